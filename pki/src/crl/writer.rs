@@ -1,0 +1,126 @@
+//! Builds a CRL in one buffer, which is the only copy of it that signing needs.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use der::oid::db::rfc5280 as oid;
+
+use super::{Crl, CrlNumber, Entry, ReadError};
+use crate::{Certificate, Reason, Serial, SignatureAlgorithm, Timestamp, tlv};
+
+/// What a CRL says besides its entries.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Heading {
+    pub number: CrlNumber,
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error("serial {0} is repeated or out of order")]
+    Order(Serial),
+    #[error("signing failed: {0}")]
+    Sign(String),
+    #[error("the CRL just signed does not read back: {0}")]
+    Unreadable(#[from] ReadError),
+    #[error("the CRL just signed does not read back as it was meant")]
+    Differs,
+}
+
+#[derive(Default)]
+pub struct CrlWriter {
+    out: Vec<u8>,
+    last: Option<Serial>,
+    entries: u64,
+    /// Of the entries as given, to compare with the entries as read back.
+    checksum: DefaultHasher,
+}
+
+impl CrlWriter {
+    /// Adds an entry. They must come in serial order, which also rules out repeats.
+    pub fn push(&mut self, entry: Entry) -> Result<(), WriteError> {
+        let Entry { serial, revocation } = entry;
+        if self.last.is_some_and(|last| last >= serial) {
+            return Err(WriteError::Order(serial));
+        }
+        self.last = Some(serial);
+        self.entries += 1;
+        entry.hash(&mut self.checksum);
+        // §5.3.1: "unspecified" is said by leaving the reason out.
+        let reason = Some(revocation.reason).filter(|reason| *reason != Reason::Unspecified);
+        tlv::nest(&mut self.out, tlv::SEQUENCE, |out| {
+            tlv::put(out, tlv::INTEGER, serial.signed_bytes());
+            revocation.at.put_x509(out);
+            if reason.is_none() && revocation.invalid_since.is_none() {
+                return;
+            }
+            tlv::nest(out, tlv::SEQUENCE, |out| {
+                if let Some(reason) = reason {
+                    let code = [reason.code()];
+                    tlv::extension(out, oid::ID_CE_CRL_REASONS, |out| tlv::put(out, tlv::ENUMERATED, &code));
+                }
+                if let Some(since) = revocation.invalid_since {
+                    tlv::extension(out, oid::ID_CE_INVALIDITY_DATE, |out| since.put_generalized(out));
+                }
+            });
+        });
+        Ok(())
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.entries
+    }
+
+    /// Signs the CRL, then reads it back and checks its signature and its contents.
+    pub fn finish<E: std::fmt::Display>(
+        self,
+        issuer: &Certificate,
+        heading: &Heading,
+        algorithm: SignatureAlgorithm,
+        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<Vec<u8>, WriteError> {
+        let mut out = self.out;
+        let mut front = vec![tlv::INTEGER, 1, 1];
+        front.extend_from_slice(algorithm.identifier());
+        front.extend_from_slice(issuer.subject_der());
+        heading.this_update.put_x509(&mut front);
+        heading.next_update.put_x509(&mut front);
+        // §5.1.2.6: with no entries, the list is absent.
+        if !out.is_empty() {
+            tlv::header(&mut front, tlv::SEQUENCE, out.len());
+        }
+        tlv::nest(&mut out, tlv::field(0), |out| put_extensions(out, issuer, heading));
+        enclose(&mut out, front);
+        let signature = sign(&out).map_err(|error| WriteError::Sign(error.to_string()))?;
+        algorithm.put_signature(&mut out, &signature);
+        enclose(&mut out, Vec::new());
+
+        let crl = Crl::verified(&out, issuer)?;
+        let mut checksum = DefaultHasher::new();
+        for entry in crl.entries() {
+            entry?.hash(&mut checksum);
+        }
+        let as_meant = checksum.finish() == self.checksum.finish()
+            && crl.number.as_ref() == Some(&heading.number)
+            && (crl.this_update, crl.next_update) == (heading.this_update, Some(heading.next_update));
+        if as_meant { Ok(out) } else { Err(WriteError::Differs) }
+    }
+}
+
+fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &Heading) {
+    tlv::nest(out, tlv::SEQUENCE, |out| {
+        tlv::extension(out, oid::ID_CE_AUTHORITY_KEY_IDENTIFIER, |out| {
+            tlv::nest(out, tlv::SEQUENCE, |out| tlv::put(out, 0x80, &issuer.key_identifier()));
+        });
+        let number = heading.number.signed_bytes();
+        tlv::extension(out, oid::ID_CE_CRL_NUMBER, |out| tlv::put(out, tlv::INTEGER, &number));
+    });
+}
+
+/// Turns `out` into a SEQUENCE of `front` and `out`, in place.
+fn enclose(out: &mut Vec<u8>, front: Vec<u8>) {
+    let mut start = Vec::new();
+    tlv::header(&mut start, tlv::SEQUENCE, front.len() + out.len());
+    start.extend(front);
+    out.splice(..0, start);
+}

@@ -1,0 +1,51 @@
+//! The protocol decisions: serials, statuses, certificates, OCSP messages and CRLs.
+//!
+//! Nothing here does I/O, and the time is always an argument.
+
+mod certificate;
+pub mod crl;
+mod issuer;
+pub mod pem;
+pub mod policy;
+pub mod request;
+pub mod response;
+mod serial;
+mod signature;
+mod standing;
+mod status;
+pub mod text;
+mod time;
+mod tlv;
+
+pub use certificate::{AltName, Certificate, CertificateError, DelegateError};
+pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
+pub use serial::{Serial, SerialError, SerialFormat};
+pub use signature::{KeyKind, PublicKey, SignatureAlgorithm, VerifyError};
+pub use standing::{Change, Owner, Refusal, Standing};
+pub use status::{Reason, ReasonError, Revocation, Status};
+pub use time::{TimeError, Timestamp};
+
+/// SHA-256, for fingerprints and entity tags.
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut out = [0; 32];
+    out.copy_from_slice(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes).as_ref());
+    out
+}
+
+/// Implements serde for a type by way of its `Display` and `FromStr`.
+#[macro_export]
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}

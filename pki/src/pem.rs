@@ -1,0 +1,87 @@
+//! PEM blocks among other text, each with its line number (RFC 7468, read laxly).
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+pub struct Block {
+    pub label: String,
+    /// The line of `-----BEGIN`, from 1.
+    pub line: usize,
+    /// RFC 1421 headers, such as `DEK-Info`.
+    pub headers: Vec<(String, String)>,
+    pub der: Result<Vec<u8>, PemError>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum PemError {
+    #[error("the PEM block has no END line; the file may be cut short")]
+    Unterminated,
+    #[error("the PEM block is not valid base64")]
+    NotBase64,
+}
+
+/// Takes a file a line at a time, so that a bundle of any size can be read.
+#[derive(Default)]
+pub struct Scanner {
+    open: Option<(Block, String)>,
+}
+
+impl Scanner {
+    /// Returns the block that this line ends, if it ends one.
+    pub fn push(&mut self, number: usize, line: &str) -> Option<Block> {
+        let line = line.trim().trim_start_matches('\u{feff}');
+        // `cat a.pem b.pem` joins END and BEGIN when a.pem has no last newline.
+        let ended = line.starts_with("-----END ").then(|| self.close()).flatten();
+        let begins = line.split_once("-----BEGIN ").and_then(|(_, rest)| rest.strip_suffix("-----"));
+        if let Some(label) = begins {
+            let der = Err(PemError::Unterminated);
+            let block = Block { label: label.to_owned(), line: number, headers: Vec::new(), der };
+            return self.open.replace((block, String::new())).map(|(block, _)| block).or(ended);
+        }
+        if let Some((block, body)) = &mut self.open {
+            match line.split_once(':') {
+                Some((name, value)) if body.is_empty() => {
+                    block.headers.push((name.into(), value.trim().into()))
+                }
+                _ => body.extend(line.split_whitespace()),
+            }
+        }
+        ended
+    }
+
+    /// The size of the block being read, in characters.
+    pub fn pending(&self) -> usize {
+        self.open.as_ref().map_or(0, |(block, body)| body.len() + 1024 * block.headers.len())
+    }
+
+    /// Returns the block that was still open, if any.
+    pub fn finish(&mut self) -> Option<Block> {
+        self.open.take().map(|(block, _)| block)
+    }
+
+    fn close(&mut self) -> Option<Block> {
+        let (block, body) = self.open.take()?;
+        Some(Block { der: STANDARD.decode(body).map_err(|_| PemError::NotBase64), ..block })
+    }
+}
+
+/// Every block in a file, in any of the encodings that [`crate::text`] knows.
+pub fn blocks(file: &[u8]) -> Vec<Block> {
+    let mut scanner = Scanner::default();
+    let text = crate::text::decode(file);
+    let lines = text.lines().zip(1..).flat_map(|(line, n)| line.split('\r').map(move |part| (n, part)));
+    let mut blocks: Vec<_> = lines.filter_map(|(number, line)| scanner.push(number, line)).collect();
+    blocks.extend(scanner.finish());
+    blocks
+}
+
+pub fn encode(label: &str, der: &[u8]) -> String {
+    let mut out = String::with_capacity(der.len().div_ceil(48) * 65 + 2 * label.len() + 32);
+    out.extend(["-----BEGIN ", label, "-----\n"]);
+    for line in der.chunks(48) {
+        STANDARD.encode_string(line, &mut out);
+        out.push('\n');
+    }
+    out.extend(["-----END ", label, "-----\n"]);
+    out
+}

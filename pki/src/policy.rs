@@ -1,0 +1,122 @@
+//! An issuer's policy, and the times that follow from it. Durations are in seconds.
+//!
+//! The policy is stored with the issuer as JSON, so every field has a default and unknown ones are
+//! passed over: an older binary can read what a newer one wrote.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Hash, Timestamp};
+
+const DAY: i64 = 86_400;
+
+/// How far two machines' clocks are taken to differ at most.
+pub const CLOCK_SKEW: i64 = 300;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Policy {
+    pub ocsp: OcspPolicy,
+    pub crl: CrlPolicy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OcspPolicy {
+    pub schedule: Schedule,
+    pub hashes: BTreeSet<Hash>,
+}
+
+impl Default for OcspPolicy {
+    fn default() -> Self {
+        Self {
+            schedule: Schedule { validity: 4 * DAY, refresh: DAY, backdate: 60 },
+            hashes: Hash::ALL.into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CrlPolicy {
+    pub schedule: Schedule,
+    /// Further URL paths that serve the CRL, for certificates already in the field.
+    pub paths: Vec<String>,
+}
+
+impl Default for CrlPolicy {
+    fn default() -> Self {
+        Self { schedule: Schedule { validity: 7 * DAY, refresh: DAY, backdate: 60 }, paths: Vec::new() }
+    }
+}
+
+/// How long a response or a CRL lasts, and how often it is replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Schedule {
+    pub validity: i64,
+    pub refresh: i64,
+    pub backdate: i64,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum ScheduleError {
+    #[error("refresh must be at least 1s")]
+    NoRefresh,
+    #[error(
+        "refresh ({}s) plus backdate ({}s) must be shorter than validity ({}s), or what is signed expires before it is replaced",
+        .0.refresh, .0.backdate, .0.validity
+    )]
+    ExpiresFirst(Schedule),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Window {
+    pub this_update: Timestamp,
+    pub next_update: Timestamp,
+}
+
+impl Schedule {
+    pub fn check(&self) -> Result<(), ScheduleError> {
+        if self.refresh < 1 {
+            Err(ScheduleError::NoRefresh)
+        } else if self.refresh.saturating_add(self.backdate) >= self.validity {
+            Err(ScheduleError::ExpiresFirst(*self))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The window for something signed `now`; `None` once the signer has expired.
+    ///
+    /// `floor` is the latest of the revocations and releases that it reports and the previous
+    /// thisUpdate: backdating must not make it seem older than those.
+    pub fn window(
+        &self,
+        now: Timestamp,
+        floor: Option<Timestamp>,
+        signer_expiry: Timestamp,
+    ) -> Option<Window> {
+        let this_update = (now - self.backdate).max(floor.unwrap_or(Timestamp::MIN)).min(now);
+        let next_update = (this_update + self.validity).min(signer_expiry);
+        (next_update > now).then_some(Window { this_update, next_update })
+    }
+
+    /// How long before its planned replacement something is re-signed, so that the new one is in
+    /// place when HTTP caches come back for it.
+    pub fn lead(&self) -> i64 {
+        (self.refresh / 10).min(300)
+    }
+
+    /// When a response signed `now` is to be replaced.
+    ///
+    /// One that was re-signed on time keeps its place in the cycle. Any other is put where
+    /// `spread` (0 to 1) says, so that a million signed together do not fall due together.
+    pub fn next_refresh(&self, now: Timestamp, planned: Option<Timestamp>, spread: f64) -> Timestamp {
+        let (lead, refresh) = (self.lead(), self.refresh);
+        match planned {
+            Some(planned) if (-lead..=refresh / 8).contains(&(now - planned)) => planned + (refresh - lead),
+            _ => now + (refresh - (spread * 0.75 * refresh as f64) as i64),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Certificate serial numbers, and the ways people spell them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use num_bigint::BigInt;
+
+use crate::text::excerpt;
+
+/// The longest magnitude taken, in bytes. RFC 5280 §4.1.2.2 stops at 20; some CAs do not.
+const MAX_MAGNITUDE: usize = 32;
+
+/// A serial number: an integer of either sign, up to 32 bytes.
+///
+/// It holds a length byte and then the contents of the DER INTEGER, so that byte order is
+/// numeric order for all but negative serials.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Serial([u8; MAX_MAGNITUDE + 2]);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum SerialFormat {
+    #[default]
+    Hex,
+    Decimal,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum SerialError {
+    #[error("the serial is empty")]
+    Empty,
+    #[error("{0:?} is not a hexadecimal serial")]
+    NotHex(String),
+    #[error("{0:?} is not a decimal serial")]
+    NotDecimal(String),
+    #[error("{0:?} is a number that a spreadsheet has rounded, not a serial; export the column as text")]
+    Rounded(String),
+    #[error("the serial is longer than {MAX_MAGNITUDE} bytes")]
+    TooLong,
+}
+
+impl Serial {
+    /// From big-endian two's complement, as in a DER INTEGER. Redundant sign bytes are dropped.
+    pub fn from_signed_bytes(mut bytes: &[u8]) -> Result<Self, SerialError> {
+        while let [0x00, 0x00..=0x7F, ..] | [0xFF, 0x80..=0xFF, ..] = bytes {
+            bytes = &bytes[1..];
+        }
+        match bytes.strip_prefix(&[0]).unwrap_or(bytes).len() {
+            _ if bytes.is_empty() => Err(SerialError::Empty),
+            magnitude if magnitude > MAX_MAGNITUDE => Err(SerialError::TooLong),
+            _ => {
+                let mut serial = [0; MAX_MAGNITUDE + 2];
+                serial[0] = bytes.len() as u8;
+                serial[1..=bytes.len()].copy_from_slice(bytes);
+                Ok(Self(serial))
+            }
+        }
+    }
+
+    /// The contents of the DER INTEGER.
+    pub fn signed_bytes(&self) -> &[u8] {
+        &self.key()[1..]
+    }
+
+    /// The stored form: a length byte, then [`Self::signed_bytes`]. Keys can be concatenated.
+    pub fn key(&self) -> &[u8] {
+        &self.0[..=usize::from(self.0[0])]
+    }
+
+    /// The inverse of [`Self::key`].
+    pub fn from_key(key: &[u8]) -> Option<Self> {
+        Self::from_signed_bytes(key.get(1..)?).ok().filter(|serial| serial.key() == key)
+    }
+
+    /// Reads a serial as a person or a tool wrote it.
+    pub fn parse(text: &str, format: SerialFormat) -> Result<Self, SerialError> {
+        let bare = strip_prefix(text.trim(), "serial=").trim_start();
+        let (negative, bare) = bare.strip_prefix('-').map_or((false, bare), |rest| (true, rest));
+        if is_rounded(bare) {
+            return Err(SerialError::Rounded(excerpt(text)));
+        }
+        let digits: Vec<u8> = match format {
+            SerialFormat::Hex => {
+                let groups = strip_prefix(bare, "0x").split([':', ' ', '\u{a0}']);
+                // `1:2:a` could be 01020A or 012A.
+                if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
+                    return Err(SerialError::NotHex(excerpt(text)));
+                }
+                groups.flat_map(str::bytes).collect()
+            }
+            SerialFormat::Decimal => bare.into(),
+        };
+        let radix = match format {
+            _ if digits.is_empty() => return Err(SerialError::Empty),
+            SerialFormat::Hex if digits.iter().all(u8::is_ascii_hexdigit) => 16,
+            SerialFormat::Decimal if digits.iter().all(u8::is_ascii_digit) => 10,
+            SerialFormat::Hex => return Err(SerialError::NotHex(excerpt(text))),
+            SerialFormat::Decimal => return Err(SerialError::NotDecimal(excerpt(text))),
+        };
+        let magnitude = (digits.len() <= 8 * MAX_MAGNITUDE)
+            .then(|| BigInt::parse_bytes(&digits, radix))
+            .flatten()
+            .ok_or(SerialError::TooLong)?;
+        Self::from_signed_bytes(&if negative { -magnitude } else { magnitude }.to_signed_bytes_be())
+    }
+
+    pub fn to_decimal(self) -> String {
+        BigInt::from_signed_bytes_be(self.signed_bytes()).to_string()
+    }
+}
+
+fn strip_prefix<'a>(text: &'a str, prefix: &str) -> &'a str {
+    match text.split_at_checked(prefix.len()) {
+        Some((start, rest)) if start.eq_ignore_ascii_case(prefix) => rest,
+        _ => text,
+    }
+}
+
+/// `1.23E+47`, `1,23E+47`, `1E+47`. A plain `1E47` is valid hex.
+fn is_rounded(text: &str) -> bool {
+    text.contains(['+', '.', ','])
+        && text.contains(['E', 'e'])
+        && text.replace(',', ".").parse::<f64>().is_ok()
+}
+
+impl std::hash::Hash for Serial {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write(self.key());
+    }
+}
+
+/// Upper-case hex of even length, as OpenSSL prints it.
+impl fmt::Display for Serial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (sign, magnitude) = BigInt::from_signed_bytes_be(self.signed_bytes()).to_bytes_be();
+        let sign = if sign == num_bigint::Sign::Minus { "-" } else { "" };
+        f.pad(&format!("{sign}{}", hex::encode_upper(magnitude)))
+    }
+}
+
+impl fmt::Debug for Serial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl FromStr for Serial {
+    type Err = SerialError;
+    fn from_str(text: &str) -> Result<Self, SerialError> {
+        Self::parse(text, SerialFormat::Hex)
+    }
+}
+
+impl From<u64> for Serial {
+    fn from(number: u64) -> Self {
+        Self::from_signed_bytes(&i128::from(number).to_be_bytes()).expect("16 bytes are within the limit")
+    }
+}
+
+impl FromStr for SerialFormat {
+    type Err = &'static str;
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "hex" => Ok(Self::Hex),
+            "decimal" => Ok(Self::Decimal),
+            _ => Err("a serial format is \"hex\" or \"decimal\""),
+        }
+    }
+}
+
+crate::serde_as_text!(Serial);

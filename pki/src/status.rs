@@ -1,0 +1,149 @@
+//! What is said about a certificate: good, or revoked at a time for a reason.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::Timestamp;
+
+/// Why a certificate was revoked (RFC 5280 §5.3.1).
+///
+/// `removeFromCRL` is absent: it is an instruction in a delta CRL, never a status.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Reason {
+    #[default]
+    Unspecified = 0,
+    KeyCompromise = 1,
+    CaCompromise = 2,
+    AffiliationChanged = 3,
+    Superseded = 4,
+    CessationOfOperation = 5,
+    CertificateHold = 6,
+    PrivilegeWithdrawn = 9,
+    AaCompromise = 10,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum ReasonError {
+    #[error(
+        "removeFromCRL (8) belongs in delta CRLs and is not a reason to revoke; to end a hold, release it"
+    )]
+    RemoveFromCrl,
+    #[error("{0:?} is not a revocation reason; use one of {names}", names = Reason::ALL.map(Reason::name).join(", "))]
+    Unknown(String),
+}
+
+impl Reason {
+    pub const ALL: [Self; 9] = [
+        Self::Unspecified,
+        Self::KeyCompromise,
+        Self::CaCompromise,
+        Self::AffiliationChanged,
+        Self::Superseded,
+        Self::CessationOfOperation,
+        Self::CertificateHold,
+        Self::PrivilegeWithdrawn,
+        Self::AaCompromise,
+    ];
+
+    pub fn code(self) -> u8 {
+        self as u8
+    }
+
+    pub fn from_code(code: i64) -> Result<Self, ReasonError> {
+        match Self::ALL.into_iter().find(|reason| i64::from(reason.code()) == code) {
+            Some(reason) => Ok(reason),
+            None if code == 8 => Err(ReasonError::RemoveFromCrl),
+            None => Err(ReasonError::Unknown(code.to_string())),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unspecified => "unspecified",
+            Self::KeyCompromise => "keyCompromise",
+            Self::CaCompromise => "cACompromise",
+            Self::AffiliationChanged => "affiliationChanged",
+            Self::Superseded => "superseded",
+            Self::CessationOfOperation => "cessationOfOperation",
+            Self::CertificateHold => "certificateHold",
+            Self::PrivilegeWithdrawn => "privilegeWithdrawn",
+            Self::AaCompromise => "aACompromise",
+        }
+    }
+}
+
+/// The RFC 5280 name in any letter case, with or without `-` and `_`, or its number.
+impl FromStr for Reason {
+    type Err = ReasonError;
+
+    fn from_str(text: &str) -> Result<Self, ReasonError> {
+        if let Ok(code) = text.trim().parse() {
+            return Self::from_code(code);
+        }
+        let word = text.replace(['-', '_', ' '], "");
+        match Self::ALL.into_iter().find(|reason| reason.name().eq_ignore_ascii_case(&word)) {
+            Some(reason) => Ok(reason),
+            None if word.eq_ignore_ascii_case("removeFromCRL") => Err(ReasonError::RemoveFromCrl),
+            None => Err(ReasonError::Unknown(crate::text::excerpt(text))),
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+crate::serde_as_text!(Reason);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Revocation {
+    pub at: Timestamp,
+    pub reason: Reason,
+    /// When the key is believed to have been compromised (RFC 5280 §5.3.2).
+    pub invalid_since: Option<Timestamp>,
+}
+
+impl Revocation {
+    pub fn new(at: Timestamp, reason: Reason) -> Self {
+        Self { at, reason, invalid_since: None }
+    }
+
+    pub fn is_hold(&self) -> bool {
+        self.reason == Reason::CertificateHold
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Status {
+    #[default]
+    Good,
+    Revoked(Revocation),
+}
+
+impl Status {
+    pub fn revocation(self) -> Option<Revocation> {
+        match self {
+            Self::Good => None,
+            Self::Revoked(revocation) => Some(revocation),
+        }
+    }
+
+    /// `good` or `revoked`.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Good => "good",
+            Self::Revoked(_) => "revoked",
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Good => f.write_str("good"),
+            Self::Revoked(Revocation { at, reason, .. }) => write!(f, "revoked at {at} ({reason})"),
+        }
+    }
+}

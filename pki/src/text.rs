@@ -1,0 +1,38 @@
+//! Text as people save it, and other people's text made safe to show.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// The encoding of a file that starts with these bytes: by its byte-order mark, or else UTF-16 if
+/// every other byte is zero, or else UTF-8.
+pub fn encoding(start: &[u8]) -> &'static Encoding {
+    match (Encoding::for_bom(start), start) {
+        (Some((encoding, _)), _) => encoding,
+        (None, [1..=0x7F, 0, 1..=0x7F, 0, ..]) => UTF_16LE,
+        (None, [0, 1..=0x7F, 0, 1..=0x7F, ..]) => UTF_16BE,
+        _ => UTF_8,
+    }
+}
+
+/// Decodes a whole file. Bytes that do not decode become U+FFFD.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    encoding(bytes).decode(bytes).0
+}
+
+/// The start of a value, short enough to quote in an error.
+pub fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+/// Escapes what a terminal would act on, or a log reader take for a new line.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let acts = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(acts) {
+        return text.into();
+    }
+    text.chars().map(|c| if acts(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+}

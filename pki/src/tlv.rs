@@ -1,0 +1,81 @@
+//! Framing of DER values that are already encoded, and splitting them without re-encoding.
+
+use der::{AnyRef, Decode, Reader, SliceReader};
+
+pub const INTEGER: u8 = 0x02;
+pub const BIT_STRING: u8 = 0x03;
+pub const OCTET_STRING: u8 = 0x04;
+pub const OID: u8 = 0x06;
+pub const ENUMERATED: u8 = 0x0A;
+pub const UTC_TIME: u8 = 0x17;
+pub const GENERALIZED_TIME: u8 = 0x18;
+pub const SEQUENCE: u8 = 0x30;
+
+/// The tag of a constructed, context-specific field.
+pub const fn field(number: u8) -> u8 {
+    0xA0 | number
+}
+
+/// Appends a tag and a length (X.690 §8.1.3, §10.1).
+pub fn header(out: &mut Vec<u8>, tag: u8, len: usize) {
+    out.push(tag);
+    if len < 0x80 {
+        out.push(len as u8);
+    } else {
+        let bytes = &len.to_be_bytes()[len.leading_zeros() as usize / 8..];
+        out.push(0x80 | bytes.len() as u8);
+        out.extend_from_slice(bytes);
+    }
+}
+
+pub fn put(out: &mut Vec<u8>, tag: u8, value: &[u8]) {
+    header(out, tag, value.len());
+    out.extend_from_slice(value);
+}
+
+/// Appends a value whose contents `fill` writes.
+pub fn nest(out: &mut Vec<u8>, tag: u8, fill: impl FnOnce(&mut Vec<u8>)) {
+    out.extend([tag, 0]);
+    let start = out.len();
+    fill(out);
+    let len = out.len() - start;
+    if len < 0x80 {
+        out[start - 1] = len as u8;
+    } else {
+        let bytes = &len.to_be_bytes()[len.leading_zeros() as usize / 8..];
+        out[start - 1] = 0x80 | bytes.len() as u8;
+        out.splice(start..start, bytes.iter().copied());
+    }
+}
+
+/// Appends a non-critical extension.
+pub fn extension(out: &mut Vec<u8>, oid: der::oid::ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
+    nest(out, SEQUENCE, |out| {
+        put(out, OID, oid.as_bytes());
+        nest(out, OCTET_STRING, value);
+    });
+}
+
+/// The encodings of the values inside a constructed value, one at a time.
+pub fn elements(encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
+    let mut reader = SliceReader::new(AnyRef::from_der(encoded)?.value())?;
+    let mut failed = false;
+    Ok(std::iter::from_fn(move || {
+        if failed || reader.is_finished() {
+            return None;
+        }
+        let next = reader.tlv_bytes();
+        failed = next.is_err();
+        Some(next)
+    }))
+}
+
+/// All of [`elements`]. None of the slices is empty.
+pub fn children(encoded: &[u8]) -> der::Result<Vec<&[u8]>> {
+    elements(encoded)?.collect()
+}
+
+/// The error for a structure that has the wrong number or kind of fields.
+pub fn misshapen() -> der::Error {
+    der::Tag::Sequence.value_error().into()
+}

@@ -1,0 +1,17 @@
+//! What every Recant server needs: logs, listeners, metrics, health and shutdown.
+
+pub mod admin;
+mod backoff;
+pub mod http;
+pub mod logging;
+pub mod metrics;
+mod patience;
+pub mod signals;
+
+pub use backoff::Backoff;
+pub use patience::Patience;
+
+/// The wall clock.
+pub fn now() -> recant_pki::Timestamp {
+    std::time::SystemTime::now().into()
+}

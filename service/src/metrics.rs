@@ -1,0 +1,34 @@
+//! Declaring metrics in the process's one registry.
+
+use prometheus::core::Collector;
+use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts};
+
+fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("metric names and labels are literals, and valid");
+    prometheus::register(Box::new(metric.clone())).expect("each metric is declared once, in a static");
+    metric
+}
+
+pub fn counter(name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
+    register(IntCounterVec::new(Opts::new(name, help), labels))
+}
+
+pub fn gauge(name: &str, help: &str, labels: &[&str]) -> GaugeVec {
+    register(GaugeVec::new(Opts::new(name, help), labels))
+}
+
+pub fn histogram(name: &str, help: &str, buckets: &[f64]) -> Histogram {
+    register(Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.to_vec())))
+}
+
+/// For [`GaugeVec::with_label_values`] on a metric that has no labels.
+pub const NO_LABELS: &[&str] = &[];
+
+static ERRORS: std::sync::LazyLock<IntCounterVec> = std::sync::LazyLock::new(|| {
+    counter("recant_errors_total", "Failures, by issuer (empty if none) and cause.", &["issuer", "cause"])
+});
+
+/// Counts a failure. The cause is a literal, which keeps the label's values bounded.
+pub fn count_error(issuer: &str, cause: &'static str) {
+    ERRORS.with_label_values(&[issuer, cause]).inc();
+}

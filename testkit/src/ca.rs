@@ -1,0 +1,63 @@
+//! A P-256 CA that lives in memory.
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose, SerialNumber,
+};
+
+pub struct Ca {
+    pub der: Vec<u8>,
+    pub pem: String,
+    pub key_pem: String,
+    params: CertificateParams,
+}
+
+impl Ca {
+    pub fn new(name: &str) -> Self {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        params.not_after = rcgen::date_time_ymd(2200, 1, 1);
+        Self::signed(params, &KeyPair::generate().unwrap())
+    }
+
+    fn signed(params: CertificateParams, key: &KeyPair) -> Self {
+        let certificate = params.self_signed(key).unwrap();
+        Self { der: certificate.der().to_vec(), pem: certificate.pem(), key_pem: key.serialize_pem(), params }
+    }
+
+    fn key(&self) -> KeyPair {
+        KeyPair::from_pem(&self.key_pem).unwrap()
+    }
+
+    /// The same name and key, in a certificate that `change` has altered.
+    pub fn reissued(&self, change: impl FnOnce(&mut CertificateParams)) -> Self {
+        let mut params = self.params.clone();
+        change(&mut params);
+        Self::signed(params, &self.key())
+    }
+
+    /// A certificate for `host-<serial>.example`, in PEM.
+    pub fn issue(&self, serial: u64) -> String {
+        self.issue_with(serial, &KeyPair::generate().unwrap(), |_| {})
+    }
+
+    pub fn issue_with(
+        &self,
+        serial: u64,
+        key: &KeyPair,
+        change: impl FnOnce(&mut CertificateParams),
+    ) -> String {
+        let name = format!("host-{serial}.example");
+        let mut params = CertificateParams::new([name.clone()]).unwrap();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.serial_number = Some(SerialNumber::from(serial));
+        params.not_after = rcgen::date_time_ymd(2100, 1, 1);
+        change(&mut params);
+        params.signed_by(key, &Issuer::from_params(&self.params, self.key())).unwrap().pem()
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        rcgen::SigningKey::sign(&self.key(), message)
+    }
+}

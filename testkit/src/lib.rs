@@ -1,0 +1,61 @@
+//! For tests: a private Postgres, throwaway CAs, and running other programs.
+
+// Everything here runs inside a test, where a panic is how to fail.
+#![allow(clippy::unwrap_used)]
+
+mod ca;
+mod postgres;
+mod process;
+
+use std::time::{Duration, Instant};
+
+use proptest::strategy::Strategy;
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+
+pub use ca::Ca;
+pub use postgres::Postgres;
+pub use process::{Ran, Run, free_port};
+
+/// Runs a property test, with the same cases every time.
+pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
+    let config = Config { failure_persistence: None, ..Config::default() };
+    let mut runner = TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
+    let outcome = runner.run(&strategy, |value| {
+        test(value);
+        Ok(())
+    });
+    outcome.unwrap();
+}
+
+/// Waits for `attempt` to give something. The deadline is far off, so that it fails only a test
+/// that would never pass.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(40));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+/// Makes a test for each database out of each function named. `$run` is given the function and
+/// whether to use Postgres.
+#[macro_export]
+macro_rules! on_both_databases {
+    ($run:path: $($test:ident),* $(,)?) => {
+        mod on_sqlite {
+            $(#[test] fn $test() { $run(super::$test, false) })*
+        }
+        mod on_postgres {
+            $(#[test] fn $test() { $run(super::$test, true) })*
+        }
+    };
+}
