@@ -1,0 +1,125 @@
+//! Opens a connection: to the SQLite file, or to the first suitable Postgres host.
+
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use sqlx::postgres::PgConnectOptions;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, PgConnection, Row};
+
+use super::url::{Hosts, Target, Wanted, host_name};
+use super::{Connection, Pool};
+use crate::{Access, Result, StoreError};
+
+impl Pool {
+    pub(super) async fn connect(&self) -> Result<Connection> {
+        match &self.url.0 {
+            Target::Sqlite(path) => self.open_file(path).await,
+            Target::Postgres(hosts) => self.find_host(hosts).await,
+        }
+    }
+
+    fn unreachable(&self, cause: String, help: &'static str) -> StoreError {
+        StoreError::Unreachable { target: self.url.to_string(), cause, help }
+    }
+
+    async fn open_file(&self, path: &Path) -> Result<Connection> {
+        let create = self.options.access == Access::Create;
+        if !create && path.try_exists().is_ok_and(|exists| !exists) {
+            let help =
+                "name the database with --database or --config; `recant run` and `recant migrate` make one";
+            return Err(self.unreachable("there is no such file".into(), help));
+        }
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(create)
+            .synchronous(SqliteSynchronous::Full)
+            .busy_timeout(self.options.timeout)
+            .row_buffer_size(2 * crate::BATCH)
+            .pragma("cache_size", "-8192")
+            .pragma("temp_store", "memory")
+            .pragma("wal_autocheckpoint", "8192")
+            .pragma("journal_size_limit", "67108864")
+            .disable_statement_logging();
+        let options = match self.options.access {
+            Access::Read => options.pragma("query_only", "on"),
+            Access::Write | Access::Create => options.journal_mode(SqliteJournalMode::Wal),
+        };
+        // Switching a new file to WAL does not wait for another process that is doing the same.
+        let mut tries = 0;
+        loop {
+            match options.connect().await {
+                Ok(connection) => return Ok(Connection::Sqlite(connection)),
+                Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("5") && tries < 50 => {
+                    tries += 1;
+                    tokio::time::sleep(Duration::from_millis(fastrand::u64(5..50))).await;
+                }
+                Err(error) => {
+                    let help = "check that it is a SQLite file, in a folder that exists and that this user can write";
+                    return Err(self.unreachable(cause(&error), help));
+                }
+            }
+        }
+    }
+
+    /// Starts from the host that last worked, so a dead one is waited for once and not every time.
+    async fn find_host(&self, hosts: &Hosts) -> Result<Connection> {
+        let wanted = if self.options.access == Access::Read { hosts.wanted } else { Wanted::Primary };
+        let first = self.host.load(Ordering::Relaxed);
+        let (mut causes, mut second_best) = (Vec::new(), None);
+        for index in (0..hosts.list.len()).map(|step| (first + step) % hosts.list.len()) {
+            let host = &hosts.list[index];
+            let cause = match (tokio::time::timeout(hosts.connect_timeout, probe(host)).await, wanted) {
+                (Err(_), _) => format!("no answer in {:?}", hosts.connect_timeout),
+                (Ok(Err(error)), _) => cause(&error),
+                (Ok(Ok((_, true))), Wanted::Primary) => {
+                    "it is a read-only replica, and this needs the primary".into()
+                }
+                (Ok(Ok((_, false))), Wanted::Standby) => "it is not a replica".into(),
+                (Ok(Ok((connection, false))), Wanted::PreferStandby) => {
+                    second_best.get_or_insert(connection);
+                    continue;
+                }
+                (Ok(Ok((connection, _))), _) => {
+                    self.host.store(index, Ordering::Relaxed);
+                    return Ok(Connection::Postgres(connection));
+                }
+            };
+            causes.push(if hosts.list.len() > 1 { format!("{}: {cause}", host_name(host)) } else { cause });
+        }
+        let help = "check that Postgres is running, and the host, port, name, user and password in the URL";
+        second_best.map(Connection::Postgres).ok_or_else(|| self.unreachable(causes.join("; "), help))
+    }
+
+    /// The Postgres host in use.
+    pub fn current_host(&self) -> Option<&PgConnectOptions> {
+        match &self.url.0 {
+            Target::Sqlite(_) => None,
+            Target::Postgres(hosts) => hosts.list.get(self.host.load(Ordering::Relaxed) % hosts.list.len()),
+        }
+    }
+
+    /// Has new connections try the next listed host first.
+    pub fn prefer_next_host(&self) {
+        if matches!(&self.url.0, Target::Postgres(hosts) if hosts.list.len() > 1) {
+            self.host.fetch_add(1, Ordering::Relaxed);
+            self.drop_idle();
+        }
+    }
+}
+
+/// Connects, and tells whether the server is a replica.
+async fn probe(host: &PgConnectOptions) -> sqlx::Result<(PgConnection, bool)> {
+    let mut connection = host.clone().disable_statement_logging().connect().await?;
+    let row = sqlx::Executor::fetch_one(&mut connection, "SELECT pg_is_in_recovery()").await?;
+    Ok((connection, row.try_get(0)?))
+}
+
+fn cause(error: &sqlx::Error) -> String {
+    match error {
+        sqlx::Error::Database(error) => error.message().to_owned(),
+        sqlx::Error::Io(error) => error.to_string(),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,12 @@
+//! One way to run SQL on either engine, so that a statement is written once.
+
+mod connect;
+mod pool;
+mod tx;
+mod url;
+mod value;
+
+pub(crate) use pool::{Mode, Pool};
+pub(crate) use tx::{Connection, Tx};
+pub use url::{DatabaseUrl, UrlError};
+pub(crate) use value::{Arg, Row, Serials, Table, args};

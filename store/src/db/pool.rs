@@ -1,0 +1,117 @@
+//! A bounded set of connections.
+//!
+//! sqlx's pool knows one host, hides why it could not connect, and pings a connection when it is
+//! returned, which holds the slot for as long as a hung server stays silent. Here a connection
+//! comes back only from a finished transaction; on any other path it is dropped.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+use super::{Connection, DatabaseUrl, Tx};
+use crate::{Options, Result, StoreError};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Mode {
+    /// Reads by key or along an index.
+    Read,
+    /// Reads that may go through a whole table, and take as long as that does.
+    Scan,
+    Write,
+    Migrate,
+}
+
+pub(crate) struct Pool {
+    pub url: DatabaseUrl,
+    pub options: Options,
+    /// Which of the listed Postgres hosts to try first.
+    pub(super) host: AtomicUsize,
+    idle: Mutex<Vec<Connection>>,
+    slots: Semaphore,
+    /// SQLite's waiting writers poll, and can starve. Those of one process queue here instead.
+    writer: Semaphore,
+}
+
+impl Pool {
+    pub fn new(url: DatabaseUrl, options: Options) -> Self {
+        Self {
+            url,
+            options,
+            host: AtomicUsize::new(0),
+            idle: Mutex::default(),
+            slots: Semaphore::new(options.connections),
+            writer: Semaphore::new(1),
+        }
+    }
+
+    pub async fn read(&self) -> Result<Tx<'_>> {
+        self.begin(Mode::Read).await
+    }
+
+    pub async fn write(&self) -> Result<Tx<'_>> {
+        self.begin(Mode::Write).await
+    }
+
+    pub async fn begin(&self, mode: Mode) -> Result<Tx<'_>> {
+        let never_closed = "the semaphores are never closed";
+        let writer = match mode {
+            Mode::Write | Mode::Migrate if self.url.is_sqlite() => {
+                Some(self.writer.acquire().await.expect(never_closed))
+            }
+            _ => None,
+        };
+        let slot = self.slots.acquire().await.expect(never_closed);
+        let patience = self.options.timeout;
+        let kept = self.idle().pop();
+        let resumed = match kept {
+            Some(connection) => self.start(connection, mode).await.ok(),
+            None => None,
+        };
+        let connection = match resumed {
+            Some(connection) => connection,
+            None => self.start(self.connect().await?, mode).await?,
+        };
+        let timeout =
+            if matches!(mode, Mode::Read | Mode::Write) { patience } else { Duration::from_secs(3600) };
+        Ok(Tx { pool: self, connection, mode, timeout, _permits: (slot, writer) })
+    }
+
+    /// A failure here means that the server restarted or went away, and so the other idle
+    /// connections are dead too.
+    async fn start(&self, mut connection: Connection, mode: Mode) -> Result<Connection> {
+        // BEGIN waits for no lock on Postgres, so silence is soon a sign of trouble.
+        let limit = match connection {
+            Connection::Postgres(_) => self.options.timeout.min(Duration::from_secs(5)),
+            Connection::Sqlite(_) => self.options.timeout * 2,
+        };
+        let begun = tokio::time::timeout(limit, connection.begin(mode)).await;
+        match begun.unwrap_or(Err(StoreError::Timeout(limit))) {
+            Ok(()) => Ok(connection),
+            Err(error) => {
+                self.drop_idle();
+                Err(error)
+            }
+        }
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Vec<Connection>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn keep(&self, connection: Connection) {
+        self.idle().push(connection);
+    }
+
+    pub(super) fn drop_idle(&self) {
+        self.idle().clear();
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle());
+        for connection in idle {
+            let _ = tokio::time::timeout(Duration::from_secs(5), connection.close()).await;
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Signed responses: what the refresher reads and writes, and what responders look up.
+
+use recant_pki::policy::Window;
+use recant_pki::{Certificate, Serial, Status, Timestamp};
+
+use crate::db::{Mode, Row, Table, args};
+use crate::records::{STATUS, start_after, status};
+use crate::{EventKind, IssuerId, Job, JobKind, Result, Store, changes, jobs};
+
+/// Names a delegate's certificate, in any database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct DelegateId(pub(crate) i64);
+
+/// A certificate's state, read for signing.
+#[derive(Clone, Debug)]
+pub struct ToSign {
+    pub version: i64,
+    pub status: Status,
+    pub expires_at: Option<Timestamp>,
+    pub released_at: Option<Timestamp>,
+    /// Of the stored response, if there is one.
+    pub this_update: Option<Timestamp>,
+    pub refresh_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Signed {
+    /// The version of the record that was signed.
+    pub version: i64,
+    pub window: Window,
+    pub refresh_at: Timestamp,
+    pub delegate: Option<DelegateId>,
+    /// The signed part for each hash, in the order of [`recant_pki::Hash::ALL`].
+    pub parts: [Option<Vec<u8>>; 2],
+}
+
+/// What came of a job.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub signed: Vec<(Serial, Signed)>,
+    /// Their responses are deleted.
+    pub expired: Vec<Serial>,
+    /// Could not be signed, with when to try again. Any response they have is kept.
+    pub failed: Vec<(Serial, Timestamp)>,
+    /// Signed under a configuration that is not in force, and so to be signed again.
+    pub provisional: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Found {
+    pub revoked: bool,
+    pub expires_at: Option<Timestamp>,
+    /// Only ever one signed from the current version.
+    pub signed: Option<Signed>,
+}
+
+#[derive(Debug, Default)]
+pub struct Lookup {
+    /// The last entry of the change log that these results reflect.
+    pub as_of: u64,
+    /// One for each key asked for; `None` if it is not on record.
+    pub found: Vec<Option<Found>>,
+}
+
+const SIGNED: &str = "r.version, r.this_update, r.next_update, r.refresh_at, r.delegate_id, r.sha1, r.sha256";
+
+/// Reads `c.revoked_at IS NOT NULL`, `c.expires_at` and the columns of [`SIGNED`].
+///
+/// A value that cannot be read leaves the certificate known but unsigned, and so `tryLater`.
+fn found(row: &Row, first: usize) -> Result<Found> {
+    let signed = || -> Result<Option<Signed>> {
+        let Some(version) = row.get_optional(first + 2)? else { return Ok(None) };
+        Ok(Some(Signed {
+            version,
+            window: Window { this_update: row.get(first + 3)?, next_update: row.get(first + 4)? },
+            refresh_at: row.get(first + 5)?,
+            delegate: row.get_optional(first + 6)?,
+            parts: [row.get_optional(first + 7)?, row.get_optional(first + 8)?],
+        }))
+    };
+    let expires_at = row.get_optional(first + 1).unwrap_or(None);
+    Ok(Found { revoked: row.get(first)?, expires_at, signed: signed().unwrap_or(None) })
+}
+
+impl Store {
+    /// Reads a job's certificates. A row that cannot be read fails alone.
+    pub async fn read_job(&self, job: &Job) -> Result<Vec<(Serial, Result<ToSign>)>> {
+        let sql = format!(
+            "SELECT b.serial, c.version, c.expires_at, c.released_at, r.this_update, r.refresh_at, {STATUS}
+             FROM b LEFT JOIN certificates c ON c.issuer_id = b.issuer_id AND c.serial = b.serial
+                    LEFT JOIN responses r ON r.issuer_id = b.issuer_id AND r.serial = b.serial"
+        );
+        let mut tx = self.db.read().await?;
+        let rows = tx.all_with(Table::keys(job.issuer, &job.serials), &sql, &[]).await?;
+        let read = |row: &Row| {
+            Ok(ToSign {
+                version: row.get(1)?,
+                expires_at: row.get_optional(2)?,
+                released_at: row.get_optional(3)?,
+                this_update: row.get_optional(4).unwrap_or(None),
+                refresh_at: row.get_optional(5).unwrap_or(None),
+                status: status(row, 6)?,
+            })
+        };
+        tx.finish(rows).await?.iter().map(|row| Ok((row.get(0)?, read(row)))).collect()
+    }
+
+    /// Stores a job's results and ends it. Returns how many responses were stored, or `None`, with
+    /// nothing written, if another refresher has taken the job over.
+    ///
+    /// A response is stored only if its certificate's version is still the one that was signed,
+    /// and never over a later version's. Without that, a slow refresher could put `good` back over
+    /// `revoked`.
+    pub async fn finish_job(&self, job: &Job, batch: &Batch, now: Timestamp) -> Result<Option<u64>> {
+        let mut tx = self.db.write().await?;
+        if tx.run("DELETE FROM jobs WHERE id = $1 AND attempt = $2", args![job.id, job.attempt]).await? == 0 {
+            return tx.finish(None).await;
+        }
+        const COLUMNS: &str =
+            "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
+        let rows = batch.signed.iter().map(|(serial, signed)| {
+            let Signed { version, window, refresh_at, delegate, parts: [sha1, sha256] } = signed;
+            [
+                job.issuer.into(),
+                serial.into(),
+                (*version).into(),
+                window.this_update.into(),
+                window.next_update.into(),
+                (*refresh_at).into(),
+                (*delegate).into(),
+                sha1.as_deref().into(),
+                sha256.as_deref().into(),
+            ]
+        });
+        let sql = format!(
+            "INSERT INTO responses ({COLUMNS}) SELECT b.* FROM b CROSS JOIN certificates c
+             WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.version = b.version
+             ON CONFLICT (issuer_id, serial) DO UPDATE
+             SET version = excluded.version, this_update = excluded.this_update, next_update = excluded.next_update,
+                 refresh_at = excluded.refresh_at, delegate_id = excluded.delegate_id,
+                 sha1 = excluded.sha1, sha256 = excluded.sha256
+             WHERE responses.version <= excluded.version"
+        );
+        let stored = tx.run_with(Table::new(COLUMNS, rows), &sql, &[]).await?;
+
+        // The expiry is read again, since it may have been extended and signed for meanwhile.
+        let sql = "DELETE FROM responses WHERE (issuer_id, serial) IN (
+                       SELECT b.issuer_id, b.serial FROM b CROSS JOIN certificates c
+                       WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.expires_at < $1)";
+        tx.run_with(Table::keys(job.issuer, &batch.expired), sql, args![now]).await?;
+
+        let rows =
+            batch.failed.iter().map(|(serial, retry)| [job.issuer.into(), serial.into(), (*retry).into()]);
+        let sql =
+            "INSERT INTO responses (issuer_id, serial, refresh_at, version) SELECT b.*, 0 FROM b WHERE TRUE
+                   ON CONFLICT (issuer_id, serial) DO UPDATE SET refresh_at = excluded.refresh_at";
+        tx.run_with(Table::new("issuer_id, serial, refresh_at", rows), sql, &[]).await?;
+
+        if stored > 0 && batch.provisional {
+            jobs::add(&mut tx, job.issuer, JobKind::Sweep, &job.serials, None, now).await?;
+        }
+        // Responders expect a routine re-signing, and come back for it by themselves.
+        if stored > 0 && job.kind != JobKind::Due {
+            changes::log(&mut tx, EventKind::Signed, job.issuer, &job.serials, now).await?;
+        }
+        tx.finish(Some(stored)).await
+    }
+
+    /// The latest nextUpdate among the issuer's responses.
+    pub async fn last_next_update(&self, issuer: IssuerId) -> Result<Option<Timestamp>> {
+        let sql = "SELECT max(next_update) FROM responses WHERE issuer_id = $1";
+        self.db
+            .select(Mode::Read, sql, args![issuer])
+            .await?
+            .first()
+            .map_or(Ok(None), |row| row.get_optional(0))
+    }
+
+    /// Looks up to [`crate::BATCH`] certificates up, in one snapshot.
+    pub async fn lookup(&self, keys: &[(IssuerId, Serial)]) -> Result<Lookup> {
+        let sql = format!(
+            "SELECT (SELECT seq FROM change_head), b.n, c.version, c.revoked_at IS NOT NULL, c.expires_at, {SIGNED}
+             FROM b LEFT JOIN certificates c ON c.issuer_id = b.issuer_id AND c.serial = b.serial
+                    LEFT JOIN responses r ON r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version"
+        );
+        let rows =
+            keys.iter().enumerate().map(|(n, (issuer, serial))| [n.into(), (*issuer).into(), serial.into()]);
+        let mut tx = self.db.read().await?;
+        let rows = tx.all_with(Table::new("n, issuer_id, serial", rows), &sql, &[]).await?;
+        let mut lookup = Lookup { as_of: 0, found: vec![None; keys.len()] };
+        for row in tx.finish(rows).await? {
+            lookup.as_of = row.get(0)?;
+            if row.get_optional::<i64>(2)?.is_some() {
+                lookup.found[row.get::<u64>(1)? as usize] = Some(found(&row, 3)?);
+            }
+        }
+        Ok(lookup)
+    }
+
+    /// The next certificates that have a response, in serial order: for warming a cache.
+    pub async fn signed_serials(&self, issuer: IssuerId, after: Option<&Serial>) -> Result<Vec<Serial>> {
+        let sql =
+            "SELECT serial FROM responses WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $3";
+        let rows = self.db.select(Mode::Read, sql, args![issuer, start_after(after), crate::BATCH]).await?;
+        Ok(rows.iter().filter_map(|row| row.get(0).ok()).collect())
+    }
+
+    /// Stores a delegate's certificate, once for all the responses that it signs.
+    pub async fn register_delegate(&self, issuer: IssuerId, certificate: &Certificate) -> Result<DelegateId> {
+        let [a, b, c, d, e, f, g, h, ..] = recant_pki::sha256(certificate.der());
+        let id = DelegateId(i64::from_be_bytes([a, b, c, d, e, f, g, h]));
+        let sql =
+            "INSERT INTO delegates (id, issuer_id, certificate) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        self.db.change(sql, args![id, issuer, certificate.der()]).await.map(|_| id)
+    }
+
+    /// A delegate's DER certificate.
+    pub async fn delegate(&self, id: DelegateId) -> Result<Option<Vec<u8>>> {
+        let rows =
+            self.db.select(Mode::Read, "SELECT certificate FROM delegates WHERE id = $1", args![id]).await?;
+        rows.first().map(|row| row.get(0)).transpose()
+    }
+}

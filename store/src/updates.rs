@@ -1,0 +1,392 @@
+//! Registering, revoking and releasing: the one path by which a certificate's record changes.
+
+use std::collections::BTreeMap;
+
+use recant_pki::{AltName, Certificate, Change, Owner, Refusal, Serial, Standing, Status, Timestamp};
+
+use crate::audit::{self, Note};
+use crate::db::{Arg, Table, Tx};
+use crate::records::{STATUS, standing};
+use crate::{Actor, EventKind, IssuerId, JobKind, Result, Store, StoreError, changes, jobs};
+
+/// What someone says about one certificate.
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub serial: Serial,
+    pub expires_at: Option<Timestamp>,
+    pub details: Option<Details>,
+    pub change: Option<Change>,
+    /// Whether to add the certificate if it is not on record.
+    pub register: bool,
+}
+
+impl Report {
+    /// A change to a certificate that is on record.
+    pub fn change(serial: Serial, change: Change) -> Self {
+        Self { serial, expires_at: None, details: None, change: Some(change), register: false }
+    }
+
+    /// Says that the certificate exists, and nothing about its status.
+    pub fn of(certificate: Certificate) -> Self {
+        let (serial, expires_at) = (certificate.serial(), Some(certificate.not_after()));
+        Self {
+            serial,
+            expires_at,
+            details: Some(Details::Certificate(certificate.into())),
+            change: None,
+            register: true,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Details {
+    Subject(String),
+    Certificate(Box<Certificate>),
+}
+
+impl Details {
+    /// The column `detail`. More replaces less, so a final certificate replaces its precertificate.
+    fn level(&self) -> i64 {
+        match self {
+            Self::Subject(_) => 1,
+            Self::Certificate(certificate) if certificate.is_precertificate() => 2,
+            Self::Certificate(_) => 3,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    /// The status is as it was; for a new record, good.
+    Unchanged,
+    /// The status changed, or who holds the certificate did.
+    Changed,
+    NotOnRecord,
+    Refused(Refusal),
+    /// The stored row cannot be read, and was left alone.
+    Unreadable(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Applied {
+    pub outcome: Outcome,
+    pub registered: bool,
+    pub standing: Standing,
+    pub expires_at: Option<Timestamp>,
+}
+
+/// A row of `certificates`.
+#[derive(Clone, Default, PartialEq)]
+struct State {
+    version: i64,
+    detail: i64,
+    expires_at: Option<Timestamp>,
+    released_at: Option<Timestamp>,
+    on_crl: bool,
+    in_source: bool,
+    standing: Standing,
+}
+
+struct Draft<'a> {
+    stored: Option<State>,
+    state: State,
+    details: Option<&'a Details>,
+}
+
+/// What a batch of reports comes to. It is in serial order, so that all writers lock in one order.
+struct Plan<'a> {
+    issuer: IssuerId,
+    drafts: BTreeMap<Serial, Draft<'a>>,
+    unreadable: BTreeMap<Serial, String>,
+    notes: Vec<Note>,
+}
+
+impl Store {
+    /// Applies up to [`crate::BATCH`] reports in order, and returns what became of each.
+    ///
+    /// The records, their audit trail, the job to sign them and the notice to responders commit
+    /// together.
+    pub async fn apply(
+        &self,
+        issuer: IssuerId,
+        reports: &[Report],
+        actor: &Actor,
+        now: Timestamp,
+    ) -> Result<Vec<Applied>> {
+        // A source mostly repeats itself. Locking rows would be a write, so look first.
+        if actor.owner != Owner::Operators {
+            let mut tx = self.db.read().await?;
+            let (plan, applied) = Plan::make(&mut tx, issuer, reports, &actor.owner, now).await?;
+            tx.finish(()).await?;
+            if plan.changed().next().is_none() {
+                return Ok(applied);
+            }
+        }
+        let mut conflicts = 0;
+        loop {
+            let mut tx = self.db.write().await?;
+            match apply_in(&mut tx, issuer, reports, actor, now).await {
+                Err(StoreError::Conflict) if conflicts < 10 => conflicts += 1,
+                applied => return tx.finish(applied?).await,
+            }
+        }
+    }
+
+    /// What [`Self::apply`] would do.
+    pub async fn preview(
+        &self,
+        issuer: IssuerId,
+        reports: &[Report],
+        owner: &Owner,
+        now: Timestamp,
+    ) -> Result<Vec<Applied>> {
+        let mut tx = self.db.read().await?;
+        let (_, applied) = Plan::make(&mut tx, issuer, reports, owner, now).await?;
+        tx.finish(applied).await
+    }
+}
+
+pub(crate) async fn apply_in(
+    tx: &mut Tx<'_>,
+    issuer: IssuerId,
+    reports: &[Report],
+    actor: &Actor,
+    now: Timestamp,
+) -> Result<Vec<Applied>> {
+    let (plan, applied) = Plan::make(tx, issuer, reports, &actor.owner, now).await?;
+    plan.write_records(tx).await?;
+    plan.write_details(tx).await?;
+    audit::write(tx, actor, &plan.notes, now).await?;
+    plan.announce(tx, now).await?;
+    Ok(applied)
+}
+
+impl<'a> Plan<'a> {
+    async fn make(
+        tx: &mut Tx<'_>,
+        issuer: IssuerId,
+        reports: &'a [Report],
+        owner: &Owner,
+        now: Timestamp,
+    ) -> Result<(Self, Vec<Applied>)> {
+        let mut serials: Vec<_> = reports.iter().map(|report| report.serial).collect();
+        serials.sort_unstable();
+        serials.dedup();
+        let sql = format!(
+            "SELECT c.serial, c.version, c.detail, c.expires_at, c.released_at, c.on_crl, c.in_source, {STATUS}, c.holders
+             FROM b CROSS JOIN certificates c WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial {}",
+            tx.for_update()
+        );
+        let mut plan =
+            Self { issuer, drafts: BTreeMap::new(), unreadable: BTreeMap::new(), notes: Vec::new() };
+        for row in tx.all_with(Table::keys(issuer, &serials), &sql, &[]).await? {
+            let read = || {
+                Ok::<_, StoreError>(State {
+                    version: row.get(1)?,
+                    detail: row.get(2)?,
+                    expires_at: row.get_optional(3)?,
+                    released_at: row.get_optional(4)?,
+                    on_crl: row.get(5)?,
+                    in_source: row.get(6)?,
+                    standing: standing(&row, 7)?,
+                })
+            };
+            match read() {
+                Ok(state) => drop(
+                    plan.drafts
+                        .insert(row.get(0)?, Draft { stored: Some(state.clone()), state, details: None }),
+                ),
+                Err(error) => drop(plan.unreadable.insert(row.get(0)?, error.to_string())),
+            }
+        }
+        let applied = reports.iter().map(|report| plan.take(report, owner, now)).collect();
+        Ok((plan, applied))
+    }
+
+    fn take(&mut self, report: &'a Report, owner: &Owner, now: Timestamp) -> Applied {
+        let nothing =
+            |outcome| Applied { outcome, registered: false, standing: Standing::default(), expires_at: None };
+        if let Some(error) = self.unreadable.get(&report.serial) {
+            return nothing(Outcome::Unreadable(error.clone()));
+        }
+        let known = self.drafts.get(&report.serial).map(|draft| &draft.state.standing);
+        let registered = known.is_none();
+        let next =
+            report.change.map(|change| known.unwrap_or(&Standing::default()).after(change, owner, now));
+        match next {
+            _ if registered && !report.register => return nothing(Outcome::NotOnRecord),
+            // Registering it all the same would have it answered `good`.
+            Some(Err(refusal @ Refusal::InTheFuture(_))) if registered => {
+                return nothing(Outcome::Refused(refusal));
+            }
+            _ => {}
+        }
+        let fresh = || Draft { stored: None, state: State { version: 1, ..State::default() }, details: None };
+        let draft = self.drafts.entry(report.serial).or_insert_with(fresh);
+        let state = &mut draft.state;
+        // Of two expiries the later is the safe one: it keeps a revocation on the CRL for longer.
+        if report.expires_at > state.expires_at {
+            state.expires_at = report.expires_at;
+            state.on_crl = state.standing.status != Status::Good;
+        }
+        if let Some(details) = report.details.as_ref().filter(|details| details.level() > state.detail) {
+            (state.detail, draft.details) = (details.level(), Some(details));
+        }
+        if let (Owner::Source(_), Some(change)) = (owner, report.change) {
+            state.in_source = change != Change::Release;
+        }
+        let outcome = match next {
+            Some(Err(refusal)) => Outcome::Refused(refusal),
+            Some(Ok(next)) if next != state.standing => {
+                let note = Note::about(self.issuer, action(&state.standing, &next));
+                let note = if registered { note } else { note.from(state.standing.status) };
+                self.notes.push(Note { serial: Some(report.serial), ..note.to(next.status) });
+                state.change_to(next, now);
+                Outcome::Changed
+            }
+            _ => Outcome::Unchanged,
+        };
+        Applied { outcome, registered, standing: state.standing.clone(), expires_at: state.expires_at }
+    }
+
+    fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {
+        self.drafts.iter().filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
+    }
+
+    async fn write_records(&self, tx: &mut Tx<'_>) -> Result<()> {
+        const COLUMNS: &str = "issuer_id, serial, version, detail, expires_at, released_at, on_crl, in_source, \
+                               revoked_at, reason, invalid_since, holders";
+        let table = |new: bool| {
+            let rows = self.changed().filter(move |(_, draft)| draft.stored.is_none() == new);
+            Table::new(COLUMNS, rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)))
+        };
+        let new = table(true);
+        let expected = new.len() as u64;
+        let insert =
+            format!("INSERT INTO certificates ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING");
+        // A row that was absent could not be locked, and someone else may have added it since.
+        if tx.run_with(new, &insert, &[]).await? != expected {
+            return Err(StoreError::Conflict);
+        }
+        let update = "UPDATE certificates AS c SET version = b.version, detail = b.detail, expires_at = b.expires_at,
+                          released_at = b.released_at, on_crl = b.on_crl, in_source = b.in_source, holders = b.holders,
+                          revoked_at = b.revoked_at, reason = b.reason, invalid_since = b.invalid_since
+                      FROM b WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial";
+        tx.run_with(table(false), update, &[]).await.map(drop)
+    }
+
+    async fn write_details(&self, tx: &mut Tx<'_>) -> Result<()> {
+        let (mut details, mut names) = (Vec::new(), Vec::new());
+        for (serial, draft) in &self.drafts {
+            let (subject, certificate) = match draft.details {
+                None => continue,
+                Some(Details::Subject(subject)) => (subject.clone(), None),
+                Some(Details::Certificate(certificate)) => (certificate.subject(), Some(&**certificate)),
+            };
+            details.push([
+                self.issuer.into(),
+                serial.into(),
+                subject.into(),
+                certificate.map(Certificate::not_before).into(),
+                certificate.map(|certificate| recant_pki::sha256(certificate.spki()).to_vec()).into(),
+                certificate.map(Certificate::der).into(),
+            ]);
+            for name in certificate.iter().flat_map(|certificate| certificate.alt_names()) {
+                let (kind, name) = searchable(&name);
+                names.push([self.issuer.into(), serial.into(), kind.into(), name.into()]);
+            }
+        }
+        const COLUMNS: &str = "issuer_id, serial, subject, not_before, key_hash, der";
+        let sql = format!(
+            "INSERT INTO certificate_details ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT (issuer_id, serial) DO UPDATE
+             SET subject = excluded.subject, not_before = excluded.not_before, key_hash = excluded.key_hash, der = excluded.der"
+        );
+        tx.run_with(Table::new(COLUMNS, details), &sql, &[]).await?;
+        let sql = "INSERT INTO certificate_names (issuer_id, serial, kind, name) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING";
+        for names in names.chunks(crate::BATCH) {
+            tx.run_with(Table::new("issuer_id, serial, kind, name", names.iter().cloned()), sql, &[]).await?;
+        }
+        Ok(())
+    }
+
+    /// Queues the signing, and tells the responders.
+    async fn announce(&self, tx: &mut Tx<'_>, now: Timestamp) -> Result<()> {
+        let (mut status, mut new) = (Vec::new(), Vec::new());
+        for (serial, Draft { stored, state, .. }) in self.changed() {
+            let (version, on_crl) =
+                stored.as_ref().map_or((1, false), |stored| (stored.version, stored.on_crl));
+            let extended = stored
+                .as_ref()
+                .is_none_or(|old| old.expires_at.is_some_and(|at| Some(at) < state.expires_at));
+            if (version, on_crl) != (state.version, state.on_crl) {
+                status.push(*serial);
+            } else if extended && state.expires_at.is_none_or(|at| at >= now) {
+                new.push(*serial);
+            }
+        }
+        let groups = [
+            (status, EventKind::Status, JobKind::Revoked, JobKind::ManyRevoked),
+            (new, EventKind::Registered, JobKind::Registered, JobKind::ManyRegistered),
+        ];
+        for (serials, event, few, many) in groups.into_iter().filter(|group| !group.0.is_empty()) {
+            let kind = if serials.len() <= JobKind::FEW { few } else { many };
+            jobs::add(tx, self.issuer, kind, &serials, None, now).await?;
+            changes::log(tx, event, self.issuer, &serials, now).await?;
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn change_to(&mut self, next: Standing, now: Timestamp) {
+        if next.status != self.standing.status {
+            self.version += 1;
+            self.on_crl = next.status != Status::Good;
+            if next.status == Status::Good {
+                self.released_at = Some(now);
+            }
+        }
+        self.standing = next;
+    }
+
+    fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 12] {
+        let Standing { status, holders } = &self.standing;
+        let revocation = status.revocation();
+        let holders =
+            (!holders.is_empty()).then(|| serde_json::to_string(holders).expect("owners are plain data"));
+        [
+            issuer.into(),
+            serial.into(),
+            self.version.into(),
+            self.detail.into(),
+            self.expires_at.into(),
+            self.released_at.into(),
+            self.on_crl.into(),
+            self.in_source.into(),
+            revocation.map(|revocation| revocation.at).into(),
+            revocation.map(|revocation| revocation.reason).into(),
+            revocation.and_then(|revocation| revocation.invalid_since).into(),
+            holders.into(),
+        ]
+    }
+}
+
+fn action(before: &Standing, after: &Standing) -> &'static str {
+    match after.status {
+        Status::Revoked(revocation) if !revocation.is_hold() => "revoke",
+        _ if after.holders.len() > before.holders.len() => "hold",
+        _ => "release",
+    }
+}
+
+/// A name as `certificate_names` holds it: in lower case, and short enough for an index.
+pub(crate) fn searchable(name: &AltName) -> (&'static str, String) {
+    let (kind, text) = match name {
+        AltName::Dns(name) => ("dns", name.clone()),
+        AltName::Ip(address) => ("ip", address.to_string()),
+        AltName::Email(address) => ("email", address.clone()),
+        AltName::Uri(uri) => ("uri", uri.clone()),
+    };
+    (kind, text.to_lowercase().chars().take(500).collect())
+}
