@@ -1,0 +1,202 @@
+//! Keeps files in step with the stored CRLs, for programs such as OpenVPN and nginx.
+//!
+//! A file that several issuers name is a PEM bundle of their CRLs.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use recant_pki::crl::{self, Crl, CrlNumber, ReadError};
+use recant_pki::pem;
+use recant_store::{Store, StoreError};
+use tokio::sync::Mutex;
+
+use crate::blocking;
+use crate::duty::Duty;
+
+pub(crate) struct CrlFile {
+    path: PathBuf,
+    pub duties: Vec<Arc<Duty>>,
+    /// The CRL numbers last written, and the file as that left it.
+    written: Mutex<Option<(Vec<CrlNumber>, Stamp)>>,
+}
+
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FileError {
+    #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+enum Written {
+    Done(Stamp),
+    /// The file has a CRL with a higher number for this issuer, and was left alone.
+    Overtaken(Arc<Duty>, CrlNumber),
+}
+
+impl CrlFile {
+    pub fn for_all(duties: &[Arc<Duty>]) -> Vec<Arc<Self>> {
+        let mut by_path = BTreeMap::<_, Vec<_>>::new();
+        for duty in duties {
+            for path in &duty.assignment.crl_files {
+                by_path.entry(path.clone()).or_default().push(duty.clone());
+            }
+        }
+        by_path
+            .into_iter()
+            .map(|(path, duties)| Arc::new(Self { path, duties, written: Mutex::default() }))
+            .collect()
+    }
+
+    /// Returns false if it has to be called again, after the CRLs have been seen to.
+    pub async fn sync(self: &Arc<Self>, store: &Store) -> Result<bool, FileError> {
+        let mut written = self.written.lock().await;
+        let mut heads = Vec::new();
+        for duty in &self.duties {
+            heads.extend(store.crl_head(duty.assignment.issuer.id).await?.map(|head| (duty, head)));
+        }
+        let numbers: Vec<_> = heads.iter().map(|(_, head)| head.heading.number.clone()).collect();
+        if heads.is_empty() || *written == Some((numbers.clone(), stamp(&self.path))) {
+            return Ok(true);
+        }
+        let mut crls = Vec::new();
+        for (duty, head) in heads {
+            match store.crl_bytes(duty.assignment.issuer.id, &head).await {
+                Err(StoreError::Conflict) => return Ok(false),
+                der => crls.push((duty.clone(), head.heading.number, der?)),
+            }
+        }
+        let this = self.clone();
+        match blocking(move || this.replace(crls))
+            .await
+            .map_err(|error| FileError::Io(self.path.clone(), error))?
+        {
+            Written::Done(stamp) => {
+                *written = Some((numbers, stamp));
+                Ok(true)
+            }
+            // Either another refresher has just written it, or the database was restored, or the
+            // CA's own tool numbers higher. In the last two cases our next CRL must go past it.
+            Written::Overtaken(duty, number) => {
+                let issuer = duty.assignment.issuer.id;
+                if store.crl_head(issuer).await?.is_none_or(|head| head.heading.number < number) {
+                    store
+                        .raise_crl_seed(issuer, &CrlNumber::next(Some(&number), None, 0).unwrap_or(number))
+                        .await?;
+                    duty.crl_stale.notify_one();
+                }
+                Ok(false)
+            }
+        }
+    }
+
+    fn replace(&self, crls: Vec<(Arc<Duty>, CrlNumber, Vec<u8>)>) -> io::Result<Written> {
+        // Through a link, the file that it points to is replaced and the link is kept.
+        let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
+        let folder = path.parent().unwrap_or(Path::new("/"));
+        let lock = lock(folder)?;
+        let before = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            other => other?,
+        };
+        let was_der = before.first() == Some(&0x30);
+        let mut others = String::new();
+        for old in existing_crls(&before, was_der)? {
+            let mut ours = false;
+            for (duty, number, _) in &crls {
+                match Crl::verified(&old, &duty.assignment.issuer.certificate) {
+                    Ok(Crl { number: Some(old), .. }) if old > *number => {
+                        return Ok(Written::Overtaken(duty.clone(), old));
+                    }
+                    Err(ReadError::Der(_)) if was_der => return Err(not_a_crl()),
+                    Err(ReadError::OtherIssuer) => {}
+                    _ => ours = true,
+                }
+            }
+            // An offline root's CRL, say, that someone has added to the bundle.
+            if !ours {
+                others += &crl::to_pem(&old);
+            }
+        }
+        let named_der = path.extension().is_some_and(|extension| extension == "der" || extension == "crl");
+        let contents: Vec<_> = match crls.len() {
+            1 if others.is_empty() && (was_der || (before.is_empty() && named_der)) => {
+                crls.into_iter().map(|crl| crl.2).collect()
+            }
+            _ => crls
+                .into_iter()
+                .map(|crl| crl::to_pem(&crl.2))
+                .chain([others])
+                .map(String::into_bytes)
+                .collect(),
+        };
+        if !contents.iter().flatten().eq(&before) {
+            write_atomically(&path, folder, &contents)?;
+            lock.sync_all()?;
+        }
+        Ok(Written::Done(stamp(&self.path)))
+    }
+}
+
+fn not_a_crl() -> io::Error {
+    io::Error::other("the file holds something other than CRLs, which would be lost")
+}
+
+fn existing_crls(file: &[u8], is_der: bool) -> io::Result<Vec<Vec<u8>>> {
+    if is_der {
+        return Ok(vec![file.to_vec()]);
+    }
+    let blocks = pem::blocks(file);
+    if blocks.iter().any(|block| block.label != "X509 CRL")
+        || (blocks.is_empty() && !file.trim_ascii().is_empty())
+    {
+        return Err(not_a_crl());
+    }
+    Ok(blocks.into_iter().filter_map(|block| block.der.ok()).collect())
+}
+
+fn stamp(path: &Path) -> Stamp {
+    fs::metadata(path).ok().map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
+}
+
+/// Keeps two refreshers from comparing and replacing at once, which could put the older CRL last.
+fn lock(folder: &Path) -> io::Result<File> {
+    let (handle, began) = (File::open(folder)?, Instant::now());
+    // A file system that has no locks reports an error other than WouldBlock, and goes without.
+    while let Err(fs::TryLockError::WouldBlock) = handle.try_lock() {
+        if began.elapsed() > Duration::from_secs(10) {
+            return Err(io::Error::other("another process has held the folder's lock for 10 s"));
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    Ok(handle)
+}
+
+/// A new file is readable by all, whatever the umask: a CRL is public, and its readers drop privileges.
+fn write_atomically(path: &Path, folder: &Path, contents: &[Vec<u8>]) -> io::Result<()> {
+    let mut file = tempfile::Builder::new().prefix(".recant-").tempfile_in(folder)?;
+    contents.iter().try_for_each(|part| file.write_all(part))?;
+    let mut mode = 0o644;
+    if let Ok(old) = fs::metadata(path) {
+        mode = old.mode() & 0o7777;
+        match fchown(&file, Some(old.uid()), Some(old.gid())) {
+            Ok(()) => {}
+            Err(error) if mode & 0o004 != 0 => tracing::warn!(?path, %error, "cannot keep the file's owner"),
+            Err(error) => {
+                return Err(io::Error::other(format!(
+                    "cannot keep its owner, who could then not read it: {error}"
+                )));
+            }
+        }
+    }
+    file.as_file().set_permissions(Permissions::from_mode(mode))?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(|error| error.error)
+}

@@ -1,0 +1,209 @@
+//! What a refresher does for one issuer, and how that is going.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use recant_pki::Timestamp;
+use recant_pki::policy::{CLOCK_SKEW, Policy, Schedule};
+use recant_service::now;
+use recant_store::{Adoption, DelegateId, Issuer, RefreshOutcome, StoreError};
+use tokio::sync::Notify;
+
+use crate::{Refresher, Signer, metrics};
+
+/// An issuer as configured, with whichever of its keys could be opened.
+pub struct Assignment {
+    pub issuer: Issuer,
+    pub policy: Policy,
+    pub ocsp: Option<Arc<Signer>>,
+    /// The signer, or why this issuer gets no CRL.
+    pub crl: Result<Arc<Signer>, String>,
+    pub crl_files: Vec<PathBuf>,
+    /// What went wrong in opening the keys.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    /// Certificates, not responses.
+    pub signed: u64,
+    pub purged: u64,
+    pub crls: u64,
+    pub problems: Vec<String>,
+}
+
+pub(crate) struct Duty {
+    pub assignment: Assignment,
+    /// Fingerprints of everything that shapes a response, and a CRL.
+    pub ocsp_config: String,
+    pub crl_config: String,
+    /// Whether there may be due work that has not been cut into jobs.
+    pub unplanned: AtomicBool,
+    pub crl_stale: Notify,
+    /// A process brings the CRL to its own configuration once, so two that differ do not take turns.
+    pub crl_config_applied: AtomicBool,
+    pub signed: AtomicU64,
+    pub purged: AtomicU64,
+    pub crls: AtomicU64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    /// `None` until the configuration has been offered.
+    pub in_force: Option<bool>,
+    pub delegate: Option<DelegateId>,
+    /// No jobs are taken until then, so that a broken signer does not hold them from others.
+    pub paused_until: Option<Instant>,
+    last_clock_sweep: Option<Instant>,
+    /// The latest problem of each cause, and when it was met.
+    problems: BTreeMap<&'static str, (String, Instant)>,
+}
+
+fn fingerprint(signer: Option<&Signer>, schedule: Schedule, more: &str) -> String {
+    let Schedule { validity, refresh, backdate } = schedule;
+    let mut bytes = format!("{validity} {refresh} {backdate} {more} ").into_bytes();
+    if let Some(signer) = signer {
+        bytes.extend([signer.certificate.der(), signer.key.algorithm().identifier()].concat());
+    }
+    hex::encode(&recant_pki::sha256(&bytes)[..12])
+}
+
+impl Duty {
+    pub fn new(assignment: Assignment) -> Self {
+        let Policy { ocsp, crl } = &assignment.policy;
+        let hashes: String = ocsp.hashes.iter().map(|hash| hash.name()).collect();
+        Self {
+            ocsp_config: fingerprint(assignment.ocsp.as_deref(), ocsp.schedule, &hashes),
+            crl_config: fingerprint(assignment.crl.as_deref().ok(), crl.schedule, ""),
+            assignment,
+            unplanned: AtomicBool::new(true),
+            crl_stale: Notify::new(),
+            crl_config_applied: AtomicBool::new(false),
+            signed: AtomicU64::new(0),
+            purged: AtomicU64::new(0),
+            crls: AtomicU64::new(0),
+            state: Mutex::default(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.assignment.issuer.name.as_str()
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Logs and counts a problem, and keeps it for the next report. A repeat is logged once a minute.
+    pub fn complain(&self, cause: &'static str, problem: impl ToString) {
+        let problem = problem.to_string();
+        recant_service::metrics::count_error(self.name(), cause);
+        let mut state = self.state();
+        if !state
+            .problems
+            .get(cause)
+            .is_some_and(|(last, at)| *last == problem && at.elapsed().as_secs() < 60)
+        {
+            tracing::error!(issuer = %self.name(), "{problem}");
+            state.problems.insert(cause, (problem, Instant::now()));
+        }
+    }
+
+    pub fn resolve(&self, cause: &'static str) {
+        self.state().problems.remove(cause);
+    }
+
+    /// Forgets problems that have not come back. A bad row is tried again within this time.
+    pub fn forget_old_problems(&self) {
+        self.state().problems.retain(|_, (_, at)| at.elapsed().as_secs() < 120);
+    }
+
+    pub fn summary(&self) -> Summary {
+        let met: Vec<_> = self.state().problems.values().map(|(problem, _)| problem.clone()).collect();
+        Summary {
+            signed: self.signed.load(SeqCst),
+            purged: self.purged.load(SeqCst),
+            crls: self.crls.load(SeqCst),
+            problems: [&self.assignment.problems[..], &met].concat(),
+        }
+    }
+}
+
+impl Refresher {
+    /// Offers this refresher's configuration as in use until `live_until`, and notes the verdict.
+    pub(crate) async fn take_up(&self, duty: &Duty, live_until: Timestamp) -> Result<(), StoreError> {
+        let Assignment { issuer, policy, ocsp: Some(signer), .. } = &duty.assignment else { return Ok(()) };
+        let delegate = match signer.is_delegate {
+            true => Some(self.store.register_delegate(issuer.id, &signer.certificate).await?),
+            false => None,
+        };
+        let offer = (&*duty.ocsp_config, policy);
+        let adoption = self.store.offer_config(issuer.id, offer, &self.identity, live_until, now()).await?;
+        let in_force = !matches!(adoption, Adoption::Outranked(_));
+        let before = {
+            let mut state = duty.state();
+            state.delegate = delegate;
+            state.in_force.replace(in_force)
+        };
+        let capped = signer.expiry() < now() + policy.ocsp.schedule.validity;
+        metrics::set_standing(duty.name(), in_force, capped);
+        if capped && before.is_none() {
+            let expiry = signer.expiry();
+            tracing::warn!(issuer = %issuer.name, %expiry, "the signer expires within the validity, so nextUpdate is capped; renew it");
+        }
+        match adoption {
+            Adoption::Replaced => {
+                tracing::info!(issuer = %issuer.name, "the signing configuration changed; re-signing everything")
+            }
+            Adoption::Outranked(other) if before != Some(false) => tracing::warn!(
+                issuer = %issuer.name,
+                other,
+                "another refresher's configuration differs from this one's and is in force; make them the same"
+            ),
+            _ => {}
+        }
+        if in_force {
+            self.mend_clock_step(duty).await?;
+        }
+        Ok(())
+    }
+
+    /// What was signed before the clock stepped back is "not yet valid" to clients, and would not
+    /// fall due for a long time.
+    async fn mend_clock_step(&self, duty: &Duty) -> Result<(), StoreError> {
+        let Assignment { issuer, policy, .. } = &duty.assignment;
+        let latest_possible = now() + policy.ocsp.schedule.validity + CLOCK_SKEW;
+        let recently = duty.state().last_clock_sweep.is_some_and(|at| at.elapsed().as_secs() < 3600);
+        if recently
+            || self.store.last_next_update(issuer.id).await?.is_none_or(|last| last <= latest_possible)
+        {
+            return Ok(());
+        }
+        // A shortened validity looks the same, and has started a sweep already.
+        if !self.store.is_sweeping(issuer.id).await? {
+            tracing::warn!(issuer = %issuer.name, "some answers are dated in the future; has the clock stepped back? Re-signing");
+            self.store.start_sweep(issuer.id).await?;
+            duty.state().last_clock_sweep = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    /// An issuer for which this refresher has no key is another refresher's to report on.
+    pub(crate) async fn report(&self, duty: &Duty) -> Result<(), StoreError> {
+        let Assignment { issuer, ocsp, crl, .. } = &duty.assignment;
+        let problems = duty.summary().problems;
+        if ocsp.is_none() && problems.is_empty() {
+            return Ok(());
+        }
+        let outcome = RefreshOutcome {
+            problem: (!problems.is_empty()).then(|| problems.join("; ").replace("\n  help: ", "; ")),
+            signer_expiry: ocsp.as_ref().map(|signer| signer.expiry()),
+            no_crl: crl.as_ref().err().cloned(),
+        };
+        self.store.record_refresh(issuer.id, &outcome, now()).await
+    }
+}

@@ -1,0 +1,150 @@
+//! Claims jobs, most urgent first, and keeps several in flight so that reading, signing and
+//! writing overlap.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use recant_pki::Timestamp;
+use recant_service::now;
+use recant_store::{Batch, IssuerId, Job, JobKind, StoreError};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::duty::{Assignment, Duty};
+use crate::signing::{Pen, SigningError};
+use crate::{Refresher, blocking, leased, metrics};
+
+/// Seconds before a certificate that could not be signed is tried again.
+const RETRY_AFTER: i64 = 60;
+
+pub fn in_flight() -> usize {
+    (std::thread::available_parallelism().map_or(1, usize::from) + 2).min(12)
+}
+
+/// Urgent jobs have a lane of their own, so that a revocation never waits for a free slot.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lane {
+    Urgent,
+    All,
+}
+
+pub(crate) type InFlight = FuturesUnordered<AbortOnDropHandle<Result<(), StoreError>>>;
+
+#[derive(Debug, thiserror::Error)]
+enum JobError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Signing(#[from] SigningError),
+}
+
+/// Waits for the next job to end; `None` if there is none in flight.
+pub(crate) async fn next_done(running: &mut InFlight) -> Option<Result<(), StoreError>> {
+    Some(running.next().await?.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())))
+}
+
+impl Refresher {
+    /// For each issuer whose jobs can be signed now, the least urgent kind to take.
+    pub(crate) fn wanted(&self, lane: Lane) -> Vec<(IssuerId, JobKind)> {
+        let want = |duty: &Arc<Duty>| {
+            let state = duty.state();
+            let kind = match (lane, state.in_force?) {
+                _ if state.paused_until.is_some_and(|until| until > Instant::now()) => return None,
+                (Lane::Urgent, _) => JobKind::Registered,
+                (Lane::All, true) => JobKind::Sweep,
+                (Lane::All, false) => JobKind::ManyRegistered,
+            };
+            Some((duty.assignment.issuer.id, kind))
+        };
+        self.duties.iter().filter_map(want).collect()
+    }
+
+    /// Starts jobs until the lane is full or there is none to claim. `as_of` is when responses are
+    /// judged to be due.
+    pub(crate) async fn start_jobs(
+        self: &Arc<Self>,
+        lane: Lane,
+        running: &mut InFlight,
+        as_of: Timestamp,
+    ) -> Result<(), StoreError> {
+        while running.len() < if lane == Lane::Urgent { 2 } else { in_flight() } {
+            let wanted = self.wanted(lane);
+            let mut more = false;
+            for (duty, kind) in wanted.iter().filter_map(|(id, kind)| Some((self.duty(*id)?, *kind))) {
+                if lane == Lane::All && duty.unplanned.swap(false, SeqCst) {
+                    let Assignment { issuer, policy, .. } = &duty.assignment;
+                    let horizon = as_of + policy.ocsp.schedule.lead();
+                    if self.store.plan_jobs(issuer.id, horizon, kind == JobKind::Sweep, now()).await? {
+                        duty.unplanned.store(true, SeqCst);
+                        more = true;
+                    }
+                }
+            }
+            match self.store.claim_job(&wanted).await? {
+                Some(job) => running.push(AbortOnDropHandle::new(tokio::spawn(self.clone().run_job(job)))),
+                None if more => {}
+                None => break,
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn duty(&self, issuer: IssuerId) -> Option<&Arc<Duty>> {
+        self.duties.iter().find(|duty| duty.assignment.issuer.id == issuer)
+    }
+
+    /// A job that fails is left to its lease, and is then claimed again.
+    async fn run_job(self: Arc<Self>, job: Job) -> Result<(), StoreError> {
+        let Some(duty) = self.duty(job.issuer) else { return Ok(()) };
+        match leased(self.sign_job(duty, &job), || self.store.renew_job(&job)).await {
+            Some(Err(JobError::Signing(error))) => {
+                duty.complain("signing", error);
+                duty.state().paused_until = Some(Instant::now() + Duration::from_secs(10));
+                Ok(())
+            }
+            Some(Err(JobError::Store(StoreError::Conflict)) | Ok(())) | None => Ok(()),
+            Some(Err(JobError::Store(error))) => Err(error),
+        }
+    }
+
+    async fn sign_job(&self, duty: &Arc<Duty>, job: &Job) -> Result<(), JobError> {
+        let records = self.store.read_job(job).await?;
+        let read_at = now();
+        let (delegate, in_force) = {
+            let state = duty.state();
+            (state.delegate, state.in_force == Some(true))
+        };
+        let mut batch = Batch { provisional: !in_force, ..Batch::default() };
+        let mut to_sign = Vec::with_capacity(records.len());
+        for (serial, record) in records {
+            match record {
+                Ok(record) if record.expires_at.is_some_and(|expiry| expiry < read_at) => {
+                    batch.expired.extend(record.refresh_at.map(|_| serial));
+                }
+                Ok(record) => to_sign.push((serial, record)),
+                Err(error) => {
+                    duty.complain("record", format!("certificate {serial} cannot be signed: {error}"));
+                    batch
+                        .failed
+                        .push((serial, read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead()));
+                }
+            }
+        }
+        let (shared, urgent) = (duty.clone(), job.kind <= JobKind::Registered);
+        batch.signed = blocking(move || {
+            let Assignment { issuer, policy, ocsp, .. } = &shared.assignment;
+            let signer =
+                ocsp.as_ref().expect("jobs are wanted only for an issuer that was taken up with a signer");
+            Pen::new(&issuer.certificate, signer, delegate, &policy.ocsp, read_at).sign_all(&to_sign, urgent)
+        })
+        .await?;
+        metrics::count_signed(duty.name(), batch.signed.len());
+        if let Some(stored) = self.store.finish_job(job, &batch, now()).await? {
+            duty.signed.fetch_add(stored, SeqCst);
+            duty.purged.fetch_add(batch.expired.len() as u64, SeqCst);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! A key together with its certificate, checked before anything is signed.
+
+use recant_pki::{Certificate, DelegateError, KeyKind, Timestamp};
+
+use crate::keys::{Key, SignError};
+
+pub struct Signer {
+    pub(crate) certificate: Certificate,
+    pub(crate) key: Key,
+    pub(crate) is_delegate: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SignerError {
+    #[error("the certificate's key is {certificate}; this key is {}{key}", if certificate == key { "another " } else { "" })]
+    OtherKey { certificate: KeyKind, key: KeyKind },
+    #[error("it expired at {0}")]
+    Expired(Timestamp),
+    #[error("it is not valid until {0}")]
+    NotYetValid(Timestamp),
+    #[error(transparent)]
+    Delegate(#[from] DelegateError),
+    #[error(transparent)]
+    Sign(#[from] SignError),
+}
+
+impl Signer {
+    /// The CA itself.
+    pub fn ca(certificate: Certificate, key: Key, now: Timestamp) -> Result<Self, SignerError> {
+        // A signature that verifies is the one proof that holds for every kind of key.
+        let message = b"Recant checks that a key fits its certificate";
+        if certificate.key().verify(key.algorithm().identifier(), message, &key.sign(message)?).is_err() {
+            return Err(SignerError::OtherKey { certificate: certificate.key().kind, key: key.kind() });
+        }
+        if now >= certificate.not_after() {
+            return Err(SignerError::Expired(certificate.not_after()));
+        }
+        Ok(Self { certificate, key, is_delegate: false })
+    }
+
+    /// A certificate that `issuer` gave leave to sign its OCSP responses.
+    pub fn delegate(
+        issuer: &Certificate,
+        certificate: Certificate,
+        key: Key,
+        now: Timestamp,
+    ) -> Result<Self, SignerError> {
+        // The CA's own certificate, named as the signer, needs no leave and must not be embedded.
+        if certificate.is_same_issuer(issuer) {
+            return Self::ca(certificate, key, now);
+        }
+        certificate.check_delegate_of(issuer)?;
+        if now < certificate.not_before() {
+            return Err(SignerError::NotYetValid(certificate.not_before()));
+        }
+        Ok(Self { is_delegate: true, ..Self::ca(certificate, key, now)? })
+    }
+
+    pub fn is_delegate(&self) -> bool {
+        self.is_delegate
+    }
+
+    pub fn expiry(&self) -> Timestamp {
+        self.certificate.not_after()
+    }
+}

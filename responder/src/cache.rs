@@ -1,0 +1,153 @@
+//! The cache of answers, and the rule that a fill which races a change loses.
+
+use std::hash::BuildHasher;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use foldhash::quality::RandomState;
+use moka::policy::EvictionPolicy;
+use recant_pki::Serial;
+use recant_store::IssuerId;
+
+use crate::entry::Entry;
+
+pub type Key = (IssuerId, Serial);
+
+/// `None` is a serial that is not on record.
+pub type Held = Option<Arc<Entry>>;
+
+const STRIPES: usize = 1 << 16;
+const UNKNOWN_FOR: Duration = Duration::from_secs(5);
+const UNKNOWN_WEIGHT: u64 = 400;
+
+pub struct Cache {
+    size: u64,
+    tables: ArcSwap<Tables>,
+    /// Held for every write to the tables, and for no read.
+    gate: Mutex<Gate>,
+    hasher: RandomState,
+}
+
+/// Unknown serials have a table of their own, so that a flood of them evicts no answer.
+struct Tables {
+    known: moka::sync::Cache<Key, Arc<Entry>, RandomState>,
+    unknown: moka::sync::Cache<Key, (), RandomState>,
+}
+
+struct Gate {
+    ticket: Ticket,
+    /// For the keys that hash to each stripe, the latest log entry known to have changed one.
+    changed: Vec<u64>,
+}
+
+/// Where the follower stood when a lookup began.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Ticket {
+    /// Raised when the cache is emptied. Log positions from before mean nothing after.
+    generation: u64,
+    pub seq: u64,
+}
+
+impl Tables {
+    fn new(size: u64) -> Self {
+        let for_unknown = (size / 32).min(8 << 20);
+        let known = moka::sync::Cache::builder()
+            .max_capacity(size - for_unknown)
+            .weigher(|_, entry: &Arc<Entry>| entry.weight());
+        let unknown = moka::sync::Cache::builder()
+            .max_capacity(for_unknown / UNKNOWN_WEIGHT)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(UNKNOWN_FOR);
+        Self {
+            known: known.build_with_hasher(RandomState::default()),
+            unknown: unknown.build_with_hasher(RandomState::default()),
+        }
+    }
+}
+
+impl Cache {
+    pub fn new(size: u64) -> Self {
+        let gate = Gate { ticket: Ticket { generation: 0, seq: 0 }, changed: vec![0; STRIPES] };
+        Self {
+            size,
+            tables: ArcSwap::from_pointee(Tables::new(size)),
+            gate: gate.into(),
+            hasher: RandomState::default(),
+        }
+    }
+
+    pub fn get(&self, key: &Key) -> Option<Held> {
+        let tables = self.tables.load();
+        tables.known.get(key).map(Some).or_else(|| tables.unknown.contains_key(key).then_some(None))
+    }
+
+    fn gate(&self) -> MutexGuard<'_, Gate> {
+        self.gate.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn stripe(&self, key: &Key) -> usize {
+        self.hasher.hash_one(key) as usize % STRIPES
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        self.gate().ticket
+    }
+
+    /// Keeps what a lookup found as of log entry `as_of`, unless something newer is known.
+    /// Returns whether it may be served.
+    pub fn fill(&self, ticket: Ticket, as_of: u64, key: Key, held: &Held) -> bool {
+        let mut gate = self.gate();
+        let stripe = self.stripe(&key);
+        if ticket.generation != gate.ticket.generation || as_of < ticket.seq.max(gate.changed[stripe]) {
+            return false;
+        }
+        let tables = self.tables.load();
+        match held {
+            Some(entry) => {
+                // A lookup can see a revocation before the follower does. No older one may follow it.
+                if entry.revoked {
+                    gate.changed[stripe] = as_of;
+                }
+                tables.known.insert(key, entry.clone());
+            }
+            None => tables.unknown.insert(key, ()),
+        }
+        true
+    }
+
+    /// Applies log entry `seq`. Answers that are merely superseded are kept until their
+    /// replacements have been read; wrong ones go at once.
+    pub fn note_change(&self, seq: u64, keys: impl Iterator<Item = Key>, wrong: bool) {
+        let mut gate = self.gate();
+        let tables = self.tables.load();
+        for key in keys {
+            let changed = &mut gate.changed[self.stripe(&key)];
+            *changed = seq.max(*changed);
+            if wrong {
+                tables.known.invalidate(&key);
+                tables.unknown.invalidate(&key);
+            } else if let Some(entry) =
+                tables.known.contains_key(&key).then(|| tables.known.get(&key)).flatten()
+            {
+                entry.recheck_soon();
+            }
+        }
+        gate.ticket.seq = seq;
+    }
+
+    /// Forgets everything, and starts again from log entry `seq`.
+    pub fn restart(&self, seq: u64) {
+        let mut gate = self.gate();
+        gate.ticket = Ticket { generation: gate.ticket.generation + 1, seq };
+        gate.changed.fill(0);
+        self.tables.store(Arc::new(Tables::new(self.size)));
+    }
+
+    /// The number of answers held, and their weight in bytes.
+    pub fn usage(&self) -> (u64, u64) {
+        let known = &self.tables.load().known;
+        known.run_pending_tasks();
+        (known.entry_count(), known.weighted_size())
+    }
+}

@@ -1,0 +1,75 @@
+//! The issuers being served, by CertID hash and by URL path.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use recant_pki::{Hash, IssuerHash, pem};
+use recant_store::{Issuer, IssuerId};
+
+use crate::documents::{Encoding, File};
+
+#[derive(Default)]
+pub struct Catalog {
+    pub issuers: Vec<Issuer>,
+    /// Only the hashes that each issuer's policy enables.
+    by_hash: HashMap<IssuerHash, IssuerId>,
+    by_path: HashMap<String, Resource>,
+}
+
+#[derive(Clone)]
+pub enum Resource {
+    Crl(IssuerId, Encoding),
+    Certificate(Arc<File>),
+}
+
+impl Catalog {
+    pub fn new(mut issuers: Vec<Issuer>) -> Self {
+        issuers.retain(|issuer| !issuer.retired);
+        let mut catalog = Self::default();
+        // Further paths go in first, so that none can take over another issuer's own route.
+        for issuer in &issuers {
+            for path in &issuer.policy.crl.paths {
+                let encoding = if path.ends_with(".pem") { Encoding::Pem } else { Encoding::Der };
+                catalog.by_path.insert(normal(path), Resource::Crl(issuer.id, encoding));
+            }
+        }
+        for issuer in &issuers {
+            for hash in Hash::ALL.into_iter().filter(|hash| issuer.policy.ocsp.hashes.contains(hash)) {
+                catalog.by_hash.insert(IssuerHash::of(&issuer.certificate, hash), issuer.id);
+            }
+            let der = issuer.certificate.der();
+            let as_der = Arc::new(File::new(Bytes::copy_from_slice(der), "application/pkix-cert"));
+            let as_pem = Arc::new(File::new(pem::encode("CERTIFICATE", der).into(), Encoding::PEM_TYPE));
+            for name in issuer.names() {
+                catalog.by_path.extend([
+                    (format!("/crl/{name}.crl"), Resource::Crl(issuer.id, Encoding::Der)),
+                    (format!("/crl/{name}.pem"), Resource::Crl(issuer.id, Encoding::Pem)),
+                    (format!("/ca/{name}.der"), Resource::Certificate(as_der.clone())),
+                    (format!("/ca/{name}.pem"), Resource::Certificate(as_pem.clone())),
+                ]);
+            }
+        }
+        Self { issuers, ..catalog }
+    }
+
+    pub fn by_hash(&self, hash: &IssuerHash) -> Option<IssuerId> {
+        self.by_hash.get(hash).copied()
+    }
+
+    pub fn by_id(&self, id: IssuerId) -> Option<&Issuer> {
+        self.issuers.iter().find(|issuer| issuer.id == id)
+    }
+
+    pub fn by_path(&self, path: &str) -> Option<Resource> {
+        // Most paths are OCSP requests, and are not worth decoding twice.
+        let found = self.by_path.get(path);
+        found
+            .or_else(|| crate::path::names_a_file(path).then(|| self.by_path.get(&normal(path))).flatten())
+            .cloned()
+    }
+}
+
+fn normal(path: &str) -> String {
+    format!("/{}", percent_encoding::percent_decode_str(path.trim_start_matches('/')).decode_utf8_lossy())
+}

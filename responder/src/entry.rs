@@ -1,0 +1,94 @@
+//! What the responder holds about one certificate, ready to send.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use recant_pki::{Hash, Timestamp, response};
+use recant_store::Found;
+
+use crate::caching::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
+
+/// What moka and the allocator spend on an entry, beyond the answers.
+const OVERHEAD: usize = 480;
+
+pub struct Entry {
+    pub revoked: bool,
+    pub expires_at: Option<Timestamp>,
+    signed: Option<Answers>,
+    /// When to ask the database again. Until it has answered, this entry is still served.
+    recheck_at: AtomicI64,
+}
+
+/// One allocation: Last-Modified, Expires, then for each hash its ETag and its response.
+struct Answers {
+    buffer: Bytes,
+    spans: [Range<u32>; 2],
+    next_update: Timestamp,
+    refresh_at: Timestamp,
+}
+
+pub struct Answer {
+    pub body: Bytes,
+    pub validators: Validators,
+}
+
+impl Entry {
+    /// `lead` is how long before its refresh time a response is re-signed.
+    pub fn new(found: Found, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
+        let signed = found.signed.map(|signed| {
+            let bodies = signed.parts.map(|part| part.map(|part| response::assemble(&part, delegate)));
+            let size: usize = bodies.iter().flatten().map(|body| ETAG_LEN + body.len()).sum();
+            let mut buffer = Vec::with_capacity(2 * HTTP_DATE_LEN + size);
+            caching::put_date(&mut buffer, signed.window.this_update);
+            caching::put_date(&mut buffer, signed.window.next_update);
+            let spans = bodies.map(|body| {
+                let start = buffer.len() as u32;
+                if let Some(body) = body {
+                    buffer.extend(caching::etag(&body));
+                    buffer.extend(body);
+                }
+                start..buffer.len() as u32
+            });
+            Answers {
+                buffer: buffer.into(),
+                spans,
+                next_update: signed.window.next_update,
+                refresh_at: signed.refresh_at,
+            }
+        });
+        // Routine re-signing is not announced. Refresh times are spread, and so are these reloads.
+        let recheck_at = signed.as_ref().map_or(now, |answers| {
+            (answers.refresh_at - lead / 2).max(now + lead / 20).min(answers.next_update)
+        });
+        let recheck_at = AtomicI64::new(recheck_at.max(now + 1).unix());
+        Self { revoked: found.revoked, expires_at: found.expires_at, signed, recheck_at }
+    }
+
+    pub fn weight(&self) -> u32 {
+        (OVERHEAD + self.signed.as_ref().map_or(0, |answers| answers.buffer.len())) as u32
+    }
+
+    pub fn wants_recheck(&self, now: Timestamp) -> bool {
+        now.unix() >= self.recheck_at.load(Relaxed)
+    }
+
+    pub fn recheck_soon(&self) {
+        self.recheck_at.store(i64::MIN, Relaxed);
+    }
+
+    /// `None` if there is no response for this hash, or it has run out.
+    pub fn answer(&self, hash: Hash, now: Timestamp) -> Option<Answer> {
+        let Answers { buffer, spans, next_update, refresh_at } = self.signed.as_ref()?;
+        let (start, end) = (spans[hash as usize].start as usize, spans[hash as usize].end as usize);
+        (start < end && now < *next_update).then(|| Answer {
+            body: buffer.slice(start + ETAG_LEN..end),
+            validators: Validators {
+                etag: caching::header(buffer.slice(start..start + ETAG_LEN)),
+                last_modified: caching::header(buffer.slice(..HTTP_DATE_LEN)),
+                expires: caching::header(buffer.slice(HTTP_DATE_LEN..2 * HTTP_DATE_LEN)),
+                fresh_for: caching::fresh_for(*refresh_at, *next_update, now),
+            },
+        })
+    }
+}

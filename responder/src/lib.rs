@@ -1,0 +1,110 @@
+//! The public server: it answers OCSP from signed responses in the database, and serves CRLs.
+//!
+//! It holds no key and writes nothing. `routes` and `ocsp` answer requests from `cache` and
+//! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
+
+mod cache;
+mod caching;
+mod catalog;
+mod currency;
+mod documents;
+mod entry;
+mod fetcher;
+mod follower;
+mod metrics;
+mod ocsp;
+mod path;
+mod routes;
+mod settings;
+mod standalone;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use recant_service::{Patience, admin, http};
+use recant_store::{Access, DatabaseUrl, Options, Store};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+pub use settings::{Overrides, Settings};
+pub use standalone::{Failure, Location, respond, runtime};
+
+/// Connections beside those for lookups: the change log, CRLs, and warming or metrics.
+const BACKGROUND_CONNECTIONS: usize = 3;
+
+pub struct Responder {
+    settings: Settings,
+    store: Store,
+    catalog: ArcSwap<catalog::Catalog>,
+    crls: documents::Crls,
+    cache: cache::Cache,
+    fetcher: fetcher::Fetcher,
+    currency: currency::Currency,
+    max_age: caching::MaxAge,
+}
+
+impl Responder {
+    pub fn new(database: DatabaseUrl, settings: Settings) -> Arc<Self> {
+        let connections = settings.lookup_connections.get() + BACKGROUND_CONNECTIONS;
+        Arc::new(Self {
+            store: Store::new(
+                database,
+                Options { access: Access::Read, connections, timeout: Duration::from_secs(2) },
+            ),
+            catalog: ArcSwap::default(),
+            crls: documents::Crls::default(),
+            cache: cache::Cache::new(settings.cache_size.0),
+            fetcher: fetcher::Fetcher::default(),
+            currency: currency::Currency::new(settings.max_staleness),
+            max_age: caching::MaxAge::new(settings.max_age),
+            settings,
+        })
+    }
+
+    /// Serves until `stopping`, and then for as long as `drain` says.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, stopping: CancellationToken) {
+        metrics::start();
+        let mut background = JoinSet::new();
+        background.spawn(self.clone().follow_changes());
+        background.spawn(self.clone().load_crls());
+        background.spawn(self.clone().warm_cache());
+        background.spawn(self.clone().export_health());
+        for _ in 0..self.settings.lookup_connections.get() {
+            background.spawn(self.clone().fetch_misses());
+        }
+        let closing = CancellationToken::new();
+        let draining = async {
+            tokio::select! {
+                () = stopping.cancelled() => tokio::time::sleep(self.settings.drain.duration()).await,
+                // Without its follower, a responder would go on saying `good`.
+                Some(Err(error)) = background.join_next() => std::panic::resume_unwind(error.into_panic()),
+            }
+            closing.cancel();
+        };
+        let serving = http::serve(
+            listener,
+            self.settings.max_connections.get(),
+            closing.clone(),
+            |stream, _, stop| {
+                let this = self.clone();
+                async move { http::converse(stream, Patience::PUBLIC, |request| this.handle(request), stop).await }
+            },
+        );
+        tokio::join!(draining, serving);
+    }
+}
+
+impl admin::Part for Responder {
+    /// Once ready, it stays ready: when the database is away every responder is in the same state,
+    /// and taking them all out of service would lose the answers they hold.
+    fn unready(&self) -> Option<&'static str> {
+        (!self.currency.ever_confirmed() || !self.crls.loaded())
+            .then_some("the database has not been read yet")
+    }
+
+    fn before_scrape(&self) {
+        self.export_state();
+    }
+}

@@ -1,0 +1,138 @@
+//! Decides what an OCSP request is told. The promises about `good`, `unauthorized` and `tryLater`
+//! are kept here.
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::Response;
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
+use recant_pki::CertId;
+use recant_pki::request::Rejection;
+use recant_pki::response::ErrorStatus;
+use recant_service::http::Reply;
+
+use crate::Responder;
+use crate::cache::{Held, Key};
+use crate::currency::Moment;
+use crate::entry::Answer;
+use crate::fetcher::Unavailable;
+use crate::metrics::{self, CacheResult, Outcome};
+
+/// Exactly this, with no parameter: nginx and HAProxy compare the whole value.
+const OCSP_RESPONSE: HeaderValue = HeaderValue::from_static("application/ocsp-response");
+
+/// Why a request got no signed answer.
+#[derive(Clone, Copy, Debug)]
+enum Excuse {
+    Rejected(Rejection),
+    UnknownIssuer,
+    UnknownSerial,
+    Expired,
+    NotSigned,
+    Unconfirmed,
+    Unavailable(Unavailable),
+}
+
+impl Excuse {
+    fn status_and_label(self) -> (ErrorStatus, &'static str) {
+        use ErrorStatus::{TryLater, Unauthorized};
+        match self {
+            Self::Rejected(rejection) => (
+                rejection.status(),
+                match rejection {
+                    Rejection::Malformed(_) => "malformed",
+                    Rejection::Several => "several_certificates",
+                    Rejection::OtherHash => "other_hash",
+                    Rejection::HashLength => "hash_length",
+                    Rejection::LongSerial => "long_serial",
+                },
+            ),
+            Self::UnknownIssuer => (Unauthorized, "unknown_issuer"),
+            Self::UnknownSerial => (Unauthorized, "unknown_serial"),
+            Self::Expired => (Unauthorized, "expired_certificate"),
+            Self::NotSigned => (TryLater, "not_signed"),
+            Self::Unconfirmed => (TryLater, "unconfirmed"),
+            Self::Unavailable(Unavailable::Overloaded) => (TryLater, "overloaded"),
+            Self::Unavailable(Unavailable::Database) => (TryLater, "database"),
+        }
+    }
+}
+
+impl Responder {
+    /// `conditions` are the headers of a GET or HEAD, and `None` for a POST.
+    pub(crate) async fn ocsp(
+        &self,
+        decode: impl FnOnce() -> Result<CertId, Rejection>,
+        conditions: Option<&HeaderMap>,
+    ) -> Reply {
+        let began = self.currency.now();
+        let request = decode();
+        let decision = match &request {
+            Ok(id) => self.decide(id, began).await,
+            Err(rejection) => Err(Excuse::Rejected(*rejection)),
+        };
+        let (outcome, reply) = match decision {
+            Ok((outcome, Answer { body, validators })) => {
+                (outcome, self.max_age.reply(body, OCSP_RESPONSE, validators, conditions))
+            }
+            Err(excuse) => {
+                let (status, cause) = excuse.status_and_label();
+                match &request {
+                    Ok(id) => tracing::debug!(?status, cause, serial = %id.serial, "no answer"),
+                    Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),
+                }
+                metrics::count_refusal(cause);
+                (status.into(), refusal(status))
+            }
+        };
+        metrics::count_answer(
+            outcome,
+            conditions.is_none(),
+            request.ok().map(|id| id.issuer.hash()),
+            began.instant.elapsed(),
+        );
+        reply
+    }
+
+    async fn decide(&self, id: &CertId, now: Moment) -> Result<(Outcome, Answer), Excuse> {
+        let now = self.currency.settled(now).await;
+        // What is not on record here may be on record in a database that has not been heard from.
+        let absent = |excuse, now| if self.currency.is_current(now) { excuse } else { Excuse::Unconfirmed };
+        let issuer =
+            self.catalog.load().by_hash(&id.issuer).ok_or_else(|| absent(Excuse::UnknownIssuer, now))?;
+        let (held, now) = self.find((issuer, id.serial), now).await?;
+        let entry = held.ok_or_else(|| absent(Excuse::UnknownSerial, now))?;
+        match entry.answer(id.issuer.hash(), now.time()) {
+            Some(answer) if entry.revoked => Ok((Outcome::Revoked, answer)),
+            Some(answer) if self.currency.is_within_max_staleness(now) => Ok((Outcome::Good, answer)),
+            Some(_) => Err(Excuse::Unconfirmed),
+            None if entry.expires_at.is_some_and(|expiry| expiry < now.time()) => Err(Excuse::Expired),
+            None => Err(Excuse::NotSigned),
+        }
+    }
+
+    /// What is known of a certificate, and the time after any wait for it.
+    async fn find(&self, key: Key, now: Moment) -> Result<(Held, Moment), Excuse> {
+        let away = self.currency.is_away();
+        match self.cache.get(&key) {
+            Some(held) if away || !held.as_ref().is_some_and(|entry| entry.wants_recheck(now.time())) => {
+                metrics::count_cache(CacheResult::Hit);
+                return Ok((held, now));
+            }
+            Some(_) => metrics::count_cache(CacheResult::Recheck),
+            None => metrics::count_cache(CacheResult::Miss),
+        }
+        let fetched = if away { Err(Unavailable::Database) } else { Box::pin(self.fetcher.fetch(key)).await };
+        let now = self.currency.settled(self.currency.now()).await;
+        // The cache is read again, not remembered: a revocation may have been heard of meanwhile.
+        let held = self.cache.get(&key).map_or(fetched, Ok);
+        Ok((held.map_err(Excuse::Unavailable)?, now))
+    }
+}
+
+/// HTTP 200, since nginx discards any other body; and never cached, since it may not be true for long.
+fn refusal(status: ErrorStatus) -> Reply {
+    let mut reply = Response::new(Full::new(Bytes::from_static(status.der())));
+    reply.headers_mut().insert(CONTENT_TYPE, OCSP_RESPONSE);
+    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    reply
+}

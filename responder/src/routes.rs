@@ -1,0 +1,67 @@
+//! Sorts requests into OCSP, documents and refusals, and enforces the size limits.
+
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::{Body, Incoming};
+use hyper::header::{ALLOW, HeaderValue};
+use hyper::{Method, Request, StatusCode};
+use recant_pki::request;
+use recant_service::http::{Reply, plain};
+
+use crate::{Responder, metrics, path};
+
+const MAX_BODY: usize = 64 * 1024;
+const MAX_URL: usize = 8 * 1024;
+
+const FRONT_PAGE: &str = "\
+This is Recant, an OCSP and CRL service. It tells programs whether a certificate has been revoked.
+
+  POST /                   an OCSP request
+  GET  /<base64>           the same, in the URL
+  GET  /crl/<issuer>.crl   an issuer's CRL (.pem for PEM)
+  GET  /ca/<issuer>.der    an issuer's certificate (.pem for PEM)
+";
+
+impl Responder {
+    pub(crate) async fn handle(&self, request: Request<Incoming>) -> Reply {
+        let (head, body) = request.into_parts();
+        if head.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL) {
+            return other(plain(StatusCode::URI_TOO_LONG, "a URL may be 8 KiB at most; use POST\n"));
+        }
+        match head.method {
+            Method::POST => {
+                let too_large =
+                    || other(plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n"));
+                if body.size_hint().lower() > MAX_BODY as u64 {
+                    return too_large();
+                }
+                match Limited::new(body, MAX_BODY).collect().await {
+                    Ok(body) => self.ocsp(|| request::decode(&body.to_bytes()), None).await,
+                    Err(error) if error.is::<LengthLimitError>() => too_large(),
+                    Err(_) => other(plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n")),
+                }
+            }
+            Method::GET | Method::HEAD => {
+                let url = head.uri.path();
+                let resource = self.catalog.load().by_path(url);
+                if resource.is_some() || path::names_a_file(url) {
+                    other(Box::pin(self.document(resource, &head.headers)).await)
+                } else if url == "/" {
+                    other(plain(StatusCode::OK, FRONT_PAGE))
+                } else {
+                    self.ocsp(|| path::decode(url), Some(&head.headers)).await
+                }
+            }
+            _ => {
+                let mut reply = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET, HEAD or POST\n");
+                reply.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
+                other(reply)
+            }
+        }
+    }
+}
+
+/// Counts a reply that is not an OCSP response.
+fn other(reply: Reply) -> Reply {
+    metrics::count_other(reply.status());
+    reply
+}

@@ -1,0 +1,58 @@
+//! The `[responder]` table. Each key is also a flag and a `RECANT_RESPONDER_*` variable.
+
+use std::num::NonZeroUsize;
+
+use recant_settings::{Limit, Seconds, Size};
+
+macro_rules! settings {
+    ($(#[doc = $help:literal] $key:ident: $type:ty = $default:literal, $variable:literal, $value:literal;)*) => {
+        #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct Settings {
+            $(#[doc = $help] pub $key: $type,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($key: $default.parse().expect("each default is a valid literal"),)* }
+            }
+        }
+
+        #[derive(Clone, Debug, Default, clap::Args)]
+        #[command(next_help_heading = "Responder")]
+        pub struct Overrides {
+            $(
+                #[arg(long, env = $variable, value_name = $value)]
+                #[arg(help = concat!($help, " [default: ", $default, "]").trim_start())]
+                pub $key: Option<$type>,
+            )*
+        }
+
+        impl Settings {
+            pub fn with(self, overrides: Overrides) -> Self {
+                Self { $($key: overrides.$key.unwrap_or(self.$key),)* }
+            }
+        }
+    };
+}
+
+settings! {
+    /// Where OCSP and CRLs are served
+    listen: String = "127.0.0.1:8888", "RECANT_RESPONDER_LISTEN", "ADDR";
+    /// Where /metrics, /healthz and /readyz are served
+    admin_listen: String = "127.0.0.1:9888", "RECANT_RESPONDER_ADMIN_LISTEN", "ADDR";
+    /// The longest that an HTTP cache may keep an answer
+    max_age: Seconds = "1h", "RECANT_RESPONDER_MAX_AGE", "DURATION";
+    /// How long `good` is said without word from the database, or `off`
+    max_staleness: Limit = "6h", "RECANT_RESPONDER_MAX_STALENESS", "DURATION";
+    /// Memory for cached answers
+    cache_size: Size = "256MiB", "RECANT_RESPONDER_CACHE_SIZE", "SIZE";
+    /// Client connections at once; more wait their turn
+    max_connections: NonZeroUsize = "10000", "RECANT_RESPONDER_MAX_CONNECTIONS", "N";
+    /// Database connections for answers that are not cached
+    lookup_connections: NonZeroUsize = "2", "RECANT_RESPONDER_LOOKUP_CONNECTIONS", "N";
+    /// How long to go on serving, unready, after SIGTERM
+    drain: Seconds = "0s", "RECANT_RESPONDER_DRAIN", "DURATION";
+    /// Threads that answer requests; 0 is one for each core
+    threads: usize = "0", "RECANT_RESPONDER_THREADS", "N";
+}

@@ -1,0 +1,234 @@
+//! OpenSSL's and easy-rsa's `index.txt`, and the `crlnumber` file beside it.
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::path::{Path, PathBuf};
+
+use recant_pki::crl::CrlNumber;
+use recant_pki::policy::CLOCK_SKEW;
+use recant_pki::text::excerpt;
+use recant_pki::{Change, Reason, Revocation, Timestamp};
+use recant_store::{BATCH, Details, IssuerId, Report};
+
+use crate::lines::{Line, Lines};
+use crate::pass::{Chunk, Feed, Item};
+use crate::{Problem, digest};
+
+pub fn crl_number_file(index: &Path) -> PathBuf {
+    index.with_file_name("crlnumber")
+}
+
+/// The number that the CA's own tool would give its next CRL.
+pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
+    let path = crl_number_file(index);
+    match std::fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(Problem::new(&path, None, error)),
+        Ok(bytes) if bytes.trim_ascii().is_empty() => Ok(None),
+        Ok(bytes) => CrlNumber::from_hex(&recant_pki::text::decode(&bytes))
+            .map(Some)
+            .map_err(|error| Problem::new(&path, Some(1), error)),
+    }
+}
+
+/// The CA changes lines in place and adds them at the end, so most runs of lines are the same as
+/// at the last pass, and are passed over unparsed.
+pub fn read(path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
+    let file = File::open(path)?;
+    let (mut lines, path): (_, std::sync::Arc<Path>) = (Lines::new(&file)?, path.into());
+    loop {
+        let (mut run, mut bytes) = (Vec::new(), Vec::new());
+        while run.len() < BATCH && bytes.len() < 1 << 20 {
+            let Some(line) = lines.next().transpose()? else { break };
+            bytes.extend_from_slice(line.text.as_deref().unwrap_or("\0").as_bytes());
+            bytes.push(b'\n');
+            run.push(line);
+        }
+        if run.is_empty() {
+            return Ok(());
+        }
+        let mut chunk = Chunk {
+            digests: vec![digest(&bytes)],
+            progress: (&file).stream_position().unwrap_or(0),
+            ..Chunk::default()
+        };
+        run.retain(|line| !line.text.as_ref().is_ok_and(|text| is_blank(text)));
+        if feed.applied(&chunk.digests[0]) {
+            chunk.unchanged = std::mem::take(&mut run).len();
+        }
+        for Line { number, text } in run {
+            match text.map_err(|error| error.to_string()).and_then(|text| parse(&text, feed.now)) {
+                Ok(report) => {
+                    chunk.items.push(Item { issuer, path: path.clone(), line: Some(number), report })
+                }
+                Err(message) => chunk.problems.push(Problem::new(&path, Some(number), message)),
+            }
+        }
+        feed.send(chunk)?;
+    }
+}
+
+fn is_blank(line: &str) -> bool {
+    line.trim_start_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{1a}'))
+        .chars()
+        .next()
+        .is_none_or(|c| c == '#')
+}
+
+/// A TAB after a backslash is data.
+fn fields(line: &str) -> Vec<&str> {
+    let mut previous = '\0';
+    line.split(|c| std::mem::replace(&mut previous, c) != '\\' && c == '\t').collect()
+}
+
+pub fn looks_like(line: &str) -> bool {
+    matches!(fields(line)[..], [status, _, _, _, ..] if matches!(status.trim(), "V" | "R" | "E" | "S"))
+}
+
+fn parse(line: &str, now: Timestamp) -> Result<Report, String> {
+    let mut fields = fields(line.trim_start_matches('\u{feff}'));
+    while fields.len() > 6 && fields.pop_if(|last| last.trim().is_empty()).is_some() {}
+    let [status, expiry, revocation, serial, _file, subject] = fields[..] else {
+        return Err(format!(
+            "an index line has six fields with a TAB between each; this has {}",
+            fields.len()
+        ));
+    };
+    let change = match (&*status.trim().to_uppercase(), revocation.trim()) {
+        ("V", "") => Some(Change::Release),
+        ("E", "") => None,
+        ("V" | "E", _) => return Err(format!("the status is {status}, but there is a revocation time")),
+        ("R", "") => return Err("the status is R, but there is no revocation time".into()),
+        ("R", text) => Some(Change::Revoke(parse_revocation(text, now)?)),
+        ("S", "") => Some(Change::Revoke(Revocation::new(now, Reason::CertificateHold))),
+        ("S", text) => {
+            Some(Change::Revoke(Revocation::new(parse_revocation(text, now)?.at, Reason::CertificateHold)))
+        }
+        _ => return Err(format!("the status {:?} is not V, R, E or S", excerpt(status))),
+    };
+    Ok(Report {
+        serial: serial.parse().map_err(|error| format!("{error}"))?,
+        expires_at: Some(
+            Timestamp::from_asn1_text(expiry.trim()).map_err(|error| format!("the expiry {error}"))?,
+        ),
+        details: Some(unescape(subject.trim())).filter(|subject| !subject.is_empty()).map(Details::Subject),
+        change,
+        register: true,
+    })
+}
+
+/// `time[,reason[,extra]]`.
+fn parse_revocation(text: &str, now: Timestamp) -> Result<Revocation, String> {
+    let time = |what: &str, text: &str| {
+        Timestamp::from_asn1_text(text).map_err(|error| format!("the {what} {error}"))
+    };
+    let mut parts = text.splitn(3, ',').map(str::trim);
+    let at = time("revocation time", parts.next().unwrap_or_default())?;
+    let word = parts.next().unwrap_or_default();
+    let mut since = || time("compromise time", parts.next().unwrap_or_default()).map(Some);
+    let (reason, invalid_since) = match &*word.to_lowercase() {
+        "" => (Reason::Unspecified, None),
+        "holdinstruction" => (Reason::CertificateHold, None),
+        "keytime" => (Reason::KeyCompromise, since()?),
+        "cakeytime" => (Reason::CaCompromise, since()?),
+        _ => (word.parse().map_err(|error| format!("{error}"))?, None),
+    };
+    // The CA's clock may be a little ahead, and refusing would leave the certificate good.
+    Ok(Revocation { at: if at <= now + CLOCK_SKEW { at.min(now) } else { at }, reason, invalid_since })
+}
+
+/// OpenSSL writes each byte outside ASCII as `\xHH`.
+fn unescape(subject: &str) -> String {
+    let mut parts = subject.split("\\x");
+    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
+    for part in parts {
+        match part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) => bytes.extend([byte].iter().chain(&part.as_bytes()[2..])),
+            None => bytes.extend(b"\\x".iter().chain(part.as_bytes())),
+        }
+    }
+    String::from_utf8(bytes).unwrap_or_else(|_| subject.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn time(text: &str) -> Timestamp {
+        text.parse().unwrap()
+    }
+
+    fn read(fields: [&str; 4]) -> Result<Report, String> {
+        parse(&format!("{}\tunknown\t/CN=a", fields.join("\t")), time("2030-01-01"))
+    }
+
+    #[test]
+    fn every_revocation_form_has_its_reason() {
+        let since = Some(time("2025-02-03T04:05:06Z"));
+        for (form, reason, invalid_since) in [
+            ("", Reason::Unspecified, None),
+            (",unspecified", Reason::Unspecified, None),
+            (",KEYCOMPROMISE", Reason::KeyCompromise, None),
+            (",CACompromise", Reason::CaCompromise, None),
+            (",affiliationChanged", Reason::AffiliationChanged, None),
+            (",superseded", Reason::Superseded, None),
+            (",cessationOfOperation", Reason::CessationOfOperation, None),
+            (",certificateHold", Reason::CertificateHold, None),
+            (",privilegeWithdrawn", Reason::PrivilegeWithdrawn, None),
+            (",aACompromise", Reason::AaCompromise, None),
+            (",holdInstruction,1.2.840.10040.2.3", Reason::CertificateHold, None),
+            (",keyTime,20250203040506Z", Reason::KeyCompromise, since),
+            (",CAkeyTime,20250203040506Z", Reason::CaCompromise, since),
+        ] {
+            let report = read(["R", "400101000000Z", &format!("250601120000Z{form}"), "1F"]).unwrap();
+            let expected = Revocation { at: time("2025-06-01T12:00:00Z"), reason, invalid_since };
+            assert_eq!(report.change, Some(Change::Revoke(expected)), "{form}");
+        }
+    }
+
+    #[test]
+    fn statuses_expiries_and_serials_are_read_as_openssl_writes_them() {
+        for (expiry, expected) in [
+            ("491231235959Z", "2049-12-31T23:59:59Z"),
+            ("20500101000000Z", "2050-01-01"),
+            ("9901020304Z", "1999-01-02T03:04"),
+        ] {
+            assert_eq!(read(["V", expiry, "", "01"]).unwrap().expires_at, Some(time(expected)));
+        }
+        for (serial, expected) in [("00", "00"), ("abc", "0ABC"), ("-05", "-05"), ("80", "80")] {
+            assert_eq!(read(["V", "400101000000Z", "", serial]).unwrap().serial.to_string(), expected);
+        }
+        assert_eq!(read(["E", "200101000000Z", "", "01"]).unwrap().change, None);
+        let hold = Revocation::new(time("2030-01-01"), Reason::CertificateHold);
+        assert_eq!(read(["S", "400101000000Z", "", "01"]).unwrap().change, Some(Change::Revoke(hold)));
+    }
+
+    #[test]
+    fn a_subject_may_hold_tabs_and_escapes() {
+        let report =
+            parse("V\t400101000000Z\t\t01\tunknown\t/CN=Bj\\xC3\\xB6rn\\\tB\\x", time("2030-01-01")).unwrap();
+        assert!(matches!(report.details, Some(Details::Subject(subject)) if subject == "/CN=Björn\\\tB\\x"));
+    }
+
+    #[test]
+    fn a_bad_line_says_what_is_wrong_with_it() {
+        for (fields, complaint) in [
+            (["R", "400101000000Z", "250601120000Z,removeFromCRL", "01"], "removeFromCRL"),
+            (["R", "400101000000Z", "", "01"], "no revocation time"),
+            (["R", "400101000000Z", "250601120000Z,keyTime", "01"], "compromise time"),
+            (["V", "400101000000Z", "250601120000Z", "01"], "there is a revocation time"),
+            (["X", "400101000000Z", "", "01"], "not V, R, E or S"),
+            (["V", "401301000000Z", "", "01"], "the expiry"),
+            (["V", "400101000000Z", "", "0G"], "not a hexadecimal"),
+            (["V", "400101000000Z", "", "01\textra"], "this has 7"),
+        ] {
+            assert!(read(fields).unwrap_err().contains(complaint), "{fields:?}");
+        }
+    }
+
+    #[test]
+    fn a_clock_slightly_ahead_does_not_lose_a_revocation() {
+        let at = |text| parse_revocation(text, time("2030-01-01")).unwrap().at;
+        assert_eq!((at("300101000030Z"), at("300102000000Z")), (time("2030-01-01"), time("2030-01-02")));
+    }
+}

@@ -1,0 +1,111 @@
+//! Lines of a text file of any size, encoding and line ending.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
+
+const MAX_LINE: usize = 64 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the line is longer than 64 KiB")]
+pub struct TooLong;
+
+pub struct Line {
+    /// From 1.
+    pub number: usize,
+    pub text: Result<String, TooLong>,
+}
+
+pub struct Lines<R> {
+    reader: BufReader<DecodeReaderBytes<BufReader<R>, Vec<u8>>>,
+    number: usize,
+    after_cr: bool,
+}
+
+impl<R: Read> Lines<R> {
+    pub fn new(source: R) -> io::Result<Self> {
+        let mut source = BufReader::new(source);
+        let encoding = Some(recant_pki::text::encoding(source.fill_buf()?))
+            .filter(|encoding| encoding.name() != "UTF-8");
+        let decoder = DecodeReaderBytesBuilder::new()
+            .encoding(encoding)
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(source);
+        Ok(Self { reader: BufReader::with_capacity(64 * 1024, decoder), number: 0, after_cr: false })
+    }
+
+    fn read(&mut self) -> io::Result<Option<Line>> {
+        if std::mem::take(&mut self.after_cr) && self.reader.fill_buf()?.first() == Some(&b'\n') {
+            self.reader.consume(1);
+        }
+        let (mut line, mut len) = (Vec::new(), 0);
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            if buffer.is_empty() && len == 0 {
+                return Ok(None);
+            }
+            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let part = &buffer[..end.unwrap_or(buffer.len())];
+            len += part.len();
+            if len <= MAX_LINE {
+                line.extend_from_slice(part);
+            }
+            let (used, done) = (part.len() + usize::from(end.is_some()), end.is_some() || buffer.is_empty());
+            self.after_cr = end.is_some_and(|end| buffer[end] == b'\r');
+            self.reader.consume(used);
+            if done {
+                self.number += 1;
+                let text = || {
+                    String::from_utf8(line)
+                        .unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into_owned())
+                };
+                return Ok(Some(Line {
+                    number: self.number,
+                    text: (len <= MAX_LINE).then(text).ok_or(TooLong),
+                }));
+            }
+        }
+    }
+}
+
+impl<R: Read> Iterator for Lines<R> {
+    type Item = io::Result<Line>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read().transpose()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Vec<Option<String>> {
+        Lines::new(bytes).unwrap().map(|line| line.unwrap().text.ok()).collect()
+    }
+
+    #[test]
+    fn encodings_and_line_endings_change_nothing() {
+        let expected = ["ab", "", "é"].map(|line| Some(line.to_owned()));
+        for text in ["ab\n\né\n", "ab\r\n\r\né", "ab\r\ré\r", "\u{feff}ab\n\né"] {
+            assert_eq!(read(text.as_bytes()), expected);
+            for order in [u16::to_le_bytes, u16::to_be_bytes] {
+                assert_eq!(
+                    read(&text.encode_utf16().flat_map(order).collect::<Vec<_>>()),
+                    expected,
+                    "{text:?}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_line_one_byte_past_the_limit_is_refused_alone() {
+        let longest = "x".repeat(MAX_LINE);
+        assert_eq!(
+            read(format!("{longest}\n{longest}y\nz").as_bytes()),
+            [Some(longest), None, Some("z".into())]
+        );
+    }
+}
