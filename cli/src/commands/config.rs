@@ -1,0 +1,77 @@
+//! `recant config`.
+
+use anyhow::Result;
+
+use crate::context::Context;
+use crate::exit::{Done, usage};
+use crate::keys::Keyring;
+use crate::signing::Opened;
+use crate::terminal::say;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Check the file, and every certificate, key and source it names. The database is not contacted
+    Check,
+    /// Print the configuration with its defaults filled in and its secrets hidden
+    Show,
+}
+
+pub fn run(command: Command, context: Context) -> Result<Done> {
+    match command {
+        Command::Check => check(&context),
+        Command::Show => show(context),
+    }
+    .map(|()| Done::Fully)
+}
+
+fn check(context: &Context) -> Result<()> {
+    let path = context
+        .file
+        .path()
+        .ok_or_else(|| usage!("there is no recant.toml here\n  help: name one with --config"))?;
+    say!("database: {}", context.database()?)?;
+    let opened = Opened::open(&context.config, &mut Keyring::new());
+    let mut problems: Vec<_> = opened.problems.iter().map(|(_, problem)| problem.clone()).collect();
+    for (config, signers) in opened.issuers() {
+        let ocsp = match &signers.ocsp {
+            Some(signer) => format!(
+                "signed by {} until {}",
+                if signer.is_delegate() { "a delegate" } else { "the CA" },
+                signer.expiry()
+            ),
+            None => "not signed here".into(),
+        };
+        let crl = signers
+            .crl
+            .as_ref()
+            .map_or_else(|why| format!("no CRL: {why}"), |_| "CRL signed by the CA".into());
+        say!("{}: OCSP {ocsp}; {crl}", config.name)?;
+        let folders = config
+            .crl
+            .out
+            .iter()
+            .filter_map(|file| file.parent())
+            .filter(|folder| !folder.as_os_str().is_empty());
+        for path in config.sources.iter().map(|source| &*source.path).chain(folders) {
+            let error = std::fs::File::open(path).err();
+            problems.extend(
+                error.map(|error| {
+                    format!("issuer \"{}\": cannot read {}: {error}", config.name, path.display())
+                }),
+            );
+        }
+    }
+    let last = problems.pop();
+    problems.iter().for_each(|problem| tracing::error!("{problem}"));
+    last.map_or_else(|| say!("{} is good", path.display()), |problem| Err(usage!("{problem}")))
+}
+
+fn show(context: Context) -> Result<()> {
+    let mut shown = toml::Table::try_from(&context.config)?;
+    let database = match context.location.database.as_ref().or(context.config.database.as_ref()) {
+        None | Some(recant_settings::Secret::Plain(_)) => context.database()?.to_string(),
+        Some(reference) => reference.to_string(),
+    };
+    shown.remove("database");
+    say!("database = {}\n\n{}", toml::Value::from(database), toml::to_string(&shown)?.trim_end())
+}

@@ -1,0 +1,128 @@
+//! `recant run`: every part in one process. They still meet only in the database.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use recant_pki::IssuerName;
+use recant_responder::{Location, Overrides, Responder};
+use recant_service::admin::{self, Part};
+use recant_service::http::listen;
+use recant_service::signals;
+use recant_settings::Secret;
+use recant_store::Store;
+
+use crate::config::IssuerConfig;
+use crate::context::Context;
+use crate::exit::{Done, usage};
+use crate::keys::Keyring;
+use crate::signing::Opened;
+
+#[derive(Clone, Default, clap::Args)]
+pub struct Args {
+    /// The CA's certificate. With it, the configuration's issuers are not used
+    #[arg(long, value_name = "CERT")]
+    ca: Option<PathBuf>,
+    /// The CA's private key: a file, or env:NAME or exec:COMMAND
+    #[arg(long, requires = "ca")]
+    key: Option<Secret>,
+    /// The key's password: env:NAME, file:PATH or exec:COMMAND [default: ask]
+    #[arg(long, value_name = "SECRET")]
+    key_password: Option<Secret>,
+    /// The CA's index.txt, followed as it changes
+    #[arg(long, value_name = "FILE", requires = "ca")]
+    index: Option<PathBuf>,
+    /// Also keep the CRL in this file: PEM, or DER if it is named .der or .crl
+    #[arg(long, value_name = "FILE", requires = "key")]
+    crl_out: Vec<PathBuf>,
+    /// The issuer's short name, as in /crl/NAME.crl
+    #[arg(long, default_value = "ca", requires = "ca")]
+    name: Option<IssuerName>,
+    #[command(flatten)]
+    pub responder: Overrides,
+}
+
+/// What a caller gets once requests can be answered.
+pub struct Running<'a> {
+    pub responder: SocketAddr,
+    pub admin: SocketAddr,
+    pub store: &'a Store,
+}
+
+impl Args {
+    fn context(&self, location: &Location) -> Result<Context> {
+        let mut context = Context::load(location.clone())?;
+        if let Some((ca, name)) = self.ca.clone().zip(self.name.clone()) {
+            let mut issuer = IssuerConfig::new(name, ca, self.key.clone(), self.index.clone());
+            issuer.crl.out.clone_from(&self.crl_out);
+            context.config.use_only(issuer);
+        }
+        context.config.default_password(self.key_password.as_ref());
+        context.config.responder = context.config.responder.clone().with(self.responder.clone());
+        Ok(context)
+    }
+}
+
+pub fn run(args: Args, location: &Location) -> Result<Done> {
+    run_then(args, location, async |running| {
+        tracing::info!("ready: OCSP and CRLs are at http://{}", running.responder);
+        Ok(())
+    })
+}
+
+pub fn run_then(
+    args: Args,
+    location: &Location,
+    when_ready: impl AsyncFnOnce(Running) -> Result<()>,
+) -> Result<Done> {
+    let context = args.context(location)?;
+    if let Some((index, error)) =
+        args.index.as_ref().and_then(|index| Some((index, std::fs::File::open(index).err()?)))
+    {
+        return Err(usage!("cannot read the index {}: {error}", index.display()));
+    }
+    let mut keyring = Keyring::new();
+    let opened = Opened::open(&context.config, &mut keyring).usable()?;
+    let settings = context.config.responder.clone();
+    super::block_on(settings.threads, async {
+        let listener = listen("responder", &settings.listen, "--listen")?;
+        let admin_listener = listen("admin", &settings.admin_listen, "--admin-listen")?;
+        let (address, admin_address) = (listener.local_addr()?, admin_listener.local_addr()?);
+        if !address.ip().is_loopback() && opened.issuers().iter().any(|(config, _)| config.key.is_some()) {
+            tracing::warn!(
+                "this process holds a CA key and listens on {address}, beyond loopback; to keep the key away from the network, run `recant refresh` and `recant-responder` apart"
+            );
+        }
+        if opened.issuers().is_empty()
+            && context.open(recant_store::Access::Read).await.is_err()
+            && context.file.path().is_none()
+        {
+            return Err(usage!(
+                "there is no configuration, no --ca and no database\n  help: try `recant demo`, or `recant run --ca CERT --key KEY --index FILE`"
+            ));
+        }
+        let store = context.prepare(true).await?;
+        let hangups = signals::hangups()?;
+        let mut signing = opened.attach(&context, &store).await?;
+        signing.read_sources().await?;
+
+        let stopping = signals::shutdown()?;
+        let responder = Responder::new(store.url().clone(), settings);
+        admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
+        let serving = tokio::spawn(responder.clone().serve(listener, stopping.clone()));
+        let announcing = async {
+            while responder.unready().is_some() {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            }
+            when_ready(Running { responder: address, admin: admin_address, store: &store }).await
+        };
+        tokio::try_join!(
+            async { Ok(serving.await?) },
+            signing.keep_on(&store, keyring, || args.context(location), hangups, stopping.clone()),
+            async { stopping.run_until_cancelled(announcing).await.unwrap_or(Ok(())) },
+        )?;
+        drop(responder);
+        store.close().await;
+        Ok(Done::Fully)
+    })
+}

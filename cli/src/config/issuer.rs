@@ -1,0 +1,229 @@
+//! An `[[issuer]]` table.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use recant_pki::policy::{CrlPolicy, OcspPolicy, Policy, Schedule};
+use recant_pki::{Certificate, Hash, IssuerName};
+use recant_settings::{Seconds, Secret};
+use recant_sources::Format;
+use serde::{Deserialize, Serialize};
+
+use crate::exit::usage;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IssuerConfig {
+    pub name: IssuerName,
+    pub cert: PathBuf,
+    pub key: Option<Secret>,
+    pub key_password: Option<Secret>,
+    #[serde(default)]
+    pub profile: Profile,
+    #[serde(default)]
+    pub ocsp: OcspConfig,
+    #[serde(default)]
+    pub crl: CrlConfig,
+    #[serde(default, rename = "source", skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<SourceConfig>,
+    /// What secrets' files and commands are relative to.
+    #[serde(skip)]
+    pub folder: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Profile {
+    #[default]
+    Private,
+    Webpki,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct OcspConfig {
+    pub validity: Seconds,
+    pub refresh: Seconds,
+    pub backdate: Seconds,
+    pub hashes: BTreeSet<Hash>,
+    pub signer_cert: Option<PathBuf>,
+    pub signer_key: Option<Secret>,
+    /// `key_password`, if it is not given.
+    pub signer_key_password: Option<Secret>,
+    pub live: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CrlConfig {
+    pub validity: Seconds,
+    pub refresh: Seconds,
+    pub backdate: Seconds,
+    pub base_url: Option<String>,
+    pub shards: u32,
+    pub full_interval: Seconds,
+    pub paths: Vec<String>,
+    pub out: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SourceConfig {
+    #[serde(rename = "type")]
+    pub format: Format,
+    pub path: PathBuf,
+    pub name: Option<String>,
+}
+
+fn durations(schedule: Schedule) -> [Seconds; 3] {
+    [schedule.validity, schedule.refresh, schedule.backdate].map(|seconds| Seconds(seconds as u32))
+}
+
+fn schedule(durations: [Seconds; 3]) -> Schedule {
+    let [validity, refresh, backdate] = durations.map(|seconds| seconds.0.into());
+    Schedule { validity, refresh, backdate }
+}
+
+impl Default for OcspConfig {
+    fn default() -> Self {
+        let OcspPolicy { schedule, hashes } = OcspPolicy::default();
+        let [validity, refresh, backdate] = durations(schedule);
+        Self {
+            validity,
+            refresh,
+            backdate,
+            hashes,
+            signer_cert: None,
+            signer_key: None,
+            signer_key_password: None,
+            live: false,
+        }
+    }
+}
+
+impl Default for CrlConfig {
+    fn default() -> Self {
+        let CrlPolicy { schedule, paths } = CrlPolicy::default();
+        let [validity, refresh, backdate] = durations(schedule);
+        Self {
+            validity,
+            refresh,
+            backdate,
+            base_url: None,
+            shards: 0,
+            full_interval: Seconds(3600),
+            paths,
+            out: Vec::new(),
+        }
+    }
+}
+
+impl IssuerConfig {
+    /// An issuer given by flags, with every default.
+    pub fn new(name: IssuerName, cert: PathBuf, key: Option<Secret>, index: Option<PathBuf>) -> Self {
+        Self {
+            name,
+            cert,
+            key: key.map(Secret::plain_as_file),
+            key_password: None,
+            profile: Profile::default(),
+            ocsp: OcspConfig::default(),
+            crl: CrlConfig::default(),
+            sources: index
+                .into_iter()
+                .map(|path| SourceConfig { format: Format::OpensslIndex, path, name: None })
+                .collect(),
+            folder: PathBuf::new(),
+        }
+    }
+
+    pub fn policy(&self) -> Policy {
+        let Self { ocsp, crl, .. } = self;
+        Policy {
+            ocsp: OcspPolicy {
+                schedule: schedule([ocsp.validity, ocsp.refresh, ocsp.backdate]),
+                hashes: ocsp.hashes.clone(),
+            },
+            crl: CrlPolicy {
+                schedule: schedule([crl.validity, crl.refresh, crl.backdate]),
+                paths: crl.paths.clone(),
+            },
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<(), String> {
+        let Self { ocsp, crl, .. } = self;
+        self.policy().ocsp.schedule.check().map_err(|error| format!("[issuer.ocsp]: {error}"))?;
+        self.policy().crl.schedule.check().map_err(|error| format!("[issuer.crl]: {error}"))?;
+        let faults = [
+            (ocsp.hashes.is_empty(), "hashes must name sha1, sha256 or both"),
+            (
+                ocsp.signer_cert.is_some() != ocsp.signer_key.is_some(),
+                "signer_cert and signer_key go together",
+            ),
+            (
+                crl.paths.iter().any(|path| !path.starts_with('/') || path == "/"),
+                "each of paths is a URL path, such as \"/old/ca.crl\"",
+            ),
+            (
+                crl.base_url
+                    .as_ref()
+                    .is_some_and(|url| !url.starts_with("http://") && !url.starts_with("https://")),
+                "base_url must start with http://",
+            ),
+            (ocsp.live, "this version of Recant has no live signing; set live = false"),
+            (crl.shards > 0, "this version of Recant makes no CRL shards; set shards = 0"),
+            (
+                self.profile == Profile::Webpki,
+                "this version of Recant does not enforce the webpki profile; use \"private\"",
+            ),
+        ];
+        faults.into_iter().find(|(faulty, _)| *faulty).map_or(Ok(()), |(_, fault)| Err(fault.into()))
+    }
+
+    /// Settings that work, but that an operator should know about.
+    pub fn warn(&self) {
+        for (table, refresh) in [("ocsp", self.ocsp.refresh), ("crl", self.crl.refresh)] {
+            if refresh < Seconds(300) {
+                tracing::warn!(issuer = %self.name, "[issuer.{table}] refresh is only {refresh}: a short outage will let what is signed expire");
+            }
+        }
+    }
+
+    /// Makes its paths relative to the configuration file's folder.
+    pub(super) fn place_in(&mut self, folder: PathBuf) {
+        let sources = self.sources.iter_mut().map(|source| &mut source.path);
+        for path in [&mut self.cert]
+            .into_iter()
+            .chain(&mut self.ocsp.signer_cert)
+            .chain(&mut self.crl.out)
+            .chain(sources)
+        {
+            *path = folder.join(&path);
+        }
+        for key in [&mut self.key, &mut self.ocsp.signer_key] {
+            *key = key.take().map(Secret::plain_as_file);
+        }
+        self.folder = folder;
+    }
+
+    pub fn read_certificate(&self, path: &Path) -> Result<Certificate> {
+        let name = &self.name;
+        let file = std::fs::read(path)
+            .map_err(|error| usage!("issuer \"{name}\": cannot read {}: {error}", path.display()))?;
+        Certificate::first_in(&file).map_err(|error| usage!("issuer \"{name}\": {}: {error}", path.display()))
+    }
+
+    /// The CA's certificate.
+    pub fn certificate(&self) -> Result<Certificate> {
+        let certificate = self.read_certificate(&self.cert)?;
+        if !certificate.is_ca() {
+            let (name, path, issuer) = (&self.name, self.cert.display(), certificate.issuer());
+            return Err(usage!(
+                "issuer \"{name}\": {path} is not a CA's certificate\n  help: give the certificate of its issuer, {issuer}"
+            ));
+        }
+        Ok(certificate)
+    }
+}

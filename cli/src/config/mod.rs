@@ -1,0 +1,93 @@
+//! `recant.toml`, as written. Every key's default is here or in the crate that uses it.
+
+mod issuer;
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use recant_settings::{ConfigFile, Secret};
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+
+pub use issuer::IssuerConfig;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub database: Option<Secret>,
+    pub responder: recant_responder::Settings,
+    pub refresher: RefresherConfig,
+    pub api: ApiConfig,
+    #[serde(rename = "issuer", skip_serializing_if = "Vec::is_empty")]
+    issuers: Vec<Spanned<IssuerConfig>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RefresherConfig {
+    pub admin_listen: String,
+}
+
+impl Default for RefresherConfig {
+    fn default() -> Self {
+        Self { admin_listen: "127.0.0.1:9889".into() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ApiConfig {
+    pub listen: String,
+    pub admin_listen: String,
+}
+
+impl Default for ApiConfig {
+    fn default() -> Self {
+        Self { listen: "127.0.0.1:8889".into(), admin_listen: "127.0.0.1:9890".into() }
+    }
+}
+
+impl Config {
+    /// Parses the file and checks what can be checked without opening another.
+    pub fn parse(file: &ConfigFile) -> Result<Self> {
+        let mut config: Self = file.parse()?;
+        let (mut names, mut paths) = (HashSet::new(), HashSet::new());
+        for spanned in &mut config.issuers {
+            let offset = spanned.span().start;
+            let issuer = spanned.get_mut();
+            let name = issuer.name.clone();
+            let fault = |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
+            issuer.check().map_err(fault)?;
+            if !names.insert(name.clone()) {
+                return Err(fault("another issuer has this name".into()).into());
+            }
+            if let Some(path) = issuer.crl.paths.iter().find(|path| !paths.insert((*path).clone())) {
+                return Err(fault(format!("the CRL path {path:?} is given twice")).into());
+            }
+            issuer.place_in(PathBuf::from(file.folder()));
+        }
+        Ok(config)
+    }
+
+    pub fn issuers(&self) -> impl Iterator<Item = &IssuerConfig> {
+        self.issuers.iter().map(Spanned::get_ref)
+    }
+
+    /// Gives a password from the command line to the issuers that have none.
+    pub fn default_password(&mut self, password: Option<&Secret>) {
+        // Its file is relative to where the command was typed, not to the configuration.
+        let password = password.cloned().map(|password| match password {
+            Secret::File(path) => Secret::File(std::path::absolute(&path).unwrap_or(path)),
+            other => other,
+        });
+        for issuer in self.issuers.iter_mut().map(Spanned::get_mut) {
+            issuer.key_password = issuer.key_password.take().or(password.clone());
+        }
+    }
+
+    /// Puts the issuer given by flags in place of the file's.
+    pub fn use_only(&mut self, issuer: IssuerConfig) {
+        self.issuers = vec![Spanned::new(0..0, issuer)];
+    }
+}

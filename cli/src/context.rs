@@ -1,0 +1,112 @@
+//! What every command starts from: the configuration, the database and its issuers.
+
+use anyhow::Result;
+use recant_pki::Owner;
+use recant_responder::Location;
+use recant_service::now;
+use recant_settings::ConfigFile;
+use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store};
+
+use crate::config::{Config, IssuerConfig};
+use crate::exit::usage;
+
+pub struct Context {
+    pub location: Location,
+    pub file: ConfigFile,
+    pub config: Config,
+}
+
+impl Context {
+    pub fn load(location: Location) -> Result<Self> {
+        let file = ConfigFile::find(location.config.as_deref())?;
+        Ok(Self { config: Config::parse(&file)?, file, location })
+    }
+
+    pub fn database(&self) -> Result<DatabaseUrl> {
+        Ok(self.location.database(&self.file, self.config.database.as_ref())?)
+    }
+
+    /// The database as it is.
+    pub async fn open(&self, access: Access) -> Result<Store> {
+        let store = Store::new(self.database()?, access);
+        store.check_schema().await?;
+        Ok(store)
+    }
+
+    /// The database, for a command that may be the first ever run. A SQLite file is made and
+    /// migrated; Postgres is migrated only if `migrate`, since that needs the owner's role.
+    pub async fn prepare(&self, migrate: bool) -> Result<Store> {
+        let url = self.database()?;
+        let creates = migrate || (url.is_sqlite() && self.config.issuers().next().is_some());
+        let access = if creates { Access::Create } else { Access::Write };
+        let store = Store::new(
+            url,
+            Options { connections: recant_refresher::Refresher::connections(), ..access.into() },
+        );
+        if creates { store.migrate().await } else { store.check_schema().await }?;
+        Ok(store)
+    }
+
+    /// The issuers in the database, after adding those that are configured and missing. One that
+    /// cannot be added is logged, and stops nothing.
+    pub async fn issuers_with_configured(&self, store: &Store) -> Result<Vec<Issuer>> {
+        let known = store.issuers().await?;
+        let mut failures = Vec::new();
+        for config in self
+            .config
+            .issuers()
+            .filter(|config| !known.iter().any(|issuer| issuer.answers_to(config.name.as_str())))
+        {
+            failures.extend(register(store, config).await.err());
+        }
+        let issuers = store.issuers().await?;
+        if let Some(only) = failures.pop_if(|_| issuers.is_empty()) {
+            return Err(only);
+        }
+        failures.iter().for_each(|failure| tracing::error!("{failure:#}"));
+        Ok(issuers)
+    }
+}
+
+pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
+    Ok(store.register_issuer(&config.name, &config.certificate()?, &config.policy(), now()).await?)
+}
+
+/// The issuer of that name, or with no name, all that are not retired.
+pub fn select(mut issuers: Vec<Issuer>, name: Option<&str>) -> Result<Vec<Issuer>> {
+    let names = names(&issuers);
+    issuers.retain(|issuer| name.map_or(!issuer.retired, |name| issuer.answers_to(name)));
+    match name {
+        _ if !issuers.is_empty() => Ok(issuers),
+        Some(name) if !names.is_empty() => {
+            Err(usage!("there is no issuer {name:?}\n  help: the issuers are {names}"))
+        }
+        _ => Err(usage!(
+            "the database has no issuer in service\n  help: `recant init` describes one, and `recant migrate` registers it"
+        )),
+    }
+}
+
+/// The one issuer among `issuers`; `why` says what needs there to be just one.
+pub fn the_one<'a>(issuers: &'a [Issuer], why: &str) -> Result<&'a Issuer> {
+    match issuers {
+        [issuer] => Ok(issuer),
+        _ => Err(usage!("{why}\n  help: add --issuer, with one of {}", names(issuers))),
+    }
+}
+
+fn names(issuers: &[Issuer]) -> String {
+    issuers.iter().map(|issuer| issuer.name.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+pub fn host() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// The person at this command line, as far as the system can say.
+pub fn operator(comment: Option<String>) -> Actor {
+    let uid = rustix::process::getuid().as_raw();
+    let user = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    let name = user.map_or_else(|| format!("uid {uid}"), |user| format!("{user} (uid {uid})"));
+    Actor { owner: Owner::Operators, name, origin: host(), comment }
+}

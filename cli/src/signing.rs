@@ -1,0 +1,240 @@
+//! Wires the configured issuers to their sources and a refresher, and reloads them on SIGHUP.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::Result;
+use recant_pki::IssuerName;
+use recant_refresher::{Assignment, Refresher};
+use recant_service::{metrics, now};
+use recant_sources::{Follower, PassError, Source};
+use recant_store::{RefreshOutcome, Store, StoreError};
+use tokio::signal::unix::Signal;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, IssuerConfig};
+use crate::context::{self, Context};
+use crate::exit::usage;
+use crate::keys::{Keyring, Signers};
+use crate::terminal;
+
+/// The configured issuers with their certificates read and their keys opened. No database yet:
+/// a wrong key must not leave an issuer's name bound to a certificate given by mistake.
+pub struct Opened {
+    issuers: Vec<(IssuerConfig, Signers)>,
+    /// By issuer.
+    pub problems: Vec<(IssuerName, String)>,
+}
+
+pub struct Signing {
+    pub refresher: Arc<Refresher>,
+    followers: Vec<Follower>,
+    /// The issuers that are not fully working.
+    pub troubled: BTreeSet<IssuerName>,
+}
+
+impl Opened {
+    pub fn open(config: &Config, keyring: &mut Keyring) -> Self {
+        let mut opened = Self { issuers: Vec::new(), problems: Vec::new() };
+        for config in config.issuers() {
+            config.warn();
+            match config.certificate() {
+                Ok(certificate) => {
+                    let signers = keyring.signers(config, &certificate);
+                    opened.problems.extend(
+                        signers.problems.iter().map(|problem| (config.name.clone(), problem.clone())),
+                    );
+                    opened.issuers.push((config.clone(), signers));
+                }
+                Err(error) => opened.problems.push((config.name.clone(), error.to_string())),
+            }
+        }
+        opened
+    }
+
+    pub fn issuers(&self) -> &[(IssuerConfig, Signers)] {
+        &self.issuers
+    }
+
+    /// An error if problems leave nothing that can sign. The last is the error; others are logged.
+    pub fn usable(mut self) -> Result<Self> {
+        let signs = self.issuers.iter().any(|(_, signers)| signers.ocsp.is_some() || signers.crl.is_ok());
+        let fatal = self.problems.pop_if(|_| !signs);
+        for (issuer, problem) in &self.problems {
+            metrics::count_error(issuer.as_str(), "setup");
+            tracing::error!("{problem}");
+        }
+        fatal.map_or(Ok(self), |(_, problem)| Err(usage!("{problem}")))
+    }
+
+    /// Registers the issuers. One whose name belongs to another CA is logged and left out.
+    pub async fn attach(self, context: &Context, store: &Store) -> Result<Signing> {
+        let mut troubled: BTreeSet<_> = self.problems.iter().map(|(issuer, _)| issuer.clone()).collect();
+        let (mut assignments, mut followers, mut refused) =
+            (Vec::<Assignment>::new(), Vec::new(), Vec::new());
+        for (config, Signers { ocsp, crl, problems }) in self.issuers {
+            let issuer = match context::register(store, &config).await {
+                Ok(issuer) if assignments.iter().any(|other| other.issuer.id == issuer.id) => {
+                    Err(usage!("the issuer \"{}\" is configured twice", issuer.name))
+                }
+                Err(error)
+                    if error.downcast_ref().is_some_and(|error: &StoreError| !error.is_configuration()) =>
+                {
+                    return Err(error);
+                }
+                other => other,
+            };
+            let Ok(issuer) = issuer.map_err(|error| refused.push(error)) else {
+                troubled.insert(config.name);
+                continue;
+            };
+            match &crl {
+                _ if issuer.retired => {
+                    tracing::warn!(issuer = %issuer.name, "this issuer is retired, so nothing is signed for it");
+                    continue;
+                }
+                Err(why) if ocsp.is_some() => {
+                    tracing::warn!(issuer = %issuer.name, "OCSP only, no CRL: {why}")
+                }
+                Err(_) if problems.is_empty() => {
+                    tracing::warn!(issuer = %issuer.name, "no key is configured, so this process signs nothing for it")
+                }
+                _ => {}
+            }
+            let sources = config.sources.iter().map(|source| {
+                Source::new(source.name.clone(), source.format, source.path.clone(), Some(issuer.id))
+            });
+            let sources: Vec<_> = sources.collect();
+            if !sources.is_empty() || ocsp.is_some() {
+                store
+                    .keep_sources(issuer.id, &sources.iter().map(|source| &*source.name).collect::<Vec<_>>())
+                    .await?;
+            }
+            followers.extend(
+                sources
+                    .into_iter()
+                    .map(|source| Follower::new(source, issuer.clone(), store.clone(), context::host())),
+            );
+            assignments.push(Assignment {
+                issuer,
+                policy: config.policy(),
+                ocsp,
+                crl,
+                crl_files: config.crl.out,
+                problems,
+            });
+        }
+        let fatal = refused.pop_if(|_| assignments.is_empty());
+        refused.iter().for_each(|error| tracing::error!("{error:#}"));
+        fatal.map_or(Ok(()), Err)?;
+        let unreadable = self
+            .problems
+            .iter()
+            .filter(|(name, _)| !assignments.iter().any(|own| own.issuer.answers_to(name.as_str())));
+        record_problems(store, unreadable).await?;
+        followers.sort_by_key(|follower| follower.source().format);
+        let place = std::path::absolute(context.file.path().unwrap_or(".".as_ref()))?;
+        let identity = format!("{}:{}", context::host(), place.display());
+        Ok(Signing { refresher: Refresher::new(store.clone(), assignments, identity), followers, troubled })
+    }
+}
+
+/// Puts on record why issuers got no refresh at all, so that `status` and the alerts show it.
+pub async fn record_problems(
+    store: &Store,
+    problems: impl Iterator<Item = &(IssuerName, String)>,
+) -> Result<()> {
+    let issuers = store.issuers().await?;
+    for (name, problem) in problems {
+        if let Some(issuer) = issuers.iter().find(|issuer| issuer.answers_to(name.as_str())) {
+            let outcome = RefreshOutcome {
+                problem: Some(problem.replace("\n  help: ", "; ")),
+                ..RefreshOutcome::default()
+            };
+            store.record_refresh(issuer.id, &outcome, now()).await?;
+        }
+    }
+    Ok(())
+}
+
+impl Signing {
+    /// Reads every source once. This comes before any signing, so that a first CRL is not an empty
+    /// one. Returns whether any had a problem.
+    pub async fn read_sources(&mut self) -> Result<bool> {
+        let mut problems = false;
+        for follower in &mut self.followers {
+            let bar = terminal::progress(&format!("reading {}", follower.source().path.display()), None);
+            match follower.read(&mut |tally| bar.set_message(terminal::count(tally.records, "record"))).await
+            {
+                Ok(tally) => problems |= tally.problems > 0,
+                Err(PassError::Unreadable(..)) => problems = true,
+                Err(PassError::Store(error)) => return Err(error.into()),
+            }
+        }
+        Ok(problems)
+    }
+
+    /// Follows the sources and signs until `stop`. At each hangup, `reload` gives the configuration
+    /// afresh; if that breaks anything that was working, the old one stays.
+    pub async fn keep_on(
+        mut self,
+        store: &Store,
+        mut keyring: Keyring,
+        reload: impl Fn() -> Result<Context>,
+        mut hangups: Signal,
+        stop: CancellationToken,
+    ) -> Result<()> {
+        keyring.may_ask = false;
+        loop {
+            let (round, mut tasks) = (stop.child_token(), JoinSet::new());
+            for follower in self.followers {
+                tasks.spawn(round.clone().run_until_cancelled_owned(follower.follow()));
+            }
+            let watch = self.refresher.watch(round.clone());
+            tasks.spawn(async {
+                watch.await;
+                Some(())
+            });
+            let next = loop {
+                tokio::select! {
+                    biased;
+                    () = stop.cancelled() => break None,
+                    Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
+                    _ = hangups.recv() => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
+                        Ok(next) => break Some(next),
+                        Err(error) => {
+                            metrics::count_error("", "reload");
+                            tracing::error!("keeping the old configuration: {error:#}");
+                        }
+                    },
+                }
+            };
+            round.cancel();
+            tasks.join_all().await;
+            let Some(next) = next else { return Ok(()) };
+            tracing::info!("reloaded the issuers and their keys");
+            self = next;
+        }
+    }
+
+    async fn reloaded(
+        troubled: &BTreeSet<IssuerName>,
+        store: &Store,
+        keyring: &mut Keyring,
+        reload: impl Fn() -> Result<Context>,
+    ) -> Result<Self> {
+        let context = reload()?;
+        anyhow::ensure!(context.config.issuers().next().is_some(), "the new one has no issuer");
+        let opened = Opened::open(&context.config, keyring);
+        if let Some((_, problem)) = opened.problems.iter().find(|(issuer, _)| !troubled.contains(issuer)) {
+            anyhow::bail!("{problem}");
+        }
+        let mut next = opened.usable()?.attach(&context, store).await?;
+        if let Some(issuer) = next.troubled.difference(troubled).next() {
+            anyhow::bail!("the issuer \"{issuer}\" could not be registered");
+        }
+        next.read_sources().await?;
+        Ok(next)
+    }
+}
