@@ -46,3 +46,50 @@ fn main() -> ExitCode {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::{Command, CommandFactory};
+
+    fn table(command: &Command, global: bool) -> String {
+        let row = |arg: &clap::Arg| {
+            let mut help = arg.get_help().map(ToString::to_string).unwrap_or_default();
+            if let ([default], true) = (arg.get_default_values(), arg.get_action().takes_values()) {
+                help += &format!(" [default: {}]", default.display());
+            }
+            let variable = arg.get_env().map(|name| format!(" (`{}`)", name.display())).unwrap_or_default();
+            format!("| `{arg}` | {help}{variable} |\n")
+        };
+        let shown = |arg: &&clap::Arg| {
+            arg.is_global_set() == global && !["help", "version"].contains(&arg.get_id().as_str())
+        };
+        match command.get_arguments().filter(shown).map(row).collect::<String>() {
+            rows if rows.is_empty() => rows,
+            rows => format!("\n| argument | meaning |\n|---|---|\n{rows}"),
+        }
+    }
+
+    fn describe(command: &Command, name: &str, page: &mut String) {
+        for child in command.get_subcommands().filter(|child| child.get_name() != "help") {
+            let name = format!("{name} {}", child.get_name());
+            if !child.has_subcommands() {
+                *page += &format!("\n## {name}\n\n{}.\n{}", child.get_about().unwrap(), table(child, false));
+            }
+            describe(child, &name, page);
+        }
+    }
+
+    #[test]
+    fn the_command_reference_is_the_programs_own_help() {
+        let mut cli = super::Cli::command();
+        cli.build();
+        let mut page = format!(
+            "# Commands\n\nGenerated from `recant --help`. Results go to stdout; logs, questions and progress to stderr.\n\n\
+             {}\n\n`recant-responder` takes the arguments of `recant respond`. Every command takes these:\n{}",
+            cli.get_after_help().unwrap(),
+            table(&cli, true)
+        );
+        describe(&cli, "recant", &mut page);
+        recant_testkit::assert_generated("docs/commands.md", &page);
+    }
+}

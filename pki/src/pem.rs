@@ -49,9 +49,9 @@ impl Scanner {
         ended
     }
 
-    /// The size of the block being read, in characters.
+    /// About how large the block being read is, in characters; 0 only between blocks.
     pub fn pending(&self) -> usize {
-        self.open.as_ref().map_or(0, |(block, body)| body.len() + 1024 * block.headers.len())
+        self.open.as_ref().map_or(0, |(block, body)| 1 + body.len() + 1024 * block.headers.len())
     }
 
     /// Returns the block that was still open, if any.

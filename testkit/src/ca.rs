@@ -18,7 +18,7 @@ impl Ca {
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         params.not_after = rcgen::date_time_ymd(2200, 1, 1);
-        Self::signed(params, &KeyPair::generate().unwrap())
+        Self::signed(params, &new_key())
     }
 
     fn signed(params: CertificateParams, key: &KeyPair) -> Self {
@@ -39,7 +39,7 @@ impl Ca {
 
     /// A certificate for `host-<serial>.example`, in PEM.
     pub fn issue(&self, serial: u64) -> String {
-        self.issue_with(serial, &KeyPair::generate().unwrap(), |_| {})
+        self.issue_with(serial, &new_key(), |_| {})
     }
 
     pub fn issue_with(
@@ -60,4 +60,8 @@ impl Ca {
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         rcgen::SigningKey::sign(&self.key(), message)
     }
+}
+
+pub fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }

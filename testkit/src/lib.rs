@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
-pub use ca::Ca;
+pub use ca::{Ca, new_key};
 pub use postgres::Postgres;
 pub use process::{Ran, Run, free_port};
 
@@ -28,10 +28,11 @@ pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
 }
 
 /// Waits for `attempt` to give something. The deadline is far off, so that it fails only a test
-/// that would never pass.
+/// that would never pass. `RECANT_TEST_PATIENCE` sets it, in seconds.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(60);
+    let patience = std::env::var("RECANT_TEST_PATIENCE").map_or(60, |seconds| seconds.parse().unwrap());
+    let deadline = Instant::now() + Duration::from_secs(patience);
     loop {
         if let Some(value) = attempt() {
             return value;
@@ -44,6 +45,21 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, || holds().then_some(()));
+}
+
+/// Holds a generated file of the manual to the code. With `RECANT_UPDATE_DOCS` set, writes it.
+#[track_caller]
+pub fn assert_generated(path: &str, expected: &str) {
+    let file = repository().join(path);
+    if std::env::var_os("RECANT_UPDATE_DOCS").is_some() {
+        std::fs::write(&file, expected).unwrap();
+    }
+    let current = std::fs::read_to_string(file).unwrap() == expected;
+    assert!(current, "{path} is out of date; run the tests with RECANT_UPDATE_DOCS=1");
+}
+
+pub fn repository() -> &'static std::path::Path {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
 /// Makes a test for each database out of each function named. `$run` is given the function and

@@ -13,7 +13,7 @@ use crate::target::{Located, Target};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
-#[command(mut_group("target", |group| group.required(true)))]
+#[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct RevokeArgs {
     #[command(flatten)]
     pub target: Target,
@@ -38,7 +38,7 @@ pub struct RevokeArgs {
 }
 
 #[derive(clap::Args)]
-#[command(mut_group("target", |group| group.required(true)))]
+#[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct ReleaseArgs {
     #[command(flatten)]
     target: Target,

@@ -1,1 +1,12 @@
+//! The built binaries, against real databases and real clients.
+#![allow(clippy::unwrap_used)]
 
+mod commands;
+mod crls;
+mod http;
+mod keys;
+mod limits;
+mod main_job;
+mod readme;
+mod rig;
+mod sources;

@@ -1,0 +1,90 @@
+//! A server that a test started. It is killed when dropped, and its log shown if the test failed.
+
+use std::process::{Child, Command};
+
+use recant_testkit::{eventually, until};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::get;
+
+pub struct Server {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Server {
+    pub fn start(mut command: Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let output = || std::fs::File::options().append(true).open(&log).unwrap();
+        Self { child: command.stdout(output()).stderr(output()).spawn().unwrap(), log }
+    }
+
+    /// Both stdout and stderr.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.log).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn until_logged(&self, text: &str) {
+        until(&format!("the log has {text:?}"), || self.log().contains(text));
+    }
+
+    /// The address of the listener of this name.
+    #[track_caller]
+    pub fn listener(&self, name: &str) -> String {
+        eventually("the server listens", || {
+            let log = self.log();
+            assert!(!log.lines().any(|line| line.starts_with("error: ")), "the server ended");
+            Some(log.split_once(&format!("listener=\"{name}\" address="))?.1.split_once('\n')?.0.to_owned())
+        })
+    }
+
+    #[track_caller]
+    pub fn address(&self) -> String {
+        self.listener("responder")
+    }
+
+    #[track_caller]
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address())
+    }
+
+    #[track_caller]
+    pub fn until_ready(&self) {
+        let admin = self.listener("admin");
+        until("the server is ready", || get(&admin, "/readyz").is_ok_and(|reply| reply.status == 200));
+    }
+
+    /// The sum of the series whose line holds each of the words in `selector`.
+    pub fn metric(&self, selector: &str) -> f64 {
+        let page = get(&self.listener("admin"), "/metrics").unwrap().text();
+        let wanted =
+            |line: &&str| !line.starts_with('#') && selector.split(' ').all(|word| line.contains(word));
+        page.lines().filter(wanted).map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    #[track_caller]
+    pub fn until_metric(&self, selector: &str, value: f64) {
+        until(&format!("{selector} is {value}"), || self.metric(selector) == value);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn exit_code(&mut self) -> Option<i32> {
+        eventually("the server exits", || self.child.try_wait().unwrap()).code()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("--- a server's log\n{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! An operator's folder and shell, with a database of its own.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use recant_testkit::{Ca, Postgres, Ran, Run, eventually, repository};
+use tempfile::TempDir;
+
+use super::{Asker, Server};
+
+pub struct Site {
+    folder: TempDir,
+    pub database: String,
+}
+
+impl Site {
+    pub fn on(database: String) -> Self {
+        Self { folder: tempfile::tempdir().unwrap(), database }
+    }
+
+    pub fn on_sqlite() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { database: format!("sqlite://{}/recant.db", folder.path().display()), folder }
+    }
+
+    pub fn on_postgres() -> Self {
+        Self::on(Postgres::shared().new_database())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    /// Bash in this folder, with the binaries under test on its path and every port left to the kernel.
+    pub fn shell(&self, script: &str) -> Command {
+        let binaries = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+        assert!(binaries.join("recant").exists(), "the binaries are not built; run scripts/test");
+        let (binaries, venv) = (binaries.display(), repository().join("target/venv/bin"));
+        let path = std::env::var("PATH").unwrap();
+        let mut shell = Command::new("bash");
+        shell.args(["-eo", "pipefail", "-c", script]).current_dir(&self.folder).stdin(Stdio::null());
+        shell.env("PATH", format!("{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa", venv.display()));
+        shell.env("RECANT_DATABASE", &self.database).env("EASYRSA_BATCH", "1").env("no_proxy", "*");
+        for listener in ["RESPONDER", "RESPONDER_ADMIN", "REFRESHER_ADMIN"] {
+            shell.env(format!("RECANT_{listener}_LISTEN"), "127.0.0.1:0");
+        }
+        shell
+    }
+
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> Ran {
+        self.shell(script).run()
+    }
+
+    #[track_caller]
+    pub fn ok(&self, script: &str) -> Ran {
+        self.shell(script).ok()
+    }
+
+    /// Runs `script` until it prints `text`.
+    #[track_caller]
+    pub fn until_says(&self, script: &str, text: &str) -> Ran {
+        let what = format!("`{script}` says {text:?}");
+        eventually(&what, || Some(self.sh(script)).filter(|ran| ran.output().contains(text)))
+    }
+
+    #[track_caller]
+    pub fn json(&self, script: &str) -> serde_json::Value {
+        serde_json::from_str(&self.ok(script).stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn sql(&self, sql: &str) -> String {
+        Postgres::sql(&self.database, sql).exits(0).stdout.trim().to_owned()
+    }
+
+    pub fn start(&self, command: &str) -> Server {
+        Server::start(self.shell(&format!("exec {command}")))
+    }
+
+    /// Starts a server, and waits until it is ready.
+    #[track_caller]
+    pub fn serve(&self, command: &str) -> Server {
+        let server = self.start(command);
+        server.until_ready();
+        server
+    }
+
+    /// A CA in `NAME.pem` and `NAME-key.pem`.
+    pub fn ca(&self, name: &str) -> Ca {
+        let ca = Ca::new(name);
+        self.write(&format!("{name}.pem"), &ca.pem);
+        self.write(&format!("{name}-key.pem"), &ca.key_pem);
+        ca
+    }
+
+    /// The CA `ca`, with serials 1 to `count` in `index.txt`, and a `recant.toml` that ends in `more`.
+    pub fn configured(&self, count: u64, more: &str) -> Ca {
+        let ca = self.ca("ca");
+        self.write("index.txt", (1..=count).map(|serial| Self::index_line(serial, "")).collect::<String>());
+        self.configure(more);
+        ca
+    }
+
+    pub fn configure(&self, more: &str) {
+        let source = "[[issuer.source]]\ntype = 'openssl-index'\npath = 'index.txt'";
+        self.write("recant.toml", format!("{}{source}\n{more}", Self::issuer_table("ca")));
+    }
+
+    pub fn issuer_table(name: &str) -> String {
+        format!("[[issuer]]\nname = '{name}'\ncert = '{name}.pem'\nkey = '{name}-key.pem'\n")
+    }
+
+    /// `revocation` is the third field, or empty.
+    pub fn index_line(serial: u64, revocation: &str) -> String {
+        let status = if revocation.is_empty() { 'V' } else { 'R' };
+        format!("{status}\t20991231000000Z\t{revocation}\t{serial:02X}\tunknown\t/CN=host-{serial}.example\n")
+    }
+
+    /// A client for the certificates of the CA in this file.
+    pub fn asker(&self, ca: &str) -> Asker {
+        self.ok(&format!("openssl ocsp -issuer {ca} -serial 1 -no_nonce -reqout template.der"));
+        Asker::like(&self.read("template.der"))
+    }
+
+    /// An `openssl ca` folder whose CA has the key in `ca.key`. `./issue NAME [SECTION]` uses it.
+    pub fn openssl_ca(&self) {
+        self.write("ca.cnf", include_str!("ca.cnf"));
+        let issue = "openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$1 -keyout $1.key |
+            openssl ca -batch -notext -config ca.cnf -extensions ${2:-leaf} -in /dev/stdin -out $1.pem";
+        self.write("issue", issue);
+        self.ok("chmod +x issue; mkdir newcerts; touch index.txt; echo 1F40 > crlnumber
+            openssl req -x509 -config ca.cnf -extensions authority -key ca.key -subj /CN=Test -days 90 -out ca.pem");
+    }
+}

@@ -1,0 +1,88 @@
+//! Importing and following a CA's records.
+
+use recant_testkit::{Ca, on_both_databases};
+
+use crate::rig::{Listing, Said, Site};
+
+on_both_databases!(crate::rig::run:
+    a_bad_line_is_named_and_importing_twice_changes_nothing,
+    a_broken_index_forgets_nothing_and_releases_only_its_own_holds,
+    certificates_find_their_issuer_by_signature,
+);
+
+fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
+    site.configured(0, "");
+    let lines =
+        [Site::index_line(1, ""), "V\tnonsense\n".into(), Site::index_line(3, "200101000000Z,superseded")];
+    site.write("index.txt", lines.concat());
+    site.sh("recant migrate; recant import index.txt")
+        .exits(3)
+        .says("index.txt, line 2")
+        .says("2 new, 1 revoked");
+    let written = "SELECT (SELECT count(*) FROM audit), (SELECT max(seq) FROM changes)";
+    let before = site.sql(written);
+    site.sh("recant import index.txt").exits(3).says("0 new, 0 revoked");
+    assert_eq!(site.sql(written), before);
+}
+
+fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
+    site.configured(3, "");
+    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let index = |revocations: &[&str]| -> String {
+        revocations.iter().zip(1..).map(|(revocation, serial)| Site::index_line(serial, revocation)).collect()
+    };
+    site.ok("recant revoke --serial 3 --reason certificateHold");
+    let whole = index(&["200101000000Z", "200101000000Z,certificateHold", ""]);
+    site.write("index.txt", &whole);
+    Listing::until(&server, &[1, 2, 3]);
+    site.sh("recant release --serial 2").exits(1).says("only the owner of a hold");
+
+    site.write("index.txt", &whole[..20]);
+    site.until_says("recant status", "index.txt, line 1");
+    site.ok("rm index.txt");
+    site.until_says("recant status", "cannot read index.txt");
+    site.ok("recant list --status revoked | wc -l").says("3");
+
+    assert_eq!(asker.ask(&server, 4), Said::Unauthorized);
+    site.write("index.txt", index(&["", "", "", ""]));
+    asker.until(&server, 4, Said::Good);
+    asker.until(&server, 2, Said::Good);
+    Listing::until(&server, &[1, 3]);
+}
+
+fn certificates_find_their_issuer_by_signature(site: Site) {
+    let (old, new) = (site.configured(0, &Site::issuer_table("new")), Ca::new("ca"));
+    site.write("new.pem", &new.pem);
+    site.write(
+        "certs/bundle.pem",
+        [old.issue(1), new.issue(2), old.pem.clone(), old.key_pem.clone()].concat(),
+    );
+    site.write("certs/deeper/three.pem", new.issue(3));
+    site.write("certs/three.json", "{}");
+    site.ok("cd certs; openssl x509 -in deeper/three.pem -outform DER -out three.der; rm -r deeper
+        openssl req -new -key ../ca-key.pem -subj /CN=x -out request.csr");
+    site.ok("recant migrate; recant import certs").says("3 new");
+    assert_eq!(site.ok("recant list | cut -f1,2").stdout, "ca\t01\nnew\t02\nnew\t03\n");
+
+    site.write("certs/forged.pem", Ca::new("ca").issue(4));
+    site.sh("recant import certs/*")
+        .exits(3)
+        .says("forged.pem, line 1")
+        .says("does not verify")
+        .says("0 new");
+}
+
+#[test]
+fn a_precertificate_and_its_certificate_are_one_record() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(0, "[issuer.crl]\nout = ['ca.crl']");
+    site.write("final.pem", ca.issue(7));
+    site.write("poison", "1.3.6.1.4.1.11129.2.4.3 = critical,ASN1:NULL");
+    site.ok(
+        "openssl x509 -new -subj /CN=pre -key ca-key.pem |
+        openssl x509 -CA ca.pem -CAkey ca-key.pem -set_serial 7 -extfile poison -out pre.pem",
+    );
+    site.ok("recant revoke --cert pre.pem; recant import final.pem; recant refresh").says("0 new");
+    assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7]));
+    assert_eq!(site.json("recant list --json")["expires_at"], "2100-01-01T00:00:00Z");
+}

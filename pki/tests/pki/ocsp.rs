@@ -1,0 +1,135 @@
+use proptest::prelude::*;
+use rasn::types::{ObjectIdentifier, OctetString};
+use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse};
+use rasn_pkix::Extension;
+use recant_pki::request::{self, Rejection};
+use recant_pki::response::{ResponderId, Statement, assemble};
+use recant_pki::{CertId, Hash, IssuerHash, Reason, SignatureAlgorithm, Status, Timestamp};
+use recant_testkit::seeded;
+
+use crate::{any_revocation, any_serial, any_time, ca};
+
+fn id() -> CertId {
+    CertId { issuer: IssuerHash::of(&ca().1, Hash::Sha1), serial: 7.into() }
+}
+
+fn altered(id: &CertId, change: impl FnOnce(&mut rasn_ocsp::TbsRequest)) -> Vec<u8> {
+    let mut request: OcspRequest = rasn::der::decode(&request::encode(id)).unwrap();
+    change(&mut request.tbs_request);
+    rasn::der::encode(&request).unwrap()
+}
+
+/// 2 is the nonce, 4 the acceptable responses, and 99 nothing known.
+fn extension(last_arc: u32, critical: bool, value: &[u8]) -> Extension {
+    let extn_id = ObjectIdentifier::new(vec![1, 3, 6, 1, 5, 5, 7, 48, 1, last_arc]).unwrap();
+    Extension { extn_id, critical, extn_value: OctetString::from(value.to_vec()) }
+}
+
+fn with_extensions(id: &CertId, extensions: Vec<Extension>) -> Vec<u8> {
+    altered(id, |request| request.request_extensions = Some(extensions.into()))
+}
+
+fn is_malformed(der: &[u8]) -> bool {
+    matches!(request::decode(der), Err(Rejection::Malformed(_)))
+}
+
+#[test]
+fn a_request_decodes_to_its_certificate_whatever_its_nonce() {
+    let issuer = ca().1;
+    let nonce = prop::collection::vec(any::<u8>(), 0..40);
+    seeded((any_serial(), prop::sample::select(Hash::ALL.to_vec()), nonce), |(serial, hash, nonce)| {
+        let id = CertId { issuer: IssuerHash::of(&issuer, hash), serial };
+        let nonce = vec![extension(2, false, &nonce)];
+        let spellings = [
+            request::encode(&id),
+            with_extensions(&id, nonce.clone()),
+            altered(&id, |request| request.request_list[0].single_request_extensions = Some(nonce.into())),
+            altered(&id, |request| request.request_list[0].req_cert.hash_algorithm.parameters = None),
+        ];
+        assert_eq!(spellings.map(|der| request::decode(&der)), [Ok(id); 4]);
+    });
+}
+
+#[test]
+fn a_damaged_request_never_panics_and_a_cut_one_is_malformed() {
+    let der = with_extensions(&id(), vec![extension(2, false, b"nonce"), extension(99, false, b"x")]);
+    let edits = prop::collection::vec((0..der.len(), any::<u8>()), 1..4);
+    seeded((edits, 0..der.len()), |(edits, cut)| {
+        let mut damaged = der.clone();
+        edits.into_iter().for_each(|(at, byte)| damaged[at] = byte);
+        let _ = request::decode(&damaged);
+        assert!(is_malformed(&der[..cut]));
+    });
+}
+
+#[test]
+fn requests_that_break_the_rfc_are_malformed() {
+    let id = id();
+    assert!(is_malformed(&[&request::encode(&id)[..], &[0]].concat()));
+    assert!(is_malformed(&altered(&id, |request| request.request_list.clear())));
+    assert!(is_malformed(&altered(&id, |request| request.version = 1.into())));
+    assert!(is_malformed(&with_extensions(&id, vec![extension(2, false, b"a"), extension(2, false, b"b")])));
+    assert!(is_malformed(&with_extensions(&id, vec![extension(99, true, b"")])));
+    let known = vec![extension(99, false, b""), extension(4, true, b"")];
+    assert_eq!(request::decode(&with_extensions(&id, known)), Ok(id));
+}
+
+#[test]
+fn a_broken_last_element_is_not_silently_dropped() {
+    let mut der = with_extensions(&id(), vec![extension(2, false, b"a"), extension(99, true, b"z")]);
+    let tag = der.len() - 3;
+    der[tag] = 0x02;
+    assert!(is_malformed(&der));
+}
+
+#[test]
+fn well_formed_requests_that_no_stored_answer_fits_are_told_apart() {
+    let decode = |change: fn(&mut rasn_ocsp::TbsRequest)| request::decode(&altered(&id(), change));
+    assert_eq!(decode(|tbs| tbs.request_list.push(tbs.request_list[0].clone())), Err(Rejection::Several));
+    assert_eq!(
+        decode(|tbs| tbs.request_list[0].req_cert.issuer_key_hash = OctetString::default()),
+        Err(Rejection::HashLength)
+    );
+}
+
+#[test]
+fn a_response_is_the_der_that_rasn_would_write() {
+    let (signer, issuer) = ca();
+    let inputs = (any_serial(), prop::option::of(any_revocation()), any_time(), any::<bool>());
+    seeded(inputs, |(serial, revocation, now, delegated)| {
+        let id = CertId { issuer: IssuerHash::of(&issuer, Hash::Sha256), serial };
+        let statement = Statement {
+            responder: ResponderId::of(issuer.key()),
+            id,
+            status: revocation.map_or(Status::Good, Status::Revoked),
+            produced_at: now,
+            this_update: now - 60,
+            next_update: now + 3600,
+        };
+        let algorithm = SignatureAlgorithm::EcdsaSha256;
+        let part = statement.sign(algorithm, |data| signer.sign(data)).unwrap();
+        let der = assemble(&part, delegated.then(|| issuer.der()));
+
+        let response: OcspResponse = rasn::der::decode(&der).unwrap();
+        assert_eq!(rasn::der::encode(&response).unwrap(), der);
+        let inner = response.bytes.unwrap().response;
+        let basic: BasicOcspResponse = rasn::der::decode(&inner).unwrap();
+        assert_eq!(rasn::der::encode(&basic).unwrap(), *inner);
+        let signed = rasn::der::encode(&basic.tbs_response_data).unwrap();
+        issuer.key().verify(algorithm.identifier(), &signed, basic.signature.as_raw_slice()).unwrap();
+        assert_eq!(basic.certs.map(|certs| certs.len()), delegated.then_some(1));
+
+        let [single] = &basic.tbs_response_data.responses[..] else { panic!("not one SingleResponse") };
+        let asked: OcspRequest = rasn::der::decode(&request::encode(&id)).unwrap();
+        assert_eq!(single.cert_id, asked.tbs_request.request_list[0].req_cert);
+        assert_eq!(Timestamp::from_unix(single.next_update.unwrap().timestamp()), Some(now + 3600));
+        let said = match &single.cert_status {
+            CertStatus::Revoked(info) => {
+                Some((info.revocation_time.timestamp(), info.revocation_reason.map(|reason| reason as u8)))
+            }
+            _ => None,
+        };
+        let code = |reason: Reason| Some(reason.code()).filter(|code| *code != 0);
+        assert_eq!(said, revocation.map(|revocation| (revocation.at.unix(), code(revocation.reason))));
+    });
+}

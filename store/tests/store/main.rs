@@ -1,0 +1,122 @@
+//! One suite over both databases.
+#![allow(clippy::unwrap_used)]
+
+mod crls;
+mod log;
+mod records;
+mod schema;
+mod signing;
+
+use std::path::Path;
+
+use recant_pki::policy::{Policy, Window};
+use recant_pki::{Certificate, Change, Owner, Reason, Revocation, Timestamp};
+use recant_store::{
+    Access, Actor, Applied, Batch, DatabaseUrl, Found, Issuer, IssuerId, Job, JobKind, Report, Signed, Store,
+};
+use recant_testkit::{Ca, Postgres};
+
+/// A migrated database with one issuer.
+struct Fixture {
+    url: String,
+    store: Store,
+    ca: Ca,
+    issuer: Issuer,
+    id: IssuerId,
+    now: Timestamp,
+}
+
+fn open(url: &str) -> Store {
+    Store::new(DatabaseUrl::parse(url, Path::new("")).unwrap(), Access::Create)
+}
+
+fn block_on(test: impl Future<Output = ()>) {
+    tokio::runtime::Runtime::new().unwrap().block_on(test);
+}
+
+fn run(test: impl AsyncFnOnce(&Fixture), postgres: bool) {
+    let folder = tempfile::tempdir().unwrap();
+    let url = match postgres {
+        true => Postgres::shared().new_database(),
+        false => format!("sqlite://{}/test.db", folder.path().display()),
+    };
+    block_on(async {
+        let (store, ca, now) = (open(&url), Ca::new("Test CA"), std::time::SystemTime::now().into());
+        // Several processes may start at once on a new database.
+        let rival = open(&url);
+        tokio::try_join!(store.migrate(), rival.migrate()).unwrap();
+        let certificate = Certificate::from_der(&ca.der).unwrap();
+        let name = "ca".parse().unwrap();
+        let issuer = store.register_issuer(&name, &certificate, &Policy::default(), now).await.unwrap();
+        test(&Fixture { url, store, ca, id: issuer.id, issuer, now }).await;
+    });
+}
+
+fn operator() -> Actor {
+    Actor { owner: Owner::Operators, name: "tester".into(), origin: "here".into(), comment: None }
+}
+
+impl Fixture {
+    async fn apply(&self, reports: &[Report]) -> Vec<Applied> {
+        self.store.apply(self.id, reports, &operator(), self.now).await.unwrap()
+    }
+
+    async fn register(&self, serials: impl IntoIterator<Item = u64>, expires_in: i64) {
+        let expires_at = Some(self.now + expires_in);
+        let report = |serial: u64| Report {
+            serial: serial.into(),
+            expires_at,
+            details: None,
+            change: None,
+            register: true,
+        };
+        self.apply(&serials.into_iter().map(report).collect::<Vec<_>>()).await;
+    }
+
+    fn revocation(&self, serial: u64, reason: Reason) -> Report {
+        Report::change(serial.into(), Change::Revoke(Revocation::new(self.now, reason)))
+    }
+
+    async fn revoke(&self, serial: u64, reason: Reason) -> Applied {
+        self.apply(&[self.revocation(serial, reason)]).await.remove(0)
+    }
+
+    async fn claim(&self) -> Option<Job> {
+        self.store.claim_job(&[(self.id, JobKind::Sweep)]).await.unwrap()
+    }
+
+    /// The store takes any bytes for a response, so these are the status in words.
+    async fn sign(&self, job: &Job) -> Batch {
+        let sign = |(serial, record): (_, recant_store::Result<recant_store::ToSign>)| {
+            let record = record.unwrap();
+            let signed = Signed {
+                version: record.version,
+                window: Window { this_update: self.now, next_update: self.now + 1000 },
+                refresh_at: self.now + 100,
+                delegate: None,
+                parts: [Some(record.status.word().into()), None],
+            };
+            (serial, signed)
+        };
+        Batch {
+            signed: self.store.read_job(job).await.unwrap().into_iter().map(sign).collect(),
+            ..Batch::default()
+        }
+    }
+
+    async fn sign_everything(&self) {
+        while let Some(job) = self.claim().await {
+            self.store.finish_job(&job, &self.sign(&job).await, self.now).await.unwrap().unwrap();
+        }
+    }
+
+    async fn lookup(&self, serial: u64) -> Option<Found> {
+        self.store.lookup(&[(self.id, serial.into())]).await.unwrap().found.remove(0)
+    }
+
+    /// What a responder would serve.
+    async fn answer(&self, serial: u64) -> Option<String> {
+        let [sha1, _] = self.lookup(serial).await?.signed?.parts;
+        String::from_utf8(sha1?).ok()
+    }
+}
