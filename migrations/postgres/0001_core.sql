@@ -8,7 +8,9 @@ CREATE TABLE schema_info (
     version        BIGINT NOT NULL,
     -- A binary whose newest migration is older than this must not use the database.
     oldest_version BIGINT NOT NULL,
-    oldest_release TEXT NOT NULL
+    oldest_release TEXT NOT NULL,
+    -- What the names of the runtime roles start with, if `recant roles` has made them.
+    role_prefix    TEXT
 );
 INSERT INTO schema_info VALUES (1, 1, '0.1.0');
 

@@ -86,7 +86,14 @@ fn is_prose(line: &str) -> bool {
 }
 
 fn is_empty(line: &str) -> bool {
-    line.starts_with('#') || line.chars().all(|c| c.is_whitespace() || ",;|\"\u{1a}".contains(c))
+    // `#N/A` and `#REF!` are a spreadsheet's errors, where a serial was meant to be.
+    let is_error = line.starts_with("#N/A")
+        || line
+            .split([',', ';', '\t'])
+            .next()
+            .is_some_and(|cell| !cell.contains(' ') && cell.ends_with(['!', '?']));
+    (line.starts_with('#') && !is_error)
+        || line.chars().all(|c| c.is_whitespace() || ",;|\"\u{1a}".contains(c))
 }
 
 impl<R: Read> SerialList<R> {

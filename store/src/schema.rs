@@ -1,10 +1,10 @@
 //! Creates and upgrades the schema, and refuses one that this binary cannot use.
 
 use sqlx::migrate::Migrator;
-use sqlx::{Connection as _, Executor};
+use sqlx::{AssertSqlSafe, Connection as _, Executor, Row};
 
 use crate::db::{Connection, Mode, Tx};
-use crate::{Result, Store, StoreError};
+use crate::{Result, RolePrefix, Store, StoreError};
 
 fn migrator(sqlite: bool) -> Migrator {
     let mut migrator = if sqlite {
@@ -35,6 +35,11 @@ impl Store {
                 let mut tx = connection.begin().await?;
                 tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))").await?;
                 migrator.run_direct(None, &mut *tx, false).await.map_err(failed)?;
+                let prefix: Option<String> =
+                    tx.fetch_one("SELECT role_prefix FROM schema_info").await?.try_get(0)?;
+                if let Some(prefix) = prefix.and_then(|prefix| prefix.parse::<RolePrefix>().ok()) {
+                    tx.execute(AssertSqlSafe(prefix.script())).await?;
+                }
                 tx.commit().await?;
             }
             Connection::Sqlite(connection) => {

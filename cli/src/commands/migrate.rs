@@ -7,10 +7,7 @@ use crate::context::{Context, register};
 use crate::exit::Done;
 use crate::terminal::say;
 
-#[derive(clap::Args)]
-pub struct Args {}
-
-pub async fn run(_args: Args, context: Context) -> Result<Done> {
+pub async fn run(context: Context) -> Result<Done> {
     let store = context.prepare(true).await?;
     say!("{}: the schema is up to date", store.url())?;
     let (mut registered, mut failures) = (0, Vec::new());

@@ -10,6 +10,7 @@ mod migrate;
 mod refresh;
 mod revoke;
 mod revoke_list;
+mod roles;
 mod run;
 mod status;
 
@@ -28,7 +29,9 @@ pub enum Command {
     /// Follow the sources, sign and serve, in one process
     Run(run::Args),
     /// Create or upgrade the schema, and register the issuers
-    Migrate(migrate::Args),
+    Migrate,
+    /// Make a Postgres role for each part, with only the privileges it needs
+    Roles(roles::Args),
     /// Check or show the configuration
     #[command(subcommand)]
     Config(config::Command),
@@ -58,7 +61,8 @@ impl Command {
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args, &location),
             Self::Run(args) => run::run(args, &location),
-            Self::Migrate(args) => block_on(0, migrate::run(args, context()?)),
+            Self::Migrate => block_on(0, migrate::run(context()?)),
+            Self::Roles(args) => block_on(0, roles::run(args, context()?)),
             Self::Config(command) => config::run(command, context()?),
             Self::Import(args) => block_on(0, import::run(args, context()?)),
             Self::Refresh(args) => block_on(0, refresh::run(args, context()?)),

@@ -3,9 +3,9 @@
 use recant_testkit::{free_port, on_both_databases};
 use serde_json::json;
 
-use crate::rig::{Listing, Said, Site};
+use recant_e2e::{Listing, Said, Site};
 
-on_both_databases!(crate::rig::run:
+on_both_databases!(recant_e2e::run:
     a_mistaken_revocation_stores_nothing,
     a_hold_is_released_and_ocsp_and_the_crl_agree,
     a_revocation_is_try_later_until_it_is_signed,

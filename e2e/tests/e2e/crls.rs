@@ -2,9 +2,9 @@
 
 use recant_testkit::{eventually, on_both_databases};
 
-use crate::rig::{Listing, Said, Site, get};
+use recant_e2e::{Listing, Said, Site, get};
 
-on_both_databases!(crate::rig::run:
+on_both_databases!(recant_e2e::run:
     an_entry_leaves_after_one_crl_past_its_expiry,
     crls_and_answers_renew_themselves_and_stale_ones_are_marked,
 );

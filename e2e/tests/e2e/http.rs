@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use crate::rig::{Answer, Asker, Reply, Said, Server, Site, exchange, get, post, unix_now};
+use recant_e2e::{Answer, Asker, Reply, Said, Server, Site, exchange, get, post, unix_now};
 
 fn serving() -> (Site, Server, Asker) {
     let site = Site::on_sqlite();

@@ -1,6 +1,6 @@
 //! Keys in every form, and the checks made before anything is signed.
 
-use crate::rig::Site;
+use recant_e2e::Site;
 
 fn check(site: &Site, settings: &str) -> recant_testkit::Ran {
     site.write("recant.toml", format!("[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n{settings}"));

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use crate::rig::{Answer, Said, Site, exchange, get, post};
+use recant_e2e::{Answer, Said, Site, exchange, get, post};
 
 pub const CAPPED: &str = "prlimit --data=400000000 --cpu=60";
 

@@ -4,9 +4,9 @@ use base64::Engine;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use recant_testkit::on_both_databases;
 
-use crate::rig::{Server, Site, get};
+use recant_e2e::{Server, Site, get};
 
-on_both_databases!(crate::rig::run:
+on_both_databases!(recant_e2e::run:
     an_easy_rsa_folder_is_served_and_followed,
     every_key_type_gives_answers_and_crls_that_clients_verify,
     a_delegate_signs_ocsp_and_says_why_there_is_no_crl,

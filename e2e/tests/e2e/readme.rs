@@ -2,7 +2,7 @@
 
 use recant_testkit::repository;
 
-use crate::rig::{Said, Site};
+use recant_e2e::{Said, Site};
 
 /// The lines of the code block in `page` that holds `marker`, less their comments.
 pub fn block(page: &str, marker: &str) -> Vec<String> {

@@ -2,9 +2,9 @@
 
 use recant_testkit::{Ca, on_both_databases};
 
-use crate::rig::{Listing, Said, Site};
+use recant_e2e::{Listing, Said, Site};
 
-on_both_databases!(crate::rig::run:
+on_both_databases!(recant_e2e::run:
     a_bad_line_is_named_and_importing_twice_changes_nothing,
     a_broken_index_forgets_nothing_and_releases_only_its_own_holds,
     certificates_find_their_issuer_by_signature,
@@ -78,10 +78,8 @@ fn a_precertificate_and_its_certificate_are_one_record() {
     let ca = site.configured(0, "[issuer.crl]\nout = ['ca.crl']");
     site.write("final.pem", ca.issue(7));
     site.write("poison", "1.3.6.1.4.1.11129.2.4.3 = critical,ASN1:NULL");
-    site.ok(
-        "openssl x509 -new -subj /CN=pre -key ca-key.pem |
-        openssl x509 -CA ca.pem -CAkey ca-key.pem -set_serial 7 -extfile poison -out pre.pem",
-    );
+    site.ok("openssl x509 -new -subj /CN=pre -key ca-key.pem |
+        openssl x509 -CA ca.pem -CAkey ca-key.pem -set_serial 7 -extfile poison -out pre.pem");
     site.ok("recant revoke --cert pre.pem; recant import final.pem; recant refresh").says("0 new");
     assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7]));
     assert_eq!(site.json("recant list --json")["expires_at"], "2100-01-01T00:00:00Z");

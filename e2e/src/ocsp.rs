@@ -10,7 +10,7 @@ use recant_testkit::eventually;
 use x509_cert::certificate::Raw;
 use x509_cert::crl::CertificateList;
 
-use super::{Server, get, post};
+use crate::{Server, get, post};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Said {

@@ -1,12 +1,17 @@
 //! What the tests are made with: a folder to work in, servers, and clients for them.
 
+// Everything here runs inside a test, where a panic is how to fail.
+#![allow(clippy::unwrap_used)]
+
 mod client;
 mod ocsp;
+mod relay;
 mod server;
 mod site;
 
-pub use client::{Reply, exchange, get, post};
+pub use client::{Reply, exchange, get, post, post_within};
 pub use ocsp::{Answer, Asker, Listing, Said};
+pub use relay::Relay;
 pub use server::Server;
 pub use site::Site;
 

@@ -4,6 +4,8 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
+const PATIENCE: Duration = Duration::from_secs(60);
+
 pub struct Reply {
     pub status: u16,
     headers: Vec<(String, String)>,
@@ -23,8 +25,12 @@ impl Reply {
 
 /// Sends `head`, a blank line and `body` on a connection of its own.
 pub fn exchange(address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
+    exchange_within(PATIENCE, address, head, body)
+}
+
+fn exchange_within(patience: Duration, address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
     let mut stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(Duration::from_secs(60)))?;
+    stream.set_read_timeout(Some(patience))?;
     // A server may refuse, and close, before it has read everything.
     let _ = stream.write_all(&[head.as_bytes(), b"\r\n\r\n", body].concat());
     let _ = stream.shutdown(Shutdown::Write);
@@ -50,5 +56,9 @@ pub fn get(address: &str, path: &str) -> io::Result<Reply> {
 
 /// The barest POST there is: HTTP/1.0, with no Host and no Content-Type.
 pub fn post(address: &str, body: &[u8]) -> io::Result<Reply> {
-    exchange(address, &format!("POST / HTTP/1.0\r\nContent-Length: {}", body.len()), body)
+    post_within(PATIENCE, address, body)
+}
+
+pub fn post_within(patience: Duration, address: &str, body: &[u8]) -> io::Result<Reply> {
+    exchange_within(patience, address, &format!("POST / HTTP/1.0\r\nContent-Length: {}", body.len()), body)
 }

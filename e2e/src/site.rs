@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use recant_testkit::{Ca, Postgres, Ran, Run, eventually, repository};
 use tempfile::TempDir;
 
-use super::{Asker, Server};
+use crate::{Asker, Server};
 
 pub struct Site {
     folder: TempDir,
@@ -25,6 +25,21 @@ impl Site {
 
     pub fn on_postgres() -> Self {
         Self::on(Postgres::shared().new_database())
+    }
+
+    /// Migrates, and makes the Postgres roles. Roles belong to the whole server, so their names
+    /// start with the database's.
+    pub fn with_roles(&self) {
+        self.ok(&format!("recant migrate; recant roles --prefix {}", self.database_name()));
+    }
+
+    fn database_name(&self) -> &str {
+        self.database.rsplit('/').next().unwrap()
+    }
+
+    /// The database's URL for `responder`, `refresher` or `api`.
+    pub fn as_role(&self, role: &str) -> String {
+        self.database.replace("//postgres@", &format!("//{}_{role}@", self.database_name()))
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

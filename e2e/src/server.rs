@@ -6,7 +6,7 @@ use recant_testkit::{eventually, until};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::get;
+use crate::get;
 
 pub struct Server {
     child: Child,
@@ -67,6 +67,14 @@ impl Server {
     #[track_caller]
     pub fn until_metric(&self, selector: &str, value: f64) {
         until(&format!("{selector} is {value}"), || self.metric(selector) == value);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     pub fn signal(&self, signal: Signal) {

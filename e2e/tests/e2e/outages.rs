@@ -1,0 +1,156 @@
+//! The database away, hung, behind or full, and a clock that steps back.
+
+use recant_e2e::{Listing, Relay, Said, Server, Site, get, unix_now};
+use recant_testkit::{Postgres, eventually, free_port, until};
+
+fn readiness(server: &Server) -> u16 {
+    get(&server.listener("admin"), "/readyz").unwrap().status
+}
+
+/// Serials 1 and 2 are good, 3 is revoked, and all are signed.
+fn signed(site: Site) -> Site {
+    site.configured(3, "");
+    site.ok("recant migrate; recant import index.txt; recant revoke --serial 3; recant refresh");
+    site
+}
+
+/// `cut` takes the database away, and with false gives it back.
+fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
+    let asker = site.asker("ca.pem");
+    cut(true);
+    let start =
+        |limit| site.start(&format!("recant-responder --database {database} --max-staleness {limit}"));
+    let (patient, strict) = (start("1h"), start("2s"));
+    assert_eq!((asker.ask(&patient, 1), readiness(&patient)), (Said::TryLater, 503));
+    cut(false);
+    for server in [&patient, &strict] {
+        server.until_ready();
+        server.until_metric("recant_cache_entries", 3.0);
+    }
+
+    cut(true);
+    asker.until(&strict, 1, Said::TryLater);
+    patient.until_metric("recant_database_up", 0.0);
+    assert_eq!(
+        [1, 3, 99].map(|serial| asker.ask(&patient, serial)),
+        [Said::Good, Said::Revoked, Said::TryLater]
+    );
+    assert_eq!(asker.ask(&strict, 3), Said::Revoked);
+    assert!(Listing::fetch(&patient.address()).is_some() && Listing::fetch(&strict.address()).is_none());
+    assert_eq!([readiness(&patient), readiness(&strict)], [200, 200]);
+
+    cut(false);
+    site.ok("recant revoke --serial 1; recant refresh");
+    asker.until(&patient, 1, Said::Revoked);
+    asker.until(&strict, 2, Said::Good);
+    asker.until(&strict, 99, Said::Unauthorized);
+}
+
+#[test]
+fn a_responder_rides_out_a_database_that_is_down() {
+    let postgres = Postgres::start("fsync = off");
+    let site = signed(Site::on(postgres.new_database()));
+    assert_rides_out(&site, &site.database, |away| if away { postgres.crash() } else { postgres.resume() });
+}
+
+#[test]
+fn a_responder_rides_out_a_database_that_accepts_and_hangs() {
+    let (site, port) = (signed(Site::on_postgres()), Postgres::shared().port);
+    let relay = Relay::to(port);
+    let through = site.database.replace(&format!(":{port}/"), &format!(":{}/", relay.port));
+    assert_rides_out(&site, &through, |away| relay.hang(away));
+}
+
+#[test]
+fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
+    let primary = Postgres::start("fsync = off");
+    let site = signed(Site::on(primary.new_database()));
+    let replica = primary.replica();
+    let url = site.database.replace(&format!(":{}/", primary.port), &format!(":{}/", replica.port));
+    let responder = site.serve(&format!("recant-responder --database {url} --max-staleness 3s"));
+    let (asker, idle_since) = (site.asker("ca.pem"), unix_now());
+    until("the primary has been idle for longer than max_staleness", || unix_now() > idle_since + 4);
+    asker.until(&responder, 1, Said::Good);
+
+    Postgres::sql(&url, "SELECT pg_wal_replay_pause()").exits(0);
+    site.ok("recant revoke --serial 1; recant refresh");
+    asker.until(&responder, 2, Said::TryLater);
+    assert!(responder.metric("recant_change_log_lag_seconds") >= 3.0);
+    Postgres::sql(&url, "SELECT pg_wal_replay_resume()").exits(0);
+    asker.until(&responder, 1, Said::Revoked);
+    asker.until(&responder, 2, Said::Good);
+    site.sh(&format!("recant revoke --serial 2 --database {url}")).exits(1).says("needs the primary");
+}
+
+#[test]
+fn everything_works_through_pgbouncer_in_transaction_mode() {
+    let (direct, port) = (Site::on_postgres(), free_port());
+    let upstream = Postgres::shared().port;
+    direct.write(
+        "pgbouncer.ini",
+        format!(
+            "[databases]\n* = host=127.0.0.1 port={upstream} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+             listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\n\
+             default_pool_size = 3\nserver_round_robin = 1\n"
+        ),
+    );
+    let user = if rustix::process::geteuid().is_root() { "--user nobody" } else { "" };
+    let pooler = direct.start(&format!("pgbouncer {user} pgbouncer.ini"));
+    pooler.until_logged("process up");
+    let site = signed(Site::on(direct.database.replace(&format!(":{upstream}/"), &format!(":{port}/"))));
+    let (refresher, responder) = (site.serve("recant refresh --watch"), site.serve("recant-responder"));
+    let asker = site.asker("ca.pem");
+    asker.until(&responder, 1, Said::Good);
+    site.ok("recant revoke --serial 1");
+    asker.until(&responder, 1, Said::Revoked);
+    Listing::until(&responder, &[1, 3]);
+    assert!(!(refresher.log() + &responder.log()).contains("prepared statement"));
+}
+
+#[test]
+fn a_full_disk_refuses_the_write_and_loses_nothing() {
+    let site = Site::on("sqlite://small/recant.db".into());
+    site.configured(2, "");
+    // A file system of its own, which only these processes see.
+    let server = site.serve(
+        "unshare --map-root-user --mount sh -c 'mkdir small; mount -t tmpfs -o size=4m none small && exec recant run'",
+    );
+    let inside = format!("nsenter --target {} --user --mount --wd --preserve-credentials", server.pid());
+    let asker = site.asker("ca.pem");
+    site.ok(&format!("{inside} recant revoke --serial 1"));
+    Listing::until(&server, &[1]);
+    asker.until(&server, 1, Said::Revoked);
+
+    site.sh(&format!("{inside} sh -c 'cat /dev/zero > small/filler'")).says("No space left");
+    site.sh(&format!("{inside} recant revoke --serial 2")).exits(1).says("disk is full");
+    assert_eq!([asker.ask(&server, 1), asker.ask(&server, 2)], [Said::Revoked, Said::Good]);
+
+    site.ok(&format!("{inside} sh -ec 'rm small/filler; recant revoke --serial 2'"));
+    Listing::until(&server, &[1, 2]);
+    site.ok(&format!("{inside} sqlite3 small/recant.db 'PRAGMA integrity_check'")).says("ok");
+}
+
+#[test]
+fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
+    let site = Site::on_sqlite();
+    site.configured(3, "");
+    let library = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
+    let faked = format!(
+        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_CACHE_DURATION=1 FAKETIME_DONT_FAKE_MONOTONIC=1",
+        library.trim()
+    );
+    site.write("clock", "+2h");
+    let (server, asker) = (site.serve(&format!("{faked} recant run")), site.asker("ca.pem"));
+    site.ok(&format!("{faked} recant revoke --serial 1"));
+    let before = Listing::until(&server, &[1]);
+    assert!(asker.until(&server, 3, Said::Good).this_update > unix_now() + 3600);
+
+    site.ok("echo +0 > next; mv next clock; recant revoke --serial 2");
+    asker.until(&server, 2, Said::Revoked);
+    assert!(Listing::until(&server, &[1, 2]).number > before.number);
+    for (serial, said) in [(1, Said::Revoked), (3, Said::Good)] {
+        let in_date =
+            || asker.ask_at(&server.address(), serial).ok().filter(|new| new.this_update <= unix_now());
+        assert_eq!(eventually("the answer is no longer dated in the future", in_date).said, said);
+    }
+}

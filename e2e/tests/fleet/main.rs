@@ -1,0 +1,80 @@
+//! Three responders and two refreshers on a replicated Postgres, under load, while things break.
+//!
+//! It is a binary of its own so that no other test takes the processor from it.
+#![allow(clippy::unwrap_used)]
+
+mod checker;
+mod fleet;
+mod workload;
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use recant_e2e::Said;
+
+use crate::fleet::{Fault, Fleet, RESPONDERS};
+use crate::workload::Workload;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Every kind of fault happens at least once, in an order that the seed decides.
+#[test]
+fn the_fleet_keeps_its_promises_while_things_break() {
+    let (seconds, seed) = (setting("RECANT_FLEET_SECONDS", 0), setting("RECANT_FLEET_SEED", 1));
+    let mut random = fastrand::Rng::with_seed(seed);
+    let (site, ca, primary, replica) = fleet::set_up(600 + 6 * seconds);
+    let mut fleet = Fleet::start(&site, primary, replica);
+    let workload = Workload::new(&site, ca, &fleet, 600 + 6 * seconds);
+    let mut faults = 0;
+    std::thread::scope(|scope| {
+        let _stops = workload.start(scope, &mut random);
+        let length = Duration::from_secs(seconds);
+        let mut promoted = false;
+        while !promoted || workload.elapsed() < length {
+            let mut round = Fault::REPEATABLE.to_vec();
+            random.shuffle(&mut round);
+            if !promoted && workload.elapsed() >= length * 2 / 3 {
+                round.insert(round.len() - 2, Fault::Promotion);
+                promoted = true;
+            }
+            for fault in round {
+                fleet.supervise(Duration::from_millis(random.u64(1500..3000)));
+                let began = workload.elapsed();
+                fleet.inflict(fault, &mut random);
+                if fault.touches_the_database() {
+                    workload.note_outage(began);
+                }
+                faults += 1;
+            }
+        }
+        fleet.supervise(Duration::from_secs(3));
+        workload.stop.store(true, SeqCst);
+    });
+
+    let history = workload.finish(&mut fleet);
+    let count = |said| history.queries.iter().filter(|query| query.answer.said == said).count();
+    let counts = [Said::Good, Said::Revoked, Said::TryLater, Said::Unauthorized].map(count);
+    println!(
+        "seed {seed}: {faults} faults; {} revocations and {} registrations acknowledged; {} CRLs fetched; \
+         answers good, revoked, tryLater, unauthorized: {counts:?}",
+        history.revoked.len(),
+        history.registered.values().filter(|at| !at.is_zero()).count(),
+        history.crls.len(),
+    );
+    let violations = history.violations();
+    assert!(
+        violations.is_empty(),
+        "{} violations: {:#?}",
+        violations.len(),
+        &violations[..violations.len().min(20)]
+    );
+    // A fleet that answered nothing would break no rule.
+    assert!(
+        counts[0] > 300
+            && counts[1] > 300
+            && history.revoked.len() > 20
+            && history.endings.len() == RESPONDERS
+    );
+}
