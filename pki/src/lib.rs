@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O, and the time is always an argument.
 
+pub mod answer;
 mod certificate;
 pub mod crl;
 mod issuer;

@@ -171,9 +171,7 @@ pub(crate) struct Signed<'a> {
 
 impl<'a> Signed<'a> {
     pub fn split(encoded: &'a [u8]) -> der::Result<Self> {
-        let [body, algorithm, signature, ..] = tlv::children(encoded)?[..] else {
-            return Err(tlv::misshapen());
-        };
+        let [body, algorithm, signature] = tlv::first(encoded)?;
         Ok(Self { body, algorithm, signature: der::asn1::BitStringRef::from_der(signature)?.raw_bytes() })
     }
 

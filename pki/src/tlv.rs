@@ -75,6 +75,15 @@ pub fn children(encoded: &[u8]) -> der::Result<Vec<&[u8]>> {
     elements(encoded)?.collect()
 }
 
+/// The first of [`elements`], and empty slices for those that are absent.
+pub fn first<const N: usize>(encoded: &[u8]) -> der::Result<[&[u8]; N]> {
+    let mut found = [&[][..]; N];
+    for (slot, element) in found.iter_mut().zip(elements(encoded)?) {
+        *slot = element?;
+    }
+    Ok(found)
+}
+
 /// The error for a structure that has the wrong number or kind of fields.
 pub fn misshapen() -> der::Error {
     der::Tag::Sequence.value_error().into()

@@ -27,6 +27,18 @@ fn the_demos_commands_work_when_pasted() {
 }
 
 #[test]
+fn the_documented_backup_restores_to_a_working_service() {
+    let (site, restored) = (Site::on_postgres(), Site::on_postgres());
+    site.configured(2, "");
+    site.ok("recant migrate; recant refresh; recant revoke --serial 1");
+    site.ok(&block("docs/operations.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE"));
+    let url = &restored.database;
+    site.ok(&format!("pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"));
+    let (responder, asker) = (restored.serve("recant-responder"), site.asker("ca.pem"));
+    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 2)], [Said::Revoked, Said::Good]);
+}
+
+#[test]
 fn the_readmes_single_process_and_production_commands_work() {
     let site = Site::on_postgres();
     site.ok("easyrsa init-pki; easyrsa --use-algo=ec build-ca nopass");

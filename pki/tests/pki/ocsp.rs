@@ -2,9 +2,10 @@ use proptest::prelude::*;
 use rasn::types::{ObjectIdentifier, OctetString};
 use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse};
 use rasn_pkix::Extension;
+use recant_pki::answer::Answer;
 use recant_pki::request::{self, Rejection};
 use recant_pki::response::{ResponderId, Statement, assemble};
-use recant_pki::{CertId, Hash, IssuerHash, Reason, SignatureAlgorithm, Status, Timestamp};
+use recant_pki::{CertId, Hash, IssuerHash, Reason, Revocation, SignatureAlgorithm, Status, Timestamp};
 use recant_testkit::seeded;
 
 use crate::{any_revocation, any_serial, any_time, ca};
@@ -94,7 +95,7 @@ fn well_formed_requests_that_no_stored_answer_fits_are_told_apart() {
 
 #[test]
 fn a_response_is_the_der_that_rasn_would_write() {
-    let (signer, issuer) = ca();
+    let ((signer, issuer), (_, stranger)) = (ca(), ca());
     let inputs = (any_serial(), prop::option::of(any_revocation()), any_time(), any::<bool>());
     seeded(inputs, |(serial, revocation, now, delegated)| {
         let id = CertId { issuer: IssuerHash::of(&issuer, Hash::Sha256), serial };
@@ -109,6 +110,11 @@ fn a_response_is_the_der_that_rasn_would_write() {
         let algorithm = SignatureAlgorithm::EcdsaSha256;
         let part = statement.sign(algorithm, |data| signer.sign(data)).unwrap();
         let der = assemble(&part, delegated.then(|| issuer.der()));
+
+        let Ok(Answer::Signed(ours)) = Answer::read(&der) else { panic!("it does not read back") };
+        let expected = revocation.map(|revocation| Revocation { invalid_since: None, ..revocation });
+        assert_eq!(ours.about(&id).unwrap().status.unwrap().revocation(), expected);
+        assert!(ours.verify(&issuer, now).is_ok() && ours.verify(&stranger, now).is_err());
 
         let response: OcspResponse = rasn::der::decode(&der).unwrap();
         assert_eq!(rasn::der::encode(&response).unwrap(), der);

@@ -1,0 +1,196 @@
+//! A private Postgres, seeded CAs on it, and the processes that are measured.
+
+use std::cell::OnceCell;
+use std::fs::File;
+use std::net::{SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use recant_pki::{CertId, Certificate, Hash, IssuerHash};
+use recant_store::{Access, DatabaseUrl, IssuerId, Store};
+use recant_testkit::{Postgres, free_port};
+use tempfile::TempDir;
+
+use crate::population::{Population, read_certificate};
+use crate::seed::{self, Form, KeyType};
+
+/// Durable, and sized as for a small production server.
+const POSTGRES: &str =
+    "shared_buffers = 2GB\nmax_wal_size = 8GB\nwal_buffers = 64MB\nautovacuum_naptime = 10s";
+
+pub struct Lab {
+    pub certificates: u64,
+    ordinary: OnceCell<Site>,
+    pub postgres: Postgres,
+}
+
+/// A seeded CA's folder and database.
+pub struct Site {
+    folder: TempDir,
+    pub database: String,
+    pub population: Population,
+    pub ca: Certificate,
+}
+
+pub struct Usage {
+    pub seconds: f64,
+    pub megabytes: f64,
+}
+
+/// Killed when it is dropped.
+pub struct Server {
+    child: Child,
+    pub address: SocketAddr,
+    log: PathBuf,
+}
+
+/// Recant's binaries are the ones beside this one.
+fn find(program: &str) -> Result<PathBuf> {
+    let own = std::env::current_exe()?.with_file_name(program);
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into()]);
+    let mut places = [own].into_iter().chain(folders.map(|folder| folder.join(program)));
+    places
+        .find(|place| place.is_file())
+        .with_context(|| format!("cannot find {program}; scripts/bench installs what is needed"))
+}
+
+pub fn wait_until(what: &str, pause: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(1800);
+    while !holds()? {
+        ensure!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(pause);
+    }
+    Ok(())
+}
+
+impl Lab {
+    pub fn new(args: &super::Args) -> Result<Self> {
+        ["recant", "recant-responder", "time"].into_iter().try_for_each(|program| find(program).map(drop))?;
+        if cfg!(debug_assertions) {
+            eprintln!("warning: this is a debug build, whose figures mean nothing");
+        }
+        Ok(Self {
+            certificates: args.certificates,
+            ordinary: OnceCell::new(),
+            postgres: Postgres::start(POSTGRES),
+        })
+    }
+
+    pub fn seed(&self, population: Population, key: KeyType, forms: &[Form]) -> Result<Site> {
+        let (folder, database) = (tempfile::tempdir()?, self.postgres.new_database());
+        let Population { certificates, revoked } = population;
+        let (dir, forms) = (folder.path().to_owned(), forms.to_vec());
+        seed::run(&seed::Args { dir, certificates, revoked, forms, key, database: database.clone() })?;
+        Ok(Site { ca: read_certificate(&folder.path().join("ca.pem"))?, folder, database, population })
+    }
+
+    /// A P-256 CA with one in a hundred revoked, all signed.
+    pub fn signed(&self, certificates: u64) -> Result<Site> {
+        let site = self.seed(Population { certificates, revoked: 0.01 }, KeyType::P256, &[Form::Recant])?;
+        site.timed("recant refresh")?;
+        site.settle()?;
+        Ok(site)
+    }
+
+    pub fn ordinary(&self) -> Result<&Site> {
+        if self.ordinary.get().is_none() {
+            let _ = self.ordinary.set(self.signed(self.certificates)?);
+        }
+        self.ordinary.get().context("the CA was just made")
+    }
+}
+
+impl Site {
+    pub fn dir(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn id(&self, index: u64) -> CertId {
+        CertId { issuer: IssuerHash::of(&self.ca, Hash::Sha1), serial: Population::serial(index) }
+    }
+
+    pub fn sql(&self, sql: &str) -> Result<String> {
+        let ran = Postgres::sql(&self.database, sql);
+        ensure!(ran.code == Some(0), "{sql}: {}", ran.stderr);
+        Ok(ran.stdout.trim().to_owned())
+    }
+
+    /// Finishes the database's housekeeping, so that one measurement does not pay for the last.
+    pub fn settle(&self) -> Result<()> {
+        self.sql("VACUUM ANALYZE").and_then(|_| self.sql("CHECKPOINT")).map(drop)
+    }
+
+    pub async fn store(&self) -> Result<(Store, IssuerId)> {
+        let store = Store::new(DatabaseUrl::parse(&self.database, self.dir())?, Access::Write);
+        let issuer = store.issuers().await?.first().context("the database has no issuer")?.id;
+        Ok((store, issuer))
+    }
+
+    /// `line` is split at spaces. No setting of the caller's own Recant reaches the process.
+    fn command(&self, line: &str) -> Result<(Command, PathBuf)> {
+        let mut words = line.split(' ');
+        let mut command = Command::new(find(words.next().unwrap_or_default())?);
+        let (log, path) = tempfile::NamedTempFile::new_in(self.dir())?.keep()?;
+        let own = std::env::current_exe()?.with_file_name("");
+        let folders = std::env::var("PATH").unwrap_or_default();
+        command.env_clear().env("PATH", format!("{}:{folders}:/usr/sbin", own.display()));
+        for admin in ["RESPONDER", "REFRESHER"] {
+            command.env(format!("RECANT_{admin}_ADMIN_LISTEN"), "127.0.0.1:0");
+        }
+        command.args(words).current_dir(self.dir()).stdin(Stdio::null());
+        command.stdout(File::create(self.dir().join("stdout"))?).stderr(log);
+        Ok((command, path))
+    }
+
+    /// Runs a command to its end, which must be a good one.
+    pub fn timed(&self, line: &str) -> Result<Usage> {
+        let (mut command, log) = self.command(&format!("time --format %M {line}"))?;
+        let began = Instant::now();
+        let succeeded = command.status()?.success();
+        let (seconds, log) = (began.elapsed().as_secs_f64(), std::fs::read_to_string(log)?);
+        ensure!(succeeded, "`{line}` failed:\n{log}");
+        let kilobytes: f64 = log.lines().last().unwrap_or_default().parse()?;
+        Ok(Usage { seconds, megabytes: kilobytes * 1024.0 / 1e6 })
+    }
+
+    /// Starts a process. If `line` has `PORT` in it, this waits until it listens there.
+    pub fn start(&self, line: &str) -> Result<Server> {
+        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
+        let (mut command, log) = self.command(&line.replace("PORT", &address.port().to_string()))?;
+        let mut server = Server { child: command.spawn()?, address, log };
+        server.until("it listens", |_| !line.contains("PORT") || TcpStream::connect(address).is_ok())?;
+        Ok(server)
+    }
+
+    /// A responder whose cache is warm.
+    pub fn responder(&self, flags: &str) -> Result<Server> {
+        let mut server =
+            self.start(format!("recant-responder --listen 127.0.0.1:PORT {flags}").trim_end())?;
+        server.until("its cache is warm", |log| log.contains("the cache is warm"))?;
+        Ok(server)
+    }
+}
+
+impl Server {
+    /// Waits until `holds`, which is given the log.
+    pub fn until(&mut self, what: &str, holds: impl Fn(&str) -> bool) -> Result<()> {
+        wait_until(what, Duration::from_millis(50), || {
+            let ended = self.child.try_wait()?.is_some();
+            let log = std::fs::read_to_string(&self.log)?;
+            if ended {
+                bail!("a server ended before {what}:\n{log}");
+            }
+            Ok(holds(&log))
+        })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
