@@ -1,7 +1,7 @@
 //! What every command starts from: the configuration, the database and its issuers.
 
 use anyhow::Result;
-use recant_pki::Owner;
+use recant_pki::IssuerName;
 use recant_responder::Location;
 use recant_service::now;
 use recant_settings::ConfigFile;
@@ -72,10 +72,32 @@ pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
     Ok(store.register_issuer(&config.name, &config.certificate()?, &config.policy(), now()).await?)
 }
 
+/// An issuer, as the store or the API describes it.
+pub trait Named {
+    /// Its name now, then its former ones.
+    fn all_names(&self) -> Vec<&str>;
+    fn is_retired(&self) -> bool;
+}
+
+macro_rules! named {
+    ($($type:ty),*) => {$(
+        impl Named for $type {
+            fn all_names(&self) -> Vec<&str> {
+                [&self.name].into_iter().chain(&self.former_names).map(IssuerName::as_str).collect()
+            }
+
+            fn is_retired(&self) -> bool {
+                self.retired
+            }
+        }
+    )*};
+}
+named!(Issuer, recant_api::wire::Issuer);
+
 /// The issuer of that name, or with no name, all that are not retired.
-pub fn select(mut issuers: Vec<Issuer>, name: Option<&str>) -> Result<Vec<Issuer>> {
+pub fn select<I: Named>(mut issuers: Vec<I>, name: Option<&str>) -> Result<Vec<I>> {
     let names = names(&issuers);
-    issuers.retain(|issuer| name.map_or(!issuer.retired, |name| issuer.answers_to(name)));
+    issuers.retain(|issuer| name.map_or(!issuer.is_retired(), |name| issuer.all_names().contains(&name)));
     match name {
         _ if !issuers.is_empty() => Ok(issuers),
         Some(name) if !names.is_empty() => {
@@ -88,15 +110,15 @@ pub fn select(mut issuers: Vec<Issuer>, name: Option<&str>) -> Result<Vec<Issuer
 }
 
 /// The one issuer among `issuers`; `why` says what needs there to be just one.
-pub fn the_one<'a>(issuers: &'a [Issuer], why: &str) -> Result<&'a Issuer> {
+pub fn the_one<'a, I: Named>(issuers: &'a [I], why: &str) -> Result<&'a I> {
     match issuers {
         [issuer] => Ok(issuer),
         _ => Err(usage!("{why}\n  help: add --issuer, with one of {}", names(issuers))),
     }
 }
 
-fn names(issuers: &[Issuer]) -> String {
-    issuers.iter().map(|issuer| issuer.name.as_str()).collect::<Vec<_>>().join(", ")
+fn names(issuers: &[impl Named]) -> String {
+    issuers.iter().map(|issuer| issuer.all_names()[0]).collect::<Vec<_>>().join(", ")
 }
 
 pub fn host() -> String {
@@ -108,5 +130,5 @@ pub fn operator(comment: Option<String>) -> Actor {
     let uid = rustix::process::getuid().as_raw();
     let user = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
     let name = user.map_or_else(|| format!("uid {uid}"), |user| format!("{user} (uid {uid})"));
-    Actor { owner: Owner::Operators, name, origin: host(), comment }
+    Actor::operator(name, host(), comment)
 }

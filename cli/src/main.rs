@@ -1,5 +1,6 @@
 //! The binary `recant`: configuration, commands and wiring.
 
+mod client;
 mod commands;
 mod config;
 mod context;

@@ -198,17 +198,18 @@ impl Signing {
             });
             let next = loop {
                 tokio::select! {
-                    biased;
-                    () = stop.cancelled() => break None,
-                    Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
-                    _ = hangups.recv() => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
-                        Ok(next) => break Some(next),
-                        Err(error) => {
-                            metrics::count_error("", "reload");
-                            tracing::error!("keeping the old configuration: {error:#}");
-                        }
-                    },
-                }
+                                    biased;
+                                    () = stop.cancelled() => break None,
+                _ = store.keep_finishing_bulks() => {}
+                                    Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
+                                    _ = hangups.recv() => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
+                                        Ok(next) => break Some(next),
+                                        Err(error) => {
+                                            metrics::count_error("", "reload");
+                                            tracing::error!("keeping the old configuration: {error:#}");
+                                        }
+                                    },
+                                }
             };
             round.cancel();
             tasks.join_all().await;

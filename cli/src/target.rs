@@ -1,11 +1,14 @@
-//! Which certificate a command is about, and how its record is shown.
+//! Which certificate a command is about.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
-use recant_pki::{Certificate, IssuerName, Reason, Serial, SerialFormat, Status, Timestamp};
-use recant_store::{Issuer, Record, Store};
+use recant_api::Problem;
+use recant_api::wire::{self, Issuer};
+use recant_pki::{Certificate, IssuerName, Serial, SerialFormat};
+use recant_sources::issuer_among;
 
+use crate::client::{Client, NO_QUERY};
 use crate::context::the_one;
 use crate::exit::usage;
 
@@ -26,10 +29,10 @@ pub struct Target {
 }
 
 pub struct Located {
-    pub issuer: Issuer,
+    pub issuer: IssuerName,
     pub serial: Serial,
     pub certificate: Option<Certificate>,
-    pub record: Option<Record>,
+    pub record: Option<wire::Certificate>,
 }
 
 pub fn read_certificate(path: &Path) -> Result<Certificate> {
@@ -37,89 +40,67 @@ pub fn read_certificate(path: &Path) -> Result<Certificate> {
     Certificate::first_in(&file).map_err(|error| anyhow!("{}: {error}", path.display()))
 }
 
-/// If `text` is unknown as hex and on record as decimal, the words to say so.
-pub async fn decimal_reading(
-    store: &Store,
+pub fn route(issuer: &IssuerName, serial: Serial) -> String {
+    format!("/v1/issuers/{issuer}/certificates/{serial}")
+}
+
+/// Those of `issuers` that have this serial on record, and their records.
+async fn holders(
+    client: &Client,
     issuers: &[Issuer],
-    text: &str,
-    format: SerialFormat,
-) -> Result<Option<String>> {
-    let Some(serial) =
-        Serial::parse(text, SerialFormat::Decimal).ok().filter(|_| format == SerialFormat::Hex)
-    else {
-        return Ok(None);
-    };
+    serial: Serial,
+) -> Result<(Vec<Issuer>, Vec<wire::Certificate>)> {
+    let mut found = Vec::new();
     for issuer in issuers {
-        if store.record(issuer.id, &serial).await?.is_some() {
-            return Ok(Some(format!(
-                "read as decimal it is {serial}, which is on record; if that is the one, add --serial-format decimal"
-            )));
+        match client.get(&route(&issuer.name, serial), NO_QUERY).await {
+            Err(error) if error.downcast_ref().is_some_and(|problem: &Problem| problem.status == 404) => {}
+            record => found.push((issuer.clone(), record?)),
         }
     }
-    Ok(None)
+    Ok(found.into_iter().unzip())
 }
 
 impl Target {
-    /// Finds the certificate among `issuers`. A serial must be on record, unless `unrecorded`.
-    pub async fn locate(&self, store: &Store, issuers: &[Issuer], unrecorded: bool) -> Result<Located> {
+    /// Finds the certificate. A serial must be on record, unless `unrecorded`.
+    pub async fn locate(&self, client: &Client, unrecorded: bool) -> Result<Located> {
+        let issuers = client.issuers(self.issuer.as_deref()).await?;
         if let Some(path) = &self.cert {
             let certificate = read_certificate(path)?;
-            let issuer = recant_sources::issuer_of(&certificate, issuers)
-                .with_context(|| path.display().to_string())?;
-            if issuer.certificate.is_same_issuer(&certificate) {
+            let cas = issuers.iter().map(|issuer| Certificate::first_in(issuer.certificate.as_bytes()));
+            let cas = cas.collect::<Result<Vec<_>, _>>()?;
+            let candidates = issuers.iter().zip(&cas).map(|(issuer, ca)| ((issuer, ca), &issuer.name, ca));
+            let (issuer, ca) =
+                issuer_among(&certificate, candidates).with_context(|| path.display().to_string())?;
+            if ca.is_same_issuer(&certificate) {
                 bail!("{} is the certificate of the issuer \"{}\" itself", path.display(), issuer.name);
             }
             let serial = certificate.serial();
-            let record = store.record(issuer.id, &serial).await?;
-            return Ok(Located { issuer: issuer.clone(), serial, certificate: Some(certificate), record });
+            let record = holders(client, std::slice::from_ref(issuer), serial).await?.1.pop();
+            return Ok(Located {
+                issuer: issuer.name.clone(),
+                serial,
+                certificate: Some(certificate),
+                record,
+            });
         }
         let text = self.serial.as_deref().ok_or_else(|| usage!("give --cert or --serial"))?;
         let serial = Serial::parse(text, self.serial_format).map_err(|error| usage!("{error}"))?;
-        let (mut holders, mut record) = (Vec::new(), None);
-        for issuer in issuers {
-            if let Some(found) = store.record(issuer.id, &serial).await? {
-                holders.push(issuer.clone());
-                record = Some(found);
-            }
-        }
-        let issuer = if record.is_some() {
-            the_one(&holders, &format!("more than one issuer has the serial {serial}"))?
-        } else if let Some(hint) = decimal_reading(store, issuers, text, self.serial_format).await? {
-            bail!("the serial {serial} is not on record\n  help: {hint}");
+        let (found, mut records) = holders(client, &issuers, serial).await?;
+        let issuer = if !found.is_empty() {
+            the_one(&found, &format!("more than one issuer has the serial {serial}"))?
+        } else if let Ok(decimal) = Serial::parse(text, SerialFormat::Decimal)
+            && !holders(client, &issuers, decimal).await?.0.is_empty()
+        {
+            bail!(
+                "the serial {serial} is not on record\n  help: read as decimal it is {decimal}, which is on record; if that is the one, add --serial-format decimal"
+            );
         } else if unrecorded {
-            the_one(issuers, "a serial that is not on record does not say who its issuer is")?
+            the_one(&issuers, "a serial that is not on record does not say who its issuer is")?
         } else {
             bail!(
                 "the serial {serial} is not on record\n  help: check it, or import the certificate; `revoke --unrecorded` revokes it all the same"
             );
         };
-        Ok(Located { issuer: issuer.clone(), serial, certificate: None, record })
-    }
-}
-
-/// A certificate in JSON.
-#[derive(serde::Serialize)]
-pub struct Shown<'a> {
-    issuer: &'a IssuerName,
-    serial: Serial,
-    status: &'static str,
-    reason: Option<Reason>,
-    revoked_at: Option<Timestamp>,
-    expires_at: Option<Timestamp>,
-    subject: Option<&'a str>,
-}
-
-impl<'a> Shown<'a> {
-    pub fn new(issuer: &'a IssuerName, record: &'a Record) -> Self {
-        let status: Status = record.standing.status;
-        Self {
-            issuer,
-            serial: record.serial,
-            status: status.word(),
-            reason: status.revocation().map(|revocation| revocation.reason),
-            revoked_at: status.revocation().map(|revocation| revocation.at),
-            expires_at: record.expires_at,
-            subject: record.subject.as_deref(),
-        }
+        Ok(Located { issuer: issuer.name.clone(), serial, certificate: None, record: records.pop() })
     }
 }

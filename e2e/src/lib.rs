@@ -3,12 +3,16 @@
 // Everything here runs inside a test, where a panic is how to fail.
 #![allow(clippy::unwrap_used)]
 
+mod api;
+mod browser;
 mod client;
 mod ocsp;
 mod relay;
 mod server;
 mod site;
 
+pub use api::{Api, Called};
+pub use browser::Browser;
 pub use client::{Reply, exchange, get, post, post_within};
 pub use ocsp::{Answer, Asker, Listing, Said};
 pub use relay::Relay;

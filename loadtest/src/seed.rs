@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose};
 use recant_pki::policy::Policy;
-use recant_pki::{Change, Owner, Reason, Revocation, Timestamp};
+use recant_pki::{Change, Reason, Revocation, Timestamp};
 use recant_service::now;
 use recant_store::{Access, Actor, BATCH, DatabaseUrl, Report, Store};
 
@@ -60,12 +60,7 @@ pub fn revocation() -> Revocation {
 }
 
 pub fn actor() -> Actor {
-    Actor {
-        owner: Owner::Operators,
-        name: "recant-loadtest".into(),
-        origin: "localhost".into(),
-        comment: None,
-    }
+    Actor::operator("recant-loadtest".into(), "localhost".into(), None)
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -50,6 +50,9 @@ CREATE TABLE certificates (
     -- The owners of its hold, as JSON.
     holders       TEXT,
     PRIMARY KEY (issuer_id, serial),
+    -- From 1950 to 9999. A time that cannot be encoded would stop the issuer's CRLs.
+    CHECK (revoked_at BETWEEN -631152000 AND 253402300799),
+    CHECK (invalid_since BETWEEN -631152000 AND 253402300799),
     CHECK ((revoked_at IS NULL) = (reason IS NULL))
 );
 CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial) WHERE on_crl;
@@ -257,7 +260,8 @@ CREATE TRIGGER expiry_only_extends BEFORE UPDATE ON certificates FOR EACH ROW
     EXECUTE FUNCTION refuse('an expiry cannot be brought forward');
 CREATE TRIGGER listed_until_expiry BEFORE UPDATE ON certificates FOR EACH ROW
     WHEN (NEW.reason IS NOT NULL AND NOT NEW.on_crl AND (OLD.on_crl OR OLD.reason IS NULL)
-        AND (NEW.expires_at IS NULL OR NEW.expires_at > extract(epoch FROM now())))
+        AND (OLD.expires_at IS NULL OR NEW.expires_at > extract(epoch FROM now())
+             OR NOT has_table_privilege('crls'::regclass, 'UPDATE')))
     EXECUTE FUNCTION refuse('a revoked certificate stays on the CRL until it has expired');
 CREATE TRIGGER certificates_are_kept BEFORE DELETE OR TRUNCATE ON certificates
     EXECUTE FUNCTION refuse('certificates are never deleted');

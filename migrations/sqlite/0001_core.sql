@@ -36,6 +36,8 @@ CREATE TABLE certificates (
     in_source     INTEGER NOT NULL,
     holders       TEXT,
     PRIMARY KEY (issuer_id, serial),
+    CHECK (revoked_at BETWEEN -631152000 AND 253402300799),
+    CHECK (invalid_since BETWEEN -631152000 AND 253402300799),
     CHECK ((revoked_at IS NULL) = (reason IS NULL))
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial) WHERE on_crl;

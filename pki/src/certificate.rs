@@ -67,6 +67,26 @@ pub enum AltName {
     Uri(String),
 }
 
+impl std::fmt::Display for AltName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Dns(text) | Self::Email(text) | Self::Uri(text) => f.write_str(text),
+            Self::Ip(address) => address.fmt(f),
+        }
+    }
+}
+
+/// The SubjectPublicKeyInfo in a file that holds a public key, a certificate or a certificate request.
+pub fn public_key_in(file: &[u8]) -> Option<Vec<u8>> {
+    let read = |der: &[u8]| {
+        let of_request = || Some(tlv::first::<3>(Signed::split(der).ok()?.body).ok()?[2].to_vec());
+        let candidates =
+            [Certificate::from_der(der).ok().map(|whole| whole.spki), Some(der.to_vec()), of_request()];
+        candidates.into_iter().flatten().find(|spki| PublicKey::from_spki(spki).is_ok())
+    };
+    read(file).or_else(|| pem::blocks(file).iter().find_map(|block| read(block.der.as_ref().ok()?)))
+}
+
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
         let parsed = CertificateInner::<Raw>::from_der(der)?;
@@ -135,6 +155,15 @@ impl Certificate {
         &self.spki
     }
 
+    /// The SHA-256 of [`Self::spki`], by which a key is searched for.
+    pub fn key_hash(&self) -> [u8; 32] {
+        crate::sha256(&self.spki)
+    }
+
+    pub fn to_pem(&self) -> String {
+        pem::encode("CERTIFICATE", &self.der)
+    }
+
     pub fn subject_der(&self) -> &[u8] {
         &self.subject_der
     }
@@ -142,6 +171,10 @@ impl Certificate {
     /// The subject in the form of RFC 4514.
     pub fn subject(&self) -> String {
         self.parsed.tbs_certificate().subject().to_string()
+    }
+
+    pub fn common_name(&self) -> Option<String> {
+        Some(self.parsed.tbs_certificate().subject().common_name().ok()??.value().into_owned())
     }
 
     /// The issuer's name in the form of RFC 4514.

@@ -19,6 +19,8 @@ pub const CLOCK_SKEW: i64 = 300;
 pub struct Policy {
     pub ocsp: OcspPolicy,
     pub crl: CrlPolicy,
+    /// How many certificates one operator may revoke in an hour without a second one's approval.
+    pub approval_above: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -17,7 +17,8 @@ const MAX_MAGNITUDE: usize = 32;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Serial([u8; MAX_MAGNITUDE + 2]);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum SerialFormat {
     #[default]
     Hex,

@@ -95,7 +95,27 @@ impl fmt::Display for Reason {
     }
 }
 
-crate::serde_as_text!(Reason);
+impl serde::Serialize for Reason {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Reason {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(serde::Deserialize)]
+        #[serde(untagged, expecting = "a reason is a name or a number")]
+        enum Spelling {
+            Name(String),
+            Code(i64),
+        }
+        match Spelling::deserialize(deserializer)? {
+            Spelling::Name(name) => name.parse(),
+            Spelling::Code(code) => Self::from_code(code),
+        }
+        .map_err(serde::de::Error::custom)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Revocation {

@@ -147,17 +147,23 @@ impl fmt::Debug for Timestamp {
     }
 }
 
-/// RFC 3339; or, read as UTC, the same with no offset, a date alone, or OpenSSL's digits.
+/// RFC 3339; or, read as UTC, the same with no offset, a date alone, or as OpenSSL writes it.
 impl FromStr for Timestamp {
     type Err = TimeError;
 
     fn from_str(text: &str) -> Result<Self, TimeError> {
         let text = text.trim();
         let without_offset = || {
-            ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M", "%Y-%m-%d %H:%M"]
-                .iter()
-                .find_map(|format| NaiveDateTime::parse_from_str(text, format).ok())
-                .or_else(|| NaiveDate::parse_from_str(text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0))
+            [
+                "%Y-%m-%dT%H:%M:%S%.f",
+                "%Y-%m-%d %H:%M:%S%.f",
+                "%Y-%m-%dT%H:%M",
+                "%Y-%m-%d %H:%M",
+                "%b %e %H:%M:%S %Y GMT",
+            ]
+            .iter()
+            .find_map(|format| NaiveDateTime::parse_from_str(text, format).ok())
+            .or_else(|| NaiveDate::parse_from_str(text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0))
         };
         let seconds = match DateTime::parse_from_rfc3339(text) {
             Ok(time) => Some(time.timestamp()),

@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlNumber, CrlNumberError, CrlWriter, Heading, WriteError};
+use recant_pki::policy::CLOCK_SKEW;
 use recant_service::now;
 use recant_store::{CrlHead, CrlState, StoreError};
 
@@ -31,7 +32,8 @@ pub(crate) enum CrlError {
 pub(crate) enum Upkeep {
     /// Nothing to do before this time, unless something changes.
     CurrentUntil(Timestamp),
-    Built,
+    /// With so many entries.
+    Built(u64),
     /// Another refresher is building it.
     Busy,
 }
@@ -95,6 +97,10 @@ impl Refresher {
     ) -> Result<Upkeep, CrlError> {
         let Assignment { issuer, policy, .. } = &duty.assignment;
         let previous = state.current.map(|current| current.heading);
+        let was_ahead = previous.as_ref().is_some_and(|previous| previous.this_update > now() + CLOCK_SKEW);
+        if was_ahead {
+            self.store.relist(issuer.id, now() - policy.crl.schedule.validity).await?;
+        }
         if previous.is_none() {
             let mut sources = self.store.sources(issuer.id).await?.into_iter();
             if let Some(unread) = sources.find(|source| source.revokes && source.read_at.is_none()) {
@@ -123,7 +129,8 @@ impl Refresher {
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
         let replaces = previous.as_ref().map(|previous| &previous.number);
         // RFC 5280 §5.1.2.5: nextUpdate does not fall, even when the validity is shortened.
-        let promised = previous.as_ref().map_or(Timestamp::MIN, |previous| previous.next_update);
+        let promised =
+            previous.as_ref().filter(|_| !was_ahead).map_or(Timestamp::MIN, |previous| previous.next_update);
         let heading = Heading {
             number: CrlNumber::next(replaces, state.seed.as_ref(), millis)?,
             this_update: window.this_update,
@@ -151,6 +158,6 @@ impl Refresher {
         metrics::count_crl(duty.name());
         tracing::info!(issuer = %issuer.name, number = %head.heading.number, entries, "signed a CRL");
         self.store.delist(issuer.id, &expired, window.this_update).await?;
-        Ok(Upkeep::Built)
+        Ok(Upkeep::Built(entries))
     }
 }

@@ -74,7 +74,7 @@ fn fingerprint(signer: Option<&Signer>, schedule: Schedule, more: &str) -> Strin
 
 impl Duty {
     pub fn new(assignment: Assignment) -> Self {
-        let Policy { ocsp, crl } = &assignment.policy;
+        let Policy { ocsp, crl, .. } = &assignment.policy;
         let hashes: String = ocsp.hashes.iter().map(|hash| hash.name()).collect();
         Self {
             ocsp_config: fingerprint(assignment.ocsp.as_deref(), ocsp.schedule, &hashes),
@@ -173,13 +173,12 @@ impl Refresher {
     }
 
     /// What was signed before the clock stepped back is "not yet valid" to clients, and would not
-    /// fall due for a long time.
+    /// fall due for a long time. Certificates that seemed expired then have no answer at all.
     async fn mend_clock_step(&self, duty: &Duty) -> Result<(), StoreError> {
         let Assignment { issuer, policy, .. } = &duty.assignment;
-        let latest_possible = now() + policy.ocsp.schedule.validity + CLOCK_SKEW;
         let recently = duty.state().last_clock_sweep.is_some_and(|at| at.elapsed().as_secs() < 3600);
         if recently
-            || self.store.last_next_update(issuer.id).await?.is_none_or(|last| last <= latest_possible)
+            || !self.store.signed_after(issuer.id, now() + CLOCK_SKEW, policy.ocsp.schedule.validity).await?
         {
             return Ok(());
         }

@@ -149,9 +149,10 @@ impl Refresher {
             duty.resolve("crl");
             match upkeep {
                 // The pause gathers further revocations into one build, and a slow build gets a long one.
-                Upkeep::Built => {
+                Upkeep::Built(entries) => {
                     wakes.files.notify_one();
-                    sleep(TICK.max(began.elapsed() * 2)).await;
+                    // One that was slow for another reason than its size does not.
+                    sleep((began.elapsed() * 2).min(Duration::from_micros(20 * entries)).max(TICK)).await;
                 }
                 Upkeep::Busy => sleep(TICK).await,
                 Upkeep::CurrentUntil(due) => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use recant_pki::{Hash, IssuerHash, pem};
+use recant_pki::{Hash, IssuerHash};
 use recant_store::{Issuer, IssuerId};
 
 use crate::documents::{Encoding, File};
@@ -40,7 +40,7 @@ impl Catalog {
             }
             let der = issuer.certificate.der();
             let as_der = Arc::new(File::new(Bytes::copy_from_slice(der), "application/pkix-cert"));
-            let as_pem = Arc::new(File::new(pem::encode("CERTIFICATE", der).into(), Encoding::PEM_TYPE));
+            let as_pem = Arc::new(File::new(issuer.certificate.to_pem().into(), Encoding::PEM_TYPE));
             for name in issuer.names() {
                 catalog.by_path.extend([
                     (format!("/crl/{name}.crl"), Resource::Crl(issuer.id, Encoding::Der)),

@@ -57,6 +57,8 @@ pub struct Currency {
     /// The same, less a replica's lag: every change made before this has been heard of.
     confirmed: Mark,
     away: AtomicBool,
+    /// On the steady clock, since when the database has seemed to be another one.
+    doubted: AtomicI64,
     news: Notify,
 }
 
@@ -68,6 +70,7 @@ impl Currency {
             read: Mark::never(),
             confirmed: Mark::never(),
             away: AtomicBool::new(false),
+            doubted: AtomicI64::new(NEVER),
             news: Notify::new(),
         }
     }
@@ -85,6 +88,7 @@ impl Currency {
         if lag <= self.confirmed.age(began).max(0) {
             self.confirmed.set(began, lag);
         }
+        self.doubted.store(NEVER, SeqCst);
         self.away.store(false, SeqCst);
         self.news.notify_waiters();
     }
@@ -92,6 +96,13 @@ impl Currency {
     pub fn lose_contact(&self) {
         self.away.store(true, SeqCst);
         self.news.notify_waiters();
+    }
+
+    /// Withholds `good` until the next [`Self::confirm`]. Returns how long that has gone on.
+    pub fn doubt(&self) -> Duration {
+        let now = self.now().steady;
+        let since = self.doubted.compare_exchange(NEVER, now, SeqCst, SeqCst).err().unwrap_or(now);
+        Duration::from_millis((now - since).unsigned_abs())
     }
 
     pub fn is_away(&self) -> bool {
@@ -138,7 +149,7 @@ impl Currency {
 
     /// Whether `good` may still be said.
     pub fn is_within_max_staleness(&self, now: Moment) -> bool {
-        self.confirmed.age(now) <= self.max_staleness
+        self.confirmed.age(now) <= self.max_staleness && self.doubted.load(SeqCst) == NEVER
     }
 
     /// Since the process started, if nothing was ever confirmed.

@@ -111,7 +111,13 @@ impl Responder {
     }
 
     async fn load_crl(&self, issuer: &Issuer) -> Result<(), StoreError> {
-        let Some(head) = self.store.crl_head(issuer.id).await? else { return Ok(()) };
+        let heard_of = self.cache.ticket().seq;
+        let (as_of, head) = self.store.crl_head_as_of(issuer.id).await?;
+        // This connection may be to a replica that is behind the one that told of a new CRL.
+        if as_of < heard_of {
+            return Err(StoreError::Conflict);
+        }
+        let Some(head) = head else { return Ok(()) };
         // After a restore the database's CRL is older than the one held, which lists more.
         if self.crls.get(issuer).is_some_and(|held| held.head.heading.number >= head.heading.number) {
             return Ok(());

@@ -66,7 +66,7 @@ impl Responder {
             let read = self.store.read_log(*position, ENTRIES_A_READ).await?;
             let seq = position.map_or(0, |position| position.seq);
             match read.events {
-                None if read.replica_lag.is_some() && read.head.seq < seq => {
+                None if read.head.seq < seq && self.may_catch_up(read.replica_lag) => {
                     self.store.prefer_next_host();
                     return Err(Trouble::ReplicaBehind);
                 }
@@ -101,14 +101,21 @@ impl Responder {
         }
     }
 
+    /// Whether a database that lacks changes we have seen may yet get them. A replica that lacks them
+    /// and has no lag may be of a restored primary, with revocations of its own.
+    fn may_catch_up(&self, replica_lag: Option<Duration>) -> bool {
+        replica_lag.is_some_and(|lag| !lag.is_zero() || self.currency.doubt() < Duration::from_secs(10))
+    }
+
     async fn apply(&self, event: &Event) -> Result<(), StoreError> {
-        match event.kind {
-            EventKind::Issuers => self.load_issuers().await?,
-            EventKind::Crl => self.crls.reload(),
-            _ => {}
+        if event.kind == EventKind::Issuers {
+            self.load_issuers().await?;
         }
         let keys = event.serials.iter().map(|serial| (event.issuer, *serial));
         self.cache.note_change(event.position.seq, keys, event.kind != EventKind::Signed);
+        if event.kind == EventKind::Crl {
+            self.crls.reload();
+        }
         Ok(())
     }
 

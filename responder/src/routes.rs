@@ -1,11 +1,10 @@
 //! Sorts requests into OCSP, documents and refusals, and enforces the size limits.
 
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::{Body, Incoming};
+use hyper::body::Incoming;
 use hyper::header::{ALLOW, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use recant_pki::request;
-use recant_service::http::{Reply, plain};
+use recant_service::http::{BodyFault, Reply, plain, read_body};
 
 use crate::{Responder, metrics, path};
 
@@ -28,18 +27,15 @@ impl Responder {
             return other(plain(StatusCode::URI_TOO_LONG, "a URL may be 8 KiB at most; use POST\n"));
         }
         match head.method {
-            Method::POST => {
-                let too_large =
-                    || other(plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n"));
-                if body.size_hint().lower() > MAX_BODY as u64 {
-                    return too_large();
+            Method::POST => match read_body(body, MAX_BODY).await {
+                Ok(body) => self.ocsp(|| request::decode(&body), None).await,
+                Err(BodyFault::TooLarge) => {
+                    other(plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n"))
                 }
-                match Limited::new(body, MAX_BODY).collect().await {
-                    Ok(body) => self.ocsp(|| request::decode(&body.to_bytes()), None).await,
-                    Err(error) if error.is::<LengthLimitError>() => too_large(),
-                    Err(_) => other(plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n")),
+                Err(BodyFault::CutShort) => {
+                    other(plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n"))
                 }
-            }
+            },
             Method::GET | Method::HEAD => {
                 let url = head.uri.path();
                 let resource = self.catalog.load().by_path(url);

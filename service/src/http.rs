@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::{Request, Response, StatusCode};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -118,7 +118,12 @@ pub async fn converse<S, F, B>(
         let reply = handle(request);
         async { Ok::<_, Infallible>(reply.await) }
     });
-    let connection = hyper::server::conn::http1::Builder::new()
+    let mut builder = hyper::server::conn::http1::Builder::new();
+    if patience.per_read {
+        // An upload may trickle, but its headers may not.
+        builder.timer(TokioTimer::new()).header_read_timeout(patience.request);
+    }
+    let connection = builder
         // Simple clients close their side as soon as they have sent the request.
         .half_close(true)
         .title_case_headers(true)
@@ -136,6 +141,31 @@ pub async fn converse<S, F, B>(
     if let Err(error) = ended {
         tracing::debug!(%error, "a connection ended early");
     }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum BodyFault {
+    TooLarge,
+    CutShort,
+}
+
+/// A body's pieces are copied as they come. Kept, each would pin a read buffer, and a body sent a
+/// byte at a time would cost thousands of times its size.
+pub async fn read_body(mut body: impl Body<Data = Bytes> + Unpin, limit: usize) -> Result<Bytes, BodyFault> {
+    if body.size_hint().lower() > limit as u64 {
+        return Err(BodyFault::TooLarge);
+    }
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let piece = frame.map_err(|_| BodyFault::CutShort)?.into_data().unwrap_or_default();
+        if whole.len() + piece.len() > limit {
+            return Err(BodyFault::TooLarge);
+        } else if whole.is_empty() && body.is_end_stream() {
+            return Ok(piece);
+        }
+        whole.extend_from_slice(&piece);
+    }
+    Ok(whole.into())
 }
 
 /// A text reply that no cache keeps.

@@ -7,6 +7,8 @@ pub mod logging;
 pub mod metrics;
 mod patience;
 pub mod signals;
+#[cfg(feature = "tls")]
+pub mod tls;
 
 pub use backoff::Backoff;
 pub use patience::Patience;

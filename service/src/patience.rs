@@ -21,6 +21,7 @@ pub struct Patience {
 
 impl Patience {
     pub const PUBLIC: Self = Self { request: Duration::from_secs(10), per_read: false };
+    pub const UPLOADS: Self = Self { per_read: true, ..Self::PUBLIC };
 }
 
 /// For the peer to take more of an answer. Socket buffers drain in large steps on a slow link.

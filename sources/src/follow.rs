@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use recant_service::{Backoff, now};
-use recant_store::{Issuer, Store};
+use recant_store::{Actor, Issuer, Store};
 
-use crate::{Digest, Format, Observer, PassError, Problem, Source, Tally, certificates, index, stamp};
+use crate::{Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index, stamp};
 
 const POLL: Duration = Duration::from_millis(500);
 /// An unchanged source is still read this often: a refused line may have become acceptable, or
@@ -16,7 +16,7 @@ pub struct Follower {
     source: Source,
     issuer: Issuer,
     store: Store,
-    origin: String,
+    actor: Actor,
     /// How the files looked when they were last read, and when that was.
     seen: Option<(Digest, Instant)>,
 }
@@ -45,7 +45,9 @@ impl Observer for Log<'_> {
 
 impl Follower {
     pub fn new(source: Source, issuer: Issuer, store: Store, origin: String) -> Self {
-        Self { source, issuer, store, origin, seen: None }
+        let actor =
+            Actor { metered: false, ..Actor::operator(format!("source {}", source.name), origin, None) };
+        Self { source, issuer, store, actor, seen: None }
     }
 
     pub fn source(&self) -> &Source {
@@ -57,7 +59,7 @@ impl Follower {
         let look = move || {
             let files: Box<dyn Iterator<Item = _>> = match format {
                 Format::OpensslIndex => Box::new([index::crl_number_file(&path), path].into_iter()),
-                Format::Certificates => Box::new(certificates::files(&path).flatten()),
+                Format::Certificates => Box::new(certificate_files::files(&path).flatten()),
             };
             files
                 .filter_map(|file| stamp(&file))
@@ -78,7 +80,7 @@ impl Follower {
         }
         let quiet = self.seen.is_some_and(|(seen, _)| seen == look);
         let mut log = Log { issuer: name, quiet, first: None, progress };
-        let outcome = self.source.pass(&self.store, &self.origin, &mut state.digests, &mut log).await;
+        let outcome = self.source.pass(&self.store, &self.actor, &mut state.digests, &mut log).await;
         match &outcome {
             Err(PassError::Store(_)) => return outcome,
             Err(error) => {
@@ -88,13 +90,17 @@ impl Follower {
                 }
                 state.problem = Some(error.to_string());
             }
-            Ok(Tally { registered, changed, problems, .. }) => {
+            Ok(Tally { records, registered, changed, problems }) => {
                 if registered + changed > 0 {
                     tracing::info!(issuer = %name, source = %self.source.path.display(), registered, changed, "read a source");
                 }
                 let more =
                     if *problems > 1 { format!(" (and {} more)", problems - 1) } else { String::new() };
-                (state.read_at, state.problem) = (Some(now()), log.first.map(|first| first + &more));
+                state.problem = log.first.map(|first| first + &more);
+                // A file with nothing but bad lines is the wrong file, and does not count as read.
+                if *records > 0 || *problems == 0 {
+                    state.read_at = Some(now());
+                }
             }
         }
         self.store.put_source(self.issuer.id, &state).await?;

@@ -1,5 +1,6 @@
 //! Readers of other CAs' records, one file a format. Nothing here writes to what it reads.
 
+pub mod certificate_files;
 mod certificates;
 mod detect;
 mod follow;
@@ -14,9 +15,10 @@ use std::path::{Path, PathBuf};
 
 use recant_store::IssuerId;
 
-pub use certificates::{NoIssuer, issuer_of};
+pub use certificates::{NoIssuer, issuer_among, issuer_of};
 pub use detect::{Detected, detect};
 pub use follow::Follower;
+pub use index::next_crl_number;
 pub use pass::{Observer, PassError, Tally};
 
 /// In the order to read them: a certificate should not be answered `good` for the moment before
@@ -68,7 +70,7 @@ pub struct Problem {
 }
 
 impl Problem {
-    fn new(path: &Path, line: Option<usize>, message: impl ToString) -> Self {
+    pub fn new(path: &Path, line: Option<usize>, message: impl ToString) -> Self {
         Self { path: path.to_owned(), line, message: message.to_string() }
     }
 }

@@ -105,18 +105,16 @@ struct Pass<'a> {
 impl Source {
     /// Reads the source to its end. What it no longer lists is left as it is.
     ///
-    /// `origin` is for the audit trail. `applied` holds the digests of what earlier passes applied,
+    /// `by` is for the audit trail. `applied` holds the digests of what earlier passes applied,
     /// and is brought up to date.
     pub async fn pass(
         &self,
         store: &Store,
-        origin: &str,
+        by: &Actor,
         applied: &mut Vec<u8>,
         observer: &mut dyn Observer,
     ) -> Result<Tally, PassError> {
-        let owner = Owner::Source(self.name.clone());
-        let actor =
-            Actor { owner, name: format!("source {}", self.name), origin: origin.to_owned(), comment: None };
+        let actor = Actor { owner: Owner::Source(self.name.clone()), ..by.clone() };
         let mut pass = Pass {
             store,
             actor,
@@ -175,11 +173,12 @@ impl Source {
     pub async fn import(
         &self,
         store: &Store,
-        origin: &str,
+        by: &Actor,
         observer: &mut dyn Observer,
     ) -> Result<Tally, PassError> {
-        let mut digests = Vec::new();
-        let tally = self.pass(store, origin, &mut digests, observer).await?;
+        let (by, mut digests) =
+            (Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() }, Vec::new());
+        let tally = self.pass(store, &by, &mut digests, observer).await?;
         if let Some(issuer) = self.issuer.filter(|_| self.format == Format::OpensslIndex) {
             store
                 .put_source(

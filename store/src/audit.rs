@@ -2,7 +2,7 @@
 
 use recant_pki::{IssuerName, Owner, Serial, Timestamp};
 
-use crate::db::{Mode, Table, Tx, args};
+use crate::db::{Conditions, Mode, Table, Tx, args, like_escaped};
 use crate::{IssuerId, Result, Store};
 
 /// Who is making a change.
@@ -13,6 +13,15 @@ pub struct Actor {
     /// Where from: a host, or a network address.
     pub origin: String,
     pub comment: Option<String>,
+    /// Whether its revocations count against an issuer's `approval_above`. A person's do; those of
+    /// a followed source or of a bulk revocation under way do not.
+    pub metered: bool,
+}
+
+impl Actor {
+    pub fn operator(name: String, origin: String, comment: Option<String>) -> Self {
+        Self { owner: Owner::Operators, name, origin, comment, metered: true }
+    }
 }
 
 /// What a change did. [`write`] adds who and when.
@@ -22,11 +31,13 @@ pub(crate) struct Note {
     pub action: &'static str,
     pub before: Option<String>,
     pub after: Option<String>,
+    /// In place of the actor's.
+    pub comment: Option<String>,
 }
 
 impl Note {
     pub fn about(issuer: impl Into<Option<IssuerId>>, action: &'static str) -> Self {
-        Self { issuer: issuer.into(), serial: None, action, before: None, after: None }
+        Self { issuer: issuer.into(), serial: None, action, before: None, after: None, comment: None }
     }
 
     pub fn from(self, before: impl ToString) -> Self {
@@ -41,24 +52,25 @@ impl Note {
 /// Writes in the transaction of the change, so that neither is ever stored without the other.
 pub(crate) async fn write(tx: &mut Tx<'_>, actor: &Actor, notes: &[Note], now: Timestamp) -> Result<()> {
     let rows = notes.iter().map(|note| {
-        let Note { issuer, serial, action, before, after } = note;
+        let Note { issuer, serial, action, before, after, comment } = note;
         [
             (*issuer).into(),
             serial.as_ref().into(),
             (*action).into(),
             before.as_deref().into(),
             after.as_deref().into(),
+            comment.as_deref().into(),
         ]
     });
     let sql = "INSERT INTO audit (at, actor, origin, comment, issuer_id, serial, action, before, after)
-               SELECT $1, $2, $3, $4, issuer_id, serial, action, before, after FROM b";
-    let table = Table::new("issuer_id, serial, action, before, after", rows);
+               SELECT $1, $2, $3, coalesce(comment, $4), issuer_id, serial, action, before, after FROM b";
+    let table = Table::new("issuer_id, serial, action, before, after, comment", rows);
     tx.run_with(table, sql, args![now, &*actor.name, &*actor.origin, actor.comment.as_deref()])
         .await
         .map(drop)
 }
 
-#[derive(Clone, Debug, serde::Serialize)]
+#[derive(Clone, Debug)]
 pub struct AuditRecord {
     pub id: i64,
     pub at: Timestamp,
@@ -74,18 +86,44 @@ pub struct AuditRecord {
 
 #[derive(Clone, Debug, Default)]
 pub struct AuditFilter {
-    pub issuer: Option<IssuerId>,
+    /// With none named, records about no issuer match too.
+    pub issuers: Option<Vec<IssuerId>>,
     pub serial: Option<Serial>,
+    /// Any part of the name.
+    pub actor: Option<String>,
+    pub action: Option<String>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub newest_first: bool,
+    /// The id of the last record on the page before.
+    pub after: Option<i64>,
 }
 
 impl Store {
-    /// The audit records that match, oldest first.
     pub async fn audit(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditRecord>> {
-        let sql = "SELECT a.id, at, actor, origin, action, i.name, serial, before, after, comment
-                   FROM audit a LEFT JOIN issuers i ON i.id = a.issuer_id
-                   WHERE ($1 IS NULL OR a.issuer_id = $1) AND ($2 IS NULL OR serial = $2) ORDER BY a.id LIMIT $3";
-        let rows =
-            self.db.select(Mode::Scan, sql, args![filter.issuer, filter.serial.as_ref(), limit]).await?;
+        let mut wanted = Conditions::default();
+        if let Some(issuers) = &filter.issuers {
+            wanted.add(format!(
+                "a.issuer_id IN (0{})",
+                issuers.iter().map(|id| format!(", {id}")).collect::<String>()
+            ));
+        }
+        wanted.given("serial = ?", filter.serial.as_ref());
+        wanted.given(
+            "lower(actor) LIKE '%' || lower(?) || '%' ESCAPE '!'",
+            filter.actor.as_deref().map(like_escaped),
+        );
+        wanted.given("action = ?", filter.action.as_deref());
+        wanted.given("at >= ?", filter.since);
+        wanted.given("at < ?", filter.until);
+        let (beyond, order) = if filter.newest_first { ("a.id < ?", "DESC") } else { ("a.id > ?", "ASC") };
+        wanted.given(beyond, filter.after);
+        let sql = format!(
+            "SELECT a.id, at, actor, origin, action, i.name, serial, before, after, comment
+             FROM audit a LEFT JOIN issuers i ON i.id = a.issuer_id WHERE {} ORDER BY a.id {order} LIMIT {limit}",
+            wanted.sql()
+        );
+        let rows = self.db.select(Mode::Scan, &sql, &wanted.args).await?;
         let read = |row: &crate::db::Row| {
             Ok(AuditRecord {
                 id: row.get(0)?,

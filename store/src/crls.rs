@@ -152,9 +152,22 @@ impl Store {
         Ok(())
     }
 
+    /// Undoes [`Self::delist`] for certificates that only seemed expired, to a clock that was ahead.
+    pub async fn relist(&self, issuer: IssuerId, since: Timestamp) -> Result<()> {
+        let sql = "UPDATE certificates SET on_crl = TRUE
+                   WHERE issuer_id = $1 AND reason IS NOT NULL AND NOT on_crl AND expires_at >= $2";
+        self.db.change(sql, args![issuer, since]).await.map(drop)
+    }
+
+    /// The last entry of the change log that this database has, and the CRL as of then or later.
+    pub async fn crl_head_as_of(&self, issuer: IssuerId) -> Result<(u64, Option<CrlHead>)> {
+        let sql = format!("SELECT h.seq, {HEAD} FROM change_head h LEFT JOIN crls l ON l.issuer_id = $1");
+        let row = self.db.select(Mode::Read, &sql, args![issuer]).await?.pop().ok_or(StoreError::Conflict)?;
+        Ok((row.get(0)?, head(&row, 1)?))
+    }
+
     pub async fn crl_head(&self, issuer: IssuerId) -> Result<Option<CrlHead>> {
-        let sql = format!("SELECT {HEAD} FROM crls l WHERE issuer_id = $1");
-        self.db.select(Mode::Read, &sql, args![issuer]).await?.first().map_or(Ok(None), |row| head(row, 0))
+        Ok(self.crl_head_as_of(issuer).await?.1)
     }
 
     /// The DER of a CRL, read a part at a time. Fails with [`StoreError::Conflict`] if it has been

@@ -27,6 +27,10 @@ pub enum StoreError {
     Denied(String),
     #[error("another transaction kept getting in the way; try again")]
     Conflict,
+    #[error(
+        "the issuer \"{issuer}\" lets one operator revoke {limit} certificates an hour, and more need a second operator's approval"
+    )]
+    NeedsApproval { issuer: IssuerName, limit: u64 },
     #[error("database error: {0}")]
     Query(sqlx::Error),
     #[error("the database holds a value that Recant cannot read: {0}")]

@@ -21,7 +21,7 @@ pub struct Health {
     pub crl: Option<CrlHead>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
     pub total: u64,
     /// Unexpired, as are `revoked` and `held`.
@@ -34,7 +34,39 @@ pub struct Counts {
     pub missing_from_source: u64,
 }
 
+/// A time that certificates can be counted by.
+#[derive(Clone, Copy)]
+pub enum Moment {
+    Revocation,
+    /// When the stored answer runs out.
+    NextUpdate,
+}
+
 impl Store {
+    /// How many fall in each of `buckets` spans of `width` seconds, the first starting at `start`.
+    pub async fn histogram(
+        &self,
+        issuer: IssuerId,
+        of: Moment,
+        start: Timestamp,
+        width: i64,
+        buckets: usize,
+    ) -> Result<Vec<u64>> {
+        let (table, column) = match of {
+            Moment::Revocation => ("certificates", "revoked_at"),
+            Moment::NextUpdate => ("responses", "next_update"),
+        };
+        let sql = format!(
+            "SELECT ({column} - $2) / $3, count(*) FROM {table}
+             WHERE issuer_id = $1 AND {column} >= $2 AND {column} < $2 + $3 * $4 GROUP BY 1"
+        );
+        let mut counts = vec![0; buckets];
+        for row in self.db.select(Mode::Scan, &sql, args![issuer, start, width, buckets]).await? {
+            counts[row.get::<u64>(0)? as usize] = row.get(1)?;
+        }
+        Ok(counts)
+    }
+
     pub async fn health(&self, issuer: IssuerId, now: Timestamp) -> Result<Health> {
         let revocations = format!("kind IN ({}, {})", JobKind::Revoked as i64, JobKind::ManyRevoked as i64);
         let sql = format!(

@@ -150,7 +150,7 @@ impl Store {
 
     async fn lock_issuers(&self) -> Result<Tx<'_>> {
         let mut tx = self.db.write().await?;
-        tx.script(tx.dialect("SELECT pg_advisory_xact_lock(hashtext('recant issuers'))", "SELECT 1")).await?;
+        tx.lock("recant issuers", false).await?;
         Ok(tx)
     }
 }

@@ -4,6 +4,8 @@
 //! it returns. After an error a write may or may not have happened; every write is safe to repeat.
 
 mod audit;
+mod bulk_work;
+mod bulks;
 mod changes;
 mod crls;
 mod db;
@@ -18,25 +20,29 @@ mod roles;
 mod schema;
 mod signing;
 mod sources;
+mod tallies;
+mod tokens;
 mod updates;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use audit::{Actor, AuditFilter, AuditRecord};
+pub use bulks::{Bulk, BulkState, Findings, Miss, Order};
 pub use changes::{Event, EventKind, LogRead, Position};
 pub use crls::{CrlHead, CrlState};
 pub use db::{DatabaseUrl, UrlError};
 pub use error::StoreError;
-pub use health::{Counts, Health};
+pub use health::{Counts, Health, Moment};
 pub use issuers::{Issuer, IssuerId};
 pub use jobs::{Job, JobKind};
 pub use leases::{LEASE, Lease};
-pub use records::{Record, RecordFilter};
+pub use records::{Record, RecordFilter, StatusFilter};
 pub use responses::{Batch, DelegateId, Found, Lookup, Signed, ToSign};
-pub use roles::{Role, RolePrefix};
+pub use roles::{DatabaseRole, RolePrefix};
 pub use signing::{Adoption, RefreshOutcome};
 pub use sources::SourceState;
+pub use tokens::{Role, Token};
 pub use updates::{Applied, Details, Outcome, Report};
 
 /// The most certificates that one call takes, and that one job or log entry names.

@@ -1,8 +1,8 @@
 //! Reading what is on record about certificates.
 
-use recant_pki::{Revocation, Serial, Standing, Status, Timestamp};
+use recant_pki::{Certificate, Revocation, Serial, Standing, Status, Timestamp};
 
-use crate::db::{Mode, Row, args};
+use crate::db::{Conditions, Mode, Row, args, like_escaped};
 use crate::{IssuerId, Result, Store, StoreError};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -16,12 +16,90 @@ pub struct Record {
     pub signed_until: Option<Timestamp>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StatusFilter {
+    Good,
+    /// Holds too.
+    Revoked,
+    Held,
+    /// Good, or only on hold.
+    Revocable,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct RecordFilter {
-    pub revoked: Option<bool>,
+    pub status: Option<StatusFilter>,
     /// Only revocations that no source reports, of certificates still on the CRL.
     pub missing_from_source: bool,
+    /// A record with no known expiry counts as expiring after any time.
+    pub expires_from: Option<Timestamp>,
+    pub expires_before: Option<Timestamp>,
+    pub issued_from: Option<Timestamp>,
+    pub issued_before: Option<Timestamp>,
+    pub key_hash: Option<Vec<u8>>,
+    /// Any part of the subject.
+    pub subject: Option<String>,
+    /// Each must match an alternative name of this kind; with no kind, any, or the common name.
+    /// One that starts with a dot matches the names that end in it.
+    pub names: Vec<(Option<&'static str>, String)>,
+    /// Any part of the subject or of an alternative name.
+    pub text: Option<String>,
 }
+
+/// The subject in lower case, with a comma before and after each of its parts.
+const SUBJECT: &str = "(',' || lower(CASE WHEN d.subject LIKE '/%' THEN replace(d.subject, '/', ',') ELSE d.subject END) || ',')";
+
+impl RecordFilter {
+    /// For `certificates c` and `certificate_details d`.
+    fn conditions(&self, issuer: IssuerId, sqlite: bool) -> Conditions<'_> {
+        let mut wanted = Conditions::default();
+        wanted.given("c.issuer_id = ?", Some(issuer));
+        wanted.add(match self.status {
+            None => "TRUE",
+            Some(StatusFilter::Good) => "c.reason IS NULL",
+            Some(StatusFilter::Revoked) => "c.reason IS NOT NULL",
+            Some(StatusFilter::Held) => "c.on_crl AND c.reason = 6",
+            Some(StatusFilter::Revocable) => "coalesce(c.reason, 6) = 6",
+        });
+        if self.missing_from_source {
+            wanted.add("c.on_crl AND NOT c.in_source");
+        }
+        wanted.given("c.expires_at IS NULL OR c.expires_at >= ?", self.expires_from);
+        wanted.given("c.expires_at < ?", self.expires_before);
+        wanted.given("d.not_before >= ?", self.issued_from);
+        wanted.given("d.not_before < ?", self.issued_before);
+        wanted.given("d.key_hash = ?", self.key_hash.as_deref());
+        let named = "c.serial IN (SELECT serial FROM certificate_names WHERE issuer_id = $1 AND name";
+        let contains = "LIKE '%' || lower(?) || '%' ESCAPE '!'";
+        wanted.given(&format!("lower(d.subject) {contains}"), self.subject.as_deref().map(like_escaped));
+        wanted.given(
+            &format!("lower(d.subject) {contains} OR {named} {contains})"),
+            self.text.as_deref().map(like_escaped),
+        );
+        let common_name = if sqlite {
+            let rest = format!("substr({SUBJECT}, nullif(instr({SUBJECT}, ',cn='), 0) + 4)");
+            format!("substr({rest}, 1, instr({rest}, ',') - 1)")
+        } else {
+            format!("split_part(split_part({SUBJECT}, ',cn=', 2), ',', 1)")
+        };
+        for (kind, name) in &self.names {
+            let name = name.parse::<std::net::IpAddr>().map_or(name.clone(), |address| address.to_string());
+            let (test, name) = match name.starts_with('.') {
+                true => ("LIKE '%' || lower(?) ESCAPE '!'", like_escaped(&name)),
+                false => ("= lower(?)", name),
+            };
+            let sql = match kind {
+                Some(kind) => format!("{named} {test} AND kind = '{kind}')"),
+                None => format!("{named} {test}) OR {common_name} {test}"),
+            };
+            wanted.given(&sql, Some(name));
+        }
+        wanted
+    }
+}
+
+const JOINED: &str =
+    "certificates c LEFT JOIN certificate_details d ON d.issuer_id = c.issuer_id AND d.serial = c.serial";
 
 /// The columns that [`status`] reads.
 pub(crate) const STATUS: &str = "c.revoked_at, c.reason, c.invalid_since";
@@ -44,11 +122,9 @@ pub(crate) fn standing(row: &Row, first: usize) -> Result<Standing> {
 
 fn select(condition: &str) -> String {
     format!(
-        "SELECT c.serial, c.expires_at, d.subject, r.next_update, {STATUS}, c.holders
-         FROM certificates c
-         LEFT JOIN certificate_details d ON d.issuer_id = c.issuer_id AND d.serial = c.serial
-         LEFT JOIN responses r ON r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version
-         WHERE c.issuer_id = $1 AND {condition}"
+        "SELECT c.serial, c.expires_at, d.subject, (SELECT r.next_update FROM responses r
+             WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version), {STATUS}, c.holders
+         FROM {JOINED} WHERE {condition}"
     )
 }
 
@@ -65,7 +141,7 @@ fn read(row: &Row) -> Result<Record> {
 impl Store {
     pub async fn record(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Record>> {
         self.db
-            .select(Mode::Read, &select("c.serial = $2"), args![issuer, serial])
+            .select(Mode::Read, &select("c.issuer_id = $1 AND c.serial = $2"), args![issuer, serial])
             .await?
             .first()
             .map(read)
@@ -80,19 +156,31 @@ impl Store {
         after: Option<&Serial>,
         limit: usize,
     ) -> Result<Vec<Record>> {
-        let status = match filter.revoked {
-            _ if filter.missing_from_source => "c.on_crl AND NOT c.in_source",
-            Some(true) => "c.revoked_at IS NOT NULL",
-            Some(false) => "c.revoked_at IS NULL",
-            None => "TRUE",
-        };
-        let sql = select(&format!("c.serial > $2 AND {status} ORDER BY c.serial LIMIT $3"));
-        self.db
-            .select(Mode::Read, &sql, args![issuer, start_after(after), limit])
-            .await?
-            .iter()
-            .map(read)
-            .collect()
+        let mut wanted = filter.conditions(issuer, self.url().is_sqlite());
+        wanted.given("c.serial > ?", after);
+        let sql = select(&format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()));
+        self.db.select(Mode::Search, &sql, &wanted.args).await?.iter().map(read).collect()
+    }
+
+    /// How many unexpired, good certificates the filter passes over that are not on record whole,
+    /// and so might have matched.
+    pub async fn unjudged(&self, issuer: IssuerId, filter: &RecordFilter, now: Timestamp) -> Result<u64> {
+        let mut matching = filter.conditions(issuer, self.url().is_sqlite());
+        let now = matching.bind(now);
+        let sql = format!(
+            "SELECT count(*) FROM {JOINED} WHERE c.issuer_id = $1 AND c.detail < 2 AND c.reason IS NULL
+             AND coalesce(c.expires_at, {now}) >= {now} AND NOT coalesce({}, FALSE)",
+            matching.sql()
+        );
+        self.db.select(Mode::Scan, &sql, &matching.args).await?.first().map_or(Ok(0), |row| row.get(0))
+    }
+
+    /// The certificate itself, if it is on record whole.
+    pub async fn certificate(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Certificate>> {
+        let sql =
+            "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial = $2 AND der IS NOT NULL";
+        let rows = self.db.select(Mode::Read, sql, args![issuer, serial]).await?;
+        Ok(rows.first().and_then(|row| Certificate::from_der(row.get(0).ok()?).ok()))
     }
 }
 

@@ -166,14 +166,11 @@ impl Store {
         tx.finish(Some(stored)).await
     }
 
-    /// The latest nextUpdate among the issuer's responses.
-    pub async fn last_next_update(&self, issuer: IssuerId) -> Result<Option<Timestamp>> {
-        let sql = "SELECT max(next_update) FROM responses WHERE issuer_id = $1";
-        self.db
-            .select(Mode::Read, sql, args![issuer])
-            .await?
-            .first()
-            .map_or(Ok(None), |row| row.get_optional(0))
+    /// Whether a refresher has worked at a time later than `latest`, for answers of this validity.
+    pub async fn signed_after(&self, issuer: IssuerId, latest: Timestamp, validity: i64) -> Result<bool> {
+        let sql = "SELECT 1 FROM signing WHERE issuer_id = $1
+                   AND (refreshed_at > $2 OR (SELECT max(next_update) FROM responses WHERE issuer_id = $1) > $3)";
+        Ok(!self.db.select(Mode::Read, sql, args![issuer, latest, latest + validity]).await?.is_empty())
     }
 
     /// Looks up to [`crate::BATCH`] certificates up, in one snapshot.

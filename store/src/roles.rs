@@ -11,7 +11,7 @@ use crate::db::args;
 use crate::{Result, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
+pub enum DatabaseRole {
     Responder,
     Refresher,
     Api,
@@ -32,6 +32,13 @@ const RECORD: &[&str] = &[
     "INSERT (at, issuer_id, serial, action, actor, origin, before, after, comment) ON audit",
     "INSERT (nonce, at, kind, issuer_id, serials) ON changes",
     "INSERT (issuer_id, kind, size, created_at, upto_at, upto_serial, serials) ON jobs",
+    "SELECT, INSERT ON tallies",
+    "SELECT ON blocked_keys",
+    "INSERT, UPDATE ON sources",
+    "UPDATE (crl_seed) ON issuers",
+    "SELECT, UPDATE (state, processed, revoked), DELETE ON bulks",
+    "SELECT, UPDATE (size), DELETE ON bulk_parts",
+    "SELECT, INSERT, DELETE ON bulk_misses",
 ];
 
 const SIGN: &[&str] = &[
@@ -45,9 +52,14 @@ const SIGN: &[&str] = &[
     "SELECT, INSERT, UPDATE, DELETE ON signing_configs, leases",
 ];
 
-const OPERATE: &[&str] = &["SELECT ON audit"];
+const OPERATE: &[&str] = &[
+    "SELECT ON audit, tokens",
+    "SELECT, INSERT, DELETE ON sessions",
+    "INSERT, UPDATE (revoked_at, approved_by, findings, fingerprint) ON bulks",
+    "INSERT ON bulk_parts, blocked_keys",
+];
 
-impl Role {
+impl DatabaseRole {
     pub const ALL: [Self; 3] = [Self::Responder, Self::Refresher, Self::Api];
 
     fn privileges(self) -> Vec<&'static str> {
@@ -77,14 +89,14 @@ impl std::str::FromStr for RolePrefix {
 }
 
 impl RolePrefix {
-    pub fn name(&self, role: Role) -> String {
+    pub fn name(&self, role: DatabaseRole) -> String {
         format!("{}_{role:?}", self.0).to_lowercase()
     }
 
     /// SQL that makes the roles that are missing, and grants each its privileges.
     pub fn script(&self) -> String {
         let mut sql = String::new();
-        for role in Role::ALL {
+        for role in DatabaseRole::ALL {
             let name = self.name(role);
             let _ = writeln!(
                 sql,
@@ -102,7 +114,7 @@ END $$;"
 
 impl Store {
     /// Runs [`RolePrefix::script`] and sets these passwords. Later migrations grant what they add.
-    pub async fn create_roles(&self, prefix: &RolePrefix, passwords: &[(Role, &str)]) -> Result<()> {
+    pub async fn create_roles(&self, prefix: &RolePrefix, passwords: &[(DatabaseRole, &str)]) -> Result<()> {
         let mut tx = self.db.write().await?;
         tx.script(AssertSqlSafe(prefix.script())).await?;
         for (role, password) in passwords {

@@ -1,13 +1,15 @@
 //! Registering, revoking and releasing: the one path by which a certificate's record changes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use recant_pki::{AltName, Certificate, Change, Owner, Refusal, Serial, Standing, Status, Timestamp};
+use recant_pki::{
+    AltName, Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp,
+};
 
 use crate::audit::{self, Note};
 use crate::db::{Arg, Table, Tx};
 use crate::records::{STATUS, standing};
-use crate::{Actor, EventKind, IssuerId, JobKind, Result, Store, StoreError, changes, jobs};
+use crate::{Actor, EventKind, IssuerId, JobKind, Result, Store, StoreError, bulks, changes, jobs, tallies};
 
 /// What someone says about one certificate.
 #[derive(Clone, Debug)]
@@ -24,6 +26,18 @@ impl Report {
     /// A change to a certificate that is on record.
     pub fn change(serial: Serial, change: Change) -> Self {
         Self { serial, expires_at: None, details: None, change: Some(change), register: false }
+    }
+
+    pub fn certificate(&self) -> Option<&Certificate> {
+        match &self.details {
+            Some(Details::Certificate(certificate)) => Some(certificate),
+            _ => None,
+        }
+    }
+
+    /// Says that a certificate with this serial exists.
+    pub fn bare(serial: Serial) -> Self {
+        Self { serial, expires_at: None, details: None, change: None, register: true }
     }
 
     /// Says that the certificate exists, and nothing about its status.
@@ -99,7 +113,11 @@ struct Plan<'a> {
     issuer: IssuerId,
     drafts: BTreeMap<Serial, Draft<'a>>,
     unreadable: BTreeMap<Serial, String>,
+    /// By key hash: the reason, and the bulk revocation that blocked it.
+    blocked: HashMap<Vec<u8>, (Reason, i64)>,
     notes: Vec<Note>,
+    /// How many the reports themselves revoke or hold.
+    revoked: u64,
 }
 
 impl Store {
@@ -141,6 +159,9 @@ impl Store {
         owner: &Owner,
         now: Timestamp,
     ) -> Result<Vec<Applied>> {
+        if reports.is_empty() {
+            return Ok(Vec::new());
+        }
         let mut tx = self.db.read().await?;
         let (_, applied) = Plan::make(&mut tx, issuer, reports, owner, now).await?;
         tx.finish(applied).await
@@ -155,11 +176,32 @@ pub(crate) async fn apply_in(
     now: Timestamp,
 ) -> Result<Vec<Applied>> {
     let (plan, applied) = Plan::make(tx, issuer, reports, &actor.owner, now).await?;
+    if actor.metered {
+        tallies::charge(tx, issuer, &actor.name, plan.revoked, now).await?;
+    }
     plan.write_records(tx).await?;
     plan.write_details(tx).await?;
     audit::write(tx, actor, &plan.notes, now).await?;
     plan.announce(tx, now).await?;
     Ok(applied)
+}
+
+async fn blocked_keys(
+    tx: &mut Tx<'_>,
+    issuer: IssuerId,
+    reports: &[Report],
+) -> Result<HashMap<Vec<u8>, (Reason, i64)>> {
+    let keys = reports.iter().filter_map(Report::certificate).map(|whole| [whole.key_hash().to_vec().into()]);
+    let keys = Table::new("key_hash", keys);
+    if keys.len() > 0 {
+        tx.lock(bulks::KEYS_LOCK, true).await?;
+    }
+    let sql = "SELECT k.key_hash, reason, bulk_id FROM b CROSS JOIN blocked_keys k WHERE issuer_id = $1 AND k.key_hash = b.key_hash";
+    tx.all_with(keys, sql, &[issuer.into()])
+        .await?
+        .iter()
+        .map(|row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))
+        .collect()
 }
 
 impl<'a> Plan<'a> {
@@ -178,8 +220,15 @@ impl<'a> Plan<'a> {
              FROM b CROSS JOIN certificates c WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial {}",
             tx.for_update()
         );
-        let mut plan =
-            Self { issuer, drafts: BTreeMap::new(), unreadable: BTreeMap::new(), notes: Vec::new() };
+        let blocked = blocked_keys(tx, issuer, reports).await?;
+        let mut plan = Self {
+            issuer,
+            drafts: BTreeMap::new(),
+            unreadable: BTreeMap::new(),
+            blocked,
+            notes: Vec::new(),
+            revoked: 0,
+        };
         for row in tx.all_with(Table::keys(issuer, &serials), &sql, &[]).await? {
             let read = || {
                 Ok::<_, StoreError>(State {
@@ -236,17 +285,36 @@ impl<'a> Plan<'a> {
         if let (Owner::Source(_), Some(change)) = (owner, report.change) {
             state.in_source = change != Change::Release;
         }
-        let outcome = match next {
+        let note = |action| Note { serial: Some(report.serial), ..Note::about(self.issuer, action) };
+        let change_to = |state: &mut State, next: Standing| {
+            let (note, before) =
+                (note(action(&state.standing, &next)).to(next.status), state.standing.status);
+            state.change_to(next, now);
+            if registered { note } else { note.from(before) }
+        };
+        let mut outcome = match next {
             Some(Err(refusal)) => Outcome::Refused(refusal),
             Some(Ok(next)) if next != state.standing => {
-                let note = Note::about(self.issuer, action(&state.standing, &next));
-                let note = if registered { note } else { note.from(state.standing.status) };
-                self.notes.push(Note { serial: Some(report.serial), ..note.to(next.status) });
-                state.change_to(next, now);
+                self.revoked += u64::from(report.change != Some(Change::Release));
+                self.notes.push(change_to(state, next));
                 Outcome::Changed
+            }
+            None if registered && *owner == Owner::Operators && report.details.is_some() => {
+                self.notes.push(note("register").to(Status::Good));
+                Outcome::Unchanged
             }
             _ => Outcome::Unchanged,
         };
+        if let Some((reason, bulk)) =
+            report.certificate().and_then(|whole| self.blocked.get(&whole.key_hash()[..]))
+            && let Ok(next) =
+                state.standing.after(Change::Revoke(Revocation::new(now, *reason)), &Owner::Operators, now)
+            && next != state.standing
+        {
+            let comment = Some(format!("its key was revoked by bulk revocation {bulk}"));
+            self.notes.push(Note { comment, ..change_to(state, next) });
+            outcome = Outcome::Changed;
+        }
         Applied { outcome, registered, standing: state.standing.clone(), expires_at: state.expires_at }
     }
 
@@ -289,7 +357,7 @@ impl<'a> Plan<'a> {
                 serial.into(),
                 subject.into(),
                 certificate.map(Certificate::not_before).into(),
-                certificate.map(|certificate| recant_pki::sha256(certificate.spki()).to_vec()).into(),
+                certificate.map(|certificate| certificate.key_hash().to_vec()).into(),
                 certificate.map(Certificate::der).into(),
             ]);
             for name in certificate.iter().flat_map(|certificate| certificate.alt_names()) {
@@ -381,12 +449,12 @@ fn action(before: &Standing, after: &Standing) -> &'static str {
 }
 
 /// A name as `certificate_names` holds it: in lower case, and short enough for an index.
-pub(crate) fn searchable(name: &AltName) -> (&'static str, String) {
-    let (kind, text) = match name {
-        AltName::Dns(name) => ("dns", name.clone()),
-        AltName::Ip(address) => ("ip", address.to_string()),
-        AltName::Email(address) => ("email", address.clone()),
-        AltName::Uri(uri) => ("uri", uri.clone()),
+fn searchable(name: &AltName) -> (&'static str, String) {
+    let kind = match name {
+        AltName::Dns(_) => "dns",
+        AltName::Ip(_) => "ip",
+        AltName::Email(_) => "email",
+        AltName::Uri(_) => "uri",
     };
-    (kind, text.to_lowercase().chars().take(500).collect())
+    (kind, name.to_string().to_lowercase().chars().take(500).collect())
 }

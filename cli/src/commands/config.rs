@@ -1,6 +1,10 @@
 //! `recant config`.
 
+use std::net::ToSocketAddrs;
+
 use anyhow::Result;
+use recant_api::Api;
+use recant_sources::{Detected, Format, detect};
 
 use crate::context::Context;
 use crate::exit::{Done, usage};
@@ -60,7 +64,22 @@ fn check(context: &Context) -> Result<()> {
                 }),
             );
         }
+        for source in config.sources.iter().filter(|source| source.format == Format::OpensslIndex) {
+            if detect(&source.path).is_ok_and(|found| found != Detected::Records(source.format)) {
+                problems.push(format!(
+                    "issuer \"{}\": {} is not an index.txt",
+                    config.name,
+                    source.path.display()
+                ));
+            }
+        }
     }
+    let address = context.config.api.listen.to_socket_addrs().ok().and_then(|mut found| found.next());
+    problems.extend(
+        address
+            .and_then(|address| Api::new(context.config.api.clone(), address).err())
+            .map(|error| error.to_string()),
+    );
     let last = problems.pop();
     problems.iter().for_each(|problem| tracing::error!("{problem}"));
     last.map_or_else(|| say!("{} is good", path.display()), |problem| Err(usage!("{problem}")))

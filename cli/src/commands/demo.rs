@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context as _, Result};
 use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose};
-use recant_responder::{Location, Overrides};
+use recant_responder::Location;
 use recant_service::now;
 
 use super::run::{self, Running};
@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(long, default_value = "recant-demo")]
     dir: PathBuf,
     #[command(flatten)]
-    responder: Overrides,
+    listeners: run::Listeners,
 }
 
 pub fn run(args: Args) -> Result<Done> {
@@ -51,7 +51,7 @@ pub fn run(args: Args) -> Result<Done> {
     // The demo never touches a database named by the environment.
     let location = Location { config: Some(config), database: None };
     let mut run = run::Args::default();
-    run.responder = args.responder;
+    run.listeners = args.listeners;
     run::run_then(run, &location, async |running| announce(&dir, running).await)
 }
 
@@ -66,12 +66,17 @@ async fn announce(dir: &Path, running: Running<'_>) -> Result<()> {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
+    // Only its hash is kept, so each run replaces the last one's.
+    running.store.revoke_token("demo", &crate::context::operator(None), now()).await?;
+    let token = super::token::create(running.store, "demo", recant_store::Role::Admin, &[], None).await?;
     say!(
         include_str!("demo_steps.txt"),
         dir = shell_word(dir),
         recant = shell_word(std::env::current_exe()?),
         url = shell_word(format!("http://{}", running.responder)),
-        admin = running.admin
+        admin = running.admin,
+        console = running.console,
+        token = token
     )
 }
 

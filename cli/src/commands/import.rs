@@ -1,12 +1,15 @@
 //! `recant import`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_sources::{Detected, Format, Observer, PassError, Problem, Source, Tally, detect};
+use recant_store::Access;
 
-use crate::context::{self, Context, select, the_one};
+use super::upload;
+use crate::client::Remote;
+use crate::context::{Context, operator, select, the_one};
 use crate::exit::Done;
 use crate::terminal::{count, progress, say};
 
@@ -24,6 +27,8 @@ pub struct Args {
     /// The name under which an index owns its holds [default: its full path]
     #[arg(long, value_name = "NAME")]
     source: Option<String>,
+    #[command(flatten)]
+    remote: Remote,
 }
 
 struct Shown(ProgressBar);
@@ -39,41 +44,23 @@ impl Observer for Shown {
     }
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
-    let store = context.prepare(false).await?;
-    let issuers = select(context.issuers_with_configured(&store).await?, args.issuer.as_deref())?;
-    let (mut total, mut sources) = (Tally::default(), Vec::new());
-    let mut complain = |path: &Path, message: String| {
-        tracing::warn!("{}: {message}", path.display());
-        total.problems += 1;
-    };
+/// The files that hold records, indexes first, and how many could not be told.
+fn sources(args: &Args) -> (Vec<Source>, usize) {
+    let (mut sources, mut problems) = (Vec::new(), 0);
     for path in &args.files {
-        let format = match args.format.map_or_else(|| detect(path), |format| Ok(Detected::Records(format))) {
-            Ok(Detected::Records(format)) => format,
+        let problem = match args.format.map_or_else(|| detect(path), |format| Ok(Detected::Records(format))) {
+            Ok(Detected::Records(format)) => {
+                sources.push(Source::new(args.source.clone(), format, path.clone(), None));
+                continue;
+            }
             Ok(Detected::Bystander) => continue,
             Ok(Detected::Unknown) => {
-                complain(
-                    path,
-                    "this is neither an index.txt nor certificates; if it is, say which with --format".into(),
-                );
-                continue;
+                "this is neither an index.txt nor certificates; if it is, say which with --format".into()
             }
-            Err(error) => {
-                complain(path, error.to_string());
-                continue;
-            }
+            Err(error) => error.to_string(),
         };
-        let issuer = match format {
-            Format::OpensslIndex => Some(the_one(&issuers, "an index does not say who its issuer is")?),
-            Format::Certificates => args.issuer.as_ref().and(issuers.first()),
-        };
-        let mut source =
-            Source::new(args.source.clone(), format, path.clone(), issuer.map(|issuer| issuer.id));
-        let configured = context.config.issuers().flat_map(|issuer| &issuer.sources);
-        let same = configured
-            .filter(|other| Source::new(None, other.format, other.path.clone(), None).name == source.name);
-        source.name = same.filter_map(|other| other.name.clone()).next().unwrap_or(source.name);
-        sources.push(source);
+        tracing::warn!("{}: {problem}", path.display());
+        problems += 1;
     }
     sources.sort_by_key(|source| source.format);
     if sources.first().is_some_and(|source| source.format != Format::OpensslIndex) {
@@ -84,16 +71,27 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
             );
         }
     }
-    let mut read_an_index = false;
-    for source in sources {
-        let size = (source.format == Format::OpensslIndex)
-            .then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
+    (sources, problems)
+}
+
+async fn into_database(sources: Vec<Source>, issuer: Option<&str>, context: Context) -> Result<Tally> {
+    let store = context.prepare(false).await?;
+    let (issuers, mut total) =
+        (select(context.issuers_with_configured(&store).await?, issuer)?, Tally::default());
+    for mut source in sources {
+        let is_index = source.format == Format::OpensslIndex;
+        if is_index || issuer.is_some() {
+            source.issuer = Some(the_one(&issuers, "an index does not say who its issuer is")?.id);
+        }
+        let configured = context.config.issuers().flat_map(|issuer| &issuer.sources);
+        let same = configured
+            .filter(|other| Source::new(None, other.format, other.path.clone(), None).name == source.name);
+        source.name = same.filter_map(|other| other.name.clone()).next().unwrap_or(source.name);
+
+        let size = is_index.then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
         let mut shown = Shown(progress(&source.path.display().to_string(), size));
-        match source.import(&store, &context::host(), &mut shown).await {
-            Ok(tally) => {
-                read_an_index |= size.is_some() && tally.problems == 0;
-                total = total + tally;
-            }
+        match source.import(&store, &operator(None), &mut shown).await {
+            Ok(tally) => total = total + tally,
             Err(PassError::Store(error)) => return Err(error.into()),
             Err(error) => {
                 shown.0.suspend(|| tracing::warn!("{error}"));
@@ -102,11 +100,22 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         }
     }
     store.close().await;
-    let Tally { records, registered, changed, problems } = total;
-    if records == 0 && !read_an_index {
+    Ok(total)
+}
+
+pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Result<Done> {
+    let ((sources, untold), issuer) = (sources(&args), args.issuer.as_deref());
+    // A new CA's index is rightly empty.
+    let has_index = sources.iter().any(|source| source.format == Format::OpensslIndex);
+    let Tally { records, registered, changed, problems } = match args.remote.server {
+        Some(_) => upload::run(&args.remote.connect(context, Access::Write).await?, &sources, issuer).await?,
+        None => into_database(sources, issuer, context()?).await?,
+    };
+    let problems = problems + untold;
+    if records == 0 && (problems > 0 || !has_index) {
         bail!("nothing was imported{}", if problems == 0 { ": no certificate was found" } else { "" });
     }
-    let problems_named = if problems > 0 { format!("; {} not taken", problems) } else { String::new() };
+    let problems_named = if problems > 0 { format!("; {problems} not taken") } else { String::new() };
     say!("{}: {registered} new, {changed} revoked or released{problems_named}", count(records, "record"))?;
     Ok(Done::unless(problems > 0))
 }

@@ -1,14 +1,12 @@
 //! `recant list`.
 
-use std::fmt::Write;
-
 use anyhow::Result;
+use recant_api::wire::{Certificate, Search, Wanted};
+use recant_pki::Timestamp;
 use recant_pki::text::printable;
-use recant_store::{Access, BATCH, RecordFilter};
 
-use crate::context::{Context, select};
+use crate::client::{Client, Remote};
 use crate::exit::Done;
-use crate::target::Shown;
 use crate::terminal::print;
 
 #[derive(clap::Args)]
@@ -16,43 +14,55 @@ pub struct Args {
     /// Only this issuer's
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
-    /// Only those with this status
-    #[arg(long, value_parser = ["good", "revoked"])]
+    /// Only those that are good, revoked (holds too) or held
+    #[arg(long, value_parser = ["good", "revoked", "held"], hide_possible_values = true)]
     status: Option<String>,
+    /// Only those with this alternative or common name; .example.com is all under that domain
+    #[arg(long)]
+    name: Option<String>,
+    /// Only those with this in their subject
+    #[arg(long, value_name = "TEXT")]
+    subject: Option<String>,
+    /// Only those that expire before this time
+    #[arg(long, value_name = "TIME")]
+    expires_before: Option<Timestamp>,
     /// Only revocations that no source has
     #[arg(long)]
     missing_from_source: bool,
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    pub remote: Remote,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
-    let store = context.open(Access::Read).await?;
-    let filter = RecordFilter {
-        revoked: args.status.map(|status| status == "revoked"),
-        missing_from_source: args.missing_from_source,
+pub async fn run(args: &Args, client: &Client) -> Result<Done> {
+    let search = Search {
+        status: args.status.clone().map(|word| serde_json::from_value::<Wanted>(word.into())).transpose()?,
+        name: args.name.clone(),
+        subject: args.subject.clone(),
+        expires_before: args.expires_before,
+        missing_from_source: Some(args.missing_from_source),
+        ..Search::default()
     };
-    for issuer in select(store.issuers().await?, args.issuer.as_deref())? {
-        let mut page = store.records(issuer.id, &filter, None, BATCH).await?;
-        while let Some(last) = page.last() {
-            let mut text = String::new();
-            for record in &page {
-                if args.json {
-                    writeln!(text, "{}", serde_json::to_string(&Shown::new(&issuer.name, record))?)?;
-                } else {
-                    let expiry = record.expires_at.map_or("-".into(), |expiry| expiry.to_string());
-                    let subject = printable(record.subject.as_deref().unwrap_or("-"));
-                    writeln!(
-                        text,
-                        "{}\t{}\t{}\t{expiry}\t{subject}",
-                        issuer.name, record.serial, record.standing.status
-                    )?;
-                }
-            }
-            print(format_args!("{text}"))?;
-            page = store.records(issuer.id, &filter, Some(&last.serial), BATCH).await?;
+    let line = |certificate: &Certificate| {
+        if args.json {
+            return Ok(serde_json::to_string(certificate)? + "\n");
         }
+        let expiry = certificate.expires_at.map_or("-".into(), |expiry| expiry.to_string());
+        let subject = printable(certificate.subject.as_deref().unwrap_or("-"));
+        Ok(format!(
+            "{}\t{}\t{}\t{expiry}\t{subject}\n",
+            certificate.issuer,
+            certificate.serial,
+            certificate.standing()
+        ))
+    };
+    for issuer in client.issuers(args.issuer.as_deref()).await? {
+        let show =
+            |page: Vec<_>| print(format_args!("{}", page.iter().map(line).collect::<Result<String>>()?));
+        let query = |cursor, limit| Search { cursor, limit, ..search.clone() };
+        client.pages(&format!("/v1/issuers/{}/certificates", issuer.name), query, show).await?;
     }
     Ok(Done::Fully)
 }

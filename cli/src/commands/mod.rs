@@ -1,5 +1,7 @@
 //! The commands, one file each.
 
+mod api;
+mod audit;
 mod config;
 mod demo;
 mod import;
@@ -8,15 +10,19 @@ mod issuer;
 mod list;
 mod migrate;
 mod refresh;
+mod revocation;
 mod revoke;
-mod revoke_list;
 mod roles;
 mod run;
 mod status;
+mod token;
+mod upload;
 
 use anyhow::Result;
 use recant_responder::{Location, Overrides};
+use recant_store::Access::{self, Read, Write};
 
+use crate::client::{Client, Remote};
 use crate::context::Context;
 use crate::exit::Done;
 
@@ -41,14 +47,24 @@ pub enum Command {
     Refresh(refresh::Args),
     /// Serve OCSP and CRLs, with no keys; the same as recant-responder
     Respond(Overrides),
+    /// Serve the operator API and the console, with no keys
+    Api(api::Args),
     /// Revoke certificates, or put them on hold
     Revoke(revoke::RevokeArgs),
     /// End a certificateHold
     Release(revoke::ReleaseArgs),
+    /// Follow, approve or cancel bulk revocations
+    #[command(subcommand)]
+    Revocation(revocation::Command),
     /// Show a certificate's status, or each issuer's health
     Status(status::Args),
     /// List certificates
     List(list::Args),
+    /// Show who changed what, oldest first
+    Audit(audit::Args),
+    /// Create, list or revoke API tokens
+    #[command(subcommand)]
+    Token(token::Command),
     /// List, rename or retire issuers
     #[command(subcommand)]
     Issuer(issuer::Command),
@@ -64,18 +80,47 @@ impl Command {
             Self::Migrate => block_on(0, migrate::run(context()?)),
             Self::Roles(args) => block_on(0, roles::run(args, context()?)),
             Self::Config(command) => config::run(command, context()?),
-            Self::Import(args) => block_on(0, import::run(args, context()?)),
+            Self::Import(args) => block_on(0, import::run(args, context)),
             Self::Refresh(args) => block_on(0, refresh::run(args, context()?)),
             Self::Respond(overrides) => {
                 Ok(recant_responder::respond(&location, overrides).map(|()| Done::Fully)?)
             }
-            Self::Revoke(args) => block_on(0, revoke::revoke(args, context()?)),
-            Self::Release(args) => block_on(0, revoke::release(args, context()?)),
-            Self::Status(args) => block_on(0, status::run(args, context()?)),
-            Self::List(args) => block_on(0, list::run(args, context()?)),
+            Self::Api(args) => block_on(0, api::run(args, context()?)),
+            Self::Revoke(args) => {
+                operate(&args.common.remote, context, Write, async |api| revoke::revoke(&args, api).await)
+            }
+            Self::Release(args) => {
+                operate(&args.common.remote, context, Write, async |api| revoke::release(&args, api).await)
+            }
+            Self::Revocation(command) => {
+                operate(command.remote(), context, Write, async |api| revocation::run(&command, api).await)
+            }
+            Self::Status(args) => {
+                operate(&args.remote, context, Read, async |api| status::run(&args, api).await)
+            }
+            Self::List(args) => operate(&args.remote, context, Read, async |api| list::run(&args, api).await),
+            Self::Audit(args) => {
+                operate(&args.remote, context, Read, async |api| audit::run(&args, api).await)
+            }
+            Self::Token(command) => block_on(0, token::run(command, context()?)),
             Self::Issuer(command) => block_on(0, issuer::run(command, context()?)),
         }
     }
+}
+
+/// Runs a command that works the same on the database and through `--server`.
+fn operate(
+    remote: &Remote,
+    context: impl FnOnce() -> Result<Context>,
+    access: Access,
+    command: impl AsyncFnOnce(&Client) -> Result<Done>,
+) -> Result<Done> {
+    block_on(0, async {
+        let client = remote.connect(context, access).await?;
+        let outcome = command(&client).await;
+        client.close().await;
+        outcome
+    })
 }
 
 /// Does not wait for blocking work at the end: a signature that nobody will store is not worth it.

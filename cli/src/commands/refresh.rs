@@ -52,6 +52,9 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
     let store = context.prepare(false).await?;
     let mut signing = opened.attach(&context, &store).await?;
     let source_problems = signing.read_sources().await?;
+    if !args.watch {
+        store.finish_bulks().await?;
+    }
     let done = match listener.zip(hangups) {
         None => once(&signing, &store, args.all)
             .await

@@ -1,25 +1,44 @@
-//! `recant revoke` and `recant release`, for one certificate.
+//! `recant revoke` and `recant release`.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
-use recant_pki::{Change, Reason, Refusal, Revocation, Status, Timestamp};
-use recant_service::now;
-use recant_store::{Access, Actor, Outcome, Report, Store};
+use anyhow::{Context as _, Result, bail};
+use recant_api::Problem;
+use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
+use recant_pki::{Reason, Timestamp};
+use recant_refresher::keys::Key;
 
-use crate::context::{Context, operator, select};
+use super::revocation;
+use crate::client::{Client, NO_QUERY, Payload, Remote, json};
 use crate::exit::{Done, usage};
-use crate::target::{Located, Target};
-use crate::terminal::say;
+use crate::target::{Target, route};
+use crate::terminal::{confirm, count, progress, say};
+
+const MANY: [&str; 5] = ["from_file", "public_key", "name", "issued_after", "issued_before"];
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("target").required(true))]
+#[command(group = clap::ArgGroup::new("target").conflicts_with_all(MANY))]
+#[command(group = clap::ArgGroup::new("what").args(MANY).args(["cert", "serial"]).multiple(true).required(true))]
 pub struct RevokeArgs {
     #[command(flatten)]
-    pub target: Target,
+    target: Target,
     /// A list: a serial a line, CSV with a serial column, or PEM certificates; - is stdin
-    #[arg(long, value_name = "FILE", group = "target")]
-    pub from_file: Option<PathBuf>,
+    #[arg(long, value_name = "FILE")]
+    from_file: Option<PathBuf>,
+    /// Every certificate with this key, now or later: a key, a certificate or a request. Only its hash is sent
+    #[arg(long, value_name = "FILE")]
+    public_key: Option<PathBuf>,
+    /// Every certificate with this alternative or common name; .example.com is all under that domain
+    #[arg(long)]
+    name: Option<String>,
+    /// Every certificate valid from this time or later
+    #[arg(long, value_name = "TIME")]
+    issued_after: Option<Timestamp>,
+    /// Every certificate valid from before this time
+    #[arg(long, value_name = "TIME")]
+    issued_before: Option<Timestamp>,
     /// An RFC 5280 reason, by name or number; certificateHold can be released later
     #[arg(long, default_value = "unspecified")]
     reason: Reason,
@@ -28,13 +47,15 @@ pub struct RevokeArgs {
     at: Option<Timestamp>,
     /// Revoke a serial even though it is not on record
     #[arg(long)]
-    pub unrecorded: bool,
-    /// For the audit trail
-    #[arg(long, value_name = "TEXT")]
-    comment: Option<String>,
+    unrecorded: bool,
+    /// Show what matches, and revoke nothing
+    #[arg(long)]
+    dry_run: bool,
     /// Do not ask before revoking several
     #[arg(long, short)]
-    pub yes: bool,
+    yes: bool,
+    #[command(flatten)]
+    pub common: Common,
 }
 
 #[derive(clap::Args)]
@@ -42,52 +63,146 @@ pub struct RevokeArgs {
 pub struct ReleaseArgs {
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(clap::Args)]
+pub struct Common {
     /// For the audit trail
     #[arg(long, value_name = "TEXT")]
     comment: Option<String>,
+    /// For one certificate: wait up to 10 s for its answer to be signed, and exit with 3 if it is not
+    #[arg(long)]
+    wait: bool,
+    #[command(flatten)]
+    pub remote: Remote,
 }
 
-pub async fn revoke(args: RevokeArgs, context: Context) -> Result<Done> {
-    let revocation = Revocation::new(args.at.unwrap_or_else(now), args.reason);
-    if revocation.at > now() {
-        return Err(usage!("{}", Refusal::InTheFuture(revocation.at)));
-    }
-    let store = context.prepare(false).await?;
-    let issuers = select(context.issuers_with_configured(&store).await?, args.target.issuer.as_deref())?;
-    let actor = operator(args.comment.clone());
-    if let Some(path) = &args.from_file {
-        return super::revoke_list::run(&args, path, &store, &issuers, revocation, &actor).await;
-    }
-    let located = args.target.locate(&store, &issuers, args.unrecorded).await?;
-    apply(&store, located, Change::Revoke(revocation), &actor).await
-}
-
-pub async fn release(args: ReleaseArgs, context: Context) -> Result<Done> {
-    let store = context.open(Access::Write).await?;
-    let issuers = select(store.issuers().await?, args.target.issuer.as_deref())?;
-    let located = args.target.locate(&store, &issuers, false).await?;
-    apply(&store, located, Change::Release, &operator(args.comment)).await
-}
-
-async fn apply(store: &Store, located: Located, change: Change, actor: &Actor) -> Result<Done> {
-    let Located { issuer, serial, certificate, .. } = located;
-    let report = certificate.map_or(Report::change(serial, change), Report::of);
-    let report = Report { change: Some(change), register: change != Change::Release, ..report };
-    let name = format!("{} {serial}", issuer.name);
-    for applied in store.apply(issuer.id, &[report], actor, now()).await? {
-        let status = applied.standing.status;
-        match (applied.outcome, applied.standing.holders.first()) {
-            (Outcome::Changed, Some(holder)) if change == Change::Release => {
-                say!("{name}: released, but still held by {holder}")?
-            }
-            (Outcome::Changed, _) if status == Status::Good => say!("{name}: released; it is good again")?,
-            (Outcome::Changed, _) => say!("{name}: {status}")?,
-            (Outcome::Unchanged, _) => say!("{name}: already {status}; nothing changed")?,
-            (Outcome::NotOnRecord, _) => bail!("{name} is not on record"),
-            (Outcome::Refused(refusal), _) => bail!("{name}: {refusal}"),
-            (Outcome::Unreadable(error), _) => bail!("{name}: {error}"),
+impl Common {
+    async fn write(
+        &self,
+        client: &Client,
+        path: String,
+        body: Payload,
+        outcome: impl Fn(&Written) -> String,
+    ) -> Result<Done> {
+        let written: Written =
+            client.post(&path, &Wait { wait: Some(self.wait) }, body).await.map_err(|error| {
+                match error.downcast_ref().and_then(|problem: &Problem| problem.revocation) {
+                    Some(id) => anyhow::anyhow!(
+                        "{error}\n  help: have another operator run `recant revocation approve {id}`"
+                    ),
+                    None => error,
+                }
+            })?;
+        let certificate = &written.certificate;
+        let outcome = if written.changed {
+            outcome(&written)
+        } else {
+            format!("already {}; nothing changed", certificate.standing())
+        };
+        say!("{} {}: {outcome}", certificate.issuer, certificate.serial)?;
+        if self.wait {
+            say!("  OCSP answer: {}", written.answer)?;
         }
+        Ok(Done::unless(self.wait && !written.signed))
     }
-    store.close().await;
-    Ok(Done::Fully)
+}
+
+pub async fn revoke(args: &RevokeArgs, client: &Client) -> Result<Done> {
+    if args.target.cert.is_none() && args.target.serial.is_none() {
+        return revoke_many(args, client).await;
+    }
+    let located = args.target.locate(client, args.unrecorded).await?;
+    if args.dry_run {
+        let now = located.record.map_or("not on record".into(), |record| record.standing().to_string());
+        return say!("{} {} is {now}; a dry run changes nothing", located.issuer, located.serial)
+            .map(|()| Done::Fully);
+    }
+    let asked = Revoke {
+        reason: Some(args.reason),
+        at: args.at,
+        comment: args.common.comment.clone(),
+        certificate: located.certificate.map(|certificate| certificate.to_pem()),
+        unrecorded: args.unrecorded,
+    };
+    let path = route(&located.issuer, located.serial) + "/revoke";
+    args.common.write(client, path, json(asked)?, |written| written.certificate.standing().to_string()).await
+}
+
+pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
+    let located = args.target.locate(client, false).await?;
+    let (path, remark) = (
+        route(&located.issuer, located.serial) + "/release",
+        Remark { comment: args.common.comment.clone() },
+    );
+    let outcome = |written: &Written| match written.certificate.held_by.first() {
+        Some(holder) => format!("released, but still held by {holder}"),
+        None => "released; it is good again".into(),
+    };
+    args.common.write(client, path, json(remark)?, outcome).await
+}
+
+/// What leaks is often the private key itself, which must go no further than this process.
+fn key_hash(path: &Path) -> Result<String> {
+    let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let spki = recant_pki::public_key_in(&file).or_else(|| Key::from_file(&file, None).ok()?.spki().ok());
+    let spki = spki.ok_or_else(|| {
+        usage!("{} holds no public key, certificate, request or unencrypted private key", path.display())
+    })?;
+    Ok(hex::encode(recant_pki::sha256(&spki)))
+}
+
+async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
+    client.issuers(args.target.issuer.as_deref()).await?;
+    let order = Order {
+        issuer: args.target.issuer.clone(),
+        reason: Some(args.reason),
+        at: args.at,
+        comment: args.common.comment.clone(),
+        dry_run: Some(true),
+        serial_format: Some(args.target.serial_format),
+        unrecorded: Some(args.unrecorded),
+        key: args.public_key.as_deref().map(key_hash).transpose()?,
+        name: args.name.clone(),
+        issued_after: args.issued_after,
+        issued_before: args.issued_before,
+        ..Order::default()
+    };
+    let list = args.from_file.as_deref().map(|path| {
+        let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+        if path == Path::new("-") { stdin() } else { File::open(path) }
+            .with_context(|| format!("cannot read {}", path.display()))
+    });
+    let matching = progress("matching", None);
+    let draft: Bulk = client
+        .post("/v1/revocations", &order, list.transpose()?.map_or(Payload::Nothing, Payload::File))
+        .await?;
+    drop(matching);
+    let place = args.from_file.as_ref().map(|path| format!("{}, ", path.display())).unwrap_or_default();
+    revocation::name_unmatched(client, &draft, &place).await?;
+    if args.dry_run {
+        say!(
+            "{}A dry run changes nothing. `recant revocation start {}` revokes these.",
+            revocation::findings(&draft),
+            draft.id
+        )?;
+        return Ok(Done::unless(draft.unmatched > 0));
+    }
+    eprint!("{}", revocation::findings(&draft));
+    if draft.matched + draft.already_revoked == 0 && order.key.is_none() {
+        bail!("no certificate matches, and nothing was changed");
+    } else if draft.matched > 1 || args.from_file.is_none() {
+        let later = if order.key.is_some() { ", and any registered later with this key" } else { "" };
+        confirm(
+            &format!("Revoke {}{later} ({})?", count(draft.matched, "certificate"), args.reason),
+            args.yes,
+        )?;
+    }
+    revocation::see_through(
+        client,
+        client.post(&format!("/v1/revocations/{}/start", draft.id), NO_QUERY, Payload::Nothing).await?,
+    )
+    .await
 }

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_settings::Secret;
-use recant_store::{Access, Role, RolePrefix};
+use recant_store::{Access, DatabaseRole, RolePrefix, StoreError};
 
 use crate::context::Context;
 use crate::exit::{Done, usage};
@@ -39,16 +39,30 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         ));
     }
     let mut passwords = Vec::new();
-    for (role, secret) in
-        Role::ALL.into_iter().zip([args.responder_password, args.refresher_password, args.api_password])
-    {
+    for (role, secret) in DatabaseRole::ALL.into_iter().zip([
+        args.responder_password,
+        args.refresher_password,
+        args.api_password,
+    ]) {
         let password = secret.map(|secret| secret.text(Path::new(""))).transpose();
         let password =
             password.map_err(|error| usage!("the password of {}: {error}", args.prefix.name(role)))?;
         passwords.extend(password.map(|password| (role, password)));
     }
     let passwords: Vec<_> = passwords.iter().map(|(role, password)| (*role, password.as_str())).collect();
-    context.open(Access::Write).await?.create_roles(&args.prefix, &passwords).await?;
-    Role::ALL.into_iter().try_for_each(|role| say!("{} has its privileges", args.prefix.name(role)))?;
+    match context.open(Access::Write).await?.create_roles(&args.prefix, &passwords).await {
+        Err(StoreError::Denied(why)) => bail!(
+            "the database refused: {why}\n  help: connect as its owner, with CREATEROLE; or have an administrator run what --print gives"
+        ),
+        other => other?,
+    }
+    DatabaseRole::ALL.into_iter().try_for_each(|role| {
+        let set = passwords.iter().any(|(given, _)| *given == role);
+        say!(
+            "{} has its privileges; {}",
+            args.prefix.name(role),
+            if set { "its password is set" } else { "no password was given for it" }
+        )
+    })?;
     Ok(Done::Fully)
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use recant_api::Api;
 use recant_pki::IssuerName;
 use recant_responder::{Location, Overrides, Responder};
 use recant_service::admin::{self, Part};
@@ -39,13 +40,23 @@ pub struct Args {
     #[arg(long, default_value = "ca", requires = "ca")]
     name: Option<IssuerName>,
     #[command(flatten)]
-    pub responder: Overrides,
+    pub listeners: Listeners,
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct Listeners {
+    /// Where the API and the console are served [default: 127.0.0.1:8889]
+    #[arg(long, value_name = "ADDR", env = "RECANT_API_LISTEN")]
+    api_listen: Option<String>,
+    #[command(flatten)]
+    responder: Overrides,
 }
 
 /// What a caller gets once requests can be answered.
 pub struct Running<'a> {
     pub responder: SocketAddr,
     pub admin: SocketAddr,
+    pub console: String,
     pub store: &'a Store,
 }
 
@@ -58,14 +69,18 @@ impl Args {
             context.config.use_only(issuer);
         }
         context.config.default_password(self.key_password.as_ref());
-        context.config.responder = context.config.responder.clone().with(self.responder.clone());
+        context.config.responder = context.config.responder.clone().with(self.listeners.responder.clone());
         Ok(context)
     }
 }
 
 pub fn run(args: Args, location: &Location) -> Result<Done> {
     run_then(args, location, async |running| {
-        tracing::info!("ready: OCSP and CRLs are at http://{}", running.responder);
+        tracing::info!(
+            "ready: OCSP and CRLs are at http://{}, and the console at {}",
+            running.responder,
+            running.console
+        );
         Ok(())
     })
 }
@@ -87,6 +102,13 @@ pub fn run_then(
     super::block_on(settings.threads, async {
         let listener = listen("responder", &settings.listen, "--listen")?;
         let admin_listener = listen("admin", &settings.admin_listen, "--admin-listen")?;
+        let api_listener = listen(
+            "api",
+            args.listeners.api_listen.as_ref().unwrap_or(&context.config.api.listen),
+            "--api-listen",
+        )?;
+        let api = Api::new(context.config.api.clone(), api_listener.local_addr()?)?;
+        let console = format!("{}://{}", api.scheme(), api_listener.local_addr()?);
         let (address, admin_address) = (listener.local_addr()?, admin_listener.local_addr()?);
         if !address.ip().is_loopback() && opened.issuers().iter().any(|(config, _)| config.key.is_some()) {
             tracing::warn!(
@@ -110,14 +132,16 @@ pub fn run_then(
         let responder = Responder::new(store.url().clone(), settings);
         admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
         let serving = tokio::spawn(responder.clone().serve(listener, stopping.clone()));
+        let operating = tokio::spawn(api.serve(store.clone(), api_listener, stopping.clone()));
         let announcing = async {
             while responder.unready().is_some() {
                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
             }
-            when_ready(Running { responder: address, admin: admin_address, store: &store }).await
+            when_ready(Running { responder: address, admin: admin_address, console, store: &store }).await
         };
         tokio::try_join!(
             async { Ok(serving.await?) },
+            async { Ok(operating.await?) },
             signing.keep_on(&store, keyring, || args.context(location), hangups, stopping.clone()),
             async { stopping.run_until_cancelled(announcing).await.unwrap_or(Ok(())) },
         )?;

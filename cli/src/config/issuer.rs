@@ -21,6 +21,7 @@ pub struct IssuerConfig {
     pub key_password: Option<Secret>,
     #[serde(default)]
     pub profile: Profile,
+    pub approval_above: Option<u64>,
     #[serde(default)]
     pub ocsp: OcspConfig,
     #[serde(default)]
@@ -128,6 +129,7 @@ impl IssuerConfig {
             key: key.map(Secret::plain_as_file),
             key_password: None,
             profile: Profile::default(),
+            approval_above: None,
             ocsp: OcspConfig::default(),
             crl: CrlConfig::default(),
             sources: index
@@ -141,6 +143,7 @@ impl IssuerConfig {
     pub fn policy(&self) -> Policy {
         let Self { ocsp, crl, .. } = self;
         Policy {
+            approval_above: self.approval_above,
             ocsp: OcspPolicy {
                 schedule: schedule([ocsp.validity, ocsp.refresh, ocsp.backdate]),
                 hashes: ocsp.hashes.clone(),

@@ -18,7 +18,7 @@ pub struct Config {
     pub database: Option<Secret>,
     pub responder: recant_responder::Settings,
     pub refresher: RefresherConfig,
-    pub api: ApiConfig,
+    pub api: recant_api::Settings,
     #[serde(rename = "issuer", skip_serializing_if = "Vec::is_empty")]
     issuers: Vec<Spanned<IssuerConfig>>,
 }
@@ -35,23 +35,11 @@ impl Default for RefresherConfig {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct ApiConfig {
-    pub listen: String,
-    pub admin_listen: String,
-}
-
-impl Default for ApiConfig {
-    fn default() -> Self {
-        Self { listen: "127.0.0.1:8889".into(), admin_listen: "127.0.0.1:9890".into() }
-    }
-}
-
 impl Config {
     /// Parses the file and checks what can be checked without opening another.
     pub fn parse(file: &ConfigFile) -> Result<Self> {
         let mut config: Self = file.parse()?;
+        config.api.settle(file.folder()).map_err(|fault| crate::exit::usage!("[api]: {fault}"))?;
         let (mut names, mut paths) = (HashSet::new(), HashSet::new());
         for spanned in &mut config.issuers {
             let offset = spanned.span().start;

@@ -32,6 +32,7 @@ fn a_mistaken_revocation_stores_nothing(site: Site) {
     let expected = json!({
         "issuer": "ca", "serial": "1F", "status": "revoked", "reason": "aACompromise",
         "revoked_at": "2020-01-01T00:00:00Z", "expires_at": "2099-12-31T00:00:00Z", "subject": "/CN=host-31.example",
+        "held_by": [], "signed_until": null,
     });
     assert_eq!(site.json("recant list --status revoked --json"), expected);
     site.sh("recant release --serial 1F").exits(1).says("permanently revoked");
@@ -100,6 +101,9 @@ fn troubles_at_start_get_one_message_that_says_what_to_do() {
         .says("recant migrate");
     site.sh("recant run --ca ca.pem --key ca-key.pem --index typo.txt").exits(2).says("typo.txt");
 
+    site.sh("recant revoke --serial 1 --unrecorded --database sqlite://typo.db")
+        .exits(1)
+        .says("no such file");
     site.ok("recant migrate");
     site.ca("other");
     site.sh("recant run --ca other.pem --key other-key.pem").exits(2).says("belongs to another CA");

@@ -1,7 +1,11 @@
 //! The built binaries, against real databases and real clients.
 #![allow(clippy::unwrap_used)]
 
+mod access;
+mod api;
+mod bulks;
 mod commands;
+mod console;
 mod crls;
 mod http;
 mod keys;

@@ -154,3 +154,28 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
         assert_eq!(eventually("the answer is no longer dated in the future", in_date).said, said);
     }
 }
+
+#[test]
+fn a_clock_that_was_far_ahead_takes_nothing_off_the_crl_for_good() {
+    let site = Site::on_sqlite();
+    site.configured(2, "");
+    site.ok("recant import index.txt; recant revoke --serial 1; faketime -f +80y recant refresh --all; recant refresh");
+    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    assert!(Listing::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);
+    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 2)], [Said::Revoked, Said::Good]);
+}
+
+#[test]
+fn a_replica_of_a_restored_primary_is_not_waited_for() {
+    let primary = Postgres::start("fsync = off");
+    let site = signed(Site::on(primary.new_database()));
+    site.ok("pg_dump $RECANT_DATABASE > backup.sql; for _ in 1 2 3 4; do recant refresh --all; done");
+    let replica = primary.replica();
+    let url = site.database.replace(&format!(":{}/", primary.port), &format!(":{}/", replica.port));
+    let (responder, asker) =
+        (site.serve(&format!("recant-responder --database {url}")), site.asker("ca.pem"));
+    asker.until(&responder, 1, Said::Good);
+    site.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+    site.ok("psql $RECANT_DATABASE < backup.sql; recant revoke --serial 1; recant refresh");
+    asker.until(&responder, 1, Said::Revoked);
+}

@@ -12,15 +12,25 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
     site.ok(&format!(
         "recant refresh --database {refresher}; recant revoke --serial 1 --reason 4 --database {api}"
     ));
+    site.ok("recant revoke --serial AB --unrecorded");
     let refused = |url: &str, sql: &str| {
         let ran = Postgres::sql(url, sql).exits(1);
-        let causes = ["permission denied", "must be owner", "cannot be", "stays on the CRL", "must raise"];
+        let causes = [
+            "permission denied",
+            "must be owner",
+            "cannot be",
+            "stays on the CRL",
+            "must raise",
+            "check constraint",
+        ];
         assert!(causes.iter().any(|cause| ran.stderr.contains(cause)), "{sql}: {}", ran.stderr);
     };
     let never = [
         "UPDATE certificates SET revoked_at = NULL, reason = NULL, version = 9 WHERE reason = 4",
         "UPDATE certificates SET reason = 6, version = 9 WHERE reason = 4",
         "UPDATE certificates SET revoked_at = revoked_at + 1, version = 9 WHERE reason = 4",
+        "UPDATE certificates SET revoked_at = -1e12, version = 9 WHERE reason = 4",
+        "UPDATE certificates SET expires_at = 1, on_crl = FALSE WHERE expires_at IS NULL",
         "UPDATE certificates SET version = 1 WHERE reason = 4",
         "UPDATE certificates SET on_crl = FALSE WHERE reason = 4",
         "UPDATE certificates SET expires_at = 1 WHERE reason = 4",

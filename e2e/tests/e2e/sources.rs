@@ -80,7 +80,17 @@ fn a_precertificate_and_its_certificate_are_one_record() {
     site.write("poison", "1.3.6.1.4.1.11129.2.4.3 = critical,ASN1:NULL");
     site.ok("openssl x509 -new -subj /CN=pre -key ca-key.pem |
         openssl x509 -CA ca.pem -CAkey ca-key.pem -set_serial 7 -extfile poison -out pre.pem");
-    site.ok("recant revoke --cert pre.pem; recant import final.pem; recant refresh").says("0 new");
+    site.ok("recant migrate; recant revoke --cert pre.pem; recant import final.pem; recant refresh")
+        .says("0 new");
     assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7]));
     assert_eq!(site.json("recant list --json")["expires_at"], "2100-01-01T00:00:00Z");
+}
+
+#[test]
+fn the_wrong_file_as_an_index_gives_no_empty_crl() {
+    let site = Site::on_sqlite();
+    site.configured(0, "");
+    site.write("index.txt", "unique_subject = no\n");
+    site.sh("recant config check").exits(2).says("is not an index.txt");
+    site.sh("recant refresh").exits(3).says("and 0 CRLs");
 }

@@ -3,8 +3,9 @@
 mod dek_info;
 mod file;
 
+use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair};
+use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use recant_pki::{KeyKind, SignatureAlgorithm};
 
 pub use file::KeyError;
@@ -52,6 +53,16 @@ impl Key {
 
     pub fn kind(&self) -> KeyKind {
         self.kind
+    }
+
+    /// The DER SubjectPublicKeyInfo.
+    pub fn spki(&self) -> Result<Vec<u8>, SignError> {
+        let der: Result<PublicKeyX509Der, _> = match &self.pair {
+            Pair::Rsa(pair) => pair.public_key().as_der(),
+            Pair::Ecdsa(pair) => pair.public_key().as_der(),
+            Pair::Ed25519(pair) => pair.public_key().as_der(),
+        };
+        der.map(|der| der.as_ref().to_vec()).map_err(|_| SignError)
     }
 
     pub fn algorithm(&self) -> SignatureAlgorithm {

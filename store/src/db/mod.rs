@@ -1,11 +1,13 @@
 //! One way to run SQL on either engine, so that a statement is written once.
 
+mod conditions;
 mod connect;
 mod pool;
 mod tx;
 mod url;
 mod value;
 
+pub(crate) use conditions::{Conditions, like_escaped};
 pub(crate) use pool::{Mode, Pool};
 pub(crate) use tx::{Connection, Tx};
 pub use url::{DatabaseUrl, UrlError};

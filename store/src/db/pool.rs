@@ -19,6 +19,8 @@ pub(crate) enum Mode {
     Read,
     /// Reads that may go through a whole table, and take as long as that does.
     Scan,
+    /// As `Scan`, for one page of results. A merge join would read every page before it again.
+    Search,
     Write,
     Migrate,
 }
@@ -32,6 +34,8 @@ pub(crate) struct Pool {
     slots: Semaphore,
     /// SQLite's waiting writers poll, and can starve. Those of one process queue here instead.
     writer: Semaphore,
+    /// Searches get half of the connections at most, so that they never hold up a revocation.
+    scans: Semaphore,
 }
 
 impl Pool {
@@ -43,6 +47,7 @@ impl Pool {
             idle: Mutex::default(),
             slots: Semaphore::new(options.connections),
             writer: Semaphore::new(1),
+            scans: Semaphore::new(options.connections.div_ceil(2)),
         }
     }
 
@@ -56,7 +61,8 @@ impl Pool {
 
     pub async fn begin(&self, mode: Mode) -> Result<Tx<'_>> {
         let never_closed = "the semaphores are never closed";
-        let writer = match mode {
+        let turn = match mode {
+            Mode::Scan | Mode::Search => Some(self.scans.acquire().await.expect(never_closed)),
             Mode::Write | Mode::Migrate if self.url.is_sqlite() => {
                 Some(self.writer.acquire().await.expect(never_closed))
             }
@@ -75,7 +81,7 @@ impl Pool {
         };
         let timeout =
             if matches!(mode, Mode::Read | Mode::Write) { patience } else { Duration::from_secs(3600) };
-        Ok(Tx { pool: self, connection, mode, timeout, _permits: (slot, writer) })
+        Ok(Tx { pool: self, connection, mode, timeout, _permits: (slot, turn) })
     }
 
     /// A failure here means that the server restarted or went away, and so the other idle

@@ -37,7 +37,10 @@ impl Connection {
             (Self::Postgres(_), Mode::Read) => by_index!("BEGIN READ ONLY"),
             (Self::Postgres(_), Mode::Write) => by_index!("BEGIN ISOLATION LEVEL READ COMMITTED"),
             (Self::Postgres(_), Mode::Scan) => "BEGIN READ ONLY; SET LOCAL jit = off",
-            (Self::Sqlite(_), Mode::Read | Mode::Scan) => "BEGIN",
+            (Self::Postgres(_), Mode::Search) => {
+                "BEGIN READ ONLY; SET LOCAL jit = off; SET LOCAL enable_mergejoin = off"
+            }
+            (Self::Sqlite(_), Mode::Read | Mode::Scan | Mode::Search) => "BEGIN",
             (Self::Sqlite(_), Mode::Write) => "BEGIN IMMEDIATE",
             // sqlx's migrator opens its own.
             (_, Mode::Migrate) => return Ok(()),
@@ -116,6 +119,15 @@ impl Tx<'_> {
     /// SQLite's writer has the whole database to itself.
     pub fn for_update(&self) -> &'static str {
         if self.mode == Mode::Write { self.dialect("FOR NO KEY UPDATE", "") } else { "" }
+    }
+
+    /// Holds the lock of this name until the transaction ends. SQLite's one writer needs none.
+    pub async fn lock(&mut self, name: &str, shared: bool) -> Result<()> {
+        if self.mode == Mode::Write && !self.pool.url.is_sqlite() {
+            let kind = if shared { "_shared" } else { "" };
+            self.run(&format!("SELECT pg_advisory_xact_lock{kind}(hashtext($1))"), &[name.into()]).await?;
+        }
+        Ok(())
     }
 
     /// SQL for the database's clock, in milliseconds.

@@ -9,7 +9,7 @@ use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::sqlite::{SqliteArguments, SqliteRow};
 use sqlx::{Arguments, Row as _};
 
-use crate::{DelegateId, IssuerId, Result, StoreError};
+use crate::{BulkState, DelegateId, IssuerId, Result, Role, StoreError};
 
 /// Postgres needs a NULL's type too.
 #[derive(Clone)]
@@ -48,6 +48,7 @@ arg_from! {
     Reason => Int, |reason| reason.code().into();
     IssuerId => Int, |id| id.0;
     DelegateId => Int, |id| id.0;
+    &'a [IssuerId] => Text, |ids| ids.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ").into();
     &'a [u8] => Bytes, Cow::Borrowed;
     Vec<u8> => Bytes, Cow::Owned;
     &'a Serial => Bytes, |serial| serial.key().into();
@@ -214,5 +215,8 @@ column! {
     CrlNumber => &'r [u8], |raw| CrlNumber::from_bytes(raw).ok();
     &'r str => &'r str, Some;
     String => String, Some;
+    Vec<IssuerId> => &'r str, |raw| raw.split_whitespace().map(|id| id.parse().ok().map(IssuerId)).collect();
+    Role => &'r str, |raw| raw.parse().ok();
+    BulkState => &'r str, |raw| BulkState::ALL.into_iter().find(|state| state.name() == raw);
     IssuerName => &'r str, |raw| raw.parse().ok();
 }

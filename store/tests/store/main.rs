@@ -10,7 +10,7 @@ mod signing;
 use std::path::Path;
 
 use recant_pki::policy::{Policy, Window};
-use recant_pki::{Certificate, Change, Owner, Reason, Revocation, Timestamp};
+use recant_pki::{Certificate, Change, Reason, Revocation, Timestamp};
 use recant_store::{
     Access, Actor, Applied, Batch, DatabaseUrl, Found, Issuer, IssuerId, Job, JobKind, Report, Signed, Store,
 };
@@ -53,7 +53,7 @@ fn run(test: impl AsyncFnOnce(&Fixture), postgres: bool) {
 }
 
 fn operator() -> Actor {
-    Actor { owner: Owner::Operators, name: "tester".into(), origin: "here".into(), comment: None }
+    Actor::operator("tester".into(), "here".into(), None)
 }
 
 impl Fixture {

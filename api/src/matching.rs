@@ -1,0 +1,235 @@
+//! Turns a list or a selection into a draft: the certificates to revoke, and the lines that name none.
+
+use std::collections::{BTreeMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+
+use aws_lc_rs::digest;
+use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat};
+use recant_service::now;
+use recant_sources::issuer_of;
+use recant_sources::serial_list::{Entry, SerialList};
+use recant_store::{
+    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, RecordFilter, Report, Store,
+};
+use tempfile::NamedTempFile;
+
+use crate::caller::the_one;
+use crate::problem::Result;
+
+const SAMPLE: usize = 10;
+/// Past this many, a repeated line is counted twice. It is still revoked once.
+const MAX_REMEMBERED: usize = 3_000_000;
+/// Some selections read a whole table for each page.
+const SELECTION_PAGE: usize = 20 * BATCH;
+
+pub enum List {
+    File(NamedTempFile),
+    Serials(Vec<String>),
+}
+
+struct Candidate {
+    line: Option<u64>,
+    report: Report,
+    /// What its text would mean as decimal, when it was read as hex.
+    as_decimal: Option<Serial>,
+}
+
+pub struct Draft<'a> {
+    store: &'a Store,
+    issuers: &'a [Issuer],
+    id: i64,
+    change: Change,
+    findings: Findings,
+    misses: Vec<Miss>,
+    seen: HashSet<u64>,
+    hasher: RandomState,
+    /// Of who asks for what, by which a retry is known.
+    fingerprint: digest::Context,
+}
+
+impl<'a> Draft<'a> {
+    pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: Order) -> Result<Self> {
+        let mut fingerprint = digest::Context::new(&digest::SHA256);
+        fingerprint.update(
+            format!("{:?}", (&order.actor.name, order.reason, order.at, &order.key_hash, &order.issuers))
+                .as_bytes(),
+        );
+        Ok(Self {
+            store,
+            issuers,
+            id: store.open_bulk(&order, now()).await?,
+            change: Change::Revoke(Revocation::new(order.at.unwrap_or_else(now), order.reason)),
+            findings: Findings::default(),
+            misses: Vec::new(),
+            seen: HashSet::new(),
+            hasher: RandomState::new(),
+            fingerprint,
+        })
+    }
+
+    /// Puts one revocation that is over its operator's limit up for approval.
+    pub async fn for_approval(store: &Store, issuer: &Issuer, report: &Report, actor: &Actor) -> Result<i64> {
+        let revocation = match report.change {
+            Some(Change::Revoke(revocation)) => revocation,
+            _ => Revocation::new(now(), Default::default()),
+        };
+        let order = Order {
+            issuers: vec![issuer.id],
+            what: format!("the serial {}", report.serial),
+            reason: revocation.reason,
+            // "Now" is left open, so that a retry is the same order.
+            at: Some(revocation.at).filter(|at| now() - *at > 5),
+            key_hash: None,
+            actor: actor.clone(),
+        };
+        let mut draft = Draft::open(store, std::slice::from_ref(issuer), order).await?;
+        draft.take(issuer, vec![Candidate { line: None, report: report.clone(), as_decimal: None }]).await?;
+        Ok(store.start_bulk(draft.seal().await?, now()).await?)
+    }
+
+    pub async fn select(&mut self, filter: &RecordFilter) -> Result<()> {
+        for issuer in self.issuers {
+            let mut after = None;
+            loop {
+                let records = self.store.records(issuer.id, filter, after.as_ref(), SELECTION_PAGE).await?;
+                for records in records.chunks(BATCH) {
+                    let candidate =
+                        |serial| Candidate { line: None, report: Report::bare(serial), as_decimal: None };
+                    let candidates = records.iter().map(|record| candidate(record.serial)).collect();
+                    self.take(issuer, candidates).await?;
+                }
+                let Some(last) = records.get(SELECTION_PAGE - 1) else { break };
+                after = Some(last.serial);
+            }
+            self.findings.unjudged += self.store.unjudged(issuer.id, filter, now()).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn read(&mut self, list: List, format: SerialFormat, unrecorded: bool) -> Result<()> {
+        let entry = |(text, line): (String, usize)| match Serial::parse(&text, format) {
+            Ok(serial) => Ok((line, Entry::Serial(serial, text))),
+            Err(error) => Ok((line, Entry::Bad(error.to_string()))),
+        };
+        let entries: Box<dyn Iterator<Item = std::io::Result<(usize, Entry)>> + Send> = match list {
+            List::File(file) => Box::new(SerialList::new(file.reopen()?, format)?),
+            List::Serials(serials) => Box::new(serials.into_iter().zip(1..).map(entry)),
+        };
+        let mut entries = entries.peekable();
+        while entries.peek().is_some() {
+            let mut by_issuer = BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new();
+            for item in entries.by_ref().take(BATCH) {
+                let (line, entry) = item?;
+                let found = match entry {
+                    Entry::Heading(_) => continue,
+                    Entry::Bad(problem) => Err(problem),
+                    Entry::Serial(serial, text) => {
+                        let issuer = the_one(self.issuers, "a serial does not say who its issuer is")?;
+                        let decimal =
+                            Serial::parse(&text, SerialFormat::Decimal).ok().filter(|other| *other != serial);
+                        Ok((issuer, Report { register: unrecorded, ..Report::bare(serial) }, decimal))
+                    }
+                    Entry::Certificate(certificate) => match issuer_of(&certificate, self.issuers) {
+                        Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => {
+                            Err(format!("it is the certificate of the issuer \"{}\" itself", issuer.name))
+                        }
+                        Ok(issuer) => Ok((issuer, Report::of(*certificate), None)),
+                        Err(error) => Err(error.to_string()),
+                    },
+                };
+                let line = Some(line as u64);
+                match found {
+                    Ok((issuer, report, as_decimal)) => {
+                        by_issuer.entry(issuer.id).or_insert((issuer, Vec::new())).1.push(Candidate {
+                            line,
+                            report,
+                            as_decimal,
+                        });
+                    }
+                    Err(problem) => self.misses.push(Miss { line, problem }),
+                }
+            }
+            for (issuer, candidates) in by_issuer.into_values() {
+                self.take(issuer, candidates).await?;
+            }
+            self.store_misses().await?;
+        }
+        Ok(())
+    }
+
+    async fn take(&mut self, issuer: &Issuer, candidates: Vec<Candidate>) -> Result<()> {
+        let reports: Vec<_> =
+            candidates.iter().map(|one| Report { change: Some(self.change), ..one.report.clone() }).collect();
+        let results = self.store.preview(issuer.id, &reports, &Owner::Operators, now()).await?;
+        let is_new =
+            |result: &recant_store::Applied| result.registered || result.outcome == Outcome::NotOnRecord;
+        let doubtful = candidates.iter().zip(&results).filter(|(_, result)| is_new(result));
+        let doubtful: Vec<_> =
+            doubtful.filter_map(|(one, _)| Some(Report::change(one.as_decimal?, Change::Release))).collect();
+        let readings = self.store.preview(issuer.id, &doubtful, &Owner::Operators, now()).await?;
+        let known = doubtful.iter().zip(readings).filter(|(_, result)| !is_new(result));
+        let known_as_decimal: HashSet<_> = known.map(|(report, _)| report.serial).collect();
+
+        let (mut serials, mut certificates, before) = (Vec::new(), Vec::new(), self.findings.matched);
+        for (Candidate { line, report, as_decimal }, result) in candidates.iter().zip(results) {
+            let (serial, key) = (report.serial, self.hasher.hash_one((issuer.id, report.serial)));
+            let other = as_decimal.filter(|other| is_new(&result) && known_as_decimal.contains(other));
+            let problem = match (result.outcome, other) {
+                (_, Some(other)) => format!(
+                    "{serial} is not on record, but read as decimal it is {other}, which is; if so, give the serial format as decimal"
+                ),
+                (Outcome::NotOnRecord, _) => format!("{serial} is not on record"),
+                (Outcome::Refused(refusal), _) => format!("{serial}: {refusal}"),
+                (Outcome::Unreadable(error), _) => format!("{serial}: {error}"),
+                (outcome, _) => {
+                    // Only the counts rest on this hash, so a collision cannot lose a revocation.
+                    let is_first = if self.seen.len() < MAX_REMEMBERED {
+                        self.seen.insert(key)
+                    } else {
+                        !self.seen.contains(&key)
+                    };
+                    if outcome == Outcome::Unchanged {
+                        self.findings.already += u64::from(is_first);
+                        continue;
+                    }
+                    match report.certificate() {
+                        Some(certificate) => certificates.push(certificate),
+                        None => serials.push(serial),
+                    }
+                    self.fingerprint.update(serial.key());
+                    self.findings.matched += u64::from(is_first);
+                    if is_first && self.findings.sample.len() < SAMPLE {
+                        let subject =
+                            self.store.record(issuer.id, &serial).await?.and_then(|record| record.subject);
+                        let subject = subject.or_else(|| report.certificate().map(|whole| whole.subject()));
+                        self.findings.sample.push((issuer.name.clone(), serial, subject));
+                    }
+                    continue;
+                }
+            };
+            self.misses.push(Miss { line: *line, problem });
+        }
+        if serials.len() + certificates.len() > 0 {
+            self.store
+                .add_to_bulk(self.id, issuer.id, &serials, &certificates, self.findings.matched - before)
+                .await?;
+        }
+        if self.misses.len() > BATCH { self.store_misses().await } else { Ok(()) }
+    }
+
+    async fn store_misses(&mut self) -> Result<()> {
+        let mut misses = std::mem::take(&mut self.misses);
+        if !misses.is_empty() {
+            misses.sort_by_key(|miss| miss.line);
+            self.findings.unmatched += misses.len() as u64;
+            self.store.add_misses(self.id, &misses).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn seal(mut self) -> Result<i64> {
+        self.store_misses().await?;
+        self.store.seal_bulk(self.id, &self.findings, self.fingerprint.finish().as_ref()).await?;
+        Ok(self.id)
+    }
+}

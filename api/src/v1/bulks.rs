@@ -1,0 +1,273 @@
+//! Bulk revocations: match, start, approve, follow and cancel.
+
+use std::io::Write;
+
+use axum::Json;
+use axum::body::Body;
+use hyper::StatusCode;
+use hyper::header::{CONTENT_TYPE, HeaderMap};
+use recant_pki::Reason;
+use recant_service::now;
+use recant_store::{Bulk, BulkState, Issuer, RecordFilter, Role};
+use tempfile::NamedTempFile;
+
+use super::certificates::not_in_the_future;
+use super::{cursor, page, page_size};
+use crate::caller::Caller;
+use crate::extract::{self, Path, Query};
+use crate::matching::{Draft, List};
+use crate::problem::{Problem, Result};
+use crate::wire::{self, Order, Page, Paging, Remark, Unmatched};
+
+#[derive(Clone, Copy, serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct Id {
+    pub id: i64,
+}
+
+fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
+    let Bulk { id, state, order, created_at, approved_by, findings, processed, revoked } = bulk;
+    let own = issuers.iter().filter(|issuer| order.issuers.contains(&issuer.id));
+    let sample =
+        findings.sample.into_iter().map(|(issuer, serial, subject)| wire::Sample { issuer, serial, subject });
+    wire::Bulk {
+        id,
+        state: state.name().into(),
+        issuers: own.map(|issuer| issuer.name.clone()).collect(),
+        what: order.what,
+        reason: order.reason,
+        at: order.at,
+        comment: order.actor.comment,
+        created_by: order.actor.name,
+        created_at,
+        approved_by,
+        matched: findings.matched,
+        already_revoked: findings.already,
+        unmatched: findings.unmatched,
+        unjudged: findings.unjudged,
+        processed,
+        revoked,
+        sample: sample.collect(),
+    }
+}
+
+pub fn is_visible(caller: &Caller, bulk: &Bulk) -> bool {
+    bulk.order.issuers.iter().all(|issuer| caller.covers(*issuer))
+}
+
+async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
+    match caller.store.bulk(id).await? {
+        Some(bulk) if is_visible(caller, &bulk) => Ok(bulk),
+        Some(_) => Err(Problem::forbidden(format!(
+            "{} may not act for the issuers of bulk revocation {id}",
+            caller.name
+        ))),
+        None => Err(Problem::not_found("id", format!("there is no bulk revocation {id}"))),
+    }
+}
+
+fn key_hash(key: &str) -> Result<Vec<u8>> {
+    let digest = hex::decode(key.trim().replace(':', "")).ok().filter(|digest| digest.len() == 32);
+    let of_pem = || recant_pki::public_key_in(key.as_bytes()).map(|spki| recant_pki::sha256(&spki).to_vec());
+    digest.or_else(of_pem).ok_or_else(|| {
+        Problem::bad("key", "give a public key, a certificate or a request in PEM, or the SHA-256 of a public key; never a private key")
+    })
+}
+
+/// The certificates that an order selects by their contents, and that selection in words.
+fn selection(order: &Order) -> Result<Option<(RecordFilter, String)>> {
+    let key_hash = order.key.as_deref().map(key_hash).transpose()?;
+    let name = order.name.as_deref().map(str::trim);
+    let words = [
+        key_hash.as_ref().map(|hash| format!("the key {}", hex::encode(hash))),
+        name.map(|name| format!("the name {}", recant_pki::text::excerpt(name))),
+        order.issued_after.map(|time| format!("issuance from {time}")),
+        order.issued_before.map(|time| format!("issuance before {time}")),
+    ];
+    let words: Vec<_> = words.into_iter().flatten().collect();
+    if key_hash.is_some() && words.len() > 1 {
+        return Err(Problem::bad(
+            "key",
+            "a key is revoked wherever it is, so it goes with no name or window",
+        ));
+    } else if key_hash.is_some() && order.reason == Some(Reason::CertificateHold) {
+        return Err(Problem::bad("reason", "a key is revoked for good, and cannot be put on hold"));
+    } else if name.is_some_and(|name| name.trim_matches('.').is_empty()) {
+        return Err(Problem::bad("name", "it is empty"));
+    } else if order.issued_after.zip(order.issued_before).is_some_and(|(from, to)| from >= to) {
+        return Err(Problem::bad("issued_before", "it must be later than issued_after"));
+    }
+    let filter = RecordFilter {
+        expires_from: Some(now()),
+        issued_from: order.issued_after,
+        issued_before: order.issued_before,
+        key_hash,
+        names: name.into_iter().map(|name| (None, name.to_owned())).collect(),
+        ..RecordFilter::default()
+    };
+    Ok((!words.is_empty()).then(|| (filter, words.join(" and "))))
+}
+
+/// Starts a bulk revocation, or with `dry_run`, drafts one. Needs the role revoker.
+///
+/// A JSON body is the order. Any other body is a list, of up to 256 MiB, with the order in the query.
+#[utoipa::path(post, path = "/v1/revocations", operation_id = "create_revocation", params(Order),
+    request_body(content((Order = "application/json"), (String = "text/plain"))),
+    responses((status = OK, description = "A draft", body = wire::Bulk),
+        (status = ACCEPTED, description = "Running, or awaiting approval", body = wire::Bulk)))]
+pub async fn create(
+    caller: Caller,
+    Query(in_query): Query<Order>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<(StatusCode, Json<wire::Bulk>)> {
+    caller.require(Role::Revoker)?;
+    let is_json = headers
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"application/json"));
+    let (order, list) = match is_json {
+        true => (merged(&in_query, extract::json(body).await?)?, None),
+        false => (in_query, Some(extract::spool(NamedTempFile::new()?, body.into_data_stream()).await?)),
+    };
+    let is_dry = order.dry_run == Some(true);
+    let id = Id { id: draft(&caller, order, list).await? };
+    match is_dry {
+        true => Ok((StatusCode::OK, show(caller, Path(id)).await?)),
+        false => Ok((StatusCode::ACCEPTED, start(caller, Path(id)).await?)),
+    }
+}
+
+/// Neither is ever passed over: a `dry_run` that was missed would revoke for real.
+fn merged(in_query: &Order, in_body: Order) -> Result<Order> {
+    let fields = |order: &Order| {
+        serde_json::to_value(order).ok().and_then(|value| value.as_object().cloned()).unwrap_or_default()
+    };
+    let mut all = fields(&in_body);
+    for (name, value) in fields(in_query).into_iter().filter(|(_, value)| !value.is_null()) {
+        if all.insert(name.clone(), value.clone()).is_some_and(|other| !other.is_null() && other != value) {
+            return Err(Problem::bad(&name, "the query and the body give it different values"));
+        }
+    }
+    serde_json::from_value(all.into()).map_err(|error| Problem::bad("body", error))
+}
+
+/// Matches an order, and returns the id of its draft.
+pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFile>) -> Result<i64> {
+    caller.require(Role::Revoker)?;
+    let issuers = caller.named_or_all(order.issuer.as_deref()).await?;
+    not_in_the_future(order.at)?;
+    let (actor, selection) = (caller.actor(order.comment.take())?, selection(&order)?);
+    let mut lists = Vec::from_iter(order.serials.take().map(List::Serials));
+    if let Some(bundle) = &order.certificates {
+        let mut file = NamedTempFile::new()?;
+        file.write_all(bundle.as_bytes())?;
+        lists.push(List::File(file));
+    }
+    lists.extend(
+        upload.filter(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0)).map(List::File),
+    );
+    if lists.len() + usize::from(selection.is_some()) != 1 {
+        return Err(Problem::bad(
+            "serials",
+            "say what to revoke in just one way: a list, a key, or a name and a window",
+        ));
+    }
+    let stored = recant_store::Order {
+        issuers: issuers.iter().map(|issuer| issuer.id).collect(),
+        what: selection.as_ref().map_or("a list".into(), |(_, words)| words.clone()),
+        reason: order.reason.unwrap_or_default(),
+        at: order.at,
+        key_hash: selection.as_ref().and_then(|(filter, _)| filter.key_hash.clone()),
+        actor,
+    };
+    let mut draft = Draft::open(&caller.store, &issuers, stored).await?;
+    if let Some((filter, _)) = &selection {
+        draft.select(filter).await?;
+    }
+    if let Some(list) = lists.pop() {
+        draft.read(list, order.serial_format.unwrap_or_default(), order.unrecorded == Some(true)).await?;
+    }
+    draft.seal().await
+}
+
+/// The bulk revocations of the caller's issuers, newest first.
+#[utoipa::path(get, path = "/v1/revocations", operation_id = "list_revocations", params(Paging), responses((status = OK, body = Page<wire::Bulk>)))]
+pub async fn list(caller: Caller, Query(paging): Query<Paging>) -> Result<Json<Page<wire::Bulk>>> {
+    let (size, mut before) =
+        (page_size(paging.limit)?, cursor(paging.cursor.as_deref())?.unwrap_or(i64::MAX));
+    let (issuers, mut visible) = (caller.issuers().await?, Vec::new());
+    while visible.len() <= size {
+        let bulks = caller.store.bulks(None, before, size + 1).await?;
+        let Some(last) = bulks.last() else { break };
+        before = last.id;
+        visible.extend(bulks.into_iter().filter(|bulk| is_visible(&caller, bulk)));
+    }
+    Ok(page(visible, size, |bulk| bulk.id.to_string(), |bulk| view(bulk, &issuers)))
+}
+
+/// A bulk revocation, and how far it has come.
+#[utoipa::path(get, path = "/v1/revocations/{id}", operation_id = "show_revocation", params(Id), responses((status = OK, body = wire::Bulk)))]
+pub async fn show(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire::Bulk>> {
+    Ok(Json(view(find(&caller, id).await?, &caller.issuers().await?)))
+}
+
+/// The lines of its list that name nothing to revoke.
+#[utoipa::path(get, path = "/v1/revocations/{id}/unmatched", params(Id, Paging), responses((status = OK, body = Page<Unmatched>)))]
+pub async fn unmatched(
+    caller: Caller,
+    Path(Id { id }): Path<Id>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Unmatched>>> {
+    find(&caller, id).await?;
+    let (size, after) = (page_size(paging.limit)?, cursor(paging.cursor.as_deref())?.unwrap_or(0));
+    let misses = caller.store.misses(id, after, size + 1).await?;
+    Ok(page(
+        misses,
+        size,
+        |(id, _)| id.to_string(),
+        |(_, miss)| Unmatched { line: miss.line, problem: miss.problem },
+    ))
+}
+
+/// Starts one's own draft. It waits for approval if it is more than one operator may revoke.
+#[utoipa::path(post, path = "/v1/revocations/{id}/start", params(Id), responses((status = OK, body = wire::Bulk)))]
+pub async fn start(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire::Bulk>> {
+    caller.require(Role::Revoker)?;
+    let Bulk { order, state, .. } = find(&caller, id).await?;
+    if order.actor.name != caller.name {
+        return Err(Problem::forbidden(format!("only {}, who drafted it, can start it", order.actor.name)));
+    } else if matches!(state, BulkState::Matching | BulkState::Cancelled) {
+        return Err(Problem::conflict(format!("it is {}", state.name())));
+    }
+    let id = caller.store.start_bulk(id, now()).await?;
+    show(caller, Path(Id { id })).await
+}
+
+/// Approves another operator's bulk revocation. Needs the role revoker.
+#[utoipa::path(post, path = "/v1/revocations/{id}/approve", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
+pub async fn approve(caller: Caller, Path(Id { id }): Path<Id>, body: Body) -> Result<Json<wire::Bulk>> {
+    caller.require(Role::Revoker)?;
+    let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
+    if find(&caller, id).await?.order.actor.name == caller.name {
+        return Err(Problem::forbidden("it needs a second operator; nobody can approve their own"));
+    }
+    caller.store.approve_bulk(id, &actor, now()).await?;
+    let bulk = show(caller, Path(Id { id })).await?;
+    match bulk.approved_by.is_some() && bulk.state != BulkState::Cancelled.name() {
+        true => Ok(bulk),
+        false => {
+            Err(Problem::conflict(format!("its state is {}, and it is not waiting for approval", bulk.state)))
+        }
+    }
+}
+
+/// Stops a bulk revocation. What it has revoked stays revoked. Needs the role revoker.
+#[utoipa::path(post, path = "/v1/revocations/{id}/cancel", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
+pub async fn cancel(caller: Caller, Path(Id { id }): Path<Id>, body: Body) -> Result<Json<wire::Bulk>> {
+    caller.require(Role::Revoker)?;
+    let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
+    find(&caller, id).await?;
+    caller.store.cancel_bulk(id, &actor, now()).await?;
+    let bulk = show(caller, Path(Id { id })).await?;
+    if bulk.state == BulkState::Done.name() { Err(Problem::conflict("it is done already")) } else { Ok(bulk) }
+}

@@ -1,0 +1,241 @@
+//! One certificate at a time: register, look up, search, revoke and release.
+
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::body::Body;
+use hyper::StatusCode;
+use recant_pki::{Certificate, Change, Refusal, Revocation, Serial, Timestamp};
+use recant_service::now;
+use recant_store::{Actor, Issuer, Outcome, RecordFilter, Report, Role, StatusFilter, StoreError};
+
+use super::{cursor, page, page_size};
+use crate::caller::Caller;
+use crate::extract::{self, Path, Query};
+use crate::matching::Draft;
+use crate::problem::{Problem, Result};
+use crate::wire::{self, Page, Remark, Revoke, Search, Wait, Wanted, Written};
+
+const WAIT: Duration = Duration::from_secs(10);
+
+/// The issuer and the serial in a path.
+#[derive(Clone, serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct Place {
+    pub issuer: String,
+    /// In hex.
+    pub serial: String,
+}
+
+impl Place {
+    pub async fn resolve(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
+        Ok((
+            caller.issuer(&self.issuer).await?,
+            self.serial.parse().map_err(|error| Problem::bad("serial", error))?,
+        ))
+    }
+}
+
+type Reply = (StatusCode, Json<Written>);
+
+async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<wire::Certificate> {
+    let record = caller.store.record(issuer.id, &serial).await?;
+    let record = record
+        .ok_or_else(|| Problem::not_found("serial", format!("{} {serial} is not on record", issuer.name)))?;
+    Ok(wire::Certificate::new(&issuer.name, record))
+}
+
+/// The certificate that a file is about, if `issuer` issued it. The rest of its chain may follow.
+fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
+    let mut found = Certificate::all_in(file).map_err(|error| Problem::bad(field, error))?;
+    if found.iter().skip(1).any(|other| !other.is_ca()) {
+        return Err(Problem::bad(field, "it holds several certificates; send a bundle to /v1/imports"));
+    }
+    let certificate = found.swap_remove(0);
+    if certificate.is_same_issuer(&issuer.certificate) {
+        return Err(Problem::bad(
+            field,
+            format!("it is the certificate of the issuer \"{}\" itself", issuer.name),
+        ));
+    }
+    let foreign = |error| Problem::bad(field, format!("it was not issued by \"{}\": {error}", issuer.name));
+    certificate.verify_under(&issuer.certificate).map_err(foreign).map(|()| certificate)
+}
+
+pub fn not_in_the_future(at: Option<Timestamp>) -> Result<()> {
+    at.filter(|at| *at > now()).map_or(Ok(()), |at| Err(Problem::bad("at", Refusal::InTheFuture(at))))
+}
+
+async fn write(
+    caller: &Caller,
+    issuer: &Issuer,
+    report: &Report,
+    actor: &Actor,
+    wait: Wait,
+) -> Result<Reply> {
+    let serial = report.serial;
+    let applied = match caller.store.apply(issuer.id, std::slice::from_ref(report), actor, now()).await {
+        Err(limit @ StoreError::NeedsApproval { .. }) => {
+            let id = Draft::for_approval(&caller.store, issuer, report, actor).await?;
+            let detail =
+                format!("{serial} is NOT revoked yet: {limit}. It waits for that as bulk revocation {id}");
+            return Err(Problem { revocation: Some(id), ..Problem::forbidden(detail) });
+        }
+        other => other?.swap_remove(0),
+    };
+    match &applied.outcome {
+        Outcome::Refused(refusal) => {
+            return Err(Problem::conflict(format!("{} {serial}: {refusal}", issuer.name)));
+        }
+        Outcome::Unreadable(error) => return Err(StoreError::Corrupt(error.clone()).into()),
+        Outcome::Changed | Outcome::Unchanged | Outcome::NotOnRecord => {}
+    }
+    let (began, waits) = (Instant::now(), wait.wait == Some(true));
+    let mut certificate = on_record(caller, issuer, serial).await?;
+    let pending = |now_on: &wire::Certificate| {
+        now_on.signed_until.is_none() && now_on.expires_at.is_none_or(|at| at >= now())
+    };
+    while waits && pending(&certificate) && began.elapsed() < WAIT {
+        tokio::time::sleep(Duration::from_millis(25)).await;
+        // The write is made, and a failure to look must not say otherwise.
+        certificate = on_record(caller, issuer, serial).await.unwrap_or(certificate);
+    }
+    let status = match report.change {
+        _ if waits && pending(&certificate) => StatusCode::ACCEPTED,
+        None if applied.registered => StatusCode::CREATED,
+        _ => StatusCode::OK,
+    };
+    let changed = applied.registered || applied.outcome == Outcome::Changed;
+    Ok((
+        status,
+        Json(Written {
+            changed,
+            signed: certificate.signed_until.is_some(),
+            answer: certificate.answer(),
+            certificate,
+        }),
+    ))
+}
+
+/// Registers a certificate. That never lowers its status. Needs the role registrar.
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), Wait),
+    request_body(description = "The certificate", content((String = "application/x-pem-file"), ("application/pkix-cert"))),
+    responses((status = CREATED, body = Written), (status = OK, description = "It was on record", body = Written),
+        (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+pub async fn register(
+    caller: Caller,
+    Path(issuer): Path<String>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Result<Reply> {
+    caller.require(Role::Registrar)?;
+    let issuer = caller.issuer(&issuer).await?;
+    let certificate = issued_by(&issuer, &extract::bytes(body).await?, "body")?;
+    write(&caller, &issuer, &Report::of(certificate), &caller.actor(None)?, wait).await
+}
+
+/// Looks a certificate up.
+#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates/{serial}", operation_id = "show_certificate", params(Place), responses((status = OK, body = wire::Certificate)))]
+pub async fn show(caller: Caller, Path(place): Path<Place>) -> Result<Json<wire::Certificate>> {
+    let (issuer, serial) = place.resolve(&caller).await?;
+    on_record(&caller, &issuer, serial).await.map(Json)
+}
+
+/// Searches an issuer's certificates, in serial order. Text matches in any letter case.
+#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), Search), responses((status = OK, body = Page<wire::Certificate>)))]
+pub async fn search(
+    caller: Caller,
+    Path(issuer): Path<String>,
+    Query(search): Query<Search>,
+) -> Result<Json<Page<wire::Certificate>>> {
+    let issuer = caller.issuer(&issuer).await?;
+    let (size, after) = (page_size(search.limit)?, cursor(search.cursor.as_deref())?);
+    if let Some(Err(error)) = search.ip.as_ref().map(|text| text.parse::<std::net::IpAddr>()) {
+        return Err(Problem::bad("ip", error));
+    }
+    let names = [
+        (None, search.name),
+        (Some("dns"), search.dns),
+        (Some("ip"), search.ip),
+        (Some("email"), search.email),
+        (Some("uri"), search.uri),
+    ];
+    let filter = RecordFilter {
+        status: search.status.map(|wanted| match wanted {
+            Wanted::Good => StatusFilter::Good,
+            Wanted::Revoked => StatusFilter::Revoked,
+            Wanted::Held => StatusFilter::Held,
+        }),
+        missing_from_source: search.missing_from_source == Some(true),
+        expires_from: search.expires_after,
+        expires_before: search.expires_before,
+        subject: search.subject,
+        text: search.q,
+        names: names.into_iter().filter_map(|(kind, name)| Some((kind, name?))).collect(),
+        ..RecordFilter::default()
+    };
+    let records = caller.store.records(issuer.id, &filter, after.as_ref(), size + 1).await?;
+    Ok(page(
+        records,
+        size,
+        |record| record.serial.to_string(),
+        |record| wire::Certificate::new(&issuer.name, record),
+    ))
+}
+
+/// Revokes a certificate, or puts it on hold. Needs the role revoker.
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/revoke", params(Place, Wait), request_body = Option<Revoke>,
+    responses((status = OK, body = Written), (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+pub async fn revoke(
+    caller: Caller,
+    Path(place): Path<Place>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Result<Reply> {
+    revoke_as_asked(&caller, &place, extract::json(body).await?, wait).await
+}
+
+pub async fn revoke_as_asked(caller: &Caller, place: &Place, asked: Revoke, wait: Wait) -> Result<Reply> {
+    caller.require(Role::Revoker)?;
+    let (issuer, serial) = place.resolve(caller).await?;
+    not_in_the_future(asked.at)?;
+    let report =
+        match asked.certificate.map(|pem| issued_by(&issuer, pem.as_bytes(), "certificate")).transpose()? {
+            Some(other) if other.serial() != serial => {
+                return Err(Problem::bad(
+                    "certificate",
+                    format!("its serial is {}, not {serial}", other.serial()),
+                ));
+            }
+            Some(certificate) => Report::of(certificate),
+            None => Report { register: asked.unrecorded, ..Report::bare(serial) },
+        };
+    let revocation = Revocation::new(asked.at.unwrap_or_else(now), asked.reason.unwrap_or_default());
+    write(
+        caller,
+        &issuer,
+        &Report { change: Some(Change::Revoke(revocation)), ..report },
+        &caller.actor(asked.comment)?,
+        wait,
+    )
+    .await
+}
+
+/// Ends the operators' hold on a certificate. Needs the role revoker.
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/release", params(Place, Wait), request_body = Option<Remark>,
+    responses((status = OK, body = Written), (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+pub async fn release(
+    caller: Caller,
+    Path(place): Path<Place>,
+    Query(wait): Query<Wait>,
+    body: Body,
+) -> Result<Reply> {
+    release_as_asked(&caller, &place, extract::json(body).await?, wait).await
+}
+
+pub async fn release_as_asked(caller: &Caller, place: &Place, remark: Remark, wait: Wait) -> Result<Reply> {
+    caller.require(Role::Revoker)?;
+    let (issuer, serial) = place.resolve(caller).await?;
+    write(caller, &issuer, &Report::change(serial, Change::Release), &caller.actor(remark.comment)?, wait)
+        .await
+}
