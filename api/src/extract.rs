@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 
 use crate::problem::{Problem, Result};
 
-const MAX_BODY: usize = 1 << 20;
+pub const MAX_BODY: usize = 1 << 20;
 pub const MAX_LIST: usize = 256 << 20;
 
 pub struct Path<T>(pub T);

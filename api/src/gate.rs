@@ -287,7 +287,7 @@ impl Visit {
         self.check_chain().await?;
         let mut names: Vec<_> = certificate.alt_names().iter().map(ToString::to_string).collect();
         if names.is_empty() {
-            names.extend(certificate.common_name());
+            names = certificate.common_names();
         }
         let client = self.gate.settings.clients.iter().find(|client| names.contains(&client.name));
         let refusal = || {

@@ -14,7 +14,7 @@ use recant_store::{
 use tempfile::NamedTempFile;
 
 use crate::caller::the_one;
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
 
 const SAMPLE: usize = 10;
 /// Past this many, a repeated line is counted twice. It is still revoked once.
@@ -117,9 +117,12 @@ impl<'a> Draft<'a> {
         };
         let mut entries = entries.peekable();
         while entries.peek().is_some() {
-            let mut by_issuer = BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new();
-            for item in entries.by_ref().take(BATCH) {
+            let (mut by_issuer, mut weight) = (BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new(), 0);
+            while let Some(item) = entries.next_if(|_| weight < BATCH) {
                 let (line, entry) = item?;
+                // A batch is bounded in bytes as well as in lines.
+                weight +=
+                    if let Entry::Certificate(whole) = &entry { 1 + whole.der().len() / 2048 } else { 1 };
                 let found = match entry {
                     Entry::Heading(_) => continue,
                     Entry::Bad(problem) => Err(problem),
@@ -154,7 +157,12 @@ impl<'a> Draft<'a> {
             }
             self.store_misses().await?;
         }
-        Ok(())
+        let Findings { matched, already, unmatched, .. } = self.findings;
+        if matched + already + unmatched == 0 {
+            Err(Problem::bad("serials", "the list names no certificate"))
+        } else {
+            Ok(())
+        }
     }
 
     async fn take(&mut self, issuer: &Issuer, candidates: Vec<Candidate>) -> Result<()> {

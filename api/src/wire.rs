@@ -78,10 +78,10 @@ impl Certificate {
 /// How far off a time is, in round figures.
 pub fn distance(time: Timestamp) -> String {
     let ahead = time - recant_service::now();
-    let span = ahead.unsigned_abs();
-    let unit = [86_400, 3600, 60].into_iter().find(|unit| span >= 2 * unit).unwrap_or(1);
-    let span =
-        recant_settings::Seconds(u32::try_from(span / unit * unit).unwrap_or(u32::MAX / 86_400 * 86_400));
+    let units = [(31_557_600, "year"), (86_400, "day"), (3600, "hour"), (60, "minute")];
+    let (unit, name) = units.into_iter().find(|(unit, _)| ahead.abs() >= 2 * unit).unwrap_or((1, "second"));
+    let count = (ahead.abs() + unit / 2) / unit;
+    let span = format!("{count} {name}{}", if count == 1 { "" } else { "s" });
     if ahead > 0 { format!("in {span}") } else { format!("{span} ago") }
 }
 

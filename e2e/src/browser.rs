@@ -39,7 +39,7 @@ impl Browser {
         let driver = site.start(&format!("chromedriver --port={port}"));
         driver.until_logged("started successfully");
         let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-                     --disable-component-update --disable-sync --no-proxy-server --disable-dev-shm-usage --window-size=1280,900";
+                     --disable-component-update --disable-sync --no-proxy-server --disable-dev-shm-usage --hide-scrollbars --window-size=1280,900";
         let mut args: Vec<_> = flags.split(' ').map(str::to_owned).collect();
         args.push(format!("--user-data-dir={}", site.path("profile").display()));
         args.push("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into());

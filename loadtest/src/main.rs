@@ -1,6 +1,8 @@
 //! `recant-loadtest`: makes CAs of any size, and measures what serves them.
 
 mod bench;
+mod cfssl;
+mod load;
 mod population;
 mod probe;
 mod seed;
@@ -9,28 +11,28 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Seeds CAs and benchmarks Recant.
+/// Seeds CAs, loads any OCSP responder, and benchmarks Recant against its peers.
 #[derive(Parser)]
 #[command(name = "recant-loadtest", version)]
 enum Command {
     /// Make a CA and the records of its certificates
     Seed(seed::Args),
-    /// Start Recant on loopback, and measure it
+    /// Load an OCSP responder, and check its answers. Exits with 1 if any is wrong, and 3 if any is missing
+    Run(load::Args),
+    /// Start Recant and its peers on loopback, and measure them
     Bench(bench::Args),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Seed(args) => seed::run(&args),
-        Command::Bench(args) => bench::run(args),
+        Command::Seed(args) => seed::run(&args).map(|()| ExitCode::SUCCESS),
+        Command::Run(args) => load::run(&args),
+        Command::Bench(args) => bench::run(args).map(|()| ExitCode::SUCCESS),
     };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
 }
 
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {

@@ -6,9 +6,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose, PublicKeyData};
 use recant_pki::policy::Policy;
-use recant_pki::{Change, Reason, Revocation, Timestamp};
+use recant_pki::response::ResponderId;
+use recant_pki::{Change, PublicKey, Reason, Revocation, Timestamp};
 use recant_service::now;
 use recant_store::{Access, Actor, BATCH, DatabaseUrl, Report, Store};
 
@@ -20,6 +21,8 @@ pub enum Form {
     Recant,
     /// OpenSSL's index.txt
     Index,
+    /// A cfssl certificate database, and its db-config.json
+    Cfssl,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -45,6 +48,9 @@ pub struct Args {
     /// The Recant database, which must have no issuer yet; a SQLite path is inside DIR
     #[arg(long, value_name = "URL", default_value = "sqlite://recant.db")]
     pub database: String,
+    /// An empty Postgres database for cfssl's tables [default: certs.db, in DIR]
+    #[arg(long, value_name = "URL")]
+    pub cfssl_database: Option<String>,
 }
 
 pub fn share(text: &str) -> Result<f64, &'static str> {
@@ -70,7 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
     let url = DatabaseUrl::parse(&args.database, dir)?;
     std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
     let population = Population { certificates: *certificates, revoked: *revoked };
-    make_ca(dir, args.key)?;
+    let ca = make_ca(dir, args.key)?;
     std::fs::write(dir.join("population.json"), serde_json::to_string(&population)?)?;
     let issuer = "[[issuer]]\nname = \"ca\"\ncert = \"ca.pem\"\nkey = \"ca-key.pem\"\n";
     let database = serde_json::to_string(&args.database)?;
@@ -78,14 +84,15 @@ pub fn run(args: &Args) -> Result<()> {
     args.forms.iter().try_for_each(|form| match form {
         Form::Recant => crate::block_on(fill_database(dir, url.clone(), population)),
         Form::Index => write_index(dir, population),
+        Form::Cfssl => crate::cfssl::seed(dir, &ca, population, args.cfssl_database.as_deref()),
     })
 }
 
-fn write_private(path: &Path, text: &str) -> Result<()> {
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
     Ok(File::options().write(true).create_new(true).mode(0o600).open(path)?.write_all(text.as_bytes())?)
 }
 
-fn make_ca(dir: &Path, key: KeyType) -> Result<()> {
+fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> {
     let key = KeyPair::generate_for(match key {
         KeyType::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
         KeyType::Rsa2048 => &rcgen::PKCS_RSA_SHA256,
@@ -95,9 +102,13 @@ fn make_ca(dir: &Path, key: KeyType) -> Result<()> {
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.key_usages =
         vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign, KeyUsagePurpose::DigitalSignature];
+    // cfssl finds a response only if the key identifier is the key's SHA-1.
+    let identifier = ResponderId::of(&PublicKey::from_spki(&key.subject_public_key_info())?);
+    params.key_identifier_method = rcgen::KeyIdMethod::PreSpecified(identifier.0.into());
     params.not_after = rcgen::date_time_ymd(2049, 12, 31);
     std::fs::write(dir.join("ca.pem"), params.self_signed(&key)?.pem())?;
-    write_private(&dir.join("ca-key.pem"), &key.serialize_pem())
+    write_private(&dir.join("ca-key.pem"), &key.serialize_pem())?;
+    Ok(rcgen::Issuer::new(params, key))
 }
 
 pub fn write_index(dir: &Path, population: Population) -> Result<()> {

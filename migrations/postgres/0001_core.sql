@@ -70,7 +70,7 @@ CREATE TABLE certificate_details (
 );
 CREATE INDEX certificate_details_key ON certificate_details (key_hash) WHERE key_hash IS NOT NULL;
 
--- Subject alternative names, in lower case.
+-- Subject alternative names, and common names that are not among them, in lower case.
 CREATE TABLE certificate_names (
     issuer_id BIGINT NOT NULL,
     serial    BYTEA NOT NULL,

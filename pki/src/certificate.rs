@@ -6,7 +6,7 @@ use der::oid::AssociatedOid;
 use der::oid::db::rfc5280::ID_KP_OCSP_SIGNING;
 use der::{Decode, Reader};
 use x509_cert::certificate::{CertificateInner, Raw};
-use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
 use x509_cert::ext::pkix::{
     BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
 };
@@ -76,15 +76,24 @@ impl std::fmt::Display for AltName {
     }
 }
 
-/// The SubjectPublicKeyInfo in a file that holds a public key, a certificate or a certificate request.
-pub fn public_key_in(file: &[u8]) -> Option<Vec<u8>> {
-    let read = |der: &[u8]| {
-        let of_request = || Some(tlv::first::<3>(Signed::split(der).ok()?.body).ok()?[2].to_vec());
-        let candidates =
-            [Certificate::from_der(der).ok().map(|whole| whole.spki), Some(der.to_vec()), of_request()];
-        candidates.into_iter().flatten().find(|spki| PublicKey::from_spki(spki).is_ok())
+/// Each distinct SubjectPublicKeyInfo in a file of public keys, certificates or requests. CA
+/// certificates after the first thing in it are its chain, and are passed over.
+pub fn public_keys_in(file: &[u8]) -> Vec<Vec<u8>> {
+    let read = |(index, der): (usize, &[u8])| {
+        if let Ok(whole) = Certificate::from_der(der) {
+            return (index == 0 || !whole.is_ca()).then_some(whole.spki);
+        }
+        let of_request = || Some(tlv::first::<3>(Signed::split(der).ok()?.body).ok()?[2]);
+        [Some(der), of_request()]
+            .into_iter()
+            .flatten()
+            .find(|spki| PublicKey::from_spki(spki).is_ok())
+            .map(<[u8]>::to_vec)
     };
-    read(file).or_else(|| pem::blocks(file).iter().find_map(|block| read(block.der.as_ref().ok()?)))
+    let blocks = pem::blocks(file);
+    let in_pem = blocks.iter().filter_map(|block| block.der.as_deref().ok()).enumerate();
+    let keys: std::collections::BTreeSet<_> = in_pem.chain([(0, file)]).filter_map(read).collect();
+    keys.into_iter().collect()
 }
 
 impl Certificate {
@@ -173,8 +182,13 @@ impl Certificate {
         self.parsed.tbs_certificate().subject().to_string()
     }
 
-    pub fn common_name(&self) -> Option<String> {
-        Some(self.parsed.tbs_certificate().subject().common_name().ok()??.value().into_owned())
+    pub fn common_names(&self) -> Vec<String> {
+        let attributes =
+            self.parsed.tbs_certificate().subject().iter().filter(|one| one.oid == der::oid::db::rfc4519::CN);
+        attributes
+            .filter_map(|one| DirectoryString::try_from(&one.value).ok())
+            .map(|text| text.value().into_owned())
+            .collect()
     }
 
     /// The issuer's name in the form of RFC 4514.

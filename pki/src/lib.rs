@@ -18,7 +18,7 @@ pub mod text;
 mod time;
 mod tlv;
 
-pub use certificate::{AltName, Certificate, CertificateError, DelegateError, public_key_in};
+pub use certificate::{AltName, Certificate, CertificateError, DelegateError, public_keys_in};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
 pub use serial::{Serial, SerialError, SerialFormat};
 pub use signature::{KeyKind, PublicKey, SignatureAlgorithm, VerifyError};

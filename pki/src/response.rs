@@ -28,7 +28,7 @@ impl ErrorStatus {
 
 /// A ResponderID by key: the SHA-1 of the signer's key, whatever its key identifier says.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ResponderId([u8; 20]);
+pub struct ResponderId(pub [u8; 20]);
 
 impl ResponderId {
     pub fn of(signer: &PublicKey) -> Self {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use recant_pki::crl::CrlNumber;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::text::excerpt;
-use recant_pki::{Change, Reason, Revocation, Timestamp};
+use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
 use recant_store::{BATCH, Details, IssuerId, Report};
 
 use crate::lines::{Line, Lines};
@@ -66,6 +66,21 @@ pub fn read(path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
         }
         feed.send(chunk)?;
     }
+}
+
+/// The serial of each unexpired certificate in an index, and whether it is revoked.
+pub fn statuses(path: &Path, now: Timestamp) -> Result<Vec<(Serial, bool)>, Problem> {
+    let (unreadable, mut found) = (|error| Problem::new(path, None, error), Vec::new());
+    for line in File::open(path).and_then(Lines::new).map_err(unreadable)? {
+        let Line { number, text } = line.map_err(unreadable)?;
+        let text = text.map_err(|error| Problem::new(path, Some(number), error))?;
+        if !is_blank(&text) {
+            let report = parse(&text, now).map_err(|message| Problem::new(path, Some(number), message))?;
+            let revoked = matches!(report.change, Some(Change::Revoke(_)));
+            found.extend((report.expires_at > Some(now)).then_some((report.serial, revoked)));
+        }
+    }
+    Ok(found)
 }
 
 fn is_blank(line: &str) -> bool {

@@ -18,7 +18,7 @@ use recant_store::IssuerId;
 pub use certificates::{NoIssuer, issuer_among, issuer_of};
 pub use detect::{Detected, detect};
 pub use follow::Follower;
-pub use index::next_crl_number;
+pub use index::{next_crl_number, statuses};
 pub use pass::{Observer, PassError, Tally};
 
 /// In the order to read them: a certificate should not be answered `good` for the moment before

@@ -85,6 +85,14 @@ fn is_prose(line: &str) -> bool {
     line.split_whitespace().count() > 1 && !line.contains('=') && line.split_whitespace().any(is_word)
 }
 
+/// Whether a line that reads as a title may be a serial with a note beside it.
+fn has_serial(line: &str) -> bool {
+    let is_serial =
+        |word: &str| word.contains(|c: char| c.is_ascii_digit()) && word.parse::<Serial>().is_ok();
+    let mut words = line.split([' ', '\t', ',', ';']).enumerate();
+    words.any(|(index, word)| is_serial(word) && (index == 0 || word.len() > 8))
+}
+
 fn is_empty(line: &str) -> bool {
     // `#N/A` and `#REF!` are a spreadsheet's errors, where a serial was meant to be.
     let is_error = line.starts_with("#N/A")
@@ -144,7 +152,7 @@ impl<R: Read> SerialList<R> {
                     excerpt(line)
                 ))
             }
-            Err(_) if self.at_top && self.header.is_none() && is_prose(cell) => {
+            Err(_) if self.at_top && self.header.is_none() && is_prose(cell) && !has_serial(cell) => {
                 return Entry::Heading(excerpt(line));
             }
             Err(error) => Entry::Bad(error.to_string()),
@@ -178,7 +186,11 @@ impl<R: Read> SerialList<R> {
                     None => continue,
                 }
             }
-            if !is_empty(line) {
+            // In a table, `#4711` is a cell.
+            let in_table = self.header.is_some_and(|header| {
+                number > header.line && header.width > 1 && line.contains(char::from(header.delimiter))
+            });
+            if !is_empty(if in_table { line.trim_start_matches('#') } else { line }) {
                 return Ok(Some((number, self.entry(number, line))));
             }
         }

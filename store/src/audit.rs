@@ -103,10 +103,7 @@ impl Store {
     pub async fn audit(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditRecord>> {
         let mut wanted = Conditions::default();
         if let Some(issuers) = &filter.issuers {
-            wanted.add(format!(
-                "a.issuer_id IN (0{})",
-                issuers.iter().map(|id| format!(", {id}")).collect::<String>()
-            ));
+            wanted.add(format!("a.issuer_id IN {}", IssuerId::sql_list(issuers)));
         }
         wanted.given("serial = ?", filter.serial.as_ref());
         wanted.given(

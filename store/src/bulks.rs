@@ -127,7 +127,8 @@ async fn advance(
         if let Some(key) = &order.key_hash {
             tx.lock(KEYS_LOCK, false).await?;
             for issuer in &order.issuers {
-                let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
+                let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, $4) ON CONFLICT (issuer_id, key_hash)
+                           DO UPDATE SET reason = excluded.reason, bulk_id = excluded.bulk_id WHERE excluded.reason = 1";
                 tx.run(sql, args![*issuer, &key[..], order.reason, *id]).await?;
             }
         }
@@ -204,8 +205,17 @@ impl Store {
         }
         let mut state = BulkState::Running;
         tx.script("SAVEPOINT uncharged").await?;
-        let sql = "SELECT issuer_id, CAST(sum(size) AS BIGINT) FROM bulk_parts WHERE bulk_id = $1 GROUP BY 1";
-        for row in tx.all(sql, args![id]).await? {
+        // A key also takes the certificates that have been registered since its draft.
+        let sql = format!(
+            "SELECT issuer_id, max(size) FROM (
+                 SELECT issuer_id, CAST(sum(size) AS BIGINT) AS size FROM bulk_parts WHERE bulk_id = $1 GROUP BY 1
+                 UNION ALL
+                 SELECT c.issuer_id, count(*) FROM certificate_details d JOIN certificates c USING (issuer_id, serial)
+                 WHERE d.key_hash = $2 AND coalesce(c.reason, 6) = 6 AND c.expires_at >= $3 AND c.issuer_id IN {} GROUP BY 1
+             ) sizes GROUP BY 1",
+            IssuerId::sql_list(&bulk.order.issuers)
+        );
+        for row in tx.all(&sql, args![id, bulk.order.key_hash.as_deref(), now]).await? {
             match tallies::charge(&mut tx, row.get(0)?, &bulk.order.actor.name, row.get(1)?, now).await {
                 Err(StoreError::NeedsApproval { .. }) => state = BulkState::AwaitingApproval,
                 charged => charged?,

@@ -11,6 +11,13 @@ use crate::{Actor, EventKind, Result, Store, StoreError, changes};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct IssuerId(pub(crate) i64);
 
+impl IssuerId {
+    /// For `IN`. No issuer has the id 0, which keeps an empty list valid.
+    pub(crate) fn sql_list(ids: &[Self]) -> String {
+        format!("(0{})", ids.iter().map(|id| format!(", {id}")).collect::<String>())
+    }
+}
+
 impl std::fmt::Display for IssuerId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.fmt(f)

@@ -46,8 +46,8 @@ pub struct RecordFilter {
     pub text: Option<String>,
 }
 
-/// The subject in lower case, with a comma before and after each of its parts.
-const SUBJECT: &str = "(',' || lower(CASE WHEN d.subject LIKE '/%' THEN replace(d.subject, '/', ',') ELSE d.subject END) || ',')";
+/// An index's `/O=…/CN=…` in lower case, with a slash after each part and none within one.
+const SUBJECT: &str = r"(replace(lower(d.subject), '\/', '\') || '/')";
 
 impl RecordFilter {
     /// For `certificates c` and `certificate_details d`.
@@ -77,20 +77,20 @@ impl RecordFilter {
             self.text.as_deref().map(like_escaped),
         );
         let common_name = if sqlite {
-            let rest = format!("substr({SUBJECT}, nullif(instr({SUBJECT}, ',cn='), 0) + 4)");
-            format!("substr({rest}, 1, instr({rest}, ',') - 1)")
+            let rest = format!("substr({SUBJECT}, nullif(instr({SUBJECT}, '/cn='), 0) + 4)");
+            format!("substr({rest}, 1, instr({rest}, '/') - 1)")
         } else {
-            format!("split_part(split_part({SUBJECT}, ',cn=', 2), ',', 1)")
+            format!("split_part(split_part({SUBJECT}, '/cn=', 2), '/', 1)")
         };
         for (kind, name) in &self.names {
             let name = name.parse::<std::net::IpAddr>().map_or(name.clone(), |address| address.to_string());
             let (test, name) = match name.starts_with('.') {
-                true => ("LIKE '%' || lower(?) ESCAPE '!'", like_escaped(&name)),
-                false => ("= lower(?)", name),
+                true => ("LIKE '%' || ? ESCAPE '!'", like_escaped(&name.to_lowercase())),
+                false => ("= ?", name.to_lowercase()),
             };
             let sql = match kind {
                 Some(kind) => format!("{named} {test} AND kind = '{kind}')"),
-                None => format!("{named} {test}) OR {common_name} {test}"),
+                None => format!("{named} {test}) OR (c.detail = 1 AND {common_name} {test})"),
             };
             wanted.given(&sql, Some(name));
         }

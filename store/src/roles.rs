@@ -56,7 +56,8 @@ const OPERATE: &[&str] = &[
     "SELECT ON audit, tokens",
     "SELECT, INSERT, DELETE ON sessions",
     "INSERT, UPDATE (revoked_at, approved_by, findings, fingerprint) ON bulks",
-    "INSERT ON bulk_parts, blocked_keys",
+    "INSERT ON bulk_parts",
+    "INSERT, UPDATE (reason, bulk_id) ON blocked_keys",
 ];
 
 impl DatabaseRole {

@@ -360,8 +360,7 @@ impl<'a> Plan<'a> {
                 certificate.map(|certificate| certificate.key_hash().to_vec()).into(),
                 certificate.map(Certificate::der).into(),
             ]);
-            for name in certificate.iter().flat_map(|certificate| certificate.alt_names()) {
-                let (kind, name) = searchable(&name);
+            for (kind, name) in certificate.map(searchable).unwrap_or_default() {
                 names.push([self.issuer.into(), serial.into(), kind.into(), name.into()]);
             }
         }
@@ -448,13 +447,21 @@ fn action(before: &Standing, after: &Standing) -> &'static str {
     }
 }
 
-/// A name as `certificate_names` holds it: in lower case, and short enough for an index.
-fn searchable(name: &AltName) -> (&'static str, String) {
-    let kind = match name {
+/// Its names as `certificate_names` holds them: in lower case, and short enough for an index.
+fn searchable(certificate: &Certificate) -> Vec<(&'static str, String)> {
+    let kind = |name: &AltName| match name {
         AltName::Dns(_) => "dns",
         AltName::Ip(_) => "ip",
         AltName::Email(_) => "email",
         AltName::Uri(_) => "uri",
     };
-    (kind, name.to_string().to_lowercase().chars().take(500).collect())
+    let fold = |name: String| name.to_lowercase().chars().take(500).collect::<String>();
+    let mut names: Vec<_> =
+        certificate.alt_names().iter().map(|name| (kind(name), fold(name.to_string()))).collect();
+    for common in certificate.common_names().into_iter().map(fold) {
+        if !names.iter().any(|(_, name)| *name == common) {
+            names.push(("cn", common));
+        }
+    }
+    names
 }

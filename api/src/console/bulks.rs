@@ -175,8 +175,8 @@ pub async fn page(session: Session, Path(id): Path<Id>, uri: Uri) -> Result<Resp
     let content = html! {
         div.heading { h1 { (title) } (pill(&bulk)) }
         section.card {
-            (figures(&[("Matched", bulk.matched), ("Revoked by it", bulk.revoked), ("Already revoked", bulk.already_revoked),
-                ("Unmatched lines", bulk.unmatched), ("Not judged", bulk.unjudged)]))
+            (figures(&[("Matched", bulk.matched), ("Revoked", bulk.revoked), ("Were already", bulk.already_revoked),
+                ("Unmatched", bulk.unmatched), ("Not judged", bulk.unjudged)]))
             @if bulk.state == "running" { progress aria-label="Progress" max=(bulk.matched) value=(bulk.processed) {} }
             @if bulk.unjudged > 0 {
                 p.notice.plain { "Certificates not judged might match, but only their serial or subject is on record. Import them to include them." }

@@ -88,6 +88,7 @@ async fn find(session: &Session, place: &Place) -> Result<Certificate> {
 
 fn identity(certificate: &Certificate) -> Markup {
     html! {
+        div { dt { "Subject" } dd { (text(certificate.subject.as_deref())) } }
         div { dt { "Issuer" } dd { (certificate.issuer) } }
         div { dt { "Serial" } dd { code { (certificate.serial) } } }
     }
@@ -101,8 +102,8 @@ pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> 
     let history = v1::audit::read(caller.clone(), Query(query)).await?.0;
     let (url, may_revoke) =
         (certificate_url(&certificate.issuer, certificate.serial), caller.role.includes(Role::Revoker));
-    let title =
-        certificate.subject.as_deref().map_or(certificate.serial.to_string(), |subject| text(Some(subject)));
+    let name = whole.as_ref().and_then(|whole| whole.common_names().pop()).or(certificate.subject.clone());
+    let title = text(Some(&name.unwrap_or(certificate.serial.to_string())));
     let content = html! {
         div.heading { h1 { (title) } (pill(&certificate)) }
         section.card { dl.facts {
@@ -153,7 +154,6 @@ pub async fn confirm(session: Session, Path(place): Path<Place>, uri: Uri) -> Re
             input type="hidden" name="reason" value=(reason);
             input type="hidden" name="comment" value=[&asked.comment];
             dl.facts {
-                div { dt { "Subject" } dd { (text(certificate.subject.as_deref())) } }
                 (identity(&certificate))
                 div { dt { "Reason" } dd { (reason) } }
                 div { dt { "Comment" } dd { (text(asked.comment.as_deref())) } }

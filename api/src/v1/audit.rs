@@ -3,7 +3,7 @@
 use axum::Json;
 use recant_store::{AuditFilter, AuditRecord, Role};
 
-use super::{cursor, page, page_size};
+use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
 use crate::extract::Query;
 use crate::problem::{Problem, Result};
@@ -20,6 +20,7 @@ pub async fn read(caller: Caller, Query(query): Query<AuditQuery>) -> Result<Jso
     if query.action.as_deref().is_some_and(|action| !AuditEntry::ACTIONS.contains(&action)) {
         return Err(Problem::bad("action", format!("it is one of {}", AuditEntry::ACTIONS.join(", "))));
     }
+    short("actor", query.actor.as_ref())?;
     let (size, after) = (page_size(query.limit)?, cursor(query.cursor.as_deref())?);
     let AuditQuery { serial, actor, action, since, until, oldest_first, .. } = query;
     let filter = AuditFilter {

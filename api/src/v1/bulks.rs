@@ -1,18 +1,18 @@
 //! Bulk revocations: match, start, approve, follow and cancel.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use axum::Json;
 use axum::body::Body;
 use hyper::StatusCode;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
-use recant_pki::Reason;
+use recant_pki::{Certificate, Reason};
 use recant_service::now;
 use recant_store::{Bulk, BulkState, Issuer, RecordFilter, Role};
 use tempfile::NamedTempFile;
 
 use super::certificates::not_in_the_future;
-use super::{cursor, page, page_size};
+use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
 use crate::extract::{self, Path, Query};
 use crate::matching::{Draft, List};
@@ -68,15 +68,19 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
 
 fn key_hash(key: &str) -> Result<Vec<u8>> {
     let digest = hex::decode(key.trim().replace(':', "")).ok().filter(|digest| digest.len() == 32);
-    let of_pem = || recant_pki::public_key_in(key.as_bytes()).map(|spki| recant_pki::sha256(&spki).to_vec());
+    let of_pem = || match &recant_pki::public_keys_in(key.as_bytes())[..] {
+        [spki] => Some(recant_pki::sha256(spki).to_vec()),
+        _ => None,
+    };
     digest.or_else(of_pem).ok_or_else(|| {
-        Problem::bad("key", "give a public key, a certificate or a request in PEM, or the SHA-256 of a public key; never a private key")
+        Problem::bad("key", "give one public key, certificate or request in PEM, or the SHA-256 of a public key; never a private key")
     })
 }
 
 /// The certificates that an order selects by their contents, and that selection in words.
 fn selection(order: &Order) -> Result<Option<(RecordFilter, String)>> {
     let key_hash = order.key.as_deref().map(key_hash).transpose()?;
+    short("name", order.name.as_ref())?;
     let name = order.name.as_deref().map(str::trim);
     let words = [
         key_hash.as_ref().map(|hash| format!("the key {}", hex::encode(hash))),
@@ -110,7 +114,7 @@ fn selection(order: &Order) -> Result<Option<(RecordFilter, String)>> {
 
 /// Starts a bulk revocation, or with `dry_run`, drafts one. Needs the role revoker.
 ///
-/// A JSON body is the order. Any other body is a list, of up to 256 MiB, with the order in the query.
+/// A JSON object, under any content type, is the order. Any other body is a list, of up to 256 MiB, with the order in the query.
 #[utoipa::path(post, path = "/v1/revocations", operation_id = "create_revocation", params(Order),
     request_body(content((Order = "application/json"), (String = "text/plain"))),
     responses((status = OK, description = "A draft", body = wire::Bulk),
@@ -127,7 +131,16 @@ pub async fn create(
         .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"application/json"));
     let (order, list) = match is_json {
         true => (merged(&in_query, extract::json(body).await?)?, None),
-        false => (in_query, Some(extract::spool(NamedTempFile::new()?, body.into_data_stream()).await?)),
+        false => {
+            let (file, mut start) =
+                (extract::spool(NamedTempFile::new()?, body.into_data_stream()).await?, Vec::new());
+            file.reopen()?.take(extract::MAX_BODY as u64 + 1).read_to_end(&mut start)?;
+            // `curl -d` calls JSON a form. Read as a list, its `dry_run` would be missed.
+            match recant_pki::text::decode(&start).trim_start().starts_with('{') {
+                true => (merged(&in_query, extract::json(start.into()).await?)?, None),
+                false => (in_query, Some(file)),
+            }
+        }
     };
     let is_dry = order.dry_run == Some(true);
     let id = Id { id: draft(&caller, order, list).await? };
@@ -151,6 +164,12 @@ fn merged(in_query: &Order, in_body: Order) -> Result<Order> {
     serde_json::from_value(all.into()).map_err(|error| Problem::bad("body", error))
 }
 
+fn as_list(bundle: &str) -> Result<List> {
+    let mut file = NamedTempFile::new()?;
+    file.write_all(bundle.as_bytes())?;
+    Ok(List::File(file))
+}
+
 /// Matches an order, and returns the id of its draft.
 pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFile>) -> Result<i64> {
     caller.require(Role::Revoker)?;
@@ -158,11 +177,7 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     not_in_the_future(order.at)?;
     let (actor, selection) = (caller.actor(order.comment.take())?, selection(&order)?);
     let mut lists = Vec::from_iter(order.serials.take().map(List::Serials));
-    if let Some(bundle) = &order.certificates {
-        let mut file = NamedTempFile::new()?;
-        file.write_all(bundle.as_bytes())?;
-        lists.push(List::File(file));
-    }
+    lists.extend(order.certificates.as_deref().map(as_list).transpose()?);
     lists.extend(
         upload.filter(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0)).map(List::File),
     );
@@ -183,6 +198,11 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     let mut draft = Draft::open(&caller.store, &issuers, stored).await?;
     if let Some((filter, _)) = &selection {
         draft.select(filter).await?;
+        // A certificate given for its key is meant too, even if its key is not on record.
+        let given = order.key.as_ref().and_then(|key| Certificate::first_in(key.as_bytes()).ok());
+        let given =
+            given.filter(|given| !given.is_ca() && recant_sources::issuer_of(given, &issuers).is_ok());
+        lists.extend(given.map(|given| as_list(&given.to_pem())).transpose()?);
     }
     if let Some(list) = lists.pop() {
         draft.read(list, order.serial_format.unwrap_or_default(), order.unrecorded == Some(true)).await?;

@@ -9,7 +9,7 @@ use recant_pki::{Certificate, Change, Refusal, Revocation, Serial, Timestamp};
 use recant_service::now;
 use recant_store::{Actor, Issuer, Outcome, RecordFilter, Report, Role, StatusFilter, StoreError};
 
-use super::{cursor, page, page_size};
+use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
 use crate::extract::{self, Path, Query};
 use crate::matching::Draft;
@@ -119,7 +119,7 @@ async fn write(
 
 /// Registers a certificate. That never lowers its status. Needs the role registrar.
 #[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), Wait),
-    request_body(description = "The certificate", content((String = "application/x-pem-file"), ("application/pkix-cert"))),
+    request_body(description = "The certificate, in PEM or DER, under any content type", content((String = "text/plain"), ("application/octet-stream"))),
     responses((status = CREATED, body = Written), (status = OK, description = "It was on record", body = Written),
         (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
 pub async fn register(
@@ -160,6 +160,8 @@ pub async fn search(
         (Some("email"), search.email),
         (Some("uri"), search.uri),
     ];
+    short("q", search.q.as_ref()).and(short("subject", search.subject.as_ref()))?;
+    names.iter().try_for_each(|(kind, name)| short(kind.unwrap_or("name"), name.as_ref()))?;
     let filter = RecordFilter {
         status: search.status.map(|wanted| match wanted {
             Wanted::Good => StatusFilter::Good,

@@ -78,6 +78,11 @@ fn page_size(limit: Option<usize>) -> Result<usize> {
         .ok_or_else(|| Problem::bad("limit", "it is from 1 to 1000"))
 }
 
+fn short(field: &str, text: Option<&String>) -> Result<()> {
+    text.filter(|text| text.len() > 1000)
+        .map_or(Ok(()), |_| Err(Problem::bad(field, "it may be 1000 bytes at most")))
+}
+
 fn cursor<T: std::str::FromStr>(text: Option<&str>) -> Result<Option<T>> {
     text.map(str::parse).transpose().map_err(|_| Problem::bad("cursor", "it is not one that this route gave"))
 }

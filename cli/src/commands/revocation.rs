@@ -146,6 +146,9 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
             bail!("bulk revocation {id} is {state}, after revoking {}", count(bulk.revoked, "certificate"))
         }
     }
+    if bulk.unjudged > 0 {
+        say!("{} could not be judged, and may still need revoking", count(bulk.unjudged, "record"))?;
+    }
     Ok(Done::unless(bulk.unmatched > 0))
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
 use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
-use recant_pki::{Reason, Timestamp};
+use recant_pki::{Certificate, Reason, Timestamp};
 use recant_refresher::keys::Key;
 
 use super::revocation;
@@ -27,7 +27,7 @@ pub struct RevokeArgs {
     /// A list: a serial a line, CSV with a serial column, or PEM certificates; - is stdin
     #[arg(long, value_name = "FILE")]
     from_file: Option<PathBuf>,
-    /// Every certificate with this key, now or later: a key, a certificate or a request. Only its hash is sent
+    /// Every certificate with this key, now or later: a key, a certificate or a request. A private key is never sent
     #[arg(long, value_name = "FILE")]
     public_key: Option<PathBuf>,
     /// Every certificate with this alternative or common name; .example.com is all under that domain
@@ -145,13 +145,24 @@ pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
 }
 
 /// What leaks is often the private key itself, which must go no further than this process.
-fn key_hash(path: &Path) -> Result<String> {
+fn public_part(path: &Path) -> Result<String> {
     let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let spki = recant_pki::public_key_in(&file).or_else(|| Key::from_file(&file, None).ok()?.spki().ok());
-    let spki = spki.ok_or_else(|| {
-        usage!("{} holds no public key, certificate, request or unencrypted private key", path.display())
-    })?;
-    Ok(hex::encode(recant_pki::sha256(&spki)))
+    let mut keys = recant_pki::public_keys_in(&file);
+    let private = recant_pki::text::decode(&file).matches("PRIVATE KEY-----").count() / 2;
+    keys.extend(
+        Key::from_file(&file, None).ok().and_then(|key| key.spki().ok()).filter(|spki| !keys.contains(spki)),
+    );
+    match &keys[..] {
+        [] => Err(usage!(
+            "{} holds no public key, certificate, request or unencrypted private key",
+            path.display()
+        )),
+        [spki] if private < 2 => {
+            let certificate = Certificate::first_in(&file).ok().filter(|whole| whole.spki() == spki);
+            Ok(certificate.map_or_else(|| hex::encode(recant_pki::sha256(spki)), |whole| whole.to_pem()))
+        }
+        _ => Err(usage!("{} holds several keys\n  help: revoke one at a time", path.display())),
+    }
 }
 
 async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
@@ -164,7 +175,7 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
         dry_run: Some(true),
         serial_format: Some(args.target.serial_format),
         unrecorded: Some(args.unrecorded),
-        key: args.public_key.as_deref().map(key_hash).transpose()?,
+        key: args.public_key.as_deref().map(public_part).transpose()?,
         name: args.name.clone(),
         issued_after: args.issued_after,
         issued_before: args.issued_before,

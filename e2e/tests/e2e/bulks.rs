@@ -124,3 +124,30 @@ fn a_second_operator_is_needed_above_the_limit_by_every_route(site: Site) {
     site.until_says("recant audit --serial 7", "approved by bob");
     assert_eq!(revoked(&site).split(' ').count(), 4);
 }
+
+#[test]
+fn nothing_in_an_order_is_passed_over_in_silence() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(9, "");
+    let hidden = ca.issue_with(0x20, &new_key(), |params| {
+        params.subject_alt_names.clear();
+        params.distinguished_name.push(rcgen::DnType::OrganizationName, "x,CN=victim.example");
+    });
+    site.write("hidden.pem", hidden);
+    site.write("known-by-serial.pem", ca.issue(5) + &ca.pem);
+    site.write("two.pem", ca.issue(6) + &ca.issue(7));
+    site.ok("recant import index.txt hidden.pem");
+    let server = site.serve("recant api");
+    let api = site.api(&server).as_new("r", "--role revoker");
+    let as_a_form = api.with("-d $'{\"dry_run\": true, \"serials\": [\\n\"08\",\\n\"09\"\\n]}'");
+    assert_eq!(as_a_form.get("/v1/revocations").is(200)["state"], "draft");
+    api.with("-d 'Only a title'").get("/v1/revocations").blames(400, "serials");
+
+    site.ok("printf 'ticket,serial\\n#4711,01\\nINC-2,02' | recant revoke --from-file - --yes");
+    site.sh("printf '03 web server\\n04' | recant revoke --from-file - --yes").exits(3).says("line 1");
+    site.sh("recant revoke --public-key two.pem --yes").exits(2).says("several keys");
+    site.ok("recant revoke --public-key known-by-serial.pem --yes").says("may still need revoking");
+    site.sh("recant revoke --name victim.example --yes").exits(1);
+    site.ok("recant revoke --name host-32.example --yes");
+    assert_eq!(revoked(&site), "01 02 04 05 20");
+}

@@ -10,6 +10,7 @@ mod crls;
 mod http;
 mod keys;
 mod limits;
+mod loadtest;
 mod main_job;
 mod outages;
 mod readme;

@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use crate::load::Latency;
+
 #[derive(Clone, Copy, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Target {
@@ -26,12 +28,26 @@ pub struct Figures {
     #[serde(skip)]
     scenario: String,
     pub figures: Vec<Figure>,
+    /// The scenario, who was measured, and their latency.
+    pub curves: Vec<(String, String, Latency)>,
 }
 
 /// Three significant digits, or all those before the point.
 pub fn rounded(value: f64) -> String {
     let decimals = if value == 0.0 { 0.0 } else { 2.0 - value.abs().log10().floor() };
     format!("{value:.*}", decimals.clamp(0.0, 6.0) as usize)
+}
+
+/// Figures that share a name, in the order that the names first appear.
+pub fn by_name(figures: &[Figure]) -> Vec<Vec<&Figure>> {
+    let mut groups: Vec<Vec<&Figure>> = Vec::new();
+    for figure in figures {
+        match groups.iter_mut().find(|group| group[0].name == figure.name) {
+            Some(group) => group.push(figure),
+            None => groups.push(vec![figure]),
+        }
+    }
+    groups
 }
 
 impl fmt::Display for Target {
@@ -88,6 +104,12 @@ impl Figures {
         &mut self.figures[index]
     }
 
+    /// Keeps the last round's.
+    pub fn plot(&mut self, subject: &str, latency: Latency) {
+        self.curves.retain(|(scenario, own, _)| (scenario, &**own) != (&self.scenario, subject));
+        self.curves.push((self.scenario.clone(), subject.into(), latency));
+    }
+
     pub fn by_scenario(&self) -> impl Iterator<Item = &[Figure]> {
         self.figures.chunk_by(|a, b| a.scenario == b.scenario)
     }
@@ -101,7 +123,7 @@ impl Figures {
                 "\n### {}\n\n| figure | of | measured | target |\n|---|---|--:|---|",
                 figures[0].scenario
             );
-            for figure @ Figure { name, subject, unit, .. } in figures {
+            for figure @ Figure { name, subject, unit, .. } in by_name(figures).concat() {
                 let _ = writeln!(
                     out,
                     "| {name} | {subject} | {} {unit} | {} |",

@@ -2,28 +2,27 @@
 
 use std::cell::OnceCell;
 use std::fs::File;
-use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use recant_pki::{CertId, Certificate, Hash, IssuerHash};
 use recant_store::{Access, DatabaseUrl, IssuerId, Store};
-use recant_testkit::{Postgres, free_port};
+use recant_testkit::Postgres;
 use tempfile::TempDir;
 
+use super::Args;
 use crate::population::{Population, read_certificate};
 use crate::seed::{self, Form, KeyType};
 
 /// Durable, and sized as for a small production server.
-const POSTGRES: &str =
-    "shared_buffers = 2GB\nmax_wal_size = 8GB\nwal_buffers = 64MB\nautovacuum_naptime = 10s";
+const POSTGRES: &str = "shared_buffers = 2GB\nmax_wal_size = 8GB\nwal_buffers = 64MB";
 
-pub struct Lab {
-    pub certificates: u64,
-    ordinary: OnceCell<Site>,
-    pub postgres: Postgres,
+pub struct Lab<'a> {
+    pub args: &'a Args,
+    large: OnceCell<Site>,
+    postgres: Postgres,
 }
 
 /// A seeded CA's folder and database.
@@ -39,19 +38,15 @@ pub struct Usage {
     pub megabytes: f64,
 }
 
-/// Killed when it is dropped.
-pub struct Server {
-    child: Child,
-    pub address: SocketAddr,
-    log: PathBuf,
-}
-
 /// Recant's binaries are the ones beside this one.
 fn find(program: &str) -> Result<PathBuf> {
     let own = std::env::current_exe()?.with_file_name(program);
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = std::env::split_paths(&path).chain(["/usr/sbin".into()]);
-    let mut places = [own].into_iter().chain(folders.map(|folder| folder.join(program)));
+    let mut places = [own, program.into()]
+        .into_iter()
+        .filter(|place| place.components().count() > 1)
+        .chain(folders.map(|folder| folder.join(program)));
     places
         .find(|place| place.is_file())
         .with_context(|| format!("cannot find {program}; scripts/bench installs what is needed"))
@@ -66,40 +61,70 @@ pub fn wait_until(what: &str, pause: Duration, mut holds: impl FnMut() -> Result
     Ok(())
 }
 
-impl Lab {
-    pub fn new(args: &super::Args) -> Result<Self> {
-        ["recant", "recant-responder", "time"].into_iter().try_for_each(|program| find(program).map(drop))?;
+impl<'a> Lab<'a> {
+    pub fn new(args: &'a Args) -> Result<Self> {
+        let needed = [
+            "recant",
+            "recant-responder",
+            "time",
+            "taskset",
+            "faketime",
+            "ip",
+            "nginx",
+            "openssl",
+            &args.cfssl,
+        ];
+        needed.into_iter().try_for_each(|program| find(program).map(drop))?;
         if cfg!(debug_assertions) {
             eprintln!("warning: this is a debug build, whose figures mean nothing");
         }
-        Ok(Self {
-            certificates: args.certificates,
-            ordinary: OnceCell::new(),
-            postgres: Postgres::start(POSTGRES),
-        })
+        Ok(Self { args, large: OnceCell::new(), postgres: Postgres::start(POSTGRES) })
     }
 
-    pub fn seed(&self, population: Population, key: KeyType, forms: &[Form]) -> Result<Site> {
+    /// A word for a command line, wherever that is run.
+    pub fn cfssl(&self) -> Result<String> {
+        Ok(std::path::absolute(find(&self.args.cfssl)?)?.display().to_string())
+    }
+
+    pub fn seed(&self, population: Population, key: KeyType, form: Form) -> Result<Site> {
         let (folder, database) = (tempfile::tempdir()?, self.postgres.new_database());
         let Population { certificates, revoked } = population;
-        let (dir, forms) = (folder.path().to_owned(), forms.to_vec());
-        seed::run(&seed::Args { dir, certificates, revoked, forms, key, database: database.clone() })?;
+        let (dir, cfssl_database) = (folder.path().to_owned(), Some(format!("{database}?sslmode=disable")));
+        seed::run(&seed::Args {
+            dir,
+            certificates,
+            revoked,
+            forms: vec![form],
+            key,
+            database: database.clone(),
+            cfssl_database,
+        })?;
         Ok(Site { ca: read_certificate(&folder.path().join("ca.pem"))?, folder, database, population })
     }
 
-    /// A P-256 CA with one in a hundred revoked, all signed.
-    pub fn signed(&self, certificates: u64) -> Result<Site> {
-        let site = self.seed(Population { certificates, revoked: 0.01 }, KeyType::P256, &[Form::Recant])?;
+    /// A CA with one in a hundred revoked, all signed.
+    pub fn signed(&self, certificates: u64, key: KeyType) -> Result<Site> {
+        let site = self.seed(Population { certificates, revoked: 0.01 }, key, Form::Recant)?;
         site.timed("recant refresh")?;
         site.settle()?;
         Ok(site)
     }
 
-    pub fn ordinary(&self) -> Result<&Site> {
-        if self.ordinary.get().is_none() {
-            let _ = self.ordinary.set(self.signed(self.certificates)?);
+    /// The scenarios share it, since it is slow to make. Those that revoke all of it come last.
+    pub fn large(&self) -> Result<&Site> {
+        if self.large.get().is_none() {
+            let _ = self.large.set(self.signed(self.args.large, KeyType::P256)?);
         }
-        self.ordinary.get().context("the CA was just made")
+        self.large.get().context("the CA was just made")
+    }
+}
+
+/// Otherwise its autovacuum would run during a later scenario.
+impl Drop for Site {
+    fn drop(&mut self) {
+        if let Some((server, name)) = self.database.rsplit_once('/') {
+            Postgres::sql(&format!("{server}/postgres"), &format!("DROP DATABASE {name} WITH (FORCE)"));
+        }
     }
 }
 
@@ -130,14 +155,14 @@ impl Site {
     }
 
     /// `line` is split at spaces. No setting of the caller's own Recant reaches the process.
-    fn command(&self, line: &str) -> Result<(Command, PathBuf)> {
+    pub fn command(&self, line: &str) -> Result<(Command, PathBuf)> {
         let mut words = line.split(' ');
         let mut command = Command::new(find(words.next().unwrap_or_default())?);
         let (log, path) = tempfile::NamedTempFile::new_in(self.dir())?.keep()?;
         let own = std::env::current_exe()?.with_file_name("");
         let folders = std::env::var("PATH").unwrap_or_default();
         command.env_clear().env("PATH", format!("{}:{folders}:/usr/sbin", own.display()));
-        for admin in ["RESPONDER", "REFRESHER"] {
+        for admin in ["RESPONDER", "REFRESHER", "API"] {
             command.env(format!("RECANT_{admin}_ADMIN_LISTEN"), "127.0.0.1:0");
         }
         command.args(words).current_dir(self.dir()).stdin(Stdio::null());
@@ -154,43 +179,5 @@ impl Site {
         ensure!(succeeded, "`{line}` failed:\n{log}");
         let kilobytes: f64 = log.lines().last().unwrap_or_default().parse()?;
         Ok(Usage { seconds, megabytes: kilobytes * 1024.0 / 1e6 })
-    }
-
-    /// Starts a process. If `line` has `PORT` in it, this waits until it listens there.
-    pub fn start(&self, line: &str) -> Result<Server> {
-        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
-        let (mut command, log) = self.command(&line.replace("PORT", &address.port().to_string()))?;
-        let mut server = Server { child: command.spawn()?, address, log };
-        server.until("it listens", |_| !line.contains("PORT") || TcpStream::connect(address).is_ok())?;
-        Ok(server)
-    }
-
-    /// A responder whose cache is warm.
-    pub fn responder(&self, flags: &str) -> Result<Server> {
-        let mut server =
-            self.start(format!("recant-responder --listen 127.0.0.1:PORT {flags}").trim_end())?;
-        server.until("its cache is warm", |log| log.contains("the cache is warm"))?;
-        Ok(server)
-    }
-}
-
-impl Server {
-    /// Waits until `holds`, which is given the log.
-    pub fn until(&mut self, what: &str, holds: impl Fn(&str) -> bool) -> Result<()> {
-        wait_until(what, Duration::from_millis(50), || {
-            let ended = self.child.try_wait()?.is_some();
-            let log = std::fs::read_to_string(&self.log)?;
-            if ended {
-                bail!("a server ended before {what}:\n{log}");
-            }
-            Ok(holds(&log))
-        })
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
     }
 }

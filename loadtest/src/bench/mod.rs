@@ -1,42 +1,95 @@
 //! `recant-loadtest bench`: each scenario starts what it needs, and records figures.
 
+mod cached;
+mod crl;
+mod cycles;
 mod figures;
-mod first_run;
+mod imports;
 mod lab;
+mod lookups;
+mod mass;
 mod propagation;
+mod refresh;
+mod report;
+mod server;
 
-use anyhow::Result;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 
 use figures::Figures;
 use lab::Lab;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Scenario {
+    /// Cached answers on one core, beside nginx, cfssl and OpenSSL
+    Cached,
     /// Importing and signing a new CA, on both databases
     FirstRun,
     /// From a revocation's commit to `revoked` at three responders
     Propagation,
+    /// Growth and latency over ten refresh cycles
+    Cycles,
+    /// Importing a large index.txt
+    Import,
+    /// A cache far smaller than the data, and a flood of unknown serials
+    Lookups,
+    /// A full refresh, beside the bare signing rate and cfssl
+    Refresh,
+    /// Revoking every certificate at once
+    Mass,
+    /// A CRL of every certificate, beside OpenSSL
+    Crl,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, serde::Serialize)]
 pub struct Args {
     /// Only these scenarios
     #[arg(long, value_delimiter = ',', value_name = "SCENARIO")]
+    #[serde(skip)]
     only: Vec<Scenario>,
-    /// The size of the ordinary CA
+    /// The size of the CA in the first four scenarios
     #[arg(long, default_value = "100000", value_parser = clap::value_parser!(u64).range(1000..))]
     certificates: u64,
+    /// The size of the CA in the others
+    #[arg(long, default_value = "1000000", value_parser = clap::value_parser!(u64).range(1000..))]
+    large: u64,
+    /// How many times each server takes its turn under load
+    #[arg(long, default_value = "3", value_parser = clap::value_parser!(u64).range(1..=100))]
+    rounds: u64,
+    /// How long each turn lasts
+    #[arg(long, default_value = "5", value_parser = clap::value_parser!(u64).range(1..=600))]
+    seconds: u64,
+    /// The cfssl to compare with
+    #[arg(long, default_value = "cfssl", value_name = "PROGRAM")]
+    #[serde(skip)]
+    cfssl: String,
+    /// Where results.md, results.json and report.html go
+    #[arg(long, default_value = "bench-results", value_name = "DIR")]
+    #[serde(skip)]
+    out: PathBuf,
 }
 
 pub fn run(args: Args) -> Result<()> {
+    std::fs::create_dir_all(&args.out).with_context(|| format!("cannot make {}", args.out.display()))?;
     let (lab, mut figures) = (Lab::new(&args)?, Figures::default());
     let all = <Scenario as clap::ValueEnum>::value_variants();
     for scenario in all.iter().filter(|scenario| args.only.is_empty() || args.only.contains(scenario)) {
-        match scenario {
-            Scenario::FirstRun => first_run::measure(&lab, &mut figures),
-            Scenario::Propagation => propagation::measure(&lab, &mut figures),
-        }?;
+        let measure = match scenario {
+            Scenario::Cached => cached::measure,
+            Scenario::FirstRun => imports::first_run,
+            Scenario::Propagation => propagation::measure,
+            Scenario::Cycles => cycles::measure,
+            Scenario::Import => imports::large_index,
+            Scenario::Lookups => lookups::measure,
+            Scenario::Refresh => refresh::measure,
+            Scenario::Mass => mass::measure,
+            Scenario::Crl => crl::measure,
+        };
+        measure(&lab, &mut figures)?;
+        // After each, so that a failure or an interruption keeps what came before.
+        report::write(&args, &figures)?;
     }
-    print!("{}", figures.table());
+    println!("{}\nThe report is {}", figures.table(), args.out.join("report.html").display());
     Ok(())
 }

@@ -10,18 +10,20 @@ use recant_store::Report;
 
 use super::figures::{Figures, Target};
 use super::lab::{Lab, wait_until};
+use super::server::RESPONDER;
+use crate::load::Latency;
 use crate::probe::Probe;
-use crate::seed::actor;
+use crate::seed::{KeyType, actor};
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     figures.begin(format!(
         "Revocation to answer, 3 responders and 2 refreshers, {} certificates",
-        lab.certificates
+        lab.args.certificates
     ));
-    let site = lab.signed(lab.certificates)?;
+    let site = lab.signed(lab.args.certificates, KeyType::P256)?;
     let _refreshers = [site.start("recant refresh --watch")?, site.start("recant refresh --watch")?];
-    let responders = [site.responder("")?, site.responder("")?, site.responder("")?];
-    let mut good = (0..lab.certificates).filter(|index| !site.population.is_revoked(*index));
+    let responders = [site.warm(RESPONDER)?, site.warm(RESPONDER)?, site.warm(RESPONDER)?];
+    let mut good = (0..lab.args.certificates).filter(|index| !site.population.is_revoked(*index));
     crate::block_on(async {
         let (store, issuer) = site.store().await?;
         let mut probes =
@@ -29,7 +31,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         for (subject, refreshing, limit) in [("idle", false, 250.0), ("during a full refresh", true, 1000.0)]
         {
             let mut micros = Histogram::<u64>::new(3)?;
-            for index in good.by_ref().take((lab.certificates as usize / 50).min(300)) {
+            for index in good.by_ref().take((lab.args.certificates as usize / 50).min(300)) {
                 if refreshing && !store.is_sweeping(issuer).await? {
                     store.start_sweep(issuer).await?;
                 }
@@ -52,9 +54,10 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
                 micros.record(committed.elapsed().as_micros() as u64)?;
                 tokio::time::sleep(Duration::from_millis(20 + index % 17)).await;
             }
-            let millis = |quantile| micros.value_at_quantile(quantile) as f64 / 1000.0;
-            figures.add("p50", subject, millis(0.5), "ms");
-            figures.add("p99", subject, millis(0.99), "ms").aim(Target::Under(limit));
+            let latency = Latency::of(&micros);
+            figures.add("p50", subject, latency.at(50.0), "ms");
+            figures.add("p99", subject, latency.at(99.0), "ms").aim(Target::Under(limit));
+            figures.plot(subject, latency);
         }
         Ok(())
     })

@@ -12,7 +12,7 @@ pub struct CrlNumber(BigUint);
 pub enum CrlNumberError {
     #[error("{0:?} is not a hexadecimal CRL number")]
     NotHex(String),
-    #[error("a CRL number must fit in 20 bytes")]
+    #[error("a CRL number must fit in 20 bytes, with room to go on counting")]
     TooLarge,
 }
 
@@ -31,7 +31,9 @@ impl CrlNumber {
     /// Reads the text of OpenSSL's `crlnumber` file.
     pub fn from_hex(text: &str) -> Result<Self, CrlNumberError> {
         let number = BigUint::parse_bytes(text.trim().as_bytes(), 16);
-        Self::new(number.ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text.trim())))?)
+        let number = number.ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text.trim())))?;
+        // Numbers never come down again, so one near the limit would soon stop all CRLs for good.
+        Self::new(&number + u64::MAX).and(Self::new(number))
     }
 
     /// From unsigned big-endian bytes.

@@ -65,7 +65,7 @@ fn a_crl_number_passes_the_last_the_seed_and_the_clock() {
     assert_eq!(CrlNumber::next(Some(&hex("10")), Some(&hex("05")), 3), Ok(hex("11")));
     assert_eq!(CrlNumber::next(Some(&hex("10")), Some(&hex("1F40")), 3), Ok(hex("1F40")));
     assert_eq!(CrlNumber::next(Some(&hex("10")), None, 0xFFFF), Ok(hex("FFFF")));
-    assert!(CrlNumber::next(Some(&hex(&format!("7{}", "F".repeat(39)))), None, 0).is_err());
+    assert!(CrlNumber::from_hex(&format!("7{}", "F".repeat(38) + "0")).is_err());
 }
 
 #[test]
