@@ -16,6 +16,8 @@ use tempfile::NamedTempFile;
 use crate::caller::the_one;
 use crate::problem::{Problem, Result};
 
+/// So many lines are put in serial order at a time, so that a part touches few pages of each index.
+const WINDOW: usize = 128 * BATCH;
 const SAMPLE: usize = 10;
 /// Past this many, a repeated line is counted twice. It is still revoked once.
 const MAX_REMEMBERED: usize = 3_000_000;
@@ -83,7 +85,7 @@ impl<'a> Draft<'a> {
             actor: actor.clone(),
         };
         let mut draft = Draft::open(store, std::slice::from_ref(issuer), order).await?;
-        draft.take(issuer, vec![Candidate { line: None, report: report.clone(), as_decimal: None }]).await?;
+        draft.take(issuer, &[Candidate { line: None, report: report.clone(), as_decimal: None }]).await?;
         Ok(store.start_bulk(draft.seal().await?, now()).await?)
     }
 
@@ -95,8 +97,9 @@ impl<'a> Draft<'a> {
                 for records in records.chunks(BATCH) {
                     let candidate =
                         |serial| Candidate { line: None, report: Report::bare(serial), as_decimal: None };
-                    let candidates = records.iter().map(|record| candidate(record.serial)).collect();
-                    self.take(issuer, candidates).await?;
+                    let candidates: Vec<_> = records.iter().map(|record| candidate(record.serial)).collect();
+                    self.take(issuer, &candidates).await?;
+                    self.store_misses().await?;
                 }
                 let Some(last) = records.get(SELECTION_PAGE - 1) else { break };
                 after = Some(last.serial);
@@ -118,11 +121,10 @@ impl<'a> Draft<'a> {
         let mut entries = entries.peekable();
         while entries.peek().is_some() {
             let (mut by_issuer, mut weight) = (BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new(), 0);
-            while let Some(item) = entries.next_if(|_| weight < BATCH) {
+            while let Some(item) = entries.next_if(|_| weight < WINDOW) {
                 let (line, entry) = item?;
-                // A batch is bounded in bytes as well as in lines.
-                weight +=
-                    if let Entry::Certificate(whole) = &entry { 1 + whole.der().len() / 2048 } else { 1 };
+                // A window is bounded in bytes as well as in lines.
+                weight += if let Entry::Certificate(whole) = &entry { whole.der().len() / 32 } else { 1 };
                 let found = match entry {
                     Entry::Heading(_) => continue,
                     Entry::Bad(problem) => Err(problem),
@@ -152,8 +154,11 @@ impl<'a> Draft<'a> {
                     Err(problem) => self.misses.push(Miss { line, problem }),
                 }
             }
-            for (issuer, candidates) in by_issuer.into_values() {
-                self.take(issuer, candidates).await?;
+            for (issuer, mut candidates) in by_issuer.into_values() {
+                candidates.sort_unstable_by_key(|one| (one.report.serial, one.line));
+                for batch in candidates.chunks(BATCH) {
+                    self.take(issuer, batch).await?;
+                }
             }
             self.store_misses().await?;
         }
@@ -165,7 +170,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    async fn take(&mut self, issuer: &Issuer, candidates: Vec<Candidate>) -> Result<()> {
+    async fn take(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
         let reports: Vec<_> =
             candidates.iter().map(|one| Report { change: Some(self.change), ..one.report.clone() }).collect();
         let results = self.store.preview(issuer.id, &reports, &Owner::Operators, now()).await?;
@@ -222,7 +227,7 @@ impl<'a> Draft<'a> {
                 .add_to_bulk(self.id, issuer.id, &serials, &certificates, self.findings.matched - before)
                 .await?;
         }
-        if self.misses.len() > BATCH { self.store_misses().await } else { Ok(()) }
+        Ok(())
     }
 
     async fn store_misses(&mut self) -> Result<()> {

@@ -50,6 +50,20 @@ pub fn encode(id: &CertId) -> Vec<u8> {
 /// Reads a request. Its nonce, requestor name and signature are parsed and then passed over
 /// (RFC 5019 §2.1.2, §2.2.1).
 pub fn decode(der: &[u8]) -> Result<CertId, Rejection> {
+    recognise(der).map_or_else(|| parse(der), Ok)
+}
+
+/// Nearly every request is exactly what [`encode`] writes. This guesses that it is, and checks.
+fn recognise(der: &[u8]) -> Option<CertId> {
+    // Five SEQUENCE headers, then the algorithm. Its length tells SHA-1 from SHA-256.
+    let (hash, start, len) = if *der.get(11)? == 9 { (Hash::Sha1, 23, 20) } else { (Hash::Sha256, 27, 32) };
+    let (name, key) = (der.get(start..start + len)?, der.get(start + len + 2..start + 2 * len + 2)?);
+    let serial = Serial::from_signed_bytes(der.get(start + 2 * len + 4..)?).ok()?;
+    Some(CertId { issuer: IssuerHash::new(hash, name, key)?, serial }).filter(|id| encode(id) == der)
+}
+
+/// [`decode`] with no short cut.
+pub fn parse(der: &[u8]) -> Result<CertId, Rejection> {
     use Rejection::Malformed;
     let (request, rest) = rasn::der::decode_with_remainder::<OcspRequest>(der)
         .map_err(|_| Malformed("not a DER OCSPRequest"))?;

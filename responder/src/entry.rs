@@ -1,18 +1,21 @@
 //! What the responder holds about one certificate, ready to send.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
 use recant_store::Found;
 
+use crate::cache::Key;
 use crate::caching::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
 
 /// What moka and the allocator spend on an entry, beyond the answers.
-const OVERHEAD: usize = 480;
+const OVERHEAD: usize = 540;
 
 pub struct Entry {
+    pub key: Key,
     pub revoked: bool,
     pub expires_at: Option<Timestamp>,
     signed: Option<Answers>,
@@ -29,13 +32,36 @@ struct Answers {
 }
 
 pub struct Answer {
-    pub body: Bytes,
-    pub validators: Validators,
+    entry: Arc<Entry>,
+    /// Of its ETag and its body.
+    span: Range<usize>,
+    /// Seconds, before the cap.
+    pub fresh_for: i64,
+}
+
+impl Answer {
+    fn pieces<'a, T>(&'a self, cut: impl Fn(&'a Bytes, Range<usize>) -> T) -> [T; 4] {
+        let buffer = &self.entry.signed.as_ref().expect("only a signed entry gives an answer").buffer;
+        let body = self.span.start + ETAG_LEN;
+        [self.span.start..body, 0..HTTP_DATE_LEN, HTTP_DATE_LEN..2 * HTTP_DATE_LEN, body..self.span.end]
+            .map(|span| cut(buffer, span))
+    }
+
+    /// The ETag, Last-Modified, Expires and the body.
+    pub fn borrowed(&self) -> [&[u8]; 4] {
+        self.pieces(|buffer, span| &buffer[span])
+    }
+
+    pub fn shared(&self) -> (Bytes, Validators) {
+        let [etag, last_modified, expires, body] = self.pieces(Bytes::slice);
+        let [etag, last_modified, expires] = [etag, last_modified, expires].map(caching::header);
+        (body, Validators { etag, last_modified, expires, fresh_for: self.fresh_for })
+    }
 }
 
 impl Entry {
     /// `lead` is how long before its refresh time a response is re-signed.
-    pub fn new(found: Found, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
+    pub fn new(key: Key, found: Found, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
         let signed = found.signed.map(|signed| {
             let bodies = signed.parts.map(|part| part.map(|part| response::assemble(&part, delegate)));
             let size: usize = bodies.iter().flatten().map(|body| ETAG_LEN + body.len()).sum();
@@ -62,7 +88,7 @@ impl Entry {
             (answers.refresh_at - lead / 2).max(now + lead / 20).min(answers.next_update)
         });
         let recheck_at = AtomicI64::new(recheck_at.max(now + 1).unix());
-        Self { revoked: found.revoked, expires_at: found.expires_at, signed, recheck_at }
+        Self { key, revoked: found.revoked, expires_at: found.expires_at, signed, recheck_at }
     }
 
     pub fn weight(&self) -> u32 {
@@ -78,17 +104,10 @@ impl Entry {
     }
 
     /// `None` if there is no response for this hash, or it has run out.
-    pub fn answer(&self, hash: Hash, now: Timestamp) -> Option<Answer> {
-        let Answers { buffer, spans, next_update, refresh_at } = self.signed.as_ref()?;
-        let (start, end) = (spans[hash as usize].start as usize, spans[hash as usize].end as usize);
-        (start < end && now < *next_update).then(|| Answer {
-            body: buffer.slice(start + ETAG_LEN..end),
-            validators: Validators {
-                etag: caching::header(buffer.slice(start..start + ETAG_LEN)),
-                last_modified: caching::header(buffer.slice(..HTTP_DATE_LEN)),
-                expires: caching::header(buffer.slice(HTTP_DATE_LEN..2 * HTTP_DATE_LEN)),
-                fresh_for: caching::fresh_for(*refresh_at, *next_update, now),
-            },
-        })
+    pub fn answer(self: Arc<Self>, hash: Hash, now: Timestamp) -> Option<Answer> {
+        let Answers { spans, next_update, refresh_at, .. } = self.signed.as_ref()?;
+        let span = spans[hash as usize].start as usize..spans[hash as usize].end as usize;
+        let fresh_for = caching::fresh_for(*refresh_at, *next_update, now);
+        (!span.is_empty() && now < *next_update).then_some(Answer { entry: self, span, fresh_for })
     }
 }

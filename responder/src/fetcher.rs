@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry as Slot;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -11,7 +11,7 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::cache::{Held, Key};
 use crate::entry::Entry;
-use crate::{Responder, metrics};
+use crate::{Responder, lock, metrics};
 
 /// Past this many keys waiting, a miss is turned away at once.
 const MAX_WAITING: usize = 4096;
@@ -37,10 +37,6 @@ struct Waiting {
 pub enum Unavailable {
     Overloaded,
     Database,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Fetcher {
@@ -122,7 +118,7 @@ impl Responder {
             if let Some(mut found) = found {
                 let delegate = self.delegate(&mut found).await?;
                 let lead = catalog.by_id(key.0).map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
-                held = Some(Arc::new(Entry::new(found, delegate.as_deref(), lead, now)));
+                held = Some(Arc::new(Entry::new(*key, found, delegate.as_deref(), lead, now)));
             }
             results.push(self.cache.fill(ticket, lookup.as_of, *key, &held).then_some(held));
         }

@@ -1,6 +1,6 @@
 //! The public server: it answers OCSP from signed responses in the database, and serves CRLs.
 //!
-//! It holds no key and writes nothing. `routes` and `ocsp` answer requests from `cache` and
+//! It holds no key and writes nothing. `express`, `routes` and `ocsp` answer requests from `cache` and
 //! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
 
 mod cache;
@@ -9,6 +9,7 @@ mod catalog;
 mod currency;
 mod documents;
 mod entry;
+mod express;
 mod fetcher;
 mod follower;
 mod metrics;
@@ -18,11 +19,11 @@ mod routes;
 mod settings;
 mod standalone;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use recant_service::{Patience, admin, http};
+use recant_service::{admin, http};
 use recant_store::{Access, DatabaseUrl, Options, Store};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -33,6 +34,10 @@ pub use standalone::{Failure, Location, respond, runtime};
 
 /// Connections beside those for lookups: the change log, CRLs, and warming or metrics.
 const BACKGROUND_CONNECTIONS: usize = 3;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 pub struct Responder {
     settings: Settings,
@@ -83,15 +88,11 @@ impl Responder {
             }
             closing.cancel();
         };
-        let serving = http::serve(
-            listener,
-            self.settings.max_connections.get(),
-            closing.clone(),
-            |stream, _, stop| {
+        let serving =
+            http::serve(listener, self.settings.max_connections.get(), closing.clone(), |stream, _, stop| {
                 let this = self.clone();
-                async move { http::converse(stream, Patience::PUBLIC, |request| this.handle(request), stop).await }
-            },
-        );
+                async move { this.converse(stream, stop).await }
+            });
         tokio::join!(draining, serving);
     }
 }

@@ -64,16 +64,29 @@ impl Responder {
         decode: impl FnOnce() -> Result<CertId, Rejection>,
         conditions: Option<&HeaderMap>,
     ) -> Reply {
-        let began = self.currency.now();
+        match self.judge(decode, conditions.is_none(), self.currency.now()).await {
+            Ok(answer) => {
+                let (body, validators) = answer.shared();
+                self.max_age.reply(body, OCSP_RESPONSE, validators, conditions)
+            }
+            Err(status) => refusal(status),
+        }
+    }
+
+    /// Decides, and counts what was decided.
+    pub(crate) async fn judge(
+        &self,
+        decode: impl FnOnce() -> Result<CertId, Rejection>,
+        posted: bool,
+        began: Moment,
+    ) -> Result<Answer, ErrorStatus> {
         let request = decode();
         let decision = match &request {
             Ok(id) => self.decide(id, began).await,
             Err(rejection) => Err(Excuse::Rejected(*rejection)),
         };
-        let (outcome, reply) = match decision {
-            Ok((outcome, Answer { body, validators })) => {
-                (outcome, self.max_age.reply(body, OCSP_RESPONSE, validators, conditions))
-            }
+        let (outcome, verdict) = match decision {
+            Ok((outcome, answer)) => (outcome, Ok(answer)),
             Err(excuse) => {
                 let (status, cause) = excuse.status_and_label();
                 match &request {
@@ -81,16 +94,16 @@ impl Responder {
                     Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),
                 }
                 metrics::count_refusal(cause);
-                (status.into(), refusal(status))
+                (status.into(), Err(status))
             }
         };
         metrics::count_answer(
             outcome,
-            conditions.is_none(),
+            posted,
             request.ok().map(|id| id.issuer.hash()),
             began.instant.elapsed(),
         );
-        reply
+        verdict
     }
 
     async fn decide(&self, id: &CertId, now: Moment) -> Result<(Outcome, Answer), Excuse> {
@@ -101,11 +114,12 @@ impl Responder {
             self.catalog.load().by_hash(&id.issuer).ok_or_else(|| absent(Excuse::UnknownIssuer, now))?;
         let (held, now) = self.find((issuer, id.serial), now).await?;
         let entry = held.ok_or_else(|| absent(Excuse::UnknownSerial, now))?;
+        let (revoked, expires_at) = (entry.revoked, entry.expires_at);
         match entry.answer(id.issuer.hash(), now.time()) {
-            Some(answer) if entry.revoked => Ok((Outcome::Revoked, answer)),
+            Some(answer) if revoked => Ok((Outcome::Revoked, answer)),
             Some(answer) if self.currency.is_within_max_staleness(now) => Ok((Outcome::Good, answer)),
             Some(_) => Err(Excuse::Unconfirmed),
-            None if entry.expires_at.is_some_and(|expiry| expiry < now.time()) => Err(Excuse::Expired),
+            None if expires_at.is_some_and(|expiry| expiry < now.time()) => Err(Excuse::Expired),
             None => Err(Excuse::NotSigned),
         }
     }

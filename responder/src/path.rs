@@ -23,15 +23,26 @@ pub fn names_a_file(path: &str) -> bool {
 /// A slash may end a prefix or be part of the base64. A request is a SEQUENCE, so its base64
 /// begins with `M`, and each `/M` is tried in turn.
 pub fn decode(path: &str) -> Result<CertId, Rejection> {
-    let mut text: Vec<u8> = percent_encoding::percent_decode_str(path).collect();
-    text.retain_mut(|byte| {
-        match byte {
-            b' ' | b'-' => *byte = b'+',
-            b'_' => *byte = b'/',
-            _ => {}
+    let mut text = Vec::with_capacity(path.len());
+    // Most of a path needs no decoding, and is copied in runs.
+    for (index, run) in path.as_bytes().split(|byte| *byte == b'%').enumerate() {
+        let mut escaped = [0];
+        match run.split_at_checked(2) {
+            _ if index == 0 => text.extend_from_slice(run),
+            Some((digits, rest)) if hex::decode_to_slice(digits, &mut escaped).is_ok() => {
+                text.extend(Some(escaped[0]).filter(|byte| !matches!(byte, b'\r' | b'\n')));
+                text.extend_from_slice(rest);
+            }
+            _ => text.extend([b"%", run].concat()),
         }
-        !matches!(byte, b'\r' | b'\n')
-    });
+    }
+    for byte in &mut text {
+        *byte = match *byte {
+            b' ' | b'-' => b'+',
+            b'_' => b'/',
+            other => other,
+        };
+    }
     let mut first_fault = None;
     let starts = text.windows(2).enumerate().filter(|(_, pair)| pair == b"/M").map(|(at, _)| at + 1);
     for der in starts.take(MAX_STARTS).filter_map(|start| BASE64.decode(&text[start..]).ok()) {

@@ -11,7 +11,7 @@ pub mod signals;
 pub mod tls;
 
 pub use backoff::Backoff;
-pub use patience::Patience;
+pub use patience::{Impatient, Patience};
 
 /// The wall clock.
 pub fn now() -> recant_pki::Timestamp {

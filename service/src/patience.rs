@@ -27,7 +27,7 @@ impl Patience {
 /// For the peer to take more of an answer. Socket buffers drain in large steps on a slow link.
 const STALLED_WRITE: Duration = Duration::from_secs(60);
 
-pub(crate) struct Impatient<S> {
+pub struct Impatient<S> {
     stream: S,
     patience: Patience,
     deadline: Instant,

@@ -1,17 +1,22 @@
 //! One reading of a source into the store. A thread reads while the batches before are written.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
 use recant_pki::{Change, Owner, Serial, Status, Timestamp};
 use recant_service::now;
-use recant_store::{Actor, BATCH, IssuerId, Outcome, Report, SourceState, Store, StoreError};
+use recant_store::{Actor, Applied, BATCH, IssuerId, Outcome, Report, SourceState, Store, StoreError};
 use tokio::sync::mpsc;
 
 use crate::{Digest, Format, Problem, Source, certificates, index, stamp};
+
+/// So many records are sorted before they are written. Serials are random, and a batch in serial
+/// order touches a few pages of each index where one in file order touches a thousand.
+const WINDOW: usize = 128 * BATCH;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
@@ -55,6 +60,24 @@ pub(crate) struct Item {
     pub path: Arc<Path>,
     pub line: Option<usize>,
     pub report: Report,
+}
+
+impl Item {
+    fn key(&self) -> (IssuerId, &Serial) {
+        (self.issuer, &self.report.serial)
+    }
+
+    /// Without any release, which waits for the end of the pass.
+    fn take_report(&mut self) -> Report {
+        let Report { serial, expires_at, change, register, .. } = self.report;
+        Report {
+            serial,
+            expires_at,
+            details: self.report.details.take(),
+            change: change.filter(|change| *change != Change::Release),
+            register,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -145,10 +168,17 @@ impl Source {
             (Format::OpensslIndex, None) => Err(io::Error::other("an index does not say who its issuer is")),
             (Format::Certificates, only) => certificates::read(&source.path, &issuers, only, &feed),
         });
-        let mut digests = Vec::new();
+        let (mut digests, mut window) = (Vec::new(), Chunk::default());
         while let Some(chunk) = received.recv().await {
-            digests.extend(pass.apply(chunk, index_of.is_some()).await?.as_flattened());
+            pass.gather(&mut window, chunk, index_of.is_some());
+            // A certificate weighs far more than a line of an index.
+            if window.items.len() >= if index_of.is_some() { WINDOW } else { 4 * BATCH } {
+                digests.extend(
+                    pass.apply(std::mem::take(&mut window), index_of.is_some()).await?.as_flattened(),
+                );
+            }
         }
+        digests.extend(pass.apply(window, index_of.is_some()).await?.as_flattened());
         let read = reader.await.unwrap_or_else(|error| Err(io::Error::other(error)));
         read.map_err(|error| PassError::Unreadable(self.path.clone(), error))?;
         // Releasing is the one change that makes a certificate good, so it waits for the whole
@@ -197,45 +227,61 @@ impl Pass<'_> {
         self.observer.problem(problem);
     }
 
-    /// Returns the digests that may be passed over next time.
-    async fn apply(&mut self, chunk: Chunk, is_index: bool) -> Result<Vec<Digest>, StoreError> {
-        let (problems, mut holds) = (self.tally.problems, false);
+    fn gather(&mut self, window: &mut Chunk, chunk: Chunk, is_index: bool) {
         chunk.problems.iter().for_each(|problem| self.problem(problem));
         self.tally.records += chunk.unchanged;
-        let mut by_issuer = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
-        for Item { issuer, path, line, mut report } in chunk.items {
-            let valid = report.change.take_if(|change| *change == Change::Release).is_some();
-            if matches!(report.change, Some(Change::Revoke(revocation)) if revocation.is_hold()) {
-                self.held.insert(report.serial);
-                holds = true;
-            }
-            let (reports, places) = by_issuer.entry(issuer).or_default();
-            reports.push(report);
-            places.push((path, line, valid));
-        }
-        for (issuer, (reports, places)) in by_issuer {
-            let results = self.store.apply(issuer, &reports, &self.actor, now()).await?;
-            for ((report, applied), (path, line, valid)) in reports.iter().zip(results).zip(places) {
-                match applied.outcome {
-                    Outcome::Refused(refusal @ recant_pki::Refusal::InTheFuture(_)) => {
-                        self.problem(&Problem::new(&path, line, refusal))
-                    }
-                    Outcome::Unreadable(error) => self.problem(&Problem::new(&path, line, error)),
-                    outcome => {
-                        self.tally.records += 1;
-                        self.tally.registered += usize::from(applied.registered);
-                        self.tally.changed += usize::from(outcome == Outcome::Changed);
-                    }
-                }
-                if valid && applied.standing.status != Status::Good {
-                    self.disputed.push(report.serial);
-                }
-            }
-        }
-        self.observer.progress(&self.tally, chunk.progress);
+        let is_hold = |item: &&Item| matches!(item.report.change, Some(Change::Revoke(revocation)) if revocation.is_hold());
+        let held: Vec<_> = chunk.items.iter().filter(is_hold).map(|item| item.report.serial).collect();
         // Bad lines are to be reported again, and every hold must be seen on every pass.
-        let read_again = is_index && (holds || self.tally.problems > problems);
-        Ok(if read_again { Vec::new() } else { chunk.digests })
+        if !is_index || (held.is_empty() && chunk.problems.is_empty()) {
+            window.digests.extend(chunk.digests);
+        }
+        self.held.extend(held);
+        window.items.extend(chunk.items);
+        window.progress = chunk.progress;
+    }
+
+    /// Returns the digests that may be passed over next time.
+    async fn apply(&mut self, mut window: Chunk, is_index: bool) -> Result<Vec<Digest>, StoreError> {
+        let problems = self.tally.problems;
+        let mut order: Vec<_> = (0..window.items.len()).collect();
+        order.sort_by(|a, b| window.items[*a].key().cmp(&window.items[*b].key()));
+        let mut batches = Vec::new();
+        for of_one in order.chunk_by(|a, b| window.items[*a].issuer == window.items[*b].issuer) {
+            batches.extend(of_one.chunks(BATCH));
+        }
+        let (store, actor) = (self.store, self.actor.clone());
+        for batches in batches.chunks(store.writers()) {
+            let mut writes = Vec::new();
+            for batch in batches {
+                let (issuer, actor) = (window.items[batch[0]].issuer, &actor);
+                let reports: Vec<_> = batch.iter().map(|index| window.items[*index].take_report()).collect();
+                writes.push(async move { store.apply(issuer, &reports, actor, now()).await });
+            }
+            let results = try_join_all(writes).await?;
+            for (index, applied) in batches.concat().into_iter().zip(results.into_iter().flatten()) {
+                self.note(&window.items[index], applied);
+            }
+            self.observer.progress(&self.tally, window.progress);
+        }
+        Ok(if is_index && self.tally.problems > problems { Vec::new() } else { window.digests })
+    }
+
+    fn note(&mut self, Item { path, line, report, .. }: &Item, applied: Applied) {
+        match applied.outcome {
+            Outcome::Refused(refusal @ recant_pki::Refusal::InTheFuture(_)) => {
+                self.problem(&Problem::new(path, *line, refusal))
+            }
+            Outcome::Unreadable(error) => self.problem(&Problem::new(path, *line, error)),
+            outcome => {
+                self.tally.records += 1;
+                self.tally.registered += usize::from(applied.registered);
+                self.tally.changed += usize::from(outcome == Outcome::Changed);
+            }
+        }
+        if report.change == Some(Change::Release) && applied.standing.status != Status::Good {
+            self.disputed.push(report.serial);
+        }
     }
 
     /// The store refuses all but this source's own holds, and notes that the source lacks the rest.

@@ -26,8 +26,7 @@ fn now() -> Timestamp {
 impl Store {
     /// Returns when no part of a running job is left for this process to take.
     pub async fn finish_bulks(&self) -> Result<()> {
-        let workers = if self.url().is_sqlite() { 1 } else { 2 };
-        try_join_all((0..workers).map(|_| self.take_turns())).await?;
+        try_join_all((0..self.writers()).map(|_| self.take_turns())).await?;
         for bulk in self.bulks(Some(BulkState::Running), i64::MAX, BATCH).await? {
             self.conclude(&bulk).await?;
         }

@@ -8,7 +8,8 @@ use crate::audit::{self, Note};
 use crate::db::{Row, Tx, args};
 use crate::{Actor, EventKind, Result, Store, StoreError, changes};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// The default is no issuer's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct IssuerId(pub(crate) i64);
 
 impl IssuerId {

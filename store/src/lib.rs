@@ -91,6 +91,11 @@ impl Store {
         &self.db.url
     }
 
+    /// How many large writes are worth making at once.
+    pub fn writers(&self) -> usize {
+        if self.url().is_sqlite() { 1 } else { 3 }
+    }
+
     /// Closes the idle connections in good order, which lets SQLite fold its WAL into the file.
     pub async fn close(&self) {
         self.db.close().await;

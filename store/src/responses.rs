@@ -108,9 +108,8 @@ impl Store {
     /// Stores a job's results and ends it. Returns how many responses were stored, or `None`, with
     /// nothing written, if another refresher has taken the job over.
     ///
-    /// A response is stored only if its certificate's version is still the one that was signed,
-    /// and never over a later version's. Without that, a slow refresher could put `good` back over
-    /// `revoked`.
+    /// A response is stored for the version that was signed, and never over a later version's.
+    /// Without that, a slow refresher could put `good` back over `revoked`.
     pub async fn finish_job(&self, job: &Job, batch: &Batch, now: Timestamp) -> Result<Option<u64>> {
         let mut tx = self.db.write().await?;
         if tx.run("DELETE FROM jobs WHERE id = $1 AND attempt = $2", args![job.id, job.attempt]).await? == 0 {
@@ -118,30 +117,49 @@ impl Store {
         }
         const COLUMNS: &str =
             "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
-        let rows = batch.signed.iter().map(|(serial, signed)| {
-            let Signed { version, window, refresh_at, delegate, parts: [sha1, sha256] } = signed;
-            [
-                job.issuer.into(),
-                serial.into(),
-                (*version).into(),
-                window.this_update.into(),
-                window.next_update.into(),
-                (*refresh_at).into(),
-                (*delegate).into(),
-                sha1.as_deref().into(),
-                sha256.as_deref().into(),
-            ]
-        });
-        let sql = format!(
-            "INSERT INTO responses ({COLUMNS}) SELECT b.* FROM b CROSS JOIN certificates c
-             WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.version = b.version
-             ON CONFLICT (issuer_id, serial) DO UPDATE
-             SET version = excluded.version, this_update = excluded.this_update, next_update = excluded.next_update,
-                 refresh_at = excluded.refresh_at, delegate_id = excluded.delegate_id,
-                 sha1 = excluded.sha1, sha256 = excluded.sha256
-             WHERE responses.version <= excluded.version"
-        );
-        let stored = tx.run_with(Table::new(COLUMNS, rows), &sql, &[]).await?;
+        let table = || {
+            let rows = batch.signed.iter().map(|(serial, signed)| {
+                let Signed { version, window, refresh_at, delegate, parts: [sha1, sha256] } = signed;
+                [
+                    job.issuer.into(),
+                    serial.into(),
+                    (*version).into(),
+                    window.this_update.into(),
+                    window.next_update.into(),
+                    (*refresh_at).into(),
+                    (*delegate).into(),
+                    sha1.as_deref().into(),
+                    sha256.as_deref().into(),
+                ]
+            });
+            Table::new(COLUMNS, rows)
+        };
+        let set = |from: &str| {
+            COLUMNS
+                .split(", ")
+                .skip(2)
+                .map(|column| format!("{column} = {from}.{column}"))
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        // Nearly always the rows are there, and an update is cheaper than an insert that conflicts.
+        let mut stored = 0;
+        if !matches!(job.kind, JobKind::Registered | JobKind::ManyRegistered) {
+            let sql = format!(
+                "UPDATE responses AS r SET {} FROM b
+                 WHERE r.issuer_id = b.issuer_id AND r.serial = b.serial AND r.version <= b.version",
+                set("b")
+            );
+            stored = tx.run_with(table(), &sql, &[]).await?;
+        }
+        if stored < batch.signed.len() as u64 {
+            let sql = format!(
+                "INSERT INTO responses ({COLUMNS}) SELECT * FROM b WHERE TRUE
+                 ON CONFLICT (issuer_id, serial) DO UPDATE SET {} WHERE responses.version <= excluded.version",
+                set("excluded")
+            );
+            stored = tx.run_with(table(), &sql, &[]).await?;
+        }
 
         // The expiry is read again, since it may have been extended and signed for meanwhile.
         let sql = "DELETE FROM responses WHERE (issuer_id, serial) IN (

@@ -140,6 +140,16 @@ impl Store {
             if plan.changed().next().is_none() {
                 return Ok(applied);
             }
+            // New rows cannot be locked anyway, so a plan of nothing else need not be made again.
+            if plan.changed().all(|(_, draft)| draft.stored.is_none())
+                && reports.iter().all(|report| report.certificate().is_none())
+            {
+                let mut tx = self.db.write().await?;
+                match plan.carry_out(&mut tx, actor, now).await {
+                    Err(StoreError::Conflict) => {}
+                    written => return tx.finish(written.map(|()| applied)?).await,
+                }
+            }
         }
         let mut conflicts = 0;
         loop {
@@ -176,14 +186,7 @@ pub(crate) async fn apply_in(
     now: Timestamp,
 ) -> Result<Vec<Applied>> {
     let (plan, applied) = Plan::make(tx, issuer, reports, &actor.owner, now).await?;
-    if actor.metered {
-        tallies::charge(tx, issuer, &actor.name, plan.revoked, now).await?;
-    }
-    plan.write_records(tx).await?;
-    plan.write_details(tx).await?;
-    audit::write(tx, actor, &plan.notes, now).await?;
-    plan.announce(tx, now).await?;
-    Ok(applied)
+    plan.carry_out(tx, actor, now).await.map(|()| applied)
 }
 
 async fn blocked_keys(
@@ -320,6 +323,16 @@ impl<'a> Plan<'a> {
 
     fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {
         self.drafts.iter().filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
+    }
+
+    async fn carry_out(&self, tx: &mut Tx<'_>, actor: &Actor, now: Timestamp) -> Result<()> {
+        if actor.metered {
+            tallies::charge(tx, self.issuer, &actor.name, self.revoked, now).await?;
+        }
+        self.write_records(tx).await?;
+        self.write_details(tx).await?;
+        audit::write(tx, actor, &self.notes, now).await?;
+        self.announce(tx, now).await
     }
 
     async fn write_records(&self, tx: &mut Tx<'_>) -> Result<()> {

@@ -1,5 +1,7 @@
 //! What the responder puts on the wire (RFC 5019 §5, §6; RFC 9110).
 
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
 use std::time::UNIX_EPOCH;
 
 use recant_e2e::{Answer, Asker, Reply, Said, Server, Site, exchange, get, post, unix_now};
@@ -118,6 +120,62 @@ fn documents_have_their_routes_and_types() {
     assert!(fetch("/").text().contains("OCSP"));
     assert_eq!([fetch("/favicon.ico").status, fetch("/crl/other.crl").status], [404, 404]);
     assert_eq!(get(&server.listener("admin"), "/healthz").unwrap().status, 200);
+}
+
+/// A header that names no version of the answer changes nothing, but sends the request through hyper.
+#[test]
+fn plain_requests_get_byte_for_byte_what_hyper_would_send() {
+    let (_site, server, asker) = serving();
+    let (mut random, address) = (fastrand::Rng::with_seed(2), server.address());
+    let send = |pieces: &[Vec<u8>]| {
+        let (mut stream, mut reply) = (TcpStream::connect(&address).unwrap(), Vec::new());
+        stream.set_nodelay(true).unwrap();
+        pieces.iter().for_each(|piece| drop(stream.write_all(piece)));
+        let _ = stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_end(&mut reply));
+        let lines = reply.split(|byte| *byte == b'\n').filter(|line| !line.starts_with(b"Date: "));
+        lines.map(|line| line.escape_ascii().to_string()).collect::<Vec<_>>()
+    };
+    let headers = [
+        "Host: a",
+        "Connection: close",
+        "connection: Keep-Alive",
+        "Accept: */*",
+        "Content-Length: 0",
+        "Content-Length: +3",
+        "Upgrade: h2c",
+    ];
+    for _ in 0..400 {
+        let (mut plain, mut forced) = (Vec::new(), Vec::new());
+        for _ in 0..random.usize(1..3) {
+            let (serial, version) = (random.u64(1..5), random.choice(["1.0", "1.1", "1.1"]).unwrap());
+            let (start, body) = match random.u8(..6) {
+                0 | 1 => (format!("GET /{} HTTP/{version}", asker.base64(serial)), Vec::new()),
+                2 => (
+                    format!(
+                        "GET {} HTTP/{version}",
+                        random.choice(["/", "/x", "/crl/ca.crl", "/M?a"]).unwrap()
+                    ),
+                    Vec::new(),
+                ),
+                kind => {
+                    let body = asker.request(serial)[usize::from(kind == 3)..].to_vec();
+                    (format!("POST /ocsp HTTP/{version}\r\nContent-Length: {}", body.len()), body)
+                }
+            };
+            let more: String =
+                (0..random.usize(..3)).map(|_| format!("\r\n{}", random.choice(headers).unwrap())).collect();
+            plain.extend([format!("{start}{more}\r\n\r\n").into_bytes(), body.clone()]);
+            forced.extend([format!("{start}{more}\r\nIf-None-Match: \"x\"\r\n\r\n").into_bytes(), body]);
+        }
+        // Sent whole, so that a server that closes early has no unread bytes to answer with a reset.
+        assert_eq!(send(&[plain.concat()]), send(&[forced.concat()]), "{}", plain.concat().escape_ascii());
+    }
+    let request = asker.request(1);
+    let head = format!("POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n", request.len()).into_bytes();
+    assert_eq!(
+        send(&[head.clone(), request[..9].to_vec(), request[9..].to_vec()]),
+        send(&[[head, request].concat()])
+    );
 }
 
 #[test]

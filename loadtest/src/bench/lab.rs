@@ -17,7 +17,7 @@ use crate::population::{Population, read_certificate};
 use crate::seed::{self, Form, KeyType};
 
 /// Durable, and sized as for a small production server.
-const POSTGRES: &str = "shared_buffers = 2GB\nmax_wal_size = 8GB\nwal_buffers = 64MB";
+const POSTGRES: &str = "shared_buffers = 2GB\nmin_wal_size = 4GB\nmax_wal_size = 8GB\ncheckpoint_timeout = 30min\nwal_buffers = 64MB";
 
 pub struct Lab<'a> {
     pub args: &'a Args,

@@ -70,6 +70,13 @@ pub struct Args {
     out: PathBuf,
 }
 
+/// Processor time in all, and what a virtual machine's host took from it, which spoils any figure.
+fn ticks() -> Result<[f64; 2]> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+    Ok([ticks.iter().sum(), ticks[7]])
+}
+
 pub fn run(args: Args) -> Result<()> {
     std::fs::create_dir_all(&args.out).with_context(|| format!("cannot make {}", args.out.display()))?;
     let (lab, mut figures) = (Lab::new(&args)?, Figures::default());
@@ -86,7 +93,11 @@ pub fn run(args: Args) -> Result<()> {
             Scenario::Mass => mass::measure,
             Scenario::Crl => crl::measure,
         };
+        let before = ticks()?;
         measure(&lab, &mut figures)?;
+        let [all, stolen] =
+            std::array::from_fn(|index| ticks().map_or(0.0, |after| after[index] - before[index]));
+        figures.add("Processor time withheld by the host", "this machine", 100.0 * stolen / all, "%");
         // After each, so that a failure or an interruption keeps what came before.
         report::write(&args, &figures)?;
     }

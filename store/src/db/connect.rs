@@ -37,6 +37,7 @@ impl Pool {
             .synchronous(SqliteSynchronous::Full)
             .busy_timeout(self.options.timeout)
             .row_buffer_size(2 * crate::BATCH)
+            .statement_cache_capacity(32)
             .pragma("cache_size", "-8192")
             .pragma("temp_store", "memory")
             .pragma("wal_autocheckpoint", "8192")

@@ -85,7 +85,7 @@ impl Connection {
             }
             Self::Sqlite(connection) => {
                 // A statement with a table has a text of its own for each size, and is large.
-                let keep = table.as_ref().is_none_or(|table| table.len() == 1);
+                let keep = table.as_ref().is_none_or(|table| [1, crate::BATCH].contains(&table.len()));
                 let (sql, args) = value::for_sqlite(table, sql, args).map_err(sqlx::Error::Encode)?;
                 let mut results =
                     connection.fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(keep));
