@@ -1,14 +1,36 @@
 //! What every command starts from: the configuration, the database and its issuers.
 
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use recant_pki::IssuerName;
 use recant_responder::Location;
-use recant_service::now;
+use recant_service::{Backoff, now};
 use recant_settings::ConfigFile;
-use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store};
+use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store, StoreError};
 
 use crate::config::{Config, IssuerConfig};
 use crate::exit::usage;
+
+/// How long this process waits for its database at the start.
+pub static PATIENCE: OnceLock<Duration> = OnceLock::new();
+
+async fn reach(store: &Store, migrate: bool) -> Result<(), StoreError> {
+    let (began, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_secs(3)));
+    loop {
+        match if migrate { store.migrate().await } else { store.check_schema().await } {
+            Err(error @ (StoreError::SchemaTooNew { .. } | StoreError::Migration(_))) => return Err(error),
+            Err(error) if PATIENCE.get().is_some_and(|patience| began.elapsed() < *patience) => {
+                if backoff.is_news() {
+                    tracing::warn!(%error, "waiting for the database");
+                }
+                backoff.wait().await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
 
 pub struct Context {
     pub location: Location,
@@ -29,7 +51,7 @@ impl Context {
     /// The database as it is.
     pub async fn open(&self, access: Access) -> Result<Store> {
         let store = Store::new(self.database()?, access);
-        store.check_schema().await?;
+        reach(&store, false).await?;
         Ok(store)
     }
 
@@ -43,7 +65,7 @@ impl Context {
             url,
             Options { connections: recant_refresher::Refresher::connections(), ..access.into() },
         );
-        if creates { store.migrate().await } else { store.check_schema().await }?;
+        reach(&store, creates).await?;
         Ok(store)
     }
 

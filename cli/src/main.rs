@@ -32,11 +32,22 @@ struct Cli {
     location: Location,
     #[command(flatten)]
     log: LogArgs,
+    /// Keep trying for this long if the database is not there, or not yet migrated
+    #[arg(
+        long,
+        global = true,
+        env = "RECANT_WAIT_FOR_DATABASE",
+        value_name = "DURATION",
+        help_heading = "Configuration"
+    )]
+    wait_for_database: Option<recant_settings::Seconds>,
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.log.install();
+    let _ = context::PATIENCE
+        .set(cli.wait_for_database.map(recant_settings::Seconds::duration).unwrap_or_default());
     match cli.command.run(cli.location) {
         Ok(done) => done.into(),
         // `recant list | head` is not a failure.

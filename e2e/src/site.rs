@@ -65,6 +65,7 @@ impl Site {
         shell.args(["-eo", "pipefail", "-c", script]).current_dir(&self.folder).stdin(Stdio::null());
         shell.env("PATH", format!("{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa", venv.display()));
         shell.env("RECANT_DATABASE", &self.database).env("EASYRSA_BATCH", "1").env("no_proxy", "*");
+        shell.env("DEPLOY", repository().join("deploy"));
         for listener in ["RESPONDER", "RESPONDER_ADMIN", "REFRESHER_ADMIN", "API", "API_ADMIN"] {
             shell.env(format!("RECANT_{listener}_LISTEN"), "127.0.0.1:0");
         }

@@ -51,7 +51,11 @@ pub struct Responder {
 }
 
 impl Responder {
-    pub fn new(database: DatabaseUrl, settings: Settings) -> Arc<Self> {
+    pub fn new(database: DatabaseUrl, mut settings: Settings) -> Arc<Self> {
+        if settings.memory_limit.0 > 0 {
+            // The other half is for CRLs and connections.
+            settings.cache_size.0 = settings.memory_limit.0 / 2;
+        }
         let connections = settings.lookup_connections.get() + BACKGROUND_CONNECTIONS;
         Arc::new(Self {
             store: Store::new(
@@ -71,6 +75,8 @@ impl Responder {
     /// Serves until `stopping`, and then for as long as `drain` says.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, stopping: CancellationToken) {
         metrics::start();
+        let threads = tokio::runtime::Handle::current().metrics().num_workers();
+        tracing::info!(cache_size = %self.settings.cache_size, threads, "serving");
         let mut background = JoinSet::new();
         background.spawn(self.clone().follow_changes());
         background.spawn(self.clone().load_crls());

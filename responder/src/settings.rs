@@ -47,6 +47,8 @@ settings! {
     max_staleness: Limit = "6h", "RECANT_RESPONDER_MAX_STALENESS", "DURATION";
     /// Memory for cached answers
     cache_size: Size = "256MiB", "RECANT_RESPONDER_CACHE_SIZE", "SIZE";
+    /// The memory that the process may have. If it is set, half of it takes the place of cache_size
+    memory_limit: Size = "0", "RECANT_RESPONDER_MEMORY_LIMIT", "SIZE";
     /// Client connections at once; more wait their turn
     max_connections: NonZeroUsize = "10000", "RECANT_RESPONDER_MAX_CONNECTIONS", "N";
     /// Database connections for answers that are not cached

@@ -24,12 +24,23 @@ pub fn spawn(listener: TcpListener, parts: Vec<Arc<dyn Part>>, stopping: Cancell
     let version = crate::metrics::gauge("recant_build_info", "Always 1.", &["version"]);
     version.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1.0);
     let parts = Arc::new(parts);
+    tokio::spawn(tell_systemd(parts.clone(), stopping.clone()));
     let handle = move |request: hyper::Request<_>| {
         std::future::ready(respond(request.uri().path(), &parts, stopping.is_cancelled()))
     };
     tokio::spawn(http::serve(listener, 256, CancellationToken::new(), move |stream, _, stop| {
         http::converse(stream, Patience::PUBLIC, handle.clone(), stop)
     }));
+}
+
+/// Does nothing unless systemd has asked to be told.
+async fn tell_systemd(parts: Arc<Vec<Arc<dyn Part>>>, stopping: CancellationToken) {
+    while parts.iter().any(|part| part.unready().is_some()) {
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    }
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+    stopping.cancelled().await;
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
 }
 
 fn respond(path: &str, parts: &[Arc<dyn Part>], stopping: bool) -> Reply {

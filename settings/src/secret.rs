@@ -13,6 +13,8 @@ pub enum Secret {
     Plain(Zeroizing<String>),
     Env(String),
     File(PathBuf),
+    /// A file in `$CREDENTIALS_DIRECTORY`, where systemd puts a unit's credentials.
+    Credential(String),
     /// A shell command that prints the value.
     Exec(String),
 }
@@ -39,6 +41,11 @@ impl Secret {
                 let path = folder.join(path);
                 std::fs::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))?
             }
+            Self::Credential(name) => {
+                const FOLDER: &str = "CREDENTIALS_DIRECTORY";
+                let folder = std::env::var_os(FOLDER).ok_or_else(|| SecretError::Unset(FOLDER.into()))?;
+                return Self::File(name.into()).bytes(Path::new(&folder));
+            }
             Self::Exec(command) => {
                 let mut shell = Command::new("sh");
                 shell.args(["-c", command]).current_dir(Path::new(".").join(folder)).stderr(Stdio::inherit());
@@ -58,7 +65,7 @@ impl Secret {
         let text = recant_pki::text::decode(&bytes);
         Ok(Zeroizing::new(match self {
             Self::Plain(_) | Self::Env(_) => text.into_owned(),
-            Self::File(_) | Self::Exec(_) => text.lines().next().unwrap_or_default().to_owned(),
+            _ => text.lines().next().unwrap_or_default().to_owned(),
         }))
     }
 
@@ -78,6 +85,7 @@ impl FromStr for Secret {
         Ok(match text.split_once(':') {
             Some(("env", name)) => Self::Env(name.into()),
             Some(("file", path)) => Self::File(path.into()),
+            Some(("credential", name)) => Self::Credential(name.into()),
             Some(("exec", command)) => Self::Exec(command.into()),
             _ => Self::Plain(Zeroizing::new(text.into())),
         })
@@ -91,6 +99,7 @@ impl fmt::Display for Secret {
             Self::Plain(_) => f.write_str("(hidden)"),
             Self::Env(name) => write!(f, "env:{name}"),
             Self::File(path) => write!(f, "file:{}", path.display()),
+            Self::Credential(name) => write!(f, "credential:{name}"),
             Self::Exec(_) => f.write_str("exec:(hidden)"),
         }
     }

@@ -82,7 +82,7 @@ impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let exact = [(30, "GiB"), (20, "MiB"), (10, "KiB")]
             .into_iter()
-            .find(|(bits, _)| self.0.trailing_zeros() >= *bits);
+            .find(|(bits, _)| self.0 > 0 && self.0.trailing_zeros() >= *bits);
         let (bits, unit) = exact.unwrap_or((0, "B"));
         write!(f, "{}{unit}", self.0 >> bits)
     }

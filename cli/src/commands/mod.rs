@@ -4,6 +4,7 @@ mod api;
 mod audit;
 mod config;
 mod demo;
+mod generate;
 mod import;
 mod init;
 mod issuer;
@@ -68,12 +69,16 @@ pub enum Command {
     /// List, rename or retire issuers
     #[command(subcommand)]
     Issuer(issuer::Command),
+    /// Make man pages or shell completions
+    #[command(subcommand)]
+    Generate(generate::Command),
 }
 
 impl Command {
     pub fn run(self, location: Location) -> Result<Done> {
         let context = || Context::load(location.clone());
         match self {
+            Self::Generate(command) => generate::run(command),
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args, &location),
             Self::Run(args) => run::run(args, &location),

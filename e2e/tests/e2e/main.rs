@@ -4,9 +4,11 @@
 mod access;
 mod api;
 mod bulks;
+mod chart;
 mod commands;
 mod console;
 mod crls;
+mod deploy;
 mod http;
 mod keys;
 mod limits;

@@ -1,0 +1,93 @@
+{{- define "recant.refresherConfig" -}}
+[refresher]
+admin_listen = "0.0.0.0:9889"
+{{- range .Values.issuers }}
+{{- $files := printf "/keys/%s" .name }}
+
+[[issuer]]
+name = "{{ .name }}"
+cert = "{{ $files }}/ca.pem"
+{{- if dig "hasKey" true . }}
+key = "{{ $files }}/ca.key"
+{{- end }}
+{{- include "recant.toml" .settings }}
+[issuer.ocsp]
+{{- if .delegateSecret }}
+signer_cert = "{{ $files }}/ocsp.pem"
+signer_key = "{{ $files }}/ocsp.key"
+{{- end }}
+{{- include "recant.toml" .ocsp }}
+[issuer.crl]
+{{- include "recant.toml" .crl }}
+{{- range .sources }}
+[[issuer.source]]
+{{- include "recant.toml" . }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "recant.refresherPod" -}}
+{{- $part := list . "refresher" }}
+{{- $values := .Values.refresher }}
+{{- $watches := eq $values.kind "Deployment" -}}
+metadata:
+  labels: {{- include "recant.selector" $part | nindent 4 }}
+  annotations:
+    checksum/config: {{ include "recant.refresherConfig" . | sha256sum | quote }}
+spec:
+  {{- include "recant.pod" $part | nindent 2 }}
+  {{- if $watches }}
+  {{- include "recant.spread" $part | nindent 2 }}
+  {{- else }}
+  restartPolicy: Never
+  {{- end }}
+  affinity: {{ toJson $values.affinity }}
+  tolerations: {{ toJson $values.tolerations }}
+  containers:
+    - name: refresher
+      image: {{ .Values.images.recant | quote }}
+      command: [recant, refresh, {{ if $watches }}--watch, {{ end }}--config=/config/recant.toml, --wait-for-database=10m]
+      env:
+        {{- include "recant.env" $part | nindent 8 }}
+        {{- range $values.env }}
+        - {{ toJson . }}
+        {{- end }}
+      {{- if $watches }}
+      ports:
+        - { name: admin, containerPort: 9889 }
+      {{- include "recant.probes" 1800 | nindent 6 }}
+      {{- end }}
+      resources: {{ toJson $values.resources }}
+      {{- include "recant.container" . | nindent 6 }}
+      volumeMounts:
+        - { name: config, mountPath: /config, readOnly: true }
+        - { name: keys, mountPath: /keys, readOnly: true }
+        {{- range $values.volumeMounts }}
+        - {{ toJson . }}
+        {{- end }}
+  volumes:
+    - { name: config, configMap: { name: {{ .Release.Name }}-refresher } }
+    - name: keys
+      projected:
+        defaultMode: 288 # 0440
+        sources:
+          {{- range .Values.issuers }}
+          - secret:
+              name: {{ .secret | quote }}
+              items:
+                - { key: tls.crt, path: {{ .name }}/ca.pem }
+                {{- if dig "hasKey" true . }}
+                - { key: tls.key, path: {{ .name }}/ca.key }
+                {{- end }}
+          {{- if .delegateSecret }}
+          - secret:
+              name: {{ .delegateSecret | quote }}
+              items:
+                - { key: tls.crt, path: {{ .name }}/ocsp.pem }
+                - { key: tls.key, path: {{ .name }}/ocsp.key }
+          {{- end }}
+          {{- end }}
+    {{- range $values.volumes }}
+    - {{ toJson . }}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,163 @@
+//! The files in `deploy/`, but for the chart.
+
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
+
+use recant_e2e::{Answer, Said, Site, get};
+use recant_testkit::{free_port, repository, until};
+
+fn deployed(path: &str) -> String {
+    std::fs::read_to_string(repository().join("deploy").join(path)).unwrap()
+}
+
+#[test]
+fn systemd_accepts_the_units_and_rates_them_hardened() {
+    let site = Site::on_sqlite();
+    let ran = site.ok("cp -r $DEPLOY/systemd units; sed -i \"s|/usr/bin/|$(dirname $(which recant))/|\" units/*.service
+        systemd-analyze verify units/*.service units/*.timer
+        for unit in units/*.service; do systemd-analyze security --offline=true --threshold=20 $unit | tail -n 1; done");
+    assert_eq!(ran.stdout.matches("OK").count(), 5, "{}", ran.stdout);
+    // It also remarks on the units of the machine that it runs on.
+    assert!(!ran.stderr.contains("recant"), "{}", ran.stderr);
+    assert_eq!(
+        site.ok("cd units; grep -l ca.key *.service | xargs").stdout,
+        "recant-all-in-one.service recant-refresh.service recant-refresher.service\n"
+    );
+}
+
+#[test]
+fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready() {
+    let site = Site::on_postgres();
+    site.write("etc/secrets/ca.key", site.ca("ca").key_pem);
+    site.write(
+        "etc/recant.toml",
+        deployed("recant.toml").replace("/var/lib/recant", site.path("etc").to_str().unwrap()),
+    );
+    site.ok("cp ca.pem etc/");
+    site.with_roles();
+    for role in ["responder", "refresher", "api"] {
+        site.write(&format!("etc/secrets/{role}.url"), site.as_role(role) + "\n");
+    }
+    for name in ["refresh", "refresher", "responder", "api", "all-in-one"] {
+        let unit = deployed(&format!("systemd/recant-{name}.service"))
+            .replace("/etc/recant", "etc")
+            .replace("/usr/bin/", "");
+        let values = |key: &str| unit.lines().filter_map(|line| line.strip_prefix(key)).collect::<Vec<_>>();
+        for (id, file) in values("LoadCredential=").iter().filter_map(|value| value.split_once(':')) {
+            site.write(&format!("{name}/{id}"), site.read(file));
+        }
+        let (environment, start) = (values("Environment=").join(" "), values("ExecStart=")[0]);
+        let command = format!(
+            "env -u RECANT_DATABASE CREDENTIALS_DIRECTORY={name} NOTIFY_SOCKET=$PWD/{name}.socket {environment} {start}"
+        );
+        if values("Type=") == ["oneshot"] {
+            site.ok(&command).says("1 CRL");
+            continue;
+        }
+        let (systemd, mut message) =
+            (UnixDatagram::bind(site.path(&format!("{name}.socket"))).unwrap(), [0; 7]);
+        systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let server = site.start(&command);
+        systemd.recv(&mut message).unwrap();
+        assert_eq!((&message, get(&server.listener("admin"), "/readyz").unwrap().status), (b"READY=1", 200));
+    }
+}
+
+#[test]
+fn the_container_file_lints_and_only_composes_refresher_has_the_key() {
+    let site = Site::on_sqlite();
+    site.ok(
+        "hadolint $DEPLOY/container/Containerfile; recant config show --config $DEPLOY/container/recant.toml",
+    );
+    let compose = site.json("python -c 'import json, sys, yaml; json.dump(yaml.safe_load(sys.stdin), sys.stdout)' < $DEPLOY/container/compose.yaml");
+    let services = compose["services"].as_object().unwrap();
+    let holders: Vec<_> = services
+        .iter()
+        .filter(|(_, service)| service.get("secrets").is_some())
+        .map(|(name, _)| name)
+        .collect();
+    assert_eq!(holders, ["refresher"]);
+    for words in services.values().filter_map(|service| service["command"].as_array()) {
+        site.ok(&format!(
+            "recant {} --help",
+            words.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+        ));
+    }
+}
+
+#[test]
+fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
+    let site = Site::on_sqlite();
+    site.ok("promtool test rules $DEPLOY/prometheus/alerts_test.yml").says("SUCCESS");
+    let (alerts, runbook) = (deployed("prometheus/alerts.yml"), deployed("../docs/monitoring.md"));
+    for name in alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
+        assert_eq!(
+            deployed("prometheus/alerts_test.yml").matches(&format!("alertname: {name}\n")).count(),
+            2,
+            "{name}"
+        );
+        assert!(runbook.contains(&format!("### {name}\n")), "{name}");
+    }
+
+    let dashboard: serde_json::Value = serde_json::from_str(&deployed("grafana/dashboard.json")).unwrap();
+    let rule = |panel: &serde_json::Value| serde_json::json!({ "record": "panel", "expr": panel["targets"][0]["expr"] });
+    let rules: Vec<_> = dashboard["panels"].as_array().unwrap().iter().map(rule).collect();
+    let panels = serde_json::json!({ "groups": [{ "name": "panels", "rules": rules }] }).to_string();
+    site.write("panels.yml", panels.replace("$__rate_interval", "5m"));
+    site.ok("promtool check rules --lint=none panels.yml");
+
+    // A bad line and an unknown serial, so that the metrics of errors and refusals exist.
+    site.configured(1, "");
+    site.ok("echo nonsense >> index.txt");
+    let server = site.serve("recant run");
+    site.asker("ca.pem").until(&server, 9, Said::Unauthorized);
+    let text = alerts + &panels;
+    for name in text
+        .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("recant_"))
+    {
+        until(&format!("{name} is exposed"), || {
+            let page = get(&server.listener("admin"), "/metrics").unwrap().text();
+            page.lines().any(|line| line.split(['{', ' ']).next() == Some(name))
+        });
+    }
+}
+
+#[test]
+fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
+    let site = Site::on_sqlite();
+    site.configured(0, "");
+    let (server, asker, proxy) =
+        (site.serve("recant run --max-age 4s"), site.asker("ca.pem"), format!("127.0.0.1:{}", free_port()));
+    let config = deployed("nginx/recant.conf")
+        .replace("127.0.0.1:8888", &server.address())
+        .replace("listen 80", &format!("listen {proxy}"));
+    let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path scratch;"))
+        .concat();
+    let config = config.replace("/var/cache/nginx/recant", "cache");
+    site.write("nginx.conf", format!("user root; daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; proxy_ignore_client_abort on; {scratch} {config} }}"));
+    let _nginx = site.start("nginx -e stderr -p $PWD -c nginx.conf");
+    until("nginx listens", || get(&proxy, "/").is_ok());
+
+    let serial = 0x01FF_FFFF_FFFF;
+    let path = format!("/{}", asker.base64(serial));
+    assert!(path.contains("//"));
+    let ask = || {
+        let reply = get(&proxy, &path).unwrap();
+        (Answer::read(&reply.body).said, reply.header("x-cache").to_owned())
+    };
+    assert_eq!(
+        [ask(), ask()],
+        [(Said::Unauthorized, "MISS".to_owned()), (Said::Unauthorized, "MISS".to_owned())]
+    );
+    site.write("index.txt", Site::index_line(serial, ""));
+    asker.until(&server, serial, Said::Good);
+    assert_eq!([ask(), ask()], [(Said::Good, "MISS".to_owned()), (Said::Good, "HIT".to_owned())]);
+    site.ok(&format!("recant revoke --serial {serial:X}"));
+    asker.until(&server, serial, Said::Revoked);
+    // nginx counts whole seconds.
+    let expired = recant_e2e::unix_now() + 4 + 1;
+    until("max_age has passed", || recant_e2e::unix_now() > expired);
+    assert_eq!(ask().0, Said::Revoked);
+}
