@@ -108,12 +108,7 @@ impl Api {
                 }
             }
         });
-        let following = async {
-            match &self.tls {
-                Some(tls) => tls.follow_files().await,
-                None => std::future::pending().await,
-            }
-        };
+        let following = Tls::follow_any(self.tls.as_deref());
         tokio::select! { () = serving => {}, _ = following => {}, _ = store.keep_finishing_bulks() => {} }
     }
 }

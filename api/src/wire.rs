@@ -165,6 +165,9 @@ pub struct Revoke {
     pub at: Option<Timestamp>,
     #[schema(max_length = 1000)]
     pub comment: Option<String>,
+    /// When its key is believed to have been compromised, for the CRL's invalidity date.
+    #[schema(value_type = Option<TimeText>)]
+    pub invalid_since: Option<Timestamp>,
     /// The certificate in PEM, to register it if it is not on record.
     pub certificate: Option<String>,
     /// Revoke the serial even if it is not on record.
@@ -415,7 +418,9 @@ pub struct AuditEntry {
 }
 
 impl AuditEntry {
-    pub const ACTIONS: [&str; 12] = [
+    pub const ACTIONS: [&str; 14] = [
+        "delegate_add",
+        "delegate_retire",
         "register",
         "revoke",
         "hold",

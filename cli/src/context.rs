@@ -91,7 +91,27 @@ impl Context {
 }
 
 pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
-    Ok(store.register_issuer(&config.name, &config.certificate()?, &config.policy(), now()).await?)
+    let (policy, name) = (config.policy(), &config.name);
+    let issuer = store.register_issuer(name, &config.certificate()?, &policy, now()).await?;
+    let (old, new) = (&issuer.policy.crl, &policy.crl);
+    if (old.shards, &old.base_url) != (new.shards, &new.base_url) && old.shards.max(new.shards) > 0 {
+        let served = if old.shards == 0 || old.base_url == new.base_url { new.shards } else { 0 };
+        let (beyond, unknown) = store.beyond_shards(issuer.id, served, now()).await?;
+        let unknown = if old.shards > 0 { unknown } else { 0 };
+        if beyond + unknown > 0 {
+            return Err(usage!(
+                "issuer \"{name}\": changing shards or base_url would strand unexpired certificates: {beyond} name a shard that would not exist, \
+                 and {unknown} may be on any, since only their serial is on record\n  help: keep shards = {} and base_url as they were; importing certificates settles where they are",
+                old.shards
+            ));
+        }
+    }
+    if policy.webpki && !issuer.policy.webpki && store.counts(issuer.id, now()).await?.held > 0 {
+        return Err(usage!(
+            "issuer \"{name}\": under the webpki profile no certificate may be on hold (BR §4.9.13)\n  help: release or revoke those of `recant list --status held`"
+        ));
+    }
+    Ok(issuer)
 }
 
 /// An issuer, as the store or the API describes it.

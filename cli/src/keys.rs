@@ -48,6 +48,9 @@ impl Keyring {
                 .ok()
         };
         let own = config.key.as_ref().and_then(|key| keep(self.own(config, ca, key)));
+        if config.ocsp.delegate.is_some() && config.key.is_none() {
+            keep(Err("delegate = \"auto\" needs the CA's key".into()));
+        }
         let ocsp = match config.ocsp.signer_cert.as_ref().zip(config.ocsp.signer_key.as_ref()) {
             Some((certificate, key)) => keep(self.delegate(config, ca, certificate, key)),
             None => own.clone(),
@@ -67,12 +70,15 @@ impl Keyring {
     }
 
     fn own(&mut self, config: &IssuerConfig, ca: &Certificate, key: &Secret) -> Result<Signer, String> {
-        let opened = self.open(key, config.key_password.as_ref(), &config.folder)?;
-        Signer::ca(ca.clone(), opened, now())
-            .map_err(|error| explain(error, "CA", &config.cert, &describe(key, &config.folder)))
+        let opened = self.open(key, config.key_password.as_ref(), config, ca)?;
+        let signer = Signer::ca(ca.clone(), opened, now());
+        permitted(
+            config,
+            signer.map_err(|error| explain(error, "CA", &config.cert, &describe(key, &config.folder)))?,
+        )
     }
 
-    fn delegate(
+    pub fn delegate(
         &mut self,
         config: &IssuerConfig,
         ca: &Certificate,
@@ -83,24 +89,46 @@ impl Keyring {
         let certificate =
             Certificate::first_in(&file).map_err(|error| format!("{}: {error}", path.display()))?;
         let password = config.ocsp.signer_key_password.as_ref().or(config.key_password.as_ref());
-        let opened = self.open(key, password, &config.folder)?;
-        Signer::delegate(ca, certificate, opened, now())
-            .map_err(|error| explain(error, "delegate", path, &describe(key, &config.folder)))
+        let opened = self.open(key, password, config, &certificate)?;
+        let signer = Signer::delegate(ca, certificate, opened, now());
+        permitted(
+            config,
+            signer.map_err(|error| explain(error, "delegate", path, &describe(key, &config.folder)))?,
+        )
     }
 
-    fn open(&mut self, key: &Secret, password: Option<&Secret>, folder: &Path) -> Result<Key, String> {
+    fn open(
+        &mut self,
+        key: &Secret,
+        password: Option<&Secret>,
+        config: &IssuerConfig,
+        of: &Certificate,
+    ) -> Result<Key, String> {
+        let folder = &config.folder;
         let name = describe(key, folder);
         let file = key.bytes(folder).map_err(|error| format!("the key: {error}"))?;
-        let mut opened = Key::from_file(&file, self.typed.get(&name).map(|typed| typed.as_str()));
+        let uri = str::from_utf8(&file).ok().map(str::trim).filter(|text| text.starts_with("pkcs11:"));
+        // The query of a URI may hold the PIN.
+        let name = uri
+            .and_then(|uri| {
+                uri.split(['?', ';']).find(|part| part.contains("object=") || part.contains("id="))
+            })
+            .map_or(name, |part| format!("the token ({part})"));
+        let read = |password: Option<&str>| match uri {
+            Some(uri) => Key::from_token(uri, password, of.key().kind),
+            None => Key::from_file(&file, password),
+        };
+        let mut opened = read(self.typed.get(&name).map(|typed| typed.as_str()));
         let locked = |opened: &Result<Key, KeyError>| {
             matches!(opened, Err(KeyError::NeedsPassword | KeyError::WrongPassword))
         };
         if let Some(password) = password.filter(|_| locked(&opened)) {
             let password =
                 password.text(folder).map_err(|error| format!("the password for {name}: {error}"))?;
-            opened = Key::from_file(&file, Some(&password));
+            opened = read(Some(&password));
         }
-        for _ in 0..3 {
+        // A token counts wrong PINs.
+        for _ in 0..if uri.is_some() { 1 } else { 3 } {
             if !(locked(&opened) && password.is_none() && self.may_ask) {
                 break;
             }
@@ -109,7 +137,7 @@ impl Keyring {
             let typed = Zeroizing::new(
                 typed.map_err(|error| format!("cannot ask for the password of {name}: {error}"))?,
             );
-            opened = Key::from_file(&file, Some(&typed));
+            opened = read(Some(&typed));
             self.typed.insert(name.clone(), typed);
         }
         let help = if locked(&opened) {
@@ -117,7 +145,16 @@ impl Keyring {
         } else {
             ""
         };
-        opened.map_err(|error| format!("cannot use the key in {name}: {error}{help}"))
+        opened
+            .map(|key| if config.rsa_pss { key.with_pss() } else { key })
+            .map_err(|error| format!("cannot use the key in {name}: {error}{help}"))
+    }
+}
+
+fn permitted(config: &IssuerConfig, signer: Signer) -> Result<Signer, String> {
+    match recant_pki::webpki::check_signer(signer.certificate(), signer.is_delegate()) {
+        Err(rule) if config.policy().webpki => Err(format!("under the webpki profile, {rule}")),
+        _ => Ok(signer),
     }
 }
 

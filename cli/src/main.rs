@@ -9,6 +9,7 @@ mod keys;
 mod signing;
 mod target;
 mod terminal;
+mod watched;
 
 use std::process::ExitCode;
 

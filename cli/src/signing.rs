@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use recant_pki::IssuerName;
-use recant_refresher::{Assignment, Refresher};
+use recant_refresher::{Assignment, Bucket, LiveSigner, Outlets, Refresher};
 use recant_service::{metrics, now};
+use recant_settings::Secret;
 use recant_sources::{Follower, PassError, Source};
-use recant_store::{RefreshOutcome, Store, StoreError};
+use recant_store::{Issuer, IssuerId, RefreshOutcome, Store, StoreError};
 use tokio::signal::unix::Signal;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -18,6 +19,7 @@ use crate::context::{self, Context};
 use crate::exit::usage;
 use crate::keys::{Keyring, Signers};
 use crate::terminal;
+use crate::watched::Watched;
 
 /// The configured issuers with their certificates read and their keys opened. No database yet:
 /// a wrong key must not leave an issuer's name bound to a certificate given by mistake.
@@ -30,6 +32,7 @@ pub struct Opened {
 pub struct Signing {
     pub refresher: Arc<Refresher>,
     followers: Vec<Follower>,
+    watched: Watched,
     /// The issuers that are not fully working.
     pub troubled: BTreeSet<IssuerName>,
 }
@@ -73,7 +76,8 @@ impl Opened {
         let mut troubled: BTreeSet<_> = self.problems.iter().map(|(issuer, _)| issuer.clone()).collect();
         let (mut assignments, mut followers, mut refused) =
             (Vec::<Assignment>::new(), Vec::new(), Vec::new());
-        for (config, Signers { ocsp, crl, problems }) in self.issuers {
+        let (mut watched, mut kin) = (Vec::new(), Vec::new());
+        for (config, Signers { ocsp, crl, mut problems }) in self.issuers {
             let issuer = match context::register(store, &config).await {
                 Ok(issuer) if assignments.iter().any(|other| other.issuer.id == issuer.id) => {
                     Err(usage!("the issuer \"{}\" is configured twice", issuer.name))
@@ -116,14 +120,29 @@ impl Opened {
                     .into_iter()
                     .map(|source| Follower::new(source, issuer.clone(), store.clone(), context::host())),
             );
+            let outlets = outlets(&config, context).unwrap_or_else(|(outlets, problem)| {
+                tracing::error!(issuer = %issuer.name, "{problem}");
+                problems.push(problem);
+                *outlets
+            });
+            watched.extend(config.signer_files());
+            kin.push(config.crl.also_lists.clone());
+            let (auto, live_validity) = (config.auto_delegate(), config.ocsp.live_validity.0.into());
             assignments.push(Assignment {
                 issuer,
                 policy: config.policy(),
                 ocsp,
+                auto,
+                live_validity,
                 crl,
-                crl_files: config.crl.out,
+                also_lists: Vec::new(),
+                outlets,
                 problems,
             });
+        }
+        let known = store.issuers().await?;
+        for (assignment, names) in assignments.iter_mut().zip(kin) {
+            assignment.also_lists = namesakes(&assignment.issuer, &names, &known)?;
         }
         let fatal = refused.pop_if(|_| assignments.is_empty());
         refused.iter().for_each(|error| tracing::error!("{error:#}"));
@@ -136,8 +155,68 @@ impl Opened {
         followers.sort_by_key(|follower| follower.source().format);
         let place = std::path::absolute(context.file.path().unwrap_or(".".as_ref()))?;
         let identity = format!("{}:{}", context::host(), place.display());
-        Ok(Signing { refresher: Refresher::new(store.clone(), assignments, identity), followers, troubled })
+        Ok(Signing {
+            refresher: Refresher::new(store.clone(), assignments, identity),
+            followers,
+            troubled,
+            watched: Watched::new(watched),
+        })
     }
+}
+
+/// A bucket that cannot be set up leaves the other outlets working.
+fn outlets(config: &IssuerConfig, context: &Context) -> Result<Outlets, (Box<Outlets>, String)> {
+    let hook = config.hook.clone().map(|script| (script, config.folder.clone()));
+    let outlets =
+        Outlets { files: config.crl.out.clone(), folder: config.crl.folder.clone(), bucket: None, hook };
+    let Some(s3) = &config.crl.s3 else { return Ok(outlets) };
+    let open = || {
+        let text = |secret: &Option<Secret>| {
+            secret
+                .as_ref()
+                .map(|secret| secret.text(&config.folder))
+                .transpose()
+                .map_err(|error| error.to_string())
+        };
+        let (id, secret) = (text(&s3.access_key)?, text(&s3.secret_key)?);
+        let credentials = id.as_ref().zip(secret.as_ref()).map(|(id, secret)| (id.as_str(), secret.as_str()));
+        Bucket::new(
+            &s3.url,
+            s3.endpoint.as_deref(),
+            s3.region.as_deref(),
+            credentials,
+            context.config.responder.max_age.0,
+        )
+    };
+    match open() {
+        Ok(bucket) => Ok(Outlets { bucket: Some(bucket), ..outlets }),
+        Err(problem) => Err((outlets.into(), format!("[issuer.crl.s3]: {problem}"))),
+    }
+}
+
+/// The issuers that `also_lists` names. A CRL's scope follows the CA's name, not its key (RFC 5280 §5).
+fn namesakes(issuer: &Issuer, names: &[IssuerName], known: &[Issuer]) -> Result<Vec<IssuerId>> {
+    let alike = |other: &&Issuer| {
+        other.id != issuer.id && other.certificate.subject() == issuer.certificate.subject()
+    };
+    let is_named = |other: &Issuer| other.names().any(|name| names.contains(name));
+    for other in known.iter().filter(alike).filter(|other| !is_named(other) && !other.retired) {
+        tracing::warn!(
+            issuer = %issuer.name,
+            "\"{0}\" has the same subject, and a client may check its certificates against this CRL; set also_lists = [\"{0}\"]",
+            other.name
+        );
+    }
+    let id = |name: &IssuerName| {
+        let found = known.iter().filter(alike).find(|other| other.answers_to(name.as_str()));
+        found.map(|other| other.id).ok_or_else(|| {
+            usage!(
+                "issuer \"{}\": also_lists names \"{name}\", which is no other issuer with the same subject",
+                issuer.name
+            )
+        })
+    };
+    names.iter().map(id).collect()
 }
 
 /// Puts on record why issuers got no refresh at all, so that `status` and the alerts show it.
@@ -175,7 +254,7 @@ impl Signing {
         Ok(problems)
     }
 
-    /// Follows the sources and signs until `stop`. At each hangup, `reload` gives the configuration
+    /// Follows the sources and signs until `stop`. At each hangup or renewed certificate, `reload` gives the configuration
     /// afresh; if that breaks anything that was working, the old one stays.
     pub async fn keep_on(
         mut self,
@@ -183,6 +262,7 @@ impl Signing {
         mut keyring: Keyring,
         reload: impl Fn() -> Result<Context>,
         mut hangups: Signal,
+        live: Option<&LiveSigner>,
         stop: CancellationToken,
     ) -> Result<()> {
         keyring.may_ask = false;
@@ -191,6 +271,7 @@ impl Signing {
             for follower in self.followers {
                 tasks.spawn(round.clone().run_until_cancelled_owned(follower.follow()));
             }
+            live.inspect(|live| live.answer_for(self.refresher.live_issuers()));
             let watch = self.refresher.watch(round.clone());
             tasks.spawn(async {
                 watch.await;
@@ -202,7 +283,7 @@ impl Signing {
                                     () = stop.cancelled() => break None,
                 _ = store.keep_finishing_bulks() => {}
                                     Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
-                                    _ = hangups.recv() => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
+                                    () = self.watched.changed_or(&mut hangups) => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
                                         Ok(next) => break Some(next),
                                         Err(error) => {
                                             metrics::count_error("", "reload");

@@ -132,9 +132,17 @@ impl Listing {
             .map(|reply| Self::read(&reply.body))
     }
 
+    /// Waits for the CRL at `path` to be one of which `holds`.
+    #[track_caller]
+    pub fn fetched(server: &Server, path: &str, holds: impl Fn(&Self) -> bool) -> Self {
+        eventually(&format!("{path} is as expected"), || {
+            let reply = get(&server.address(), path).ok().filter(|reply| reply.status == 200)?;
+            Some(Self::read(&reply.body)).filter(&holds)
+        })
+    }
+
     #[track_caller]
     pub fn until(server: &Server, serials: &[u64]) -> Self {
-        let (what, address) = (format!("the CRL lists {serials:?}"), server.address());
-        eventually(&what, || Self::fetch(&address).filter(|crl| crl.entries.keys().eq(serials)))
+        Self::fetched(server, "/crl/ca.crl", |crl| crl.entries.keys().eq(serials))
     }
 }

@@ -50,6 +50,13 @@ impl Server {
         format!("http://{}", self.address())
     }
 
+    /// For a server that is not ours.
+    #[track_caller]
+    pub fn on_port(self, port: u16) -> Self {
+        until("the server listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+        self
+    }
+
     #[track_caller]
     pub fn until_ready(&self) {
         let admin = self.listener("admin");

@@ -65,8 +65,10 @@ impl Site {
         shell.args(["-eo", "pipefail", "-c", script]).current_dir(&self.folder).stdin(Stdio::null());
         shell.env("PATH", format!("{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa", venv.display()));
         shell.env("RECANT_DATABASE", &self.database).env("EASYRSA_BATCH", "1").env("no_proxy", "*");
-        shell.env("DEPLOY", repository().join("deploy"));
-        for listener in ["RESPONDER", "RESPONDER_ADMIN", "REFRESHER_ADMIN", "API", "API_ADMIN"] {
+        shell.env("DEPLOY", repository().join("deploy")).env("SOFTHSM2_CONF", self.path("softhsm.conf"));
+        for listener in
+            ["RESPONDER", "RESPONDER_ADMIN", "REFRESHER_ADMIN", "API", "API_ADMIN", "SIGNER", "SIGNER_ADMIN"]
+        {
             shell.env(format!("RECANT_{listener}_LISTEN"), "127.0.0.1:0");
         }
         shell
@@ -146,6 +148,33 @@ impl Site {
     pub fn asker(&self, ca: &str) -> Asker {
         self.ok(&format!("openssl ocsp -issuer {ca} -serial 1 -no_nonce -reqout template.der"));
         Asker::like(&self.read("template.der"))
+    }
+
+    /// An `openssl ca` folder, served by `recant run`, whose configuration ends in `more`. The
+    /// certificates `good`, `bad` and `server` are for localhost and carry its URLs, and `bad` is revoked.
+    pub fn served(&self, more: &str) -> Server {
+        self.ok(
+            "[ -e ca.key ] || openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out ca.key",
+        );
+        self.openssl_ca();
+        let address = format!("127.0.0.1:{}", recant_testkit::free_port());
+        self.locate(&format!("http://{address}"), &format!("http://{address}/crl/ca.crl"));
+        self.ok("cp ca.key ca-key.pem; for name in good bad server; do ./issue $name located; done
+            openssl ca -config ca.cnf -revoke bad.pem -crl_reason keyCompromise");
+        self.configure(&more.replace("$URL", &format!("http://{address}")));
+        let server = self.serve(&format!("recant run --listen {address}"));
+        self.until_says("recant status", "backlog       0");
+        crate::Listing::fetched(&server, "/crl/ca.crl", |_| true);
+        server
+    }
+
+    /// Has the section `located` of `ca.cnf` put these URLs into certificates.
+    pub fn locate(&self, responder: &str, crl: &str) {
+        let section = format!(
+            "[located]\nsubjectAltName = DNS:localhost, IP:127.0.0.1\nextendedKeyUsage = serverAuth, clientAuth\n\
+             authorityInfoAccess = OCSP;URI:{responder}, caIssuers;URI:{responder}/ca/ca.der\ncrlDistributionPoints = URI:{crl}\n"
+        );
+        self.write("ca.cnf", include_str!("ca.cnf").to_owned() + &section);
     }
 
     /// An `openssl ca` folder whose CA has the key in `ca.key`. `./issue NAME [SECTION]` uses it.

@@ -42,6 +42,9 @@ CREATE TABLE certificates (
     reason        BIGINT CHECK (reason IN (0, 1, 2, 3, 4, 5, 6, 9, 10)),
     invalid_since BIGINT,
     released_at   BIGINT,
+    -- What decides its shard: the one that its CRL URL names, or below zero, the end of its serial.
+    place         BIGINT NOT NULL,
+    is_ca         BOOLEAN NOT NULL,
     -- True from revocation until a CRL issued after expiry has listed it.
     on_crl        BOOLEAN NOT NULL,
     -- Whether a source says it is revoked.
@@ -56,6 +59,7 @@ CREATE TABLE certificates (
     CHECK ((revoked_at IS NULL) = (reason IS NULL))
 );
 CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial) WHERE on_crl;
+CREATE INDEX certificates_by_place ON certificates (issuer_id, place) WHERE on_crl;
 CREATE INDEX certificates_released ON certificates (issuer_id, released_at) WHERE released_at IS NOT NULL;
 
 CREATE TABLE certificate_details (
@@ -83,7 +87,8 @@ CREATE TABLE certificate_names (
 CREATE TABLE delegates (
     id          BIGINT PRIMARY KEY,
     issuer_id   BIGINT NOT NULL REFERENCES issuers,
-    certificate BYTEA NOT NULL
+    certificate BYTEA NOT NULL,
+    retired_at  BIGINT
 );
 
 CREATE TABLE responses (
@@ -149,7 +154,9 @@ CREATE TABLE leases (
 );
 
 CREATE TABLE crls (
-    issuer_id   BIGINT PRIMARY KEY REFERENCES issuers,
+    issuer_id   BIGINT NOT NULL REFERENCES issuers,
+    -- 0 is the full CRL, -1 its delta, and any other a shard.
+    scope       BIGINT NOT NULL,
     -- 20 bytes, big-endian.
     number      BYTEA NOT NULL,
     this_update BIGINT NOT NULL,
@@ -159,16 +166,18 @@ CREATE TABLE crls (
     size        BIGINT NOT NULL,
     -- It reflects every change up to this one in the change log.
     as_of       BIGINT NOT NULL,
-    config      TEXT NOT NULL
+    config      TEXT NOT NULL,
+    PRIMARY KEY (issuer_id, scope)
 );
 
 -- In parts, so that no statement carries a whole large CRL.
 CREATE TABLE crl_parts (
     issuer_id BIGINT NOT NULL,
+    scope     BIGINT NOT NULL,
     number    BYTEA NOT NULL,
     part      BIGINT NOT NULL,
     bytes     BYTEA NOT NULL,
-    PRIMARY KEY (issuer_id, number, part)
+    PRIMARY KEY (issuer_id, scope, number, part)
 );
 ALTER TABLE crl_parts ALTER bytes SET STORAGE EXTERNAL;
 

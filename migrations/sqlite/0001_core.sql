@@ -32,6 +32,8 @@ CREATE TABLE certificates (
     reason        INTEGER CHECK (reason IN (0, 1, 2, 3, 4, 5, 6, 9, 10)),
     invalid_since INTEGER,
     released_at   INTEGER,
+    place         INTEGER NOT NULL,
+    is_ca         INTEGER NOT NULL,
     on_crl        INTEGER NOT NULL,
     in_source     INTEGER NOT NULL,
     holders       TEXT,
@@ -41,6 +43,7 @@ CREATE TABLE certificates (
     CHECK ((revoked_at IS NULL) = (reason IS NULL))
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial) WHERE on_crl;
+CREATE INDEX certificates_by_place ON certificates (issuer_id, place) WHERE on_crl;
 CREATE INDEX certificates_released ON certificates (issuer_id, released_at) WHERE released_at IS NOT NULL;
 
 CREATE TABLE certificate_details (
@@ -65,7 +68,8 @@ CREATE TABLE certificate_names (
 CREATE TABLE delegates (
     id          INTEGER PRIMARY KEY,
     issuer_id   INTEGER NOT NULL REFERENCES issuers,
-    certificate BLOB NOT NULL
+    certificate BLOB NOT NULL,
+    retired_at  INTEGER
 ) STRICT;
 
 CREATE TABLE responses (
@@ -122,7 +126,8 @@ CREATE TABLE leases (
 ) STRICT;
 
 CREATE TABLE crls (
-    issuer_id   INTEGER PRIMARY KEY REFERENCES issuers,
+    issuer_id   INTEGER NOT NULL REFERENCES issuers,
+    scope       INTEGER NOT NULL,
     number      BLOB NOT NULL,
     this_update INTEGER NOT NULL,
     next_update INTEGER NOT NULL,
@@ -130,15 +135,17 @@ CREATE TABLE crls (
     entries     INTEGER NOT NULL,
     size        INTEGER NOT NULL,
     as_of       INTEGER NOT NULL,
-    config      TEXT NOT NULL
+    config      TEXT NOT NULL,
+    PRIMARY KEY (issuer_id, scope)
 ) STRICT;
 
 CREATE TABLE crl_parts (
     issuer_id INTEGER NOT NULL,
+    scope     INTEGER NOT NULL,
     number    BLOB NOT NULL,
     part      INTEGER NOT NULL,
     bytes     BLOB NOT NULL,
-    PRIMARY KEY (issuer_id, number, part)
+    PRIMARY KEY (issuer_id, scope, number, part)
 ) STRICT;
 
 CREATE TABLE sources (

@@ -1,7 +1,7 @@
 //! Reads any responder's OCSP response (RFC 6960 §4.2.1) where it lies.
 
 use der::asn1::{IntRef, OctetStringRef};
-use der::oid::db::rfc6960::ID_PKIX_OCSP_BASIC;
+use der::oid::db::rfc6960::{ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
 use der::{AnyRef, Decode};
 
 use crate::signature::Signed;
@@ -78,6 +78,19 @@ impl Basic<'_> {
             .ok()?
             .flatten()
             .find(|single| (single.issuer, single.serial) == (Some(id.issuer), id.serial))
+    }
+
+    /// Less its wrapping, if it has one.
+    pub fn nonce(&self) -> Option<&[u8]> {
+        let field = tlv::children(self.signed.body)
+            .ok()?
+            .into_iter()
+            .skip(3)
+            .find(|field| field[0] == tlv::field(1))?;
+        let mut extensions =
+            tlv::elements(contents(field).ok()?).ok()?.flatten().flat_map(tlv::Extension::from_der);
+        let value = extensions.find(|extension| extension.id == ID_PKIX_OCSP_NONCE)?.value.as_bytes();
+        Some(<&OctetStringRef>::from_der(value).map_or(value, OctetStringRef::as_bytes))
     }
 
     /// Those that can be read.

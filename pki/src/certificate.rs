@@ -8,7 +8,7 @@ use der::{Decode, Reader};
 use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
 use x509_cert::ext::pkix::{
-    BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
+    BasicConstraints, CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
 };
 
 use crate::pem::{self, PemError};
@@ -234,6 +234,21 @@ impl Certificate {
         names.into_iter().filter_map(read).collect()
     }
 
+    /// The URLs of its CRL distribution points, exactly as they are written.
+    pub fn crl_urls(&self) -> Vec<String> {
+        self.extension::<CrlDistributionPoints>()
+            .flatten()
+            .map(|points| crate::crl::urls_of(&points.0))
+            .unwrap_or_default()
+    }
+
+    /// The extension with this OID: whether it is critical, and its value.
+    pub(crate) fn raw_extension(&self, id: der::oid::ObjectIdentifier) -> Option<(bool, &[u8])> {
+        let found =
+            self.parsed.tbs_certificate().extensions()?.iter().find(|extension| extension.extn_id == id)?;
+        Some((found.critical, found.extn_value.as_bytes()))
+    }
+
     /// Old roots have no basic constraints, so their absence counts for a self-issued certificate.
     pub fn is_ca(&self) -> bool {
         match self.extension::<BasicConstraints>() {
@@ -244,8 +259,7 @@ impl Certificate {
 
     /// Whether it carries the poison extension (RFC 6962 §3.1).
     pub fn is_precertificate(&self) -> bool {
-        let mut extensions = self.parsed.tbs_certificate().extensions().into_iter().flatten();
-        extensions.any(|extension| extension.extn_id == der::oid::db::rfc6962::CT_PRECERT_POISON)
+        self.raw_extension(der::oid::db::rfc6962::CT_PRECERT_POISON).is_some()
     }
 
     pub fn is_self_issued(&self) -> bool {

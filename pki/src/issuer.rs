@@ -118,18 +118,28 @@ pub struct CertId {
 }
 
 impl CertId {
-    /// The hash parameters are NULL, the form that OpenSSL and mozilla::pkix send.
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
         let IssuerHash { hash, name, key } = &self.issuer;
         let len = hash.algorithm().output_len();
-        tlv::nest(out, tlv::SEQUENCE, |out| {
-            tlv::nest(out, tlv::SEQUENCE, |out| {
-                tlv::put(out, tlv::OID, hash.oid().as_bytes());
-                out.extend([0x05, 0x00]);
-            });
-            tlv::put(out, tlv::OCTET_STRING, &name[..len]);
-            tlv::put(out, tlv::OCTET_STRING, &key[..len]);
-            tlv::put(out, tlv::INTEGER, self.serial.signed_bytes());
-        });
+        put_cert_id(out, hash.oid(), &name[..len], &key[..len], &self.serial);
     }
+}
+
+/// The hash parameters are NULL, the form that OpenSSL and mozilla::pkix send.
+pub(crate) fn put_cert_id(
+    out: &mut Vec<u8>,
+    hash: der::oid::ObjectIdentifier,
+    name: &[u8],
+    key: &[u8],
+    serial: &Serial,
+) {
+    tlv::nest(out, tlv::SEQUENCE, |out| {
+        tlv::nest(out, tlv::SEQUENCE, |out| {
+            tlv::put(out, tlv::OID, hash.as_bytes());
+            out.extend([0x05, 0x00]);
+        });
+        tlv::put(out, tlv::OCTET_STRING, name);
+        tlv::put(out, tlv::OCTET_STRING, key);
+        tlv::put(out, tlv::INTEGER, serial.signed_bytes());
+    });
 }

@@ -5,7 +5,9 @@
 pub mod answer;
 mod certificate;
 pub mod crl;
+pub mod delegate;
 mod issuer;
+pub mod live;
 pub mod pem;
 pub mod policy;
 pub mod request;
@@ -17,11 +19,12 @@ mod status;
 pub mod text;
 mod time;
 mod tlv;
+pub mod webpki;
 
 pub use certificate::{AltName, Certificate, CertificateError, DelegateError, public_keys_in};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
 pub use serial::{Serial, SerialError, SerialFormat};
-pub use signature::{KeyKind, PublicKey, SignatureAlgorithm, VerifyError};
+pub use signature::{KeyKind, MlDsa, PublicKey, SignatureAlgorithm, VerifyError, ecdsa_from_halves};
 pub use standing::{Change, Owner, Refusal, Standing};
 pub use status::{Reason, ReasonError, Revocation, Status};
 pub use time::{TimeError, Timestamp};

@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Hash, Timestamp};
+use crate::crl::Scope;
+use crate::{Hash, IssuerName, Timestamp};
 
 const DAY: i64 = 86_400;
 
@@ -21,6 +22,8 @@ pub struct Policy {
     pub crl: CrlPolicy,
     /// How many certificates one operator may revoke in an hour without a second one's approval.
     pub approval_above: Option<u64>,
+    /// Whether the rules of [`crate::webpki`] bind.
+    pub webpki: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,6 +31,16 @@ pub struct Policy {
 pub struct OcspPolicy {
     pub schedule: Schedule,
     pub hashes: BTreeSet<Hash>,
+    /// Whether requests that no stored answer fits are signed as they come.
+    pub live: bool,
+    /// How long after a certificate's expiry its status is still given.
+    pub retention: i64,
+}
+
+impl OcspPolicy {
+    pub fn archive_cutoff(&self, now: Timestamp) -> Option<Timestamp> {
+        (self.retention > 0).then(|| now - self.retention)
+    }
 }
 
 impl Default for OcspPolicy {
@@ -35,6 +48,8 @@ impl Default for OcspPolicy {
         Self {
             schedule: Schedule { validity: 4 * DAY, refresh: DAY, backdate: 60 },
             hashes: Hash::ALL.into(),
+            live: false,
+            retention: 0,
         }
     }
 }
@@ -45,11 +60,49 @@ pub struct CrlPolicy {
     pub schedule: Schedule,
     /// Further URL paths that serve the CRL, for certificates already in the field.
     pub paths: Vec<String>,
+    pub base_url: Option<String>,
+    pub shards: u16,
+    /// How often a delta is reissued, if there is one.
+    pub delta: Option<i64>,
+    /// With shards or a delta, how soon the full CRL follows a change.
+    pub full_interval: i64,
 }
 
 impl Default for CrlPolicy {
     fn default() -> Self {
-        Self { schedule: Schedule { validity: 7 * DAY, refresh: DAY, backdate: 60 }, paths: Vec::new() }
+        Self {
+            schedule: Schedule { validity: 7 * DAY, refresh: DAY, backdate: 60 },
+            paths: Vec::new(),
+            base_url: None,
+            shards: 0,
+            delta: None,
+            full_interval: 3600,
+        }
+    }
+}
+
+impl CrlPolicy {
+    /// Those that are issued, in the order to build them.
+    pub fn scopes(&self) -> impl Iterator<Item = Scope> + use<> {
+        (1..=self.shards).map(Scope::Shard).chain([Scope::Full]).chain(self.delta.map(|_| Scope::Delta))
+    }
+
+    pub fn schedule_of(&self, scope: Scope) -> Schedule {
+        let Schedule { validity, backdate, .. } = self.schedule;
+        match self.delta.filter(|_| scope == Scope::Delta) {
+            // It outlasts two missed reissues.
+            Some(refresh) => Schedule { validity: validity.min(3 * refresh + backdate), refresh, backdate },
+            None => self.schedule,
+        }
+    }
+
+    /// With no `base_url`, only its path.
+    pub fn url(&self, issuer: &IssuerName, scope: Scope) -> String {
+        format!(
+            "{}{}",
+            self.base_url.as_deref().unwrap_or_default().trim_end_matches('/'),
+            scope.path(issuer)
+        )
     }
 }
 

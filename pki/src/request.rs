@@ -1,11 +1,12 @@
-//! OCSP requests (RFC 6960 §4.1), reduced to the one CertID that a stored response can answer.
+//! OCSP requests (RFC 6960 §4.1).
 
 use std::collections::HashSet;
 
 use rasn::types::IntegerType;
-use rasn_ocsp::OcspRequest;
+use rasn_ocsp::{OcspRequest, TbsRequest};
 use rasn_pkix::Extensions;
 
+use crate::live::{Digests, Nonce, Question};
 use crate::response::ErrorStatus;
 use crate::{CertId, Hash, IssuerHash, Serial, tlv};
 
@@ -47,10 +48,29 @@ pub fn encode(id: &CertId) -> Vec<u8> {
     out
 }
 
+/// The same, with a nonce (RFC 9654 §2.1).
+pub fn encode_with_nonce(id: &CertId, nonce: &[u8]) -> Vec<u8> {
+    let (mut fields, mut out) = (Vec::new(), Vec::new());
+    tlv::nest(&mut fields, tlv::SEQUENCE, |out| tlv::nest(out, tlv::SEQUENCE, |out| id.put(out)));
+    tlv::extensions(&mut fields, 2, |out| {
+        tlv::extension(out, der::oid::db::rfc6960::ID_PKIX_OCSP_NONCE, |out| {
+            tlv::put(out, tlv::OCTET_STRING, nonce)
+        });
+    });
+    tlv::nest(&mut out, tlv::SEQUENCE, |out| tlv::put(out, tlv::SEQUENCE, &fields));
+    out
+}
+
 /// Reads a request. Its nonce, requestor name and signature are parsed and then passed over
 /// (RFC 5019 §2.1.2, §2.2.1).
 pub fn decode(der: &[u8]) -> Result<CertId, Rejection> {
-    recognise(der).map_or_else(|| parse(der), Ok)
+    read(der).id
+}
+
+/// The path of the GET for a certificate, as most clients spell it (RFC 6960 §A.1).
+pub fn get_path(id: &CertId) -> String {
+    let text = base64::Engine::encode(&base64::engine::general_purpose::STANDARD, encode(id));
+    format!("/{}", text.replace('+', "%2B").replace('/', "%2F").replace('=', "%3D"))
 }
 
 /// Nearly every request is exactly what [`encode`] writes. This guesses that it is, and checks.
@@ -64,6 +84,55 @@ fn recognise(der: &[u8]) -> Option<CertId> {
 
 /// [`decode`] with no short cut.
 pub fn parse(der: &[u8]) -> Result<CertId, Rejection> {
+    only_certificate(&well_formed(der)?)
+}
+
+/// A request, as a responder that can sign live needs it.
+#[derive(Debug, PartialEq)]
+pub struct Asked {
+    pub id: Result<CertId, Rejection>,
+    /// `None` if it is plain, or has a CertID that cannot be answered at all.
+    pub question: Option<Box<Question>>,
+}
+
+impl From<Result<CertId, Rejection>> for Asked {
+    fn from(id: Result<CertId, Rejection>) -> Self {
+        Self { id, question: None }
+    }
+}
+
+pub fn read(der: &[u8]) -> Asked {
+    if let Some(id) = recognise(der) {
+        return Ok(id).into();
+    }
+    let request = match well_formed(der) {
+        Ok(request) => request,
+        Err(rejection) => return Err(rejection).into(),
+    };
+    let mut extensions = request.request_extensions.iter().flat_map(|list| list.iter());
+    let nonce = extensions.find(|extension| extension.extn_id[..] == [1, 3, 6, 1, 5, 5, 7, 48, 1, 2]);
+    let (id, nonce) =
+        (only_certificate(&request), nonce.map(|extension| Nonce(extension.extn_value.to_vec())));
+    let certificate = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
+        Some((
+            Digests::new(&id.hash_algorithm.algorithm, &id.issuer_name_hash, &id.issuer_key_hash)?,
+            serial_of(id).ok()?,
+        ))
+    };
+    let certificates =
+        (nonce.is_some() || id.is_err()).then(|| request.request_list.iter().map(certificate).collect());
+    Asked {
+        id,
+        question: certificates.flatten().map(|certificates| Box::new(Question { certificates, nonce })),
+    }
+}
+
+fn serial_of(id: &rasn_ocsp::CertId) -> Result<Serial, Rejection> {
+    let (bytes, len) = id.serial_number.to_signed_bytes_be();
+    Serial::from_signed_bytes(&bytes.as_ref()[..len]).map_err(|_| Rejection::LongSerial)
+}
+
+fn well_formed(der: &[u8]) -> Result<TbsRequest, Rejection> {
     use Rejection::Malformed;
     let (request, rest) = rasn::der::decode_with_remainder::<OcspRequest>(der)
         .map_err(|_| Malformed("not a DER OCSPRequest"))?;
@@ -81,18 +150,18 @@ pub fn parse(der: &[u8]) -> Result<CertId, Rejection> {
     for single in &request.request_list {
         check_extensions(&single.single_request_extensions)?;
     }
-    let id = match &request.request_list[..] {
-        [] => return Err(Malformed("it asks about no certificate")),
-        [single] => &single.req_cert,
-        _ => return Err(Rejection::Several),
+    if request.request_list.is_empty() { Err(Malformed("it asks about no certificate")) } else { Ok(request) }
+}
+
+fn only_certificate(request: &TbsRequest) -> Result<CertId, Rejection> {
+    let [rasn_ocsp::Request { req_cert: id, .. }] = &request.request_list[..] else {
+        return Err(Rejection::Several);
     };
     let named = |hash: &Hash| hash.oid().arcs().eq(id.hash_algorithm.algorithm.iter().copied());
     let hash = Hash::ALL.into_iter().find(named).ok_or(Rejection::OtherHash)?;
     let issuer =
         IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash).ok_or(Rejection::HashLength)?;
-    let (bytes, len) = id.serial_number.to_signed_bytes_be();
-    let serial = Serial::from_signed_bytes(&bytes.as_ref()[..len]).map_err(|_| Rejection::LongSerial)?;
-    Ok(CertId { issuer, serial })
+    Ok(CertId { issuer, serial: serial_of(id)? })
 }
 
 /// RFC 6960 §4.1.2: an unknown extension is ignored unless it is critical.

@@ -4,8 +4,9 @@
 //! algorithm and the signature. That is what is stored. [`assemble`] adds the envelope, and the
 //! delegate's certificate, when it is served.
 
-use der::oid::db::rfc6960::ID_PKIX_OCSP_BASIC;
+use der::oid::db::rfc6960::{ID_PKIX_OCSP_ARCHIVE_CUTOFF, ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
 
+use crate::policy::Window;
 use crate::{CertId, Hash, PublicKey, Reason, SignatureAlgorithm, Status, Timestamp, tlv};
 
 /// An unsigned refusal (RFC 6960 §2.3).
@@ -38,7 +39,7 @@ impl ResponderId {
     }
 }
 
-/// What one response says. It always has exactly one SingleResponse, since Go, HAProxy and Envoy
+/// What one stored response says. It has exactly one SingleResponse, since Go, HAProxy and Envoy
 /// refuse two.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Statement {
@@ -48,6 +49,8 @@ pub struct Statement {
     pub produced_at: Timestamp,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
+    /// Certificates that expired after this are still answered for (RFC 6960 §4.4.4).
+    pub archive_cutoff: Option<Timestamp>,
 }
 
 impl Statement {
@@ -57,22 +60,53 @@ impl Statement {
         algorithm: SignatureAlgorithm,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        let mut out = Vec::with_capacity(320);
-        tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-            tlv::nest(out, tlv::field(2), |out| tlv::put(out, tlv::OCTET_STRING, &self.responder.0));
-            self.produced_at.put_generalized(out);
-            tlv::nest(out, tlv::SEQUENCE, |out| tlv::nest(out, tlv::SEQUENCE, |out| self.put_single(out)));
-        });
-        let signature = sign(&out)?;
-        algorithm.put_signature(&mut out, &signature);
-        Ok(out)
+        let window = Window { this_update: self.this_update, next_update: self.next_update };
+        let single = |out: &mut Vec<u8>| {
+            put_single(out, |out| self.id.put(out), Some(self.status), window, self.archive_cutoff)
+        };
+        seal(self.responder, self.produced_at, single, None, algorithm, sign)
     }
+}
 
-    fn put_single(&self, out: &mut Vec<u8>) {
-        self.id.put(out);
-        match self.status {
-            Status::Good => out.extend([0x80, 0x00]),
-            Status::Revoked(revocation) => tlv::nest(out, tlv::field(1), |out| {
+/// Writes ResponseData around the SingleResponses that `singles` appends, and signs it.
+pub(crate) fn seal<E>(
+    responder: ResponderId,
+    produced_at: Timestamp,
+    singles: impl FnOnce(&mut Vec<u8>),
+    nonce: Option<&[u8]>,
+    algorithm: SignatureAlgorithm,
+    sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+) -> Result<Vec<u8>, E> {
+    let mut out = Vec::with_capacity(320);
+    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
+        tlv::nest(out, tlv::field(2), |out| tlv::put(out, tlv::OCTET_STRING, &responder.0));
+        produced_at.put_generalized(out);
+        tlv::nest(out, tlv::SEQUENCE, singles);
+        if let Some(nonce) = nonce {
+            tlv::extensions(out, 1, |out| {
+                tlv::extension(out, ID_PKIX_OCSP_NONCE, |out| out.extend_from_slice(nonce))
+            });
+        }
+    });
+    let signature = sign(&out)?;
+    algorithm.put_signature(&mut out, &signature);
+    Ok(out)
+}
+
+/// A status of `None` is `unknown`.
+pub(crate) fn put_single(
+    out: &mut Vec<u8>,
+    id: impl FnOnce(&mut Vec<u8>),
+    status: Option<Status>,
+    window: Window,
+    archive_cutoff: Option<Timestamp>,
+) {
+    tlv::nest(out, tlv::SEQUENCE, |out| {
+        id(out);
+        match status {
+            Some(Status::Good) => out.extend([0x80, 0x00]),
+            None => out.extend([0x82, 0x00]),
+            Some(Status::Revoked(revocation)) => tlv::nest(out, tlv::field(1), |out| {
                 revocation.at.put_generalized(out);
                 // Left out as it is on the CRL, so that the two agree.
                 if revocation.reason != Reason::Unspecified {
@@ -80,9 +114,14 @@ impl Statement {
                 }
             }),
         }
-        self.this_update.put_generalized(out);
-        tlv::nest(out, tlv::field(0), |out| self.next_update.put_generalized(out));
-    }
+        window.this_update.put_generalized(out);
+        tlv::nest(out, tlv::field(0), |out| window.next_update.put_generalized(out));
+        if let Some(cutoff) = archive_cutoff {
+            tlv::extensions(out, 1, |out| {
+                tlv::extension(out, ID_PKIX_OCSP_ARCHIVE_CUTOFF, |out| cutoff.put_generalized(out))
+            });
+        }
+    });
 }
 
 /// The OCSPResponse for a signed part. A delegate embeds itself alone and a CA embeds nothing,

@@ -20,7 +20,24 @@ pub enum KeyKind {
     P384,
     P521,
     Ed25519,
+    MlDsa(MlDsa),
     Other(ObjectIdentifier),
+}
+
+/// The parameter sets of FIPS 204. Each has the last arc of its OID (RFC 9881 §2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MlDsa {
+    L44 = 17,
+    L65 = 18,
+    L87 = 19,
+}
+
+impl MlDsa {
+    pub const ALL: [Self; 3] = [Self::L44, Self::L65, Self::L87];
+
+    fn named(oid: ObjectIdentifier) -> Option<Self> {
+        Self::ALL.into_iter().find(|set| oid.as_bytes() == &SignatureAlgorithm::MlDsa(*set).identifier()[4..])
+    }
 }
 
 impl fmt::Display for KeyKind {
@@ -31,6 +48,7 @@ impl fmt::Display for KeyKind {
             Self::P384 => f.write_str("P-384"),
             Self::P521 => f.write_str("P-521"),
             Self::Ed25519 => f.write_str("Ed25519"),
+            Self::MlDsa(set) => write!(f, "ML-DSA-{}", &format!("{set:?}")[1..]),
             Self::Other(oid) => write!(f, "of type {}", name_of(oid)),
         }
     }
@@ -61,7 +79,7 @@ impl PublicKey {
         let spki = SubjectPublicKeyInfoRef::from_der(spki)?;
         let bits = spki.subject_public_key.raw_bytes();
         let kind = match (spki.algorithm.oid, spki.algorithm.parameters_oid().ok()) {
-            (oid::RSA_ENCRYPTION, _) => {
+            (oid::RSA_ENCRYPTION | oid::ID_RSASSA_PSS, _) => {
                 let modulus = UintRef::from_der(tlv::children(bits)?.first().ok_or_else(tlv::misshapen)?)?;
                 let modulus = modulus.as_bytes();
                 let spare = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
@@ -71,7 +89,9 @@ impl PublicKey {
             (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_384_R_1)) => KeyKind::P384,
             (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_521_R_1)) => KeyKind::P521,
             (ID_ED_25519, _) => KeyKind::Ed25519,
-            (algorithm, curve) => KeyKind::Other(curve.unwrap_or(algorithm)),
+            (algorithm, curve) => {
+                MlDsa::named(algorithm).map_or(KeyKind::Other(curve.unwrap_or(algorithm)), KeyKind::MlDsa)
+            }
         };
         Ok(Self { kind, bits: bits.to_vec() })
     }
@@ -119,6 +139,11 @@ impl PublicKey {
             (P521, oid::ECDSA_WITH_SHA_384) => &aws::ECDSA_P521_SHA384_ASN1,
             (P521, oid::ECDSA_WITH_SHA_512) => &aws::ECDSA_P521_SHA512_ASN1,
             (Ed25519, ID_ED_25519) => &aws::ED25519,
+            (KeyKind::MlDsa(set), oid) if MlDsa::named(oid) == Some(set) => match set {
+                MlDsa::L44 => &aws::ML_DSA_44,
+                MlDsa::L65 => &aws::ML_DSA_65,
+                MlDsa::L87 => &aws::ML_DSA_87,
+            },
             _ => return Err(unsupported()),
         })
     }
@@ -135,6 +160,8 @@ fn pss_hash(algorithm: AlgorithmIdentifierRef) -> Option<ObjectIdentifier> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SignatureAlgorithm {
     RsaSha256,
+    RsaPssSha256,
+    MlDsa(MlDsa),
     EcdsaSha256,
     EcdsaSha384,
     EcdsaSha512,
@@ -146,6 +173,15 @@ impl SignatureAlgorithm {
     pub fn identifier(self) -> &'static [u8] {
         match self {
             Self::RsaSha256 => b"\x30\x0d\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0b\x05\x00",
+            Self::RsaPssSha256 => {
+                b"\x30\x41\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a\x30\x34\
+                  \xa0\x0f\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\
+                  \xa1\x1c\x30\x1a\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x08\
+                  \x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\xa2\x03\x02\x01\x20"
+            }
+            Self::MlDsa(MlDsa::L44) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x11",
+            Self::MlDsa(MlDsa::L65) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x12",
+            Self::MlDsa(MlDsa::L87) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x13",
             Self::EcdsaSha256 => b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02",
             Self::EcdsaSha384 => b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x03",
             Self::EcdsaSha512 => b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x04",
@@ -162,7 +198,18 @@ impl SignatureAlgorithm {
     }
 }
 
+/// An ECDSA signature in DER, from the two halves that PKCS#11 gives.
+pub fn ecdsa_from_halves(both: &[u8]) -> Vec<u8> {
+    let (mut out, (r, s)) = (Vec::new(), both.split_at(both.len() / 2));
+    let integer = |half| num_bigint::BigInt::from_bytes_be(num_bigint::Sign::Plus, half).to_signed_bytes_be();
+    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
+        [r, s].into_iter().for_each(|half| tlv::put(out, tlv::INTEGER, &integer(half)))
+    });
+    out
+}
+
 /// The three parts that begin a certificate, a CRL or a basic OCSP response, as they were encoded.
+#[derive(Clone, Copy)]
 pub(crate) struct Signed<'a> {
     pub body: &'a [u8],
     algorithm: &'a [u8],

@@ -46,6 +46,8 @@ pub enum Refusal {
     Permanent(Reason),
     #[error("its hold belongs to {0}, and only the owner of a hold can release it")]
     HeldByAnother(Owner),
+    #[error("under the webpki profile, {0}")]
+    Forbidden(&'static str),
 }
 
 impl Standing {

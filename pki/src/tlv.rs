@@ -1,5 +1,6 @@
 //! Framing of DER values that are already encoded, and splitting them without re-encoding.
 
+use der::oid::ObjectIdentifier;
 use der::{AnyRef, Decode, Reader, SliceReader};
 
 pub const INTEGER: u8 = 0x02;
@@ -48,11 +49,45 @@ pub fn nest(out: &mut Vec<u8>, tag: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     }
 }
 
+#[derive(der::Sequence)]
+pub struct Extension<'a> {
+    pub id: ObjectIdentifier,
+    #[asn1(default = "Default::default")]
+    pub critical: bool,
+    pub value: &'a der::asn1::OctetStringRef,
+}
+
 /// Appends a non-critical extension.
-pub fn extension(out: &mut Vec<u8>, oid: der::oid::ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
+pub fn extension(out: &mut Vec<u8>, oid: ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
+    flagged_extension(out, oid, &[], value);
+}
+
+pub fn critical_extension(out: &mut Vec<u8>, oid: ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
+    flagged_extension(out, oid, &[0x01, 1, 0xFF], value);
+}
+
+fn flagged_extension(
+    out: &mut Vec<u8>,
+    oid: ObjectIdentifier,
+    flag: &[u8],
+    value: impl FnOnce(&mut Vec<u8>),
+) {
     nest(out, SEQUENCE, |out| {
         put(out, OID, oid.as_bytes());
+        out.extend_from_slice(flag);
         nest(out, OCTET_STRING, value);
+    });
+}
+
+/// Appends an explicitly tagged list of extensions.
+pub fn extensions(out: &mut Vec<u8>, number: u8, list: impl FnOnce(&mut Vec<u8>)) {
+    nest(out, field(number), |out| nest(out, SEQUENCE, list));
+}
+
+/// Appends the extension that names the key of `issuer`.
+pub fn authority_key(out: &mut Vec<u8>, issuer: &crate::Certificate) {
+    extension(out, der::oid::db::rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER, |out| {
+        nest(out, SEQUENCE, |out| put(out, 0x80, &issuer.key_identifier()));
     });
 }
 

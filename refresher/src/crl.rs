@@ -1,15 +1,20 @@
-//! Decides when an issuer's CRL is due, and builds it.
+//! Builds the CRLs that are due.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use recant_pki::Timestamp;
-use recant_pki::crl::{CrlNumber, CrlNumberError, CrlWriter, Heading, WriteError};
+use recant_pki::crl::{CrlNumber, CrlNumberError, CrlWriter, Entry, Heading, Links, Scope, WriteError};
 use recant_pki::policy::CLOCK_SKEW;
 use recant_service::now;
-use recant_store::{CrlHead, CrlState, StoreError};
+use recant_store::{CrlHead, CrlState, IssuerId, Listed, Store, StoreError};
 
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::crl_plan::Plan;
 use crate::duty::{Assignment, Duty};
 use crate::{Refresher, Signer, blocking, leased, metrics};
 
@@ -32,132 +37,263 @@ pub(crate) enum CrlError {
 pub(crate) enum Upkeep {
     /// Nothing to do before this time, unless something changes.
     CurrentUntil(Timestamp),
-    /// With so many entries.
+    /// With so many entries in all.
     Built(u64),
-    /// Another refresher is building it.
+    /// Another refresher is building them.
     Busy,
 }
 
-/// When the next CRL is to be built.
-fn due_at(duty: &Duty, state: &CrlState, now: Timestamp) -> Timestamp {
-    let Some(current) = &state.current else { return now };
-    let outdated = state.last_change > current.as_of
-        || state.seed.as_ref().is_some_and(|seed| *seed > current.heading.number)
-        // Signed before the clock stepped back.
-        || current.heading.this_update > now + 5
-        || (current.config != duty.crl_config && !duty.crl_config_applied.load(SeqCst) && duty.state().in_force != Some(false));
-    if outdated { now } else { current.refresh_at - duty.assignment.policy.crl.schedule.lead() }
+/// A CRL's entries as they are gathered.
+#[derive(Default)]
+struct Body {
+    writer: CrlWriter,
+    /// The latest date among them.
+    floor: Option<Timestamp>,
+    /// Our own whose certificates had expired.
+    expired: Vec<Entry>,
+    leaves_invalidity_out: bool,
+}
+
+impl Body {
+    fn push(&mut self, mut entry: Entry) -> Result<(), WriteError> {
+        entry.revocation.invalid_since.take_if(|_| self.leaves_invalidity_out);
+        self.floor = self.floor.max(Some(entry.revocation.at));
+        self.writer.push(entry)
+    }
+}
+
+/// One issuer's entries in serial order, a page at a time.
+struct Pages {
+    /// The next is last.
+    page: Vec<Listed>,
+    /// Read while the page before is encoded.
+    ahead: mpsc::Receiver<Result<Vec<Listed>, StoreError>>,
+    _reader: AbortOnDropHandle<()>,
+}
+
+impl Pages {
+    fn of(store: Store, issuer: IssuerId) -> Self {
+        let (pages, ahead) = mpsc::channel(1);
+        let reading = async move {
+            let mut after = None;
+            loop {
+                let page = store.crl_entries(issuer, after.as_ref()).await;
+                after = page.as_ref().ok().and_then(|page| Some(page.last()?.0.serial));
+                if pages.send(page).await.is_err() || after.is_none() {
+                    break;
+                }
+            }
+        };
+        Self { page: Vec::new(), ahead, _reader: AbortOnDropHandle::new(tokio::spawn(reading)) }
+    }
+
+    /// Only an empty page is the end. A reader that has died must not pass for it.
+    async fn turn(&mut self) -> Result<(), StoreError> {
+        self.page = self.ahead.recv().await.ok_or(StoreError::Conflict)??;
+        self.page.reverse();
+        Ok(())
+    }
 }
 
 impl Refresher {
-    /// Builds a new CRL if one is due, or if `force`.
+    /// Builds the CRLs that are due, or all if `force`.
     pub(crate) async fn keep_crl(&self, duty: &Arc<Duty>, force: bool) -> Result<Upkeep, CrlError> {
         let Assignment { issuer, crl: Ok(signer), .. } = &duty.assignment else {
             return Ok(Upkeep::CurrentUntil(Timestamp::MAX));
         };
-        let check = || async {
-            let state = self.store.crl_state(issuer.id).await?;
-            if state.current.as_ref().is_some_and(|current| current.config == duty.crl_config) {
-                duty.crl_config_applied.store(true, SeqCst);
-            }
-            let now = now();
-            let due_at = due_at(duty, &state, now);
-            Ok::<_, CrlError>(if force || due_at <= now {
-                Ok(state)
-            } else {
-                Err(Upkeep::CurrentUntil(due_at))
-            })
-        };
-        if let Err(current) = check().await? {
-            return Ok(current);
+        let plan = self.plan_crls(duty, force).await?;
+        if plan.due.is_empty() {
+            return Ok(Upkeep::CurrentUntil(plan.next));
         }
         let _turn = self.crl_builds.acquire().await;
         let Some(lease) = self.store.take_lease(format!("crl {}", issuer.id)).await? else {
             return Ok(Upkeep::Busy);
         };
-        let building = async {
-            // Whoever had the lease may just have built it.
-            match check().await? {
-                Ok(state) => self.build_crl(duty, signer, state).await,
-                Err(current) => Ok(current),
-            }
-        };
+        // Whoever had the lease may just have built them.
+        let building = async { self.build_all(duty, signer, self.plan_crls(duty, force).await?).await };
         let outcome = leased(building, || self.store.renew_lease(&lease)).await.unwrap_or(Ok(Upkeep::Busy));
         let ended = self.store.end_lease(lease).await;
         outcome.and_then(|upkeep| Ok(ended.map(|()| upkeep)?))
     }
 
-    /// `state` was read before the entries are. A change that lands in between is newer than the
-    /// CRL's `as_of`, and so brings another build.
-    async fn build_crl(
+    /// The plan's state was read before the entries are. A change that lands in between is newer
+    /// than a CRL's `as_of`, and so brings another build.
+    async fn build_all(
         &self,
         duty: &Arc<Duty>,
         signer: &Arc<Signer>,
-        state: CrlState,
+        Plan { mut state, due, next }: Plan,
     ) -> Result<Upkeep, CrlError> {
         let Assignment { issuer, policy, .. } = &duty.assignment;
-        let previous = state.current.map(|current| current.heading);
-        let was_ahead = previous.as_ref().is_some_and(|previous| previous.this_update > now() + CLOCK_SKEW);
-        if was_ahead {
-            self.store.relist(issuer.id, now() - policy.crl.schedule.validity).await?;
-        }
-        if previous.is_none() {
-            let mut sources = self.store.sources(issuer.id).await?.into_iter();
-            if let Some(unread) = sources.find(|source| source.revokes && source.read_at.is_none()) {
-                return Err(CrlError::SourceUnread(unread.name));
-            }
-        }
-        let schedule = policy.crl.schedule;
-        let earliest_this_update = now() - schedule.backdate;
-        let mut floor = state.last_release.max(previous.as_ref().map(|previous| previous.this_update));
-        let (mut writer, mut expired) = (CrlWriter::default(), Vec::new());
-        let mut page = self.store.crl_entries(issuer.id, None).await?;
-        while let Some((last, _)) = page.last().copied() {
-            for (entry, expires_at) in page {
-                writer.push(entry)?;
-                floor = floor.max(Some(entry.revocation.at));
-                if expires_at.is_some_and(|expiry| expiry < earliest_this_update) {
-                    expired.push(entry);
+        match state.current.get(&Scope::Full) {
+            _ if due.is_empty() => return Ok(Upkeep::CurrentUntil(next)),
+            None => {
+                let mut sources = self.store.sources(issuer.id).await?.into_iter();
+                if let Some(unread) = sources.find(|source| source.revokes && source.read_at.is_none()) {
+                    return Err(CrlError::SourceUnread(unread.name));
                 }
             }
-            page = self.store.crl_entries(issuer.id, Some(&last.serial)).await?;
+            // They only seemed expired, to a clock that was ahead; or they are now to be kept for longer.
+            Some(full)
+                if was_ahead(full) || (full.config != duty.crl_config && policy.ocsp.retention > 0) =>
+            {
+                self.store
+                    .relist(issuer.id, now() - policy.ocsp.retention - policy.crl.schedule.validity)
+                    .await?;
+            }
+            Some(_) => {}
+        }
+        let mut entries = 0;
+        for scope in due {
+            let Some(head) = self.build(duty, signer, &state, scope).await? else { return Ok(Upkeep::Busy) };
+            entries += head.entries;
+            state.current.insert(scope, head);
+        }
+        if duty.may_reconfigure() {
+            for scope in state.current.keys() {
+                if !policy.crl.scopes().any(|wanted| wanted == *scope) {
+                    self.store.withdraw_crl(issuer.id, *scope, now()).await?;
+                }
+            }
+        }
+        duty.crl_config_applied.store(true, SeqCst);
+        Ok(Upkeep::Built(entries))
+    }
+
+    /// Of two issuers' entries for one serial, the first issuer's is taken.
+    async fn gather_full(
+        &self,
+        issuers: &[IssuerId],
+        expired_before: Timestamp,
+        body: &mut Body,
+    ) -> Result<(), CrlError> {
+        let mut all = Vec::new();
+        for issuer in issuers {
+            let mut pages = Pages::of(self.store.clone(), *issuer);
+            pages.turn().await?;
+            all.push(pages);
+        }
+        loop {
+            let firsts =
+                all.iter().enumerate().filter_map(|(index, pages)| Some((index, *pages.page.last()?)));
+            let Some((index, (entry, expires_at))) = firsts.min_by_key(|(_, (entry, _))| entry.serial) else {
+                return Ok(());
+            };
+            body.push(entry)?;
+            if index == 0 && expires_at.is_some_and(|expiry| expiry < expired_before) {
+                body.expired.push(entry);
+            }
+            for pages in &mut all {
+                if pages.page.pop_if(|(own, _)| own.serial == entry.serial).is_some() && pages.page.is_empty()
+                {
+                    pages.turn().await?;
+                }
+            }
+        }
+    }
+
+    /// Returns false if the changes since the base can no longer be told.
+    async fn gather_delta(
+        &self,
+        issuers: &[IssuerId],
+        base: &CrlHead,
+        body: &mut Body,
+    ) -> Result<bool, CrlError> {
+        let Some(serials) = self.store.changed_since(issuers, base.as_of).await? else { return Ok(false) };
+        let mut entries = BTreeMap::new();
+        for issuer in issuers {
+            for (entry, _) in self.store.delta_entries(*issuer, &serials).await? {
+                let kept: &mut Entry = entries.entry(entry.serial).or_insert(entry);
+                *kept = if kept.removed { entry } else { *kept };
+            }
+        }
+        entries.into_values().try_for_each(|entry| body.push(entry))?;
+        Ok(true)
+    }
+
+    /// `None` if another refresher has got in first.
+    async fn build(
+        &self,
+        duty: &Duty,
+        signer: &Arc<Signer>,
+        state: &CrlState,
+        scope: Scope,
+    ) -> Result<Option<CrlHead>, CrlError> {
+        let (Assignment { issuer, policy, .. }, began) = (&duty.assignment, Instant::now());
+        let (schedule, previous) = (policy.crl.schedule_of(scope), state.current.get(&scope));
+        // An entry must also have been on a shard that was issued after its expiry.
+        let shards = state.current.values().filter(|head| matches!(head.scope, Scope::Shard(_)));
+        let listed_since =
+            shards.map(|head| head.heading.this_update).fold(now() - schedule.backdate, Ord::min);
+        let mut body = Body { leaves_invalidity_out: policy.webpki, ..Body::default() };
+        let mut links = Links::default();
+        match scope {
+            Scope::Full => {
+                links.delta.extend(policy.crl.delta.map(|_| policy.crl.url(&issuer.name, Scope::Delta)));
+                self.gather_full(&duty.listed_issuers(), listed_since - policy.ocsp.retention, &mut body)
+                    .await?;
+            }
+            Scope::Shard(shard) => {
+                // Certificates carry the name that the issuer had when they were issued.
+                links.own = issuer.names().map(|name| policy.crl.url(name, scope)).collect();
+                self.store
+                    .shard_entries(issuer.id, shard, policy.crl.shards)
+                    .await?
+                    .into_iter()
+                    .try_for_each(|entry| body.push(entry))?;
+            }
+            Scope::Delta => {
+                let Some(base) = state.current.get(&Scope::Full) else { return Ok(None) };
+                links.base = Some(base.heading.number.clone());
+                if state.last_change > base.as_of
+                    && !self.gather_delta(&duty.listed_issuers(), base, &mut body).await?
+                {
+                    return Ok(None);
+                }
+            }
         }
 
-        let signed_at = now();
+        let (signed_at, Body { writer, floor, expired, .. }) = (now(), body);
+        let floor = floor.max(state.last_release).max(previous.map(|previous| previous.heading.this_update));
         let window =
             schedule.window(signed_at, floor, signer.expiry()).ok_or(CrlError::Expired(signer.expiry()))?;
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
-        let replaces = previous.as_ref().map(|previous| &previous.number);
         // RFC 5280 §5.1.2.5: nextUpdate does not fall, even when the validity is shortened.
+        let promised = previous
+            .filter(|previous| !was_ahead(previous))
+            .map_or(Timestamp::MIN, |previous| previous.heading.next_update);
         let promised =
-            previous.as_ref().filter(|_| !was_ahead).map_or(Timestamp::MIN, |previous| previous.next_update);
+            if policy.webpki { promised.min(window.this_update + 10 * 86_400 - 1) } else { promised };
         let heading = Heading {
-            number: CrlNumber::next(replaces, state.seed.as_ref(), millis)?,
+            number: CrlNumber::next(state.last_number(), state.seed.as_ref(), millis)?,
             this_update: window.this_update,
             next_update: window.next_update.max(promised).min(signer.expiry()),
         };
         let (entries, signer, to_sign) = (writer.entries(), signer.clone(), heading.clone());
         let der = blocking(move || {
-            writer.finish(&signer.certificate, &to_sign, signer.key.algorithm(), |data| signer.key.sign(data))
+            writer.finish(&signer.certificate, &to_sign, &links, signer.key.algorithm(), |data| {
+                signer.key.sign(data)
+            })
         })
         .await?;
-        let head = CrlHead {
-            heading,
-            refresh_at: signed_at + schedule.refresh,
-            entries,
-            size: der.len() as u64,
-            as_of: state.last_change,
-            config: duty.crl_config.clone(),
-        };
-        if !self.store.publish_crl(issuer.id, replaces, &head, &der, now()).await? {
-            return Ok(Upkeep::Busy);
+        let (refresh_at, size, config) =
+            (signed_at + schedule.refresh, der.len() as u64, duty.crl_config.clone());
+        let head = CrlHead { scope, heading, refresh_at, entries, size, as_of: state.head, config };
+        if !self.store.publish_crl(issuer.id, state.last_number(), &head, &der, now()).await? {
+            return Ok(None);
         }
         drop(der);
-        duty.crl_config_applied.store(true, SeqCst);
         duty.crls.fetch_add(1, SeqCst);
+        duty.announce_crl(scope);
         metrics::count_crl(duty.name());
-        tracing::info!(issuer = %issuer.name, number = %head.heading.number, entries, "signed a CRL");
+        let millis = began.elapsed().as_millis() as u64;
+        tracing::info!(issuer = %issuer.name, %scope, number = %head.heading.number, entries, millis, "signed a CRL");
         self.store.delist(issuer.id, &expired, window.this_update).await?;
-        Ok(Upkeep::Built(entries))
+        Ok(Some(head))
     }
+}
+
+/// Whether it was signed by a clock that has since stepped back.
+fn was_ahead(head: &CrlHead) -> bool {
+    head.heading.this_update > now() + CLOCK_SKEW
 }

@@ -10,16 +10,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use recant_pki::crl::{self, Crl, CrlNumber, ReadError};
+use recant_pki::crl::{self, Crl, CrlNumber, ReadError, Scope};
 use recant_pki::pem;
 use recant_store::{Store, StoreError};
 use tokio::sync::Mutex;
 
 use crate::blocking;
-use crate::duty::Duty;
+use crate::duty::{Assignment, Duty};
+use crate::outlets::Heads;
 
 pub(crate) struct CrlFile {
     path: PathBuf,
+    scope: Scope,
     pub duties: Vec<Arc<Duty>>,
     /// The CRL numbers last written, and the file as that left it.
     written: Mutex<Option<(Vec<CrlNumber>, Stamp)>>,
@@ -45,22 +47,36 @@ impl CrlFile {
     pub fn for_all(duties: &[Arc<Duty>]) -> Vec<Arc<Self>> {
         let mut by_path = BTreeMap::<_, Vec<_>>::new();
         for duty in duties {
-            for path in &duty.assignment.crl_files {
-                by_path.entry(path.clone()).or_default().push(duty.clone());
+            let Assignment { issuer, policy, outlets, .. } = &duty.assignment;
+            let in_folder = |folder: &PathBuf| {
+                let routes = issuer
+                    .names()
+                    .flat_map(|name| policy.crl.scopes().map(move |scope| (scope.path(name), scope)));
+                routes.map(|(route, scope)| (folder.join(&route[1..]), scope)).collect::<Vec<_>>()
+            };
+            for place in outlets
+                .files
+                .iter()
+                .map(|path| (path.clone(), Scope::Full))
+                .chain(outlets.folder.iter().flat_map(in_folder))
+            {
+                by_path.entry(place).or_default().push(duty.clone());
             }
         }
         by_path
             .into_iter()
-            .map(|(path, duties)| Arc::new(Self { path, duties, written: Mutex::default() }))
+            .map(|((path, scope), duties)| Arc::new(Self { path, scope, duties, written: Mutex::default() }))
             .collect()
     }
 
     /// Returns false if it has to be called again, after the CRLs have been seen to.
-    pub async fn sync(self: &Arc<Self>, store: &Store) -> Result<bool, FileError> {
+    pub async fn sync(self: &Arc<Self>, store: &Store, current: &Heads) -> Result<bool, FileError> {
         let mut written = self.written.lock().await;
         let mut heads = Vec::new();
         for duty in &self.duties {
-            heads.extend(store.crl_head(duty.assignment.issuer.id).await?.map(|head| (duty, head)));
+            heads.extend(
+                current.get(&(duty.assignment.issuer.id, self.scope)).map(|head| (duty, head.clone())),
+            );
         }
         let numbers: Vec<_> = heads.iter().map(|(_, head)| head.heading.number.clone()).collect();
         if heads.is_empty() || *written == Some((numbers.clone(), stamp(&self.path))) {
@@ -86,7 +102,7 @@ impl CrlFile {
             // CA's own tool numbers higher. In the last two cases our next CRL must go past it.
             Written::Overtaken(duty, number) => {
                 let issuer = duty.assignment.issuer.id;
-                if store.crl_head(issuer).await?.is_none_or(|head| head.heading.number < number) {
+                if store.crl_head(issuer, self.scope).await?.is_none_or(|head| head.heading.number < number) {
                     store
                         .raise_crl_seed(issuer, &CrlNumber::next(Some(&number), None, 0).unwrap_or(number))
                         .await?;
@@ -101,6 +117,12 @@ impl CrlFile {
         // Through a link, the file that it points to is replaced and the link is kept.
         let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(Path::new("/"));
+        let is_mirrored = |duty: &Arc<Duty>| {
+            duty.assignment.outlets.folder.as_ref().is_some_and(|root| self.path.starts_with(root))
+        };
+        if self.duties.iter().any(is_mirrored) {
+            fs::create_dir_all(folder)?;
+        }
         let lock = lock(folder)?;
         let before = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -116,7 +138,8 @@ impl CrlFile {
                         return Ok(Written::Overtaken(duty.clone(), old));
                     }
                     Err(ReadError::Der(_)) if was_der => return Err(not_a_crl()),
-                    Err(ReadError::OtherIssuer) => {}
+                    // A CA's old key has the same name, and another signature.
+                    Err(ReadError::OtherIssuer | ReadError::Signature(_)) => {}
                     _ => ours = true,
                 }
             }

@@ -1,27 +1,35 @@
 //! What a refresher does for one issuer, and how that is going.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
+use arc_swap::ArcSwapOption;
 use recant_pki::Timestamp;
 use recant_pki::policy::{CLOCK_SKEW, Policy, Schedule};
 use recant_service::now;
-use recant_store::{Adoption, DelegateId, Issuer, RefreshOutcome, StoreError};
+use recant_store::{Adoption, Issuer, IssuerId, RefreshOutcome, StoreError};
 use tokio::sync::Notify;
 
-use crate::{Refresher, Signer, metrics};
+use crate::delegation::DelegationError;
+use crate::hook::News;
+use crate::{AutoDelegate, Outlets, Refresher, Signer, lock, metrics};
 
 /// An issuer as configured, with whichever of its keys could be opened.
 pub struct Assignment {
     pub issuer: Issuer,
     pub policy: Policy,
+    /// With `auto`, the CA, which then signs only delegates.
     pub ocsp: Option<Arc<Signer>>,
+    pub auto: Option<AutoDelegate>,
+    /// How long a live answer lasts, in seconds.
+    pub live_validity: i64,
     /// The signer, or why this issuer gets no CRL.
     pub crl: Result<Arc<Signer>, String>,
-    pub crl_files: Vec<PathBuf>,
+    /// Other issuers whose revocations its full CRL and delta list too.
+    pub also_lists: Vec<IssuerId>,
+    pub outlets: Outlets,
     /// What went wrong in opening the keys.
     pub problems: Vec<String>,
 }
@@ -48,6 +56,10 @@ pub(crate) struct Duty {
     pub signed: AtomicU64,
     pub purged: AtomicU64,
     pub crls: AtomicU64,
+    /// What signs its answers now, once that is on record.
+    pub signer: Arc<ArcSwapOption<Signer>>,
+    pub renewing: tokio::sync::Mutex<()>,
+    pub news: Mutex<News>,
     state: Mutex<State>,
 }
 
@@ -55,7 +67,6 @@ pub(crate) struct Duty {
 pub(crate) struct State {
     /// `None` until the configuration has been offered.
     pub in_force: Option<bool>,
-    pub delegate: Option<DelegateId>,
     /// No jobs are taken until then, so that a broken signer does not hold them from others.
     pub paused_until: Option<Instant>,
     last_clock_sweep: Option<Instant>,
@@ -76,9 +87,22 @@ impl Duty {
     pub fn new(assignment: Assignment) -> Self {
         let Policy { ocsp, crl, .. } = &assignment.policy;
         let hashes: String = ocsp.hashes.iter().map(|hash| hash.name()).collect();
+        let of_answers = format!("{hashes} {} {}", assignment.auto.is_some(), ocsp.retention);
+        let of_crls = format!(
+            "{:?}",
+            (
+                &crl.base_url,
+                crl.shards,
+                crl.delta,
+                &assignment.also_lists,
+                ocsp.retention,
+                assignment.policy.webpki,
+                assignment.issuer.names().count()
+            )
+        );
         Self {
-            ocsp_config: fingerprint(assignment.ocsp.as_deref(), ocsp.schedule, &hashes),
-            crl_config: fingerprint(assignment.crl.as_deref().ok(), crl.schedule, ""),
+            ocsp_config: fingerprint(assignment.ocsp.as_deref(), ocsp.schedule, &of_answers),
+            crl_config: fingerprint(assignment.crl.as_deref().ok(), crl.schedule, &of_crls),
             assignment,
             unplanned: AtomicBool::new(true),
             crl_stale: Notify::new(),
@@ -86,6 +110,9 @@ impl Duty {
             signed: AtomicU64::new(0),
             purged: AtomicU64::new(0),
             crls: AtomicU64::new(0),
+            signer: Arc::default(),
+            renewing: Default::default(),
+            news: Mutex::default(),
             state: Mutex::default(),
         }
     }
@@ -95,7 +122,7 @@ impl Duty {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// Logs and counts a problem, and keeps it for the next report. A repeat is logged once a minute.
@@ -137,18 +164,20 @@ impl Refresher {
     /// Offers this refresher's configuration as in use until `live_until`, and notes the verdict.
     pub(crate) async fn take_up(&self, duty: &Duty, live_until: Timestamp) -> Result<(), StoreError> {
         let Assignment { issuer, policy, ocsp: Some(signer), .. } = &duty.assignment else { return Ok(()) };
-        let delegate = match signer.is_delegate {
-            true => Some(self.store.register_delegate(issuer.id, &signer.certificate).await?),
-            false => None,
-        };
+        // A live answer is always due, and must find a delegate waiting.
+        if policy.ocsp.live || duty.assignment.auto.is_none() {
+            match self.signer(duty).await {
+                Err(DelegationError::Store(error)) if !matches!(error, StoreError::Retired) => {
+                    return Err(error);
+                }
+                Err(error) => duty.complain("signing", error),
+                Ok(_) => {}
+            }
+        }
         let offer = (&*duty.ocsp_config, policy);
         let adoption = self.store.offer_config(issuer.id, offer, &self.identity, live_until, now()).await?;
         let in_force = !matches!(adoption, Adoption::Outranked(_));
-        let before = {
-            let mut state = duty.state();
-            state.delegate = delegate;
-            state.in_force.replace(in_force)
-        };
+        let before = duty.state().in_force.replace(in_force);
         let capped = signer.expiry() < now() + policy.ocsp.schedule.validity;
         metrics::set_standing(duty.name(), in_force, capped);
         if capped && before.is_none() {

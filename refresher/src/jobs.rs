@@ -12,6 +12,7 @@ use recant_service::now;
 use recant_store::{Batch, IssuerId, Job, JobKind, StoreError};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::delegation::DelegationError;
 use crate::duty::{Assignment, Duty};
 use crate::signing::{Pen, SigningError};
 use crate::{Refresher, blocking, leased, metrics};
@@ -38,6 +39,17 @@ enum JobError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Signing(#[from] SigningError),
+    #[error(transparent)]
+    Delegation(DelegationError),
+}
+
+impl From<DelegationError> for JobError {
+    fn from(error: DelegationError) -> Self {
+        match error {
+            DelegationError::Store(error) if !matches!(error, StoreError::Retired) => Self::Store(error),
+            other => Self::Delegation(other),
+        }
+    }
 }
 
 /// Waits for the next job to end; `None` if there is none in flight.
@@ -99,12 +111,12 @@ impl Refresher {
     async fn run_job(self: Arc<Self>, job: Job) -> Result<(), StoreError> {
         let Some(duty) = self.duty(job.issuer) else { return Ok(()) };
         match leased(self.sign_job(duty, &job), || self.store.renew_job(&job)).await {
-            Some(Err(JobError::Signing(error))) => {
+            Some(Err(error @ (JobError::Signing(_) | JobError::Delegation(_)))) => {
                 duty.complain("signing", error);
                 duty.state().paused_until = Some(Instant::now() + Duration::from_secs(10));
                 Ok(())
             }
-            Some(Err(JobError::Store(StoreError::Conflict)) | Ok(())) | None => Ok(()),
+            Some(Err(JobError::Store(StoreError::Conflict | StoreError::Retired)) | Ok(())) | None => Ok(()),
             Some(Err(JobError::Store(error))) => Err(error),
         }
     }
@@ -112,15 +124,13 @@ impl Refresher {
     async fn sign_job(&self, duty: &Arc<Duty>, job: &Job) -> Result<(), JobError> {
         let records = self.store.read_job(job).await?;
         let read_at = now();
-        let (delegate, in_force) = {
-            let state = duty.state();
-            (state.delegate, state.in_force == Some(true))
-        };
+        let in_force = duty.state().in_force == Some(true);
+        let retention = duty.assignment.policy.ocsp.retention;
         let mut batch = Batch { provisional: !in_force, ..Batch::default() };
         let mut to_sign = Vec::with_capacity(records.len());
         for (serial, record) in records {
             match record {
-                Ok(record) if record.expires_at.is_some_and(|expiry| expiry < read_at) => {
+                Ok(record) if record.expires_at.is_some_and(|expiry| expiry < read_at - retention) => {
                     batch.expired.extend(record.refresh_at.map(|_| serial));
                 }
                 Ok(record) => to_sign.push((serial, record)),
@@ -133,16 +143,22 @@ impl Refresher {
             }
         }
         let (shared, urgent) = (duty.clone(), job.kind <= JobKind::Registered);
-        batch.signed = blocking(move || {
-            let Assignment { issuer, policy, ocsp, .. } = &shared.assignment;
-            let signer =
-                ocsp.as_ref().expect("jobs are wanted only for an issuer that was taken up with a signer");
-            Pen::new(&issuer.certificate, signer, delegate, &policy.ocsp, read_at).sign_all(&to_sign, urgent)
-        })
-        .await?;
+        if !to_sign.is_empty()
+            && let Some(signer) = self.signer(duty).await?
+        {
+            batch.signed = blocking(move || {
+                let Assignment { issuer, policy, .. } = &shared.assignment;
+                Pen::new(&issuer.certificate, &signer, &policy.ocsp, read_at).sign_all(&to_sign, urgent)
+            })
+            .await?;
+        }
         metrics::count_signed(duty.name(), batch.signed.len());
         if let Some(stored) = self.store.finish_job(job, &batch, now()).await? {
             duty.signed.fetch_add(stored, SeqCst);
+            duty.resolve("signing");
+            if matches!(job.kind, JobKind::Revoked | JobKind::ManyRevoked) {
+                duty.announce_answers(&job.serials);
+            }
             duty.purged.fetch_add(batch.expired.len() as u64, SeqCst);
         }
         Ok(())

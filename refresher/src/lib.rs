@@ -2,23 +2,33 @@
 //!
 //! Any number of refreshers may work on one database. They share `jobs` by lease, with no leader.
 
+mod bucket;
 mod crl;
 mod crl_file;
+mod crl_plan;
+mod delegation;
 mod duty;
+mod hook;
 mod jobs;
 pub mod keys;
+mod live;
 mod metrics;
 mod once;
+mod outlets;
 mod signer;
 mod signing;
 mod watch;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use recant_store::{LEASE, Store, StoreError};
 use tokio::sync::Semaphore;
 
+pub use bucket::Bucket;
+pub use delegation::AutoDelegate;
 pub use duty::{Assignment, Summary};
+pub use live::{Declined, LiveIssuer, LiveSigner};
+pub use outlets::Outlets;
 pub use signer::{Signer, SignerError};
 
 use crate::crl_file::CrlFile;
@@ -55,10 +65,28 @@ impl Refresher {
         jobs::in_flight() + 6
     }
 
+    /// Those that are answered live. Each follows its issuer's delegate as that is renewed.
+    pub fn live_issuers(&self) -> Vec<Arc<LiveIssuer>> {
+        let live =
+            self.duties.iter().map(|duty| (duty, &duty.assignment)).filter(|(_, own)| own.policy.ocsp.live);
+        live.map(|(duty, own)| {
+            LiveIssuer::new(own.issuer.clone(), &own.policy.ocsp, own.live_validity, duty.signer.clone())
+        })
+        .collect()
+    }
+
     async fn prune_log(&self) -> Result<(), StoreError> {
-        while self.store.prune_log(recant_service::now() - LOG_RETENTION).await? > 0 {}
+        // A delta is made from the changes since its base.
+        let with_deltas =
+            self.duties.iter().map(|duty| &duty.assignment.policy.crl).filter(|crl| crl.delta.is_some());
+        let kept_for = LOG_RETENTION + with_deltas.map(|crl| crl.full_interval).max().unwrap_or(0);
+        while self.store.prune_log(recant_service::now() - kept_for).await? > 0 {}
         Ok(())
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Does `work` while renewing its lease. Gives up, with `None`, if someone else has taken it.

@@ -8,6 +8,7 @@ use recant_service::metrics::{counter, gauge};
 struct Metrics {
     signed: IntCounterVec,
     crls: IntCounterVec,
+    live: IntCounterVec,
     outranked: GaugeVec,
     capped: GaugeVec,
 }
@@ -19,6 +20,7 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
         &["issuer"],
     ),
     crls: counter("recant_signed_crls_total", "CRLs that this refresher published.", &["issuer"]),
+    live: counter("recant_signed_live_total", "Requests that were answered live.", &["issuer"]),
     outranked: gauge(
         "recant_config_conflict",
         "1 if another refresher's differing configuration is in force.",
@@ -29,6 +31,10 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
 
 pub fn count_signed(issuer: &str, certificates: usize) {
     METRICS.signed.with_label_values(&[issuer]).inc_by(certificates as u64);
+}
+
+pub fn count_live(issuer: &str, answers: usize) {
+    METRICS.live.with_label_values(&[issuer]).inc_by(answers as u64);
 }
 
 pub fn count_crl(issuer: &str) {

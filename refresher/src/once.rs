@@ -68,14 +68,10 @@ impl Refresher {
     }
 
     async fn settle_crls(&self, mut force: bool) {
-        // A second round is needed when a file turns out to hold a higher number than ours.
+        // Further rounds retry what failed, and go past a higher number that a file turns out to hold.
         for _ in 0..3 {
             join_all(self.duties.iter().map(|duty| self.settle_crl(duty, force))).await;
-            let mut settled = true;
-            for file in &self.crl_files {
-                settled &= self.sync_file(file).await;
-            }
-            if settled {
+            if self.publish().await {
                 break;
             }
             force = false;

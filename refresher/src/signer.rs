@@ -56,6 +56,14 @@ impl Signer {
         Ok(Self { is_delegate: true, ..Self::ca(certificate, key, now)? })
     }
 
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub(crate) fn delegate_id(&self) -> Option<recant_store::DelegateId> {
+        self.is_delegate.then(|| recant_store::DelegateId::of(&self.certificate))
+    }
+
     pub fn is_delegate(&self) -> bool {
         self.is_delegate
     }

@@ -16,19 +16,28 @@ const NEIGHBOURS: usize = 16;
 /// The golden ratio's fraction: its multiples fill the cycle evenly from any start.
 const STRIDE: f64 = 0.618_033_988_749_895;
 
-/// On Linux its threads give way to others, so a backlog does not slow a responder on the same machine.
-static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| {
-    let builder = rayon::ThreadPoolBuilder::new().thread_name(|index| format!("signer-{index}"));
-    #[cfg(target_os = "linux")]
+static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| pool("signer", 0));
+
+/// Its threads give way to others, so that signing does not slow a responder on the same machine.
+/// With 0, there is one for each core.
+pub fn pool(name: &'static str, threads: usize) -> rayon::ThreadPool {
+    let builder = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .thread_name(move |index| format!("{name}-{index}"));
     let builder = builder.start_handler(|_| {
         let _ = rustix::process::nice(5);
     });
     builder.build().expect("a process that cannot start threads cannot go on")
-});
+}
+
+/// What an answer's thisUpdate must not be before.
+pub fn floor(record: &ToSign) -> Option<Timestamp> {
+    record.status.revocation().map(|revocation| revocation.at).max(record.released_at).max(record.this_update)
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum SigningError {
-    #[error("the OCSP signer {0} expired at {1}\n  help: renew it, then send SIGHUP or restart")]
+    #[error("the OCSP signer {0} expired at {1}\n  help: renew it")]
     Expired(String, Timestamp),
     #[error(transparent)]
     Key(#[from] SignError),
@@ -46,17 +55,19 @@ pub struct Pen<'a> {
 }
 
 impl<'a> Pen<'a> {
-    pub fn new(
-        issuer: &Certificate,
-        signer: &'a Signer,
-        delegate: Option<DelegateId>,
-        policy: &'a OcspPolicy,
-        now: Timestamp,
-    ) -> Self {
+    pub fn new(issuer: &Certificate, signer: &'a Signer, policy: &'a OcspPolicy, now: Timestamp) -> Self {
         let hashes =
             Hash::ALL.map(|hash| policy.hashes.contains(&hash).then(|| IssuerHash::of(issuer, hash)));
         let responder = ResponderId::of(signer.certificate.key());
-        Self { signer, delegate, policy, responder, hashes, now, phase: fastrand::f64() }
+        Self {
+            signer,
+            delegate: signer.delegate_id(),
+            policy,
+            responder,
+            hashes,
+            now,
+            phase: fastrand::f64(),
+        }
     }
 
     /// An urgent job is signed on the calling thread, and so never waits behind a backlog.
@@ -78,10 +89,8 @@ impl<'a> Pen<'a> {
 
     fn sign(&self, serial: Serial, record: &ToSign, spread: f64) -> Result<Signed, SigningError> {
         let Self { signer, policy, now, .. } = *self;
-        let revoked_at = record.status.revocation().map(|revocation| revocation.at);
-        let floor = revoked_at.max(record.released_at).max(record.this_update);
         let expired = || SigningError::Expired(signer.certificate.subject(), signer.expiry());
-        let window = policy.schedule.window(now, floor, signer.expiry()).ok_or_else(expired)?;
+        let window = policy.schedule.window(now, floor(record), signer.expiry()).ok_or_else(expired)?;
         let [sha1, sha256] = self.hashes.map(|issuer| {
             let statement = Statement {
                 responder: self.responder,
@@ -90,6 +99,7 @@ impl<'a> Pen<'a> {
                 produced_at: now,
                 this_update: window.this_update,
                 next_update: window.next_update,
+                archive_cutoff: policy.archive_cutoff(now),
             };
             Some(statement.sign(signer.key.algorithm(), |data| signer.key.sign(data)))
         });

@@ -13,7 +13,6 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Refresher;
 use crate::crl::Upkeep;
-use crate::crl_file::CrlFile;
 use crate::duty::Duty;
 use crate::jobs::{InFlight, Lane, next_done};
 
@@ -27,6 +26,7 @@ struct Wakes {
     urgent: Notify,
     all: Notify,
     files: Notify,
+    heartbeat: Notify,
 }
 
 impl Refresher {
@@ -86,7 +86,7 @@ impl Refresher {
             match beat.await {
                 Ok(()) => {
                     backoff.reset();
-                    sleep(HEARTBEAT).await;
+                    let _ = timeout(HEARTBEAT, wakes.heartbeat.notified()).await;
                 }
                 Err(error) => back_off(&mut backoff, "reporting", &error).await,
             }
@@ -122,6 +122,7 @@ impl Refresher {
                         }
                         EventKind::Status | EventKind::Registered => wakes.all.notify_one(),
                         EventKind::Crl => wakes.files.notify_one(),
+                        EventKind::Unknown => wakes.heartbeat.notify_one(),
                         _ => {}
                     }
                 }
@@ -166,19 +167,9 @@ impl Refresher {
     /// It also looks now and then, in case something else has replaced a file.
     async fn watch_files(&self, wakes: &Wakes) {
         loop {
-            for file in &self.crl_files {
-                self.sync_file(file).await;
-            }
+            self.publish().await;
             let _ = timeout(Duration::from_secs(2), wakes.files.notified()).await;
         }
-    }
-
-    /// Returns false if it is worth trying again at once.
-    pub(crate) async fn sync_file(&self, file: &Arc<CrlFile>) -> bool {
-        file.sync(&self.store).await.unwrap_or_else(|error| {
-            file.duties.iter().for_each(|duty| duty.complain("crl_file", &error));
-            true
-        })
     }
 }
 

@@ -50,7 +50,7 @@ struct Gate {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Ticket {
     /// Raised when the cache is emptied. Log positions from before mean nothing after.
-    generation: u64,
+    pub generation: u64,
     pub seq: u64,
 }
 

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use recant_pki::crl::Scope;
+use recant_pki::live::{Digests, Question};
 use recant_pki::{Hash, IssuerHash};
 use recant_store::{Issuer, IssuerId};
 
@@ -15,11 +17,12 @@ pub struct Catalog {
     /// Only the hashes that each issuer's policy enables.
     by_hash: HashMap<IssuerHash, IssuerId>,
     by_path: HashMap<String, Resource>,
+    live: HashMap<Digests, IssuerId>,
 }
 
 #[derive(Clone)]
 pub enum Resource {
-    Crl(IssuerId, Encoding),
+    Crl(IssuerId, Scope, Encoding),
     Certificate(Arc<File>),
 }
 
@@ -31,20 +34,28 @@ impl Catalog {
         for issuer in &issuers {
             for path in &issuer.policy.crl.paths {
                 let encoding = if path.ends_with(".pem") { Encoding::Pem } else { Encoding::Der };
-                catalog.by_path.insert(normal(path), Resource::Crl(issuer.id, encoding));
+                catalog.by_path.insert(normal(path), Resource::Crl(issuer.id, Scope::Full, encoding));
             }
         }
         for issuer in &issuers {
             for hash in Hash::ALL.into_iter().filter(|hash| issuer.policy.ocsp.hashes.contains(hash)) {
                 catalog.by_hash.insert(IssuerHash::of(&issuer.certificate, hash), issuer.id);
             }
+            if issuer.policy.ocsp.live {
+                catalog.live.extend(Digests::of(&issuer.certificate).map(|digests| (digests, issuer.id)));
+            }
             let der = issuer.certificate.der();
             let as_der = Arc::new(File::new(Bytes::copy_from_slice(der), "application/pkix-cert"));
             let as_pem = Arc::new(File::new(issuer.certificate.to_pem().into(), Encoding::PEM_TYPE));
             for name in issuer.names() {
+                for (scope, path) in issuer.policy.crl.scopes().map(|scope| (scope, scope.path(name))) {
+                    catalog.by_path.insert(
+                        format!("{}pem", path.trim_end_matches("crl")),
+                        Resource::Crl(issuer.id, scope, Encoding::Pem),
+                    );
+                    catalog.by_path.insert(path, Resource::Crl(issuer.id, scope, Encoding::Der));
+                }
                 catalog.by_path.extend([
-                    (format!("/crl/{name}.crl"), Resource::Crl(issuer.id, Encoding::Der)),
-                    (format!("/crl/{name}.pem"), Resource::Crl(issuer.id, Encoding::Pem)),
                     (format!("/ca/{name}.der"), Resource::Certificate(as_der.clone())),
                     (format!("/ca/{name}.pem"), Resource::Certificate(as_pem.clone())),
                 ]);
@@ -55,6 +66,16 @@ impl Catalog {
 
     pub fn by_hash(&self, hash: &IssuerHash) -> Option<IssuerId> {
         self.by_hash.get(hash).copied()
+    }
+
+    /// Whether all of its certificates are of one issuer that is answered live.
+    pub fn is_live(&self, question: &Question) -> bool {
+        let mut issuers = question.certificates.iter().map(|(digests, _)| self.live.get(digests));
+        issuers.next().flatten().is_some_and(|first| issuers.all(|other| other == Some(first)))
+    }
+
+    pub fn retention(&self, issuer: IssuerId) -> i64 {
+        self.by_id(issuer).map_or(0, |issuer| issuer.policy.ocsp.retention)
     }
 
     pub fn by_id(&self, id: IssuerId) -> Option<&Issuer> {

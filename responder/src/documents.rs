@@ -9,6 +9,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderValue};
+use recant_pki::crl::Scope;
 use recant_service::Backoff;
 use recant_service::http::{Reply, plain};
 use recant_store::{CrlHead, Issuer, IssuerId, StoreError};
@@ -54,7 +55,7 @@ pub struct Crl {
 
 #[derive(Default)]
 pub struct Crls {
-    held: ArcSwap<HashMap<IssuerId, Arc<Crl>>>,
+    held: ArcSwap<HashMap<(IssuerId, Scope), Arc<Crl>>>,
     loaded: AtomicBool,
     stale: Notify,
 }
@@ -68,8 +69,12 @@ impl Crls {
         self.loaded.load(SeqCst)
     }
 
-    pub fn get(&self, issuer: &Issuer) -> Option<Arc<Crl>> {
-        self.held.load().get(&issuer.id).filter(|crl| crl.issuer.is_same_issuer(&issuer.certificate)).cloned()
+    pub fn get(&self, issuer: &Issuer, scope: Scope) -> Option<Arc<Crl>> {
+        self.held
+            .load()
+            .get(&(issuer.id, scope))
+            .filter(|crl| crl.issuer.is_same_issuer(&issuer.certificate))
+            .cloned()
     }
 }
 
@@ -112,30 +117,38 @@ impl Responder {
 
     async fn load_crl(&self, issuer: &Issuer) -> Result<(), StoreError> {
         let heard_of = self.cache.ticket().seq;
-        let (as_of, head) = self.store.crl_head_as_of(issuer.id).await?;
+        let state = self.store.crl_state(&[issuer.id]).await?;
         // This connection may be to a replica that is behind the one that told of a new CRL.
-        if as_of < heard_of {
+        if state.head < heard_of {
             return Err(StoreError::Conflict);
         }
-        let Some(head) = head else { return Ok(()) };
-        // After a restore the database's CRL is older than the one held, which lists more.
-        if self.crls.get(issuer).is_some_and(|held| held.head.heading.number >= head.heading.number) {
-            return Ok(());
+        // The smallest first, since a revocation is on those first.
+        for head in state.current.into_values().rev() {
+            // After a restore the database's CRL is older than the one held, which lists more.
+            if self
+                .crls
+                .get(issuer, head.scope)
+                .is_some_and(|held| held.head.heading.number >= head.heading.number)
+            {
+                continue;
+            }
+            let der = self.store.crl_bytes(issuer.id, &head).await?;
+            let der = off_thread(|| File::new(der.into(), "application/pkix-crl")).await;
+            let mut held = HashMap::clone(&self.crls.held.load());
+            held.insert(
+                (issuer.id, head.scope),
+                Arc::new(Crl { head, issuer: issuer.certificate.clone(), der, pem: OnceCell::new() }),
+            );
+            self.crls.held.store(Arc::new(held));
         }
-        let der = self.store.crl_bytes(issuer.id, &head).await?;
-        let der = off_thread(|| File::new(der.into(), "application/pkix-crl")).await;
-        let mut held = HashMap::clone(&self.crls.held.load());
-        held.insert(
-            issuer.id,
-            Arc::new(Crl { head, issuer: issuer.certificate.clone(), der, pem: OnceCell::new() }),
-        );
-        self.crls.held.store(Arc::new(held));
         Ok(())
     }
 
     pub(crate) async fn document(&self, resource: Option<Resource>, conditions: &HeaderMap) -> Reply {
         match resource {
-            Some(Resource::Crl(issuer, encoding)) => self.crl(issuer, encoding, conditions).await,
+            Some(Resource::Crl(issuer, scope, encoding)) => {
+                self.crl(issuer, scope, encoding, conditions).await
+            }
             Some(Resource::Certificate(file)) => {
                 let mut reply = caching::conditional(
                     file.body.clone(),
@@ -155,9 +168,10 @@ impl Responder {
         }
     }
 
-    async fn crl(&self, issuer: IssuerId, encoding: Encoding, conditions: &HeaderMap) -> Reply {
+    async fn crl(&self, issuer: IssuerId, scope: Scope, encoding: Encoding, conditions: &HeaderMap) -> Reply {
         let now = self.currency.settled(self.currency.now()).await;
-        let Some(crl) = self.catalog.load().by_id(issuer).and_then(|issuer| self.crls.get(issuer)) else {
+        let Some(crl) = self.catalog.load().by_id(issuer).and_then(|issuer| self.crls.get(issuer, scope))
+        else {
             if self.crls.loaded() && self.currency.is_current(now) {
                 return plain(StatusCode::NOT_FOUND, "no CRL has been signed for this issuer\n");
             }

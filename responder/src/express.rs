@@ -87,8 +87,8 @@ impl Responder {
         date: &mut (Timestamp, Vec<u8>),
     ) {
         let decode = || match plain.path.clone() {
-            Some(span) => path::decode(str::from_utf8(&received[span]).unwrap_or_default()),
-            None => request::decode(&received[plain.body..plain.end]),
+            Some(span) => path::read(str::from_utf8(&received[span]).unwrap_or_default()),
+            None => request::read(&received[plain.body..plain.end]),
         };
         let now = self.currency.now();
         let verdict = self.judge(decode, plain.path.is_none(), now).await;
@@ -108,9 +108,9 @@ impl Responder {
                 put(&[b"\r\nCache-Control: ", self.max_age.header(answer.fresh_for).as_bytes()]);
                 body
             }
-            Err(status) => {
+            Err(body) => {
                 put(&[b"\r\nCache-Control: no-store"]);
-                status.der()
+                body
             }
         };
         if plain.closes && !plain.is_http_1_0 {

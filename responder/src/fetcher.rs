@@ -18,11 +18,14 @@ const MAX_WAITING: usize = 4096;
 const KEYS_A_QUERY: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(1);
 
+type Delegates = HashMap<(u64, DelegateId), Arc<[u8]>>;
+
 #[derive(Default)]
 pub struct Fetcher {
     waiting: Mutex<Waiting>,
     work: Notify,
-    delegates: Mutex<HashMap<DelegateId, Arc<[u8]>>>,
+    /// By the cache's generation, which a delegate's retirement ends.
+    delegates: Mutex<Delegates>,
     pub cache_emptied: Notify,
 }
 
@@ -116,7 +119,7 @@ impl Responder {
         for (key, found) in keys.iter().zip(lookup.found) {
             let mut held = None;
             if let Some(mut found) = found {
-                let delegate = self.delegate(&mut found).await?;
+                let delegate = self.delegate(ticket.generation, &mut found).await?;
                 let lead = catalog.by_id(key.0).map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
                 held = Some(Arc::new(Entry::new(*key, found, delegate.as_deref(), lead, now)));
             }
@@ -126,9 +129,9 @@ impl Responder {
     }
 
     /// The certificate to embed. Without it the response would not verify, so it is withheld.
-    async fn delegate(&self, found: &mut Found) -> Result<Option<Arc<[u8]>>, StoreError> {
+    async fn delegate(&self, generation: u64, found: &mut Found) -> Result<Option<Arc<[u8]>>, StoreError> {
         let Some(id) = found.signed.as_ref().and_then(|signed| signed.delegate) else { return Ok(None) };
-        if let Some(known) = lock(&self.fetcher.delegates).get(&id) {
+        if let Some(known) = lock(&self.fetcher.delegates).get(&(generation, id)) {
             return Ok(Some(known.clone()));
         }
         let Some(certificate) = self.store.delegate(id).await?.map(Arc::<[u8]>::from) else {
@@ -139,7 +142,7 @@ impl Responder {
         if delegates.len() >= 1024 {
             delegates.clear();
         }
-        delegates.insert(id, certificate.clone());
+        delegates.insert((generation, id), certificate.clone());
         Ok(Some(certificate))
     }
 

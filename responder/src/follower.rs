@@ -82,7 +82,7 @@ impl Responder {
                 _ => {
                     if position.take().is_some() {
                         tracing::warn!(
-                            "the change log does not go on from where it was left; emptying the cache"
+                            "the change log has broken off, or a delegate was retired; emptying the cache"
                         );
                         metrics::count_cache_reset();
                     }

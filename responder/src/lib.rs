@@ -12,6 +12,7 @@ mod entry;
 mod express;
 mod fetcher;
 mod follower;
+pub mod live;
 mod metrics;
 mod ocsp;
 mod path;
@@ -48,10 +49,11 @@ pub struct Responder {
     fetcher: fetcher::Fetcher,
     currency: currency::Currency,
     max_age: caching::MaxAge,
+    signer: Option<live::Signer>,
 }
 
 impl Responder {
-    pub fn new(database: DatabaseUrl, mut settings: Settings) -> Arc<Self> {
+    pub fn new(database: DatabaseUrl, mut settings: Settings, signer: Option<live::Signer>) -> Arc<Self> {
         if settings.memory_limit.0 > 0 {
             // The other half is for CRLs and connections.
             settings.cache_size.0 = settings.memory_limit.0 / 2;
@@ -68,6 +70,7 @@ impl Responder {
             fetcher: fetcher::Fetcher::default(),
             currency: currency::Currency::new(settings.max_staleness),
             max_age: caching::MaxAge::new(settings.max_age),
+            signer,
             settings,
         })
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use hyper::StatusCode;
 use prometheus::{GaugeVec, Histogram, IntCounter, IntCounterVec};
+use recant_pki::crl::Scope;
 use recant_pki::response::ErrorStatus;
 use recant_pki::{Hash, Timestamp};
 use recant_service::metrics::{NO_LABELS, count_error, counter, gauge, histogram};
@@ -22,6 +23,7 @@ pub enum Outcome {
     TryLater,
     Unauthorized,
     Malformed,
+    Live,
 }
 
 impl From<ErrorStatus> for Outcome {
@@ -94,7 +96,7 @@ const CRL: [Reading<CrlHead>; 6] = [
 
 /// The counters on the request path are looked up by label once, here.
 struct Metrics {
-    answers: [[[IntCounter; 3]; 2]; 5],
+    answers: [[[IntCounter; 3]; 2]; 6],
     cache: [IntCounter; 3],
     latency: Histogram,
     refusals: IntCounterVec,
@@ -112,7 +114,7 @@ struct Metrics {
 static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     let answers =
         counter("recant_ocsp_requests_total", "OCSP requests answered.", &["outcome", "method", "hash"]);
-    let outcomes = ["good", "revoked", "try_later", "unauthorized", "malformed"];
+    let outcomes = ["good", "revoked", "try_later", "unauthorized", "malformed", "live"];
     let (methods, hashes) = (["GET", "POST"], [Hash::Sha1.name(), Hash::Sha256.name(), "other"]);
     let cache = counter("recant_cache_requests_total", "Looks in the answer cache.", &["result"]);
     let buckets = [0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5];
@@ -194,8 +196,16 @@ impl Responder {
             .set(self.currency.staleness(self.currency.now()).as_secs_f64());
         METRICS.database_up.with_label_values(NO_LABELS).set(f64::from(up));
         for issuer in &self.catalog.load().issuers {
-            let crl = self.crls.get(issuer);
-            export(&METRICS.crl, &CRL, issuer.name.as_str(), crl.as_ref().map(|crl| &crl.head));
+            let mut full = self.crls.get(issuer, Scope::Full).map(|crl| crl.head.clone());
+            // A shard that runs out locks its clients out just as well.
+            for shard in
+                (1..=issuer.policy.crl.shards).filter_map(|shard| self.crls.get(issuer, Scope::Shard(shard)))
+            {
+                full.iter_mut().for_each(|full| {
+                    full.heading.next_update = full.heading.next_update.min(shard.head.heading.next_update)
+                });
+            }
+            export(&METRICS.crl, &CRL, issuer.name.as_str(), full.as_ref());
         }
     }
 

@@ -6,7 +6,8 @@ use http_body_util::Full;
 use hyper::Response;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
 use recant_pki::CertId;
-use recant_pki::request::Rejection;
+use recant_pki::live::Question;
+use recant_pki::request::{Asked, Rejection};
 use recant_pki::response::ErrorStatus;
 use recant_service::http::Reply;
 
@@ -59,28 +60,60 @@ impl Excuse {
 
 impl Responder {
     /// `conditions` are the headers of a GET or HEAD, and `None` for a POST.
-    pub(crate) async fn ocsp(
-        &self,
-        decode: impl FnOnce() -> Result<CertId, Rejection>,
-        conditions: Option<&HeaderMap>,
-    ) -> Reply {
+    pub(crate) async fn ocsp(&self, decode: impl FnOnce() -> Asked, conditions: Option<&HeaderMap>) -> Reply {
         match self.judge(decode, conditions.is_none(), self.currency.now()).await {
             Ok(answer) => {
                 let (body, validators) = answer.shared();
                 self.max_age.reply(body, OCSP_RESPONSE, validators, conditions)
             }
-            Err(status) => refusal(status),
+            Err(body) => uncacheable(body),
         }
     }
 
-    /// Decides, and counts what was decided.
+    /// Decides, and counts what was decided. What is not a stored answer is not to be cached.
     pub(crate) async fn judge(
         &self,
-        decode: impl FnOnce() -> Result<CertId, Rejection>,
+        decode: impl FnOnce() -> Asked,
         posted: bool,
         began: Moment,
-    ) -> Result<Answer, ErrorStatus> {
-        let request = decode();
+    ) -> Result<Answer, Bytes> {
+        let Asked { id: mut request, question } = decode();
+        if let Some(question) =
+            question.filter(|question| self.signer.is_some() && self.catalog.load().is_live(question))
+        {
+            if question.nonce.as_ref().is_some_and(|nonce| !nonce.is_valid()) {
+                request = Err(Rejection::Malformed("the nonce is empty, or longer than 128 bytes"));
+            } else if question.certificates.len() <= recant_pki::live::MAX_CERTIFICATES {
+                match Box::pin(self.live(*question)).await {
+                    None if request.is_ok() => metrics::count_refusal("live_fallback"),
+                    // With nothing stored to fall back on, `unauthorized` would be the wrong excuse.
+                    answer => {
+                        let outcome = if answer.is_some() { Outcome::Live } else { Outcome::TryLater };
+                        metrics::count_answer(
+                            outcome,
+                            posted,
+                            request.ok().map(|id| id.issuer.hash()),
+                            began.instant.elapsed(),
+                        );
+                        return Err(answer.unwrap_or(Bytes::from_static(ErrorStatus::TryLater.der())));
+                    }
+                }
+                return Box::pin(self.judge_stored(request, posted, self.currency.now())).await;
+            }
+        }
+        self.judge_stored(request, posted, began).await
+    }
+
+    async fn live(&self, question: Question) -> Option<Bytes> {
+        tokio::time::timeout(crate::live::PATIENCE, self.signer.as_ref()?(question)).await.ok()?
+    }
+
+    async fn judge_stored(
+        &self,
+        request: Result<CertId, Rejection>,
+        posted: bool,
+        began: Moment,
+    ) -> Result<Answer, Bytes> {
         let decision = match &request {
             Ok(id) => self.decide(id, began).await,
             Err(rejection) => Err(Excuse::Rejected(*rejection)),
@@ -94,7 +127,7 @@ impl Responder {
                     Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),
                 }
                 metrics::count_refusal(cause);
-                (status.into(), Err(status))
+                (status.into(), Err(Bytes::from_static(status.der())))
             }
         };
         metrics::count_answer(
@@ -119,7 +152,11 @@ impl Responder {
             Some(answer) if revoked => Ok((Outcome::Revoked, answer)),
             Some(answer) if self.currency.is_within_max_staleness(now) => Ok((Outcome::Good, answer)),
             Some(_) => Err(Excuse::Unconfirmed),
-            None if expires_at.is_some_and(|expiry| expiry < now.time()) => Err(Excuse::Expired),
+            None if expires_at
+                .is_some_and(|expiry| expiry < now.time() - self.catalog.load().retention(issuer)) =>
+            {
+                Err(Excuse::Expired)
+            }
             None => Err(Excuse::NotSigned),
         }
     }
@@ -143,9 +180,9 @@ impl Responder {
     }
 }
 
-/// HTTP 200, since nginx discards any other body; and never cached, since it may not be true for long.
-fn refusal(status: ErrorStatus) -> Reply {
-    let mut reply = Response::new(Full::new(Bytes::from_static(status.der())));
+/// A refusal or a live answer. Both are HTTP 200, since nginx discards any other body.
+fn uncacheable(body: Bytes) -> Reply {
+    let mut reply = Response::new(Full::new(body));
     reply.headers_mut().insert(CONTENT_TYPE, OCSP_RESPONSE);
     reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     reply

@@ -2,8 +2,7 @@
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use recant_pki::CertId;
-use recant_pki::request::{self, Rejection};
+use recant_pki::request::{self, Asked, Rejection};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -22,7 +21,7 @@ pub fn names_a_file(path: &str) -> bool {
 
 /// A slash may end a prefix or be part of the base64. A request is a SEQUENCE, so its base64
 /// begins with `M`, and each `/M` is tried in turn.
-pub fn decode(path: &str) -> Result<CertId, Rejection> {
+pub fn read(path: &str) -> Asked {
     let mut text = Vec::with_capacity(path.len());
     // Most of a path needs no decoding, and is copied in runs.
     for (index, run) in path.as_bytes().split(|byte| *byte == b'%').enumerate() {
@@ -46,12 +45,14 @@ pub fn decode(path: &str) -> Result<CertId, Rejection> {
     let mut first_fault = None;
     let starts = text.windows(2).enumerate().filter(|(_, pair)| pair == b"/M").map(|(at, _)| at + 1);
     for der in starts.take(MAX_STARTS).filter_map(|start| BASE64.decode(&text[start..]).ok()) {
-        match request::decode(&der) {
-            Err(fault @ Rejection::Malformed(_)) => first_fault = first_fault.or(Some(fault)),
+        match request::read(&der) {
+            Asked { id: Err(fault @ Rejection::Malformed(_)), .. } => {
+                first_fault = first_fault.or(Some(fault))
+            }
             understood => return understood,
         }
     }
-    Err(first_fault.unwrap_or(Rejection::Malformed("the path holds no base64 request")))
+    Err(first_fault.unwrap_or(Rejection::Malformed("the path holds no base64 request"))).into()
 }
 
 #[cfg(test)]
@@ -63,6 +64,10 @@ mod tests {
 
     use super::*;
 
+    fn decode(path: &str) -> Result<recant_pki::CertId, Rejection> {
+        read(path).id
+    }
+
     #[test]
     fn every_spelling_of_a_get_path_gives_the_same_request() {
         let ca = Certificate::from_der(&Ca::new("paths").der).unwrap();
@@ -70,7 +75,7 @@ mod tests {
         // Runs of 0xFF and 0xFB give `//` and `+`.
         let bytes = prop::collection::vec(prop_oneof![Just(0xFF), Just(0xFB), any::<u8>()], 1..20);
         seeded((bytes, prefixes, prop::sample::select(Hash::ALL.to_vec())), |(bytes, prefix, hash)| {
-            let id = CertId {
+            let id = recant_pki::CertId {
                 issuer: IssuerHash::of(&ca, hash),
                 serial: Serial::from_signed_bytes(&bytes).unwrap(),
             };

@@ -28,7 +28,7 @@ impl Responder {
         }
         match head.method {
             Method::POST => match read_body(body, MAX_BODY).await {
-                Ok(body) => self.ocsp(|| request::decode(&body), None).await,
+                Ok(body) => self.ocsp(|| request::read(&body), None).await,
                 Err(BodyFault::TooLarge) => {
                     other(plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n"))
                 }
@@ -44,7 +44,7 @@ impl Responder {
                 } else if url == "/" {
                     other(plain(StatusCode::OK, FRONT_PAGE))
                 } else {
-                    self.ocsp(|| path::decode(url), Some(&head.headers)).await
+                    self.ocsp(|| path::read(url), Some(&head.headers)).await
                 }
             }
             _ => {

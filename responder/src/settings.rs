@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 
-use recant_settings::{Limit, Seconds, Size};
+use recant_settings::{Limit, Seconds, Secret, Size};
 
 macro_rules! settings {
     ($(#[doc = $help:literal] $key:ident: $type:ty = $default:literal, $variable:literal, $value:literal;)*) => {
@@ -22,8 +22,8 @@ macro_rules! settings {
         #[command(next_help_heading = "Responder")]
         pub struct Overrides {
             $(
-                #[arg(long, env = $variable, value_name = $value)]
-                #[arg(help = concat!($help, " [default: ", $default, "]").trim_start())]
+                #[arg(long, env = $variable, value_name = $value, hide_env_values = true)]
+                #[arg(help = concat!($help, " [default: ", $default, "]").trim_start().trim_end_matches(" [default: ]"))]
                 pub $key: Option<$type>,
             )*
         }
@@ -55,6 +55,12 @@ settings! {
     lookup_connections: NonZeroUsize = "2", "RECANT_RESPONDER_LOOKUP_CONNECTIONS", "N";
     /// How long to go on serving, unready, after SIGTERM
     drain: Seconds = "0s", "RECANT_RESPONDER_DRAIN", "DURATION";
+    /// The URL of `recant signer`, for requests with a nonce
+    signer: String = "", "RECANT_RESPONDER_SIGNER", "URL";
+    /// Its token
+    signer_token: Secret = "", "RECANT_RESPONDER_SIGNER_TOKEN", "SECRET";
+    /// The CA of its TLS certificate
+    signer_ca: String = "", "RECANT_RESPONDER_SIGNER_CA", "FILE";
     /// Threads that answer requests; 0 is one for each core
     threads: usize = "0", "RECANT_RESPONDER_THREADS", "N";
 }

@@ -44,6 +44,8 @@ pub enum Failure {
     Secret(#[from] SecretError),
     #[error(transparent)]
     Url(#[from] UrlError),
+    #[error("the signer: {0}")]
+    Signer(String),
     #[error(transparent)]
     Listen(#[from] ListenError),
     #[error(transparent)]
@@ -55,7 +57,7 @@ pub enum Failure {
 impl Failure {
     pub fn exit_code(&self) -> u8 {
         match self {
-            Self::File(_) | Self::Secret(_) | Self::Url(_) => 2,
+            Self::File(_) | Self::Secret(_) | Self::Url(_) | Self::Signer(_) => 2,
             Self::Listen(_) | Self::Schema(_) | Self::Start(_) => 1,
         }
     }
@@ -70,6 +72,8 @@ struct File {
     responder: Settings,
     #[serde(rename = "refresher")]
     _refresher: Option<IgnoredAny>,
+    #[serde(rename = "signer")]
+    _signer: Option<IgnoredAny>,
     #[serde(rename = "api")]
     _api: Option<IgnoredAny>,
     #[serde(rename = "issuer")]
@@ -95,7 +99,8 @@ pub fn respond(location: &Location, overrides: Overrides) -> Result<(), Failure>
         let _ignored = signals::hangups()?;
         let listener = listen("responder", &settings.listen, "--listen")?;
         let admin = listen("admin", &settings.admin_listen, "--admin-listen")?;
-        let responder = Responder::new(database.clone(), settings);
+        let signer = crate::live::remote(&settings, file.folder()).map_err(Failure::Signer)?;
+let responder = Responder::new(database.clone(), settings, signer);
         admin::spawn(admin, vec![responder.clone()], stopping.clone());
         // It waits out every other trouble with the database, but no waiting cures this one.
         let too_old = async {

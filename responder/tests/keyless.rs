@@ -11,8 +11,7 @@ fn the_responder_links_no_refresher_and_no_key_reader() {
         let tree = Command::new(env!("CARGO")).args(args).ok().stdout;
         tree.lines().any(|line| line.split(' ').next() == Some(name))
     };
-    for name in ["recant-refresher", "pkcs8"] {
+    for name in ["recant-refresher", "pkcs8", "cryptoki"] {
         assert!(links("recant", name) && !links("recant-responder", name), "{name}");
     }
-    assert!(!links("recant-responder", "cryptoki"));
 }

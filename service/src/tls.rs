@@ -81,7 +81,14 @@ impl Tls {
     }
 
     /// Takes up new files as they appear. While they do not fit together, the old ones stay in use.
-    pub async fn follow_files(&self) -> std::convert::Infallible {
+    pub async fn follow_any(tls: Option<&Self>) -> std::convert::Infallible {
+        match tls {
+            Some(tls) => tls.follow_files().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn follow_files(&self) -> std::convert::Infallible {
         let mut seen = self.first_seen.clone();
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;

@@ -72,7 +72,9 @@ impl Secret {
     /// For a setting whose plain form is a path, such as a key. A key pasted in place stays hidden.
     pub fn plain_as_file(self) -> Self {
         match self {
-            Self::Plain(path) if !path.contains("-----BEGIN") => Self::File(path.as_str().into()),
+            Self::Plain(path) if !path.contains("-----BEGIN") && !path.starts_with("pkcs11:") => {
+                Self::File(path.as_str().into())
+            }
             other => other,
         }
     }

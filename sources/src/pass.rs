@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use recant_pki::{Change, Owner, Serial, Status, Timestamp};
+use recant_pki::{Change, Owner, Refusal, Serial, Status, Timestamp};
 use recant_service::now;
 use recant_store::{Actor, Applied, BATCH, IssuerId, Outcome, Report, SourceState, Store, StoreError};
 use tokio::sync::mpsc;
@@ -269,7 +269,7 @@ impl Pass<'_> {
 
     fn note(&mut self, Item { path, line, report, .. }: &Item, applied: Applied) {
         match applied.outcome {
-            Outcome::Refused(refusal @ recant_pki::Refusal::InTheFuture(_)) => {
+            Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
                 self.problem(&Problem::new(path, *line, refusal))
             }
             Outcome::Unreadable(error) => self.problem(&Problem::new(path, *line, error)),

@@ -157,6 +157,9 @@ async fn revoke(
             Outcome::Unreadable(error) => {
                 misses.push(Miss { line: None, problem: format!("{}: {error}", report.serial) })
             }
+            Outcome::Refused(refusal) => {
+                misses.push(Miss { line: None, problem: format!("{}: {refusal}", report.serial) })
+            }
             _ => {}
         }
     }

@@ -26,7 +26,7 @@ pub enum EventKind {
     Signed,
     Crl,
     Issuers,
-    /// Written by a newer Recant.
+    /// Anything held may be wrong: a delegate was retired, or a newer Recant wrote this.
     Unknown,
 }
 
@@ -66,7 +66,7 @@ pub(crate) async fn log(
     serials: &[Serial],
     now: Timestamp,
 ) -> Result<()> {
-    let name = EventKind::NAMES.iter().find(|(known, _)| *known == kind).map(|(_, name)| *name);
+    let name = EventKind::NAMES.iter().find(|(known, _)| *known == kind).map_or("reset", |(_, name)| *name);
     let sql = "INSERT INTO changes (nonce, at, kind, issuer_id, serials) VALUES ($1, $2, $3, $4, $5)";
     tx.run(sql, args![fastrand::i64(..), now, name, issuer, Serials::pack(serials)]).await.map(drop)
 }

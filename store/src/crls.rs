@@ -1,10 +1,11 @@
-//! CRLs: what goes on them, and the one in force for each issuer.
+//! The CRLs in force.
 
-use recant_pki::crl::{CrlNumber, Entry, Heading};
-use recant_pki::{Serial, Timestamp};
+use std::collections::BTreeMap;
 
-use crate::db::{Mode, Row, Table, args};
-use crate::records::{STATUS, start_after, status};
+use recant_pki::Timestamp;
+use recant_pki::crl::{CrlNumber, Heading, Scope};
+
+use crate::db::{Mode, Row, args};
 use crate::{EventKind, IssuerId, Result, Store, StoreError, changes};
 
 const PART: usize = 1 << 20;
@@ -12,6 +13,7 @@ const PART: usize = 1 << 20;
 /// A stored CRL, less its bytes.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CrlHead {
+    pub scope: Scope,
     pub heading: Heading,
     pub refresh_at: Timestamp,
     pub entries: u64,
@@ -22,18 +24,27 @@ pub struct CrlHead {
     pub config: String,
 }
 
-/// What decides whether a new CRL is due, and what it must respect.
+/// What decides whether new CRLs are due, and what they must respect.
 #[derive(Clone, Debug)]
 pub struct CrlState {
-    pub current: Option<CrlHead>,
+    pub current: BTreeMap<Scope, CrlHead>,
     pub seed: Option<CrlNumber>,
-    /// The issuer's latest change of status in the change log; 0 if there is none.
+    /// The newest entry of the change log.
+    pub head: u64,
+    /// The latest change of status in it; 0 if there is none.
     pub last_change: u64,
     pub last_release: Option<Timestamp>,
 }
 
+impl CrlState {
+    /// An issuer's CRLs share one sequence of numbers (RFC 5280 §5.2.3).
+    pub fn last_number(&self) -> Option<&CrlNumber> {
+        self.current.values().map(|head| &head.heading.number).max()
+    }
+}
+
 pub(crate) const HEAD: &str =
-    "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config";
+    "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config, l.scope";
 
 pub(crate) fn head(row: &Row, first: usize) -> Result<Option<CrlHead>> {
     let Some(number) = row.get_optional(first)? else { return Ok(None) };
@@ -44,130 +55,110 @@ pub(crate) fn head(row: &Row, first: usize) -> Result<Option<CrlHead>> {
         size: row.get(first + 5)?,
         as_of: row.get(first + 6)?,
         config: row.get(first + 7)?,
+        scope: row.get(first + 8)?,
     }))
 }
 
 impl Store {
-    pub async fn crl_state(&self, issuer: IssuerId) -> Result<CrlState> {
+    /// Of the first of `issuers`, whose CRLs list the revocations of all. It is one snapshot.
+    pub async fn crl_state(&self, issuers: &[IssuerId]) -> Result<CrlState> {
         let sql = format!(
-            "SELECT i.crl_seed, coalesce(m.seq, 0),
+            "SELECT i.crl_seed, (SELECT seq FROM change_head), (SELECT coalesce(max(seq), 0) FROM status_marks WHERE issuer_id IN {}),
                     (SELECT max(released_at) FROM certificates WHERE issuer_id = $1 AND released_at IS NOT NULL), {HEAD}
-             FROM issuers i LEFT JOIN status_marks m ON m.issuer_id = i.id LEFT JOIN crls l ON l.issuer_id = i.id
-             WHERE i.id = $1"
+             FROM issuers i LEFT JOIN crls l ON l.issuer_id = i.id WHERE i.id = $1",
+            IssuerId::sql_list(issuers)
         );
-        let row = self.db.select(Mode::Read, &sql, args![issuer]).await?.pop();
-        let row = row.ok_or_else(|| StoreError::Corrupt("an issuer has disappeared".into()))?;
+        let rows = self.db.select(Mode::Read, &sql, args![issuers.first().copied()]).await?;
+        let row = rows.first().ok_or_else(|| StoreError::Corrupt("an issuer has disappeared".into()))?;
+        let heads = rows.iter().filter_map(|row| head(row, 4).transpose());
         Ok(CrlState {
             seed: row.get_optional(0)?,
-            last_change: row.get(1)?,
-            last_release: row.get_optional(2).unwrap_or(None),
-            current: head(&row, 3)?,
+            head: row.get(1)?,
+            last_change: row.get(2)?,
+            last_release: row.get_optional(3).unwrap_or(None),
+            current: heads.map(|head| head.map(|head| (head.scope, head))).collect::<Result<_>>()?,
         })
     }
 
-    /// The next entries for the issuer's CRL in serial order, each with its certificate's expiry.
+    /// Puts a CRL in force, if `after` is still the issuer's last number. Returns whether it did.
     ///
-    /// A row that cannot be read is an error: a CRL that left it out would call it good.
-    pub async fn crl_entries(
-        &self,
-        issuer: IssuerId,
-        after: Option<&Serial>,
-    ) -> Result<Vec<(Entry, Option<Timestamp>)>> {
-        let mut tx = self.db.read().await?;
-        let sql = format!(
-            "SELECT c.serial, c.expires_at, {STATUS} FROM certificates c {}
-             WHERE c.issuer_id = $1 AND c.on_crl AND c.serial > $2 AND c.revoked_at IS NOT NULL ORDER BY c.serial LIMIT 10000",
-            tx.dialect("", "INDEXED BY certificates_on_crl")
-        );
-        let rows = tx.all(&sql, args![issuer, start_after(after)]).await?;
-        let read = |row: &Row| {
-            let serial: Serial = row.get(0)?;
-            let revocation = status(row, 2).ok().and_then(|status| status.revocation());
-            let revocation =
-                revocation.ok_or_else(|| StoreError::Corrupt(format!("the revocation of {serial}")))?;
-            Ok((Entry { serial, revocation }, row.get_optional(1).unwrap_or(None)))
-        };
-        tx.finish(rows).await?.iter().map(read).collect()
-    }
-
-    /// Puts a CRL in force, if `replaces` still is. Returns whether it did.
-    ///
-    /// The comparison is what makes one number name one CRL when refreshers race.
+    /// The comparison is what makes one number name one CRL, and a delta fit its base, when
+    /// refreshers race.
     pub async fn publish_crl(
         &self,
         issuer: IssuerId,
-        replaces: Option<&CrlNumber>,
+        after: Option<&CrlNumber>,
         head: &CrlHead,
         der: &[u8],
         now: Timestamp,
     ) -> Result<bool> {
         let Heading { number, this_update, next_update } = &head.heading;
         let mut tx = self.db.write().await?;
-        let sql = "INSERT INTO crls (issuer_id, number, this_update, next_update, refresh_at, entries, size, as_of, config)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (issuer_id) DO UPDATE
-                   SET number = $2, this_update = $3, next_update = $4, refresh_at = $5, entries = $6, size = $7,
-                       as_of = $8, config = $9
-                   WHERE crls.number = $10 AND crls.number < $2";
-        let (entries, as_of, config) = (head.entries as i64, head.as_of as i64, &*head.config);
-        let args = args![
-            issuer,
-            number,
-            *this_update,
-            *next_update,
-            head.refresh_at,
-            entries,
-            der.len(),
-            as_of,
-            config,
-            replaces
-        ];
-        if tx.run(sql, args).await? == 0 {
+        tx.lock(&format!("recant crl {issuer}"), false).await?;
+        let rows = tx.all("SELECT number FROM crls WHERE issuer_id = $1", args![issuer]).await?;
+        let last =
+            rows.iter().map(|row| row.get::<CrlNumber>(0)).collect::<Result<Vec<_>>>()?.into_iter().max();
+        if last.as_ref() != after || after >= Some(number) {
             return tx.finish(false).await;
         }
         // The CRL being replaced stays, for whoever is in the middle of reading it.
-        tx.run("DELETE FROM crl_parts WHERE issuer_id = $1 AND number < $2", args![issuer, replaces]).await?;
+        let sql = "DELETE FROM crl_parts WHERE issuer_id = $1 AND scope = $2
+                   AND number < (SELECT number FROM crls WHERE issuer_id = $1 AND scope = $2)";
+        tx.run(sql, args![issuer, head.scope]).await?;
+        let sql = "INSERT INTO crls (issuer_id, scope, number, this_update, next_update, refresh_at, entries, size, as_of, config)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT (issuer_id, scope) DO UPDATE
+                   SET number = $3, this_update = $4, next_update = $5, refresh_at = $6, entries = $7, size = $8, as_of = $9, config = $10";
+        let CrlHead { scope, refresh_at, entries, as_of, config, .. } = head;
+        let args = args![
+            issuer,
+            *scope,
+            number,
+            *this_update,
+            *next_update,
+            *refresh_at,
+            *entries as i64,
+            der.len(),
+            *as_of as i64,
+            &**config
+        ];
+        tx.run(sql, args).await?;
         for (part, bytes) in der.chunks(PART).enumerate() {
-            tx.run("INSERT INTO crl_parts VALUES ($1, $2, $3, $4)", args![issuer, number, part, bytes])
-                .await?;
+            tx.run(
+                "INSERT INTO crl_parts VALUES ($1, $2, $3, $4, $5)",
+                args![issuer, *scope, number, part, bytes],
+            )
+            .await?;
         }
         changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
         tx.finish(true).await
     }
 
-    /// Takes certificates off future CRLs, now that a published one has listed them after they
-    /// expired (RFC 5280 §3.3). One whose entry has changed since stays for another CRL.
-    pub async fn delist(&self, issuer: IssuerId, entries: &[Entry], this_update: Timestamp) -> Result<()> {
-        let sql = "UPDATE certificates AS c SET on_crl = FALSE FROM b
-                   WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.revoked_at = b.revoked_at
-                     AND c.reason = b.reason AND c.expires_at < $1";
-        for entries in entries.chunks(crate::BATCH) {
-            let rows = entries.iter().map(|Entry { serial, revocation }| {
-                [issuer.into(), serial.into(), revocation.at.into(), revocation.reason.into()]
-            });
+    /// Notes that no change up to log entry `as_of` touches these CRLs, so that the log can be pruned.
+    pub async fn confirm_crls(&self, issuer: IssuerId, unchanged: &[&CrlHead], as_of: u64) -> Result<()> {
+        let sql = "UPDATE crls SET as_of = $2 FROM b WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
+        for heads in unchanged.chunks(crate::BATCH) {
+            let numbers =
+                crate::db::Table::new("number", heads.iter().map(|head| [(&head.heading.number).into()]));
             let mut tx = self.db.write().await?;
-            tx.run_with(Table::new("issuer_id, serial, revoked_at, reason", rows), sql, args![this_update])
-                .await?;
+            tx.run_with(numbers, sql, args![issuer, as_of as i64]).await?;
             tx.finish(()).await?;
         }
         Ok(())
     }
 
-    /// Undoes [`Self::delist`] for certificates that only seemed expired, to a clock that was ahead.
-    pub async fn relist(&self, issuer: IssuerId, since: Timestamp) -> Result<()> {
-        let sql = "UPDATE certificates SET on_crl = TRUE
-                   WHERE issuer_id = $1 AND reason IS NOT NULL AND NOT on_crl AND expires_at >= $2";
-        self.db.change(sql, args![issuer, since]).await.map(drop)
+    /// For a shard or a delta that is no longer configured.
+    pub async fn withdraw_crl(&self, issuer: IssuerId, scope: Scope, now: Timestamp) -> Result<()> {
+        let mut tx = self.db.write().await?;
+        for table in ["crls", "crl_parts"] {
+            tx.run(&format!("DELETE FROM {table} WHERE issuer_id = $1 AND scope = $2"), args![issuer, scope])
+                .await?;
+        }
+        changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
+        tx.finish(()).await
     }
 
-    /// The last entry of the change log that this database has, and the CRL as of then or later.
-    pub async fn crl_head_as_of(&self, issuer: IssuerId) -> Result<(u64, Option<CrlHead>)> {
-        let sql = format!("SELECT h.seq, {HEAD} FROM change_head h LEFT JOIN crls l ON l.issuer_id = $1");
-        let row = self.db.select(Mode::Read, &sql, args![issuer]).await?.pop().ok_or(StoreError::Conflict)?;
-        Ok((row.get(0)?, head(&row, 1)?))
-    }
-
-    pub async fn crl_head(&self, issuer: IssuerId) -> Result<Option<CrlHead>> {
-        Ok(self.crl_head_as_of(issuer).await?.1)
+    pub async fn crl_head(&self, issuer: IssuerId, scope: Scope) -> Result<Option<CrlHead>> {
+        Ok(self.crl_state(&[issuer]).await?.current.remove(&scope))
     }
 
     /// The DER of a CRL, read a part at a time. Fails with [`StoreError::Conflict`] if it has been
@@ -175,9 +166,13 @@ impl Store {
     pub async fn crl_bytes(&self, issuer: IssuerId, head: &CrlHead) -> Result<Vec<u8>> {
         let size = head.size as usize;
         let mut der = Vec::with_capacity(size.min(1 << 30));
-        let sql = "SELECT bytes FROM crl_parts WHERE issuer_id = $1 AND number = $2 AND part = $3";
+        let sql =
+            "SELECT bytes FROM crl_parts WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
         for part in 0..size.div_ceil(PART) {
-            let rows = self.db.select(Mode::Read, sql, args![issuer, &head.heading.number, part]).await?;
+            let rows = self
+                .db
+                .select(Mode::Read, sql, args![issuer, head.scope, &head.heading.number, part])
+                .await?;
             der.extend_from_slice(rows.first().ok_or(StoreError::Conflict)?.get(0)?);
         }
         Ok(der)

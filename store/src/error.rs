@@ -31,6 +31,8 @@ pub enum StoreError {
         "the issuer \"{issuer}\" lets one operator revoke {limit} certificates an hour, and more need a second operator's approval"
     )]
     NeedsApproval { issuer: IssuerName, limit: u64 },
+    #[error("the OCSP delegate has been retired\n  help: put a new certificate and key in its place")]
+    Retired,
     #[error("database error: {0}")]
     Query(sqlx::Error),
     #[error("the database holds a value that Recant cannot read: {0}")]

@@ -79,7 +79,7 @@ impl Store {
                     (SELECT min(next_update) FROM responses WHERE issuer_id = $1),
                     s.refreshed_at, s.problem, s.signer_expiry, s.no_crl, s.sweep_after IS NOT NULL,
                     (SELECT count(*) FROM sources WHERE issuer_id = $1 AND problem IS NOT NULL), {}
-             FROM signing s LEFT JOIN crls l ON l.issuer_id = s.issuer_id WHERE s.issuer_id = $1",
+             FROM signing s LEFT JOIN crls l ON l.issuer_id = s.issuer_id AND l.scope = 0 WHERE s.issuer_id = $1",
             crls::HEAD
         );
         let mut tx = self.db.read().await?;

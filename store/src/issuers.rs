@@ -179,6 +179,14 @@ pub(crate) async fn put_policy(
     Ok(())
 }
 
+pub(crate) async fn policy(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<(IssuerName, Policy)> {
+    let row = tx.one("SELECT name, policy FROM issuers WHERE id = $1", args![issuer]).await?;
+    Ok((
+        row.get(0)?,
+        serde_json::from_str(row.get(1)?).map_err(|error| StoreError::Corrupt(error.to_string()))?,
+    ))
+}
+
 fn json(policy: &Policy) -> String {
     serde_json::to_string(policy).expect("a policy is plain data")
 }

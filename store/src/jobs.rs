@@ -133,7 +133,8 @@ impl Store {
         let sweep = tx.one(&sql, args![issuer]).await?.get_optional(0)?;
         let mut more = due && plan_due(&mut tx, issuer, horizon, now).await?;
         if let Some(after) = sweep.filter(|_| sweeps) {
-            more |= plan_sweep(&mut tx, issuer, after, now).await?;
+            let expired = now - crate::issuers::policy(&mut tx, issuer).await?.1.ocsp.retention;
+            more |= plan_sweep(&mut tx, issuer, after, expired, now).await?;
         }
         tx.finish(more).await
     }
@@ -187,7 +188,13 @@ async fn plan_due(tx: &mut Tx<'_>, issuer: IssuerId, horizon: Timestamp, now: Ti
     Ok(true)
 }
 
-async fn plan_sweep(tx: &mut Tx<'_>, issuer: IssuerId, after: Vec<u8>, now: Timestamp) -> Result<bool> {
+async fn plan_sweep(
+    tx: &mut Tx<'_>,
+    issuer: IssuerId,
+    after: Vec<u8>,
+    expired: Timestamp,
+    now: Timestamp,
+) -> Result<bool> {
     let mut after = Some(after);
     for _ in 0..room(tx, issuer, JobKind::Sweep).await? {
         let Some(start) = after else { break };
@@ -195,7 +202,7 @@ async fn plan_sweep(tx: &mut Tx<'_>, issuer: IssuerId, after: Vec<u8>, now: Time
                        OR (SELECT TRUE FROM responses r WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial) IS NOT NULL
                    FROM certificates c
                    WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $4";
-        let rows = tx.all(sql, args![issuer, start, now, BATCH]).await?;
+        let rows = tx.all(sql, args![issuer, start, expired, BATCH]).await?;
         after = rows.get(BATCH - 1).map(|last| last.get(0)).transpose()?;
         let wanted = rows.iter().filter(|row| row.get(1).unwrap_or(true));
         let serials: Vec<Serial> = wanted.filter_map(|row| row.get(0).ok()).collect();

@@ -1,15 +1,13 @@
 //! Signed responses: what the refresher reads and writes, and what responders look up.
 
 use recant_pki::policy::Window;
-use recant_pki::{Certificate, Serial, Status, Timestamp};
+use recant_pki::{Serial, Status, Timestamp};
 
 use crate::db::{Mode, Row, Table, args};
-use crate::records::{STATUS, start_after, status};
-use crate::{EventKind, IssuerId, Job, JobKind, Result, Store, changes, jobs};
-
-/// Names a delegate's certificate, in any database.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct DelegateId(pub(crate) i64);
+use crate::records::{start_after, status};
+use crate::{
+    DelegateId, EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, delegates, jobs,
+};
 
 /// A certificate's state, read for signing.
 #[derive(Clone, Debug)]
@@ -82,27 +80,38 @@ fn found(row: &Row, first: usize) -> Result<Found> {
     Ok(Found { revoked: row.get(first)?, expires_at, signed: signed().unwrap_or(None) })
 }
 
+const TO_SIGN: &str = "c.version, c.expires_at, c.released_at, r.this_update, r.refresh_at, c.revoked_at, c.reason, c.invalid_since";
+
+/// Reads the columns of [`TO_SIGN`], from the second on.
+fn to_sign(row: &Row) -> Result<ToSign> {
+    Ok(ToSign {
+        version: row.get(1)?,
+        expires_at: row.get_optional(2)?,
+        released_at: row.get_optional(3)?,
+        this_update: row.get_optional(4).unwrap_or(None),
+        refresh_at: row.get_optional(5).unwrap_or(None),
+        status: status(row, 6)?,
+    })
+}
+
+fn numbered(keys: &[(IssuerId, Serial)]) -> Table<'_> {
+    Table::new(
+        "n, issuer_id, serial",
+        keys.iter().enumerate().map(|(n, (issuer, serial))| [n.into(), (*issuer).into(), serial.into()]),
+    )
+}
+
 impl Store {
     /// Reads a job's certificates. A row that cannot be read fails alone.
     pub async fn read_job(&self, job: &Job) -> Result<Vec<(Serial, Result<ToSign>)>> {
         let sql = format!(
-            "SELECT b.serial, c.version, c.expires_at, c.released_at, r.this_update, r.refresh_at, {STATUS}
+            "SELECT b.serial, {TO_SIGN}
              FROM b LEFT JOIN certificates c ON c.issuer_id = b.issuer_id AND c.serial = b.serial
                     LEFT JOIN responses r ON r.issuer_id = b.issuer_id AND r.serial = b.serial"
         );
         let mut tx = self.db.read().await?;
         let rows = tx.all_with(Table::keys(job.issuer, &job.serials), &sql, &[]).await?;
-        let read = |row: &Row| {
-            Ok(ToSign {
-                version: row.get(1)?,
-                expires_at: row.get_optional(2)?,
-                released_at: row.get_optional(3)?,
-                this_update: row.get_optional(4).unwrap_or(None),
-                refresh_at: row.get_optional(5).unwrap_or(None),
-                status: status(row, 6)?,
-            })
-        };
-        tx.finish(rows).await?.iter().map(|row| Ok((row.get(0)?, read(row)))).collect()
+        tx.finish(rows).await?.iter().map(|row| Ok((row.get(0)?, to_sign(row)))).collect()
     }
 
     /// Stores a job's results and ends it. Returns how many responses were stored, or `None`, with
@@ -114,6 +123,11 @@ impl Store {
         let mut tx = self.db.write().await?;
         if tx.run("DELETE FROM jobs WHERE id = $1 AND attempt = $2", args![job.id, job.attempt]).await? == 0 {
             return tx.finish(None).await;
+        }
+        if let Some(delegate) = batch.signed.first().and_then(|(_, signed)| signed.delegate)
+            && delegates::is_retired(&mut tx, delegate).await?
+        {
+            return Err(StoreError::Retired);
         }
         const COLUMNS: &str =
             "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
@@ -198,10 +212,8 @@ impl Store {
              FROM b LEFT JOIN certificates c ON c.issuer_id = b.issuer_id AND c.serial = b.serial
                     LEFT JOIN responses r ON r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version"
         );
-        let rows =
-            keys.iter().enumerate().map(|(n, (issuer, serial))| [n.into(), (*issuer).into(), serial.into()]);
         let mut tx = self.db.read().await?;
-        let rows = tx.all_with(Table::new("n, issuer_id, serial", rows), &sql, &[]).await?;
+        let rows = tx.all_with(numbered(keys), &sql, &[]).await?;
         let mut lookup = Lookup { as_of: 0, found: vec![None; keys.len()] };
         for row in tx.finish(rows).await? {
             lookup.as_of = row.get(0)?;
@@ -220,19 +232,28 @@ impl Store {
         Ok(rows.iter().filter_map(|row| row.get(0).ok()).collect())
     }
 
-    /// Stores a delegate's certificate, once for all the responses that it signs.
-    pub async fn register_delegate(&self, issuer: IssuerId, certificate: &Certificate) -> Result<DelegateId> {
-        let [a, b, c, d, e, f, g, h, ..] = recant_pki::sha256(certificate.der());
-        let id = DelegateId(i64::from_be_bytes([a, b, c, d, e, f, g, h]));
-        let sql =
-            "INSERT INTO delegates (id, issuer_id, certificate) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-        self.db.change(sql, args![id, issuer, certificate.der()]).await.map(|_| id)
-    }
-
-    /// A delegate's DER certificate.
-    pub async fn delegate(&self, id: DelegateId) -> Result<Option<Vec<u8>>> {
-        let rows =
-            self.db.select(Mode::Read, "SELECT certificate FROM delegates WHERE id = $1", args![id]).await?;
-        rows.first().map(|row| row.get(0)).transpose()
+    /// The records of these certificates as they are this instant, for signing live; `None` for one
+    /// that is not on record. Fails with [`StoreError::Retired`] if any of `delegates` is.
+    pub async fn read_live(
+        &self,
+        keys: &[(IssuerId, Serial)],
+        delegates: &[DelegateId],
+    ) -> Result<Vec<Option<Result<ToSign>>>> {
+        let ids: String = delegates.iter().map(|id| format!(", {}", id.0)).collect();
+        let sql = format!(
+            "SELECT b.n, {TO_SIGN}, EXISTS (SELECT 1 FROM delegates WHERE id IN (0{ids}) AND retired_at IS NOT NULL)
+             FROM b LEFT JOIN certificates c ON c.issuer_id = b.issuer_id AND c.serial = b.serial
+             LEFT JOIN (SELECT CAST(NULL AS BIGINT) AS this_update, CAST(NULL AS BIGINT) AS refresh_at) r ON TRUE"
+        );
+        let mut tx = self.db.read().await?;
+        let rows = tx.all_with(numbered(keys), &sql, &[]).await?;
+        let mut found: Vec<_> = keys.iter().map(|_| None).collect();
+        for row in tx.finish(rows).await? {
+            if row.get(9)? {
+                return Err(StoreError::Retired);
+            }
+            found[row.get::<u64>(0)? as usize] = row.get_optional::<i64>(1)?.map(|_| to_sign(&row));
+        }
+        Ok(found)
     }
 }

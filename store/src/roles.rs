@@ -20,13 +20,13 @@ pub enum DatabaseRole {
 /// What it takes to answer requests, and to export each issuer's health.
 const SERVE: &[&str] = &[
     "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, crls, crl_parts",
-    "SELECT ON changes, change_head, jobs, signing, sources",
+    "SELECT ON changes, change_head, status_marks, jobs, signing, sources",
 ];
 
 /// What it takes to register, revoke and release.
 const RECORD: &[&str] = &[
     "INSERT, UPDATE (version, detail, expires_at, revoked_at, reason, invalid_since, released_at, on_crl, \
-     in_source, holders) ON certificates",
+     in_source, holders, place, is_ca) ON certificates",
     "SELECT, INSERT, UPDATE (subject, not_before, key_hash, der) ON certificate_details",
     "SELECT, INSERT ON certificate_names",
     "INSERT (at, issuer_id, serial, action, actor, origin, before, after, comment) ON audit",
@@ -42,13 +42,12 @@ const RECORD: &[&str] = &[
 ];
 
 const SIGN: &[&str] = &[
-    "INSERT, UPDATE, DELETE ON responses, crl_parts, sources",
-    "INSERT, UPDATE ON crls, signing",
+    "INSERT, UPDATE, DELETE ON responses, crls, crl_parts, sources",
+    "INSERT, UPDATE ON signing",
     "INSERT, UPDATE (certificate, policy, crl_seed) ON issuers",
     "INSERT ON issuer_names, delegates",
     "UPDATE (attempt, leased_until), DELETE ON jobs",
     "DELETE ON changes",
-    "SELECT ON status_marks",
     "SELECT, INSERT, UPDATE, DELETE ON signing_configs, leases",
 ];
 

@@ -1,7 +1,6 @@
 //! The limit on how much one operator may revoke without a second one's approval.
 
 use recant_pki::Timestamp;
-use recant_pki::policy::Policy;
 
 use crate::db::{Tx, args};
 use crate::{IssuerId, Result, StoreError};
@@ -19,15 +18,13 @@ pub(crate) async fn charge(
     if count == 0 {
         return Ok(());
     }
-    let row = tx.one("SELECT name, policy FROM issuers WHERE id = $1", args![issuer]).await?;
-    let policy: Policy =
-        serde_json::from_str(row.get(1)?).map_err(|error| StoreError::Corrupt(error.to_string()))?;
+    let (name, policy) = crate::issuers::policy(tx, issuer).await?;
     let Some(limit) = policy.approval_above else { return Ok(()) };
     // Without the lock, many requests at once would each find room.
     tx.lock(&format!("recant tally {operator}"), false).await?;
     let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM tallies WHERE issuer_id = $1 AND actor = $2 AND at > $3";
     if tx.one(sql, args![issuer, operator, now - 3600]).await?.get::<u64>(0)? + count > limit {
-        return Err(StoreError::NeedsApproval { issuer: row.get(0)?, limit });
+        return Err(StoreError::NeedsApproval { issuer: name, limit });
     }
     let sql = "INSERT INTO tallies (issuer_id, actor, at, count) VALUES ($1, $2, $3, $4)";
     tx.run(sql, args![issuer, operator, now, count as i64]).await.map(drop)

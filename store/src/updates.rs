@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use recant_pki::crl::Place;
+use recant_pki::policy::Policy;
 use recant_pki::{
     AltName, Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp,
+    webpki,
 };
 
 use crate::audit::{self, Note};
@@ -99,6 +102,8 @@ struct State {
     released_at: Option<Timestamp>,
     on_crl: bool,
     in_source: bool,
+    place: Place,
+    is_ca: bool,
     standing: Standing,
 }
 
@@ -111,6 +116,7 @@ struct Draft<'a> {
 /// What a batch of reports comes to. It is in serial order, so that all writers lock in one order.
 struct Plan<'a> {
     issuer: IssuerId,
+    policy: Policy,
     drafts: BTreeMap<Serial, Draft<'a>>,
     unreadable: BTreeMap<Serial, String>,
     /// By key hash: the reason, and the bulk revocation that blocked it.
@@ -219,13 +225,15 @@ impl<'a> Plan<'a> {
         serials.sort_unstable();
         serials.dedup();
         let sql = format!(
-            "SELECT c.serial, c.version, c.detail, c.expires_at, c.released_at, c.on_crl, c.in_source, {STATUS}, c.holders
+            "SELECT c.serial, c.version, c.detail, c.expires_at, c.released_at, c.on_crl, c.in_source, {STATUS}, c.holders,
+                    c.place, c.is_ca
              FROM b CROSS JOIN certificates c WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial {}",
             tx.for_update()
         );
         let blocked = blocked_keys(tx, issuer, reports).await?;
         let mut plan = Self {
             issuer,
+            policy: crate::issuers::policy(tx, issuer).await?.1,
             drafts: BTreeMap::new(),
             unreadable: BTreeMap::new(),
             blocked,
@@ -242,6 +250,8 @@ impl<'a> Plan<'a> {
                     on_crl: row.get(5)?,
                     in_source: row.get(6)?,
                     standing: standing(&row, 7)?,
+                    place: Place(row.get(11)?),
+                    is_ca: row.get(12)?,
                 })
             };
             match read() {
@@ -266,15 +276,27 @@ impl<'a> Plan<'a> {
         let registered = known.is_none();
         let next =
             report.change.map(|change| known.unwrap_or(&Standing::default()).after(change, owner, now));
+        let next = match (report.change, next) {
+            (Some(Change::Revoke(new)), Some(Ok(next))) if self.policy.webpki && Some(&next) != known => {
+                let was_ca = self.drafts.get(&report.serial).is_some_and(|draft| draft.state.is_ca);
+                let is_ca = was_ca || report.certificate().is_some_and(Certificate::is_ca);
+                Some(webpki::check_reason(new.reason, is_ca).map(|()| next).map_err(Refusal::Forbidden))
+            }
+            (_, next) => next,
+        };
         match next {
             _ if registered && !report.register => return nothing(Outcome::NotOnRecord),
             // Registering it all the same would have it answered `good`.
-            Some(Err(refusal @ Refusal::InTheFuture(_))) if registered => {
+            Some(Err(refusal)) if registered => {
                 return nothing(Outcome::Refused(refusal));
             }
             _ => {}
         }
-        let fresh = || Draft { stored: None, state: State { version: 1, ..State::default() }, details: None };
+        let fresh = || Draft {
+            stored: None,
+            state: State { version: 1, place: Place::by_serial(&report.serial), ..State::default() },
+            details: None,
+        };
         let draft = self.drafts.entry(report.serial).or_insert_with(fresh);
         let state = &mut draft.state;
         // Of two expiries the later is the safe one: it keeps a revocation on the CRL for longer.
@@ -284,6 +306,9 @@ impl<'a> Plan<'a> {
         }
         if let Some(details) = report.details.as_ref().filter(|details| details.level() > state.detail) {
             (state.detail, draft.details) = (details.level(), Some(details));
+            if let Some(certificate) = report.certificate() {
+                (state.place, state.is_ca) = (Place::of(certificate), certificate.is_ca());
+            }
         }
         if let (Owner::Source(_), Some(change)) = (owner, report.change) {
             state.in_source = change != Change::Release;
@@ -337,7 +362,7 @@ impl<'a> Plan<'a> {
 
     async fn write_records(&self, tx: &mut Tx<'_>) -> Result<()> {
         const COLUMNS: &str = "issuer_id, serial, version, detail, expires_at, released_at, on_crl, in_source, \
-                               revoked_at, reason, invalid_since, holders";
+                               revoked_at, reason, invalid_since, holders, place, is_ca";
         let table = |new: bool| {
             let rows = self.changed().filter(move |(_, draft)| draft.stored.is_none() == new);
             Table::new(COLUMNS, rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)))
@@ -352,7 +377,7 @@ impl<'a> Plan<'a> {
         }
         let update = "UPDATE certificates AS c SET version = b.version, detail = b.detail, expires_at = b.expires_at,
                           released_at = b.released_at, on_crl = b.on_crl, in_source = b.in_source, holders = b.holders,
-                          revoked_at = b.revoked_at, reason = b.reason, invalid_since = b.invalid_since
+                          revoked_at = b.revoked_at, reason = b.reason, invalid_since = b.invalid_since, place = b.place, is_ca = b.is_ca
                       FROM b WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial";
         tx.run_with(table(false), update, &[]).await.map(drop)
     }
@@ -401,9 +426,15 @@ impl<'a> Plan<'a> {
                 .is_none_or(|old| old.expires_at.is_some_and(|at| Some(at) < state.expires_at));
             if (version, on_crl) != (state.version, state.on_crl) {
                 status.push(*serial);
-            } else if extended && state.expires_at.is_none_or(|at| at >= now) {
+            } else if extended && state.expires_at.is_none_or(|at| at >= now - self.policy.ocsp.retention) {
                 new.push(*serial);
             }
+        }
+        let has_moved = |draft: &Draft| {
+            draft.stored.as_ref().is_some_and(|old| old.on_crl && old.place != draft.state.place)
+        };
+        if self.drafts.values().any(has_moved) {
+            changes::log(tx, EventKind::Status, self.issuer, &[], now).await?;
         }
         let groups = [
             (status, EventKind::Status, JobKind::Revoked, JobKind::ManyRevoked),
@@ -430,7 +461,7 @@ impl State {
         self.standing = next;
     }
 
-    fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 12] {
+    fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
         let Standing { status, holders } = &self.standing;
         let revocation = status.revocation();
         let holders =
@@ -448,6 +479,8 @@ impl State {
             revocation.map(|revocation| revocation.reason).into(),
             revocation.and_then(|revocation| revocation.invalid_since).into(),
             holders.into(),
+            self.place.0.into(),
+            self.is_ca.into(),
         ]
     }
 }

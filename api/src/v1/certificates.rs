@@ -212,7 +212,14 @@ pub async fn revoke_as_asked(caller: &Caller, place: &Place, asked: Revoke, wait
             Some(certificate) => Report::of(certificate),
             None => Report { register: asked.unrecorded, ..Report::bare(serial) },
         };
-    let revocation = Revocation::new(asked.at.unwrap_or_else(now), asked.reason.unwrap_or_default());
+    let revocation = Revocation {
+        at: asked.at.unwrap_or_else(now),
+        reason: asked.reason.unwrap_or_default(),
+        invalid_since: asked.invalid_since,
+    };
+    if revocation.invalid_since > Some(revocation.at) {
+        return Err(Problem::bad("invalid_since", "it is later than the revocation"));
+    }
     write(
         caller,
         &issuer,

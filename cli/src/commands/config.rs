@@ -40,7 +40,7 @@ fn check(context: &Context) -> Result<()> {
         let ocsp = match &signers.ocsp {
             Some(signer) => format!(
                 "signed by {} until {}",
-                if signer.is_delegate() { "a delegate" } else { "the CA" },
+                if signer.is_delegate() || config.ocsp.delegate.is_some() { "a delegate" } else { "the CA" },
                 signer.expiry()
             ),
             None => "not signed here".into(),

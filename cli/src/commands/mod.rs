@@ -3,6 +3,8 @@
 mod api;
 mod audit;
 mod config;
+mod crl;
+mod delegate;
 mod demo;
 mod generate;
 mod import;
@@ -15,6 +17,7 @@ mod revocation;
 mod revoke;
 mod roles;
 mod run;
+mod signer;
 mod status;
 mod token;
 mod upload;
@@ -50,6 +53,8 @@ pub enum Command {
     Respond(Overrides),
     /// Serve the operator API and the console, with no keys
     Api(api::Args),
+    /// Sign live answers for responders, with a delegate's key
+    Signer(signer::Args),
     /// Revoke certificates, or put them on hold
     Revoke(revoke::RevokeArgs),
     /// End a certificateHold
@@ -69,6 +74,12 @@ pub enum Command {
     /// List, rename or retire issuers
     #[command(subcommand)]
     Issuer(issuer::Command),
+    /// Export a CRL, or print CRL URLs
+    #[command(subcommand)]
+    Crl(crl::Command),
+    /// List, retire or request OCSP delegates
+    #[command(subcommand)]
+    Delegate(delegate::Command),
     /// Make man pages or shell completions
     #[command(subcommand)]
     Generate(generate::Command),
@@ -79,6 +90,9 @@ impl Command {
         let context = || Context::load(location.clone());
         match self {
             Self::Generate(command) => generate::run(command),
+            Self::Crl(args) => block_on(0, crl::run(args, context()?)),
+            Self::Delegate(command) => block_on(0, delegate::run(command, context()?)),
+            Self::Signer(args) => block_on(0, signer::run(args, context()?)),
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args, &location),
             Self::Run(args) => run::run(args, &location),

@@ -66,7 +66,7 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
             let stopping = signals::shutdown()?;
             admin::spawn(listener, Vec::new(), stopping.clone());
             signing
-                .keep_on(&store, keyring, || Context::load(context.location.clone()), hangups, stopping)
+                .keep_on(&store, keyring, || Context::load(context.location.clone()), hangups, None, stopping)
                 .await?;
             Done::Fully
         }

@@ -45,6 +45,9 @@ pub struct RevokeArgs {
     /// When it counts as revoked from, in RFC 3339 [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
+    /// For one certificate: when its key is believed to have been compromised
+    #[arg(long, value_name = "TIME", conflicts_with_all = MANY)]
+    invalid_since: Option<Timestamp>,
     /// Revoke a serial even though it is not on record
     #[arg(long)]
     unrecorded: bool,
@@ -124,6 +127,7 @@ pub async fn revoke(args: &RevokeArgs, client: &Client) -> Result<Done> {
         reason: Some(args.reason),
         at: args.at,
         comment: args.common.comment.clone(),
+        invalid_since: args.invalid_since,
         certificate: located.certificate.map(|certificate| certificate.to_pem()),
         unrecorded: args.unrecorded,
     };

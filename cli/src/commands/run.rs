@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use recant_api::Api;
 use recant_pki::IssuerName;
-use recant_responder::{Location, Overrides, Responder};
+use recant_refresher::LiveSigner;
+use recant_responder::{Failure, Location, Overrides, Responder, live};
 use recant_service::admin::{self, Part};
 use recant_service::http::listen;
 use recant_service::signals;
@@ -39,6 +40,9 @@ pub struct Args {
     /// The issuer's short name, as in /crl/NAME.crl
     #[arg(long, default_value = "ca", requires = "ca")]
     name: Option<IssuerName>,
+    /// Sign answers to requests with a nonce as they come, by a delegate that is issued for it
+    #[arg(long)]
+    live: bool,
     #[command(flatten)]
     pub listeners: Listeners,
 }
@@ -67,6 +71,9 @@ impl Args {
             let mut issuer = IssuerConfig::new(name, ca, self.key.clone(), self.index.clone());
             issuer.crl.out.clone_from(&self.crl_out);
             context.config.use_only(issuer);
+        }
+        if self.live {
+            context.config.make_live();
         }
         context.config.default_password(self.key_password.as_ref());
         context.config.responder = context.config.responder.clone().with(self.listeners.responder.clone());
@@ -129,7 +136,18 @@ pub fn run_then(
         signing.read_sources().await?;
 
         let stopping = signals::shutdown()?;
-        let responder = Responder::new(store.url().clone(), settings);
+        let live = LiveSigner::start(store.clone(), context.config.signer.rate);
+        let signer = match live::remote(&settings, context.file.folder()).map_err(Failure::Signer)? {
+            Some(remote) => remote,
+            None => {
+                let live = live.clone();
+                Box::new(move |question| {
+                    let live = live.clone();
+                    Box::pin(async move { live.sign(question).await.ok().map(Into::into) }) as _
+                })
+            }
+        };
+        let responder = Responder::new(store.url().clone(), settings, Some(signer));
         admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
         let serving = tokio::spawn(responder.clone().serve(listener, stopping.clone()));
         let operating = tokio::spawn(api.serve(store.clone(), api_listener, stopping.clone()));
@@ -142,7 +160,14 @@ pub fn run_then(
         tokio::try_join!(
             async { Ok(serving.await?) },
             async { Ok(operating.await?) },
-            signing.keep_on(&store, keyring, || args.context(location), hangups, stopping.clone()),
+            signing.keep_on(
+                &store,
+                keyring,
+                || args.context(location),
+                hangups,
+                Some(&live),
+                stopping.clone()
+            ),
             async { stopping.run_until_cancelled(announcing).await.unwrap_or(Ok(())) },
         )?;
         drop(responder);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use recant_pki::policy::{CrlPolicy, OcspPolicy, Policy, Schedule};
 use recant_pki::{Certificate, Hash, IssuerName};
+use recant_refresher::AutoDelegate;
 use recant_settings::{Seconds, Secret};
 use recant_sources::Format;
 use serde::{Deserialize, Serialize};
@@ -22,6 +23,9 @@ pub struct IssuerConfig {
     #[serde(default)]
     pub profile: Profile,
     pub approval_above: Option<u64>,
+    #[serde(default)]
+    pub rsa_pss: bool,
+    pub hook: Option<String>,
     #[serde(default)]
     pub ocsp: OcspConfig,
     #[serde(default)]
@@ -52,7 +56,13 @@ pub struct OcspConfig {
     pub signer_key: Option<Secret>,
     /// `key_password`, if it is not given.
     pub signer_key_password: Option<Secret>,
+    pub delegate: Option<Delegate>,
+    /// Twice `validity`, if it is not given.
+    pub delegate_validity: Option<Seconds>,
+    pub delegate_state: Option<PathBuf>,
     pub live: bool,
+    pub live_validity: Seconds,
+    pub retain_expired: Seconds,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,10 +72,30 @@ pub struct CrlConfig {
     pub refresh: Seconds,
     pub backdate: Seconds,
     pub base_url: Option<String>,
-    pub shards: u32,
+    pub shards: u16,
+    pub delta: Option<Seconds>,
     pub full_interval: Seconds,
     pub paths: Vec<String>,
+    pub also_lists: Vec<IssuerName>,
     pub out: Vec<PathBuf>,
+    pub folder: Option<PathBuf>,
+    pub s3: Option<S3Config>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct S3Config {
+    pub url: String,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub access_key: Option<Secret>,
+    pub secret_key: Option<Secret>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Delegate {
+    Auto,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,7 +118,7 @@ fn schedule(durations: [Seconds; 3]) -> Schedule {
 
 impl Default for OcspConfig {
     fn default() -> Self {
-        let OcspPolicy { schedule, hashes } = OcspPolicy::default();
+        let OcspPolicy { schedule, hashes, .. } = OcspPolicy::default();
         let [validity, refresh, backdate] = durations(schedule);
         Self {
             validity,
@@ -98,14 +128,19 @@ impl Default for OcspConfig {
             signer_cert: None,
             signer_key: None,
             signer_key_password: None,
+            delegate: None,
+            delegate_validity: None,
+            delegate_state: None,
             live: false,
+            live_validity: Seconds(900),
+            retain_expired: Seconds(0),
         }
     }
 }
 
 impl Default for CrlConfig {
     fn default() -> Self {
-        let CrlPolicy { schedule, paths } = CrlPolicy::default();
+        let CrlPolicy { schedule, paths, full_interval, .. } = CrlPolicy::default();
         let [validity, refresh, backdate] = durations(schedule);
         Self {
             validity,
@@ -113,7 +148,11 @@ impl Default for CrlConfig {
             backdate,
             base_url: None,
             shards: 0,
-            full_interval: Seconds(3600),
+            delta: None,
+            full_interval: Seconds(full_interval as u32),
+            also_lists: Vec::new(),
+            folder: None,
+            s3: None,
             paths,
             out: Vec::new(),
         }
@@ -130,6 +169,8 @@ impl IssuerConfig {
             key_password: None,
             profile: Profile::default(),
             approval_above: None,
+            rsa_pss: false,
+            hook: None,
             ocsp: OcspConfig::default(),
             crl: CrlConfig::default(),
             sources: index
@@ -144,21 +185,51 @@ impl IssuerConfig {
         let Self { ocsp, crl, .. } = self;
         Policy {
             approval_above: self.approval_above,
+            webpki: self.profile == Profile::Webpki,
             ocsp: OcspPolicy {
                 schedule: schedule([ocsp.validity, ocsp.refresh, ocsp.backdate]),
                 hashes: ocsp.hashes.clone(),
+                live: ocsp.live,
+                retention: ocsp.retain_expired.0.into(),
             },
             crl: CrlPolicy {
                 schedule: schedule([crl.validity, crl.refresh, crl.backdate]),
                 paths: crl.paths.clone(),
+                base_url: crl.base_url.clone(),
+                shards: crl.shards,
+                delta: crl.delta.map(|delta| delta.0.into()),
+                full_interval: crl.full_interval.0.into(),
             },
         }
     }
 
-    pub(super) fn check(&self) -> Result<(), String> {
+    pub fn auto_delegate(&self) -> Option<AutoDelegate> {
+        let life =
+            self.ocsp.delegate_validity.map_or(2 * i64::from(self.ocsp.validity.0), |life| life.0.into());
+        let file = self.ocsp.delegate_state.as_ref().map(|folder| folder.join(format!("{}.pem", self.name)));
+        self.ocsp.delegate.map(|Delegate::Auto| AutoDelegate { life, file })
+    }
+
+    /// The files whose replacement calls for a reload.
+    pub fn signer_files(&self) -> Vec<PathBuf> {
+        let key = |secret: &Option<Secret>| match secret {
+            Some(Secret::File(path)) => Some(self.folder.join(path)),
+            _ => None,
+        };
+        [Some(self.cert.clone()), self.ocsp.signer_cert.clone(), key(&self.ocsp.signer_key)]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    pub(super) fn check(&self, max_age: Seconds) -> Result<(), String> {
         let Self { ocsp, crl, .. } = self;
         self.policy().ocsp.schedule.check().map_err(|error| format!("[issuer.ocsp]: {error}"))?;
         self.policy().crl.schedule.check().map_err(|error| format!("[issuer.crl]: {error}"))?;
+        if self.profile == Profile::Webpki {
+            recant_pki::webpki::check_policy(&self.policy(), max_age.0.into())
+                .map_err(|rule| format!("under the webpki profile, {rule}"))?;
+        }
         let faults = [
             (ocsp.hashes.is_empty(), "hashes must name sha1, sha256 or both"),
             (
@@ -175,11 +246,35 @@ impl IssuerConfig {
                     .is_some_and(|url| !url.starts_with("http://") && !url.starts_with("https://")),
                 "base_url must start with http://",
             ),
-            (ocsp.live, "this version of Recant has no live signing; set live = false"),
-            (crl.shards > 0, "this version of Recant makes no CRL shards; set shards = 0"),
             (
-                self.profile == Profile::Webpki,
-                "this version of Recant does not enforce the webpki profile; use \"private\"",
+                ocsp.delegate.is_some() && ocsp.signer_cert.is_some(),
+                "delegate = \"auto\" takes the place of signer_cert",
+            ),
+            (
+                ocsp.delegate_validity.is_some_and(|life| life <= ocsp.validity),
+                "delegate_validity must be longer than validity",
+            ),
+            (
+                ocsp.live && ocsp.delegate.is_none() && ocsp.signer_cert.is_none(),
+                "live needs a delegate, since no request may reach the CA's key; set delegate = \"auto\", or signer_cert",
+            ),
+            (ocsp.live_validity.0 == 0, "live_validity must be at least 1s"),
+            (
+                (crl.shards > 0 || crl.delta.is_some()) && crl.base_url.is_none(),
+                "shards and delta need base_url",
+            ),
+            (
+                crl.base_url.as_ref().is_some_and(|url| !url.bytes().all(|byte| byte.is_ascii_graphic())),
+                "base_url must be ASCII, with no spaces",
+            ),
+            (crl.shards > 10_000, "shards may be 10000 at most"),
+            (
+                crl.delta.is_some_and(|delta| delta.0 == 0 || delta > crl.refresh),
+                "delta must be from 1s up to the CRL's refresh",
+            ),
+            (
+                crl.s3.as_ref().is_some_and(|s3| s3.access_key.is_some() != s3.secret_key.is_some()),
+                "access_key and secret_key go together",
             ),
         ];
         faults.into_iter().find(|(faulty, _)| *faulty).map_or(Ok(()), |(_, fault)| Err(fault.into()))
@@ -200,7 +295,9 @@ impl IssuerConfig {
         for path in [&mut self.cert]
             .into_iter()
             .chain(&mut self.ocsp.signer_cert)
+            .chain(&mut self.ocsp.delegate_state)
             .chain(&mut self.crl.out)
+            .chain(&mut self.crl.folder)
             .chain(sources)
         {
             *path = folder.join(&path);

@@ -10,7 +10,7 @@ use recant_settings::{ConfigFile, Secret};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-pub use issuer::IssuerConfig;
+pub use issuer::{Delegate, IssuerConfig};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -18,6 +18,7 @@ pub struct Config {
     pub database: Option<Secret>,
     pub responder: recant_responder::Settings,
     pub refresher: RefresherConfig,
+    pub signer: SignerConfig,
     pub api: recant_api::Settings,
     #[serde(rename = "issuer", skip_serializing_if = "Vec::is_empty")]
     issuers: Vec<Spanned<IssuerConfig>>,
@@ -35,7 +36,40 @@ impl Default for RefresherConfig {
     }
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SignerConfig {
+    pub listen: String,
+    pub admin_listen: String,
+    pub token: Option<Secret>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    /// Live answers a second, at most.
+    pub rate: u32,
+}
+
+impl Default for SignerConfig {
+    fn default() -> Self {
+        Self {
+            listen: "127.0.0.1:8890".into(),
+            admin_listen: "127.0.0.1:9891".into(),
+            token: None,
+            tls_cert: None,
+            tls_key: None,
+            rate: 10_000,
+        }
+    }
+}
+
 impl Config {
+    /// Has every issuer answered live, by an automatic delegate where it has no other.
+    pub fn make_live(&mut self) {
+        for ocsp in self.issuers.iter_mut().map(|issuer| &mut issuer.get_mut().ocsp) {
+            ocsp.live = true;
+            ocsp.delegate = ocsp.signer_cert.is_none().then_some(Delegate::Auto);
+        }
+    }
+
     /// Parses the file and checks what can be checked without opening another.
     pub fn parse(file: &ConfigFile) -> Result<Self> {
         let mut config: Self = file.parse()?;
@@ -46,7 +80,7 @@ impl Config {
             let issuer = spanned.get_mut();
             let name = issuer.name.clone();
             let fault = |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
-            issuer.check().map_err(fault)?;
+            issuer.check(config.responder.max_age).map_err(fault)?;
             if !names.insert(name.clone()) {
                 return Err(fault("another issuer has this name".into()).into());
             }

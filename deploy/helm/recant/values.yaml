@@ -58,6 +58,19 @@ refresher:
   volumes: []
   volumeMounts: []
 
+# Live signing, for the issuers that have a delegateSecret and ocsp.live. It gets no CA's key, and
+# uses the responder's database role, whose URL must list the primary.
+signer:
+  enabled: false
+  # With a `token`, and tls.crt, tls.key and ca.crt for the name <release>-signer.
+  secret: recant-signer
+  replicas: 2
+  # Answers a second, for each replica.
+  rate: 10000
+  resources:
+    requests: { cpu: 250m, memory: 64Mi }
+    limits: { memory: 256Mi }
+
 api:
   replicas: 2
   # Further keys of [api].

@@ -36,11 +36,11 @@ fn the_plain_manifests_are_the_charts_defaults() {
 }
 
 #[test]
-fn every_variant_is_valid_restricted_and_gives_keys_to_the_refresher_alone() {
+fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() {
     let site = Site::on_sqlite();
-    let issuers = json!([{ "name": "a", "secret": "private-a" }, { "name": "b", "secret": "private-b", "hasKey": false, "delegateSecret": "private-c" }]);
+    let issuers = json!([{ "name": "a", "secret": "private-a" }, { "name": "b", "secret": "private-b", "hasKey": false, "delegateSecret": "private-c", "ocsp": { "live": true } }]);
     let variants = [
-        json!({ "issuers": issuers }),
+        json!({ "issuers": issuers, "signer": { "enabled": true } }),
         json!({ "issuers": issuers, "database": { "mode": "trial", "storageClass": "fast" }, "ingress": { "host": "status.example" },
             "refresher": { "kind": "CronJob", "tolerations": [{ "key": "hsm", "operator": "Exists" }] } }),
         json!({ "issuers": issuers, "database": { "mode": "cloudnativepg" }, "serviceMonitor": { "enabled": true, "labels": { "release": "p" } },
@@ -56,7 +56,16 @@ fn every_variant_is_valid_restricted_and_gives_keys_to_the_refresher_alone() {
             .never_says("WARN");
         assert!(pods(&objects).count() >= 4);
         for (name, pod) in pods(&objects) {
-            assert_eq!(pod.to_string().contains("private-"), name == "recant-refresher", "{name}");
+            let secrets = each(&pod["volumes"]).flat_map(|volume| each(&volume["projected"]["sources"]));
+            let keys: Vec<_> = secrets
+                .filter(|one| one.to_string().contains("tls.key"))
+                .map(|one| text(&one["secret"]["name"]))
+                .collect();
+            match name {
+                "recant-refresher" => assert_eq!(keys, ["private-a", "private-c"]),
+                "recant-signer" => assert_eq!(keys, ["private-c"]),
+                _ => assert!(keys.is_empty() && !pod.to_string().contains("private-"), "{name}"),
+            }
             assert_eq!(
                 pod.to_string().contains("db-owner"),
                 name.contains("migrate") || name.contains("postgres"),
@@ -159,8 +168,10 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     site.write("leaf.pem", ca.issue(7));
     site.ok("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=api -keyout tls.key -out tls.crt \
         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
-    let issuer = json!({ "name": "ca", "secret": "ca", "settings": { "approval_above": 1_000_000 }, "ocsp": { "validity": "2d", "hashes": ["sha1"] } });
-    let values = json!({ "issuers": [issuer], "database": { "mode": "trial" }, "api": { "settings": { "allowed_networks": ["127.0.0.0/8"] } },
+    let issuer = json!({ "name": "ca", "secret": "ca", "settings": { "approval_above": 1_000_000 }, "delegateSecret": "ocsp",
+        "ocsp": { "validity": "2d", "hashes": ["sha1"], "live": true } });
+    site.ok("recant delegate request --key-out ocsp.key | openssl x509 -req -CA ca.pem -CAkey ca-key.pem -copy_extensions copy -out ocsp.pem");
+    let values = json!({ "issuers": [issuer], "signer": { "enabled": true }, "database": { "mode": "trial" }, "api": { "settings": { "allowed_networks": ["127.0.0.0/8"] } },
         "responder": { "settings": { "max_age": "5m", "max_connections": 1_000_000 } } });
     let objects = render(&site, &values);
     let file = |name| String::from_utf8(site.read(name)).unwrap();
@@ -180,6 +191,14 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
         ("Secret".into(), "recant-api-tls".into()),
         json!({ "tls.crt": file("tls.crt"), "tls.key": file("tls.key") }),
     );
+    node.data.insert(
+        ("Secret".into(), "ocsp".into()),
+        json!({ "tls.crt": file("ocsp.pem"), "tls.key": file("ocsp.key") }),
+    );
+    node.data.insert(
+        ("Secret".into(), "recant-signer".into()),
+        json!({ "tls.crt": file("tls.crt"), "tls.key": file("tls.key"), "ca.crt": file("tls.crt"), "token": "sixteen-characters" }),
+    );
     let ports = pods(&objects).flat_map(|(_, pod)| each(&pod["containers"][0]["ports"]));
     node.local
         .extend(ports.map(|port| {
@@ -188,7 +207,9 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
 
     let pods: HashMap<_, _> = pods(&objects).collect();
     let first = |name: &str| &pods[name]["containers"][0];
-    let names = ["recant-responder", "recant-refresher", "recant-api"];
+    node.local
+        .push(("recant-signer:8890".into(), node.address(first("recant-signer"), &json!("https")).into()));
+    let names = ["recant-responder", "recant-refresher", "recant-api", "recant-signer"];
     let servers = names.map(|name| site.start(&node.command(pods[name], first(name))));
     let job = pods["recant-migrate-1"];
     let mut migrating = site.start(&node.command(job, &job["initContainers"][0]));
@@ -225,6 +246,11 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     site.ok(&format!("recant import leaf.pem --server https://{api} --server-ca tls.crt --token {token}"));
     let (asker, responder) = (site.asker("ca.pem"), node.address(first("recant-responder"), &json!("http")));
     until("the certificate is good", || asker.ask_at(responder, 7).unwrap().said == Said::Good);
+
+    site.until_says(
+        &format!("openssl ocsp -CAfile ca.pem -issuer ca.pem -serial 8 -url http://{responder}"),
+        "8: unknown",
+    );
 
     let cron = render(
         &site,

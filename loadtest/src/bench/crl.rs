@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::TcpStream;
 
 use anyhow::{Context, Result, ensure};
-use recant_pki::crl::CrlNumber;
+use recant_pki::crl::{CrlNumber, Scope};
 
 use super::figures::{Figures, Target};
 use super::lab::Lab;
@@ -15,13 +15,8 @@ use crate::seed::write_index;
 const CLIENTS: usize = 100;
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let site = lab.large()?;
+    let site = lab.all_revoked()?;
     figures.begin(format!("A CRL of {} entries", lab.args.large));
-    if site.sql("SELECT count(*) FROM bulks")? == "0" {
-        site.timed(super::mass::order(site)?)?;
-        site.timed("recant refresh")?;
-    }
-    site.settle()?;
     write_index(site.dir(), Population { revoked: 1.0, ..site.population })?;
     std::fs::write(
         site.dir().join("ca.cnf"),
@@ -32,7 +27,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         // A higher seed is what makes a new CRL, and nothing else, due.
         size = crate::block_on(async {
             let (store, issuer) = site.store().await?;
-            let head = store.crl_head(issuer).await?.context("there is no CRL")?;
+            let head = store.crl_head(issuer, Scope::Full).await?.context("there is no CRL")?;
             store.raise_crl_seed(issuer, &CrlNumber::next(Some(&head.heading.number), None, 0)?).await?;
             Ok(head.size)
         })?;

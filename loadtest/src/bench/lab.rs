@@ -117,6 +117,15 @@ impl<'a> Lab<'a> {
         }
         self.large.get().context("the CA was just made")
     }
+
+    pub fn all_revoked(&self) -> Result<&Site> {
+        let site = self.large()?;
+        if site.sql("SELECT count(*) FROM bulks")? == "0" {
+            site.timed(super::mass::order(site)?)?;
+            site.timed("recant refresh")?;
+        }
+        site.settle().map(|()| site)
+    }
 }
 
 /// Otherwise its autovacuum would run during a later scenario.

@@ -6,12 +6,14 @@ mod cycles;
 mod figures;
 mod imports;
 mod lab;
+mod live;
 mod lookups;
 mod mass;
 mod propagation;
 mod refresh;
 mod report;
 mod server;
+mod shards;
 
 use std::path::PathBuf;
 
@@ -30,6 +32,8 @@ pub enum Scenario {
     Propagation,
     /// Growth and latency over ten refresh cycles
     Cycles,
+    /// Answers with a nonce, signed as they come
+    Live,
     /// Importing a large index.txt
     Import,
     /// A cache far smaller than the data, and a flood of unknown serials
@@ -40,6 +44,8 @@ pub enum Scenario {
     Mass,
     /// A CRL of every certificate, beside OpenSSL
     Crl,
+    /// A revocation's way to its shard
+    Shards,
 }
 
 #[derive(clap::Args, serde::Serialize)]
@@ -48,7 +54,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', value_name = "SCENARIO")]
     #[serde(skip)]
     only: Vec<Scenario>,
-    /// The size of the CA in the first four scenarios
+    /// The size of the CA in the scenarios before `import`
     #[arg(long, default_value = "100000", value_parser = clap::value_parser!(u64).range(1000..))]
     certificates: u64,
     /// The size of the CA in the others
@@ -92,6 +98,8 @@ pub fn run(args: Args) -> Result<()> {
             Scenario::Refresh => refresh::measure,
             Scenario::Mass => mass::measure,
             Scenario::Crl => crl::measure,
+            Scenario::Live => live::measure,
+            Scenario::Shards => shards::measure,
         };
         let before = ticks()?;
         measure(&lab, &mut figures)?;

@@ -48,6 +48,9 @@ pub struct Args {
     /// Ask by SHA-256 CertIDs, and not SHA-1
     #[arg(long)]
     sha256: bool,
+    /// Send a nonce, and require it back
+    #[arg(long)]
+    nonce: bool,
     /// Choose certificates by Zipf's law with this exponent [default: uniformly]
     #[arg(long, value_name = "EXPONENT")]
     zipf: Option<f64>,

@@ -21,6 +21,7 @@ pub struct Question {
     serial: Serial,
     /// `None` for a serial never issued.
     pub revoked: Option<bool>,
+    nonce: Option<[u8; 16]>,
 }
 
 pub enum Verdict {
@@ -92,10 +93,12 @@ impl<'a> Questions<'a> {
     }
 
     fn choose(&mut self) -> Question {
+        let nonce = self.args.nonce.then(|| self.random.random());
         if self.random.random_bool(self.args.unknown) {
             return Question {
                 serial: Population::serial(self.random.random::<u64>() | 1 << 63),
                 revoked: None,
+                nonce,
             };
         }
         let index = match self.zipf {
@@ -106,13 +109,16 @@ impl<'a> Questions<'a> {
             Known::Seeded(population) => (Population::serial(index), population.is_revoked(index)),
             Known::Listed(listed) => listed[index as usize],
         };
-        Question { serial, revoked: Some(revoked) }
+        Question { serial, revoked: Some(revoked), nonce }
     }
 
     /// Appends the HTTP request for a new question.
     pub fn ask(&mut self, out: &mut Vec<u8>) -> Question {
         let question = self.choose();
-        let der = request::encode(&CertId { issuer: self.issuer, serial: question.serial });
+        let id = CertId { issuer: self.issuer, serial: question.serial };
+        let der = question
+            .nonce
+            .map_or_else(|| request::encode(&id), |nonce| request::encode_with_nonce(&id, &nonce));
         let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
         if self.args.method == Method::Post {
             put(&["POST ", if self.path.is_empty() { "/" } else { self.path }, &self.headers]);
@@ -132,7 +138,7 @@ impl<'a> Questions<'a> {
         question
     }
 
-    pub fn judge(&mut self, Question { serial, revoked }: Question, reply: &Reply) -> Verdict {
+    pub fn judge(&mut self, Question { serial, revoked, nonce }: Question, reply: &Reply) -> Verdict {
         let wrong = |said: &dyn std::fmt::Display| {
             let truth =
                 revoked.map_or("was never issued", |revoked| if revoked { "is revoked" } else { "is good" });
@@ -154,6 +160,8 @@ impl<'a> Questions<'a> {
             return wrong(&single.status.map_or("unknown", Status::word));
         } else if single.next_update.is_some_and(|time| time < now()) {
             return wrong(&"an expired answer");
+        } else if nonce.is_some_and(|nonce| basic.nonce() != Some(&nonce)) {
+            return wrong(&"an answer without its nonce");
         }
         self.signed += 1;
         if (self.signed - 1).is_multiple_of(self.args.verify_every) {

@@ -1,19 +1,51 @@
 //! Reads a CRL where it lies, without holding its entries.
 
-use der::asn1::{IntRef, ObjectIdentifier, OctetStringRef, UintRef};
+use der::asn1::{IntRef, ObjectIdentifier, UintRef};
 use der::oid::db::rfc5280 as oid;
 use der::{AnyRef, Decode};
 
-use super::{CrlNumber, CrlNumberError, Entry};
+use x509_cert::ext::pkix::IssuingDistributionPoint;
+use x509_cert::ext::pkix::crl::dp::DistributionPoint;
+use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
+
+use super::{CrlNumber, CrlNumberError, Entry, Links};
 use crate::signature::Signed;
+use crate::tlv::Extension;
 use crate::{Certificate, Reason, ReasonError, Revocation, Serial, SerialError, Timestamp, VerifyError, tlv};
 
-/// A CRL whose signature has been checked.
 pub struct Crl<'a> {
     pub number: Option<CrlNumber>,
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
+    pub links: Links,
+    pub coverage: Coverage,
+    /// The issuer's name, in DER.
+    pub issuer: &'a [u8],
     entries: &'a [u8],
+    signed: Signed<'a>,
+    /// Why it must not be relied on, though it can be shown.
+    unusable: Option<ReadError>,
+}
+
+/// What its issuing distribution point leaves out (RFC 5280 §5.2.5).
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Coverage {
+    pub only_leaves: bool,
+    pub only_cas: bool,
+    pub only_some_reasons: bool,
+}
+
+fn urls_in(name: Option<&DistributionPointName>) -> Vec<String> {
+    let Some(DistributionPointName::FullName(names)) = name else { return Vec::new() };
+    let url = |name: &GeneralName| match name {
+        GeneralName::UniformResourceIdentifier(url) => Some(url.to_string()),
+        _ => None,
+    };
+    names.iter().filter_map(url).collect()
+}
+
+pub(crate) fn urls_of(points: &[DistributionPoint]) -> Vec<String> {
+    points.iter().flat_map(|point| urls_in(point.distribution_point.as_ref())).collect()
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +54,8 @@ pub enum ReadError {
     Der(#[from] der::Error),
     #[error("it names another issuer")]
     OtherIssuer,
+    #[error("it is an indirect CRL, or one of attribute certificates")]
+    Indirect,
     #[error("it has the unknown critical extension {0}")]
     Critical(ObjectIdentifier),
     #[error(transparent)]
@@ -34,18 +68,26 @@ pub enum ReadError {
     Reason(#[from] ReasonError),
 }
 
-#[derive(der::Sequence)]
-struct Extension<'a> {
-    id: ObjectIdentifier,
-    #[asn1(default = "Default::default")]
-    critical: bool,
-    value: &'a OctetStringRef,
-}
-
 const EMPTY_LIST: &[u8] = &[tlv::SEQUENCE, 0];
 
 impl<'a> Crl<'a> {
     pub fn verified(der: &'a [u8], issuer: &Certificate) -> Result<Self, ReadError> {
+        let mut crl = Self::unverified(der)?;
+        // A CA that was re-issued may have changed string types, so equal text counts (RFC 5280 §7.1).
+        if crl.issuer != issuer.subject_der() && !crl.issuer_name().eq_ignore_ascii_case(&issuer.subject()) {
+            return Err(ReadError::OtherIssuer);
+        }
+        crl.signed.verify(issuer.key())?;
+        crl.unusable.take().map_or(Ok(crl), Err)
+    }
+
+    /// In the form of RFC 4514.
+    pub fn issuer_name(&self) -> String {
+        x509_cert::name::Name::from_der(self.issuer).map(|name| name.to_string()).unwrap_or_default()
+    }
+
+    /// Only for showing it.
+    pub fn unverified(der: &'a [u8]) -> Result<Self, ReadError> {
         let signed = Signed::split(der)?;
         let mut fields = tlv::children(signed.body)?.into_iter().peekable();
         let mut take = |tags: &[u8]| fields.next_if(|field| tags.contains(&field[0]));
@@ -58,6 +100,11 @@ impl<'a> Crl<'a> {
         };
         let mut crl = Self {
             number: None,
+            links: Links::default(),
+            coverage: Coverage::default(),
+            issuer: name,
+            signed,
+            unusable: None,
             this_update: Timestamp::from_der(this_update)?,
             next_update: take(&times).map(Timestamp::from_der).transpose()?,
             entries: take(&[tlv::SEQUENCE]).unwrap_or(EMPTY_LIST),
@@ -66,16 +113,31 @@ impl<'a> Crl<'a> {
         if fields.next().is_some() {
             return Err(tlv::misshapen().into());
         }
-        if name != issuer.subject_der() {
-            return Err(ReadError::OtherIssuer);
-        }
-        signed.verify(issuer.key())?;
         for extension in tlv::elements(extensions.map_or(EMPTY_LIST, AnyRef::value))? {
             let Extension { id, critical, value } = Extension::from_der(extension?)?;
-            if id == oid::ID_CE_CRL_NUMBER {
-                crl.number = Some(CrlNumber::from_bytes(UintRef::from_der(value.as_bytes())?.as_bytes())?);
-            } else if critical {
-                return Err(ReadError::Critical(id));
+            let number = || {
+                Ok::<_, ReadError>(CrlNumber::from_bytes(UintRef::from_der(value.as_bytes())?.as_bytes())?)
+            };
+            match id {
+                oid::ID_CE_CRL_NUMBER => crl.number = Some(number()?),
+                oid::ID_CE_DELTA_CRL_INDICATOR => crl.links.base = Some(number()?),
+                oid::ID_CE_FRESHEST_CRL => {
+                    crl.links.delta = urls_of(&Vec::from_der(value.as_bytes()).unwrap_or_default())
+                }
+                oid::ID_CE_ISSUING_DISTRIBUTION_POINT => {
+                    let point = IssuingDistributionPoint::from_der(value.as_bytes())?;
+                    crl.links.own = urls_in(point.distribution_point.as_ref());
+                    crl.coverage = Coverage {
+                        only_leaves: point.only_contains_user_certs,
+                        only_cas: point.only_contains_ca_certs,
+                        only_some_reasons: point.only_some_reasons.is_some(),
+                    };
+                    if point.indirect_crl || point.only_contains_attribute_certs {
+                        crl.unusable = Some(ReadError::Indirect);
+                    }
+                }
+                _ if critical => crl.unusable = Some(ReadError::Critical(id)),
+                _ => {}
             }
         }
         Ok(crl)
@@ -92,9 +154,11 @@ fn read_entry(encoded: &[u8]) -> Result<Entry, ReadError> {
     let mut required = || fields.next().unwrap_or_else(|| Err(tlv::misshapen()));
     let serial = Serial::from_signed_bytes(IntRef::from_der(required()?)?.as_bytes())?;
     let mut revocation = Revocation::new(Timestamp::from_der(required()?)?, Reason::Unspecified);
+    let mut removed = false;
     for extension in tlv::elements(fields.next().unwrap_or(Ok(EMPTY_LIST))?)? {
         let Extension { id, critical, value } = Extension::from_der(extension?)?;
         match (id, value.as_bytes()) {
+            (oid::ID_CE_CRL_REASONS, [tlv::ENUMERATED, 1, super::REMOVED]) => removed = true,
             (oid::ID_CE_CRL_REASONS, [tlv::ENUMERATED, 1, code]) => {
                 revocation.reason = Reason::from_code((*code).into())?;
             }
@@ -103,5 +167,5 @@ fn read_entry(encoded: &[u8]) -> Result<Entry, ReadError> {
             _ => {}
         }
     }
-    Ok(Entry { serial, revocation })
+    Ok(Entry { serial, revocation, removed })
 }

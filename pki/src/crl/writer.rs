@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use der::oid::db::rfc5280 as oid;
 
 use super::{Crl, CrlNumber, Entry, ReadError};
-use crate::{Certificate, Reason, Serial, SignatureAlgorithm, Timestamp, tlv};
+use crate::{Certificate, Serial, SignatureAlgorithm, Timestamp, tlv};
 
 /// What a CRL says besides its entries.
 #[derive(Clone, Debug, PartialEq)]
@@ -13,6 +13,17 @@ pub struct Heading {
     pub number: CrlNumber,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
+}
+
+/// How a CRL stands to the issuer's others. A lone full CRL has none of these.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Links {
+    /// A shard's own URLs (RFC 5280 §5.2.5).
+    pub own: Vec<String>,
+    /// Where a full CRL's delta is (§5.2.6).
+    pub delta: Vec<String>,
+    /// The number of a delta's base (§5.2.4).
+    pub base: Option<CrlNumber>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +50,7 @@ pub struct CrlWriter {
 impl CrlWriter {
     /// Adds an entry. They must come in serial order, which also rules out repeats.
     pub fn push(&mut self, entry: Entry) -> Result<(), WriteError> {
-        let Entry { serial, revocation } = entry;
+        let Entry { serial, revocation, removed } = entry;
         if self.last.is_some_and(|last| last >= serial) {
             return Err(WriteError::Order(serial));
         }
@@ -47,7 +58,8 @@ impl CrlWriter {
         self.entries += 1;
         entry.hash(&mut self.checksum);
         // §5.3.1: "unspecified" is said by leaving the reason out.
-        let reason = Some(revocation.reason).filter(|reason| *reason != Reason::Unspecified);
+        let reason =
+            Some(if removed { super::REMOVED } else { revocation.reason.code() }).filter(|code| *code != 0);
         tlv::nest(&mut self.out, tlv::SEQUENCE, |out| {
             tlv::put(out, tlv::INTEGER, serial.signed_bytes());
             revocation.at.put_x509(out);
@@ -56,7 +68,7 @@ impl CrlWriter {
             }
             tlv::nest(out, tlv::SEQUENCE, |out| {
                 if let Some(reason) = reason {
-                    let code = [reason.code()];
+                    let code = [reason];
                     tlv::extension(out, oid::ID_CE_CRL_REASONS, |out| tlv::put(out, tlv::ENUMERATED, &code));
                 }
                 if let Some(since) = revocation.invalid_since {
@@ -76,6 +88,7 @@ impl CrlWriter {
         self,
         issuer: &Certificate,
         heading: &Heading,
+        links: &Links,
         algorithm: SignatureAlgorithm,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, WriteError> {
@@ -89,7 +102,7 @@ impl CrlWriter {
         if !out.is_empty() {
             tlv::header(&mut front, tlv::SEQUENCE, out.len());
         }
-        tlv::nest(&mut out, tlv::field(0), |out| put_extensions(out, issuer, heading));
+        tlv::extensions(&mut out, 0, |out| put_extensions(out, issuer, heading, links));
         enclose(&mut out, front);
         let signature = sign(&out).map_err(|error| WriteError::Sign(error.to_string()))?;
         algorithm.put_signature(&mut out, &signature);
@@ -101,20 +114,35 @@ impl CrlWriter {
             entry?.hash(&mut checksum);
         }
         let as_meant = checksum.finish() == self.checksum.finish()
+            && crl.links == *links
             && crl.number.as_ref() == Some(&heading.number)
             && (crl.this_update, crl.next_update) == (heading.this_update, Some(heading.next_update));
         if as_meant { Ok(out) } else { Err(WriteError::Differs) }
     }
 }
 
-fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &Heading) {
-    tlv::nest(out, tlv::SEQUENCE, |out| {
-        tlv::extension(out, oid::ID_CE_AUTHORITY_KEY_IDENTIFIER, |out| {
-            tlv::nest(out, tlv::SEQUENCE, |out| tlv::put(out, 0x80, &issuer.key_identifier()));
+fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &Heading, links: &Links) {
+    let number = |out: &mut Vec<u8>, number: &CrlNumber| tlv::put(out, tlv::INTEGER, &number.signed_bytes());
+    // An IssuingDistributionPoint and a DistributionPoint both begin with a full name.
+    let point = |out: &mut Vec<u8>, urls: &[String]| {
+        let names = |out: &mut Vec<u8>| urls.iter().for_each(|url| tlv::put(out, 0x86, url.as_bytes()));
+        tlv::nest(out, tlv::SEQUENCE, |out| {
+            tlv::nest(out, tlv::field(0), |out| tlv::nest(out, tlv::field(0), names))
         });
-        let number = heading.number.signed_bytes();
-        tlv::extension(out, oid::ID_CE_CRL_NUMBER, |out| tlv::put(out, tlv::INTEGER, &number));
-    });
+    };
+    tlv::authority_key(out, issuer);
+    tlv::extension(out, oid::ID_CE_CRL_NUMBER, |out| number(out, &heading.number));
+    if !links.own.is_empty() {
+        tlv::critical_extension(out, oid::ID_CE_ISSUING_DISTRIBUTION_POINT, |out| point(out, &links.own));
+    }
+    if !links.delta.is_empty() {
+        tlv::extension(out, oid::ID_CE_FRESHEST_CRL, |out| {
+            tlv::nest(out, tlv::SEQUENCE, |out| point(out, &links.delta))
+        });
+    }
+    if let Some(base) = &links.base {
+        tlv::critical_extension(out, oid::ID_CE_DELTA_CRL_INDICATOR, |out| number(out, base));
+    }
 }
 
 /// Turns `out` into a SEQUENCE of `front` and `out`, in place.

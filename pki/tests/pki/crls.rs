@@ -13,7 +13,9 @@ fn write(signer: &Ca, issuer: &Certificate, at: Timestamp, entries: &[Entry]) ->
     entries.iter().try_for_each(|entry| writer.push(*entry))?;
     let heading =
         Heading { number: CrlNumber::from_hex("80").unwrap(), this_update: at, next_update: at + 1 };
-    writer.finish(issuer, &heading, SignatureAlgorithm::EcdsaSha256, |data| signer.sign(data))
+    writer.finish(issuer, &heading, &Default::default(), SignatureAlgorithm::EcdsaSha256, |data| {
+        signer.sign(data)
+    })
 }
 
 fn contains(der: &[u8], part: &[u8]) -> bool {
@@ -25,7 +27,7 @@ fn a_crl_reads_back_the_same_here_and_in_x509_cert() {
     let (signer, issuer) = ca();
     seeded((prop::collection::btree_map(any_serial(), any_revocation(), 0..12), any_time()), |(map, at)| {
         let entries: Vec<_> =
-            map.into_iter().map(|(serial, revocation)| Entry { serial, revocation }).collect();
+            map.into_iter().map(|(serial, revocation)| Entry::new(serial, revocation)).collect();
         let der = write(&signer, &issuer, at, &entries).unwrap();
         let ours = Crl::verified(&der, &issuer).unwrap();
         assert_eq!(ours.entries().map(Result::unwrap).collect::<Vec<_>>(), entries);
@@ -34,7 +36,7 @@ fn a_crl_reads_back_the_same_here_and_in_x509_cert() {
         assert_eq!(theirs.to_der().unwrap(), der);
         let listed = theirs.tbs_cert_list.revoked_certificates;
         assert_eq!(listed.is_none(), entries.is_empty());
-        for (read, Entry { serial, revocation }) in listed.iter().flatten().zip(&entries) {
+        for (read, Entry { serial, revocation, .. }) in listed.iter().flatten().zip(&entries) {
             assert_eq!(read.serial_number.as_bytes(), serial.signed_bytes());
             assert_eq!(Timestamp::from(read.revocation_date.to_system_time()), revocation.at);
             let expected = usize::from(revocation.reason != Reason::Unspecified)
@@ -54,7 +56,7 @@ fn times_are_utc_time_through_2049_and_generalized_from_2050() {
 #[test]
 fn a_crl_that_would_be_wrong_is_never_returned() {
     let ((signer, issuer), now) = (ca(), time("2030-01-01"));
-    let entry = Entry { serial: 1.into(), revocation: Revocation::new(now, Reason::Superseded) };
+    let entry = Entry::new(1.into(), Revocation::new(now, Reason::Superseded));
     assert!(matches!(write(&signer, &issuer, now, &[entry, entry]), Err(WriteError::Order(_))));
     assert!(matches!(write(&ca().0, &issuer, now, &[entry]), Err(WriteError::Unreadable(_))));
 }

@@ -117,6 +117,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
             produced_at: now,
             this_update: now - 60,
             next_update: now + 3600,
+            archive_cutoff: delegated.then(|| now - 86_400),
         };
         let algorithm = SignatureAlgorithm::EcdsaSha256;
         let part = statement.sign(algorithm, |data| signer.sign(data)).unwrap();

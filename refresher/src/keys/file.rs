@@ -1,6 +1,7 @@
 //! Key files: PEM or DER, plain or under a password.
 
 use der::Decode;
+use p12_keystore::{KeyStore, Pkcs12ImportPolicy};
 use pkcs8::{EncryptedPrivateKeyInfoRef, pkcs5};
 use recant_pki::pem::{self, PemError};
 use zeroize::Zeroizing;
@@ -16,7 +17,7 @@ pub enum KeyError {
     #[error("it holds no private key, only a {0}\n  help: give the file that has a PRIVATE KEY block")]
     SomethingElse(String),
     #[error(
-        "it is not a private key that Recant can use\n  help: a key is RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519, as PKCS#8, PKCS#1 or SEC1"
+        "it is not a private key that Recant can use\n  help: a key is RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 or ML-DSA, as PKCS#8, PKCS#1, SEC1 or PKCS#12"
     )]
     Unsupported,
     #[error(
@@ -25,6 +26,8 @@ pub enum KeyError {
     Cipher(String),
     #[error("line {0}: {1}")]
     Pem(usize, PemError),
+    #[error("{0}")]
+    Token(String),
 }
 
 impl Key {
@@ -51,7 +54,7 @@ impl Key {
     fn from_pkcs8_or_plain(der: &[u8], password: Option<&str>) -> Result<Self, KeyError> {
         let encrypted = match EncryptedPrivateKeyInfoRef::from_der(der) {
             Ok(encrypted) => encrypted,
-            Err(_) => return Self::from_der(der).ok_or(KeyError::Unsupported),
+            Err(_) => return Self::from_der(der).map_or_else(|| Self::from_pkcs12(der, password), Ok),
         };
         match encrypted.decrypt(password.ok_or(KeyError::NeedsPassword)?) {
             Ok(plain) => Self::from_decrypted(plain.as_bytes()),
@@ -59,6 +62,19 @@ impl Key {
                 pkcs5::Error::NoPbes1CryptSupport | pkcs5::Error::UnsupportedAlgorithm { .. },
             )) => Err(KeyError::Cipher("an old PKCS#5 scheme".into())),
             Err(_) => Err(KeyError::WrongPassword),
+        }
+    }
+
+    fn from_pkcs12(der: &[u8], password: Option<&str>) -> Result<Self, KeyError> {
+        match KeyStore::from_pkcs12(der, password.unwrap_or_default(), Pkcs12ImportPolicy::Raw) {
+            Ok(store) => store
+                .private_key_chain()
+                .and_then(|(_, chain)| Self::from_der(chain.key().as_der()))
+                .ok_or(KeyError::Unsupported),
+            Err(p12_keystore::error::Error::MacError(_)) => {
+                Err(password.map_or(KeyError::NeedsPassword, |_| KeyError::WrongPassword))
+            }
+            Err(_) => Err(KeyError::Unsupported),
         }
     }
 

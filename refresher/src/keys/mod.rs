@@ -2,11 +2,14 @@
 
 mod dek_info;
 mod file;
+mod pkcs11;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
-use recant_pki::{KeyKind, SignatureAlgorithm};
+use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, PqdsaKeyPair, RsaKeyPair};
+use recant_pki::{KeyKind, MlDsa, SignatureAlgorithm};
+
+use zeroize::Zeroizing;
 
 pub use file::KeyError;
 
@@ -20,15 +23,46 @@ enum Pair {
     Rsa(RsaKeyPair),
     Ecdsa(EcdsaKeyPair),
     Ed25519(Ed25519KeyPair),
+    MlDsa(PqdsaKeyPair),
+    Token(pkcs11::TokenKey),
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the key failed to sign")]
-pub struct SignError;
+#[error("the key failed to sign: {0}")]
+pub struct SignError(String);
+
+impl SignError {
+    fn of(error: impl ToString) -> Self {
+        Self(error.to_string())
+    }
+}
+
+fn ml_dsa(set: MlDsa) -> &'static aws::PqdsaSigningAlgorithm {
+    match set {
+        MlDsa::L44 => &aws::ML_DSA_44_SIGNING,
+        MlDsa::L65 => &aws::ML_DSA_65_SIGNING,
+        MlDsa::L87 => &aws::ML_DSA_87_SIGNING,
+    }
+}
 
 impl Key {
     /// Reads an unencrypted PKCS#8, PKCS#1 or SEC1 key.
     fn from_der(der: &[u8]) -> Option<Self> {
+        // A key that is for PSS alone is an ordinary RSA key in another wrapping.
+        if let Ok(info) = <pkcs8::PrivateKeyInfoRef as der::Decode>::from_der(der)
+            && info.algorithm.oid == der::oid::db::rfc5912::ID_RSASSA_PSS
+        {
+            return Self::from_der(info.private_key.as_bytes()).map(Self::with_pss);
+        }
+        for set in MlDsa::ALL {
+            if let Ok(pair) = PqdsaKeyPair::from_pkcs8(ml_dsa(set), der) {
+                return Some(Self {
+                    pair: Pair::MlDsa(pair),
+                    kind: KeyKind::MlDsa(set),
+                    algorithm: SignatureAlgorithm::MlDsa(set),
+                });
+            }
+        }
         if let Ok(pair) = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)) {
             let kind = KeyKind::Rsa { bits: pair.public_modulus_len() * 8 };
             return Some(Self { pair: Pair::Rsa(pair), kind, algorithm: SignatureAlgorithm::RsaSha256 });
@@ -51,6 +85,37 @@ impl Key {
         })
     }
 
+    /// Opens a key on a token, by its RFC 7512 URI. It is taken to be of the kind of its certificate's.
+    pub fn from_token(uri: &str, pin: Option<&str>, kind: KeyKind) -> Result<Self, KeyError> {
+        let algorithm = match kind {
+            KeyKind::Rsa { bits: 2048..=8192 } => SignatureAlgorithm::RsaSha256,
+            KeyKind::P256 => SignatureAlgorithm::EcdsaSha256,
+            KeyKind::P384 => SignatureAlgorithm::EcdsaSha384,
+            KeyKind::P521 => SignatureAlgorithm::EcdsaSha512,
+            KeyKind::Ed25519 => SignatureAlgorithm::Ed25519,
+            _ => return Err(KeyError::Unsupported),
+        };
+        Ok(Self { pair: Pair::Token(pkcs11::TokenKey::open(uri, pin)?), kind, algorithm })
+    }
+
+    /// A new key for the delegate of a CA with a key of this kind, and the same in PKCS#8.
+    pub fn generate(for_ca: KeyKind) -> Result<(Self, Zeroizing<Vec<u8>>), SignError> {
+        let document = match for_ca {
+            KeyKind::MlDsa(set) => PqdsaKeyPair::generate(ml_dsa(set)).and_then(|pair| pair.to_pkcs8v1()),
+            _ => EcdsaKeyPair::generate_pkcs8(&aws::ECDSA_P256_SHA256_ASN1_SIGNING, &SystemRandom::new()),
+        };
+        let der = Zeroizing::new(document.map_err(SignError::of)?.as_ref().to_vec());
+        Ok((Self::from_der(&der).ok_or_else(|| SignError::of("a new key does not read back"))?, der))
+    }
+
+    /// Has an RSA key sign with PSS. Any other is unchanged.
+    pub fn with_pss(mut self) -> Self {
+        if self.algorithm == SignatureAlgorithm::RsaSha256 {
+            self.algorithm = SignatureAlgorithm::RsaPssSha256;
+        }
+        self
+    }
+
     pub fn kind(&self) -> KeyKind {
         self.kind
     }
@@ -61,8 +126,10 @@ impl Key {
             Pair::Rsa(pair) => pair.public_key().as_der(),
             Pair::Ecdsa(pair) => pair.public_key().as_der(),
             Pair::Ed25519(pair) => pair.public_key().as_der(),
+            Pair::MlDsa(pair) => pair.public_key().as_der(),
+            Pair::Token(_) => return Err(SignError::of("a token keeps its public key apart")),
         };
-        der.map(|der| der.as_ref().to_vec()).map_err(|_| SignError)
+        der.map(|der| der.as_ref().to_vec()).map_err(SignError::of)
     }
 
     pub fn algorithm(&self) -> SignatureAlgorithm {
@@ -74,11 +141,23 @@ impl Key {
         match &self.pair {
             Pair::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
-                pair.sign(&aws::RSA_PKCS1_SHA256, &random, message, &mut signature).map(|()| signature)
+                let is_pss = self.algorithm == SignatureAlgorithm::RsaPssSha256;
+                pair.sign(
+                    if is_pss { &aws::RSA_PSS_SHA256 } else { &aws::RSA_PKCS1_SHA256 },
+                    &random,
+                    message,
+                    &mut signature,
+                )
+                .map(|()| signature)
+            }
+            Pair::Token(key) => return key.sign(self.algorithm, message).map_err(SignError::of),
+            Pair::MlDsa(pair) => {
+                let mut signature = vec![0; pair.algorithm().signature_len()];
+                pair.sign(message, &mut signature).map(|_| signature)
             }
             Pair::Ecdsa(pair) => pair.sign(&random, message).map(|signature| signature.as_ref().to_vec()),
             Pair::Ed25519(pair) => pair.try_sign(message).map(|signature| signature.as_ref().to_vec()),
         }
-        .map_err(|_| SignError)
+        .map_err(SignError::of)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use recant_pki::crl::CrlNumber;
+use recant_pki::crl::{CrlNumber, Scope};
 use recant_pki::{IssuerName, Reason, Serial, Timestamp};
 use sqlx::error::BoxDynError;
 use sqlx::postgres::{PgArguments, PgRow};
@@ -47,6 +47,7 @@ arg_from! {
     Timestamp => Int, Timestamp::unix;
     Reason => Int, |reason| reason.code().into();
     IssuerId => Int, |id| id.0;
+    Scope => Int, |scope| match scope { Scope::Full => 0, Scope::Delta => -1, Scope::Shard(number) => number.into() };
     DelegateId => Int, |id| id.0;
     &'a [IssuerId] => Text, |ids| ids.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ").into();
     &'a [u8] => Bytes, Cow::Borrowed;
@@ -215,6 +216,7 @@ column! {
     CrlNumber => &'r [u8], |raw| CrlNumber::from_bytes(raw).ok();
     &'r str => &'r str, Some;
     String => String, Some;
+    Scope => i64, |raw| match raw { 0 => Some(Scope::Full), -1 => Some(Scope::Delta), _ => raw.try_into().ok().map(Scope::Shard) };
     Vec<IssuerId> => &'r str, |raw| raw.split_whitespace().map(|id| id.parse().ok().map(IssuerId)).collect();
     Role => &'r str, |raw| raw.parse().ok();
     BulkState => &'r str, |raw| BulkState::ALL.into_iter().find(|state| state.name() == raw);

@@ -1,5 +1,5 @@
 use recant_pki::Reason;
-use recant_pki::crl::{CrlNumber, Heading};
+use recant_pki::crl::{CrlNumber, Heading, Scope};
 use recant_store::CrlHead;
 use recant_testkit::on_both_databases;
 
@@ -12,14 +12,21 @@ async fn of_two_racing_crls_only_one_is_published(f: &Fixture) {
     let publish = async |replaces: Option<u8>, new: u8| {
         let (der, now) = (vec![new; 2_500_000], f.now);
         let heading = Heading { number: number(new), this_update: now, next_update: now + 9 };
-        let head =
-            CrlHead { heading, refresh_at: now, entries: 0, size: 2_500_000, as_of: 0, config: "".into() };
+        let head = CrlHead {
+            scope: Scope::Full,
+            heading,
+            refresh_at: now,
+            entries: 0,
+            size: 2_500_000,
+            as_of: 0,
+            config: "".into(),
+        };
         f.store.publish_crl(f.id, replaces.map(number).as_ref(), &head, &der, now).await.unwrap()
     };
     assert_eq!([publish(None, 5).await, publish(None, 6).await], [true, false]);
     assert_eq!([publish(Some(5), 4).await, publish(Some(5), 7).await], [false, true]);
     assert!(!publish(Some(5), 8).await);
-    let head = f.store.crl_head(f.id).await.unwrap().unwrap();
+    let head = f.store.crl_head(f.id, Scope::Full).await.unwrap().unwrap();
     assert!(f.store.crl_bytes(f.id, &head).await.unwrap() == vec![7; 2_500_000]);
 }
 

@@ -28,6 +28,12 @@ spec:
               valueFrom: { resourceFieldRef: { resource: limits.memory } }
             - name: RECANT_RESPONDER_THREADS
               valueFrom: { resourceFieldRef: { resource: limits.cpu } }
+            {{- if .Values.signer.enabled }}
+            - { name: RECANT_RESPONDER_SIGNER, value: "https://{{ .Release.Name }}-signer:8890" }
+            - { name: RECANT_RESPONDER_SIGNER_CA, value: /signer/ca.crt }
+            - name: RECANT_RESPONDER_SIGNER_TOKEN
+              valueFrom: { secretKeyRef: { name: {{ .Values.signer.secret | quote }}, key: token } }
+            {{- end }}
             {{- range $key, $value := $values.settings }}
             - { name: RECANT_RESPONDER_{{ upper $key }}, value: {{ toJson $value | trimAll "\"" | quote }} }
             {{- end }}
@@ -37,6 +43,15 @@ spec:
           resources: {{ toJson $values.resources }}
           {{- include "recant.probes" 60 | nindent 10 }}
           {{- include "recant.container" . | nindent 10 }}
+          {{- if .Values.signer.enabled }}
+          volumeMounts:
+            - { name: signer, mountPath: /signer, readOnly: true }
+      volumes:
+        - name: signer
+          projected:
+            sources:
+              - secret: { name: {{ .Values.signer.secret | quote }}, items: [{ key: ca.crt, path: ca.crt }] }
+          {{- end }}
 ---
 apiVersion: v1
 kind: Service

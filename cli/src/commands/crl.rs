@@ -1,0 +1,118 @@
+//! `recant crl`.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use recant_pki::Serial;
+use recant_pki::crl::{Place, Scope, to_pem};
+use recant_service::now;
+use recant_store::{Access, Issuer, Store};
+
+use crate::context::{Context, select, the_one};
+use crate::exit::{Done, usage};
+use crate::terminal::say;
+
+#[derive(clap::Args)]
+pub struct Whose {
+    /// Needed when there are several
+    #[arg(long, value_name = "NAME")]
+    issuer: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write the stored CRL, in PEM
+    Export {
+        #[command(flatten)]
+        whose: Whose,
+        /// This shard, and not the full CRL
+        #[arg(long, value_name = "N")]
+        shard: Option<u16>,
+        /// The delta, and not the full CRL
+        #[arg(long, conflicts_with = "shard")]
+        delta: bool,
+        /// In DER
+        #[arg(long)]
+        der: bool,
+        /// To this file [default: stdout]
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Print the shard URLs in unexpired certificates, as the JSON array that CCADB wants
+    Urls {
+        #[command(flatten)]
+        whose: Whose,
+        /// The URLs of full CRLs, and not of shards
+        #[arg(long)]
+        full: bool,
+    },
+    /// Print the CRL URL to put into a new certificate with this serial
+    Url {
+        #[command(flatten)]
+        whose: Whose,
+        /// In hex
+        serial: Serial,
+    },
+}
+
+async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<String>> {
+    let (policy, mut urls) = (&issuer.policy.crl, BTreeSet::new());
+    let mut page = store.certificates(issuer.id, None).await?;
+    while let Some(last) = page.last() {
+        let unexpired = page.iter().filter(|certificate| certificate.not_after() >= now());
+        let all =
+            unexpired.flat_map(|certificate| certificate.crl_urls()).filter(|url| url.starts_with("http://"));
+        urls.extend(all.filter(|url| Scope::shard_in(url).is_none() == full));
+        page = store.certificates(issuer.id, Some(&last.serial())).await?;
+    }
+    let (_, unknown) = store.beyond_shards(issuer.id, policy.shards, now()).await?;
+    if unknown > 0 && policy.base_url.is_some() {
+        tracing::warn!(
+            "{unknown} certificates are on record only by serial, so the configured URLs are listed for them"
+        );
+        let wanted = policy
+            .scopes()
+            .filter(|scope| if full { *scope == Scope::Full } else { matches!(scope, Scope::Shard(_)) });
+        urls.extend(wanted.map(|scope| policy.url(&issuer.name, scope)));
+    }
+    Ok(if urls.is_empty() && !full { [String::new()].into() } else { urls })
+}
+
+pub async fn run(command: Command, context: Context) -> Result<Done> {
+    let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) = &command;
+    let store = context.open(Access::Read).await?;
+    let issuers = select(store.issuers().await?, whose.issuer.as_deref())?;
+    let issuer = the_one(&issuers, "there are several issuers")?;
+    let policy = &issuer.policy.crl;
+    match command {
+        Command::Urls { full, .. } => say!("{}", serde_json::to_string(&urls(&store, issuer, full).await?)?)?,
+        Command::Url { .. } if policy.base_url.is_none() => {
+            return Err(usage!("the issuer \"{}\" has no base_url", issuer.name));
+        }
+        Command::Url { serial, .. } => {
+            let scope = if policy.shards == 0 {
+                Scope::Full
+            } else {
+                Scope::Shard(Place::by_serial(&serial).shard(policy.shards))
+            };
+            say!("{}", policy.url(&issuer.name, scope))?;
+        }
+        Command::Export { shard, delta, der, out, .. } => {
+            let scope = shard.map_or(if delta { Scope::Delta } else { Scope::Full }, Scope::Shard);
+            let head = store
+                .crl_head(issuer.id, scope)
+                .await?
+                .with_context(|| format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name))?;
+            let bytes = store.crl_bytes(issuer.id, &head).await?;
+            let bytes = if der { bytes } else { to_pem(&bytes).into_bytes() };
+            match out {
+                Some(path) => std::fs::write(&path, bytes)
+                    .with_context(|| format!("cannot write {}", path.display()))?,
+                None => std::io::stdout().write_all(&bytes)?,
+            }
+        }
+    }
+    Ok(Done::Fully)
+}
