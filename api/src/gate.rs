@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 use crate::caller::Caller;
 use crate::metrics;
 use crate::problem::{Problem, Result};
-use crate::settings::{Settings, within};
+use crate::settings::{Client, Settings, within};
 
 /// From one address in a minute. Past it, failures get 429 and are no longer logged one by one.
 const MAX_FAILURES: u32 = 10;
@@ -97,7 +97,7 @@ impl Gate {
 #[derive(Clone)]
 pub struct Visit {
     gate: Arc<Gate>,
-    address: IpAddr,
+    pub address: IpAddr,
     chain: Arc<[Certificate]>,
     /// Whether it reached us, or our proxy, over TLS.
     pub secure: bool,
@@ -112,6 +112,7 @@ impl<S: Sync> FromRequestParts<S> for Visit {
 }
 
 pub async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
+    let is_cfssls = request.uri().path().starts_with(crate::cfssl::PREFIX);
     let mut response = match Visit::begin(gate, &request) {
         Ok(visit) => {
             request.extensions_mut().insert(visit);
@@ -121,6 +122,9 @@ pub async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Ne
     };
     if let Some(problem) = response.extensions().get::<Problem>().filter(|problem| problem.status >= 500) {
         tracing::error!("{problem}");
+    }
+    if let Some(problem) = response.extensions().get().filter(|_| is_cfssls) {
+        response = crate::cfssl::failure(problem);
     }
     metrics::count_request(response.status());
     for (name, value) in HEADERS {
@@ -151,7 +155,7 @@ fn is_cross_site(headers: &HeaderMap) -> bool {
     }
 }
 
-fn unauthorized(detail: impl ToString) -> Problem {
+pub fn unauthorized(detail: impl ToString) -> Problem {
     Problem::new(StatusCode::UNAUTHORIZED, detail)
 }
 
@@ -183,6 +187,14 @@ impl Visit {
         Ok(visit)
     }
 
+    pub fn settings(&self) -> &Settings {
+        &self.gate.settings
+    }
+
+    pub fn has_credential(&self, headers: &HeaderMap) -> bool {
+        headers.contains_key(AUTHORIZATION) || !self.chain.is_empty()
+    }
+
     pub fn store(&self) -> &Store {
         &self.gate.store
     }
@@ -192,7 +204,7 @@ impl Visit {
         ipnet::IpNet::new(self.address, 64).map_or(self.address, |network| network.network())
     }
 
-    fn fail(&self, cause: &'static str, problem: Problem) -> Problem {
+    pub fn fail(&self, cause: &'static str, problem: Problem) -> Problem {
         metrics::count_failure(cause);
         let before = self.gate.failures.get_with(self.neighbourhood(), Arc::default).fetch_add(1, Relaxed);
         if before < MAX_FAILURES {
@@ -283,8 +295,6 @@ impl Visit {
     }
 
     async fn by_certificate(&self, certificate: &Certificate) -> Result<Caller> {
-        self.wait_turn().await;
-        self.check_chain().await?;
         let mut names: Vec<_> = certificate.alt_names().iter().map(ToString::to_string).collect();
         if names.is_empty() {
             names = certificate.common_names();
@@ -296,7 +306,14 @@ impl Visit {
                 unauthorized(format!("no [[api.client]] has any of the names {names:?}")),
             )
         };
-        let client = client.ok_or_else(refusal)?;
+        self.as_client(client.cloned().ok_or_else(refusal)).await
+    }
+
+    /// Someone whom the configuration names. A refusal waits its turn too, or its speed would give it away.
+    pub async fn as_client(&self, client: Result<Client>) -> Result<Caller> {
+        self.wait_turn().await;
+        self.check_chain().await?;
+        let client = client?;
         let known = self.store().issuers().await?;
         let ids = |names: &Vec<recant_pki::IssuerName>| {
             known

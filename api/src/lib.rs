@@ -4,6 +4,7 @@
 //! are both clients of those, so each rule is enforced in one place.
 
 mod caller;
+mod cfssl;
 mod console;
 mod extract;
 mod gate;
@@ -51,6 +52,8 @@ pub enum SetupError {
         "the API would take tokens over plain HTTP on {0}, beyond loopback\n  help: set tls_cert and tls_key in [api]; or, behind a proxy that ends TLS, allow_plain_http = true"
     )]
     PlainHttp(SocketAddr),
+    #[error("the cfssl key {0:?}: {1}")]
+    Key(String, String),
 }
 
 async fn call(mut router: Router, request: Request) -> Response {
@@ -59,7 +62,8 @@ async fn call(mut router: Router, request: Request) -> Response {
 }
 
 impl Api {
-    pub fn new(settings: Settings, address: SocketAddr) -> Result<Self, SetupError> {
+    pub fn new(mut settings: Settings, address: SocketAddr) -> Result<Self, SetupError> {
+        settings.cfssl.open_keys(&settings.folder).map_err(|(name, why)| SetupError::Key(name, why))?;
         let tls = settings.tls_files().map(Tls::new).transpose()?.map(Arc::new);
         if tls.is_none() && !address.ip().is_loopback() && !settings.allow_plain_http {
             return Err(SetupError::PlainHttp(address));
@@ -74,7 +78,7 @@ impl Api {
     /// Serves, and carries out bulk revocations, until `stop`.
     pub async fn serve(self, store: Store, listener: TcpListener, stop: CancellationToken) {
         let gate = Arc::new(Gate::new(self.settings, store.clone()));
-        let router = v1::router().merge(console::router());
+        let router = v1::router().merge(console::router()).merge(cfssl::router());
         let router = router.layer(axum::middleware::from_fn_with_state(gate, gate::admit));
         let serving = http::serve(listener, MAX_CONNECTIONS, stop, |stream, address, stop| {
             let (router, tls) = (router.clone(), self.tls.clone());

@@ -23,6 +23,10 @@ pub struct Settings {
     pub trusted_proxies: Vec<Network>,
     #[serde(rename = "client", skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<Client>,
+    pub cfssl: crate::cfssl::Settings,
+    /// What secrets are relative to.
+    #[serde(skip)]
+    pub(crate) folder: PathBuf,
 }
 
 /// Who a client certificate stands for.
@@ -73,6 +77,8 @@ impl Default for Settings {
             allowed_networks: Vec::new(),
             trusted_proxies: Vec::new(),
             clients: Vec::new(),
+            cfssl: Default::default(),
+            folder: PathBuf::new(),
         }
     }
 }
@@ -83,7 +89,9 @@ impl Settings {
         for path in [&mut self.tls_cert, &mut self.tls_key, &mut self.client_ca].into_iter().flatten() {
             *path = folder.join(&path);
         }
+        self.folder = folder.into();
         match self {
+            _ if !self.cfssl.is_consistent() => Err("anonymous_networks and anonymous_role go together"),
             _ if self.tls_cert.is_some() != self.tls_key.is_some() => Err("tls_cert and tls_key go together"),
             _ if self.client_ca.is_some() && self.tls_cert.is_none() => {
                 Err("client_ca needs tls_cert and tls_key")

@@ -34,6 +34,8 @@ pub struct Certificate {
     #[schema(value_type = Option<TimeText>)]
     pub expires_at: Option<Timestamp>,
     pub subject: Option<String>,
+    /// From cfssl: `ca_label`, and its metadata.
+    pub labels: std::collections::BTreeMap<String, String>,
     /// The owners of its hold.
     pub held_by: Vec<String>,
     /// When the signed answer for this status runs out; null while there is none.
@@ -52,6 +54,7 @@ impl Certificate {
             revoked_at: revocation.map(|revocation| revocation.at),
             expires_at: record.expires_at,
             subject: record.subject,
+            labels: record.labels,
             held_by: record.standing.holders.iter().map(ToString::to_string).collect(),
             signed_until: record.signed_until,
         }
@@ -124,8 +127,10 @@ pub struct Search {
     /// `revoked` includes holds.
     #[param(inline)]
     pub status: Option<Wanted>,
-    /// Any part of the subject or of an alternative name.
+    /// Any part of the subject, of an alternative name or of a label.
     pub q: Option<String>,
+    /// `key=value`, or any part of a label.
+    pub label: Option<String>,
     /// Any part of the subject.
     pub subject: Option<String>,
     /// An alternative name of any kind, or the common name. With a leading dot, those that end so.
@@ -361,9 +366,27 @@ pub struct Paging {
 #[into_params(parameter_in = Query)]
 pub struct Import {
     pub issuer: Option<String>,
-    /// For an index.txt, which needs the role admin: the name under which it owns its holds.
-    /// Without it, the body is certificates.
+    /// `certificates`, `openssl-index`, `crl`, `csv` or `jsonl`. All but the first need the role admin.
+    /// The default is the first, or with `source` the second.
+    #[param(value_type = Option<String>)]
+    pub format: Option<recant_sources::Format>,
+    /// The name under which an index or a table owns its holds.
     pub source: Option<String>,
+    /// Only say what would change.
+    pub dry_run: Option<bool>,
+    /// Go ahead, though it contradicts stored expiries or passes `max_revocations`. Without it, that is a 409.
+    pub confirmed: Option<bool>,
+    pub max_revocations: Option<u64>,
+    /// For a table: `serial=NAME;status=NAME`.
+    pub columns: Option<String>,
+    /// For a table: `dmy` or `mdy`.
+    #[param(value_type = Option<String>)]
+    pub date_order: Option<recant_sources::DateOrder>,
+    /// For a table: `hex` or `decimal`.
+    #[param(value_type = Option<String>)]
+    pub serial_format: Option<SerialFormat>,
+    /// For a CRL: that Recant made it, so that its holds are the operators'.
+    pub own: Option<bool>,
     /// For an index.txt: the contents of the `crlnumber` file beside it.
     pub crl_number: Option<String>,
 }
@@ -377,6 +400,7 @@ pub struct Imported {
     pub not_taken: usize,
     /// The first 1,000 of those.
     pub problems: Vec<Unmatched>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, IntoParams)]

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use crate::context::{Context, operator};
 use crate::exit::usage;
 
-#[derive(Clone, clap::Args)]
+#[derive(Clone, Default, clap::Args)]
 #[command(next_help_heading = "Through the API")]
 pub struct Remote {
     /// Work through the API at this URL, and not on the database

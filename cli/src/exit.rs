@@ -41,6 +41,7 @@ pub fn code_for(error: &anyhow::Error) -> ExitCode {
     let usage = error.is::<Usage>()
         || error.is::<recant_settings::FileError>()
         || error.is::<recant_api::SetupError>()
+        || error.is::<recant_cfssl::Usage>()
         || error.downcast_ref().is_some_and(|problem: &recant_api::Problem| problem.status == 400)
         || error.downcast_ref().is_some_and(StoreError::is_configuration);
     ExitCode::from(if usage { 2 } else { 1 })

@@ -24,6 +24,8 @@ pub struct Signers {
 /// Remembers the passwords that were typed, so that a reload need not ask again.
 pub struct Keyring {
     pub may_ask: bool,
+    /// Whether a token has failed in a way that may pass.
+    pub token_is_away: bool,
     typed: HashMap<String, Zeroizing<String>>,
 }
 
@@ -36,7 +38,7 @@ fn describe(key: &Secret, folder: &Path) -> String {
 
 impl Keyring {
     pub fn new() -> Self {
-        Self { may_ask: terminal::is_interactive(), typed: HashMap::new() }
+        Self { may_ask: terminal::is_interactive(), token_is_away: false, typed: HashMap::new() }
     }
 
     pub fn signers(&mut self, config: &IssuerConfig, ca: &Certificate) -> Signers {
@@ -140,6 +142,7 @@ impl Keyring {
             opened = read(Some(&typed));
             self.typed.insert(name.clone(), typed);
         }
+        self.token_is_away |= matches!(opened, Err(KeyError::Token(_)));
         let help = if locked(&opened) {
             "\n  help: give its password with key_password or --key-password, as env:NAME or file:PATH"
         } else {

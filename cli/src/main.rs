@@ -45,7 +45,10 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let mut cli = Cli::parse();
+    if let commands::Command::Cfssl(args) = &cli.command {
+        cli.log.log_level = args.log_level().unwrap_or(cli.log.log_level);
+    }
     cli.log.install();
     let _ = context::PATIENCE
         .set(cli.wait_for_database.map(recant_settings::Seconds::duration).unwrap_or_default());

@@ -8,7 +8,7 @@ use recant_pki::IssuerName;
 use recant_refresher::{Assignment, Bucket, LiveSigner, Outlets, Refresher};
 use recant_service::{metrics, now};
 use recant_settings::Secret;
-use recant_sources::{Follower, PassError, Source};
+use recant_sources::{Follower, PassError};
 use recant_store::{Issuer, IssuerId, RefreshOutcome, Store, StoreError};
 use tokio::signal::unix::Signal;
 use tokio::task::JoinSet;
@@ -27,6 +27,7 @@ pub struct Opened {
     issuers: Vec<(IssuerConfig, Signers)>,
     /// By issuer.
     pub problems: Vec<(IssuerName, String)>,
+    token_is_away: bool,
 }
 
 pub struct Signing {
@@ -39,7 +40,8 @@ pub struct Signing {
 
 impl Opened {
     pub fn open(config: &Config, keyring: &mut Keyring) -> Self {
-        let mut opened = Self { issuers: Vec::new(), problems: Vec::new() };
+        let mut opened = Self { issuers: Vec::new(), problems: Vec::new(), token_is_away: false };
+        keyring.token_is_away = false;
         for config in config.issuers() {
             config.warn();
             match config.certificate() {
@@ -53,7 +55,7 @@ impl Opened {
                 Err(error) => opened.problems.push((config.name.clone(), error.to_string())),
             }
         }
-        opened
+        Self { token_is_away: keyring.token_is_away, ..opened }
     }
 
     pub fn issuers(&self) -> &[(IssuerConfig, Signers)] {
@@ -68,7 +70,11 @@ impl Opened {
             metrics::count_error(issuer.as_str(), "setup");
             tracing::error!("{problem}");
         }
-        fatal.map_or(Ok(self), |(_, problem)| Err(usage!("{problem}")))
+        match fatal {
+            None => Ok(self),
+            Some((_, problem)) if self.token_is_away => anyhow::bail!("{problem}"),
+            Some((_, problem)) => Err(usage!("{problem}")),
+        }
     }
 
     /// Registers the issuers. One whose name belongs to another CA is logged and left out.
@@ -106,13 +112,14 @@ impl Opened {
                 }
                 _ => {}
             }
-            let sources = config.sources.iter().map(|source| {
-                Source::new(source.name.clone(), source.format, source.path.clone(), Some(issuer.id))
-            });
-            let sources: Vec<_> = sources.collect();
+            let sources = config.followed();
             if !sources.is_empty() || ocsp.is_some() {
                 store
-                    .keep_sources(issuer.id, &sources.iter().map(|source| &*source.name).collect::<Vec<_>>())
+                    .keep_sources(
+                        issuer.id,
+                        &sources.iter().map(|source| &*source.name).collect::<Vec<_>>(),
+                        now(),
+                    )
                     .await?;
             }
             followers.extend(
@@ -142,7 +149,13 @@ impl Opened {
         }
         let known = store.issuers().await?;
         for (assignment, names) in assignments.iter_mut().zip(kin) {
-            assignment.also_lists = namesakes(&assignment.issuer, &names, &known)?;
+            match namesakes(&assignment.issuer, &names, &known) {
+                Ok(others) => assignment.also_lists = others,
+                Err(error) => {
+                    tracing::error!("{error}");
+                    assignment.problems.push(error.to_string());
+                }
+            }
         }
         let fatal = refused.pop_if(|_| assignments.is_empty());
         refused.iter().for_each(|error| tracing::error!("{error:#}"));
@@ -203,7 +216,7 @@ fn namesakes(issuer: &Issuer, names: &[IssuerName], known: &[Issuer]) -> Result<
     for other in known.iter().filter(alike).filter(|other| !is_named(other) && !other.retired) {
         tracing::warn!(
             issuer = %issuer.name,
-            "\"{0}\" has the same subject, and a client may check its certificates against this CRL; set also_lists = [\"{0}\"]",
+            "\"{0}\" has the same subject, and a client may check its certificates against this CRL; if their serials never clash, set also_lists = [\"{0}\"]",
             other.name
         );
     }
@@ -243,11 +256,11 @@ impl Signing {
     pub async fn read_sources(&mut self) -> Result<bool> {
         let mut problems = false;
         for follower in &mut self.followers {
-            let bar = terminal::progress(&format!("reading {}", follower.source().path.display()), None);
+            let bar = terminal::progress(&format!("reading {}", follower.source().place()), None);
             match follower.read(&mut |tally| bar.set_message(terminal::count(tally.records, "record"))).await
             {
                 Ok(tally) => problems |= tally.problems > 0,
-                Err(PassError::Unreadable(..)) => problems = true,
+                Err(PassError::Unreadable(..) | PassError::Doubtful(..)) => problems = true,
                 Err(PassError::Store(error)) => return Err(error.into()),
             }
         }
@@ -277,20 +290,28 @@ impl Signing {
                 watch.await;
                 Some(())
             });
+            // A token may come back, and a renewed delegate come into date, with no file changing.
+            let (mut retries, mut last_failure) = (keyring.token_is_away, String::new());
             let next = loop {
-                tokio::select! {
-                                    biased;
-                                    () = stop.cancelled() => break None,
-                _ = store.keep_finishing_bulks() => {}
-                                    Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
-                                    () = self.watched.changed_or(&mut hangups) => match Self::reloaded(&self.troubled, store, &mut keyring, &reload).await {
-                                        Ok(next) => break Some(next),
-                                        Err(error) => {
-                                            metrics::count_error("", "reload");
-                                            tracing::error!("keeping the old configuration: {error:#}");
-                                        }
-                                    },
-                                }
+                let is_asked = tokio::select! {
+                    biased;
+                    () = stop.cancelled() => break None,
+                    never = store.keep_finishing_bulks() => match never {},
+                    Some(Err(panic)) = tasks.join_next() => return Err(panic.into()),
+                    () = self.watched.changed_or(&mut hangups) => true,
+                    () = tokio::time::sleep(std::time::Duration::from_secs(10)), if retries => false,
+                };
+                match Self::reloaded(&self.troubled, is_asked, store, &mut keyring, &reload).await {
+                    Ok(next) => break Some(next),
+                    Err(error) => {
+                        metrics::count_error("", "reload");
+                        if std::mem::replace(&mut last_failure, error.to_string()) != last_failure || is_asked
+                        {
+                            tracing::error!("keeping the old configuration: {error:#}");
+                        }
+                        retries = true;
+                    }
+                }
             };
             round.cancel();
             tasks.join_all().await;
@@ -302,6 +323,7 @@ impl Signing {
 
     async fn reloaded(
         troubled: &BTreeSet<IssuerName>,
+        is_asked: bool,
         store: &Store,
         keyring: &mut Keyring,
         reload: impl Fn() -> Result<Context>,
@@ -309,7 +331,11 @@ impl Signing {
         let context = reload()?;
         anyhow::ensure!(context.config.issuers().next().is_some(), "the new one has no issuer");
         let opened = Opened::open(&context.config, keyring);
-        if let Some((_, problem)) = opened.problems.iter().find(|(issuer, _)| !troubled.contains(issuer)) {
+        if let Some((_, problem)) = opened
+            .problems
+            .iter()
+            .find(|(issuer, _)| !troubled.contains(issuer) || (opened.token_is_away && !is_asked))
+        {
             anyhow::bail!("{problem}");
         }
         let mut next = opened.usable()?.attach(&context, store).await?;

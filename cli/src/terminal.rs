@@ -19,7 +19,12 @@ macro_rules! say {
 pub(crate) use say;
 
 pub fn print(text: std::fmt::Arguments) -> Result<()> {
-    match io::stdout().write_fmt(text) {
+    written(io::stdout().write_fmt(text))
+}
+
+/// What came of a write to stdout.
+pub fn written(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(OutputClosed.into()),
         other => Ok(other?),
     }

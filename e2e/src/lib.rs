@@ -5,6 +5,7 @@
 
 mod api;
 mod browser;
+mod cfssl;
 mod client;
 mod ocsp;
 mod relay;
@@ -13,6 +14,7 @@ mod site;
 
 pub use api::{Api, Called};
 pub use browser::Browser;
+pub use cfssl::{Cfssl, Engine};
 pub use client::{Reply, exchange, get, post, post_within};
 pub use ocsp::{Answer, Asker, Listing, Said};
 pub use relay::Relay;

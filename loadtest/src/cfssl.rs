@@ -12,18 +12,6 @@ use recant_testkit::Postgres;
 use crate::population::{Population, read_certificate};
 use crate::seed::{EXPIRY, revocation, write_private};
 
-/// The columns of current cfssl. Older ones pass over those they do not know.
-const TABLES: &str = "
-CREATE TABLE certificates (
-    serial_number BYTES NOT NULL, authority_key_identifier BYTES NOT NULL, ca_label BYTES, status BYTES NOT NULL,
-    reason int, expiry TIME, revoked_at TIME, pem BYTES NOT NULL,
-    issued_at TIME, not_before TIME, metadata text, sans text, common_name text,
-    PRIMARY KEY (serial_number, authority_key_identifier));
-CREATE TABLE ocsp_responses (
-    serial_number BYTES NOT NULL, authority_key_identifier BYTES NOT NULL, body BYTES NOT NULL, expiry TIME,
-    PRIMARY KEY (serial_number, authority_key_identifier),
-    FOREIGN KEY (serial_number, authority_key_identifier) REFERENCES certificates);";
-
 pub fn seed(dir: &Path, ca: &Issuer<KeyPair>, population: Population, postgres: Option<&str>) -> Result<()> {
     let file = std::path::absolute(dir.join("certs.db"))?.display().to_string();
     let (mut client, driver, bytes, time) = match postgres {
@@ -43,7 +31,11 @@ pub fn seed(dir: &Path, ca: &Issuer<KeyPair>, population: Population, postgres: 
     let stamp = |time: Timestamp| time.to_string().replace('T', " ").replace('Z', "+00:00");
     let (key, expiry) =
         (KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?, Timestamp::saturating_from_unix(EXPIRY));
-    writeln!(sql, "BEGIN; {}", TABLES.replace("BYTES", bytes).replace("TIME", time))?;
+    writeln!(
+        sql,
+        "BEGIN; {}",
+        recant_testkit::CFSSL_TABLES.replace("ID", bytes).replace("BYTES", bytes).replace("TIME", time)
+    )?;
     for index in 0..population.certificates {
         let (serial, host) = (Population::serial(index), format!("host-{index}.example"));
         let mut params = CertificateParams::new([host.clone()])?;

@@ -11,6 +11,7 @@ use recant_pki::policy::Policy;
 use recant_pki::response::ResponderId;
 use recant_pki::{Change, PublicKey, Reason, Revocation, Timestamp};
 use recant_service::now;
+use recant_sources::index::digits;
 use recant_store::{Access, Actor, BATCH, DatabaseUrl, Report, Store};
 
 use crate::population::{Population, read_certificate};
@@ -112,7 +113,6 @@ fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> 
 }
 
 pub fn write_index(dir: &Path, population: Population) -> Result<()> {
-    let digits = |time: Timestamp| time.to_string()[2..].replace(['-', ':', 'T'], "");
     let expiry = digits(Timestamp::saturating_from_unix(EXPIRY));
     let revocation = format!("{},{}", digits(revocation().at), revocation().reason);
     let mut out = BufWriter::new(File::create(dir.join("index.txt"))?);

@@ -19,6 +19,6 @@ fn every_scenario_runs_and_is_reported_in_all_three_forms() {
         assert!(figures.iter().any(measured), "{peer}");
     }
     let page = read("report.html");
-    assert_eq!([read("results.md").matches("\n### ").count(), page.matches("<h2>").count()], [11, 11]);
+    assert_eq!([read("results.md").matches("\n### ").count(), page.matches("<h2>").count()], [13, 13]);
     assert!(page.contains("<polyline") && !page.contains("NaN") && !page.contains("http"));
 }

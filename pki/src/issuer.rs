@@ -109,6 +109,16 @@ impl IssuerHash {
     pub fn hash(&self) -> Hash {
         self.hash
     }
+
+    /// The hash of the name, and that of the key.
+    pub fn digests(&self) -> [&[u8]; 2] {
+        [&self.name, &self.key].map(|digest| &digest[..self.hash.algorithm().output_len()])
+    }
+
+    /// Whether the certificate gives this name as its issuer's. The key cannot be told from it.
+    pub fn is_named_by(&self, certificate: &Certificate) -> bool {
+        self.hash.digest(certificate.issuer_der()).as_ref() == self.digests()[0]
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -119,9 +129,8 @@ pub struct CertId {
 
 impl CertId {
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
-        let IssuerHash { hash, name, key } = &self.issuer;
-        let len = hash.algorithm().output_len();
-        put_cert_id(out, hash.oid(), &name[..len], &key[..len], &self.serial);
+        let [name, key] = self.issuer.digests();
+        put_cert_id(out, self.issuer.hash.oid(), name, key, &self.serial);
     }
 }
 

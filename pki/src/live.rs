@@ -75,6 +75,12 @@ pub struct Finding {
     pub archive_cutoff: Option<Timestamp>,
 }
 
+impl From<crate::CertId> for Question {
+    fn from(id: crate::CertId) -> Self {
+        Self { certificates: vec![(Digests(id.issuer.digests().concat()), id.serial)], nonce: None }
+    }
+}
+
 impl Question {
     /// Whether it is within the limits, and every certificate is of the issuer with these digests.
     pub fn is_for(&self, issuer: &[Digests]) -> bool {

@@ -35,6 +35,10 @@ pub struct OcspPolicy {
     pub live: bool,
     /// How long after a certificate's expiry its status is still given.
     pub retention: i64,
+    /// Whether a serial that the CA's own CRLs do not list is answered `good`.
+    pub assume_good: bool,
+    /// How many shards those CRLs come in.
+    pub assume_good_shards: u16,
 }
 
 impl OcspPolicy {
@@ -50,6 +54,8 @@ impl Default for OcspPolicy {
             hashes: Hash::ALL.into(),
             live: false,
             retention: 0,
+            assume_good: false,
+            assume_good_shards: 0,
         }
     }
 }

@@ -54,7 +54,7 @@ impl fmt::Display for KeyKind {
     }
 }
 
-fn name_of(oid: &ObjectIdentifier) -> String {
+pub(crate) fn name_of(oid: &ObjectIdentifier) -> String {
     der::oid::db::DB.by_oid(oid).map_or_else(|| oid.to_string(), str::to_owned)
 }
 

@@ -34,6 +34,10 @@ pub fn check_policy(Policy { ocsp, crl, .. }: &Policy, max_age: i64) -> Result<(
             crl.base_url.as_ref().is_some_and(|url| url.starts_with("http://")),
             "base_url must say where CRLs are published, by plain HTTP (BR §4.9.7)",
         ),
+        (
+            !ocsp.assume_good,
+            "a serial that was never issued must not be `good`, so assume_good is ruled out (BR §4.9.9)",
+        ),
         (crl.delta.is_none(), "delta CRLs are not to be used (BR §7.2.2)"),
         (
             crl.full_interval + max_age < DAY,
@@ -93,4 +97,13 @@ pub fn check_reason(reason: Reason, of_a_ca: bool) -> Result<(), &'static str> {
             "this reason is not allowed for this certificate (BR §7.2.2)",
         ),
     ])
+}
+
+/// The reason itself if it is allowed, and otherwise one that is. `of_a_ca` is `None` if that is not known.
+pub fn nearest_reason(reason: Reason, of_a_ca: Option<bool>) -> Reason {
+    match check_reason(reason, of_a_ca.unwrap_or(reason == Reason::CaCompromise)) {
+        Ok(()) => reason,
+        Err(_) if of_a_ca == Some(true) => Reason::CessationOfOperation,
+        Err(_) => Reason::Unspecified,
+    }
 }

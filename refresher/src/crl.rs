@@ -244,7 +244,8 @@ impl Refresher {
             }
             Scope::Delta => {
                 let Some(base) = state.current.get(&Scope::Full) else { return Ok(None) };
-                links.base = Some(base.heading.number.clone());
+                (links.base, body.floor) =
+                    (Some(base.heading.number.clone()), Some(base.heading.this_update));
                 if state.last_change > base.as_of
                     && !self.gather_delta(&duty.listed_issuers(), base, &mut body).await?
                 {
@@ -270,12 +271,7 @@ impl Refresher {
             next_update: window.next_update.max(promised).min(signer.expiry()),
         };
         let (entries, signer, to_sign) = (writer.entries(), signer.clone(), heading.clone());
-        let der = blocking(move || {
-            writer.finish(&signer.certificate, &to_sign, &links, signer.key.algorithm(), |data| {
-                signer.key.sign(data)
-            })
-        })
-        .await?;
+        let der = blocking(move || signer.sign_crl(writer, &to_sign, &links)).await?;
         let (refresh_at, size, config) =
             (signed_at + schedule.refresh, der.len() as u64, duty.crl_config.clone());
         let head = CrlHead { scope, heading, refresh_at, entries, size, as_of: state.head, config };

@@ -163,6 +163,9 @@ impl CrlFile {
         if !contents.iter().flatten().eq(&before) {
             write_atomically(&path, folder, &contents)?;
             lock.sync_all()?;
+            for duty in &self.duties {
+                crate::lock(&duty.news).written.insert(self.scope);
+            }
         }
         Ok(Written::Done(stamp(&self.path)))
     }

@@ -49,7 +49,13 @@ fn keep(file: &Path, contents: &str) -> std::io::Result<()> {
     new.persist(file).map(drop).map_err(|error| error.error)
 }
 
-fn issue(ca: &Signer, auto: &AutoDelegate, backdate: i64, now: Timestamp) -> Result<Signer, String> {
+/// With why it could not be kept, if it could not.
+fn issue(
+    ca: &Signer,
+    auto: &AutoDelegate,
+    backdate: i64,
+    now: Timestamp,
+) -> Result<(Signer, Option<String>), String> {
     let (key, secret) = Key::generate(ca.key.kind()).map_err(|error| error.to_string())?;
     let mut random = [0x40; 17];
     aws_lc_rs::rand::fill(&mut random[1..]).map_err(|error| error.to_string())?;
@@ -62,12 +68,12 @@ fn issue(ca: &Signer, auto: &AutoDelegate, backdate: i64, now: Timestamp) -> Res
     };
     let certificate =
         order.issue(ca.key.algorithm(), |data| ca.key.sign(data).map_err(|error| error.to_string()))?;
-    if let Some(file) = &auto.file {
+    let unkept = auto.file.as_ref().and_then(|file| {
         let contents =
             Zeroizing::new(certificate.to_pem() + &Zeroizing::new(pem::encode("PRIVATE KEY", &secret)));
-        keep(file, &contents).map_err(|error| format!("cannot write {}: {error}", file.display()))?;
-    }
-    Signer::delegate(&ca.certificate, certificate, key, now).map_err(|error| error.to_string())
+        keep(file, &contents).err().map(|error| format!("cannot write {}: {error}", file.display()))
+    });
+    Ok((Signer::delegate(&ca.certificate, certificate, key, now).map_err(|error| error.to_string())?, unkept))
 }
 
 impl Refresher {
@@ -99,13 +105,30 @@ impl Refresher {
                     usable
                 }
                 _ => {
-                    duty.signer.store(None);
+                    let mut old = held.clone().filter(|old| old.expiry() > now());
+                    if let Some(held) = &old
+                        && self.is_retired(held).await?
+                    {
+                        old = None;
+                    }
+                    duty.signer.store(old.clone());
                     let (ca, auto) = (configured.clone(), auto.clone());
-                    let new = blocking(move || issue(&ca, &auto, schedule.backdate, now()))
-                        .await
-                        .map_err(DelegationError::Issue)?;
-                    tracing::info!(issuer = %issuer.name, serial = %new.certificate.serial(), until = %new.expiry(), "issued an OCSP delegate");
-                    Arc::new(new)
+                    match (blocking(move || issue(&ca, &auto, schedule.backdate, now())).await, old) {
+                        (Ok((new, unkept)), _) => {
+                            tracing::info!(issuer = %issuer.name, serial = %new.certificate.serial(), until = %new.expiry(), "issued an OCSP delegate");
+                            unkept.map_or_else(
+                                || duty.resolve("delegate"),
+                                |why| duty.complain("delegate", why),
+                            );
+                            Arc::new(new)
+                        }
+                        // The overlap is for this: the old one signs on, for shorter answers.
+                        (Err(why), Some(old)) => {
+                            duty.complain("delegate", DelegationError::Issue(why));
+                            old
+                        }
+                        (Err(why), None) => return Err(DelegationError::Issue(why)),
+                    }
                 }
             };
         } else if self.is_retired(&signer).await? {

@@ -51,6 +51,7 @@ pub(crate) struct Duty {
     /// Whether there may be due work that has not been cut into jobs.
     pub unplanned: AtomicBool,
     pub crl_stale: Notify,
+    pub crl_built: Notify,
     /// A process brings the CRL to its own configuration once, so two that differ do not take turns.
     pub crl_config_applied: AtomicBool,
     pub signed: AtomicU64,
@@ -106,6 +107,7 @@ impl Duty {
             assignment,
             unplanned: AtomicBool::new(true),
             crl_stale: Notify::new(),
+            crl_built: Notify::new(),
             crl_config_applied: AtomicBool::new(false),
             signed: AtomicU64::new(0),
             purged: AtomicU64::new(0),

@@ -19,7 +19,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(crate) struct News {
     crls: BTreeSet<Scope>,
+    /// Put into a file by this process, whichever signed them.
+    pub written: BTreeSet<Scope>,
     answers: BTreeSet<Serial>,
+    /// A delegate has been retired, so any answer may have changed.
+    pub everything: bool,
 }
 
 impl Duty {
@@ -42,6 +46,7 @@ impl Duty {
     pub async fn run_hook(&self, crls: BTreeSet<Scope>, are_published: bool) -> bool {
         let Assignment { issuer, policy, .. } = &self.assignment;
         let answers = std::mem::take(&mut lock(&self.news).answers);
+        let everything = std::mem::take(&mut lock(&self.news).everything) || answers.len() > MAX_SERIALS;
         let base = policy.crl.base_url.as_deref().unwrap_or_default().trim_end_matches('/');
         let mut crl_urls = String::new();
         for url in issuer.names().flat_map(|name| crls.iter().map(move |scope| policy.crl.url(name, *scope)))
@@ -63,9 +68,9 @@ impl Duty {
             lock(&self.news).crls.extend(crls);
             went_well = false;
         }
-        let (event, urls) =
-            if answers.len() > MAX_SERIALS { ("all", String::new()) } else { ("ocsp", answer_urls) };
-        if !answers.is_empty() && !self.tell(event, urls).await {
+        let (event, urls) = if everything { ("all", String::new()) } else { ("ocsp", answer_urls) };
+        if (everything || !answers.is_empty()) && !self.tell(event, urls).await {
+            lock(&self.news).everything |= everything;
             lock(&self.news).answers.extend(answers);
             went_well = false;
         }

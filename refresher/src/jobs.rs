@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use recant_pki::Timestamp;
+use recant_pki::{Status, Timestamp};
 use recant_service::now;
 use recant_store::{Batch, IssuerId, Job, JobKind, StoreError};
 use tokio_util::task::AbortOnDropHandle;
@@ -122,25 +122,36 @@ impl Refresher {
     }
 
     async fn sign_job(&self, duty: &Arc<Duty>, job: &Job) -> Result<(), JobError> {
+        let trust = self.store.trust(job.issuer).await?;
         let records = self.store.read_job(job).await?;
         let read_at = now();
         let in_force = duty.state().in_force == Some(true);
         let retention = duty.assignment.policy.ocsp.retention;
         let mut batch = Batch { provisional: !in_force, ..Batch::default() };
         let mut to_sign = Vec::with_capacity(records.len());
+        let retry_at = read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead();
         for (serial, record) in records {
             match record {
                 Ok(record) if record.expires_at.is_some_and(|expiry| expiry < read_at - retention) => {
                     batch.expired.extend(record.refresh_at.map(|_| serial));
                 }
+                Ok(record) if record.status == Status::Good && trust.has_lapsed(read_at) => {
+                    batch.failed.push((serial, retry_at))
+                }
                 Ok(record) => to_sign.push((serial, record)),
                 Err(error) => {
                     duty.complain("record", format!("certificate {serial} cannot be signed: {error}"));
-                    batch
-                        .failed
-                        .push((serial, read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead()));
+                    batch.failed.push((serial, retry_at));
                 }
             }
+        }
+        if trust.has_lapsed(read_at) {
+            duty.complain(
+                "withheld",
+                "`good` is not being signed: a source is unread, past its max_age, or an out-of-date CRL",
+            );
+        } else {
+            duty.resolve("withheld");
         }
         let (shared, urgent) = (duty.clone(), job.kind <= JobKind::Registered);
         if !to_sign.is_empty()
@@ -148,7 +159,8 @@ impl Refresher {
         {
             batch.signed = blocking(move || {
                 let Assignment { issuer, policy, .. } = &shared.assignment;
-                Pen::new(&issuer.certificate, &signer, &policy.ocsp, read_at).sign_all(&to_sign, urgent)
+                Pen::new(&issuer.certificate, &signer, &policy.ocsp, trust.limit(), read_at)
+                    .sign_all(&to_sign, urgent)
             })
             .await?;
         }

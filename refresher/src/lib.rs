@@ -30,6 +30,7 @@ pub use duty::{Assignment, Summary};
 pub use live::{Declined, LiveIssuer, LiveSigner};
 pub use outlets::Outlets;
 pub use signer::{Signer, SignerError};
+pub use signing::{Pen, SigningError};
 
 use crate::crl_file::CrlFile;
 use crate::duty::Duty;

@@ -1,15 +1,15 @@
 //! Signs answers as they are asked for. Only a delegate's key is ever used here.
 
 use std::sync::{Arc, LazyLock, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use recant_pki::Timestamp;
+use recant_pki::crl::Coverage;
 use recant_pki::live::{Digests, Finding, Question};
 use recant_pki::policy::{OcspPolicy, Schedule};
-use recant_pki::response::{ResponderId, assemble};
+use recant_pki::{Status, Timestamp};
 use recant_service::now;
-use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign};
+use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign, Trust};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Signer, blocking, lock, metrics};
@@ -33,6 +33,15 @@ pub struct LiveIssuer {
     policy: OcspPolicy,
     /// Whoever renews the delegate stores it here, so that no request ever causes a renewal.
     signer: Arc<ArcSwapOption<Signer>>,
+    grounds: Mutex<Option<(Instant, Grounds)>>,
+}
+
+/// What `good` rests on.
+#[derive(Clone, Copy)]
+struct Grounds {
+    trust: Trust,
+    /// Until then, the CA's own CRLs list every revocation.
+    covered_until: Timestamp,
 }
 
 impl LiveIssuer {
@@ -46,33 +55,62 @@ impl LiveIssuer {
             schedule: Schedule { validity: validity + policy.schedule.backdate, ..policy.schedule },
             ..policy.clone()
         };
-        Arc::new(Self { digests: Digests::of(&issuer.certificate), issuer, policy, signer })
+        Arc::new(Self {
+            digests: Digests::of(&issuer.certificate),
+            issuer,
+            policy,
+            signer,
+            grounds: Mutex::default(),
+        })
     }
 
-    fn sign(
+    /// They say until when they hold, so they are read only once a second.
+    async fn grounds(&self, store: &Store) -> Result<Grounds, StoreError> {
+        if let Some((_, recent)) = lock(&self.grounds).filter(|(at, _)| at.elapsed() < Duration::from_secs(1))
+        {
+            return Ok(recent);
+        }
+        let mut crls =
+            if self.policy.assume_good { store.source_crls(self.issuer.id).await? } else { Vec::new() };
+        crls.retain(|crl| !crl.is_delta && crl.next_update > Some(now()));
+        let coverages: Vec<_> = crls.iter().map(|crl| &crl.coverage).collect();
+        let is_whole = Coverage::is_whole(
+            &coverages,
+            self.policy.assume_good_shards,
+            self.issuer.certificate.may_issue_cas(),
+        );
+        let covered_until = crls
+            .iter()
+            .filter_map(|crl| crl.next_update)
+            .min()
+            .filter(|_| is_whole)
+            .unwrap_or(Timestamp::MIN);
+        let grounds = Grounds { trust: store.trust(self.issuer.id).await?, covered_until };
+        *lock(&self.grounds) = Some((Instant::now(), grounds));
+        Ok(grounds)
+    }
+
+    fn finding(
         &self,
-        signer: &Signer,
-        question: &Question,
-        records: Vec<Option<Result<ToSign, StoreError>>>,
+        record: Option<ToSign>,
+        Grounds { trust, covered_until }: Grounds,
+        expiry: Timestamp,
         now: Timestamp,
-    ) -> Option<Vec<u8>> {
-        let finding = |record: Option<Result<ToSign, _>>| {
-            let record = record.transpose().ok()?;
-            let window = self.policy.schedule.window(
-                now,
-                record.as_ref().and_then(crate::signing::floor),
-                signer.expiry(),
-            )?;
-            Some(Finding {
-                status: record.map(|record| record.status),
-                window,
-                archive_cutoff: self.policy.archive_cutoff(now),
-            })
+    ) -> Option<Finding> {
+        let (status, until) = match record.as_ref().map(|record| record.status) {
+            Some(Status::Good) if trust.has_lapsed(now) => return None,
+            Some(Status::Good) => (Some(Status::Good), trust.limit()),
+            None if covered_until > now && !trust.has_lapsed(now) => {
+                (Some(Status::Good), covered_until.min(trust.limit()))
+            }
+            other => (other, Timestamp::MAX),
         };
-        let findings = records.into_iter().map(finding).collect::<Option<Vec<_>>>()?;
-        let by = (ResponderId::of(signer.certificate.key()), signer.key.algorithm());
-        let part = question.answer(&findings, by, now, |data| signer.key.sign(data)).ok()?;
-        Some(assemble(&part, Some(signer.certificate.der())))
+        let window = self.policy.schedule.window(
+            now,
+            record.as_ref().and_then(crate::signing::floor),
+            expiry.min(until),
+        )?;
+        Some(Finding { status, window, archive_cutoff: self.policy.archive_cutoff(now) })
     }
 }
 
@@ -81,7 +119,9 @@ pub enum Declined {
     /// It is out of bounds, or not about one issuer that is answered live.
     NotOurs,
     Busy,
-    /// There is no delegate to sign with, or no database.
+    /// This issuer has no delegate, or cannot vouch for a record.
+    Unsure,
+    /// The database or the key has failed.
     Unable,
 }
 
@@ -89,7 +129,7 @@ struct Asked {
     question: Question,
     issuer: Arc<LiveIssuer>,
     signer: Arc<Signer>,
-    reply: oneshot::Sender<Vec<u8>>,
+    reply: oneshot::Sender<Result<Vec<u8>, Declined>>,
 }
 
 pub struct LiveSigner {
@@ -145,12 +185,12 @@ impl LiveSigner {
             .find(|issuer| question.is_for(&issuer.digests))
             .cloned()
             .ok_or(Declined::NotOurs)?;
-        let signer = issuer.signer.load_full().filter(|signer| signer.is_delegate).ok_or(Declined::Unable)?;
+        let signer = issuer.signer.load_full().filter(|signer| signer.is_delegate).ok_or(Declined::Unsure)?;
         let (reply, answered) = oneshot::channel();
         if !self.is_within_rate() || self.queue.try_send(Asked { question, issuer, signer, reply }).is_err() {
             return Err(Declined::Busy);
         }
-        answered.await.map_err(|_| Declined::Unable)
+        answered.await.unwrap_or(Err(Declined::Unable))
     }
 }
 
@@ -176,21 +216,37 @@ async fn answer_issuer(store: &Store, id: IssuerId, mut batch: Vec<Asked>) {
         signers.iter().filter_map(|signer| signer.delegate_id()).collect(),
         batch[0].issuer.issuer.name.clone(),
     );
-    let Ok(records) = store
-        .read_live(&keys, &delegates)
-        .await
-        .inspect_err(|error| tracing::debug!(%error, "cannot answer live"))
-    else {
-        return recant_service::metrics::count_error(name.as_str(), "live");
+    let reading = async {
+        Ok::<_, StoreError>((
+            batch[0].issuer.grounds(store).await?,
+            store.read_live(&keys, &delegates).await?,
+        ))
+    };
+    let (grounds, records) = match reading.await {
+        Ok(read) => read,
+        Err(error) => {
+            tracing::debug!(%error, "cannot answer live");
+            recant_service::metrics::count_error(name.as_str(), "live");
+            let declined =
+                if matches!(error, StoreError::Retired) { Declined::Unsure } else { Declined::Unable };
+            return batch.into_iter().for_each(|asked| drop(asked.reply.send(Err(declined))));
+        }
     };
     let (now, mut records) = (now(), records.into_iter());
     metrics::count_live(name.as_str(), batch.len());
     blocking(move || {
         POOL.scope(|scope| {
             for Asked { question, issuer, signer, reply } in batch.drain(..) {
-                let own = records.by_ref().take(question.certificates.len()).collect();
+                let finding = |record: Option<Result<_, _>>| {
+                    issuer.finding(record.transpose().ok()?, grounds, signer.expiry(), now)
+                };
+                let findings: Vec<_> =
+                    records.by_ref().take(question.certificates.len()).map(finding).collect();
                 scope.spawn(move |_| {
-                    drop(issuer.sign(&signer, &question, own, now).map(|der| reply.send(der)))
+                    let findings = findings.into_iter().collect::<Option<Vec<_>>>().ok_or(Declined::Unsure);
+                    let _ = reply.send(findings.and_then(|findings| {
+                        signer.answer(&question, &findings, now).map_err(|_| Declined::Unable)
+                    }));
                 });
             }
         });

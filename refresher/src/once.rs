@@ -71,7 +71,11 @@ impl Refresher {
         // Further rounds retry what failed, and go past a higher number that a file turns out to hold.
         for _ in 0..3 {
             join_all(self.duties.iter().map(|duty| self.settle_crl(duty, force))).await;
-            if self.publish().await {
+            if join_all(self.duties.iter().map(|duty| self.publish(duty)))
+                .await
+                .into_iter()
+                .all(|is_out| is_out)
+            {
                 break;
             }
             force = false;

@@ -1,12 +1,13 @@
 //! Takes the stored CRLs to wherever else they are published, and then runs the hook.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 
 use recant_pki::crl::Scope;
-use recant_store::{CrlHead, IssuerId};
+use recant_store::{CrlHead, IssuerId, StoreError};
 
-use crate::{Bucket, Refresher};
+use crate::duty::{Assignment, Duty};
+use crate::{Bucket, Refresher, lock};
 
 #[derive(Default)]
 pub struct Outlets {
@@ -22,54 +23,51 @@ pub struct Outlets {
 pub(crate) type Heads = HashMap<(IssuerId, Scope), CrlHead>;
 
 impl Refresher {
+    /// Returns whether all are up to date.
+    async fn write_out(&self, duty: &Duty) -> Result<bool, StoreError> {
+        let Assignment { issuer, outlets, .. } = &duty.assignment;
+        let files: Vec<_> = self
+            .crl_files
+            .iter()
+            .filter(|file| file.duties.iter().any(|own| own.assignment.issuer.id == issuer.id))
+            .collect();
+        let bundled = files.iter().flat_map(|file| &file.duties).map(|own| own.assignment.issuer.id);
+        let (mut heads, mut is_out) = (Heads::new(), true);
+        for id in bundled.chain(outlets.bucket.iter().map(|_| issuer.id)).collect::<BTreeSet<_>>() {
+            heads.extend(
+                self.store
+                    .crl_state(&[id])
+                    .await?
+                    .current
+                    .into_iter()
+                    .map(|(scope, head)| ((id, scope), head)),
+            );
+        }
+        for file in files {
+            is_out &= file
+                .sync(&self.store, &heads)
+                .await
+                .inspect_err(|error| duty.complain("crl_file", error))
+                .unwrap_or(false);
+        }
+        if is_out {
+            duty.resolve("crl_file");
+        }
+        if let Some(bucket) = &outlets.bucket {
+            let outcome = bucket.sync(&self.store, issuer, &heads).await;
+            outcome.as_ref().map_or_else(|error| duty.complain("s3", error), |()| duty.resolve("s3"));
+            is_out &= outcome.is_ok();
+        }
+        Ok(is_out)
+    }
+
     /// Returns false if anything failed, or is otherwise worth trying again.
-    pub(crate) async fn publish(&self) -> bool {
-        let (mut heads, mut announcements, mut settled) = (Heads::new(), Vec::new(), true);
-        for duty in &self.duties {
-            // Taken before the CRLs are read, so that the hook hears of none that is not yet out.
-            announcements.push(duty.take_crl_news());
-            let (id, outlets) = (duty.assignment.issuer.id, &duty.assignment.outlets);
-            if !outlets.files.is_empty() || outlets.folder.is_some() || outlets.bucket.is_some() {
-                match self.store.crl_state(&[id]).await {
-                    Ok(state) => {
-                        heads.extend(state.current.into_iter().map(|(scope, head)| ((id, scope), head)))
-                    }
-                    Err(error) => {
-                        duty.complain("crl_file", error);
-                        settled = false;
-                    }
-                }
-            }
-        }
-        let mut held_back = Vec::new();
-        for file in &self.crl_files {
-            let outcome = file.sync(&self.store, &heads).await;
-            if !matches!(outcome, Ok(true)) {
-                held_back.extend(file.duties.iter().map(|duty| duty.assignment.issuer.id));
-            }
-            outcome
-                .err()
-                .iter()
-                .for_each(|error| file.duties.iter().for_each(|duty| duty.complain("crl_file", error)));
-        }
-        for (duty, news) in self.duties.iter().zip(announcements) {
-            let mut is_out = settled && !held_back.contains(&duty.assignment.issuer.id);
-            if is_out {
-                duty.resolve("crl_file");
-            }
-            if let Some(bucket) = &duty.assignment.outlets.bucket {
-                match bucket.sync(&self.store, &duty.assignment.issuer, &heads).await {
-                    Ok(()) => duty.resolve("s3"),
-                    Err(error) => {
-                        duty.complain("s3", error);
-                        is_out = false;
-                    }
-                }
-            }
-            if !duty.run_hook(news, is_out).await || !is_out {
-                held_back.push(duty.assignment.issuer.id);
-            }
-        }
-        held_back.is_empty()
+    pub(crate) async fn publish(&self, duty: &Duty) -> bool {
+        // Taken before the CRLs are read, so that the hook hears of none that is not yet out.
+        let mut news = duty.take_crl_news();
+        let is_out =
+            self.write_out(duty).await.inspect_err(|error| duty.complain("crl_file", error)).unwrap_or(false);
+        news.append(&mut lock(&duty.news).written);
+        duty.run_hook(news, is_out).await && is_out
     }
 }

@@ -1,5 +1,8 @@
 //! A key together with its certificate, checked before anything is signed.
 
+use recant_pki::crl::{CrlWriter, Heading, Links, WriteError};
+use recant_pki::live::{Finding, Question};
+use recant_pki::response::{ResponderId, assemble};
 use recant_pki::{Certificate, DelegateError, KeyKind, Timestamp};
 
 use crate::keys::{Key, SignError};
@@ -54,6 +57,31 @@ impl Signer {
             return Err(SignerError::NotYetValid(certificate.not_before()));
         }
         Ok(Self { is_delegate: true, ..Self::ca(certificate, key, now)? })
+    }
+
+    /// The DER OCSPResponse to a question, with a finding for each of its certificates.
+    pub fn answer(
+        &self,
+        question: &Question,
+        findings: &[Finding],
+        now: Timestamp,
+    ) -> Result<Vec<u8>, SignError> {
+        let by = (ResponderId::of(self.certificate.key()), self.key.algorithm());
+        Ok(self.assemble(&question.answer(findings, by, now, |data| self.key.sign(data))?))
+    }
+
+    /// The DER OCSPResponse for a part that it has signed.
+    pub fn assemble(&self, signed_part: &[u8]) -> Vec<u8> {
+        assemble(signed_part, self.is_delegate.then(|| self.certificate.der()))
+    }
+
+    pub fn sign_crl(
+        &self,
+        entries: CrlWriter,
+        heading: &Heading,
+        links: &Links,
+    ) -> Result<Vec<u8>, WriteError> {
+        entries.finish(&self.certificate, heading, links, self.key.algorithm(), |data| self.key.sign(data))
     }
 
     pub fn certificate(&self) -> &Certificate {

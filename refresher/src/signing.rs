@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use rayon::prelude::*;
 use recant_pki::policy::OcspPolicy;
 use recant_pki::response::{ResponderId, Statement};
-use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Timestamp};
+use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, Timestamp};
 use recant_store::{DelegateId, Signed, ToSign};
 
 use crate::Signer;
@@ -50,12 +50,20 @@ pub struct Pen<'a> {
     policy: &'a OcspPolicy,
     responder: ResponderId,
     hashes: [Option<IssuerHash>; 2],
+    /// No `good` is valid beyond this.
+    good_until: Timestamp,
     now: Timestamp,
     phase: f64,
 }
 
 impl<'a> Pen<'a> {
-    pub fn new(issuer: &Certificate, signer: &'a Signer, policy: &'a OcspPolicy, now: Timestamp) -> Self {
+    pub fn new(
+        issuer: &Certificate,
+        signer: &'a Signer,
+        policy: &'a OcspPolicy,
+        good_until: Timestamp,
+        now: Timestamp,
+    ) -> Self {
         let hashes =
             Hash::ALL.map(|hash| policy.hashes.contains(&hash).then(|| IssuerHash::of(issuer, hash)));
         let responder = ResponderId::of(signer.certificate.key());
@@ -65,6 +73,7 @@ impl<'a> Pen<'a> {
             policy,
             responder,
             hashes,
+            good_until,
             now,
             phase: fastrand::f64(),
         }
@@ -90,7 +99,14 @@ impl<'a> Pen<'a> {
     fn sign(&self, serial: Serial, record: &ToSign, spread: f64) -> Result<Signed, SigningError> {
         let Self { signer, policy, now, .. } = *self;
         let expired = || SigningError::Expired(signer.certificate.subject(), signer.expiry());
-        let window = policy.schedule.window(now, floor(record), signer.expiry()).ok_or_else(expired)?;
+        let mut window = policy.schedule.window(now, floor(record), signer.expiry()).ok_or_else(expired)?;
+        let mut refresh_at = policy.schedule.next_refresh(now, record.refresh_at, spread);
+        if record.status == Status::Good && self.good_until < window.next_update {
+            // The CA's next CRL may come at any time before then, so this is looked at again half-way.
+            window.next_update = self.good_until;
+            refresh_at =
+                refresh_at.min(now + (policy.schedule.lead() + ((self.good_until - now) / 2).max(2)));
+        }
         let [sha1, sha256] = self.hashes.map(|issuer| {
             let statement = Statement {
                 responder: self.responder,
@@ -106,7 +122,7 @@ impl<'a> Pen<'a> {
         Ok(Signed {
             version: record.version,
             window,
-            refresh_at: policy.schedule.next_refresh(now, record.refresh_at, spread),
+            refresh_at,
             delegate: self.delegate,
             parts: [sha1.transpose()?, sha256.transpose()?],
         })

@@ -25,7 +25,6 @@ const TICK: Duration = Duration::from_millis(500);
 struct Wakes {
     urgent: Notify,
     all: Notify,
-    files: Notify,
     heartbeat: Notify,
 }
 
@@ -34,11 +33,12 @@ impl Refresher {
     pub async fn watch(self: Arc<Self>, stop: CancellationToken) {
         let wakes = Wakes::default();
         let background = async {
-            let crls = join_all(self.duties.iter().map(|duty| self.watch_crl(duty, &wakes)));
-            tokio::join!(self.heartbeat(&wakes), self.follow_log(&wakes), self.watch_files(&wakes), crls)
+            let crls = join_all(self.duties.iter().map(|duty| self.watch_crl(duty)));
+            tokio::join!(self.heartbeat(&wakes), self.follow_log(&wakes), crls)
         };
         tokio::join!(
             stop.run_until_cancelled(background),
+            join_all(self.duties.iter().map(|duty| self.watch_outlets(duty, &stop))),
             self.work(Lane::Urgent, &wakes.urgent, &stop),
             self.work(Lane::All, &wakes.all, &stop),
         );
@@ -121,8 +121,15 @@ impl Refresher {
                             wakes.urgent.notify_one();
                         }
                         EventKind::Status | EventKind::Registered => wakes.all.notify_one(),
-                        EventKind::Crl => wakes.files.notify_one(),
-                        EventKind::Unknown => wakes.heartbeat.notify_one(),
+                        EventKind::Crl => {
+                            self.duty(event.issuer).iter().for_each(|duty| duty.crl_built.notify_one())
+                        }
+                        EventKind::Unknown => {
+                            self.duty(event.issuer)
+                                .iter()
+                                .for_each(|duty| crate::lock(&duty.news).everything = true);
+                            wakes.heartbeat.notify_one();
+                        }
                         _ => {}
                     }
                 }
@@ -134,7 +141,7 @@ impl Refresher {
         tokio::select! { () = following => {}, _ = self.store.wake_on_changes(|| grown.notify_one()) => {} }
     }
 
-    async fn watch_crl(&self, duty: &Arc<Duty>, wakes: &Wakes) {
+    async fn watch_crl(&self, duty: &Arc<Duty>) {
         let mut backoff = Backoff::up_to(Duration::from_secs(3));
         loop {
             let began = Instant::now();
@@ -151,7 +158,7 @@ impl Refresher {
             match upkeep {
                 // The pause gathers further revocations into one build, and a slow build gets a long one.
                 Upkeep::Built(entries) => {
-                    wakes.files.notify_one();
+                    duty.crl_built.notify_one();
                     // One that was slow for another reason than its size does not.
                     sleep((began.elapsed() * 2).min(Duration::from_micros(20 * entries)).max(TICK)).await;
                 }
@@ -165,11 +172,20 @@ impl Refresher {
     }
 
     /// It also looks now and then, in case something else has replaced a file.
-    async fn watch_files(&self, wakes: &Wakes) {
-        loop {
-            self.publish().await;
-            let _ = timeout(Duration::from_secs(2), wakes.files.notified()).await;
-        }
+    async fn watch_outlets(&self, duty: &Duty, stop: &CancellationToken) {
+        let publishing = async {
+            while !stop.is_cancelled() {
+                self.publish(duty).await;
+                stop.run_until_cancelled(timeout(Duration::from_secs(2), duty.crl_built.notified())).await;
+            }
+            // What the hook has not heard would be lost in a reload.
+            self.publish(duty).await
+        };
+        let giving_up = async {
+            stop.cancelled().await;
+            sleep(Duration::from_secs(5)).await;
+        };
+        tokio::select! { _ = publishing => {}, () = giving_up => {} }
     }
 }
 

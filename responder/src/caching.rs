@@ -33,6 +33,12 @@ pub fn put_date(out: &mut Vec<u8>, time: Timestamp) {
         .expect("a Vec takes any write");
 }
 
+pub fn date(time: Timestamp) -> HeaderValue {
+    let mut text = Vec::new();
+    put_date(&mut text, time);
+    header(text)
+}
+
 pub fn header(text: impl Into<Bytes>) -> HeaderValue {
     HeaderValue::from_maybe_shared(text.into()).expect("dates, digits and hex are valid in a header")
 }

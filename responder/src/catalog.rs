@@ -74,6 +74,10 @@ impl Catalog {
         issuers.next().flatten().is_some_and(|first| issuers.all(|other| other == Some(first)))
     }
 
+    pub fn assumes_good(&self, hash: &IssuerHash) -> bool {
+        self.by_hash(hash).and_then(|id| self.by_id(id)).is_some_and(|issuer| issuer.policy.ocsp.assume_good)
+    }
+
     pub fn retention(&self, issuer: IssuerId) -> i64 {
         self.by_id(issuer).map_or(0, |issuer| issuer.policy.ocsp.retention)
     }

@@ -189,11 +189,7 @@ impl Responder {
             }
         };
         let heading = &crl.head.heading;
-        let [last_modified, expires] = [heading.this_update, heading.next_update].map(|time| {
-            let mut date = Vec::new();
-            caching::put_date(&mut date, time);
-            caching::header(date)
-        });
+        let [last_modified, expires] = [heading.this_update, heading.next_update].map(caching::date);
         let fresh_for = caching::fresh_for(crl.head.refresh_at, heading.next_update, now.time());
         let validators = Validators { etag: file.etag.clone(), last_modified, expires, fresh_for };
         let mut reply =

@@ -75,7 +75,7 @@ const HEALTH: [Reading<Health>; 8] = [
         Some(f64::from(health.refreshed_at.is_some() && health.refresh.problem.is_none()))
     }),
     ("recant_failing_sources", "Sources whose last read met a problem.", |health, _| {
-        Some(health.failing_sources as f64)
+        Some(health.sources.iter().filter(|(_, is_failing)| *is_failing).count() as f64)
     }),
 ];
 
@@ -107,6 +107,7 @@ struct Metrics {
     cache_bytes: GaugeVec,
     lag: GaugeVec,
     database_up: GaugeVec,
+    source_failing: GaugeVec,
     health: [GaugeVec; HEALTH.len()],
     crl: [GaugeVec; CRL.len()],
 }
@@ -141,6 +142,11 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
             &[],
         ),
         database_up: gauge("recant_database_up", "1 if the change log can be read.", &[]),
+        source_failing: gauge(
+            "recant_source_failing",
+            "1 if its last read met a problem.",
+            &["issuer", "source"],
+        ),
         health: HEALTH.map(|(name, help, _)| gauge(name, help, &["issuer"])),
         crl: CRL.map(|(name, help, _)| gauge(name, help, &["issuer"])),
     }
@@ -218,14 +224,23 @@ impl Responder {
                 export(&METRICS.health, &HEALTH, gone, None);
                 export(&METRICS.crl, &CRL, gone, None);
             }
+            let mut sources = Vec::new();
             for issuer in catalog.issuers.iter().filter(|_| !self.currency.is_away()) {
                 match self.store.health(issuer.id, recant_service::now()).await {
-                    Ok(health) => export(&METRICS.health, &HEALTH, issuer.name.as_str(), Some(&health)),
+                    Ok(health) => {
+                        export(&METRICS.health, &HEALTH, issuer.name.as_str(), Some(&health));
+                        sources
+                            .extend(health.sources.into_iter().map(|source| (issuer.name.as_str(), source)));
+                    }
                     Err(error) => {
                         count_error(issuer.name.as_str(), "database");
                         tracing::debug!(%error, "cannot read an issuer's health");
                     }
                 }
+            }
+            METRICS.source_failing.reset();
+            for (issuer, (source, is_failing)) in sources {
+                METRICS.source_failing.with_label_values(&[issuer, &source]).set(is_failing.into());
             }
             tokio::time::sleep(Duration::from_millis(if names.is_empty() { 200 } else { 5000 })).await;
             exported = names;

@@ -19,7 +19,7 @@ use crate::fetcher::Unavailable;
 use crate::metrics::{self, CacheResult, Outcome};
 
 /// Exactly this, with no parameter: nginx and HAProxy compare the whole value.
-const OCSP_RESPONSE: HeaderValue = HeaderValue::from_static("application/ocsp-response");
+pub(crate) const OCSP_RESPONSE: HeaderValue = HeaderValue::from_static("application/ocsp-response");
 
 /// Why a request got no signed answer.
 #[derive(Clone, Copy, Debug)]
@@ -78,6 +78,7 @@ impl Responder {
         began: Moment,
     ) -> Result<Answer, Bytes> {
         let Asked { id: mut request, question } = decode();
+        let (mut now, mut may_sign) = (began, true);
         if let Some(question) =
             question.filter(|question| self.signer.is_some() && self.catalog.load().is_live(question))
         {
@@ -86,57 +87,26 @@ impl Responder {
             } else if question.certificates.len() <= recant_pki::live::MAX_CERTIFICATES {
                 match Box::pin(self.live(*question)).await {
                     None if request.is_ok() => metrics::count_refusal("live_fallback"),
-                    // With nothing stored to fall back on, `unauthorized` would be the wrong excuse.
-                    answer => {
-                        let outcome = if answer.is_some() { Outcome::Live } else { Outcome::TryLater };
-                        metrics::count_answer(
-                            outcome,
-                            posted,
-                            request.ok().map(|id| id.issuer.hash()),
-                            began.instant.elapsed(),
-                        );
-                        return Err(answer.unwrap_or(Bytes::from_static(ErrorStatus::TryLater.der())));
-                    }
+                    answer => return Err(counted_live(answer, request, posted, began)),
                 }
-                return Box::pin(self.judge_stored(request, posted, self.currency.now())).await;
+                (now, may_sign) = (self.currency.now(), false);
             }
         }
-        self.judge_stored(request, posted, began).await
+        let decision = match &request {
+            Ok(id) => self.decide(id, now).await,
+            Err(rejection) => Err(Excuse::Rejected(*rejection)),
+        };
+        if let (Err(Excuse::UnknownSerial), Ok(id)) = (&decision, request)
+            && self.catalog.load().assumes_good(&id.issuer)
+        {
+            let answer = if may_sign { Box::pin(self.live(id.into())).await } else { None };
+            return Err(counted_live(answer, request, posted, began));
+        }
+        counted(decision, request, posted, began)
     }
 
     async fn live(&self, question: Question) -> Option<Bytes> {
         tokio::time::timeout(crate::live::PATIENCE, self.signer.as_ref()?(question)).await.ok()?
-    }
-
-    async fn judge_stored(
-        &self,
-        request: Result<CertId, Rejection>,
-        posted: bool,
-        began: Moment,
-    ) -> Result<Answer, Bytes> {
-        let decision = match &request {
-            Ok(id) => self.decide(id, began).await,
-            Err(rejection) => Err(Excuse::Rejected(*rejection)),
-        };
-        let (outcome, verdict) = match decision {
-            Ok((outcome, answer)) => (outcome, Ok(answer)),
-            Err(excuse) => {
-                let (status, cause) = excuse.status_and_label();
-                match &request {
-                    Ok(id) => tracing::debug!(?status, cause, serial = %id.serial, "no answer"),
-                    Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),
-                }
-                metrics::count_refusal(cause);
-                (status.into(), Err(Bytes::from_static(status.der())))
-            }
-        };
-        metrics::count_answer(
-            outcome,
-            posted,
-            request.ok().map(|id| id.issuer.hash()),
-            began.instant.elapsed(),
-        );
-        verdict
     }
 
     async fn decide(&self, id: &CertId, now: Moment) -> Result<(Outcome, Answer), Excuse> {
@@ -180,8 +150,42 @@ impl Responder {
     }
 }
 
+/// With nothing stored to fall back on, `unauthorized` would be the wrong excuse.
+fn counted_live(
+    answer: Option<Bytes>,
+    request: Result<CertId, Rejection>,
+    posted: bool,
+    began: Moment,
+) -> Bytes {
+    let outcome = if answer.is_some() { Outcome::Live } else { Outcome::TryLater };
+    metrics::count_answer(outcome, posted, request.ok().map(|id| id.issuer.hash()), began.instant.elapsed());
+    answer.unwrap_or(Bytes::from_static(ErrorStatus::TryLater.der()))
+}
+
+fn counted(
+    decision: Result<(Outcome, Answer), Excuse>,
+    request: Result<CertId, Rejection>,
+    posted: bool,
+    began: Moment,
+) -> Result<Answer, Bytes> {
+    let (outcome, verdict) = match decision {
+        Ok((outcome, answer)) => (outcome, Ok(answer)),
+        Err(excuse) => {
+            let (status, cause) = excuse.status_and_label();
+            match &request {
+                Ok(id) => tracing::debug!(?status, cause, serial = %id.serial, "no answer"),
+                Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),
+            }
+            metrics::count_refusal(cause);
+            (status.into(), Err(Bytes::from_static(status.der())))
+        }
+    };
+    metrics::count_answer(outcome, posted, request.ok().map(|id| id.issuer.hash()), began.instant.elapsed());
+    verdict
+}
+
 /// A refusal or a live answer. Both are HTTP 200, since nginx discards any other body.
-fn uncacheable(body: Bytes) -> Reply {
+pub(crate) fn uncacheable(body: Bytes) -> Reply {
     let mut reply = Response::new(Full::new(body));
     reply.headers_mut().insert(CONTENT_TYPE, OCSP_RESPONSE);
     reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

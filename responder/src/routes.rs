@@ -1,7 +1,9 @@
 //! Sorts requests into OCSP, documents and refusals, and enforces the size limits.
 
+use bytes::Bytes;
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, HeaderValue};
+use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode};
 use recant_pki::request;
 use recant_service::http::{BodyFault, Reply, plain, read_body};
@@ -20,23 +22,34 @@ This is Recant, an OCSP and CRL service. It tells programs whether a certificate
   GET  /ca/<issuer>.der    an issuer's certificate (.pem for PEM)
 ";
 
+/// Returns a POST's body, and `None` for a GET or a HEAD; or else the refusal.
+pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>, Reply> {
+    if head.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL) {
+        return Err(plain(StatusCode::URI_TOO_LONG, "a URL may be 8 KiB at most; use POST\n"));
+    }
+    match head.method {
+        Method::POST => read_body(body, MAX_BODY).await.map(Some).map_err(|fault| match fault {
+            BodyFault::TooLarge => {
+                plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n")
+            }
+            BodyFault::CutShort => plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n"),
+        }),
+        Method::GET | Method::HEAD => Ok(None),
+        _ => {
+            let mut reply = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET, HEAD or POST\n");
+            reply.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
+            Err(reply)
+        }
+    }
+}
+
 impl Responder {
     pub(crate) async fn handle(&self, request: Request<Incoming>) -> Reply {
         let (head, body) = request.into_parts();
-        if head.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL) {
-            return other(plain(StatusCode::URI_TOO_LONG, "a URL may be 8 KiB at most; use POST\n"));
-        }
-        match head.method {
-            Method::POST => match read_body(body, MAX_BODY).await {
-                Ok(body) => self.ocsp(|| request::read(&body), None).await,
-                Err(BodyFault::TooLarge) => {
-                    other(plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n"))
-                }
-                Err(BodyFault::CutShort) => {
-                    other(plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n"))
-                }
-            },
-            Method::GET | Method::HEAD => {
+        match admit(&head, body).await {
+            Err(refusal) => other(refusal),
+            Ok(Some(body)) => self.ocsp(|| request::read(&body), None).await,
+            Ok(None) => {
                 let url = head.uri.path();
                 let resource = self.catalog.load().by_path(url);
                 if resource.is_some() || path::names_a_file(url) {
@@ -46,11 +59,6 @@ impl Responder {
                 } else {
                     self.ocsp(|| path::read(url), Some(&head.headers)).await
                 }
-            }
-            _ => {
-                let mut reply = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET, HEAD or POST\n");
-                reply.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
-                other(reply)
             }
         }
     }

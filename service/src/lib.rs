@@ -2,6 +2,8 @@
 
 pub mod admin;
 mod backoff;
+#[cfg(feature = "fetch")]
+pub mod fetch;
 pub mod http;
 pub mod logging;
 pub mod metrics;

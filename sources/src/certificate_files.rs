@@ -9,8 +9,8 @@ use recant_pki::{Certificate, CertificateError, pem};
 use crate::Problem;
 use crate::lines::Lines;
 
-/// No certificate comes near it.
-const MAX_CERTIFICATE: usize = 1 << 20;
+/// For one DER file or PEM block, which may be a PKCS#7 bundle.
+const MAX_BLOCK: usize = 64 << 20;
 
 /// A certificate, with its line if the file is text.
 pub type Found = Result<(Option<usize>, Certificate), Problem>;
@@ -51,16 +51,22 @@ pub fn scan<E>(path: &Path, take: &mut dyn FnMut(Found) -> Result<(), E>) -> Res
 /// `take` returns whether to go on.
 fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<bool> {
     let (mut file, mut start) = (File::open(path)?, Vec::new());
-    (&file).take(MAX_CERTIFICATE as u64).read_to_end(&mut start)?;
+    (&file).take(1 << 20).read_to_end(&mut start)?;
+    if Certificate::is_bundle(&start) {
+        (&file).take(MAX_BLOCK as u64).read_to_end(&mut start)?;
+        return Ok(match Certificate::all_in(&start) {
+            Ok(all) => all.into_iter().all(|certificate| take(Ok((None, certificate)))),
+            Err(error) => take(Err(Problem::new(path, None, error))),
+        });
+    }
     let as_der = (start.first() == Some(&0x30)).then(|| Certificate::from_der(&start));
     if let Some(Ok(certificate)) = as_der {
         return Ok(take(Ok((None, certificate))));
     }
-    let mut take_block = |block: pem::Block| match Certificate::from_block(&block) {
-        Some(Ok(certificate)) => take(Ok((Some(block.line), certificate))),
-        Some(Err(CertificateError::Pem(line, error))) => take(Err(Problem::new(path, Some(line), error))),
-        Some(Err(error)) => take(Err(Problem::new(path, Some(block.line), error))),
-        None => true,
+    let mut take_block = |block: pem::Block| match Certificate::in_block(&block) {
+        Ok(all) => all.into_iter().all(|certificate| take(Ok((Some(block.line), certificate)))),
+        Err(CertificateError::Pem(line, error)) => take(Err(Problem::new(path, Some(line), error))),
+        Err(error) => take(Err(Problem::new(path, Some(block.line), error))),
     };
     file.rewind()?;
     let (mut scanner, mut blocks) = (pem::Scanner::default(), 0);
@@ -68,7 +74,7 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
         let line = line?;
         let block = scanner.push(line.number, line.text.as_deref().unwrap_or("?"));
         if let Some(block) =
-            block.or_else(|| (scanner.pending() > MAX_CERTIFICATE).then(|| scanner.finish()).flatten())
+            block.or_else(|| (scanner.pending() > MAX_BLOCK).then(|| scanner.finish()).flatten())
         {
             blocks += 1;
             if !take_block(block) {
@@ -81,7 +87,7 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     }
     // Keys, requests, JSON and the like are passed over, unless the name promised a certificate.
     let is_other_der = as_der.is_some() && <der::AnyRef as der::Decode>::from_der(&start).is_ok();
-    let promised = has_extension(path, &["crt", "cer", "cert", "pem"])
+    let promised = has_extension(path, &["crt", "cer", "cert", "pem", "p7b", "p7c"])
         || (has_extension(path, &["der"]) && !is_other_der);
     let fault = (blocks == 0 && promised).then(|| Certificate::first_in(&start).err()).flatten();
     Ok(fault.is_none_or(|error| take(Err(Problem::new(path, None, error)))))

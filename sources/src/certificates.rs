@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use recant_pki::{Certificate, IssuerName, VerifyError};
-use recant_store::{BATCH, Issuer, IssuerId, Report};
+use recant_store::{Issuer, IssuerId, Report};
 
 use crate::certificate_files::{files, scan};
-use crate::pass::{Chunk, Feed, Item};
+use crate::feed::{Chunk, Feed, Item};
 use crate::{Problem, digest, stamp};
 
 #[derive(Debug, thiserror::Error)]
@@ -42,13 +42,12 @@ pub fn issuer_among<'a, T>(
 struct Reader<'a> {
     issuers: &'a [Issuer],
     only: Option<IssuerId>,
-    feed: &'a Feed,
     chunk: Chunk,
 }
 
 pub fn read(path: &Path, issuers: &[Issuer], only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
     std::fs::metadata(path)?;
-    let mut reader = Reader { issuers, only, feed, chunk: Chunk::default() };
+    let mut reader = Reader { issuers, only, chunk: Chunk::default() };
     for file in files(path) {
         let file: Arc<Path> = match file {
             Ok(file) => file.into(),
@@ -58,32 +57,25 @@ pub fn read(path: &Path, issuers: &[Issuer], only: Option<IssuerId>, feed: &Feed
             }
         };
         let mark = digest(&[file.as_os_str().as_encoded_bytes(), &stamp(&file).unwrap_or_default()].concat());
-        let problems = reader.feed.problems() + reader.chunk.problems.len();
+        let problems = feed.problems() + reader.chunk.problems.len();
         if !feed.applied(&mark) {
             scan(&file, &mut |found| {
                 match found {
                     Ok((line, certificate)) => reader.take(&file, line, certificate),
                     Err(problem) => reader.chunk.problems.push(problem),
                 }
-                reader.flush(BATCH)
+                feed.send_if_full(&mut reader.chunk)
             })?;
         }
-        if problems == reader.feed.problems() + reader.chunk.problems.len() {
+        if problems == feed.problems() + reader.chunk.problems.len() {
             reader.chunk.digests.push(mark);
         }
-        reader.flush(BATCH)?;
+        feed.send_if_full(&mut reader.chunk)?;
     }
-    reader.flush(0)
+    feed.send(reader.chunk)
 }
 
 impl Reader<'_> {
-    fn flush(&mut self, at: usize) -> io::Result<()> {
-        if self.chunk.items.len().max(self.chunk.problems.len()).max(self.chunk.digests.len()) >= at {
-            self.feed.send(std::mem::take(&mut self.chunk))?;
-        }
-        Ok(())
-    }
-
     fn take(&mut self, path: &Arc<Path>, line: Option<usize>, certificate: Certificate) {
         // The rest of a chain: a root, or one of our issuers whose own issuer is not.
         let is_chain = |certificate: &Certificate| {
@@ -94,12 +86,7 @@ impl Reader<'_> {
         let message = match issuer_of(&certificate, self.issuers) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
             Ok(issuer) if self.only.is_none_or(|only| only == issuer.id) => {
-                return self.chunk.items.push(Item {
-                    issuer: issuer.id,
-                    path: path.clone(),
-                    line,
-                    report: Report::of(certificate),
-                });
+                return self.chunk.items.push(Item::new(issuer.id, path, line, Report::of(certificate)));
             }
             _ if is_chain(&certificate) => return,
             Ok(issuer) => format!("it belongs to the issuer \"{}\"", issuer.name),

@@ -4,7 +4,11 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use recant_pki::Certificate;
+
 use crate::{Format, index};
+
+const START: u64 = 256 * 1024;
 
 #[derive(Debug, PartialEq)]
 pub enum Detected {
@@ -15,11 +19,13 @@ pub enum Detected {
 }
 
 pub fn detect(path: &Path) -> io::Result<Detected> {
-    if std::fs::metadata(path)?.is_dir() {
+    if path.to_str().is_some_and(recant_service::fetch::is_url) {
+        return Ok(Detected::Records(Format::Crl));
+    } else if std::fs::metadata(path)?.is_dir() {
         return Ok(Detected::Records(Format::Certificates));
     }
     let mut start = Vec::new();
-    File::open(path)?.take(256 * 1024).read_to_end(&mut start)?;
+    File::open(path)?.take(START).read_to_end(&mut start)?;
     let text = recant_pki::text::decode(&start);
     let mut lines = text
         .split(['\n', '\r'])
@@ -31,17 +37,40 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
     };
     let named_as_certificate = named(&["crt", "cer", "cert", "der", "pem"]);
     let blocks = recant_pki::pem::blocks(&start);
-    Ok(if lines.peek().is_none() && !named_as_certificate || lines.any(index::looks_like) {
-        Detected::Records(Format::OpensslIndex)
-    } else if blocks.iter().any(|block| block.label.ends_with("CERTIFICATE")) {
-        Detected::Records(Format::Certificates)
-    } else if blocks.iter().any(|block| matches!(&*block.label, "X509 CRL" | "PKCS7")) {
-        Detected::Unknown
+    let has_block =
+        |labels: &[&str]| blocks.iter().any(|block| labels.iter().any(|label| block.label.ends_with(label)));
+    let first = lines.peek().copied().unwrap_or_default();
+    let is_json = first.starts_with(['{', '[']);
+    Ok(Detected::Records(if first.starts_with(crate::export::FIRST_WORDS) {
+        Format::Recant
+    } else if is_json && text.contains("\"data_source\"") {
+        Format::Cfssl
+    } else if first.is_empty() && !named_as_certificate && !named(&["crl", "csv"])
+        || lines.any(index::looks_like)
+    {
+        Format::OpensslIndex
+    } else if is_json && (named(&["jsonl", "ndjson"]) || first.to_lowercase().contains("serial")) {
+        Format::JsonLines
+    } else if named(&["csv", "tsv"]) || (blocks.is_empty() && !is_json && crate::table::has_header(&text)) {
+        Format::Csv
+    } else if has_block(&["CERTIFICATE", "PKCS7", "CMS"])
+        || Certificate::is_bundle(&start)
+        || Certificate::from_der(&start).is_ok()
+    {
+        Format::Certificates
+    } else if has_block(&["CRL"]) || named(&["crl"]) || is_der_crl(&start) {
+        Format::Crl
     } else if !blocks.is_empty() || named(&["json", "key", "csr", "req"]) {
-        Detected::Bystander
-    } else if named_as_certificate || recant_pki::Certificate::from_der(&start).is_ok() {
-        Detected::Records(Format::Certificates)
+        return Ok(Detected::Bystander);
+    } else if named_as_certificate {
+        Format::Certificates
     } else {
-        Detected::Unknown
-    })
+        return Ok(Detected::Unknown);
+    }))
+}
+
+/// No certificate or key is too large to have been read whole.
+fn is_der_crl(start: &[u8]) -> bool {
+    recant_pki::crl::Crl::unverified(start).is_ok()
+        || (start.len() as u64 == START && matches!(start, [0x30, 0x83 | 0x84, ..]))
 }

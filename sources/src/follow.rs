@@ -2,23 +2,40 @@
 
 use std::time::{Duration, Instant};
 
+use recant_pki::Timestamp;
 use recant_service::{Backoff, now};
-use recant_store::{Actor, Issuer, Store};
+use recant_store::{Actor, Issuer, SourceState, Store, StoreError};
 
-use crate::{Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index, stamp};
+use crate::cfssl::CertDb;
+use crate::{
+    Consent, Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index, stamp,
+};
 
 const POLL: Duration = Duration::from_millis(500);
-/// An unchanged source is still read this often: a refused line may have become acceptable, or
-/// the database may have been restored.
+/// An unchanged source is still read this often, if that is quick: a refused line may have become
+/// acceptable, or the database may have been restored.
 const REREAD: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(3);
 
 pub struct Follower {
     source: Source,
     issuer: Issuer,
     store: Store,
     actor: Actor,
-    /// How the files looked when they were last read, and when that was.
-    seen: Option<(Digest, Instant)>,
+    /// For cfssl's database, between looks.
+    database: Option<CertDb>,
+    last: Option<Reading>,
+}
+
+struct Reading {
+    /// How the source looked before it.
+    look: Option<Digest>,
+    ended: Instant,
+    took: Duration,
+    /// What stopped it, if anything did.
+    failure: Option<String>,
+    /// Whether it counts as having been read.
+    is_sound: bool,
 }
 
 /// Logs problems, unless they have been logged for this state of the files.
@@ -38,28 +55,43 @@ impl Observer for Log<'_> {
         }
     }
 
+    fn warning(&mut self, warning: &Problem) {
+        self.problem(warning);
+    }
+
     fn progress(&mut self, tally: &Tally, _bytes: u64) {
         (self.progress)(tally);
     }
 }
 
 impl Follower {
-    pub fn new(source: Source, issuer: Issuer, store: Store, origin: String) -> Self {
+    pub fn new(mut source: Source, issuer: Issuer, store: Store, origin: String) -> Self {
+        source.issuer = Some(issuer.id);
         let actor =
             Actor { metered: false, ..Actor::operator(format!("source {}", source.name), origin, None) };
-        Self { source, issuer, store, actor, seen: None }
+        Self { source, issuer, store, actor, database: None, last: None }
     }
 
     pub fn source(&self) -> &Source {
         &self.source
     }
 
-    async fn look(&self) -> Digest {
+    /// Changes whenever the source does; `None` if it cannot be told.
+    async fn look(&mut self) -> Option<Digest> {
         let (format, path) = (self.source.format, self.source.path.clone());
+        if format == Format::Cfssl {
+            let mut database = match self.database.take() {
+                Some(open) => open,
+                None => CertDb::open(&path, false).await.ok()?,
+            };
+            let look = database.look().await.ok()?;
+            self.database = Some(database);
+            return Some(look);
+        }
         let look = move || {
             let files: Box<dyn Iterator<Item = _>> = match format {
                 Format::OpensslIndex => Box::new([index::crl_number_file(&path), path].into_iter()),
-                Format::Certificates => Box::new(certificate_files::files(&path).flatten()),
+                _ => Box::new(certificate_files::files(&path).flatten()),
             };
             files
                 .filter_map(|file| stamp(&file))
@@ -67,57 +99,113 @@ impl Follower {
                 .fold(0, u64::wrapping_add)
                 .to_le_bytes()
         };
-        tokio::task::spawn_blocking(look).await.unwrap_or_default()
+        tokio::task::spawn_blocking(look).await.ok()
+    }
+
+    fn mark_as_read(&self, state: &mut SourceState) {
+        state.read_at = Some(now());
+        state.trust.until =
+            state.revokes.then(|| self.source.options.max_age.map_or(Timestamp::MAX, |age| now() + age));
     }
 
     /// Reads the source now. Its problems are logged, and recorded for `status`.
     pub async fn read(&mut self, progress: &mut (dyn FnMut(&Tally) + Send)) -> Result<Tally, PassError> {
-        let (look, name) = (self.look().await, self.issuer.name.as_str());
-        let mut state = self.source.state(&self.store, self.issuer.id).await?;
-        if state.read_at.is_none() {
-            // On record as unread, it holds back the issuer's first CRL.
-            self.store.put_source(self.issuer.id, &state).await?;
+        let (began, look, name) = (Instant::now(), self.look().await, self.issuer.name.as_str());
+        let mut state = self.source.state(&self.store).await?;
+        if state.revokes && state.trust.until.is_none() {
+            // On record as unread, it holds back every `good`, and the issuer's first CRL.
+            state.trust.until =
+                Some(state.read_at.zip(self.source.options.max_age).map_or(now(), |(at, age)| at + age));
+            self.store.put_source(self.issuer.id, &state, now()).await?;
         }
-        let quiet = self.seen.is_some_and(|(seen, _)| seen == look);
-        let mut log = Log { issuer: name, quiet, first: None, progress };
-        let outcome = self.source.pass(&self.store, &self.actor, &mut state.digests, &mut log).await;
+        let last = self.last.take();
+        let mut log = Log {
+            issuer: name,
+            quiet: last.as_ref().is_some_and(|last| last.look == look),
+            first: None,
+            progress,
+        };
+        let outcome = self.source.pass(&self.store, &self.actor, &mut state, Consent::Usual, &mut log).await;
+        let (mut failure, mut is_sound) = (None, false);
         match &outcome {
             Err(PassError::Store(_)) => return outcome,
             Err(error) => {
+                let place = self.source.place();
+                let help = format!("; see `recant import {place} --dry-run`, and confirm with --yes");
+                let problem = error.to_string().replace("\n  help: ", "; ")
+                    + if matches!(error, PassError::Doubtful(..)) { &help } else { "" };
                 recant_service::metrics::count_error(name, "source");
-                if !quiet {
-                    tracing::error!(issuer = %name, "{error}");
+                if last.and_then(|last| last.failure).as_ref() != Some(&problem) {
+                    tracing::error!(issuer = %name, "{problem}");
                 }
-                state.problem = Some(error.to_string());
+                // An operator may have confirmed it meanwhile, and that must not be written over.
+                state =
+                    SourceState { problem: Some(problem.clone()), ..self.source.state(&self.store).await? };
+                failure = Some(problem);
             }
             Ok(Tally { records, registered, changed, problems }) => {
                 if registered + changed > 0 {
-                    tracing::info!(issuer = %name, source = %self.source.path.display(), registered, changed, "read a source");
+                    tracing::info!(issuer = %name, source = %self.source.place(), registered, changed, "read a source");
                 }
                 let more =
                     if *problems > 1 { format!(" (and {} more)", problems - 1) } else { String::new() };
                 state.problem = log.first.map(|first| first + &more);
-                // A file with nothing but bad lines is the wrong file, and does not count as read.
-                if *records > 0 || *problems == 0 {
-                    state.read_at = Some(now());
-                }
+                // A file with nothing but bad lines is the wrong file.
+                is_sound = *records > 0 || *problems == 0;
             }
         }
-        self.store.put_source(self.issuer.id, &state).await?;
-        self.seen = Some((look, Instant::now()));
+        if is_sound {
+            self.mark_as_read(&mut state);
+        }
+        self.store.put_source(self.issuer.id, &state, now()).await?;
+        self.last = Some(Reading { look, ended: Instant::now(), took: began.elapsed(), failure, is_sound });
         outcome
     }
 
-    /// Never returns. Looking at a large folder takes a while, so the interval stretches to fit.
+    fn is_due(&self, look: Option<Digest>) -> bool {
+        let Some(last) = &self.last else { return true };
+        let wait = match self.source.url().and(self.source.options.interval) {
+            Some(interval) if last.failure.is_some() => interval.min(5 * RETRY),
+            Some(interval) => interval,
+            None if last.failure.is_some() => RETRY.max(last.took * 10),
+            None if look.is_none() || look != last.look => last.took.saturating_sub(Duration::from_secs(1)),
+            None => REREAD.max(last.took * 100),
+        };
+        (self.source.url().is_none() && last.failure.is_some() && look != last.look)
+            || last.ended.elapsed() >= wait
+    }
+
+    /// A source that is seen to be unchanged is as good as read.
+    async fn renew(&self, look: Option<Digest>) -> Result<(), StoreError> {
+        if self.source.url().is_none()
+            && self.last.as_ref().is_some_and(|last| last.is_sound && look.is_some() && last.look == look)
+        {
+            let mut state = self.source.state(&self.store).await?;
+            self.mark_as_read(&mut state);
+            self.store.put_source(self.issuer.id, &state, now()).await?;
+        }
+        Ok(())
+    }
+
+    /// Never returns. Looking at a large source takes a while, so the interval stretches to fit.
     pub async fn follow(mut self) {
-        let mut backoff = Backoff::up_to(Duration::from_secs(3));
+        let (mut backoff, mut renewed) = (Backoff::up_to(RETRY), Instant::now());
+        let renewal = Duration::from_secs(
+            self.source.options.max_age.map_or(60, |age| (age / 3).min(60).unsigned_abs()),
+        );
         loop {
             let began = Instant::now();
             let look = self.look().await;
-            let pause = POLL.max(began.elapsed() * 10);
-            if self.seen.is_none_or(|(seen, at)| seen != look || at.elapsed() > REREAD.max(pause * 10))
-                && let Err(PassError::Store(error)) = self.read(&mut |_| {}).await
-            {
+            let pause = POLL.max(began.elapsed() * 15);
+            let outcome = if self.is_due(look) {
+                self.read(&mut |_| {}).await.map(drop)
+            } else if renewed.elapsed() >= renewal {
+                renewed = Instant::now();
+                self.renew(look).await.map_err(PassError::from)
+            } else {
+                Ok(())
+            };
+            if let Err(PassError::Store(error)) = outcome {
                 if backoff.is_news() {
                     tracing::warn!(issuer = %self.issuer.name, %error, "cannot store what a source says; trying again");
                 }

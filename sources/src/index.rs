@@ -1,20 +1,20 @@
 //! OpenSSL's and easy-rsa's `index.txt`, and the `crlnumber` file beside it.
 
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use recant_pki::crl::CrlNumber;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::text::excerpt;
 use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
-use recant_store::{BATCH, Details, IssuerId, Report};
+use recant_store::{BATCH, Details, IssuerId, Record, Report};
 
+use crate::feed::{Chunk, Feed, Item};
 use crate::lines::{Line, Lines};
-use crate::pass::{Chunk, Feed, Item};
 use crate::{Problem, digest};
 
-pub fn crl_number_file(index: &Path) -> PathBuf {
+pub(crate) fn crl_number_file(index: &Path) -> PathBuf {
     index.with_file_name("crlnumber")
 }
 
@@ -33,9 +33,9 @@ pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
 
 /// The CA changes lines in place and adds them at the end, so most runs of lines are the same as
 /// at the last pass, and are passed over unparsed.
-pub fn read(path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
-    let file = File::open(path)?;
-    let (mut lines, path): (_, std::sync::Arc<Path>) = (Lines::new(&file)?, path.into());
+pub(crate) fn read(file: impl Read, path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
+    let mut progress = 0;
+    let (mut lines, path): (_, std::sync::Arc<Path>) = (Lines::new(file)?, path.into());
     loop {
         let (mut run, mut bytes) = (Vec::new(), Vec::new());
         while run.len() < BATCH && bytes.len() < 1 << 20 {
@@ -47,22 +47,21 @@ pub fn read(path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
         if run.is_empty() {
             return Ok(());
         }
-        let mut chunk = Chunk {
-            digests: vec![digest(&bytes)],
-            progress: (&file).stream_position().unwrap_or(0),
-            ..Chunk::default()
-        };
+        progress += bytes.len() as u64;
+        let mut chunk = Chunk { digests: vec![digest(&bytes)], progress, ..Chunk::default() };
         run.retain(|line| !line.text.as_ref().is_ok_and(|text| is_blank(text)));
         if feed.applied(&chunk.digests[0]) {
             chunk.unchanged = std::mem::take(&mut run).len();
         }
         for Line { number, text } in run {
             match text.map_err(|error| error.to_string()).and_then(|text| parse(&text, feed.now)) {
-                Ok(report) => {
-                    chunk.items.push(Item { issuer, path: path.clone(), line: Some(number), report })
-                }
+                Ok(report) => chunk.items.push(Item::new(issuer, &path, Some(number), report)),
                 Err(message) => chunk.problems.push(Problem::new(&path, Some(number), message)),
             }
+        }
+        // Bad lines are to be reported again.
+        if !chunk.problems.is_empty() || chunk.items.iter().any(Item::is_hold) {
+            chunk.digests.clear();
         }
         feed.send(chunk)?;
     }
@@ -96,7 +95,7 @@ fn fields(line: &str) -> Vec<&str> {
     line.split(|c| std::mem::replace(&mut previous, c) != '\\' && c == '\t').collect()
 }
 
-pub fn looks_like(line: &str) -> bool {
+pub(crate) fn looks_like(line: &str) -> bool {
     matches!(fields(line)[..], [status, _, _, _, ..] if matches!(status.trim(), "V" | "R" | "E" | "S"))
 }
 
@@ -150,6 +149,43 @@ fn parse_revocation(text: &str, now: Timestamp) -> Result<Revocation, String> {
     };
     // The CA's clock may be a little ahead, and refusing would leave the certificate good.
     Ok(Revocation { at: if at <= now + CLOCK_SKEW { at.min(now) } else { at }, reason, invalid_since })
+}
+
+/// A time as OpenSSL writes it: with two digits for the year, through 2049.
+pub fn digits(time: Timestamp) -> String {
+    let all = time.to_string().replace(['-', ':', 'T'], "");
+    if *all < *"2050" { all[2..].into() } else { all }
+}
+
+/// A record's line. OpenSSL knows neither privilegeWithdrawn nor aACompromise, so those are left out.
+pub fn line(Record { serial, standing, expires_at, subject, .. }: &Record) -> String {
+    let revocation = standing.status.revocation().map(|Revocation { at, reason, invalid_since }| {
+        let since = invalid_since.map(|since| since.to_string().replace(['-', ':', 'T'], ""));
+        match (reason, since) {
+            (Reason::KeyCompromise, Some(since)) => format!("{},keyTime,{since}", digits(at)),
+            (Reason::CaCompromise, Some(since)) => format!("{},CAkeyTime,{since}", digits(at)),
+            (Reason::Unspecified | Reason::PrivilegeWithdrawn | Reason::AaCompromise, _) => digits(at),
+            _ => format!("{},{reason}", digits(at)),
+        }
+    });
+    let subject = match subject {
+        Some(one_line) if one_line.starts_with('/') => one_line.clone(),
+        Some(name) if !name.is_empty() => {
+            let name = name.replace('/', "\\/").replace("\\,", "\0");
+            name.rsplit(',').map(|part| format!("/{}", part.replace('\0', ","))).collect()
+        }
+        _ => serial.to_string(),
+    };
+    let escaped = |byte: u8| {
+        if (b' '..=b'~').contains(&byte) { char::from(byte).into() } else { format!("\\x{byte:02X}") }
+    };
+    let (status, expiry) =
+        (if revocation.is_some() { 'R' } else { 'V' }, digits(expires_at.unwrap_or(Timestamp::MAX)));
+    format!(
+        "{status}\t{expiry}\t{}\t{serial}\tunknown\t{}\n",
+        revocation.unwrap_or_default(),
+        subject.bytes().map(escaped).collect::<String>()
+    )
 }
 
 /// OpenSSL writes each byte outside ASCII as `\xHH`.

@@ -1,10 +1,22 @@
-//! Lines of a text file of any size, encoding and line ending.
+//! Lines of a text file of any size, encoding and line ending, and the cells in them.
 
 use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
-const MAX_LINE: usize = 64 * 1024;
+pub const MAX_LINE: usize = 64 * 1024;
+pub const DELIMITERS: [u8; 4] = [b'\t', b';', b',', b'|'];
+
+pub fn cells(line: &str, delimiter: u8) -> Vec<String> {
+    if !line.contains('"') {
+        return line.split(char::from(delimiter)).map(|cell| cell.trim().to_owned()).collect();
+    }
+    let mut builder = csv::ReaderBuilder::new();
+    builder.has_headers(false).delimiter(delimiter).buffer_capacity(line.len() + 1);
+    let record =
+        builder.from_reader(line.trim_matches(' ').as_bytes()).into_records().next().and_then(Result::ok);
+    record.iter().flatten().map(|cell| cell.trim().to_owned()).collect()
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("the line is longer than 64 KiB")]

@@ -1,22 +1,24 @@
 //! One reading of a source into the store. A thread reads while the batches before are written.
+//!
+//! A source that could be the wrong file is tried out first, with nothing written.
 
-use std::cell::Cell;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use recant_pki::{Change, Owner, Refusal, Serial, Status, Timestamp};
+use recant_pki::{Change, Refusal, Serial, Status};
 use recant_service::now;
 use recant_store::{Actor, Applied, BATCH, IssuerId, Outcome, Report, SourceState, Store, StoreError};
 use tokio::sync::mpsc;
 
-use crate::{Digest, Format, Problem, Source, certificates, index, stamp};
+use crate::feed::{Chunk, Feed, Item, Reader};
+use crate::{Digest, Format, Problem, Source, digest};
 
 /// So many records are sorted before they are written. Serials are random, and a batch in serial
 /// order touches a few pages of each index where one in file order touches a thousand.
 const WINDOW: usize = 128 * BATCH;
+/// A certificate weighs as much as so many lines of an index.
+const CERTIFICATE: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
@@ -40,10 +42,31 @@ impl std::ops::Add for Tally {
     }
 }
 
+/// What an operator has said of a pass.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Consent {
+    DryRun,
+    /// Go ahead, unless it looks like the wrong file.
+    Usual,
+    Confirmed,
+}
+
+impl Consent {
+    pub fn of(dry_run: bool, confirmed: bool) -> Self {
+        match (dry_run, confirmed) {
+            (true, _) => Self::DryRun,
+            (false, true) => Self::Confirmed,
+            (false, false) => Self::Usual,
+        }
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum PassError {
-    #[error("cannot read {}: {}", .0.display(), .1)]
-    Unreadable(PathBuf, io::Error),
+    #[error("cannot read {0}: {1}")]
+    Unreadable(String, io::Error),
+    #[error("{0} waits for confirmation: {1}")]
+    Doubtful(String, String),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -51,249 +74,308 @@ pub enum PassError {
 pub trait Observer: Send {
     fn problem(&mut self, problem: &Problem);
 
+    /// Something to know, though the source was taken.
+    fn warning(&mut self, warning: &Problem);
+
+    /// In a dry run, the status that a certificate would change to.
+    fn change(&mut self, _serial: Serial, _status: Status) {}
+
     /// `bytes` is how far into an index the pass has come.
     fn progress(&mut self, _tally: &Tally, _bytes: u64) {}
 }
 
-pub(crate) struct Item {
-    pub issuer: IssuerId,
-    pub path: Arc<Path>,
-    pub line: Option<usize>,
-    pub report: Report,
+pub(crate) struct Pass<'a> {
+    source: &'a Source,
+    store: &'a Store,
+    actor: Actor,
+    consent: Consent,
+    observer: &'a mut dyn Observer,
+    is_trial: bool,
+    /// Whether the reader's problems have been told already.
+    is_reread: bool,
+    pub tally: Tally,
+    /// Of what has been applied.
+    pub digests: Vec<Digest>,
+    /// The source calls these valid, and the store has them revoked.
+    disputed: BTreeMap<IssuerId, Vec<Serial>>,
+    held: HashSet<(IssuerId, Serial)>,
+    revocations: u64,
+    /// The expiries that it contradicts, and the first of them in words.
+    contradictions: Vec<Digest>,
+    example: Option<String>,
+    accepted: HashSet<Digest>,
 }
 
-impl Item {
-    fn key(&self) -> (IssuerId, &Serial) {
-        (self.issuer, &self.report.serial)
+impl<'a> Pass<'a> {
+    pub fn new(
+        source: &'a Source,
+        store: &'a Store,
+        actor: Actor,
+        consent: Consent,
+        observer: &'a mut dyn Observer,
+    ) -> Self {
+        Self {
+            source,
+            store,
+            actor,
+            consent,
+            observer,
+            is_trial: false,
+            is_reread: false,
+            tally: Tally::default(),
+            digests: Vec::new(),
+            disputed: BTreeMap::new(),
+            held: HashSet::new(),
+            revocations: 0,
+            contradictions: Vec::new(),
+            example: None,
+            accepted: HashSet::new(),
+        }
+    }
+
+    /// Applies all but the releases. With `tries_first`, nothing is written unless the whole is sound.
+    pub async fn run(
+        &mut self,
+        reader: &Reader,
+        state: &mut SourceState,
+        tries_first: bool,
+    ) -> Result<(), PassError> {
+        let mut whole = None;
+        if tries_first || self.consent == Consent::DryRun {
+            (self.is_trial, self.accepted) = (true, state.accepted.as_chunks().0.iter().copied().collect());
+            let (mut last, is_all) = self.read(reader, &state.digests).await?;
+            let unapplied = self.tally;
+            self.apply(&mut last).await?;
+            match (self.doubt(), self.consent) {
+                (Some(doubt), Consent::Usual) => return Err(PassError::Doubtful(self.source.place(), doubt)),
+                (doubt, Consent::DryRun) => {
+                    let warning =
+                        |doubt| self.source.problem(format!("it would wait for confirmation: {doubt}"));
+                    doubt.map(warning).inspect(|warning| self.observer.warning(warning));
+                    return Ok(());
+                }
+                _ => state.accepted.extend(self.contradictions.as_flattened()),
+            }
+            (self.is_trial, self.is_reread, self.tally) =
+                (false, true, if is_all { unapplied } else { Tally::default() });
+            whole = is_all.then_some(last);
+        }
+        let mut last = match whole {
+            Some(whole) => whole,
+            None => self.read(reader, &state.digests).await?.0,
+        };
+        Ok(self.apply(&mut last).await?)
+    }
+
+    fn doubt(&self) -> Option<String> {
+        let (count, revocations) = (self.contradictions.len(), self.revocations);
+        let contradiction = |example| {
+            format!(
+                "it contradicts the expiry on record for {count} of its serials, as another CA's would ({example})"
+            )
+        };
+        let limit = self.source.options.max_revocations.filter(|limit| revocations > *limit);
+        self.example
+            .as_ref()
+            .map(contradiction)
+            .or(limit.map(|limit| format!("it would revoke {revocations}, and the limit is {limit}")))
+    }
+
+    /// Applies each window as it fills. Returns the last, and whether that is the only one.
+    async fn read(&mut self, reader: &Reader, applied: &[u8]) -> Result<(Chunk, bool), PassError> {
+        let (chunks, mut received) = mpsc::channel(2);
+        let feed = Feed::new(now(), applied, move |chunk| {
+            chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into())
+        });
+        let reader = reader.clone();
+        let reading = tokio::task::spawn_blocking(move || reader(&feed));
+        let (mut window, mut weight, mut is_all) = (Chunk::default(), 0, true);
+        while let Some(chunk) = received.recv().await {
+            self.tally = self.tally
+                + Tally { records: chunk.unchanged, problems: chunk.problems.len(), ..Tally::default() };
+            chunk
+                .problems
+                .iter()
+                .filter(|_| !self.is_reread)
+                .for_each(|problem| self.observer.problem(problem));
+            self.held.extend(
+                chunk
+                    .items
+                    .iter()
+                    .filter(|item| item.is_hold())
+                    .map(|item| (item.issuer, item.report.serial)),
+            );
+            weight += chunk
+                .items
+                .iter()
+                .map(|item| item.report.certificate().map_or(1, |_| CERTIFICATE))
+                .sum::<usize>();
+            window.items.extend(chunk.items);
+            window.digests.extend(chunk.digests);
+            window.progress = chunk.progress;
+            if weight >= WINDOW {
+                self.apply(&mut std::mem::take(&mut window)).await?;
+                (weight, is_all) = (0, false);
+            }
+        }
+        let read = reading.await.unwrap_or_else(|error| Err(io::Error::other(error)));
+        read.map(|()| (window, is_all)).map_err(|error| PassError::Unreadable(self.source.place(), error))
     }
 
     /// Without any release, which waits for the end of the pass.
-    fn take_report(&mut self) -> Report {
-        let Report { serial, expires_at, change, register, .. } = self.report;
+    fn report(&self, item: &mut Item) -> Report {
+        let Report { serial, expires_at, change, register, .. } = item.report;
+        let details = if self.is_trial { None } else { item.report.details.take() };
         Report {
             serial,
             expires_at,
-            details: self.report.details.take(),
+            details,
             change: change.filter(|change| *change != Change::Release),
             register,
         }
     }
-}
 
-#[derive(Default)]
-pub(crate) struct Chunk {
-    pub items: Vec<Item>,
-    pub problems: Vec<Problem>,
-    /// Records that were passed over because they were applied before.
-    pub unchanged: usize,
-    /// What this chunk completes.
-    pub digests: Vec<Digest>,
-    pub progress: u64,
-}
-
-/// A reader's end of a pass.
-pub(crate) struct Feed {
-    pub now: Timestamp,
-    applied: HashSet<Digest>,
-    chunks: mpsc::Sender<Chunk>,
-    problems: Cell<usize>,
-}
-
-impl Feed {
-    pub fn applied(&self, digest: &Digest) -> bool {
-        self.applied.contains(digest)
-    }
-
-    /// How many have been sent.
-    pub fn problems(&self) -> usize {
-        self.problems.get()
-    }
-
-    pub fn send(&self, chunk: Chunk) -> io::Result<()> {
-        self.problems.set(self.problems() + chunk.problems.len());
-        self.chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into())
-    }
-}
-
-struct Pass<'a> {
-    store: &'a Store,
-    actor: Actor,
-    observer: &'a mut dyn Observer,
-    tally: Tally,
-    /// The source calls these valid, and the store has them revoked.
-    disputed: Vec<Serial>,
-    held: HashSet<Serial>,
-}
-
-impl Source {
-    /// Reads the source to its end. What it no longer lists is left as it is.
-    ///
-    /// `by` is for the audit trail. `applied` holds the digests of what earlier passes applied,
-    /// and is brought up to date.
-    pub async fn pass(
-        &self,
-        store: &Store,
-        by: &Actor,
-        applied: &mut Vec<u8>,
-        observer: &mut dyn Observer,
-    ) -> Result<Tally, PassError> {
-        let actor = Actor { owner: Owner::Source(self.name.clone()), ..by.clone() };
-        let mut pass = Pass {
-            store,
-            actor,
-            observer,
-            tally: Tally::default(),
-            disputed: Vec::new(),
-            held: HashSet::new(),
-        };
-        let index_of = self.issuer.filter(|_| self.format == Format::OpensslIndex);
-        if let Some(issuer) = index_of {
-            match index::next_crl_number(&self.path) {
-                Ok(Some(next)) => store.raise_crl_seed(issuer, &next).await?,
-                Ok(None) => {}
-                Err(problem) => pass.problem(&problem),
-            }
-        }
-        let (opened_as, issuers) = (stamp(&self.path), store.issuers().await?);
-        let (chunks, mut received) = mpsc::channel(2);
-        let feed = Feed {
-            now: now(),
-            applied: applied.as_chunks().0.iter().copied().collect(),
-            chunks,
-            problems: Cell::new(0),
-        };
-        let source = self.clone();
-        let reader = tokio::task::spawn_blocking(move || match (source.format, source.issuer) {
-            (Format::OpensslIndex, Some(issuer)) => index::read(&source.path, issuer, &feed),
-            (Format::OpensslIndex, None) => Err(io::Error::other("an index does not say who its issuer is")),
-            (Format::Certificates, only) => certificates::read(&source.path, &issuers, only, &feed),
-        });
-        let (mut digests, mut window) = (Vec::new(), Chunk::default());
-        while let Some(chunk) = received.recv().await {
-            pass.gather(&mut window, chunk, index_of.is_some());
-            // A certificate weighs far more than a line of an index.
-            if window.items.len() >= if index_of.is_some() { WINDOW } else { 4 * BATCH } {
-                digests.extend(
-                    pass.apply(std::mem::take(&mut window), index_of.is_some()).await?.as_flattened(),
-                );
-            }
-        }
-        digests.extend(pass.apply(window, index_of.is_some()).await?.as_flattened());
-        let read = reader.await.unwrap_or_else(|error| Err(io::Error::other(error)));
-        read.map_err(|error| PassError::Unreadable(self.path.clone(), error))?;
-        // Releasing is the one change that makes a certificate good, so it waits for the whole
-        // file, which must still be the current one and must not also hold the certificate.
-        if stamp(&self.path) == opened_as {
-            if let Some(issuer) = index_of {
-                pass.release(issuer).await?;
-            }
-            *applied = digests;
-        }
-        Ok(pass.tally)
-    }
-
-    /// Its row in the store, or a blank one.
-    pub(crate) async fn state(&self, store: &Store, issuer: IssuerId) -> Result<SourceState, StoreError> {
-        let known = store.sources(issuer).await?.into_iter().find(|state| state.name == self.name);
-        let revokes = self.format == Format::OpensslIndex;
-        Ok(SourceState { name: self.name.clone(), revokes, ..known.unwrap_or_default() })
-    }
-
-    /// One pass that takes nothing as already applied.
-    pub async fn import(
-        &self,
-        store: &Store,
-        by: &Actor,
-        observer: &mut dyn Observer,
-    ) -> Result<Tally, PassError> {
-        let (by, mut digests) =
-            (Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() }, Vec::new());
-        let tally = self.pass(store, &by, &mut digests, observer).await?;
-        if let Some(issuer) = self.issuer.filter(|_| self.format == Format::OpensslIndex) {
-            store
-                .put_source(
-                    issuer,
-                    &SourceState { read_at: Some(now()), digests, ..self.state(store, issuer).await? },
-                )
-                .await?;
-        }
-        Ok(tally)
-    }
-}
-
-impl Pass<'_> {
-    fn problem(&mut self, problem: &Problem) {
-        self.tally.problems += 1;
-        self.observer.problem(problem);
-    }
-
-    fn gather(&mut self, window: &mut Chunk, chunk: Chunk, is_index: bool) {
-        chunk.problems.iter().for_each(|problem| self.problem(problem));
-        self.tally.records += chunk.unchanged;
-        let is_hold = |item: &&Item| matches!(item.report.change, Some(Change::Revoke(revocation)) if revocation.is_hold());
-        let held: Vec<_> = chunk.items.iter().filter(is_hold).map(|item| item.report.serial).collect();
-        // Bad lines are to be reported again, and every hold must be seen on every pass.
-        if !is_index || (held.is_empty() && chunk.problems.is_empty()) {
-            window.digests.extend(chunk.digests);
-        }
-        self.held.extend(held);
-        window.items.extend(chunk.items);
-        window.progress = chunk.progress;
-    }
-
-    /// Returns the digests that may be passed over next time.
-    async fn apply(&mut self, mut window: Chunk, is_index: bool) -> Result<Vec<Digest>, StoreError> {
+    async fn apply(&mut self, Chunk { items, digests, progress, .. }: &mut Chunk) -> Result<(), StoreError> {
         let problems = self.tally.problems;
-        let mut order: Vec<_> = (0..window.items.len()).collect();
-        order.sort_by(|a, b| window.items[*a].key().cmp(&window.items[*b].key()));
-        let mut batches = Vec::new();
-        for of_one in order.chunk_by(|a, b| window.items[*a].issuer == window.items[*b].issuer) {
-            batches.extend(of_one.chunks(BATCH));
-        }
-        let (store, actor) = (self.store, self.actor.clone());
-        for batches in batches.chunks(store.writers()) {
+        let mut order: Vec<_> = (0..items.len()).collect();
+        order.sort_by(|a, b| items[*a].key().cmp(&items[*b].key()));
+        let batches: Vec<_> = order
+            .chunk_by(|a, b| items[*a].key().0 == items[*b].key().0)
+            .flat_map(|alike| alike.chunks(BATCH))
+            .collect();
+        for batches in batches.chunks(self.store.writers()) {
             let mut writes = Vec::new();
             for batch in batches {
-                let (issuer, actor) = (window.items[batch[0]].issuer, &actor);
-                let reports: Vec<_> = batch.iter().map(|index| window.items[*index].take_report()).collect();
-                writes.push(async move { store.apply(issuer, &reports, actor, now()).await });
+                let ((issuer, owner), _) = items[batch[0]].key();
+                let actor = Actor { owner: owner.unwrap_or(&self.actor.owner).clone(), ..self.actor.clone() };
+                let reports = batch.iter().map(|index| self.report(&mut items[*index])).collect();
+                writes.push((issuer, reports, actor));
             }
-            let results = try_join_all(writes).await?;
-            for (index, applied) in batches.concat().into_iter().zip(results.into_iter().flatten()) {
-                self.note(&window.items[index], applied);
+            let this = Writer { store: self.store, is_trial: self.is_trial };
+            let results = try_join_all(
+                writes.into_iter().map(|(issuer, reports, actor)| this.write(issuer, reports, actor)),
+            )
+            .await?;
+            for (batch, results) in batches.iter().zip(results) {
+                let mut labels = Vec::new();
+                for (item, applied) in batch.iter().map(|index| &items[*index]).zip(results) {
+                    self.note(item, applied);
+                    labels.extend(
+                        item.extras
+                            .iter()
+                            .filter(|extras| !extras.labels.is_empty())
+                            .map(|extras| (item.report.serial, &extras.labels)),
+                    );
+                }
+                if !labels.is_empty() && !self.is_trial {
+                    self.store.label(items[batch[0]].issuer, &labels).await?;
+                }
             }
-            self.observer.progress(&self.tally, window.progress);
+            self.observer.progress(&self.tally, *progress);
         }
-        Ok(if is_index && self.tally.problems > problems { Vec::new() } else { window.digests })
-    }
-
-    fn note(&mut self, Item { path, line, report, .. }: &Item, applied: Applied) {
-        match applied.outcome {
-            Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
-                self.problem(&Problem::new(path, *line, refusal))
-            }
-            Outcome::Unreadable(error) => self.problem(&Problem::new(path, *line, error)),
-            outcome => {
-                self.tally.records += 1;
-                self.tally.registered += usize::from(applied.registered);
-                self.tally.changed += usize::from(outcome == Outcome::Changed);
-            }
-        }
-        if report.change == Some(Change::Release) && applied.standing.status != Status::Good {
-            self.disputed.push(report.serial);
-        }
-    }
-
-    /// The store refuses all but this source's own holds, and notes that the source lacks the rest.
-    async fn release(&mut self, issuer: IssuerId) -> Result<(), StoreError> {
-        self.disputed.retain(|serial| !self.held.contains(serial));
-        for serials in self.disputed.chunks(BATCH) {
-            let reports: Vec<_> =
-                serials.iter().map(|serial| Report::change(*serial, Change::Release)).collect();
-            let results = self.store.apply(issuer, &reports, &self.actor, now()).await?;
-            self.tally.changed +=
-                results.iter().filter(|applied| applied.outcome == Outcome::Changed).count();
+        // What the store refused is to be offered again.
+        if !self.is_trial && self.tally.problems == problems {
+            self.digests.append(digests);
         }
         Ok(())
+    }
+
+    fn note(&mut self, Item { issuer, path, line, report, .. }: &Item, applied: Applied) {
+        let refusal = match &applied.outcome {
+            Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
+                Some(refusal.to_string())
+            }
+            Outcome::Unreadable(error) => Some(error.clone()),
+            _ => None,
+        };
+        if let Some(refusal) = refusal {
+            self.tally.problems += 1;
+            if !self.is_trial || self.consent == Consent::DryRun {
+                self.observer.problem(&Problem::new(path, *line, format!("{}: {refusal}", report.serial)));
+            }
+            return;
+        }
+        self.tally.records += 1;
+        self.tally.registered += usize::from(applied.registered);
+        self.revocations += u64::from(applied.outcome == Outcome::Changed);
+        self.count_change(report.serial, &applied);
+        if report.change == Some(Change::Release)
+            && applied.standing.status != Status::Good
+            && self.is_trial == (self.consent == Consent::DryRun)
+        {
+            self.disputed.entry(*issuer).or_default().push(report.serial);
+        }
+        // An export may give only the day, or a local time. A certificate's signature vouches for it.
+        let leeway = match self.source.format {
+            Format::Csv | Format::JsonLines => 2 * 86_400,
+            Format::Certificates => i64::MAX,
+            _ => 0,
+        };
+        if let Some((said, stored)) = report
+            .expires_at
+            .zip(applied.expires_at)
+            .filter(|(said, stored)| (*said - *stored).abs() > leeway)
+        {
+            let mark = digest(&[report.serial.key(), &said.unix().to_le_bytes()].concat());
+            if self.is_trial && !self.accepted.contains(&mark) {
+                self.contradictions.push(mark);
+                self.example.get_or_insert_with(|| {
+                    format!("{} expires at {stored}, and it says {said}", report.serial)
+                });
+            }
+        }
+    }
+
+    fn count_change(&mut self, serial: Serial, applied: &Applied) {
+        if applied.outcome == Outcome::Changed {
+            self.tally.changed += 1;
+            if self.consent == Consent::DryRun {
+                self.observer.change(serial, applied.standing.status);
+            }
+        }
+    }
+
+    /// Has these released too, unless the source holds them.
+    pub fn dispute(&mut self, issuer: IssuerId, serials: impl Iterator<Item = Serial>) {
+        self.disputed.entry(issuer).or_default().extend(serials);
+    }
+
+    /// Releasing is the one change that makes a certificate good, so it waits for the whole source,
+    /// which must not also hold the certificate. The store refuses all but this source's own holds,
+    /// and notes that the source lacks the rest.
+    pub async fn release(&mut self) -> Result<(), StoreError> {
+        let writer = Writer { store: self.store, is_trial: self.is_trial };
+        for (issuer, mut serials) in std::mem::take(&mut self.disputed) {
+            serials.retain(|serial| !self.held.contains(&(issuer, *serial)));
+            for serials in serials.chunks(BATCH) {
+                let reports = serials.iter().map(|serial| Report::change(*serial, Change::Release)).collect();
+                for (serial, applied) in
+                    serials.iter().zip(writer.write(issuer, reports, self.actor.clone()).await?)
+                {
+                    self.count_change(*serial, &applied);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Writer<'a> {
+    store: &'a Store,
+    is_trial: bool,
+}
+
+impl Writer<'_> {
+    async fn write(
+        self,
+        issuer: IssuerId,
+        reports: Vec<Report>,
+        actor: Actor,
+    ) -> Result<Vec<Applied>, StoreError> {
+        match self.is_trial {
+            true => self.store.preview(issuer, &reports, &actor.owner, now()).await,
+            false => self.store.apply(issuer, &reports, &actor, now()).await,
+        }
     }
 }

@@ -7,11 +7,10 @@ use std::io::{self, Read};
 use recant_pki::text::excerpt;
 use recant_pki::{Certificate, Serial, SerialError, SerialFormat, pem};
 
-use crate::lines::{Line, Lines};
+use crate::lines::{DELIMITERS, Line, Lines, cells};
 
 /// How many lines from the top are searched for a header.
 const PREAMBLE: usize = 12;
-const DELIMITERS: [u8; 4] = [b'\t', b';', b',', b'|'];
 
 #[derive(Debug)]
 pub enum Entry {
@@ -40,17 +39,6 @@ pub struct SerialList<R> {
     /// Whether only headings have been met so far.
     at_top: bool,
     certificates: pem::Scanner,
-}
-
-fn cells(line: &str, delimiter: u8) -> Vec<String> {
-    if !line.contains('"') {
-        return line.split(char::from(delimiter)).map(|cell| cell.trim().to_owned()).collect();
-    }
-    let mut builder = csv::ReaderBuilder::new();
-    builder.has_headers(false).delimiter(delimiter).buffer_capacity(line.len() + 1);
-    let record =
-        builder.from_reader(line.trim_matches(' ').as_bytes()).into_records().next().and_then(Result::ok);
-    record.iter().flatten().map(|cell| cell.trim().to_owned()).collect()
 }
 
 /// The line as a header: the one whose name for the serial column is the plainest wins.
@@ -163,10 +151,10 @@ impl<R: Read> SerialList<R> {
 
     fn read(&mut self) -> io::Result<Option<(usize, Entry)>> {
         let certificate = |block: pem::Block| {
-            let entry = match Certificate::from_block(&block) {
-                Some(Ok(certificate)) => Entry::Certificate(certificate.into()),
-                Some(Err(error)) => Entry::Bad(error.to_string()),
-                None => Entry::Bad(format!("a {} is not a certificate", excerpt(&block.label))),
+            let entry = match Certificate::in_block(&block).as_deref() {
+                Ok([certificate]) => Entry::Certificate(certificate.clone().into()),
+                Ok(_) => Entry::Bad(format!("a {} is not one certificate", excerpt(&block.label))),
+                Err(error) => Entry::Bad(error.to_string()),
             };
             (block.line, entry)
         };

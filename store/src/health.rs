@@ -17,7 +17,8 @@ pub struct Health {
     pub refresh: RefreshOutcome,
     /// Whether every response is being signed again.
     pub sweeping: bool,
-    pub failing_sources: u64,
+    /// Each followed source, and whether its last read met a problem.
+    pub sources: Vec<(String, bool)>,
     pub crl: Option<CrlHead>,
 }
 
@@ -78,12 +79,14 @@ impl Store {
                     (SELECT min(created_at) FROM jobs WHERE issuer_id = $1 AND {revocations}),
                     (SELECT min(next_update) FROM responses WHERE issuer_id = $1),
                     s.refreshed_at, s.problem, s.signer_expiry, s.no_crl, s.sweep_after IS NOT NULL,
-                    (SELECT count(*) FROM sources WHERE issuer_id = $1 AND problem IS NOT NULL), {}
+                     {}
              FROM signing s LEFT JOIN crls l ON l.issuer_id = s.issuer_id AND l.scope = 0 WHERE s.issuer_id = $1",
             crls::HEAD
         );
         let mut tx = self.db.read().await?;
         let row = tx.one(&sql, args![issuer, now, JobKind::Due as i64]).await?;
+        let sql = "SELECT name, problem IS NOT NULL FROM sources WHERE issuer_id = $1 AND (problem IS NOT NULL OR trusted_until IS NOT NULL)";
+        let sources = tx.all(sql, args![issuer]).await?;
         tx.finish(()).await?;
         Ok(Health {
             backlog: row.get(0)?,
@@ -97,8 +100,8 @@ impl Store {
                 no_crl: row.get_optional(7)?,
             },
             sweeping: row.get(8)?,
-            failing_sources: row.get(9)?,
-            crl: crls::head(&row, 10)?,
+            sources: sources.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect::<Result<_>>()?,
+            crl: crls::head(&row, 9)?,
         })
     }
 

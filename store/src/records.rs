@@ -5,8 +5,12 @@ use recant_pki::{Certificate, Revocation, Serial, Standing, Status, Timestamp};
 use crate::db::{Conditions, Mode, Row, args, like_escaped};
 use crate::{IssuerId, Result, Store, StoreError};
 
+/// What a CA has noted about a certificate.
+pub type Labels = std::collections::BTreeMap<String, String>;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {
+    pub labels: Labels,
     pub serial: Serial,
     pub standing: Standing,
     /// `None` when only the serial is known.
@@ -42,7 +46,9 @@ pub struct RecordFilter {
     /// Each must match an alternative name of this kind; with no kind, any, or the common name.
     /// One that starts with a dot matches the names that end in it.
     pub names: Vec<(Option<&'static str>, String)>,
-    /// Any part of the subject or of an alternative name.
+    /// `key=value`, or any part of a label.
+    pub label: Option<String>,
+    /// Any part of the subject, of an alternative name or of a label.
     pub text: Option<String>,
 }
 
@@ -73,8 +79,18 @@ impl RecordFilter {
         let contains = "LIKE '%' || lower(?) || '%' ESCAPE '!'";
         wanted.given(&format!("lower(d.subject) {contains}"), self.subject.as_deref().map(like_escaped));
         wanted.given(
-            &format!("lower(d.subject) {contains} OR {named} {contains})"),
+            &format!("lower(d.subject) {contains} OR lower(d.labels) {contains} OR {named} {contains})"),
             self.text.as_deref().map(like_escaped),
+        );
+        let as_stored = |label: &str| match label.split_once('=') {
+            Some((key, value)) => {
+                [key, value].map(|text| serde_json::Value::from(text).to_string()).join(":")
+            }
+            None => label.to_owned(),
+        };
+        wanted.given(
+            &format!("lower(d.labels) {contains}"),
+            self.label.as_deref().map(|label| like_escaped(&as_stored(label))),
         );
         let common_name = if sqlite {
             let rest = format!("substr({SUBJECT}, nullif(instr({SUBJECT}, '/cn='), 0) + 4)");
@@ -120,16 +136,17 @@ pub(crate) fn standing(row: &Row, first: usize) -> Result<Standing> {
     Ok(Standing { status: status(row, first)?, holders: holders.unwrap_or_default() })
 }
 
-fn select(condition: &str) -> String {
+/// `more` are further columns, from the tenth on.
+pub(crate) fn select(more: &str, condition: &str) -> String {
     format!(
         "SELECT c.serial, c.expires_at, d.subject, (SELECT r.next_update FROM responses r
-             WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version), {STATUS}, c.holders
-         FROM {JOINED} WHERE {condition}"
+             WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version), {STATUS}, c.holders, d.labels, {more} FROM {JOINED} WHERE {condition}"
     )
 }
 
-fn read(row: &Row) -> Result<Record> {
+pub(crate) fn read(row: &Row) -> Result<Record> {
     Ok(Record {
+        labels: row.get_optional(8)?.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default(),
         serial: row.get(0)?,
         expires_at: row.get_optional(1)?,
         subject: row.get_optional(2)?,
@@ -141,7 +158,7 @@ fn read(row: &Row) -> Result<Record> {
 impl Store {
     pub async fn record(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Record>> {
         self.db
-            .select(Mode::Read, &select("c.issuer_id = $1 AND c.serial = $2"), args![issuer, serial])
+            .select(Mode::Read, &select("0", "c.issuer_id = $1 AND c.serial = $2"), args![issuer, serial])
             .await?
             .first()
             .map(read)
@@ -158,7 +175,7 @@ impl Store {
     ) -> Result<Vec<Record>> {
         let mut wanted = filter.conditions(issuer, self.url().is_sqlite());
         wanted.given("c.serial > ?", after);
-        let sql = select(&format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()));
+        let sql = select("0", &format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()));
         self.db.select(Mode::Search, &sql, &wanted.args).await?.iter().map(read).collect()
     }
 
@@ -173,6 +190,17 @@ impl Store {
             matching.sql()
         );
         self.db.select(Mode::Scan, &sql, &matching.args).await?.first().map_or(Ok(0), |row| row.get(0))
+    }
+
+    /// Sets the labels of up to [`crate::BATCH`] certificates, of which a subject is on record.
+    pub async fn label(&self, issuer: IssuerId, labels: &[(Serial, &Labels)]) -> Result<()> {
+        let json = |labels| serde_json::to_string(labels).expect("labels are plain data");
+        let rows = labels.iter().map(|(serial, labels)| [issuer.into(), serial.into(), json(labels).into()]);
+        let sql = "UPDATE certificate_details AS d SET labels = b.labels FROM b
+            WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND d.labels IS DISTINCT FROM b.labels";
+        let mut tx = self.db.write().await?;
+        tx.run_with(crate::db::Table::new("issuer_id, serial, labels", rows), sql, &[]).await?;
+        tx.finish(()).await
     }
 
     /// The certificate itself, if it is on record whole.

@@ -20,21 +20,21 @@ pub enum DatabaseRole {
 /// What it takes to answer requests, and to export each issuer's health.
 const SERVE: &[&str] = &[
     "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, crls, crl_parts",
-    "SELECT ON changes, change_head, status_marks, jobs, signing, sources",
+    "SELECT ON changes, change_head, status_marks, jobs, signing, sources, source_crls",
 ];
 
 /// What it takes to register, revoke and release.
 const RECORD: &[&str] = &[
     "INSERT, UPDATE (version, detail, expires_at, revoked_at, reason, invalid_since, released_at, on_crl, \
      in_source, holders, place, is_ca) ON certificates",
-    "SELECT, INSERT, UPDATE (subject, not_before, key_hash, der) ON certificate_details",
+    "SELECT, INSERT, UPDATE (subject, not_before, key_hash, der, labels) ON certificate_details",
     "SELECT, INSERT ON certificate_names",
     "INSERT (at, issuer_id, serial, action, actor, origin, before, after, comment) ON audit",
     "INSERT (nonce, at, kind, issuer_id, serials) ON changes",
     "INSERT (issuer_id, kind, size, created_at, upto_at, upto_serial, serials) ON jobs",
     "SELECT, INSERT ON tallies",
     "SELECT ON blocked_keys",
-    "INSERT, UPDATE ON sources",
+    "INSERT, UPDATE ON sources, source_crls",
     "UPDATE (crl_seed) ON issuers",
     "SELECT, UPDATE (state, processed, revoked), DELETE ON bulks",
     "SELECT, UPDATE (size), DELETE ON bulk_parts",

@@ -90,6 +90,7 @@ pub struct Applied {
     pub outcome: Outcome,
     pub registered: bool,
     pub standing: Standing,
+    /// As it was on record before.
     pub expires_at: Option<Timestamp>,
 }
 
@@ -274,16 +275,25 @@ impl<'a> Plan<'a> {
         }
         let known = self.drafts.get(&report.serial).map(|draft| &draft.state.standing);
         let registered = known.is_none();
-        let next =
-            report.change.map(|change| known.unwrap_or(&Standing::default()).after(change, owner, now));
-        let next = match (report.change, next) {
-            (Some(Change::Revoke(new)), Some(Ok(next))) if self.policy.webpki && Some(&next) != known => {
-                let was_ca = self.drafts.get(&report.serial).is_some_and(|draft| draft.state.is_ca);
-                let is_ca = was_ca || report.certificate().is_some_and(Certificate::is_ca);
-                Some(webpki::check_reason(new.reason, is_ca).map(|()| next).map_err(Refusal::Forbidden))
-            }
+        let after = |change| known.unwrap_or(&Standing::default()).after(change, owner, now);
+        let state = self.drafts.get(&report.serial).map(|draft| &draft.state);
+        let is_ca = report
+            .certificate()
+            .map(Certificate::is_ca)
+            .or(state.filter(|state| state.detail >= 2).map(|state| state.is_ca));
+        let next = report.change.map(|change| match (change, after(change)) {
+            (Change::Revoke(new), Ok(next)) if self.policy.webpki && Some(&next) != known => match owner {
+                Owner::Operators => webpki::check_reason(new.reason, is_ca == Some(true))
+                    .map(|()| next)
+                    .map_err(Refusal::Forbidden),
+                // The CA has revoked it, and a refusal would leave it good.
+                Owner::Source(_) => after(Change::Revoke(Revocation {
+                    reason: webpki::nearest_reason(new.reason, is_ca),
+                    ..new
+                })),
+            },
             (_, next) => next,
-        };
+        });
         match next {
             _ if registered && !report.register => return nothing(Outcome::NotOnRecord),
             // Registering it all the same would have it answered `good`.
@@ -343,7 +353,12 @@ impl<'a> Plan<'a> {
             self.notes.push(Note { comment, ..change_to(state, next) });
             outcome = Outcome::Changed;
         }
-        Applied { outcome, registered, standing: state.standing.clone(), expires_at: state.expires_at }
+        Applied {
+            outcome,
+            registered,
+            standing: state.standing.clone(),
+            expires_at: draft.stored.as_ref().and_then(|stored| stored.expires_at),
+        }
     }
 
     fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {

@@ -57,6 +57,11 @@ impl Ca {
         params.signed_by(key, &Issuer::from_params(&self.params, self.key())).unwrap().pem()
     }
 
+    /// In PEM.
+    pub fn crl(&self, params: &rcgen::CertificateRevocationListParams) -> String {
+        params.signed_by(&Issuer::from_params(&self.params, self.key())).unwrap().pem().unwrap()
+    }
+
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         rcgen::SigningKey::sign(&self.key(), message)
     }

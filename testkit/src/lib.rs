@@ -16,6 +16,18 @@ pub use ca::{Ca, new_key};
 pub use postgres::Postgres;
 pub use process::{Ran, Run, free_port};
 
+/// The tables of current cfssl, with words in capitals for the types. Older cfssl passes over the columns it does not know.
+pub const CFSSL_TABLES: &str = "
+CREATE TABLE certificates (
+    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, ca_label ID, status ID NOT NULL,
+    reason int, expiry TIME, revoked_at TIME, pem BYTES NOT NULL,
+    issued_at TIME, not_before TIME, metadata text, sans text, common_name text,
+    PRIMARY KEY (serial_number, authority_key_identifier));
+CREATE TABLE ocsp_responses (
+    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, body BYTES NOT NULL, expiry TIME,
+    PRIMARY KEY (serial_number, authority_key_identifier),
+    FOREIGN KEY (serial_number, authority_key_identifier) REFERENCES certificates (serial_number, authority_key_identifier));";
+
 /// Runs a property test, with the same cases every time.
 pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
     let config = Config { failure_persistence: None, ..Config::default() };

@@ -24,7 +24,7 @@ pub trait Run {
 impl Run for Command {
     #[track_caller]
     fn run(&mut self) -> Ran {
-        let command = format!("{self:?}");
+        let command = format!("{:?} {:?}", self.get_program(), self.get_args().collect::<Vec<_>>());
         let output = match self.stdout(Stdio::piped()).stderr(Stdio::piped()).output() {
             Ok(output) => output,
             Err(error) => panic!("cannot run {command}: {error}; scripts/test installs what the tests need"),

@@ -89,6 +89,7 @@ async fn find(session: &Session, place: &Place) -> Result<Certificate> {
 fn identity(certificate: &Certificate) -> Markup {
     html! {
         div { dt { "Subject" } dd { (text(certificate.subject.as_deref())) } }
+        @for (key, value) in &certificate.labels { div { dt { (text(Some(key))) } dd { (text(Some(value))) } } }
         div { dt { "Issuer" } dd { (certificate.issuer) } }
         div { dt { "Serial" } dd { code { (certificate.serial) } } }
     }

@@ -160,7 +160,9 @@ pub async fn search(
         (Some("email"), search.email),
         (Some("uri"), search.uri),
     ];
-    short("q", search.q.as_ref()).and(short("subject", search.subject.as_ref()))?;
+    short("q", search.q.as_ref())
+        .and(short("label", search.label.as_ref()))
+        .and(short("subject", search.subject.as_ref()))?;
     names.iter().try_for_each(|(kind, name)| short(kind.unwrap_or("name"), name.as_ref()))?;
     let filter = RecordFilter {
         status: search.status.map(|wanted| match wanted {
@@ -173,6 +175,7 @@ pub async fn search(
         expires_before: search.expires_before,
         subject: search.subject,
         text: search.q,
+        label: search.label,
         names: names.into_iter().filter_map(|(kind, name)| Some((kind, name?))).collect(),
         ..RecordFilter::default()
     };

@@ -1,9 +1,9 @@
-//! Many certificates at once, or an index.txt.
+//! Many certificates at once, or a CA's own records.
 
 use axum::Json;
 use axum::body::Body;
 use recant_pki::crl::CrlNumber;
-use recant_sources::{Format, Observer, PassError, Source};
+use recant_sources::{Consent, Format, Observer, Options, PassError, Source, Tally};
 use recant_store::Role;
 use tempfile::NamedTempFile;
 
@@ -12,29 +12,40 @@ use crate::extract::{self, Query};
 use crate::problem::{Problem, Result};
 use crate::wire::{Import, Imported, Unmatched};
 
-struct Listed(Vec<Unmatched>);
-
-impl Observer for Listed {
+impl Observer for Imported {
     fn problem(&mut self, problem: &recant_sources::Problem) {
-        if self.0.len() < 1000 {
-            self.0.push(Unmatched {
+        if self.problems.len() < 1000 {
+            self.problems.push(Unmatched {
                 line: problem.line.map(|line| line as u64),
                 problem: problem.message.clone(),
             });
         }
     }
+
+    fn warning(&mut self, warning: &recant_sources::Problem) {
+        self.warnings.push(warning.message.clone());
+    }
 }
 
-/// Registers a bundle of certificates, or reads an index.txt. Bad ones are listed, and the rest taken.
+/// Registers a bundle of certificates, or reads an index.txt, a CRL or a table. Bad ones are listed, and the rest taken.
 ///
 /// Needs the role registrar.
-#[utoipa::path(post, path = "/v1/imports", params(Import), request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"),
-    responses((status = OK, body = Imported)))]
+#[utoipa::path(post, path = "/v1/imports", params(Import),
+    request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"), responses((status = OK, body = Imported)))]
 pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> Result<Json<Imported>> {
-    // An index revokes and releases as well as registers.
-    caller.require(if asked.source.is_some() { Role::Admin } else { Role::Registrar })?;
+    let format = asked.format.unwrap_or(if asked.source.is_some() {
+        Format::OpensslIndex
+    } else {
+        Format::Certificates
+    });
+    // All others revoke and release as well as register.
+    caller.require(if format == Format::Certificates { Role::Registrar } else { Role::Admin })?;
+    // One would have the server connect to where a caller says, and the other would add issuers.
+    if matches!(format, Format::Cfssl | Format::Recant) {
+        return Err(Problem::bad("format", "this one is imported on the database, and not through the API"));
+    }
     let issuers = caller.named_or_all(asked.issuer.as_deref()).await?;
-    let issuer = match asked.source.is_some() || asked.issuer.is_some() || caller.issuers.is_some() {
+    let issuer = match format == Format::OpensslIndex || issuers.len() == 1 || caller.issuers.is_some() {
         true => Some(the_one(&issuers, "it must be said whose these are")?.id),
         false => None,
     };
@@ -47,20 +58,29 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
     let folder = tempfile::tempdir()?;
     let file =
         extract::spool(NamedTempFile::with_suffix_in(".pem", &folder)?, body.into_data_stream()).await?;
-    if let (Some(issuer), Some(number), Some(_)) = (issuer, number, &asked.source) {
-        caller.store.raise_crl_seed(issuer, &number).await?;
+    if let Some(number) = number {
+        std::fs::write(folder.path().join("crlnumber"), hex::encode(number.to_bytes()))?;
     }
-    let format = if asked.source.is_some() { Format::OpensslIndex } else { Format::Certificates };
-    let source =
-        Source { name: asked.source.unwrap_or("an upload".into()), format, path: file.path().into(), issuer };
-    let mut listed = Listed(Vec::new());
-    let tally =
-        source.import(&caller.store, &caller.actor(None)?, &mut listed).await.map_err(
-            |error| match error {
-                PassError::Store(error) => Problem::from(error),
-                PassError::Unreadable(_, error) => error.into(),
-            },
-        )?;
-    let recant_sources::Tally { records, registered, changed, problems } = tally;
-    Ok(Json(Imported { records, registered, changed, not_taken: problems, problems: listed.0 }))
+
+    let mut source =
+        Source::new(asked.source.or(Some("an upload".into())), format, file.path().into(), issuer);
+    let columns =
+        asked.columns.iter().flat_map(|pairs| pairs.split(';')).filter_map(|pair| pair.split_once('='));
+    source.options = Options {
+        columns: columns.map(|(field, name)| (field.into(), name.into())).collect(),
+        date_order: asked.date_order,
+        serial_format: asked.serial_format,
+        max_revocations: asked.max_revocations,
+        is_own: asked.own == Some(true),
+        ..Options::default()
+    };
+    let consent = Consent::of(asked.dry_run == Some(true), asked.confirmed == Some(true));
+    let mut imported = Imported::default();
+    let outcome = source.import(&caller.store, &caller.actor(None)?, consent, &mut imported).await;
+    let Tally { records, registered, changed, problems } = outcome.map_err(|error| match error {
+        PassError::Store(error) => Problem::from(error),
+        PassError::Unreadable(_, error) => Problem::bad("body", error),
+        PassError::Doubtful(_, doubt) => Problem::conflict(format!("it waits for confirmation: {doubt}")),
+    })?;
+    Ok(Json(Imported { records, registered, changed, not_taken: problems, ..imported }))
 }

@@ -56,12 +56,22 @@ fn check(context: &Context) -> Result<()> {
             .iter()
             .filter_map(|file| file.parent())
             .filter(|folder| !folder.as_os_str().is_empty());
-        for path in config.sources.iter().map(|source| &*source.path).chain(folders) {
+        for path in
+            config.sources.iter().filter(|source| !source.is_url()).map(|source| &*source.path).chain(folders)
+        {
             let error = std::fs::File::open(path).err();
             problems.extend(
                 error.map(|error| {
                     format!("issuer \"{}\": cannot read {}: {error}", config.name, path.display())
                 }),
+            );
+        }
+        for source in config.sources.iter().filter(|source| source.format == Format::Cfssl) {
+            let fault = std::fs::read(&source.path)
+                .ok()
+                .and_then(|file| recant_sources::cfssl::Location::parse(&file).err());
+            problems.extend(
+                fault.map(|fault| format!("issuer \"{}\": {}: {fault}", config.name, source.path.display())),
             );
         }
         for source in config.sources.iter().filter(|source| source.format == Format::OpensslIndex) {

@@ -67,7 +67,10 @@ async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<Str
         urls.extend(all.filter(|url| Scope::shard_in(url).is_none() == full));
         page = store.certificates(issuer.id, Some(&last.serial())).await?;
     }
-    let (_, unknown) = store.beyond_shards(issuer.id, policy.shards, now()).await?;
+    let (beyond, unknown) = store.beyond_shards(issuer.id, policy.shards, now()).await?;
+    if beyond > 0 {
+        tracing::warn!("{beyond} certificates name a shard that is not served; raise `shards`");
+    }
     if unknown > 0 && policy.base_url.is_some() {
         tracing::warn!(
             "{unknown} certificates are on record only by serial, so the configured URLs are listed for them"

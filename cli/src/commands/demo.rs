@@ -9,6 +9,7 @@ use anyhow::{Context as _, Result};
 use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose};
 use recant_responder::Location;
 use recant_service::now;
+use recant_sources::index::digits;
 
 use super::run::{self, Running};
 use crate::exit::{Done, usage};
@@ -107,7 +108,6 @@ fn make_ca(dir: &Path) -> Result<()> {
     key_file.write_all(key.serialize_pem().as_bytes())?;
 
     let (issuer, mut index) = (rcgen::Issuer::new(ca, key), String::new());
-    let digits = |time: recant_pki::Timestamp| time.to_string()[2..].replace(['-', ':', 'T'], "");
     for (serial, name) in (0x1001..).zip(["good", "revoked", "spare"]) {
         let host = format!("{name}.example");
         let mut leaf = params(&host, 365);

@@ -4,118 +4,264 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
-use recant_sources::{Detected, Format, Observer, PassError, Problem, Source, Tally, detect};
-use recant_store::Access;
+use recant_pki::{Serial, SerialFormat, Status};
+use recant_sources::{
+    Consent, DateOrder, Detected, Format, Observer, PassError, Problem, Source, Tally, detect,
+};
+use recant_store::{Access, Store};
 
 use super::upload;
 use crate::client::Remote;
 use crate::context::{Context, operator, select, the_one};
-use crate::exit::Done;
-use crate::terminal::{count, progress, say};
+use crate::exit::{Done, usage};
+use crate::terminal::{self, confirm, count, progress, say};
 
-#[derive(clap::Args)]
+/// How many changes a dry run lists.
+const SAMPLE: usize = 100;
+
+#[derive(Default, clap::Args)]
 pub struct Args {
-    /// An index.txt, or certificates: PEM or DER files, bundles and folders
+    /// An index.txt; certificates, bundles or folders; a CRL or its URL; CSV; JSON lines; cfssl's db-config.json; an export
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// Whose they are. An index needs it when there are several issuers
+    /// Whose they are. An index or a table needs it when there are several issuers
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
-    /// openssl-index or certificates [default: detected]
+    /// openssl-index, certificates, crl, csv, jsonl, cfssl or recant [default: detected]
     #[arg(long)]
     format: Option<Format>,
-    /// The name under which an index owns its holds [default: its full path]
+    /// The name under which it owns its holds [default: its full path]
     #[arg(long, value_name = "NAME")]
     source: Option<String>,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Go ahead, though it contradicts stored expiries or passes the limit
+    #[arg(long, short)]
+    yes: bool,
+    /// Ask before revoking more than this
+    #[arg(long, value_name = "N")]
+    max_revocations: Option<u64>,
+    /// A table's name for its serial, expiry, status, reason, date, subject, issuer or certificate; may be repeated
+    #[arg(long, value_name = "FIELD=NAME", value_parser = pair)]
+    column: Vec<(String, String)>,
+    /// How to read 03/04/2026 in a table: dmy or mdy
+    #[arg(long, value_name = "ORDER")]
+    date_order: Option<DateOrder>,
+    /// A table's serials: hex or decimal [default: hex]
+    #[arg(long, value_name = "FORMAT")]
+    serial_format: Option<SerialFormat>,
+    /// The CRL is Recant's own, so its holds are the operators' [default: told by its number]
+    #[arg(long)]
+    own: bool,
     #[command(flatten)]
     remote: Remote,
 }
 
-struct Shown(ProgressBar);
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(field, name)| (field.into(), name.into()))
+        .ok_or("it is FIELD=NAME, such as serial=Nummer")
+}
+
+struct Shown {
+    bar: ProgressBar,
+    changes: usize,
+}
 
 impl Observer for Shown {
     fn problem(&mut self, problem: &Problem) {
-        self.0.suspend(|| tracing::warn!("{problem}"));
+        self.bar.suspend(|| tracing::warn!("{problem}"));
+    }
+
+    fn warning(&mut self, warning: &Problem) {
+        self.problem(warning);
+    }
+
+    fn change(&mut self, serial: Serial, status: Status) {
+        self.changes += 1;
+        let _ = self.bar.suspend(|| match self.changes {
+            ..=SAMPLE => say!("{serial} would be {status}"),
+            next if next == SAMPLE + 1 => say!("and more"),
+            _ => Ok(()),
+        });
     }
 
     fn progress(&mut self, tally: &Tally, bytes: u64) {
-        self.0.set_position(bytes);
-        self.0.set_message(count(tally.records, "record"));
+        self.bar.set_position(bytes);
+        self.bar.set_message(count(tally.records, "record"));
     }
 }
 
-/// The files that hold records, indexes first, and how many could not be told.
-fn sources(args: &Args) -> (Vec<Source>, usize) {
-    let (mut sources, mut problems) = (Vec::new(), 0);
-    for path in &args.files {
-        let problem = match args.format.map_or_else(|| detect(path), |format| Ok(Detected::Records(format))) {
-            Ok(Detected::Records(format)) => {
-                sources.push(Source::new(args.source.clone(), format, path.clone(), None));
-                continue;
+impl Args {
+    /// For `refresh --dry-run`.
+    pub fn rehearsal_of(context: &Context) -> Self {
+        let files =
+            context.config.issuers().flat_map(|issuer| &issuer.sources).map(|source| source.path.clone());
+        Self {
+            files: files.collect::<std::collections::BTreeSet<_>>().into_iter().collect(),
+            dry_run: true,
+            ..Self::default()
+        }
+    }
+
+    /// What the flags say comes before what the configuration does.
+    fn adjust(&self, mut source: Source) -> Source {
+        let options = &mut source.options;
+        options.columns.extend(self.column.iter().cloned());
+        options.date_order = self.date_order.or(options.date_order);
+        options.serial_format = self.serial_format.or(options.serial_format);
+        options.max_revocations = self.max_revocations.or(options.max_revocations);
+        options.is_own = self.own;
+        source
+    }
+
+    /// Each with the name of its issuer, if it is a configured source; and how many files could not be told.
+    fn sources(&self, context: Option<&Context>) -> (Vec<(Source, Option<String>)>, usize) {
+        let (mut sources, mut problems) = (Vec::new(), 0);
+        let place = |path: &PathBuf| Source::new(None, Format::Crl, path.clone(), None).name;
+        let issuers = context.iter().flat_map(|context| context.config.issuers());
+        let issuers =
+            issuers.filter(|issuer| self.issuer.as_ref().is_none_or(|name| name == issuer.name.as_str()));
+        let configured: Vec<_> = issuers
+            .flat_map(|issuer| {
+                issuer.followed().into_iter().map(|source| (source, Some(issuer.name.to_string())))
+            })
+            .collect();
+        for path in &self.files {
+            let is_it = |source: &Source| {
+                self.source.is_none()
+                    && self.format.is_none_or(|format| format == source.format)
+                    && place(&source.path) == place(path)
+            };
+            let same: Vec<_> = configured.iter().filter(|(source, _)| is_it(source)).cloned().collect();
+            let problem =
+                match self.format.map_or_else(|| detect(path), |format| Ok(Detected::Records(format))) {
+                    _ if !same.is_empty() => {
+                        sources.extend(same);
+                        continue;
+                    }
+                    Ok(Detected::Records(format)) => {
+                        sources.push((Source::new(self.source.clone(), format, path.clone(), None), None));
+                        continue;
+                    }
+                    Ok(Detected::Bystander) => continue,
+                    Ok(Detected::Unknown) => "its format cannot be told; say which with --format".into(),
+                    Err(error) => error.to_string(),
+                };
+            tracing::warn!("{}: {problem}", path.display());
+            problems += 1;
+        }
+        sources.sort_by_key(|(source, _)| source.format);
+        if sources.first().is_some_and(|(source, _)| source.format == Format::Certificates) {
+            for index in self.files.iter().map(|path| path.join("index.txt")).filter(|index| index.exists()) {
+                tracing::warn!(
+                    "certificates do not say whether they are revoked; import {} too",
+                    index.display()
+                );
             }
-            Ok(Detected::Bystander) => continue,
-            Ok(Detected::Unknown) => {
-                "this is neither an index.txt nor certificates; if it is, say which with --format".into()
-            }
-            Err(error) => error.to_string(),
+        }
+        (sources.into_iter().map(|(source, issuer)| (self.adjust(source), issuer)).collect(), problems)
+    }
+}
+
+/// Gives the source its issuer, where it needs or can have one.
+async fn place(source: &mut Source, name: Option<&str>, context: &Context, store: &Store) -> Result<()> {
+    let known = context.issuers_with_configured(store).await?;
+    if source.format == Format::Recant && name.is_none() {
+        return Ok(());
+    }
+    let issuers = select(known, name)?;
+    if source.format == Format::OpensslIndex
+        || name.is_some()
+        || (issuers.len() == 1 && source.format != Format::Certificates)
+    {
+        let issuer = the_one(&issuers, "an index does not say who its issuer is")?;
+        let is_keyless = |config: &crate::config::IssuerConfig| {
+            issuer.answers_to(config.name.as_str())
+                && config.key.is_none()
+                && !config.followed().iter().any(|source| source.options.mirrors)
         };
-        tracing::warn!("{}: {problem}", path.display());
-        problems += 1;
+        source.options.mirrors |=
+            source.options.interval.is_none() && context.config.issuers().any(is_keyless);
+        source.issuer = Some(issuer.id);
     }
-    sources.sort_by_key(|source| source.format);
-    if sources.first().is_some_and(|source| source.format != Format::OpensslIndex) {
-        for index in args.files.iter().map(|path| path.join("index.txt")).filter(|index| index.exists()) {
-            tracing::warn!(
-                "certificates do not say whether they are revoked; import {} too",
-                index.display()
-            );
-        }
-    }
-    (sources, problems)
+    Ok(())
 }
 
-async fn into_database(sources: Vec<Source>, issuer: Option<&str>, context: Context) -> Result<Tally> {
-    let store = context.prepare(false).await?;
-    let (issuers, mut total) =
-        (select(context.issuers_with_configured(&store).await?, issuer)?, Tally::default());
-    for mut source in sources {
-        let is_index = source.format == Format::OpensslIndex;
-        if is_index || issuer.is_some() {
-            source.issuer = Some(the_one(&issuers, "an index does not say who its issuer is")?.id);
-        }
-        let configured = context.config.issuers().flat_map(|issuer| &issuer.sources);
-        let same = configured
-            .filter(|other| Source::new(None, other.format, other.path.clone(), None).name == source.name);
-        source.name = same.filter_map(|other| other.name.clone()).next().unwrap_or(source.name);
-
-        let size = is_index.then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
-        let mut shown = Shown(progress(&source.path.display().to_string(), size));
-        match source.import(&store, &operator(None), &mut shown).await {
-            Ok(tally) => total = total + tally,
-            Err(PassError::Store(error)) => return Err(error.into()),
-            Err(error) => {
-                shown.0.suspend(|| tracing::warn!("{error}"));
-                total.problems += 1;
+async fn into_database(
+    sources: Vec<(Source, Option<String>)>,
+    args: &Args,
+    context: &Context,
+) -> Result<Tally> {
+    let brings_issuers = sources.iter().any(|(source, _)| source.format == Format::Recant);
+    let (store, mut total) = (context.prepare(brings_issuers && !args.dry_run).await?, Tally::default());
+    let is_alone = sources.len() == 1;
+    for (mut source, configured) in sources {
+        place(&mut source, configured.as_deref().or(args.issuer.as_deref()), context, &store).await?;
+        let size = (source.format == Format::OpensslIndex)
+            .then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
+        let mut consent = Consent::of(args.dry_run, args.yes);
+        loop {
+            let mut shown = Shown { bar: progress(&source.place(), size), changes: 0 };
+            let outcome = source.import(&store, &operator(None), consent, &mut shown).await;
+            drop(shown);
+            match outcome {
+                Ok(tally) => total = total + tally,
+                Err(error @ PassError::Doubtful(..)) if terminal::is_interactive() => {
+                    confirm(&format!("{error}. Go ahead?"), false)?;
+                    consent = Consent::Confirmed;
+                    continue;
+                }
+                Err(error @ PassError::Doubtful(..)) => {
+                    return Err(usage!(
+                        "{error}\n  help: --dry-run shows what would change, and --yes goes ahead"
+                    ));
+                }
+                Err(PassError::Store(error)) => return Err(error.into()),
+                Err(error) if is_alone => bail!("{error}"),
+                Err(error) => {
+                    tracing::warn!("{error}");
+                    total.problems += 1;
+                }
             }
+            break;
         }
     }
     store.close().await;
     Ok(total)
 }
 
-pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Result<Done> {
-    let ((sources, untold), issuer) = (sources(&args), args.issuer.as_deref());
-    // A new CA's index is rightly empty.
-    let has_index = sources.iter().any(|source| source.format == Format::OpensslIndex);
-    let Tally { records, registered, changed, problems } = match args.remote.server {
-        Some(_) => upload::run(&args.remote.connect(context, Access::Write).await?, &sources, issuer).await?,
-        None => into_database(sources, issuer, context()?).await?,
+pub async fn run(args: Args, context: impl Fn() -> Result<Context>) -> Result<Done> {
+    let local = args.remote.server.is_none().then(&context).transpose()?;
+    let (sources, untold) = args.sources(local.as_ref());
+    // A new CA's index or CRL is rightly empty.
+    let may_be_empty = sources.iter().any(|(source, _)| source.format != Format::Certificates);
+    let Tally { records, registered, changed, problems } = match &local {
+        Some(context) => into_database(sources, &args, context).await?,
+        None => {
+            let (client, sources) = (
+                args.remote.connect(context, Access::Write).await?,
+                sources.into_iter().map(|(source, _)| source),
+            );
+            upload::run(
+                &client,
+                sources.collect(),
+                args.issuer.as_deref(),
+                Consent::of(args.dry_run, args.yes),
+            )
+            .await?
+        }
     };
     let problems = problems + untold;
-    if records == 0 && (problems > 0 || !has_index) {
+    if records == 0 && (problems > 0 || !may_be_empty) {
         bail!("nothing was imported{}", if problems == 0 { ": no certificate was found" } else { "" });
     }
     let problems_named = if problems > 0 { format!("; {problems} not taken") } else { String::new() };
-    say!("{}: {registered} new, {changed} revoked or released{problems_named}", count(records, "record"))?;
+    let dry = if args.dry_run { ". A dry run changes nothing." } else { "" };
+    say!(
+        "{}: {registered} new, {changed} revoked or released{problems_named}{dry}",
+        count(records, "record")
+    )?;
     Ok(Done::unless(problems > 0))
 }

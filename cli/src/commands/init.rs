@@ -49,7 +49,7 @@ pub fn run(args: Args, location: &Location) -> Result<Done> {
 
 /// Writes the configuration to `path`, which must not exist.
 pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret>) -> Result<()> {
-    IssuerConfig::new(args.name.clone(), args.ca.clone(), None, None).certificate()?;
+    IssuerConfig::new(args.name.clone(), args.ca.clone(), None).certificate()?;
     for file in args.key.iter().chain(&args.index) {
         std::fs::metadata(file).map_err(|error| usage!("cannot read {}: {error}", file.display()))?;
     }

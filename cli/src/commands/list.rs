@@ -23,6 +23,9 @@ pub struct Args {
     /// Only those with this in their subject
     #[arg(long, value_name = "TEXT")]
     subject: Option<String>,
+    /// Only those with this label from cfssl: KEY=VALUE, or any part of one
+    #[arg(long)]
+    label: Option<String>,
     /// Only those that expire before this time
     #[arg(long, value_name = "TIME")]
     expires_before: Option<Timestamp>,
@@ -41,6 +44,7 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
         status: args.status.clone().map(|word| serde_json::from_value::<Wanted>(word.into())).transpose()?,
         name: args.name.clone(),
         subject: args.subject.clone(),
+        label: args.label.clone(),
         expires_before: args.expires_before,
         missing_from_source: Some(args.missing_from_source),
         ..Search::default()

@@ -2,10 +2,12 @@
 
 mod api;
 mod audit;
+mod cfssl;
 mod config;
 mod crl;
 mod delegate;
 mod demo;
+mod export;
 mod generate;
 mod import;
 mod init;
@@ -45,8 +47,10 @@ pub enum Command {
     /// Check or show the configuration
     #[command(subcommand)]
     Config(config::Command),
-    /// Read certificates or an index.txt into the database
+    /// Read a CA's records into the database
     Import(import::Args),
+    /// Write the records to stdout, for another database or for OpenSSL
+    Export(export::Args),
     /// Read the sources and sign what is due
     Refresh(refresh::Args),
     /// Serve OCSP and CRLs, with no keys; the same as recant-responder
@@ -80,6 +84,8 @@ pub enum Command {
     /// List, retire or request OCSP delegates
     #[command(subcommand)]
     Delegate(delegate::Command),
+    /// cfssl's revocation commands, on cfssl's own database
+    Cfssl(cfssl::Args),
     /// Make man pages or shell completions
     #[command(subcommand)]
     Generate(generate::Command),
@@ -93,6 +99,8 @@ impl Command {
             Self::Crl(args) => block_on(0, crl::run(args, context()?)),
             Self::Delegate(command) => block_on(0, delegate::run(command, context()?)),
             Self::Signer(args) => block_on(0, signer::run(args, context()?)),
+            Self::Cfssl(args) => block_on(0, cfssl::run(args)),
+            Self::Export(args) => block_on(0, export::run(args, context()?)),
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args, &location),
             Self::Run(args) => run::run(args, &location),

@@ -22,6 +22,9 @@ pub struct Args {
     /// Sign every answer and CRL again, due or not
     #[arg(long)]
     all: bool,
+    /// Show what reading the sources would change, and change and sign nothing
+    #[arg(long, conflicts_with_all = ["watch", "all"])]
+    dry_run: bool,
     /// Where --watch serves /metrics, /healthz and /readyz [default: 127.0.0.1:9889]
     #[arg(long, value_name = "ADDR", env = "RECANT_REFRESHER_ADMIN_LISTEN")]
     admin_listen: Option<String>,
@@ -32,6 +35,12 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         return Err(usage!(
             "no issuer is configured, so there is no key to sign with\n  help: `recant init` writes a recant.toml; --config names one elsewhere"
         ));
+    }
+    if args.dry_run {
+        return super::import::run(super::import::Args::rehearsal_of(&context), || {
+            Context::load(context.location.clone())
+        })
+        .await;
     }
     let mut keyring = Keyring::new();
     let opened = Opened::open(&context.config, &mut keyring);

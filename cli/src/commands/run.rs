@@ -12,9 +12,10 @@ use recant_service::admin::{self, Part};
 use recant_service::http::listen;
 use recant_service::signals;
 use recant_settings::Secret;
+use recant_sources::Format;
 use recant_store::Store;
 
-use crate::config::IssuerConfig;
+use crate::config::{IssuerConfig, SourceConfig};
 use crate::context::Context;
 use crate::exit::{Done, usage};
 use crate::keys::Keyring;
@@ -34,6 +35,9 @@ pub struct Args {
     /// The CA's index.txt, followed as it changes
     #[arg(long, value_name = "FILE", requires = "ca")]
     index: Option<PathBuf>,
+    /// cfssl's db-config.json, whose database is followed as it changes
+    #[arg(long, value_name = "FILE", requires = "ca")]
+    cfssl_db_config: Option<PathBuf>,
     /// Also keep the CRL in this file: PEM, or DER if it is named .der or .crl
     #[arg(long, value_name = "FILE", requires = "key")]
     crl_out: Vec<PathBuf>,
@@ -65,10 +69,18 @@ pub struct Running<'a> {
 }
 
 impl Args {
+    fn sources(&self) -> impl Iterator<Item = (Format, &PathBuf)> {
+        let given = [(Format::OpensslIndex, &self.index), (Format::Cfssl, &self.cfssl_db_config)];
+        given.into_iter().filter_map(|(format, path)| Some((format, path.as_ref()?)))
+    }
+
     fn context(&self, location: &Location) -> Result<Context> {
         let mut context = Context::load(location.clone())?;
         if let Some((ca, name)) = self.ca.clone().zip(self.name.clone()) {
-            let mut issuer = IssuerConfig::new(name, ca, self.key.clone(), self.index.clone());
+            let mut issuer = IssuerConfig::new(name, ca, self.key.clone());
+            issuer
+                .sources
+                .extend(self.sources().map(|(format, path)| SourceConfig::new(format, path.clone())));
             issuer.crl.out.clone_from(&self.crl_out);
             context.config.use_only(issuer);
         }
@@ -98,10 +110,9 @@ pub fn run_then(
     when_ready: impl AsyncFnOnce(Running) -> Result<()>,
 ) -> Result<Done> {
     let context = args.context(location)?;
-    if let Some((index, error)) =
-        args.index.as_ref().and_then(|index| Some((index, std::fs::File::open(index).err()?)))
-    {
-        return Err(usage!("cannot read the index {}: {error}", index.display()));
+    for (format, path) in args.sources() {
+        let what = if format == Format::OpensslIndex { "the index " } else { "" };
+        std::fs::File::open(path).map_err(|error| usage!("cannot read {what}{}: {error}", path.display()))?;
     }
     let mut keyring = Keyring::new();
     let opened = Opened::open(&context.config, &mut keyring).usable()?;

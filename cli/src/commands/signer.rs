@@ -83,8 +83,13 @@ async fn handle(request: Request<Incoming>, signer: Arc<LiveSigner>, expected: [
             StatusCode::UNPROCESSABLE_ENTITY,
             "out of bounds, or not of an issuer that is answered here\n",
         ),
+        Err(Declined::Unsure) => {
+            plain(StatusCode::UNPROCESSABLE_ENTITY, "no delegate, or no status to vouch for\n")
+        }
         Err(Declined::Busy) => plain(StatusCode::TOO_MANY_REQUESTS, "over the rate\n"),
-        Err(Declined::Unable) => plain(StatusCode::SERVICE_UNAVAILABLE, "no delegate, or no database\n"),
+        Err(Declined::Unable) => {
+            plain(StatusCode::SERVICE_UNAVAILABLE, "the database or the key has failed\n")
+        }
     }
 }
 

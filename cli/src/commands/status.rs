@@ -54,6 +54,7 @@ async fn certificate(args: &Args, client: &Client) -> Result<()> {
     }
     say!("{} {}: {}", record.issuer, record.serial, record.standing())?;
     record.subject.iter().try_for_each(|subject| row("subject", subject))?;
+    record.labels.iter().try_for_each(|(key, value)| row("label", format!("{key}={value}")))?;
     record.held_by.iter().try_for_each(|holder| row("held by", holder))?;
     row("expiry", record.expires_at.map_or("not known".into(), when))?;
     row("OCSP answer", record.answer())

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context as _, Result};
 use recant_api::wire::{Import, Imported, Unmatched};
 use recant_sources::certificate_files::{files, scan};
-use recant_sources::{Format, Problem, Source, Tally, next_crl_number};
+use recant_sources::index::next_crl_number;
+use recant_sources::{Consent, Format, Problem, Source, Tally};
 use tokio::sync::mpsc;
 
 use crate::client::{Client, Payload};
@@ -22,18 +23,31 @@ struct Bundle {
 }
 
 fn report(imported: Imported, place: impl Fn(Unmatched) -> Problem) -> Tally {
-    let Imported { records, registered, changed, not_taken, problems } = imported;
+    let Imported { records, registered, changed, not_taken, problems, warnings } = imported;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     problems.into_iter().for_each(|problem| tracing::warn!("{}", place(problem)));
     Tally { records, registered, changed, problems: not_taken }
 }
 
-async fn index(client: &Client, source: &Source, issuer: Option<&str>) -> Result<Tally> {
-    let issuers = client.issuers(issuer).await?;
-    let number = next_crl_number(&source.path).map_err(|problem| anyhow::anyhow!("{problem}"))?;
+/// Anything but certificates.
+async fn records(client: &Client, source: &Source, common: Import) -> Result<Tally> {
+    anyhow::ensure!(source.url().is_none(), "with --server, fetch the CRL first, and import the file");
+    let (options, mut number) = (&source.options, None);
+    if source.format == Format::OpensslIndex {
+        the_one(&client.issuers(common.issuer.as_deref()).await?, "an index does not say who its issuer is")?;
+        number = next_crl_number(&source.path).map_err(|problem| anyhow::anyhow!("{problem}"))?;
+    }
+    anyhow::ensure!(source.format != Format::Cfssl, "cfssl's database is imported without --server");
     let asked = Import {
-        issuer: Some(the_one(&issuers, "an index does not say who its issuer is")?.name.to_string()),
+        format: Some(source.format),
         source: Some(source.name.clone()),
         crl_number: number.map(|number| hex::encode(number.to_bytes())),
+        max_revocations: options.max_revocations,
+        columns: Some(options.columns.iter().map(|(field, name)| format!("{field}={name};")).collect()),
+        date_order: options.date_order,
+        serial_format: options.serial_format,
+        own: Some(options.is_own),
+        ..common
     };
     let file = std::fs::File::open(&source.path)
         .with_context(|| format!("cannot read {}", source.path.display()))?;
@@ -69,16 +83,23 @@ fn gather(
     if bundle.origins.is_empty() { Ok(problems) } else { bundles.blocking_send(bundle).map(|()| problems) }
 }
 
-pub async fn run(client: &Client, sources: &[Source], issuer: Option<&str>) -> Result<Tally> {
-    let (indexes, others): (Vec<_>, Vec<_>) =
-        sources.iter().cloned().partition(|source| source.format == Format::OpensslIndex);
+pub async fn run(
+    client: &Client,
+    sources: Vec<Source>,
+    issuer: Option<&str>,
+    consent: Consent,
+) -> Result<Tally> {
+    let (others, revoking): (Vec<_>, Vec<_>) =
+        sources.into_iter().partition(|source| source.format == Format::Certificates);
     let (bar, mut total) = (progress("sending", None), Tally::default());
-    for source in &indexes {
-        total = total + index(client, source, issuer).await?;
+    let (dry_run, confirmed) = (Some(consent == Consent::DryRun), Some(consent == Consent::Confirmed));
+    let common = || Import { issuer: issuer.map(str::to_owned), dry_run, confirmed, ..Import::default() };
+    for source in &revoking {
+        total = total + records(client, source, common()).await?;
     }
     let (sender, mut bundles) = mpsc::channel(2);
     let gathering = tokio::task::spawn_blocking(move || gather(&others, &sender).unwrap_or(0));
-    let asked = Import { issuer: issuer.map(str::to_owned), ..Import::default() };
+    let asked = common();
     while let Some(Bundle { text, origins, .. }) = bundles.recv().await {
         let place = |miss: Unmatched| {
             let index = origins.partition_point(|(first, ..)| Some(*first) <= miss.line);

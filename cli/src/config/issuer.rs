@@ -8,9 +8,9 @@ use recant_pki::policy::{CrlPolicy, OcspPolicy, Policy, Schedule};
 use recant_pki::{Certificate, Hash, IssuerName};
 use recant_refresher::AutoDelegate;
 use recant_settings::{Seconds, Secret};
-use recant_sources::Format;
 use serde::{Deserialize, Serialize};
 
+use super::SourceConfig;
 use crate::exit::usage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +63,8 @@ pub struct OcspConfig {
     pub live: bool,
     pub live_validity: Seconds,
     pub retain_expired: Seconds,
+    pub assume_good: bool,
+    pub assume_good_shards: u16,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,15 +100,6 @@ pub enum Delegate {
     Auto,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SourceConfig {
-    #[serde(rename = "type")]
-    pub format: Format,
-    pub path: PathBuf,
-    pub name: Option<String>,
-}
-
 fn durations(schedule: Schedule) -> [Seconds; 3] {
     [schedule.validity, schedule.refresh, schedule.backdate].map(|seconds| Seconds(seconds as u32))
 }
@@ -134,6 +127,8 @@ impl Default for OcspConfig {
             live: false,
             live_validity: Seconds(900),
             retain_expired: Seconds(0),
+            assume_good: false,
+            assume_good_shards: 0,
         }
     }
 }
@@ -161,7 +156,7 @@ impl Default for CrlConfig {
 
 impl IssuerConfig {
     /// An issuer given by flags, with every default.
-    pub fn new(name: IssuerName, cert: PathBuf, key: Option<Secret>, index: Option<PathBuf>) -> Self {
+    pub fn new(name: IssuerName, cert: PathBuf, key: Option<Secret>) -> Self {
         Self {
             name,
             cert,
@@ -173,10 +168,7 @@ impl IssuerConfig {
             hook: None,
             ocsp: OcspConfig::default(),
             crl: CrlConfig::default(),
-            sources: index
-                .into_iter()
-                .map(|path| SourceConfig { format: Format::OpensslIndex, path, name: None })
-                .collect(),
+            sources: Vec::new(),
             folder: PathBuf::new(),
         }
     }
@@ -191,6 +183,8 @@ impl IssuerConfig {
                 hashes: ocsp.hashes.clone(),
                 live: ocsp.live,
                 retention: ocsp.retain_expired.0.into(),
+                assume_good: ocsp.assume_good,
+                assume_good_shards: ocsp.assume_good_shards,
             },
             crl: CrlPolicy {
                 schedule: schedule([crl.validity, crl.refresh, crl.backdate]),
@@ -258,6 +252,18 @@ impl IssuerConfig {
                 ocsp.live && ocsp.delegate.is_none() && ocsp.signer_cert.is_none(),
                 "live needs a delegate, since no request may reach the CA's key; set delegate = \"auto\", or signer_cert",
             ),
+            (ocsp.assume_good && !ocsp.live, "assume_good needs live = true"),
+            (
+                ocsp.assume_good
+                    && !self.sources.iter().any(|source| source.format == recant_sources::Format::Crl),
+                "assume_good needs a source of type \"crl\"",
+            ),
+            (
+                self.profile == Profile::Webpki
+                    && ocsp.live
+                    && !(8 * 3600..9 * 86_400).contains(&ocsp.live_validity.0),
+                "under the webpki profile, live_validity must be from 8h to under 9d (BR §4.9.9)",
+            ),
             (ocsp.live_validity.0 == 0, "live_validity must be at least 1s"),
             (
                 (crl.shards > 0 || crl.delta.is_some()) && crl.base_url.is_none(),
@@ -277,7 +283,10 @@ impl IssuerConfig {
                 "access_key and secret_key go together",
             ),
         ];
-        faults.into_iter().find(|(faulty, _)| *faulty).map_or(Ok(()), |(_, fault)| Err(fault.into()))
+        let fault = faults.into_iter().find(|(faulty, _)| *faulty).map(|(_, fault)| fault);
+        fault
+            .or_else(|| self.sources.iter().find_map(SourceConfig::fault))
+            .map_or(Ok(()), |fault| Err(fault.into()))
     }
 
     /// Settings that work, but that an operator should know about.
@@ -291,7 +300,8 @@ impl IssuerConfig {
 
     /// Makes its paths relative to the configuration file's folder.
     pub(super) fn place_in(&mut self, folder: PathBuf) {
-        let sources = self.sources.iter_mut().map(|source| &mut source.path);
+        let sources =
+            self.sources.iter_mut().filter(|source| !source.is_url()).map(|source| &mut source.path);
         for path in [&mut self.cert]
             .into_iter()
             .chain(&mut self.ocsp.signer_cert)

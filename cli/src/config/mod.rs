@@ -1,6 +1,7 @@
 //! `recant.toml`, as written. Every key's default is here or in the crate that uses it.
 
 mod issuer;
+mod source;
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 pub use issuer::{Delegate, IssuerConfig};
+pub use source::SourceConfig;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -32,7 +32,7 @@ fn a_mistaken_revocation_stores_nothing(site: Site) {
     let expected = json!({
         "issuer": "ca", "serial": "1F", "status": "revoked", "reason": "aACompromise",
         "revoked_at": "2020-01-01T00:00:00Z", "expires_at": "2099-12-31T00:00:00Z", "subject": "/CN=host-31.example",
-        "held_by": [], "signed_until": null,
+        "labels": {}, "held_by": [], "signed_until": null,
     });
     assert_eq!(site.json("recant list --status revoked --json"), expected);
     site.sh("recant release --serial 1F").exits(1).says("permanently revoked");

@@ -4,12 +4,17 @@
 mod access;
 mod api;
 mod bulks;
+mod cfssl;
+mod cfssl_api;
 mod chart;
 mod commands;
 mod console;
 mod crls;
 mod delegates;
 mod deploy;
+mod exports;
+mod foreign_crls;
+mod guards;
 mod http;
 mod keys;
 mod limits;

@@ -67,3 +67,16 @@ fn the_hook_hears_of_published_crls_and_changed_answers_until_it_succeeds() {
     site.until_says("cat ca.ocsp", &format!("http://cdn.example/{}\n", site.asker("ca.pem").base64(1)));
     site.until_says("openssl crl -inform DER -in www/crl/ca.crl -text", "Serial Number: 01");
 }
+
+#[test]
+fn one_issuers_stuck_hook_does_not_hold_back_anothers_file() {
+    let site = Site::on_sqlite();
+    site.ca("stuck");
+    let stuck = "hook = 'touch started; while test -e started; do sleep 0.1; done'";
+    site.configured(1, &format!("[issuer.crl]\nout = ['ca.crl']\n{}{stuck}", Site::issuer_table("stuck")));
+    let _refresher = site.serve("recant refresh --watch");
+    site.until_says("ls", "started");
+    site.ok("recant revoke --serial 1");
+    site.until_says("openssl crl -inform DER -in ca.crl -text", "Serial Number: 01");
+    site.ok("recant status").never_says("hook failed");
+}

@@ -67,6 +67,18 @@ fn shards_can_be_added_when_every_certificate_names_its_own() {
     site.configure(&format!("{CRL}shards = 3"));
     site.ok("recant refresh");
     assert_eq!([1, 2, 3].map(|shard| exported(&site, &format!("--shard {shard}")).entries.len()), [0, 1, 0]);
+
+    site.write(
+        "stray.pem",
+        ca.issue_with(9, &recant_testkit::new_key(), |params| {
+            params
+                .crl_distribution_points
+                .push(rcgen::CrlDistributionPoint { uris: vec![url.replace('2', "9")] });
+        }),
+    );
+    site.ok("recant revoke --cert stray.pem; recant refresh; recant crl urls")
+        .says("name a shard that is not served");
+    assert!(exported(&site, "--shard 3").entries.contains_key(&9));
 }
 
 #[test]

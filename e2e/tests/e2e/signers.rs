@@ -110,3 +110,16 @@ fn a_refresh_carries_on_when_its_token_comes_back() {
     assert_eq!(site.sql("SELECT count(sha1) FROM responses"), "6000");
     recant_e2e::Listing::until(&server, &[1]);
 }
+
+#[test]
+fn a_token_that_is_out_at_the_start_is_taken_up_when_it_comes() {
+    let site = Site::on_sqlite();
+    site.configured(1, "");
+    site.ca("other");
+    configure(&site, &on_token(&site, "ca-key.pem"), "key_password = '1234'");
+    site.sh("mv tokens pulled; mkdir tokens; recant refresh").exits(1).says("no token");
+    site.write("recant.toml", [Site::issuer_table("other").into_bytes(), site.read("recant.toml")].concat());
+    let server = site.serve("recant run");
+    site.ok("mv pulled/* tokens");
+    site.asker("ca.pem").until(&server, 1, Said::Good);
+}

@@ -23,6 +23,8 @@ fn a_configuration_that_breaks_a_rule_is_refused_by_its_section() {
         ("", "validity = '11d'", "BR §7.2"),
         ("", "refresh = '5d'", "BR §4.9.7"),
         ("", "delta = '1h'", "BR §7.2.2"),
+        ("delegate = 'auto'\nlive = true", "", "live_validity"),
+        ("assume_good = true", "", "assume_good is ruled out"),
     ];
     for (ocsp, crl, verdict) in cases {
         configure(&site, ocsp, crl);
@@ -43,6 +45,9 @@ fn forbidden_revocations_are_refused_and_pkilint_finds_nothing_in_the_rest() {
     site.sh("recant revoke --serial 1 --reason certificateHold").exits(1).says("BR §4.9.13");
     site.sh("recant revoke --serial 1 --reason cACompromise").exits(1).says("BR §7.2.2");
     site.ok("recant revoke --serial 1; recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; recant refresh");
+    site.write("index.txt", Site::index_line(3, "200101000000Z,certificateHold"));
+    site.ok("recant import index.txt; recant status --serial 3")
+        .says("revoked at 2020-01-01T00:00:00Z (unspecified)");
     for flags in ["", "--shard 1"] {
         site.ok(&format!("recant crl export {flags} --out crl.pem; lint_crl lint -t CRL -p BR -s WARNING crl.pem; openssl crl -in crl.pem -text"))
             .says("Key Compromise")

@@ -1,6 +1,7 @@
 //! `recant-loadtest bench`: each scenario starts what it needs, and records figures.
 
 mod cached;
+mod cfssl;
 mod crl;
 mod cycles;
 mod figures;
@@ -34,11 +35,15 @@ pub enum Scenario {
     Cycles,
     /// Answers with a nonce, signed as they come
     Live,
+    /// `ocsprefresh` beside cfssl's, and how soon a change in its database shows
+    Cfssl,
     /// Importing a large index.txt
     Import,
+    /// What following a large cfssl database costs
+    Following,
     /// A cache far smaller than the data, and a flood of unknown serials
     Lookups,
-    /// A full refresh, beside the bare signing rate and cfssl
+    /// A full refresh, beside the bare signing rate
     Refresh,
     /// Revoking every certificate at once
     Mass,
@@ -98,6 +103,8 @@ pub fn run(args: Args) -> Result<()> {
             Scenario::Refresh => refresh::measure,
             Scenario::Mass => mass::measure,
             Scenario::Crl => crl::measure,
+            Scenario::Cfssl => cfssl::refresh,
+            Scenario::Following => cfssl::following,
             Scenario::Live => live::measure,
             Scenario::Shards => shards::measure,
         };

@@ -7,8 +7,7 @@ use rcgen::{KeyPair, SigningKey};
 
 use super::figures::{Figures, Target};
 use super::lab::{Lab, Site};
-use crate::population::Population;
-use crate::seed::{Form, KeyType};
+use crate::seed::KeyType;
 
 /// Signatures a second by aws-lc-rs, on all cores.
 fn bare_rate(site: &Site) -> Result<f64> {
@@ -48,20 +47,5 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
             .add("Time", "with nothing due", site.timed("recant refresh")?.seconds, "s")
             .aim(Target::Under(0.5));
     }
-    full(&lab.signed(lab.args.certificates / 4, KeyType::Rsa2048)?, figures, "RSA-2048", 0.9)?;
-
-    let certificates = lab.args.certificates / 50;
-    let theirs = lab.seed(Population { certificates, revoked: 0.01 }, KeyType::P256, Form::Cfssl)?;
-    // Debian's cfssl reads an EC key only as SEC1.
-    theirs.timed("openssl pkey -traditional -in ca-key.pem -out sec1.pem")?;
-    let flags = "-db-config db-config.json -ca ca.pem -responder ca.pem -responder-key sec1.pem";
-    let usage = theirs.timed(&format!("{} ocsprefresh {flags}", lab.cfssl()?))?;
-    let signed: f64 = theirs.sql("SELECT count(*) FROM ocsp_responses")?.parse()?;
-    figures.add(
-        "Signatures a second",
-        &format!("cfssl, P-256, {certificates} certificates"),
-        signed / usage.seconds,
-        "/s",
-    );
-    Ok(())
+    full(&lab.signed(lab.args.certificates / 4, KeyType::Rsa2048)?, figures, "RSA-2048", 0.9)
 }

@@ -105,7 +105,7 @@ impl Server {
         Ok(std::fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?)
     }
 
-    fn cpu_seconds(&self) -> Result<f64> {
+    pub fn cpu_seconds(&self) -> Result<f64> {
         // After the command's name, utime and stime are the 12th and 13th fields.
         let stat = self.proc("stat")?;
         let ticks =

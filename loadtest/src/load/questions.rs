@@ -55,7 +55,7 @@ impl<'a> Questions<'a> {
         let (known, count) = match &args.index {
             Some(index) => {
                 let listed =
-                    recant_sources::statuses(index, now()).map_err(|problem| anyhow!("{problem}"))?;
+                    recant_sources::index::statuses(index, now()).map_err(|problem| anyhow!("{problem}"))?;
                 let count = listed.len() as u64;
                 (Known::Listed(listed), count)
             }

@@ -2,13 +2,13 @@
 
 use der::asn1::{IntRef, ObjectIdentifier, UintRef};
 use der::oid::db::rfc5280 as oid;
-use der::{AnyRef, Decode};
+use der::{AnyRef, Decode, Encode};
 
 use x509_cert::ext::pkix::IssuingDistributionPoint;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 
-use super::{CrlNumber, CrlNumberError, Entry, Links};
+use super::{Coverage, CrlNumber, CrlNumberError, Entry, Links};
 use crate::signature::Signed;
 use crate::tlv::Extension;
 use crate::{Certificate, Reason, ReasonError, Revocation, Serial, SerialError, Timestamp, VerifyError, tlv};
@@ -25,14 +25,6 @@ pub struct Crl<'a> {
     signed: Signed<'a>,
     /// Why it must not be relied on, though it can be shown.
     unusable: Option<ReadError>,
-}
-
-/// What its issuing distribution point leaves out (RFC 5280 §5.2.5).
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Coverage {
-    pub only_leaves: bool,
-    pub only_cas: bool,
-    pub only_some_reasons: bool,
 }
 
 fn urls_in(name: Option<&DistributionPointName>) -> Vec<String> {
@@ -54,6 +46,8 @@ pub enum ReadError {
     Der(#[from] der::Error),
     #[error("it names another issuer")]
     OtherIssuer,
+    #[error("its issuer's certificate lacks the key usage cRLSign")]
+    NotForCrls,
     #[error("it is an indirect CRL, or one of attribute certificates")]
     Indirect,
     #[error("it has the unknown critical extension {0}")]
@@ -78,6 +72,9 @@ impl<'a> Crl<'a> {
             return Err(ReadError::OtherIssuer);
         }
         crl.signed.verify(issuer.key())?;
+        if !issuer.may_sign_crls() {
+            return Err(ReadError::NotForCrls);
+        }
         crl.unusable.take().map_or(Ok(crl), Err)
     }
 
@@ -127,10 +124,19 @@ impl<'a> Crl<'a> {
                 oid::ID_CE_ISSUING_DISTRIBUTION_POINT => {
                     let point = IssuingDistributionPoint::from_der(value.as_bytes())?;
                     crl.links.own = urls_in(point.distribution_point.as_ref());
+                    let unnamed = || {
+                        hex::encode(
+                            &crate::sha256(&point.distribution_point.to_der().unwrap_or_default())[..8],
+                        )
+                    };
                     crl.coverage = Coverage {
+                        point: point
+                            .distribution_point
+                            .as_ref()
+                            .map(|_| crl.links.own.first().cloned().unwrap_or_else(unnamed)),
                         only_leaves: point.only_contains_user_certs,
                         only_cas: point.only_contains_ca_certs,
-                        only_some_reasons: point.only_some_reasons.is_some(),
+                        only_reasons: point.only_some_reasons.map(|reasons| reasons.bits()),
                     };
                     if point.indirect_crl || point.only_contains_attribute_certs {
                         crl.unusable = Some(ReadError::Indirect);

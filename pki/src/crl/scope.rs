@@ -58,15 +58,16 @@ impl Place {
         shard.map_or_else(|| Self::by_serial(&certificate.serial()), |number| Self(number.into()))
     }
 
-    /// By the serial it is the last two bytes, modulo the count, plus one.
+    /// By the serial it is the last two bytes, modulo the count, plus one. A shard that does not
+    /// exist wraps around, so that every certificate is on one.
     pub fn shard(self, shards: u16) -> u16 {
-        (if self.0 > 0 { self.0 } else { (-1 - self.0) % i64::from(shards.max(1)) + 1 }) as u16
+        ((self.0.abs() - 1) % i64::from(shards.max(1)) + 1) as u16
     }
 
     /// Every place on this shard.
     pub fn all_on(shard: u16, shards: u16) -> impl Iterator<Item = Self> {
-        let by_serial =
-            (i64::from(shard) - 1..=0xFFFF).step_by(shards.max(1).into()).map(|end| Self(-1 - end));
-        by_serial.chain([Self(shard.into())])
+        (i64::from(shard)..=0x1_0000)
+            .step_by(shards.max(1).into())
+            .flat_map(|number| [Self(number), Self(-number)])
     }
 }

@@ -17,7 +17,7 @@ pub enum KeyError {
     #[error("it holds no private key, only a {0}\n  help: give the file that has a PRIVATE KEY block")]
     SomethingElse(String),
     #[error(
-        "it is not a private key that Recant can use\n  help: a key is RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 or ML-DSA, as PKCS#8, PKCS#1, SEC1 or PKCS#12"
+        "it is not a private key that Recant can use\n  help: a key is RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 or ML-DSA, as PKCS#8, PKCS#1, SEC1, or PKCS#12 with its certificate and a MAC"
     )]
     Unsupported,
     #[error(

@@ -19,7 +19,7 @@ use super::KeyError;
 use crate::lock;
 
 /// A library is initialised once in a process, however many keys use it.
-static MODULES: LazyLock<Mutex<HashMap<String, Arc<Module>>>> = LazyLock::new(Mutex::default);
+static MODULES: LazyLock<Mutex<HashMap<std::path::PathBuf, Arc<Module>>>> = LazyLock::new(Mutex::default);
 
 #[derive(Default)]
 struct Module {
@@ -30,6 +30,8 @@ struct Module {
     idle: Mutex<HashMap<Attributes, Vec<(Session, ObjectHandle)>>>,
     /// Digests of a token's serial and a PIN that it refused. Each further try is a step towards a lock.
     refused: Mutex<HashSet<[u8; 32]>>,
+    /// The same, of those that it took. A token that is logged in already checks no other.
+    accepted: Mutex<HashSet<[u8; 32]>>,
 }
 
 type Attributes = BTreeMap<String, Vec<u8>>;
@@ -82,7 +84,10 @@ impl TokenKey {
             in_file.transpose().map_err(|error| fault(format!("cannot read its pin-source: {error}")))?;
         let pin =
             take("pin-value").or(in_file.map(|text| text.trim_end().to_owned())).or(pin.map(str::to_owned));
-        let module = lock(&MODULES).entry(path.clone()).or_default().clone();
+        let module = lock(&MODULES)
+            .entry(std::fs::canonicalize(&path).unwrap_or(path.clone().into()))
+            .or_default()
+            .clone();
         let key = Self { module, attributes, path, pin: pin.ok_or(KeyError::NeedsPassword)?.into() };
         key.with_session(|_, _| Ok(())).map(|()| key)
     }
@@ -121,7 +126,10 @@ impl TokenKey {
             ));
         }
         match session.login(UserType::User, Some(&AuthPin::from(self.pin.as_str()))) {
-            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {}
+            Ok(()) => drop(lock(&self.module.accepted).insert(attempt)),
+            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _))
+                if lock(&self.module.accepted).contains(&attempt) => {}
+            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => return Err(KeyError::WrongPassword),
             Err(Error::Pkcs11(RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange, _)) => {
                 refused.insert(attempt);
                 return Err(KeyError::WrongPassword);

@@ -43,23 +43,23 @@ pub enum UrlError {
     Postgres(String),
 }
 
-/// Those that sqlx reads. It would log any other, with its value.
-const PARAMETERS: [&str; 12] = [
-    "sslmode",
-    "sslrootcert",
-    "sslcert",
-    "sslkey",
-    "host",
-    "hostaddr",
-    "port",
-    "dbname",
-    "user",
-    "password",
-    "application_name",
-    "options",
-];
-
 impl DatabaseUrl {
+    /// The Postgres parameters that sqlx reads. It would log any other, with its value.
+    pub const PARAMETERS: [&'static str; 12] = [
+        "sslmode",
+        "sslrootcert",
+        "sslcert",
+        "sslkey",
+        "host",
+        "hostaddr",
+        "port",
+        "dbname",
+        "user",
+        "password",
+        "application_name",
+        "options",
+    ];
+
     /// A relative SQLite path is taken from `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Self, UrlError> {
         match text.trim().split_once(':') {
@@ -101,7 +101,7 @@ fn hosts(url: &str) -> Result<Hosts, String> {
                 let seconds: u16 = seconds.parse().map_err(|_| "connect_timeout is a number of seconds")?;
                 hosts.connect_timeout = Duration::from_secs(seconds.max(1).into());
             }
-            (name, _) if PARAMETERS.contains(&name) => passed.push(parameter),
+            (name, _) if DatabaseUrl::PARAMETERS.contains(&name) => passed.push(parameter),
             (name, _) => return Err(format!("the parameter {name:?} is not supported")),
         }
     }

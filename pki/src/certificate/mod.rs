@@ -1,15 +1,20 @@
 //! What Recant needs to know about an X.509 certificate.
 
+mod files;
+mod pointers;
+
 use std::net::IpAddr;
 
+use der::Decode;
 use der::oid::AssociatedOid;
 use der::oid::db::rfc5280::ID_KP_OCSP_SIGNING;
-use der::{Decode, Reader};
 use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
 use x509_cert::ext::pkix::{
-    BasicConstraints, CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
+    BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
 };
+
+pub use files::public_keys_in;
 
 use crate::pem::{self, PemError};
 use crate::signature::Signed;
@@ -76,26 +81,6 @@ impl std::fmt::Display for AltName {
     }
 }
 
-/// Each distinct SubjectPublicKeyInfo in a file of public keys, certificates or requests. CA
-/// certificates after the first thing in it are its chain, and are passed over.
-pub fn public_keys_in(file: &[u8]) -> Vec<Vec<u8>> {
-    let read = |(index, der): (usize, &[u8])| {
-        if let Ok(whole) = Certificate::from_der(der) {
-            return (index == 0 || !whole.is_ca()).then_some(whole.spki);
-        }
-        let of_request = || Some(tlv::first::<3>(Signed::split(der).ok()?.body).ok()?[2]);
-        [Some(der), of_request()]
-            .into_iter()
-            .flatten()
-            .find(|spki| PublicKey::from_spki(spki).is_ok())
-            .map(<[u8]>::to_vec)
-    };
-    let blocks = pem::blocks(file);
-    let in_pem = blocks.iter().filter_map(|block| block.der.as_deref().ok()).enumerate();
-    let keys: std::collections::BTreeSet<_> = in_pem.chain([(0, file)]).filter_map(read).collect();
-    keys.into_iter().collect()
-}
-
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
         let parsed = CertificateInner::<Raw>::from_der(der)?;
@@ -114,37 +99,6 @@ impl Certificate {
             serial: Serial::from_signed_bytes(parsed.tbs_certificate().serial_number().as_bytes())?,
             parsed,
         })
-    }
-
-    /// The certificate in a PEM block; `None` if the block is of another kind.
-    pub fn from_block(block: &pem::Block) -> Option<Result<Self, CertificateError>> {
-        let read = || {
-            let der = block.der.as_ref().map_err(|error| CertificateError::Pem(block.line, *error))?;
-            // OpenSSL's TRUSTED CERTIFICATE has its trust settings after the certificate.
-            Self::from_der(der::SliceReader::new(der)?.tlv_bytes()?)
-        };
-        matches!(&*block.label, "CERTIFICATE" | "X509 CERTIFICATE" | "TRUSTED CERTIFICATE").then(read)
-    }
-
-    /// The certificates in a PEM or DER file, in order: at least one.
-    pub fn all_in(file: &[u8]) -> Result<Vec<Self>, CertificateError> {
-        let as_der = (file.first() == Some(&tlv::SEQUENCE)).then(|| Self::from_der(file));
-        if let Some(Ok(certificate)) = as_der {
-            return Ok(vec![certificate]);
-        }
-        let blocks = pem::blocks(file);
-        let found = blocks.iter().filter_map(Self::from_block).collect::<Result<Vec<_>, _>>()?;
-        match (blocks.first(), as_der) {
-            _ if !found.is_empty() => Ok(found),
-            (Some(block), _) => Err(CertificateError::SomethingElse(crate::text::excerpt(&block.label))),
-            (None, Some(Err(error))) => Err(error),
-            (None, _) => Err(CertificateError::None),
-        }
-    }
-
-    /// The first certificate in a PEM or DER file. In a chain, that is the one the file is about.
-    pub fn first_in(file: &[u8]) -> Result<Self, CertificateError> {
-        Self::all_in(file)?.into_iter().next().ok_or(CertificateError::None)
     }
 
     pub fn der(&self) -> &[u8] {
@@ -177,18 +131,35 @@ impl Certificate {
         &self.subject_der
     }
 
+    pub(crate) fn issuer_der(&self) -> &[u8] {
+        &self.issuer_der
+    }
+
     /// The subject in the form of RFC 4514.
     pub fn subject(&self) -> String {
         self.parsed.tbs_certificate().subject().to_string()
     }
 
     pub fn common_names(&self) -> Vec<String> {
-        let attributes =
-            self.parsed.tbs_certificate().subject().iter().filter(|one| one.oid == der::oid::db::rfc4519::CN);
-        attributes
-            .filter_map(|one| DirectoryString::try_from(&one.value).ok())
-            .map(|text| text.value().into_owned())
-            .collect()
+        let [subject, _] = self.name_parts();
+        subject.into_iter().filter(|(kind, _)| kind == "2.5.4.3").map(|(_, text)| text).collect()
+    }
+
+    /// The parts of its subject and of its issuer that are text, each with its OID.
+    pub fn name_parts(&self) -> [Vec<(String, String)>; 2] {
+        let fields = self.parsed.tbs_certificate();
+        [fields.subject(), fields.issuer()].map(|name| {
+            let text = |value: &der::Any| match DirectoryString::try_from(value) {
+                Ok(text) => Some(text.value().into_owned()),
+                Err(_) => Some(value.decode_as::<der::asn1::Ia5StringRef>().ok()?.to_string()),
+            };
+            name.iter().filter_map(|part| Some((part.oid.to_string(), text(&part.value)?))).collect()
+        })
+    }
+
+    /// The name of the algorithm that it was signed with.
+    pub fn signed_with(&self) -> String {
+        crate::signature::name_of(&self.parsed.signature_algorithm().oid)
     }
 
     /// The issuer's name in the form of RFC 4514.
@@ -212,10 +183,12 @@ impl Certificate {
 
     /// The subject key identifier, or else the SHA-1 of the key (RFC 5280 §4.2.1.2).
     pub fn key_identifier(&self) -> Vec<u8> {
-        match self.extension::<SubjectKeyIdentifier>().flatten() {
-            Some(identifier) => identifier.0.as_bytes().to_vec(),
-            None => crate::Hash::Sha1.digest(&self.key.bits).as_ref().to_vec(),
-        }
+        self.subject_key_identifier()
+            .unwrap_or_else(|| crate::Hash::Sha1.digest(&self.key.bits).as_ref().to_vec())
+    }
+
+    pub fn subject_key_identifier(&self) -> Option<Vec<u8>> {
+        Some(self.extension::<SubjectKeyIdentifier>()??.0.as_bytes().to_vec())
     }
 
     pub fn alt_names(&self) -> Vec<AltName> {
@@ -234,14 +207,6 @@ impl Certificate {
         names.into_iter().filter_map(read).collect()
     }
 
-    /// The URLs of its CRL distribution points, exactly as they are written.
-    pub fn crl_urls(&self) -> Vec<String> {
-        self.extension::<CrlDistributionPoints>()
-            .flatten()
-            .map(|points| crate::crl::urls_of(&points.0))
-            .unwrap_or_default()
-    }
-
     /// The extension with this OID: whether it is critical, and its value.
     pub(crate) fn raw_extension(&self, id: der::oid::ObjectIdentifier) -> Option<(bool, &[u8])> {
         let found =
@@ -255,6 +220,12 @@ impl Certificate {
             Some(constraints) => constraints.is_some_and(|constraints| constraints.ca),
             None => self.is_self_issued(),
         }
+    }
+
+    pub fn may_issue_cas(&self) -> bool {
+        self.extension::<BasicConstraints>()
+            .flatten()
+            .is_none_or(|constraints| constraints.path_len_constraint != Some(0))
     }
 
     /// Whether it carries the poison extension (RFC 6962 §3.1).

@@ -1,0 +1,80 @@
+//! `crl` and `gencrl`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail};
+use recant_pki::crl::{CrlNumber, CrlWriter, Entry, Heading, Links};
+use recant_pki::{Reason, Revocation, Serial, SerialFormat};
+use recant_refresher::Signer;
+use recant_service::now;
+use recant_sources::cfssl::{Cursor, Detail};
+use recant_sources::serial_list::{self, SerialList};
+
+use crate::{Invocation, Usage, database, is_of, keys, print_base64};
+
+fn signer(certificate: &str, key: &str) -> Result<Signer> {
+    let ca = keys::certificate(certificate)?;
+    keys::signer(&ca, ca.clone(), key)
+}
+
+fn print(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i64) -> Result<()> {
+    let floor = entries.values().map(|revocation| revocation.at).max();
+    let window =
+        keys::schedule(validity).window(now(), floor, signer.expiry()).context("the CA has expired")?;
+    let number = CrlNumber::next(None, None, std::time::UNIX_EPOCH.elapsed()?.as_millis() as u64)?;
+    let mut writer = CrlWriter::default();
+    entries.into_iter().try_for_each(|(serial, revocation)| writer.push(Entry::new(serial, revocation)))?;
+    let heading = Heading { number, this_update: window.this_update, next_update: window.next_update };
+    print_base64(&mut std::io::stdout(), &signer.sign_crl(writer, &heading, &Links::default())?)
+}
+
+pub async fn from_database(asked: &Invocation) -> Result<usize> {
+    let (signer, validity) =
+        (signer(asked.required("ca")?, asked.required("ca-key")?)?, asked.seconds("expiry")?);
+    let (ca, identifier) = (signer.certificate(), signer.certificate().key_identifier());
+    let (mut database, mut cursor, mut entries, mut faults) =
+        (database(asked, false).await?, Cursor::default(), BTreeMap::new(), 0);
+    while let Some(rows) = database.page(&mut cursor, Detail::Everything).await? {
+        // An entry must be on one CRL after its certificate has expired (RFC 5280 §3.3).
+        for row in rows.iter().filter(|row| {
+            row.status != b"good" && row.expiry().is_none_or(|expiry| expiry + validity >= now())
+        }) {
+            let entry = || {
+                Ok::<_, String>(if is_of(row, ca, &identifier)? {
+                    Some(row.serial()?).zip(row.status(now())?.revocation())
+                } else {
+                    None
+                })
+            };
+            match entry() {
+                Ok(entry) => entries.extend(entry),
+                Err(why) => {
+                    tracing::error!("{row} is not on the CRL: {why}");
+                    faults += 1;
+                }
+            }
+        }
+    }
+    print(&signer, entries, validity).map(|()| faults)
+}
+
+pub fn from_list(asked: &Invocation) -> Result<()> {
+    let (input, certificate, key, seconds) = match &asked.arguments[..] {
+        [input, certificate, key] => (input, certificate, key, Some(0)),
+        [input, certificate, key, seconds] => (input, certificate, key, seconds.parse::<u32>().ok()),
+        _ => return Err(Usage("gencrl takes INPUT CERT KEY [SECONDS]".into()).into()),
+    };
+    let seconds = seconds.ok_or_else(|| Usage("SECONDS is a whole number".into()))?;
+    let (revocation, mut entries) = (Revocation::new(now(), Reason::Unspecified), BTreeMap::new());
+    for entry in SerialList::new(&keys::read(input)?[..], SerialFormat::Decimal)? {
+        match entry? {
+            (_, serial_list::Entry::Heading(_)) => {}
+            (_, serial_list::Entry::Serial(serial, _)) => drop(entries.insert(serial, revocation)),
+            (line, serial_list::Entry::Certificate(_)) => {
+                bail!("{input}, line {line}: it is a certificate, and not a serial")
+            }
+            (line, serial_list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
+        }
+    }
+    print(&signer(certificate, key)?, entries, if seconds == 0 { 7 * 86_400 } else { seconds.into() })
+}

@@ -1,0 +1,63 @@
+//! What the fuzz targets run. None may panic, whatever it is given.
+
+use std::sync::LazyLock;
+
+use recant_pki::answer::Answer;
+use recant_pki::crl::{self, Crl};
+use recant_pki::{Certificate, SerialFormat, request};
+use recant_sources::cfssl::Location;
+use recant_sources::serial_list::SerialList;
+use recant_sources::{Format, Source};
+use recant_store::Issuer;
+
+static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
+    let certificate = Certificate::from_der(&recant_testkit::Ca::new("ca").der).expect("it was just made");
+    let name = "ca".parse().expect("it is a valid name");
+    [Issuer {
+        id: Default::default(),
+        name,
+        former_names: Vec::new(),
+        certificate,
+        policy: Default::default(),
+        retired: false,
+    }]
+});
+
+pub fn get_path(bytes: &[u8]) {
+    if let Ok(id) = recant_responder::path::read(&String::from_utf8_lossy(bytes)).id {
+        assert_eq!(recant_responder::path::read(&request::get_path(&id)).id, Ok(id));
+    }
+}
+
+/// Requests, responses, CRLs, certificates and bundles, in DER or PEM.
+pub fn der(bytes: &[u8]) {
+    assert_eq!(request::decode(bytes), request::parse(bytes));
+    if let Ok(Answer::Signed(basic)) = Answer::read(bytes) {
+        let _ = (
+            basic.singles().map(Iterator::count),
+            basic.nonce(),
+            basic.verify(&ISSUERS[0].certificate, basic.produced_at),
+        );
+    }
+    for der in crl::all_in(bytes.to_vec()).unwrap_or_default() {
+        let _ = Crl::unverified(&der).map(|crl| (crl.issuer_name(), crl.entries().count()));
+    }
+    for certificate in Certificate::all_in(bytes).unwrap_or_default() {
+        let _ = (
+            certificate.name_parts(),
+            certificate.subject(),
+            certificate.alt_names(),
+            certificate.crl_urls(),
+            certificate.not_after(),
+        );
+    }
+    recant_pki::public_keys_in(bytes);
+}
+
+/// Indexes, tables, exports, lists of serials and cfssl's db-config.
+pub fn records(bytes: &[u8]) {
+    for format in [Format::OpensslIndex, Format::Csv, Format::JsonLines, Format::Recant] {
+        let _ = Source::parse(format, bytes, &*ISSUERS);
+    }
+    let _ = (SerialList::new(bytes, SerialFormat::Hex).map(Iterator::count), Location::parse(bytes));
+}

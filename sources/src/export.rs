@@ -1,0 +1,285 @@
+//! Recant's own export: JSON lines that carry issuers and their records to another database.
+
+use std::collections::BTreeSet;
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use recant_pki::crl::CrlNumber;
+use recant_pki::policy::Policy;
+use recant_pki::{Certificate, Change, IssuerName, Owner, Reason, Revocation, Serial, Timestamp, pem};
+use recant_service::now;
+use recant_store::{Actor, Details, Issuer, IssuerId, Labels, Record, Report, Store, Whole};
+use serde::{Deserialize, Serialize};
+
+use crate::feed::{Chunk, Extras, Feed, Item};
+use crate::lines::{self, Lines};
+use crate::{PassError, Problem, Source};
+
+pub(crate) const FIRST_WORDS: &str = r#"{"type":"recant-export""#;
+const VERSION: u32 = 1;
+
+/// In this order.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+enum Line {
+    RecantExport {
+        version: u32,
+    },
+    Issuer {
+        /// The one in use is last.
+        names: Vec<IssuerName>,
+        certificate: String,
+        policy: Policy,
+        retired: bool,
+        /// In hex.
+        next_crl_number: String,
+    },
+    BlockedKey {
+        issuer: IssuerName,
+        key_hash: String,
+        reason: Reason,
+    },
+    RetiredDelegate {
+        issuer: IssuerName,
+        certificate: String,
+    },
+    Certificate(Listed),
+    /// Without it, the file was cut short.
+    End,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Listed {
+    issuer: IssuerName,
+    serial: Serial,
+    status: String,
+    reason: Option<Reason>,
+    revoked_at: Option<Timestamp>,
+    expires_at: Option<Timestamp>,
+    invalid_since: Option<Timestamp>,
+    held_by: BTreeSet<Owner>,
+    in_source: bool,
+    subject: Option<String>,
+    labels: Labels,
+    certificate: Option<String>,
+}
+
+fn listed(issuer: &Issuer, Whole { record, der, in_source }: Whole) -> Line {
+    let Record { serial, standing, expires_at, subject, labels, .. } = record;
+    let revocation = standing.status.revocation();
+    Line::Certificate(Listed {
+        issuer: issuer.name.clone(),
+        serial,
+        status: standing.status.word().into(),
+        reason: revocation.map(|revocation| revocation.reason),
+        revoked_at: revocation.map(|revocation| revocation.at),
+        expires_at,
+        invalid_since: revocation.and_then(|revocation| revocation.invalid_since),
+        held_by: standing.holders,
+        in_source,
+        subject,
+        labels,
+        certificate: der.map(|der| pem::encode("CERTIFICATE", &der)),
+    })
+}
+
+/// The issuer's records, a page at a time. They are not one snapshot.
+pub async fn each_record(
+    store: &Store,
+    issuer: IssuerId,
+    mut take: impl FnMut(Whole) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut after = None;
+    loop {
+        let page = store.whole_records(issuer, after.as_ref()).await.map_err(io::Error::other)?;
+        let Some(last) = page.last() else { return Ok(()) };
+        after = Some(last.record.serial);
+        page.into_iter().try_for_each(&mut take)?;
+    }
+}
+
+async fn about(
+    store: &Store,
+    issuer: &Issuer,
+) -> Result<Vec<Line>, Box<dyn std::error::Error + Send + Sync>> {
+    let (Issuer { id, name, certificate, policy, retired, .. }, crls) =
+        (issuer.clone(), store.crl_state(&[issuer.id]).await?);
+    let next_crl_number = hex::encode(CrlNumber::next(crls.last_number(), crls.seed.as_ref(), 0)?.to_bytes());
+    let names = issuer.former_names.iter().chain([&name]).cloned().collect();
+    let mut lines =
+        vec![Line::Issuer { names, certificate: certificate.to_pem(), policy, retired, next_crl_number }];
+    for (hash, reason) in store.blocked_keys(id).await? {
+        lines.push(Line::BlockedKey { issuer: name.clone(), key_hash: hex::encode(hash), reason });
+    }
+    for (delegate, _) in store.delegates(id).await?.into_iter().filter(|(_, retired)| retired.is_some()) {
+        lines.push(Line::RetiredDelegate { issuer: name.clone(), certificate: delegate.to_pem() });
+    }
+    Ok(lines)
+}
+
+pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> io::Result<()> {
+    let mut put = |line: Line| writeln!(out, "{}", serde_json::to_string(&line)?);
+    put(Line::RecantExport { version: VERSION })?;
+    for issuer in issuers {
+        about(store, issuer).await.map_err(io::Error::other)?.into_iter().try_for_each(&mut put)?;
+    }
+    for issuer in issuers {
+        each_record(store, issuer.id, |whole| put(listed(issuer, whole))).await?;
+    }
+    put(Line::End)
+}
+
+fn lines(file: impl Read) -> io::Result<impl Iterator<Item = io::Result<(usize, Result<Line, String>)>>> {
+    let parse = |lines::Line { number, text }| match text
+        .map_err(|error| error.to_string())
+        .and_then(|text| serde_json::from_str(&text).map_err(|error| error.to_string()))
+    {
+        Ok(Line::RecantExport { version }) if version > VERSION => {
+            Err(io::Error::other(format!("it is of version {version}, from a newer Recant")))
+        }
+        line => Ok((number, line)),
+    };
+    let is_blank = |line: &io::Result<lines::Line>| {
+        line.as_ref().is_ok_and(|line| line.text.as_ref().is_ok_and(|text| text.trim().is_empty()))
+    };
+    Ok(Lines::new(file)?.filter(move |line| !is_blank(line)).map(move |line| parse(line?)))
+}
+
+/// Puts what comes before the certificates into the store.
+pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) -> Result<(), PassError> {
+    let (unreadable, mut issuer) = (|error: io::Error| source.unreadable(error), None);
+    let parse = |pem: &str| Certificate::first_in(pem.as_bytes()).map_err(|error| source.unreadable(error));
+    for line in std::fs::File::open(&source.path).and_then(lines).map_err(unreadable)? {
+        match (line.map_err(unreadable)?, issuer) {
+            ((_, Ok(Line::Issuer { names, certificate, policy, retired, next_crl_number })), _) => {
+                let (certificate, known) = (parse(&certificate)?, store.issuers().await?);
+                let known = known.into_iter().find(|known| known.certificate.is_same_issuer(&certificate));
+                if source.issuer.is_some() && source.issuer != known.as_ref().map(|known| known.id) {
+                    issuer = None;
+                    continue;
+                }
+                let name = known
+                    .map(|known| known.name)
+                    .or(names.last().cloned())
+                    .ok_or_else(|| source.unreadable("an issuer has no name"))?;
+                let own = store.register_issuer(&name, &certificate, &policy, now()).await?;
+                for former in names.iter().filter(|former| !own.answers_to(former.as_str())) {
+                    store.rename_issuer(&own, former, by, now()).await?;
+                    store
+                        .rename_issuer(&Issuer { name: former.clone(), ..own.clone() }, &own.name, by, now())
+                        .await?;
+                }
+                if retired {
+                    store.set_retired(own.id, true, by, now()).await?;
+                }
+                store
+                    .raise_crl_seed(
+                        own.id,
+                        &CrlNumber::from_hex(&next_crl_number).map_err(|error| source.unreadable(error))?,
+                    )
+                    .await?;
+                issuer = Some(own.id);
+            }
+            ((_, Ok(Line::BlockedKey { key_hash, reason, .. })), Some(issuer)) => {
+                store
+                    .block_key(
+                        issuer,
+                        &hex::decode(key_hash).map_err(|error| source.unreadable(error))?,
+                        reason,
+                    )
+                    .await?;
+            }
+            ((_, Ok(Line::RetiredDelegate { certificate, .. })), Some(issuer)) => {
+                store.register_delegate(issuer, &parse(&certificate)?, by, now()).await?;
+                store.retire_delegate(issuer, &parse(&certificate)?, by, now()).await?;
+            }
+            ((_, Ok(Line::Certificate(_))), _) => break,
+            ((number, Err(why)), _) => return Err(source.unreadable(format!("line {number}: {why}"))),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+impl Listed {
+    /// One for each owner of its hold.
+    fn reports(self, issuer: &Issuer) -> Result<Vec<(Report, Extras)>, String> {
+        let mut report = Report {
+            expires_at: self.expires_at,
+            details: self.subject.map(Details::Subject),
+            ..Report::bare(self.serial)
+        };
+        if let Some(pem) = self.certificate {
+            let whole = Certificate::first_in(pem.as_bytes()).map_err(|error| error.to_string())?;
+            whole.verify_under(&issuer.certificate).map_err(|error| error.to_string())?;
+            report.details = Some(Details::Certificate(whole.into()));
+        }
+        report.change = match (&*self.status, self.revoked_at, self.reason) {
+            ("good", None, None) => None,
+            ("revoked", Some(at), Some(reason)) => {
+                Some(Change::Revoke(Revocation { at, reason, invalid_since: self.invalid_since }))
+            }
+            _ => return Err("its status, reason and revoked_at do not agree".into()),
+        };
+        let mut owners: Vec<_> = self.held_by.into_iter().map(Some).collect();
+        if owners.is_empty() {
+            owners.push((report.change.is_some() && !self.in_source).then_some(Owner::Operators));
+        }
+        Ok(owners
+            .into_iter()
+            .map(|owner| (report.clone(), Extras { owner, labels: self.labels.clone() }))
+            .collect())
+    }
+}
+
+pub(crate) fn read(
+    file: impl Read,
+    path: &Path,
+    issuers: &[Issuer],
+    only: Option<IssuerId>,
+    feed: &Feed,
+) -> io::Result<()> {
+    let (path, mut chunk, mut is_whole) = (Arc::from(path), Chunk::default(), false);
+    // By the export's name for it, the issuer that has its subject and key.
+    let mut known = std::collections::HashMap::new();
+    for line in lines(file)? {
+        let (number, line) = line?;
+        is_whole = matches!(line, Ok(Line::End));
+        let taken = line.and_then(|line| match line {
+            Line::Issuer { mut names, certificate, .. } => {
+                let certificate =
+                    Certificate::first_in(certificate.as_bytes()).map_err(|error| error.to_string())?;
+                let issuer = issuers.iter().find(|issuer| issuer.certificate.is_same_issuer(&certificate));
+                known.extend(
+                    names.pop().map(|name| {
+                        (name, issuer.filter(|issuer| only.is_none_or(|only| only == issuer.id)))
+                    }),
+                );
+                issuer.map(drop).or(only.map(drop)).ok_or(format!(
+                    "{} is not an issuer here yet, so all of its records are new",
+                    certificate.subject()
+                ))
+            }
+            Line::Certificate(listed) => {
+                let Some(issuer) =
+                    known.get(&listed.issuer).ok_or("no line before it describes its issuer")?
+                else {
+                    return Ok(());
+                };
+                let item = |(report, extras): (_, Extras)| Item {
+                    extras: Some(extras.into()),
+                    ..Item::new(issuer.id, &path, Some(number), report)
+                };
+                listed.reports(issuer).map(|reports| chunk.items.extend(reports.into_iter().map(item)))
+            }
+            _ => Ok(()),
+        });
+        chunk.problems.extend(taken.err().map(|why| Problem::new(&path, Some(number), why)));
+        feed.send_if_full(&mut chunk)?;
+    }
+    chunk.problems.extend(
+        (!is_whole).then(|| Problem::new(&path, None, "the export has no end line; it was cut short")),
+    );
+    feed.send(chunk)
+}

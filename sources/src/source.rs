@@ -1,0 +1,222 @@
+//! A source: where it is, how it is to be read, and which reader does that.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use recant_pki::{Owner, SerialFormat};
+use recant_service::fetch::{self, Fetched};
+use recant_service::now;
+use recant_store::{Actor, Issuer, IssuerId, RecordFilter, SourceState, Store, StoreError};
+
+use crate::feed::{Feed, Reader};
+use crate::pass::Pass;
+use crate::{
+    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index, stamp, table,
+};
+
+/// In the order to read them: a certificate should not be answered `good` for the moment before
+/// another source says that it is revoked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Format {
+    /// Our own export, which brings its issuers.
+    Recant,
+    Crl,
+    OpensslIndex,
+    Cfssl,
+    Csv,
+    #[serde(rename = "jsonl")]
+    JsonLines,
+    Certificates,
+}
+
+impl std::str::FromStr for Format {
+    type Err = serde::de::value::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        serde::Deserialize::deserialize(serde::de::value::StrDeserializer::new(text))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// For a table: by our name for a column, the file's.
+    pub columns: BTreeMap<String, String>,
+    pub date_order: Option<DateOrder>,
+    pub serial_format: Option<SerialFormat>,
+    /// A pass that would revoke more waits for confirmation.
+    pub max_revocations: Option<u64>,
+    /// Seconds for which it may be unreadable before `good` is no longer signed.
+    pub max_age: Option<i64>,
+    /// How often a URL is fetched. Only a followed source has one.
+    pub interval: Option<Duration>,
+    /// For a CRL: whether to serve it, since we have no key to sign one.
+    pub mirrors: bool,
+    /// For a CRL: that Recant made it, so that its holds are the operators'.
+    pub is_own: bool,
+}
+
+#[derive(Clone)]
+pub struct Source {
+    /// The owner of the holds that it places.
+    pub name: String,
+    pub format: Format,
+    /// For a CRL, it may be a URL.
+    pub path: PathBuf,
+    /// An index needs one. Records that can find their own must, with one given, be its.
+    pub issuer: Option<IssuerId>,
+    pub options: Options,
+    pub(crate) fetched: Option<Fetched>,
+}
+
+impl Source {
+    /// Unless it is named, a source is known by its full path, so that `import`, `run` and the
+    /// configuration all mean the same owner by one file.
+    pub fn new(name: Option<String>, format: Format, path: PathBuf, issuer: Option<IssuerId>) -> Self {
+        let mut source =
+            Self { name: String::new(), format, path, issuer, options: Options::default(), fetched: None };
+        let full_path = || {
+            let path = std::path::absolute(&source.path).unwrap_or_else(|_| source.path.clone());
+            let within = path.parent().and_then(|folder| folder.canonicalize().ok()).zip(path.file_name());
+            within.map_or(path.clone(), |(folder, file)| folder.join(file)).to_string_lossy().into_owned()
+        };
+        source.name = name.or(source.url().map(fetch::shown)).unwrap_or_else(full_path);
+        source
+    }
+
+    pub fn url(&self) -> Option<&str> {
+        self.path.to_str().filter(|text| fetch::is_url(text))
+    }
+
+    /// Where it is, fit to be shown.
+    pub fn place(&self) -> String {
+        self.url().map_or_else(|| self.path.display().to_string(), fetch::shown)
+    }
+
+    pub(crate) fn problem(&self, message: impl ToString) -> Problem {
+        Problem::new(self.place().as_ref(), None, message)
+    }
+
+    pub(crate) fn unreadable(&self, why: impl ToString) -> PassError {
+        PassError::Unreadable(self.place(), io::Error::other(why.to_string()))
+    }
+
+    fn reader(&self, issuers: Vec<Issuer>) -> Reader {
+        let (Self { format, path, issuer: only, options, .. }, runtime) =
+            (self.clone(), tokio::runtime::Handle::current());
+        Arc::new(move |feed: &Feed| match (format, only) {
+            (Format::OpensslIndex, Some(issuer)) => index::read(File::open(&path)?, &path, issuer, feed),
+            (Format::Certificates, _) => certificates::read(&path, &issuers, only, feed),
+            (Format::Cfssl, _) => cfssl::read(&path, &issuers, only, feed, &runtime),
+            (Format::Recant, _) => export::read(File::open(&path)?, &path, &issuers, only, feed),
+            (Format::Csv | Format::JsonLines, _) => {
+                table::Table { path: path.as_path().into(), issuers: &issuers, only, options: &options }.read(
+                    format,
+                    File::open(&path)?,
+                    feed,
+                )
+            }
+            (Format::OpensslIndex | Format::Crl, _) => {
+                Err(io::Error::other("it does not say who its issuer is"))
+            }
+        })
+    }
+
+    /// Reads the source to its end. What it no longer lists is left as it is.
+    ///
+    /// `by` is for the audit trail. `state` says what earlier passes applied, and is brought up to date.
+    pub(crate) async fn pass(
+        &mut self,
+        store: &Store,
+        by: &Actor,
+        state: &mut SourceState,
+        consent: Consent,
+        observer: &mut dyn Observer,
+    ) -> Result<Tally, PassError> {
+        if self.format == Format::Crl {
+            return self.read_crls(store, by, state, consent, observer).await;
+        } else if self.format == Format::Recant && consent != Consent::DryRun {
+            export::restore_issuers(self, store, by).await?;
+        }
+        let (opened_as, issuers, mut is_first) = (stamp(&self.path), store.issuers().await?, true);
+        for issuer in issuers.iter().filter(|issuer| self.issuer.is_none_or(|only| only == issuer.id)) {
+            is_first &= store.records(issuer.id, &RecordFilter::default(), None, 1).await?.is_empty();
+        }
+        let number =
+            if self.format == Format::OpensslIndex { index::next_crl_number(&self.path) } else { Ok(None) };
+        if let Err(problem) = &number {
+            observer.problem(problem);
+        }
+
+        // Where nothing is on record yet, nothing can be contradicted or revoked by mistake.
+        let actor =
+            Actor { owner: Owner::Source(self.name.clone()), metered: by.metered && !is_first, ..by.clone() };
+        let tries_first = match self.format {
+            Format::Certificates => false,
+            Format::Csv | Format::JsonLines => true,
+            _ => !is_first || self.options.max_revocations.is_some(),
+        };
+        let mut pass = Pass::new(self, store, actor, consent, observer);
+        pass.run(&self.reader(issuers), state, tries_first).await?;
+        if let (Ok(Some(next)), Some(issuer), false) = (&number, self.issuer, consent == Consent::DryRun) {
+            store.raise_crl_seed(issuer, next).await?;
+        }
+        if stamp(&self.path) == opened_as {
+            pass.release().await?;
+            state.digests = pass.digests.concat();
+        }
+        Ok(pass.tally + Tally { problems: number.is_err().into(), ..Tally::default() })
+    }
+
+    /// Its row in the store, or a blank one.
+    pub(crate) async fn state(&self, store: &Store) -> Result<SourceState, StoreError> {
+        let known = store
+            .sources(self.issuer.unwrap_or_default())
+            .await?
+            .into_iter()
+            .find(|state| state.name == self.name);
+        Ok(SourceState {
+            name: self.name.clone(),
+            revokes: self.format != Format::Certificates,
+            ..known.unwrap_or_default()
+        })
+    }
+
+    /// One pass that takes nothing as already applied.
+    pub async fn import(
+        &mut self,
+        store: &Store,
+        by: &Actor,
+        consent: Consent,
+        observer: &mut dyn Observer,
+    ) -> Result<Tally, PassError> {
+        let by = Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() };
+        let mut state = SourceState { digests: Vec::new(), ..self.state(store).await? };
+        let tally = self.pass(store, &by, &mut state, consent, observer).await?;
+        let is_kept =
+            matches!(self.format, Format::OpensslIndex | Format::Cfssl | Format::Csv | Format::JsonLines);
+        if let Some(issuer) = self.issuer.filter(|_| is_kept && consent != Consent::DryRun) {
+            store.put_source(issuer, &SourceState { read_at: Some(now()), ..state }, now()).await?;
+        }
+        Ok(tally)
+    }
+
+    /// Runs a file's reader over these bytes, with no store. Returns how many records it gave.
+    pub fn parse(format: Format, bytes: &[u8], issuers: &[Issuer]) -> io::Result<usize> {
+        let (sender, counts) = std::sync::mpsc::channel();
+        let feed =
+            Feed::new(now(), &[], move |chunk| sender.send(chunk.items.len()).map_err(io::Error::other));
+        let (path, only) = (std::path::Path::new("bytes"), issuers.first().map(|issuer| issuer.id));
+        match format {
+            Format::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
+            Format::Recant => export::read(bytes, path, issuers, None, &feed),
+            _ => table::Table { path: path.into(), issuers, only, options: &Options::default() }
+                .read(format, bytes, &feed),
+        }?;
+        Ok(counts.try_iter().sum())
+    }
+}
