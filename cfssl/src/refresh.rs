@@ -117,6 +117,9 @@ pub async fn run(asked: &Invocation) -> Result<usize> {
         if writer.engine() == Engine::Sqlite {
             writer.execute(MEND_TWINS, &[]).await?;
         }
+        if signed == 0 {
+            tracing::warn!("no unexpired row is this CA's");
+        }
         tracing::info!(signed, "refreshed the responses");
         anyhow::Ok(faults)
     };

@@ -75,26 +75,27 @@ fn load(path: &Path) -> Result<HashMap<CertId, Stored>> {
     Ok(all.into_iter().map(|stored| (stored.id, stored)).collect())
 }
 
-/// `ocspdump > FILE` empties it first, so it is read once it has stopped changing, and never if empty.
+/// `ocspdump > FILE` empties it first, so it is read once it has stopped changing, and if empty, for 5 s.
 async fn follow(
     path: PathBuf,
     mut loaded: Option<[u8; 8]>,
     responses: Arc<ArcSwap<HashMap<CertId, Stored>>>,
 ) {
-    let mut seen = loaded;
+    let (mut seen, mut steady) = (loaded, 0_u32);
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
-        if std::mem::replace(&mut seen, recant_sources::stamp(&path)) != seen
-            || std::mem::replace(&mut loaded, seen) == seen
-        {
+        steady = if std::mem::replace(&mut seen, recant_service::files::stamp(&path)) == seen {
+            steady.saturating_add(1)
+        } else {
+            0
+        };
+        if loaded == seen || steady < if path.metadata().is_ok_and(|file| file.len() == 0) { 20 } else { 1 } {
             continue;
         }
+        loaded = seen;
         match tokio::task::block_in_place(|| load(&path)) {
-            Ok(new) if !new.is_empty() => responses.store(new.into()),
-            other => tracing::warn!(
-                "keeping the old responses: {}",
-                other.map_or_else(|error| format!("{error:#}"), |_| "the file is empty".into())
-            ),
+            Ok(new) => responses.store(new.into()),
+            Err(error) => tracing::warn!("keeping the old responses: {error:#}"),
         }
     }
 }
@@ -165,7 +166,7 @@ pub async fn run(asked: &Invocation) -> Result<()> {
     match (asked.optional("responses").map(PathBuf::from), asked.optional("db-config")) {
         (Some(path), _) => {
             let (stamp, responses) =
-                (recant_sources::stamp(&path), Arc::new(ArcSwap::from_pointee(load(&path)?)));
+                (recant_service::files::stamp(&path), Arc::new(ArcSwap::from_pointee(load(&path)?)));
             tokio::spawn(follow(path, stamp, responses.clone()));
             foreign::serve(FromFile(responses), prefix, listen()?, stop).await;
         }

@@ -10,6 +10,9 @@ pub enum Done {
     Fully,
     /// The failures have been named.
     Partly,
+    Revoked,
+    /// There is no trustworthy answer.
+    Unsure,
 }
 
 impl Done {
@@ -20,7 +23,12 @@ impl Done {
 
 impl From<Done> for ExitCode {
     fn from(done: Done) -> Self {
-        Self::from(if done == Done::Fully { 0 } else { 3 })
+        Self::from(match done {
+            Done::Fully => 0,
+            Done::Partly => 3,
+            Done::Revoked => 4,
+            Done::Unsure => 5,
+        })
     }
 }
 

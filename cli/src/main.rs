@@ -24,7 +24,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(name = "recant", version)]
 #[command(
-    after_help = "Exit codes: 0 done; 1 failed; 2 bad usage or configuration; 3 partly done, the failures named."
+    after_help = "Exit codes: 0 done; 1 failed; 2 bad usage or configuration; 3 partly done, the failures named; from a check, 4 revoked and 5 no trustworthy answer."
 )]
 struct Cli {
     #[command(subcommand)]

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, anyhow, bail};
+use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
 use recant_api::wire::{self, Issuer};
 use recant_pki::{Certificate, IssuerName, Serial, SerialFormat};
@@ -36,8 +36,7 @@ pub struct Located {
 }
 
 pub fn read_certificate(path: &Path) -> Result<Certificate> {
-    let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    Certificate::first_in(&file).map_err(|error| anyhow!("{}: {error}", path.display()))
+    Ok(recant_client::read_certificates(path)?.swap_remove(0))
 }
 
 pub fn route(issuer: &IssuerName, serial: Serial) -> String {

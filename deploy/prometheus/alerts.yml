@@ -68,3 +68,21 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "No responder is being scraped"
+      - alert: RecantStapleExpiring
+        expr: recant_staple_expiry_seconds < 6 * 3600
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.kind }} file of {{ $labels.spec }} runs out within 6 hours"
+      - alert: RecantMonitorRuleBroken
+        expr: recant_monitor_ok == 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Seen from outside, the rule {{ $labels.rule }} is broken"
+      - alert: RecantMonitorStalled
+        expr: time() - recant_monitor_last_round_timestamp_seconds > 1200
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The monitor has not finished a round in 20 minutes"

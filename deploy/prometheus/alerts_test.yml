@@ -183,3 +183,51 @@ tests:
       - eval_time: 25m
         alertname: RecantResponderAbsent
         exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_staple_expiry_seconds{spec="web",kind="ocsp"}', values: 600+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantStapleExpiring
+        exp_alerts:
+          - exp_labels: { severity: critical, spec: web, kind: ocsp }
+            exp_annotations: { summary: "The ocsp file of web runs out within 6 hours" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_staple_expiry_seconds{spec="web",kind="ocsp"}', values: 90000+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantStapleExpiring
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_monitor_ok{rule="crl"}', values: 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantMonitorRuleBroken
+        exp_alerts:
+          - exp_labels: { severity: critical, rule: crl }
+            exp_annotations: { summary: "Seen from outside, the rule crl is broken" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_monitor_ok{rule="crl"}', values: 1+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantMonitorRuleBroken
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_monitor_last_round_timestamp_seconds', values: 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantMonitorStalled
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: "The monitor has not finished a round in 20 minutes" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_monitor_last_round_timestamp_seconds', values: 1500+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantMonitorStalled
+        exp_alerts: []

@@ -4,9 +4,11 @@
 #![allow(clippy::unwrap_used)]
 
 mod api;
+mod authority;
 mod browser;
 mod cfssl;
 mod client;
+mod mock;
 mod ocsp;
 mod relay;
 mod server;
@@ -16,6 +18,7 @@ pub use api::{Api, Called};
 pub use browser::Browser;
 pub use cfssl::{Cfssl, Engine};
 pub use client::{Reply, exchange, get, post, post_within};
+pub use mock::Mock;
 pub use ocsp::{Answer, Asker, Listing, Said};
 pub use relay::Relay;
 pub use server::Server;

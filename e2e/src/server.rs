@@ -96,8 +96,17 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        // The workers of a server that forks go too.
+        let workers =
+            std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid())).unwrap_or_default();
+        let workers: Vec<_> =
+            workers.split_whitespace().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)).collect();
+        let is_running = self.child.try_wait().is_ok_and(|ended| ended.is_none());
         let _ = self.child.kill();
         let _ = self.child.wait();
+        for worker in workers.into_iter().filter(|_| is_running) {
+            let _ = kill_process(worker, Signal::KILL);
+        }
         if std::thread::panicking() {
             eprintln!("--- a server's log\n{}", self.log());
         }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use recant_pki::answer::Answer;
 use recant_pki::crl::{self, Crl};
-use recant_pki::{Certificate, SerialFormat, request};
+use recant_pki::{Certificate, SerialFormat, path, request};
 use recant_sources::cfssl::Location;
 use recant_sources::serial_list::SerialList;
 use recant_sources::{Format, Source};
@@ -24,8 +24,8 @@ static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
 });
 
 pub fn get_path(bytes: &[u8]) {
-    if let Ok(id) = recant_responder::path::read(&String::from_utf8_lossy(bytes)).id {
-        assert_eq!(recant_responder::path::read(&request::get_path(&id)).id, Ok(id));
+    if let Ok(id) = path::read(&String::from_utf8_lossy(bytes)).id {
+        assert_eq!(path::read(&request::get_path(&id)).id, Ok(id));
     }
 }
 

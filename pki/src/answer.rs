@@ -67,6 +67,13 @@ impl<'a> Answer<'a> {
     }
 }
 
+/// The name of an OCSPResponseStatus.
+pub fn refusal_name(status: u8) -> &'static str {
+    let names =
+        ["successful", "malformedRequest", "internalError", "tryLater", "", "sigRequired", "unauthorized"];
+    names.get(usize::from(status)).copied().filter(|name| !name.is_empty()).unwrap_or("an undefined status")
+}
+
 impl Basic<'_> {
     pub fn singles(&self) -> der::Result<impl Iterator<Item = der::Result<Single>>> {
         Ok(tlv::elements(self.singles)?.map(|encoded| read_single(encoded?)))

@@ -8,6 +8,7 @@ pub mod crl;
 pub mod delegate;
 mod issuer;
 pub mod live;
+pub mod path;
 pub mod pem;
 pub mod policy;
 pub mod request;

@@ -62,9 +62,12 @@ pub struct Nonce(#[serde(with = "hex")] pub Vec<u8>);
 
 impl Nonce {
     /// RFC 9654 §2.1. It should be wrapped in an OCTET STRING, but old clients send it bare.
+    pub fn inner(&self) -> &[u8] {
+        <&OctetStringRef>::from_der(&self.0).map_or(&self.0[..], OctetStringRef::as_bytes)
+    }
+
     pub fn is_valid(&self) -> bool {
-        let inner = <&OctetStringRef>::from_der(&self.0).map_or(&self.0[..], OctetStringRef::as_bytes);
-        (1..=128).contains(&inner.len())
+        (1..=128).contains(&self.inner().len())
     }
 }
 

@@ -109,10 +109,7 @@ pub fn read(der: &[u8]) -> Asked {
         Ok(request) => request,
         Err(rejection) => return Err(rejection).into(),
     };
-    let mut extensions = request.request_extensions.iter().flat_map(|list| list.iter());
-    let nonce = extensions.find(|extension| extension.extn_id[..] == [1, 3, 6, 1, 5, 5, 7, 48, 1, 2]);
-    let (id, nonce) =
-        (only_certificate(&request), nonce.map(|extension| Nonce(extension.extn_value.to_vec())));
+    let (id, nonce) = (only_certificate(&request), nonce_of(&request));
     let certificate = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
         Some((
             Digests::new(&id.hash_algorithm.algorithm, &id.issuer_name_hash, &id.issuer_key_hash)?,
@@ -125,6 +122,40 @@ pub fn read(der: &[u8]) -> Asked {
         id,
         question: certificates.flatten().map(|certificates| Box::new(Question { certificates, nonce })),
     }
+}
+
+/// A CertID by any hash.
+pub struct Named {
+    /// The algorithm's name.
+    pub hash: String,
+    /// Of the issuer's name, and of its key.
+    pub digests: [Vec<u8>; 2],
+    pub serial: Serial,
+}
+
+/// For showing a request: what it asks about, and its nonce.
+pub fn contents(der: &[u8]) -> Result<(Vec<Named>, Option<Nonce>), Rejection> {
+    let request = well_formed(der)?;
+    let named = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
+        let hash = der::oid::ObjectIdentifier::from_arcs(id.hash_algorithm.algorithm.iter().copied());
+        let digests = [id.issuer_name_hash.to_vec(), id.issuer_key_hash.to_vec()];
+        Ok(Named {
+            hash: hash.map_or("an unknown hash".into(), |oid| crate::signature::name_of(&oid)),
+            digests,
+            serial: serial_of(id)?,
+        })
+    };
+    Ok((request.request_list.iter().map(named).collect::<Result<_, _>>()?, nonce_of(&request)))
+}
+
+fn nonce_of(request: &TbsRequest) -> Option<Nonce> {
+    let mut extensions = request.request_extensions.iter().flat_map(|list| list.iter());
+    Some(Nonce(
+        extensions
+            .find(|extension| extension.extn_id[..] == [1, 3, 6, 1, 5, 5, 7, 48, 1, 2])?
+            .extn_value
+            .to_vec(),
+    ))
 }
 
 fn serial_of(id: &rasn_ocsp::CertId) -> Result<Serial, Rejection> {

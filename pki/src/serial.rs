@@ -81,7 +81,10 @@ impl Serial {
         }
         let digits: Vec<u8> = match format {
             SerialFormat::Hex => {
-                let groups = strip_prefix(bare, "0x").split([':', ' ', '\u{a0}']);
+                // Vault writes pairs with dashes between. A date has them too, but only two.
+                let is_dashed = bare.split('-').count() > 3 && bare.split('-').all(|pair| pair.len() == 2);
+                let groups =
+                    strip_prefix(bare, "0x").split([':', ' ', '\u{a0}', if is_dashed { '-' } else { ':' }]);
                 // `1:2:a` could be 01020A or 012A.
                 if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
                     return Err(SerialError::NotHex(excerpt(text)));

@@ -3,15 +3,15 @@
 //! A file that several issuers name is a PEM bundle of their CRLs.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use recant_pki::crl::{self, Crl, CrlNumber, ReadError, Scope};
 use recant_pki::pem;
+use recant_service::files::{self, stamp};
 use recant_store::{Store, StoreError};
 use tokio::sync::Mutex;
 
@@ -27,7 +27,7 @@ pub(crate) struct CrlFile {
     written: Mutex<Option<(Vec<CrlNumber>, Stamp)>>,
 }
 
-type Stamp = Option<(u64, u64, i64, i64)>;
+type Stamp = Option<[u8; 8]>;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -114,7 +114,6 @@ impl CrlFile {
     }
 
     fn replace(&self, crls: Vec<(Arc<Duty>, CrlNumber, Vec<u8>)>) -> io::Result<Written> {
-        // Through a link, the file that it points to is replaced and the link is kept.
         let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(Path::new("/"));
         let is_mirrored = |duty: &Arc<Duty>| {
@@ -123,7 +122,7 @@ impl CrlFile {
         if self.duties.iter().any(is_mirrored) {
             fs::create_dir_all(folder)?;
         }
-        let lock = lock(folder)?;
+        let _lock = lock(folder)?;
         let before = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             other => other?,
@@ -148,9 +147,8 @@ impl CrlFile {
                 others += &crl::to_pem(&old);
             }
         }
-        let named_der = path.extension().is_some_and(|extension| extension == "der" || extension == "crl");
         let contents: Vec<_> = match crls.len() {
-            1 if others.is_empty() && (was_der || (before.is_empty() && named_der)) => {
+            1 if others.is_empty() && (was_der || (before.is_empty() && files::is_named_der(&path))) => {
                 crls.into_iter().map(|crl| crl.2).collect()
             }
             _ => crls
@@ -161,8 +159,7 @@ impl CrlFile {
                 .collect(),
         };
         if !contents.iter().flatten().eq(&before) {
-            write_atomically(&path, folder, &contents)?;
-            lock.sync_all()?;
+            files::replace(&path, &contents, files::Access::default())?;
             for duty in &self.duties {
                 crate::lock(&duty.news).written.insert(self.scope);
             }
@@ -188,10 +185,6 @@ fn existing_crls(file: &[u8], is_der: bool) -> io::Result<Vec<Vec<u8>>> {
     Ok(blocks.into_iter().filter_map(|block| block.der.ok()).collect())
 }
 
-fn stamp(path: &Path) -> Stamp {
-    fs::metadata(path).ok().map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
-}
-
 /// Keeps two refreshers from comparing and replacing at once, which could put the older CRL last.
 fn lock(folder: &Path) -> io::Result<File> {
     let (handle, began) = (File::open(folder)?, Instant::now());
@@ -203,26 +196,4 @@ fn lock(folder: &Path) -> io::Result<File> {
         std::thread::sleep(Duration::from_millis(20));
     }
     Ok(handle)
-}
-
-/// A new file is readable by all, whatever the umask: a CRL is public, and its readers drop privileges.
-fn write_atomically(path: &Path, folder: &Path, contents: &[Vec<u8>]) -> io::Result<()> {
-    let mut file = tempfile::Builder::new().prefix(".recant-").tempfile_in(folder)?;
-    contents.iter().try_for_each(|part| file.write_all(part))?;
-    let mut mode = 0o644;
-    if let Ok(old) = fs::metadata(path) {
-        mode = old.mode() & 0o7777;
-        match fchown(&file, Some(old.uid()), Some(old.gid())) {
-            Ok(()) => {}
-            Err(error) if mode & 0o004 != 0 => tracing::warn!(?path, %error, "cannot keep the file's owner"),
-            Err(error) => {
-                return Err(io::Error::other(format!(
-                    "cannot keep its owner, who could then not read it: {error}"
-                )));
-            }
-        }
-    }
-    file.as_file().set_permissions(Permissions::from_mode(mode))?;
-    file.as_file().sync_all()?;
-    file.persist(path).map(drop).map_err(|error| error.error)
 }

@@ -1,13 +1,12 @@
 //! Finds the signer for an issuer's answers, and issues it when delegates are automatic.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use recant_pki::delegate::Order;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Certificate, Serial, Timestamp, pem};
-use recant_service::now;
+use recant_service::{files, now};
 use recant_store::{Actor, StoreError};
 use zeroize::Zeroizing;
 
@@ -39,14 +38,9 @@ fn read(file: &Path, issuer: &Certificate) -> Option<Arc<Signer>> {
         .map(Arc::new)
 }
 
-/// A temporary file is readable by its owner alone.
 fn keep(file: &Path, contents: &str) -> std::io::Result<()> {
-    let folder = file.parent().unwrap_or(Path::new("."));
-    std::fs::create_dir_all(folder)?;
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.write_all(contents.as_bytes())?;
-    new.as_file().sync_all()?;
-    new.persist(file).map(drop).map_err(|error| error.error)
+    std::fs::create_dir_all(file.parent().unwrap_or(Path::new(".")))?;
+    files::replace(file, &[contents], files::Access { mode: Some(0o600), ..Default::default() })
 }
 
 /// With why it could not be kept, if it could not.

@@ -1,19 +1,17 @@
 //! Tells an operator's command which URLs have changed, so that it can reload a server or purge a CDN.
 
 use std::collections::BTreeSet;
-use std::process::Stdio;
 use std::time::Duration;
 
 use recant_pki::crl::Scope;
 use recant_pki::{CertId, IssuerHash, Serial, request};
-use tokio::io::AsyncWriteExt;
+use recant_service::shell;
 
 use crate::duty::{Assignment, Duty};
 use crate::lock;
 
 /// Past this many changed answers, the hook is told to purge everything.
 const MAX_SERIALS: usize = 10_000;
-const PATIENCE: Duration = Duration::from_secs(60);
 
 /// What the hook has yet to hear.
 #[derive(Default)]
@@ -81,22 +79,10 @@ impl Duty {
         let Some((script, folder)) = &self.assignment.outlets.hook else { return true };
         // Responders have the change by then. A cache that was purged sooner might fetch the old one again.
         tokio::time::sleep(Duration::from_secs(1)).await;
-        let running = async {
-            let mut shell = tokio::process::Command::new("sh");
-            shell.args(["-c", script]).current_dir(std::path::Path::new(".").join(folder)).kill_on_drop(true);
-            shell.env("RECANT_ISSUER", self.name()).env("RECANT_EVENT", event);
-            let mut child = shell.stdin(Stdio::piped()).stdout(std::io::stderr()).spawn()?;
-            if let Some(mut input) = child.stdin.take() {
-                // It need not read them.
-                let _ = input.write_all(urls.as_bytes()).await;
-            }
-            child.wait().await
-        };
-        let failure = match tokio::time::timeout(PATIENCE, running).await {
-            Ok(Ok(status)) if status.success() => None,
-            Ok(ended) => Some(ended.map_or_else(|error| error.to_string(), |status| status.to_string())),
-            Err(_) => Some("it ran for over a minute".into()),
-        };
+        let mut command = shell::command(script, folder);
+        let failure = shell::run(command.env("RECANT_ISSUER", self.name()).env("RECANT_EVENT", event), &urls)
+            .await
+            .err();
         failure.as_ref().map_or_else(
             || self.resolve("hook"),
             |why| self.complain("hook", format!("the hook failed: {why}")),

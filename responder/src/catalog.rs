@@ -90,7 +90,9 @@ impl Catalog {
         // Most paths are OCSP requests, and are not worth decoding twice.
         let found = self.by_path.get(path);
         found
-            .or_else(|| crate::path::names_a_file(path).then(|| self.by_path.get(&normal(path))).flatten())
+            .or_else(|| {
+                recant_pki::path::names_a_file(path).then(|| self.by_path.get(&normal(path))).flatten()
+            })
             .cloned()
     }
 }

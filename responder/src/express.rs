@@ -6,13 +6,13 @@
 use std::io::{Cursor, Write};
 use std::pin::pin;
 
-use recant_pki::{Timestamp, request};
+use recant_pki::{Timestamp, path, request};
 use recant_service::{Impatient, Patience, http};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Responder, caching, path};
+use crate::{Responder, caching};
 
 /// A longer request is not plain.
 const BUFFER: usize = 2048;

@@ -7,7 +7,7 @@ use hyper::body::Incoming;
 use hyper::{Request, StatusCode};
 use recant_pki::policy::Window;
 use recant_pki::response::ErrorStatus;
-use recant_pki::{CertId, request};
+use recant_pki::{CertId, path, request};
 use recant_service::http::{self, Reply, plain};
 use recant_service::{Patience, now};
 use tokio::net::TcpListener;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::caching::{self, MaxAge, Validators};
 use crate::ocsp::{OCSP_RESPONSE, uncacheable};
-use crate::{Settings, path, routes};
+use crate::{Settings, routes};
 
 pub trait Responses: Send + Sync + 'static {
     /// The DER response and its times. One that has run out will not be served.

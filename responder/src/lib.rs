@@ -16,7 +16,6 @@ pub mod foreign;
 pub mod live;
 mod metrics;
 mod ocsp;
-pub mod path;
 mod routes;
 mod settings;
 mod standalone;

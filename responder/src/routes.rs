@@ -5,10 +5,10 @@ use hyper::body::Incoming;
 use hyper::header::{ALLOW, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode};
-use recant_pki::request;
+use recant_pki::{path, request};
 use recant_service::http::{BodyFault, Reply, plain, read_body};
 
-use crate::{Responder, metrics, path};
+use crate::{Responder, metrics};
 
 const MAX_BODY: usize = 64 * 1024;
 const MAX_URL: usize = 8 * 1024;

@@ -4,10 +4,12 @@ pub mod admin;
 mod backoff;
 #[cfg(feature = "fetch")]
 pub mod fetch;
+pub mod files;
 pub mod http;
 pub mod logging;
 pub mod metrics;
 mod patience;
+pub mod shell;
 pub mod signals;
 #[cfg(feature = "tls")]
 pub mod tls;

@@ -1,5 +1,6 @@
 //! A CA's own CRLs: full, sharded or delta, from a file or a URL.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
@@ -89,9 +90,12 @@ impl Verified {
     }
 
     /// Recant numbers its CRLs by the clock, in milliseconds.
-    fn looks_like_ours(&self) -> bool {
+    async fn looks_like_ours(&self, store: &Store) -> Result<bool, StoreError> {
         let ahead = |number: &CrlNumber| number.to_f64() / 1000.0 - self.facts.this_update.unix() as f64;
-        self.facts.number.as_ref().is_some_and(|number| (0.0..86_400.0).contains(&ahead(number)))
+        let we_sign =
+            store.crl_head(self.issuer, Scope::Full).await?.is_some_and(|served| served.config != MIRRORED);
+        Ok(we_sign
+            && self.facts.number.as_ref().is_some_and(|number| (0.0..86_400.0).contains(&ahead(number))))
     }
 
     /// Holds and releases count only from the latest word.
@@ -116,6 +120,38 @@ impl Verified {
         }
         chunk.digests.push(mark);
         feed.send(chunk)
+    }
+
+    /// Ends the holds that it removes, or as a complete CRL, lacks.
+    async fn release(&self, pass: &mut Pass<'_>, owner: &Owner, store: &Store) -> Result<(), StoreError> {
+        let on_hold = RecordFilter { status: Some(StatusFilter::Held), ..RecordFilter::default() };
+        let mut page = if self.facts.is_delta {
+            Vec::new()
+        } else {
+            store.records(self.issuer, &on_hold, None, BATCH).await?
+        };
+        while let Some(last) = page.last() {
+            pass.dispute(
+                self.issuer,
+                page.iter().filter(|held| held.standing.holders.contains(owner)).map(|held| held.serial),
+            );
+            page = store.records(self.issuer, &on_hold, Some(&last.serial), BATCH).await?;
+        }
+        // Another process may have applied a newer one meanwhile.
+        if self.is_latest(&store.source_crls(self.issuer).await?) == Ok(true) {
+            pass.release().await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Serves it as the issuer's CRL, or else sees that ours are numbered above it.
+    async fn take_over(&self, mirrors: bool, store: &Store) -> Result<(), StoreError> {
+        match self.facts.number.as_ref().and_then(|last| CrlNumber::next(Some(last), None, 0).ok()) {
+            _ if mirrors && !self.facts.is_delta => self.mirror(store).await,
+            Some(next) => store.raise_crl_seed(self.issuer, &next).await,
+            None => Ok(()),
+        }
     }
 
     /// Has the responders serve it, unless what they serve is newer.
@@ -170,16 +206,31 @@ impl Source {
         issuers.retain(|issuer| self.issuer.is_none_or(|only| only == issuer.id));
         let verifying = tokio::task::spawn_blocking(move || verify(file, &issuers)).await;
         let crls = verifying.map_err(|error| self.unreadable(error))?.map_err(|why| self.unreadable(why))?;
-        let (mut total, mut digests, mut ends) = (Tally::default(), Vec::new(), Vec::new());
-        for crl in crls.into_iter().map(Arc::new) {
-            let is_latest =
-                crl.is_latest(&store.source_crls(crl.issuer).await?).map_err(|why| self.unreadable(why))?;
+        // What a followed source has served, it must go on serving, or that scope would go stale unseen.
+        let scopes: BTreeSet<_> =
+            crls.iter().map(|crl| digest(crl.facts.coverage.to_string().as_bytes())).collect();
+        if consent == Consent::Usual
+            && state.accepted.as_chunks().0.iter().any(|before| !scopes.contains(before))
+        {
+            return Err(PassError::Doubtful(
+                self.place(),
+                format!("its scope has changed, to {}", crls[0].facts.coverage),
+            ));
+        }
+        let (mut total, mut digests, ends) =
+            (Tally::default(), Vec::new(), crls.iter().filter_map(|crl| crl.facts.next_update).min());
+        for crl in crls {
             if let Some(end) = crl.facts.next_update.filter(|end| *end <= now()) {
                 observer.warning(&self.problem(format!("the CRL is out of date: it ran out at {end}")));
             }
+            let is_own = match self.options.is_own {
+                None if crl.looks_like_ours(store).await? => {
+                    observer.warning(&self.problem("by its number it is Recant's own, so its holds are the operators'; if it is not, give --own=false"));
+                    true
+                }
+                given => given == Some(true),
+            };
             // A hold belongs to the scope, whatever file or URL its CRLs come in.
-            let is_own = self.options.is_own
-                || (self.options.interval.is_none() && !self.options.mirrors && crl.looks_like_ours());
             let owner = if is_own {
                 Owner::Operators
             } else {
@@ -192,45 +243,39 @@ impl Source {
                 consent,
                 observer,
             );
-            let (shared, path) = (crl.clone(), Arc::from(Path::new(&self.place())));
+            // Our own is no part of the CA's sequence, and releases nothing: a hold may be newer than it.
+            let is_latest = is_own
+                || crl
+                    .is_latest(&store.source_crls(crl.issuer).await?)
+                    .map_err(|why| self.unreadable(why))?;
+            let (crl, path) = (Arc::new(crl), Arc::from(Path::new(&self.place())));
+            let shared = crl.clone();
             let reader: Reader = Arc::new(move |feed: &Feed| shared.feed(&path, is_latest, feed));
             pass.run(&reader, state, self.options.max_revocations.is_some()).await?;
-
-            if !crl.facts.is_delta && !is_own {
-                let on_hold = RecordFilter { status: Some(StatusFilter::Held), ..RecordFilter::default() };
-                let mut page = store.records(crl.issuer, &on_hold, None, BATCH).await?;
-                while let Some(last) = page.last() {
-                    pass.dispute(
-                        crl.issuer,
-                        page.iter()
-                            .filter(|held| held.standing.holders.contains(&owner))
-                            .map(|held| held.serial),
-                    );
-                    page = store.records(crl.issuer, &on_hold, Some(&last.serial), BATCH).await?;
-                }
-            }
-            // Another process may have applied a newer one meanwhile.
-            if crl.is_latest(&store.source_crls(crl.issuer).await?) == Ok(true) {
-                pass.release().await?;
+            if !is_own {
+                crl.release(&mut pass, &owner, store).await?;
             }
             total = total + pass.tally;
             digests.extend(pass.digests.as_flattened());
-            ends.extend(crl.facts.next_update);
-            if consent == Consent::DryRun {
-                continue;
-            } else if self.options.mirrors && !crl.facts.is_delta {
-                crl.mirror(store).await?;
-            } else if let Some(next) =
-                crl.facts.number.as_ref().and_then(|last| CrlNumber::next(Some(last), None, 0).ok())
-            {
-                store.raise_crl_seed(crl.issuer, &next).await?;
-            }
-            // An entry that was refused must not pass for one that the CRL lacks.
-            if pass.tally.problems == 0 {
-                store.note_source_crl(crl.issuer, &crl.facts).await?;
+            if consent != Consent::DryRun {
+                crl.take_over(self.options.mirrors, store).await?;
+                // An entry that was refused must not pass for one that the CRL lacks.
+                if !is_own && pass.tally.problems == 0 {
+                    store.note_source_crl(crl.issuer, &crl.facts).await?;
+                }
             }
         }
-        (state.digests, state.trust.good_until) = (digests, ends.into_iter().min());
+        (state.digests, state.trust.good_until, state.accepted) =
+            (digests, ends, scopes.into_iter().flatten().collect());
         Ok(total)
     }
+}
+
+/// Whether a file has a CRL, and if so whether its first is a delta.
+pub fn kind_in(path: &Path) -> Option<bool> {
+    let file = std::fs::metadata(path)
+        .ok()
+        .filter(|file| file.len() <= MAX_CRL as u64)
+        .and_then(|_| std::fs::read(path).ok())?;
+    Some(Crl::unverified(crl::all_in(file).ok()?.first()?).ok()?.links.base.is_some())
 }

@@ -41,15 +41,20 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
         |labels: &[&str]| blocks.iter().any(|block| labels.iter().any(|label| block.label.ends_with(label)));
     let first = lines.peek().copied().unwrap_or_default();
     let is_json = first.starts_with(['{', '[']);
-    Ok(Detected::Records(if first.starts_with(crate::export::FIRST_WORDS) {
+    Ok(Detected::Records(if is_json && first.contains("\"recant-export\"") {
         Format::Recant
-    } else if is_json && text.contains("\"data_source\"") {
+    } else if text.contains("\"data_source\"") && text.contains("\"driver\"") {
         Format::Cfssl
-    } else if first.is_empty() && !named_as_certificate && !named(&["crl", "csv"])
+    } else if first.is_empty() && (named(&["txt"]) || path.extension().is_none())
         || lines.any(index::looks_like)
     {
         Format::OpensslIndex
-    } else if is_json && (named(&["jsonl", "ndjson"]) || first.to_lowercase().contains("serial")) {
+    } else if first.is_empty() && !named_as_certificate {
+        return Ok(Detected::Unknown);
+    } else if is_json
+        && (named(&["jsonl", "ndjson"])
+            || (if first == "[" { &text } else { first }).to_lowercase().contains("serial"))
+    {
         Format::JsonLines
     } else if named(&["csv", "tsv"]) || (blocks.is_empty() && !is_json && crate::table::has_header(&text)) {
         Format::Csv
@@ -58,7 +63,11 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
         || Certificate::from_der(&start).is_ok()
     {
         Format::Certificates
-    } else if has_block(&["CRL"]) || named(&["crl"]) || is_der_crl(&start) {
+    } else if has_block(&["CRL"])
+        || named(&["crl"])
+        || first.starts_with("Certificate Revocation List")
+        || is_der_crl(&start)
+    {
         Format::Crl
     } else if !blocks.is_empty() || named(&["json", "key", "csr", "req"]) {
         return Ok(Detected::Bystander);

@@ -5,18 +5,19 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::crl::CrlNumber;
+use recant_pki::crl::{Coverage, CrlNumber};
 use recant_pki::policy::Policy;
 use recant_pki::{Certificate, Change, IssuerName, Owner, Reason, Revocation, Serial, Timestamp, pem};
 use recant_service::now;
-use recant_store::{Actor, Details, Issuer, IssuerId, Labels, Record, Report, Store, Whole};
+use recant_store::{Actor, Details, Issuer, IssuerId, Labels, Record, Report, SourceCrl, Store, Whole};
 use serde::{Deserialize, Serialize};
 
 use crate::feed::{Chunk, Extras, Feed, Item};
 use crate::lines::{self, Lines};
 use crate::{PassError, Problem, Source};
 
-pub(crate) const FIRST_WORDS: &str = r#"{"type":"recant-export""#;
+/// A line has a whole certificate, and the API takes those of up to 1 MiB.
+const MAX_LINE: usize = 4 << 20;
 const VERSION: u32 = 1;
 
 /// In this order.
@@ -43,6 +44,15 @@ enum Line {
     RetiredDelegate {
         issuer: IssuerName,
         certificate: String,
+    },
+    /// The newest of the CA's own CRLs that has been applied in one scope.
+    AppliedCrl {
+        issuer: IssuerName,
+        coverage: Coverage,
+        is_delta: bool,
+        number: Option<String>,
+        this_update: Timestamp,
+        next_update: Option<Timestamp>,
     },
     Certificate(Listed),
     /// Without it, the file was cut short.
@@ -115,6 +125,17 @@ async fn about(
     for (delegate, _) in store.delegates(id).await?.into_iter().filter(|(_, retired)| retired.is_some()) {
         lines.push(Line::RetiredDelegate { issuer: name.clone(), certificate: delegate.to_pem() });
     }
+    for SourceCrl { coverage, is_delta, number, this_update, next_update } in store.source_crls(id).await? {
+        let number = number.map(|number| hex::encode(number.to_bytes()));
+        lines.push(Line::AppliedCrl {
+            issuer: name.clone(),
+            coverage,
+            is_delta,
+            number,
+            this_update,
+            next_update,
+        });
+    }
     Ok(lines)
 }
 
@@ -143,7 +164,7 @@ fn lines(file: impl Read) -> io::Result<impl Iterator<Item = io::Result<(usize, 
     let is_blank = |line: &io::Result<lines::Line>| {
         line.as_ref().is_ok_and(|line| line.text.as_ref().is_ok_and(|text| text.trim().is_empty()))
     };
-    Ok(Lines::new(file)?.filter(move |line| !is_blank(line)).map(move |line| parse(line?)))
+    Ok(Lines::new(file)?.up_to(MAX_LINE).filter(move |line| !is_blank(line)).map(move |line| parse(line?)))
 }
 
 /// Puts what comes before the certificates into the store.
@@ -193,6 +214,20 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
             ((_, Ok(Line::RetiredDelegate { certificate, .. })), Some(issuer)) => {
                 store.register_delegate(issuer, &parse(&certificate)?, by, now()).await?;
                 store.retire_delegate(issuer, &parse(&certificate)?, by, now()).await?;
+            }
+            // With no nextUpdate it orders later CRLs, but vouches for nothing: its entries are not in yet.
+            ((_, Ok(Line::AppliedCrl { coverage, is_delta, number, this_update, .. })), Some(issuer)) => {
+                let number = number
+                    .as_deref()
+                    .map(CrlNumber::from_hex)
+                    .transpose()
+                    .map_err(|error| source.unreadable(error))?;
+                store
+                    .note_source_crl(
+                        issuer,
+                        &SourceCrl { coverage, is_delta, number, this_update, next_update: None },
+                    )
+                    .await?;
             }
             ((_, Ok(Line::Certificate(_))), _) => break,
             ((number, Err(why)), _) => return Err(source.unreadable(format!("line {number}: {why}"))),

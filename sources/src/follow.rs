@@ -118,7 +118,7 @@ impl Follower {
                 Some(state.read_at.zip(self.source.options.max_age).map_or(now(), |(at, age)| at + age));
             self.store.put_source(self.issuer.id, &state, now()).await?;
         }
-        let last = self.last.take();
+        let (last, digests) = (self.last.take(), state.digests.clone());
         let mut log = Log {
             issuer: name,
             quiet: last.as_ref().is_some_and(|last| last.look == look),
@@ -152,6 +152,14 @@ impl Follower {
                 state.problem = log.first.map(|first| first + &more);
                 // A file with nothing but bad lines is the wrong file.
                 is_sound = *records > 0 || *problems == 0;
+                if is_sound
+                    && *records == 0
+                    && self.source.format == Format::OpensslIndex
+                    && !digests.is_empty()
+                {
+                    (is_sound, state.digests, state.problem) =
+                        (false, digests, Some(format!("{} had records, and is empty", self.source.place())));
+                }
             }
         }
         if is_sound {

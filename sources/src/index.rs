@@ -170,11 +170,13 @@ pub fn line(Record { serial, standing, expires_at, subject, .. }: &Record) -> St
     });
     let subject = match subject {
         Some(one_line) if one_line.starts_with('/') => one_line.clone(),
-        Some(name) if !name.is_empty() => {
+        Some(name) if name.contains('=') => {
             let name = name.replace('/', "\\/").replace("\\,", "\0");
             name.rsplit(',').map(|part| format!("/{}", part.replace('\0', ","))).collect()
         }
-        _ => serial.to_string(),
+        other => {
+            format!("/CN={}", other.clone().filter(|name| !name.is_empty()).unwrap_or(serial.to_string()))
+        }
     };
     let escaped = |byte: u8| {
         if (b' '..=b'~').contains(&byte) { char::from(byte).into() } else { format!("\\x{byte:02X}") }

@@ -17,14 +17,15 @@ mod source;
 mod table;
 
 use std::fmt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 pub use certificates::{NoIssuer, issuer_among, issuer_of};
+pub use crl::kind_in as crl_kind_in;
 pub use dates::DateOrder;
 pub use detect::{Detected, detect};
 pub use follow::Follower;
 pub use pass::{Consent, Observer, PassError, Tally};
+use recant_service::files::stamp;
 pub use source::{Format, Options, Source};
 
 /// A line or a file that was not taken.
@@ -54,18 +55,4 @@ type Digest = [u8; 8];
 fn digest(bytes: &[u8]) -> Digest {
     let [a, b, c, d, e, f, g, h, ..] = recant_pki::sha256(bytes);
     [a, b, c, d, e, f, g, h]
-}
-
-/// Changes whenever the file does; `None` if there is no such file.
-pub fn stamp(path: &Path) -> Option<Digest> {
-    let file = std::fs::metadata(path).ok()?;
-    let facts = [
-        file.ino() as i64,
-        file.len() as i64,
-        file.mtime(),
-        file.mtime_nsec(),
-        file.ctime(),
-        file.ctime_nsec(),
-    ];
-    Some(digest(facts.map(i64::to_le_bytes).as_flattened()))
 }

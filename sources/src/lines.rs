@@ -1,7 +1,10 @@
 //! Lines of a text file of any size, encoding and line ending, and the cells in them.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read};
 
+use csv_core::ReadFieldResult;
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
 pub const MAX_LINE: usize = 64 * 1024;
@@ -11,16 +14,31 @@ pub fn cells(line: &str, delimiter: u8) -> Vec<String> {
     if !line.contains('"') {
         return line.split(char::from(delimiter)).map(|cell| cell.trim().to_owned()).collect();
     }
-    let mut builder = csv::ReaderBuilder::new();
-    builder.has_headers(false).delimiter(delimiter).buffer_capacity(line.len() + 1);
-    let record =
-        builder.from_reader(line.trim_matches(' ').as_bytes()).into_records().next().and_then(Result::ok);
-    record.iter().flatten().map(|cell| cell.trim().to_owned()).collect()
+    // Building a reader costs as much as reading a hundred lines.
+    thread_local!(static READERS: RefCell<HashMap<u8, csv_core::Reader>> = RefCell::default());
+    READERS.with_borrow_mut(|readers| {
+        let reader = readers
+            .entry(delimiter)
+            .or_insert_with(|| csv_core::ReaderBuilder::new().delimiter(delimiter).build());
+        reader.reset();
+        let (mut rest, mut buffer, mut filled, mut cells) =
+            (line.trim_matches(' ').as_bytes(), vec![0; line.len() + 1], 0, Vec::new());
+        loop {
+            let (result, read, written) = reader.read_field(rest, &mut buffer[filled..]);
+            (rest, filled) = (&rest[read..], filled + written);
+            match result {
+                ReadFieldResult::InputEmpty => {}
+                ReadFieldResult::Field { .. } => cells
+                    .push(String::from_utf8_lossy(&buffer[..std::mem::take(&mut filled)]).trim().to_owned()),
+                ReadFieldResult::End | ReadFieldResult::OutputFull => return cells,
+            }
+        }
+    })
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the line is longer than 64 KiB")]
-pub struct TooLong;
+#[error("the line is longer than {} KiB", .0 / 1024)]
+pub struct TooLong(usize);
 
 pub struct Line {
     /// From 1.
@@ -32,6 +50,7 @@ pub struct Lines<R> {
     reader: BufReader<DecodeReaderBytes<BufReader<R>, Vec<u8>>>,
     number: usize,
     after_cr: bool,
+    limit: usize,
 }
 
 impl<R: Read> Lines<R> {
@@ -44,7 +63,16 @@ impl<R: Read> Lines<R> {
             .utf8_passthru(true)
             .strip_bom(true)
             .build(source);
-        Ok(Self { reader: BufReader::with_capacity(64 * 1024, decoder), number: 0, after_cr: false })
+        Ok(Self {
+            reader: BufReader::with_capacity(64 * 1024, decoder),
+            number: 0,
+            after_cr: false,
+            limit: MAX_LINE,
+        })
+    }
+
+    pub fn up_to(self, limit: usize) -> Self {
+        Self { limit, ..self }
     }
 
     fn read(&mut self) -> io::Result<Option<Line>> {
@@ -60,7 +88,7 @@ impl<R: Read> Lines<R> {
             let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
             let part = &buffer[..end.unwrap_or(buffer.len())];
             len += part.len();
-            if len <= MAX_LINE {
+            if len <= self.limit {
                 line.extend_from_slice(part);
             }
             let (used, done) = (part.len() + usize::from(end.is_some()), end.is_some() || buffer.is_empty());
@@ -74,7 +102,7 @@ impl<R: Read> Lines<R> {
                 };
                 return Ok(Some(Line {
                     number: self.number,
-                    text: (len <= MAX_LINE).then(text).ok_or(TooLong),
+                    text: (len <= self.limit).then(text).ok_or(TooLong(self.limit)),
                 }));
             }
         }

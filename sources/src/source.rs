@@ -56,8 +56,8 @@ pub struct Options {
     pub interval: Option<Duration>,
     /// For a CRL: whether to serve it, since we have no key to sign one.
     pub mirrors: bool,
-    /// For a CRL: that Recant made it, so that its holds are the operators'.
-    pub is_own: bool,
+    /// For a CRL: whether Recant made it for this issuer, so that its holds are the operators'. `None` is to tell.
+    pub is_own: Option<bool>,
 }
 
 #[derive(Clone)]
@@ -197,8 +197,11 @@ impl Source {
         let by = Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() };
         let mut state = SourceState { digests: Vec::new(), ..self.state(store).await? };
         let tally = self.pass(store, &by, &mut state, consent, observer).await?;
-        let is_kept =
-            matches!(self.format, Format::OpensslIndex | Format::Cfssl | Format::Csv | Format::JsonLines);
+        let is_kept = match self.format {
+            Format::Recant | Format::Certificates => false,
+            Format::Crl => self.options.interval.is_some(),
+            _ => true,
+        };
         if let Some(issuer) = self.issuer.filter(|_| is_kept && consent != Consent::DryRun) {
             store.put_source(issuer, &SourceState { read_at: Some(now()), ..state }, now()).await?;
         }

@@ -166,7 +166,7 @@ impl Store {
         let SourceCrl { coverage, is_delta, number, this_update, next_update } = crl;
         let sql = "INSERT INTO source_crls VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (issuer_id, coverage, is_delta)
             DO UPDATE SET number = $4, this_update = $5, next_update = $6
-            WHERE source_crls.number < $4 OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update < $5)";
+            WHERE source_crls.number < $4 OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update <= $5)";
         let coverage = serde_json::to_string(coverage).expect("a coverage is plain data");
         self.db
             .change(sql, args![issuer, coverage, *is_delta, number.as_ref(), *this_update, *next_update])

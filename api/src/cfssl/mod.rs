@@ -32,7 +32,10 @@ pub fn router() -> Router {
         .route("/crl", get(crl))
         .route("/certinfo", post(certinfo))
         .route("/certadd", post(certadd))
-        .route("/health", get(health));
+        .route("/health", get(health))
+        .method_not_allowed_fallback(async || {
+            Problem::new(hyper::StatusCode::METHOD_NOT_ALLOWED, "this route does not take this method")
+        });
     Router::new().nest(PREFIX, routes)
 }
 

@@ -71,7 +71,7 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
         date_order: asked.date_order,
         serial_format: asked.serial_format,
         max_revocations: asked.max_revocations,
-        is_own: asked.own == Some(true),
+        is_own: asked.own,
         ..Options::default()
     };
     let consent = Consent::of(asked.dry_run == Some(true), asked.confirmed == Some(true));

@@ -111,8 +111,12 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             let bytes = store.crl_bytes(issuer.id, &head).await?;
             let bytes = if der { bytes } else { to_pem(&bytes).into_bytes() };
             match out {
-                Some(path) => std::fs::write(&path, bytes)
-                    .with_context(|| format!("cannot write {}", path.display()))?,
+                Some(path) => if path.starts_with("/dev") {
+                    std::fs::write(&path, bytes)
+                } else {
+                    recant_service::files::replace(&path, &[bytes], Default::default())
+                }
+                .with_context(|| format!("cannot write {}", path.display()))?,
                 None => std::io::stdout().write_all(&bytes)?,
             }
         }

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_pki::{Serial, SerialFormat, Status};
 use recant_sources::{
-    Consent, DateOrder, Detected, Format, Observer, PassError, Problem, Source, Tally, detect,
+    Consent, DateOrder, Detected, Format, Observer, PassError, Problem, Source, Tally, crl_kind_in, detect,
 };
 use recant_store::{Access, Store};
 
@@ -42,7 +42,7 @@ pub struct Args {
     /// Ask before revoking more than this
     #[arg(long, value_name = "N")]
     max_revocations: Option<u64>,
-    /// A table's name for its serial, expiry, status, reason, date, subject, issuer or certificate; may be repeated
+    /// A table's name for its serial, expiry, status, revoked, reason, date, subject, issuer or certificate; may be repeated
     #[arg(long, value_name = "FIELD=NAME", value_parser = pair)]
     column: Vec<(String, String)>,
     /// How to read 03/04/2026 in a table: dmy or mdy
@@ -52,8 +52,8 @@ pub struct Args {
     #[arg(long, value_name = "FORMAT")]
     serial_format: Option<SerialFormat>,
     /// The CRL is Recant's own, so its holds are the operators' [default: told by its number]
-    #[arg(long)]
-    own: bool,
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    own: Option<bool>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -112,7 +112,7 @@ impl Args {
         options.date_order = self.date_order.or(options.date_order);
         options.serial_format = self.serial_format.or(options.serial_format);
         options.max_revocations = self.max_revocations.or(options.max_revocations);
-        options.is_own = self.own;
+        options.is_own = self.own.or(options.is_own);
         source
     }
 
@@ -135,24 +135,35 @@ impl Args {
                     && place(&source.path) == place(path)
             };
             let same: Vec<_> = configured.iter().filter(|(source, _)| is_it(source)).cloned().collect();
-            let problem =
-                match self.format.map_or_else(|| detect(path), |format| Ok(Detected::Records(format))) {
-                    _ if !same.is_empty() => {
-                        sources.extend(same);
-                        continue;
+            let problem = match self
+                .format
+                .map_or_else(|| detect(path), |format| Ok(Detected::Records(format)))
+            {
+                _ if !same.is_empty() => {
+                    sources.extend(same);
+                    continue;
+                }
+                Ok(Detected::Records(format)) => {
+                    if format == Format::Certificates && self.format.is_none() && crl_kind_in(path).is_some()
+                    {
+                        sources.push((Source::new(None, Format::Crl, path.clone(), None), None));
                     }
-                    Ok(Detected::Records(format)) => {
-                        sources.push((Source::new(self.source.clone(), format, path.clone(), None), None));
-                        continue;
-                    }
-                    Ok(Detected::Bystander) => continue,
-                    Ok(Detected::Unknown) => "its format cannot be told; say which with --format".into(),
-                    Err(error) => error.to_string(),
-                };
+                    sources.push((Source::new(self.source.clone(), format, path.clone(), None), None));
+                    continue;
+                }
+                Ok(Detected::Bystander) => continue,
+                Ok(Detected::Unknown) => {
+                    "it is empty, or its format cannot be told; say which with --format".into()
+                }
+                Err(error) => error.to_string(),
+            };
             tracing::warn!("{}: {problem}", path.display());
             problems += 1;
         }
-        sources.sort_by_key(|(source, _)| source.format);
+        // A delta comes after its base.
+        sources.sort_by_cached_key(|(source, _)| {
+            (source.format, source.format == Format::Crl && crl_kind_in(&source.path) == Some(true))
+        });
         if sources.first().is_some_and(|(source, _)| source.format == Format::Certificates) {
             for index in self.files.iter().map(|path| path.join("index.txt")).filter(|index| index.exists()) {
                 tracing::warn!(

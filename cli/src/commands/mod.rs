@@ -3,6 +3,7 @@
 mod api;
 mod audit;
 mod cfssl;
+mod check;
 mod config;
 mod crl;
 mod delegate;
@@ -11,15 +12,18 @@ mod export;
 mod generate;
 mod import;
 mod init;
+mod inspect;
 mod issuer;
 mod list;
 mod migrate;
+mod monitor;
 mod refresh;
 mod revocation;
 mod revoke;
 mod roles;
 mod run;
 mod signer;
+mod staple;
 mod status;
 mod token;
 mod upload;
@@ -84,6 +88,14 @@ pub enum Command {
     /// List, retire or request OCSP delegates
     #[command(subcommand)]
     Delegate(delegate::Command),
+    /// Find out whether a certificate or a server's chain is revoked, with any CA
+    Check(check::Args),
+    /// Explain a certificate, a CRL, or an OCSP request or response
+    Inspect(inspect::Args),
+    /// Keep OCSP staple files and CRL files fresh
+    Staple(staple::Args),
+    /// Watch an issuer's OCSP and CRLs from outside
+    Monitor(monitor::Args),
     /// cfssl's revocation commands, on cfssl's own database
     Cfssl(cfssl::Args),
     /// Make man pages or shell completions
@@ -101,6 +113,10 @@ impl Command {
             Self::Signer(args) => block_on(0, signer::run(args, context()?)),
             Self::Cfssl(args) => block_on(0, cfssl::run(args)),
             Self::Export(args) => block_on(0, export::run(args, context()?)),
+            Self::Check(args) => block_on(0, check::run(args)),
+            Self::Inspect(args) => inspect::run(args),
+            Self::Staple(args) => block_on(0, staple::run(args)),
+            Self::Monitor(args) => block_on(0, monitor::run(args, context)),
             Self::Demo(args) => demo::run(args),
             Self::Init(args) => init::run(args, &location),
             Self::Run(args) => run::run(args, &location),

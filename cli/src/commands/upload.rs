@@ -46,7 +46,7 @@ async fn records(client: &Client, source: &Source, common: Import) -> Result<Tal
         columns: Some(options.columns.iter().map(|(field, name)| format!("{field}={name};")).collect()),
         date_order: options.date_order,
         serial_format: options.serial_format,
-        own: Some(options.is_own),
+        own: options.is_own,
         ..common
     };
     let file = std::fs::File::open(&source.path)

@@ -82,7 +82,7 @@ impl IssuerConfig {
                 max_age: config.max_age.0.map(|age| age.0.into()),
                 interval: Some(config.interval.duration()),
                 mirrors: self.key.is_none() && first_crl == Some(index),
-                is_own: false,
+                is_own: Some(false),
             };
             source
         };

@@ -117,7 +117,7 @@ fn what_cfssl_signs_is_served_from_its_table_and_from_a_file_that_is_reloaded() 
     for url in [&url, &from_table.url()] {
         site.ok(&ask(url, "first")).says("first.pem: good").says("verify OK");
     }
-    site.ok(": > responses");
+    site.ok("echo nonsense > responses");
     from_file.until_logged("keeping the old responses");
     site.ok(&ask(&url, "first")).says("first.pem: good");
     cfssl.sign("ca", "second");

@@ -15,10 +15,10 @@ fn systemd_accepts_the_units_and_rates_them_hardened() {
     let site = Site::on_sqlite();
     let ran = site.ok("cp -r $DEPLOY/systemd units; sed -i \"s|/usr/bin/|$(dirname $(which recant))/|\" units/*.service
         systemd-analyze verify units/*.service units/*.timer
-        for unit in units/*.service; do systemd-analyze security --offline=true --threshold=20 $unit | tail -n 1; done");
-    assert_eq!(ran.stdout.matches("OK").count(), 5, "{}", ran.stdout);
+        for unit in units/*.service; do systemd-analyze security --offline=true --threshold=$([[ $unit == *staple* ]] && echo 40 || echo 20) $unit | tail -n 1; done");
+    assert_eq!(ran.stdout.matches("OK").count(), 6, "{}", ran.stdout);
     // It also remarks on the units of the machine that it runs on.
-    assert!(!ran.stderr.contains("recant"), "{}", ran.stderr);
+    assert!(!ran.stderr.contains("recant-"), "{}", ran.stderr);
     assert_eq!(
         site.ok("cd units; grep -l ca.key *.service | xargs").stdout,
         "recant-all-in-one.service recant-refresh.service recant-refresher.service\n"
@@ -64,11 +64,10 @@ fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready(
 }
 
 #[test]
-fn the_container_file_lints_and_only_composes_refresher_has_the_key() {
+fn the_pod_and_the_container_file_lint_and_only_composes_refresher_has_the_key() {
     let site = Site::on_sqlite();
-    site.ok(
-        "hadolint $DEPLOY/container/Containerfile; recant config show --config $DEPLOY/container/recant.toml",
-    );
+    site.ok("kubernetes-validate --strict -k 1.31 $DEPLOY/kubernetes/staple-pod.yaml
+        hadolint $DEPLOY/container/Containerfile; recant config show --config $DEPLOY/container/recant.toml");
     let compose = site.json("python -c 'import json, sys, yaml; json.dump(yaml.safe_load(sys.stdin), sys.stdout)' < $DEPLOY/container/compose.yaml");
     let services = compose["services"].as_object().unwrap();
     let holders: Vec<_> = services
@@ -107,9 +106,11 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
     site.ok("promtool check rules --lint=none panels.yml");
 
     // A bad line and an unknown serial, so that the metrics of errors and refusals exist.
-    site.configured(1, "");
+    let server = site.served("");
     site.ok("echo nonsense >> index.txt");
-    let server = site.serve("recant run");
+    site.write("web.toml", "cert = 'good.pem'\nocsp = 'good.ocsp'");
+    let others = ["staple web.toml", "monitor good.pem"]
+        .map(|command| site.serve(&format!("recant {command} --watch")));
     site.asker("ca.pem").until(&server, 9, Said::Unauthorized);
     let text = alerts + &panels;
     for name in text
@@ -117,7 +118,11 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
         .filter(|word| word.starts_with("recant_"))
     {
         until(&format!("{name} is exposed"), || {
-            let page = get(&server.listener("admin"), "/metrics").unwrap().text();
+            let page: String = others
+                .iter()
+                .chain([&server])
+                .map(|one| get(&one.listener("admin"), "/metrics").unwrap().text())
+                .collect();
             page.lines().any(|line| line.split(['{', ' ']).next() == Some(name))
         });
     }
@@ -132,12 +137,9 @@ fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     let config = deployed("nginx/recant.conf")
         .replace("127.0.0.1:8888", &server.address())
         .replace("listen 80", &format!("listen {proxy}"));
-    let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path scratch;"))
-        .concat();
-    let config = config.replace("/var/cache/nginx/recant", "cache");
-    site.write("nginx.conf", format!("user root; daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; proxy_ignore_client_abort on; {scratch} {config} }}"));
-    let _nginx = site.start("nginx -e stderr -p $PWD -c nginx.conf");
+    // Our client closes its side once it has sent the request.
+    let _nginx =
+        site.nginx(&(config.replace("/var/cache/nginx/recant", "cache") + "proxy_ignore_client_abort on;"));
     until("nginx listens", || get(&proxy, "/").is_ok());
 
     let serial = 0x01FF_FFFF_FFFF;

@@ -153,3 +153,22 @@ fn openssl_makes_the_same_crl_from_an_exported_index() {
     );
     site.ok("cat exported.txt").says("/O=M\\xC3\\xBCller,");
 }
+
+#[test]
+fn whatever_plainly_says_revoked_is_revoked_and_nothing_else_is() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(0, "");
+    site.write("table.csv", "Serial,Date,Status,Revoked,Reason,Revocation Date\n01,2025-01-01,issued,true,,\n02,2025-01-01,revoked,,Stolen,20/06/26\n\
+        03,2025-01-01,,,,1970-01-01T00:00:00Z\n04,2025-01-01,valid,,keyCompromise,\n");
+    site.sh("recant import table.csv")
+        .exits(3)
+        .says("line 3: it is revoked all the same")
+        .says("line 5: it has a reason");
+    assert_eq!(site.ok("recant list | cut -f2,3 | cut -c1-7").stdout, "01\trevo\n02\trevo\n03\tgood\n");
+
+    site.write("mixed.pem", ca.issue(7));
+    site.write("empty.jsonl", "");
+    site.ok("recant refresh; recant crl export >> mixed.pem; rm recant.db*; recant import mixed.pem")
+        .says("3 new, 2 revoked");
+    site.sh("recant import empty.jsonl").exits(1).says("it is empty");
+}

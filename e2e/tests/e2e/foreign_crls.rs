@@ -191,3 +191,23 @@ fn an_unlisted_serial_is_good_only_while_every_shard_is_in_date() {
     site.until_says(&ask(&server), "7: unknown");
     site.until_says("recant status", "out of date");
 }
+
+#[test]
+fn our_own_crl_stands_apart_from_the_cas_and_releases_nothing() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(2, "[[issuer.source]]\ntype = 'crl'\npath = 'theirs.pem'\n[issuer.crl]\nbase_url = 'http://crl.example'\ndelta = '10m'");
+    site.write("theirs.pem", crl(&ca, 5, 3600, None, &[]));
+    site.ok("recant import index.txt; recant revoke --serial 1 --reason certificateHold; recant refresh; recant crl export --out base.crl
+        recant release --serial 1; recant refresh; recant crl export --delta --out a-delta.crl
+        recant revoke --serial 1 --reason certificateHold; recant import a-delta.crl base.crl")
+        .says("Recant's own");
+    site.write("theirs.pem", crl(&ca, 6, 3600, None, &[(2, SUPERSEDED)]));
+    site.ok("recant refresh");
+    assert_eq!(revoked(&site), "01 02");
+
+    site.write("theirs.pem", crl(&ca, 7, 3600, Some(1), &[]));
+    site.sh("recant refresh").exits(3).says("its scope has changed");
+    site.ok("recant import theirs.pem --yes; recant refresh");
+    site.write("older.pem", crl(&ca, 5, 3600, None, &[]));
+    site.sh("recant export > all; export RECANT_DATABASE=sqlite://new.db; recant import all; recant import older.pem").exits(1).says("older than");
+}

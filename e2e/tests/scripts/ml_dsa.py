@@ -21,7 +21,9 @@ def digest(data):
 if sys.argv[1] == "make":
     key = getattr(mldsa, f"MLDSA{sys.argv[2]}PrivateKey").generate()
     name = x509.Name.from_rfc4514_string("CN=ca")
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, datetime(2020, 1, 1), datetime(2099, 1, 1))
+    builder = x509.CertificateBuilder(
+        name, name, key.public_key(), 1, datetime(2020, 1, 1), datetime(2099, 1, 1)
+    )
     ca = builder.add_extension(x509.BasicConstraints(True, None), True).sign(key, None)
     Path("ca.pem").write_bytes(ca.public_bytes(Encoding.PEM))
     Path("ca-key.pem").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
@@ -33,7 +35,9 @@ else:
     request = ocsp.OCSPRequestBuilder().add_certificate_by_hash(
         digest(ca.subject.public_bytes()), digest(bits), 1, hashes.SHA256()
     )
-    answer = ocsp.load_der_ocsp_response(urlopen(sys.argv[2], request.build().public_bytes(Encoding.DER)).read())
+    answer = ocsp.load_der_ocsp_response(
+        urlopen(sys.argv[2], request.build().public_bytes(Encoding.DER)).read()
+    )
     for signer in answer.certificates:
         ca.public_key().verify(signer.signature, signer.tbs_certificate_bytes)
     signer.public_key().verify(answer.signature, answer.tbs_response_bytes)

@@ -20,6 +20,14 @@ impl Certificate {
             .unwrap_or_default()
     }
 
+    /// Where its delta CRLs are.
+    pub fn delta_urls(&self) -> Vec<String> {
+        self.extension::<x509_cert::ext::pkix::FreshestCrl>()
+            .flatten()
+            .map(|points| crate::crl::urls_of(&points.0))
+            .unwrap_or_default()
+    }
+
     fn access_urls(&self, method: ObjectIdentifier) -> Vec<String> {
         let ways =
             self.extension::<AuthorityInfoAccessSyntax>().flatten().map_or_else(Vec::new, |ways| ways.0);

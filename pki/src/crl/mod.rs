@@ -42,12 +42,29 @@ pub fn to_pem(der: &[u8]) -> String {
 
 /// The DER of each CRL in a PEM or DER file.
 pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
-    if file.first() == Some(&crate::tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic) {
+    if crate::Certificate::is_bundle(&file) {
+        return in_bundle(&file).filter(|found| !found.is_empty()).ok_or("the bundle holds no CRL".into());
+    } else if file.first() == Some(&crate::tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic) {
         return Ok(vec![file]);
     }
-    let blocks = crate::pem::blocks(&file).into_iter().filter(|block| block.label.ends_with("CRL"));
-    let found = blocks.map(|block| block.der.map_err(|error| format!("line {}: {error}", block.line)));
-    Some(found.collect::<Result<Vec<_>, _>>()?)
-        .filter(|found| !found.is_empty())
-        .ok_or("it holds no CRL, in PEM or DER".into())
+    let mut found = Vec::new();
+    for block in crate::pem::blocks(&file) {
+        match block.der {
+            der if block.label.ends_with("CRL") => {
+                found.push(der.map_err(|error| format!("line {}: {error}", block.line))?)
+            }
+            Ok(der) if crate::Certificate::is_bundle(&der) => {
+                found.extend(in_bundle(&der).into_iter().flatten())
+            }
+            _ => {}
+        }
+    }
+    Some(found).filter(|found| !found.is_empty()).ok_or("it holds no CRL, in PEM or DER".into())
+}
+
+fn in_bundle(der: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let [signed_data] = crate::tlv::first(crate::tlv::first::<2>(der).ok()?[1]).ok()?;
+    let list =
+        crate::tlv::children(signed_data).ok()?.into_iter().find(|field| field[0] == crate::tlv::field(1))?;
+    Some(crate::tlv::children(list).ok()?.into_iter().map(<[u8]>::to_vec).collect())
 }

@@ -48,26 +48,37 @@ fn report(
     all: &[Issuer],
     feed: &Feed,
 ) -> Result<Option<(IssuerId, Report)>, String> {
+    let has_identifier = |identifier: &dyn Fn(&[u8]) -> bool| {
+        issuers.iter().find(|issuer| identifier(&issuer.certificate.key_identifier()))
+    };
+    // A revocation counts even if its certificate is at fault, as long as a key identifier says whose it is.
+    let by_serial = |issuer: &Issuer, why: String| match row.status(feed.now)? {
+        Status::Good => Err(why),
+        Status::Revoked(_) => {
+            Ok((issuer.id, Report { expires_at: row.expiry(), ..Report::bare(row.serial()?) }))
+        }
+    };
     let (issuer, report) = match row.certificate() {
         Ok(whole) if !issuers.iter().any(|issuer| whole.names_issuer(&issuer.certificate)) => {
             return Ok(None);
         }
-        Ok(whole) => match issuer_of(&whole, all) {
-            Ok(own)
+        Ok(whole) => match (
+            issuer_of(&whole, all),
+            has_identifier(&|own| whole.authority_key_identifier().is_some_and(|named| named == own)),
+        ) {
+            (Ok(own), _)
                 if issuers.iter().any(|issuer| issuer.id == own.id)
                     && !own.certificate.is_same_issuer(&whole) =>
             {
                 (own.id, Report::of(whole))
             }
+            (Err(why), Some(issuer)) => by_serial(issuer, why.to_string())?,
             _ => return Ok(None),
         },
-        // Its revocation counts all the same, if its key identifier says whose it is.
-        Err(why) => match issuers.iter().find(|issuer| row.names(&issuer.certificate.key_identifier())) {
-            Some(issuer) if row.status(feed.now)? != Status::Good => {
-                (issuer.id, Report { expires_at: row.expiry(), ..Report::bare(row.serial()?) })
-            }
-            None if !row.key[1].is_empty() => return Ok(None),
-            _ => return Err(why),
+        Err(why) => match has_identifier(&|own| row.names(own)) {
+            Some(issuer) => by_serial(issuer, why)?,
+            None if row.key[1].is_empty() => return Err(why),
+            None => return Ok(None),
         },
     };
     Ok(Some((
@@ -112,7 +123,8 @@ pub(crate) fn read(
         .collect();
     let unchanged =
         sums.iter().zip(&is_new).filter(|(_, is_new)| !**is_new).map(|((_, count), _)| count).sum();
-    let (path, mut chunk) = (Arc::from(path), Chunk { unchanged, ..Chunk::default() });
+    let (path, mut chunk) = (Arc::<Path>::from(path), Chunk { unchanged, ..Chunk::default() });
+    let mut has_own = unchanged > 0;
     if is_new.contains(&true) {
         scan(Detail::Everything, &mut |row| {
             let mut is_settled = true;
@@ -123,7 +135,7 @@ pub(crate) fn read(
                         extras: Some(Extras { owner: None, labels: row.labels() }.into()),
                         ..Item::new(issuer, &path, None, report)
                     };
-                    is_settled = !item.is_hold();
+                    (is_settled, has_own) = (!item.is_hold(), true);
                     chunk.items.push(item);
                 }
                 Some(Err(why)) => {
@@ -134,6 +146,9 @@ pub(crate) fn read(
             marks[group(&row)].take_if(|_| !is_settled);
             feed.send_if_full(&mut chunk)
         })?;
+        if !has_own {
+            tracing::warn!("no row of {} is this CA's; is it the right one?", path.display());
+        }
     }
     chunk.digests.extend(marks.into_iter().flatten());
     feed.send(chunk)

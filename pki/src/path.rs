@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use recant_pki::request::{self, Asked, Rejection};
+
+use crate::request::{self, Asked, Rejection};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -21,7 +22,7 @@ pub fn names_a_file(path: &str) -> bool {
 
 /// A slash may end a prefix or be part of the base64. A request is a SEQUENCE, so its base64
 /// begins with `M`, and each `/M` is tried in turn.
-pub fn read(path: &str) -> Asked {
+pub fn candidates(path: &str) -> impl Iterator<Item = Vec<u8>> {
     let mut text = Vec::with_capacity(path.len());
     // Most of a path needs no decoding, and is copied in runs.
     for (index, run) in path.as_bytes().split(|byte| *byte == b'%').enumerate() {
@@ -42,9 +43,15 @@ pub fn read(path: &str) -> Asked {
             other => other,
         };
     }
+    let starts = (0..text.len()).map(move |at| {
+        text[at..].strip_prefix(b"/").filter(|rest| rest.starts_with(b"M")).map(|rest| BASE64.decode(rest))
+    });
+    starts.flatten().take(MAX_STARTS).flatten()
+}
+
+pub fn read(path: &str) -> Asked {
     let mut first_fault = None;
-    let starts = text.windows(2).enumerate().filter(|(_, pair)| pair == b"/M").map(|(at, _)| at + 1);
-    for der in starts.take(MAX_STARTS).filter_map(|start| BASE64.decode(&text[start..]).ok()) {
+    for der in candidates(path) {
         match request::read(&der) {
             Asked { id: Err(fault @ Rejection::Malformed(_)), .. } => {
                 first_fault = first_fault.or(Some(fault))
@@ -59,12 +66,12 @@ pub fn read(path: &str) -> Asked {
 mod tests {
     use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
     use proptest::prelude::*;
-    use recant_pki::{Certificate, Hash, IssuerHash, Serial};
     use recant_testkit::{Ca, seeded};
 
     use super::*;
+    use crate::{Certificate, Hash, IssuerHash, Serial};
 
-    fn decode(path: &str) -> Result<recant_pki::CertId, Rejection> {
+    fn decode(path: &str) -> Result<crate::CertId, Rejection> {
         read(path).id
     }
 
@@ -75,7 +82,7 @@ mod tests {
         // Runs of 0xFF and 0xFB give `//` and `+`.
         let bytes = prop::collection::vec(prop_oneof![Just(0xFF), Just(0xFB), any::<u8>()], 1..20);
         seeded((bytes, prefixes, prop::sample::select(Hash::ALL.to_vec())), |(bytes, prefix, hash)| {
-            let id = recant_pki::CertId {
+            let id = crate::CertId {
                 issuer: IssuerHash::of(&ca, hash),
                 serial: Serial::from_signed_bytes(&bytes).unwrap(),
             };

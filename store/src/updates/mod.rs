@@ -1,98 +1,22 @@
 //! Registering, revoking and releasing: the one path by which a certificate's record changes.
 
+mod report;
+mod write;
+
 use std::collections::{BTreeMap, HashMap};
 
 use recant_pki::crl::Place;
 use recant_pki::policy::Policy;
 use recant_pki::{
-    AltName, Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp,
-    webpki,
+    Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp, webpki,
 };
 
-use crate::audit::{self, Note};
-use crate::db::{Arg, Table, Tx};
+pub use report::{Applied, Details, Outcome, Report};
+
+use crate::audit::Note;
+use crate::db::{Table, Tx};
 use crate::records::{STATUS, standing};
-use crate::{Actor, EventKind, IssuerId, JobKind, Result, Store, StoreError, bulks, changes, jobs, tallies};
-
-/// What someone says about one certificate.
-#[derive(Clone, Debug)]
-pub struct Report {
-    pub serial: Serial,
-    pub expires_at: Option<Timestamp>,
-    pub details: Option<Details>,
-    pub change: Option<Change>,
-    /// Whether to add the certificate if it is not on record.
-    pub register: bool,
-}
-
-impl Report {
-    /// A change to a certificate that is on record.
-    pub fn change(serial: Serial, change: Change) -> Self {
-        Self { serial, expires_at: None, details: None, change: Some(change), register: false }
-    }
-
-    pub fn certificate(&self) -> Option<&Certificate> {
-        match &self.details {
-            Some(Details::Certificate(certificate)) => Some(certificate),
-            _ => None,
-        }
-    }
-
-    /// Says that a certificate with this serial exists.
-    pub fn bare(serial: Serial) -> Self {
-        Self { serial, expires_at: None, details: None, change: None, register: true }
-    }
-
-    /// Says that the certificate exists, and nothing about its status.
-    pub fn of(certificate: Certificate) -> Self {
-        let (serial, expires_at) = (certificate.serial(), Some(certificate.not_after()));
-        Self {
-            serial,
-            expires_at,
-            details: Some(Details::Certificate(certificate.into())),
-            change: None,
-            register: true,
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub enum Details {
-    Subject(String),
-    Certificate(Box<Certificate>),
-}
-
-impl Details {
-    /// The column `detail`. More replaces less, so a final certificate replaces its precertificate.
-    fn level(&self) -> i64 {
-        match self {
-            Self::Subject(_) => 1,
-            Self::Certificate(certificate) if certificate.is_precertificate() => 2,
-            Self::Certificate(_) => 3,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    /// The status is as it was; for a new record, good.
-    Unchanged,
-    /// The status changed, or who holds the certificate did.
-    Changed,
-    NotOnRecord,
-    Refused(Refusal),
-    /// The stored row cannot be read, and was left alone.
-    Unreadable(String),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Applied {
-    pub outcome: Outcome,
-    pub registered: bool,
-    pub standing: Standing,
-    /// As it was on record before.
-    pub expires_at: Option<Timestamp>,
-}
+use crate::{Actor, IssuerId, Result, Store, StoreError, bulks};
 
 /// A row of `certificates`.
 #[derive(Clone, Default, PartialEq)]
@@ -364,104 +288,6 @@ impl<'a> Plan<'a> {
     fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {
         self.drafts.iter().filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
     }
-
-    async fn carry_out(&self, tx: &mut Tx<'_>, actor: &Actor, now: Timestamp) -> Result<()> {
-        if actor.metered {
-            tallies::charge(tx, self.issuer, &actor.name, self.revoked, now).await?;
-        }
-        self.write_records(tx).await?;
-        self.write_details(tx).await?;
-        audit::write(tx, actor, &self.notes, now).await?;
-        self.announce(tx, now).await
-    }
-
-    async fn write_records(&self, tx: &mut Tx<'_>) -> Result<()> {
-        const COLUMNS: &str = "issuer_id, serial, version, detail, expires_at, released_at, on_crl, in_source, \
-                               revoked_at, reason, invalid_since, holders, place, is_ca";
-        let table = |new: bool| {
-            let rows = self.changed().filter(move |(_, draft)| draft.stored.is_none() == new);
-            Table::new(COLUMNS, rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)))
-        };
-        let new = table(true);
-        let expected = new.len() as u64;
-        let insert =
-            format!("INSERT INTO certificates ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING");
-        // A row that was absent could not be locked, and someone else may have added it since.
-        if tx.run_with(new, &insert, &[]).await? != expected {
-            return Err(StoreError::Conflict);
-        }
-        let update = "UPDATE certificates AS c SET version = b.version, detail = b.detail, expires_at = b.expires_at,
-                          released_at = b.released_at, on_crl = b.on_crl, in_source = b.in_source, holders = b.holders,
-                          revoked_at = b.revoked_at, reason = b.reason, invalid_since = b.invalid_since, place = b.place, is_ca = b.is_ca
-                      FROM b WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial";
-        tx.run_with(table(false), update, &[]).await.map(drop)
-    }
-
-    async fn write_details(&self, tx: &mut Tx<'_>) -> Result<()> {
-        let (mut details, mut names) = (Vec::new(), Vec::new());
-        for (serial, draft) in &self.drafts {
-            let (subject, certificate) = match draft.details {
-                None => continue,
-                Some(Details::Subject(subject)) => (subject.clone(), None),
-                Some(Details::Certificate(certificate)) => (certificate.subject(), Some(&**certificate)),
-            };
-            details.push([
-                self.issuer.into(),
-                serial.into(),
-                subject.into(),
-                certificate.map(Certificate::not_before).into(),
-                certificate.map(|certificate| certificate.key_hash().to_vec()).into(),
-                certificate.map(Certificate::der).into(),
-            ]);
-            for (kind, name) in certificate.map(searchable).unwrap_or_default() {
-                names.push([self.issuer.into(), serial.into(), kind.into(), name.into()]);
-            }
-        }
-        const COLUMNS: &str = "issuer_id, serial, subject, not_before, key_hash, der";
-        let sql = format!(
-            "INSERT INTO certificate_details ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT (issuer_id, serial) DO UPDATE
-             SET subject = excluded.subject, not_before = excluded.not_before, key_hash = excluded.key_hash, der = excluded.der"
-        );
-        tx.run_with(Table::new(COLUMNS, details), &sql, &[]).await?;
-        let sql = "INSERT INTO certificate_names (issuer_id, serial, kind, name) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING";
-        for names in names.chunks(crate::BATCH) {
-            tx.run_with(Table::new("issuer_id, serial, kind, name", names.iter().cloned()), sql, &[]).await?;
-        }
-        Ok(())
-    }
-
-    /// Queues the signing, and tells the responders.
-    async fn announce(&self, tx: &mut Tx<'_>, now: Timestamp) -> Result<()> {
-        let (mut status, mut new) = (Vec::new(), Vec::new());
-        for (serial, Draft { stored, state, .. }) in self.changed() {
-            let (version, on_crl) =
-                stored.as_ref().map_or((1, false), |stored| (stored.version, stored.on_crl));
-            let extended = stored
-                .as_ref()
-                .is_none_or(|old| old.expires_at.is_some_and(|at| Some(at) < state.expires_at));
-            if (version, on_crl) != (state.version, state.on_crl) {
-                status.push(*serial);
-            } else if extended && state.expires_at.is_none_or(|at| at >= now - self.policy.ocsp.retention) {
-                new.push(*serial);
-            }
-        }
-        let has_moved = |draft: &Draft| {
-            draft.stored.as_ref().is_some_and(|old| old.on_crl && old.place != draft.state.place)
-        };
-        if self.drafts.values().any(has_moved) {
-            changes::log(tx, EventKind::Status, self.issuer, &[], now).await?;
-        }
-        let groups = [
-            (status, EventKind::Status, JobKind::Revoked, JobKind::ManyRevoked),
-            (new, EventKind::Registered, JobKind::Registered, JobKind::ManyRegistered),
-        ];
-        for (serials, event, few, many) in groups.into_iter().filter(|group| !group.0.is_empty()) {
-            let kind = if serials.len() <= JobKind::FEW { few } else { many };
-            jobs::add(tx, self.issuer, kind, &serials, None, now).await?;
-            changes::log(tx, event, self.issuer, &serials, now).await?;
-        }
-        Ok(())
-    }
 }
 
 impl State {
@@ -475,29 +301,6 @@ impl State {
         }
         self.standing = next;
     }
-
-    fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
-        let Standing { status, holders } = &self.standing;
-        let revocation = status.revocation();
-        let holders =
-            (!holders.is_empty()).then(|| serde_json::to_string(holders).expect("owners are plain data"));
-        [
-            issuer.into(),
-            serial.into(),
-            self.version.into(),
-            self.detail.into(),
-            self.expires_at.into(),
-            self.released_at.into(),
-            self.on_crl.into(),
-            self.in_source.into(),
-            revocation.map(|revocation| revocation.at).into(),
-            revocation.map(|revocation| revocation.reason).into(),
-            revocation.and_then(|revocation| revocation.invalid_since).into(),
-            holders.into(),
-            self.place.0.into(),
-            self.is_ca.into(),
-        ]
-    }
 }
 
 fn action(before: &Standing, after: &Standing) -> &'static str {
@@ -506,23 +309,4 @@ fn action(before: &Standing, after: &Standing) -> &'static str {
         _ if after.holders.len() > before.holders.len() => "hold",
         _ => "release",
     }
-}
-
-/// Its names as `certificate_names` holds them: in lower case, and short enough for an index.
-fn searchable(certificate: &Certificate) -> Vec<(&'static str, String)> {
-    let kind = |name: &AltName| match name {
-        AltName::Dns(_) => "dns",
-        AltName::Ip(_) => "ip",
-        AltName::Email(_) => "email",
-        AltName::Uri(_) => "uri",
-    };
-    let fold = |name: String| name.to_lowercase().chars().take(500).collect::<String>();
-    let mut names: Vec<_> =
-        certificate.alt_names().iter().map(|name| (kind(name), fold(name.to_string()))).collect();
-    for common in certificate.common_names().into_iter().map(fold) {
-        if !names.iter().any(|(_, name)| *name == common) {
-            names.push(("cn", common));
-        }
-    }
-    names
 }

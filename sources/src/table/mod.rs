@@ -1,27 +1,29 @@
 //! Another CA's export, as CSV or JSON lines. Columns are found by name.
 
+mod row;
+
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use chrono::NaiveTime;
-use recant_pki::text::excerpt;
-use recant_pki::{Certificate, Change, Reason, Revocation, Serial, SerialFormat, Timestamp};
-use recant_store::{Details, Issuer, IssuerId, Report};
+use recant_pki::Serial;
+use recant_store::{Issuer, IssuerId};
 
-use crate::dates::{self, DateError};
+use row::Fault;
+
 use crate::feed::{Chunk, Feed, Item};
 use crate::lines::{DELIMITERS, Line, Lines, MAX_LINE, cells};
 use crate::{Format, Options, Problem};
 
 /// Our name for each column, then the others that it goes by, the likeliest first.
-const COLUMNS: [&str; 8] = [
+const COLUMNS: [&str; 9] = [
     "serial serialnumber serialno sn certificateserialnumber certserial serialhex serialnumberhex",
     "expiry expires expiresat expiration expirationdate expirydate expiredate notafter validto validuntil certificateexpirationdate",
-    "status certstatus certificatestatus requestdisposition disposition state revoked isrevoked",
+    "status certstatus certificatestatus requestdisposition disposition state",
     "reason revocationreason revokedreason reasoncode revocationreasoncode",
     "date revokedat revocationdate revocationtime revokeddate revokedon daterevoked effectiverevocationdate",
+    "revoked isrevoked",
     "subject subjectdn distinguishedname issuedcommonname commonname",
     "issuer issuerdn",
     "certificate pem binarycertificate",
@@ -29,20 +31,8 @@ const COLUMNS: [&str; 8] = [
 /// How many lines from the top are searched for a header.
 const PREAMBLE: usize = 12;
 
-/// For each of [`COLUMNS`]: the file's name for it, folded, and the cell.
-type Row = [Option<(String, String)>; COLUMNS.len()];
-
-enum Fault {
-    OfLine(String),
-    /// Other lines may be misread with no sign of it.
-    OfFile(String),
-}
-
-impl<T: ToString> From<T> for Fault {
-    fn from(message: T) -> Self {
-        Self::OfLine(message.to_string())
-    }
-}
+/// The cell for each of [`COLUMNS`].
+type Row = [Option<String>; COLUMNS.len()];
 
 pub struct Table<'a> {
     pub path: Arc<Path>,
@@ -75,7 +65,12 @@ impl Table<'_> {
             let place = |wanted: &str| names.iter().position(|name| !name.is_empty() && name == wanted);
             match self.options.columns.get(aliases.split(' ').next().unwrap_or_default()) {
                 Some(given) => place(&fold(given)),
-                None => aliases.split(' ').find_map(place),
+                // A bare "Date" may be any date, and gives way to a plainer name.
+                None => aliases
+                    .split(' ')
+                    .skip(usize::from(aliases.starts_with("date")))
+                    .chain(aliases.split(' '))
+                    .find_map(place),
             }
         })
     }
@@ -99,7 +94,7 @@ impl Table<'_> {
         }
         let missing = match places {
             [None, ..] => "serial",
-            [_, _, None, _, None, ..] => "status",
+            [_, _, None, _, None, None, ..] => "status",
             _ => return Ok(()),
         };
         Err(io::Error::other(format!(
@@ -107,23 +102,24 @@ impl Table<'_> {
         )))
     }
 
-    fn row(names: &[String], places: &[Option<usize>; COLUMNS.len()], cells: &[String]) -> Row {
-        places.map(|place| {
-            Some((names[place?].clone(), cells.get(place?)?.clone())).filter(|(_, cell)| !is_absent(cell))
-        })
+    fn row(places: &[Option<usize>; COLUMNS.len()], cells: &[String]) -> Row {
+        places.map(|place| cells.get(place?).filter(|cell| !is_absent(cell)).cloned())
     }
 
     pub fn read(&self, format: Format, file: impl Read, feed: &Feed) -> io::Result<()> {
         let (mut chunk, mut lines, mut may_be_decimal) = (Chunk::default(), Lines::new(file)?, None);
         let mut take = |number: usize, row: Result<Row, String>| {
-            if let Ok([Some((_, serial)), ..]) = &row {
+            if let Ok([Some(serial), ..]) = &row
+                && serial.parse::<Serial>().is_ok()
+            {
                 may_be_decimal = match may_be_decimal {
                     _ if serial.contains(|c: char| !c.is_ascii_digit()) => Some(false),
                     None if serial.len() >= 16 => Some(true),
                     known => known,
                 };
             }
-            match row.map_err(Fault::OfLine).and_then(|row| self.record(row, feed.now)) {
+            let mut guesses = Vec::new();
+            match row.map_err(Fault::OfLine).and_then(|row| self.record(row, feed.now, &mut guesses)) {
                 Ok((issuer, report)) => chunk.items.push(Item::new(issuer, &self.path, Some(number), report)),
                 Err(Fault::OfLine(message)) => {
                     chunk.problems.push(Problem::new(&self.path, Some(number), message))
@@ -132,6 +128,9 @@ impl Table<'_> {
                     return Err(io::Error::other(format!("line {number}: {message}")));
                 }
             }
+            chunk.problems.extend(guesses.first().map(|why| {
+                Problem::new(&self.path, Some(number), format!("it is revoked all the same, but {why}"))
+            }));
             feed.send_if_full(&mut chunk)
         };
         if format == Format::Csv {
@@ -184,11 +183,11 @@ impl Table<'_> {
                 continue;
             }
             // A row that was cut short may have lost its revocation.
-            let needed = places[..5].iter().flatten().max().map_or(0, |last| last + 1);
+            let needed = places[..6].iter().flatten().max().map_or(0, |last| last + 1);
             let has_status = places[2].is_some_and(|place| place < cells.len());
             let fits =
                 (cells.len() >= needed || has_status) && cells.iter().skip(names.len()).all(String::is_empty);
-            let row = fits.then(|| Self::row(&names, &places, &cells));
+            let row = fits.then(|| Self::row(&places, &cells));
             take(
                 number,
                 row.ok_or_else(|| {
@@ -257,104 +256,15 @@ impl Table<'_> {
                 .map(|value| value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into()))
                 .collect();
             let row = match places {
-                [_, _, None, _, None, ..] => {
+                [_, _, None, _, None, None, ..] => {
                     Err("nothing says whether it is revoked; name that field with --column status=NAME"
                         .into())
                 }
-                _ => Ok(Self::row(&names, &places, &cells)),
+                _ => Ok(Self::row(&places, &cells)),
             };
             take(number, row)?;
         }
         Ok(())
-    }
-
-    fn issuer(&self, named: Option<String>) -> Result<&Issuer, Fault> {
-        let mut candidates =
-            self.issuers.iter().filter(|issuer| self.only.is_none_or(|only| only == issuer.id));
-        let parts = |name: &str| {
-            name.split([',', '/'])
-                .map(fold)
-                .filter(|part| !part.is_empty())
-                .collect::<std::collections::BTreeSet<_>>()
-        };
-        let Some(named) = named else {
-            let unsaid = || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
-            return candidates.next().filter(|_| self.only.is_some()).ok_or_else(unsaid);
-        };
-        let is_it = |Issuer { certificate: ca, .. }: &Issuer| {
-            parts(&ca.subject()) == parts(&named) || ca.common_names().contains(&named)
-        };
-        let found = candidates.find(|issuer| issuer.answers_to(&named) || is_it(issuer));
-        Ok(found.ok_or_else(|| {
-            format!(
-                "its issuer is {:?}, not ours; to pass that column over, give --column issuer=",
-                excerpt(&named)
-            )
-        })?)
-    }
-
-    fn time(&self, cell: Option<String>, time_of_day: NaiveTime) -> Result<Option<Timestamp>, Fault> {
-        let time = cell
-            .filter(|cell| cell != "0")
-            .map(|cell| dates::parse(&cell, self.options.date_order, time_of_day))
-            .transpose();
-        time.map_err(|error| {
-            if matches!(error, DateError::Ambiguous(_)) {
-                Fault::OfFile(error.to_string())
-            } else {
-                error.into()
-            }
-        })
-    }
-
-    fn record(&self, row: Row, now: Timestamp) -> Result<(IssuerId, Report), Fault> {
-        let asks_if_revoked = row[2].as_ref().is_some_and(|(name, _)| name.ends_with("revoked"));
-        let [serial, expiry, status, reason, date, subject, issuer, certificate] =
-            row.map(|cell| cell.map(|(_, cell)| cell));
-        let serial = serial.unwrap_or_default();
-        let serial = Serial::parse(
-            serial.trim_start_matches(['\'', '=']).trim_matches('"'),
-            self.options.serial_format.unwrap_or(SerialFormat::Hex),
-        )?;
-        // A certificate is good to the end of its last day, and so its revocation must be listed.
-        let end_of_day = NaiveTime::from_hms_opt(23, 59, 59).unwrap_or_default();
-        let (issuer, expires_at, date) =
-            (self.issuer(issuer)?, self.time(expiry, end_of_day)?, self.time(date, NaiveTime::MIN)?);
-        // A local time may be ahead of UTC, and refusing it would leave the certificate good.
-        let at = date.map_or(now, |at| if at <= now + 86_400 { at.min(now) } else { at });
-        // Windows writes `0x1 -- Reason: Key Compromise`, and `21 -- Revoked`.
-        let reason = || {
-            reason.as_ref().map_or(Ok(Reason::Unspecified), |text| {
-                text.rsplit([':', '=']).next().unwrap_or_default().parse()
-            })
-        };
-        let word = status
-            .as_ref()
-            .map(|text| fold(text.rsplit("--").next().unwrap_or_default()))
-            .unwrap_or_default();
-        let change = match (&*word, asks_if_revoked, date) {
-            ("revoked" | "r", ..) | ("true" | "yes" | "y" | "t" | "1", true, _) | ("" | "expired" | "e", _, Some(_)) => Some(Change::Revoke(Revocation::new(at, reason()?))),
-            ("hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", ..) => Some(Change::Revoke(Revocation::new(at, Reason::CertificateHold))),
-            ("", _, None) if reason() != Ok(Reason::Unspecified) => return Err("it has a reason, but no status and no revocation date".into()),
-            ("" | "expired" | "e", _, None) => None,
-            ("good" | "valid" | "v" | "active" | "issued" | "ok", ..) | ("false" | "no" | "n" | "f" | "0", true, _) => match date {
-                None => Some(Change::Release),
-                Some(_) => return Err("it is called good, but has a revocation date; if that is another date, give --column date=".into()),
-            },
-            _ => return Err(format!("the status {:?} is not good, revoked, hold or expired", excerpt(&status.unwrap_or_default())).into()),
-        };
-        let whole = certificate
-            .filter(|text| text.contains("-----BEGIN"))
-            .map(|text| Certificate::first_in(text.as_bytes()))
-            .transpose()?;
-        let report = match whole {
-            Some(whole) if whole.serial() != serial => {
-                return Err(format!("its certificate has the serial {}, not {serial}", whole.serial()).into());
-            }
-            Some(whole) => whole.verify_under(&issuer.certificate).map(|()| Report::of(whole))?,
-            None => Report { expires_at, details: subject.map(Details::Subject), ..Report::bare(serial) },
-        };
-        Ok((issuer.id, Report { change, ..report }))
     }
 }
 

@@ -1,0 +1,103 @@
+//! Bulk revocations.
+
+use recant_pki::{IssuerName, Reason, Serial, SerialFormat, Timestamp};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{ReasonText, SerialText, TimeText};
+
+/// What to revoke, and how. Give `serials`, or `certificates`, or a key, or a name and a window.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, IntoParams)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Order {
+    /// The default is all of the caller's. A list of serials needs there to be just one.
+    pub issuer: Option<String>,
+    #[schema(value_type = Option<ReasonText>)]
+    #[param(value_type = Option<ReasonText>)]
+    pub reason: Option<Reason>,
+    #[schema(value_type = Option<TimeText>)]
+    #[param(value_type = Option<TimeText>)]
+    pub at: Option<Timestamp>,
+    pub comment: Option<String>,
+    /// Only match. The result is a draft, which can be started within a day.
+    pub dry_run: Option<bool>,
+    /// `hex`, the default, or `decimal`.
+    #[schema(value_type = Option<String>)]
+    #[param(value_type = Option<String>)]
+    pub serial_format: Option<SerialFormat>,
+    /// Revoke listed serials even if they are not on record.
+    pub unrecorded: Option<bool>,
+    #[param(ignore)]
+    pub serials: Option<Vec<String>>,
+    /// In PEM.
+    #[param(ignore)]
+    pub certificates: Option<String>,
+    /// A public key, or a certificate or request that has it, in PEM; or the SHA-256 of its
+    /// SubjectPublicKeyInfo, in hex. Certificates registered later with this key are revoked too.
+    pub key: Option<String>,
+    /// An alternative name or common name. With a leading dot, those that end so.
+    pub name: Option<String>,
+    /// notBefore is this or later.
+    #[schema(value_type = Option<TimeText>)]
+    #[param(value_type = Option<TimeText>)]
+    pub issued_after: Option<Timestamp>,
+    #[schema(value_type = Option<TimeText>)]
+    #[param(value_type = Option<TimeText>)]
+    pub issued_before: Option<Timestamp>,
+}
+
+/// A bulk revocation.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Bulk {
+    pub id: i64,
+    /// `matching`, `draft`, `awaiting_approval`, `running`, `done` or `cancelled`.
+    pub state: String,
+    #[schema(value_type = Vec<String>)]
+    pub issuers: Vec<IssuerName>,
+    pub what: String,
+    #[schema(value_type = ReasonText)]
+    pub reason: Reason,
+    #[schema(value_type = Option<TimeText>)]
+    pub at: Option<Timestamp>,
+    pub comment: Option<String>,
+    pub created_by: String,
+    #[schema(value_type = TimeText)]
+    pub created_at: Timestamp,
+    pub approved_by: Option<String>,
+    /// Certificates that it is to revoke.
+    pub matched: u64,
+    pub already_revoked: u64,
+    /// Lines that name nothing to revoke. `/unmatched` lists them.
+    pub unmatched: u64,
+    /// Good certificates that might match, but of which only the serial or the subject is on record.
+    pub unjudged: u64,
+    /// How many of `matched` it has been through.
+    pub processed: u64,
+    pub revoked: u64,
+    pub sample: Vec<Sample>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Sample {
+    #[schema(value_type = String)]
+    pub issuer: IssuerName,
+    #[schema(value_type = SerialText)]
+    pub serial: Serial,
+    pub subject: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Unmatched {
+    pub line: Option<u64>,
+    pub problem: String,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    pub cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    pub limit: Option<usize>,
+}

@@ -1,0 +1,49 @@
+//! Imports.
+
+use recant_pki::SerialFormat;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::Unmatched;
+
+#[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Import {
+    pub issuer: Option<String>,
+    /// `certificates`, `openssl-index`, `crl`, `csv` or `jsonl`. All but the first need the role admin.
+    /// The default is the first, or with `source` the second.
+    #[param(value_type = Option<String>)]
+    pub format: Option<recant_sources::Format>,
+    /// The name under which an index or a table owns its holds.
+    pub source: Option<String>,
+    /// Only say what would change.
+    pub dry_run: Option<bool>,
+    /// Go ahead, though it contradicts stored expiries or passes `max_revocations`. Without it, that is a 409.
+    pub confirmed: Option<bool>,
+    pub max_revocations: Option<u64>,
+    /// For a table: `serial=NAME;status=NAME`.
+    pub columns: Option<String>,
+    /// For a table: `dmy` or `mdy`.
+    #[param(value_type = Option<String>)]
+    pub date_order: Option<recant_sources::DateOrder>,
+    /// For a table: `hex` or `decimal`.
+    #[param(value_type = Option<String>)]
+    pub serial_format: Option<SerialFormat>,
+    /// For a CRL: that Recant made it, so that its holds are the operators'.
+    pub own: Option<bool>,
+    /// For an index.txt: the contents of the `crlnumber` file beside it.
+    pub crl_number: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Imported {
+    pub records: usize,
+    pub registered: usize,
+    /// Revoked, held or released.
+    pub changed: usize,
+    pub not_taken: usize,
+    /// The first 1,000 of those.
+    pub problems: Vec<Unmatched>,
+    pub warnings: Vec<String>,
+}

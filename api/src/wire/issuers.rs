@@ -1,0 +1,86 @@
+//! Issuers, and their health.
+
+use recant_pki::{IssuerName, Serial, Timestamp};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{SerialText, TimeText};
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Issuer {
+    #[schema(value_type = String)]
+    pub name: IssuerName,
+    #[schema(value_type = Vec<String>)]
+    pub former_names: Vec<IssuerName>,
+    pub subject: String,
+    pub retired: bool,
+    /// How many certificates one operator may revoke in an hour without approval.
+    pub approval_above: Option<u64>,
+    /// In PEM.
+    pub certificate: String,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Issuers {
+    pub issuers: Vec<Issuer>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Health {
+    #[schema(value_type = String)]
+    pub name: IssuerName,
+    pub subject: String,
+    pub retired: bool,
+    pub counts: Counts,
+    /// Certificates waiting to be signed.
+    pub backlog: u64,
+    /// Whether everything is being signed again.
+    pub resigning: bool,
+    pub unsigned_revocations: u64,
+    #[schema(value_type = Option<TimeText>)]
+    pub soonest_next_update: Option<Timestamp>,
+    #[schema(value_type = Option<TimeText>)]
+    pub signer_expires_at: Option<Timestamp>,
+    #[schema(value_type = Option<TimeText>)]
+    pub refreshed_at: Option<Timestamp>,
+    /// What the last refresh met.
+    pub problem: Option<String>,
+    pub crl: Option<Crl>,
+    /// Why no CRL is made, if none is.
+    pub no_crl: Option<String>,
+    pub sources: Vec<Source>,
+    /// Up to 20 of the revocations that no source has.
+    #[schema(value_type = Vec<SerialText>)]
+    pub missing_from_source: Vec<Serial>,
+}
+
+/// `good`, `revoked` and `held` are of the unexpired; `revoked` includes `held`.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Counts {
+    pub total: u64,
+    pub good: u64,
+    pub revoked: u64,
+    pub held: u64,
+    pub expired: u64,
+    pub missing_from_source: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Crl {
+    /// In decimal.
+    pub number: String,
+    #[schema(value_type = TimeText)]
+    pub this_update: Timestamp,
+    #[schema(value_type = TimeText)]
+    pub next_update: Timestamp,
+    pub entries: u64,
+    pub size: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Source {
+    pub name: String,
+    #[schema(value_type = Option<TimeText>)]
+    pub read_at: Option<Timestamp>,
+    pub problem: Option<String>,
+}

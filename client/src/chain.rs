@@ -1,0 +1,46 @@
+//! Finds a certificate's issuer. This is not path validation: it proves only who signed what.
+
+use recant_pki::Certificate;
+use recant_service::fetch::Fetcher;
+
+const MAX_FILE: usize = 256 * 1024;
+
+pub fn issuer_among<'a>(
+    certificate: &Certificate,
+    candidates: impl IntoIterator<Item = &'a Certificate>,
+) -> Option<&'a Certificate> {
+    candidates.into_iter().find(|candidate| candidate.is_ca() && certificate.verify_under(candidate).is_ok())
+}
+
+pub fn is_root(certificate: &Certificate) -> bool {
+    certificate.is_self_issued() && certificate.verify_under(certificate).is_ok()
+}
+
+pub fn system_roots() -> Vec<Certificate> {
+    rustls_native_certs::load_native_certs()
+        .certs
+        .iter()
+        .filter_map(|der| Certificate::from_der(der).ok())
+        .collect()
+}
+
+/// From the certificate's own URL, which is returned too.
+pub async fn fetch_issuer(
+    fetcher: &Fetcher,
+    certificate: &Certificate,
+) -> Result<(Certificate, String), String> {
+    let mut why = "it has no URL for that".to_owned();
+    for url in crate::fetchable(certificate.issuer_urls()) {
+        let file = fetcher.get(&url, MAX_FILE, None).await.map_err(|error| error.to_string());
+        let found = file.and_then(|file| {
+            Certificate::all_in(&file.body).map_err(|_| crate::not_a("a certificate", &file.body))
+        });
+        match found.and_then(|found| {
+            issuer_among(certificate, &found).cloned().ok_or("that certificate did not sign it".into())
+        }) {
+            Ok(issuer) => return Ok((issuer, url)),
+            Err(fault) => why = format!("{url}: {fault}"),
+        }
+    }
+    Err(format!("its issuer, {}, is not at hand, and {why}", certificate.issuer()))
+}

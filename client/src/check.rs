@@ -1,0 +1,293 @@
+//! Is a certificate, or any intermediate above it, revoked?
+
+use std::fmt;
+
+use recant_pki::crl::Coverage;
+use recant_pki::text::printable;
+use recant_pki::{Certificate, Reason, Serial, Status, Timestamp};
+use recant_service::fetch::{Fetcher, shown};
+use serde::Serialize;
+
+use crate::crls::List;
+use crate::{chain, fetchable, ocsp};
+
+const MAX_DEPTH: usize = 10;
+
+pub struct Check {
+    pub fetcher: Fetcher,
+    /// The certificate, and then any that may be above it.
+    pub certificates: Vec<Certificate>,
+    pub staple: Option<Vec<u8>>,
+    /// If there are any, the chain must end in one, which is not itself checked.
+    pub anchors: Vec<Certificate>,
+    /// In place of the certificate's own URLs. An intermediate that has none is tried at them too.
+    pub ocsp_urls: Vec<String>,
+    pub crl_urls: Vec<String>,
+}
+
+/// The worst is last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Good,
+    /// No trustworthy answer.
+    Unknown,
+    Revoked,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    pub status: Verdict,
+    certificates: Vec<Finding>,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    subject: String,
+    serial: Serial,
+    status: Verdict,
+    reason: Option<Reason>,
+    revoked_at: Option<Timestamp>,
+    /// Whether one trustworthy answer says good, and another revoked.
+    disagreement: bool,
+    steps: Vec<Step>,
+}
+
+#[derive(Serialize)]
+struct Step {
+    /// `issuer`, `staple`, `ocsp`, `crl` or `delta`.
+    source: &'static str,
+    url: Option<String>,
+    ok: bool,
+    detail: String,
+}
+
+/// What has been learnt of one certificate.
+#[derive(Default)]
+struct Evidence {
+    steps: Vec<Step>,
+    /// From each trustworthy source. `None` is `unknown`.
+    statuses: Vec<Option<Status>>,
+}
+
+impl Evidence {
+    fn note(&mut self, source: &'static str, url: Option<&str>, outcome: Result<String, String>) {
+        self.steps.push(Step {
+            source,
+            url: url.map(shown),
+            ok: outcome.is_ok(),
+            detail: outcome.unwrap_or_else(|why| why),
+        });
+    }
+
+    /// Returns whether it could be trusted.
+    fn take(
+        &mut self,
+        source: &'static str,
+        url: Option<&str>,
+        answer: Result<ocsp::Word, ocsp::Fault>,
+    ) -> bool {
+        self.statuses.extend(answer.as_ref().map(|word| word.status));
+        self.note(
+            source,
+            url,
+            answer
+                .as_ref()
+                .map(|word| format!("{}; {}", word.said(), word.grounds()))
+                .map_err(ToString::to_string),
+        );
+        answer.is_ok()
+    }
+
+    /// Absence from a CRL does not outweigh the CA's word that it never issued the certificate.
+    fn conclude(self, certificate: &Certificate) -> Finding {
+        let (revocation, is_good) = (
+            self.statuses.iter().find_map(|status| status.as_ref()?.revocation()),
+            self.statuses.contains(&Some(Status::Good)),
+        );
+        Finding {
+            subject: certificate.subject(),
+            serial: certificate.serial(),
+            status: match revocation {
+                Some(_) => Verdict::Revoked,
+                None if is_good && !self.statuses.contains(&None) => Verdict::Good,
+                None => Verdict::Unknown,
+            },
+            reason: revocation.map(|revocation| revocation.reason),
+            revoked_at: revocation.map(|revocation| revocation.at),
+            disagreement: revocation.is_some() && is_good,
+            steps: self.steps,
+        }
+    }
+}
+
+impl Check {
+    async fn find_issuer(&self, certificate: &Certificate, evidence: &mut Evidence) -> Option<Certificate> {
+        let at_hand =
+            chain::issuer_among(certificate, self.anchors.iter().chain(&self.certificates)).cloned();
+        let at_hand = at_hand.or_else(|| chain::issuer_among(certificate, &chain::system_roots()).cloned());
+        let found = match at_hand {
+            _ if chain::is_root(certificate) => Err("it is a root, for which nobody speaks".into()),
+            Some(issuer) => Ok((issuer, None)),
+            None => {
+                chain::fetch_issuer(&self.fetcher, certificate).await.map(|(issuer, url)| (issuer, Some(url)))
+            }
+        };
+        let is_foreign = |issuer: &Certificate| {
+            chain::is_root(issuer) && !self.anchors.is_empty() && !self.is_anchor(issuer)
+        };
+        match found {
+            Ok((issuer, _)) if is_foreign(&issuer) => evidence.note(
+                "issuer",
+                None,
+                Err(format!("its root, {}, is not in --ca-file", issuer.subject())),
+            ),
+            Ok((issuer, url)) => {
+                evidence.note("issuer", url.as_deref(), Ok(format!("signed by {}", issuer.subject())));
+                return Some(issuer);
+            }
+            Err(why) if chain::is_root(certificate) => evidence.note("issuer", None, Err(why)),
+            Err(why) => evidence.note(
+                "issuer",
+                None,
+                Err(why + "; give it with --issuer-cert, or end the chain sooner with --ca-file"),
+            ),
+        }
+        None
+    }
+
+    fn is_anchor(&self, certificate: &Certificate) -> bool {
+        self.anchors.iter().any(|anchor| anchor.is_same_issuer(certificate))
+    }
+
+    /// Until those that are read cover every reason.
+    async fn read_crls(
+        &self,
+        urls: &[String],
+        certificate: &Certificate,
+        issuer: &Certificate,
+        evidence: &mut Evidence,
+    ) {
+        let mut covered = Vec::new();
+        for url in urls {
+            let list = List::fetch_complete(&self.fetcher, url, issuer).await;
+            let mut list = match list.and_then(|list| {
+                list.check_scope(certificate.is_ca(), &certificate.crl_urls()).map(|()| list)
+            }) {
+                Ok(list) => list,
+                Err(why) => {
+                    evidence.note("crl", Some(url), Err(why));
+                    continue;
+                }
+            };
+            let delta = list.apply_delta(&self.fetcher, issuer, certificate.delta_urls()).await;
+            let status = list.status(certificate.serial());
+            let said = match status {
+                Status::Revoked(_) => Ok(status.to_string()),
+                Status::Good if certificate.not_after() < list.this_update => {
+                    Err("the certificate has expired, and may have left the CRL")
+                }
+                Status::Good if matches!(delta, Some((_, Err(_)))) => {
+                    Err("it is not listed, but may be on the delta")
+                }
+                Status::Good => Ok("not listed".into()),
+            };
+            covered.extend(said.is_ok().then(|| list.coverage.clone()));
+            evidence.note(
+                "crl",
+                Some(url),
+                said.map(|said| format!("{said}; {}", list.grounds())).map_err(str::to_owned),
+            );
+            delta.into_iter().for_each(|(url, outcome)| evidence.note("delta", Some(&url), outcome));
+            if status != Status::Good || Coverage::has_every_reason(covered.iter()) {
+                return evidence.statuses.push(Some(status));
+            }
+        }
+        if !covered.is_empty() {
+            evidence.note("crl", None, Err("these CRLs do not cover every reason".into()));
+        }
+    }
+
+    async fn gather(
+        &self,
+        certificate: &Certificate,
+        issuer: &Certificate,
+        is_leaf: bool,
+        evidence: &mut Evidence,
+    ) {
+        let choose = |given: &Vec<String>, own| {
+            Some(fetchable(own))
+                .filter(|own| given.is_empty() || !(is_leaf || own.is_empty()))
+                .unwrap_or(given.clone())
+        };
+        let (responders, crls) = (
+            choose(&self.ocsp_urls, certificate.ocsp_urls()),
+            choose(&self.crl_urls, certificate.crl_urls()),
+        );
+        if let Some(staple) = self.staple.as_ref().filter(|_| is_leaf) {
+            evidence.take("staple", None, ocsp::judge(staple, issuer, certificate.serial()));
+        }
+        for url in &responders {
+            if evidence.take(
+                "ocsp",
+                Some(url),
+                ocsp::ask(&self.fetcher, url, issuer, certificate.serial()).await,
+            ) {
+                break;
+            }
+        }
+        self.read_crls(&crls, certificate, issuer, evidence).await;
+        if responders.is_empty() && crls.is_empty() {
+            evidence.note(
+                "ocsp",
+                None,
+                Err("it has no HTTP URL for OCSP or a CRL; give --ocsp-url or --crl-url".into()),
+            );
+        }
+    }
+
+    pub async fn run(&self) -> Report {
+        let (mut next, mut certificates) = (self.certificates.first().cloned(), Vec::new());
+        while let Some(certificate) = next.take() {
+            let mut evidence = Evidence::default();
+            if certificates.len() == MAX_DEPTH {
+                evidence.note("issuer", None, Err("the chain is too long".into()));
+            } else if let Some(issuer) = self.find_issuer(&certificate, &mut evidence).await {
+                self.gather(&certificate, &issuer, certificates.is_empty(), &mut evidence).await;
+                next = Some(issuer).filter(|issuer| !self.is_anchor(issuer) && !chain::is_root(issuer));
+            }
+            certificates.push(evidence.conclude(&certificate));
+        }
+        Report {
+            status: certificates.iter().map(|finding| finding.status).max().unwrap_or(Verdict::Unknown),
+            certificates,
+        }
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["good", "no trustworthy answer", "revoked"][*self as usize])
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Finding { subject, serial, status, disagreement, steps, .. } in &self.certificates {
+            writeln!(f, "{} (serial {serial}): {status}", printable(subject))?;
+            for Step { source, url, ok, detail } in steps {
+                let place = url.as_ref().map(|url| format!("{url}: ")).unwrap_or_default();
+                writeln!(
+                    f,
+                    "  {source:<6}  {}{}",
+                    if *ok { "" } else { "FAILED " },
+                    printable(&(place + detail))
+                )?;
+            }
+            if *disagreement {
+                writeln!(f, "  these disagree, and revoked is believed")?;
+            }
+        }
+        write!(f, "result: {}", self.status)
+    }
+}

@@ -1,0 +1,62 @@
+//! Holds and releases a certificate that is kept for the purpose, and times how long each takes to show.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use recant_pki::{Certificate, Status};
+
+use super::{Monitor, Round};
+use crate::metrics::METRICS;
+
+pub struct Canary<F> {
+    pub certificate: Certificate,
+    /// Places the hold, or with false releases it.
+    pub set_hold: F,
+    /// For each change to show.
+    pub patience: Duration,
+}
+
+impl Monitor {
+    async fn shows(&self, source: &str, url: &str, canary: &Certificate, is_held: bool) -> bool {
+        let status = match source {
+            "ocsp" => self.ask(url, canary.serial()).await.ok().and_then(|word| word.status),
+            _ => self.list(url).await.ok().map(|list| list.status(canary.serial())),
+        };
+        status.is_some_and(|status| (status != Status::Good) == is_held)
+    }
+
+    /// The release is made even if the hold never showed.
+    pub async fn try_canary(&self, canary: &Canary<impl AsyncFn(bool) -> Result<()>>, round: &mut Round) {
+        let own = canary.certificate.crl_urls();
+        let crl = self.crls.iter().find(|url| own.contains(url)).or(self.crls.first());
+        let sources: Vec<_> = [("ocsp", self.responders.first()), ("crl", crl)]
+            .into_iter()
+            .filter_map(|(source, url)| Some((source, url?)))
+            .collect();
+        for (change, is_held) in [("hold", true), ("release", false)] {
+            let began = Instant::now();
+            if let Err(error) = (canary.set_hold)(is_held).await {
+                round.judge("canary", Some(format!("the {change} failed: {error:#}")));
+                continue;
+            }
+            for (source, url) in &sources {
+                let (waiting, left) = (
+                    async {
+                        while !self.shows(source, url, &canary.certificate, is_held).await {
+                            tokio::time::sleep((began.elapsed() / 5).max(Duration::from_millis(50))).await;
+                        }
+                    },
+                    canary.patience.saturating_sub(began.elapsed()).max(Duration::from_secs(1)),
+                );
+                let is_late = tokio::time::timeout(left, waiting).await.is_err();
+                let seconds = began.elapsed().as_secs_f64();
+                round.judge(
+                    "canary",
+                    is_late.then(|| format!("the {change} did not show by {source} in {seconds:.0} s")),
+                );
+                round.canary.insert(format!("{change} by {source}"), seconds);
+                METRICS.canary.with_label_values(&[change, source]).set(seconds);
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! Watches an issuer's OCSP and CRLs from outside.
+
+mod canary;
+mod memory;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+
+use recant_pki::text::printable;
+use recant_pki::{Certificate, Serial, Status};
+use recant_service::fetch::{Fetcher, shown};
+use recant_service::metrics::NO_LABELS;
+use recant_service::now;
+use serde::Serialize;
+
+pub use canary::Canary;
+pub use memory::Memory;
+
+use crate::crls::List;
+use crate::metrics::METRICS;
+use crate::{chain, fetchable, ocsp};
+
+/// How many of a CRL's entries the responder is asked about in a round.
+const SAMPLE: usize = 8;
+
+pub struct Monitor {
+    fetcher: Fetcher,
+    issuer: Certificate,
+    certificates: Vec<Certificate>,
+    responders: Vec<String>,
+    crls: Vec<String>,
+    /// Seconds that a CRL may take to follow a change.
+    crl_delay: i64,
+}
+
+/// For each rule that was tried, how it was broken.
+#[derive(Default, Serialize)]
+pub struct Round {
+    pub ok: bool,
+    rules: BTreeMap<&'static str, Vec<String>>,
+    /// By change and source, in seconds.
+    canary: BTreeMap<String, f64>,
+}
+
+impl Round {
+    fn judge(&mut self, rule: &'static str, breach: Option<String>) {
+        let breaches = self.rules.entry(rule).or_default();
+        breaches.extend(breach.filter(|_| breaches.len() < 20));
+    }
+
+    pub fn breaches(&self) -> impl Iterator<Item = String> {
+        self.rules
+            .iter()
+            .flat_map(|(rule, breaches)| breaches.iter().map(move |breach| format!("{rule}: {breach}")))
+    }
+
+    /// Settles `ok`, and sets the metrics.
+    pub fn close(mut self) -> Self {
+        METRICS.rules.reset();
+        for (rule, breaches) in &self.rules {
+            METRICS.rules.with_label_values(&[rule]).set(breaches.is_empty().into());
+        }
+        METRICS.last_round.with_label_values(NO_LABELS).set(now().unix() as f64);
+        self.ok = self.rules.values().all(Vec::is_empty);
+        self
+    }
+}
+
+impl fmt::Display for Round {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.rules
+            .iter()
+            .filter(|(_, breaches)| breaches.is_empty())
+            .try_for_each(|(rule, _)| writeln!(f, "ok      {rule}"))?;
+        self.canary.iter().try_for_each(|(what, seconds)| writeln!(f, "        {what}: {seconds:.2} s"))?;
+        self.breaches().try_for_each(|breach| writeln!(f, "FAILED  {}", printable(&breach)))
+    }
+}
+
+impl Monitor {
+    /// `responders` and `crls` take the place of the certificates' own URLs.
+    pub async fn new(
+        fetcher: Fetcher,
+        issuers: Vec<Certificate>,
+        certificates: Vec<Certificate>,
+        [responders, crls]: [Vec<String>; 2],
+        crl_delay: i64,
+    ) -> Result<Self, String> {
+        let issuer = match certificates.first() {
+            Some(first) if issuers.is_empty() => {
+                chain::fetch_issuer(&fetcher, first).await.map_err(|why| why + "; give --issuer-cert")?.0
+            }
+            Some(first) => chain::issuer_among(first, &issuers).unwrap_or(&issuers[0]).clone(),
+            None => issuers.first().ok_or("give a certificate, or --issuer-cert")?.clone(),
+        };
+        if let Some(other) =
+            certificates.iter().find(|certificate| certificate.verify_under(&issuer).is_err())
+        {
+            return Err(format!(
+                "{} was not issued by {}; a monitor watches one issuer",
+                other.subject(),
+                issuer.subject()
+            ));
+        }
+        let choose = |given: Vec<String>, own: fn(&Certificate) -> Vec<String>| {
+            let all = if given.is_empty() {
+                certificates.iter().flat_map(|one| fetchable(own(one))).collect()
+            } else {
+                given
+            };
+            all.into_iter().collect::<std::collections::BTreeSet<_>>().into_iter().collect::<Vec<_>>()
+        };
+        let (responders, crls) =
+            (choose(responders, Certificate::ocsp_urls), choose(crls, Certificate::crl_urls));
+        if responders.is_empty() && crls.is_empty() {
+            return Err("there is no URL to watch; give --ocsp-url or --crl-url".into());
+        }
+        Ok(Self { fetcher, issuer, certificates, responders, crls, crl_delay })
+    }
+
+    async fn ask(&self, url: &str, serial: Serial) -> Result<ocsp::Word, ocsp::Fault> {
+        ocsp::ask(&self.fetcher, url, &self.issuer, serial).await
+    }
+
+    /// With its delta applied.
+    async fn list(&self, url: &str) -> Result<List, String> {
+        let fault = |url: &str, why| format!("{}: {why}", shown(url));
+        let mut list =
+            List::fetch_complete(&self.fetcher, url, &self.issuer).await.map_err(|why| fault(url, why))?;
+        match list.apply_delta(&self.fetcher, &self.issuer, Vec::new()).await {
+            Some((url, Err(why))) => Err(fault(&url, why)),
+            _ => Ok(list),
+        }
+    }
+
+    fn judge_shards(lists: &[(&String, List)], round: &mut Round) {
+        let mut homes = HashMap::new();
+        for (url, list) in lists.iter().filter(|(_, list)| list.coverage.point.is_some()) {
+            round.judge(
+                "shard_url",
+                (!list.links.own.contains(url))
+                    .then(|| format!("{} says that it is for {}", shown(url), list.coverage)),
+            );
+            round.judge("shard_overlap", None);
+            for serial in list.entries.keys() {
+                let (home, coverage) = *homes.entry(serial).or_insert((url, &list.coverage));
+                round.judge(
+                    "shard_overlap",
+                    (*coverage != list.coverage)
+                        .then(|| format!("{serial} is on both {} and {}", shown(home), shown(url))),
+                );
+            }
+        }
+    }
+
+    /// The CRLs were read first, so only they can be the ones that lag.
+    fn disagreement(&self, serial: Serial, answer: &ocsp::Word, listed: Status) -> Option<String> {
+        let agree = match (answer.status?.revocation(), listed.revocation()) {
+            (None, None) => true,
+            (None, Some(entry)) => entry.is_hold() && now() - answer.this_update <= self.crl_delay,
+            (Some(said), None) => now() - said.at < self.crl_delay,
+            // A responder may leave the reason out.
+            (Some(said), Some(entry)) => {
+                let is_same = said.at == entry.at
+                    && [said.reason, entry.reason]
+                        .iter()
+                        .all(|reason| *reason == said.reason || *reason == Default::default());
+                is_same
+                    || ((entry.is_hold() || said.reason == recant_pki::Reason::KeyCompromise)
+                        && now() - answer.this_update < self.crl_delay)
+            }
+        };
+        (!agree).then(|| format!("{serial} is {} by OCSP, and {listed} by the CRL", answer.said()))
+    }
+
+    async fn judge_responder(&self, url: &str, lists: &[(&String, List)], round: &mut Round) {
+        let fault = |serial: Serial, why: &dyn fmt::Display| format!("{}, about {serial}: {why}", shown(url));
+        for certificate in &self.certificates {
+            let (serial, answer) = (certificate.serial(), self.ask(url, certificate.serial()).await);
+            let why = match &answer {
+                Ok(word) => word.status.is_none().then(|| "the responder does not know it".into()),
+                Err(why) => Some(why.to_string()),
+            };
+            let has_expired = certificate.not_after() < now();
+            round.judge(
+                "ocsp",
+                why.map(|why| {
+                    fault(
+                        serial,
+                        &if has_expired { format!("{why}; it has expired, so watch another") } else { why },
+                    )
+                }),
+            );
+            let own = lists
+                .iter()
+                .filter(|(_, list)| list.check_scope(certificate.is_ca(), &certificate.crl_urls()).is_ok());
+            // A full CRL follows its shards later.
+            if let (Ok(word), Some((_, list)), false) =
+                (answer, own.max_by_key(|(_, list)| list.coverage.point.is_some()), has_expired)
+            {
+                round.judge("agreement", self.disagreement(serial, &word, list.status(serial)));
+            }
+        }
+        let entries: Vec<_> = lists.iter().flat_map(|(_, list)| &list.entries).collect();
+        for (serial, entry) in fastrand::choose_multiple(entries, SAMPLE) {
+            match self.ask(url, *serial).await {
+                Ok(word) => {
+                    round.judge("agreement", self.disagreement(*serial, &word, Status::Revoked(*entry)))
+                }
+                // It may have expired, and been purged.
+                Err(why) if why.is_disowned() => {}
+                Err(why) => round.judge("ocsp", Some(fault(*serial, &why))),
+            }
+        }
+        let made_up = Serial::from(fastrand::u64(1 << 62..));
+        match self.ask(url, made_up).await {
+            Err(why) if !why.is_disowned() => round.judge("ocsp", Some(fault(made_up, &why))),
+            answer => round.judge(
+                "made_up_serial",
+                answer
+                    .is_ok_and(|word| word.status == Some(Status::Good))
+                    .then(|| fault(made_up, &"it is good")),
+            ),
+        }
+    }
+
+    pub async fn round(&self, memory: &mut Memory) -> Round {
+        let (mut round, mut lists) = (Round::default(), Vec::new());
+        for url in &self.crls {
+            let list = self.list(url).await;
+            round.judge("crl", list.as_ref().err().cloned());
+            lists.extend(list.map(|list| (url, list)));
+        }
+        Self::judge_shards(&lists, &mut round);
+        for (url, list) in &lists {
+            self.compare(url, list, memory, &mut round).await;
+        }
+        for url in &self.responders {
+            self.judge_responder(url, &lists, &mut round).await;
+        }
+        round
+    }
+}
