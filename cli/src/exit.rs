@@ -21,14 +21,14 @@ impl Done {
     }
 }
 
-impl From<Done> for ExitCode {
+impl From<Done> for u8 {
     fn from(done: Done) -> Self {
-        Self::from(match done {
+        match done {
             Done::Fully => 0,
             Done::Partly => 3,
             Done::Revoked => 4,
             Done::Unsure => 5,
-        })
+        }
     }
 }
 
@@ -42,9 +42,9 @@ macro_rules! usage {
 }
 pub(crate) use usage;
 
-pub fn code_for(error: &anyhow::Error) -> ExitCode {
+pub fn code_for(error: &anyhow::Error) -> u8 {
     if let Some(failure) = error.downcast_ref::<recant_responder::Failure>() {
-        return failure.exit_code().into();
+        return failure.exit_code();
     }
     let usage = error.is::<Usage>()
         || error.is::<recant_settings::FileError>()
@@ -52,5 +52,15 @@ pub fn code_for(error: &anyhow::Error) -> ExitCode {
         || error.is::<recant_cfssl::Usage>()
         || error.downcast_ref().is_some_and(|problem: &recant_api::Problem| problem.status == 400)
         || error.downcast_ref().is_some_and(StoreError::is_configuration);
-    ExitCode::from(if usage { 2 } else { 1 })
+    if usage { 2 } else { 1 }
+}
+
+/// A PKCS#11 library's exit handlers free what its threads' own clean-up uses, and crash if one of ours
+/// is still ending. So with one loaded, the process ends here, without them.
+pub fn end(code: u8) -> ExitCode {
+    if recant_refresher::keys::close_tokens() {
+        let _ = std::io::Write::flush(&mut std::io::stdout());
+        signal_hook::low_level::exit(code.into());
+    }
+    code.into()
 }

@@ -52,15 +52,15 @@ fn main() -> ExitCode {
     cli.log.install();
     let _ = context::PATIENCE
         .set(cli.wait_for_database.map(recant_settings::Seconds::duration).unwrap_or_default());
-    match cli.command.run(cli.location) {
+    exit::end(match cli.command.run(cli.location) {
         Ok(done) => done.into(),
         // `recant list | head` is not a failure.
-        Err(error) if error.is::<terminal::OutputClosed>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<terminal::OutputClosed>() => 0,
         Err(error) => {
             cli.log.fatal(&format!("{error:#}"));
             exit::code_for(&error)
         }
-    }
+    })
 }
 
 #[cfg(test)]

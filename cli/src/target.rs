@@ -36,7 +36,7 @@ pub struct Located {
 }
 
 pub fn read_certificate(path: &Path) -> Result<Certificate> {
-    Ok(recant_client::read_certificates(path)?.swap_remove(0))
+    Ok(recant_client::read_chain(path)?.swap_remove(0))
 }
 
 pub fn route(issuer: &IssuerName, serial: Serial) -> String {

@@ -1,7 +1,7 @@
 //! Finds a certificate's issuer. This is not path validation: it proves only who signed what.
 
 use recant_pki::Certificate;
-use recant_service::fetch::Fetcher;
+use recant_service::fetch::{Fetcher, shown};
 
 const MAX_FILE: usize = 256 * 1024;
 
@@ -14,6 +14,20 @@ pub fn issuer_among<'a>(
 
 pub fn is_root(certificate: &Certificate) -> bool {
     certificate.is_self_issued() && certificate.verify_under(certificate).is_ok()
+}
+
+/// Which of a chain is at its foot; `None` if that could be either of two end-entity certificates.
+pub fn lowest(chain: &[Certificate]) -> Option<usize> {
+    let Some(leaf) = chain.iter().position(|one| !one.is_ca()) else {
+        let is_above = |one: &Certificate| {
+            chain.iter().any(|other| !other.is_same_issuer(one) && other.verify_under(one).is_ok())
+        };
+        return chain.iter().position(|one| !is_root(one) && !is_above(one)).or(Some(0));
+    };
+    let is_same = |other: &Certificate| {
+        other.serial() == chain[leaf].serial() && other.issuer() == chain[leaf].issuer()
+    };
+    chain.iter().all(|other| other.is_ca() || is_same(other)).then_some(leaf)
 }
 
 pub fn system_roots() -> Vec<Certificate> {
@@ -39,7 +53,7 @@ pub async fn fetch_issuer(
             issuer_among(certificate, &found).cloned().ok_or("that certificate did not sign it".into())
         }) {
             Ok(issuer) => return Ok((issuer, url)),
-            Err(fault) => why = format!("{url}: {fault}"),
+            Err(fault) => why = format!("{}: {fault}", shown(&url)),
         }
     }
     Err(format!("its issuer, {}, is not at hand, and {why}", certificate.issuer()))

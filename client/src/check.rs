@@ -123,9 +123,13 @@ impl Evidence {
 
 impl Check {
     async fn find_issuer(&self, certificate: &Certificate, evidence: &mut Evidence) -> Option<Certificate> {
+        // A root that is trusted comes before its cross-signed twin, whose own root may be long gone.
+        let roots = chain::system_roots();
+        let (before, after) =
+            if self.anchors.is_empty() { (&roots, &self.anchors) } else { (&self.anchors, &roots) };
         let at_hand =
-            chain::issuer_among(certificate, self.anchors.iter().chain(&self.certificates)).cloned();
-        let at_hand = at_hand.or_else(|| chain::issuer_among(certificate, &chain::system_roots()).cloned());
+            chain::issuer_among(certificate, [before, &self.certificates, after].into_iter().flatten())
+                .cloned();
         let found = match at_hand {
             _ if chain::is_root(certificate) => Err("it is a root, for which nobody speaks".into()),
             Some(issuer) => Ok((issuer, None)),
@@ -171,9 +175,7 @@ impl Check {
         let mut covered = Vec::new();
         for url in urls {
             let list = List::fetch_complete(&self.fetcher, url, issuer).await;
-            let mut list = match list.and_then(|list| {
-                list.check_scope(certificate.is_ca(), &certificate.crl_urls()).map(|()| list)
-            }) {
+            let mut list = match list.and_then(|list| list.check_scope(certificate).map(|()| list)) {
                 Ok(list) => list,
                 Err(why) => {
                     evidence.note("crl", Some(url), Err(why));
@@ -254,7 +256,11 @@ impl Check {
                 evidence.note("issuer", None, Err("the chain is too long".into()));
             } else if let Some(issuer) = self.find_issuer(&certificate, &mut evidence).await {
                 self.gather(&certificate, &issuer, certificates.is_empty(), &mut evidence).await;
-                next = Some(issuer).filter(|issuer| !self.is_anchor(issuer) && !chain::is_root(issuer));
+                // In a bundle of a root and its intermediates, those are still checked.
+                let is_top = |one: &Certificate| {
+                    self.is_anchor(one) && chain::issuer_among(one, &self.anchors).is_none()
+                };
+                next = Some(issuer).filter(|issuer| !is_top(issuer) && !chain::is_root(issuer));
             }
             certificates.push(evidence.conclude(&certificate));
         }

@@ -15,6 +15,7 @@ pub struct List {
     pub until: Timestamp,
     pub coverage: Coverage,
     pub links: Links,
+    point_names: Vec<Vec<u8>>,
     pub entries: HashMap<Serial, Revocation>,
     /// Of a delta.
     removed: Vec<Serial>,
@@ -40,8 +41,8 @@ impl List {
                 entry => drop(entries.insert(entry.serial, entry.revocation)),
             }
         }
-        let Crl { number, this_update, coverage, links, .. } = crl;
-        Ok(Self { number, this_update, until, coverage, links, entries, removed, der })
+        let Crl { number, this_update, coverage, links, point_names, .. } = crl;
+        Ok(Self { number, this_update, until, coverage, links, point_names, entries, removed, der })
     }
 
     async fn fetch(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Self, String> {
@@ -61,8 +62,9 @@ impl List {
         issuer: &Certificate,
         more: Vec<String>,
     ) -> Option<(String, Result<String, String>)> {
-        let mut last = None;
-        for url in crate::fetchable([self.links.delta.clone(), more].concat()) {
+        let urls = [self.links.delta.clone(), more].concat();
+        let mut last = urls.first().map(|url| (url.clone(), Err("only HTTP URLs are fetched".into())));
+        for url in crate::fetchable(urls) {
             match Self::fetch(fetcher, &url, issuer).await.and_then(|delta| self.merge(delta)) {
                 Ok(grounds) => return Some((url, Ok(grounds))),
                 failed => last = Some((url, failed)),
@@ -88,11 +90,11 @@ impl List {
         Ok(grounds)
     }
 
-    /// `points` are the certificate's own CRL URLs. A shard that it does not name may not be its.
-    pub fn check_scope(&self, is_ca: bool, points: &[String]) -> Result<(), String> {
-        let is_its_point =
-            self.coverage.point.is_none() || self.links.own.iter().any(|own| points.contains(own));
-        (is_its_point && self.coverage.takes(is_ca))
+    /// A shard that the certificate does not name may not be its (RFC 5280 §6.3.3(b)(2)).
+    pub fn check_scope(&self, certificate: &Certificate) -> Result<(), String> {
+        let is_its_point = self.coverage.point.is_none()
+            || certificate.crl_point_names().iter().any(|name| self.point_names.contains(name));
+        (is_its_point && self.coverage.takes(certificate.is_ca()))
             .then_some(())
             .ok_or_else(|| format!("its scope is {}, which leaves this one out", self.coverage))
     }

@@ -1,5 +1,6 @@
 //! Explains a certificate, a CRL, or an OCSP request or response. Nothing is verified.
 
+use anyhow::{Context, bail};
 use base64::Engine;
 use recant_pki::answer::{Answer, Basic, refusal_name};
 use recant_pki::crl::Crl;
@@ -94,6 +95,8 @@ fn crl(crl: &Crl, all: bool) -> Page {
 fn response(basic: &Basic) -> Page {
     let mut page = Page::titled("OCSP response");
     page.row("produced at", basic.produced_at);
+    page.rows("responder", basic.responder());
+    page.row("signed with", basic.signed_with());
     page.rows("nonce", basic.nonce().map(hex::encode_upper));
     for signer in basic.certificates() {
         page.row("carries", format!("{}, valid until {}", signer.subject(), signer.not_after()));
@@ -140,17 +143,19 @@ fn in_word(word: &str, all: bool) -> Option<String> {
     as_hex.into_iter().chain(as_base64).chain(path::candidates(&in_url)).find_map(|der| in_der(&der, all))
 }
 
-/// `None` if there is nothing in it to explain. With `all`, every entry of a CRL is shown.
-pub fn explain(file: &[u8], all: bool) -> Option<String> {
+/// With `all`, every entry of a CRL is shown.
+pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
     let blocks = pem::blocks(file);
-    if !blocks.is_empty() {
+    if let [pem::Block { der: Err(error), line, .. }] = &blocks[..] {
+        bail!("line {line}: {error}");
+    } else if !blocks.is_empty() {
         // A key is only named, and never shown.
         let block = |block: &pem::Block| match &block.der {
             Ok(der) => in_der(der, all)
                 .unwrap_or_else(|| format!("A {} block, which is not explained\n", printable(&block.label))),
             Err(error) => format!("Line {}: {error}\n", block.line),
         };
-        return Some(blocks.iter().map(block).collect());
+        return Ok(blocks.iter().map(block).collect());
     }
     let text = text::decode(file);
     let by_word = || {
@@ -158,5 +163,16 @@ pub fn explain(file: &[u8], all: bool) -> Option<String> {
         Some(words.filter_map(|word| in_word(word, all)).collect::<String>())
             .filter(|found| !found.is_empty())
     };
-    in_der(file, all).or_else(|| in_word(&text.split_whitespace().collect::<String>(), all)).or_else(by_word)
+    // Lines are one value wrapped, unless they are URLs or paths.
+    let is_list = text
+        .split_whitespace()
+        .filter(|word| word.contains("/M"))
+        .filter_map(|word| in_word(word, all))
+        .nth(1)
+        .is_some();
+    let joined = || in_word(&text.split_whitespace().collect::<String>(), all).filter(|_| !is_list);
+    in_der(file, all)
+        .or_else(joined)
+        .or_else(by_word)
+        .context("it holds no certificate, CRL, or OCSP request or response")
 }

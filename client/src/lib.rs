@@ -23,6 +23,19 @@ pub fn read_certificates(path: &Path) -> Result<Vec<Certificate>> {
     Certificate::all_in(&file).with_context(|| path.display().to_string())
 }
 
+/// A certificate and its chain, which may be in any order. The certificate is put first.
+pub fn read_chain(path: &Path) -> Result<Vec<Certificate>> {
+    let mut all = read_certificates(path)?;
+    let index = chain::lowest(&all).with_context(|| {
+        format!(
+            "{} holds several end-entity certificates\n  help: give each a file of its own",
+            path.display()
+        )
+    })?;
+    all[..=index].rotate_right(1);
+    Ok(all)
+}
+
 /// Returns when it runs out. With no nextUpdate, that is an hour on.
 fn check_dates(this_update: Timestamp, next_update: Option<Timestamp>) -> Result<Timestamp, String> {
     let (now, end) = (recant_service::now(), next_update.unwrap_or(this_update + 3600));

@@ -89,7 +89,7 @@ pub async fn presented(
         Some(seen) => seen,
         None => {
             return Err(outcome.err().unwrap_or(std::io::ErrorKind::UnexpectedEof.into()))
-                .context(format!("no TLS handshake with {address}"));
+                .context(format!("no TLS 1.2 or 1.3 handshake with {address}"));
         }
     };
     Ok((

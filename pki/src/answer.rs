@@ -87,6 +87,20 @@ impl Basic<'_> {
             .find(|single| (single.issuer, single.serial) == (Some(id.issuer), id.serial))
     }
 
+    /// Its ResponderID, in words.
+    pub fn responder(&self) -> Option<String> {
+        let ([[0xA0, ..], id] | [id, _]) = tlv::first(self.signed.body).ok()?;
+        let named = contents(id).ok()?;
+        Some(match id[0] {
+            0xA1 => x509_cert::name::Name::from_der(named).ok()?.to_string(),
+            _ => format!("the key with SHA-1 {}", hex::encode_upper(contents(named).ok()?)),
+        })
+    }
+
+    pub fn signed_with(&self) -> String {
+        self.signed.algorithm_name()
+    }
+
     /// Less its wrapping, if it has one.
     pub fn nonce(&self) -> Option<&[u8]> {
         let field = tlv::children(self.signed.body)

@@ -3,6 +3,8 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+const MAX_HEADERS: usize = 64;
+
 pub struct Block {
     pub label: String,
     /// The line of `-----BEGIN`, from 1.
@@ -40,7 +42,7 @@ impl Scanner {
         }
         if let Some((block, body)) = &mut self.open {
             match line.split_once(':') {
-                Some((name, value)) if body.is_empty() => {
+                Some((name, value)) if body.is_empty() && block.headers.len() < MAX_HEADERS => {
                     block.headers.push((name.into(), value.trim().into()))
                 }
                 _ => body.extend(line.split_whitespace()),
@@ -67,12 +69,16 @@ impl Scanner {
 
 /// Every block in a file, in any of the encodings that [`crate::text`] knows.
 pub fn blocks(file: &[u8]) -> Vec<Block> {
+    each_block(&crate::text::decode(file)).collect()
+}
+
+pub(crate) fn each_block(text: &str) -> impl Iterator<Item = Block> {
     let mut scanner = Scanner::default();
-    let text = crate::text::decode(file);
     let lines = text.lines().zip(1..).flat_map(|(line, n)| line.split('\r').map(move |part| (n, part)));
-    let mut blocks: Vec<_> = lines.filter_map(|(number, line)| scanner.push(number, line)).collect();
-    blocks.extend(scanner.finish());
-    blocks
+    lines.map(Some).chain([None]).filter_map(move |line| match line {
+        Some((number, line)) => scanner.push(number, line),
+        None => scanner.finish(),
+    })
 }
 
 pub fn encode(label: &str, der: &[u8]) -> String {

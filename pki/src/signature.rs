@@ -80,7 +80,7 @@ impl PublicKey {
         let bits = spki.subject_public_key.raw_bytes();
         let kind = match (spki.algorithm.oid, spki.algorithm.parameters_oid().ok()) {
             (oid::RSA_ENCRYPTION | oid::ID_RSASSA_PSS, _) => {
-                let modulus = UintRef::from_der(tlv::children(bits)?.first().ok_or_else(tlv::misshapen)?)?;
+                let modulus = UintRef::from_der(tlv::first::<1>(bits)?[0])?;
                 let modulus = modulus.as_bytes();
                 let spare = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
                 KeyKind::Rsa { bits: modulus.len() * 8 - spare }
@@ -121,11 +121,14 @@ impl PublicKey {
             }
             (Rsa { .. }, oid::SHA_384_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA384,
             (Rsa { .. }, oid::SHA_512_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA512,
-            (Rsa { .. }, oid::ID_RSASSA_PSS) => match pss_hash(algorithm) {
-                Some(oid::ID_SHA_256) => &aws::RSA_PSS_2048_8192_SHA256,
-                Some(oid::ID_SHA_384) => &aws::RSA_PSS_2048_8192_SHA384,
-                Some(oid::ID_SHA_512) => &aws::RSA_PSS_2048_8192_SHA512,
-                _ => return Err(unsupported()),
+            (Rsa { .. }, oid::ID_RSASSA_PSS) => match pss_parameters(algorithm).ok_or_else(unsupported)? {
+                (oid::ID_SHA_256, 32) => &aws::RSA_PSS_2048_8192_SHA256,
+                (oid::ID_SHA_384, 48) => &aws::RSA_PSS_2048_8192_SHA384,
+                (oid::ID_SHA_512, 64) => &aws::RSA_PSS_2048_8192_SHA512,
+                (hash, salt) => {
+                    let name = format!("RSA-PSS, with {} and a salt of {salt} bytes,", name_of(&hash));
+                    return Err(VerifyError::Unsupported(name, self.kind));
+                }
             },
             (P256, ECDSA_WITH_SHA_1) => &aws::ECDSA_P256_SHA1_ASN1,
             (P256, oid::ECDSA_WITH_SHA_256) => &aws::ECDSA_P256_SHA256_ASN1,
@@ -149,11 +152,17 @@ impl PublicKey {
     }
 }
 
-/// The hash that RSASSA-PSS-params names (RFC 4055 §3.1).
-fn pss_hash(algorithm: AlgorithmIdentifierRef) -> Option<ObjectIdentifier> {
+/// The hash and the salt's length in RSASSA-PSS-params (RFC 4055 §3.1). aws-lc-rs takes only a salt
+/// as long as the hash.
+fn pss_parameters(algorithm: AlgorithmIdentifierRef) -> Option<(ObjectIdentifier, u32)> {
     let parameters = algorithm.parameters?.to_der().ok()?;
-    let field = *tlv::children(&parameters).ok()?.first().filter(|field| field[0] == tlv::field(0))?;
-    Some(AlgorithmIdentifierRef::from_der(tlv::children(field).ok()?.first()?).ok()?.oid)
+    let fields: [_; 4] = tlv::first(&parameters).ok()?;
+    let field = |number| {
+        let field = fields.iter().find(|field| field.first() == Some(&tlv::field(number)))?;
+        Some(tlv::first::<1>(field).ok()?[0])
+    };
+    let salt = field(2).map_or(Ok(20), u32::from_der).ok()?;
+    Some((AlgorithmIdentifierRef::from_der(field(0)?).ok()?.oid, salt))
 }
 
 /// An algorithm that Recant signs with.
@@ -220,6 +229,11 @@ impl<'a> Signed<'a> {
     pub fn split(encoded: &'a [u8]) -> der::Result<Self> {
         let [body, algorithm, signature] = tlv::first(encoded)?;
         Ok(Self { body, algorithm, signature: der::asn1::BitStringRef::from_der(signature)?.raw_bytes() })
+    }
+
+    pub fn algorithm_name(&self) -> String {
+        AlgorithmIdentifierRef::from_der(self.algorithm)
+            .map_or("unreadable".into(), |named| name_of(&named.oid))
     }
 
     pub fn verify(&self, key: &PublicKey) -> Result<(), VerifyError> {

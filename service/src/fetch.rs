@@ -50,8 +50,10 @@ pub fn is_url(text: &str) -> bool {
 
 /// A URL without the parts that may be secret.
 pub fn shown(url: &str) -> String {
-    reqwest::Url::parse(url)
-        .map_or("an invalid URL".into(), |url| url.origin().ascii_serialization() + url.path())
+    reqwest::Url::parse(url).map_or("an invalid URL".into(), |url| match url.origin() {
+        origin if origin.is_tuple() => origin.ascii_serialization() + url.path(),
+        _ => format!("{}:{}", url.scheme(), url.path()),
+    })
 }
 
 impl Fetcher {

@@ -28,11 +28,32 @@ pub struct Access {
     pub group: Option<u32>,
 }
 
+impl Access {
+    pub fn is_met_by(&self, path: &Path) -> bool {
+        fs::metadata(path).is_ok_and(|file| {
+            [(self.mode, file.mode() & 0o7777), (self.user, file.uid()), (self.group, file.gid())]
+                .into_iter()
+                .all(|(wanted, found)| wanted.is_none_or(|wanted| wanted == found))
+        })
+    }
+}
+
+/// Whoever may write to a folder could otherwise point a link there at a file that only we may write.
+fn is_planted(path: &Path) -> bool {
+    let (Ok(link), Ok(target)) = (fs::symlink_metadata(path), fs::metadata(path)) else { return false };
+    link.is_symlink() && ![0, rustix::process::geteuid().as_raw(), target.uid()].contains(&link.uid())
+}
+
 /// Through a link, the file that it points to is replaced and the link is kept.
 pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: Access) -> io::Result<()> {
+    if is_planted(path) {
+        return Err(io::Error::other("it is another user's link, to a file that is not theirs"));
+    }
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let (folder, old) = (path.parent().unwrap_or(Path::new("/")), fs::metadata(&path).ok());
-    let mut file = tempfile::Builder::new().prefix(".recant-").tempfile_in(folder)?;
+    let mut file = tempfile::Builder::new().prefix(".recant-").tempfile_in(folder).map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot make a file in {}: {}", folder.display(), error.kind()))
+    })?;
     contents.iter().try_for_each(|part| file.write_all(part.as_ref()))?;
     let mode = access.mode.or(old.as_ref().map(|old| old.mode() & 0o7777)).unwrap_or(0o644);
     match fchown(

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use recant_client::check::{Check, Verdict};
-use recant_client::read_certificates;
+use recant_client::{read_certificates, read_chain};
 use recant_pki::Certificate;
 use recant_service::fetch::{Fetcher, is_url};
 use recant_settings::Seconds;
@@ -13,7 +13,9 @@ use crate::exit::{Done, usage};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit codes: 0 good; 4 revoked; 5 no trustworthy answer.")]
+#[command(
+    after_help = "Exit codes: 0 good; 4 revoked; 5 no trustworthy answer; 1 the certificate could not be had."
+)]
 pub struct Args {
     /// A certificate, with or without its chain; or a TLS server
     #[arg(value_name = "FILE|HOST:PORT")]
@@ -83,7 +85,7 @@ fn server(subject: &str) -> Option<(String, &str)> {
 pub async fn run(args: Args) -> Result<Done> {
     let unsure = if args.soft_fail { Done::Fully } else { Done::Unsure };
     let (mut certificates, staple) = match server(&args.subject) {
-        _ if Path::new(&args.subject).exists() => (read_certificates(args.subject.as_ref())?, None),
+        _ if Path::new(&args.subject).exists() => (read_chain(args.subject.as_ref())?, None),
         Some((address, host)) => {
             recant_client::presented(
                 &address,

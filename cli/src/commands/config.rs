@@ -92,7 +92,8 @@ fn check(context: &Context) -> Result<()> {
     );
     let last = problems.pop();
     problems.iter().for_each(|problem| tracing::error!("{problem}"));
-    last.map_or_else(|| say!("{} is good", path.display()), |problem| Err(usage!("{problem}")))
+    let remark = if context.config.issuers().next().is_none() { ", but names no issuer" } else { "" };
+    last.map_or_else(|| say!("{} is good{remark}", path.display()), |problem| Err(usage!("{problem}")))
 }
 
 fn show(context: Context) -> Result<()> {

@@ -4,6 +4,7 @@ use std::io::Read;
 
 use anyhow::{Context as _, Result};
 use recant_client::inspect::explain;
+use recant_service::fetch::is_url;
 
 use crate::exit::Done;
 use crate::terminal::print;
@@ -26,10 +27,11 @@ pub fn run(Args { input, all }: Args) -> Result<Done> {
         std::fs::read(&input)
     };
     let explained = match file {
-        Ok(file) => explain(&file, all)
-            .with_context(|| format!("{input} holds no certificate, CRL, or OCSP request or response"))?,
-        Err(error) => explain(input.as_bytes(), all)
-            .with_context(|| format!("{input} has no OCSP request in it, and cannot be read: {error}"))?,
+        Ok(file) => explain(&file, all).context(input)?,
+        Err(error) => explain(input.as_bytes(), all).ok().with_context(|| match is_url(&input) {
+            true => format!("{input} has no OCSP request in it\n  help: inspect fetches nothing; pipe `curl -s` into `recant inspect -`"),
+            false => format!("{input} has no OCSP request in it, and cannot be read: {error}"),
+        })?,
     };
     print(format_args!("{explained}")).map(|()| Done::Fully)
 }

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, bail};
-use recant_api::wire::{Remark, Revoke, Written};
+use anyhow::{Context as _, Result, bail, ensure};
+use recant_api::wire::{AuditEntry, AuditQuery, Page, Remark, Revoke, Written};
 use recant_client::monitor::{Canary, Memory, Monitor};
 use recant_pki::{Certificate, Reason};
 use recant_service::http::listen;
@@ -56,10 +56,13 @@ pub struct Args {
     remote: Remote,
 }
 
+const COMMENT: &str = "the monitor's canary";
+
+/// Fails if it was revoked already, unless by a round that was cut off.
 async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
     let target =
         Target { cert: Some(path.into()), serial: None, serial_format: Default::default(), issuer: None };
-    let (located, comment) = (target.locate(client, false).await?, Some("the monitor's canary".to_owned()));
+    let (located, comment) = (target.locate(client, false).await?, Some(COMMENT.to_owned()));
     let certificate = located.certificate.as_ref().map(Certificate::to_pem);
     let (step, body) = match is_held {
         true => (
@@ -73,13 +76,29 @@ async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
         ),
         false => ("/release", json(Remark { comment })?),
     };
-    client.post::<Written>(&(route(&located.issuer, located.serial) + step), NO_QUERY, body).await.map(drop)
+    let written: Written =
+        client.post(&(route(&located.issuer, located.serial) + step), NO_QUERY, body).await?;
+    if is_held && !written.changed {
+        let query = AuditQuery {
+            issuer: Some(located.issuer.to_string()),
+            serial: Some(located.serial),
+            limit: Some(1),
+            ..AuditQuery::default()
+        };
+        let last = client.get::<Page<AuditEntry>>("/v1/audit", &query).await?.items.pop();
+        ensure!(
+            last.is_some_and(|last| last.action == "hold" && last.comment.as_deref() == Some(COMMENT)),
+            "{} is already revoked or on hold, and not by a monitor",
+            path.display()
+        );
+    }
+    Ok(())
 }
 
-fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
+fn read_json<T: serde::de::DeserializeOwned>(path: &Path, meant: &str) -> Result<T> {
     let file = std::fs::read(path).map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
     serde_json::from_str(&recant_pki::text::decode(&file))
-        .map_err(|error| usage!("{}: {error}", path.display()))
+        .map_err(|error| usage!("{} is not {meant}: {error}", path.display()))
 }
 
 pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Result<Done> {
@@ -89,7 +108,12 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
         .chain(&args.canary)
         .map(|path| read_certificate(path))
         .collect::<Result<Vec<_>>>()?;
-    let mut crls = args.crl_urls.as_deref().map(read_json::<Vec<String>>).transpose()?.unwrap_or_default();
+    let mut crls = args
+        .crl_urls
+        .as_deref()
+        .map(|path| read_json::<Vec<String>>(path, "a JSON array of URLs"))
+        .transpose()?
+        .unwrap_or_default();
     crls.retain(|url| !url.is_empty());
     let urls = [args.places.ocsp_url.clone(), [crls, args.places.crl_url.clone()].concat()];
     let monitor = Monitor::new(
@@ -104,15 +128,21 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
         Some(path) => Some((args.remote.connect(context, Access::Write).await?, path)),
         None => None,
     };
+    // A round is finished after the first signal, so that the canary is not left on hold.
+    let stopping = signals::shutdown()?;
     let canary = api.as_ref().zip(certificates.last()).map(|((client, path), certificate)| Canary {
         certificate: certificate.clone(),
         set_hold: async move |is_held| set_hold(client, path, is_held).await,
         patience: args.canary_timeout.duration(),
+        stopping: stopping.clone(),
     });
-    let mut memory: Memory =
-        args.state.as_deref().filter(|path| path.exists()).map(read_json).transpose()?.unwrap_or_default();
-    // A round is finished after the first signal, so that the canary is not left on hold.
-    let stopping = signals::shutdown()?;
+    let mut memory: Memory = args
+        .state
+        .as_deref()
+        .filter(|path| path.exists())
+        .map(|path| read_json(path, "a monitor's state"))
+        .transpose()?
+        .unwrap_or_default();
     if args.watch {
         admin::spawn(listen("admin", &args.admin_listen, "--admin-listen")?, Vec::new(), stopping.clone());
     }

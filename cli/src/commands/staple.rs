@@ -53,9 +53,12 @@ pub async fn run(args: Args) -> Result<Done> {
         .map_or(Mode::Renew, |(_, mode)| mode);
     let (mut any_valid, mut any_failed, mut any_revoked) = (false, false, false);
     for path in specs {
-        let outcome = Keeper::new(path, fetcher.clone()).once(mode).await;
+        let outcome = Keeper::new(path.clone(), fetcher.clone()).once(mode).await;
         outcome.lines.iter().for_each(|line| drop(say!("{}", printable(line))));
         outcome.failures.iter().for_each(|failure| tracing::error!("{failure}"));
+        if outcome.is_revoked {
+            tracing::error!("{}: the certificate is revoked", path.display());
+        }
         any_valid |= !outcome.lines.is_empty();
         any_failed |= !outcome.failures.is_empty();
         any_revoked |= outcome.is_revoked;

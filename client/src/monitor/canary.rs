@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use recant_pki::{Certificate, Status};
+use tokio_util::sync::CancellationToken;
 
 use super::{Monitor, Round};
 use crate::metrics::METRICS;
@@ -14,6 +15,8 @@ pub struct Canary<F> {
     pub set_hold: F,
     /// For each change to show.
     pub patience: Duration,
+    /// Ends the waiting, so that the release is made at once.
+    pub stopping: CancellationToken,
 }
 
 impl Monitor {
@@ -25,7 +28,7 @@ impl Monitor {
         status.is_some_and(|status| (status != Status::Good) == is_held)
     }
 
-    /// The release is made even if the hold never showed.
+    /// The release is made even if the hold never showed, but not if it failed: it may be another's.
     pub async fn try_canary(&self, canary: &Canary<impl AsyncFn(bool) -> Result<()>>, round: &mut Round) {
         let own = canary.certificate.crl_urls();
         let crl = self.crls.iter().find(|url| own.contains(url)).or(self.crls.first());
@@ -36,8 +39,7 @@ impl Monitor {
         for (change, is_held) in [("hold", true), ("release", false)] {
             let began = Instant::now();
             if let Err(error) = (canary.set_hold)(is_held).await {
-                round.judge("canary", Some(format!("the {change} failed: {error:#}")));
-                continue;
+                return round.judge("canary", Some(format!("the {change} failed: {error:#}")));
             }
             for (source, url) in &sources {
                 let (waiting, left) = (
@@ -48,13 +50,18 @@ impl Monitor {
                     },
                     canary.patience.saturating_sub(began.elapsed()).max(Duration::from_secs(1)),
                 );
-                let is_late = tokio::time::timeout(left, waiting).await.is_err();
+                let Some(shown) =
+                    canary.stopping.run_until_cancelled(tokio::time::timeout(left, waiting)).await
+                else {
+                    break;
+                };
+                let is_late = shown.is_err();
                 let seconds = began.elapsed().as_secs_f64();
                 round.judge(
                     "canary",
                     is_late.then(|| format!("the {change} did not show by {source} in {seconds:.0} s")),
                 );
-                round.canary.insert(format!("{change} by {source}"), seconds);
+                round.canary.extend((!is_late).then(|| (format!("{change} by {source}"), seconds)));
                 METRICS.canary.with_label_values(&[change, source]).set(seconds);
             }
         }

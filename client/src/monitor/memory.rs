@@ -12,9 +12,13 @@ use crate::crls::List;
 /// How many entries that have left are kept in mind.
 const MAX_DEPARTED: usize = 1000;
 
-/// By URL.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Memory(BTreeMap<String, Seen>);
+pub struct Memory {
+    /// By a digest of the URL, whose query may be a secret.
+    crls: BTreeMap<String, Seen>,
+    /// Entries that OCSP has moved on from: the entry's date, and when that was first seen.
+    pub(super) lags: BTreeMap<Serial, (Timestamp, Timestamp)>,
+}
 
 #[derive(Serialize, Deserialize)]
 struct Seen {
@@ -61,8 +65,8 @@ impl Monitor {
                 .collect(),
             departed: BTreeMap::new(),
         };
-        let url = shown(url);
-        let Some(old) = memory.0.get_mut(&url) else { return drop(memory.0.insert(url, new)) };
+        let (key, url) = (hex::encode(recant_pki::sha256(url.as_bytes())), shown(url));
+        let Some(old) = memory.crls.get_mut(&key) else { return drop(memory.crls.insert(key, new)) };
         let breach =
             if new.number < old.number || (new.number.is_empty() && new.this_update < old.this_update) {
                 Some("it is older than one that was served before")

@@ -1,14 +1,16 @@
 //! Watches an issuer's OCSP and CRLs from outside.
 
+mod agreement;
 mod canary;
 mod memory;
+mod shards;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use recant_pki::text::printable;
 use recant_pki::{Certificate, Serial, Status};
-use recant_service::fetch::{Fetcher, shown};
+use recant_service::fetch::{Fetcher, is_url, shown};
 use recant_service::metrics::NO_LABELS;
 use recant_service::now;
 use serde::Serialize;
@@ -45,7 +47,7 @@ pub struct Round {
 impl Round {
     fn judge(&mut self, rule: &'static str, breach: Option<String>) {
         let breaches = self.rules.entry(rule).or_default();
-        breaches.extend(breach.filter(|_| breaches.len() < 20));
+        breaches.extend(breach.filter(|breach| breaches.len() < 20 && !breaches.contains(breach)));
     }
 
     pub fn breaches(&self) -> impl Iterator<Item = String> {
@@ -122,58 +124,34 @@ impl Monitor {
         ocsp::ask(&self.fetcher, url, &self.issuer, serial).await
     }
 
+    /// The certificates whose own CRL URL this is.
+    fn naming(&self, url: &str) -> impl Iterator<Item = &Certificate> {
+        self.certificates.iter().filter(move |one| one.crl_urls().iter().any(|own| own == url))
+    }
+
     /// With its delta applied.
     async fn list(&self, url: &str) -> Result<List, String> {
         let fault = |url: &str, why| format!("{}: {why}", shown(url));
         let mut list =
             List::fetch_complete(&self.fetcher, url, &self.issuer).await.map_err(|why| fault(url, why))?;
-        match list.apply_delta(&self.fetcher, &self.issuer, Vec::new()).await {
-            Some((url, Err(why))) => Err(fault(&url, why)),
+        for certificate in self.naming(url) {
+            list.check_scope(certificate)
+                .map_err(|why| fault(url, format!("{}: {why}", certificate.subject())))?;
+        }
+        let deltas = self.naming(url).flat_map(Certificate::delta_urls).collect();
+        match list.apply_delta(&self.fetcher, &self.issuer, deltas).await {
+            Some((url, Err(why))) if is_url(&url) => Err(fault(&url, why)),
             _ => Ok(list),
         }
     }
 
-    fn judge_shards(lists: &[(&String, List)], round: &mut Round) {
-        let mut homes = HashMap::new();
-        for (url, list) in lists.iter().filter(|(_, list)| list.coverage.point.is_some()) {
-            round.judge(
-                "shard_url",
-                (!list.links.own.contains(url))
-                    .then(|| format!("{} says that it is for {}", shown(url), list.coverage)),
-            );
-            round.judge("shard_overlap", None);
-            for serial in list.entries.keys() {
-                let (home, coverage) = *homes.entry(serial).or_insert((url, &list.coverage));
-                round.judge(
-                    "shard_overlap",
-                    (*coverage != list.coverage)
-                        .then(|| format!("{serial} is on both {} and {}", shown(home), shown(url))),
-                );
-            }
-        }
-    }
-
-    /// The CRLs were read first, so only they can be the ones that lag.
-    fn disagreement(&self, serial: Serial, answer: &ocsp::Word, listed: Status) -> Option<String> {
-        let agree = match (answer.status?.revocation(), listed.revocation()) {
-            (None, None) => true,
-            (None, Some(entry)) => entry.is_hold() && now() - answer.this_update <= self.crl_delay,
-            (Some(said), None) => now() - said.at < self.crl_delay,
-            // A responder may leave the reason out.
-            (Some(said), Some(entry)) => {
-                let is_same = said.at == entry.at
-                    && [said.reason, entry.reason]
-                        .iter()
-                        .all(|reason| *reason == said.reason || *reason == Default::default());
-                is_same
-                    || ((entry.is_hold() || said.reason == recant_pki::Reason::KeyCompromise)
-                        && now() - answer.this_update < self.crl_delay)
-            }
-        };
-        (!agree).then(|| format!("{serial} is {} by OCSP, and {listed} by the CRL", answer.said()))
-    }
-
-    async fn judge_responder(&self, url: &str, lists: &[(&String, List)], round: &mut Round) {
+    async fn judge_responder(
+        &self,
+        url: &str,
+        lists: &[(&String, List)],
+        memory: &mut Memory,
+        round: &mut Round,
+    ) {
         let fault = |serial: Serial, why: &dyn fmt::Display| format!("{}, about {serial}: {why}", shown(url));
         for certificate in &self.certificates {
             let (serial, answer) = (certificate.serial(), self.ask(url, certificate.serial()).await);
@@ -191,22 +169,19 @@ impl Monitor {
                     )
                 }),
             );
-            let own = lists
-                .iter()
-                .filter(|(_, list)| list.check_scope(certificate.is_ca(), &certificate.crl_urls()).is_ok());
+            let own = lists.iter().filter(|(_, list)| list.check_scope(certificate).is_ok());
             // A full CRL follows its shards later.
             if let (Ok(word), Some((_, list)), false) =
                 (answer, own.max_by_key(|(_, list)| list.coverage.point.is_some()), has_expired)
             {
-                round.judge("agreement", self.disagreement(serial, &word, list.status(serial)));
+                round.judge("agreement", self.disagreement(serial, &word, list.status(serial), memory));
             }
         }
         let entries: Vec<_> = lists.iter().flat_map(|(_, list)| &list.entries).collect();
         for (serial, entry) in fastrand::choose_multiple(entries, SAMPLE) {
             match self.ask(url, *serial).await {
-                Ok(word) => {
-                    round.judge("agreement", self.disagreement(*serial, &word, Status::Revoked(*entry)))
-                }
+                Ok(word) => round
+                    .judge("agreement", self.disagreement(*serial, &word, Status::Revoked(*entry), memory)),
                 // It may have expired, and been purged.
                 Err(why) if why.is_disowned() => {}
                 Err(why) => round.judge("ocsp", Some(fault(*serial, &why))),
@@ -214,7 +189,9 @@ impl Monitor {
         }
         let made_up = Serial::from(fastrand::u64(1 << 62..));
         match self.ask(url, made_up).await {
-            Err(why) if !why.is_disowned() => round.judge("ocsp", Some(fault(made_up, &why))),
+            Err(why) if !why.is_disowned() => {
+                round.judge("ocsp", Some(format!("{}, about a made-up serial: {why}", shown(url))))
+            }
             answer => round.judge(
                 "made_up_serial",
                 answer
@@ -231,12 +208,15 @@ impl Monitor {
             round.judge("crl", list.as_ref().err().cloned());
             lists.extend(list.map(|list| (url, list)));
         }
-        Self::judge_shards(&lists, &mut round);
+        self.judge_shards(&lists, &mut round);
+        if lists.len() == self.crls.len() {
+            memory.lags.retain(|serial, _| lists.iter().any(|(_, list)| list.entries.contains_key(serial)));
+        }
         for (url, list) in &lists {
             self.compare(url, list, memory, &mut round).await;
         }
         for url in &self.responders {
-            self.judge_responder(url, &lists, &mut round).await;
+            self.judge_responder(url, &lists, memory, &mut round).await;
         }
         round
     }

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use recant_pki::crl::{CrlNumber, to_pem};
+use recant_pki::crl::{self, Coverage, Crl, CrlNumber, to_pem};
 use recant_pki::{Certificate, Status, Timestamp};
 use recant_service::fetch::{Fetcher, shown};
 use recant_service::files;
 
 use super::spec::Spec;
 use crate::crls::List;
-use crate::{chain, fetchable, ocsp, read_certificates};
+use crate::{chain, fetchable, ocsp, read_certificates, read_chain};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -30,6 +30,9 @@ pub struct Held {
     this_update: Timestamp,
     pub until: Timestamp,
     pub is_revoked: bool,
+    /// Whether it is an OCSP answer that says revoked, and not as a hold.
+    is_final: bool,
+    coverage: Coverage,
     der: Vec<u8>,
 }
 
@@ -41,14 +44,18 @@ impl Held {
             + ((self.until - self.this_update) as f64 * (0.45 + f64::from(jitter) / 2550.0)) as i64
     }
 
-    /// Two answers can share a second, and then `revoked` is the later.
+    /// Two answers can share a second, and then `revoked` is the later. A permanent revocation is later
+    /// than any `good`, whatever its signer's clock said. Each scope has its own CRL numbers.
     pub fn is_newer_than(&self, other: &Self) -> bool {
         let by_number = self
             .number
             .as_ref()
             .zip(other.number.as_ref())
+            .filter(|_| self.coverage == other.coverage)
             .map_or(std::cmp::Ordering::Equal, |(own, other)| own.cmp(other));
-        by_number
+        self.is_final
+            .cmp(&other.is_final)
+            .then(by_number)
             .then((self.this_update, self.is_revoked).cmp(&(other.this_update, other.is_revoked)))
             .is_gt()
     }
@@ -63,10 +70,8 @@ pub struct Subject {
 impl Subject {
     /// `known` is the issuer of the last time, which saves fetching it again.
     pub async fn of(spec: &Spec, known: Option<Self>, fetcher: &Fetcher) -> Result<Self> {
-        let read = |path: &Option<std::path::PathBuf>| {
-            path.as_deref().map(read_certificates).transpose().map(Option::unwrap_or_default)
-        };
-        let (own, given) = (read(&spec.cert)?, read(&spec.issuer)?);
+        let own = spec.cert.as_deref().map(read_chain).transpose()?.unwrap_or_default();
+        let given = spec.issuer.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
         let Some(certificate) = own.first() else {
             return Ok(Self {
                 certificate: None,
@@ -78,6 +83,7 @@ impl Subject {
             own.iter().chain(&given).chain(known.iter().map(|known| &known.issuer)),
         ) {
             Some(issuer) => issuer.clone(),
+            None if !given.is_empty() => bail!("its issuer did not sign {}", certificate.subject()),
             None => {
                 chain::fetch_issuer(fetcher, certificate)
                     .await
@@ -95,12 +101,16 @@ impl Subject {
             this_update,
             until,
             is_revoked: status.ok_or("the responder does not know the certificate")? != Status::Good,
+            is_final: status
+                .and_then(|status| status.revocation())
+                .is_some_and(|revocation| !revocation.is_hold()),
+            coverage: Coverage::default(),
             der,
         })
     }
 
     fn of_list(&self, list: List) -> Result<Held, String> {
-        self.certificate.iter().try_for_each(|own| list.check_scope(own.is_ca(), &own.crl_urls()))?;
+        self.certificate.iter().try_for_each(|own| list.check_scope(own))?;
         let is_revoked =
             self.certificate.as_ref().is_some_and(|own| list.status(own.serial()) != Status::Good);
         Ok(Held {
@@ -108,8 +118,33 @@ impl Subject {
             this_update: list.this_update,
             until: list.until,
             is_revoked,
+            is_final: false,
+            coverage: list.coverage,
             der: list.der,
         })
+    }
+
+    /// With no certificate to judge its scope by, one shard could be served in place of another, or of
+    /// the full CRL. So a partial CRL must name its URL, or have the scope of the one that it replaces.
+    fn check_swap(&self, list: &List, url: &str, spec: &Spec) -> Result<(), String> {
+        if self.certificate.is_some()
+            || list.coverage == Coverage::default()
+            || list.links.own.iter().any(|own| own == url)
+        {
+            return Ok(());
+        }
+        let old = spec
+            .crl
+            .as_deref()
+            .and_then(|path| crl::all_in(std::fs::read(path).ok()?).ok())
+            .unwrap_or_default();
+        match old.iter().find_map(|der| Crl::verified(der, &self.issuer).ok()) {
+            Some(old) if old.coverage != list.coverage => Err(format!(
+                "its scope is {}, and the file's is {}; delete the file if that is meant",
+                list.coverage, old.coverage
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Or why the file is of no use.
@@ -134,7 +169,7 @@ impl Subject {
                 }
                 _ => List::fetch_complete(fetcher, &url, &self.issuer)
                     .await
-                    .and_then(|list| self.of_list(list)),
+                    .and_then(|list| self.check_swap(&list, &url, spec).and_then(|()| self.of_list(list))),
             };
             match fetched {
                 Ok(held) => return Ok(held),

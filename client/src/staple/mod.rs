@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use recant_pki::Timestamp;
 use recant_service::fetch::Fetcher;
-use recant_service::files::stamp;
+use recant_service::files::{self, stamp};
 use recant_service::now;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -86,10 +86,17 @@ impl Keeper {
         let new = subject.fetch(kind, spec, &self.fetcher).await?;
         if held.is_some_and(|held| !new.is_newer_than(held)) {
             return Ok(None);
-        } else if spec.reload.is_wanted() {
-            std::fs::write(reload_marker(path), "").context("cannot write beside it")?;
         }
-        file::write(kind, path, &new, spec).context("cannot write it").map(|()| Some(new))
+        let marker = reload_marker(path);
+        let is_marked_now = spec.reload.is_wanted() && marker.symlink_metadata().is_err();
+        if is_marked_now {
+            std::fs::File::create_new(&marker).context("cannot write beside it")?;
+        }
+        let written = file::write(kind, path, &new, spec).context("cannot write it");
+        if written.is_err() && is_marked_now {
+            std::fs::remove_file(marker)?;
+        }
+        written.map(|()| Some(new))
     }
 
     async fn keep(&mut self, mode: Mode, outcome: &mut Outcome) -> Result<()> {
@@ -114,6 +121,10 @@ impl Keeper {
                     Ok(None) => news = "kept, since nothing newer is served",
                     Err(error) => outcome.failures.push(format!("{}: {error:#}", path.display())),
                 }
+            }
+            if mode != Mode::Check && news != "written" && held.is_ok() && !spec.access()?.is_met_by(path) {
+                files::replace(path, &[std::fs::read(path)?], spec.access()?)
+                    .context("cannot set a mode or an owner")?;
             }
             let is_revoked = held.as_ref().is_ok_and(|held| held.is_revoked);
             outcome.is_revoked |= is_revoked;

@@ -114,9 +114,9 @@ impl Reload {
         if let Some(script) = &self.command {
             shell::run(&mut shell::command(script, &self.folder), "").await.map_err(anyhow::Error::msg)?;
         }
-        if let Some((signal, file)) =
-            self.signal()?.zip(self.pid_file.as_ref()).filter(|(_, file)| file.try_exists().unwrap_or(true))
-        {
+        if let Some(file) = self.pid_file.as_ref().filter(|file| !file.try_exists().unwrap_or(true)) {
+            tracing::warn!("no signal is sent, since there is no {}", file.display());
+        } else if let Some((signal, file)) = self.signal()?.zip(self.pid_file.as_ref()) {
             let text =
                 std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
             let pid = text

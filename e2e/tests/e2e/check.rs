@@ -45,6 +45,53 @@ fn a_revoked_intermediate_revokes_what_is_under_it() {
     ));
     site.sh("recant check chain.pem").exits(4).says("cACompromise");
     site.ok("recant check chain.pem --ca-file intermediate.pem");
+    site.write("bundle.pem", [root.read("ca.pem"), site.read("intermediate.pem")].concat());
+    site.sh("recant check good.pem --ca-file bundle.pem").exits(4);
+    // The CA's own self-signed certificate is a root of this system, whatever cross-signed it.
+    site.ok("SSL_CERT_DIR= SSL_CERT_FILE=ca.pem recant check chain.pem");
+}
+
+#[test]
+fn the_certificate_that_is_meant_is_found_in_a_chain_of_any_order() {
+    let site = Site::on_sqlite();
+    let _server = site.served("");
+    site.ok(
+        "cat ca.pem bad.pem > reversed.pem; cat good.pem bad.pem > two.pem; cat ca.pem good.pem > chain.pem",
+    );
+    site.sh("recant check reversed.pem").exits(4);
+    site.sh("recant check two.pem").exits(1).says("several end-entity certificates");
+    site.sh("recant revoke --cert two.pem").exits(1).says("several end-entity certificates");
+    site.ok("recant revoke --cert chain.pem; recant status --cert good.pem").says(": revoked");
+}
+
+#[test]
+fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
+    let site = Site::on_sqlite();
+    let mock = Mock::of(&site);
+    site.issued(&mock.url("none"), &mock.url("ca.crl"));
+    let sections = format!(
+        "[named]\ncrlDistributionPoints = both\n[both]\nfullname = dirName:name, URI:{}\n[name]\nCN = CRL1\n\
+         [by_name]\nissuingDistributionPoint = critical, @point\n[point]\nfullname = dirName:name\n\
+         [by_ldap]\nfreshestCRL = URI:ldap:///delta\n",
+        mock.url("ca.crl")
+    );
+    site.write("ca.cnf", [site.read("ca.cnf"), sections.into()].concat());
+    let check = |name: &str| site.sh(&format!("recant check {name}.pem --issuer-cert ca.pem"));
+    site.ok("./issue named named; openssl ca -config ca.cnf -gencrl -crlexts by_name -out ca.crl");
+    check("named").exits(0);
+    check("good").exits(5).says("leaves this one out");
+    site.ok("openssl ca -config ca.cnf -gencrl -crlexts by_ldap -out ca.crl");
+    check("good").exits(5).says("only HTTP URLs are fetched");
+
+    site.ok("(echo -----BEGIN X509 CRL-----; head -c 30000000 <(yes :)) > ca.crl");
+    site.sh("ulimit -d 700000; recant check good.pem --issuer-cert ca.pem").exits(5).says("it is not a CRL");
+
+    let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen";
+    site.ok("openssl req -x509 -config ca.cnf -extensions authority -newkey rsa:2048 -nodes -subj /CN=Test -keyout ca.key -out ca.pem; ./issue rsa located");
+    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:32 -out ca.crl"));
+    check("rsa").exits(0);
+    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:20 -out ca.crl"));
+    check("rsa").exits(5).says("a salt of 20 bytes");
 }
 
 #[test]
@@ -178,6 +225,12 @@ fn inspect_explains_each_kind_in_each_encoding_and_never_shows_a_key() {
         "echo '::1 - [21/Dec/2026] \"GET /{path} HTTP/1.1\" 200 5' > access.log; recant inspect access.log"
     ))
     .says("FFFFFFFF");
+    let both = site.ok(&format!(
+        "printf '%s\\n' 'http://a.example/{path}' 'http://b.example/{path}' | recant inspect -"
+    ));
+    assert_eq!(both.stdout.matches("OCSP request").count(), 2);
+    site.ok("recant inspect response").says("responder        CN=Test");
+    site.sh("head -5 good.pem | recant inspect -").exits(1).says("no END line");
     assert_eq!(site.ok("recant inspect good.key").stdout, "A PRIVATE KEY block, which is not explained\n");
     site.sh("recant inspect index.txt").exits(1).says("holds no certificate");
 }

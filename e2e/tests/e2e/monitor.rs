@@ -20,6 +20,11 @@ fn a_sound_deployment_passes_and_its_canary_is_timed() {
         "{round}"
     );
     site.ok("recant status --cert server.pem").says(": good");
+    // Its own hold, from a round that was cut off, is released. Nobody else's is.
+    let hold = "recant revoke --cert server.pem --reason certificateHold --comment";
+    site.ok(&format!("{hold} \"the monitor's canary\"; recant monitor good.pem {flags}"));
+    site.sh(&format!("{hold} mislaid; recant monitor good.pem {flags}")).exits(1).says("not by a monitor");
+    site.ok("recant status --cert server.pem").says("certificateHold");
 
     let monitor = site.serve("recant monitor good.pem --watch --interval 1s");
     monitor.until_metric("recant_monitor_ok{ ocsp", 1.0);
@@ -63,6 +68,18 @@ fn each_broken_rule_is_named() {
         .says("FAILED  shard_url")
         .says("FAILED  shard_overlap");
 
+    site.sh("cp 2.crl ca.crl; recant monitor good.pem --issuer-cert ca.pem")
+        .says("FAILED  crl")
+        .says("leaves this one out");
+    // Shards that name no URL, which differ only in their queries.
+    for (file, serial) in [("c?p=1", 1), ("c?p=2", 2)] {
+        site.write("part.txt", Site::index_line(serial, "200101000000Z"));
+        site.ok(&format!("openssl ca -config <(sed s/index.txt/part.txt/ ca.cnf) -gencrl -out '{file}'"));
+    }
+    monitor(&format!("--crl-url '{}' --crl-url '{}'", mock.url("c?p=2"), mock.url("c?p=1")))
+        .says("neither names its URL")
+        .never_says("FAILED  crl_number");
+
     // A responder that vouches for any serial, from a CRL that has lost an entry.
     site.ok(
         "openssl ca -config <(sed s/index.txt/empty.txt/ ca.cnf; touch empty.txt) -gencrl -out short.crl",
@@ -74,9 +91,41 @@ fn each_broken_rule_is_named() {
     );
     let server = site.serve("recant run");
     let command = format!(
-        "recant monitor --issuer-cert ca.pem --ocsp-url {} --crl-url {}",
+        "recant monitor --issuer-cert ca.pem --crl-delay 0s --ocsp-url {} --crl-url {}",
         server.url(),
         mock.url("first.crl")
     );
     site.until_says(&command, "FAILED  made_up_serial").says("is good by OCSP, and revoked");
+}
+
+#[test]
+fn either_side_may_lag_by_the_delay_and_no_longer() {
+    let site = Site::on_sqlite();
+    let mock = Mock::of(&site);
+    site.issued(&mock.url("answer"), &mock.url("ca.crl"));
+    let monitor = |clock: &str| {
+        site.sh(&format!(
+            "faketime -f {clock} recant monitor good.pem --issuer-cert ca.pem --state state --crl-delay 1h"
+        ))
+    };
+    site.ok("sed -i '/^R/d' index.txt; cp index.txt before.txt");
+    let differ = |by_crl: &str, by_ocsp: &str| {
+        site.ok(&format!(
+            "cp before.txt index.txt; openssl ca -config ca.cnf -revoke good.pem {by_crl}
+            openssl ca -config ca.cnf -gencrl -out ca.crl; {by_ocsp}"
+        ));
+        site.answer("good", "ca", "+0", "answer");
+    };
+    differ("-crl_reason superseded", "sed -i s/,superseded// index.txt");
+    monitor("+2h").says("ok      agreement");
+    differ("", "cp before.txt index.txt");
+    monitor("+0").says("ok      agreement");
+    monitor("+2h").says("FAILED  agreement");
+
+    // A live responder's answers are always new, so a release is timed from when it was first seen.
+    differ("-crl_reason certificateHold", "cp before.txt index.txt");
+    for (clock, verdict) in [("+2h", "ok      agreement"), ("+4h", "FAILED  agreement")] {
+        site.answer("good", "ca", clock, "answer");
+        monitor(clock).says(verdict);
+    }
 }

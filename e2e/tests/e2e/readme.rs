@@ -21,6 +21,7 @@ fn the_demos_commands_work_when_pasted() {
     site.ok(&format!("unset RECANT_DATABASE\n{}", commands.join("\n")))
         .says("good.pem: good")
         .says("revoked.pem: revoked")
+        .says("result: good")
         .says("spare.pem: revoked")
         .says("Serial Number: 1003")
         .never_says("Verify Failure");

@@ -20,6 +20,13 @@ impl Certificate {
             .unwrap_or_default()
     }
 
+    /// Every name of those points, URL or not, in DER.
+    pub fn crl_point_names(&self) -> Vec<Vec<u8>> {
+        let points =
+            self.extension::<CrlDistributionPoints>().flatten().map_or_else(Vec::new, |points| points.0);
+        points.iter().flat_map(|point| crate::crl::names_in(point.distribution_point.as_ref())).collect()
+    }
+
     /// Where its delta CRLs are.
     pub fn delta_urls(&self) -> Vec<String> {
         self.extension::<x509_cert::ext::pkix::FreshestCrl>()

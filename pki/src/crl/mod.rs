@@ -8,8 +8,8 @@ mod writer;
 
 pub use coverage::Coverage;
 pub use number::{CrlNumber, CrlNumberError};
-pub(crate) use reader::urls_of;
 pub use reader::{Crl, ReadError};
+pub(crate) use reader::{names_in, urls_of};
 pub use scope::{Place, Scope};
 pub use writer::{CrlWriter, Heading, Links, WriteError};
 
@@ -35,6 +35,7 @@ impl Entry {
 
 /// The reason code removeFromCRL.
 const REMOVED: u8 = 8;
+const MAX_IN_FILE: usize = 65_536;
 
 pub fn to_pem(der: &[u8]) -> String {
     crate::pem::encode("X509 CRL", der)
@@ -42,13 +43,18 @@ pub fn to_pem(der: &[u8]) -> String {
 
 /// The DER of each CRL in a PEM or DER file.
 pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
+    let too_many = || format!("it holds over {MAX_IN_FILE} CRLs");
     if crate::Certificate::is_bundle(&file) {
-        return in_bundle(&file).filter(|found| !found.is_empty()).ok_or("the bundle holds no CRL".into());
+        return match in_bundle(&file).unwrap_or_default() {
+            found if found.is_empty() => Err("the bundle holds no CRL".into()),
+            found if found.len() > MAX_IN_FILE => Err(too_many()),
+            found => Ok(found),
+        };
     } else if file.first() == Some(&crate::tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic) {
         return Ok(vec![file]);
     }
     let mut found = Vec::new();
-    for block in crate::pem::blocks(&file) {
+    for block in crate::pem::each_block(&crate::text::decode(&file)) {
         match block.der {
             der if block.label.ends_with("CRL") => {
                 found.push(der.map_err(|error| format!("line {}: {error}", block.line))?)
@@ -58,6 +64,9 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
             }
             _ => {}
         }
+        if found.len() > MAX_IN_FILE {
+            return Err(too_many());
+        }
     }
     Some(found).filter(|found| !found.is_empty()).ok_or("it holds no CRL, in PEM or DER".into())
 }
@@ -65,6 +74,6 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
 fn in_bundle(der: &[u8]) -> Option<Vec<Vec<u8>>> {
     let [signed_data] = crate::tlv::first(crate::tlv::first::<2>(der).ok()?[1]).ok()?;
     let list =
-        crate::tlv::children(signed_data).ok()?.into_iter().find(|field| field[0] == crate::tlv::field(1))?;
-    Some(crate::tlv::children(list).ok()?.into_iter().map(<[u8]>::to_vec).collect())
+        crate::tlv::elements(signed_data).ok()?.flatten().find(|field| field[0] == crate::tlv::field(1))?;
+    crate::tlv::elements(list).ok()?.take(MAX_IN_FILE + 1).map(|crl| Some(crl.ok()?.to_vec())).collect()
 }

@@ -19,6 +19,8 @@ pub struct Crl<'a> {
     pub next_update: Option<Timestamp>,
     pub links: Links,
     pub coverage: Coverage,
+    /// Each name of its distribution point, in DER. [`Links::own`] has only the URLs.
+    pub point_names: Vec<Vec<u8>>,
     /// The issuer's name, in DER.
     pub issuer: &'a [u8],
     entries: &'a [u8],
@@ -34,6 +36,15 @@ fn urls_in(name: Option<&DistributionPointName>) -> Vec<String> {
         _ => None,
     };
     names.iter().filter_map(url).collect()
+}
+
+pub(crate) fn names_in(name: Option<&DistributionPointName>) -> Vec<Vec<u8>> {
+    match name {
+        Some(DistributionPointName::FullName(names)) => {
+            names.iter().filter_map(|name| name.to_der().ok()).collect()
+        }
+        relative => relative.and_then(|name| name.to_der().ok()).into_iter().collect(),
+    }
 }
 
 pub(crate) fn urls_of(points: &[DistributionPoint]) -> Vec<String> {
@@ -62,6 +73,8 @@ pub enum ReadError {
     Reason(#[from] ReasonError),
 }
 
+/// Of its issuer's name, and of its extensions. Decoded, before any signature is checked, they grow manyfold.
+const MAX_FIELD: usize = 64 * 1024;
 const EMPTY_LIST: &[u8] = &[tlv::SEQUENCE, 0];
 
 impl<'a> Crl<'a> {
@@ -86,7 +99,8 @@ impl<'a> Crl<'a> {
     /// Only for showing it.
     pub fn unverified(der: &'a [u8]) -> Result<Self, ReadError> {
         let signed = Signed::split(der)?;
-        let mut fields = tlv::children(signed.body)?.into_iter().peekable();
+        let mut fields =
+            tlv::elements(signed.body)?.take(8).collect::<der::Result<Vec<_>>>()?.into_iter().peekable();
         let mut take = |tags: &[u8]| fields.next_if(|field| tags.contains(&field[0]));
         let times = [tlv::UTC_TIME, tlv::GENERALIZED_TIME];
         let _version = take(&[tlv::INTEGER]);
@@ -99,6 +113,7 @@ impl<'a> Crl<'a> {
             number: None,
             links: Links::default(),
             coverage: Coverage::default(),
+            point_names: Vec::new(),
             issuer: name,
             signed,
             unusable: None,
@@ -107,7 +122,9 @@ impl<'a> Crl<'a> {
             entries: take(&[tlv::SEQUENCE]).unwrap_or(EMPTY_LIST),
         };
         let extensions = take(&[tlv::field(0)]).map(AnyRef::from_der).transpose()?;
-        if fields.next().is_some() {
+        if fields.next().is_some()
+            || name.len().max(extensions.map_or(0, |all| all.value().len())) > MAX_FIELD
+        {
             return Err(tlv::misshapen().into());
         }
         for extension in tlv::elements(extensions.map_or(EMPTY_LIST, AnyRef::value))? {
@@ -124,6 +141,7 @@ impl<'a> Crl<'a> {
                 oid::ID_CE_ISSUING_DISTRIBUTION_POINT => {
                     let point = IssuingDistributionPoint::from_der(value.as_bytes())?;
                     crl.links.own = urls_in(point.distribution_point.as_ref());
+                    crl.point_names = names_in(point.distribution_point.as_ref());
                     let unnamed = || {
                         hex::encode(
                             &crate::sha256(&point.distribution_point.to_der().unwrap_or_default())[..8],

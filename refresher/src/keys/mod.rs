@@ -12,6 +12,7 @@ use recant_pki::{KeyKind, MlDsa, SignatureAlgorithm};
 use zeroize::Zeroizing;
 
 pub use file::KeyError;
+pub use pkcs11::close_tokens;
 
 pub struct Key {
     pair: Pair,

@@ -43,6 +43,21 @@ pub struct TokenKey {
     pin: Zeroizing<String>,
 }
 
+/// Ends the sessions of every token that is not signing at this moment. Returns whether any
+/// PKCS#11 library has been loaded.
+pub fn close_tokens() -> bool {
+    let modules = lock(&MODULES);
+    for module in modules.values() {
+        let Ok(library) = module.library.try_write() else { continue };
+        lock(&module.idle).clear();
+        // It stays loaded, since threads that used it may still be ending.
+        let _ = library.clone().map(Pkcs11::finalize);
+        // And stays locked, so that no signature starts it again.
+        std::mem::forget(library);
+    }
+    !modules.is_empty()
+}
+
 fn fault(message: impl ToString) -> KeyError {
     KeyError::Token(message.to_string())
 }
