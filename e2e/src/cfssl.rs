@@ -35,7 +35,8 @@ impl<'a> Cfssl<'a> {
                 ("postgres", url + "?sslmode=disable", client, ["bytea", "timestamptz"])
             }
             Engine::MariaDb => {
-                let flags = "--no-defaults --datadir=$PWD/maria --innodb-log-file-size=4M";
+                // A server that starts deletes the temporary tables in its tmpdir, whoever made them.
+                let flags = "--no-defaults --datadir=$PWD/maria --tmpdir=$PWD --innodb-log-file-size=4M";
                 site.ok(&format!(
                     "mariadb-install-db {flags} --auth-root-authentication-method=normal --skip-test-db"
                 ));
