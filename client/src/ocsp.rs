@@ -7,6 +7,7 @@ use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, Timestam
 use recant_service::fetch::Fetcher;
 
 const MAX_RESPONSE: usize = 256 * 1024;
+const TRY_LATER: u8 = 3;
 const UNAUTHORIZED: u8 = 6;
 
 /// An answer whose signature, signer, CertID and dates are all sound.
@@ -29,6 +30,10 @@ impl Fault {
     /// Whether the responder says that it has no record.
     pub fn is_disowned(&self) -> bool {
         matches!(self, Self::Refused(UNAUTHORIZED))
+    }
+
+    pub fn is_try_later(&self) -> bool {
+        matches!(self, Self::Refused(TRY_LATER))
     }
 }
 

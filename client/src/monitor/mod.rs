@@ -7,6 +7,7 @@ mod shards;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use recant_pki::text::printable;
 use recant_pki::{Certificate, Serial, Status};
@@ -24,6 +25,10 @@ use crate::{chain, fetchable, ocsp};
 
 /// How many of a CRL's entries the responder is asked about in a round.
 const SAMPLE: usize = 8;
+/// Between a change of status and its signing, `tryLater` is the right answer. So in a round, a
+/// responder that says it is asked again this many times in all.
+const RETRIES: u32 = 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Monitor {
     fetcher: Fetcher,
@@ -124,6 +129,16 @@ impl Monitor {
         ocsp::ask(&self.fetcher, url, &self.issuer, serial).await
     }
 
+    async fn insist(&self, url: &str, serial: Serial, retries: &mut u32) -> Result<ocsp::Word, ocsp::Fault> {
+        loop {
+            match self.ask(url, serial).await {
+                Err(why) if why.is_try_later() && *retries > 0 => *retries -= 1,
+                answer => return answer,
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
     /// The certificates whose own CRL URL this is.
     fn naming(&self, url: &str) -> impl Iterator<Item = &Certificate> {
         self.certificates.iter().filter(move |one| one.crl_urls().iter().any(|own| own == url))
@@ -153,8 +168,10 @@ impl Monitor {
         round: &mut Round,
     ) {
         let fault = |serial: Serial, why: &dyn fmt::Display| format!("{}, about {serial}: {why}", shown(url));
+        let retries = &mut { RETRIES };
         for certificate in &self.certificates {
-            let (serial, answer) = (certificate.serial(), self.ask(url, certificate.serial()).await);
+            let serial = certificate.serial();
+            let answer = self.insist(url, serial, retries).await;
             let why = match &answer {
                 Ok(word) => word.status.is_none().then(|| "the responder does not know it".into()),
                 Err(why) => Some(why.to_string()),
@@ -179,7 +196,7 @@ impl Monitor {
         }
         let entries: Vec<_> = lists.iter().flat_map(|(_, list)| &list.entries).collect();
         for (serial, entry) in fastrand::choose_multiple(entries, SAMPLE) {
-            match self.ask(url, *serial).await {
+            match self.insist(url, *serial, retries).await {
                 Ok(word) => round
                     .judge("agreement", self.disagreement(*serial, &word, Status::Revoked(*entry), memory)),
                 // It may have expired, and been purged.
@@ -188,7 +205,7 @@ impl Monitor {
             }
         }
         let made_up = Serial::from(fastrand::u64(1 << 62..));
-        match self.ask(url, made_up).await {
+        match self.insist(url, made_up, retries).await {
             Err(why) if !why.is_disowned() => {
                 round.judge("ocsp", Some(format!("{}, about a made-up serial: {why}", shown(url))))
             }

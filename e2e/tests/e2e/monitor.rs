@@ -99,6 +99,20 @@ fn each_broken_rule_is_named() {
 }
 
 #[test]
+fn try_later_is_a_fault_only_if_it_lasts() {
+    let site = Site::on_sqlite();
+    let mock = Mock::of(&site);
+    site.issued(&mock.url("answer"), &mock.url("ca.crl"));
+    site.answer("good", "ca", "+0", "signed");
+    site.write("answer", [0x30, 3, 0x0A, 1, 3]);
+    let monitor = "recant monitor good.pem --issuer-cert ca.pem";
+    site.sh(monitor).exits(1).says("FAILED  ocsp").says("tryLater");
+    site.sh(&format!("(sleep 1; mv signed answer) & {monitor}"))
+        .never_says("tryLater")
+        .says("ok      agreement");
+}
+
+#[test]
 fn either_side_may_lag_by_the_delay_and_no_longer() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);
