@@ -32,6 +32,8 @@ struct Reading {
     look: Option<Digest>,
     ended: Instant,
     took: Duration,
+    /// The shorter of this one and the one before. One long reading, such as the first, says little of the next.
+    usual: Duration,
     /// What stopped it, if anything did.
     failure: Option<String>,
     /// Whether it counts as having been read.
@@ -119,6 +121,7 @@ impl Follower {
             self.store.put_source(self.issuer.id, &state, now()).await?;
         }
         let (last, digests) = (self.last.take(), state.digests.clone());
+        let took_before = last.as_ref().map_or(Duration::ZERO, |last| last.took);
         let mut log = Log {
             issuer: name,
             quiet: last.as_ref().is_some_and(|last| last.look == look),
@@ -166,7 +169,8 @@ impl Follower {
             self.mark_as_read(&mut state);
         }
         self.store.put_source(self.issuer.id, &state, now()).await?;
-        self.last = Some(Reading { look, ended: Instant::now(), took: began.elapsed(), failure, is_sound });
+        let (ended, took) = (Instant::now(), began.elapsed());
+        self.last = Some(Reading { look, ended, took, usual: took.min(took_before), failure, is_sound });
         outcome
     }
 
@@ -176,7 +180,7 @@ impl Follower {
             Some(interval) if last.failure.is_some() => interval.min(5 * RETRY),
             Some(interval) => interval,
             None if last.failure.is_some() => RETRY.max(last.took * 10),
-            None if look.is_none() || look != last.look => last.took.saturating_sub(Duration::from_secs(1)),
+            None if look.is_none() || look != last.look => last.usual.saturating_sub(Duration::from_secs(1)),
             None => REREAD.max(last.took * 100),
         };
         (self.source.url().is_none() && last.failure.is_some() && look != last.look)
@@ -201,10 +205,13 @@ impl Follower {
         let renewal = Duration::from_secs(
             self.source.options.max_age.map_or(60, |age| (age / 3).min(60).unsigned_abs()),
         );
+        let mut looks_took = [Duration::ZERO; 2];
         loop {
             let began = Instant::now();
             let look = self.look().await;
-            let pause = POLL.max(began.elapsed() * 15);
+            // One slow look, on a busy machine, must not hold up the next revocation.
+            looks_took = [looks_took[1], began.elapsed()];
+            let pause = POLL.max(looks_took[0].min(looks_took[1]) * 15);
             let outcome = if self.is_due(look) {
                 self.read(&mut |_| {}).await.map(drop)
             } else if renewed.elapsed() >= renewal {
