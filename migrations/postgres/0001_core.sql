@@ -58,7 +58,9 @@ CREATE TABLE certificates (
     CHECK (invalid_since BETWEEN -631152000 AND 253402300799),
     CHECK ((revoked_at IS NULL) = (reason IS NULL))
 );
-CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial) WHERE on_crl;
+-- Holds all that a full CRL needs: serial order would otherwise visit the table at random.
+CREATE INDEX certificates_on_crl ON certificates (issuer_id, serial)
+    INCLUDE (expires_at, revoked_at, reason, invalid_since) WHERE on_crl;
 CREATE INDEX certificates_by_place ON certificates (issuer_id, place) WHERE on_crl;
 CREATE INDEX certificates_released ON certificates (issuer_id, released_at) WHERE released_at IS NOT NULL;
 

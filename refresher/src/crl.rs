@@ -225,7 +225,8 @@ impl Refresher {
         let shards = state.current.values().filter(|head| matches!(head.scope, Scope::Shard(_)));
         let listed_since =
             shards.map(|head| head.heading.this_update).fold(now() - schedule.backdate, Ord::min);
-        let mut body = Body { leaves_invalidity_out: policy.webpki, ..Body::default() };
+        let writer = CrlWriter::expecting(previous.map_or(0, |previous| previous.size as usize));
+        let mut body = Body { writer, leaves_invalidity_out: policy.webpki, ..Body::default() };
         let mut links = Links::default();
         match scope {
             Scope::Full => {

@@ -30,7 +30,7 @@ impl Store {
         let sql = format!(
             "SELECT c.serial, c.expires_at, {STATUS} FROM certificates c {}
              WHERE c.issuer_id = $1 AND c.on_crl AND c.serial > $2 AND c.revoked_at IS NOT NULL
-             ORDER BY c.serial LIMIT 10000",
+             ORDER BY c.serial LIMIT 4000",
             tx.dialect("", "INDEXED BY certificates_on_crl")
         );
         let rows = tx.all(&sql, args![issuer, start_after(after)]).await?;

@@ -48,6 +48,14 @@ pub struct CrlWriter {
 }
 
 impl CrlWriter {
+    /// With room for a CRL of about `bytes`. A buffer that has to grow is briefly held twice.
+    pub fn expecting(bytes: usize) -> Self {
+        let mut writer = Self::default();
+        // Only a hint: if that much cannot be had, the buffer grows as usual.
+        let _ = writer.out.try_reserve(bytes.saturating_add(bytes / 8));
+        writer
+    }
+
     /// Adds an entry. They must come in serial order, which also rules out repeats.
     pub fn push(&mut self, entry: Entry) -> Result<(), WriteError> {
         let Entry { serial, revocation, removed } = entry;
