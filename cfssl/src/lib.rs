@@ -59,9 +59,3 @@ fn is_of(row: &Row, ca: &Certificate, identifier: &[u8]) -> Result<bool, String>
 fn print_base64(out: &mut impl std::io::Write, der: &[u8]) -> Result<()> {
     Ok(writeln!(out, "{}", base64::Engine::encode(&base64::engine::general_purpose::STANDARD, der))?)
 }
-
-/// A time as SQL, in the form that cfssl's driver for the database writes.
-fn sql_time(database: &CertDb, time: recant_pki::Timestamp) -> String {
-    let zone = if database.engine() == recant_sources::cfssl::Engine::MySql { "" } else { "+00:00" };
-    format!("'{}'", time.to_string().replace('T', " ").replace('Z', zone))
-}

@@ -8,14 +8,11 @@ use recant_pki::policy::OcspPolicy;
 use recant_pki::{Certificate, Hash, Timestamp};
 use recant_refresher::{Pen, Signer};
 use recant_service::now;
-use recant_sources::cfssl::{CertDb, Cursor, Detail, Engine, Row};
+use recant_sources::cfssl::{Cursor, Detail, Engine, Response, Row};
 use recant_store::ToSign;
 use tokio::sync::mpsc;
 
-use crate::{Invocation, database, is_of, keys, sql_time};
-
-/// A row's key, its response, and when that runs out.
-type Response = ([Vec<u8>; 2], Vec<u8>, Timestamp);
+use crate::{Invocation, database, is_of, keys};
 
 /// With how many rows were at fault.
 fn sign(
@@ -55,31 +52,13 @@ fn sign(
     let signed =
         keys.into_iter().zip(Pen::new(ca, signer, policy, Timestamp::MAX, now).sign_all(&records, false)?);
     let responses = signed.filter_map(|(key, (_, signed))| {
-        Some((key, signer.assemble(signed.parts[0].as_ref()?), signed.window.next_update))
+        Some(Response {
+            key,
+            body: signer.assemble(signed.parts[0].as_ref()?),
+            expiry: signed.window.next_update,
+        })
     });
     Ok((responses.collect(), faults))
-}
-
-async fn write(database: &mut CertDb, responses: &[Response]) -> Result<()> {
-    let rows: Vec<_> = responses
-        .iter()
-        .map(|(_, _, expiry)| format!("(?, ?, ?, {})", sql_time(database, *expiry)))
-        .collect();
-    let args: Vec<&[u8]> = responses
-        .iter()
-        .flat_map(|([serial, identifier], body, _)| [&serial[..], identifier, body])
-        .collect();
-    let replace = match database.engine() {
-        Engine::MySql => "ON DUPLICATE KEY UPDATE body = VALUES(body), expiry = VALUES(expiry)",
-        _ => {
-            "ON CONFLICT (serial_number, authority_key_identifier) DO UPDATE SET body = excluded.body, expiry = excluded.expiry"
-        }
-    };
-    let sql = format!(
-        "INSERT INTO ocsp_responses (serial_number, authority_key_identifier, body, expiry) VALUES {} {replace}",
-        rows.join(", ")
-    );
-    Ok(database.execute(&sql, &args).await.map(drop)?)
 }
 
 /// On SQLite, with no foreign key to stop it, cfssl may have left a second response for a row that has
@@ -109,9 +88,7 @@ pub async fn run(asked: &Invocation) -> Result<usize> {
         let (mut signed, mut faults) = (0, 0);
         while let Some(page) = signing.recv().await {
             let (responses, more) = page.await??;
-            for responses in responses.chunks(500) {
-                write(&mut writer, responses).await?;
-            }
+            writer.put_responses(&responses).await?;
             (signed, faults) = (signed + responses.len(), faults + more);
         }
         if writer.engine() == Engine::Sqlite {

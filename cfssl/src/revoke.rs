@@ -5,7 +5,7 @@ use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat, Standing};
 use recant_service::now;
 use recant_sources::cfssl::{Detail, Row, key_identifier};
 
-use crate::{Invocation, Usage, database, sql_time};
+use crate::{Invocation, Usage, database};
 
 pub async fn run(asked: &Invocation) -> Result<()> {
     let serial = Serial::parse(asked.required("serial")?, SerialFormat::Decimal)
@@ -40,7 +40,7 @@ pub async fn run(asked: &Invocation) -> Result<()> {
             let sql = format!(
                 "UPDATE certificates SET status = ?, reason = {}, revoked_at = {}
                 WHERE serial_number = ? AND authority_key_identifier = ? AND status = ? AND coalesce(reason, 0) = {}",
-                reason.code(), sql_time(&database, at), row.reason_code()
+                reason.code(), database.time(at), row.reason_code()
             );
             is_done &=
                 database.execute(&sql, &[b"revoked", &row.key[0], &row.key[1], &row.status]).await? > 0;

@@ -31,6 +31,13 @@ pub struct Scanner {
 impl Scanner {
     /// Returns the block that this line ends, if it ends one.
     pub fn push(&mut self, number: usize, line: &str) -> Option<Block> {
+        // Most lines are nothing but base64.
+        if let Some((_, body)) = &mut self.open
+            && line.bytes().all(|byte| byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'='))
+        {
+            body.push_str(line);
+            return None;
+        }
         let line = line.trim().trim_start_matches('\u{feff}');
         // `cat a.pem b.pem` joins END and BEGIN when a.pem has no last newline.
         let ended = line.starts_with("-----END ").then(|| self.close()).flatten();
@@ -90,4 +97,27 @@ pub fn encode(label: &str, der: &[u8]) -> String {
     }
     out.extend(["-----END ", label, "-----\n"]);
     out
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    #[test]
+    fn indented_lines_read_as_bare_ones_do() {
+        let line = prop_oneof![
+            6 => "[A-Za-z0-9+/]{4}",
+            1 => "[A-Za-z0-9+/=: -]{0,6}",
+            1 => "-----(BEGIN|END) X-----",
+        ];
+        recant_testkit::seeded(prop::collection::vec(line, 0..12), |lines| {
+            let read = |between: &str| {
+                let text = ["-----BEGIN X-----", &lines.join(between), "-----END X-----"].join(between);
+                super::each_block(&text)
+                    .map(|block| (block.line, block.headers, block.der))
+                    .collect::<Vec<_>>()
+            };
+            assert_eq!(read("\n"), read("\n "));
+        });
+    }
 }

@@ -11,7 +11,7 @@ use sqlx::{
 use super::Location;
 use crate::{Digest, digest, stamp};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Engine {
@@ -20,14 +20,14 @@ pub enum Engine {
     MySql,
 }
 
-enum Connection {
+pub(super) enum Connection {
     Postgres(PgConnection),
     Sqlite(SqliteConnection, PathBuf),
     MySql(MySqlConnection),
 }
 
 pub struct CertDb {
-    connection: Connection,
+    pub(super) connection: Connection,
     /// Whether it has the columns of newer cfssl.
     pub(super) has_metadata: bool,
 }
@@ -124,6 +124,12 @@ impl CertDb {
     /// SQL for a column that is not bytes, as text.
     pub(super) fn text(&self, column: &str) -> String {
         format!("CAST({column} AS {})", if self.engine() == Engine::MySql { "CHAR" } else { "TEXT" })
+    }
+
+    /// A time as SQL, in the form that cfssl's driver for the database writes.
+    pub fn time(&self, time: recant_pki::Timestamp) -> String {
+        let zone = if self.engine() == Engine::MySql { "" } else { "+00:00" };
+        format!("'{}'", time.to_string().replace('T', " ").replace('Z', zone))
     }
 
     /// Placeholders are `?`. NULL is empty.

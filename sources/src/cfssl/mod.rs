@@ -2,6 +2,7 @@
 
 mod database;
 mod location;
+mod responses;
 mod rows;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,6 +16,7 @@ use tokio::runtime::Handle;
 
 pub use database::{CertDb, CertDbError, Engine};
 pub use location::Location;
+pub use responses::Response;
 pub use rows::{Cursor, Detail, Row};
 
 use crate::feed::{Chunk, Extras, Feed, Item};
