@@ -12,15 +12,9 @@ use recant_sources::serial_list::{self, SerialList};
 
 use crate::{Invocation, Usage, database, is_of, keys, print_base64};
 
-fn signer(certificate: &str, key: &str) -> Result<Signer> {
-    let ca = keys::certificate(certificate)?;
-    keys::signer(&ca, ca.clone(), key)
-}
-
 fn print(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i64) -> Result<()> {
-    let floor = entries.values().map(|revocation| revocation.at).max();
     let window =
-        keys::schedule(validity).window(now(), floor, signer.expiry()).context("the CA has expired")?;
+        keys::schedule(validity).window(now(), None, signer.expiry()).context("the CA has expired")?;
     let number = CrlNumber::next(None, None, std::time::UNIX_EPOCH.elapsed()?.as_millis() as u64)?;
     let mut writer = CrlWriter::default();
     entries.into_iter().try_for_each(|(serial, revocation)| writer.push(Entry::new(serial, revocation)))?;
@@ -30,7 +24,7 @@ fn print(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i64) 
 
 pub async fn from_database(asked: &Invocation) -> Result<usize> {
     let (signer, validity) =
-        (signer(asked.required("ca")?, asked.required("ca-key")?)?, asked.seconds("expiry")?);
+        (keys::crl_signer(asked.required("ca")?, asked.required("ca-key")?)?, asked.seconds("expiry")?);
     let (ca, identifier) = (signer.certificate(), signer.certificate().key_identifier());
     let (mut database, mut cursor, mut entries, mut faults) =
         (database(asked, false).await?, Cursor::default(), BTreeMap::new(), 0);
@@ -76,5 +70,9 @@ pub fn from_list(asked: &Invocation) -> Result<()> {
             (line, serial_list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
         }
     }
-    print(&signer(certificate, key)?, entries, if seconds == 0 { 7 * 86_400 } else { seconds.into() })
+    print(
+        &keys::crl_signer(certificate, key)?,
+        entries,
+        if seconds == 0 { 7 * 86_400 } else { seconds.into() },
+    )
 }

@@ -33,7 +33,7 @@ pub struct Stored {
 impl Stored {
     pub fn read(der: Vec<u8>) -> Option<Self> {
         let Answer::Signed(basic) = Answer::read(&der).ok()? else { return None };
-        let single = basic.singles().ok()?.next()?.ok()?;
+        let single = basic.singles().next()?;
         let window = Window { this_update: single.this_update, next_update: single.next_update? };
         Some(Self {
             der: der.into(),

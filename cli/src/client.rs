@@ -49,7 +49,7 @@ pub enum Payload {
 pub const NO_QUERY: &[(); 0] = &[];
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).map_err(|error| usage!("cannot read {}: {error}", path.display()))
+    recant_settings::bounded::read(path).map_err(|error| usage!("cannot read {}: {error}", path.display()))
 }
 
 impl Remote {

@@ -4,14 +4,16 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use recant_pki::IssuerName;
+use recant_pki::{Certificate, IssuerName};
 use recant_responder::Location;
 use recant_service::{Backoff, now};
 use recant_settings::ConfigFile;
 use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store, StoreError};
 
+use crate::ca_certificate;
 use crate::config::{Config, IssuerConfig};
 use crate::exit::usage;
+use crate::keys::Keyring;
 
 /// How long this process waits for its database at the start.
 pub static PATIENCE: OnceLock<Duration> = OnceLock::new();
@@ -90,9 +92,15 @@ impl Context {
     }
 }
 
+/// For a command that has not opened the issuer's keys.
 pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
+    let certificate = ca_certificate::choose_with(store, config, &mut Keyring::new()).await?;
+    register_as(store, config, &certificate).await
+}
+
+pub async fn register_as(store: &Store, config: &IssuerConfig, certificate: &Certificate) -> Result<Issuer> {
     let (policy, name) = (config.policy(), &config.name);
-    let issuer = store.register_issuer(name, &config.certificate()?, &policy, now()).await?;
+    let issuer = store.register_issuer(name, certificate, &policy, now()).await?;
     let (old, new) = (&issuer.policy.crl, &policy.crl);
     if (old.shards, &old.base_url) != (new.shards, &new.base_url) && old.shards.max(new.shards) > 0 {
         let served = if old.shards == 0 || old.base_url == new.base_url { new.shards } else { 0 };

@@ -1,14 +1,14 @@
-//! Opens an issuer's keys, asking for a password where it has to, and checks them.
+//! Opens an issuer's keys and certificates, asking for a password where it has to, and checks them.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::Certificate;
-use recant_refresher::keys::{Key, KeyError};
-use recant_refresher::{Signer, SignerError};
+use recant_pki::{Certificate, DelegateError, KeyKind, VerifyError};
+use recant_refresher::keys::{Key, KeyError, UNSUPPORTED_CA_HELP, pkcs12_certificates};
+use recant_refresher::{Signer, SignerError, pair_up};
 use recant_service::now;
-use recant_settings::Secret;
+use recant_settings::{Secret, bounded};
 use zeroize::Zeroizing;
 
 use crate::config::IssuerConfig;
@@ -16,6 +16,7 @@ use crate::terminal;
 
 /// What an issuer can sign. One bad key does not take the other's work with it.
 pub struct Signers {
+    pub ca: Certificate,
     pub ocsp: Option<Arc<Signer>>,
     pub crl: Result<Arc<Signer>, String>,
     pub problems: Vec<String>,
@@ -28,6 +29,19 @@ pub struct Keyring {
     pub token_is_away: bool,
     typed: HashMap<String, Zeroizing<String>>,
 }
+
+/// Something that may be under a password, and where to get that.
+pub struct Locked<'a> {
+    /// For the prompt and for errors.
+    pub name: &'a str,
+    pub password: Option<&'a Secret>,
+    /// What the password's file or command is relative to.
+    pub folder: &'a Path,
+    /// How many times a person is asked.
+    pub tries: usize,
+}
+
+pub const PASSWORD_TRIES: usize = 3;
 
 fn describe(key: &Secret, folder: &Path) -> String {
     match key {
@@ -68,12 +82,21 @@ impl Keyring {
             ),
             None => Err("no key is configured"),
         };
-        Signers { ocsp, crl: crl.map_err(str::to_owned), problems }
+        Signers { ca: ca.clone(), ocsp, crl: crl.map_err(str::to_owned), problems }
     }
 
     fn own(&mut self, config: &IssuerConfig, ca: &Certificate, key: &Secret) -> Result<Signer, String> {
-        let opened = self.open(key, config.key_password.as_ref(), config, ca)?;
-        let signer = Signer::ca(ca.clone(), opened, now());
+        let certificates = vec![ca.clone()];
+        let keys =
+            self.open(key, config.key_password.as_ref(), config, &certificates).map_err(|problem| {
+                if ca.key().kind.is_supported() {
+                    problem
+                } else {
+                    format!("{problem}\n  help: {UNSUPPORTED_CA_HELP}")
+                }
+            })?;
+        let (certificate, opened) = pair_up(certificates, keys);
+        let signer = Signer::ca(certificate, opened, now());
         permitted(
             config,
             signer.map_err(|error| explain(error, "CA", &config.cert, &describe(key, &config.folder)))?,
@@ -87,11 +110,10 @@ impl Keyring {
         path: &Path,
         key: &Secret,
     ) -> Result<Signer, String> {
-        let file = std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        let certificate =
-            Certificate::first_in(&file).map_err(|error| format!("{}: {error}", path.display()))?;
-        let password = config.ocsp.signer_key_password.as_ref().or(config.key_password.as_ref());
-        let opened = self.open(key, password, config, &certificate)?;
+        let password = config.signer_password();
+        let certificates = self.certificates(path, password, config)?;
+        let keys = self.open(key, password, config, &certificates)?;
+        let (certificate, opened) = pair_up(certificates, keys);
         let signer = Signer::delegate(ca, certificate, opened, now());
         permitted(
             config,
@@ -99,13 +121,35 @@ impl Keyring {
         )
     }
 
-    fn open(
+    /// The certificates in a file, which may be PKCS#12: at least one.
+    pub fn certificates(
+        &mut self,
+        path: &Path,
+        password: Option<&Secret>,
+        config: &IssuerConfig,
+    ) -> Result<Vec<Certificate>, String> {
+        let name = path.display().to_string();
+        let file =
+            Zeroizing::new(bounded::read(path).map_err(|error| format!("cannot read {name}: {error}"))?);
+        if !recant_pki::is_pkcs12(&file) {
+            return Certificate::all_in(&file).map_err(|error| format!("{name}: {error}"));
+        }
+        let locked = Locked { name: &name, password, folder: &config.folder, tries: PASSWORD_TRIES };
+        match self.unlock(&locked, |password| pkcs12_certificates(&file, password))? {
+            Ok(found) if found.is_empty() => Err(format!("{name}: it holds no certificate")),
+            found => found.map_err(|error| format!("{name}: {}", with_password_help(&error))),
+        }
+    }
+
+    /// The keys that a setting names: at least one. One on an HSM is opened as each kind that the
+    /// certificates have, since it does not say what it is.
+    pub fn open(
         &mut self,
         key: &Secret,
         password: Option<&Secret>,
         config: &IssuerConfig,
-        of: &Certificate,
-    ) -> Result<Key, String> {
+        certificates: &[Certificate],
+    ) -> Result<Vec<Key>, String> {
         let folder = &config.folder;
         let name = describe(key, folder);
         let file = key.bytes(folder).map_err(|error| format!("the key: {error}"))?;
@@ -117,21 +161,36 @@ impl Keyring {
             })
             .map_or(name, |part| format!("the token ({part})"));
         let read = |password: Option<&str>| match uri {
-            Some(uri) => Key::from_token(uri, password, of.key().kind),
-            None => Key::from_file(&file, password),
+            Some(uri) => {
+                kinds_of(certificates).into_iter().map(|kind| Key::from_token(uri, password, kind)).collect()
+            }
+            None => Key::all_in(&file, password),
         };
-        let mut opened = read(self.typed.get(&name).map(|typed| typed.as_str()));
-        let locked = |opened: &Result<Key, KeyError>| {
-            matches!(opened, Err(KeyError::NeedsPassword | KeyError::WrongPassword))
-        };
-        if let Some(password) = password.filter(|_| locked(&opened)) {
+        // A token counts wrong PINs.
+        let tries = if uri.is_some() { 1 } else { PASSWORD_TRIES };
+        let opened = self.unlock(&Locked { name: &name, password, folder, tries }, read)?;
+        self.token_is_away |= matches!(opened, Err(KeyError::Token(_)));
+        let keys = opened
+            .map_err(|error| format!("cannot use the key in {name}: {}", with_password_help(&error)))?;
+        Ok(keys.into_iter().map(|key| if config.rsa_pss { key.with_pss() } else { key }).collect())
+    }
+
+    /// Tries `read` with no password, then with the configured one or else by asking. The outer error is
+    /// a failure to get a password at all.
+    pub fn unlock<T>(
+        &mut self,
+        &Locked { name, password, folder, tries }: &Locked,
+        read: impl Fn(Option<&str>) -> Result<T, KeyError>,
+    ) -> Result<Result<T, KeyError>, String> {
+        let is_locked = |opened: &Result<T, KeyError>| opened.as_ref().is_err_and(KeyError::is_locked);
+        let mut opened = read(self.typed.get(name).map(|typed| typed.as_str()));
+        if let Some(password) = password.filter(|_| is_locked(&opened)) {
             let password =
                 password.text(folder).map_err(|error| format!("the password for {name}: {error}"))?;
             opened = read(Some(&password));
         }
-        // A token counts wrong PINs.
-        for _ in 0..if uri.is_some() { 1 } else { 3 } {
-            if !(locked(&opened) && password.is_none() && self.may_ask) {
+        for _ in 0..tries {
+            if !(is_locked(&opened) && password.is_none() && self.may_ask) {
                 break;
             }
             let again = if matches!(opened, Err(KeyError::WrongPassword)) { "That is not it. " } else { "" };
@@ -140,17 +199,27 @@ impl Keyring {
                 typed.map_err(|error| format!("cannot ask for the password of {name}: {error}"))?,
             );
             opened = read(Some(&typed));
-            self.typed.insert(name.clone(), typed);
+            self.typed.insert(name.to_owned(), typed);
         }
-        self.token_is_away |= matches!(opened, Err(KeyError::Token(_)));
-        let help = if locked(&opened) {
-            "\n  help: give its password with key_password or --key-password, as env:NAME or file:PATH"
-        } else {
-            ""
-        };
-        opened
-            .map(|key| if config.rsa_pss { key.with_pss() } else { key })
-            .map_err(|error| format!("cannot use the key in {name}: {error}{help}"))
+        Ok(opened)
+    }
+}
+
+/// The supported kinds among the certificates' keys, or failing that the first one's.
+fn kinds_of(certificates: &[Certificate]) -> Vec<KeyKind> {
+    let all = certificates.iter().map(|certificate| certificate.key().kind);
+    let mut kinds: Vec<_> = all.clone().filter(|kind| kind.is_supported()).collect();
+    kinds.dedup();
+    if kinds.is_empty() { all.take(1).collect() } else { kinds }
+}
+
+fn with_password_help(error: &KeyError) -> String {
+    if error.is_locked() {
+        format!(
+            "{error}\n  help: give its password with key_password or --key-password, as env:NAME or file:PATH"
+        )
+    } else {
+        error.to_string()
     }
 }
 
@@ -166,6 +235,11 @@ fn explain(error: SignerError, role: &str, certificate: &Path, key: &str) -> Str
     match error {
         SignerError::OtherKey { .. } => {
             format!("the key in {key} does not belong to the certificate in {certificate}\n  help: {error}")
+        }
+        SignerError::Delegate(DelegateError::Unverifiable(VerifyError::UnsupportedKey(_))) => {
+            format!(
+                "the {role} certificate {certificate} cannot sign: {error}\n  help: {UNSUPPORTED_CA_HELP}"
+            )
         }
         SignerError::Expired(_) => {
             format!("the {role} certificate {certificate} cannot sign: {error}\n  help: renew it")

@@ -1,5 +1,6 @@
 //! The binary `recant`: configuration, commands and wiring.
 
+mod ca_certificate;
 mod client;
 mod commands;
 mod config;

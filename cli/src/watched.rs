@@ -18,8 +18,11 @@ impl Watched {
     }
 
     fn look(&mut self) -> bool {
-        let digest =
-            |file| recant_pki::sha256(&zeroize::Zeroizing::new(std::fs::read(file).unwrap_or_default()));
+        let digest = |file| {
+            recant_pki::sha256(&zeroize::Zeroizing::new(
+                recant_settings::bounded::read(file).unwrap_or_default(),
+            ))
+        };
         let now: Vec<_> = self.files.iter().map(digest).collect();
         std::mem::replace(&mut self.seen, now) != self.seen
     }

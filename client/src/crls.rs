@@ -36,9 +36,10 @@ impl List {
         let (until, mut entries, mut removed) =
             (crate::check_dates(crl.this_update, crl.next_update)?, HashMap::new(), Vec::new());
         for entry in crl.entries() {
-            match entry.map_err(|error| format!("an entry: {error}"))? {
-                entry if entry.removed => removed.push(entry.serial),
-                entry => drop(entries.insert(entry.serial, entry.revocation)),
+            match entry.map_err(|error| format!("an entry: {error}"))?.entry(crl.this_update) {
+                Some(entry) if entry.removed => removed.push(entry.serial),
+                Some(entry) => drop(entries.insert(entry.serial, entry.revocation)),
+                None => {}
             }
         }
         let Crl { number, this_update, coverage, links, point_names, .. } = crl;

@@ -3,12 +3,15 @@
 use anyhow::{Context, bail};
 use base64::Engine;
 use recant_pki::answer::{Answer, Basic, refusal_name};
-use recant_pki::crl::Crl;
+use recant_pki::crl::{Crl, Entry, Listing};
 use recant_pki::text::{self, printable};
-use recant_pki::{Certificate, Timestamp, path, pem, request};
+use recant_pki::{Certificate, CertificateError, Status, Timestamp, path, pem, request};
+use recant_settings::bounded;
 
 /// How many of a CRL's entries are shown, unless all are asked for.
 const SAMPLE: usize = 20;
+/// For base64, hex and logs, which are copied several times over as they are searched.
+const MAX_TEXT: usize = 256 << 20;
 
 struct Page(String);
 
@@ -61,6 +64,20 @@ fn certificate(certificate: &Certificate) -> Page {
     page
 }
 
+/// An entry as Recant takes it, with whatever is odd about it.
+fn describe(listing: Listing, crl: &Crl) -> String {
+    let warnings = listing.claim.clone().settle(Timestamp::MAX, false).unwrap_or_default().warnings;
+    let said = match listing.entry(crl.this_update) {
+        None => "unreadable: its serial is too long".into(),
+        Some(entry) if entry.removed => format!("{} released from its hold", entry.serial),
+        Some(Entry { serial, revocation, .. }) => {
+            let since = revocation.invalid_since.map(|since| format!(", invalid since {since}"));
+            format!("{serial} {}{}", Status::Revoked(revocation), since.unwrap_or_default())
+        }
+    };
+    [said].into_iter().chain(warnings).collect::<Vec<_>>().join("; ")
+}
+
 fn crl(crl: &Crl, all: bool) -> Page {
     let mut page = Page::titled(if crl.links.base.is_some() { "Delta CRL" } else { "CRL" });
     page.row("issuer", crl.issuer_name());
@@ -74,18 +91,7 @@ fn crl(crl: &Crl, all: bool) -> Page {
     for entry in crl.entries().take(if all { count } else { SAMPLE }) {
         page.row(
             "",
-            match entry {
-                Ok(entry) if entry.removed => format!("{} released from its hold", entry.serial),
-                Ok(entry) => {
-                    let since = entry
-                        .revocation
-                        .invalid_since
-                        .map(|since| format!(", invalid since {since}"))
-                        .unwrap_or_default();
-                    format!("{} {}{since}", entry.serial, recant_pki::Status::Revoked(entry.revocation))
-                }
-                Err(error) => format!("unreadable: {error}"),
-            },
+            entry.map_or_else(|error| format!("unreadable: {error}"), |listing| describe(listing, crl)),
         );
     }
     page.rows("", (!all && count > SAMPLE).then(|| format!("and {} more; --all shows them", count - SAMPLE)));
@@ -101,8 +107,7 @@ fn response(basic: &Basic) -> Page {
     for signer in basic.certificates() {
         page.row("carries", format!("{}, valid until {}", signer.subject(), signer.not_after()));
     }
-    for single in basic.singles().into_iter().flatten() {
-        let Ok(single) = single.map_err(|error| page.row("unreadable", error)) else { continue };
+    for single in basic.singles() {
         page.row("serial", single.serial);
         page.row("status", single.status.map_or("unknown".into(), |status| status.to_string()));
         page.span(single.this_update, single.next_update);
@@ -112,12 +117,13 @@ fn response(basic: &Basic) -> Page {
 }
 
 fn in_der(der: &[u8], all: bool) -> Option<String> {
-    if let Ok(found) =
-        Certificate::all_in(der).map(|found| found.iter().map(|one| certificate(one).0).collect())
-    {
-        return Some(found);
-    } else if let Ok(list) = Crl::unverified(der) {
+    if let Ok(list) = Crl::unverified(der) {
         return Some(crl(&list, all).0);
+    } else if der.len() > bounded::MAX_FILE {
+        // Only a CRL is ever this large.
+        return None;
+    } else if let Ok(found) = Certificate::all_in(der) {
+        return Some(found.iter().map(|one| certificate(one).0).collect());
     } else if let Ok((certificates, nonce)) = request::contents(der) {
         let mut page = Page::titled("OCSP request");
         for request::Named { hash, digests: [name, key], serial } in certificates {
@@ -157,6 +163,13 @@ pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
         };
         return Ok(blocks.iter().map(block).collect());
     }
+    if let Some(explained) = in_der(file, all) {
+        return Ok(explained);
+    } else if recant_pki::is_pkcs12(file) {
+        bail!(CertificateError::Pkcs12);
+    } else if file.len() > MAX_TEXT {
+        bail!("it is not a CRL in DER or PEM, and anything else may be {} MiB at most", MAX_TEXT >> 20);
+    }
     let text = text::decode(file);
     let by_word = || {
         let words = text.split(|c: char| c.is_whitespace() || c == '"').filter(|word| word.len() >= 8);
@@ -171,8 +184,5 @@ pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
         .nth(1)
         .is_some();
     let joined = || in_word(&text.split_whitespace().collect::<String>(), all).filter(|_| !is_list);
-    in_der(file, all)
-        .or_else(joined)
-        .or_else(by_word)
-        .context("it holds no certificate, CRL, or OCSP request or response")
+    joined().or_else(by_word).context("it holds no certificate, CRL, or OCSP request or response")
 }

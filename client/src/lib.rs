@@ -19,7 +19,8 @@ use recant_pki::{Certificate, Timestamp};
 pub use tls::presented;
 
 pub fn read_certificates(path: &Path) -> Result<Vec<Certificate>> {
-    let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let file =
+        recant_settings::bounded::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     Certificate::all_in(&file).with_context(|| path.display().to_string())
 }
 

@@ -34,13 +34,19 @@ pub fn der(bytes: &[u8]) {
     assert_eq!(request::decode(bytes), request::parse(bytes));
     if let Ok(Answer::Signed(basic)) = Answer::read(bytes) {
         let _ = (
-            basic.singles().map(Iterator::count),
+            basic.singles().count(),
+            basic.responder(),
             basic.nonce(),
             basic.verify(&ISSUERS[0].certificate, basic.produced_at),
         );
     }
     for der in crl::all_in(bytes.to_vec()).unwrap_or_default() {
-        let _ = Crl::unverified(&der).map(|crl| (crl.issuer_name(), crl.entries().count()));
+        let _ = Crl::unverified(&der).map(|crl| {
+            (
+                crl.issuer_name(),
+                crl.entries().flatten().filter_map(|listing| listing.entry(crl.this_update)).count(),
+            )
+        });
     }
     for certificate in Certificate::all_in(bytes).unwrap_or_default() {
         let _ = (
@@ -51,7 +57,9 @@ pub fn der(bytes: &[u8]) {
             certificate.not_after(),
         );
     }
-    recant_pki::public_keys_in(bytes);
+    for key in recant_pki::public_keys_in(bytes) {
+        let _ = (key.encodings(), key.pss_restriction());
+    }
 }
 
 /// Indexes, tables, exports, lists of serials and cfssl's db-config.

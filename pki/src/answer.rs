@@ -1,8 +1,10 @@
-//! Reads any responder's OCSP response (RFC 6960 §4.2.1) where it lies.
+//! Reads any responder's OCSP response (RFC 6960 §4.2.1).
 
-use der::asn1::{IntRef, OctetStringRef};
+use der::Decode;
+use der::asn1::OctetStringRef;
 use der::oid::db::rfc6960::{ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
-use der::{AnyRef, Decode};
+use rasn::types::{GeneralizedTime, OctetString};
+use rasn_ocsp::{CertStatus, OcspResponse, OcspResponseStatus, ResponderId, ResponseData, SingleResponse};
 
 use crate::signature::Signed;
 use crate::{
@@ -10,18 +12,18 @@ use crate::{
     VerifyError, tlv,
 };
 
-pub enum Answer<'a> {
+pub enum Answer {
     /// With its OCSPResponseStatus.
     Refused(u8),
-    Signed(Basic<'a>),
+    Signed(Box<Basic>),
 }
 
 /// A BasicOCSPResponse whose signature has not been checked.
-pub struct Basic<'a> {
+pub struct Basic {
     pub produced_at: Timestamp,
-    signed: Signed<'a>,
-    singles: &'a [u8],
-    whole: &'a [u8],
+    data: ResponseData,
+    /// Signatures are checked over the bytes that came, and never over a re-encoding.
+    encoded: OctetString,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,25 +47,52 @@ pub enum SignerFault {
     OutOfDate(Timestamp, Timestamp),
 }
 
-fn contents(encoded: &[u8]) -> der::Result<&[u8]> {
-    Ok(AnyRef::from_der(encoded)?.value())
+fn decode<T: rasn::Decode>(der: &[u8]) -> der::Result<T> {
+    match rasn::der::decode_with_remainder(der) {
+        Ok((value, [])) => Ok(value),
+        _ => Err(tlv::misshapen()),
+    }
 }
 
-impl<'a> Answer<'a> {
-    pub fn read(der: &'a [u8]) -> der::Result<Self> {
-        let bytes = match tlv::first(der)? {
-            [[tlv::ENUMERATED, 1, 0], bytes] => bytes,
-            [[tlv::ENUMERATED, 1, status], _] => return Ok(Self::Refused(*status)),
-            _ => return Err(tlv::misshapen()),
-        };
-        let [kind, response] = tlv::first(contents(bytes)?)?;
-        if contents(kind)? != ID_PKIX_OCSP_BASIC.as_bytes() {
-            return Err(tlv::misshapen());
+fn is(oid: &rasn::types::Oid, expected: der::oid::ObjectIdentifier) -> bool {
+    expected.arcs().eq(oid.iter().copied())
+}
+
+fn time(time: &GeneralizedTime) -> Timestamp {
+    Timestamp::saturating_from_unix(time.timestamp())
+}
+
+/// The encodings in the `certs` field, which is empty if it is absent.
+fn embedded(certs: &[u8]) -> der::Result<Vec<&[u8]>> {
+    if certs.is_empty() { Ok(Vec::new()) } else { tlv::children(tlv::contents(tlv::field(0), certs)?) }
+}
+
+/// rasn-ocsp refuses a reason code that RFC 5280 does not define, and a `revoked` must not be lost for
+/// that. This is the same ResponseData with each such code changed to 0, unspecified.
+fn with_defined_reasons(data: &[u8]) -> der::Result<Vec<u8>> {
+    let mut mended = data.to_vec();
+    let singles = tlv::children(data)?.into_iter().find(|field| field[0] == tlv::SEQUENCE);
+    for single in tlv::elements(singles.ok_or_else(tlv::misshapen)?)? {
+        let [_id, status] = tlv::first(single?)?;
+        if let [0xA1, .., 0xA0, 3, tlv::ENUMERATED, 1, code @ (7 | 11..)] = status {
+            mended[std::ptr::from_ref(code).addr() - data.as_ptr().addr()] = 0;
         }
-        let whole = <&OctetStringRef>::from_der(response)?.as_bytes();
-        let signed = Signed::split(whole)?;
-        let ([[0xA0, ..], _, produced_at, singles] | [_, produced_at, singles, _]) = tlv::first(signed.body)?;
-        Ok(Self::Signed(Basic { produced_at: Timestamp::from_der(produced_at)?, signed, singles, whole }))
+    }
+    Ok(mended)
+}
+
+impl Answer {
+    pub fn read(der: &[u8]) -> der::Result<Self> {
+        let response: OcspResponse = decode(der)?;
+        if response.status != OcspResponseStatus::Successful {
+            return Ok(Self::Refused(response.status as u8));
+        }
+        let bytes = response.bytes.filter(|bytes| is(&bytes.r#type, ID_PKIX_OCSP_BASIC));
+        let encoded = bytes.ok_or_else(tlv::misshapen)?.response;
+        let (signed, certs) = Signed::split_with_next(&encoded)?;
+        embedded(certs)?;
+        let data: ResponseData = decode(&with_defined_reasons(signed.body)?)?;
+        Ok(Self::Signed(Box::new(Basic { produced_at: time(&data.produced_at), data, encoded })))
     }
 }
 
@@ -74,56 +103,56 @@ pub fn refusal_name(status: u8) -> &'static str {
     names.get(usize::from(status)).copied().filter(|name| !name.is_empty()).unwrap_or("an undefined status")
 }
 
-impl Basic<'_> {
-    pub fn singles(&self) -> der::Result<impl Iterator<Item = der::Result<Single>>> {
-        Ok(tlv::elements(self.singles)?.map(|encoded| read_single(encoded?)))
+impl Basic {
+    /// The signed parts, and the `certs` field.
+    fn parts(&self) -> (Signed<'_>, &[u8]) {
+        Signed::split_with_next(&self.encoded).expect("it was split when it was read")
     }
 
-    /// What it says of this certificate.
+    /// One whose serial is longer than any certificate's that Recant reads is left out.
+    pub fn singles(&self) -> impl Iterator<Item = Single> {
+        self.data.responses.iter().filter_map(single)
+    }
+
+    /// What it says of this certificate. If it says so twice, a `good` gives way.
     pub fn about(&self, id: &CertId) -> Option<Single> {
         self.singles()
-            .ok()?
-            .flatten()
-            .find(|single| (single.issuer, single.serial) == (Some(id.issuer), id.serial))
+            .filter(|single| (single.issuer, single.serial) == (Some(id.issuer), id.serial))
+            .min_by_key(|single| single.status == Some(Status::Good))
     }
 
     /// Its ResponderID, in words.
     pub fn responder(&self) -> Option<String> {
-        let ([[0xA0, ..], id] | [id, _]) = tlv::first(self.signed.body).ok()?;
-        let named = contents(id).ok()?;
-        Some(match id[0] {
-            0xA1 => x509_cert::name::Name::from_der(named).ok()?.to_string(),
-            _ => format!("the key with SHA-1 {}", hex::encode_upper(contents(named).ok()?)),
+        Some(match &self.data.responder_id {
+            ResponderId::ByName(name) => {
+                x509_cert::name::Name::from_der(&rasn::der::encode(name).ok()?).ok()?.to_string()
+            }
+            ResponderId::ByKey(hash) => format!("the key with SHA-1 {}", hex::encode_upper(hash)),
         })
     }
 
     pub fn signed_with(&self) -> String {
-        self.signed.algorithm_name()
+        self.parts().0.algorithm_name()
     }
 
     /// Less its wrapping, if it has one.
     pub fn nonce(&self) -> Option<&[u8]> {
-        let field = tlv::children(self.signed.body)
-            .ok()?
-            .into_iter()
-            .skip(3)
-            .find(|field| field[0] == tlv::field(1))?;
-        let mut extensions =
-            tlv::elements(contents(field).ok()?).ok()?.flatten().flat_map(tlv::Extension::from_der);
-        let value = extensions.find(|extension| extension.id == ID_PKIX_OCSP_NONCE)?.value.as_bytes();
+        let mut extensions = self.data.response_extensions.as_ref()?.iter();
+        let value = &extensions.find(|extension| is(&extension.extn_id, ID_PKIX_OCSP_NONCE))?.extn_value[..];
         Some(<&OctetStringRef>::from_der(value).map_or(value, OctetStringRef::as_bytes))
     }
 
     /// Those that can be read.
     pub fn certificates(&self) -> Vec<Certificate> {
-        let list = tlv::first(self.whole).and_then(|[_, _, _, certs]| tlv::children(contents(certs)?));
-        list.into_iter().flatten().filter_map(|der| Certificate::from_der(der).ok()).collect()
+        let list = embedded(self.parts().1).unwrap_or_default();
+        list.into_iter().filter_map(|der| Certificate::from_der(der).ok()).collect()
     }
 
     /// Checks that `issuer` signed it, or a delegate of `issuer`, which is returned (RFC 6960 §4.2.2.2).
     pub fn verify(&self, issuer: &Certificate, now: Timestamp) -> Result<Option<Certificate>, SignerFault> {
-        let Err(fault) = self.signed.verify(issuer.key()) else { return Ok(None) };
-        let signer = self.certificates().into_iter().find(|signer| self.signed.verify(signer.key()).is_ok());
+        let (signed, _) = self.parts();
+        let Err(fault) = signed.verify(issuer.key()) else { return Ok(None) };
+        let signer = self.certificates().into_iter().find(|signer| signed.verify(signer.key()).is_ok());
         let signer = signer.ok_or(fault)?;
         signer.check_delegate_of(issuer)?;
         if !(signer.not_before()..=signer.not_after()).contains(&now) {
@@ -133,33 +162,22 @@ impl Basic<'_> {
     }
 }
 
-fn read_single(encoded: &[u8]) -> der::Result<Single> {
-    let [id, status, this_update, next_update] = tlv::first(encoded)?;
-    let [algorithm, name, key, serial] = tlv::first(id)?;
-    let (oid, name, key) = (contents(tlv::first::<1>(algorithm)?[0])?, contents(name)?, contents(key)?);
-    let hash = Hash::ALL.into_iter().find(|hash| hash.oid().as_bytes() == oid);
-    let status = match status {
-        [0x80, 0] => Some(Status::Good),
-        [0x82, 0] => None,
-        [0xA1, ..] => {
-            let [at, reason] = tlv::first(status)?;
-            let reason = match reason {
-                [] => Reason::Unspecified,
-                [0xA0, 3, tlv::ENUMERATED, 1, code] => Reason::from_code((*code).into()).unwrap_or_default(),
-                _ => return Err(tlv::misshapen()),
-            };
-            Some(Status::Revoked(Revocation::new(Timestamp::from_der(at)?, reason)))
+fn single(response: &SingleResponse) -> Option<Single> {
+    let id = &response.cert_id;
+    let hash = Hash::ALL.into_iter().find(|hash| is(&id.hash_algorithm.algorithm, hash.oid()));
+    let status = match &response.cert_status {
+        CertStatus::Good => Some(Status::Good),
+        CertStatus::Unknown(()) => None,
+        CertStatus::Revoked(info) => {
+            let reason = info.revocation_reason.and_then(|reason| Reason::from_code(reason as i64).ok());
+            Some(Status::Revoked(Revocation::new(time(&info.revocation_time), reason.unwrap_or_default())))
         }
-        _ => return Err(tlv::misshapen()),
     };
-    let next_update =
-        next_update.starts_with(&[tlv::field(0)]).then(|| Timestamp::from_der(contents(next_update)?));
-    Ok(Single {
-        issuer: hash.and_then(|hash| IssuerHash::new(hash, name, key)),
-        serial: Serial::from_signed_bytes(IntRef::from_der(serial)?.as_bytes())
-            .map_err(|_| tlv::misshapen())?,
+    Some(Single {
+        issuer: hash.and_then(|hash| IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash)),
+        serial: crate::request::serial_of(id).ok()?,
         status,
-        this_update: Timestamp::from_der(this_update)?,
-        next_update: next_update.transpose()?,
+        this_update: time(&response.this_update),
+        next_update: response.next_update.as_ref().map(time),
     })
 }

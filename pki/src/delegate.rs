@@ -23,9 +23,9 @@ impl Order<'_> {
     /// Its subject is the CA's, with a common name of its own.
     fn put_subject(&self, out: &mut Vec<u8>) -> der::Result<()> {
         let is_common_name = |part: &&[u8]| {
-            tlv::first(part)
-                .and_then(|[pair]| tlv::first(pair))
-                .is_ok_and(|[kind]| kind.get(2..) == Some(rfc4519::CN.as_bytes()))
+            tlv::elements_of(tlv::SET, part)
+                .and_then(|mut pairs| tlv::first(pairs.next().ok_or_else(tlv::misshapen)??))
+                .is_ok_and(|[kind]| tlv::contents(tlv::OID, kind) == Ok(rfc4519::CN.as_bytes()))
         };
         let parts = tlv::children(self.issuer.subject_der())?;
         tlv::nest(out, tlv::SEQUENCE, |out| {
@@ -33,7 +33,7 @@ impl Order<'_> {
                 .into_iter()
                 .filter(|part| !is_common_name(part))
                 .for_each(|part| out.extend_from_slice(part));
-            tlv::nest(out, 0x31, |out| {
+            tlv::nest(out, tlv::SET, |out| {
                 tlv::nest(out, tlv::SEQUENCE, |out| {
                     tlv::put(out, tlv::OID, rfc4519::CN.as_bytes());
                     tlv::put(out, 0x0C, format!("OCSP signer {}", self.not_before).as_bytes());
@@ -52,7 +52,7 @@ impl Order<'_> {
         let key = PublicKey::from_spki(self.spki).map_err(|error| error.to_string())?;
         let mut fields = vec![tlv::field(0), 3, tlv::INTEGER, 1, 2];
         tlv::put(&mut fields, tlv::INTEGER, self.serial.signed_bytes());
-        fields.extend([algorithm.identifier(), self.issuer.subject_der()].concat());
+        fields.extend([&algorithm.identifier(), self.issuer.subject_der()].concat());
         tlv::nest(&mut fields, tlv::SEQUENCE, |out| {
             [self.not_before, self.not_after].iter().for_each(|time| time.put_x509(out))
         });

@@ -4,13 +4,17 @@
 
 pub mod answer;
 mod certificate;
+pub mod claim;
 pub mod crl;
 pub mod delegate;
 mod issuer;
+mod key;
 pub mod live;
+mod name;
 pub mod path;
 pub mod pem;
 pub mod policy;
+mod pss;
 pub mod request;
 pub mod response;
 mod serial;
@@ -22,10 +26,14 @@ mod time;
 mod tlv;
 pub mod webpki;
 
-pub use certificate::{AltName, Certificate, CertificateError, DelegateError, public_keys_in};
+pub use certificate::{
+    AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, is_pkcs12, public_keys_in,
+};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
+pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS};
+pub use pss::{Pss, PssHash};
 pub use serial::{Serial, SerialError, SerialFormat};
-pub use signature::{KeyKind, MlDsa, PublicKey, SignatureAlgorithm, VerifyError, ecdsa_from_halves};
+pub use signature::{SignatureAlgorithm, VerifyError, ecdsa_from_halves};
 pub use standing::{Change, Owner, Refusal, Standing};
 pub use status::{Reason, ReasonError, Revocation, Status};
 pub use time::{TimeError, Timestamp};

@@ -1,5 +1,7 @@
 //! PEM blocks among other text, each with its line number (RFC 7468, read laxly).
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
@@ -76,12 +78,23 @@ impl Scanner {
 
 /// Every block in a file, in any of the encodings that [`crate::text`] knows.
 pub fn blocks(file: &[u8]) -> Vec<Block> {
-    each_block(&crate::text::decode(file)).collect()
+    each_block(&as_utf8(file)).collect()
 }
 
-pub(crate) fn each_block(text: &str) -> impl Iterator<Item = Block> {
+/// Only UTF-16 is converted. Replacing each bad byte of a large binary file would triple its size.
+pub(crate) fn as_utf8(file: &[u8]) -> Cow<'_, [u8]> {
+    if crate::text::encoding(file) == encoding_rs::UTF_8 {
+        Cow::Borrowed(file)
+    } else {
+        Cow::Owned(crate::text::decode(file).into_owned().into_bytes())
+    }
+}
+
+pub(crate) fn each_block(utf8: &[u8]) -> impl Iterator<Item = Block> {
     let mut scanner = Scanner::default();
-    let lines = text.lines().zip(1..).flat_map(|(line, n)| line.split('\r').map(move |part| (n, part)));
+    let lines = utf8.split(|byte| *byte == b'\n').zip(1..).flat_map(|(line, number)| {
+        line.split(|byte| *byte == b'\r').map(move |part| (number, str::from_utf8(part).unwrap_or("?")))
+    });
     lines.map(Some).chain([None]).filter_map(move |line| match line {
         Some((number, line)) => scanner.push(number, line),
         None => scanner.finish(),
@@ -113,7 +126,7 @@ mod tests {
         recant_testkit::seeded(prop::collection::vec(line, 0..12), |lines| {
             let read = |between: &str| {
                 let text = ["-----BEGIN X-----", &lines.join(between), "-----END X-----"].join(between);
-                super::each_block(&text)
+                super::each_block(text.as_bytes())
                     .map(|block| (block.line, block.headers, block.der))
                     .collect::<Vec<_>>()
             };

@@ -26,6 +26,21 @@ pub struct Policy {
     pub webpki: bool,
 }
 
+impl Policy {
+    /// The earliest thisUpdate for a CRL. `previous` is the thisUpdate of the one before it, and
+    /// `last_change` the latest revocation or release that it reports.
+    ///
+    /// Only the Web PKI's CRLs give up their backdating for a change. Under the private profile that
+    /// would have every server with a slow clock refuse all of its clients after each revocation.
+    pub fn crl_floor(
+        &self,
+        previous: Option<Timestamp>,
+        last_change: Option<Timestamp>,
+    ) -> Option<Timestamp> {
+        previous.max(last_change.filter(|_| self.webpki))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct OcspPolicy {
@@ -150,8 +165,8 @@ impl Schedule {
 
     /// The window for something signed `now`; `None` once the signer has expired.
     ///
-    /// `floor` is the latest of the revocations and releases that it reports and the previous
-    /// thisUpdate: backdating must not make it seem older than those.
+    /// Backdating stops at `floor`. For an OCSP response that is the change of status that it reports;
+    /// for a CRL, see [`Policy::crl_floor`].
     pub fn window(
         &self,
         now: Timestamp,

@@ -158,7 +158,7 @@ fn nonce_of(request: &TbsRequest) -> Option<Nonce> {
     ))
 }
 
-fn serial_of(id: &rasn_ocsp::CertId) -> Result<Serial, Rejection> {
+pub(crate) fn serial_of(id: &rasn_ocsp::CertId) -> Result<Serial, Rejection> {
     let (bytes, len) = id.serial_number.to_signed_bytes_be();
     Serial::from_signed_bytes(&bytes.as_ref()[..len]).map_err(|_| Rejection::LongSerial)
 }
@@ -216,7 +216,7 @@ fn check_extensions(extensions: &Option<Extensions>) -> Result<(), Rejection> {
 fn nothing_dropped(der: &[u8], request: &OcspRequest) -> der::Result<bool> {
     let same_count = |fields: &[&[u8]], tag: u8, decoded: &Option<Extensions>| -> der::Result<bool> {
         let Some(field) = fields.iter().find(|field| field[0] == tag) else { return Ok(true) };
-        let [list] = tlv::children(field)?[..] else { return Ok(false) };
+        let list = tlv::contents(tag, field)?;
         Ok(Some(tlv::children(list)?.len()) == decoded.as_ref().map(|list| list.len()))
     };
     let request = &request.tbs_request;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use num_bigint::BigInt;
 
-use crate::text::excerpt;
+use crate::text::{self, excerpt};
 
 /// The longest magnitude taken, in bytes. RFC 5280 §4.1.2.2 stops at 20; some CAs do not.
 const MAX_MAGNITUDE: usize = 32;
@@ -35,6 +35,8 @@ pub enum SerialError {
     NotDecimal(String),
     #[error("{0:?} is a number that a spreadsheet has rounded, not a serial; export the column as text")]
     Rounded(String),
+    #[error("{0:?} does not give the same serial in decimal and in hex")]
+    TwoValues(String),
     #[error("the serial is longer than {MAX_MAGNITUDE} bytes")]
     TooLong,
 }
@@ -72,10 +74,28 @@ impl Serial {
         Self::from_signed_bytes(key.get(1..)?).ok().filter(|serial| serial.key() == key)
     }
 
-    /// Reads a serial as a person or a tool wrote it.
+    /// Reads a serial as a person wrote it, or as OpenSSL, keytool, certutil or certtool prints it.
     pub fn parse(text: &str, format: SerialFormat) -> Result<Self, SerialError> {
-        let bare = strip_prefix(text.trim(), "serial=").trim_start();
-        let (negative, bare) = bare.strip_prefix('-').map_or((false, bare), |rest| (true, rest));
+        let visible = text::trim(text);
+        let bare = without_label(visible).unwrap_or(visible);
+        // OpenSSL and NSS print a short serial in both bases: `4096 (0x1000)`.
+        if let Some((decimal, hex)) = bare.strip_suffix(')').and_then(|rest| rest.split_once('('))
+            && hex.contains("0x")
+        {
+            let serial = Self::parse_digits(hex, SerialFormat::Hex, text)?;
+            return match Self::parse_digits(text::trim(decimal), SerialFormat::Decimal, text) {
+                Ok(same) if same == serial => Ok(serial),
+                _ => Err(SerialError::TwoValues(excerpt(text))),
+            };
+        }
+        Self::parse_digits(bare, format, text)
+    }
+
+    /// `text` is the whole of what was given, for the error.
+    fn parse_digits(signed: &str, format: SerialFormat, text: &str) -> Result<Self, SerialError> {
+        let magnitude = signed.strip_prefix('-').or_else(|| signed.strip_prefix("(Negative)"));
+        let negative = magnitude.is_some();
+        let bare = magnitude.unwrap_or(signed);
         if is_rounded(bare) {
             return Err(SerialError::Rounded(excerpt(text)));
         }
@@ -83,8 +103,9 @@ impl Serial {
             SerialFormat::Hex => {
                 // Vault writes pairs with dashes between. A date has them too, but only two.
                 let is_dashed = bare.split('-').count() > 3 && bare.split('-').all(|pair| pair.len() == 2);
-                let groups =
-                    strip_prefix(bare, "0x").split([':', ' ', '\u{a0}', if is_dashed { '-' } else { ':' }]);
+                let is_separator =
+                    |c: char| matches!(c, ':' | ' ' | '\u{a0}' | '\u{202f}') || (is_dashed && c == '-');
+                let groups = strip_prefix(bare, "0x").unwrap_or(bare).split(is_separator);
                 // `1:2:a` could be 01020A or 012A.
                 if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
                     return Err(SerialError::NotHex(excerpt(text)));
@@ -112,11 +133,20 @@ impl Serial {
     }
 }
 
-fn strip_prefix<'a>(text: &'a str, prefix: &str) -> &'a str {
-    match text.split_at_checked(prefix.len()) {
-        Some((start, rest)) if start.eq_ignore_ascii_case(prefix) => rest,
-        _ => text,
-    }
+/// In any letter case.
+fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
+    let (start, rest) = text.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix).then_some(rest)
+}
+
+/// What follows a label such as `serial=` or `Serial Number:`.
+fn without_label(text: &str) -> Option<&str> {
+    const LABELS: [&str; 5] =
+        ["serial", "serial number", "serialnumber", "cert serial number", "serial number (hex)"];
+    let (label, value) = text.split_once([':', '='])?;
+    let is_label = LABELS.iter().any(|known| label.trim_end().eq_ignore_ascii_case(known));
+    let value = is_label.then(|| text::trim(value))?;
+    Some(value.strip_prefix('"').and_then(|quoted| quoted.strip_suffix('"')).unwrap_or(value))
 }
 
 /// `1.23E+47`, `1,23E+47`, `1E+47`. A plain `1E47` is valid hex.

@@ -1,108 +1,63 @@
-//! Public keys, signature algorithms, and checking signatures.
+//! Signature algorithms, and checking signatures.
 
-use std::fmt;
+use std::borrow::Cow;
 
-use aws_lc_rs::signature::{self as aws, UnparsedPublicKey, VerificationAlgorithm};
-use der::asn1::UintRef;
+use aws_lc_rs::rsa::KeySize;
+use aws_lc_rs::signature::{
+    self as aws, RsaParameters, RsaPssSaltLength, RsaSignaturePadding, VerificationAlgorithm,
+};
+use der::Decode;
 use der::oid::ObjectIdentifier;
 use der::oid::db::{rfc5912 as oid, rfc8410::ID_ED_25519};
-use der::{Decode, Encode};
-use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
+use x509_cert::spki::AlgorithmIdentifierRef;
 
-use crate::tlv;
+use crate::{KeyKind, MlDsa, Pss, PssRestriction, PublicKey, SUPPORTED_KEYS, tlv};
 
 const ECDSA_WITH_SHA_1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.4.1");
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyKind {
-    Rsa { bits: usize },
-    P256,
-    P384,
-    P521,
-    Ed25519,
-    MlDsa(MlDsa),
-    Other(ObjectIdentifier),
-}
-
-/// The parameter sets of FIPS 204. Each has the last arc of its OID (RFC 9881 §2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MlDsa {
-    L44 = 17,
-    L65 = 18,
-    L87 = 19,
-}
-
-impl MlDsa {
-    pub const ALL: [Self; 3] = [Self::L44, Self::L65, Self::L87];
-
-    fn named(oid: ObjectIdentifier) -> Option<Self> {
-        Self::ALL.into_iter().find(|set| oid.as_bytes() == &SignatureAlgorithm::MlDsa(*set).identifier()[4..])
-    }
-}
-
-impl fmt::Display for KeyKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Rsa { bits } => write!(f, "RSA {bits}"),
-            Self::P256 => f.write_str("P-256"),
-            Self::P384 => f.write_str("P-384"),
-            Self::P521 => f.write_str("P-521"),
-            Self::Ed25519 => f.write_str("Ed25519"),
-            Self::MlDsa(set) => write!(f, "ML-DSA-{}", &format!("{set:?}")[1..]),
-            Self::Other(oid) => write!(f, "of type {}", name_of(oid)),
-        }
-    }
-}
 
 pub(crate) fn name_of(oid: &ObjectIdentifier) -> String {
     der::oid::db::DB.by_oid(oid).map_or_else(|| oid.to_string(), str::to_owned)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PublicKey {
-    pub kind: KeyKind,
-    /// The contents of the BIT STRING, less its unused-bits byte: what a CertID hashes.
-    pub bits: Vec<u8>,
-}
-
-#[derive(Debug, PartialEq, thiserror::Error)]
+/// Only `Mismatch` says that a signature is wrong. The others say that it could not be checked.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum VerifyError {
     #[error("the signature does not verify")]
     Mismatch,
-    #[error("signatures of type {0} by a key {1} are not supported")]
+    #[error("the signer's key is {0}, which Recant does not support; it supports {SUPPORTED_KEYS}")]
+    UnsupportedKey(KeyKind),
+    #[error("signatures of type {0} by a key of type {1} are not supported")]
     Unsupported(String, KeyKind),
 }
 
 impl PublicKey {
-    /// Reads a DER SubjectPublicKeyInfo.
-    pub fn from_spki(spki: &[u8]) -> der::Result<Self> {
-        let spki = SubjectPublicKeyInfoRef::from_der(spki)?;
-        let bits = spki.subject_public_key.raw_bytes();
-        let kind = match (spki.algorithm.oid, spki.algorithm.parameters_oid().ok()) {
-            (oid::RSA_ENCRYPTION | oid::ID_RSASSA_PSS, _) => {
-                let modulus = UintRef::from_der(tlv::first::<1>(bits)?[0])?;
-                let modulus = modulus.as_bytes();
-                let spare = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
-                KeyKind::Rsa { bits: modulus.len() * 8 - spare }
-            }
-            (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_256_R_1)) => KeyKind::P256,
-            (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_384_R_1)) => KeyKind::P384,
-            (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_521_R_1)) => KeyKind::P521,
-            (ID_ED_25519, _) => KeyKind::Ed25519,
-            (algorithm, curve) => {
-                MlDsa::named(algorithm).map_or(KeyKind::Other(curve.unwrap_or(algorithm)), KeyKind::MlDsa)
-            }
-        };
-        Ok(Self { kind, bits: bits.to_vec() })
-    }
-
     /// Checks a signature made by the algorithm that the DER AlgorithmIdentifier names.
     pub fn verify(&self, algorithm: &[u8], message: &[u8], signature: &[u8]) -> Result<(), VerifyError> {
         let algorithm = AlgorithmIdentifierRef::from_der(algorithm).map_err(|_| VerifyError::Mismatch)?;
-        let verifier = self.verifier(algorithm)?;
-        UnparsedPublicKey::new(verifier, &self.bits)
-            .verify(message, signature)
-            .map_err(|_| VerifyError::Mismatch)
+        let checked = match self.kind {
+            KeyKind::Other(_) => return Err(VerifyError::UnsupportedKey(self.kind)),
+            KeyKind::Rsa { .. } if algorithm.oid == oid::ID_RSASSA_PSS => {
+                self.pss_verifier(algorithm)?.verify_sig(&self.bits, message, signature)
+            }
+            _ if self.pss_restriction() != PssRestriction::None => return Err(VerifyError::Mismatch),
+            _ => self.verifier(algorithm)?.verify_sig(&self.bits, message, signature),
+        };
+        checked.map_err(|_| VerifyError::Mismatch)
+    }
+
+    /// A signature that the key's own parameters rule out is wrong, as it is to OpenSSL (RFC 4055 §3.3).
+    fn pss_verifier(&self, algorithm: AlgorithmIdentifierRef) -> Result<RsaParameters, VerifyError> {
+        let unsupported = |what| VerifyError::Unsupported(what, self.kind);
+        let pss = Pss::read(algorithm.parameters.ok_or(VerifyError::Mismatch)?).map_err(unsupported)?;
+        match self.pss_restriction() {
+            PssRestriction::None | PssRestriction::AnyPss => {}
+            PssRestriction::Only(least) if least.hash == pss.hash && least.salt <= pss.salt => {}
+            _ => return Err(VerifyError::Mismatch),
+        }
+        let usual = RsaParameters::get(RsaSignaturePadding::PSS, pss.hash.digest(), KeySize::Rsa2048);
+        let usual =
+            usual.filter(|_| self.kind.is_supported()).ok_or_else(|| unsupported("RSA-PSS".into()))?;
+        Ok(usual.copy_with_pss_salt_length(RsaPssSaltLength::Custom(pss.salt)))
     }
 
     /// SHA-1 is here because old CAs issued with it. Recant never signs with it.
@@ -111,25 +66,15 @@ impl PublicKey {
         algorithm: AlgorithmIdentifierRef,
     ) -> Result<&'static dyn VerificationAlgorithm, VerifyError> {
         use KeyKind::{Ed25519, P256, P384, P521, Rsa};
-        let unsupported = || VerifyError::Unsupported(name_of(&algorithm.oid), self.kind);
         Ok(match (self.kind, algorithm.oid) {
-            (Rsa { .. }, oid::SHA_1_WITH_RSA_ENCRYPTION) => {
+            (Rsa { bits: 1024..=8192 }, oid::SHA_1_WITH_RSA_ENCRYPTION) => {
                 &aws::RSA_PKCS1_1024_8192_SHA1_FOR_LEGACY_USE_ONLY
             }
-            (Rsa { .. }, oid::SHA_256_WITH_RSA_ENCRYPTION) => {
+            (Rsa { bits: 1024..=8192 }, oid::SHA_256_WITH_RSA_ENCRYPTION) => {
                 &aws::RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY
             }
-            (Rsa { .. }, oid::SHA_384_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA384,
-            (Rsa { .. }, oid::SHA_512_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA512,
-            (Rsa { .. }, oid::ID_RSASSA_PSS) => match pss_parameters(algorithm).ok_or_else(unsupported)? {
-                (oid::ID_SHA_256, 32) => &aws::RSA_PSS_2048_8192_SHA256,
-                (oid::ID_SHA_384, 48) => &aws::RSA_PSS_2048_8192_SHA384,
-                (oid::ID_SHA_512, 64) => &aws::RSA_PSS_2048_8192_SHA512,
-                (hash, salt) => {
-                    let name = format!("RSA-PSS, with {} and a salt of {salt} bytes,", name_of(&hash));
-                    return Err(VerifyError::Unsupported(name, self.kind));
-                }
-            },
+            (Rsa { bits: 2048..=8192 }, oid::SHA_384_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA384,
+            (Rsa { bits: 2048..=8192 }, oid::SHA_512_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA512,
             (P256, ECDSA_WITH_SHA_1) => &aws::ECDSA_P256_SHA1_ASN1,
             (P256, oid::ECDSA_WITH_SHA_256) => &aws::ECDSA_P256_SHA256_ASN1,
             (P256, oid::ECDSA_WITH_SHA_384) => &aws::ECDSA_P256_SHA384_ASN1,
@@ -147,29 +92,16 @@ impl PublicKey {
                 MlDsa::L65 => &aws::ML_DSA_65,
                 MlDsa::L87 => &aws::ML_DSA_87,
             },
-            _ => return Err(unsupported()),
+            _ => return Err(VerifyError::Unsupported(name_of(&algorithm.oid), self.kind)),
         })
     }
-}
-
-/// The hash and the salt's length in RSASSA-PSS-params (RFC 4055 §3.1). aws-lc-rs takes only a salt
-/// as long as the hash.
-fn pss_parameters(algorithm: AlgorithmIdentifierRef) -> Option<(ObjectIdentifier, u32)> {
-    let parameters = algorithm.parameters?.to_der().ok()?;
-    let fields: [_; 4] = tlv::first(&parameters).ok()?;
-    let field = |number| {
-        let field = fields.iter().find(|field| field.first() == Some(&tlv::field(number)))?;
-        Some(tlv::first::<1>(field).ok()?[0])
-    };
-    let salt = field(2).map_or(Ok(20), u32::from_der).ok()?;
-    Some((AlgorithmIdentifierRef::from_der(field(0)?).ok()?.oid, salt))
 }
 
 /// An algorithm that Recant signs with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SignatureAlgorithm {
     RsaSha256,
-    RsaPssSha256,
+    RsaPss(Pss),
     MlDsa(MlDsa),
     EcdsaSha256,
     EcdsaSha384,
@@ -179,15 +111,10 @@ pub enum SignatureAlgorithm {
 
 impl SignatureAlgorithm {
     /// The DER AlgorithmIdentifier (RFC 4055 §5, RFC 5758 §3.2, RFC 8410 §3).
-    pub fn identifier(self) -> &'static [u8] {
-        match self {
+    pub fn identifier(self) -> Cow<'static, [u8]> {
+        Cow::Borrowed(match self {
             Self::RsaSha256 => b"\x30\x0d\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0b\x05\x00",
-            Self::RsaPssSha256 => {
-                b"\x30\x41\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a\x30\x34\
-                  \xa0\x0f\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\
-                  \xa1\x1c\x30\x1a\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x08\
-                  \x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\xa2\x03\x02\x01\x20"
-            }
+            Self::RsaPss(pss) => return pss.identifier().into(),
             Self::MlDsa(MlDsa::L44) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x11",
             Self::MlDsa(MlDsa::L65) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x12",
             Self::MlDsa(MlDsa::L87) => b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x13",
@@ -195,12 +122,12 @@ impl SignatureAlgorithm {
             Self::EcdsaSha384 => b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x03",
             Self::EcdsaSha512 => b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x04",
             Self::Ed25519 => b"\x30\x05\x06\x03\x2b\x65\x70",
-        }
+        })
     }
 
     /// Appends the algorithm and the signature, as they follow every signed structure.
     pub(crate) fn put_signature(self, out: &mut Vec<u8>, signature: &[u8]) {
-        out.extend_from_slice(self.identifier());
+        out.extend_from_slice(&self.identifier());
         tlv::header(out, tlv::BIT_STRING, signature.len() + 1);
         out.push(0);
         out.extend_from_slice(signature);
@@ -226,9 +153,23 @@ pub(crate) struct Signed<'a> {
 }
 
 impl<'a> Signed<'a> {
+    /// For a certificate, a CRL or a request, in which nothing follows the signature.
     pub fn split(encoded: &'a [u8]) -> der::Result<Self> {
-        let [body, algorithm, signature] = tlv::first(encoded)?;
-        Ok(Self { body, algorithm, signature: der::asn1::BitStringRef::from_der(signature)?.raw_bytes() })
+        match Self::split_with_next(encoded)? {
+            (signed, []) => Ok(signed),
+            _ => Err(tlv::misshapen()),
+        }
+    }
+
+    /// With the one field that may follow the signature, or an empty slice.
+    pub fn split_with_next(encoded: &'a [u8]) -> der::Result<(Self, &'a [u8])> {
+        let [body @ [tlv::SEQUENCE, ..], algorithm @ [tlv::SEQUENCE, ..], signature, next, []] =
+            tlv::first(encoded)?
+        else {
+            return Err(tlv::misshapen());
+        };
+        let signature = der::asn1::BitStringRef::from_der(signature)?.raw_bytes();
+        Ok((Self { body, algorithm, signature }, next))
     }
 
     pub fn algorithm_name(&self) -> String {

@@ -20,6 +20,16 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     encoding(bytes).decode(bytes).0
 }
 
+/// Drops spaces of every kind from both ends, and the invisible marks that copying from a dialog or
+/// a web page adds.
+pub fn trim(text: &str) -> &str {
+    text.trim_matches(|c: char| {
+        c.is_whitespace()
+            || matches!(c, '\u{1a}' | '\u{ad}' | '\u{61c}' | '\u{feff}')
+            || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
+    })
+}
+
 /// The start of a value, short enough to quote in an error.
 pub fn excerpt(text: &str) -> String {
     match text.char_indices().nth(80) {

@@ -39,29 +39,16 @@ impl Timestamp {
 
     /// Reads the text of a UTCTime or GeneralizedTime, as OpenSSL's index holds them.
     pub fn from_asn1_text(text: &str) -> Result<Self, TimeError> {
-        let read = || {
-            let digits = text.strip_suffix(['Z', 'z']).filter(|d| d.bytes().all(|b| b.is_ascii_digit()))?;
-            let (year, rest) = match digits.len() {
-                14 => (digits[..4].parse().ok()?, &digits[4..]),
-                // RFC 5280 §4.1.2.5.1: two-digit years from 50 are 19xx.
-                10 | 12 => {
-                    let year: i32 = digits[..2].parse().ok()?;
-                    (if year < 50 { 2000 + year } else { 1900 + year }, &digits[2..])
-                }
-                _ => return None,
-            };
-            let part = |at: usize| rest.get(at..at + 2).map_or(Some(0), |two| two.parse().ok());
-            let date = NaiveDate::from_ymd_opt(year, part(0)?, part(2)?)?;
-            Self::from_unix(date.and_hms_opt(part(4)?, part(6)?, part(8)?)?.and_utc().timestamp())
-        };
-        read().ok_or_else(|| TimeError::NotAsn1(crate::text::excerpt(text)))
+        asn1_seconds(text)
+            .and_then(Self::from_unix)
+            .ok_or_else(|| TimeError::NotAsn1(crate::text::excerpt(text)))
     }
 
-    /// Reads an encoded UTCTime or GeneralizedTime.
+    /// Reads an encoded UTCTime or GeneralizedTime. One before 1950 becomes the start of 1950.
     pub(crate) fn from_der(encoded: &[u8]) -> der::Result<Self> {
         match encoded {
             [tlv::UTC_TIME, 13, text @ ..] | [tlv::GENERALIZED_TIME, 15, text @ ..] => {
-                str::from_utf8(text).ok().and_then(|text| Self::from_asn1_text(text).ok())
+                str::from_utf8(text).ok().and_then(asn1_seconds).map(Self::saturating_from_unix)
             }
             _ => None,
         }
@@ -97,6 +84,23 @@ impl Timestamp {
             tlv::put(out, tlv::GENERALIZED_TIME, &digits);
         }
     }
+}
+
+/// The Unix time in the text of a UTCTime or GeneralizedTime.
+fn asn1_seconds(text: &str) -> Option<i64> {
+    let digits = text.strip_suffix(['Z', 'z']).filter(|d| d.bytes().all(|b| b.is_ascii_digit()))?;
+    let (year, rest) = match digits.len() {
+        14 => (digits[..4].parse().ok()?, &digits[4..]),
+        // RFC 5280 §4.1.2.5.1: two-digit years from 50 are 19xx.
+        10 | 12 => {
+            let year: i32 = digits[..2].parse().ok()?;
+            (if year < 50 { 2000 + year } else { 1900 + year }, &digits[2..])
+        }
+        _ => return None,
+    };
+    let part = |at: usize| rest.get(at..at + 2).map_or(Some(0), |two| two.parse().ok());
+    let date = NaiveDate::from_ymd_opt(year, part(0)?, part(2)?)?;
+    Some(date.and_hms_opt(part(4)?, part(6)?, part(8)?)?.and_utc().timestamp())
 }
 
 impl From<SystemTime> for Timestamp {

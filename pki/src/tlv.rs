@@ -11,6 +11,9 @@ pub const ENUMERATED: u8 = 0x0A;
 pub const UTC_TIME: u8 = 0x17;
 pub const GENERALIZED_TIME: u8 = 0x18;
 pub const SEQUENCE: u8 = 0x30;
+pub const SET: u8 = 0x31;
+/// The whole encoding.
+pub const NULL: &[u8] = &[0x05, 0x00];
 
 /// The tag of a constructed, context-specific field.
 pub const fn field(number: u8) -> u8 {
@@ -91,9 +94,22 @@ pub fn authority_key(out: &mut Vec<u8>, issuer: &crate::Certificate) {
     });
 }
 
-/// The encodings of the values inside a constructed value, one at a time.
+/// The contents of a value that must have this tag. Every read here goes through it.
+pub fn contents(tag: u8, encoded: &[u8]) -> der::Result<&[u8]> {
+    if encoded.first() != Some(&tag) {
+        return Err(misshapen());
+    }
+    Ok(AnyRef::from_der(encoded)?.value())
+}
+
+/// The encodings of the values inside a SEQUENCE, one at a time.
 pub fn elements(encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
-    let mut reader = SliceReader::new(AnyRef::from_der(encoded)?.value())?;
+    elements_of(SEQUENCE, encoded)
+}
+
+/// The same, for a constructed value with another tag.
+pub fn elements_of(tag: u8, encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
+    let mut reader = SliceReader::new(contents(tag, encoded)?)?;
     let mut failed = false;
     Ok(std::iter::from_fn(move || {
         if failed || reader.is_finished() {

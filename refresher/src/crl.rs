@@ -48,7 +48,7 @@ pub(crate) enum Upkeep {
 struct Body {
     writer: CrlWriter,
     /// The latest date among them.
-    floor: Option<Timestamp>,
+    last_entry: Option<Timestamp>,
     /// Our own whose certificates had expired.
     expired: Vec<Entry>,
     leaves_invalidity_out: bool,
@@ -57,7 +57,7 @@ struct Body {
 impl Body {
     fn push(&mut self, mut entry: Entry) -> Result<(), WriteError> {
         entry.revocation.invalid_since.take_if(|_| self.leaves_invalidity_out);
-        self.floor = self.floor.max(Some(entry.revocation.at));
+        self.last_entry = self.last_entry.max(Some(entry.revocation.at));
         self.writer.push(entry)
     }
 }
@@ -245,8 +245,7 @@ impl Refresher {
             }
             Scope::Delta => {
                 let Some(base) = state.current.get(&Scope::Full) else { return Ok(None) };
-                (links.base, body.floor) =
-                    (Some(base.heading.number.clone()), Some(base.heading.this_update));
+                links.base = Some(base.heading.number.clone());
                 if state.last_change > base.as_of
                     && !self.gather_delta(&duty.listed_issuers(), base, &mut body).await?
                 {
@@ -255,8 +254,12 @@ impl Refresher {
             }
         }
 
-        let (signed_at, Body { writer, floor, expired, .. }) = (now(), body);
-        let floor = floor.max(state.last_release).max(previous.map(|previous| previous.heading.this_update));
+        let (signed_at, Body { writer, last_entry, expired, .. }) = (now(), body);
+        // A delta is no older than its base. One from a clock that was ahead binds nothing.
+        let base = state.current.get(&Scope::Full).filter(|_| scope == Scope::Delta);
+        let before = previous.into_iter().chain(base).filter(|head| !was_ahead(head));
+        let before = before.map(|head| head.heading.this_update).max();
+        let floor = policy.crl_floor(before, last_entry.max(state.last_release));
         let window =
             schedule.window(signed_at, floor, signer.expiry()).ok_or(CrlError::Expired(signer.expiry()))?;
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);

@@ -32,7 +32,7 @@ pub(crate) enum DelegationError {
 }
 
 fn read(file: &Path, issuer: &Certificate) -> Option<Arc<Signer>> {
-    let bytes = Zeroizing::new(std::fs::read(file).ok()?);
+    let bytes = Zeroizing::new(recant_settings::bounded::read(file).ok()?);
     Signer::delegate(issuer, Certificate::first_in(&bytes).ok()?, Key::from_file(&bytes, None).ok()?, now())
         .ok()
         .map(Arc::new)

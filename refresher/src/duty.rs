@@ -79,7 +79,7 @@ fn fingerprint(signer: Option<&Signer>, schedule: Schedule, more: &str) -> Strin
     let Schedule { validity, refresh, backdate } = schedule;
     let mut bytes = format!("{validity} {refresh} {backdate} {more} ").into_bytes();
     if let Some(signer) = signer {
-        bytes.extend([signer.certificate.der(), signer.key.algorithm().identifier()].concat());
+        bytes.extend([signer.certificate.der(), &signer.key.algorithm().identifier()].concat());
     }
     hex::encode(&recant_pki::sha256(&bytes)[..12])
 }

@@ -29,7 +29,7 @@ pub use delegation::AutoDelegate;
 pub use duty::{Assignment, Summary};
 pub use live::{Declined, LiveIssuer, LiveSigner};
 pub use outlets::Outlets;
-pub use signer::{Signer, SignerError};
+pub use signer::{Signer, SignerError, pair_up};
 pub use signing::{Pen, SigningError};
 
 use crate::crl_file::CrlFile;

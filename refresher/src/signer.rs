@@ -3,7 +3,7 @@
 use recant_pki::crl::{CrlWriter, Heading, Links, WriteError};
 use recant_pki::live::{Finding, Question};
 use recant_pki::response::{ResponderId, assemble};
-use recant_pki::{Certificate, DelegateError, KeyKind, Timestamp};
+use recant_pki::{Certificate, DelegateError, KeyKind, PssRestriction, Timestamp};
 
 use crate::keys::{Key, SignError};
 
@@ -17,6 +17,11 @@ pub struct Signer {
 pub enum SignerError {
     #[error("the certificate's key is {certificate}; this key is {}{key}", if certificate == key { "another " } else { "" })]
     OtherKey { certificate: KeyKind, key: KeyKind },
+    #[error(
+        "its key is restricted to {0}, which Recant does not support\n  help: Recant takes SHA-256, SHA-384 or SHA-512 \
+         with a mask over the same hash; re-issue the certificate for the same key with such parameters, or with none"
+    )]
+    Restricted(String),
     #[error("it expired at {0}")]
     Expired(Timestamp),
     #[error("it is not valid until {0}")]
@@ -27,12 +32,25 @@ pub enum SignerError {
     Sign(#[from] SignError),
 }
 
+/// The first of the certificates that one of the keys belongs to, with that key. Failing that, the first
+/// of each, so that [`Signer`] says how they differ. Neither list may be empty.
+pub fn pair_up(mut certificates: Vec<Certificate>, mut keys: Vec<Key>) -> (Certificate, Key) {
+    let key_of = |certificate: &Certificate| keys.iter().position(|key| key.belongs_to(certificate));
+    let found = certificates.iter().enumerate().find_map(|(index, one)| Some((index, key_of(one)?)));
+    let (certificate, key) = found.unwrap_or_default();
+    (certificates.swap_remove(certificate), keys.swap_remove(key))
+}
+
 impl Signer {
     /// The CA itself.
     pub fn ca(certificate: Certificate, key: Key, now: Timestamp) -> Result<Self, SignerError> {
+        let restriction = certificate.key().pss_restriction();
+        if let PssRestriction::Unsupported(parameters) = restriction {
+            return Err(SignerError::Restricted(parameters));
+        }
+        let key = key.within(&restriction);
         // A signature that verifies is the one proof that holds for every kind of key.
-        let message = b"Recant checks that a key fits its certificate";
-        if certificate.key().verify(key.algorithm().identifier(), message, &key.sign(message)?).is_err() {
+        if !key.signs_for(certificate.key())? {
             return Err(SignerError::OtherKey { certificate: certificate.key().kind, key: key.kind() });
         }
         if now >= certificate.not_after() {

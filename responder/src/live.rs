@@ -73,7 +73,7 @@ pub fn remote(settings: &Settings, folder: &Path) -> Result<Option<Signer>, Stri
         settings.signer_token.text(folder).map_err(|error| format!("its token: {error}"))?.to_string();
     let mut roots = Vec::new();
     if !settings.signer_ca.is_empty() {
-        let file = std::fs::read(folder.join(&settings.signer_ca))
+        let file = recant_settings::bounded::read(folder.join(&settings.signer_ca))
             .map_err(|error| format!("{}: {error}", settings.signer_ca))?;
         let found = Certificate::all_in(&file).map_err(|error| format!("{}: {error}", settings.signer_ca))?;
         roots.extend(found.iter().filter_map(|root| reqwest::Certificate::from_der(root.der()).ok()));

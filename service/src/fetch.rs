@@ -97,6 +97,8 @@ async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<Fetche
     let mut response = is_url(url).then(|| request.send()).ok_or(FetchError::Scheme)?.await?;
     if response.status() != StatusCode::OK {
         return Err(FetchError::Status(response.status()));
+    } else if response.content_length().is_some_and(|length| length > limit as u64) {
+        return Err(FetchError::TooLarge(limit));
     }
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {

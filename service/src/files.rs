@@ -44,7 +44,12 @@ fn is_planted(path: &Path) -> bool {
     link.is_symlink() && ![0, rustix::process::geteuid().as_raw(), target.uid()].contains(&link.uid())
 }
 
-/// Through a link, the file that it points to is replaced and the link is kept.
+const MOUNT_POINT: &str = "the file is itself a mount point, as a bind mount of one file is, so it cannot be \
+    replaced and still has its old contents; mount its folder instead";
+const HARD_LINK: &str = "replacing this file broke a hard link, so its other name keeps the old contents from now on; \
+    make that name a symbolic link, or have Recant write to it too";
+
+/// Through a symbolic link, the file that it points to is replaced and the link is kept.
 pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: Access) -> io::Result<()> {
     if is_planted(path) {
         return Err(io::Error::other("it is another user's link, to a file that is not theirs"));
@@ -71,7 +76,13 @@ pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: Access) -> io
     }
     file.as_file().set_permissions(Permissions::from_mode(mode))?;
     file.as_file().sync_all()?;
-    file.persist(&path).map_err(|error| error.error)?;
+    file.persist(&path).map_err(|failure| match failure.error.kind() {
+        io::ErrorKind::ResourceBusy => io::Error::new(io::ErrorKind::ResourceBusy, MOUNT_POINT),
+        _ => failure.error,
+    })?;
+    if old.is_some_and(|old| old.nlink() > 1) {
+        tracing::warn!("{}: {HARD_LINK}", path.display());
+    }
     File::open(folder)?.sync_all()
 }
 

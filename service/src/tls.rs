@@ -6,6 +6,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use recant_pki::Certificate;
+use recant_settings::bounded;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -31,7 +32,7 @@ fn at<E: ToString>(path: &Path) -> impl FnOnce(E) -> TlsError {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let found = Certificate::all_in(&std::fs::read(path).map_err(at(path))?).map_err(at(path))?;
+    let found = Certificate::all_in(&bounded::read(path).map_err(at(path))?).map_err(at(path))?;
     Ok(found.iter().map(|certificate| certificate.der().to_vec().into()).collect())
 }
 
@@ -50,7 +51,7 @@ impl Files {
                 builder.with_client_cert_verifier(verifier.allow_unauthenticated().build().map_err(at(path))?)
             }
         };
-        let file = std::fs::read(&self.key).map_err(at(&self.key))?;
+        let file = bounded::read(&self.key).map_err(at(&self.key))?;
         let key = PrivateKeyDer::from_pem_slice(&file)
             .map_err(|_| at(&self.key)("it holds no unencrypted PEM key"))?;
         let config =
@@ -65,7 +66,7 @@ impl Files {
 
     fn digests(&self) -> Vec<[u8; 32]> {
         let paths = [&self.cert, &self.key].into_iter().chain(&self.client_ca);
-        paths.map(|path| recant_pki::sha256(&std::fs::read(path).unwrap_or_default())).collect()
+        paths.map(|path| recant_pki::sha256(&bounded::read(path).unwrap_or_default())).collect()
     }
 }
 

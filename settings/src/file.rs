@@ -24,7 +24,7 @@ impl ConfigFile {
     /// Reads the file named, or else `./recant.toml` if there is one.
     pub fn find(named: Option<&Path>) -> Result<Self, FileError> {
         let path = named.unwrap_or(Path::new("recant.toml")).to_owned();
-        let bytes = match std::fs::read(&path) {
+        let bytes = match crate::bounded::read(&path) {
             Ok(bytes) => bytes,
             Err(cause) if named.is_none() && cause.kind() == std::io::ErrorKind::NotFound => {
                 return Ok(Self::default());

@@ -1,5 +1,6 @@
 //! What both binaries need to read their configuration: the file, secrets, durations and sizes.
 
+pub mod bounded;
 mod file;
 mod secret;
 mod units;

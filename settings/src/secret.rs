@@ -39,7 +39,7 @@ impl Secret {
             }
             Self::File(path) => {
                 let path = folder.join(path);
-                std::fs::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))?
+                crate::bounded::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))?
             }
             Self::Credential(name) => {
                 const FOLDER: &str = "CREDENTIALS_DIRECTORY";

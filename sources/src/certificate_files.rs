@@ -5,12 +5,13 @@ use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use recant_pki::{Certificate, CertificateError, pem};
+use recant_settings::bounded;
 
 use crate::Problem;
 use crate::lines::Lines;
 
 /// For one DER file or PEM block, which may be a PKCS#7 bundle.
-const MAX_BLOCK: usize = 64 << 20;
+const MAX_BLOCK: usize = bounded::MAX_FILE;
 
 /// A certificate, with its line if the file is text.
 pub type Found = Result<(Option<usize>, Certificate), Problem>;
@@ -53,8 +54,8 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     let (mut file, mut start) = (File::open(path)?, Vec::new());
     (&file).take(1 << 20).read_to_end(&mut start)?;
     if Certificate::is_bundle(&start) {
-        (&file).take(MAX_BLOCK as u64).read_to_end(&mut start)?;
-        return Ok(match Certificate::all_in(&start) {
+        bounded::check_size(&file, MAX_BLOCK)?;
+        return Ok(match Certificate::all_in(&bounded::read_rest(&file, start, MAX_BLOCK)?) {
             Ok(all) => all.into_iter().all(|certificate| take(Ok((None, certificate)))),
             Err(error) => take(Err(Problem::new(path, None, error))),
         });

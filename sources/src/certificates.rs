@@ -4,6 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use recant_pki::claim::Claim;
 use recant_pki::{Certificate, IssuerName, VerifyError};
 use recant_store::{Issuer, IssuerId, Report};
 
@@ -40,14 +41,14 @@ pub fn issuer_among<'a, T>(
 }
 
 struct Reader<'a> {
-    issuers: &'a [Issuer],
+    feed: &'a Feed,
     only: Option<IssuerId>,
     chunk: Chunk,
 }
 
-pub fn read(path: &Path, issuers: &[Issuer], only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
+pub fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
     std::fs::metadata(path)?;
-    let mut reader = Reader { issuers, only, chunk: Chunk::default() };
+    let mut reader = Reader { feed, only, chunk: Chunk::default() };
     for file in files(path) {
         let file: Arc<Path> = match file {
             Ok(file) => file.into(),
@@ -81,12 +82,13 @@ impl Reader<'_> {
         let is_chain = |certificate: &Certificate| {
             certificate.is_ca()
                 && (certificate.is_self_issued()
-                    || self.issuers.iter().any(|own| own.certificate.is_same_issuer(certificate)))
+                    || self.feed.issuers.iter().any(|own| own.certificate.is_same_issuer(certificate)))
         };
-        let message = match issuer_of(&certificate, self.issuers) {
+        let message = match issuer_of(&certificate, &self.feed.issuers) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
             Ok(issuer) if self.only.is_none_or(|only| only == issuer.id) => {
-                return self.chunk.items.push(Item::new(issuer.id, path, line, Report::of(certificate)));
+                let item = Item::new(issuer.id, path, line, Report::of(certificate));
+                return self.feed.take(&mut self.chunk, item, Claim::default());
             }
             _ if is_chain(&certificate) => return,
             Ok(issuer) => format!("it belongs to the issuer \"{}\"", issuer.name),

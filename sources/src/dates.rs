@@ -49,6 +49,17 @@ fn in_form(text: &str, day: &str, time_of_day: NaiveTime) -> Option<Timestamp> {
     Timestamp::from_unix(time.and_utc().timestamp())
 }
 
+/// Whether text that cannot be read is still plainly a date, as `20/06/26` and `28 Mai 2026` are.
+pub fn resembles_date(text: &str) -> bool {
+    let groups: Vec<_> =
+        text.split(|c: char| !c.is_ascii_digit()).filter(|group| !group.is_empty()).collect();
+    let digits = groups.concat();
+    let starts_with_digit = text.starts_with(|c: char| c.is_ascii_digit());
+    digits.contains(|c| c != '0')
+        && digits.len() >= 4
+        && (groups.len() > 1 || (starts_with_digit && digits.len() > 4))
+}
+
 /// A date alone gets `time_of_day`.
 pub fn parse(
     written: &str,

@@ -5,9 +5,10 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
+use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus};
 use recant_pki::crl::{Coverage, CrlNumber};
 use recant_pki::policy::Policy;
-use recant_pki::{Certificate, Change, IssuerName, Owner, Reason, Revocation, Serial, Timestamp, pem};
+use recant_pki::{Certificate, IssuerName, Owner, Reason, Serial, Timestamp, pem};
 use recant_service::now;
 use recant_store::{Actor, Details, Issuer, IssuerId, Labels, Record, Report, SourceCrl, Store, Whole};
 use serde::{Deserialize, Serialize};
@@ -239,77 +240,81 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
 
 impl Listed {
     /// One for each owner of its hold.
-    fn reports(self, issuer: &Issuer) -> Result<Vec<(Report, Extras)>, String> {
+    fn records(self, issuer: &Issuer) -> Result<Vec<(Report, Claim, Extras)>, String> {
+        let status = match &*self.status {
+            "revoked" => ClaimedStatus::Revoked,
+            // An export releases nothing, since a hold here may be newer than it.
+            "good" if self.revoked_at.is_none() => ClaimedStatus::Unstated,
+            _ => return Err("its status, reason and revoked_at do not agree".into()),
+        };
+        let mut claim = Claim {
+            status,
+            date: self.revoked_at.into(),
+            reason: self.reason.map(ClaimedReason::Reason).into(),
+            invalid_since: self.invalid_since.into(),
+            ..Claim::default()
+        };
         let mut report = Report {
             expires_at: self.expires_at,
             details: self.subject.map(Details::Subject),
             ..Report::bare(self.serial)
         };
         if let Some(pem) = self.certificate {
-            let whole = Certificate::first_in(pem.as_bytes()).map_err(|error| error.to_string())?;
-            whole.verify_under(&issuer.certificate).map_err(|error| error.to_string())?;
-            report.details = Some(Details::Certificate(whole.into()));
-        }
-        report.change = match (&*self.status, self.revoked_at, self.reason) {
-            ("good", None, None) => None,
-            ("revoked", Some(at), Some(reason)) => {
-                Some(Change::Revoke(Revocation { at, reason, invalid_since: self.invalid_since }))
+            let whole = Certificate::first_in(pem.as_bytes()).map_err(|error| error.to_string());
+            let verified = whole.and_then(|whole| match whole.verify_under(&issuer.certificate) {
+                Ok(()) => Ok(whole),
+                Err(error) => Err(error.to_string()),
+            });
+            match verified {
+                Ok(whole) => report.details = Some(Details::Certificate(whole.into())),
+                Err(why) => claim.flaws.push(format!("its certificate: {why}")),
             }
-            _ => return Err("its status, reason and revoked_at do not agree".into()),
-        };
+        }
         let mut owners: Vec<_> = self.held_by.into_iter().map(Some).collect();
         if owners.is_empty() {
-            owners.push((report.change.is_some() && !self.in_source).then_some(Owner::Operators));
+            owners.push((status == ClaimedStatus::Revoked && !self.in_source).then_some(Owner::Operators));
         }
-        Ok(owners
-            .into_iter()
-            .map(|owner| (report.clone(), Extras { owner, labels: self.labels.clone() }))
-            .collect())
+        let extras = |owner| Extras { owner, labels: self.labels.clone(), ..Extras::default() };
+        Ok(owners.into_iter().map(|owner| (report.clone(), claim.clone(), extras(owner))).collect())
     }
 }
 
-pub(crate) fn read(
-    file: impl Read,
-    path: &Path,
-    issuers: &[Issuer],
-    only: Option<IssuerId>,
-    feed: &Feed,
-) -> io::Result<()> {
+pub(crate) fn read(file: impl Read, path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
     let (path, mut chunk, mut is_whole) = (Arc::from(path), Chunk::default(), false);
     // By the export's name for it, the issuer that has its subject and key.
     let mut known = std::collections::HashMap::new();
     for line in lines(file)? {
         let (number, line) = line?;
         is_whole = matches!(line, Ok(Line::End));
-        let taken = line.and_then(|line| match line {
-            Line::Issuer { mut names, certificate, .. } => {
-                let certificate =
-                    Certificate::first_in(certificate.as_bytes()).map_err(|error| error.to_string())?;
-                let issuer = issuers.iter().find(|issuer| issuer.certificate.is_same_issuer(&certificate));
-                known.extend(
-                    names.pop().map(|name| {
+        let taken =
+            line.and_then(|line| match line {
+                Line::Issuer { mut names, certificate, .. } => {
+                    let certificate =
+                        Certificate::first_in(certificate.as_bytes()).map_err(|error| error.to_string())?;
+                    let issuer =
+                        feed.issuers.iter().find(|issuer| issuer.certificate.is_same_issuer(&certificate));
+                    known.extend(names.pop().map(|name| {
                         (name, issuer.filter(|issuer| only.is_none_or(|only| only == issuer.id)))
-                    }),
-                );
-                issuer.map(drop).or(only.map(drop)).ok_or(format!(
-                    "{} is not an issuer here yet, so all of its records are new",
-                    certificate.subject()
-                ))
-            }
-            Line::Certificate(listed) => {
-                let Some(issuer) =
-                    known.get(&listed.issuer).ok_or("no line before it describes its issuer")?
-                else {
-                    return Ok(());
-                };
-                let item = |(report, extras): (_, Extras)| Item {
-                    extras: Some(extras.into()),
-                    ..Item::new(issuer.id, &path, Some(number), report)
-                };
-                listed.reports(issuer).map(|reports| chunk.items.extend(reports.into_iter().map(item)))
-            }
-            _ => Ok(()),
-        });
+                    }));
+                    issuer.map(drop).or(only.map(drop)).ok_or(format!(
+                        "{} is not an issuer here yet, so all of its records are new",
+                        certificate.subject()
+                    ))
+                }
+                Line::Certificate(listed) => {
+                    let Some(issuer) =
+                        known.get(&listed.issuer).ok_or("no line before it describes its issuer")?
+                    else {
+                        return Ok(());
+                    };
+                    for (report, claim, extras) in listed.records(issuer)? {
+                        let item = Item::new(issuer.id, &path, Some(number), report);
+                        feed.take(&mut chunk, Item { extras: Some(extras.into()), ..item }, claim);
+                    }
+                    Ok(())
+                }
+                _ => Ok(()),
+            });
         chunk.problems.extend(taken.err().map(|why| Problem::new(&path, Some(number), why)));
         feed.send_if_full(&mut chunk)?;
     }

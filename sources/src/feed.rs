@@ -6,8 +6,9 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::{Change, Owner, Serial, Timestamp};
-use recant_store::{BATCH, IssuerId, Labels, Report};
+use recant_pki::claim::{Claim, Objection, Ruling};
+use recant_pki::{CRL_ONLY, Change, Owner, Serial, Timestamp};
+use recant_store::{BATCH, Issuer, IssuerId, Labels, Report};
 
 use crate::{Digest, Problem};
 
@@ -28,11 +29,18 @@ pub struct Extras {
     /// Who says so, if not the source.
     pub owner: Option<Owner>,
     pub labels: Labels,
+    /// About how the record was taken.
+    pub warnings: Vec<String>,
 }
 
 impl Item {
     pub fn new(issuer: IssuerId, path: &Arc<Path>, line: Option<usize>, report: Report) -> Self {
         Self { issuer, path: path.clone(), line, report, extras: None }
+    }
+
+    /// A message about this record, with its place and its serial.
+    pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
+        Problem::new(&self.path, self.line, format!("{message} (serial {})", self.report.serial))
     }
 
     /// What all the items of one batch share, and then the serial.
@@ -48,6 +56,7 @@ impl Item {
 
 #[derive(Default)]
 pub struct Chunk {
+    /// Readers add to these with [`Feed::take`] alone.
     pub items: Vec<Item>,
     pub problems: Vec<Problem>,
     /// Records that were passed over because they were applied before.
@@ -59,23 +68,71 @@ pub struct Chunk {
 
 pub struct Feed {
     pub now: Timestamp,
+    pub issuers: Arc<[Issuer]>,
     applied: HashSet<Digest>,
     sink: Box<dyn Fn(Chunk) -> io::Result<()> + Send>,
     problems: Cell<usize>,
 }
 
+impl Chunk {
+    /// Whether a later pass may skip what this came from. Bad lines are to be reported again, and holds seen again.
+    pub fn is_settled(&self) -> bool {
+        self.problems.is_empty() && !self.items.iter().any(Item::is_hold)
+    }
+}
+
 impl Feed {
     pub fn new(
         now: Timestamp,
+        issuers: Arc<[Issuer]>,
         applied: &[u8],
         sink: impl Fn(Chunk) -> io::Result<()> + Send + 'static,
     ) -> Self {
         Self {
             now,
+            issuers,
             applied: applied.as_chunks().0.iter().copied().collect(),
             sink: Box::new(sink),
             problems: Cell::new(0),
         }
+    }
+
+    /// Adds a record to a chunk, with the change that its claim comes to, or else a problem. Every
+    /// reader's records pass through here, which is what holds them all to one rule.
+    pub fn take(&self, chunk: &mut Chunk, item: Item, claim: Claim) {
+        self.take_with_advice(chunk, item, claim, |_| "");
+    }
+
+    /// The same, for a format that has flags to settle an objection with. `advice` names them.
+    pub fn take_with_advice(
+        &self,
+        chunk: &mut Chunk,
+        mut item: Item,
+        claim: Claim,
+        advice: fn(&Objection) -> &'static str,
+    ) {
+        let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
+        let is_webpki = issuer.is_some_and(|issuer| issuer.policy.webpki);
+        let Ruling { change, mut warnings } = match claim.settle(self.now, is_webpki) {
+            Ok(ruling) => ruling,
+            Err(objection) => {
+                chunk.problems.push(item.problem(format!("{objection}{}", advice(&objection))));
+                // Until its date it is good. Any other may be revoked, and registering it would say that it is not.
+                match objection {
+                    Objection::Scheduled(_) => Ruling::default(),
+                    _ => return,
+                }
+            }
+        };
+        let whole = item.report.certificate().zip(issuer);
+        if whole.is_some_and(|(whole, issuer)| !whole.is_covered_by_ocsp(&issuer.certificate)) {
+            warnings.push(CRL_ONLY.into());
+        }
+        if !warnings.is_empty() {
+            item.extras.get_or_insert_default().warnings = warnings;
+        }
+        item.report.change = change;
+        chunk.items.push(item);
     }
 
     pub fn applied(&self, digest: &Digest) -> bool {

@@ -45,13 +45,16 @@ struct Log<'a> {
     issuer: &'a str,
     quiet: bool,
     first: Option<String>,
+    /// The problem on record from the reading before.
+    recorded: Option<String>,
     progress: &'a mut (dyn FnMut(&Tally) + Send),
 }
 
 impl Observer for Log<'_> {
     fn problem(&mut self, problem: &Problem) {
-        self.first.get_or_insert_with(|| problem.to_string());
-        if !self.quiet {
+        let first = self.first.get_or_insert_with(|| problem.to_string());
+        // A URL looks the same every time, so what is new there shows only in what is said of it.
+        if !self.quiet || !self.recorded.as_ref().is_some_and(|recorded| recorded.starts_with(&*first)) {
             recant_service::metrics::count_error(self.issuer, "source_record");
             tracing::warn!(issuer = %self.issuer, "{problem}");
         }
@@ -59,6 +62,13 @@ impl Observer for Log<'_> {
 
     fn warning(&mut self, warning: &Problem) {
         self.problem(warning);
+    }
+
+    /// The record was taken, so the source has not failed.
+    fn record_warning(&mut self, warning: &Problem, is_news: bool) {
+        if is_news {
+            tracing::warn!(issuer = %self.issuer, "{warning}");
+        }
     }
 
     fn progress(&mut self, tally: &Tally, _bytes: u64) {
@@ -126,6 +136,7 @@ impl Follower {
             issuer: name,
             quiet: last.as_ref().is_some_and(|last| last.look == look),
             first: None,
+            recorded: state.problem.clone(),
             progress,
         };
         let outcome = self.source.pass(&self.store, &self.actor, &mut state, Consent::Usual, &mut log).await;
@@ -181,6 +192,7 @@ impl Follower {
             Some(interval) => interval,
             None if last.failure.is_some() => RETRY.max(last.took * 10),
             None if look.is_none() || look != last.look => last.usual.saturating_sub(Duration::from_secs(1)),
+            None if self.source.has_linked_delta => self.source.options.interval.unwrap_or(REREAD),
             None => REREAD.max(last.took * 100),
         };
         (self.source.url().is_none() && last.failure.is_some() && look != last.look)

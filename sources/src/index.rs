@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus, Field};
 use recant_pki::crl::CrlNumber;
-use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::text::excerpt;
 use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
 use recant_store::{BATCH, Details, IssuerId, Record, Report};
@@ -21,7 +21,7 @@ pub(crate) fn crl_number_file(index: &Path) -> PathBuf {
 /// The number that the CA's own tool would give its next CRL.
 pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
     let path = crl_number_file(index);
-    match std::fs::read(&path) {
+    match recant_settings::bounded::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(Problem::new(&path, None, error)),
         Ok(bytes) if bytes.trim_ascii().is_empty() => Ok(None),
@@ -54,13 +54,14 @@ pub(crate) fn read(file: impl Read, path: &Path, issuer: IssuerId, feed: &Feed) 
             chunk.unchanged = std::mem::take(&mut run).len();
         }
         for Line { number, text } in run {
-            match text.map_err(|error| error.to_string()).and_then(|text| parse(&text, feed.now)) {
-                Ok(report) => chunk.items.push(Item::new(issuer, &path, Some(number), report)),
+            match text.map_err(|error| error.to_string()).and_then(|text| parse(&text)) {
+                Ok((report, claim)) => {
+                    feed.take(&mut chunk, Item::new(issuer, &path, Some(number), report), claim)
+                }
                 Err(message) => chunk.problems.push(Problem::new(&path, Some(number), message)),
             }
         }
-        // Bad lines are to be reported again.
-        if !chunk.problems.is_empty() || chunk.items.iter().any(Item::is_hold) {
+        if !chunk.is_settled() {
             chunk.digests.clear();
         }
         feed.send(chunk)?;
@@ -74,7 +75,7 @@ pub fn statuses(path: &Path, now: Timestamp) -> Result<Vec<(Serial, bool)>, Prob
         let Line { number, text } = line.map_err(unreadable)?;
         let text = text.map_err(|error| Problem::new(path, Some(number), error))?;
         if !is_blank(&text) {
-            let report = parse(&text, now).map_err(|message| Problem::new(path, Some(number), message))?;
+            let report = settled(&text, now).map_err(|message| Problem::new(path, Some(number), message))?;
             let revoked = matches!(report.change, Some(Change::Revoke(_)));
             found.extend((report.expires_at > Some(now)).then_some((report.serial, revoked)));
         }
@@ -99,56 +100,78 @@ pub(crate) fn looks_like(line: &str) -> bool {
     matches!(fields(line)[..], [status, _, _, _, ..] if matches!(status.trim(), "V" | "R" | "E" | "S"))
 }
 
-fn parse(line: &str, now: Timestamp) -> Result<Report, String> {
-    let mut fields = fields(line.trim_start_matches('\u{feff}'));
-    while fields.len() > 6 && fields.pop_if(|last| last.trim().is_empty()).is_some() {}
-    let [status, expiry, revocation, serial, _file, subject] = fields[..] else {
-        return Err(format!(
-            "an index line has six fields with a TAB between each; this has {}",
-            fields.len()
-        ));
-    };
-    let change = match (&*status.trim().to_uppercase(), revocation.trim()) {
-        ("V", "") => Some(Change::Release),
-        ("E", "") => None,
-        ("V" | "E", _) => return Err(format!("the status is {status}, but there is a revocation time")),
-        ("R", "") => return Err("the status is R, but there is no revocation time".into()),
-        ("R", text) => Some(Change::Revoke(parse_revocation(text, now)?)),
-        ("S", "") => Some(Change::Revoke(Revocation::new(now, Reason::CertificateHold))),
-        ("S", text) => {
-            Some(Change::Revoke(Revocation::new(parse_revocation(text, now)?.at, Reason::CertificateHold)))
-        }
-        _ => return Err(format!("the status {:?} is not V, R, E or S", excerpt(status))),
-    };
-    Ok(Report {
-        serial: serial.parse().map_err(|error| format!("{error}"))?,
-        expires_at: Some(
-            Timestamp::from_asn1_text(expiry.trim()).map_err(|error| format!("the expiry {error}"))?,
-        ),
-        details: Some(unescape(subject.trim())).filter(|subject| !subject.is_empty()).map(Details::Subject),
-        change,
-        register: true,
-    })
+/// A line with its claim settled, outside any pass.
+fn settled(line: &str, now: Timestamp) -> Result<Report, String> {
+    let (report, claim) = parse(line)?;
+    let ruling = claim.settle(now, false).map_err(|objection| objection.to_string())?;
+    Ok(Report { change: ruling.change, ..report })
 }
 
-/// `time[,reason[,extra]]`.
-fn parse_revocation(text: &str, now: Timestamp) -> Result<Revocation, String> {
-    let time = |what: &str, text: &str| {
-        Timestamp::from_asn1_text(text).map_err(|error| format!("the {what} {error}"))
+fn parse(line: &str) -> Result<(Report, Claim), String> {
+    let mut fields = fields(line.trim_start_matches('\u{feff}'));
+    while fields.len() > 6 && fields.pop_if(|last| last.trim().is_empty()).is_some() {}
+    let misshapen =
+        || format!("an index line has six fields with a TAB between each; this has {}", fields.len());
+    // With no field after it, the serial may have been cut short, and so be another certificate's.
+    let [status, expiry, revocation, serial, _file, ref subject @ ..] = fields[..] else {
+        return Err(misshapen());
     };
-    let mut parts = text.splitn(3, ',').map(str::trim);
-    let at = time("revocation time", parts.next().unwrap_or_default())?;
-    let word = parts.next().unwrap_or_default();
-    let mut since = || time("compromise time", parts.next().unwrap_or_default()).map(Some);
+    let status = match &*status.trim().to_uppercase() {
+        "V" => ClaimedStatus::Good,
+        "R" => ClaimedStatus::Revoked,
+        "S" => ClaimedStatus::Held,
+        "E" => ClaimedStatus::Unstated,
+        _ => return Err(format!("the status {:?} is not V, R, E or S", excerpt(status))),
+    };
+    let mut claim = claim_of(status, revocation.trim());
+    let expiry = Timestamp::from_asn1_text(expiry.trim()).map_err(|error| format!("the expiry {error}"));
+    // One time in its own place shows that the fourth field is the serial, whatever else is wrong.
+    let is_aligned = expiry.is_ok() || (subject.len() == 1 && matches!(claim.date, Field::Value(_)));
+    claim.flaws.extend((subject.len() != 1).then(misshapen));
+    claim.flaws.extend(expiry.clone().err());
+    if let Some(flaw) = claim.flaws.first().filter(|_| !is_aligned) {
+        return Err(flaw.clone());
+    }
+    let subject =
+        subject.last().map(|subject| unescape(subject.trim())).filter(|subject| !subject.is_empty());
+    let report = Report {
+        expires_at: expiry.ok(),
+        details: subject.map(Details::Subject),
+        ..Report::bare(serial.parse().map_err(|error| format!("{error}"))?)
+    };
+    Ok((report, claim))
+}
+
+/// `revocation` is `time[,reason[,extra]]`, or empty.
+fn claim_of(status: ClaimedStatus, revocation: &str) -> Claim {
+    let mut parts = revocation.splitn(3, ',').map(str::trim);
+    let [time, word, extra] = [(); 3].map(|()| parts.next().unwrap_or_default());
+    let read_time = |what: &str, text: &str| {
+        Field::from(Timestamp::from_asn1_text(text).map_err(|error| format!("the {what} {error}")))
+    };
+    let date = match time {
+        "" if status == ClaimedStatus::Revoked => Field::Unreadable("there is no revocation time".into()),
+        "" => Field::Absent,
+        _ => read_time("revocation time", time),
+    };
+    // Beside E only a time says that it is revoked, and stray text is no time.
+    let date = match date {
+        Field::Unreadable(why)
+            if status == ClaimedStatus::Unstated && !crate::dates::resembles_date(time) =>
+        {
+            return Claim { flaws: vec![why], ..Claim::default() };
+        }
+        date => date,
+    };
+    let named = |reason| Field::Value(ClaimedReason::Reason(reason));
     let (reason, invalid_since) = match &*word.to_lowercase() {
-        "" => (Reason::Unspecified, None),
-        "holdinstruction" => (Reason::CertificateHold, None),
-        "keytime" => (Reason::KeyCompromise, since()?),
-        "cakeytime" => (Reason::CaCompromise, since()?),
-        _ => (word.parse().map_err(|error| format!("{error}"))?, None),
+        "" => (Field::Absent, Field::Absent),
+        "holdinstruction" => (named(Reason::CertificateHold), Field::Absent),
+        "keytime" => (named(Reason::KeyCompromise), read_time("compromise time", extra)),
+        "cakeytime" => (named(Reason::CaCompromise), read_time("compromise time", extra)),
+        _ => (Field::of_reason(word.parse()), Field::Absent),
     };
-    // The CA's clock may be a little ahead, and refusing would leave the certificate good.
-    Ok(Revocation { at: if at <= now + CLOCK_SKEW { at.min(now) } else { at }, reason, invalid_since })
+    Claim { status, date, reason, invalid_since, ..Claim::default() }
 }
 
 /// A time as OpenSSL writes it: with two digits for the year, through 2049.
@@ -212,7 +235,7 @@ mod tests {
     }
 
     fn read(fields: [&str; 4]) -> Result<Report, String> {
-        parse(&format!("{}\tunknown\t/CN=a", fields.join("\t")), time("2030-01-01"))
+        settled(&format!("{}\tunknown\t/CN=a", fields.join("\t")), time("2030-01-01"))
     }
 
     #[test]
@@ -259,16 +282,16 @@ mod tests {
     #[test]
     fn a_subject_may_hold_tabs_and_escapes() {
         let report =
-            parse("V\t400101000000Z\t\t01\tunknown\t/CN=Bj\\xC3\\xB6rn\\\tB\\x", time("2030-01-01")).unwrap();
+            settled("V\t400101000000Z\t\t01\tunknown\t/CN=Bj\\xC3\\xB6rn\\\tB\\x", time("2030-01-01"))
+                .unwrap();
         assert!(matches!(report.details, Some(Details::Subject(subject)) if subject == "/CN=Björn\\\tB\\x"));
     }
 
     #[test]
     fn a_bad_line_says_what_is_wrong_with_it() {
         for (fields, complaint) in [
-            (["R", "400101000000Z", "250601120000Z,removeFromCRL", "01"], "removeFromCRL"),
-            (["R", "400101000000Z", "", "01"], "no revocation time"),
-            (["R", "400101000000Z", "250601120000Z,keyTime", "01"], "compromise time"),
+            (["R", "0A", "2025-06-01", "01"], "the expiry"),
+            (["E", "400101000000Z", "none", "01"], "the revocation time"),
             (["V", "400101000000Z", "250601120000Z", "01"], "there is a revocation time"),
             (["X", "400101000000Z", "", "01"], "not V, R, E or S"),
             (["V", "401301000000Z", "", "01"], "the expiry"),
@@ -280,8 +303,27 @@ mod tests {
     }
 
     #[test]
-    fn a_clock_slightly_ahead_does_not_lose_a_revocation() {
-        let at = |text| parse_revocation(text, time("2030-01-01")).unwrap().at;
-        assert_eq!((at("300101000030Z"), at("300102000000Z")), (time("2030-01-01"), time("2030-01-02")));
+    fn a_revoked_line_is_revoked_whatever_else_is_wrong_with_it() {
+        let (then, now) = (time("2025-06-01T12:00:00Z"), time("2030-01-01"));
+        for (fields, at, reason) in [
+            (["R", "400101000000Z", "300101000030Z", "01"], now, Reason::Unspecified),
+            (["R", "400101000000Z", "300102000000Z,superseded", "01"], now, Reason::Superseded),
+            (["R", "400101000000Z", "", "01"], now, Reason::Unspecified),
+            (["R", "400101000000Z", "yesterday,keyCompromise", "01"], now, Reason::KeyCompromise),
+            (["R", "400101000000Z", "250601120000Z,stolen", "01"], then, Reason::Unspecified),
+            (["R", "400101000000Z", "250601120000Z,keyTime", "01"], then, Reason::KeyCompromise),
+            (["R", "400101000000Z", "250601120000Z,removeFromCRL", "01"], then, Reason::CertificateHold),
+            (["R", "never", "250601120000Z", "01"], then, Reason::Unspecified),
+            (["R", "400101000000Z", "250601120000Z", "01\textra"], then, Reason::Unspecified),
+            (["E", "200101000000Z", "250601120000Z", "01"], then, Reason::Unspecified),
+        ] {
+            let expected = Change::Revoke(Revocation::new(at, reason));
+            assert_eq!(read(fields).unwrap().change, Some(expected), "{fields:?}");
+        }
+    }
+
+    #[test]
+    fn a_line_that_ends_within_its_serial_revokes_nothing() {
+        assert!(parse("R\t400101000000Z\t250601120000Z\t0A").unwrap_err().contains("this has 4"));
     }
 }

@@ -20,13 +20,13 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub use certificates::{NoIssuer, issuer_among, issuer_of};
-pub use crl::kind_in as crl_kind_in;
+pub use crl::{kind_in as crl_kind_in, unavailable_deltas};
 pub use dates::DateOrder;
 pub use detect::{Detected, detect};
 pub use follow::Follower;
 pub use pass::{Consent, Observer, PassError, Tally};
 use recant_service::files::stamp;
-pub use source::{Format, Options, Source};
+pub use source::{Format, Options, Sibling, Source};
 
 /// A line or a file that was not taken.
 #[derive(Clone, Debug, PartialEq)]

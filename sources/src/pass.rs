@@ -4,11 +4,14 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::io;
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use recant_pki::{Change, Refusal, Serial, Status};
+use recant_pki::{CRL_ONLY, Change, Refusal, Serial, Status};
 use recant_service::now;
-use recant_store::{Actor, Applied, BATCH, IssuerId, Outcome, Report, SourceState, Store, StoreError};
+use recant_store::{
+    Actor, Applied, BATCH, Issuer, IssuerId, Outcome, Report, SourceState, Store, StoreError,
+};
 use tokio::sync::mpsc;
 
 use crate::feed::{Chunk, Feed, Item, Reader};
@@ -77,6 +80,11 @@ pub trait Observer: Send {
     /// Something to know, though the source was taken.
     fn warning(&mut self, warning: &Problem);
 
+    /// Something to know about one record, which was taken. `is_news` is false if that changed nothing.
+    fn record_warning(&mut self, warning: &Problem, _is_news: bool) {
+        self.warning(warning);
+    }
+
     /// In a dry run, the status that a certificate would change to.
     fn change(&mut self, _serial: Serial, _status: Status) {}
 
@@ -87,6 +95,7 @@ pub trait Observer: Send {
 pub(crate) struct Pass<'a> {
     source: &'a Source,
     store: &'a Store,
+    issuers: Arc<[Issuer]>,
     actor: Actor,
     consent: Consent,
     observer: &'a mut dyn Observer,
@@ -94,6 +103,8 @@ pub(crate) struct Pass<'a> {
     /// Whether the reader's problems have been told already.
     is_reread: bool,
     pub tally: Tally,
+    /// Whether the store has refused any record.
+    pub has_refusals: bool,
     /// Of what has been applied.
     pub digests: Vec<Digest>,
     /// The source calls these valid, and the store has them revoked.
@@ -110,6 +121,7 @@ impl<'a> Pass<'a> {
     pub fn new(
         source: &'a Source,
         store: &'a Store,
+        issuers: Arc<[Issuer]>,
         actor: Actor,
         consent: Consent,
         observer: &'a mut dyn Observer,
@@ -117,12 +129,14 @@ impl<'a> Pass<'a> {
         Self {
             source,
             store,
+            issuers,
             actor,
             consent,
             observer,
             is_trial: false,
             is_reread: false,
             tally: Tally::default(),
+            has_refusals: false,
             digests: Vec::new(),
             disputed: BTreeMap::new(),
             held: HashSet::new(),
@@ -184,7 +198,7 @@ impl<'a> Pass<'a> {
     /// Applies each window as it fills. Returns the last, and whether that is the only one.
     async fn read(&mut self, reader: &Reader, applied: &[u8]) -> Result<(Chunk, bool), PassError> {
         let (chunks, mut received) = mpsc::channel(2);
-        let feed = Feed::new(now(), applied, move |chunk| {
+        let feed = Feed::new(now(), self.issuers.clone(), applied, move |chunk| {
             chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into())
         });
         let reader = reader.clone();
@@ -258,7 +272,9 @@ impl<'a> Pass<'a> {
             .await?;
             for (batch, results) in batches.iter().zip(results) {
                 let mut labels = Vec::new();
-                for (item, applied) in batch.iter().map(|index| &items[*index]).zip(results) {
+                let written: Vec<&Item> = batch.iter().map(|index| &items[*index]).collect();
+                self.warn_of_batch(&written, &results).await?;
+                for (item, applied) in written.into_iter().zip(results) {
                     self.note(item, applied);
                     labels.extend(
                         item.extras
@@ -280,6 +296,36 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
+    /// Whether this is the one round, of trial and application, whose findings are told.
+    fn is_telling(&self) -> bool {
+        !self.is_trial || self.consent == Consent::DryRun
+    }
+
+    /// Tells each record's warnings, and which of the revoked ones OCSP cannot answer for.
+    async fn warn_of_batch(&mut self, items: &[&Item], results: &[Applied]) -> Result<(), StoreError> {
+        if !self.is_telling() {
+            return Ok(());
+        }
+        let mut revoked = BTreeMap::new();
+        for (item, applied) in items.iter().zip(results) {
+            let is_changed = applied.outcome == Outcome::Changed;
+            let warnings = item.extras.as_ref().map_or(&[][..], |extras| &extras.warnings);
+            for warning in warnings {
+                self.observer.record_warning(&item.problem(warning), is_changed || applied.registered);
+            }
+            if is_changed && !applied.registered && !warnings.iter().any(|warning| warning == CRL_ONLY) {
+                revoked.insert(item.report.serial, item);
+            }
+        }
+        let first = revoked.values().next().map(|item| item.issuer);
+        let Some(issuer) = self.issuers.iter().find(|issuer| Some(issuer.id) == first) else { return Ok(()) };
+        let serials: Vec<_> = revoked.keys().copied().collect();
+        for serial in self.store.not_covered_by_ocsp(issuer, &serials).await? {
+            self.observer.record_warning(&revoked[&serial].problem(CRL_ONLY), true);
+        }
+        Ok(())
+    }
+
     fn note(&mut self, Item { issuer, path, line, report, .. }: &Item, applied: Applied) {
         let refusal = match &applied.outcome {
             Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
@@ -290,7 +336,8 @@ impl<'a> Pass<'a> {
         };
         if let Some(refusal) = refusal {
             self.tally.problems += 1;
-            if !self.is_trial || self.consent == Consent::DryRun {
+            self.has_refusals = true;
+            if self.is_telling() {
                 self.observer.problem(&Problem::new(path, *line, format!("{}: {refusal}", report.serial)));
             }
             return;

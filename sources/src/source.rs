@@ -58,6 +58,16 @@ pub struct Options {
     pub mirrors: bool,
     /// For a CRL: whether Recant made it for this issuer, so that its holds are the operators'. `None` is to tell.
     pub is_own: Option<bool>,
+    /// For a CRL: the issuer's CRL sources, so that a delta which is one of them is not fetched as well.
+    pub siblings: Vec<Sibling>,
+}
+
+/// Another source of the same issuer.
+#[derive(Clone, Debug)]
+pub struct Sibling {
+    pub name: String,
+    /// As [`Source::place`] gives it.
+    pub place: String,
 }
 
 #[derive(Clone)]
@@ -71,14 +81,23 @@ pub struct Source {
     pub issuer: Option<IssuerId>,
     pub options: Options,
     pub(crate) fetched: Option<Fetched>,
+    /// Whether it was last seen to link to a delta, which changes while it does not.
+    pub(crate) has_linked_delta: bool,
 }
 
 impl Source {
     /// Unless it is named, a source is known by its full path, so that `import`, `run` and the
     /// configuration all mean the same owner by one file.
     pub fn new(name: Option<String>, format: Format, path: PathBuf, issuer: Option<IssuerId>) -> Self {
-        let mut source =
-            Self { name: String::new(), format, path, issuer, options: Options::default(), fetched: None };
+        let mut source = Self {
+            name: String::new(),
+            format,
+            path,
+            issuer,
+            options: Options::default(),
+            fetched: None,
+            has_linked_delta: false,
+        };
         let full_path = || {
             let path = std::path::absolute(&source.path).unwrap_or_else(|_| source.path.clone());
             let within = path.parent().and_then(|folder| folder.canonicalize().ok()).zip(path.file_name());
@@ -105,20 +124,17 @@ impl Source {
         PassError::Unreadable(self.place(), io::Error::other(why.to_string()))
     }
 
-    fn reader(&self, issuers: Vec<Issuer>) -> Reader {
+    fn reader(&self) -> Reader {
         let (Self { format, path, issuer: only, options, .. }, runtime) =
             (self.clone(), tokio::runtime::Handle::current());
         Arc::new(move |feed: &Feed| match (format, only) {
             (Format::OpensslIndex, Some(issuer)) => index::read(File::open(&path)?, &path, issuer, feed),
-            (Format::Certificates, _) => certificates::read(&path, &issuers, only, feed),
-            (Format::Cfssl, _) => cfssl::read(&path, &issuers, only, feed, &runtime),
-            (Format::Recant, _) => export::read(File::open(&path)?, &path, &issuers, only, feed),
+            (Format::Certificates, _) => certificates::read(&path, only, feed),
+            (Format::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
+            (Format::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
             (Format::Csv | Format::JsonLines, _) => {
-                table::Table { path: path.as_path().into(), issuers: &issuers, only, options: &options }.read(
-                    format,
-                    File::open(&path)?,
-                    feed,
-                )
+                table::Table { path: path.as_path().into(), issuers: &feed.issuers, only, options: &options }
+                    .read(format, File::open(&path)?, feed)
             }
             (Format::OpensslIndex | Format::Crl, _) => {
                 Err(io::Error::other("it does not say who its issuer is"))
@@ -160,8 +176,8 @@ impl Source {
             Format::Csv | Format::JsonLines => true,
             _ => !is_first || self.options.max_revocations.is_some(),
         };
-        let mut pass = Pass::new(self, store, actor, consent, observer);
-        pass.run(&self.reader(issuers), state, tries_first).await?;
+        let mut pass = Pass::new(self, store, issuers.into(), actor, consent, observer);
+        pass.run(&self.reader(), state, tries_first).await?;
         if let (Ok(Some(next)), Some(issuer), false) = (&number, self.issuer, consent == Consent::DryRun) {
             store.raise_crl_seed(issuer, next).await?;
         }
@@ -211,12 +227,13 @@ impl Source {
     /// Runs a file's reader over these bytes, with no store. Returns how many records it gave.
     pub fn parse(format: Format, bytes: &[u8], issuers: &[Issuer]) -> io::Result<usize> {
         let (sender, counts) = std::sync::mpsc::channel();
-        let feed =
-            Feed::new(now(), &[], move |chunk| sender.send(chunk.items.len()).map_err(io::Error::other));
+        let feed = Feed::new(now(), issuers.into(), &[], move |chunk| {
+            sender.send(chunk.items.len()).map_err(io::Error::other)
+        });
         let (path, only) = (std::path::Path::new("bytes"), issuers.first().map(|issuer| issuer.id));
         match format {
             Format::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
-            Format::Recant => export::read(bytes, path, issuers, None, &feed),
+            Format::Recant => export::read(bytes, path, None, &feed),
             _ => table::Table { path: path.into(), issuers, only, options: &Options::default() }
                 .read(format, bytes, &feed),
         }?;

@@ -24,6 +24,11 @@ pub struct CrlHead {
     pub config: String,
 }
 
+impl CrlHead {
+    /// What [`Self::config`] is when the CRL is the CA's own, and Recant only serves it.
+    pub const MIRRORED: &str = "mirrored";
+}
+
 /// What decides whether new CRLs are due, and what they must respect.
 #[derive(Clone, Debug)]
 pub struct CrlState {

@@ -2,8 +2,8 @@
 
 use recant_pki::{Certificate, Revocation, Serial, Standing, Status, Timestamp};
 
-use crate::db::{Conditions, Mode, Row, args, like_escaped};
-use crate::{IssuerId, Result, Store, StoreError};
+use crate::db::{Conditions, Mode, Row, Table, args, like_escaped};
+use crate::{Issuer, IssuerId, Result, Store, StoreError};
 
 /// What a CA has noted about a certificate.
 pub type Labels = std::collections::BTreeMap<String, String>;
@@ -114,6 +114,11 @@ impl RecordFilter {
     }
 }
 
+/// SQL for where some bytes begin within others: from 1, or 0 if they are not there.
+pub(crate) fn position(part: &str, whole: &str, sqlite: bool) -> String {
+    if sqlite { format!("instr({whole}, {part})") } else { format!("position({part} IN {whole})") }
+}
+
 const JOINED: &str =
     "certificates c LEFT JOIN certificate_details d ON d.issuer_id = c.issuer_id AND d.serial = c.serial";
 
@@ -192,6 +197,26 @@ impl Store {
         self.db.select(Mode::Scan, &sql, &matching.args).await?.first().map_or(Ok(0), |row| row.get(0))
     }
 
+    /// Those of up to [`crate::BATCH`] serials whose certificates are on record whole, and fail
+    /// [`Certificate::is_covered_by_ocsp`].
+    pub async fn not_covered_by_ocsp(&self, issuer: &Issuer, serials: &[Serial]) -> Result<Vec<Serial>> {
+        /// The most that comes before the issuer's name in a certificate.
+        const LEAD: usize = 160;
+        if serials.is_empty() {
+            return Ok(Vec::new());
+        }
+        let subject = issuer.certificate.subject_der();
+        let mut tx = self.db.read().await?;
+        let start = format!("substr(d.der, 1, {})", LEAD + subject.len());
+        let sql = format!(
+            "SELECT d.serial FROM b CROSS JOIN certificate_details d
+             WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND {} = 0",
+            position("$1", &start, self.url().is_sqlite())
+        );
+        let rows = tx.all_with(Table::keys(issuer.id, serials), &sql, args![subject]).await?;
+        tx.finish(rows).await?.iter().map(|row| row.get(0)).collect()
+    }
+
     /// Sets the labels of up to [`crate::BATCH`] certificates, of which a subject is on record.
     pub async fn label(&self, issuer: IssuerId, labels: &[(Serial, &Labels)]) -> Result<()> {
         let json = |labels| serde_json::to_string(labels).expect("labels are plain data");
@@ -199,7 +224,7 @@ impl Store {
         let sql = "UPDATE certificate_details AS d SET labels = b.labels FROM b
             WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND d.labels IS DISTINCT FROM b.labels";
         let mut tx = self.db.write().await?;
-        tx.run_with(crate::db::Table::new("issuer_id, serial, labels", rows), sql, &[]).await?;
+        tx.run_with(Table::new("issuer_id, serial, labels", rows), sql, &[]).await?;
         tx.finish(()).await
     }
 

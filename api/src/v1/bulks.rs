@@ -69,7 +69,7 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
 fn key_hash(key: &str) -> Result<Vec<u8>> {
     let digest = hex::decode(key.trim().replace(':', "")).ok().filter(|digest| digest.len() == 32);
     let of_pem = || match &recant_pki::public_keys_in(key.as_bytes())[..] {
-        [spki] => Some(recant_pki::sha256(spki).to_vec()),
+        [key] => Some(recant_pki::sha256(&key.spki()).to_vec()),
         _ => None,
     };
     digest.or_else(of_pem).ok_or_else(|| {

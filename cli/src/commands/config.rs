@@ -4,7 +4,7 @@ use std::net::ToSocketAddrs;
 
 use anyhow::Result;
 use recant_api::Api;
-use recant_sources::{Detected, Format, detect};
+use recant_sources::{Detected, Format, detect, unavailable_deltas};
 
 use crate::context::Context;
 use crate::exit::{Done, usage};
@@ -14,7 +14,7 @@ use crate::terminal::say;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Check the file, and every certificate, key and source it names. The database is not contacted
+    /// Check the file, and every certificate, key and source it names, fetching CRLs and their deltas. The database is not contacted
     Check,
     /// Print the configuration with its defaults filled in and its secrets hidden
     Show,
@@ -66,8 +66,12 @@ fn check(context: &Context) -> Result<()> {
                 }),
             );
         }
+        // These may mend themselves, and none stops Recant from starting.
+        let deltas =
+            super::block_on(1, async { Ok(unavailable_deltas(config.followed(), &signers.ca).await) })?;
+        deltas.iter().for_each(|problem| tracing::warn!(issuer = %config.name, "{problem}"));
         for source in config.sources.iter().filter(|source| source.format == Format::Cfssl) {
-            let fault = std::fs::read(&source.path)
+            let fault = recant_settings::bounded::read(&source.path)
                 .ok()
                 .and_then(|file| recant_sources::cfssl::Location::parse(&file).err());
             problems.extend(

@@ -6,9 +6,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result};
 use recant_pki::IssuerName;
 use recant_responder::Location;
+use recant_settings::bounded;
 
+use crate::ca_certificate;
 use crate::config::IssuerConfig;
 use crate::exit::{Done, usage};
+use crate::keys::Keyring;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -49,7 +52,13 @@ pub fn run(args: Args, location: &Location) -> Result<Done> {
 
 /// Writes the configuration to `path`, which must not exist.
 pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret>) -> Result<()> {
-    IssuerConfig::new(args.name.clone(), args.ca.clone(), None).certificate()?;
+    // The password of a PKCS#12 file is not needed until something is signed.
+    if !bounded::read(&args.ca).is_ok_and(|file| recant_pki::is_pkcs12(&file)) {
+        ca_certificate::candidates(
+            &IssuerConfig::new(args.name.clone(), args.ca.clone(), None),
+            &mut Keyring::new(),
+        )?;
+    }
     for file in args.key.iter().chain(&args.index) {
         std::fs::metadata(file).map_err(|error| usage!("cannot read {}: {error}", file.display()))?;
     }

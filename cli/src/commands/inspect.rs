@@ -1,10 +1,12 @@
 //! `recant inspect`.
 
-use std::io::Read;
+use std::fs::File;
 
 use anyhow::{Context as _, Result};
 use recant_client::inspect::explain;
+use recant_pki::crl;
 use recant_service::fetch::is_url;
+use recant_settings::bounded;
 
 use crate::exit::Done;
 use crate::terminal::print;
@@ -20,14 +22,12 @@ pub struct Args {
 }
 
 pub fn run(Args { input, all }: Args) -> Result<Done> {
-    let mut piped = Vec::new();
-    let file = if input == "-" {
-        std::io::stdin().read_to_end(&mut piped).map(|_| piped)
-    } else {
-        std::fs::read(&input)
-    };
-    let explained = match file {
-        Ok(file) => explain(&file, all).context(input)?,
+    let opened = if input == "-" { bounded::stdin() } else { File::open(&input) };
+    let explained = match opened {
+        Ok(file) => {
+            let bytes = bounded::read_open(&file, crl::MAX_FILE).with_context(|| format!("cannot read {input}"))?;
+            explain(&bytes, all).context(input)?
+        }
         Err(error) => explain(input.as_bytes(), all).ok().with_context(|| match is_url(&input) {
             true => format!("{input} has no OCSP request in it\n  help: inspect fetches nothing; pipe `curl -s` into `recant inspect -`"),
             false => format!("{input} has no OCSP request in it, and cannot be read: {error}"),

@@ -167,7 +167,7 @@ fn operate(
 }
 
 /// Does not wait for blocking work at the end: a signature that nobody will store is not worth it.
-fn block_on(threads: usize, command: impl Future<Output = Result<Done>>) -> Result<Done> {
+fn block_on<T>(threads: usize, command: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = recant_responder::runtime(threads)?;
     let outcome = runtime.block_on(command);
     runtime.shutdown_background();

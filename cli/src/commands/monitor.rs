@@ -96,7 +96,8 @@ async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
 }
 
 fn read_json<T: serde::de::DeserializeOwned>(path: &Path, meant: &str) -> Result<T> {
-    let file = std::fs::read(path).map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
+    let file = recant_settings::bounded::read_up_to(path, recant_pki::crl::MAX_FILE)
+        .map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
     serde_json::from_str(&recant_pki::text::decode(&file))
         .map_err(|error| usage!("{} is not {meant}: {error}", path.display()))
 }

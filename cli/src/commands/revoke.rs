@@ -151,7 +151,7 @@ pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
 /// What leaks is often the private key itself, which must go no further than this process.
 fn public_part(path: &Path) -> Result<String> {
     let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let mut keys = recant_pki::public_keys_in(&file);
+    let mut keys: Vec<_> = recant_pki::public_keys_in(&file).iter().map(|key| key.spki()).collect();
     let private = recant_pki::text::decode(&file).matches("PRIVATE KEY-----").count() / 2;
     keys.extend(
         Key::from_file(&file, None).ok().and_then(|key| key.spki().ok()).filter(|spki| !keys.contains(spki)),

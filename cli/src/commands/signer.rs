@@ -46,7 +46,8 @@ async fn open(issuers: &[&IssuerConfig], store: &Store, keyring: &mut Keyring) -
     let mut opened = Vec::new();
     for config in issuers {
         let outcome = async {
-            let (ca, (certificate, key)) = (config.certificate()?, delegate_files(config)?);
+            let ca = crate::ca_certificate::choose_with(store, config, keyring).await?;
+            let (certificate, key) = delegate_files(config)?;
             let signer = keyring.delegate(config, &ca, &certificate, &key).map_err(anyhow::Error::msg)?;
             anyhow::ensure!(signer.is_delegate(), "its signer is the CA itself, which never signs live");
             let known = store

@@ -1,17 +1,15 @@
 //! An `[[issuer]]` table.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::Result;
 use recant_pki::policy::{CrlPolicy, OcspPolicy, Policy, Schedule};
-use recant_pki::{Certificate, Hash, IssuerName};
+use recant_pki::{Hash, IssuerName};
 use recant_refresher::AutoDelegate;
 use recant_settings::{Seconds, Secret};
 use serde::{Deserialize, Serialize};
 
 use super::SourceConfig;
-use crate::exit::usage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -204,6 +202,10 @@ impl IssuerConfig {
         self.ocsp.delegate.map(|Delegate::Auto| AutoDelegate { life, file })
     }
 
+    pub fn signer_password(&self) -> Option<&Secret> {
+        self.ocsp.signer_key_password.as_ref().or(self.key_password.as_ref())
+    }
+
     /// The files whose replacement calls for a reload.
     pub fn signer_files(&self) -> Vec<PathBuf> {
         let key = |secret: &Option<Secret>| match secret {
@@ -316,24 +318,5 @@ impl IssuerConfig {
             *key = key.take().map(Secret::plain_as_file);
         }
         self.folder = folder;
-    }
-
-    pub fn read_certificate(&self, path: &Path) -> Result<Certificate> {
-        let name = &self.name;
-        let file = std::fs::read(path)
-            .map_err(|error| usage!("issuer \"{name}\": cannot read {}: {error}", path.display()))?;
-        Certificate::first_in(&file).map_err(|error| usage!("issuer \"{name}\": {}: {error}", path.display()))
-    }
-
-    /// The CA's certificate.
-    pub fn certificate(&self) -> Result<Certificate> {
-        let certificate = self.read_certificate(&self.cert)?;
-        if !certificate.is_ca() {
-            let (name, path, issuer) = (&self.name, self.cert.display(), certificate.issuer());
-            return Err(usage!(
-                "issuer \"{name}\": {path} is not a CA's certificate\n  help: give the certificate of its issuer, {issuer}"
-            ));
-        }
-        Ok(certificate)
     }
 }

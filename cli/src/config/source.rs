@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use recant_pki::SerialFormat;
 use recant_settings::{Limit, Seconds};
-use recant_sources::{DateOrder, Format, Options, Source};
+use recant_sources::{DateOrder, Format, Options, Sibling, Source};
 use serde::{Deserialize, Serialize};
 
 use super::IssuerConfig;
@@ -83,9 +83,17 @@ impl IssuerConfig {
                 interval: Some(config.interval.duration()),
                 mirrors: self.key.is_none() && first_crl == Some(index),
                 is_own: Some(false),
+                siblings: Vec::new(),
             };
             source
         };
-        self.sources.iter().enumerate().map(source).collect()
+        let mut sources: Vec<_> = self.sources.iter().enumerate().map(source).collect();
+        let crls = sources.iter().filter(|source| source.format == Format::Crl);
+        let siblings: Vec<_> =
+            crls.map(|source| Sibling { name: source.name.clone(), place: source.place() }).collect();
+        for source in sources.iter_mut().filter(|source| source.format == Format::Crl) {
+            source.options.siblings.clone_from(&siblings);
+        }
+        sources
     }
 }

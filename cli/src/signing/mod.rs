@@ -13,6 +13,7 @@ use recant_settings::Secret;
 use recant_sources::Follower;
 use recant_store::{Issuer, IssuerId, RefreshOutcome, Store, StoreError};
 
+use crate::ca_certificate;
 use crate::config::{Config, IssuerConfig};
 use crate::context::{self, Context};
 use crate::exit::usage;
@@ -42,7 +43,7 @@ impl Opened {
         keyring.token_is_away = false;
         for config in config.issuers() {
             config.warn();
-            match config.certificate() {
+            match ca_certificate::choose(config, keyring, None) {
                 Ok(certificate) => {
                     let signers = keyring.signers(config, &certificate);
                     opened.problems.extend(
@@ -81,8 +82,14 @@ impl Opened {
         let (mut assignments, mut followers, mut refused) =
             (Vec::<Assignment>::new(), Vec::new(), Vec::new());
         let (mut watched, mut kin) = (Vec::new(), Vec::new());
-        for (config, Signers { ocsp, crl, mut problems }) in self.issuers {
-            let issuer = match context::register(store, &config).await {
+        for (config, Signers { ca, ocsp, crl, mut problems }) in self.issuers {
+            // With no key to go by, the database may know better which CA of a chain is meant.
+            let registered = if config.key.is_none() && config.ocsp.signer_cert.is_none() {
+                context::register(store, &config).await
+            } else {
+                context::register_as(store, &config, &ca).await
+            };
+            let issuer = match registered {
                 Ok(issuer) if assignments.iter().any(|other| other.issuer.id == issuer.id) => {
                     Err(usage!("the issuer \"{}\" is configured twice", issuer.name))
                 }
@@ -207,9 +214,8 @@ fn outlets(config: &IssuerConfig, context: &Context) -> Result<Outlets, (Box<Out
 
 /// The issuers that `also_lists` names. A CRL's scope follows the CA's name, not its key (RFC 5280 §5).
 fn namesakes(issuer: &Issuer, names: &[IssuerName], known: &[Issuer]) -> Result<Vec<IssuerId>> {
-    let alike = |other: &&Issuer| {
-        other.id != issuer.id && other.certificate.subject() == issuer.certificate.subject()
-    };
+    let alike =
+        |other: &&Issuer| other.id != issuer.id && other.certificate.has_subject_of(&issuer.certificate);
     let is_named = |other: &Issuer| other.names().any(|name| names.contains(name));
     for other in known.iter().filter(alike).filter(|other| !is_named(other) && !other.retired) {
         tracing::warn!(

@@ -7,6 +7,7 @@ use recant_pki::crl::{self, Coverage, Crl, CrlNumber, to_pem};
 use recant_pki::{Certificate, Status, Timestamp};
 use recant_service::fetch::{Fetcher, shown};
 use recant_service::files;
+use recant_settings::bounded;
 
 use super::spec::Spec;
 use crate::crls::List;
@@ -136,7 +137,7 @@ impl Subject {
         let old = spec
             .crl
             .as_deref()
-            .and_then(|path| crl::all_in(std::fs::read(path).ok()?).ok())
+            .and_then(|path| crl::all_in(bounded::read_up_to(path, crl::MAX_FILE).ok()?).ok())
             .unwrap_or_default();
         match old.iter().find_map(|der| Crl::verified(der, &self.issuer).ok()) {
             Some(old) if old.coverage != list.coverage => Err(format!(
@@ -149,7 +150,7 @@ impl Subject {
 
     /// Or why the file is of no use.
     pub fn held(&self, kind: Kind, path: &Path) -> Result<Held, String> {
-        let file = std::fs::read(path).map_err(|error| error.to_string())?;
+        let file = bounded::read_up_to(path, crl::MAX_FILE).map_err(|error| error.to_string())?;
         match (kind, &self.certificate) {
             (Kind::Ocsp, Some(own)) => Self::of_answer(ocsp::judge(&file, &self.issuer, own.serial())),
             _ => self.of_list(List::judge(file, &self.issuer)?),
@@ -181,7 +182,10 @@ impl Subject {
 }
 
 pub fn write(kind: Kind, path: &Path, new: &Held, spec: &Spec) -> Result<()> {
-    let old = std::fs::read(path).unwrap_or_default();
+    let old = match bounded::read_up_to(path, crl::MAX_FILE) {
+        Err(error) if error.kind() == std::io::ErrorKind::FileTooLarge => return Err(error.into()),
+        other => other.unwrap_or_default(),
+    };
     let blocks = recant_pki::pem::blocks(&old);
     ensure!(
         blocks.len() < 2 && blocks.iter().all(|block| block.label == "X509 CRL"),

@@ -35,7 +35,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         let began = Instant::now();
         wait_until("the shard lists it", Duration::from_millis(10), || {
             let crl = Crl::verified(probe.exchange(&path, &[])?.body, &site.ca)?;
-            Ok(crl.entries().flatten().any(|entry| entry.serial == serial))
+            Ok(crl.entries().flatten().any(|entry| entry.serial == Ok(serial)))
         })?;
         figures
             .add("Time", "from a revocation until its shard is served", began.elapsed().as_secs_f64(), "s")

@@ -3,22 +3,24 @@
 mod files;
 mod pointers;
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use der::Decode;
 use der::oid::AssociatedOid;
 use der::oid::db::rfc5280::ID_KP_OCSP_SIGNING;
 use x509_cert::certificate::{CertificateInner, Raw};
-use x509_cert::ext::pkix::name::{DirectoryString, GeneralName};
+use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{
     BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
 };
 
-pub use files::public_keys_in;
+pub(crate) use files::bundle_field;
+pub use files::{is_pkcs12, public_keys_in};
 
 use crate::pem::{self, PemError};
 use crate::signature::Signed;
-use crate::{PublicKey, Serial, SerialError, Timestamp, VerifyError, tlv};
+use crate::{PublicKey, Serial, SerialError, Timestamp, VerifyError, name, tlv};
 
 /// A parsed certificate. Names are kept as they were encoded, since re-encoding can reorder them.
 #[derive(Clone, Debug)]
@@ -30,6 +32,8 @@ pub struct Certificate {
     spki: Vec<u8>,
     key: PublicKey,
     serial: Serial,
+    not_before: Timestamp,
+    not_after: Timestamp,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +46,10 @@ pub enum CertificateError {
     Pem(usize, PemError),
     #[error("it holds no certificate, only a {0}")]
     SomethingElse(String),
+    #[error(
+        "it is a PKCS#12 file, which is read only as an issuer's certificate or key\n  help: `openssl pkcs12 -nokeys` takes its certificates out"
+    )]
+    Pkcs12,
     #[error("it holds no certificate, in PEM or DER")]
     None,
 }
@@ -57,11 +65,17 @@ impl From<der::Error> for CertificateError {
 pub enum DelegateError {
     #[error("it was not issued by this CA's name and key")]
     Foreign,
+    #[error("the CA's signature on it cannot be checked: {0}")]
+    Unverifiable(VerifyError),
     #[error("it lacks the extended key usage OCSPSigning")]
     NotForOcsp,
     #[error("its key usage lacks digitalSignature")]
     NotForSigning,
 }
+
+/// The warning for a certificate that fails [`Certificate::is_covered_by_ocsp`].
+pub const CRL_ONLY: &str = "it spells its issuer's name in other bytes than the CA's certificate does, \
+    so OCSP clients get `unauthorized`, and only the CRL covers it";
 
 /// A subject alternative name of a kind that can be searched for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,15 +95,31 @@ impl std::fmt::Display for AltName {
     }
 }
 
+/// x509-cert cannot hold a date before 1970, so it is given a copy in which such dates are later ones.
+fn with_dates_from_1970<'a>(der: &'a [u8], validity: &[u8]) -> der::Result<Cow<'a, [u8]>> {
+    let mut readable = Cow::Borrowed(der);
+    for time in tlv::first::<2>(validity)? {
+        if Timestamp::from_der(time)?.unix() < 0 {
+            let stand_in: &[u8] =
+                if time[0] == tlv::UTC_TIME { b"700101000000Z" } else { b"19700101000000Z" };
+            // `time` is a part of `der`, and its text follows a tag and a length.
+            let start = time.as_ptr().addr() - der.as_ptr().addr() + 2;
+            readable.to_mut()[start..start + stand_in.len()].copy_from_slice(stand_in);
+        }
+    }
+    Ok(readable)
+}
+
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
-        let parsed = CertificateInner::<Raw>::from_der(der)?;
-        let fields = tlv::children(Signed::split(der)?.body)?;
-        let versioned = fields.first().is_some_and(|field| field[0] == tlv::field(0));
-        let [_serial, _algorithm, issuer, _validity, subject, spki, ..] = fields[usize::from(versioned)..]
+        let fields: [_; 7] = tlv::first(Signed::split(der)?.body)?;
+        let versioned = fields[0].first() == Some(&tlv::field(0));
+        let [_serial, _algorithm, issuer, validity, subject, spki, ..] = fields[usize::from(versioned)..]
         else {
             return Err(tlv::misshapen().into());
         };
+        let parsed = CertificateInner::<Raw>::from_der(&with_dates_from_1970(der, validity)?)?;
+        let [not_before, not_after] = tlv::first(validity)?;
         Ok(Self {
             der: der.to_vec(),
             issuer_der: issuer.to_vec(),
@@ -97,6 +127,8 @@ impl Certificate {
             spki: spki.to_vec(),
             key: PublicKey::from_spki(spki)?,
             serial: Serial::from_signed_bytes(parsed.tbs_certificate().serial_number().as_bytes())?,
+            not_before: Timestamp::from_der(not_before)?,
+            not_after: Timestamp::from_der(not_after)?,
             parsed,
         })
     }
@@ -149,10 +181,7 @@ impl Certificate {
     pub fn name_parts(&self) -> [Vec<(String, String)>; 2] {
         let fields = self.parsed.tbs_certificate();
         [fields.subject(), fields.issuer()].map(|name| {
-            let text = |value: &der::Any| match DirectoryString::try_from(value) {
-                Ok(text) => Some(text.value().into_owned()),
-                Err(_) => Some(value.decode_as::<der::asn1::Ia5StringRef>().ok()?.to_string()),
-            };
+            let text = |value: &der::Any| name::text(value.into());
             name.iter().filter_map(|part| Some((part.oid.to_string(), text(&part.value)?))).collect()
         })
     }
@@ -168,11 +197,11 @@ impl Certificate {
     }
 
     pub fn not_before(&self) -> Timestamp {
-        self.parsed.tbs_certificate().validity().not_before.to_system_time().into()
+        self.not_before
     }
 
     pub fn not_after(&self) -> Timestamp {
-        self.parsed.tbs_certificate().validity().not_after.to_system_time().into()
+        self.not_after
     }
 
     /// The outer `Option` is `None` when the extension is absent, the inner when it is unreadable.
@@ -234,7 +263,7 @@ impl Certificate {
     }
 
     pub fn is_self_issued(&self) -> bool {
-        self.issuer_der == self.subject_der
+        self.names_issuer(self)
     }
 
     fn allows(&self, usage: fn(&KeyUsage) -> bool) -> bool {
@@ -251,11 +280,20 @@ impl Certificate {
         self.subject_der == other.subject_der && self.key == other.key
     }
 
-    /// Whether this certificate gives `issuer`'s subject as its issuer.
-    ///
-    /// A CA that was re-issued may have changed string types, so equal text counts (RFC 5280 §7.1).
+    /// Whether both have the same subject, however each spells it (RFC 5280 §7.1).
+    pub fn has_subject_of(&self, other: &Self) -> bool {
+        name::is_same(&self.subject_der, &other.subject_der)
+    }
+
+    /// Whether this certificate gives `issuer`'s subject as its issuer, however each spells it.
     pub fn names_issuer(&self, issuer: &Self) -> bool {
-        self.issuer_der == issuer.subject_der || self.issuer().eq_ignore_ascii_case(&issuer.subject())
+        name::is_same(&self.issuer_der, &issuer.subject_der)
+    }
+
+    /// Whether an OCSP client can ask about it. The client hashes the issuer's name as this certificate
+    /// spells it (RFC 6960 §4.1.1), and answers are signed only for the spelling in `issuer`.
+    pub fn is_covered_by_ocsp(&self, issuer: &Self) -> bool {
+        self.issuer_der == issuer.subject_der
     }
 
     /// Checks that `issuer` issued this certificate, by name and by signature.
@@ -268,7 +306,10 @@ impl Certificate {
 
     /// Checks that this certificate may sign OCSP responses for `issuer`, its dates apart.
     pub fn check_delegate_of(&self, issuer: &Self) -> Result<(), DelegateError> {
-        self.verify_under(issuer).map_err(|_| DelegateError::Foreign)?;
+        self.verify_under(issuer).map_err(|error| match error {
+            VerifyError::Mismatch => DelegateError::Foreign,
+            other => DelegateError::Unverifiable(other),
+        })?;
         let usages = self.extension::<ExtendedKeyUsage>().flatten();
         if !usages.is_some_and(|usages| usages.0.contains(&ID_KP_OCSP_SIGNING)) {
             return Err(DelegateError::NotForOcsp);

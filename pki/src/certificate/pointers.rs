@@ -27,6 +27,11 @@ impl Certificate {
         points.iter().flat_map(|point| crate::crl::names_in(point.distribution_point.as_ref())).collect()
     }
 
+    /// Whether it says that its CRLs have deltas, by a URL or by a name of any other kind.
+    pub fn names_delta(&self) -> bool {
+        self.extension::<x509_cert::ext::pkix::FreshestCrl>().is_some()
+    }
+
     /// Where its delta CRLs are.
     pub fn delta_urls(&self) -> Vec<String> {
         self.extension::<x509_cert::ext::pkix::FreshestCrl>()

@@ -1,12 +1,14 @@
 //! Certificate revocation lists (RFC 5280 §5), written and read an entry at a time.
 
 mod coverage;
+mod entries;
 mod number;
 mod reader;
 mod scope;
 mod writer;
 
 pub use coverage::Coverage;
+pub use entries::Listing;
 pub use number::{CrlNumber, CrlNumberError};
 pub use reader::{Crl, ReadError};
 pub(crate) use reader::{names_in, urls_of};
@@ -35,6 +37,8 @@ impl Entry {
 
 /// The reason code removeFromCRL.
 const REMOVED: u8 = 8;
+/// The largest CRL file that is read.
+pub const MAX_FILE: usize = 1 << 30;
 const MAX_IN_FILE: usize = 65_536;
 
 pub fn to_pem(der: &[u8]) -> String {
@@ -54,7 +58,7 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
         return Ok(vec![file]);
     }
     let mut found = Vec::new();
-    for block in crate::pem::each_block(&crate::text::decode(&file)) {
+    for block in crate::pem::each_block(&crate::pem::as_utf8(&file)) {
         match block.der {
             der if block.label.ends_with("CRL") => {
                 found.push(der.map_err(|error| format!("line {}: {error}", block.line))?)
@@ -72,8 +76,7 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
 }
 
 fn in_bundle(der: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let [signed_data] = crate::tlv::first(crate::tlv::first::<2>(der).ok()?[1]).ok()?;
-    let list =
-        crate::tlv::elements(signed_data).ok()?.flatten().find(|field| field[0] == crate::tlv::field(1))?;
-    crate::tlv::elements(list).ok()?.take(MAX_IN_FILE + 1).map(|crl| Some(crl.ok()?.to_vec())).collect()
+    let list = crate::certificate::bundle_field(der, 1).ok()??;
+    let crls = crate::tlv::elements_of(crate::tlv::field(1), list).ok()?;
+    crls.take(MAX_IN_FILE + 1).map(|crl| Some(crl.ok()?.to_vec())).collect()
 }

@@ -1,6 +1,6 @@
 //! Reads a CRL where it lies, without holding its entries.
 
-use der::asn1::{IntRef, ObjectIdentifier, UintRef};
+use der::asn1::{ObjectIdentifier, UintRef};
 use der::oid::db::rfc5280 as oid;
 use der::{AnyRef, Decode, Encode};
 
@@ -8,16 +8,19 @@ use x509_cert::ext::pkix::IssuingDistributionPoint;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 
-use super::{Coverage, CrlNumber, CrlNumberError, Entry, Links};
+use super::{Coverage, CrlNumber, CrlNumberError, Links, Listing};
+use crate::claim::Convention;
 use crate::signature::Signed;
 use crate::tlv::Extension;
-use crate::{Certificate, Reason, ReasonError, Revocation, Serial, SerialError, Timestamp, VerifyError, tlv};
+use crate::{Certificate, Timestamp, VerifyError, tlv};
 
 pub struct Crl<'a> {
     pub number: Option<CrlNumber>,
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
     pub links: Links,
+    /// Whether it says that it has a delta, by a URL or by a name of any other kind.
+    pub names_delta: bool,
     pub coverage: Coverage,
     /// Each name of its distribution point, in DER. [`Links::own`] has only the URLs.
     pub point_names: Vec<Vec<u8>>,
@@ -67,21 +70,16 @@ pub enum ReadError {
     Signature(#[from] VerifyError),
     #[error(transparent)]
     Number(#[from] CrlNumberError),
-    #[error(transparent)]
-    Serial(#[from] SerialError),
-    #[error(transparent)]
-    Reason(#[from] ReasonError),
 }
 
 /// Of its issuer's name, and of its extensions. Decoded, before any signature is checked, they grow manyfold.
 const MAX_FIELD: usize = 64 * 1024;
-const EMPTY_LIST: &[u8] = &[tlv::SEQUENCE, 0];
+pub(super) const EMPTY_LIST: &[u8] = &[tlv::SEQUENCE, 0];
 
 impl<'a> Crl<'a> {
     pub fn verified(der: &'a [u8], issuer: &Certificate) -> Result<Self, ReadError> {
         let mut crl = Self::unverified(der)?;
-        // A CA that was re-issued may have changed string types, so equal text counts (RFC 5280 §7.1).
-        if crl.issuer != issuer.subject_der() && !crl.issuer_name().eq_ignore_ascii_case(&issuer.subject()) {
+        if !crate::name::is_same(crl.issuer, issuer.subject_der()) {
             return Err(ReadError::OtherIssuer);
         }
         crl.signed.verify(issuer.key())?;
@@ -112,6 +110,7 @@ impl<'a> Crl<'a> {
         let mut crl = Self {
             number: None,
             links: Links::default(),
+            names_delta: false,
             coverage: Coverage::default(),
             point_names: Vec::new(),
             issuer: name,
@@ -136,6 +135,7 @@ impl<'a> Crl<'a> {
                 oid::ID_CE_CRL_NUMBER => crl.number = Some(number()?),
                 oid::ID_CE_DELTA_CRL_INDICATOR => crl.links.base = Some(number()?),
                 oid::ID_CE_FRESHEST_CRL => {
+                    crl.names_delta = true;
                     crl.links.delta = urls_of(&Vec::from_der(value.as_bytes()).unwrap_or_default())
                 }
                 oid::ID_CE_ISSUING_DISTRIBUTION_POINT => {
@@ -167,29 +167,10 @@ impl<'a> Crl<'a> {
         Ok(crl)
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = Result<Entry, ReadError>> + use<'a> {
-        let entries = tlv::elements(self.entries).expect("the list was split off as one whole value");
-        entries.map(|encoded| read_entry(encoded?))
+    /// Each entry as it was written. An error means that the CRL must not be used (RFC 5280 §5.3).
+    pub fn entries(&self) -> impl Iterator<Item = Result<Listing, ReadError>> + use<'a> {
+        let convention = if self.links.base.is_some() { Convention::DeltaCrl } else { Convention::Plain };
+        let entries = tlv::elements(self.entries).expect("the list was split off as one whole SEQUENCE");
+        entries.map(move |encoded| Listing::read(encoded?, convention))
     }
-}
-
-fn read_entry(encoded: &[u8]) -> Result<Entry, ReadError> {
-    let mut fields = tlv::elements(encoded)?;
-    let mut required = || fields.next().unwrap_or_else(|| Err(tlv::misshapen()));
-    let serial = Serial::from_signed_bytes(IntRef::from_der(required()?)?.as_bytes())?;
-    let mut revocation = Revocation::new(Timestamp::from_der(required()?)?, Reason::Unspecified);
-    let mut removed = false;
-    for extension in tlv::elements(fields.next().unwrap_or(Ok(EMPTY_LIST))?)? {
-        let Extension { id, critical, value } = Extension::from_der(extension?)?;
-        match (id, value.as_bytes()) {
-            (oid::ID_CE_CRL_REASONS, [tlv::ENUMERATED, 1, super::REMOVED]) => removed = true,
-            (oid::ID_CE_CRL_REASONS, [tlv::ENUMERATED, 1, code]) => {
-                revocation.reason = Reason::from_code((*code).into())?;
-            }
-            (oid::ID_CE_INVALIDITY_DATE, date) => revocation.invalid_since = Some(Timestamp::from_der(date)?),
-            _ if critical => return Err(ReadError::Critical(id)),
-            _ => {}
-        }
-    }
-    Ok(Entry { serial, revocation, removed })
 }

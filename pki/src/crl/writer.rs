@@ -102,7 +102,7 @@ impl CrlWriter {
     ) -> Result<Vec<u8>, WriteError> {
         let mut out = self.out;
         let mut front = vec![tlv::INTEGER, 1, 1];
-        front.extend_from_slice(algorithm.identifier());
+        front.extend_from_slice(&algorithm.identifier());
         front.extend_from_slice(issuer.subject_der());
         heading.this_update.put_x509(&mut front);
         heading.next_update.put_x509(&mut front);
@@ -119,7 +119,7 @@ impl CrlWriter {
         let crl = Crl::verified(&out, issuer)?;
         let mut checksum = DefaultHasher::new();
         for entry in crl.entries() {
-            entry?.hash(&mut checksum);
+            entry?.entry(Timestamp::MIN).ok_or(WriteError::Differs)?.hash(&mut checksum);
         }
         let as_meant = checksum.finish() == self.checksum.finish()
             && crl.links == *links

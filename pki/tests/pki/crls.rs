@@ -30,7 +30,8 @@ fn a_crl_reads_back_the_same_here_and_in_x509_cert() {
             map.into_iter().map(|(serial, revocation)| Entry::new(serial, revocation)).collect();
         let der = write(&signer, &issuer, at, &entries).unwrap();
         let ours = Crl::verified(&der, &issuer).unwrap();
-        assert_eq!(ours.entries().map(Result::unwrap).collect::<Vec<_>>(), entries);
+        let read = ours.entries().map(|listing| listing.unwrap().entry(Timestamp::MIN).unwrap());
+        assert_eq!(read.collect::<Vec<_>>(), entries);
 
         let theirs = CertificateList::<Raw>::from_der(&der).unwrap();
         assert_eq!(theirs.to_der().unwrap(), der);

@@ -134,7 +134,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
         let basic: BasicOcspResponse = rasn::der::decode(&inner).unwrap();
         assert_eq!(rasn::der::encode(&basic).unwrap(), *inner);
         let signed = rasn::der::encode(&basic.tbs_response_data).unwrap();
-        issuer.key().verify(algorithm.identifier(), &signed, basic.signature.as_raw_slice()).unwrap();
+        issuer.key().verify(&algorithm.identifier(), &signed, basic.signature.as_raw_slice()).unwrap();
         assert_eq!(basic.certs.map(|certs| certs.len()), delegated.then_some(1));
 
         let [single] = &basic.tbs_response_data.responses[..] else { panic!("not one SingleResponse") };

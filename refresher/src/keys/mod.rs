@@ -2,16 +2,18 @@
 
 mod dek_info;
 mod file;
+mod pbe;
 mod pkcs11;
+mod pkcs12;
+mod public_part;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, PqdsaKeyPair, RsaKeyPair};
-use recant_pki::{KeyKind, MlDsa, SignatureAlgorithm};
-
+use recant_pki::{Certificate, KeyKind, MlDsa, Pss, PssHash, PssRestriction, PublicKey, SignatureAlgorithm};
 use zeroize::Zeroizing;
 
-pub use file::KeyError;
+pub use file::{KeyError, UNSUPPORTED_CA_HELP, pkcs12_certificates, public_parts_in};
 pub use pkcs11::close_tokens;
 
 pub struct Key {
@@ -48,13 +50,23 @@ fn ml_dsa(set: MlDsa) -> &'static aws::PqdsaSigningAlgorithm {
 
 impl Key {
     /// Reads an unencrypted PKCS#8, PKCS#1 or SEC1 key.
-    fn from_der(der: &[u8]) -> Option<Self> {
+    fn from_der(der: &[u8]) -> Result<Self, KeyError> {
         // A key that is for PSS alone is an ordinary RSA key in another wrapping.
         if let Ok(info) = <pkcs8::PrivateKeyInfoRef as der::Decode>::from_der(der)
             && info.algorithm.oid == der::oid::db::rfc5912::ID_RSASSA_PSS
         {
-            return Self::from_der(info.private_key.as_bytes()).map(Self::with_pss);
+            let restriction = public_part::of(der)?.pss_restriction();
+            return Ok(Self::from_der(info.private_key.as_bytes())?.within(&restriction));
         }
+        Self::from_supported(der).ok_or_else(|| match public_part::of(der).map(|public| public.kind) {
+            Ok(kind) | Err(KeyError::NoPublicPart(kind)) if !kind.is_supported() => {
+                KeyError::Unsupported(kind)
+            }
+            _ => KeyError::NotAKey,
+        })
+    }
+
+    fn from_supported(der: &[u8]) -> Option<Self> {
         for set in MlDsa::ALL {
             if let Ok(pair) = PqdsaKeyPair::from_pkcs8(ml_dsa(set), der) {
                 return Some(Self {
@@ -94,7 +106,10 @@ impl Key {
             KeyKind::P384 => SignatureAlgorithm::EcdsaSha384,
             KeyKind::P521 => SignatureAlgorithm::EcdsaSha512,
             KeyKind::Ed25519 => SignatureAlgorithm::Ed25519,
-            _ => return Err(KeyError::Unsupported),
+            KeyKind::MlDsa(_) => {
+                return Err(KeyError::Token("an ML-DSA key is used only from a file".into()));
+            }
+            _ => return Err(KeyError::Unsupported(kind)),
         };
         Ok(Self { pair: Pair::Token(pkcs11::TokenKey::open(uri, pin)?), kind, algorithm })
     }
@@ -106,15 +121,52 @@ impl Key {
             _ => EcdsaKeyPair::generate_pkcs8(&aws::ECDSA_P256_SHA256_ASN1_SIGNING, &SystemRandom::new()),
         };
         let der = Zeroizing::new(document.map_err(SignError::of)?.as_ref().to_vec());
-        Ok((Self::from_der(&der).ok_or_else(|| SignError::of("a new key does not read back"))?, der))
+        Ok((Self::from_der(&der).map_err(|_| SignError::of("a new key does not read back"))?, der))
     }
 
     /// Has an RSA key sign with PSS. Any other is unchanged.
     pub fn with_pss(mut self) -> Self {
         if self.algorithm == SignatureAlgorithm::RsaSha256 {
-            self.algorithm = SignatureAlgorithm::RsaPssSha256;
+            self.algorithm = SignatureAlgorithm::RsaPss(Pss::usual(PssHash::Sha256));
         }
         self
+    }
+
+    /// Has an RSA key sign as a restriction says, be it in the key's own file or in its certificate.
+    pub(crate) fn within(mut self, restriction: &PssRestriction) -> Self {
+        match (restriction, self.kind) {
+            (PssRestriction::Only(least), KeyKind::Rsa { .. }) => {
+                let salt = least.salt.max(Pss::usual(least.hash).salt);
+                self.algorithm = SignatureAlgorithm::RsaPss(Pss { salt, ..*least });
+                self
+            }
+            (PssRestriction::None, _) => self,
+            _ => self.with_pss(),
+        }
+    }
+
+    /// `None` for a key on an HSM.
+    fn public_key(&self) -> Option<PublicKey> {
+        PublicKey::from_spki(&self.spki().ok()?).ok()
+    }
+
+    /// Whether this is the certificate's key. A key on an HSM shows that by signing.
+    pub fn belongs_to(&self, certificate: &Certificate) -> bool {
+        let theirs = certificate.key();
+        match self.public_key() {
+            Some(own) => own.is_same_key(theirs),
+            None => {
+                let unrestricted = PublicKey::from_spki(&theirs.canonical_spki());
+                self.kind == theirs.kind
+                    && unrestricted.is_ok_and(|key| matches!(self.signs_for(&key), Ok(true)))
+            }
+        }
+    }
+
+    /// Whether what it signs verifies under this public key.
+    pub(crate) fn signs_for(&self, public: &PublicKey) -> Result<bool, SignError> {
+        let message = b"Recant checks that a key fits its certificate";
+        Ok(public.verify(&self.algorithm.identifier(), message, &self.sign(message)?).is_ok())
     }
 
     pub fn kind(&self) -> KeyKind {
@@ -142,14 +194,19 @@ impl Key {
         match &self.pair {
             Pair::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
-                let is_pss = self.algorithm == SignatureAlgorithm::RsaPssSha256;
-                pair.sign(
-                    if is_pss { &aws::RSA_PSS_SHA256 } else { &aws::RSA_PKCS1_SHA256 },
-                    &random,
-                    message,
-                    &mut signature,
-                )
-                .map(|()| signature)
+                let signed = match self.algorithm {
+                    SignatureAlgorithm::RsaPss(Pss { hash, salt }) => {
+                        let usual = match hash {
+                            PssHash::Sha256 => aws::RSA_PSS_SHA256,
+                            PssHash::Sha384 => aws::RSA_PSS_SHA384,
+                            PssHash::Sha512 => aws::RSA_PSS_SHA512,
+                        };
+                        let encoding = usual.with_pss_salt_length(aws::RsaPssSaltLength::Custom(salt));
+                        pair.sign(&encoding, &random, message, &mut signature)
+                    }
+                    _ => pair.sign(&aws::RSA_PKCS1_SHA256, &random, message, &mut signature),
+                };
+                signed.map(|()| signature)
             }
             Pair::Token(key) => return key.sign(self.algorithm, message).map_err(SignError::of),
             Pair::MlDsa(pair) => {

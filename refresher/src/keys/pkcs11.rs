@@ -12,7 +12,7 @@ use cryptoki::mechanism::{Mechanism, MechanismType};
 use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::types::AuthPin;
-use recant_pki::SignatureAlgorithm;
+use recant_pki::{KeyKind, Pss, PssHash, SignatureAlgorithm};
 use zeroize::Zeroizing;
 
 use super::KeyError;
@@ -84,6 +84,21 @@ fn parse(uri: &str) -> Result<Attributes, KeyError> {
         _ => Err(fault(format!("its URI may have only {}", KNOWN.join(", ")))),
     };
     pairs.map(attribute).collect()
+}
+
+fn pss_mechanism(Pss { hash, salt }: Pss) -> Mechanism<'static> {
+    let parameters = |hash_alg, mgf| PkcsPssParams { hash_alg, mgf, s_len: u64::from(salt).into() };
+    match hash {
+        PssHash::Sha256 => {
+            Mechanism::Sha256RsaPkcsPss(parameters(MechanismType::SHA256, PkcsMgfType::MGF1_SHA256))
+        }
+        PssHash::Sha384 => {
+            Mechanism::Sha384RsaPkcsPss(parameters(MechanismType::SHA384, PkcsMgfType::MGF1_SHA384))
+        }
+        PssHash::Sha512 => {
+            Mechanism::Sha512RsaPkcsPss(parameters(MechanismType::SHA512, PkcsMgfType::MGF1_SHA512))
+        }
+    }
 }
 
 impl TokenKey {
@@ -196,22 +211,17 @@ impl TokenKey {
     }
 
     pub fn sign(&self, algorithm: SignatureAlgorithm, message: &[u8]) -> Result<Vec<u8>, KeyError> {
-        let pss = PkcsPssParams {
-            hash_alg: MechanismType::SHA256,
-            mgf: PkcsMgfType::MGF1_SHA256,
-            s_len: 32.into(),
-        };
         // Bare ECDSA over our own digest is the one form that every token has.
         let (mechanism, hash) = match algorithm {
             SignatureAlgorithm::RsaSha256 => (Mechanism::Sha256RsaPkcs, None),
-            SignatureAlgorithm::RsaPssSha256 => (Mechanism::Sha256RsaPkcsPss(pss), None),
+            SignatureAlgorithm::RsaPss(pss) => (pss_mechanism(pss), None),
             SignatureAlgorithm::EcdsaSha256 => (Mechanism::Ecdsa, Some(&digest::SHA256)),
             SignatureAlgorithm::EcdsaSha384 => (Mechanism::Ecdsa, Some(&digest::SHA384)),
             SignatureAlgorithm::EcdsaSha512 => (Mechanism::Ecdsa, Some(&digest::SHA512)),
             SignatureAlgorithm::Ed25519 => {
                 (Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)), None)
             }
-            SignatureAlgorithm::MlDsa(_) => return Err(KeyError::Unsupported),
+            SignatureAlgorithm::MlDsa(set) => return Err(KeyError::Unsupported(KeyKind::MlDsa(set))),
         };
         let digest = hash.map(|hash| digest::digest(hash, message));
         let signature = self.with_session(|session, key| {

@@ -68,8 +68,10 @@ impl CertDb {
     /// folder; if nothing is there, it is from the file's.
     pub async fn open(config: &Path, writes: bool) -> Result<Self, CertDbError> {
         let fault = |why: String| CertDbError::Config(config.into(), why);
-        let location = Location::parse(&std::fs::read(config).map_err(|error| fault(error.to_string()))?)
-            .map_err(fault)?;
+        let location = Location::parse(
+            &recant_settings::bounded::read(config).map_err(|error| fault(error.to_string()))?,
+        )
+        .map_err(fault)?;
         let connecting = async {
             Ok::<_, CertDbError>(match location {
                 Location::Postgres(options) => {

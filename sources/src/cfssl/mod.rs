@@ -10,7 +10,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::{Change, Status};
+use recant_pki::VerifyError;
+use recant_pki::claim::Claim;
 use recant_store::{Issuer, IssuerId, Report};
 use tokio::runtime::Handle;
 
@@ -20,7 +21,7 @@ pub use responses::Response;
 pub use rows::{Cursor, Detail, Row};
 
 use crate::feed::{Chunk, Extras, Feed, Item};
-use crate::{Digest, Problem, issuer_of};
+use crate::{Digest, NoIssuer, Problem, issuer_of};
 
 /// Rows are summed up in so many groups, and only those of a group that has changed are parsed.
 const GROUPS: usize = 4096;
@@ -44,26 +45,21 @@ fn group(row: &Row) -> usize {
 }
 
 /// `None` for another CA's.
-fn report(
+fn record(
     row: &Row,
     issuers: &[&Issuer],
     all: &[Issuer],
-    feed: &Feed,
-) -> Result<Option<(IssuerId, Report)>, String> {
+) -> Result<Option<(IssuerId, Report, Claim)>, String> {
     let has_identifier = |identifier: &dyn Fn(&[u8]) -> bool| {
         issuers.iter().find(|issuer| identifier(&issuer.certificate.key_identifier()))
     };
-    // A revocation counts even if its certificate is at fault, as long as a key identifier says whose it is.
-    let by_serial = |issuer: &Issuer, why: String| match row.status(feed.now)? {
-        Status::Good => Err(why),
-        Status::Revoked(_) => {
-            Ok((issuer.id, Report { expires_at: row.expiry(), ..Report::bare(row.serial()?) }))
-        }
+    // A row whose certificate is at fault is still ours if a key identifier says so.
+    let by_serial = |issuer: &Issuer, flaw: String| {
+        let report = Report { expires_at: row.expiry(), ..Report::bare(row.serial()?) };
+        Ok(Some((issuer.id, report, Claim { flaws: vec![flaw], ..row.claim()? })))
     };
-    let (issuer, report) = match row.certificate() {
-        Ok(whole) if !issuers.iter().any(|issuer| whole.names_issuer(&issuer.certificate)) => {
-            return Ok(None);
-        }
+    match row.certificate() {
+        Ok(whole) if !issuers.iter().any(|issuer| whole.names_issuer(&issuer.certificate)) => Ok(None),
         Ok(whole) => match (
             issuer_of(&whole, all),
             has_identifier(&|own| whole.authority_key_identifier().is_some_and(|named| named == own)),
@@ -72,33 +68,31 @@ fn report(
                 if issuers.iter().any(|issuer| issuer.id == own.id)
                     && !own.certificate.is_same_issuer(&whole) =>
             {
-                (own.id, Report::of(whole))
+                Ok(Some((own.id, Report::of(whole), row.claim()?)))
             }
-            (Err(why), Some(issuer)) => by_serial(issuer, why.to_string())?,
-            _ => return Ok(None),
+            (Err(why), Some(issuer)) => by_serial(issuer, why.to_string()),
+            // With no key identifier it may be ours, and a signature that cannot be checked does not say.
+            (
+                Err(
+                    why @ NoIssuer::Unverified(
+                        _,
+                        VerifyError::Unsupported(..) | VerifyError::UnsupportedKey(_),
+                    ),
+                ),
+                None,
+            ) if whole.authority_key_identifier().is_none() => Err(why.to_string()),
+            _ => Ok(None),
         },
         Err(why) => match has_identifier(&|own| row.names(own)) {
-            Some(issuer) => by_serial(issuer, why)?,
-            None if row.key[1].is_empty() => return Err(why),
-            None => return Ok(None),
+            Some(issuer) => by_serial(issuer, why),
+            None if row.key[1].is_empty() => Err(why),
+            None => Ok(None),
         },
-    };
-    Ok(Some((
-        issuer,
-        Report {
-            change: Some(row.status(feed.now)?.revocation().map_or(Change::Release, Change::Revoke)),
-            ..report
-        },
-    )))
+    }
 }
 
-pub(crate) fn read(
-    path: &Path,
-    all: &[Issuer],
-    only: Option<IssuerId>,
-    feed: &Feed,
-    runtime: &Handle,
-) -> io::Result<()> {
+pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed, runtime: &Handle) -> io::Result<()> {
+    let all = &feed.issuers;
     let issuers: Vec<_> = all.iter().filter(|issuer| only.is_none_or(|only| only == issuer.id)).collect();
     let mut database = runtime.block_on(CertDb::open(path, false)).map_err(io::Error::other)?;
     let mut scan = |detail, take: &mut dyn FnMut(Row) -> io::Result<()>| {
@@ -129,23 +123,23 @@ pub(crate) fn read(
     let mut has_own = unchanged > 0;
     if is_new.contains(&true) {
         scan(Detail::Everything, &mut |row| {
-            let mut is_settled = true;
-            match is_new[group(&row)].then(|| report(&row, &issuers, all, feed)) {
+            let mut of_row = Chunk::default();
+            match is_new[group(&row)].then(|| record(&row, &issuers, all)) {
                 None | Some(Ok(None)) => {}
-                Some(Ok(Some((issuer, report)))) => {
-                    let item = Item {
-                        extras: Some(Extras { owner: None, labels: row.labels() }.into()),
-                        ..Item::new(issuer, &path, None, report)
-                    };
-                    (is_settled, has_own) = (!item.is_hold(), true);
-                    chunk.items.push(item);
+                Some(Ok(Some((issuer, report, claim)))) => {
+                    let extras = Extras { labels: row.labels(), ..Extras::default() };
+                    let item = Item { extras: Some(extras.into()), ..Item::new(issuer, &path, None, report) };
+                    feed.take(&mut of_row, item, claim);
+                    has_own = true;
                 }
-                Some(Err(why)) => {
-                    is_settled = false;
-                    chunk.problems.push(Problem::new(&path, None, format!("{row}: {why}")));
-                }
+                Some(Err(why)) => of_row.problems.push(Problem::new(&path, None, why)),
             }
-            marks[group(&row)].take_if(|_| !is_settled);
+            marks[group(&row)].take_if(|_| !of_row.is_settled());
+            // cfssl knows a row by its serial in decimal.
+            let named =
+                |problem: Problem| Problem { message: format!("{row}: {}", problem.message), ..problem };
+            chunk.problems.extend(of_row.problems.into_iter().map(named));
+            chunk.items.append(&mut of_row.items);
             feed.send_if_full(&mut chunk)
         })?;
         if !has_own {

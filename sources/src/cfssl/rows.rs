@@ -1,7 +1,8 @@
 //! The rows of cfssl's `certificates` table, and what they mean.
 
+use recant_pki::claim::{Claim, ClaimedStatus, Field};
 use recant_pki::text::excerpt;
-use recant_pki::{Certificate, Reason, Revocation, Serial, SerialFormat, Status, Timestamp};
+use recant_pki::{Certificate, Change, Reason, Serial, SerialFormat, Status, Timestamp};
 use recant_store::Labels;
 
 use super::{CertDb, CertDbError, Engine};
@@ -66,18 +67,25 @@ impl Row {
         text(&self.reason).parse().unwrap_or(0)
     }
 
-    /// A revocation with a reason that cannot be, or with no time, is still a revocation.
-    pub fn status(&self, now: Timestamp) -> Result<Status, String> {
+    /// cfssl leaves the time and the reason of a good row as they happen to be, so they are not read.
+    pub(super) fn claim(&self) -> Result<Claim, String> {
         match &self.status[..] {
-            b"good" => Ok(Status::Good),
-            b"revoked" => {
-                let at = time(&self.revoked_at).map_or(now, |at| at.min(now));
-                Ok(Status::Revoked(Revocation::new(
-                    at,
-                    Reason::from_code(self.reason_code()).unwrap_or_default(),
-                )))
-            }
+            b"good" => Ok(Claim { status: ClaimedStatus::Good, ..Claim::default() }),
+            b"revoked" => Ok(Claim {
+                status: ClaimedStatus::Revoked,
+                date: time(&self.revoked_at).ok_or("it has no revocation time").into(),
+                reason: Field::of_reason(Reason::from_code(self.reason_code())),
+                ..Claim::default()
+            }),
             other => Err(format!("its status is {:?}, neither good nor revoked", excerpt(&text(other)))),
+        }
+    }
+
+    /// For cfssl's own commands, which sign straight from its table.
+    pub fn status(&self, now: Timestamp) -> Result<Status, String> {
+        match self.claim()?.settle(now, false).map_err(|objection| objection.to_string())?.change {
+            Some(Change::Revoke(revocation)) => Ok(Status::Revoked(revocation)),
+            _ => Ok(Status::Good),
         }
     }
 
