@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use axum::body::{Body, Bytes};
+use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::FromRequestParts;
 use futures_util::{Stream, StreamExt};
 use hyper::StatusCode;
@@ -74,6 +74,14 @@ pub async fn bytes(body: Body) -> Result<Bytes> {
     read_body(body, MAX_BODY)
         .await
         .map_err(|fault| if fault == BodyFault::TooLarge { too_large(MAX_BODY) } else { cut_short() })
+}
+
+/// Refuses a body that says it is over the limit before any of it is read; otherwise as [`spool`].
+pub async fn spool_body(file: NamedTempFile, body: Body) -> Result<NamedTempFile> {
+    if HttpBody::size_hint(&body).lower() > MAX_LIST as u64 {
+        return Err(too_large(MAX_LIST));
+    }
+    spool(file, body.into_data_stream()).await
 }
 
 /// Puts an upload on disk, so that its size costs no memory and nothing acts on half of it.

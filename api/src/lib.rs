@@ -29,6 +29,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
+pub use extract::MAX_LIST;
 pub use gate::new_token;
 pub use problem::Problem;
 pub use settings::Settings;

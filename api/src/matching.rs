@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
+use std::io;
 
 use aws_lc_rs::digest;
 use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat};
 use recant_service::now;
-use recant_sources::issuer_of;
-use recant_sources::serial_list::{Entry, SerialList};
+use recant_sources::list::{self, Entry, Purpose};
+use recant_sources::{Options, issuer_of};
 use recant_store::{
     Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, RecordFilter, Report, Store,
 };
@@ -47,6 +48,14 @@ pub struct Draft<'a> {
     hasher: RandomState,
     /// Of who asks for what, by which a retry is known.
     fingerprint: digest::Context,
+}
+
+/// A list that is refused whole is the caller's to mend. Any other error is the temporary file's.
+fn refused(error: io::Error) -> Problem {
+    match error.kind() {
+        io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::bad("list", error),
+        _ => error.into(),
+    }
 }
 
 impl<'a> Draft<'a> {
@@ -109,30 +118,48 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub async fn read(&mut self, list: List, format: SerialFormat, unrecorded: bool) -> Result<()> {
-        let entry = |(text, line): (String, usize)| match Serial::parse(&text, format) {
-            Ok(serial) => Ok((line, Entry::Serial(serial, text))),
+    pub async fn read(&mut self, list: List, options: &Options, purpose: Purpose) -> Result<()> {
+        let entry = |(written, line): (String, usize)| match Serial::parse(
+            &written,
+            options.serial_format.unwrap_or_default(),
+        ) {
+            Ok(serial) => Ok((line, Entry::Serial { serial, written, issuer: None })),
             Err(error) => Ok((line, Entry::Bad(error.to_string()))),
         };
-        let entries: Box<dyn Iterator<Item = std::io::Result<(usize, Entry)>> + Send> = match list {
-            List::File(file) => Box::new(SerialList::new(file.reopen()?, format)?),
+        let entries: Box<dyn Iterator<Item = io::Result<(usize, Entry)>> + Send> = match list {
+            List::File(file) => {
+                Box::new(list::List::open(file.reopen()?, self.issuers, options, purpose).map_err(refused)?)
+            }
             List::Serials(serials) => Box::new(serials.into_iter().zip(1..).map(entry)),
         };
         let mut entries = entries.peekable();
         while entries.peek().is_some() {
             let (mut by_issuer, mut weight) = (BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new(), 0);
             while let Some(item) = entries.next_if(|_| weight < WINDOW) {
-                let (line, entry) = item?;
+                let (line, entry) = item.map_err(refused)?;
                 // A window is bounded in bytes as well as in lines.
                 weight += if let Entry::Certificate(whole) = &entry { whole.der().len() / 32 } else { 1 };
                 let found = match entry {
-                    Entry::Heading(_) => continue,
+                    Entry::Title { text, serials } => match self.first_on_record(&serials).await? {
+                        Some(serial) => Err(format!(
+                            "{text:?} was taken for a title, but has {serial} in it, which is on record; if that is meant, give it a line of its own"
+                        )),
+                        None => continue,
+                    },
                     Entry::Bad(problem) => Err(problem),
-                    Entry::Serial(serial, text) => {
-                        let issuer = the_one(self.issuers, "a serial does not say who its issuer is")?;
-                        let decimal =
-                            Serial::parse(&text, SerialFormat::Decimal).ok().filter(|other| *other != serial);
-                        Ok((issuer, Report { register: unrecorded, ..Report::bare(serial) }, decimal))
+                    Entry::Serial { serial, written, issuer } => {
+                        let issuer = match self.issuers.iter().find(|named| Some(named.id) == issuer) {
+                            Some(named) => named,
+                            None => the_one(self.issuers, "a serial does not say who its issuer is")?,
+                        };
+                        let decimal = Serial::parse(&written, SerialFormat::Decimal)
+                            .ok()
+                            .filter(|other| *other != serial);
+                        Ok((
+                            issuer,
+                            Report { register: purpose.takes_unrecorded, ..Report::bare(serial) },
+                            decimal,
+                        ))
                     }
                     Entry::Certificate(certificate) => match issuer_of(&certificate, self.issuers) {
                         Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => {
@@ -168,6 +195,17 @@ impl<'a> Draft<'a> {
         } else {
             Ok(())
         }
+    }
+
+    async fn first_on_record(&self, serials: &[Serial]) -> Result<Option<Serial>> {
+        for issuer in self.issuers {
+            for serial in serials {
+                if self.store.record(issuer.id, serial).await?.is_some() {
+                    return Ok(Some(*serial));
+                }
+            }
+        }
+        Ok(None)
     }
 
     async fn take(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
@@ -222,6 +260,10 @@ impl<'a> Draft<'a> {
             };
             self.misses.push(Miss { line: *line, problem });
         }
+        let given =
+            certificates.iter().filter(|whole| !whole.is_covered_by_ocsp(&issuer.certificate)).count();
+        self.findings.crl_only +=
+            (given + self.store.not_covered_by_ocsp(issuer, &serials).await?.len()) as u64;
         if serials.len() + certificates.len() > 0 {
             self.store
                 .add_to_bulk(self.id, issuer.id, &serials, &certificates, self.findings.matched - before)

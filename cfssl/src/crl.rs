@@ -8,7 +8,8 @@ use recant_pki::{Reason, Revocation, Serial, SerialFormat};
 use recant_refresher::Signer;
 use recant_service::now;
 use recant_sources::cfssl::{Cursor, Detail};
-use recant_sources::serial_list::{self, SerialList};
+use recant_sources::list::{self, List, Purpose};
+use recant_sources::{Options, stand_in_issuer};
 
 use crate::{Invocation, Usage, database, is_of, keys, print_base64};
 
@@ -60,19 +61,23 @@ pub fn from_list(asked: &Invocation) -> Result<()> {
     };
     let seconds = seconds.ok_or_else(|| Usage("SECONDS is a whole number".into()))?;
     let (revocation, mut entries) = (Revocation::new(now(), Reason::Unspecified), BTreeMap::new());
-    for entry in SerialList::new(&keys::read(input)?[..], SerialFormat::Decimal)? {
-        match entry? {
-            (_, serial_list::Entry::Heading(_)) => {}
-            (_, serial_list::Entry::Serial(serial, _)) => drop(entries.insert(serial, revocation)),
-            (line, serial_list::Entry::Certificate(_)) => {
+    let signer = keys::crl_signer(certificate, key)?;
+    let (file, issuers) = (keys::read(input)?, [stand_in_issuer(signer.certificate().clone())]);
+    let options = Options { serial_format: Some(SerialFormat::Decimal), ..Options::default() };
+    let purpose = Purpose { reason: revocation.reason, takes_unrecorded: true };
+    for entry in List::open(&file[..], &issuers, &options, purpose).context(input.clone())? {
+        match entry.context(input.clone())? {
+            (_, list::Entry::Title { serials, .. }) if serials.is_empty() => {}
+            // There is no record to ask whether it is a serial.
+            (line, list::Entry::Title { text, .. }) => bail!(
+                "{input}, line {line}: {text:?} may hold a serial; to make it a comment, begin it with #"
+            ),
+            (_, list::Entry::Serial { serial, .. }) => drop(entries.insert(serial, revocation)),
+            (line, list::Entry::Certificate(_)) => {
                 bail!("{input}, line {line}: it is a certificate, and not a serial")
             }
-            (line, serial_list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
+            (line, list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
         }
     }
-    print(
-        &keys::crl_signer(certificate, key)?,
-        entries,
-        if seconds == 0 { 7 * 86_400 } else { seconds.into() },
-    )
+    print(&signer, entries, if seconds == 0 { 7 * 86_400 } else { seconds.into() })
 }

@@ -8,6 +8,7 @@ mod context;
 mod exit;
 mod keys;
 mod signing;
+mod table_flags;
 mod target;
 mod terminal;
 mod watched;

@@ -20,9 +20,9 @@ pub struct Target {
     /// Its serial: hex in either case, bare or with 0x, colons, spaces or serial=
     #[arg(long, group = "target", allow_hyphen_values = true)]
     pub serial: Option<String>,
-    /// hex or decimal
-    #[arg(long, value_name = "FORMAT", default_value = "hex")]
-    pub serial_format: SerialFormat,
+    /// hex or decimal [default: hex]
+    #[arg(long, value_name = "FORMAT")]
+    pub serial_format: Option<SerialFormat>,
     /// Needed where a serial could be more than one issuer's
     #[arg(long, value_name = "NAME")]
     pub issuer: Option<String>,
@@ -83,7 +83,8 @@ impl Target {
             });
         }
         let text = self.serial.as_deref().ok_or_else(|| usage!("give --cert or --serial"))?;
-        let serial = Serial::parse(text, self.serial_format).map_err(|error| usage!("{error}"))?;
+        let serial =
+            Serial::parse(text, self.serial_format.unwrap_or_default()).map_err(|error| usage!("{error}"))?;
         let (found, mut records) = holders(client, &issuers, serial).await?;
         let issuer = if !found.is_empty() {
             the_one(&found, &format!("more than one issuer has the serial {serial}"))?

@@ -4,23 +4,15 @@ use std::sync::LazyLock;
 
 use recant_pki::answer::Answer;
 use recant_pki::crl::{self, Crl};
-use recant_pki::{Certificate, SerialFormat, path, request};
+use recant_pki::{Certificate, Reason, path, request};
 use recant_sources::cfssl::Location;
-use recant_sources::serial_list::SerialList;
-use recant_sources::{Format, Source};
+use recant_sources::list::{List, Purpose};
+use recant_sources::{Format, Options, Source, stand_in_issuer};
 use recant_store::Issuer;
 
 static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
     let certificate = Certificate::from_der(&recant_testkit::Ca::new("ca").der).expect("it was just made");
-    let name = "ca".parse().expect("it is a valid name");
-    [Issuer {
-        id: Default::default(),
-        name,
-        former_names: Vec::new(),
-        certificate,
-        policy: Default::default(),
-        retired: false,
-    }]
+    [stand_in_issuer(certificate)]
 });
 
 pub fn get_path(bytes: &[u8]) {
@@ -62,10 +54,17 @@ pub fn der(bytes: &[u8]) {
     }
 }
 
-/// Indexes, tables, exports, lists of serials and cfssl's db-config.
+/// Indexes, JSON lines, exports and cfssl's db-config.
 pub fn records(bytes: &[u8]) {
-    for format in [Format::OpensslIndex, Format::Csv, Format::JsonLines, Format::Recant] {
+    for format in [Format::OpensslIndex, Format::JsonLines, Format::Recant] {
         let _ = Source::parse(format, bytes, &*ISSUERS);
     }
-    let _ = (SerialList::new(bytes, SerialFormat::Hex).map(Iterator::count), Location::parse(bytes));
+    let _ = Location::parse(bytes);
+}
+
+/// CSV, .xlsx and .ods, each read as a table to import and as a list to revoke.
+pub fn tables(bytes: &[u8]) {
+    let _ = Source::parse(Format::Csv, bytes, &*ISSUERS);
+    let purpose = Purpose { reason: Reason::Unspecified, takes_unrecorded: true };
+    let _ = List::open(bytes, &*ISSUERS, &Options::default(), purpose).map(Iterator::count);
 }

@@ -41,6 +41,12 @@ pub enum SerialError {
     TooLong,
 }
 
+impl SerialError {
+    pub fn is_rounded(&self) -> bool {
+        matches!(self, Self::Rounded(_))
+    }
+}
+
 impl Serial {
     /// From big-endian two's complement, as in a DER INTEGER. Redundant sign bytes are dropped.
     pub fn from_signed_bytes(mut bytes: &[u8]) -> Result<Self, SerialError> {

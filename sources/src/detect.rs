@@ -6,7 +6,7 @@ use std::path::Path;
 
 use recant_pki::Certificate;
 
-use crate::{Format, index};
+use crate::{Format, index, table};
 
 const START: u64 = 256 * 1024;
 
@@ -15,6 +15,7 @@ pub enum Detected {
     Records(Format),
     /// A key, a request or JSON: what a shell pattern picks up beside certificates.
     Bystander,
+    Binary,
     Unknown,
 }
 
@@ -26,6 +27,9 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
     }
     let mut start = Vec::new();
     File::open(path)?.take(START).read_to_end(&mut start)?;
+    if table::is_zip(&start) {
+        return Ok(Detected::Records(Format::Csv));
+    }
     let text = recant_pki::text::decode(&start);
     let mut lines = text
         .split(['\n', '\r'])
@@ -40,13 +44,22 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
     let has_block =
         |labels: &[&str]| blocks.iter().any(|block| labels.iter().any(|label| block.label.ends_with(label)));
     let first = lines.peek().copied().unwrap_or_default();
+    let is_binary = crate::lines::is_binary(&start);
     let is_json = first.starts_with(['{', '[']);
     Ok(Detected::Records(if is_json && first.contains("\"recant-export\"") {
         Format::Recant
     } else if text.contains("\"data_source\"") && text.contains("\"driver\"") {
         Format::Cfssl
+    } else if !is_json
+        && !index::looks_like(first)
+        && !is_binary
+        && blocks.is_empty()
+        && table::has_header(&start)
+    {
+        // Before the index, since rows that begin with a status and have TABs between look like its lines.
+        Format::Csv
     } else if first.is_empty() && (named(&["txt"]) || path.extension().is_none())
-        || lines.any(index::looks_like)
+        || (!is_binary && lines.any(index::looks_like))
     {
         Format::OpensslIndex
     } else if first.is_empty() && !named_as_certificate {
@@ -56,7 +69,7 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
             || (if first == "[" { &text } else { first }).to_lowercase().contains("serial"))
     {
         Format::JsonLines
-    } else if named(&["csv", "tsv"]) || (blocks.is_empty() && !is_json && crate::table::has_header(&text)) {
+    } else if named(&["csv", "tsv", "xls", "xlsx", "ods"]) {
         Format::Csv
     } else if has_block(&["CERTIFICATE", "PKCS7", "CMS"])
         || Certificate::is_bundle(&start)
@@ -74,7 +87,7 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
     } else if named_as_certificate {
         Format::Certificates
     } else {
-        return Ok(Detected::Unknown);
+        return Ok(if is_binary { Detected::Binary } else { Detected::Unknown });
     }))
 }
 

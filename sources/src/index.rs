@@ -11,7 +11,7 @@ use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
 use recant_store::{BATCH, Details, IssuerId, Record, Report};
 
 use crate::feed::{Chunk, Feed, Item};
-use crate::lines::{Line, Lines};
+use crate::lines::{self, Line, Lines};
 use crate::{Problem, digest};
 
 pub(crate) fn crl_number_file(index: &Path) -> PathBuf {
@@ -35,7 +35,7 @@ pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
 /// at the last pass, and are passed over unparsed.
 pub(crate) fn read(file: impl Read, path: &Path, issuer: IssuerId, feed: &Feed) -> io::Result<()> {
     let mut progress = 0;
-    let (mut lines, path): (_, std::sync::Arc<Path>) = (Lines::new(file)?, path.into());
+    let (mut lines, path): (_, std::sync::Arc<Path>) = (lines::of_text(file)?, path.into());
     loop {
         let (mut run, mut bytes) = (Vec::new(), Vec::new());
         while run.len() < BATCH && bytes.len() < 1 << 20 {

@@ -12,7 +12,6 @@ mod follow;
 pub mod index;
 mod lines;
 mod pass;
-pub mod serial_list;
 mod source;
 mod table;
 
@@ -27,6 +26,7 @@ pub use follow::Follower;
 pub use pass::{Consent, Observer, PassError, Tally};
 use recant_service::files::stamp;
 pub use source::{Format, Options, Sibling, Source};
+pub use table::list;
 
 /// A line or a file that was not taken.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,6 +46,18 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = self.line.map(|line| format!(", line {line}")).unwrap_or_default();
         f.write_str(&recant_pki::text::printable(&format!("{}{line}: {}", self.path.display(), self.message)))
+    }
+}
+
+/// An issuer that is in no database, for reading a file with no store at hand.
+pub fn stand_in_issuer(certificate: recant_pki::Certificate) -> recant_store::Issuer {
+    recant_store::Issuer {
+        id: Default::default(),
+        name: "ca".parse().expect("it is a valid name"),
+        former_names: Vec::new(),
+        certificate,
+        policy: Default::default(),
+        retired: false,
     }
 }
 

@@ -1,45 +1,51 @@
-//! Lines of a text file of any size, encoding and line ending, and the cells in them.
+//! Lines of a text file of any size, encoding and line ending.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use csv_core::ReadFieldResult;
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
 pub const MAX_LINE: usize = 64 * 1024;
-pub const DELIMITERS: [u8; 4] = [b'\t', b';', b',', b'|'];
+/// How much of a file [`is_binary`] needs.
+pub const SNIFFED: usize = 8 * 1024;
+pub const NOT_TEXT: &str = "it is not text, nor an .xlsx or .ods spreadsheet, so none of it was read\n  \
+    help: unpack it, or save it as CSV, .xlsx or .ods, with no password";
 
-pub fn cells(line: &str, delimiter: u8) -> Vec<String> {
-    if !line.contains('"') {
-        return line.split(char::from(delimiter)).map(|cell| cell.trim().to_owned()).collect();
-    }
-    // Building a reader costs as much as reading a hundred lines.
-    thread_local!(static READERS: RefCell<HashMap<u8, csv_core::Reader>> = RefCell::default());
-    READERS.with_borrow_mut(|readers| {
-        let reader = readers
-            .entry(delimiter)
-            .or_insert_with(|| csv_core::ReaderBuilder::new().delimiter(delimiter).build());
-        reader.reset();
-        let (mut rest, mut buffer, mut filled, mut cells) =
-            (line.trim_matches(' ').as_bytes(), vec![0; line.len() + 1], 0, Vec::new());
-        loop {
-            let (result, read, written) = reader.read_field(rest, &mut buffer[filled..]);
-            (rest, filled) = (&rest[read..], filled + written);
-            match result {
-                ReadFieldResult::InputEmpty => {}
-                ReadFieldResult::Field { .. } => cells
-                    .push(String::from_utf8_lossy(&buffer[..std::mem::take(&mut filled)]).trim().to_owned()),
-                ReadFieldResult::End | ReadFieldResult::OutputFull => return cells,
-            }
-        }
-    })
+/// Whether a file that begins so is anything but plain text. Some of its bytes would pass for serials.
+pub fn is_binary(start: &[u8]) -> bool {
+    const DOCUMENTS: [&str; 5] = ["%pdf-", "{\\rtf", "<?xml", "<!doctype", "<html"];
+    let text = recant_pki::text::decode(&start[..start.len().min(SNIFFED)]).to_lowercase();
+    let is_control = |c: char| c < ' ' && !matches!(c, '\t'..='\r' | '\u{1a}' | '\u{1b}');
+    let first_line = text.trim_start().split(['\n', '\r']).next().unwrap_or_default();
+    // A crash may leave zeros in a text file, and a subject may have a control character or two.
+    let controls = text.chars().filter(|c| *c != '\0' && is_control(*c)).count();
+    DOCUMENTS.iter().any(|magic| first_line.starts_with(magic))
+        || start.starts_with(b"\xD0\xCF\x11\xE0")
+        || first_line.contains(is_control)
+        || controls > 64
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("the line is longer than {} KiB", .0 / 1024)]
-pub struct TooLong(usize);
+/// The lines of a file, unless it is binary.
+pub fn of_text(mut source: impl Read) -> io::Result<Lines<impl Read>> {
+    let mut start = Vec::new();
+    source.by_ref().take(SNIFFED as u64).read_to_end(&mut start)?;
+    if is_binary(&start) {
+        return Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "it is not a text file, so none of it was read",
+        ));
+    }
+    Lines::new(Cursor::new(start).chain(source))
+}
 
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the line is longer than {} KiB", .limit / 1024)]
+pub struct TooLong {
+    limit: usize,
+    /// Whether it has a quotation mark in it.
+    pub has_quote: bool,
+}
+
+#[derive(Clone)]
 pub struct Line {
     /// From 1.
     pub number: usize,
@@ -80,6 +86,7 @@ impl<R: Read> Lines<R> {
             self.reader.consume(1);
         }
         let (mut line, mut len) = (Vec::new(), 0);
+        let mut has_quote = false;
         loop {
             let buffer = self.reader.fill_buf()?;
             if buffer.is_empty() && len == 0 {
@@ -90,20 +97,22 @@ impl<R: Read> Lines<R> {
             len += part.len();
             if len <= self.limit {
                 line.extend_from_slice(part);
+            } else {
+                has_quote |= part.contains(&b'"');
             }
             let (used, done) = (part.len() + usize::from(end.is_some()), end.is_some() || buffer.is_empty());
             self.after_cr = end.is_some_and(|end| buffer[end] == b'\r');
             self.reader.consume(used);
             if done {
                 self.number += 1;
-                let text = || {
-                    String::from_utf8(line)
-                        .unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into_owned())
+                let text = if len <= self.limit {
+                    // What is not UTF-8 is most often from Windows.
+                    let as_windows = |bytes: &[u8]| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned();
+                    Ok(String::from_utf8(line).unwrap_or_else(|bad| as_windows(bad.as_bytes())))
+                } else {
+                    Err(TooLong { limit: self.limit, has_quote: has_quote || line.contains(&b'"') })
                 };
-                return Ok(Some(Line {
-                    number: self.number,
-                    text: (len <= self.limit).then(text).ok_or(TooLong(self.limit)),
-                }));
+                return Ok(Some(Line { number: self.number, text }));
             }
         }
     }

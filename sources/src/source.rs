@@ -14,8 +14,9 @@ use recant_store::{Actor, Issuer, IssuerId, RecordFilter, SourceState, Store, St
 
 use crate::feed::{Feed, Reader};
 use crate::pass::Pass;
+use crate::table::import::Import;
 use crate::{
-    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index, stamp, table,
+    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index, stamp,
 };
 
 /// In the order to read them: a certificate should not be answered `good` for the moment before
@@ -28,6 +29,8 @@ pub enum Format {
     Crl,
     OpensslIndex,
     Cfssl,
+    /// Or a spreadsheet, which is told from CSV by what it holds.
+    #[serde(alias = "xlsx", alias = "ods")]
     Csv,
     #[serde(rename = "jsonl")]
     JsonLines,
@@ -46,6 +49,8 @@ impl std::str::FromStr for Format {
 pub struct Options {
     /// For a table: by our name for a column, the file's.
     pub columns: BTreeMap<String, String>,
+    /// For a spreadsheet that has several.
+    pub sheet: Option<String>,
     pub date_order: Option<DateOrder>,
     pub serial_format: Option<SerialFormat>,
     /// A pass that would revoke more waits for confirmation.
@@ -132,9 +137,9 @@ impl Source {
             (Format::Certificates, _) => certificates::read(&path, only, feed),
             (Format::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
             (Format::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
-            (Format::Csv | Format::JsonLines, _) => {
-                table::Table { path: path.as_path().into(), issuers: &feed.issuers, only, options: &options }
-                    .read(format, File::open(&path)?, feed)
+            (Format::Csv, _) => Import::new(&path, only, &options, feed).read_sheet(File::open(&path)?),
+            (Format::JsonLines, _) => {
+                Import::new(&path, only, &options, feed).read_json_lines(File::open(&path)?)
             }
             (Format::OpensslIndex | Format::Crl, _) => {
                 Err(io::Error::other("it does not say who its issuer is"))
@@ -234,8 +239,8 @@ impl Source {
         match format {
             Format::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
             Format::Recant => export::read(bytes, path, None, &feed),
-            _ => table::Table { path: path.into(), issuers, only, options: &Options::default() }
-                .read(format, bytes, &feed),
+            Format::JsonLines => Import::new(path, only, &Options::default(), &feed).read_json_lines(bytes),
+            _ => Import::new(path, only, &Options::default(), &feed).read_sheet(bytes),
         }?;
         Ok(counts.try_iter().sum())
     }

@@ -48,6 +48,8 @@ pub struct Findings {
     pub already: u64,
     pub unmatched: u64,
     pub unjudged: u64,
+    /// Of those matched, how many OCSP cannot answer for.
+    pub crl_only: u64,
     pub sample: Vec<(IssuerName, Serial, Option<String>)>,
 }
 

@@ -6,6 +6,7 @@
 mod ca;
 mod postgres;
 mod process;
+mod workbook;
 
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,7 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 pub use ca::{Ca, new_key};
 pub use postgres::Postgres;
 pub use process::{Ran, Run, free_port};
+pub use workbook::{Cell, Workbook};
 
 /// The tables of current cfssl, with words in capitals for the types. Older cfssl passes over the columns it does not know.
 pub const CFSSL_TABLES: &str = "

@@ -5,7 +5,7 @@ use axum::extract::{FromRequest, Multipart, Request};
 use axum::response::{IntoResponse, Redirect, Response};
 use hyper::Uri;
 use maud::{Markup, html};
-use recant_pki::Reason;
+use recant_pki::{CRL_ONLY, Reason};
 use recant_store::Role;
 use tempfile::NamedTempFile;
 
@@ -45,8 +45,10 @@ fn form(session: &Session, issuers: &[recant_store::Issuer]) -> Markup {
                 fieldset {
                     legend { "A list" }
                     label { "Serials, CSV or PEM certificates" textarea name="list" rows="3" spellcheck="false" {} }
-                    label { "Or a file" input type="file" name="list"; }
-                    (select("Serials are", "serial_format", None, [("hex", "Hexadecimal"), ("decimal", "Decimal")]))
+                    label { "Or a file: text, CSV, .xlsx or .ods" input type="file" name="list"; }
+                    (select("Serials are", "serial_format", None, [("", "Hexadecimal, unless the header says"), ("hex", "Hexadecimal"), ("decimal", "Decimal")]))
+                    label { "Columns, if two could be the serial" input name="columns" placeholder="serial=Serial Number"; }
+                    label { "Sheet, if there are several" input name="sheet"; }
                 }
                 fieldset {
                     legend { "A key" }
@@ -181,6 +183,7 @@ pub async fn page(session: Session, Path(id): Path<Id>, uri: Uri) -> Result<Resp
             @if bulk.unjudged > 0 {
                 p.notice.plain { "Certificates not judged might match, but only their serial or subject is on record. Import them to include them." }
             }
+            @if bulk.crl_only > 0 { p.notice.warn { "Of " (number(bulk.crl_only)) " that matched, this is true: " (CRL_ONLY) "." } }
             dl.facts {
                 div { dt { "Selected by" } dd { (text(Some(&bulk.what))) } }
                 div { dt { "Issuers" } dd { @for issuer in &bulk.issuers { (issuer) " " } } }

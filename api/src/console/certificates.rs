@@ -97,7 +97,9 @@ fn identity(certificate: &Certificate) -> Markup {
 
 pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> {
     let (certificate, caller) = (find(&session, &place).await?, &session.caller);
-    let whole = caller.store.certificate(caller.issuer(&place.issuer).await?.id, &certificate.serial).await?;
+    let issuer = caller.issuer(&place.issuer).await?;
+    let whole = caller.store.certificate(issuer.id, &certificate.serial).await?;
+    let is_crl_only = whole.as_ref().is_some_and(|whole| !whole.is_covered_by_ocsp(&issuer.certificate));
     let query =
         AuditQuery { issuer: Some(place.issuer), serial: Some(certificate.serial), ..AuditQuery::default() };
     let history = v1::audit::read(caller.clone(), Query(query)).await?.0;
@@ -107,6 +109,7 @@ pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> 
     let title = text(Some(&name.unwrap_or(certificate.serial.to_string())));
     let content = html! {
         div.heading { h1 { (title) } (pill(&certificate)) }
+        @if is_crl_only { p.notice.warn { (sentence(recant_pki::CRL_ONLY)) } }
         section.card { dl.facts {
             (identity(&certificate))
             @if let Some((at, reason)) = certificate.revoked_at.zip(certificate.reason) {

@@ -8,6 +8,8 @@ use hyper::StatusCode;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use recant_pki::{Certificate, Reason};
 use recant_service::now;
+use recant_sources::Options;
+use recant_sources::list::Purpose;
 use recant_store::{Bulk, BulkState, Issuer, RecordFilter, Role};
 use tempfile::NamedTempFile;
 
@@ -45,6 +47,7 @@ fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
         already_revoked: findings.already,
         unmatched: findings.unmatched,
         unjudged: findings.unjudged,
+        crl_only: findings.crl_only,
         processed,
         revoked,
         sample: sample.collect(),
@@ -132,8 +135,7 @@ pub async fn create(
     let (order, list) = match is_json {
         true => (merged(&in_query, extract::json(body).await?)?, None),
         false => {
-            let (file, mut start) =
-                (extract::spool(NamedTempFile::new()?, body.into_data_stream()).await?, Vec::new());
+            let (file, mut start) = (extract::spool_body(NamedTempFile::new()?, body).await?, Vec::new());
             file.reopen()?.take(extract::MAX_BODY as u64 + 1).read_to_end(&mut start)?;
             // `curl -d` calls JSON a form. Read as a list, its `dry_run` would be missed.
             match recant_pki::text::decode(&start).trim_start().starts_with('{') {
@@ -205,7 +207,14 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
         lists.extend(given.map(|given| as_list(&given.to_pem())).transpose()?);
     }
     if let Some(list) = lists.pop() {
-        draft.read(list, order.serial_format.unwrap_or_default(), order.unrecorded == Some(true)).await?;
+        let columns = super::columns(order.columns.as_deref())?;
+        let options =
+            Options { columns, sheet: order.sheet, serial_format: order.serial_format, ..Options::default() };
+        let purpose = Purpose {
+            reason: order.reason.unwrap_or_default(),
+            takes_unrecorded: order.unrecorded == Some(true),
+        };
+        draft.read(list, &options, purpose).await?;
     }
     draft.seal().await
 }

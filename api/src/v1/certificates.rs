@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use axum::body::Body;
 use hyper::StatusCode;
-use recant_pki::{Certificate, Change, Refusal, Revocation, Serial, Timestamp};
+use recant_pki::{CRL_ONLY, Certificate, Change, Refusal, Revocation, Serial, Timestamp, VerifyError};
 use recant_service::now;
 use recant_store::{Actor, Issuer, Outcome, RecordFilter, Report, Role, StatusFilter, StoreError};
 
@@ -45,21 +45,26 @@ async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<w
     Ok(wire::Certificate::new(&issuer.name, record))
 }
 
-/// The certificate that a file is about, if `issuer` issued it. The rest of its chain may follow.
+/// The certificate that a file is about, if `issuer` issued it. Its chain may be with it, in any order.
 fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
     let mut found = Certificate::all_in(file).map_err(|error| Problem::bad(field, error))?;
-    if found.iter().skip(1).any(|other| !other.is_ca()) {
+    if found.iter().filter(|one| !one.is_ca()).count() > 1 {
         return Err(Problem::bad(field, "it holds several certificates; send a bundle to /v1/imports"));
     }
-    let certificate = found.swap_remove(0);
+    let certificate = found.swap_remove(found.iter().position(|one| !one.is_ca()).unwrap_or(0));
     if certificate.is_same_issuer(&issuer.certificate) {
         return Err(Problem::bad(
             field,
             format!("it is the certificate of the issuer \"{}\" itself", issuer.name),
         ));
     }
-    let foreign = |error| Problem::bad(field, format!("it was not issued by \"{}\": {error}", issuer.name));
-    certificate.verify_under(&issuer.certificate).map_err(foreign).map(|()| certificate)
+    match certificate.verify_under(&issuer.certificate) {
+        Ok(()) => Ok(certificate),
+        Err(error @ VerifyError::Mismatch) => {
+            Err(Problem::bad(field, format!("it was not issued by \"{}\": {error}", issuer.name)))
+        }
+        Err(error) => Err(Problem::bad(field, format!("its signature cannot be checked: {error}"))),
+    }
 }
 
 pub fn not_in_the_future(at: Option<Timestamp>) -> Result<()> {
@@ -105,6 +110,8 @@ async fn write(
         None if applied.registered => StatusCode::CREATED,
         _ => StatusCode::OK,
     };
+    let uncovered = caller.store.not_covered_by_ocsp(issuer, &[serial]).await.unwrap_or_default();
+    let warnings = uncovered.iter().map(|_| CRL_ONLY.to_owned()).collect();
     let changed = applied.registered || applied.outcome == Outcome::Changed;
     Ok((
         status,
@@ -113,6 +120,7 @@ async fn write(
             signed: certificate.signed_until.is_some(),
             answer: certificate.answer(),
             certificate,
+            warnings,
         }),
     ))
 }

@@ -23,7 +23,10 @@ impl Observer for Imported {
     }
 
     fn warning(&mut self, warning: &recant_sources::Problem) {
-        self.warnings.push(warning.message.clone());
+        if self.warnings.len() < 1000 {
+            let line = warning.line.map(|line| format!("line {line}: ")).unwrap_or_default();
+            self.warnings.push(line + &warning.message);
+        }
     }
 }
 
@@ -56,18 +59,16 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
     let number = number.map_err(|error| Problem::bad("crl_number", error))?;
     // In a folder of its own, where no stray `crlnumber` file lies beside it.
     let folder = tempfile::tempdir()?;
-    let file =
-        extract::spool(NamedTempFile::with_suffix_in(".pem", &folder)?, body.into_data_stream()).await?;
+    let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
     if let Some(number) = number {
         std::fs::write(folder.path().join("crlnumber"), hex::encode(number.to_bytes()))?;
     }
 
     let mut source =
         Source::new(asked.source.or(Some("an upload".into())), format, file.path().into(), issuer);
-    let columns =
-        asked.columns.iter().flat_map(|pairs| pairs.split(';')).filter_map(|pair| pair.split_once('='));
     source.options = Options {
-        columns: columns.map(|(field, name)| (field.into(), name.into())).collect(),
+        columns: super::columns(asked.columns.as_deref())?,
+        sheet: asked.sheet,
         date_order: asked.date_order,
         serial_format: asked.serial_format,
         max_revocations: asked.max_revocations,

@@ -98,3 +98,12 @@ fn page<R, T>(
     rows.truncate(size);
     Json(Page { items: rows.into_iter().map(item).collect(), next })
 }
+
+/// Reads `serial=NAME;status=NAME`. Within a name, `%3B` is a semicolon and `%25` a percent sign.
+fn columns(pairs: Option<&str>) -> Result<std::collections::BTreeMap<String, String>> {
+    let pair = |pair: &str| match pair.split_once('=') {
+        Some((field, name)) => Ok((field.trim().into(), name.replace("%3B", ";").replace("%25", "%"))),
+        None => Err(Problem::bad("columns", "it is FIELD=NAME, with a semicolon between two")),
+    };
+    pairs.unwrap_or_default().split(';').filter(|pair| !pair.trim().is_empty()).map(pair).collect()
+}

@@ -11,7 +11,7 @@ use super::{ReasonText, SerialText, TimeText};
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Order {
-    /// The default is all of the caller's. A list of serials needs there to be just one.
+    /// The default is all of the caller's. A list of serials needs there to be just one, unless it has an issuer column.
     pub issuer: Option<String>,
     #[schema(value_type = Option<ReasonText>)]
     #[param(value_type = Option<ReasonText>)]
@@ -26,6 +26,10 @@ pub struct Order {
     #[schema(value_type = Option<String>)]
     #[param(value_type = Option<String>)]
     pub serial_format: Option<SerialFormat>,
+    /// For a list that is a table: `serial=NAME;issuer=NAME`.
+    pub columns: Option<String>,
+    /// For a spreadsheet that has several.
+    pub sheet: Option<String>,
     /// Revoke listed serials even if they are not on record.
     pub unrecorded: Option<bool>,
     #[param(ignore)]
@@ -72,6 +76,9 @@ pub struct Bulk {
     pub unmatched: u64,
     /// Good certificates that might match, but of which only the serial or the subject is on record.
     pub unjudged: u64,
+    /// Of `matched`, those that spell their issuer's name in other bytes than the CA does. Only the CRL covers them.
+    #[serde(default)]
+    pub crl_only: u64,
     /// How many of `matched` it has been through.
     pub processed: u64,
     pub revoked: u64,

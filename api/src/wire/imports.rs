@@ -11,7 +11,7 @@ use super::Unmatched;
 #[into_params(parameter_in = Query)]
 pub struct Import {
     pub issuer: Option<String>,
-    /// `certificates`, `openssl-index`, `crl`, `csv` or `jsonl`. All but the first need the role admin.
+    /// `certificates`, `openssl-index`, `crl`, `csv`, `xlsx`, `ods` or `jsonl`. All but the first need the role admin.
     /// The default is the first, or with `source` the second.
     #[param(value_type = Option<String>)]
     pub format: Option<recant_sources::Format>,
@@ -24,6 +24,8 @@ pub struct Import {
     pub max_revocations: Option<u64>,
     /// For a table: `serial=NAME;status=NAME`.
     pub columns: Option<String>,
+    /// For a spreadsheet that has several.
+    pub sheet: Option<String>,
     /// For a table: `dmy` or `mdy`.
     #[param(value_type = Option<String>)]
     pub date_order: Option<recant_sources::DateOrder>,
@@ -45,5 +47,6 @@ pub struct Imported {
     pub not_taken: usize,
     /// The first 1,000 of those.
     pub problems: Vec<Unmatched>,
+    /// The first 1,000 things to know of what was taken.
     pub warnings: Vec<String>,
 }

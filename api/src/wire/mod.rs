@@ -113,6 +113,9 @@ pub struct Written {
     pub signed: bool,
     /// The same, in words.
     pub answer: String,
+    /// What else to know of this certificate.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

@@ -14,6 +14,7 @@ use super::upload;
 use crate::client::Remote;
 use crate::context::{Context, operator, select, the_one};
 use crate::exit::{Done, usage};
+use crate::table_flags::TableFlags;
 use crate::terminal::{self, confirm, count, progress, say};
 
 /// How many changes a dry run lists.
@@ -21,13 +22,13 @@ const SAMPLE: usize = 100;
 
 #[derive(Default, clap::Args)]
 pub struct Args {
-    /// An index.txt; certificates, bundles or folders; a CRL or its URL; CSV; JSON lines; cfssl's db-config.json; an export
+    /// An index.txt; certificates, bundles or folders; a CRL or its URL; CSV, .xlsx or .ods; JSON lines; cfssl's db-config.json; an export
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Whose they are. An index or a table needs it when there are several issuers
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
-    /// openssl-index, certificates, crl, csv, jsonl, cfssl or recant [default: detected]
+    /// openssl-index, certificates, crl, csv, xlsx, ods, jsonl, cfssl or recant [default: detected]
     #[arg(long)]
     format: Option<Format>,
     /// The name under which it owns its holds [default: its full path]
@@ -42,9 +43,8 @@ pub struct Args {
     /// Ask before revoking more than this
     #[arg(long, value_name = "N")]
     max_revocations: Option<u64>,
-    /// A table's name for its serial, expiry, status, revoked, reason, date, subject, issuer or certificate; may be repeated
-    #[arg(long, value_name = "FIELD=NAME", value_parser = pair)]
-    column: Vec<(String, String)>,
+    #[command(flatten)]
+    table: TableFlags,
     /// How to read 03/04/2026 in a table: dmy or mdy
     #[arg(long, value_name = "ORDER")]
     date_order: Option<DateOrder>,
@@ -56,12 +56,6 @@ pub struct Args {
     own: Option<bool>,
     #[command(flatten)]
     remote: Remote,
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(field, name)| (field.into(), name.into()))
-        .ok_or("it is FIELD=NAME, such as serial=Nummer")
 }
 
 struct Shown {
@@ -108,7 +102,8 @@ impl Args {
     /// What the flags say comes before what the configuration does.
     fn adjust(&self, mut source: Source) -> Source {
         let options = &mut source.options;
-        options.columns.extend(self.column.iter().cloned());
+        options.columns.extend(self.table.column.iter().cloned());
+        options.sheet = self.table.sheet.clone().or(options.sheet.take());
         options.date_order = self.date_order.or(options.date_order);
         options.serial_format = self.serial_format.or(options.serial_format);
         options.max_revocations = self.max_revocations.or(options.max_revocations);
@@ -152,6 +147,7 @@ impl Args {
                     continue;
                 }
                 Ok(Detected::Bystander) => continue,
+                Ok(Detected::Binary) => "it is a binary file of no kind that Recant reads".into(),
                 Ok(Detected::Unknown) => {
                     "it is empty, or its format cannot be told; say which with --format".into()
                 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use recant_api::wire::{Bulk, Paging, Remark, Unmatched};
+use recant_pki::CRL_ONLY;
 use recant_pki::text::printable;
 
 use crate::client::{Client, NO_QUERY, Payload, Remote, json};
@@ -92,6 +93,9 @@ pub fn findings(bulk: &Bulk) -> String {
             "{} could not be judged: only the serial or subject is on record. Import the certificates to include them.\n",
             count(bulk.unjudged, "record")
         );
+    }
+    if bulk.crl_only > 0 {
+        text += &format!("warning: of {} that matched, this is true: {CRL_ONLY}\n", bulk.crl_only);
     }
     text
 }

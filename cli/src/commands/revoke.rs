@@ -1,7 +1,6 @@
 //! `recant revoke` and `recant release`.
 
 use std::fs::File;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
@@ -9,10 +8,12 @@ use recant_api::Problem;
 use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
 use recant_pki::{Certificate, Reason, Timestamp};
 use recant_refresher::keys::Key;
+use recant_settings::bounded;
 
 use super::revocation;
 use crate::client::{Client, NO_QUERY, Payload, Remote, json};
 use crate::exit::{Done, usage};
+use crate::table_flags::{TableFlags, columns_parameter};
 use crate::target::{Target, route};
 use crate::terminal::{confirm, count, progress, say};
 
@@ -24,9 +25,11 @@ const MANY: [&str; 5] = ["from_file", "public_key", "name", "issued_after", "iss
 pub struct RevokeArgs {
     #[command(flatten)]
     target: Target,
-    /// A list: a serial a line, CSV with a serial column, or PEM certificates; - is stdin
+    /// A list: a serial a line; CSV, .xlsx or .ods with a serial column; or PEM certificates. - is stdin
     #[arg(long, value_name = "FILE")]
     from_file: Option<PathBuf>,
+    #[command(flatten)]
+    table: TableFlags,
     /// Every certificate with this key, now or later: a key, a certificate or a request. A private key is never sent
     #[arg(long, value_name = "FILE")]
     public_key: Option<PathBuf>,
@@ -106,6 +109,9 @@ impl Common {
             format!("already {}; nothing changed", certificate.standing())
         };
         say!("{} {}: {outcome}", certificate.issuer, certificate.serial)?;
+        for warning in &written.warnings {
+            tracing::warn!("{} {}: {warning}", certificate.issuer, certificate.serial);
+        }
         if self.wait {
             say!("  OCSP answer: {}", written.answer)?;
         }
@@ -177,7 +183,9 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
         at: args.at,
         comment: args.common.comment.clone(),
         dry_run: Some(true),
-        serial_format: Some(args.target.serial_format),
+        serial_format: args.target.serial_format,
+        columns: columns_parameter(&args.table.column.iter().cloned().collect()),
+        sheet: args.table.sheet.clone(),
         unrecorded: Some(args.unrecorded),
         key: args.public_key.as_deref().map(public_part).transpose()?,
         name: args.name.clone(),
@@ -186,8 +194,8 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
         ..Order::default()
     };
     let list = args.from_file.as_deref().map(|path| {
-        let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
-        if path == Path::new("-") { stdin() } else { File::open(path) }
+        let file = if path == Path::new("-") { bounded::stdin() } else { File::open(path) };
+        file.and_then(|file| bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
             .with_context(|| format!("cannot read {}", path.display()))
     });
     let matching = progress("matching", None);

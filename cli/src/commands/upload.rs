@@ -43,13 +43,15 @@ async fn records(client: &Client, source: &Source, common: Import) -> Result<Tal
         source: Some(source.name.clone()),
         crl_number: number.map(|number| hex::encode(number.to_bytes())),
         max_revocations: options.max_revocations,
-        columns: Some(options.columns.iter().map(|(field, name)| format!("{field}={name};")).collect()),
+        columns: crate::table_flags::columns_parameter(&options.columns),
+        sheet: options.sheet.clone(),
         date_order: options.date_order,
         serial_format: options.serial_format,
         own: options.is_own,
         ..common
     };
     let file = std::fs::File::open(&source.path)
+        .and_then(|file| recant_settings::bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
         .with_context(|| format!("cannot read {}", source.path.display()))?;
     let imported = client.post("/v1/imports", &asked, Payload::File(file)).await?;
     Ok(report(imported, |miss| Problem::new(&source.path, miss.line.map(|line| line as usize), miss.problem)))

@@ -25,6 +25,7 @@ pub struct SourceConfig {
     interval: Seconds,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     columns: BTreeMap<String, String>,
+    sheet: Option<String>,
     date_order: Option<DateOrder>,
     serial_format: Option<SerialFormat>,
 }
@@ -47,6 +48,7 @@ impl SourceConfig {
             max_revocations: None,
             interval: a_minute(),
             columns: BTreeMap::new(),
+            sheet: None,
             date_order: None,
             serial_format: None,
         }
@@ -76,6 +78,7 @@ impl IssuerConfig {
             let mut source = Source::new(config.name.clone(), config.format, config.path.clone(), None);
             source.options = Options {
                 columns: config.columns.clone(),
+                sheet: config.sheet.clone(),
                 date_order: config.date_order,
                 serial_format: config.serial_format,
                 max_revocations: config.max_revocations,

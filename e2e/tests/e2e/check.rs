@@ -88,10 +88,12 @@ fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
 
     let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen";
     site.ok("openssl req -x509 -config ca.cnf -extensions authority -newkey rsa:2048 -nodes -subj /CN=Test -keyout ca.key -out ca.pem; ./issue rsa located");
-    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:32 -out ca.crl"));
-    check("rsa").exits(0);
-    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:20 -out ca.crl"));
-    check("rsa").exits(5).says("a salt of 20 bytes");
+    for salt in ["0", "20", "32", "max"] {
+        site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:{salt} -out ca.crl"));
+        check("rsa").exits(0);
+    }
+    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:32 -sigopt rsa_mgf1_md:sha1 -out ca.crl"));
+    check("rsa").exits(5).says("an MGF1 mask over SHA-1");
 }
 
 #[test]

@@ -1,165 +1,319 @@
-//! What one row of a table says.
+//! One row under a header: which certificate it is about, and what it says of it.
+//!
+//! Where two columns could be the same thing they must agree, or the file is refused with the flag
+//! that settles it.
 
-use chrono::NaiveTime;
+use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus, Convention, Field};
 use recant_pki::text::excerpt;
-use recant_pki::{Certificate, Change, Reason, Revocation, Serial, SerialFormat, Timestamp};
-use recant_store::{Details, Issuer, IssuerId, Report};
+use recant_pki::{Certificate, CertificateError, Reason, Serial, SerialFormat, Timestamp};
 
-use super::{Row, Table, fold};
-use crate::dates::{self, DateError};
+use super::cells::{self, StatusWord};
+use super::columns::{Column, Layout};
+use super::{Fault, Record, fold};
+use crate::{Options, dates};
 
-pub enum Fault {
-    OfLine(String),
-    /// Other lines may be misread with no sign of it.
-    OfFile(String),
+pub const SAY_WHICH_BASE: &str =
+    "\n  help: say which with --serial-format decimal or hex, or with serial_format";
+
+pub struct Row<'a> {
+    pub layout: &'a Layout,
+    pub record: &'a Record,
+    pub options: &'a Options,
 }
 
-impl<T: ToString> From<T> for Fault {
-    fn from(message: T) -> Self {
-        Self::OfLine(message.to_string())
+/// Watches a file's serials for a sign that they are decimal, where nothing has said what they are.
+#[derive(Default, PartialEq)]
+pub enum Digits {
+    #[default]
+    Undecided,
+    LongAndDecimal,
+    Hex,
+}
+
+impl Digits {
+    pub fn see(&mut self, written: &str) {
+        if written.contains(|c: char| !c.is_ascii_digit()) {
+            *self = Self::Hex;
+        } else if written.len() >= 16 && *self == Self::Undecided {
+            *self = Self::LongAndDecimal;
+        }
+    }
+
+    pub fn check(&self) -> std::io::Result<()> {
+        let message =
+            format!("its serials are long and have no letters, so they may be decimal{SAY_WHICH_BASE}");
+        if *self == Self::LongAndDecimal { Err(super::refusal(message)) } else { Ok(()) }
     }
 }
 
-impl Table<'_> {
-    fn issuer(&self, named: Option<String>) -> Result<&Issuer, Fault> {
-        let mut candidates =
-            self.issuers.iter().filter(|issuer| self.only.is_none_or(|only| only == issuer.id));
-        let parts = |name: &str| {
-            name.split([',', '/'])
-                .map(fold)
-                .filter(|part| !part.is_empty())
-                .collect::<std::collections::BTreeSet<_>>()
-        };
-        let Some(named) = named else {
-            let unsaid = || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
-            return candidates.next().filter(|_| self.only.is_some()).ok_or_else(unsaid);
-        };
-        let is_it = |Issuer { certificate: ca, .. }: &Issuer| {
-            parts(&ca.subject()) == parts(&named) || ca.common_names().contains(&named)
-        };
-        let found = candidates.find(|issuer| issuer.answers_to(&named) || is_it(issuer));
-        Ok(found.ok_or_else(|| {
-            format!(
-                "its issuer is {:?}, not ours; to pass that column over, give --column issuer=",
-                excerpt(&named)
-            )
-        })?)
-    }
+/// A spreadsheet's error, such as `#N/A` or `#REF!`, where a value was meant to be.
+pub fn is_spreadsheet_error(cell: &str) -> bool {
+    cell.starts_with("#N/A") || (cell.starts_with('#') && !cell.contains(' ') && cell.ends_with(['!', '?']))
+}
 
-    fn time(&self, cell: Option<String>, time_of_day: NaiveTime) -> Result<Option<Timestamp>, Fault> {
-        let time = cell
-            .filter(|cell| cell != "0")
-            .map(|cell| dates::parse(&cell, self.options.date_order, time_of_day))
-            .transpose();
-        time.map_err(|error| {
-            if matches!(error, DateError::Ambiguous(_)) {
-                Fault::OfFile(error.to_string())
-            } else {
-                error.into()
+impl<'a> Row<'a> {
+    /// `None` for a comment, or the header again.
+    pub fn of(layout: &'a Layout, record: &'a Record, options: &'a Options) -> Result<Option<Self>, Fault> {
+        if let Some(fault) = &record.fault {
+            return Err(Fault::OfRow(fault.clone()));
+        }
+        let first = record.cells.first().map_or("", String::as_str);
+        let is_remark = record.text.starts_with('#') && !is_spreadsheet_error(first);
+        if !layout.has_serial_in(record) {
+            let names = |cells: &[String]| {
+                cells.iter().map(|cell| fold(cell)).filter(|name| !name.is_empty()).collect::<Vec<_>>()
+            };
+            if is_remark && (record.filled().count() == 1 || layout.names.len() == 1)
+                || names(&record.cells) == names(&layout.names)
+            {
+                return Ok(None);
+            } else if !record.text.is_empty()
+                && !record.text.contains(|c: char| c.is_ascii_digit())
+                && Layout::of_header(record, options).is_some_and(|(_, fit)| fit.is_exact)
+            {
+                let message = "a second header, with other columns, begins here\n  help: give each table a file of its own";
+                return Err(Fault::OfFile(message.into()));
             }
-        })
+        }
+        // `#4711` is a ticket's number.
+        if is_remark && !first[1..].starts_with(|c: char| c.is_ascii_digit()) {
+            return Err(Fault::OfRow(
+                "it begins with #, so it may be a row or a comment; if it is a row, quote that cell".into(),
+            ));
+        }
+        let row = Self { layout, record, options };
+        let is_too_wide = record.cells.iter().skip(layout.names.len()).any(|cell| !cell.is_empty());
+        if is_too_wide || !row.reaches(&layout.of(Column::Serial)[..1]) {
+            // `1,23E+47` is one cell, whatever the comma suggests.
+            let rounded =
+                cells::serial(&record.text, SerialFormat::Hex).err().filter(|error| error.is_rounded());
+            return Err(rounded.map_or_else(|| row.wrong_width(), |error| Fault::OfRow(error.to_string())));
+        }
+        Ok(Some(row))
     }
 
-    /// A row that plainly says revoked is revoked, whatever else in it cannot be read. `guesses` gets those faults.
-    pub(super) fn record(
+    fn reaches(&self, places: &[usize]) -> bool {
+        places.iter().all(|place| *place < self.record.cells.len())
+    }
+
+    fn wrong_width(&self) -> Fault {
+        let (header, row) = (self.layout.names.len(), self.record.cells.len());
+        Fault::OfRow(format!("the header has {header} columns, and this line {row}"))
+    }
+
+    fn cell(&self, place: usize) -> Option<&'a str> {
+        self.record.cells.get(place).map(String::as_str).filter(|cell| !cells::is_absent(cell))
+    }
+
+    /// The cells that could be this column and have a value, the likeliest first.
+    fn all(&self, column: Column) -> impl Iterator<Item = (usize, &'a str)> {
+        self.layout.of(column).iter().filter_map(|place| Some((*place, self.cell(*place)?)))
+    }
+
+    pub fn first(&self, column: Column) -> Option<&'a str> {
+        self.all(column).next().map(|(_, cell)| cell)
+    }
+
+    fn disagreement(&self, field: &str, one: usize, other: usize) -> Fault {
+        let [(one, one_says), (other, other_says)] = [one, other]
+            .map(|place| (self.layout.spelling(place), excerpt(self.cell(place).unwrap_or_default())));
+        Fault::OfFile(format!(
+            "the columns {one} and {other} could each be the {field}, and they disagree: {one_says:?} and {other_says:?}\n  \
+             help: say which it is with --column {field}={one} or --column {field}={other}, or with columns"
+        ))
+    }
+
+    /// The base that a flag or the header gives the serials.
+    pub fn stated_format(&self) -> Option<SerialFormat> {
+        self.options.serial_format.or_else(|| self.layout.stated_format(self.layout.of(Column::Serial)[0]))
+    }
+
+    /// With the serial as it was written.
+    pub fn serial(&self) -> Result<(Serial, &'a str), Fault> {
+        let place = self.layout.of(Column::Serial)[0];
+        let written = cells::unguarded(self.cell(place).unwrap_or_default());
+        let format = self.stated_format().unwrap_or_default();
+        let serial = Serial::parse(written, format);
+        for (rival, cell) in self.all(Column::Serial).filter(|(rival, _)| *rival != place) {
+            let theirs = cells::serial(cell, self.layout.stated_format(rival).unwrap_or(format));
+            // "SN" is also a surname.
+            let is_no_serial = theirs.is_err()
+                && !cell.contains(|c: char| c.is_ascii_digit())
+                && !is_spreadsheet_error(cell);
+            if theirs.as_ref().ok() != serial.as_ref().ok() && !is_no_serial {
+                return Err(self.disagreement("serial", place, rival));
+            }
+        }
+        self.check_not_a_count(place, written)?;
+        Ok((serial.map_err(|error| Fault::OfRow(error.to_string()))?, written))
+    }
+
+    /// A row's number and a total look like short serials, which a CA that counts from 1 has issued.
+    fn check_not_a_count(&self, place: usize, written: &str) -> Result<(), Fault> {
+        let others = || self.record.cells.iter().enumerate().filter(|(other, _)| *other != place);
+        let could_be_serial =
+            |cell: &str| cell.contains(|c: char| c.is_ascii_digit()) && cell.parse::<Serial>().is_ok();
+        if written == "1"
+            && self.layout.key(place) == "sn"
+            && !self.options.columns.contains_key("serial")
+            && let Some((rival, _)) =
+                others().find(|(other, cell)| could_be_serial(cell) && self.layout.is_unknown(*other))
+        {
+            return Err(self.disagreement("serial", place, rival));
+        }
+        let is_total =
+            |cell: &str| matches!(&*fold(cell), "total" | "grandtotal" | "subtotal" | "sum" | "count");
+        if written.len() < 8
+            && written.bytes().all(|byte| byte.is_ascii_digit())
+            && others().any(|(_, cell)| is_total(cell))
+        {
+            return Err(Fault::OfRow(format!("{written} looks like a total, and not a serial")));
+        }
+        Ok(())
+    }
+
+    /// A column named "CA" may instead say whether the certificate is one.
+    pub fn issuer(&self) -> Option<&'a str> {
+        self.first(Column::Issuer).filter(|cell| cells::boolean(cell).is_none())
+    }
+
+    /// The certificate in the row, if it has one. One with another serial is a fault.
+    pub fn certificate(
         &self,
-        row: Row,
-        now: Timestamp,
-        guesses: &mut Vec<String>,
-    ) -> Result<(IssuerId, Report), Fault> {
-        let [serial, expiry, status, reason, date, flag, subject, issuer, certificate] = row;
-        let serial = serial.unwrap_or_default();
-        let serial = Serial::parse(
-            serial.trim_start_matches(['\'', '=']).trim_matches('"'),
-            self.options.serial_format.unwrap_or(SerialFormat::Hex),
-        )?;
-        let (issuer, said) = (self.issuer(issuer)?, Said::of(status, flag)?);
-        let mut or_guess = |fault| match fault {
-            Fault::OfLine(why) if matches!(said, Said::Revoked | Said::Held) => {
-                guesses.push(why);
-                Ok(())
+        serial: Serial,
+    ) -> Result<Option<Result<Certificate, CertificateError>>, Fault> {
+        let pem = self.first(Column::Certificate).filter(|text| text.contains("-----BEGIN"));
+        match pem.map(|text| Certificate::first_in(text.as_bytes())) {
+            Some(Ok(whole)) if whole.serial() != serial => {
+                Err(Fault::OfRow(format!("its certificate has the serial {}, not {serial}", whole.serial())))
             }
-            fault => Err(fault),
-        };
-        // A certificate is good to the end of its last day, and so its revocation must be listed.
-        let expires_at = self
-            .time(expiry, NaiveTime::from_hms_opt(23, 59, 59).unwrap_or_default())
-            .or_else(|fault| or_guess(fault).map(|()| None))?;
-        let date = self
-            .time(date, NaiveTime::MIN)
-            .or_else(|fault| or_guess(fault).map(|()| None))?
-            .filter(|date| date.unix() > 0);
-        let reason = reason
-            .map_or(Ok(Reason::Unspecified), |text| read_reason(&text))
-            .or_else(|fault| or_guess(fault).map(|()| Reason::Unspecified))?;
-        // A local time may be ahead of UTC, and refusing it would leave the certificate good.
-        let revoke =
-            |reason| Some(Change::Revoke(Revocation::new(date.map_or(now, |at| at.min(now)), reason)));
-        let change = match said {
-            Said::Held => revoke(Reason::CertificateHold),
-            Said::Revoked => revoke(reason),
-            Said::Nothing if date.is_some() => revoke(reason),
-            _ if date.is_some() => return Err(
-                "it is called good, but has a revocation date; if that is another date, give --column date="
-                    .into(),
-            ),
-            _ if reason != Reason::Unspecified => {
-                return Err("it has a reason, but is not called revoked".into());
-            }
-            Said::Good => Some(Change::Release),
-            Said::Nothing => None,
-        };
-        let whole = certificate
-            .filter(|text| text.contains("-----BEGIN"))
-            .map(|text| Certificate::first_in(text.as_bytes()))
-            .transpose()?;
-        let report = match whole {
-            Some(whole) if whole.serial() != serial => {
-                return Err(format!("its certificate has the serial {}, not {serial}", whole.serial()).into());
-            }
-            Some(whole) => whole.verify_under(&issuer.certificate).map(|()| Report::of(whole))?,
-            None => Report { expires_at, details: subject.map(Details::Subject), ..Report::bare(serial) },
-        };
-        Ok((issuer.id, Report { change, ..report }))
+            other => Ok(other),
+        }
     }
-}
 
-/// Of two columns, the later of these counts.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Said {
-    Nothing,
-    Good,
-    Revoked,
-    Held,
-}
+    pub fn expiry(&self) -> Result<Field<Timestamp>, Fault> {
+        self.first(Column::Expiry)
+            .map_or(Ok(Field::Absent), |cell| cells::expiry(cell, self.options.date_order))
+    }
 
-impl Said {
-    fn of(status: Option<String>, flag: Option<String>) -> Result<Self, Fault> {
-        let read = |cell: Option<String>, is_flag: bool| {
-            let Some(cell) = cell else { return Ok(Self::Nothing) };
-            // Windows writes `21 -- Revoked`.
-            Ok(match (&*fold(cell.rsplit("--").next().unwrap_or_default()), is_flag) {
-                ("revoked" | "r", _) | ("true" | "yes" | "y" | "t" | "1", true) => Self::Revoked,
-                ("hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", _) => Self::Held,
-                ("good" | "valid" | "v" | "active" | "issued" | "ok", _)
-                | ("false" | "no" | "n" | "f" | "0", true) => Self::Good,
-                ("expired" | "e", _) => Self::Nothing,
-                _ => {
-                    return Err(format!(
-                        "the status {:?} is not good, revoked, hold or expired",
-                        excerpt(&cell)
-                    ));
+    /// A word that cannot be read is a fault, unless another column says revoked; then it goes in `flaws`.
+    fn status(&self, flaws: &mut Vec<String>) -> Result<ClaimedStatus, Fault> {
+        let is_flag = |place: &usize| self.layout.of(Column::Revoked).contains(place);
+        let mut words = Vec::new();
+        for (place, cell) in self.all(Column::Status).chain(self.all(Column::Revoked)) {
+            let key = self.layout.key(place);
+            let is_date = is_flag(&place) && dates::resembles_date(cell);
+            match cells::status(cell, is_flag(&place) || key.contains("revo")) {
+                Some(word) => words.push((word, place)),
+                None if is_date => {}
+                // Beside another status, "State" may be a part of an address.
+                None if key == "state" && self.layout.of(Column::Status).len() > 1 => {}
+                None => flaws
+                    .push(format!("the status {:?} is not good, revoked, hold or expired", excerpt(cell))),
+            }
+        }
+        let strongest = words.iter().copied().max().unwrap_or((StatusWord::Expired, 0));
+        // A certificate on hold is not revoked, to those who keep the two apart.
+        let contradicts = |(word, place): &(StatusWord, usize)| {
+            *word == StatusWord::Good && !(strongest.0 == StatusWord::Held && is_flag(place))
+        };
+        let word = match words.iter().copied().find(contradicts) {
+            Some(good) if strongest.0 > StatusWord::Good => self.chosen_of([good, strongest])?,
+            _ => strongest.0,
+        };
+        match word {
+            StatusWord::Held => Ok(ClaimedStatus::Held),
+            StatusWord::Revoked => Ok(ClaimedStatus::Revoked),
+            _ if !flaws.is_empty() => Err(Fault::OfRow(flaws.swap_remove(0))),
+            StatusWord::Good | StatusWord::Issued => Ok(ClaimedStatus::Good),
+            StatusWord::Expired => Ok(ClaimedStatus::Unstated),
+        }
+    }
+
+    /// Of two statuses that disagree, the one whose column alone a flag has chosen.
+    fn chosen_of(&self, both: [(StatusWord, usize); 2]) -> Result<StatusWord, Fault> {
+        let is_chosen = |(_, place): &(StatusWord, usize)| self.layout.is_chosen_status(*place);
+        match both.iter().filter(|one| is_chosen(one)).collect::<Vec<_>>()[..] {
+            [(word, _)] => Ok(*word),
+            _ => Err(self.disagreement("status", both[0].1, both[1].1)),
+        }
+    }
+
+    /// With whether certutil wrote it. A code wins over text, and a known name over other text.
+    pub fn reason(&self) -> Result<(Field<ClaimedReason>, bool), Fault> {
+        let mut read: Vec<_> =
+            self.all(Column::Reason).map(|(place, cell)| (place, cells::reason(cell))).collect();
+        let is_coded = |place: usize, cell: &cells::ReasonCell| {
+            matches!(cell.reason, Field::Value(_)) && self.layout.key(place).ends_with("code") || cell.is_code
+        };
+        read.sort_by_key(|(place, cell)| (!is_coded(*place, cell), !matches!(cell.reason, Field::Value(_))));
+        let Some((place, best)) = read.first() else { return Ok((Field::Absent, false)) };
+        let can_be_undone = |reason: &Field<ClaimedReason>| {
+            matches!(
+                reason,
+                Field::Value(ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold))
+            )
+        };
+        let rival = read.iter().find(|(other, cell)| {
+            is_coded(*other, cell) == is_coded(*place, best)
+                && matches!(cell.reason, Field::Value(_))
+                && can_be_undone(&cell.reason) != can_be_undone(&best.reason)
+        });
+        match rival {
+            Some((rival, _)) => Err(self.disagreement("reason", *place, *rival)),
+            None => Ok((best.reason.clone(), best.is_from_certutil)),
+        }
+    }
+
+    fn date(&self, status: ClaimedStatus) -> Result<Field<Timestamp>, Fault> {
+        let is_revoked = matches!(status, ClaimedStatus::Revoked | ClaimedStatus::Held);
+        let in_flag = self.all(Column::Revoked).filter(|(_, cell)| dates::resembles_date(cell));
+        let mut unreadable = None;
+        for (_, cell) in self.all(Column::Date).chain(in_flag) {
+            match cells::revocation_date(cell, self.options.date_order)? {
+                Field::Absent => {}
+                Field::Value(at) => return Ok(Field::Value(at)),
+                // Where the date alone decides, "pending" must not pass for one.
+                Field::Unreadable(why) if !is_revoked && !dates::resembles_date(cell) => {
+                    return Err(Fault::OfRow(why));
                 }
-            })
+                Field::Unreadable(why) => unreadable = Some(why),
+            }
+        }
+        let missing = match self.layout.bare_date {
+            _ if status != ClaimedStatus::Revoked => None,
+            Some(place) => Some(format!(
+                "it has no revocation date; if that is in the column {0}, give --column date={0}",
+                self.layout.spelling(place)
+            )),
+            None => self.layout.of(Column::Date).first().map(|_| "it has no revocation date".into()),
         };
-        Ok(read(status, false)?.max(read(flag, true)?))
+        Ok(unreadable.or(missing).map_or(Field::Absent, Field::Unreadable))
     }
-}
 
-/// Windows writes `0x1 -- Reason: Key Compromise`.
-fn read_reason(cell: &str) -> Result<Reason, Fault> {
-    match cell.rsplit([':', '=']).next().unwrap_or_default().parse() {
-        Err(_) if fold(cell).contains("hold") => Ok(Reason::CertificateHold),
-        reason => Ok(reason?),
+    /// What the row says of the certificate's status.
+    pub fn claim(&self) -> Result<Claim, Fault> {
+        // A row that was cut short may have lost its revocation.
+        let statuses = [self.layout.of(Column::Status), self.layout.of(Column::Revoked)].concat();
+        let deciding = if statuses.is_empty() {
+            [self.layout.of(Column::Date), self.layout.of(Column::Reason)].concat()
+        } else {
+            statuses
+        };
+        if !self.reaches(&deciding) {
+            return Err(self.wrong_width());
+        }
+        let mut flaws = Vec::new();
+        let status = self.status(&mut flaws)?;
+        let (reason, is_from_certutil) = self.reason()?;
+        let convention = if is_from_certutil { Convention::AdCs } else { self.layout.convention };
+        Ok(Claim {
+            status,
+            date: self.date(status)?,
+            reason,
+            invalid_since: Field::Absent,
+            flaws,
+            convention,
+        })
     }
 }

@@ -1,0 +1,167 @@
+//! A table as a CA's word on each of its certificates.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use recant_pki::VerifyError;
+use recant_pki::claim::{Claim, Field, Objection};
+use recant_store::{Details, Issuer, IssuerId, Report};
+
+use super::columns::{self, Column, Layout};
+use super::issuers::IssuerMatcher;
+use super::row::{Digits, Row, SAY_WHICH_BASE};
+use super::sheet::Sheet;
+use super::{Fault, Record, json, refusal};
+use crate::feed::{Chunk, Feed, Item};
+use crate::lines;
+use crate::{Options, Problem};
+
+const NO_SERIAL: &str = "no column is known to be the serial\n  help: name it with --column serial=NAME";
+
+pub struct Import<'a> {
+    path: Arc<Path>,
+    options: &'a Options,
+    feed: &'a Feed,
+    issuers: IssuerMatcher<'a>,
+    /// The issuer of a row that names none.
+    only: Option<&'a Issuer>,
+    digits: Digits,
+    chunk: Chunk,
+}
+
+fn advice(objection: &Objection) -> &'static str {
+    match objection {
+        Objection::GoodWithDate => "; --column date= passes over that date, and --column status= that status",
+        Objection::ReasonAlone => "; if that is another kind of reason, give --column reason=",
+        _ => "",
+    }
+}
+
+impl<'a> Import<'a> {
+    pub fn new(path: &Path, only: Option<IssuerId>, options: &'a Options, feed: &'a Feed) -> Self {
+        let candidates =
+            || feed.issuers.iter().filter(move |issuer| only.is_none_or(|only| only == issuer.id));
+        Self {
+            path: path.into(),
+            options,
+            feed,
+            issuers: IssuerMatcher::new(candidates()),
+            only: only.and_then(|_| candidates().next()),
+            digits: Digits::default(),
+            chunk: Chunk::default(),
+        }
+    }
+
+    /// CSV, .xlsx or .ods.
+    pub fn read_sheet(mut self, file: impl Read + Send) -> io::Result<()> {
+        let mut sheet = Sheet::open(file, self.options)?;
+        let layout = sheet.layout.take().ok_or_else(|| refusal(NO_SERIAL))?;
+        layout.check_status().map_err(refusal)?;
+        for record in &sheet.above {
+            if layout.has_serial_in(record) && record.filled().count() > 1 {
+                self.take(
+                    record.line,
+                    Err(Fault::OfRow("it looks like a row, but comes before the header".into())),
+                )?;
+            }
+        }
+        while let Some(record) = sheet.next()? {
+            let read = self.read_row(&layout, &record);
+            self.take(record.line, read)?;
+        }
+        self.finish()
+    }
+
+    pub fn read_json_lines(mut self, file: impl Read) -> io::Result<()> {
+        columns::check_fields(self.options).map_err(refusal)?;
+        let mut layout = Layout::new(&[], self.options);
+        for line in lines::of_text(file)? {
+            let Some(object) = json::read(line?)? else { continue };
+            if object.names != layout.names {
+                layout = Layout::new(&object.names, self.options);
+            }
+            let read =
+                self.check_object(&layout, &object).and_then(|()| self.read_row(&layout, &object.record));
+            self.take(object.record.line, read)?;
+        }
+        self.finish()
+    }
+
+    /// What [`Sheet`] checks of a header. A name that one object lacks is that row's fault alone.
+    fn check_object(&self, layout: &Layout, object: &json::Object) -> Result<(), Fault> {
+        let of_row = |message: &str| Fault::OfRow(message.replace("\n  help: ", "; "));
+        if let Some(fault) = &object.record.fault {
+            return Err(of_row(fault));
+        }
+        let serial = *layout.of(Column::Serial).first().ok_or_else(|| of_row(NO_SERIAL))?;
+        layout.check_serial(self.options).map_err(Fault::OfFile)?;
+        if object.is_number[serial] && self.options.serial_format.or(layout.stated_format(serial)).is_none() {
+            return Err(Fault::OfFile(format!(
+                "the serial is a JSON number, so it may be decimal{SAY_WHICH_BASE}"
+            )));
+        }
+        layout
+            .check_status()
+            .map_err(|why| if layout.bare_date.is_some() { Fault::OfFile(why) } else { of_row(&why) })
+    }
+
+    /// `None` for a line that is no row.
+    fn read_row(
+        &mut self,
+        layout: &Layout,
+        record: &Record,
+    ) -> Result<Option<(IssuerId, Report, Claim)>, Fault> {
+        let Some(row) = Row::of(layout, record, self.options)? else { return Ok(None) };
+        let issuer = self.issuers.of(row.issuer());
+        let (serial, written) = row.serial()?;
+        if row.stated_format().is_none() {
+            self.digits.see(written);
+        }
+        let unsaid = || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
+        let issuer = issuer?.or(self.only).ok_or_else(unsaid)?;
+        let mut claim = row.claim()?;
+        let mut report = Report::bare(serial);
+        report.details = row.first(Column::Subject).map(|subject| Details::Subject(subject.into()));
+        match row.expiry()? {
+            Field::Value(expiry) => report.expires_at = Some(expiry),
+            Field::Unreadable(why) => claim.flaws.push(why),
+            Field::Absent => {}
+        }
+        match row
+            .certificate(serial)?
+            .map(|whole| whole.map(|whole| (whole.verify_under(&issuer.certificate), whole)))
+        {
+            None => {}
+            Some(Ok((Ok(()), whole))) => report = Report::of(whole),
+            // It is another CA's row, and the serial may be one of ours too.
+            Some(Ok((Err(VerifyError::Mismatch), _))) => {
+                return Err(Fault::OfRow(format!("its certificate was not issued by \"{}\"", issuer.name)));
+            }
+            Some(Ok((Err(unsupported), _))) => claim.flaws.push(format!("its certificate: {unsupported}")),
+            Some(Err(unreadable)) => claim.flaws.push(format!("its certificate: {unreadable}")),
+        }
+        Ok(Some((issuer.id, report, claim)))
+    }
+
+    fn take(
+        &mut self,
+        line: usize,
+        read: Result<Option<(IssuerId, Report, Claim)>, Fault>,
+    ) -> io::Result<()> {
+        match read {
+            Ok(None) => {}
+            Ok(Some((issuer, report, claim))) => {
+                let item = Item::new(issuer, &self.path, Some(line), report);
+                self.feed.take_with_advice(&mut self.chunk, item, claim, advice);
+            }
+            Err(fault) => self.chunk.problems.push(Problem::new(&self.path, Some(line), fault.at(line)?)),
+        }
+        self.feed.send_if_full(&mut self.chunk)
+    }
+
+    fn finish(self) -> io::Result<()> {
+        self.digits.check()?;
+        self.feed.send(self.chunk)
+    }
+}

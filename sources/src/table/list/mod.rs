@@ -1,0 +1,172 @@
+//! A list of certificates to revoke, as people save one: a table with a serial column, a serial a
+//! line, or PEM certificates.
+
+mod bare;
+
+use std::io::{self, Read};
+
+use recant_pki::claim::{ClaimedReason, Field};
+use recant_pki::text::excerpt;
+use recant_pki::{Certificate, Reason, Serial};
+use recant_store::{Issuer, IssuerId};
+
+use super::columns::Column;
+use super::issuers::IssuerMatcher;
+use super::row::{Digits, Row};
+use super::sheet::Sheet;
+use super::{Fault, cells, fold, refusal};
+use crate::{Options, lines};
+use bare::BareList;
+
+#[derive(Debug)]
+pub enum Entry {
+    Serial {
+        serial: Serial,
+        written: String,
+        /// `None` if the list does not say.
+        issuer: Option<IssuerId>,
+    },
+    Certificate(Box<Certificate>),
+    /// A line before the list proper, with the words in it that could be serials. If one of those is on
+    /// record, the line may have been meant as an entry, and must be named.
+    Title {
+        text: String,
+        serials: Vec<Serial>,
+    },
+    Bad(String),
+}
+
+/// What the list is for, as far as that bears on how it is read.
+#[derive(Clone, Copy)]
+pub struct Purpose {
+    /// What its certificates are to be revoked for.
+    pub reason: Reason,
+    /// Whether a serial that is not on record is revoked too, so that no record catches a misreading.
+    pub takes_unrecorded: bool,
+}
+
+/// Yields each entry with its line number. An error of the kind `InvalidData` refuses the whole list,
+/// and may come last, so no entry may be acted on before the end.
+pub struct List<'a> {
+    sheet: Sheet<'a>,
+    /// For what is not a row under a header.
+    bare: BareList,
+    issuers: IssuerMatcher<'a>,
+    options: &'a Options,
+    purpose: Purpose,
+    digits: Digits,
+    has_ended: bool,
+}
+
+impl<'a> List<'a> {
+    /// `issuers` are those whose certificates it may name.
+    pub fn open(
+        source: impl Read + Send + 'a,
+        issuers: &'a [Issuer],
+        options: &'a Options,
+        purpose: Purpose,
+    ) -> io::Result<Self> {
+        let mut sheet = Sheet::open(source, options)?;
+        if sheet.has_hidden_rows {
+            return Err(refusal(
+                "it has rows that are hidden or filtered out, which may or may not be meant\n  \
+                 help: show them all, or copy those that are meant to a new file",
+            ));
+        }
+        sheet.above.reverse();
+        let bare = BareList::new(sheet.ahead.iter());
+        let issuers = IssuerMatcher::new(issuers.iter());
+        Ok(Self { sheet, bare, issuers, options, purpose, digits: Digits::default(), has_ended: false })
+    }
+
+    fn read(&mut self) -> io::Result<Option<(usize, Entry)>> {
+        let format = self.options.serial_format.unwrap_or_default();
+        if let Some(record) = self.sheet.above.pop() {
+            return Ok(Some((record.line, bare::above_header(&record, format))));
+        }
+        while let Some(record) = self.sheet.next()? {
+            if record.text.contains('\0') {
+                return Err(refusal(lines::NOT_TEXT));
+            }
+            let found = match self.sheet.layout.as_ref().filter(|_| !self.bare.is_of_certificate(&record)) {
+                None => self.bare.take(&record, format, &mut self.issuers)?,
+                Some(layout) => {
+                    let row = Row::of(layout, &record, self.options);
+                    match row.and_then(|row| {
+                        row.map(|row| entry(&row, &mut self.issuers, self.purpose)).transpose()
+                    }) {
+                        Ok(entry) => entry.map(|entry| (record.line, entry)),
+                        Err(fault) => Some((record.line, Entry::Bad(fault.at(record.line)?))),
+                    }
+                }
+            };
+            if let Some((_, Entry::Serial { written, .. })) = &found {
+                self.digits.see(written);
+            }
+            if found.is_some() {
+                return Ok(found);
+            }
+        }
+        self.has_ended = true;
+        self.finish()
+    }
+
+    fn finish(&mut self) -> io::Result<Option<(usize, Entry)>> {
+        let layout = self.sheet.layout.as_ref();
+        let by_header = layout.and_then(|layout| layout.stated_format(layout.of(Column::Serial)[0]));
+        if self.purpose.takes_unrecorded && self.options.serial_format.or(by_header).is_none() {
+            self.digits.check()?;
+        }
+        self.bare.finish()
+    }
+}
+
+fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Entry, Fault> {
+    let issuer = issuers.of(row.issuer());
+    let (serial, written) = row.serial()?;
+    let issuer = issuer?.map(|issuer| issuer.id);
+    check_is_meant(row, purpose)?;
+    Ok(match row.certificate(serial)? {
+        Some(Ok(whole)) => Entry::Certificate(whole.into()),
+        _ => Entry::Serial { serial, written: written.into(), issuer },
+    })
+}
+
+/// Every row of a list is revoked, for one reason. A row that asks for something else is named instead.
+fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
+    let declines = |cell: &&str| {
+        cells::boolean(cell) == Some(false)
+            || matches!(&*fold(cell), "keep" | "skip" | "retain" | "ignore" | "donotrevoke")
+    };
+    if let Some(cell) = row.first(Column::Revoke).filter(declines) {
+        return Err(Fault::OfRow(format!(
+            "it says {:?} to being revoked; to pass that column over, give --column revoke=",
+            excerpt(cell)
+        )));
+    }
+    let is_temporary = |reason| {
+        matches!(
+            reason,
+            Field::Value(ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold))
+        )
+    };
+    if purpose.reason == Reason::Unspecified && is_temporary(row.reason()?.0) {
+        return Err(Fault::OfRow(
+            "its reason is a hold or the end of one, and this would revoke it for good; give --reason, or --column reason=".into(),
+        ));
+    }
+    Ok(())
+}
+
+impl Iterator for List<'_> {
+    type Item = io::Result<(usize, Entry)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let next = if self.has_ended { None } else { self.read().transpose() };
+        self.has_ended |= matches!(next, Some(Err(_)));
+        next
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,181 @@
+use recant_testkit::{Ca, Cell, Workbook};
+
+use super::*;
+
+struct Reading {
+    serials: Vec<String>,
+    /// The complaints, with their line numbers.
+    bad: Vec<(usize, String)>,
+    /// The serials in titles.
+    in_titles: Vec<String>,
+}
+
+const PLAIN: Purpose = Purpose { reason: Reason::Unspecified, takes_unrecorded: false };
+
+fn read_with(file: &[u8], options: &Options, purpose: Purpose) -> Result<Reading, String> {
+    let issuers = [crate::stand_in_issuer(Certificate::from_der(&Ca::new("Corp CA").der).unwrap())];
+    let mut reading = Reading { serials: Vec::new(), bad: Vec::new(), in_titles: Vec::new() };
+    for item in List::open(file, &issuers, options, purpose).map_err(|error| error.to_string())? {
+        match item.map_err(|error| error.to_string())? {
+            (_, Entry::Serial { serial, .. }) => reading.serials.push(serial.to_string()),
+            (_, Entry::Certificate(certificate)) => reading.serials.push(certificate.serial().to_string()),
+            (line, Entry::Bad(complaint)) => reading.bad.push((line, complaint)),
+            (_, Entry::Title { serials, .. }) => {
+                reading.in_titles.extend(serials.iter().map(Serial::to_string))
+            }
+        }
+    }
+    Ok(reading)
+}
+
+fn read(file: impl AsRef<[u8]>) -> Result<Reading, String> {
+    read_with(file.as_ref(), &Options::default(), PLAIN)
+}
+
+fn with_column(field: &str, name: &str) -> Options {
+    Options { columns: [(field.into(), name.into())].into(), ..Options::default() }
+}
+
+#[test]
+fn a_list_reads_the_same_however_it_was_saved() {
+    let pem = Ca::new("lists").issue(0x0A1B);
+    for text in [
+        "0A1B\n2C\n",
+        "\u{feff}# leaked\r\n\r\nserial=0a1b\r\n  0x2C  ",
+        "Keys leaked on Friday\n\n0A:1B\n2C\n",
+        "Serial Number\n\"0A1B\"\n'2C\n",
+        "id,Serial,owner\n1,0A1B,\"Doe, J\"\n,,\n2,2C,x\n",
+        "Serials to revoke;;\n;;\nid;serial_number;owner\n1;0A1B;a,b\n2;\"=\"\"2C\"\"\";c\n",
+        "sep=;\nname;Certificate Serial Number\na;0A1B\nb;2C\n",
+        "owner\tissuer serial\tserial\n\t99\t0A1B\nx\t99\t2C\n",
+        "\u{200e}0a 1b\u{a0}\n\u{202a}2c\u{202c}\n",
+        "Serial Number: 2587 (0xa1b)\n  Serial number: 2c\n",
+        "serial,note\n0A1B,\"leaked, replaced by\n1000\"\n2C, \"as was\n1001\nthen\"\n",
+        "\"Leaked\n1000\";\n\"The\nnote\";\"Serial\nNumber\"\n;0A1B\n;2C\n",
+        "Serial (decimal),Serial (hex),SN\n2587,0A1B,Smith\n44,2C,Jones\n",
+        "| serial | issuer |\n|---|---|\n| 0A1B | CN=corp ca |\n| 2C | ca |\n",
+        "#,serial\n#1,0A1B\n# a comment\n#,serial\n#2,2C\n",
+        &format!("{pem}\n2C\n"),
+        &format!("Serials to revoke\n{pem}2C\n"),
+        &format!("Certificate:\n    Modulus:\n        10:00\n{pem}2C\n"),
+    ] {
+        let Reading { serials, bad, .. } = read(text).unwrap();
+        assert_eq!((serials, bad), (vec!["0A1B".to_owned(), "2C".to_owned()], vec![]), "{text}");
+    }
+}
+
+#[test]
+fn what_is_not_a_serial_is_listed_and_never_guessed_at() {
+    for (text, line, complaint) in [
+        ("serial\n1.23E+47\n", 2, "spreadsheet"),
+        ("serial;x\n1,23E+47;a\n", 2, "spreadsheet"),
+        ("serial\n1,23E+47\n", 2, "spreadsheet"),
+        ("1,23E+47\n", 1, "spreadsheet"),
+        ("0A1G\n", 1, "not a hexadecimal"),
+        ("1,0A1B\n", 1, "several columns"),
+        ("0A1B,wrong serial\n", 1, "several columns"),
+        ("4096 (0x1001)\n", 1, "the same serial"),
+        ("owner,serial\nDoe, Ed,0A1B\n", 2, "the header has 2 columns"),
+        ("owner,serial\nDoe,\n", 2, "empty"),
+        ("owner,serial\nTotal,2\n", 2, "a total"),
+        ("owner,serial\n#Doe,0A1B\n", 2, "a row or a comment"),
+        ("issuer,serial\nOther CA,1000\n", 2, "not ours"),
+        ("serial,Revoke?\n1000,no\n", 2, "--column revoke="),
+        ("serial,reason\n1000,certificateHold\n", 2, "for good"),
+        ("Certificate:\n    10:00\n", 1, "its PEM does not follow"),
+        ("-----BEGIN CERTIFICATE-----\nAAAA\n", 1, "no END line"),
+    ] {
+        let Reading { serials, bad, .. } = read(text).unwrap();
+        let is_named = matches!(&bad[..], [(at, said)] if *at == line && said.contains(complaint));
+        assert!(serials.is_empty() && is_named, "{text}: {bad:?}");
+    }
+}
+
+#[test]
+fn a_blank_cell_does_not_make_another_the_serial_or_the_issuer() {
+    for text in ["1,0A1B\n2,\n", "issuer,serial\nOther CA,01\n,02\n"] {
+        let Reading { serials, bad, .. } = read(text).unwrap();
+        assert_eq!((serials.len(), bad.len()), (0, 2), "{text}");
+    }
+}
+
+#[test]
+fn a_list_that_can_be_read_two_ways_is_refused_until_a_flag_settles_it() {
+    for (text, name) in [
+        ("S/N,Serial Number\n1,0A1B\n", "Serial Number"),
+        ("S/N,Cert\n1,0A1B\n", "Cert"),
+        ("serial,serial\n01,0A1B\n", "#2"),
+        ("Old serial,New serial\n0A1B,1000\n", "Old serial"),
+        ("Device serial\n0A1B\n", "Device serial"),
+    ] {
+        assert!(read(text).err().unwrap().contains("--column serial="), "{text}");
+        assert_eq!(
+            read_with(text.as_bytes(), &with_column("serial", name), PLAIN).unwrap().serials,
+            ["0A1B"]
+        );
+    }
+    let unchecked = Purpose { takes_unrecorded: true, ..PLAIN };
+    let refusal = read_with(b"123456789012345678901234\n", &Options::default(), unchecked).err().unwrap();
+    assert!(refusal.contains("--serial-format"));
+}
+
+#[test]
+fn a_file_that_is_no_list_is_refused_whole() {
+    for (file, cause) in [
+        (&b"\x1f\x8b\x08\x00\n04\n"[..], "not text"),
+        (b"%PDF-1.4\n04\n", "not text"),
+        (b"\xD0\xCF\x11\xE0\xA1\xB1\x1A\xE1\n04\n", "not text"),
+        (b"PK\x03\x04\n04\n", "damaged"),
+        (b"01\n02\n\x00\x01\n04\n", "not text"),
+        (b"serial,note\n01,\"open\n02,x\n", "never closed"),
+        (b"serial,id\n0A,1\nid,serial\n2,0B\n", "a second header"),
+        (b"Issuer: CN=Other\nSerial number: 1\n", "not ours"),
+        (b"Certificate Revocation List (CRL):\n  4096\n", "recant import"),
+    ] {
+        assert!(read(file).err().unwrap().contains(cause), "{}", String::from_utf8_lossy(file));
+    }
+}
+
+#[test]
+fn a_title_gives_up_the_serials_in_it() {
+    for (text, expected) in [
+        ("please revoke 1000.\n0A1B\n", &["1000"][..]),
+        ("Add a CA to the list of 2026-01-02\n0A1B\n", &[]),
+        ("and also FF,\nowner,serial\nx,0A1B\n", &["FF"]),
+    ] {
+        let Reading { serials, in_titles, .. } = read(text).unwrap();
+        assert!(serials == ["0A1B"] && in_titles == expected, "{text}: {in_titles:?}");
+    }
+}
+
+#[test]
+fn a_workbook_is_read_and_a_number_that_it_has_changed_is_refused() {
+    let rows = [
+        Cell::text("Serial"),
+        Cell::text("0A1B"),
+        Cell::Number(2000.0),
+        Cell::Number(1.234_567_890_123_45e18),
+        Cell::Scientific(120_000.0),
+    ];
+    let book = Workbook::of(rows.map(|cell| vec![Cell::text(""), cell]).into());
+    for file in [book.xlsx(), book.ods()] {
+        let Reading { serials, bad, .. } = read(file).unwrap();
+        assert_eq!(serials, ["0A1B", "2000"]);
+        let rounded: Vec<_> =
+            bad.iter().filter(|(_, why)| why.contains("rounded")).map(|(line, _)| *line).collect();
+        assert_eq!(rounded, [4, 5]);
+    }
+}
+
+#[test]
+fn a_second_sheet_or_a_hidden_row_is_not_guessed_at() {
+    let rows = |serial| vec![vec![Cell::text("serial")], vec![Cell::text(serial)]];
+    let two = Workbook { sheets: vec![rows("01"), Vec::new(), rows("02")], hidden_row: None };
+    let filtered = Workbook { hidden_row: Some(1), ..Workbook::of(rows("01")) };
+    for save in [Workbook::xlsx, Workbook::ods] {
+        assert!(read(save(&two)).err().unwrap().contains("--sheet"));
+        let third = Options { sheet: Some("sheet3".into()), ..Options::default() };
+        assert_eq!(read_with(&save(&two), &third, PLAIN).unwrap().serials, ["02"]);
+        assert!(read(save(&filtered)).err().unwrap().contains("hidden"));
+    }
+}

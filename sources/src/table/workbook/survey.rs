@@ -1,0 +1,146 @@
+//! A first look inside a workbook, for its size and for two things that calamine does not report.
+
+use std::collections::HashSet;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use quick_xml::events::{BytesStart, Event};
+use zip::ZipArchive;
+
+use super::{MAX_BYTES, MAX_CELLS, damaged, refusal, too_many_cells};
+use crate::lines::NOT_TEXT;
+
+pub enum Kind {
+    Xlsx,
+    Ods,
+}
+
+pub struct Survey {
+    pub kind: Kind,
+    /// Whether a filter or a person has hidden rows of any sheet.
+    pub has_hidden_rows: bool,
+    /// In an .ods, the bits of each number that a cell shows in scientific notation.
+    pub shown_as_scientific: HashSet<u64>,
+}
+
+/// How much of an .ods has been filled. A row or a cell may stand for millions like it, and calamine
+/// makes them all.
+#[derive(Default)]
+struct Extent {
+    rows: usize,
+    /// How many rows the current element stands for, and how many cells.
+    row_repeats: usize,
+    cell_repeats: usize,
+    columns: usize,
+    widest: usize,
+    bytes: usize,
+}
+
+fn attribute(element: &BytesStart, name: &str) -> Option<String> {
+    Some(element.try_get_attribute(name).ok()??.value.into_owned())
+}
+
+fn repeats(element: &BytesStart, name: &str) -> usize {
+    attribute(element, name).and_then(|count| count.parse::<u32>().ok()).map_or(1, |count| count as usize)
+}
+
+impl Extent {
+    fn enter_row(&mut self, row: &BytesStart) {
+        self.row_repeats = repeats(row, "table:number-rows-repeated");
+        self.rows += self.row_repeats;
+        self.columns = 0;
+    }
+
+    fn enter_cell(&mut self, cell: &BytesStart) -> io::Result<()> {
+        self.cell_repeats = repeats(cell, "table:number-columns-repeated");
+        self.columns += self.cell_repeats;
+        if !cell.attributes_raw().contains("value") {
+            return Ok(());
+        }
+        self.widest = self.widest.max(self.columns);
+        self.add_bytes(cell.attributes_raw().len())
+    }
+
+    fn add_bytes(&mut self, length: usize) -> io::Result<()> {
+        let copies = self.row_repeats.saturating_mul(self.cell_repeats);
+        self.bytes = self.bytes.saturating_add(length.saturating_mul(copies));
+        let is_too_large = self.rows.saturating_mul(self.widest) > MAX_CELLS || self.bytes > MAX_BYTES;
+        if is_too_large { Err(too_many_cells()) } else { Ok(()) }
+    }
+}
+
+impl Survey {
+    pub fn of(file: &[u8]) -> io::Result<Self> {
+        let mut archive = ZipArchive::new(Cursor::new(file)).map_err(damaged)?;
+        let is_ods = |part: &mut dyn Read| {
+            io::read_to_string(part.take(100)).is_ok_and(|kind| kind.contains("opendocument.spreadsheet"))
+        };
+        let kind = if archive.index_for_name("xl/workbook.xml").is_some() {
+            Kind::Xlsx
+        } else if archive.by_name("mimetype").is_ok_and(|mut part| is_ods(&mut part)) {
+            Kind::Ods
+        } else {
+            return Err(refusal(NOT_TEXT));
+        };
+        let mut survey = Self { kind, has_hidden_rows: false, shown_as_scientific: HashSet::new() };
+        // Sizes are counted as the parts unpack, since those that the archive states may be false.
+        let mut left = MAX_BYTES as u64 + 1;
+        for index in 0..archive.len() {
+            let part = archive.by_index(index).map_err(damaged)?;
+            let name = part.name().map_err(damaged)?.into_owned();
+            let mut part = part.take(left);
+            let is_sheet =
+                name == "content.xml" || (name.starts_with("xl/worksheets/") && name.ends_with(".xml"));
+            let looked = if is_sheet { survey.look_at(BufReader::new(&mut part)) } else { Ok(()) };
+            io::copy(&mut part, &mut io::sink()).map_err(damaged)?;
+            left = part.limit();
+            if left == 0 {
+                return Err(refusal(format!(
+                    "it unpacks to over {} MiB\n  help: save it as CSV",
+                    MAX_BYTES >> 20
+                )));
+            }
+            looked?;
+        }
+        Ok(survey)
+    }
+
+    fn look_at(&mut self, xml: impl BufRead) -> io::Result<()> {
+        let mut reader = quick_xml::Reader::from_reader(xml);
+        let mut buffer = Vec::new();
+        let mut extent = Extent::default();
+        let mut number: Option<f64> = None;
+        let mut is_hidden = false;
+        loop {
+            buffer.clear();
+            match reader.read_event_into(&mut buffer).map_err(damaged)? {
+                Event::Eof => return Ok(()),
+                Event::Start(element) | Event::Empty(element) => match element.local_name().as_ref() {
+                    "row" => {
+                        is_hidden = matches!(attribute(&element, "hidden").as_deref(), Some("1" | "true"))
+                    }
+                    "v" | "is" => self.has_hidden_rows |= is_hidden,
+                    "table-row" => {
+                        is_hidden =
+                            attribute(&element, "table:visibility").is_some_and(|how| how != "visible");
+                        extent.enter_row(&element);
+                    }
+                    "table-cell" | "covered-table-cell" => {
+                        number = attribute(&element, "office:value").and_then(|value| value.parse().ok());
+                        self.has_hidden_rows |=
+                            is_hidden && attribute(&element, "office:value-type").is_some();
+                        extent.enter_cell(&element)?;
+                    }
+                    "table" => extent = Extent { bytes: extent.bytes, ..Extent::default() },
+                    _ => {}
+                },
+                Event::Text(shown) => {
+                    let shown = shown.xml10_content();
+                    extent.add_bytes(shown.trim().len())?;
+                    self.shown_as_scientific
+                        .extend(number.filter(|_| shown.contains("E+")).map(f64::to_bits));
+                }
+                _ => {}
+            }
+        }
+    }
+}
