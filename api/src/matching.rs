@@ -5,12 +5,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 
 use aws_lc_rs::digest;
-use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat};
+use recant_pki::{Certificate, Change, Owner, Revocation, Serial, SerialFormat, Status};
 use recant_service::now;
 use recant_sources::list::{self, Entry, Purpose};
 use recant_sources::{Options, issuer_of};
 use recant_store::{
-    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, RecordFilter, Report, Store,
+    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, Record, RecordFilter, Report, Store,
 };
 use tempfile::NamedTempFile;
 
@@ -114,6 +114,20 @@ impl<'a> Draft<'a> {
                 after = Some(last.serial);
             }
             self.findings.unjudged += self.store.unjudged(issuer.id, filter, now()).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes a record that [`Self::select`] could not judge out of that count, now that its certificate is given.
+    pub async fn count_as_judged(&mut self, issuer: &Issuer, certificate: &Certificate) -> Result<()> {
+        let serial = certificate.serial();
+        let is_counted = |record: Record| {
+            record.standing.status == Status::Good && record.expires_at.is_none_or(|expiry| expiry >= now())
+        };
+        if self.store.record(issuer.id, &serial).await?.is_some_and(is_counted)
+            && self.store.certificate(issuer.id, &serial).await?.is_none()
+        {
+            self.findings.unjudged = self.findings.unjudged.saturating_sub(1);
         }
         Ok(())
     }

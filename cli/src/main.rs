@@ -7,6 +7,7 @@ mod config;
 mod context;
 mod exit;
 mod keys;
+mod leaked_key;
 mod signing;
 mod table_flags;
 mod target;

@@ -30,7 +30,7 @@ pub use certificate::{
     AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, is_pkcs12, public_keys_in,
 };
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
-pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS};
+pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS, key_hash_in};
 pub use pss::{Pss, PssHash};
 pub use serial::{Serial, SerialError, SerialFormat};
 pub use signature::{SignatureAlgorithm, VerifyError, ecdsa_from_halves};

@@ -18,6 +18,13 @@ pub(crate) fn crl_number_file(index: &Path) -> PathBuf {
     index.with_file_name("crlnumber")
 }
 
+/// The folders beside an index in which `openssl ca` and easy-rsa keep what they have issued, of those
+/// that can be read. An index has no keys or alternative names, and these do.
+pub fn certificate_folders(index: &Path) -> Vec<PathBuf> {
+    let folders = ["issued", "newcerts", "certs_by_serial", "renewed"].map(|name| index.with_file_name(name));
+    folders.into_iter().filter(|folder| folder.read_dir().is_ok()).collect()
+}
+
 /// The number that the CA's own tool would give its next CRL.
 pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
     let path = crl_number_file(index);

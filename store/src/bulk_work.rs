@@ -96,9 +96,17 @@ impl Store {
             return Ok(());
         }
         // Certificates with its key may have been registered between the draft and the start.
-        let (key_hash, status) = (bulk.order.key_hash.clone(), Some(StatusFilter::Revocable));
-        let late = RecordFilter { key_hash, status, expires_from: Some(now()), ..RecordFilter::default() };
-        for issuer in if late.key_hash.is_some() { &bulk.order.issuers[..] } else { &[] } {
+        let issuers = &bulk.order.issuers;
+        let key_hashes = match &bulk.order.key_hash {
+            None => Vec::new(),
+            Some(hash) => match self.key_with_hash(issuers, hash).await? {
+                Some(key) => self.hashes_of_key(issuers, &key).await?,
+                None => Vec::new(),
+            },
+        };
+        let status = Some(StatusFilter::Revocable);
+        let late = RecordFilter { key_hashes, status, expires_from: Some(now()), ..RecordFilter::default() };
+        for issuer in if late.key_hashes.is_empty() { &[] } else { &issuers[..] } {
             let mut page = self.records(*issuer, &late, None, BATCH).await?;
             while let Some(last) = page.last() {
                 let reports = page.iter().map(|record| Report::bare(record.serial)).collect();

@@ -16,6 +16,7 @@ mod export;
 mod health;
 mod issuers;
 mod jobs;
+mod keys;
 mod leases;
 mod records;
 mod responses;

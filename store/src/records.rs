@@ -40,7 +40,8 @@ pub struct RecordFilter {
     pub expires_before: Option<Timestamp>,
     pub issued_from: Option<Timestamp>,
     pub issued_before: Option<Timestamp>,
-    pub key_hash: Option<Vec<u8>>,
+    /// Any of these, if there are any.
+    pub key_hashes: Vec<Vec<u8>>,
     /// Any part of the subject.
     pub subject: Option<String>,
     /// Each must match an alternative name of this kind; with no kind, any, or the common name.
@@ -74,7 +75,10 @@ impl RecordFilter {
         wanted.given("c.expires_at < ?", self.expires_before);
         wanted.given("d.not_before >= ?", self.issued_from);
         wanted.given("d.not_before < ?", self.issued_before);
-        wanted.given("d.key_hash = ?", self.key_hash.as_deref());
+        if !self.key_hashes.is_empty() {
+            let hashes: Vec<_> = self.key_hashes.iter().map(|hash| wanted.bind(&hash[..])).collect();
+            wanted.add(format!("d.key_hash IN ({})", hashes.join(", ")));
+        }
         let named = "c.serial IN (SELECT serial FROM certificate_names WHERE issuer_id = $1 AND name";
         let contains = "LIKE '%' || lower(?) || '%' ESCAPE '!'";
         wanted.given(&format!("lower(d.subject) {contains}"), self.subject.as_deref().map(like_escaped));

@@ -10,7 +10,7 @@ use recant_pki::{Certificate, Reason};
 use recant_service::now;
 use recant_sources::Options;
 use recant_sources::list::Purpose;
-use recant_store::{Bulk, BulkState, Issuer, RecordFilter, Role};
+use recant_store::{Bulk, BulkState, Issuer, IssuerId, RecordFilter, Role};
 use tempfile::NamedTempFile;
 
 use super::certificates::not_in_the_future;
@@ -69,20 +69,25 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
     }
 }
 
-fn key_hash(key: &str) -> Result<Vec<u8>> {
-    let digest = hex::decode(key.trim().replace(':', "")).ok().filter(|digest| digest.len() == 32);
-    let of_pem = || match &recant_pki::public_keys_in(key.as_bytes())[..] {
-        [key] => Some(recant_pki::sha256(&key.spki()).to_vec()),
-        _ => None,
+/// The hash by which a key is blocked, and all those under which it is on record.
+async fn key_hashes(caller: &Caller, issuers: &[IssuerId], given: &str) -> Result<(Vec<u8>, Vec<Vec<u8>>)> {
+    let key = match (recant_pki::key_hash_in(given), &recant_pki::public_keys_in(given.as_bytes())[..]) {
+        (Some(hash), _) => match caller.store.key_with_hash(issuers, &hash).await? {
+            Some(key) => key,
+            None => return Ok((hash.into(), vec![hash.into()])),
+        },
+        (None, [key]) => key.clone(),
+        _ => {
+            let expected = "give one public key, certificate or request in PEM, or the SHA-256 of a public key; never a private key";
+            return Err(Problem::bad("key", expected));
+        }
     };
-    digest.or_else(of_pem).ok_or_else(|| {
-        Problem::bad("key", "give one public key, certificate or request in PEM, or the SHA-256 of a public key; never a private key")
-    })
+    Ok((recant_pki::sha256(&key.canonical_spki()).into(), caller.store.hashes_of_key(issuers, &key).await?))
 }
 
 /// The certificates that an order selects by their contents, and that selection in words.
-fn selection(order: &Order) -> Result<Option<(RecordFilter, String)>> {
-    let key_hash = order.key.as_deref().map(key_hash).transpose()?;
+fn selection(order: &Order, key: Option<(&[u8], Vec<Vec<u8>>)>) -> Result<Option<(RecordFilter, String)>> {
+    let (key_hash, key_hashes) = key.unzip();
     short("name", order.name.as_ref())?;
     let name = order.name.as_deref().map(str::trim);
     let words = [
@@ -108,7 +113,7 @@ fn selection(order: &Order) -> Result<Option<(RecordFilter, String)>> {
         expires_from: Some(now()),
         issued_from: order.issued_after,
         issued_before: order.issued_before,
-        key_hash,
+        key_hashes: key_hashes.unwrap_or_default(),
         names: name.into_iter().map(|name| (None, name.to_owned())).collect(),
         ..RecordFilter::default()
     };
@@ -177,7 +182,13 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     caller.require(Role::Revoker)?;
     let issuers = caller.named_or_all(order.issuer.as_deref()).await?;
     not_in_the_future(order.at)?;
-    let (actor, selection) = (caller.actor(order.comment.take())?, selection(&order)?);
+    let actor = caller.actor(order.comment.take())?;
+    let ids: Vec<_> = issuers.iter().map(|issuer| issuer.id).collect();
+    let (key_hash, on_record) = match &order.key {
+        Some(key) => Some(key_hashes(caller, &ids, key).await?).unzip(),
+        None => (None, None),
+    };
+    let selection = selection(&order, key_hash.as_deref().zip(on_record))?;
     let mut lists = Vec::from_iter(order.serials.take().map(List::Serials));
     lists.extend(order.certificates.as_deref().map(as_list).transpose()?);
     lists.extend(
@@ -190,21 +201,29 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
         ));
     }
     let stored = recant_store::Order {
-        issuers: issuers.iter().map(|issuer| issuer.id).collect(),
+        issuers: ids,
         what: selection.as_ref().map_or("a list".into(), |(_, words)| words.clone()),
         reason: order.reason.unwrap_or_default(),
         at: order.at,
-        key_hash: selection.as_ref().and_then(|(filter, _)| filter.key_hash.clone()),
+        key_hash,
         actor,
     };
     let mut draft = Draft::open(&caller.store, &issuers, stored).await?;
     if let Some((filter, _)) = &selection {
         draft.select(filter).await?;
         // A certificate given for its key is meant too, even if its key is not on record.
-        let given = order.key.as_ref().and_then(|key| Certificate::first_in(key.as_bytes()).ok());
-        let given =
-            given.filter(|given| !given.is_ca() && recant_sources::issuer_of(given, &issuers).is_ok());
-        lists.extend(given.map(|given| as_list(&given.to_pem())).transpose()?);
+        let given = order
+            .key
+            .iter()
+            .flat_map(|key| Certificate::all_in(key.as_bytes()))
+            .flatten()
+            .find(|one| !one.is_ca());
+        if let Some(given) = given
+            && let Ok(issuer) = recant_sources::issuer_of(&given, &issuers)
+        {
+            draft.count_as_judged(issuer, &given).await?;
+            lists.push(as_list(&given.to_pem())?);
+        }
     }
     if let Some(list) = lists.pop() {
         let columns = super::columns(order.columns.as_deref())?;

@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result};
 use recant_pki::IssuerName;
 use recant_responder::Location;
 use recant_settings::bounded;
+use recant_sources::index::certificate_folders;
 
 use crate::ca_certificate;
 use crate::config::IssuerConfig;
@@ -22,7 +23,7 @@ pub struct Args {
     /// The CA's private key
     #[arg(long)]
     pub key: Option<PathBuf>,
-    /// The CA's index.txt
+    /// The CA's index.txt. The folders of certificates beside it are followed too
     #[arg(long, value_name = "FILE")]
     pub index: Option<PathBuf>,
     /// The issuer's short name, as in /crl/NAME.crl
@@ -75,10 +76,13 @@ pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret
         .map(quoted)
         .transpose()?
         .map_or("# key = \"ca-key.pem\"".into(), |key| format!("key = {key}"));
-    let source = match args.index.as_ref().map(quoted).transpose()? {
+    let mut source = match args.index.as_ref().map(quoted).transpose()? {
         Some(index) => format!("[[issuer.source]]\ntype = \"openssl-index\"\npath = {index}"),
         None => "# [[issuer.source]]\n# type = \"openssl-index\"\n# path = \"index.txt\"".into(),
     };
+    for folder in args.index.iter().flat_map(|index| certificate_folders(index)) {
+        source += &format!("\n\n[[issuer.source]]\ntype = \"certificates\"\npath = {}", quoted(&folder)?);
+    }
     // A URL given in place may hold a password, and is not written down.
     let database = match database {
         None => "sqlite://recant.db".into(),

@@ -100,6 +100,11 @@ pub fn findings(bulk: &Bulk) -> String {
     text
 }
 
+/// A record that could not be judged may be one that was meant, so not all that was asked is done.
+pub fn outcome(bulk: &Bulk) -> Done {
+    Done::unless(bulk.unmatched + bulk.unjudged > 0)
+}
+
 pub async fn name_unmatched(client: &Client, bulk: &Bulk, place: &str) -> Result<()> {
     let name = |misses: Vec<Unmatched>| {
         for Unmatched { line, problem } in misses {
@@ -153,7 +158,7 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
     if bulk.unjudged > 0 {
         say!("{} could not be judged, and may still need revoking", count(bulk.unjudged, "record"))?;
     }
-    Ok(Done::unless(bulk.unmatched > 0))
+    Ok(outcome(&bulk))
 }
 
 pub async fn run(command: &Command, client: &Client) -> Result<Done> {

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
 use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
-use recant_pki::{Certificate, Reason, Timestamp};
-use recant_refresher::keys::Key;
-use recant_settings::bounded;
+use recant_pki::{Reason, Timestamp};
+use recant_settings::{Secret, bounded};
 
 use super::revocation;
 use crate::client::{Client, NO_QUERY, Payload, Remote, json};
-use crate::exit::{Done, usage};
+use crate::exit::Done;
+use crate::leaked_key::LeakedKey;
 use crate::table_flags::{TableFlags, columns_parameter};
 use crate::target::{Target, route};
 use crate::terminal::{confirm, count, progress, say};
@@ -30,9 +30,12 @@ pub struct RevokeArgs {
     from_file: Option<PathBuf>,
     #[command(flatten)]
     table: TableFlags,
-    /// Every certificate with this key, now or later: a key, a certificate or a request. A private key is never sent
-    #[arg(long, value_name = "FILE")]
+    /// Every certificate with this key, now or later: a key, a certificate, a request, or the SHA-256 that the console shows. A private key is never sent
+    #[arg(long, value_name = "FILE|HASH")]
     public_key: Option<PathBuf>,
+    /// That key's password: env:NAME, file:PATH or exec:COMMAND [default: ask]
+    #[arg(long, value_name = "SECRET", requires = "public_key")]
+    key_password: Option<Secret>,
     /// Every certificate with this alternative or common name; .example.com is all under that domain
     #[arg(long)]
     name: Option<String>,
@@ -154,29 +157,13 @@ pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
     args.common.write(client, path, json(remark)?, outcome).await
 }
 
-/// What leaks is often the private key itself, which must go no further than this process.
-fn public_part(path: &Path) -> Result<String> {
-    let file = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let mut keys: Vec<_> = recant_pki::public_keys_in(&file).iter().map(|key| key.spki()).collect();
-    let private = recant_pki::text::decode(&file).matches("PRIVATE KEY-----").count() / 2;
-    keys.extend(
-        Key::from_file(&file, None).ok().and_then(|key| key.spki().ok()).filter(|spki| !keys.contains(spki)),
-    );
-    match &keys[..] {
-        [] => Err(usage!(
-            "{} holds no public key, certificate, request or unencrypted private key",
-            path.display()
-        )),
-        [spki] if private < 2 => {
-            let certificate = Certificate::first_in(&file).ok().filter(|whole| whole.spki() == spki);
-            Ok(certificate.map_or_else(|| hex::encode(recant_pki::sha256(spki)), |whole| whole.to_pem()))
-        }
-        _ => Err(usage!("{} holds several keys\n  help: revoke one at a time", path.display())),
-    }
-}
-
 async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
     client.issuers(args.target.issuer.as_deref()).await?;
+    let key = args
+        .public_key
+        .as_deref()
+        .map(|given| LeakedKey::read(given, args.key_password.as_ref()))
+        .transpose()?;
     let order = Order {
         issuer: args.target.issuer.clone(),
         reason: Some(args.reason),
@@ -187,7 +174,7 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
         columns: columns_parameter(&args.table.column.iter().cloned().collect()),
         sheet: args.table.sheet.clone(),
         unrecorded: Some(args.unrecorded),
-        key: args.public_key.as_deref().map(public_part).transpose()?,
+        key: key.as_ref().map(LeakedKey::parameter),
         name: args.name.clone(),
         issued_after: args.issued_after,
         issued_before: args.issued_before,
@@ -211,11 +198,19 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
             revocation::findings(&draft),
             draft.id
         )?;
-        return Ok(Done::unless(draft.unmatched > 0));
+        return Ok(revocation::outcome(&draft));
     }
     eprint!("{}", revocation::findings(&draft));
-    if draft.matched + draft.already_revoked == 0 && order.key.is_none() {
+    let is_unmatched = draft.matched + draft.already_revoked == 0;
+    if is_unmatched && key.is_none() {
         bail!("no certificate matches, and nothing was changed");
+    } else if is_unmatched && draft.unjudged == 0 && matches!(key, Some(LeakedKey::Hash(_))) {
+        // A certificate's fingerprint looks just the same.
+        bail!(
+            "no certificate has a key with this SHA-256, and nothing was changed\n  \
+             help: to block a key that none has yet, give the key itself, or run `recant revocation start {}`",
+            draft.id
+        );
     } else if draft.matched > 1 || args.from_file.is_none() {
         let later = if order.key.is_some() { ", and any registered later with this key" } else { "" };
         confirm(

@@ -13,6 +13,7 @@ use recant_service::http::listen;
 use recant_service::signals;
 use recant_settings::Secret;
 use recant_sources::Format;
+use recant_sources::index::certificate_folders;
 use recant_store::Store;
 
 use crate::config::{IssuerConfig, SourceConfig};
@@ -32,13 +33,13 @@ pub struct Args {
     /// The key's password: env:NAME, file:PATH or exec:COMMAND [default: ask]
     #[arg(long, value_name = "SECRET")]
     key_password: Option<Secret>,
-    /// The CA's index.txt, followed as it changes
+    /// The CA's index.txt, followed as it changes, with the folders of certificates beside it
     #[arg(long, value_name = "FILE", requires = "ca")]
     index: Option<PathBuf>,
     /// cfssl's db-config.json, whose database is followed as it changes
     #[arg(long, value_name = "FILE", requires = "ca")]
     cfssl_db_config: Option<PathBuf>,
-    /// Also keep the CRL in this file: PEM, or DER if it is named .der or .crl
+    /// Also keep the CRL in this file: PEM, or DER if it is named .der or .crl. The entries of the CA's own CRL there are taken in
     #[arg(long, value_name = "FILE", requires = "key")]
     crl_out: Vec<PathBuf>,
     /// The issuer's short name, as in /crl/NAME.crl
@@ -81,6 +82,8 @@ impl Args {
             issuer
                 .sources
                 .extend(self.sources().map(|(format, path)| SourceConfig::new(format, path.clone())));
+            let folders = self.index.iter().flat_map(|index| certificate_folders(index));
+            issuer.sources.extend(folders.map(|folder| SourceConfig::new(Format::Certificates, folder)));
             issuer.crl.out.clone_from(&self.crl_out);
             context.config.use_only(issuer);
         }

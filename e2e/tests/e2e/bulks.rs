@@ -73,7 +73,8 @@ fn a_dry_run_by_window_and_name_counts_what_it_cannot_judge(site: Site) {
     };
     site.write("bundle.pem", [issued(0x10, 2019), issued(0x11, 2020), issued(0x12, 2021)].concat());
     site.ok("recant migrate; recant import index.txt bundle.pem");
-    site.ok("recant revoke --issued-after 2020-01-01 --issued-before 2021-01-01 --dry-run")
+    site.sh("recant revoke --issued-after 2020-01-01 --issued-before 2021-01-01 --dry-run")
+        .exits(3)
         .says("ca 11 CN=host-17.example")
         .says("1 certificate to revoke")
         .says("3 records could not be judged");
@@ -83,7 +84,8 @@ fn a_dry_run_by_window_and_name_counts_what_it_cannot_judge(site: Site) {
         .exits(1)
         .says("read as decimal it is 11");
     assert_eq!(revoked(&site), "");
-    site.ok("recant revoke --name .example --issued-after 2020-01-01 --yes; recant revoke --name HOST-2.example --yes");
+    site.sh("recant revoke --name .example --issued-after 2020-01-01 --yes").exits(3);
+    site.sh("recant revoke --name HOST-2.example --yes").exits(3);
     site.write("given.pem", ca.issue(0x20) + &issued(0x10, 2019));
     site.ok("recant revoke --from-file given.pem --yes");
     assert_eq!(revoked(&site), "02 10 11 12 20");
@@ -146,8 +148,8 @@ fn nothing_in_an_order_is_passed_over_in_silence() {
     site.ok("printf 'ticket,serial\\n#4711,01\\nINC-2,02' | recant revoke --from-file - --yes");
     site.sh("printf '03 web server\\n04' | recant revoke --from-file - --yes").exits(3).says("line 1");
     site.sh("recant revoke --public-key two.pem --yes").exits(2).says("several keys");
-    site.ok("recant revoke --public-key known-by-serial.pem --yes").says("may still need revoking");
+    site.sh("recant revoke --public-key known-by-serial.pem --yes").exits(3).says("may still need revoking");
     site.sh("recant revoke --name victim.example --yes").exits(1);
-    site.ok("recant revoke --name host-32.example --yes");
+    site.sh("recant revoke --name host-32.example --yes").exits(3);
     assert_eq!(revoked(&site), "01 02 04 05 20");
 }

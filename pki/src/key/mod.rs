@@ -12,7 +12,7 @@ use der::oid::db::{rfc5912 as oid, rfc8410::ID_ED_25519};
 use der::{Decode, Encode};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
-use crate::signature::name_of;
+use crate::signature::{Signed, name_of};
 use crate::{Pss, PssHash, SignatureAlgorithm, tlv};
 use curves::{CURVES, Curve};
 
@@ -141,6 +141,12 @@ pub enum PssRestriction {
     Unsupported(String),
 }
 
+/// Reads the SHA-256 of a key as the console and `inspect` show it: in hex, with or without what precedes it.
+pub fn key_hash_in(text: &str) -> Option<[u8; 32]> {
+    let digits = text.rsplit_once("SHA-256").map_or(text, |(_, digits)| digits);
+    hex::decode(crate::text::trim(digits).replace([':', ' '], "")).ok()?.try_into().ok()
+}
+
 /// An EC point as its x and the parity of its y (SEC 1 §2.3.3), whichever form it came in.
 fn compressed(point: &[u8]) -> Vec<u8> {
     match point {
@@ -191,6 +197,13 @@ impl PublicKey {
             bits: bits.to_vec(),
             algorithm: algorithm.to_der()?,
         })
+    }
+
+    /// The key of a DER certificate, of which nothing else is read.
+    pub fn of_certificate(der: &[u8]) -> der::Result<Self> {
+        let fields: [_; 7] = tlv::first(Signed::split(der)?.body)?;
+        let is_versioned = fields[0].first() == Some(&tlv::field(0));
+        Self::from_spki(fields[5 + usize::from(is_versioned)])
     }
 
     /// Reads a DER RSAPublicKey (RFC 8017 §A.1.1).
@@ -249,6 +262,11 @@ impl PublicKey {
     /// One SubjectPublicKeyInfo for all encodings of a key. For a supported kind it is the usual one.
     pub fn canonical_spki(&self) -> Vec<u8> {
         self.encodings().swap_remove(0)
+    }
+
+    /// The SHA-256 of each of [`Self::encodings`].
+    pub fn hashes(&self) -> Vec<[u8; 32]> {
+        self.encodings().iter().map(|spki| crate::sha256(spki)).collect()
     }
 
     /// The SubjectPublicKeyInfos that tools write for this key: the canonical one first, and its own among them.

@@ -125,17 +125,39 @@ async fn blocked_keys(
     issuer: IssuerId,
     reports: &[Report],
 ) -> Result<HashMap<Vec<u8>, (Reason, i64)>> {
-    let keys = reports.iter().filter_map(Report::certificate).map(|whole| [whole.key_hash().to_vec().into()]);
-    let keys = Table::new("key_hash", keys);
-    if keys.len() > 0 {
-        tx.lock(bulks::KEYS_LOCK, true).await?;
+    let certificates: Vec<_> = reports.iter().filter_map(Report::certificate).collect();
+    if certificates.is_empty() {
+        return Ok(HashMap::new());
     }
+    tx.lock(bulks::KEYS_LOCK, true).await?;
+    if tx
+        .optional("SELECT 1 FROM blocked_keys WHERE issuer_id = $1 LIMIT 1", &[issuer.into()])
+        .await?
+        .is_none()
+    {
+        return Ok(HashMap::new());
+    }
+    // A key may have been blocked in any of its encodings.
+    let hashes: Vec<_> = certificates.iter().flat_map(|whole| whole.key().hashes()).collect();
+    let keys = Table::new("key_hash", hashes.iter().map(|hash| [hash[..].into()]));
     let sql = "SELECT k.key_hash, reason, bulk_id FROM b CROSS JOIN blocked_keys k WHERE issuer_id = $1 AND k.key_hash = b.key_hash";
     tx.all_with(keys, sql, &[issuer.into()])
         .await?
         .iter()
         .map(|row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))
         .collect()
+}
+
+/// The reason and the bulk revocation, if the certificate's key is blocked. Key compromise outweighs any other.
+fn block_on_key(
+    blocked: &HashMap<Vec<u8>, (Reason, i64)>,
+    certificate: &Certificate,
+) -> Option<(Reason, i64)> {
+    if blocked.is_empty() {
+        return None;
+    }
+    let blocks = certificate.key().hashes().into_iter().filter_map(|hash| blocked.get(&hash[..]).copied());
+    blocks.max_by_key(|(reason, _)| *reason == Reason::KeyCompromise)
 }
 
 impl<'a> Plan<'a> {
@@ -268,9 +290,9 @@ impl<'a> Plan<'a> {
             _ => Outcome::Unchanged,
         };
         if let Some((reason, bulk)) =
-            report.certificate().and_then(|whole| self.blocked.get(&whole.key_hash()[..]))
+            report.certificate().and_then(|whole| block_on_key(&self.blocked, whole))
             && let Ok(next) =
-                state.standing.after(Change::Revoke(Revocation::new(now, *reason)), &Owner::Operators, now)
+                state.standing.after(Change::Revoke(Revocation::new(now, reason)), &Owner::Operators, now)
             && next != state.standing
         {
             let comment = Some(format!("its key was revoked by bulk revocation {bulk}"));
