@@ -7,10 +7,13 @@ use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::{
     Attribute, Attributes, Error, GetOptions, ObjectStore, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
-use recant_pki::crl::CrlNumber;
-use recant_store::{CrlHead, Issuer, Store};
+use recant_pki::IssuerName;
+use recant_pki::crl::{self, Crl, CrlNumber, Scope};
+use recant_settings::bounded;
+use recant_store::{CrlHead, Store};
 use tokio::sync::Mutex;
 
+use crate::duty::Duty;
 use crate::outlets::Heads;
 
 const NUMBER: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("crl-number"));
@@ -22,6 +25,17 @@ pub struct Bucket {
     max_age: u32,
     /// By key, the number that is known to be there.
     published: Mutex<HashMap<String, CrlNumber>>,
+}
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// What is at a key, compared with the CRL that is to go there.
+enum Found {
+    /// That CRL, or a later one of ours.
+    Current,
+    /// A CRL that ours must first be rebuilt to cover and to pass.
+    Ahead,
+    Replaceable(PutMode),
 }
 
 impl Bucket {
@@ -58,64 +72,97 @@ impl Bucket {
         })
     }
 
-    pub(crate) async fn sync(&self, store: &Store, issuer: &Issuer, heads: &Heads) -> Result<(), String> {
+    fn key(&self, scope: Scope, name: &IssuerName) -> String {
+        format!("{}{}", self.prefix, scope.path(name))
+    }
+
+    /// Returns false if it has to be called again, after the CRLs have been seen to.
+    pub(crate) async fn sync(&self, store: &Store, duty: &Duty, heads: &Heads) -> Result<bool, String> {
         let mut published = self.published.lock().await;
+        let issuer = &duty.assignment.issuer;
         let own: Vec<_> =
             heads.iter().filter(|((id, _), _)| *id == issuer.id).map(|(_, head)| head).collect();
         let names: Vec<_> = issuer.names().collect();
+        let mut is_out = true;
         for head in own {
             for name in &names {
-                let key = format!("{}{}", self.prefix, head.scope.path(name));
-                if published.get(&key) != Some(&head.heading.number) {
-                    self.put(store, issuer, &key, head)
-                        .await
-                        .map_err(|error| format!("cannot publish to {}: {error}", self.url))?;
+                let key = self.key(head.scope, name);
+                if published.get(&key) == Some(&head.heading.number) {
+                    continue;
+                }
+                let put = self.put(store, duty, &key, head).await;
+                if put.map_err(|error| format!("cannot publish to {}: {error}", self.url))? {
                     published.insert(key, head.heading.number.clone());
+                } else {
+                    is_out = false;
                 }
             }
         }
-        Ok(())
+        Ok(is_out)
+    }
+
+    /// For before anything is signed: the full CRL alone. A failure is left for [`Self::sync`] to meet again, and report.
+    pub(crate) async fn take_in_existing(&self, store: &Store, duty: &Duty) {
+        let _ = self.look(store, duty, &self.key(Scope::Full, &duty.assignment.issuer.name), None).await;
+    }
+
+    /// Looks at what is at `key`, and takes in its entries if it is a CRL that has any to give.
+    async fn look(
+        &self,
+        store: &Store,
+        duty: &Duty,
+        key: &str,
+        head: Option<&CrlHead>,
+    ) -> Result<Found, Failure> {
+        let issuer = &duty.assignment.issuer;
+        let path = key.into();
+        let found =
+            match self.client.get_opts(&path, GetOptions { head: true, ..GetOptions::default() }).await {
+                Err(Error::NotFound { .. }) => return Ok(Found::Replaceable(PutMode::Create)),
+                found => found?,
+            };
+        let e_tag = found.meta.e_tag.clone();
+        let replaceable =
+            Found::Replaceable(PutMode::Update(UpdateVersion { e_tag, version: found.meta.version }));
+        // Only Recant notes a number, so one that the database has reached is of a CRL that it knows.
+        let noted = found.attributes.get(&NUMBER).and_then(|text| CrlNumber::from_hex(text).ok());
+        let ours = store.crl_state(&[issuer.id]).await?;
+        if let Some(noted) = noted.filter(|noted| Some(noted) <= ours.last_number()) {
+            let is_older = head.is_some_and(|head| noted < head.heading.number);
+            return Ok(if is_older { replaceable } else { Found::Current });
+        } else if found.meta.size > crl::MAX_FILE as u64 {
+            return Err(format!("{key}: {}", bounded::too_large(crl::MAX_FILE)).into());
+        }
+        let same = GetOptions { if_match: found.meta.e_tag, ..GetOptions::default() };
+        let file = self.client.get_opts(&path, same).await?.bytes().await?;
+        let place = format!("{}{}", self.url.trim_end_matches('/'), &key[self.prefix.len()..]);
+        let mut may_replace = true;
+        for old in crl::all_in(file.into()).unwrap_or_default() {
+            if Crl::is_signed_by(&old, &issuer.certificate) {
+                may_replace &= duty.may_replace(store, &old, &place, head).await?;
+            }
+        }
+        Ok(if may_replace { replaceable } else { Found::Ahead })
     }
 
     /// The write is conditional on what was read, so a slow refresher cannot put an older CRL back.
-    async fn put(
-        &self,
-        store: &Store,
-        issuer: &Issuer,
-        key: &str,
-        head: &CrlHead,
-    ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        let (key, number) = (key.into(), &head.heading.number);
-        let mode = match self.client.get_opts(&key, GetOptions { head: true, ..GetOptions::default() }).await
-        {
-            Err(Error::NotFound { .. }) => PutMode::Create,
-            found => {
-                let found = found?;
-                let there = found.attributes.get(&NUMBER).and_then(|text| CrlNumber::from_hex(text).ok());
-                if let Some(there) = there.filter(|there| there >= number) {
-                    // If it is not simply another refresher's, the database was restored, and must go past it.
-                    if store
-                        .crl_head(issuer.id, head.scope)
-                        .await?
-                        .is_some_and(|latest| latest.heading.number < there)
-                    {
-                        store.raise_crl_seed(issuer.id, &CrlNumber::next(Some(&there), None, 0)?).await?;
-                    }
-                    return Ok(());
-                }
-                PutMode::Update(UpdateVersion { e_tag: found.meta.e_tag, version: found.meta.version })
-            }
+    /// Returns whether this CRL, or a later one of ours, is now there.
+    async fn put(&self, store: &Store, duty: &Duty, key: &str, head: &CrlHead) -> Result<bool, Failure> {
+        let mode = match self.look(store, duty, key, Some(head)).await? {
+            Found::Current => return Ok(true),
+            Found::Ahead => return Ok(false),
+            Found::Replaceable(mode) => mode,
         };
         let fresh_for = (head.refresh_at - recant_service::now()).clamp(0, self.max_age.into());
         let attributes = Attributes::from_iter([
-            (NUMBER, hex::encode(number.to_bytes())),
+            (NUMBER, hex::encode(head.heading.number.to_bytes())),
             (Attribute::ContentType, "application/pkix-crl".into()),
             (Attribute::CacheControl, format!("max-age={fresh_for}, public, must-revalidate")),
         ]);
-        let der = store.crl_bytes(issuer.id, head).await?;
+        let der = store.crl_bytes(duty.assignment.issuer.id, head).await?;
         self.client
-            .put_opts(&key, der.into(), PutOptions { mode, attributes, ..PutOptions::default() })
+            .put_opts(&key.into(), der.into(), PutOptions { mode, attributes, ..PutOptions::default() })
             .await?;
-        Ok(())
+        Ok(true)
     }
 }

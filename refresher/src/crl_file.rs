@@ -9,15 +9,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use recant_pki::crl::{self, Crl, CrlNumber, ReadError, Scope};
+use recant_pki::crl::{self, Crl, CrlNumber, Scope};
 use recant_pki::pem;
 use recant_service::files::{self, stamp};
+use recant_settings::bounded;
 use recant_store::{Store, StoreError};
 use tokio::sync::Mutex;
 
 use crate::blocking;
 use crate::duty::{Assignment, Duty};
 use crate::outlets::Heads;
+use crate::takeover::TakeoverError;
 
 pub(crate) struct CrlFile {
     path: PathBuf,
@@ -33,14 +35,18 @@ type Stamp = Option<[u8; 8]>;
 pub(crate) enum FileError {
     #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
+    #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
+    Takeover(PathBuf, TakeoverError),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
 
-enum Written {
-    Done(Stamp),
-    /// The file has a CRL with a higher number for this issuer, and was left alone.
-    Overtaken(Arc<Duty>, CrlNumber),
+/// What is in the file before it is replaced.
+struct Existing {
+    stamp: Stamp,
+    bytes: Vec<u8>,
+    /// Each CRL in it, with the one of our issuers that signed it, if any did.
+    crls: Vec<(Option<Arc<Duty>>, Vec<u8>)>,
 }
 
 impl CrlFile {
@@ -69,6 +75,36 @@ impl CrlFile {
             .collect()
     }
 
+    /// Takes in what the file's CRLs have and the database lacks. Returns the file as it is, if each of
+    /// them that is in `current` may be replaced by that.
+    async fn take_over(
+        self: &Arc<Self>,
+        store: &Store,
+        current: &Heads,
+    ) -> Result<Option<Existing>, FileError> {
+        let this = self.clone();
+        let existing =
+            blocking(move || this.read()).await.map_err(|error| FileError::Io(self.path.clone(), error))?;
+        let place = self.path.display().to_string();
+        let mut is_replaceable = true;
+        for (duty, old) in &existing.crls {
+            let Some(duty) = duty else { continue };
+            let head = current.get(&(duty.assignment.issuer.id, self.scope));
+            if head.is_some() || duty.assignment.crl.is_ok() {
+                let may_replace = duty.may_replace(store, old, &place, head).await;
+                is_replaceable &= may_replace
+                    .map_err(|error| FileError::Takeover(self.path.clone(), error))?
+                    || head.is_none();
+            }
+        }
+        Ok(is_replaceable.then_some(existing))
+    }
+
+    /// For before anything is signed. A failure is left for [`Self::sync`] to meet again, and report.
+    pub async fn take_in_existing(self: &Arc<Self>, store: &Store) {
+        let _ = self.take_over(store, &Heads::new()).await;
+    }
+
     /// Returns false if it has to be called again, after the CRLs have been seen to.
     pub async fn sync(self: &Arc<Self>, store: &Store, current: &Heads) -> Result<bool, FileError> {
         let mut written = self.written.lock().await;
@@ -82,38 +118,40 @@ impl CrlFile {
         if heads.is_empty() || *written == Some((numbers.clone(), stamp(&self.path))) {
             return Ok(true);
         }
+        let Some(existing) = self.take_over(store, current).await? else { return Ok(false) };
         let mut crls = Vec::new();
         for (duty, head) in heads {
             match store.crl_bytes(duty.assignment.issuer.id, &head).await {
                 Err(StoreError::Conflict) => return Ok(false),
-                der => crls.push((duty.clone(), head.heading.number, der?)),
+                der => crls.push((duty.clone(), der?)),
             }
         }
         let this = self.clone();
-        match blocking(move || this.replace(crls))
-            .await
-            .map_err(|error| FileError::Io(self.path.clone(), error))?
-        {
-            Written::Done(stamp) => {
-                *written = Some((numbers, stamp));
-                Ok(true)
-            }
-            // Either another refresher has just written it, or the database was restored, or the
-            // CA's own tool numbers higher. In the last two cases our next CRL must go past it.
-            Written::Overtaken(duty, number) => {
-                let issuer = duty.assignment.issuer.id;
-                if store.crl_head(issuer, self.scope).await?.is_none_or(|head| head.heading.number < number) {
-                    store
-                        .raise_crl_seed(issuer, &CrlNumber::next(Some(&number), None, 0).unwrap_or(number))
-                        .await?;
-                    duty.crl_stale.notify_one();
-                }
-                Ok(false)
-            }
-        }
+        let replaced = blocking(move || this.replace(existing, crls)).await;
+        *written =
+            replaced.map_err(|error| FileError::Io(self.path.clone(), error))?.map(|stamp| (numbers, stamp));
+        Ok(written.is_some())
     }
 
-    fn replace(&self, crls: Vec<(Arc<Duty>, CrlNumber, Vec<u8>)>) -> io::Result<Written> {
+    fn read(&self) -> io::Result<Existing> {
+        let stamp = stamp(&self.path);
+        let bytes = match bounded::read_up_to(&self.path, crl::MAX_FILE) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            other => other?,
+        };
+        let is_der = bytes.first() == Some(&0x30);
+        let mut crls = Vec::new();
+        for der in existing_crls(&bytes, is_der)? {
+            Crl::unverified(&der).map_err(|_| not_a_crl())?;
+            let signer =
+                self.duties.iter().find(|duty| Crl::is_signed_by(&der, &duty.assignment.issuer.certificate));
+            crls.push((signer.cloned(), der));
+        }
+        Ok(Existing { stamp, bytes, crls })
+    }
+
+    /// Returns the file's new stamp, or `None` if it has changed since it was read, and was left alone.
+    fn replace(&self, existing: Existing, crls: Vec<(Arc<Duty>, Vec<u8>)>) -> io::Result<Option<Stamp>> {
         let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(Path::new("/"));
         let is_mirrored = |duty: &Arc<Duty>| {
@@ -123,48 +161,28 @@ impl CrlFile {
             fs::create_dir_all(folder)?;
         }
         let _lock = lock(folder)?;
-        let before = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            other => other?,
-        };
-        let was_der = before.first() == Some(&0x30);
-        let mut others = String::new();
-        for old in existing_crls(&before, was_der)? {
-            let mut ours = false;
-            for (duty, number, _) in &crls {
-                match Crl::verified(&old, &duty.assignment.issuer.certificate) {
-                    Ok(Crl { number: Some(old), .. }) if old > *number => {
-                        return Ok(Written::Overtaken(duty.clone(), old));
-                    }
-                    Err(ReadError::Der(_)) if was_der => return Err(not_a_crl()),
-                    // A CA's old key has the same name, and another signature.
-                    Err(ReadError::OtherIssuer | ReadError::Signature(_)) => {}
-                    _ => ours = true,
-                }
-            }
-            // An offline root's CRL, say, that someone has added to the bundle.
-            if !ours {
-                others += &crl::to_pem(&old);
-            }
+        if stamp(&self.path) != existing.stamp {
+            return Ok(None);
         }
-        let contents: Vec<_> = match crls.len() {
-            1 if others.is_empty() && (was_der || (before.is_empty() && files::is_named_der(&path))) => {
-                crls.into_iter().map(|crl| crl.2).collect()
-            }
-            _ => crls
-                .into_iter()
-                .map(|crl| crl::to_pem(&crl.2))
-                .chain([others])
-                .map(String::into_bytes)
-                .collect(),
+        // An offline root's CRL, say, that someone has added to the bundle, or that of a CA's old key.
+        let is_replaced = |signer: &Arc<Duty>| crls.iter().any(|(duty, _)| Arc::ptr_eq(duty, signer));
+        let others =
+            existing.crls.into_iter().filter(|(signer, _)| !signer.as_ref().is_some_and(is_replaced));
+        let others: String = others.map(|(_, der)| crl::to_pem(&der)).collect();
+        let is_der = existing.bytes.first().map_or(files::is_named_der(&path), |first| *first == 0x30);
+        let ders = crls.into_iter().map(|(_, der)| der);
+        let contents: Vec<_> = if is_der && ders.len() == 1 && others.is_empty() {
+            ders.collect()
+        } else {
+            ders.map(|der| crl::to_pem(&der)).chain([others]).map(String::into_bytes).collect()
         };
-        if !contents.iter().flatten().eq(&before) {
+        if !contents.iter().flatten().eq(&existing.bytes) {
             files::replace(&path, &contents, files::Access::default())?;
             for duty in &self.duties {
                 crate::lock(&duty.news).written.insert(self.scope);
             }
         }
-        Ok(Written::Done(stamp(&self.path)))
+        Ok(Some(stamp(&self.path)))
     }
 }
 

@@ -32,7 +32,7 @@ impl Duty {
 
     /// When a CRL is to be replaced even if no status has changed.
     fn renewal(&self, head: &CrlHead, state: &CrlState, now: Timestamp) -> Timestamp {
-        let outdated = (head.scope == Scope::Full && state.seed.as_ref().is_some_and(|seed| *seed > head.heading.number))
+        let outdated = state.seed.as_ref().is_some_and(|seed| *seed > head.heading.number)
             // Signed before the clock stepped back.
             || head.heading.this_update > now + 5
             || (head.config != self.crl_config && self.may_reconfigure());

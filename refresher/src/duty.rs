@@ -61,6 +61,8 @@ pub(crate) struct Duty {
     pub signer: Arc<ArcSwapOption<Signer>>,
     pub renewing: tokio::sync::Mutex<()>,
     pub news: Mutex<News>,
+    /// By the digest of each CRL whose entries have been taken in: the entry of the change log by which they were.
+    pub taken_over: Mutex<BTreeMap<[u8; 32], u64>>,
     state: Mutex<State>,
 }
 
@@ -115,6 +117,7 @@ impl Duty {
             signer: Arc::default(),
             renewing: Default::default(),
             news: Mutex::default(),
+            taken_over: Mutex::default(),
             state: Mutex::default(),
         }
     }

@@ -17,6 +17,7 @@ mod once;
 mod outlets;
 mod signer;
 mod signing;
+mod takeover;
 mod watch;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

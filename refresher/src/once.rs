@@ -22,6 +22,7 @@ impl Refresher {
     ///
     /// An issuer's troubles are in its summary; only the database's are an error.
     pub async fn once(self: &Arc<Self>, all: bool) -> Result<Vec<(IssuerName, Summary)>, StoreError> {
+        self.take_in_existing_crls().await;
         for duty in &self.duties {
             let assignment = &duty.assignment;
             self.take_up(duty, now() + assignment.policy.ocsp.schedule.refresh).await?;
@@ -68,17 +69,23 @@ impl Refresher {
     }
 
     async fn settle_crls(&self, mut force: bool) {
-        // Further rounds retry what failed, and go past a higher number that a file turns out to hold.
+        let mut are_out = Vec::new();
+        // Further rounds retry what failed, and go past a CRL that a file turns out to hold.
         for _ in 0..3 {
             join_all(self.duties.iter().map(|duty| self.settle_crl(duty, force))).await;
-            if join_all(self.duties.iter().map(|duty| self.publish(duty)))
-                .await
-                .into_iter()
-                .all(|is_out| is_out)
-            {
+            are_out = join_all(self.duties.iter().map(|duty| self.publish(duty))).await;
+            if !are_out.contains(&false) {
                 break;
             }
             force = false;
+        }
+        for (duty, is_out) in self.duties.iter().zip(are_out) {
+            if !is_out && duty.summary().problems.is_empty() {
+                duty.complain(
+                    "crl_file",
+                    "a file or a bucket has a newer CRL than this pass could put there",
+                );
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 
+use futures_util::future::join_all;
 use recant_pki::crl::Scope;
 use recant_store::{CrlHead, IssuerId, StoreError};
 
@@ -23,6 +24,18 @@ pub struct Outlets {
 pub(crate) type Heads = HashMap<(IssuerId, Scope), CrlHead>;
 
 impl Refresher {
+    /// Takes in the CRLs that are to be replaced. It comes before anything is signed, so that no answer
+    /// and no CRL of ours calls good what those have revoked.
+    pub(crate) async fn take_in_existing_crls(&self) {
+        for file in &self.crl_files {
+            file.take_in_existing(&self.store).await;
+        }
+        let buckets = self.duties.iter().filter(|duty| duty.assignment.crl.is_ok()).filter_map(|duty| {
+            Some(duty.assignment.outlets.bucket.as_ref()?.take_in_existing(&self.store, duty))
+        });
+        join_all(buckets.collect::<Vec<_>>()).await;
+    }
+
     /// Returns whether all are up to date.
     async fn write_out(&self, duty: &Duty) -> Result<bool, StoreError> {
         let Assignment { issuer, outlets, .. } = &duty.assignment;
@@ -54,9 +67,9 @@ impl Refresher {
             duty.resolve("crl_file");
         }
         if let Some(bucket) = &outlets.bucket {
-            let outcome = bucket.sync(&self.store, issuer, &heads).await;
-            outcome.as_ref().map_or_else(|error| duty.complain("s3", error), |()| duty.resolve("s3"));
-            is_out &= outcome.is_ok();
+            let outcome = bucket.sync(&self.store, duty, &heads).await;
+            outcome.as_ref().map_or_else(|error| duty.complain("s3", error), |_| duty.resolve("s3"));
+            is_out &= outcome == Ok(true);
         }
         Ok(is_out)
     }

@@ -31,6 +31,7 @@ struct Wakes {
 impl Refresher {
     /// Works until `stop`, through any trouble with the database, then finishes the jobs in hand.
     pub async fn watch(self: Arc<Self>, stop: CancellationToken) {
+        stop.run_until_cancelled(self.take_in_existing_crls()).await;
         let wakes = Wakes::default();
         let background = async {
             let crls = join_all(self.duties.iter().map(|duty| self.watch_crl(duty)));

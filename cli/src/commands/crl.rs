@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use recant_pki::Serial;
-use recant_pki::crl::{Place, Scope, to_pem};
+use recant_pki::crl::{self, Crl, Place, Scope, to_pem};
 use recant_service::now;
+use recant_settings::bounded;
 use recant_store::{Access, Issuer, Store};
 
 use crate::context::{Context, select, the_one};
@@ -83,6 +84,37 @@ async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<Str
     Ok(if urls.is_empty() && !full { [String::new()].into() } else { urls })
 }
 
+/// Refuses to write over a CRL of this issuer that has a permanent revocation which the database lacks.
+async fn check_nothing_is_lost(path: &Path, store: &Store, issuer: &Issuer) -> Result<()> {
+    let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
+    // With also_lists, a CRL has the revocations of the CA's other keys too.
+    let mut namesakes = store.issuers().await?;
+    namesakes.retain(|other| other.certificate.has_subject_of(&issuer.certificate));
+    for der in crl::all_in(file).unwrap_or_default() {
+        let Ok(old) = Crl::verified(&der, &issuer.certificate) else { continue };
+        let entries = old.entries().flatten().filter_map(|listing| listing.entry(old.this_update));
+        let mut lost: BTreeSet<_> = entries
+            .filter(|entry| !entry.removed && !entry.revocation.is_hold())
+            .map(|entry| entry.serial)
+            .collect();
+        for namesake in &namesakes {
+            for (known, _) in
+                store.delta_entries(namesake.id, &lost).await?.into_iter().filter(|(known, _)| !known.removed)
+            {
+                lost.remove(&known.serial);
+            }
+        }
+        if let Some(first) = lost.first() {
+            bail!(
+                "{0} has a CRL with revocations that are not on record, such as {first}, so it is left alone\n  \
+                 help: `recant import {0}` takes them in",
+                path.display()
+            );
+        }
+    }
+    Ok(())
+}
+
 pub async fn run(command: Command, context: Context) -> Result<Done> {
     let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) = &command;
     let store = context.open(Access::Read).await?;
@@ -109,6 +141,9 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
                 .await?
                 .with_context(|| format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name))?;
             let bytes = store.crl_bytes(issuer.id, &head).await?;
+            if let Some(path) = out.as_ref().filter(|path| path.is_file()) {
+                check_nothing_is_lost(path, &store, issuer).await?;
+            }
             let bytes = if der { bytes } else { to_pem(&bytes).into_bytes() };
             match out {
                 Some(path) => if path.starts_with("/dev") {

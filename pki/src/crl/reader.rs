@@ -89,6 +89,14 @@ impl<'a> Crl<'a> {
         crl.unusable.take().map_or(Ok(crl), Err)
     }
 
+    /// Whether it has this issuer's name and signature, whatever else may rule it out.
+    pub fn is_signed_by(der: &[u8], issuer: &Certificate) -> bool {
+        !matches!(
+            Crl::verified(der, issuer),
+            Err(ReadError::Der(_) | ReadError::Number(_) | ReadError::OtherIssuer | ReadError::Signature(_))
+        )
+    }
+
     /// In the form of RFC 4514.
     pub fn issuer_name(&self) -> String {
         x509_cert::name::Name::from_der(self.issuer).map(|name| name.to_string()).unwrap_or_default()

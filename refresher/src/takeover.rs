@@ -1,0 +1,229 @@
+//! Takes in the entries of a CRL that Recant is about to replace, in a file or a bucket.
+//!
+//! That CRL may be the CA's own tool's, or ours from before a restore. Either can list revocations
+//! that the database lacks, and replacing it would turn them into `good`.
+
+use std::collections::{BTreeSet, HashMap};
+
+use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
+use recant_pki::{Change, Owner, Refusal, Revocation, Serial, Timestamp};
+use recant_service::now;
+use recant_store::{Actor, BATCH, CrlHead, CrlState, IssuerId, Outcome, Report, Store, StoreError};
+
+use crate::duty::Duty;
+use crate::lock;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TakeoverError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(
+        "it has a CRL of this CA whose entries cannot be taken in ({0}), so it is left alone\n  \
+         help: revoke what that lists, and move it away"
+    )]
+    Unusable(String),
+}
+
+/// What was done with one CRL's entries.
+#[derive(Default)]
+struct Taken {
+    revoked: usize,
+    held: usize,
+    /// As those of an issuer in `also_lists`.
+    left_out: usize,
+}
+
+/// Whether a CRL may have entries that the database lacks: it is newer than any of ours, or by its
+/// number not ours at all. Recant's numbers are never below the time in milliseconds.
+fn may_have_news(number: Option<&CrlNumber>, this_update: Timestamp, ours: &CrlState) -> bool {
+    let is_numbered_like_ours =
+        number.is_some_and(|number| number.to_f64() >= 1000.0 * this_update.unix() as f64);
+    let latest = ours.current.values().map(|head| head.heading.this_update).max();
+    !is_numbered_like_ours || number > ours.last_number() || Some(this_update) > latest
+}
+
+/// How these certificates stand with an issuer: as an entry if revoked, and as a removal if released.
+async fn changes_of(
+    store: &Store,
+    issuer: IssuerId,
+    entries: &[Entry],
+) -> Result<HashMap<Serial, Entry>, StoreError> {
+    let serials = entries.iter().map(|entry| entry.serial).collect();
+    Ok(store
+        .delta_entries(issuer, &serials)
+        .await?
+        .into_iter()
+        .map(|(entry, _)| (entry.serial, entry))
+        .collect())
+}
+
+async fn on_record(
+    store: &Store,
+    issuer: IssuerId,
+    entries: &[Entry],
+) -> Result<BTreeSet<Serial>, StoreError> {
+    let looks: Vec<_> =
+        entries.iter().map(|entry| Report { register: false, ..Report::bare(entry.serial) }).collect();
+    let found = store.preview(issuer, &looks, &Owner::Operators, now()).await?;
+    let known = entries.iter().zip(found).filter(|(_, found)| found.outcome != Outcome::NotOnRecord);
+    Ok(known.map(|(entry, _)| entry.serial).collect())
+}
+
+impl Duty {
+    /// Whether `old`, a CRL that this issuer has signed, may now be replaced by the stored CRL `head`.
+    /// If not, the caller is to ask again once a newer one has been built. With no `head`, the entries
+    /// are only taken in.
+    pub(crate) async fn may_replace(
+        &self,
+        store: &Store,
+        old: &[u8],
+        place: &str,
+        head: Option<&CrlHead>,
+    ) -> Result<bool, TakeoverError> {
+        let issuer = self.assignment.issuer.id;
+        let Crl { number, this_update, .. } =
+            Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+        let is_passed = head.is_some_and(|head| number.as_ref() <= Some(&head.heading.number));
+        // Read after `old` was, so that another refresher's CRL is among them.
+        let ours = store.crl_state(&self.listed_issuers()).await?;
+        // The CA's own CRL, which Recant only serves, is no more ours than this one is.
+        let is_mirrored = ours.current.values().any(|head| head.config == CrlHead::MIRRORED)
+            && self.assignment.crl.is_err();
+        if is_mirrored || !may_have_news(number.as_ref(), this_update, &ours) {
+            return Ok(is_passed);
+        }
+
+        let digest = recant_pki::sha256(old);
+        let remembered = lock(&self.taken_over).get(&digest).copied();
+        let taken_as_of = match remembered {
+            Some(taken_as_of) if taken_as_of <= ours.head => taken_as_of,
+            _ => {
+                self.take_in(store, old, place).await?;
+                let taken_as_of = store.crl_state(&[issuer]).await?.last_change;
+                lock(&self.taken_over).insert(digest, taken_as_of);
+                taken_as_of
+            }
+        };
+        // With shards or a delta, the full CRL would not otherwise follow for up to `full_interval`.
+        let lacks_entries = head.filter(|head| head.as_of < taken_as_of);
+        let to_pass = lacks_entries.filter(|head| head.scope == Scope::Full).map(|head| &head.heading.number);
+        if let Some(seed) =
+            to_pass.max(number.as_ref()).and_then(|last| CrlNumber::next(Some(last), None, 0).ok())
+        {
+            store.raise_crl_seed(issuer, &seed).await?;
+        }
+        self.crl_stale.notify_one();
+        let is_replaceable = head.is_some_and(|head| number.as_ref() < Some(&head.heading.number));
+        Ok(is_replaceable && lacks_entries.is_none())
+    }
+
+    /// Every entry that revokes or holds, in serial order. A delta's removals release nothing.
+    fn entries_of(&self, crl: &Crl, place: &str) -> Result<Vec<Entry>, TakeoverError> {
+        let mut entries = Vec::new();
+        for listing in crl.entries() {
+            let listing = listing.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+            let serial = listing.serial.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+            let warn = |warning: &dyn std::fmt::Display| {
+                tracing::warn!(issuer = %self.name(), "{place}: {warning} (serial {serial})");
+            };
+            match listing.claim.settle(now(), self.assignment.policy.webpki) {
+                Err(objection) => warn(&objection),
+                Ok(ruling) => {
+                    ruling.warnings.iter().for_each(|warning| warn(warning));
+                    if let Some(Change::Revoke(revocation)) = ruling.change {
+                        entries.push(Entry::new(serial, revocation));
+                    }
+                }
+            }
+        }
+        entries.sort_by_key(|entry| entry.serial);
+        Ok(entries)
+    }
+
+    async fn take_in(&self, store: &Store, old: &[u8], place: &str) -> Result<(), TakeoverError> {
+        let crl = Crl::verified(old, &self.assignment.issuer.certificate);
+        let crl = crl.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+        let comment = Some(format!("taken in from the CRL that was in {place}"));
+        let actor = Actor { metered: false, ..Actor::operator("refresher".into(), place.into(), comment) };
+        let mut taken = Taken::default();
+        for batch in self.entries_of(&crl, place)?.chunks(BATCH) {
+            let own = self.own_entries(store, batch).await?;
+            taken.left_out += batch.len() - own.len();
+            self.record(store, own, crl.this_update, &actor, &mut taken).await?;
+        }
+        let Taken { revoked, held, left_out } = taken;
+        let others = match left_out {
+            0 => String::new(),
+            _ => format!("; left out {left_out} that belong to an issuer in also_lists"),
+        };
+        let message = format!(
+            "{place} has a CRL of this CA that Recant has no record of: took in {revoked} revocations and {held} holds \
+             that were missing{others}. Its holds are now the operators'"
+        );
+        if revoked + held + left_out > 0 {
+            tracing::warn!(issuer = %self.name(), "{message}");
+        } else {
+            tracing::info!(issuer = %self.name(), "{place} has a CRL of this CA; all of its entries are on record already");
+        }
+        Ok(())
+    }
+
+    /// Less those that came from `also_lists`, whose serials this issuer may yet give out, or have given.
+    async fn own_entries(&self, store: &Store, batch: &[Entry]) -> Result<Vec<Entry>, StoreError> {
+        let mut entries = batch.to_vec();
+        for other in &self.assignment.also_lists {
+            let here = on_record(store, self.assignment.issuer.id, batch).await?;
+            let there = on_record(store, *other, batch).await?;
+            let changed_there = changes_of(store, *other, batch).await?;
+            entries.retain(|Entry { serial, .. }| {
+                !changed_there.contains_key(serial) && (here.contains(serial) || !there.contains(serial))
+            });
+        }
+        Ok(entries)
+    }
+
+    /// `listed_at` is the thisUpdate of their CRL.
+    async fn record(
+        &self,
+        store: &Store,
+        mut entries: Vec<Entry>,
+        listed_at: Timestamp,
+        actor: &Actor,
+        taken: &mut Taken,
+    ) -> Result<(), StoreError> {
+        let issuer = self.assignment.issuer.id;
+        let changed = changes_of(store, issuer, &entries).await?;
+        // A hold that has an owner keeps that one alone, and one that has since been released stays so.
+        let is_settled = |hold: &Revocation, known: &Entry| {
+            !known.removed || known.revocation.at >= listed_at.max(hold.at)
+        };
+        entries.retain(|Entry { serial, revocation, .. }| {
+            !(revocation.is_hold() && changed.get(serial).is_some_and(|known| is_settled(revocation, known)))
+        });
+        let report = |entry: &Entry| Report {
+            change: Some(Change::Revoke(entry.revocation)),
+            ..Report::bare(entry.serial)
+        };
+        let mut reports: Vec<_> = entries.iter().map(report).collect();
+        // The webpki profile refuses operators some reasons. A source it never refuses, and finds the nearest reason.
+        let as_source = Actor { owner: Owner::Source(actor.origin.clone()), ..actor.clone() };
+        for actor in [actor, &as_source] {
+            if reports.is_empty() {
+                break;
+            }
+            let results = store.apply(issuer, &reports, actor, now()).await?;
+            let mut refused = Vec::new();
+            for (report, applied) in reports.into_iter().zip(results) {
+                match applied.outcome {
+                    Outcome::Changed if applied.standing.holders.is_empty() => taken.revoked += 1,
+                    Outcome::Changed => taken.held += 1,
+                    Outcome::Refused(Refusal::Forbidden(_)) => refused.push(report),
+                    Outcome::Unreadable(error) => return Err(StoreError::Corrupt(error)),
+                    _ => {}
+                }
+            }
+            reports = refused;
+        }
+        Ok(())
+    }
+}
