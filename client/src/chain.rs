@@ -1,6 +1,6 @@
 //! Finds a certificate's issuer. This is not path validation: it proves only who signed what.
 
-use recant_pki::Certificate;
+use recant_pki::{Certificate, VerifyError};
 use recant_service::fetch::{Fetcher, shown};
 
 const MAX_FILE: usize = 256 * 1024;
@@ -12,6 +12,18 @@ pub fn issuer_among<'a>(
     candidates.into_iter().find(|candidate| candidate.is_ca() && certificate.verify_under(candidate).is_ok())
 }
 
+/// Why the signature cannot be checked, if one of the candidates has the issuer's name and a key or
+/// an algorithm that Recant does not support.
+pub fn unverifiable<'a>(
+    certificate: &Certificate,
+    candidates: impl IntoIterator<Item = &'a Certificate>,
+) -> Option<String> {
+    let mut failures =
+        candidates.into_iter().filter_map(|candidate| certificate.verify_under(candidate).err());
+    let cause = failures.find(|failure| *failure != VerifyError::Mismatch)?;
+    Some(format!("the signature of its issuer, {}, cannot be checked: {cause}", certificate.issuer()))
+}
+
 pub fn is_root(certificate: &Certificate) -> bool {
     certificate.is_self_issued() && certificate.verify_under(certificate).is_ok()
 }
@@ -20,7 +32,7 @@ pub fn is_root(certificate: &Certificate) -> bool {
 pub fn lowest(chain: &[Certificate]) -> Option<usize> {
     let Some(leaf) = chain.iter().position(|one| !one.is_ca()) else {
         let is_above = |one: &Certificate| {
-            chain.iter().any(|other| !other.is_same_issuer(one) && other.verify_under(one).is_ok())
+            chain.iter().any(|other| !other.is_same_issuer(one) && other.is_issued_by(one))
         };
         return chain.iter().position(|one| !is_root(one) && !is_above(one)).or(Some(0));
     };
@@ -50,7 +62,9 @@ pub async fn fetch_issuer(
             Certificate::all_in(&file.body).map_err(|_| crate::not_a("a certificate", &file.body))
         });
         match found.and_then(|found| {
-            issuer_among(certificate, &found).cloned().ok_or("that certificate did not sign it".into())
+            issuer_among(certificate, &found).cloned().ok_or_else(|| {
+                unverifiable(certificate, &found).unwrap_or("that certificate did not sign it".into())
+            })
         }) {
             Ok(issuer) => return Ok((issuer, url)),
             Err(fault) => why = format!("{}: {fault}", shown(&url)),

@@ -8,7 +8,7 @@ use recant_pki::{Certificate, Reason, Serial, Status, Timestamp};
 use recant_service::fetch::{Fetcher, shown};
 use serde::Serialize;
 
-use crate::crls::List;
+use crate::crls::{Delta, Fetched, List};
 use crate::{chain, fetchable, ocsp};
 
 const MAX_DEPTH: usize = 10;
@@ -48,7 +48,7 @@ struct Finding {
     status: Verdict,
     reason: Option<Reason>,
     revoked_at: Option<Timestamp>,
-    /// Whether one trustworthy answer says good, and another revoked.
+    /// Whether trustworthy answers differ among good, revoked and unknown.
     disagreement: bool,
     steps: Vec<Step>,
 }
@@ -60,6 +60,13 @@ struct Step {
     url: Option<String>,
     ok: bool,
     detail: String,
+}
+
+/// Where to ask about one certificate.
+struct Urls {
+    all: Vec<String>,
+    /// By a flag, and not by the certificate.
+    are_given: bool,
 }
 
 /// What has been learnt of one certificate.
@@ -99,23 +106,43 @@ impl Evidence {
         answer.is_ok()
     }
 
+    /// For a delta that was applied to no complete CRL. It cannot say good, but its word that the
+    /// certificate is revoked counts, unless that is a hold and another delta has had the last word.
+    fn take_lone_delta(&mut self, url: &str, delta: &List, certificate: &Certificate, has_rival: bool) {
+        let status = delta.status(certificate.serial());
+        let said = delta.check_scope(certificate).and_then(|()| match status.revocation() {
+            Some(revocation) if !(revocation.is_hold() && has_rival) => {
+                Ok(format!("{status}; {}", delta.grounds()))
+            }
+            _ if has_rival => Err("another delta was applied in its place".into()),
+            _ => Err("it is a delta, and no complete CRL that it fits was read".into()),
+        });
+        self.statuses.extend(said.is_ok().then_some(Some(status)));
+        self.note("delta", Some(url), said);
+    }
+
     /// Absence from a CRL does not outweigh the CA's word that it never issued the certificate.
     fn conclude(self, certificate: &Certificate) -> Finding {
         let (revocation, is_good) = (
             self.statuses.iter().find_map(|status| status.as_ref()?.revocation()),
             self.statuses.contains(&Some(Status::Good)),
         );
+        let is_unknown = self.statuses.contains(&None);
         Finding {
             subject: certificate.subject(),
             serial: certificate.serial(),
             status: match revocation {
                 Some(_) => Verdict::Revoked,
-                None if is_good && !self.statuses.contains(&None) => Verdict::Good,
+                None if is_good && !is_unknown => Verdict::Good,
                 None => Verdict::Unknown,
             },
             reason: revocation.map(|revocation| revocation.reason),
             revoked_at: revocation.map(|revocation| revocation.at),
-            disagreement: revocation.is_some() && is_good,
+            disagreement: [revocation.is_some(), is_good, is_unknown]
+                .into_iter()
+                .filter(|said| *said)
+                .count()
+                > 1,
             steps: self.steps,
         }
     }
@@ -127,12 +154,15 @@ impl Check {
         let roots = chain::system_roots();
         let (before, after) =
             if self.anchors.is_empty() { (&roots, &self.anchors) } else { (&self.anchors, &roots) };
-        let at_hand =
-            chain::issuer_among(certificate, [before, &self.certificates, after].into_iter().flatten())
-                .cloned();
+        let all_at_hand = || [before, &self.certificates, after].into_iter().flatten();
+        let at_hand = chain::issuer_among(certificate, all_at_hand()).cloned();
         let found = match at_hand {
             _ if chain::is_root(certificate) => Err("it is a root, for which nobody speaks".into()),
             Some(issuer) => Ok((issuer, None)),
+            None if let Some(why) = chain::unverifiable(certificate, all_at_hand()) => {
+                evidence.note("issuer", None, Err(why));
+                return None;
+            }
             None => {
                 chain::fetch_issuer(&self.fetcher, certificate).await.map(|(issuer, url)| (issuer, Some(url)))
             }
@@ -164,48 +194,77 @@ impl Check {
         self.anchors.iter().any(|anchor| anchor.is_same_issuer(certificate))
     }
 
-    /// Until those that are read cover every reason.
+    /// Reads the CRLs at these URLs. Returns whether any lists the certificate; `covered` gets the scope
+    /// of each that does not.
     async fn read_crls(
         &self,
         urls: &[String],
         certificate: &Certificate,
         issuer: &Certificate,
+        covered: &mut Vec<Coverage>,
         evidence: &mut Evidence,
-    ) {
-        let mut covered = Vec::new();
-        for url in urls {
-            let list = List::fetch_complete(&self.fetcher, url, issuer).await;
-            let mut list = match list.and_then(|list| list.check_scope(certificate).map(|()| list)) {
-                Ok(list) => list,
-                Err(why) => {
-                    evidence.note("crl", Some(url), Err(why));
-                    continue;
-                }
-            };
-            let delta = list.apply_delta(&self.fetcher, issuer, certificate.delta_urls()).await;
+    ) -> bool {
+        let Fetched { complete, deltas, failures } = Fetched::from(&self.fetcher, urls, issuer).await;
+        failures.into_iter().for_each(|(url, why)| evidence.note("crl", Some(&url), Err(why)));
+        let statuses_before = evidence.statuses.len();
+        let mut applied = Vec::new();
+        for (url, mut list) in complete {
+            if let Err(why) = list.check_scope(certificate) {
+                evidence.note("crl", Some(&url), Err(why));
+                continue;
+            }
+            let delta = list.apply_delta(&self.fetcher, issuer, &deltas, [certificate]).await;
             let status = list.status(certificate.serial());
             let said = match status {
                 Status::Revoked(_) => Ok(status.to_string()),
                 Status::Good if certificate.not_after() < list.this_update => {
                     Err("the certificate has expired, and may have left the CRL")
                 }
-                Status::Good if matches!(delta, Some((_, Err(_)))) => {
+                Status::Good if matches!(delta, Delta::Missing { .. }) => {
                     Err("it is not listed, but may be on the delta")
                 }
                 Status::Good => Ok("not listed".into()),
             };
-            covered.extend(said.is_ok().then(|| list.coverage.clone()));
-            evidence.note(
-                "crl",
-                Some(url),
-                said.map(|said| format!("{said}; {}", list.grounds())).map_err(str::to_owned),
-            );
-            delta.into_iter().for_each(|(url, outcome)| evidence.note("delta", Some(&url), outcome));
-            if status != Status::Good || Coverage::has_every_reason(covered.iter()) {
-                return evidence.statuses.push(Some(status));
+            match status {
+                Status::Revoked(_) => evidence.statuses.push(Some(status)),
+                Status::Good => covered.extend(said.is_ok().then(|| list.coverage.clone())),
+            }
+            let said = said.map(|said| format!("{said}; {}", list.grounds()));
+            evidence.note("crl", Some(&url), said.map_err(str::to_owned));
+            match delta {
+                Delta::NotNeeded => {}
+                Delta::Missing { url, why } => evidence.note("delta", url.as_deref(), Err(why)),
+                Delta::Applied { url, grounds } => {
+                    evidence.note("delta", Some(&url), Ok(grounds));
+                    applied.push(url);
+                }
             }
         }
-        if !covered.is_empty() {
+        for (url, delta) in deltas.iter().filter(|(url, _)| !applied.contains(url)) {
+            evidence.take_lone_delta(url, delta, certificate, !applied.is_empty());
+        }
+        evidence.statuses.len() > statuses_before
+    }
+
+    /// Every URL that was given is read. The certificate's own are mirrors, so only until they have said enough.
+    async fn ask_crls(
+        &self,
+        urls: &Urls,
+        certificate: &Certificate,
+        issuer: &Certificate,
+        evidence: &mut Evidence,
+    ) {
+        let mut covered = Vec::new();
+        let mut is_listed = false;
+        for urls in urls.all.chunks(if urls.are_given { urls.all.len().max(1) } else { 1 }) {
+            is_listed |= self.read_crls(urls, certificate, issuer, &mut covered, evidence).await;
+            if is_listed || Coverage::has_every_reason(covered.iter()) {
+                break;
+            }
+        }
+        if Coverage::has_every_reason(covered.iter()) {
+            evidence.statuses.push(Some(Status::Good));
+        } else if !is_listed && !covered.is_empty() {
             evidence.note("crl", None, Err("these CRLs do not cover every reason".into()));
         }
     }
@@ -218,28 +277,23 @@ impl Check {
         evidence: &mut Evidence,
     ) {
         let choose = |given: &Vec<String>, own| {
-            Some(fetchable(own))
-                .filter(|own| given.is_empty() || !(is_leaf || own.is_empty()))
-                .unwrap_or(given.clone())
+            let own = fetchable(own);
+            let are_given = !given.is_empty() && (is_leaf || own.is_empty());
+            Urls { all: if are_given { given.clone() } else { own }, are_given }
         };
-        let (responders, crls) = (
-            choose(&self.ocsp_urls, certificate.ocsp_urls()),
-            choose(&self.crl_urls, certificate.crl_urls()),
-        );
+        let responders = choose(&self.ocsp_urls, certificate.ocsp_urls());
+        let crls = choose(&self.crl_urls, certificate.crl_urls());
         if let Some(staple) = self.staple.as_ref().filter(|_| is_leaf) {
             evidence.take("staple", None, ocsp::judge(staple, issuer, certificate.serial()));
         }
-        for url in &responders {
-            if evidence.take(
-                "ocsp",
-                Some(url),
-                ocsp::ask(&self.fetcher, url, issuer, certificate.serial()).await,
-            ) {
+        for url in &responders.all {
+            let answer = ocsp::ask(&self.fetcher, url, issuer, certificate.serial()).await;
+            if evidence.take("ocsp", Some(url), answer) && !responders.are_given {
                 break;
             }
         }
-        self.read_crls(&crls, certificate, issuer, evidence).await;
-        if responders.is_empty() && crls.is_empty() {
+        self.ask_crls(&crls, certificate, issuer, evidence).await;
+        if responders.all.is_empty() && crls.all.is_empty() {
             evidence.note(
                 "ocsp",
                 None,
@@ -291,7 +345,8 @@ impl fmt::Display for Report {
                 )?;
             }
             if *disagreement {
-                writeln!(f, "  these disagree, and revoked is believed")?;
+                let believed = if *status == Verdict::Revoked { "revoked" } else { "unknown" };
+                writeln!(f, "  these disagree, and {believed} is believed")?;
             }
         }
         write!(f, "result: {}", self.status)

@@ -15,6 +15,7 @@ pub struct List {
     pub until: Timestamp,
     pub coverage: Coverage,
     pub links: Links,
+    names_delta: bool,
     point_names: Vec<Vec<u8>>,
     pub entries: HashMap<Serial, Revocation>,
     /// Of a delta.
@@ -22,16 +23,52 @@ pub struct List {
     pub der: Vec<u8>,
 }
 
+/// What some URLs turned out to have, each with its URL.
+#[derive(Default)]
+pub struct Fetched {
+    pub complete: Vec<(String, List)>,
+    pub deltas: Vec<(String, List)>,
+    pub failures: Vec<(String, String)>,
+}
+
+/// What came of looking for a complete CRL's delta.
+pub enum Delta {
+    /// None is named, and none was given.
+    NotNeeded,
+    Applied {
+        url: String,
+        grounds: String,
+    },
+    /// With no `url` if it is named in some other way.
+    Missing {
+        url: Option<String>,
+        why: String,
+    },
+}
+
+impl Fetched {
+    pub async fn from(fetcher: &Fetcher, urls: &[String], issuer: &Certificate) -> Self {
+        let mut fetched = Self::default();
+        for url in urls {
+            match List::fetch(fetcher, url, issuer).await {
+                Err(why) => fetched.failures.push((url.clone(), why)),
+                Ok(lists) => {
+                    for list in lists {
+                        let kind = if list.is_delta() { &mut fetched.deltas } else { &mut fetched.complete };
+                        kind.push((url.clone(), list));
+                    }
+                }
+            }
+        }
+        fetched
+    }
+}
+
 impl List {
-    pub fn judge(file: Vec<u8>, issuer: &Certificate) -> Result<Self, String> {
-        let not_a_crl = crate::not_a("a CRL", &file);
-        let mut all = crl::all_in(file).map_err(|_| &not_a_crl)?;
-        // Of a bundle, the one that is this issuer's.
-        let own =
-            (all.len() > 1).then(|| all.iter().position(|der| Crl::verified(der, issuer).is_ok())).flatten();
-        let der = all.swap_remove(own.unwrap_or(0));
-        let crl = Crl::verified(&der, issuer).map_err(|error| {
-            if matches!(error, ReadError::Der(_)) { not_a_crl } else { error.to_string() }
+    fn of(der: Vec<u8>, issuer: &Certificate) -> Result<Self, String> {
+        let crl = Crl::verified(&der, issuer).map_err(|error| match error {
+            ReadError::Der(_) => crate::not_a("a CRL", &der),
+            other => other.to_string(),
         })?;
         let (until, mut entries, mut removed) =
             (crate::check_dates(crl.this_update, crl.next_update)?, HashMap::new(), Vec::new());
@@ -42,51 +79,112 @@ impl List {
                 None => {}
             }
         }
-        let Crl { number, this_update, coverage, links, point_names, .. } = crl;
-        Ok(Self { number, this_update, until, coverage, links, point_names, entries, removed, der })
+        let Crl { number, this_update, coverage, links, names_delta, point_names, .. } = crl;
+        Ok(Self {
+            number,
+            this_update,
+            until,
+            coverage,
+            links,
+            names_delta,
+            point_names,
+            entries,
+            removed,
+            der,
+        })
     }
 
-    async fn fetch(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Self, String> {
-        Self::judge(fetcher.get(url, MAX_CRL, None).await.map_err(|error| error.to_string())?.body, issuer)
+    /// The sound CRLs of this issuer in a file, which may be a bundle: at least one.
+    fn all_in(file: Vec<u8>, issuer: &Certificate) -> Result<Vec<Self>, String> {
+        let not_a_crl = crate::not_a("a CRL", &file);
+        let mut all = crl::all_in(file).map_err(|_| not_a_crl)?;
+        if all.len() > 1 && all.iter().any(|der| Crl::is_signed_by(der, issuer)) {
+            all.retain(|der| Crl::is_signed_by(der, issuer));
+        }
+        let (sound, mut unsound): (Vec<_>, Vec<_>) =
+            all.into_iter().map(|der| Self::of(der, issuer)).partition(Result::is_ok);
+        if sound.is_empty() {
+            unsound.swap_remove(0).map(|list| vec![list])
+        } else {
+            sound.into_iter().collect()
+        }
+    }
+
+    /// The first of this issuer's CRLs in a file.
+    pub fn judge(file: Vec<u8>, issuer: &Certificate) -> Result<Self, String> {
+        Ok(Self::all_in(file, issuer)?.swap_remove(0))
+    }
+
+    async fn fetch(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Vec<Self>, String> {
+        Self::all_in(fetcher.get(url, MAX_CRL, None).await.map_err(|error| error.to_string())?.body, issuer)
     }
 
     pub async fn fetch_complete(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Self, String> {
-        Some(Self::fetch(fetcher, url, issuer).await?)
-            .filter(|list| list.links.base.is_none())
-            .ok_or("it is a delta, and not a complete CRL".into())
+        let complete = Self::fetch(fetcher, url, issuer).await?.into_iter().find(|list| !list.is_delta());
+        complete.ok_or("it is a delta, and not a complete CRL".into())
     }
 
-    /// Applies its delta, if it or `more` names one. Returns that URL, and what came of it.
-    pub async fn apply_delta(
+    fn is_delta(&self) -> bool {
+        self.links.base.is_some()
+    }
+
+    /// Applies its delta: the newest of those `given` that fits, or else one that it or a certificate links to.
+    pub async fn apply_delta<'a>(
         &mut self,
         fetcher: &Fetcher,
         issuer: &Certificate,
-        more: Vec<String>,
-    ) -> Option<(String, Result<String, String>)> {
-        let urls = [self.links.delta.clone(), more].concat();
-        let mut last = urls.first().map(|url| (url.clone(), Err("only HTTP URLs are fetched".into())));
-        for url in crate::fetchable(urls) {
-            match Self::fetch(fetcher, &url, issuer).await.and_then(|delta| self.merge(delta)) {
-                Ok(grounds) => return Some((url, Ok(grounds))),
-                failed => last = Some((url, failed)),
+        given: &[(String, Self)],
+        certificates: impl IntoIterator<Item = &'a Certificate>,
+    ) -> Delta {
+        let certificates: Vec<_> = certificates.into_iter().collect();
+        let mut urls = self.links.delta.clone();
+        urls.extend(certificates.iter().flat_map(|certificate| certificate.delta_urls()));
+        let mut outcome = match urls.first() {
+            Some(url) => Delta::Missing {
+                url: Some(url.clone()),
+                why: "only HTTP URLs are fetched; give it with --crl-url".into(),
+            },
+            None if self.names_delta || certificates.iter().any(|certificate| certificate.names_delta()) => {
+                Delta::Missing {
+                    url: None,
+                    why: "there is one, but no URL for it; give it with --crl-url".into(),
+                }
+            }
+            None => Delta::NotNeeded,
+        };
+        let mut given: Vec<_> = given.iter().filter(|(_, delta)| delta.coverage == self.coverage).collect();
+        given.sort_by_key(|(_, delta)| std::cmp::Reverse(delta.number.clone()));
+        for (url, delta) in given {
+            match self.merge(delta) {
+                Ok(grounds) => return Delta::Applied { url: url.clone(), grounds },
+                Err(why) => outcome = Delta::Missing { url: Some(url.clone()), why },
             }
         }
-        last
+        for url in crate::fetchable(urls) {
+            let fetched = Self::fetch(fetcher, &url, issuer).await;
+            let delta = fetched
+                .and_then(|lists| lists.into_iter().find(Self::is_delta).ok_or("it is not a delta".into()));
+            match delta.and_then(|delta| self.merge(&delta)) {
+                Ok(grounds) => return Delta::Applied { url, grounds },
+                Err(why) => outcome = Delta::Missing { url: Some(url), why },
+            }
+        }
+        outcome
     }
 
-    fn merge(&mut self, delta: Self) -> Result<String, String> {
+    fn merge(&mut self, delta: &Self) -> Result<String, String> {
         let (base, grounds) = (delta.links.base.as_ref().ok_or("it is not a delta")?, delta.grounds());
         if delta.coverage != self.coverage {
             return Err("its scope is not its base's".into());
         } else if self.number.as_ref() < Some(base) {
             return Err(format!("it needs the complete CRL number {base}, and an older one is served"));
-        } else if delta.number > self.number {
+        } else if (&delta.number, delta.this_update) > (&self.number, self.this_update) {
             for serial in &delta.removed {
                 if self.entries.get(serial).is_some_and(Revocation::is_hold) {
                     self.entries.remove(serial);
                 }
             }
-            self.entries.extend(delta.entries);
+            self.entries.extend(&delta.entries);
         }
         Ok(grounds)
     }

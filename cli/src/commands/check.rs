@@ -42,10 +42,10 @@ pub struct Places {
     /// The issuer's certificate [default: fetched from the certificate's URL]
     #[arg(long, value_name = "FILE")]
     issuer_cert: Option<PathBuf>,
-    /// Ask this responder, and not the certificate's own; may be repeated
+    /// Ask this responder, and not the certificate's own; may be repeated, and each is asked
     #[arg(long, value_name = "URL", value_parser = http_url)]
     pub ocsp_url: Vec<String>,
-    /// Read this CRL, and not the certificate's own; may be repeated
+    /// Read this CRL or delta, and not the certificate's own; may be repeated, and each is read
     #[arg(long, value_name = "URL", value_parser = http_url)]
     pub crl_url: Vec<String>,
     /// How long each fetch may take

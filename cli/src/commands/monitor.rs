@@ -161,6 +161,7 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
             (true, _) => print(format_args!("{}\n", serde_json::to_string(&round)?)),
             (false, false) => print(format_args!("{round}")),
             (false, true) => {
+                round.statuses().for_each(|status| tracing::info!("{status}"));
                 round.breaches().for_each(|breach| tracing::error!("{breach}"));
                 Ok(())
             }

@@ -20,10 +20,15 @@ pub struct Canary<F> {
 }
 
 impl Monitor {
-    async fn shows(&self, source: &str, url: &str, canary: &Certificate, is_held: bool) -> bool {
+    /// `urls` is a responder, or a complete CRL and then any deltas that were given.
+    async fn shows(&self, source: &str, urls: &[String], canary: &Certificate, is_held: bool) -> bool {
         let status = match source {
-            "ocsp" => self.ask(url, canary.serial()).await.ok().and_then(|word| word.status),
-            _ => self.list(url).await.ok().map(|list| list.status(canary.serial())),
+            "ocsp" => self.ask(&urls[0], canary.serial()).await.ok().and_then(|word| word.status),
+            _ => self
+                .lists(urls, &mut Round::default())
+                .await
+                .first()
+                .map(|(_, list)| list.status(canary.serial())),
         };
         status.is_some_and(|status| (status != Status::Good) == is_held)
     }
@@ -31,20 +36,23 @@ impl Monitor {
     /// The release is made even if the hold never showed, but not if it failed: it may be another's.
     pub async fn try_canary(&self, canary: &Canary<impl AsyncFn(bool) -> Result<()>>, round: &mut Round) {
         let own = canary.certificate.crl_urls();
-        let crl = self.crls.iter().find(|url| own.contains(url)).or(self.crls.first());
-        let sources: Vec<_> = [("ocsp", self.responders.first()), ("crl", crl)]
-            .into_iter()
-            .filter_map(|(source, url)| Some((source, url?)))
-            .collect();
+        let complete = || self.crls.iter().filter(|url| !round.delta_urls.contains(url));
+        let crl = complete().find(|url| own.contains(url)).or(complete().next());
+        let with_deltas = crl.map(|url| [std::slice::from_ref(url), &round.delta_urls].concat());
+        let sources: Vec<_> =
+            [("ocsp", self.responders.first().map(|url| vec![url.clone()])), ("crl", with_deltas)]
+                .into_iter()
+                .filter_map(|(source, urls)| Some((source, urls?)))
+                .collect();
         for (change, is_held) in [("hold", true), ("release", false)] {
             let began = Instant::now();
             if let Err(error) = (canary.set_hold)(is_held).await {
                 return round.judge("canary", Some(format!("the {change} failed: {error:#}")));
             }
-            for (source, url) in &sources {
+            for (source, urls) in &sources {
                 let (waiting, left) = (
                     async {
-                        while !self.shows(source, url, &canary.certificate, is_held).await {
+                        while !self.shows(source, urls, &canary.certificate, is_held).await {
                             tokio::time::sleep((began.elapsed() / 5).max(Duration::from_millis(50))).await;
                         }
                     },

@@ -10,7 +10,7 @@ use std::fmt;
 use std::time::Duration;
 
 use recant_pki::text::printable;
-use recant_pki::{Certificate, Serial, Status};
+use recant_pki::{Certificate, Reason, Serial, Status, Timestamp};
 use recant_service::fetch::{Fetcher, is_url, shown};
 use recant_service::metrics::NO_LABELS;
 use recant_service::now;
@@ -19,7 +19,7 @@ use serde::Serialize;
 pub use canary::Canary;
 pub use memory::Memory;
 
-use crate::crls::List;
+use crate::crls::{Delta, Fetched, List};
 use crate::metrics::METRICS;
 use crate::{chain, fetchable, ocsp};
 
@@ -47,12 +47,55 @@ pub struct Round {
     rules: BTreeMap<&'static str, Vec<String>>,
     /// By change and source, in seconds.
     canary: BTreeMap<String, f64>,
+    /// What each responder and CRL said of each certificate.
+    statuses: Vec<Sighting>,
+    /// Those of the CRL URLs that turned out to have deltas alone.
+    #[serde(skip)]
+    delta_urls: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Sighting {
+    serial: Serial,
+    /// `ocsp` or `crl`.
+    source: &'static str,
+    url: String,
+    /// `good`, `revoked` or `unknown`.
+    status: &'static str,
+    reason: Option<Reason>,
+    revoked_at: Option<Timestamp>,
+}
+
+impl fmt::Display for Sighting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { serial, source, url, status, reason, revoked_at } = self;
+        let since =
+            revoked_at.zip(*reason).map(|(at, reason)| format!(" at {at} ({reason})")).unwrap_or_default();
+        write!(f, "{serial} is {status}{since}, by {source} at {}", printable(url))
+    }
 }
 
 impl Round {
     fn judge(&mut self, rule: &'static str, breach: Option<String>) {
         let breaches = self.rules.entry(rule).or_default();
         breaches.extend(breach.filter(|breach| breaches.len() < 20 && !breaches.contains(breach)));
+    }
+
+    /// A status of `None` is `unknown`.
+    fn see(&mut self, serial: Serial, source: &'static str, url: &str, status: Option<Status>) {
+        let revocation = status.and_then(Status::revocation);
+        self.statuses.push(Sighting {
+            serial,
+            source,
+            url: shown(url),
+            status: status.map_or("unknown", Status::word),
+            reason: revocation.map(|revocation| revocation.reason),
+            revoked_at: revocation.map(|revocation| revocation.at),
+        });
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = String> {
+        self.statuses.iter().map(ToString::to_string)
     }
 
     pub fn breaches(&self) -> impl Iterator<Item = String> {
@@ -75,6 +118,7 @@ impl Round {
 
 impl fmt::Display for Round {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.statuses().try_for_each(|status| writeln!(f, "seen    {status}"))?;
         self.rules
             .iter()
             .filter(|(_, breaches)| breaches.is_empty())
@@ -103,11 +147,14 @@ impl Monitor {
         if let Some(other) =
             certificates.iter().find(|certificate| certificate.verify_under(&issuer).is_err())
         {
-            return Err(format!(
-                "{} was not issued by {}; a monitor watches one issuer",
-                other.subject(),
-                issuer.subject()
-            ));
+            let foreign = || {
+                format!(
+                    "{} was not issued by {}; a monitor watches one issuer",
+                    other.subject(),
+                    issuer.subject()
+                )
+            };
+            return Err(chain::unverifiable(other, [&issuer]).unwrap_or_else(foreign));
         }
         let choose = |given: Vec<String>, own: fn(&Certificate) -> Vec<String>| {
             let all = if given.is_empty() {
@@ -144,29 +191,46 @@ impl Monitor {
         self.certificates.iter().filter(move |one| one.crl_urls().iter().any(|own| own == url))
     }
 
-    /// With its delta applied.
-    async fn list(&self, url: &str) -> Result<List, String> {
-        let fault = |url: &str, why| format!("{}: {why}", shown(url));
-        let mut list =
-            List::fetch_complete(&self.fetcher, url, &self.issuer).await.map_err(|why| fault(url, why))?;
-        for certificate in self.naming(url) {
-            list.check_scope(certificate)
-                .map_err(|why| fault(url, format!("{}: {why}", certificate.subject())))?;
+    /// The complete CRLs at these URLs, each with its delta applied. Faults go into `round`.
+    async fn lists(&self, urls: &[String], round: &mut Round) -> Vec<(String, List)> {
+        let Fetched { complete, deltas, mut failures } =
+            Fetched::from(&self.fetcher, urls, &self.issuer).await;
+        for (url, delta) in &deltas {
+            if !complete.iter().any(|(_, list)| list.coverage == delta.coverage) {
+                failures
+                    .push((url.clone(), "it is a delta, and no complete CRL of its scope was read".into()));
+            } else if !complete.iter().any(|(other, _)| other == url) {
+                round.delta_urls.push(url.clone());
+            }
         }
-        let deltas = self.naming(url).flat_map(Certificate::delta_urls).collect();
-        match list.apply_delta(&self.fetcher, &self.issuer, deltas).await {
-            Some((url, Err(why))) if is_url(&url) => Err(fault(&url, why)),
-            _ => Ok(list),
+        let mut lists = Vec::new();
+        for (url, mut list) in complete {
+            let out_of_scope =
+                |one: &Certificate| Some(format!("{}: {}", one.subject(), list.check_scope(one).err()?));
+            let stranded = self.naming(&url).find_map(out_of_scope);
+            match (stranded, list.apply_delta(&self.fetcher, &self.issuer, &deltas, self.naming(&url)).await)
+            {
+                (Some(why), _) => failures.push((url, why)),
+                (None, Delta::Missing { url: Some(url), why }) if is_url(&url) => failures.push((url, why)),
+                _ => lists.push((url, list)),
+            }
         }
+        if !urls.is_empty() {
+            round.judge("crl", None);
+        }
+        failures.iter().for_each(|(url, why)| round.judge("crl", Some(format!("{}: {why}", shown(url)))));
+        lists
     }
 
+    /// Returns what it said of each certificate that it knows.
     async fn judge_responder(
         &self,
         url: &str,
-        lists: &[(&String, List)],
+        lists: &[(String, List)],
         memory: &mut Memory,
         round: &mut Round,
-    ) {
+    ) -> Vec<(Serial, Status)> {
+        let mut said = Vec::new();
         let fault = |serial: Serial, why: &dyn fmt::Display| format!("{}, about {serial}: {why}", shown(url));
         let retries = &mut { RETRIES };
         for certificate in &self.certificates {
@@ -186,12 +250,15 @@ impl Monitor {
                     )
                 }),
             );
-            let own = lists.iter().filter(|(_, list)| list.check_scope(certificate).is_ok());
-            // A full CRL follows its shards later.
-            if let (Ok(word), Some((_, list)), false) =
-                (answer, own.max_by_key(|(_, list)| list.coverage.point.is_some()), has_expired)
-            {
-                round.judge("agreement", self.disagreement(serial, &word, list.status(serial), memory));
+            let Ok(word) = answer else { continue };
+            round.see(serial, "ocsp", url, word.status);
+            said.extend(word.status.map(|status| (serial, status)));
+            for (crl_url, list) in agreement::speaking_for(certificate, lists) {
+                let breach = self.disagreement(serial, &word, list.status(serial), memory);
+                round.judge(
+                    "agreement",
+                    breach.map(|breach| format!("{breach} ({} and {})", shown(url), shown(crl_url))),
+                );
             }
         }
         let entries: Vec<_> = lists.iter().flat_map(|(_, list)| &list.entries).collect();
@@ -216,25 +283,28 @@ impl Monitor {
                     .then(|| fault(made_up, &"it is good")),
             ),
         }
+        said
     }
 
     pub async fn round(&self, memory: &mut Memory) -> Round {
-        let (mut round, mut lists) = (Round::default(), Vec::new());
-        for url in &self.crls {
-            let list = self.list(url).await;
-            round.judge("crl", list.as_ref().err().cloned());
-            lists.extend(list.map(|list| (url, list)));
-        }
+        let mut round = Round::default();
+        let lists = self.lists(&self.crls, &mut round).await;
         self.judge_shards(&lists, &mut round);
-        if lists.len() == self.crls.len() {
+        if round.rules.get("crl").is_none_or(Vec::is_empty) {
             memory.lags.retain(|serial, _| lists.iter().any(|(_, list)| list.entries.contains_key(serial)));
         }
-        for (url, list) in &lists {
+        // A bundle is remembered by its first CRL.
+        for at_one_url in lists.chunk_by(|(one, _), (other, _)| one == other) {
+            let (url, list) = &at_one_url[0];
             self.compare(url, list, memory, &mut round).await;
         }
+        self.compare_crls(&lists, &mut round);
+        let mut said = Vec::new();
         for url in &self.responders {
-            self.judge_responder(url, &lists, memory, &mut round).await;
+            let statuses = self.judge_responder(url, &lists, memory, &mut round).await;
+            said.extend(statuses.into_iter().map(|(serial, status)| (url.as_str(), serial, status)));
         }
+        self.compare_responders(&said, &mut round).await;
         round
     }
 }

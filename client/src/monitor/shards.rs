@@ -17,7 +17,7 @@ impl Monitor {
         })
     }
 
-    pub(super) fn judge_shards(&self, lists: &[(&String, List)], round: &mut Round) {
+    pub(super) fn judge_shards(&self, lists: &[(String, List)], round: &mut Round) {
         let (shards, whole): (Vec<_>, Vec<_>) =
             lists.iter().partition(|(_, list)| list.coverage.point.is_some());
         let mut homes = HashMap::new();

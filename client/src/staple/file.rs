@@ -84,6 +84,7 @@ impl Subject {
             own.iter().chain(&given).chain(known.iter().map(|known| &known.issuer)),
         ) {
             Some(issuer) => issuer.clone(),
+            None if let Some(why) = chain::unverifiable(certificate, own.iter().chain(&given)) => bail!(why),
             None if !given.is_empty() => bail!("its issuer did not sign {}", certificate.subject()),
             None => {
                 chain::fetch_issuer(fetcher, certificate)
