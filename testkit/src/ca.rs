@@ -62,6 +62,10 @@ impl Ca {
         params.signed_by(&Issuer::from_params(&self.params, self.key())).unwrap().pem().unwrap()
     }
 
+    pub fn crl_der(&self, params: &rcgen::CertificateRevocationListParams) -> Vec<u8> {
+        params.signed_by(&Issuer::from_params(&self.params, self.key())).unwrap().der().to_vec()
+    }
+
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         rcgen::SigningKey::sign(&self.key(), message)
     }

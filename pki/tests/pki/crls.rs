@@ -87,3 +87,28 @@ fn the_issuers_name_is_copied_even_when_its_parts_are_out_of_order() {
     let crl = write(&signer, &Certificate::from_der(&der).unwrap(), time("2030-01-01"), &[]).unwrap();
     assert!(contains(&crl, &unsorted));
 }
+
+#[test]
+fn a_crl_or_an_entry_with_another_tag_is_not_read() {
+    let ((signer, issuer), now) = (ca(), time("2030-01-01"));
+    let der =
+        write(&signer, &issuer, now, &[Entry::new(0x55.into(), Revocation::new(now, Reason::Superseded))])
+            .unwrap();
+    let entry = der.windows(4).position(|bytes| bytes == [0x02, 1, 0x55, 0x17]).unwrap() - 2;
+    // The CRL, the list, the entry, its serial, its extensions and the one among them.
+    for (at, tag) in [
+        (0, 0x31),
+        (entry - 2, 0x31),
+        (entry, 0x31),
+        (entry + 2, 0x04),
+        (entry + 20, 0x31),
+        (entry + 22, 0x31),
+    ] {
+        let mut altered = der.clone();
+        assert!(matches!(std::mem::replace(&mut altered[at], tag), 0x30 | 0x02));
+        assert!(
+            !Crl::unverified(&altered).is_ok_and(|crl| crl.entries().all(|entry| entry.is_ok())),
+            "byte {at}"
+        );
+    }
+}

@@ -151,3 +151,56 @@ fn a_response_is_the_der_that_rasn_would_write() {
         assert_eq!(said, revocation.map(|revocation| (revocation.at.unix(), code(revocation.reason))));
     });
 }
+
+/// A response that says `revoked`, for superseded, once `change` has been made to its ResponseData.
+fn revoked_response(signer: &recant_testkit::Ca, id: CertId, change: impl Fn(&mut [u8])) -> Vec<u8> {
+    let now = crate::time("2030-01-01");
+    let statement = Statement {
+        responder: ResponderId([0; 20]),
+        id,
+        status: Status::Revoked(Revocation::new(now, Reason::Superseded)),
+        produced_at: now,
+        this_update: now,
+        next_update: now + 3600,
+        archive_cutoff: None,
+    };
+    let mut part = statement.sign(SignatureAlgorithm::EcdsaSha256, |data| signer.sign(data)).unwrap();
+    change(&mut part);
+    assemble(&part, None)
+}
+
+#[test]
+fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
+    let der = revoked_response(&ca().0, id(), |_| {});
+    assert!(Answer::read(&der).is_ok());
+    // The response, its bytes, the basic response, its data, the list, the single, the CertID and its algorithm.
+    let mut sequences = Vec::new();
+    let mut at = 0;
+    while sequences.len() < 8 {
+        let header = if der[at + 1] < 0x80 { 2 } else { 2 + usize::from(der[at + 1] & 0x7F) };
+        sequences.extend((der[at] == 0x30).then_some(at));
+        let is_entered = matches!(der[at], 0x30 | 0xA0) || (der[at] == 0x04 && sequences.len() == 2);
+        at += if is_entered { header } else { header + usize::from(der[at + 1]) };
+    }
+    for at in sequences {
+        let mut altered = der.clone();
+        altered[at] = 0x31;
+        assert!(Answer::read(&altered).is_err(), "byte {at}");
+    }
+}
+
+#[test]
+fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
+    let id = id();
+    for code in [7, 8, 11, 0x7F] {
+        let der = revoked_response(&ca().0, id, |part| {
+            let at = part.windows(5).position(|bytes| bytes == [0xA0, 3, 0x0A, 1, 4]).unwrap();
+            part[at + 4] = code;
+        });
+        let Ok(Answer::Signed(basic)) = Answer::read(&der) else { panic!("{code} is not read") };
+        assert_eq!(
+            basic.about(&id).unwrap().status.unwrap().revocation().unwrap().reason,
+            Reason::Unspecified
+        );
+    }
+}

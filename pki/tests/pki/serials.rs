@@ -17,6 +17,10 @@ fn every_spelling_of_a_serial_is_the_same_serial() {
             format!("serial={}\n", hex.to_uppercase()),
             format!(" 00:{} ", pairs.join(":")),
             pairs.join(" "),
+            format!("\u{200e}{}\u{a0}", pairs.join("\u{a0}")),
+            format!("Serial Number: {} (0x{hex})", serial.to_decimal()),
+            format!("  Serial number: \u{202a}{hex}\u{202c}"),
+            format!("Cert Serial Number: \"{hex}\""),
         ];
         for spelling in spellings {
             assert_eq!(spelling.parse(), Ok(serial), "{spelling}");
@@ -29,6 +33,7 @@ fn a_serial_of_either_sign_survives_printing_and_storing() {
     seeded(any_serial(), |serial| {
         assert_eq!(serial.to_string().parse(), Ok(serial));
         assert_eq!(Serial::parse(&serial.to_decimal(), SerialFormat::Decimal), Ok(serial));
+        assert_eq!(serial.to_string().replace('-', "(Negative)").parse(), Ok(serial));
         assert_eq!(Serial::from_key(serial.key()), Some(serial));
     });
 }
