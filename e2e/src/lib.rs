@@ -13,6 +13,7 @@ mod ocsp;
 mod relay;
 mod server;
 mod site;
+mod their_crl;
 
 pub use api::{Api, Called};
 pub use browser::Browser;
@@ -23,6 +24,7 @@ pub use ocsp::{Answer, Asker, Listing, Said};
 pub use relay::Relay;
 pub use server::Server;
 pub use site::Site;
+pub use their_crl::TheirCrl;
 
 pub fn run(test: fn(Site), postgres: bool) {
     test(if postgres { Site::on_postgres() } else { Site::on_sqlite() });

@@ -104,6 +104,18 @@ impl Site {
         serde_json::from_str(&self.ok(script).stdout).unwrap()
     }
 
+    /// The serials that are revoked or on hold, with a space between.
+    #[track_caller]
+    pub fn revoked(&self) -> String {
+        self.ok("recant list --status revoked | cut -f2 | xargs").stdout.trim().to_owned()
+    }
+
+    /// Each record as `SERIAL:good` or `SERIAL:REASON`, with a space between.
+    #[track_caller]
+    pub fn reasons(&self) -> String {
+        self.ok(r"recant list | cut -f2,3 | sed -E 's/\t(.*\()?/:/; s/\)//' | xargs").stdout.trim().to_owned()
+    }
+
     #[track_caller]
     pub fn sql(&self, sql: &str) -> String {
         Postgres::sql(&self.database, sql).exits(0).stdout.trim().to_owned()

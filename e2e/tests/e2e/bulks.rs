@@ -11,10 +11,6 @@ on_both_databases!(recant_e2e::run:
     a_second_operator_is_needed_above_the_limit_by_every_route,
 );
 
-fn revoked(site: &Site) -> String {
-    site.ok("recant list --status revoked | cut -f2 | xargs").stdout.trim().to_owned()
-}
-
 fn a_job_killed_halfway_revokes_each_certificate_exactly_once(site: Site) {
     site.configured(20_000, "");
     site.ok("recant migrate; recant import index.txt; cut -f4 index.txt > list; echo 01 >> list; echo FFFFFF >> list");
@@ -54,7 +50,7 @@ fn a_key_is_revoked_now_and_in_certificates_registered_later(site: Site) {
             .says("2 certificates to revoke");
     }
     site.ok("recant import 3.pem");
-    assert_eq!(revoked(&site), "");
+    assert_eq!(site.revoked(), "");
     site.ok("recant revocation start 1 --yes").says("3 revoked");
     let server = site.serve("recant run");
     let registered = site
@@ -83,12 +79,12 @@ fn a_dry_run_by_window_and_name_counts_what_it_cannot_judge(site: Site) {
     site.sh("recant revoke --from-file - --unrecorded --yes <<< 17")
         .exits(1)
         .says("read as decimal it is 11");
-    assert_eq!(revoked(&site), "");
+    assert_eq!(site.revoked(), "");
     site.sh("recant revoke --name .example --issued-after 2020-01-01 --yes").exits(3);
     site.sh("recant revoke --name HOST-2.example --yes").exits(3);
     site.write("given.pem", ca.issue(0x20) + &issued(0x10, 2019));
     site.ok("recant revoke --from-file given.pem --yes");
-    assert_eq!(revoked(&site), "02 10 11 12 20");
+    assert_eq!(site.revoked(), "02 10 11 12 20");
 }
 
 fn a_second_operator_is_needed_above_the_limit_by_every_route(site: Site) {
@@ -116,7 +112,7 @@ fn a_second_operator_is_needed_above_the_limit_by_every_route(site: Site) {
         (0x11..=0x14).map(|serial| Site::index_line(serial, "200101000000Z")).collect::<String>(),
     );
     site.sh("recant import more.txt").exits(1).says("second operator");
-    assert_eq!(revoked(&site).split(' ').count(), 3);
+    assert_eq!(site.revoked().split(' ').count(), 3);
 
     let step = |id: &serde_json::Value, verb: &str| format!("/v1/revocations/{id}/{verb}");
     alice.post(&step(&single, "approve"), json!({})).is(403);
@@ -124,7 +120,7 @@ fn a_second_operator_is_needed_above_the_limit_by_every_route(site: Site) {
     bob.post(&step(&bulk["id"], "approve"), json!({})).is(409);
     bob.post(&step(&single, "approve"), json!({})).is(200);
     site.until_says("recant audit --serial 7", "approved by bob");
-    assert_eq!(revoked(&site).split(' ').count(), 4);
+    assert_eq!(site.revoked().split(' ').count(), 4);
 }
 
 #[test]
@@ -151,5 +147,5 @@ fn nothing_in_an_order_is_passed_over_in_silence() {
     site.sh("recant revoke --public-key known-by-serial.pem --yes").exits(3).says("may still need revoking");
     site.sh("recant revoke --name victim.example --yes").exits(1);
     site.sh("recant revoke --name host-32.example --yes").exits(3);
-    assert_eq!(revoked(&site), "01 02 04 05 20");
+    assert_eq!(site.revoked(), "01 02 04 05 20");
 }

@@ -2,7 +2,7 @@
 
 use rcgen::DnType;
 use recant_e2e::{Browser, Site};
-use recant_testkit::new_key;
+use recant_testkit::{Cell, Workbook, new_key};
 
 #[test]
 fn an_operator_signs_in_finds_a_certificate_and_revokes_it() {
@@ -52,8 +52,13 @@ fn an_operator_signs_in_finds_a_certificate_and_revokes_it() {
     browser.press("Bulk revocation");
     browser.sees("Start with a dry run");
     browser.fits("bulk-form");
-    site.write("list.csv", "host;serial\r\na;10\r\nb;11\r\nc;12\r\nd;1.23E+47\r\n");
-    browser.type_in("[type=file]", site.path("list.csv").to_str().unwrap());
+    let serials = ["Cert", "10", "11", "12"].map(Cell::text).into_iter().chain([Cell::Number(1.23e47)]);
+    site.write(
+        "list.xlsx",
+        Workbook::of(serials.map(|serial| vec![Cell::text("host"), serial]).collect()).xlsx(),
+    );
+    browser.type_in("[type=file]", site.path("list.xlsx").to_str().unwrap());
+    browser.type_in("[name=columns]", "serial=Cert");
     browser.press("Dry run");
     browser.sees("a spreadsheet has rounded");
     browser.fits("bulk");

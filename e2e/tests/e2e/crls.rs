@@ -86,3 +86,27 @@ fn a_crl_file_keeps_its_mode_and_owner_and_can_bundle_a_chain() {
     site.sh("cp ca.pem chain.pem; recant refresh").exits(3).says("something other than CRLs");
     assert_eq!(site.read("chain.pem"), site.read("ca.pem"));
 }
+
+#[test]
+fn after_a_revocation_a_server_with_a_slow_clock_still_accepts_the_crl() {
+    let site = Site::on_sqlite();
+    site.issued("http://ocsp.example", "http://crl.example");
+    let this_update = |profile: &str| {
+        let settings = format!("profile = '{profile}'\ncrl.base_url = 'http://crl.example'");
+        site.write("recant.toml", Site::issuer_table("ca") + &settings);
+        site.ok("rm -f recant.db*; recant refresh; recant revoke --cert bad.pem; recant refresh; recant crl export --out crl.pem");
+        let seconds =
+            site.ok("date +%s -d \"$(openssl crl -in crl.pem -noout -lastupdate | cut -d= -f2)\"").stdout;
+        seconds.trim().parse::<i64>().unwrap()
+    };
+    let began = recant_e2e::unix_now();
+    assert!(this_update("webpki") >= began);
+    let first = this_update("private");
+    assert!(first <= recant_e2e::unix_now() - 60);
+
+    // A longer backdate does not take it back.
+    site.ok("echo >> recant.toml; echo \"crl.backdate = '1h'\" >> recant.toml; recant refresh --all; recant crl export --out later.pem");
+    let dates =
+        site.ok("for crl in crl later; do openssl crl -in $crl.pem -noout -lastupdate; done | uniq").stdout;
+    assert_eq!(dates.lines().count(), 1);
+}

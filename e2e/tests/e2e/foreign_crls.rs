@@ -41,10 +41,6 @@ fn crl(ca: &Ca, number: u64, lasts: i64, shard: Option<u8>, entries: &[(u64, Rev
     })
 }
 
-fn revoked(site: &Site) -> String {
-    site.ok("recant list --status revoked | cut -f2 | xargs").stdout.trim().into()
-}
-
 fn only_a_newer_crl_of_the_same_scope_releases_a_hold(site: Site) {
     let ca = site.configured(0, "");
     let import = |name: &str, pem: String| {
@@ -64,9 +60,9 @@ fn only_a_newer_crl_of_the_same_scope_releases_a_hold(site: Site) {
     import("foreign.pem", crl(&Ca::new("x"), 7, 60, Some(1), &[])).exits(1).says("not among the issuers");
     site.write("six.pem", crl(&ca, 6, 60, Some(1), &[]));
     site.ok("recant import six.pem --dry-run").says("02 would be good");
-    assert_eq!(revoked(&site), "01 02 03");
+    assert_eq!(site.revoked(), "01 02 03");
     site.ok("openssl crl -in six.pem -outform DER -out six; recant import six");
-    assert_eq!(revoked(&site), "01 03");
+    assert_eq!(site.revoked(), "01 03");
 }
 
 #[test]
@@ -90,7 +86,7 @@ fn version_1_is_read_and_what_cannot_be_relied_on_is_refused_whole() {
     ] {
         import(&format!("-crlexts {section}")).exits(1).says(cause);
     }
-    assert_eq!(revoked(&site), "");
+    assert_eq!(site.revoked(), "");
     import("").exits(0).says("1 new");
     site.ok("openssl crl -in ca.crl -text").says("Version 1");
     import("-crl_lastupdate 20250101000000Z").exits(1).says("older than");
@@ -99,7 +95,7 @@ fn version_1_is_read_and_what_cannot_be_relied_on_is_refused_whole() {
 #[test]
 fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     let (theirs, ours) = (Site::on_sqlite(), Site::on_sqlite());
-    let ca = theirs.configured(3, "[issuer.crl]\nbase_url = 'http://crl.example'\ndelta = '10m'");
+    let ca = theirs.configured(3, "[issuer.crl]\nbase_url = 'http://127.0.0.1:1'\ndelta = '10m'");
     theirs.ok("recant import index.txt; recant revoke --serial 1 --reason certificateHold");
     let upstream = theirs.serve("recant run");
     Listing::fetched(&upstream, "/crl/ca/delta.crl", |_| true);
@@ -122,11 +118,11 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     );
 
     theirs.ok("recant release --serial 1; recant revoke --serial 2");
-    recant_testkit::until("the delta is applied", || revoked(&ours) == "02");
+    recant_testkit::until("the delta is applied", || ours.revoked() == "02");
     // The base still lists the hold, and is read again and again.
     drop(server);
     ours.sh("recant import $(grep -o 'http.*ca.crl' recant.toml)").exits(0);
-    assert_eq!(revoked(&ours), "02");
+    assert_eq!(ours.revoked(), "02");
     ours.ok("recant status").never_says("hunter2");
 }
 
@@ -203,7 +199,7 @@ fn our_own_crl_stands_apart_from_the_cas_and_releases_nothing() {
         .says("Recant's own");
     site.write("theirs.pem", crl(&ca, 6, 3600, None, &[(2, SUPERSEDED)]));
     site.ok("recant refresh");
-    assert_eq!(revoked(&site), "01 02");
+    assert_eq!(site.revoked(), "01 02");
 
     site.write("theirs.pem", crl(&ca, 7, 3600, Some(1), &[]));
     site.sh("recant refresh").exits(3).says("its scope has changed");

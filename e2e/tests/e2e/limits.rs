@@ -66,3 +66,24 @@ fn an_overlong_line_or_serial_is_refused_alone() {
         .says("line 5: the line is longer than 64 KiB")
         .says("2 new");
 }
+
+#[test]
+fn a_file_over_its_limit_is_refused_before_it_is_read() {
+    let site = Site::on_sqlite();
+    site.configured(1, "");
+    site.ok("recant import index.txt; truncate -s $((2**30 + 1)) huge.crl");
+    for (command, limit) in [
+        ("inspect huge.crl", "1 GiB"),
+        ("inspect - < huge.crl", "1 GiB"),
+        ("import huge.crl", "1 GiB"),
+        ("check huge.crl", "64 MiB"),
+        ("revoke --cert huge.crl", "64 MiB"),
+        ("revoke --public-key huge.crl", "64 MiB"),
+        ("revoke --from-file huge.crl", "256 MiB"),
+        ("run --ca ca.pem --key huge.crl", "64 MiB"),
+        ("config check --config huge.crl", "64 MiB"),
+    ] {
+        let ran = site.sh(&format!("{CAPPED} recant {command}")).says(&format!("over the limit of {limit}"));
+        assert!(matches!(ran.code, Some(1 | 2)), "{command}");
+    }
+}

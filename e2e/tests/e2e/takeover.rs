@@ -1,0 +1,115 @@
+//! Replacing a CRL that is already there: the CA's own, or ours from before a restore.
+
+use recant_e2e::{Listing, Said, Site, TheirCrl};
+use recant_testkit::{Ca, free_port, on_both_databases};
+
+on_both_databases!(recant_e2e::run: the_cas_crl_is_taken_in_before_its_file_is_replaced);
+
+fn listed(site: &Site, file: &str) -> Vec<u64> {
+    Listing::read(&site.read(file)).entries.into_keys().collect()
+}
+
+fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
+    let ca = site.configured(3, "");
+    site.write("theirs.crl", TheirCrl::numbered(7, &[(1, 1), (2, 6), (9, 7)]).signed_by(&ca));
+    site.ok("rm recant.toml; openssl crl -inform DER -in theirs.crl -out crl.pem; cp crl.pem theirs.pem");
+    let server = site.serve("recant run --ca ca.pem --key ca-key.pem --index index.txt --crl-out crl.pem");
+    server.until_logged("took in 2 revocations and 1 holds");
+    assert!(Listing::fetched(&server, "/crl/ca.crl", |_| true).entries.keys().eq(&[1, 2, 9]));
+    site.asker("ca.pem").until(&server, 1, Said::Revoked);
+    let until_replaced = || {
+        site.until_says("cmp crl.pem theirs.pem", "differ");
+        site.ok("openssl crl -in crl.pem -outform DER -out ours.crl");
+        listed(&site, "ours.crl")
+    };
+    assert_eq!(until_replaced(), [1, 2, 9]);
+
+    // The CA's cron job is still running, and its hold has since been released.
+    site.ok("recant release --serial 2").says("good again");
+    site.write("theirs.crl", TheirCrl::numbered(8, &[(1, 1), (2, 6), (3, 4)]).signed_by(&ca));
+    site.ok(
+        "openssl crl -inform DER -in theirs.crl -out theirs.pem; cp theirs.pem new.pem; mv new.pem crl.pem",
+    );
+    assert_eq!(until_replaced(), [1, 3, 9]);
+}
+
+#[test]
+fn a_folders_crls_are_rebuilt_with_what_they_had_though_a_delta_would_let_the_base_wait() {
+    let site = Site::on_sqlite();
+    let settings = "[issuer.crl]\nbase_url = 'http://crl.example'\nshards = 1\ndelta = '10m'\n";
+    let ca = site.configured(3, settings);
+    site.ok("recant refresh");
+    site.configure(&format!("{settings}folder = 'www'"));
+    site.write("www/crl/ca.crl", TheirCrl::numbered(7, &[(1, 1)]).signed_by(&ca));
+    site.write("www/crl/ca/1.crl", TheirCrl::numbered(u64::MAX >> 1, &[(2, 4)]).signed_by(&ca));
+    site.ok("recant refresh").says("www/crl/ca.crl has a CRL of this CA");
+    for file in ["www/crl/ca.crl", "www/crl/ca/1.crl"] {
+        assert_eq!(listed(&site, file), [1, 2], "{file}");
+    }
+}
+
+#[test]
+fn a_restore_gets_back_its_own_entries_and_not_those_of_also_lists() {
+    let site = Site::on_sqlite();
+    let old = Ca::new("ca");
+    site.write("old.pem", &old.pem);
+    site.write("old-key.pem", &old.key_pem);
+    site.write("leaves.pem", old.issue(0x50) + &old.issue(0x51));
+    site.configured(
+        3,
+        &format!("[issuer.crl]\nout = ['ca.crl']\nalso_lists = ['old']\n{}", Site::issuer_table("old")),
+    );
+    site.ok("recant refresh; recant import leaves.pem; recant revoke --serial 50; sqlite3 recant.db '.backup before.db'
+        recant revoke --serial 51; recant revoke --serial 1; recant revoke --serial 2 --reason certificateHold; recant refresh
+        sqlite3 recant.db '.restore before.db'");
+    site.ok("recant refresh --all").says("took in 1 revocations and 1 holds").says("left out 2");
+    assert_eq!(site.reasons(), "01:unspecified 02:certificateHold 03:good 50:unspecified 51:good");
+
+    // An older CRL of ours has nothing to tell.
+    site.ok(
+        "cp ca.crl older.crl; recant release --serial 2; recant refresh; cp older.crl ca.crl; recant refresh",
+    );
+    assert_eq!(listed(&site, "ca.crl"), [1, 0x50]);
+}
+
+#[test]
+fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
+    let (site, port) = (Site::on_sqlite(), free_port());
+    let bucket = format!(
+        "url = 's3://crls'\nendpoint = 'http://127.0.0.1:{port}'\naccess_key = 'id'\nsecret_key = 'secret'"
+    );
+    let ca = site.configured(3, &format!("[issuer.crl.s3]\n{bucket}"));
+    let _moto = site.start(&format!("moto_server -H 127.0.0.1 -p {port}")).on_port(port);
+    let curl = format!("curl -sf --aws-sigv4 aws:amz:us-east-1:s3 -u id:secret http://127.0.0.1:{port}/crls");
+    site.ok(&format!("{curl} -X PUT"));
+    for (signer, serial) in [(&ca, 1), (&Ca::new("ca"), 2)] {
+        site.write("theirs.crl", TheirCrl::numbered(7, &[(serial, 1)]).signed_by(signer));
+        site.ok(&format!("{curl}/crl/ca.crl -T theirs.crl; recant refresh; {curl}/crl/ca.crl -o got.crl; ! cmp got.crl theirs.crl"));
+        assert_eq!(listed(&site, "got.crl"), [1]);
+    }
+}
+
+#[test]
+fn a_crl_whose_entries_cannot_be_taken_in_is_left_alone() {
+    let site = Site::on_sqlite();
+    site.issued("http://ocsp.example", "http://crl.example");
+    site.write("recant.toml", Site::issuer_table("ca") + "crl.out = ['ca.crl']");
+    site.ok("printf '[odd]\n1.2.3.4 = critical, ASN1:NULL\n' >> ca.cnf; cp ca.crl plain.crl
+        openssl ca -config ca.cnf -gencrl -crlexts odd -out ca.crl; cp ca.crl before.crl");
+    site.sh("recant refresh").exits(3).says("critical extension 1.2.3.4").says("left alone");
+    site.sh("recant crl export --out plain.crl").exits(1).says("`recant import plain.crl` takes them in");
+    site.ok("cmp ca.crl before.crl; recant import plain.crl; recant crl export --out plain.crl");
+}
+
+#[test]
+fn a_hard_link_and_a_bind_mount_are_explained() {
+    let site = Site::on_sqlite();
+    site.configured(1, "[issuer.crl]\nout = ['crl.pem']");
+    site.ok("recant refresh; ln crl.pem chroot.pem; recant refresh --all")
+        .says("broke a hard link")
+        .says("symbolic link");
+    site.sh("unshare --map-root-user --mount sh -ec 'mount --bind chroot.pem crl.pem; recant refresh --all'")
+        .exits(3)
+        .says("is itself a mount point")
+        .says("mount its folder instead");
+}
