@@ -9,6 +9,7 @@ use recant_sources::cfssl::Location;
 use recant_sources::list::{List, Purpose};
 use recant_sources::{Format, Options, Source, stand_in_issuer};
 use recant_store::Issuer;
+use recant_testkit::Workbook;
 
 static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
     let certificate = Certificate::from_der(&recant_testkit::Ca::new("ca").der).expect("it was just made");
@@ -64,6 +65,13 @@ pub fn records(bytes: &[u8]) {
 
 /// CSV, .xlsx and .ods, each read as a table to import and as a list to revoke.
 pub fn tables(bytes: &[u8]) {
+    // A ZIP file's checksums would stop nearly every mutation, so a sheet's XML is packed here.
+    let text = String::from_utf8_lossy(bytes);
+    let bytes: &[u8] = match text.split(['>', ':']).next() {
+        Some("<worksheet") => &Workbook::xlsx_from_xml(vec![text.into_owned()]),
+        Some("<office") => &Workbook::ods_from_xml(text.into_owned()),
+        _ => bytes,
+    };
     let _ = Source::parse(Format::Csv, bytes, &*ISSUERS);
     let purpose = Purpose { reason: Reason::Unspecified, takes_unrecorded: true };
     let _ = List::open(bytes, &*ISSUERS, &Options::default(), purpose).map(Iterator::count);

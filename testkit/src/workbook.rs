@@ -61,14 +61,19 @@ impl Workbook {
     }
 
     pub fn xlsx(&self) -> Vec<u8> {
+        Self::xlsx_from_xml(self.sheets.iter().map(|rows| self.xlsx_sheet(rows)).collect())
+    }
+
+    /// Packs the XML of each worksheet, whatever it is, as an .xlsx file.
+    pub fn xlsx_from_xml(worksheets: Vec<String>) -> Vec<u8> {
         const KINDS: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
         let (mut sheets, mut links, mut parts) = (String::new(), String::new(), Vec::new());
-        for (rows, n) in self.sheets.iter().zip(1..) {
+        for (worksheet, n) in worksheets.into_iter().zip(1..) {
             sheets += &format!(r#"<sheet name="Sheet{n}" sheetId="{n}" r:id="s{n}"/>"#);
             links += &format!(
                 r#"<Relationship Id="s{n}" Type="{KINDS}/worksheet" Target="worksheets/sheet{n}.xml"/>"#
             );
-            parts.push((format!("xl/worksheets/sheet{n}.xml"), self.xlsx_sheet(rows)));
+            parts.push((format!("xl/worksheets/sheet{n}.xml"), worksheet));
         }
         let root =
             format!(r#"<Relationship Id="w" Type="{KINDS}/officeDocument" Target="xl/workbook.xml"/>"#);
@@ -109,10 +114,15 @@ impl Workbook {
             }
             xml += "</table:table>";
         }
+        Self::ods_from_xml(xml + "</office:spreadsheet></office:body></office:document-content>")
+    }
+
+    /// Packs this `content.xml`, whatever it is, as an .ods file.
+    pub fn ods_from_xml(content: String) -> Vec<u8> {
         zipped(vec![
             ("mimetype".into(), "application/vnd.oasis.opendocument.spreadsheet".into()),
             ("META-INF/manifest.xml".into(), "<manifest:manifest/>".into()),
-            ("content.xml".into(), xml + "</office:spreadsheet></office:body></office:document-content>"),
+            ("content.xml".into(), content),
         ])
     }
 }
