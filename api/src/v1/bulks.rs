@@ -194,11 +194,13 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     lists.extend(
         upload.filter(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0)).map(List::File),
     );
-    if lists.len() + usize::from(selection.is_some()) != 1 {
-        return Err(Problem::bad(
-            "serials",
-            "say what to revoke in just one way: a list, a key, or a name and a window",
-        ));
+    let wrong_ways = match lists.len() + usize::from(selection.is_some()) {
+        0 => Some("nothing is named to revoke: the list is empty, and there is no key, name or window"),
+        1 => None,
+        _ => Some("say what to revoke in just one way: a list, a key, or a name and a window"),
+    };
+    if let Some(why) = wrong_ways {
+        return Err(Problem::bad("serials", why));
     }
     let stored = recant_store::Order {
         issuers: ids,

@@ -52,6 +52,13 @@ fn two_statuses_that_disagree_and_a_bare_date_stop_an_import_until_a_flag_settle
 }
 
 #[test]
+fn an_empty_list_is_refused_as_empty() {
+    let site = with_records(1);
+    site.write("list.csv", "");
+    site.sh("recant revoke --from-file list.csv --yes").exits(2).says("the list is empty");
+}
+
+#[test]
 fn a_bare_date_beside_a_status_dates_nothing() {
     let site = with_records(2);
     site.write("table.csv", "Serial,Owner,Status,Date\n01,a,valid,2020-03-04\n02,b,revoked,2020-03-04\n");

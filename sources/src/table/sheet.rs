@@ -31,9 +31,9 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
     let mut best: Option<(usize, Layout, Fit)> = None;
     let mut has_seen_serial = false;
     for (index, record) in records.iter().enumerate() {
-        if record.text.starts_with("-----BEGIN") || record.text.trim_end() == "Certificate:" {
-            break;
-        } else if best.as_ref().is_some_and(|(_, layout, _)| layout.has_serial_in(record)) {
+        let is_certificate =
+            record.text.starts_with("-----BEGIN") || record.text.trim_end() == "Certificate:";
+        if is_certificate || best.as_ref().is_some_and(|(_, layout, _)| layout.has_serial_in(record)) {
             break;
         }
         let is_one_cell = record.filled().count() == 1;
