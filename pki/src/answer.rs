@@ -48,6 +48,7 @@ pub enum SignerFault {
 }
 
 fn decode<T: rasn::Decode>(der: &[u8]) -> der::Result<T> {
+    check_forms(der)?;
     match rasn::der::decode_with_remainder(der) {
         Ok((value, [])) => Ok(value),
         _ => Err(tlv::misshapen()),
@@ -67,18 +68,55 @@ fn embedded(certs: &[u8]) -> der::Result<Vec<&[u8]>> {
     if certs.is_empty() { Ok(Vec::new()) } else { tlv::children(tlv::contents(tlv::field(0), certs)?) }
 }
 
-/// rasn-ocsp refuses a reason code that RFC 5280 does not define, and a `revoked` must not be lost for
-/// that. This is the same ResponseData with each such code changed to 0, unspecified.
-fn with_defined_reasons(data: &[u8]) -> der::Result<Vec<u8>> {
-    let mut mended = data.to_vec();
-    let singles = tlv::children(data)?.into_iter().find(|field| field[0] == tlv::SEQUENCE);
-    for single in tlv::elements(singles.ok_or_else(tlv::misshapen)?)? {
-        let [_id, status] = tlv::first(single?)?;
-        if let [0xA1, .., 0xA0, 3, tlv::ENUMERATED, 1, code @ (7 | 11..)] = status {
-            mended[std::ptr::from_ref(code).addr() - data.as_ptr().addr()] = 0;
+/// rasn takes a tag for the same whether it is primitive or constructed, and OpenSSL does not. In a
+/// response, only the statuses `good` and `unknown` have a primitive context-specific tag.
+fn check_forms(encoded: &[u8]) -> der::Result<()> {
+    let mut pending = vec![encoded];
+    while let Some(value) = pending.pop() {
+        match value {
+            [0x80 | 0x82, 0] => {}
+            [0x80..=0x9F, ..] | [0xA0..=0xBF, 0] | [] => return Err(tlv::misshapen()),
+            [tag @ (tlv::SEQUENCE | tlv::SET | 0xA0..=0xBF), ..] => {
+                for element in tlv::elements_of(*tag, value)? {
+                    pending.push(element?);
+                }
+            }
+            [0x10 | 0x11 | 0x20..=0x3F, ..] => return Err(tlv::misshapen()),
+            _ => {}
         }
     }
-    Ok(mended)
+    Ok(())
+}
+
+/// rasn-ocsp refuses an empty list of extensions, and a reason code that RFC 5280 does not define. OpenSSL
+/// takes both, and a `revoked` must not be lost for either. This is the same ResponseData without such
+/// lists, and with each such code changed to 0, unspecified.
+fn mended(data: &[u8]) -> der::Result<Vec<u8>> {
+    const NO_EXTENSIONS: &[u8] = &[tlv::field(1), 2, tlv::SEQUENCE, 0];
+    let mut fields = Vec::new();
+    for field in tlv::children(data)? {
+        match field {
+            [tlv::SEQUENCE, ..] => {
+                let mut singles = Vec::new();
+                for single in tlv::elements(field)? {
+                    let mut parts: Vec<_> = tlv::children(single?)?.into_iter().map(<[u8]>::to_vec).collect();
+                    parts.pop_if(|last| last == NO_EXTENSIONS);
+                    if let Some([0xA1, .., 0xA0, 3, tlv::ENUMERATED, 1, code @ (7 | 11..)]) =
+                        parts.get_mut(1).map(Vec::as_mut_slice)
+                    {
+                        *code = 0;
+                    }
+                    tlv::put(&mut singles, tlv::SEQUENCE, &parts.concat());
+                }
+                tlv::put(&mut fields, tlv::SEQUENCE, &singles);
+            }
+            NO_EXTENSIONS if !fields.is_empty() => {}
+            _ => fields.extend(field),
+        }
+    }
+    let mut out = Vec::new();
+    tlv::put(&mut out, tlv::SEQUENCE, &fields);
+    Ok(out)
 }
 
 impl Answer {
@@ -91,7 +129,7 @@ impl Answer {
         let encoded = bytes.ok_or_else(tlv::misshapen)?.response;
         let (signed, certs) = Signed::split_with_next(&encoded)?;
         embedded(certs)?;
-        let data: ResponseData = decode(&with_defined_reasons(signed.body)?)?;
+        let data: ResponseData = decode(&mended(signed.body)?)?;
         Ok(Self::Signed(Box::new(Basic { produced_at: time(&data.produced_at), data, encoded })))
     }
 }

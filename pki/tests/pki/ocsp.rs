@@ -204,3 +204,40 @@ fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
         );
     }
 }
+
+/// An unsigned response whose SingleResponse has these fields after its CertID, with these bytes after the list.
+fn response_with(fields: &[&[u8]], after_list: &[u8]) -> Vec<u8> {
+    let nested = |tag: u8, parts: &[&[u8]]| {
+        let tag = der::Decode::from_der(&[tag]).unwrap();
+        der::Encode::to_der(&der::AnyRef::new(tag, &parts.concat()).unwrap()).unwrap()
+    };
+    let sha1 = b"\x30\x09\x06\x05\x2b\x0e\x03\x02\x1a\x05\x00";
+    let hash = nested(4, &[&[0; 20]]);
+    let single = nested(0x30, &[&nested(0x30, &[sha1, &hash, &hash, &[2, 1, 1]]), &fields.concat()]);
+    let data = nested(0x30, &[&nested(0xA2, &[&hash]), NOON, &nested(0x30, &[&single]), after_list]);
+    let basic = nested(0x30, &[&data, &SignatureAlgorithm::Ed25519.identifier(), &[3, 1, 0]]);
+    let kind = b"\x06\x09\x2b\x06\x01\x05\x05\x07\x30\x01\x01";
+    nested(0x30, &[&[0x0A, 1, 0], &nested(0xA0, &[&nested(0x30, &[kind, &nested(4, &[&basic])])])])
+}
+
+const NOON: &[u8] = b"\x18\x0f20300101120000Z";
+
+#[test]
+fn a_response_is_read_only_if_each_tag_is_primitive_or_constructed_as_it_should_be() {
+    let is_read =
+        |fields: &[&[u8]], after_list: &[u8]| Answer::read(&response_with(fields, after_list)).is_ok();
+    assert!(is_read(&[&[0x80, 0], NOON, &[0xA0, 17], NOON], &[]));
+    assert!(!is_read(&[&[0xA0, 0], NOON], &[]));
+    assert!(!is_read(&[&[0x80, 0], NOON, &[0x80, 17], NOON], &[]));
+    assert!(!is_read(&[&[0x81, 17], NOON, NOON], &[]));
+}
+
+#[test]
+fn an_empty_list_of_extensions_loses_no_revocation() {
+    let none = [0xA1, 2, 0x30, 0];
+    let Ok(Answer::Signed(basic)) = Answer::read(&response_with(&[&[0xA1, 17], NOON, NOON, &none], &none))
+    else {
+        panic!("it was not read")
+    };
+    assert!(matches!(basic.singles().next().unwrap().status, Some(Status::Revoked(_))));
+}
