@@ -128,7 +128,7 @@ impl List {
         self.links.base.is_some()
     }
 
-    /// Applies its delta: the newest of those `given` that fits, or else one that it or a certificate links to.
+    /// Applies its delta: the newest that fits, of those `given` and those that it or a certificate links to.
     pub async fn apply_delta<'a>(
         &mut self,
         fetcher: &Fetcher,
@@ -152,41 +152,66 @@ impl List {
             }
             None => Delta::NotNeeded,
         };
-        let mut given: Vec<_> = given.iter().filter(|(_, delta)| delta.coverage == self.coverage).collect();
-        given.sort_by_key(|(_, delta)| std::cmp::Reverse(delta.number.clone()));
-        for (url, delta) in given {
-            match self.merge(delta) {
-                Ok(grounds) => return Delta::Applied { url: url.clone(), grounds },
-                Err(why) => outcome = Delta::Missing { url: Some(url.clone()), why },
-            }
-        }
-        for url in crate::fetchable(urls) {
+        let mut linked = Vec::new();
+        let mut has_failed_link = false;
+        // The links are mirrors, so the first that has something to add is enough.
+        for url in
+            crate::fetchable(urls).into_iter().filter(|url| given.iter().all(|(other, _)| other != url))
+        {
             let fetched = Self::fetch(fetcher, &url, issuer).await;
             let delta = fetched
                 .and_then(|lists| lists.into_iter().find(Self::is_delta).ok_or("it is not a delta".into()));
-            match delta.and_then(|delta| self.merge(&delta)) {
-                Ok(grounds) => return Delta::Applied { url, grounds },
-                Err(why) => outcome = Delta::Missing { url: Some(url), why },
-            }
-        }
-        outcome
-    }
-
-    fn merge(&mut self, delta: &Self) -> Result<String, String> {
-        let (base, grounds) = (delta.links.base.as_ref().ok_or("it is not a delta")?, delta.grounds());
-        if delta.coverage != self.coverage {
-            return Err("its scope is not its base's".into());
-        } else if self.number.as_ref() < Some(base) {
-            return Err(format!("it needs the complete CRL number {base}, and an older one is served"));
-        } else if (&delta.number, delta.this_update) > (&self.number, self.this_update) {
-            for serial in &delta.removed {
-                if self.entries.get(serial).is_some_and(Revocation::is_hold) {
-                    self.entries.remove(serial);
+            match delta.and_then(|delta| self.check_fit(&delta).map(|()| delta)) {
+                Err(why) => (outcome, has_failed_link) = (Delta::Missing { url: Some(url), why }, true),
+                Ok(delta) => {
+                    let is_enough = delta.is_newer_than(self);
+                    linked.push((url, delta));
+                    if is_enough {
+                        break;
+                    }
                 }
             }
-            self.entries.extend(&delta.entries);
         }
-        Ok(grounds)
+        let mut fitting: Vec<_> = linked.iter().collect();
+        for one @ (url, delta) in given.iter().filter(|(_, delta)| delta.coverage == self.coverage) {
+            match self.check_fit(delta) {
+                Err(why) => outcome = Delta::Missing { url: Some(url.clone()), why },
+                // One that is older than its base says nothing of what the link would have had.
+                Ok(()) if has_failed_link && !delta.is_newer_than(self) => {}
+                Ok(()) => fitting.push(one),
+            }
+        }
+        let newest = fitting.into_iter().max_by_key(|(_, delta)| (&delta.number, delta.this_update));
+        let Some((url, delta)) = newest else { return outcome };
+        if delta.is_newer_than(self) {
+            self.merge(delta);
+        }
+        Delta::Applied { url: url.clone(), grounds: delta.grounds() }
+    }
+
+    fn is_newer_than(&self, other: &Self) -> bool {
+        (&self.number, self.this_update) > (&other.number, other.this_update)
+    }
+
+    /// Whether this complete CRL is one that the delta can be applied to (RFC 5280 §5.2.4).
+    fn check_fit(&self, delta: &Self) -> Result<(), String> {
+        let base = delta.links.base.as_ref().ok_or("it is not a delta")?;
+        if delta.coverage != self.coverage {
+            Err("its scope is not its base's".into())
+        } else if self.number.as_ref() < Some(base) {
+            Err(format!("it needs the complete CRL number {base}, and an older one is served"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn merge(&mut self, delta: &Self) {
+        for serial in &delta.removed {
+            if self.entries.get(serial).is_some_and(Revocation::is_hold) {
+                self.entries.remove(serial);
+            }
+        }
+        self.entries.extend(&delta.entries);
     }
 
     /// A shard that the certificate does not name may not be its (RFC 5280 §6.3.3(b)(2)).

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use recant_pki::text::printable;
 use recant_pki::{Certificate, Reason, Serial, Status, Timestamp};
-use recant_service::fetch::{Fetcher, is_url, shown};
+use recant_service::fetch::{Fetcher, shown};
 use recant_service::metrics::NO_LABELS;
 use recant_service::now;
 use serde::Serialize;
@@ -211,15 +211,40 @@ impl Monitor {
             match (stranded, list.apply_delta(&self.fetcher, &self.issuer, &deltas, self.naming(&url)).await)
             {
                 (Some(why), _) => failures.push((url, why)),
-                (None, Delta::Missing { url: Some(url), why }) if is_url(&url) => failures.push((url, why)),
+                (None, Delta::Missing { url: link, why }) => {
+                    failures.push((link.unwrap_or(url), format!("the delta: {why}")))
+                }
                 _ => lists.push((url, list)),
             }
         }
+        self.compare_deltas(&deltas, &lists, round);
         if !urls.is_empty() {
             round.judge("crl", None);
         }
         failures.iter().for_each(|(url, why)| round.judge("crl", Some(format!("{}: {why}", shown(url)))));
         lists
+    }
+
+    /// A permanent revocation on any delta must be on its base too, once the newest delta has been applied.
+    fn compare_deltas(&self, deltas: &[(String, List)], lists: &[(String, List)], round: &mut Round) {
+        for (delta_url, delta) in deltas {
+            let is_revoked =
+                |serial: &Serial| delta.entries.get(serial).is_some_and(|entry| !entry.is_hold());
+            let unexpired = self.certificates.iter().filter(|certificate| certificate.not_after() >= now());
+            for serial in unexpired.map(Certificate::serial).filter(is_revoked) {
+                let lacking = lists
+                    .iter()
+                    .find(|(_, list)| list.coverage == delta.coverage && list.status(serial) == Status::Good);
+                let breach = |(url, _): &(String, List)| {
+                    format!(
+                        "{serial} is revoked by {}, and not by {} with its newest delta",
+                        shown(delta_url),
+                        shown(url)
+                    )
+                };
+                round.judge("agreement", lacking.map(breach));
+            }
+        }
     }
 
     /// Returns what it said of each certificate that it knows.

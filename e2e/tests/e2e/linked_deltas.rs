@@ -24,6 +24,20 @@ fn a_linked_delta_is_followed_as_it_changes() {
 }
 
 #[test]
+fn a_link_to_a_delta_older_than_its_base_hides_no_other_link() {
+    let site = Site::on_sqlite();
+    let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
+    site.write(
+        "base.crl",
+        TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("4"), &mock.url("6")]).signed_by(&ca),
+    );
+    site.write("4", TheirCrl::numbered(4, &[]).delta_of(3).signed_by(&ca));
+    site.write("6", TheirCrl::numbered(6, &[(1, 1)]).delta_of(5).signed_by(&ca));
+    site.ok("recant refresh");
+    assert_eq!(site.revoked(), "01");
+}
+
+#[test]
 fn a_delta_that_cannot_be_had_is_named_and_never_fails_its_base() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);

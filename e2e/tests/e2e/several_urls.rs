@@ -63,3 +63,34 @@ fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
         .says("01 is revoked")
         .says("02 is good");
 }
+
+#[test]
+fn an_older_delta_hides_no_newer_one() {
+    let site = Site::on_sqlite();
+    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    site.write("leaf.pem", ca.issue(1));
+    site.write(
+        "base",
+        TheirCrl::numbered(10, &[]).with_delta_at(&[&mock.url("9"), &mock.url("12")]).signed_by(&ca),
+    );
+    site.write("9", TheirCrl::numbered(9, &[]).delta_of(8).signed_by(&ca));
+    site.write("11", TheirCrl::numbered(11, &[]).delta_of(10).signed_by(&ca));
+    site.write("12", TheirCrl::numbered(12, &[(1, 1)]).delta_of(10).signed_by(&ca));
+    for files in [&["base"][..], &["base", "9"], &["base", "11"]] {
+        with_urls(&site, &mock, "check leaf.pem", "--crl-url", files).exits(4);
+        with_urls(&site, &mock, "monitor leaf.pem", "--crl-url", files).says("01 is revoked");
+    }
+}
+
+#[test]
+fn monitor_fails_on_a_delta_that_it_cannot_have_or_that_a_newer_one_contradicts() {
+    let site = Site::on_sqlite();
+    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    site.write("leaf.pem", ca.issue(1));
+    site.write("base", TheirCrl::numbered(10, &[]).with_delta_at(&["CN=delta"]).signed_by(&ca));
+    site.write("12", TheirCrl::numbered(12, &[(1, 1)]).delta_of(10).signed_by(&ca));
+    site.write("13", TheirCrl::numbered(13, &[]).delta_of(10).signed_by(&ca));
+    let monitor = |files| with_urls(&site, &mock, "monitor leaf.pem", "--crl-url", files);
+    monitor(&["base"]).exits(1).says("give it with --crl-url").never_says("is good");
+    monitor(&["base", "12", "13"]).exits(1).says("FAILED  agreement");
+}

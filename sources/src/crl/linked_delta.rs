@@ -35,13 +35,15 @@ fn unavailable(why: &str) -> String {
     format!("its delta cannot be had, so revocations since this CRL are missing: {why}")
 }
 
-/// The delta at the first link that has one, with that link as it may be shown.
+/// The delta at the first link that has one, with that link as it may be shown. One that is older than
+/// its base adds nothing, so the other links are tried before it is settled for.
 async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verified), String> {
     let mut failure = match base.links.delta.first() {
         Some(url) => format!("it is at {}, and only HTTP(S) is fetched", shown(url)),
         None => "it is named by no URL".into(),
     } + "; make the delta a source of its own";
     let urls: Vec<_> = base.links.delta.iter().filter(|url| is_url(url)).take(MAX_LINKS).collect();
+    let mut outdated = None;
     for url in urls {
         let fetching = async { Fetcher::new(TIMEOUT)?.get(url, crl::MAX_FILE, None).await };
         let found = match fetching.await {
@@ -49,12 +51,13 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
             Err(error) => Err(error.to_string()),
         };
         match found.map(|crls| crls.into_iter().rfind(|crl| is_delta_of(crl, base))) {
+            Ok(Some(delta)) if delta.facts.is_older_than(&base.facts) => outdated = Some((shown(url), delta)),
             Ok(Some(delta)) => return Ok((shown(url), delta)),
             Ok(None) => failure = format!("{}: it is not a delta of the same scope", shown(url)),
             Err(why) => failure = format!("{}: {why}", shown(url)),
         }
     }
-    Err(failure)
+    outdated.ok_or(failure)
 }
 
 impl Source {
