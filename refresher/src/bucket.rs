@@ -76,6 +76,11 @@ impl Bucket {
         format!("{}{}", self.prefix, scope.path(name))
     }
 
+    /// A key's URL, for messages.
+    fn place(&self, key: &str) -> String {
+        format!("{}{}", self.url.trim_end_matches('/'), &key[self.prefix.len()..])
+    }
+
     /// Returns false if it has to be called again, after the CRLs have been seen to.
     pub(crate) async fn sync(&self, store: &Store, duty: &Duty, heads: &Heads) -> Result<bool, String> {
         let mut published = self.published.lock().await;
@@ -115,7 +120,7 @@ impl Bucket {
         head: Option<&CrlHead>,
     ) -> Result<Found, Failure> {
         let issuer = &duty.assignment.issuer;
-        let path = key.into();
+        let (path, place) = (key.into(), self.place(key));
         let found =
             match self.client.get_opts(&path, GetOptions { head: true, ..GetOptions::default() }).await {
                 Err(Error::NotFound { .. }) => return Ok(Found::Replaceable(PutMode::Create)),
@@ -124,10 +129,10 @@ impl Bucket {
         let e_tag = found.meta.e_tag.clone();
         let replaceable =
             Found::Replaceable(PutMode::Update(UpdateVersion { e_tag, version: found.meta.version }));
-        // Only Recant notes a number, so one that the database has reached is of a CRL that it knows.
+        // Only Recant notes a number, which saves downloading a CRL that it knows.
         let noted = found.attributes.get(&NUMBER).and_then(|text| CrlNumber::from_hex(text).ok());
         let ours = store.crl_state(&[issuer.id]).await?;
-        if let Some(noted) = noted.filter(|noted| Some(noted) <= ours.last_number()) {
+        if let Some(noted) = noted.filter(|noted| duty.is_known_crl(noted, &place, &ours)) {
             let is_older = head.is_some_and(|head| noted < head.heading.number);
             return Ok(if is_older { replaceable } else { Found::Current });
         } else if found.meta.size > crl::MAX_FILE as u64 {
@@ -135,7 +140,6 @@ impl Bucket {
         }
         let same = GetOptions { if_match: found.meta.e_tag, ..GetOptions::default() };
         let file = self.client.get_opts(&path, same).await?.bytes().await?;
-        let place = format!("{}{}", self.url.trim_end_matches('/'), &key[self.prefix.len()..]);
         let mut may_replace = true;
         for old in crl::all_in(file.into()).unwrap_or_default() {
             if Crl::is_signed_by(&old, &issuer.certificate) {
@@ -163,6 +167,7 @@ impl Bucket {
         self.client
             .put_opts(&key.into(), der.into(), PutOptions { mode, attributes, ..PutOptions::default() })
             .await?;
+        duty.note_published(&self.place(key));
         Ok(true)
     }
 }

@@ -180,6 +180,7 @@ impl CrlFile {
             files::replace(&path, &contents, files::Access::default())?;
             for duty in &self.duties {
                 crate::lock(&duty.news).written.insert(self.scope);
+                duty.note_published(&self.path.display().to_string());
             }
         }
         Ok(Some(stamp(&self.path)))
@@ -200,7 +201,12 @@ fn existing_crls(file: &[u8], is_der: bool) -> io::Result<Vec<Vec<u8>>> {
     {
         return Err(not_a_crl());
     }
-    Ok(blocks.into_iter().filter_map(|block| block.der.ok()).collect())
+    let damaged = |error| {
+        io::Error::other(format!(
+            "it has a damaged CRL, whose entries would be lost, so it is left alone ({error}); mend it, or move it away"
+        ))
+    };
+    blocks.into_iter().map(|block| block.der.map_err(damaged)).collect()
 }
 
 /// Keeps two refreshers from comparing and replacing at once, which could put the older CRL last.

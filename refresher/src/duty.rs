@@ -61,8 +61,7 @@ pub(crate) struct Duty {
     pub signer: Arc<ArcSwapOption<Signer>>,
     pub renewing: tokio::sync::Mutex<()>,
     pub news: Mutex<News>,
-    /// By the digest of each CRL whose entries have been taken in: the entry of the change log by which they were.
-    pub taken_over: Mutex<BTreeMap<[u8; 32], u64>>,
+    pub takeover: Mutex<crate::takeover::Memory>,
     state: Mutex<State>,
 }
 
@@ -117,7 +116,7 @@ impl Duty {
             signer: Arc::default(),
             renewing: Default::default(),
             news: Mutex::default(),
-            taken_over: Mutex::default(),
+            takeover: Mutex::default(),
             state: Mutex::default(),
         }
     }

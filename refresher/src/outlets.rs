@@ -27,6 +27,12 @@ impl Refresher {
     /// Takes in the CRLs that are to be replaced. It comes before anything is signed, so that no answer
     /// and no CRL of ours calls good what those have revoked.
     pub(crate) async fn take_in_existing_crls(&self) {
+        for duty in &self.duties {
+            // Without these, each CRL that is found is taken in, which is only slower.
+            if let Ok(ours) = self.store.crl_state(&[duty.assignment.issuer.id]).await {
+                duty.note_first_crls(&ours);
+            }
+        }
         for file in &self.crl_files {
             file.take_in_existing(&self.store).await;
         }

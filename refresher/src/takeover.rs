@@ -3,7 +3,7 @@
 //! That CRL may be the CA's own tool's, or ours from before a restore. Either can list revocations
 //! that the database lacks, and replacing it would turn them into `good`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
 use recant_pki::{Change, Owner, Refusal, Revocation, Serial, Timestamp};
@@ -33,13 +33,20 @@ struct Taken {
     left_out: usize,
 }
 
-/// Whether a CRL may have entries that the database lacks: it is newer than any of ours, or by its
-/// number not ours at all. Recant's numbers are never below the time in milliseconds.
-fn may_have_news(number: Option<&CrlNumber>, this_update: Timestamp, ours: &CrlState) -> bool {
-    let is_numbered_like_ours =
-        number.is_some_and(|number| number.to_f64() >= 1000.0 * this_update.unix() as f64);
-    let latest = ours.current.values().map(|head| head.heading.this_update).max();
-    !is_numbered_like_ours || number > ours.last_number() || Some(this_update) > latest
+/// What a refresher remembers of the CRLs that it has found in an issuer's files and bucket.
+#[derive(Default)]
+pub(crate) struct Memory {
+    /// The numbers of the stored CRLs when it started.
+    at_start: BTreeSet<CrlNumber>,
+    /// The places whose CRL it has found to have nothing that the database lacks.
+    cleared: HashSet<String>,
+    /// By the digest of each CRL whose entries it has taken in: the entry of the change log by which they were.
+    taken: HashMap<[u8; 32], u64>,
+}
+
+/// Recant's numbers are never below the time in milliseconds.
+fn is_numbered_like_ours(crl: &Crl) -> bool {
+    crl.number.as_ref().is_some_and(|number| number.to_f64() >= 1000.0 * crl.this_update.unix() as f64)
 }
 
 /// How these certificates stand with an issuer: as an entry if revoked, and as a removal if released.
@@ -70,6 +77,29 @@ async fn on_record(
 }
 
 impl Duty {
+    /// For before anything is signed.
+    pub(crate) fn note_first_crls(&self, ours: &CrlState) {
+        lock(&self.takeover).at_start =
+            ours.current.values().map(|head| head.heading.number.clone()).collect();
+    }
+
+    /// Whether Recant's CRL of this number, found at `place`, was made from this database as it is. A low
+    /// number alone does not show that: after a restore, CRLs may be signed while a place is out of reach.
+    pub(crate) fn is_known_crl(&self, number: &CrlNumber, place: &str, ours: &CrlState) -> bool {
+        let mut memory = lock(&self.takeover);
+        let is_stored = memory.at_start.contains(number)
+            || ours.current.values().any(|head| head.heading.number == *number);
+        if is_stored {
+            memory.cleared.insert(place.into());
+        }
+        memory.cleared.contains(place) && Some(number) <= ours.last_number()
+    }
+
+    /// Notes that one of our CRLs is now at `place`.
+    pub(crate) fn note_published(&self, place: &str) {
+        lock(&self.takeover).cleared.insert(place.into());
+    }
+
     /// Whether `old`, a CRL that this issuer has signed, may now be replaced by the stored CRL `head`.
     /// If not, the caller is to ask again once a newer one has been built. With no `head`, the entries
     /// are only taken in.
@@ -81,26 +111,30 @@ impl Duty {
         head: Option<&CrlHead>,
     ) -> Result<bool, TakeoverError> {
         let issuer = self.assignment.issuer.id;
-        let Crl { number, this_update, .. } =
-            Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+        let found = Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+        let is_like_ours = is_numbered_like_ours(&found);
+        let Crl { number, this_update, .. } = found;
         let is_passed = head.is_some_and(|head| number.as_ref() <= Some(&head.heading.number));
         // Read after `old` was, so that another refresher's CRL is among them.
         let ours = store.crl_state(&self.listed_issuers()).await?;
         // The CA's own CRL, which Recant only serves, is no more ours than this one is.
         let is_mirrored = ours.current.values().any(|head| head.config == CrlHead::MIRRORED)
             && self.assignment.crl.is_err();
-        if is_mirrored || !may_have_news(number.as_ref(), this_update, &ours) {
+        let is_known = is_like_ours
+            && ours.current.values().any(|head| head.heading.this_update >= this_update)
+            && number.as_ref().is_some_and(|number| self.is_known_crl(number, place, &ours));
+        if is_mirrored || is_known {
             return Ok(is_passed);
         }
 
         let digest = recant_pki::sha256(old);
-        let remembered = lock(&self.taken_over).get(&digest).copied();
+        let remembered = lock(&self.takeover).taken.get(&digest).copied();
         let taken_as_of = match remembered {
             Some(taken_as_of) if taken_as_of <= ours.head => taken_as_of,
             _ => {
                 self.take_in(store, old, place).await?;
                 let taken_as_of = store.crl_state(&[issuer]).await?.last_change;
-                lock(&self.taken_over).insert(digest, taken_as_of);
+                lock(&self.takeover).taken.insert(digest, taken_as_of);
                 taken_as_of
             }
         };
@@ -123,13 +157,14 @@ impl Duty {
         for listing in crl.entries() {
             let listing = listing.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
             let serial = listing.serial.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-            let warn = |warning: &dyn std::fmt::Display| {
-                tracing::warn!(issuer = %self.name(), "{place}: {warning} (serial {serial})");
-            };
             match listing.claim.settle(now(), self.assignment.policy.webpki) {
-                Err(objection) => warn(&objection),
+                Err(objection) => {
+                    self.complain("crl_entry", format!("{place}: {objection} (serial {serial})"))
+                }
                 Ok(ruling) => {
-                    ruling.warnings.iter().for_each(|warning| warn(warning));
+                    for warning in ruling.warnings {
+                        tracing::warn!(issuer = %self.name(), "{place}: {warning} (serial {serial})");
+                    }
                     if let Some(Change::Revoke(revocation)) = ruling.change {
                         entries.push(Entry::new(serial, revocation));
                     }
@@ -146,8 +181,14 @@ impl Duty {
         let comment = Some(format!("taken in from the CRL that was in {place}"));
         let actor = Actor { metered: false, ..Actor::operator("refresher".into(), place.into(), comment) };
         let mut taken = Taken::default();
+        // An issuer that has left `also_lists` is still on the CRLs from before.
+        let own = &self.assignment.issuer;
+        let namesakes = store.issuers().await?.into_iter();
+        let namesakes = namesakes
+            .filter(|other| other.id != own.id && other.certificate.has_subject_of(&own.certificate));
+        let others: Vec<_> = namesakes.map(|other| other.id).collect();
         for batch in self.entries_of(&crl, place)?.chunks(BATCH) {
-            let own = self.own_entries(store, batch).await?;
+            let own = self.own_entries(store, batch, &others, is_numbered_like_ours(&crl)).await?;
             taken.left_out += batch.len() - own.len();
             self.record(store, own, crl.this_update, &actor, &mut taken).await?;
         }
@@ -169,14 +210,29 @@ impl Duty {
     }
 
     /// Less those that came from `also_lists`, whose serials this issuer may yet give out, or have given.
-    async fn own_entries(&self, store: &Store, batch: &[Entry]) -> Result<Vec<Entry>, StoreError> {
+    /// The CA's own tool has no such setting, so from its CRL only what is plainly another's is left out.
+    async fn own_entries(
+        &self,
+        store: &Store,
+        batch: &[Entry],
+        others: &[IssuerId],
+        is_recants_crl: bool,
+    ) -> Result<Vec<Entry>, StoreError> {
         let mut entries = batch.to_vec();
-        for other in &self.assignment.also_lists {
+        for other in others {
             let here = on_record(store, self.assignment.issuer.id, batch).await?;
             let there = on_record(store, *other, batch).await?;
             let changed_there = changes_of(store, *other, batch).await?;
             entries.retain(|Entry { serial, .. }| {
-                !changed_there.contains_key(serial) && (here.contains(serial) || !there.contains(serial))
+                let is_only_there = there.contains(serial) && !here.contains(serial);
+                let is_theirs = if is_recants_crl {
+                    changed_there.contains_key(serial) || is_only_there
+                } else {
+                    changed_there.contains_key(serial)
+                        && is_only_there
+                        && self.assignment.also_lists.contains(other)
+                };
+                !is_theirs
             });
         }
         Ok(entries)

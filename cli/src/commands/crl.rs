@@ -1,15 +1,15 @@
 //! `recant crl`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use recant_pki::Serial;
-use recant_pki::crl::{self, Crl, Place, Scope, to_pem};
+use recant_pki::crl::{self, Crl, Entry, Place, Scope, to_pem};
 use recant_service::now;
 use recant_settings::bounded;
-use recant_store::{Access, Issuer, Store};
+use recant_store::{Access, CrlHead, Issuer, Store};
 
 use crate::context::{Context, select, the_one};
 use crate::exit::{Done, usage};
@@ -84,35 +84,62 @@ async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<Str
     Ok(if urls.is_empty() && !full { [String::new()].into() } else { urls })
 }
 
-/// Refuses to write over a CRL of this issuer that has a permanent revocation which the database lacks.
-async fn check_nothing_is_lost(path: &Path, store: &Store, issuer: &Issuer) -> Result<()> {
+/// Every entry of a CRL that revokes or holds.
+fn revocations(crl: &Crl) -> impl Iterator<Item = Entry> {
+    let entries = crl.entries().flatten().filter_map(|listing| listing.entry(crl.this_update));
+    entries.filter(|entry| !entry.removed)
+}
+
+/// Refuses to write `new`, the stored CRL `head`, over a CRL of this issuer whose entries would be lost.
+async fn check_nothing_is_lost(
+    path: &Path,
+    store: &Store,
+    issuer: &Issuer,
+    head: &CrlHead,
+    new: &[u8],
+) -> Result<()> {
     let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
+    let new = Crl::unverified(new)?;
+    let mut dropped = BTreeMap::new();
+    let mut replaces_full_crl = false;
+    for der in crl::all_in(file).unwrap_or_default() {
+        let Ok(old) = Crl::verified(&der, &issuer.certificate) else { continue };
+        replaces_full_crl |= old.links.base.is_none() && old.coverage == new.coverage;
+        dropped.extend(revocations(&old).map(|entry| (entry.serial, entry.revocation)));
+    }
+    for entry in revocations(&new) {
+        dropped.remove(&entry.serial);
+    }
+    let is_behind = replaces_full_crl
+        && head.scope == Scope::Full
+        && head.as_of < store.crl_state(&[issuer.id]).await?.last_change;
+    let path = path.display();
     // With also_lists, a CRL has the revocations of the CA's other keys too.
     let mut namesakes = store.issuers().await?;
     namesakes.retain(|other| other.certificate.has_subject_of(&issuer.certificate));
-    for der in crl::all_in(file).unwrap_or_default() {
-        let Ok(old) = Crl::verified(&der, &issuer.certificate) else { continue };
-        let entries = old.entries().flatten().filter_map(|listing| listing.entry(old.this_update));
-        let mut lost: BTreeSet<_> = entries
-            .filter(|entry| !entry.removed && !entry.revocation.is_hold())
-            .map(|entry| entry.serial)
-            .collect();
-        for namesake in &namesakes {
-            for (known, _) in
-                store.delta_entries(namesake.id, &lost).await?.into_iter().filter(|(known, _)| !known.removed)
-            {
-                lost.remove(&known.serial);
+    for namesake in &namesakes {
+        for (known, _) in store.delta_entries(namesake.id, &dropped.keys().copied().collect()).await? {
+            let serial = known.serial;
+            if known.removed && !dropped[&serial].is_hold() {
+                continue;
+            } else if is_behind && !known.removed && namesake.id == issuer.id {
+                let expiry = store.record(issuer.id, &serial).await?.and_then(|record| record.expires_at);
+                ensure!(
+                    expiry.is_some_and(|expiry| expiry < head.heading.this_update),
+                    "{path} lists {serial}, and the stored CRL does not yet, so it is left alone\n  \
+                     help: `recant refresh --all` signs a CRL that does"
+                );
             }
-        }
-        if let Some(first) = lost.first() {
-            bail!(
-                "{0} has a CRL with revocations that are not on record, such as {first}, so it is left alone\n  \
-                 help: `recant import {0}` takes them in",
-                path.display()
-            );
+            dropped.remove(&serial);
         }
     }
-    Ok(())
+    match dropped.keys().next() {
+        None => Ok(()),
+        Some(first) => bail!(
+            "{path} has a CRL with revocations that are not on record, such as {first}, so it is left alone\n  \
+             help: `recant import {path}` takes them in"
+        ),
+    }
 }
 
 pub async fn run(command: Command, context: Context) -> Result<Done> {
@@ -142,7 +169,7 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
                 .with_context(|| format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name))?;
             let bytes = store.crl_bytes(issuer.id, &head).await?;
             if let Some(path) = out.as_ref().filter(|path| path.is_file()) {
-                check_nothing_is_lost(path, &store, issuer).await?;
+                check_nothing_is_lost(path, &store, issuer, &head, &bytes).await?;
             }
             let bytes = if der { bytes } else { to_pem(&bytes).into_bytes() };
             match out {

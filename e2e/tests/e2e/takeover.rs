@@ -94,11 +94,67 @@ fn a_crl_whose_entries_cannot_be_taken_in_is_left_alone() {
     let site = Site::on_sqlite();
     site.issued("http://ocsp.example", "http://crl.example");
     site.write("recant.toml", Site::issuer_table("ca") + "crl.out = ['ca.crl']");
-    site.ok("printf '[odd]\n1.2.3.4 = critical, ASN1:NULL\n' >> ca.cnf; cp ca.crl plain.crl
+    site.ok("printf '[odd]\n1.2.3.4 = critical, ASN1:NULL\n' >> ca.cnf
         openssl ca -config ca.cnf -gencrl -crlexts odd -out ca.crl; cp ca.crl before.crl");
     site.sh("recant refresh").exits(3).says("critical extension 1.2.3.4").says("left alone");
-    site.sh("recant crl export --out plain.crl").exits(1).says("`recant import plain.crl` takes them in");
-    site.ok("cmp ca.crl before.crl; recant import plain.crl; recant crl export --out plain.crl");
+    site.ok("cmp ca.crl before.crl; openssl crl -in before.crl | head -n -1 > ca.crl; cp ca.crl before.crl");
+    site.sh("recant refresh").exits(3).says("no END line").says("left alone");
+    site.ok("cmp ca.crl before.crl");
+}
+
+#[test]
+fn export_replaces_no_crl_with_one_that_lacks_its_entries() {
+    for reason in [1, 6] {
+        let site = Site::on_sqlite();
+        let ca = site.configured(2, "");
+        site.write("out.crl", TheirCrl::numbered(7, &[(2, reason)]).signed_by(&ca));
+        let export = "recant crl export --der --out out.crl";
+        site.ok("recant refresh");
+        site.sh(export).exits(1).says("`recant import out.crl` takes them in");
+        site.ok("recant import out.crl");
+        site.sh(export).exits(1).says("`recant refresh --all`");
+        site.ok(&format!("recant refresh; {export}"));
+        assert_eq!(listed(&site, "out.crl"), [2]);
+    }
+}
+
+#[test]
+fn what_a_restore_lost_is_taken_in_though_its_file_was_away_at_first() {
+    let site = Site::on_sqlite();
+    site.configured(2, "[issuer.crl]\nout = ['www/ca.crl']");
+    site.ok("mkdir www; recant refresh; sqlite3 recant.db '.backup before.db'; recant revoke --serial 2; recant refresh
+        sqlite3 recant.db '.restore before.db'; mv www away");
+    site.sh("recant refresh --all").exits(3);
+    site.ok("mv away www; recant refresh").says("took in 1 revocations");
+    assert_eq!(listed(&site, "www/ca.crl"), [2]);
+}
+
+#[test]
+fn the_cas_own_entry_is_taken_in_though_its_old_key_issued_the_same_serial() {
+    let site = Site::on_sqlite();
+    let old = Ca::new("ca");
+    site.write("old.pem", &old.pem);
+    site.write("old-key.pem", &old.key_pem);
+    site.write("leaf.pem", old.issue(0x50));
+    let ca = site.configured(
+        1,
+        &format!("[issuer.crl]\nout = ['ca.crl']\nalso_lists = ['old']\n{}", Site::issuer_table("old")),
+    );
+    site.ok("recant migrate; recant import leaf.pem");
+    site.write("ca.crl", TheirCrl::numbered(7, &[(0x50, 1)]).signed_by(&ca));
+    site.ok("recant refresh");
+    assert_eq!(listed(&site, "ca.crl"), [0x50]);
+}
+
+#[test]
+fn an_entry_that_webpki_cannot_take_is_a_failure_and_stops_no_other() {
+    let site = Site::on_sqlite();
+    let ca = site.ca("ca");
+    let settings = "profile = 'webpki'\ncrl = { base_url = 'http://crl.example', out = ['ca.crl'] }";
+    site.write("recant.toml", Site::issuer_table("ca") + settings);
+    site.write("ca.crl", TheirCrl::numbered(7, &[(1, 8), (2, 1)]).signed_by(&ca));
+    site.sh("recant refresh").exits(3).says("removeFromCRL").says("serial 01");
+    assert_eq!(listed(&site, "ca.crl"), [2]);
 }
 
 #[test]
