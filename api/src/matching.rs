@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 
 use aws_lc_rs::digest;
-use recant_pki::{Certificate, Change, Owner, Revocation, Serial, SerialFormat, Status};
+use recant_pki::{Certificate, Change, Owner, Revocation, Serial, SerialFormat};
 use recant_service::now;
 use recant_sources::list::{self, Entry, Purpose};
 use recant_sources::{Options, issuer_of};
@@ -122,7 +122,8 @@ impl<'a> Draft<'a> {
     pub async fn count_as_judged(&mut self, issuer: &Issuer, certificate: &Certificate) -> Result<()> {
         let serial = certificate.serial();
         let is_counted = |record: Record| {
-            record.standing.status == Status::Good && record.expires_at.is_none_or(|expiry| expiry >= now())
+            record.standing.status.revocation().is_none_or(|revocation| revocation.is_hold())
+                && record.expires_at.is_none_or(|expiry| expiry >= now())
         };
         if self.store.record(issuer.id, &serial).await?.is_some_and(is_counted)
             && self.store.certificate(issuer.id, &serial).await?.is_none()

@@ -1,6 +1,6 @@
 //! Reading what is on record about certificates.
 
-use recant_pki::{Certificate, Revocation, Serial, Standing, Status, Timestamp};
+use recant_pki::{Certificate, Reason, Revocation, Serial, Standing, Status, Timestamp};
 
 use crate::db::{Conditions, Mode, Row, Table, args, like_escaped};
 use crate::{Issuer, IssuerId, Result, Store, StoreError};
@@ -188,13 +188,14 @@ impl Store {
         self.db.select(Mode::Search, &sql, &wanted.args).await?.iter().map(read).collect()
     }
 
-    /// How many unexpired, good certificates the filter passes over that are not on record whole,
+    /// How many unexpired certificates, good or on hold, the filter passes over that are not on record whole,
     /// and so might have matched.
     pub async fn unjudged(&self, issuer: IssuerId, filter: &RecordFilter, now: Timestamp) -> Result<u64> {
         let mut matching = filter.conditions(issuer, self.url().is_sqlite());
         let now = matching.bind(now);
+        let hold = Reason::CertificateHold.code();
         let sql = format!(
-            "SELECT count(*) FROM {JOINED} WHERE c.issuer_id = $1 AND c.detail < 2 AND c.reason IS NULL
+            "SELECT count(*) FROM {JOINED} WHERE c.issuer_id = $1 AND c.detail < 2 AND coalesce(c.reason, {hold}) = {hold}
              AND coalesce(c.expires_at, {now}) >= {now} AND NOT coalesce({}, FALSE)",
             matching.sql()
         );

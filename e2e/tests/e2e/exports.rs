@@ -115,8 +115,12 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
     );
     old.write("crlnumber", "7FFFFFFFFFFFFFFFFF");
     old.write("stolen.pem", ca.issue_with(4, &key, |_| {}));
-    old.ok("recant refresh; recant revoke --serial 2 --reason certificateHold; recant revoke --public-key stolen.pem --yes
-        recant revoke --serial 9 --unrecorded; recant issuer rename ca web; recant refresh --all; recant export > all.jsonl");
+    old.ok("recant refresh; recant revoke --serial 2 --reason certificateHold");
+    old.sh("recant revoke --public-key stolen.pem --yes")
+        .exits(3)
+        .says("1 revoked")
+        .says("could not be judged");
+    old.ok("recant revoke --serial 9 --unrecorded; recant issuer rename ca web; recant refresh --all; recant export > all.jsonl");
     for file in ["all.jsonl", "ca.pem", "ca-key.pem", "recant.toml", "index.txt"] {
         new.write(&format!("moved/{file}"), old.read(file));
     }
