@@ -37,7 +37,18 @@ pub fn read_open(file: &File, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Appends the rest of a stream to `start`.
 pub fn read_rest(mut stream: impl Read, mut start: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
-    stream.by_ref().take(limit.saturating_sub(start.len()) as u64).read_to_end(&mut start)?;
+    // The buffer doubles, but never past the limit.
+    while start.len() < limit {
+        let spare = start.capacity() - start.len();
+        let step = if spare > 0 { spare } else { start.len().max(8192) }.min(limit - start.len());
+        let mut next = [0];
+        if stream.read(&mut next)? == 0 {
+            return Ok(start);
+        }
+        start.try_reserve_exact(step)?;
+        start.push(next[0]);
+        stream.by_ref().take(step as u64 - 1).read_to_end(&mut start)?;
+    }
     // The byte too many is not kept, since it could double the buffer.
     if stream.read(&mut [0])? > 0 { Err(too_large(limit)) } else { Ok(start) }
 }
