@@ -68,6 +68,8 @@ pub fn parse(
 ) -> Result<Timestamp, DateError> {
     let unknown = || DateError::Unknown(excerpt(written));
     let written = written.trim();
+    // Windows PowerShell's JSON has Unix milliseconds in this wrapping.
+    let written = written.strip_prefix("/Date(").and_then(|rest| rest.strip_suffix(")/")).unwrap_or(written);
     if let Ok(number) = written.strip_suffix(".0").unwrap_or(written).parse::<i64>() {
         let time = match number.checked_ilog10() {
             Some(7) => in_form(written, "%Y%m%d", time_of_day),

@@ -1,6 +1,6 @@
 //! What one cell says. A cell is read whole: free text is never searched for a word.
 
-use chrono::NaiveTime;
+use chrono::{DateTime, Datelike, NaiveTime};
 use recant_pki::claim::{ClaimedReason, Field};
 use recant_pki::text::{self, excerpt};
 use recant_pki::{Reason, ReasonError, Serial, SerialError, SerialFormat, Timestamp};
@@ -9,10 +9,23 @@ use super::{Fault, fold};
 use crate::DateOrder;
 use crate::dates::{self, DateError};
 
-/// What exports write for no value. EJBCA has -1, and Go the year 1.
+/// What exports write for no value. EJBCA has -1, Go the year 1, and pandas NaT.
 pub fn is_absent(cell: &str) -> bool {
-    const WORDS: [&str; 11] =
-        ["", "-", "-1", "\u{2013}", "\u{2014}", "null", "none", "n/a", "empty", "\\n", "not_revoked"];
+    const WORDS: [&str; 13] = [
+        "",
+        "-",
+        "-1",
+        "\u{2013}",
+        "\u{2014}",
+        "null",
+        "none",
+        "n/a",
+        "nan",
+        "nat",
+        "empty",
+        "\\n",
+        "not_revoked",
+    ];
     WORDS.iter().any(|word| cell.eq_ignore_ascii_case(word))
         || (cell.starts_with("000") && cell.get(4..5) == Some("-"))
 }
@@ -59,8 +72,15 @@ pub fn status(cell: &str, is_of_revocation: bool) -> Option<StatusWord> {
         }
         ("20", ..) | (_, "issued", _) => StatusWord::Issued,
         (_, "expired" | "e", _) => StatusWord::Expired,
-        _ => return None,
+        _ if reason_in_status(cell)? == Reason::CertificateHold => StatusWord::Held,
+        _ => StatusWord::Revoked,
     })
+}
+
+/// The reason in a status such as `Revoked (Key Compromise)`.
+pub fn reason_in_status(cell: &str) -> Option<Reason> {
+    let (word, reason) = cell.trim_end_matches(')').split_once(['(', '-', ':', ','])?;
+    reason_by_name(reason.trim()).ok().filter(|_| fold(word) == "revoked")
 }
 
 /// By RFC 5280's name, or by a CA's own for it.
@@ -129,7 +149,8 @@ pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, 
     time(cell, order, NaiveTime::from_hms_opt(23, 59, 59).unwrap_or_default())
 }
 
-/// A date that a program writes for "never" is absent: the zero of its calendar, or the year 9999.
+/// A date that a program writes for "never" is absent: the zero of its calendar, the year 9999, or
+/// the last day of a far year such as 2099.
 pub fn revocation_date(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, Fault> {
     const ZERO_YEARS: [&str; 5] = ["0001", "1601", "1753", "1899", "1900"];
     const DAY: i64 = 86_400;
@@ -137,8 +158,14 @@ pub fn revocation_date(cell: &str, order: Option<DateOrder>) -> Result<Field<Tim
     let is_zero = day.split(|c: char| !c.is_ascii_digit()).any(|number| ZERO_YEARS.contains(&number))
         || cell.chars().all(|c| "0 .:/-".contains(c))
         || matches!(&*fold(cell), "never" | "no" | "false" | "notrevoked");
+    let is_far_years_end = |at: Timestamp| {
+        DateTime::from_timestamp(at.unix(), 0)
+            .is_some_and(|at| at.year() >= 2099 && (at.month(), at.day()) == (12, 31))
+    };
     Ok(match time(cell, order, NaiveTime::MIN)? {
-        Field::Value(at) if at.unix() < DAY || at > Timestamp::MAX - 366 * DAY => Field::Absent,
+        Field::Value(at) if at.unix() < DAY || at > Timestamp::MAX - 366 * DAY || is_far_years_end(at) => {
+            Field::Absent
+        }
         Field::Unreadable(_) if is_zero => Field::Absent,
         Field::Unreadable(_) if !dates::resembles_date(cell) => {
             Field::Unreadable(format!("its revocation date, {:?}, is not a date", excerpt(cell)))
@@ -172,6 +199,23 @@ mod tests {
     }
 
     #[test]
+    fn a_status_may_bring_its_reason_and_no_other_words() {
+        assert_eq!(status("Revoked (Key Compromise)", false), Some(StatusWord::Revoked));
+        assert_eq!(status("revoked - certificateHold", false), Some(StatusWord::Held));
+        for cell in ["Revoked - no", "Revoked (removeFromCRL)", "not revoked: superseded"] {
+            assert_eq!(status(cell, false), None, "{cell}");
+        }
+    }
+
+    #[test]
+    fn powershells_json_date_is_read() {
+        assert_eq!(
+            revocation_date("/Date(1774357500000)/", None).unwrap(),
+            Field::Value("2026-03-24T13:05:00Z".parse().unwrap())
+        );
+    }
+
+    #[test]
     fn a_placeholder_is_no_revocation_date() {
         for cell in [
             "0",
@@ -180,6 +224,7 @@ mod tests {
             "12/30/1899",
             "1/1/1601 12:00 AM",
             "9999-12-31",
+            "2099-12-31",
             "00.00.0000",
             "never",
         ] {

@@ -65,7 +65,7 @@ const NAMES: [(Column, &str, &str); 10] = [
          caname ca issuedby",
     ),
     (Column::Certificate, "certificate", "certificate pem binarycertificate"),
-    (Column::Revoke, "revoke", "revoke torevoke shouldrevoke action"),
+    (Column::Revoke, "revoke", "revoke torevoke shouldrevoke action keep donotrevoke exclude"),
 ];
 
 /// Beside "serial" in a name, these say that it is the issuer's own.
@@ -224,6 +224,11 @@ impl Layout {
     /// Whether a flag has picked this column as the status, out of those that could be it anyway.
     pub fn is_chosen_status(&self, place: usize) -> bool {
         self.chosen_statuses.contains(&place)
+    }
+
+    /// Whether a yes in this [`Column::Revoke`] means that the row is not to be revoked.
+    pub fn is_exemption(&self, place: usize) -> bool {
+        matches!(self.key(place), "keep" | "donotrevoke" | "exclude")
     }
 
     /// Whether this column is taken for nothing.

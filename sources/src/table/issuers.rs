@@ -23,7 +23,8 @@ fn values(name: &str) -> Vec<String> {
 fn is_name_of(ca: &Certificate, text: &str) -> bool {
     let [subject, _] = ca.name_parts();
     let subject: Vec<_> = subject.into_iter().map(|(oid, value)| format!("{oid}={value}")).collect();
-    let given = values(text);
+    // AD CS writes `host\CA name`.
+    let given = values(text.split_once('\\').filter(|_| !text.contains('=')).map_or(text, |(_, name)| name));
     given == values(&subject.join(","))
         || ca.common_names().iter().any(|name| given == values(&format!("CN={name}")))
         || crate::cfssl::key_identifier(text).is_some_and(|identifier| identifier == ca.key_identifier())

@@ -31,10 +31,15 @@ pub enum Digits {
 }
 
 impl Digits {
+    /// Few random serials of this length have no letter in hex.
+    pub fn may_be_decimal(written: &str) -> bool {
+        written.len() >= 16 && written.bytes().all(|byte| byte.is_ascii_digit())
+    }
+
     pub fn see(&mut self, written: &str) {
         if written.contains(|c: char| !c.is_ascii_digit()) {
             *self = Self::Hex;
-        } else if written.len() >= 16 && *self == Self::Undecided {
+        } else if Self::may_be_decimal(written) && *self == Self::Undecided {
             *self = Self::LongAndDecimal;
         }
     }
@@ -119,7 +124,7 @@ impl<'a> Row<'a> {
             .map(|place| (self.layout.spelling(place), excerpt(self.cell(place).unwrap_or_default())));
         Fault::OfFile(format!(
             "the columns {one} and {other} could each be the {field}, and they disagree: {one_says:?} and {other_says:?}\n  \
-             help: say which it is with --column {field}={one} or --column {field}={other}, or with columns"
+             help: say which it is with --column {field}={one} or --column {field}={other} (`columns` in a source or the API)"
         ))
     }
 
@@ -247,7 +252,10 @@ impl<'a> Row<'a> {
             matches!(cell.reason, Field::Value(_)) && self.layout.key(place).ends_with("code") || cell.is_code
         };
         read.sort_by_key(|(place, cell)| (!is_coded(*place, cell), !matches!(cell.reason, Field::Value(_))));
-        let Some((place, best)) = read.first() else { return Ok((Field::Absent, false)) };
+        let Some((place, best)) = read.first() else {
+            let in_status = self.all(Column::Status).find_map(|(_, cell)| cells::reason_in_status(cell));
+            return Ok((in_status.map(ClaimedReason::Reason).into(), false));
+        };
         let can_be_undone = |reason: &Field<ClaimedReason>| {
             matches!(
                 reason,
@@ -289,6 +297,11 @@ impl<'a> Row<'a> {
             None => self.layout.of(Column::Date).first().map(|_| "it has no revocation date".into()),
         };
         Ok(unreadable.or(missing).map_or(Field::Absent, Field::Unreadable))
+    }
+
+    /// Whether a status column says that it is on hold.
+    pub fn is_called_held(&self) -> bool {
+        self.all(Column::Status).any(|(_, cell)| cells::status(cell, false) == Some(StatusWord::Held))
     }
 
     /// What the row says of the certificate's status.

@@ -134,15 +134,27 @@ fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Ent
 
 /// Every row of a list is revoked, for one reason. A row that asks for something else is named instead.
 fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
-    let declines = |cell: &&str| {
-        cells::boolean(cell) == Some(false)
-            || matches!(&*fold(cell), "keep" | "skip" | "retain" | "ignore" | "donotrevoke")
-    };
-    if let Some(cell) = row.first(Column::Revoke).filter(declines) {
-        return Err(Fault::OfRow(format!(
-            "it says {:?} to being revoked; to pass that column over, give --column revoke=",
-            excerpt(cell)
-        )));
+    for &place in row.layout.of(Column::Revoke) {
+        let cell = row.record.cells.get(place).map_or("", String::as_str);
+        let is_meant = if row.layout.is_exemption(place) {
+            cells::is_absent(cell) || cells::boolean(cell) == Some(false)
+        } else {
+            let is_tick = matches!(cell, "x" | "X" | "\u{2713}" | "\u{2714}" | "\u{2611}");
+            is_tick || cells::boolean(cell) == Some(true) || fold(cell) == "revoke"
+        };
+        if !is_meant {
+            return Err(Fault::OfRow(format!(
+                "it has {:?} in the column {}, so it may not be meant; to pass that column over, give --column revoke=",
+                excerpt(cell),
+                row.layout.spelling(place)
+            )));
+        }
+    }
+    if purpose.reason == Reason::Unspecified && row.is_called_held() {
+        return Err(Fault::OfRow(
+            "its status is a hold, and this would revoke it for good; give --reason, or --column status="
+                .into(),
+        ));
     }
     let is_temporary = |reason| {
         matches!(

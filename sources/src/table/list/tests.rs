@@ -54,6 +54,7 @@ fn a_list_reads_the_same_however_it_was_saved() {
         "\"Leaked\n1000\";\n\"The\nnote\";\"Serial\nNumber\"\n;0A1B\n;2C\n",
         "Serial (decimal),Serial (hex),SN\n2587,0A1B,Smith\n44,2C,Jones\n",
         "| serial | issuer |\n|---|---|\n| 0A1B | CN=corp ca |\n| 2C | ca |\n",
+        "serial,action,keep,ca\n0A1B,Revoke,,pki1\\Corp CA\n2C,x,no,\n",
         "#,serial\n#1,0A1B\n# a comment\n#,serial\n#2,2C\n",
         &format!("{pem}\n2C\n"),
         &format!("Serials to revoke\n{pem}2C\n"),
@@ -81,6 +82,10 @@ fn what_is_not_a_serial_is_listed_and_never_guessed_at() {
         ("owner,serial\n#Doe,0A1B\n", 2, "a row or a comment"),
         ("issuer,serial\nOther CA,1000\n", 2, "not ours"),
         ("serial,Revoke?\n1000,no\n", 2, "--column revoke="),
+        ("serial,Revoke?\n1000,\n", 2, "--column revoke="),
+        ("serial,action\n1000,renew\n", 2, "--column revoke="),
+        ("serial,keep\n1000,x\n", 2, "--column revoke="),
+        ("serial,status\n1000,On hold\n", 2, "for good"),
         ("serial,reason\n1000,certificateHold\n", 2, "for good"),
         ("Certificate:\n    10:00\n", 1, "its PEM does not follow"),
         ("-----BEGIN CERTIFICATE-----\nAAAA\n", 1, "no END line"),
@@ -178,4 +183,42 @@ fn a_second_sheet_or_a_hidden_row_is_not_guessed_at() {
         assert_eq!(read_with(&save(&two), &third, PLAIN).unwrap().serials, ["02"]);
         assert!(read(save(&filtered)).err().unwrap().contains("hidden"));
     }
+}
+
+#[test]
+fn a_merged_cell_speaks_for_each_of_its_rows() {
+    let text = |place: &str, text: &str| format!(r#"<c r="{place}" t="str"><v>{text}</v></c>"#);
+    let rows = [
+        text("A1", "serial") + &text("B1", "keep"),
+        text("A2", "01") + &text("B2", "yes"),
+        text("A3", "02"),
+        text("A4", "03"),
+    ];
+    let xlsx = format!(
+        r#"<worksheet><sheetData><row>{}</row></sheetData><mergeCells><mergeCell ref="B2:B3"/></mergeCells></worksheet>"#,
+        rows.join("</row><row>")
+    );
+    let cell = |text: &str, rows: u8| {
+        format!(
+            r#"<table:table-cell office:value-type="string" table:number-rows-spanned="{rows}"><text:p>{text}</text:p></table:table-cell>"#
+        )
+    };
+    let rows =
+        [cell("serial", 1) + &cell("keep", 1), cell("01", 1) + &cell("yes", 2), cell("02", 1), cell("03", 1)];
+    let ods = format!(
+        r#"<office:spreadsheet><table:table table:name="a"><table:table-row>{}</table:table-row></table:table></office:spreadsheet>"#,
+        rows.join("</table:table-row><table:table-row>")
+    );
+    for file in [Workbook::xlsx_from_xml(vec![xlsx]), Workbook::ods_from_xml(ods)] {
+        let Reading { serials, bad, .. } = read(file).unwrap();
+        assert_eq!((serials, bad.len()), (vec!["03".to_owned()], 2));
+    }
+}
+
+#[test]
+fn a_formula_that_was_never_calculated_is_named() {
+    let sheet = r#"<worksheet><sheetData><row><c r="A1" t="str"><f>B1</f><v>01</v></c></row>
+        <row><c r="A2" t="str"><f>B2</f><v></v></c></row><row><c r="A3"><f>B3</f><v></v></c></row></sheetData></worksheet>"#;
+    let Reading { serials, bad, .. } = read(Workbook::xlsx_from_xml(vec![sheet.into()])).unwrap();
+    assert!(serials == ["01"] && matches!(&bad[..], [(3, why)] if why.contains("UNCALCULATED")), "{bad:?}");
 }

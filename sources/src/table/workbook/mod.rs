@@ -2,6 +2,7 @@
 
 mod survey;
 
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io::{self, Cursor};
 
 use calamine::{Data, Ods, Reader, SheetType, Xlsx};
@@ -16,6 +17,8 @@ pub const MAX_BYTES: usize = 256 << 20;
 const MAX_CELLS: usize = 10_000_000;
 /// A spreadsheet keeps 15 digits of a number.
 const ROUNDED_FROM: f64 = 1e15;
+/// Stands for a formula's missing result. Like a spreadsheet's own errors, it is no serial, status or date.
+const UNCALCULATED: &str = "#UNCALCULATED-FORMULA!";
 
 pub struct Worksheet {
     pub records: Vec<Record>,
@@ -50,17 +53,50 @@ fn text_of(value: &Data, is_scientific: impl Fn(f64) -> bool) -> String {
     }
 }
 
-/// A sheet's cells that are not empty, each with its row and column from 0.
-type Cells = Vec<((u32, u32), String)>;
+/// A row and a column, from 0.
+type Position = (u32, u32);
+type Cells = Vec<(Position, String)>;
 
-fn xlsx_cells(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<Cells> {
+/// A cell that is merged with those below it, as far as `last_row`.
+pub struct Merge {
+    top: Position,
+    last_row: u32,
+}
+
+/// A sheet's cells that are not empty, and its merged ones.
+struct Grid {
+    cells: Cells,
+    merges: Vec<Merge>,
+}
+
+/// The positions of the cells that have a formula.
+fn formulas(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<HashSet<Position>> {
+    let mut reader = book.worksheet_cells_reader(name).map_err(damaged)?;
+    let mut found = HashSet::new();
+    while let Some(cell) = reader.next_formula().map_err(damaged)? {
+        found.extend((!cell.get_value().is_empty()).then(|| cell.get_position()));
+    }
+    Ok(found)
+}
+
+fn xlsx_grid(book: &mut Xlsx<Cursor<&[u8]>>, name: &str, survey: &Survey) -> io::Result<Grid> {
+    let formulas = if survey.has_formulas { formulas(book, name)? } else { HashSet::new() };
+    let merged = book.merge_cells_by_sheet_name(name).map_err(damaged)?;
+    let merges = merged.iter().map(|range| Merge { top: range.start, last_row: range.end.0 }).collect();
     let mut reader = book.worksheet_cells_reader(name).map_err(damaged)?;
     let mut cells = Cells::new();
     let mut bytes = 0;
     while let Some((cell, style)) = reader.next_cell_with_style_id().map_err(damaged)? {
         let format = reader.styles().get(style).and_then(|style| style.number_format.as_ref());
         let is_scientific = format.is_some_and(|format| format.format_code.to_uppercase().contains("E+"));
-        let text = text_of(&cell.get_value().clone().into(), |_| is_scientific);
+        let value: Data = cell.get_value().clone().into();
+        // Libraries that write workbooks calculate nothing, and store no result or a 0.
+        let is_stand_in = value == Data::Empty || (survey.awaits_calculation && value == Data::Float(0.0));
+        let text = if is_stand_in && formulas.contains(&cell.get_position()) {
+            UNCALCULATED.into()
+        } else {
+            text_of(&value, |_| is_scientific)
+        };
         // One long shared string may be used in every cell.
         bytes += text.len();
         if cells.len() > MAX_CELLS || bytes > MAX_BYTES {
@@ -69,17 +105,39 @@ fn xlsx_cells(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<Cells> {
             cells.push((cell.get_position(), text));
         }
     }
-    Ok(cells)
+    Ok(Grid { cells, merges })
 }
 
-fn ods_cells(book: &mut Ods<Cursor<&[u8]>>, name: &str, survey: &Survey) -> io::Result<Cells> {
+fn ods_grid(book: &mut Ods<Cursor<&[u8]>>, name: &str, survey: &mut Survey) -> io::Result<Grid> {
     let range = book.worksheet_range(name).map_err(damaged)?;
     let (top, left) = range.start().unwrap_or_default();
     let cells = range.used_cells().map(|(row, column, value)| {
         let text = text_of(value, |number| survey.shown_as_scientific.contains(&number.to_bits()));
         ((top + row as u32, left + column as u32), text)
     });
-    Ok(cells.filter(|(_, text)| !text.is_empty()).collect())
+    let cells = cells.filter(|(_, text)| !text.is_empty()).collect();
+    Ok(Grid { cells, merges: survey.merges.remove(name).unwrap_or_default() })
+}
+
+impl Grid {
+    /// In order. A merged cell is stored in its first row alone, and is copied here to each of its other
+    /// rows that has anything in it.
+    fn unmerged(self) -> io::Result<Cells> {
+        let mut cells: BTreeMap<_, _> = self.cells.into_iter().collect();
+        let rows: BTreeSet<_> = cells.keys().map(|(row, _)| *row).collect();
+        let (mut copies, mut bytes) = (0, 0);
+        for Merge { top: (row, column), last_row } in self.merges {
+            let Some(text) = cells.get(&(row, column)).filter(|_| row < last_row).cloned() else { continue };
+            for below in rows.range(row + 1..=last_row) {
+                (copies, bytes) = (copies + 1, bytes + text.len());
+                if copies > MAX_CELLS || bytes > MAX_BYTES {
+                    return Err(too_many_cells());
+                }
+                cells.insert((*below, column), text.clone());
+            }
+        }
+        Ok(cells.into_iter().collect())
+    }
 }
 
 /// The sheet of this name, or else the only one that has anything in it.
@@ -114,7 +172,6 @@ fn choose(
 
 /// Every row is as wide as the sheet, as in its CSV export.
 fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
-    cells.sort_by_key(|(position, _)| *position);
     let width = cells.iter().map(|((_, column), _)| *column as usize + 1).max().unwrap_or(0);
     let mut records = Vec::new();
     for row in cells.chunk_by_mut(|(one, _), (other, _)| one.0 == other.0) {
@@ -133,15 +190,19 @@ fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
 }
 
 pub fn read(file: &[u8], sheet: Option<&str>) -> io::Result<Worksheet> {
-    let survey = Survey::of(file)?;
+    let mut survey = Survey::of(file)?;
     let cells = match survey.kind {
         Kind::Xlsx => {
             let mut book = Xlsx::new(Cursor::new(file)).map_err(damaged)?;
-            choose(book.sheets_metadata().to_vec(), sheet, |name| xlsx_cells(&mut book, name))?
+            choose(book.sheets_metadata().to_vec(), sheet, |name| {
+                xlsx_grid(&mut book, name, &survey)?.unmerged()
+            })?
         }
         Kind::Ods => {
             let mut book = Ods::new(Cursor::new(file)).map_err(damaged)?;
-            choose(book.sheets_metadata().to_vec(), sheet, |name| ods_cells(&mut book, name, &survey))?
+            choose(book.sheets_metadata().to_vec(), sheet, |name| {
+                ods_grid(&mut book, name, &mut survey)?.unmerged()
+            })?
         }
     };
     Ok(Worksheet { records: records(cells)?, has_hidden_rows: survey.has_hidden_rows })

@@ -1,12 +1,12 @@
-//! A first look inside a workbook, for its size and for two things that calamine does not report.
+//! A first look inside a workbook, for its size and for the things that calamine does not report.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use quick_xml::events::{BytesStart, Event};
 use zip::ZipArchive;
 
-use super::{MAX_BYTES, MAX_CELLS, damaged, refusal, too_many_cells};
+use super::{MAX_BYTES, MAX_CELLS, Merge, damaged, refusal, too_many_cells};
 use crate::lines::NOT_TEXT;
 
 pub enum Kind {
@@ -20,6 +20,12 @@ pub struct Survey {
     pub has_hidden_rows: bool,
     /// In an .ods, the bits of each number that a cell shows in scientific notation.
     pub shown_as_scientific: HashSet<u64>,
+    /// In an .ods, by the name of their sheet.
+    pub merges: HashMap<String, Vec<Merge>>,
+    /// In an .xlsx.
+    pub has_formulas: bool,
+    /// Whether an .xlsx asks for its formulas to be calculated when it is opened.
+    pub awaits_calculation: bool,
 }
 
 /// How much of an .ods has been filled. A row or a cell may stand for millions like it, and calamine
@@ -39,6 +45,10 @@ fn attribute(element: &BytesStart, name: &str) -> Option<String> {
     Some(element.try_get_attribute(name).ok()??.value.into_owned())
 }
 
+fn is_set(element: &BytesStart, name: &str) -> bool {
+    matches!(attribute(element, name).as_deref(), Some("1" | "true"))
+}
+
 fn repeats(element: &BytesStart, name: &str) -> usize {
     attribute(element, name).and_then(|count| count.parse::<u32>().ok()).map_or(1, |count| count as usize)
 }
@@ -48,6 +58,14 @@ impl Extent {
         self.row_repeats = repeats(row, "table:number-rows-repeated");
         self.rows += self.row_repeats;
         self.columns = 0;
+    }
+
+    /// For a cell that is about to be entered.
+    fn merge_from(&self, cell: &BytesStart) -> Option<Merge> {
+        let below = repeats(cell, "table:number-rows-spanned").checked_sub(1).filter(|below| *below > 0)?;
+        let row = self.rows.checked_sub(self.row_repeats)?;
+        let top = (row.try_into().ok()?, self.columns.try_into().ok()?);
+        Some(Merge { top, last_row: (row + below).try_into().ok()? })
     }
 
     fn enter_cell(&mut self, cell: &BytesStart) -> io::Result<()> {
@@ -81,16 +99,23 @@ impl Survey {
         } else {
             return Err(refusal(NOT_TEXT));
         };
-        let mut survey = Self { kind, has_hidden_rows: false, shown_as_scientific: HashSet::new() };
+        let mut survey = Self {
+            kind,
+            has_hidden_rows: false,
+            shown_as_scientific: HashSet::new(),
+            merges: HashMap::new(),
+            has_formulas: false,
+            awaits_calculation: false,
+        };
         // Sizes are counted as the parts unpack, since those that the archive states may be false.
         let mut left = MAX_BYTES as u64 + 1;
         for index in 0..archive.len() {
             let part = archive.by_index(index).map_err(damaged)?;
             let name = part.name().map_err(damaged)?.into_owned();
             let mut part = part.take(left);
-            let is_sheet =
-                name == "content.xml" || (name.starts_with("xl/worksheets/") && name.ends_with(".xml"));
-            let looked = if is_sheet { survey.look_at(BufReader::new(&mut part)) } else { Ok(()) };
+            let is_surveyed = matches!(&*name, "content.xml" | "xl/workbook.xml")
+                || (name.starts_with("xl/worksheets/") && name.ends_with(".xml"));
+            let looked = if is_surveyed { survey.look_at(BufReader::new(&mut part)) } else { Ok(()) };
             io::copy(&mut part, &mut io::sink()).map_err(damaged)?;
             left = part.limit();
             if left == 0 {
@@ -110,14 +135,15 @@ impl Survey {
         let mut extent = Extent::default();
         let mut number: Option<f64> = None;
         let mut is_hidden = false;
+        let mut sheet = String::new();
         loop {
             buffer.clear();
             match reader.read_event_into(&mut buffer).map_err(damaged)? {
                 Event::Eof => return Ok(()),
                 Event::Start(element) | Event::Empty(element) => match element.local_name().as_ref() {
-                    "row" => {
-                        is_hidden = matches!(attribute(&element, "hidden").as_deref(), Some("1" | "true"))
-                    }
+                    "row" => is_hidden = is_set(&element, "hidden"),
+                    "f" => self.has_formulas = true,
+                    "calcPr" => self.awaits_calculation = is_set(&element, "fullCalcOnLoad"),
                     "v" | "is" => self.has_hidden_rows |= is_hidden,
                     "table-row" => {
                         is_hidden =
@@ -128,9 +154,16 @@ impl Survey {
                         number = attribute(&element, "office:value").and_then(|value| value.parse().ok());
                         self.has_hidden_rows |=
                             is_hidden && attribute(&element, "office:value-type").is_some();
+                        if let Some(merge) = extent.merge_from(&element) {
+                            self.merges.entry(sheet.clone()).or_default().push(merge);
+                        }
                         extent.enter_cell(&element)?;
                     }
-                    "table" => extent = Extent { bytes: extent.bytes, ..Extent::default() },
+                    "table" => {
+                        let name = attribute(&element, "table:name").unwrap_or_default();
+                        sheet = quick_xml::escape::unescape(&name).map_err(damaged)?.into_owned();
+                        extent = Extent { bytes: extent.bytes, ..Extent::default() };
+                    }
                     _ => {}
                 },
                 Event::Text(shown) => {
