@@ -10,7 +10,7 @@ use recant_store::{Issuer, IssuerId, Report};
 
 use crate::certificate_files::{files, scan};
 use crate::feed::{Chunk, Feed, Item};
-use crate::{Problem, digest, stamp};
+use crate::{Options, Problem, digest, stamp};
 
 #[derive(Debug, thiserror::Error)]
 pub enum NoIssuer {
@@ -43,12 +43,13 @@ pub fn issuer_among<'a, T>(
 struct Reader<'a> {
     feed: &'a Feed,
     only: Option<IssuerId>,
+    details_only: bool,
     chunk: Chunk,
 }
 
-pub fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
+pub fn read(path: &Path, only: Option<IssuerId>, options: &Options, feed: &Feed) -> io::Result<()> {
     std::fs::metadata(path)?;
-    let mut reader = Reader { feed, only, chunk: Chunk::default() };
+    let mut reader = Reader { feed, only, details_only: options.details_only, chunk: Chunk::default() };
     for file in files(path) {
         let file: Arc<Path> = match file {
             Ok(file) => file.into(),
@@ -87,10 +88,21 @@ impl Reader<'_> {
         let message = match issuer_of(&certificate, &self.feed.issuers) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
             Ok(issuer) if self.only.is_none_or(|only| only == issuer.id) => {
-                let item = Item::new(issuer.id, path, line, Report::of(certificate));
+                let mut report = Report::of(certificate);
+                if self.details_only {
+                    // An expiry that contradicted the index's would hold back that index's revocations.
+                    (report.register, report.expires_at) = (false, None);
+                }
+                let item = Item::new(issuer.id, path, line, report);
                 return self.feed.take(&mut self.chunk, item, Claim::default());
             }
             _ if is_chain(&certificate) => return,
+            // A CA's folder keeps what its earlier keys issued.
+            Ok(_) | Err(NoIssuer::Unknown(_) | NoIssuer::Unverified(_, VerifyError::Mismatch))
+                if self.details_only =>
+            {
+                return;
+            }
             Ok(issuer) => format!("it belongs to the issuer \"{}\"", issuer.name),
             Err(error) => error.to_string(),
         };

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use recant_pki::Certificate;
 
+use crate::lines::Lines;
 use crate::{Format, index, table};
 
 const START: u64 = 256 * 1024;
@@ -17,6 +18,19 @@ pub enum Detected {
     Bystander,
     Binary,
     Unknown,
+}
+
+/// Whether a file has a CA's word on statuses, which reading it as certificates would pass over.
+pub fn has_statuses(path: &Path) -> io::Result<bool> {
+    if matches!(detect(path)?, Detected::Records(format) if format != Format::Certificates) {
+        return Ok(true);
+    }
+    for line in Lines::new(File::open(path)?)? {
+        if line?.text.is_ok_and(|text| text.contains("-----BEGIN X509 CRL-----")) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub fn detect(path: &Path) -> io::Result<Detected> {

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus};
+use recant_pki::claim::{Claim, ClaimedStatus, Field};
 use recant_pki::crl::{Coverage, CrlNumber};
 use recant_pki::policy::Policy;
 use recant_pki::{Certificate, IssuerName, Owner, Reason, Serial, Timestamp, pem};
@@ -60,15 +60,16 @@ enum Line {
     End,
 }
 
+/// Its reason and times are read as text, so that an odd one cannot lose the line's revocation.
 #[derive(Serialize, Deserialize)]
 struct Listed {
     issuer: IssuerName,
     serial: Serial,
     status: String,
-    reason: Option<Reason>,
-    revoked_at: Option<Timestamp>,
-    expires_at: Option<Timestamp>,
-    invalid_since: Option<Timestamp>,
+    reason: Option<String>,
+    revoked_at: Option<String>,
+    expires_at: Option<String>,
+    invalid_since: Option<String>,
     held_by: BTreeSet<Owner>,
     in_source: bool,
     subject: Option<String>,
@@ -83,10 +84,10 @@ fn listed(issuer: &Issuer, Whole { record, der, in_source }: Whole) -> Line {
         issuer: issuer.name.clone(),
         serial,
         status: standing.status.word().into(),
-        reason: revocation.map(|revocation| revocation.reason),
-        revoked_at: revocation.map(|revocation| revocation.at),
-        expires_at,
-        invalid_since: revocation.and_then(|revocation| revocation.invalid_since),
+        reason: revocation.map(|revocation| revocation.reason.to_string()),
+        revoked_at: revocation.map(|revocation| revocation.at.to_string()),
+        expires_at: expires_at.map(|expiry| expiry.to_string()),
+        invalid_since: revocation.and_then(|revocation| Some(revocation.invalid_since?.to_string())),
         held_by: standing.holders,
         in_source,
         subject,
@@ -247,15 +248,18 @@ impl Listed {
             "good" if self.revoked_at.is_none() => ClaimedStatus::Unstated,
             _ => return Err("its status, reason and revoked_at do not agree".into()),
         };
+        let time = |text: Option<String>| text.map_or(Field::Absent, |text| text.parse::<Timestamp>().into());
+        let expiry = self.expires_at.map(|text| text.parse::<Timestamp>()).transpose();
         let mut claim = Claim {
             status,
-            date: self.revoked_at.into(),
-            reason: self.reason.map(ClaimedReason::Reason).into(),
-            invalid_since: self.invalid_since.into(),
+            date: time(self.revoked_at),
+            reason: self.reason.map_or(Field::Absent, |text| Field::of_reason(text.parse())),
+            invalid_since: time(self.invalid_since),
+            flaws: expiry.as_ref().err().map(|error| format!("its expiry: {error}")).into_iter().collect(),
             ..Claim::default()
         };
         let mut report = Report {
-            expires_at: self.expires_at,
+            expires_at: expiry.ok().flatten(),
             details: self.subject.map(Details::Subject),
             ..Report::bare(self.serial)
         };

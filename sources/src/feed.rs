@@ -31,6 +31,8 @@ pub struct Extras {
     pub labels: Labels,
     /// About how the record was taken.
     pub warnings: Vec<String>,
+    /// What the serial would be as a decimal number, if it was written so that it may be one.
+    pub as_decimal: Option<recant_pki::Serial>,
 }
 
 impl Item {

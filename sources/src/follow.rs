@@ -31,6 +31,8 @@ struct Reading {
     /// How the source looked before it.
     look: Option<Digest>,
     ended: Instant,
+    /// How long the source had looked the same by then.
+    unchanged_for: Duration,
     took: Duration,
     /// The shorter of this one and the one before. One long reading, such as the first, says little of the next.
     usual: Duration,
@@ -132,9 +134,12 @@ impl Follower {
         }
         let (last, digests) = (self.last.take(), state.digests.clone());
         let took_before = last.as_ref().map_or(Duration::ZERO, |last| last.took);
+        let unchanged = last.as_ref().filter(|last| last.look == look);
+        let unchanged_for =
+            unchanged.map_or(Duration::ZERO, |last| last.unchanged_for + last.ended.elapsed());
         let mut log = Log {
             issuer: name,
-            quiet: last.as_ref().is_some_and(|last| last.look == look),
+            quiet: unchanged.is_some(),
             first: None,
             recorded: state.problem.clone(),
             progress,
@@ -181,7 +186,15 @@ impl Follower {
         }
         self.store.put_source(self.issuer.id, &state, now()).await?;
         let (ended, took) = (Instant::now(), began.elapsed());
-        self.last = Some(Reading { look, ended, took, usual: took.min(took_before), failure, is_sound });
+        self.last = Some(Reading {
+            look,
+            ended,
+            unchanged_for,
+            took,
+            usual: took.min(took_before),
+            failure,
+            is_sound,
+        });
         outcome
     }
 
@@ -192,6 +205,10 @@ impl Follower {
             Some(interval) => interval,
             None if last.failure.is_some() => RETRY.max(last.took * 10),
             None if look.is_none() || look != last.look => last.usual.saturating_sub(Duration::from_secs(1)),
+            // The index's line for a new certificate may be read a moment later than the certificate.
+            None if self.source.options.details_only && last.unchanged_for < REREAD => {
+                last.unchanged_for.max(POLL).max(last.usual * 10)
+            }
             None if self.source.has_linked_delta => self.source.options.interval.unwrap_or(REREAD),
             None => REREAD.max(last.took * 100),
         };

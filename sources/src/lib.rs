@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 pub use certificates::{NoIssuer, issuer_among, issuer_of};
 pub use crl::{kind_in as crl_kind_in, unavailable_deltas};
 pub use dates::DateOrder;
-pub use detect::{Detected, detect};
+pub use detect::{Detected, detect, has_statuses};
 pub use follow::Follower;
 pub use pass::{Consent, Observer, PassError, Tally};
 use recant_service::files::stamp;

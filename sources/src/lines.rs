@@ -20,7 +20,7 @@ pub fn is_binary(start: &[u8]) -> bool {
     let controls = text.chars().filter(|c| *c != '\0' && is_control(*c)).count();
     DOCUMENTS.iter().any(|magic| first_line.starts_with(magic))
         || start.starts_with(b"\xD0\xCF\x11\xE0")
-        || first_line.contains(is_control)
+        || (first_line.contains(is_control) && !crate::index::looks_like(&first_line.to_uppercase()))
         || controls > 64
 }
 

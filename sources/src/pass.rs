@@ -15,6 +15,7 @@ use recant_store::{
 use tokio::sync::mpsc;
 
 use crate::feed::{Chunk, Feed, Item, Reader};
+use crate::table::SAY_WHICH_BASE;
 use crate::{Digest, Format, Problem, Source, digest};
 
 /// So many records are sorted before they are written. Serials are random, and a batch in serial
@@ -115,6 +116,8 @@ pub(crate) struct Pass<'a> {
     contradictions: Vec<Digest>,
     example: Option<String>,
     accepted: HashSet<Digest>,
+    /// Why its serials may be decimal, and not hex.
+    misread: Option<String>,
 }
 
 impl<'a> Pass<'a> {
@@ -144,6 +147,7 @@ impl<'a> Pass<'a> {
             contradictions: Vec::new(),
             example: None,
             accepted: HashSet::new(),
+            misread: None,
         }
     }
 
@@ -160,6 +164,9 @@ impl<'a> Pass<'a> {
             let (mut last, is_all) = self.read(reader, &state.digests).await?;
             let unapplied = self.tally;
             self.apply(&mut last).await?;
+            if let Some(why) = self.misread.take() {
+                return Err(self.source.unreadable(why));
+            }
             match (self.doubt(), self.consent) {
                 (Some(doubt), Consent::Usual) => return Err(PassError::Doubtful(self.source.place(), doubt)),
                 (doubt, Consent::DryRun) => {
@@ -251,6 +258,7 @@ impl<'a> Pass<'a> {
 
     async fn apply(&mut self, Chunk { items, digests, progress, .. }: &mut Chunk) -> Result<(), StoreError> {
         let problems = self.tally.problems;
+        let mut has_unlisted = false;
         let mut order: Vec<_> = (0..items.len()).collect();
         order.sort_by(|a, b| items[*a].key().cmp(&items[*b].key()));
         let batches: Vec<_> = order
@@ -275,6 +283,12 @@ impl<'a> Pass<'a> {
                 let written: Vec<&Item> = batch.iter().map(|index| &items[*index]).collect();
                 self.warn_of_batch(&written, &results).await?;
                 for (item, applied) in written.into_iter().zip(results) {
+                    if self.source.options.details_only && applied.outcome == Outcome::NotOnRecord {
+                        has_unlisted = true;
+                        self.warn_of_unlisted(item);
+                        continue;
+                    }
+                    self.check_not_decimal(item, &applied).await?;
                     self.note(item, applied);
                     labels.extend(
                         item.extras
@@ -290,7 +304,7 @@ impl<'a> Pass<'a> {
             self.observer.progress(&self.tally, *progress);
         }
         // What the store refused is to be offered again.
-        if !self.is_trial && self.tally.problems == problems {
+        if !self.is_trial && self.tally.problems == problems && !has_unlisted {
             self.digests.append(digests);
         }
         Ok(())
@@ -322,6 +336,34 @@ impl<'a> Pass<'a> {
         let serials: Vec<_> = revoked.keys().copied().collect();
         for serial in self.store.not_covered_by_ocsp(issuer, &serials).await? {
             self.observer.record_warning(&revoked[&serial].problem(CRL_ONLY), true);
+        }
+        Ok(())
+    }
+
+    /// A CA writes a certificate just before its line of the index, so a new file is no cause for a warning.
+    fn warn_of_unlisted(&mut self, item: &Item) {
+        let age = item.path.metadata().and_then(|file| file.modified()).ok().and_then(|at| at.elapsed().ok());
+        if age.is_none_or(|age| age.as_secs() >= 10) {
+            let serial = item.report.serial;
+            self.observer.warning(&item.problem(format!(
+                "{serial} is not on record from the CA's index, so it is not answered for; \
+                 mend the index, or register it with `recant import`"
+            )));
+        }
+    }
+
+    /// Notes a serial that is new, and would be one that is on record if it were read as decimal.
+    async fn check_not_decimal(&mut self, item: &Item, applied: &Applied) -> Result<(), StoreError> {
+        if let Some(other) = item.extras.as_ref().and_then(|extras| extras.as_decimal)
+            && self.is_trial
+            && applied.registered
+            && self.misread.is_none()
+            && self.store.record(item.issuer, &other).await?.is_some()
+        {
+            self.misread = Some(format!(
+                "{} is not on record, but read as decimal it is {other}, which is{SAY_WHICH_BASE}",
+                item.report.serial
+            ));
         }
         Ok(())
     }

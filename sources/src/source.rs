@@ -59,6 +59,8 @@ pub struct Options {
     pub max_age: Option<i64>,
     /// How often a URL is fetched. Only a followed source has one.
     pub interval: Option<Duration>,
+    /// For certificates: whether they only fill in records that another source has made, and make none.
+    pub details_only: bool,
     /// For a CRL: whether to serve it, since we have no key to sign one.
     pub mirrors: bool,
     /// For a CRL: whether Recant made it for this issuer, so that its holds are the operators'. `None` is to tell.
@@ -134,7 +136,7 @@ impl Source {
             (self.clone(), tokio::runtime::Handle::current());
         Arc::new(move |feed: &Feed| match (format, only) {
             (Format::OpensslIndex, Some(issuer)) => index::read(File::open(&path)?, &path, issuer, feed),
-            (Format::Certificates, _) => certificates::read(&path, only, feed),
+            (Format::Certificates, _) => certificates::read(&path, only, &options, feed),
             (Format::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
             (Format::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
             (Format::Csv, _) => Import::new(&path, only, &options, feed).read_sheet(File::open(&path)?),

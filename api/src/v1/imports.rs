@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::body::Body;
 use recant_pki::crl::CrlNumber;
-use recant_sources::{Consent, Format, Observer, Options, PassError, Source, Tally};
+use recant_sources::{Consent, Format, Observer, Options, PassError, Source, Tally, has_statuses};
 use recant_store::Role;
 use tempfile::NamedTempFile;
 
@@ -60,6 +60,17 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
     // In a folder of its own, where no stray `crlnumber` file lies beside it.
     let folder = tempfile::tempdir()?;
     let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
+    let path = file.path().to_owned();
+    let is_assumed = format == Format::Certificates && asked.format.is_none();
+    if is_assumed
+        && tokio::task::spawn_blocking(move || has_statuses(&path)).await.map_err(std::io::Error::other)??
+    {
+        return Err(Problem::bad(
+            "format",
+            "the body has a CRL, an index or a table in it, so say which: crl, openssl-index, csv or jsonl; \
+             or certificates, to take those alone",
+        ));
+    }
     if let Some(number) = number {
         std::fs::write(folder.path().join("crlnumber"), hex::encode(number.to_bytes()))?;
     }

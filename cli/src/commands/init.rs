@@ -81,7 +81,10 @@ pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret
         None => "# [[issuer.source]]\n# type = \"openssl-index\"\n# path = \"index.txt\"".into(),
     };
     for folder in args.index.iter().flat_map(|index| certificate_folders(index)) {
-        source += &format!("\n\n[[issuer.source]]\ntype = \"certificates\"\npath = {}", quoted(&folder)?);
+        source += &format!(
+            "\n\n[[issuer.source]]\ntype = \"certificates\"\npath = {}\ndetails_only = true",
+            quoted(&folder)?
+        );
     }
     // A URL given in place may hold a password, and is not written down.
     let database = match database {

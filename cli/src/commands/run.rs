@@ -83,7 +83,7 @@ impl Args {
                 .sources
                 .extend(self.sources().map(|(format, path)| SourceConfig::new(format, path.clone())));
             let folders = self.index.iter().flat_map(|index| certificate_folders(index));
-            issuer.sources.extend(folders.map(|folder| SourceConfig::new(Format::Certificates, folder)));
+            issuer.sources.extend(folders.map(SourceConfig::beside_index));
             issuer.crl.out.clone_from(&self.crl_out);
             context.config.use_only(issuer);
         }

@@ -28,6 +28,8 @@ pub struct SourceConfig {
     sheet: Option<String>,
     date_order: Option<DateOrder>,
     serial_format: Option<SerialFormat>,
+    #[serde(default)]
+    details_only: bool,
 }
 
 fn a_day() -> Limit {
@@ -51,7 +53,13 @@ impl SourceConfig {
             sheet: None,
             date_order: None,
             serial_format: None,
+            details_only: false,
         }
+    }
+
+    /// For a folder of the certificates that an index lists. The index alone says which are answered for.
+    pub fn beside_index(folder: PathBuf) -> Self {
+        Self { details_only: true, ..Self::new(Format::Certificates, folder) }
     }
 
     pub fn is_url(&self) -> bool {
@@ -60,6 +68,9 @@ impl SourceConfig {
 
     pub(super) fn fault(&self) -> Option<&'static str> {
         match self.format {
+            _ if self.details_only && self.format != Format::Certificates => {
+                Some("only a source of type \"certificates\" can be details_only")
+            }
             Format::Recant => Some("an export is imported, and not followed"),
             Format::Crl if self.is_url() && self.max_age.0.is_some_and(|age| age <= self.interval) => {
                 Some("a source's max_age must be longer than its interval")
@@ -84,6 +95,7 @@ impl IssuerConfig {
                 max_revocations: config.max_revocations,
                 max_age: config.max_age.0.map(|age| age.0.into()),
                 interval: Some(config.interval.duration()),
+                details_only: config.details_only,
                 mirrors: self.key.is_none() && first_crl == Some(index),
                 is_own: Some(false),
                 siblings: Vec::new(),

@@ -142,7 +142,7 @@ fn bad_input_names_its_field_and_changes_nothing() {
         "1|1|0"
     );
 
-    site.ok("truncate -s 268435456 huge");
+    site.ok(r"head -c 268435456 /dev/zero | tr '\0' x > huge");
     assert_eq!(api.upload("/v1/revocations?dry_run=true", "huge").is(200)["unmatched"], 1);
 }
 

@@ -1,7 +1,7 @@
 //! `recant revoke --public-key`.
 
 use recant_e2e::Site;
-use recant_testkit::on_both_databases;
+use recant_testkit::{Ca, on_both_databases};
 
 on_both_databases!(recant_e2e::run: a_key_matches_in_every_encoding);
 
@@ -33,6 +33,36 @@ fn after_the_readmes_set_up_a_leaked_key_is_found() {
     site.sh("recant revoke --public-key pki/private/phone.key --yes")
         .exits(3)
         .says("2 records could not be judged");
+}
+
+#[test]
+fn a_held_record_with_no_certificate_is_unjudged_too() {
+    let site = Site::on_sqlite();
+    with_ca(&site);
+    site.write("index.txt", Site::index_line(1, "200101000000Z,certificateHold"));
+    site.ok("recant refresh; ./certify 01 leaked.key");
+    site.sh("recant revoke --public-key leaked.key --yes").exits(3).says("1 record could not be judged");
+    site.ok("recant revoke --public-key 01.pem --reason keyCompromise --yes");
+    assert_eq!(site.reasons(), "01:keyCompromise");
+}
+
+#[test]
+fn the_certificates_beside_an_index_vouch_for_nothing_that_it_lacks() {
+    let site = Site::on_sqlite();
+    let ca = site.ca("ca");
+    site.write("newcerts/01.pem", ca.issue(1));
+    site.write("newcerts/02.pem", ca.issue(2));
+    site.write("newcerts/03.pem", Ca::new("ca").issue(3));
+    site.write("index.txt", Site::index_line(1, ""));
+    site.ok("touch -d yesterday newcerts/*; recant init --ca ca.pem --key ca-key.pem --index index.txt");
+    site.ok("recant refresh").says("02.pem").says("is not on record").never_says("03.pem");
+    assert_eq!(site.reasons(), "01:good");
+
+    // The CA writes a certificate before its line of the index.
+    let _server = site.serve("recant run");
+    site.write("newcerts/04.pem", ca.issue(4));
+    site.write("index.txt", [1, 2, 4].map(|serial| Site::index_line(serial, "")).concat());
+    site.until_says("recant revoke --issued-before 2999-01-01 --dry-run || true", "3 certificates to revoke");
 }
 
 fn a_key_matches_in_every_encoding(site: Site) {

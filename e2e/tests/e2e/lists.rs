@@ -1,6 +1,6 @@
 //! Lists and tables that could revoke the wrong certificate, through the commands and the API.
 
-use recant_e2e::Site;
+use recant_e2e::{Site, TheirCrl};
 use recant_testkit::{Cell, Workbook};
 
 fn with_records(count: u64) -> Site {
@@ -49,6 +49,32 @@ fn two_statuses_that_disagree_and_a_bare_date_stop_an_import_until_a_flag_settle
         site.ok(&format!("recant import table.csv --column {flag}"));
         assert_eq!(site.revoked(), revoked, "{table}");
     }
+}
+
+#[test]
+fn an_upload_with_revocations_is_not_taken_for_certificates() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(1, "");
+    site.write("der.crl", TheirCrl::numbered(1, &[(1, 1)]).signed_by(&ca));
+    site.write("table.csv", "serial,status\n01,revoked\n");
+    site.ok(
+        "recant migrate; openssl crl -inform DER -in der.crl -out pem.crl; cat ca.pem pem.crl > both.pem",
+    );
+    let server = site.serve("recant api");
+    let api = site.api(&server).as_new("a", "--role admin");
+    for file in ["der.crl", "pem.crl", "both.pem", "table.csv", "index.txt"] {
+        api.upload("/v1/imports", file).blames(400, "format");
+    }
+}
+
+#[test]
+fn a_decimal_serial_among_hex_ones_stops_an_import() {
+    let site = with_records(1);
+    site.write("table.csv", "serial,status\n5A3F9C0011223344AABB,good\n");
+    site.ok("recant import table.csv");
+    site.write("table.csv", "serial,status\n426186369338420274440891,revoked\n0A,revoked\n");
+    site.sh("recant import table.csv").exits(1).says("read as decimal it is 5A3F9C0011223344AABB");
+    assert_eq!(site.revoked(), "");
 }
 
 #[test]

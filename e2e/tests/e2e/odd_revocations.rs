@@ -57,6 +57,25 @@ fn a_date_revokes_a_row_whatever_its_reason_and_a_reason_alone_never_does() {
 }
 
 #[test]
+fn a_control_character_in_an_indexs_first_subject_stops_nothing() {
+    let site = Site::on_sqlite();
+    site.configured(0, "");
+    site.write("index.txt", Site::index_line(1, "200101000000Z").replace("/CN=", "/CN=\x01"));
+    site.ok("recant migrate; recant import index.txt");
+    assert_eq!(site.revoked(), "01");
+}
+
+#[test]
+fn an_exports_line_revokes_whatever_its_date_and_reason() {
+    let site = Site::on_sqlite();
+    site.configured(1, "");
+    site.ok(r#"recant import index.txt; recant revoke --serial 1 --reason superseded; recant export > all.jsonl; rm recant.db*
+        sed -i -E '/"status"/ s/("(reason|revoked_at|expires_at)":)"[^"]*"/\1"odd"/g' all.jsonl"#);
+    site.ok("recant import all.jsonl").says("as unspecified").says("as of now");
+    assert_eq!(site.reasons(), "01:unspecified");
+}
+
+#[test]
 fn a_coded_reason_wins_over_free_text() {
     let site = Site::on_sqlite();
     site.configured(0, "");

@@ -4,8 +4,8 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::VerifyError;
 use recant_pki::claim::{Claim, Field, Objection};
+use recant_pki::{Serial, SerialFormat, VerifyError};
 use recant_store::{Details, Issuer, IssuerId, Report};
 
 use super::columns::{self, Column, Layout};
@@ -107,11 +107,7 @@ impl<'a> Import<'a> {
     }
 
     /// `None` for a line that is no row.
-    fn read_row(
-        &mut self,
-        layout: &Layout,
-        record: &Record,
-    ) -> Result<Option<(IssuerId, Report, Claim)>, Fault> {
+    fn read_row(&mut self, layout: &Layout, record: &Record) -> Result<Option<(Item, Claim)>, Fault> {
         let Some(row) = Row::of(layout, record, self.options)? else { return Ok(None) };
         let issuer = self.issuers.of(row.issuer());
         let (serial, written) = row.serial()?;
@@ -141,20 +137,18 @@ impl<'a> Import<'a> {
             Some(Ok((Err(unsupported), _))) => claim.flaws.push(format!("its certificate: {unsupported}")),
             Some(Err(unreadable)) => claim.flaws.push(format!("its certificate: {unreadable}")),
         }
-        Ok(Some((issuer.id, report, claim)))
+        let mut item = Item::new(issuer.id, &self.path, Some(record.line), report);
+        if row.stated_format().is_none() && Digits::may_be_decimal(written) {
+            item.extras.get_or_insert_default().as_decimal =
+                Serial::parse(written, SerialFormat::Decimal).ok();
+        }
+        Ok(Some((item, claim)))
     }
 
-    fn take(
-        &mut self,
-        line: usize,
-        read: Result<Option<(IssuerId, Report, Claim)>, Fault>,
-    ) -> io::Result<()> {
+    fn take(&mut self, line: usize, read: Result<Option<(Item, Claim)>, Fault>) -> io::Result<()> {
         match read {
             Ok(None) => {}
-            Ok(Some((issuer, report, claim))) => {
-                let item = Item::new(issuer, &self.path, Some(line), report);
-                self.feed.take_with_advice(&mut self.chunk, item, claim, advice);
-            }
+            Ok(Some((item, claim))) => self.feed.take_with_advice(&mut self.chunk, item, claim, advice),
             Err(fault) => self.chunk.problems.push(Problem::new(&self.path, Some(line), fault.at(line)?)),
         }
         self.feed.send_if_full(&mut self.chunk)

@@ -17,6 +17,7 @@ mod workbook;
 
 use std::io;
 
+pub(crate) use row::SAY_WHICH_BASE;
 pub(crate) use sheet::has_header;
 pub(crate) use workbook::is_zip;
 
