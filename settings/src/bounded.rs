@@ -37,10 +37,14 @@ pub fn read_open(file: &File, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Appends the rest of a stream to `start`.
 pub fn read_rest(mut stream: impl Read, mut start: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
-    // The buffer doubles, but never past the limit.
     while start.len() < limit {
-        let spare = start.capacity() - start.len();
-        let step = if spare > 0 { spare } else { start.len().max(8192) }.min(limit - start.len());
+        let left = limit - start.len();
+        // A large stream gets all that it may need at once, since each doubling takes new address space.
+        let step = match start.capacity() - start.len() {
+            0 if start.len() >= MAX_FILE => left,
+            0 => start.len().max(8192).min(left),
+            spare => spare.min(left),
+        };
         let mut next = [0];
         if stream.read(&mut next)? == 0 {
             return Ok(start);
@@ -56,4 +60,20 @@ pub fn read_rest(mut stream: impl Read, mut start: Vec<u8>, limit: usize) -> io:
 /// Standard input, as a file.
 pub fn stdin() -> io::Result<File> {
     std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_is_read_whole_up_to_its_limit_and_its_buffer_never_passes_that() {
+        let stream: Vec<_> = (0..=u8::MAX).cycle().take(20_000).collect();
+        let read = read_rest(&stream[3..], stream[..3].to_vec(), 20_000).unwrap();
+        assert!(read == stream && read.capacity() == 20_000);
+        assert_eq!(
+            read_rest(&stream[..], Vec::new(), 19_999).unwrap_err().kind(),
+            io::ErrorKind::FileTooLarge
+        );
+    }
 }
