@@ -31,7 +31,7 @@ pub struct RevokeArgs {
     #[command(flatten)]
     table: TableFlags,
     /// Every certificate with this key, now or later: a key, a certificate, a request, or the SHA-256 that the console shows. A private key is never sent
-    #[arg(long, value_name = "FILE|HASH")]
+    #[arg(long, value_name = "KEY")]
     public_key: Option<PathBuf>,
     /// That key's password: env:NAME, file:PATH or exec:COMMAND [default: ask]
     #[arg(long, value_name = "SECRET", requires = "public_key")]

@@ -2,12 +2,14 @@
 //!
 //! A source that could be the wrong file is tried out first, with nothing written.
 
+mod remarks;
+
 use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use recant_pki::{CRL_ONLY, Change, Refusal, Serial, Status};
+use recant_pki::{Change, Refusal, Serial, Status};
 use recant_service::now;
 use recant_store::{
     Actor, Applied, BATCH, Issuer, IssuerId, Outcome, Report, SourceState, Store, StoreError,
@@ -15,7 +17,6 @@ use recant_store::{
 use tokio::sync::mpsc;
 
 use crate::feed::{Chunk, Feed, Item, Reader};
-use crate::table::SAY_WHICH_BASE;
 use crate::{Digest, Format, Problem, Source, digest};
 
 /// So many records are sorted before they are written. Serials are random, and a batch in serial
@@ -313,59 +314,6 @@ impl<'a> Pass<'a> {
     /// Whether this is the one round, of trial and application, whose findings are told.
     fn is_telling(&self) -> bool {
         !self.is_trial || self.consent == Consent::DryRun
-    }
-
-    /// Tells each record's warnings, and which of the revoked ones OCSP cannot answer for.
-    async fn warn_of_batch(&mut self, items: &[&Item], results: &[Applied]) -> Result<(), StoreError> {
-        if !self.is_telling() {
-            return Ok(());
-        }
-        let mut revoked = BTreeMap::new();
-        for (item, applied) in items.iter().zip(results) {
-            let is_changed = applied.outcome == Outcome::Changed;
-            let warnings = item.extras.as_ref().map_or(&[][..], |extras| &extras.warnings);
-            for warning in warnings {
-                self.observer.record_warning(&item.problem(warning), is_changed || applied.registered);
-            }
-            if is_changed && !applied.registered && !warnings.iter().any(|warning| warning == CRL_ONLY) {
-                revoked.insert(item.report.serial, item);
-            }
-        }
-        let first = revoked.values().next().map(|item| item.issuer);
-        let Some(issuer) = self.issuers.iter().find(|issuer| Some(issuer.id) == first) else { return Ok(()) };
-        let serials: Vec<_> = revoked.keys().copied().collect();
-        for serial in self.store.not_covered_by_ocsp(issuer, &serials).await? {
-            self.observer.record_warning(&revoked[&serial].problem(CRL_ONLY), true);
-        }
-        Ok(())
-    }
-
-    /// A CA writes a certificate just before its line of the index, so a new file is no cause for a warning.
-    fn warn_of_unlisted(&mut self, item: &Item) {
-        let age = item.path.metadata().and_then(|file| file.modified()).ok().and_then(|at| at.elapsed().ok());
-        if age.is_none_or(|age| age.as_secs() >= 10) {
-            let serial = item.report.serial;
-            self.observer.warning(&item.problem(format!(
-                "{serial} is not on record from the CA's index, so it is not answered for; \
-                 mend the index, or register it with `recant import`"
-            )));
-        }
-    }
-
-    /// Notes a serial that is new, and would be one that is on record if it were read as decimal.
-    async fn check_not_decimal(&mut self, item: &Item, applied: &Applied) -> Result<(), StoreError> {
-        if let Some(other) = item.extras.as_ref().and_then(|extras| extras.as_decimal)
-            && self.is_trial
-            && applied.registered
-            && self.misread.is_none()
-            && self.store.record(item.issuer, &other).await?.is_some()
-        {
-            self.misread = Some(format!(
-                "{} is not on record, but read as decimal it is {other}, which is{SAY_WHICH_BASE}",
-                item.report.serial
-            ));
-        }
-        Ok(())
     }
 
     fn note(&mut self, Item { issuer, path, line, report, .. }: &Item, applied: Applied) {
