@@ -9,7 +9,7 @@ fn a_run_passes_right_answers_and_fails_wrong_ones() {
     site.sh("recant-loadtest seed ca").exits(1).says("not empty");
     site.ok("sqlite3 ca/certs.db \"SELECT count(*) FROM certificates WHERE status = 'revoked'\"; grep -c ^R ca/index.txt").says("50\n50");
     let server = site.serve("env -u RECANT_DATABASE recant run --config ca/recant.toml");
-    site.until_says("recant status --database sqlite://ca/recant.db", "0 to sign");
+    site.until_says("recant status --database sqlite://ca/recant.db", " 0 to sign");
     let run = |flags: &str| {
         site.sh(&format!("recant-loadtest run {} --seconds 1 --connections 4 {flags}", server.url()))
     };
