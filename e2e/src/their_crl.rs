@@ -16,11 +16,16 @@ pub struct TheirCrl {
     /// Each serial, with its reason code.
     entries: Vec<(u64, u8)>,
     extensions: Vec<Extension>,
+    has_run_out: bool,
 }
 
 impl TheirCrl {
     pub fn numbered(number: u64, entries: &[(u64, u8)]) -> Self {
-        Self { number, entries: entries.to_vec(), extensions: Vec::new() }
+        Self { number, entries: entries.to_vec(), extensions: Vec::new(), has_run_out: false }
+    }
+
+    pub fn out_of_date(self) -> Self {
+        Self { has_run_out: true, ..self }
     }
 
     fn with(mut self, oid: &str, critical: bool, value: impl Encode) -> Self {
@@ -47,7 +52,7 @@ impl TheirCrl {
         )
     }
 
-    /// In DER. It was issued an hour ago, and lasts a day.
+    /// In DER. It was issued an hour ago, and lasts a day unless it is out of date.
     pub fn signed_by(self, ca: &Ca) -> Vec<u8> {
         let hour = Duration::from_secs(3600);
         let entry = |(serial, _): &(u64, u8)| RevokedCertParams {
@@ -56,9 +61,11 @@ impl TheirCrl {
             reason_code: Some(RevocationReason::Superseded),
             invalidity_date: None,
         };
+        let next_update =
+            if self.has_run_out { SystemTime::now() - hour / 2 } else { SystemTime::now() + 24 * hour };
         let plain = ca.crl_der(&CertificateRevocationListParams {
             this_update: (SystemTime::now() - hour).into(),
-            next_update: (SystemTime::now() + 24 * hour).into(),
+            next_update: next_update.into(),
             crl_number: self.number.into(),
             issuing_distribution_point: None,
             revoked_certs: self.entries.iter().map(entry).collect(),

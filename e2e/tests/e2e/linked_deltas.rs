@@ -24,17 +24,40 @@ fn a_linked_delta_is_followed_as_it_changes() {
 }
 
 #[test]
-fn a_link_to_a_delta_older_than_its_base_hides_no_other_link() {
+fn a_link_to_a_stale_delta_hides_no_other_link() {
+    for stale in
+        [TheirCrl::numbered(4, &[]).delta_of(3), TheirCrl::numbered(6, &[]).delta_of(5).out_of_date()]
+    {
+        let site = Site::on_sqlite();
+        let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
+        let links = [&*mock.url("stale"), &mock.url("fresh")];
+        site.write("base.crl", TheirCrl::numbered(5, &[]).with_delta_at(&links).signed_by(&ca));
+        site.write("stale", stale.signed_by(&ca));
+        site.write("fresh", TheirCrl::numbered(7, &[(1, 1)]).delta_of(5).signed_by(&ca));
+        site.ok("recant refresh");
+        assert_eq!(site.revoked(), "01");
+    }
+}
+
+#[test]
+fn a_delta_that_is_out_of_date_counts_and_is_named() {
     let site = Site::on_sqlite();
     let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
-    site.write(
-        "base.crl",
-        TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("4"), &mock.url("6")]).signed_by(&ca),
-    );
-    site.write("4", TheirCrl::numbered(4, &[]).delta_of(3).signed_by(&ca));
-    site.write("6", TheirCrl::numbered(6, &[(1, 1)]).delta_of(5).signed_by(&ca));
-    site.ok("recant refresh");
+    site.write("base.crl", TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("delta")]).signed_by(&ca));
+    site.write("delta", TheirCrl::numbered(6, &[(1, 1)]).delta_of(5).out_of_date().signed_by(&ca));
+    site.ok("recant config check").says("out of date");
+    site.ok("recant refresh").says("out of date");
     assert_eq!(site.revoked(), "01");
+}
+
+#[test]
+fn a_base_that_links_to_itself_has_no_delta() {
+    let site = Site::on_sqlite();
+    let mock = Mock::of(&site);
+    let ca = site.configured(1, &source(&mock.url("base.crl")));
+    site.write("base.crl", TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("base.crl")]).signed_by(&ca));
+    site.ok("recant config check").says(MISSING);
+    site.ok("recant refresh").says(MISSING);
 }
 
 #[test]

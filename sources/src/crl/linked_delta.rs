@@ -35,15 +35,15 @@ fn unavailable(why: &str) -> String {
     format!("its delta cannot be had, so revocations since this CRL are missing: {why}")
 }
 
-/// The delta at the first link that has one, with that link as it may be shown. One that is older than
-/// its base adds nothing, so the other links are tried before it is settled for.
+/// The delta at the first link that has one, with that link as it may be shown. One that is out of date,
+/// or older than its base, may be a stale mirror's: the other links are tried, and the newest is taken.
 async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verified), String> {
     let mut failure = match base.links.delta.first() {
         Some(url) => format!("it is at {}, and only HTTP(S) is fetched", shown(url)),
         None => "it is named by no URL".into(),
     } + "; make the delta a source of its own";
     let urls: Vec<_> = base.links.delta.iter().filter(|url| is_url(url)).take(MAX_LINKS).collect();
-    let mut outdated = None;
+    let mut newest: Option<(String, Verified)> = None;
     for url in urls {
         let fetching = async { Fetcher::new(TIMEOUT)?.get(url, crl::MAX_FILE, None).await };
         let found = match fetching.await {
@@ -51,19 +51,26 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
             Err(error) => Err(error.to_string()),
         };
         match found.map(|crls| crls.into_iter().rfind(|crl| is_delta_of(crl, base))) {
-            Ok(Some(delta)) if delta.facts.is_older_than(&base.facts) => outdated = Some((shown(url), delta)),
-            Ok(Some(delta)) => return Ok((shown(url), delta)),
+            Ok(Some(delta)) => {
+                let is_stale = delta.facts.is_older_than(&base.facts) || delta.check_in_date().is_err();
+                if newest.as_ref().is_none_or(|(_, other)| other.facts.is_older_than(&delta.facts)) {
+                    newest = Some((shown(url), delta));
+                }
+                if !is_stale {
+                    break;
+                }
+            }
             Ok(None) => failure = format!("{}: it is not a delta of the same scope", shown(url)),
             Err(why) => failure = format!("{}: {why}", shown(url)),
         }
     }
-    outdated.ok_or(failure)
+    newest.ok_or(failure)
 }
 
 impl Source {
     fn has_sibling_at_link(&self, base: &Verified) -> bool {
         let is_linked = |place: &str| base.links.delta.iter().any(|url| shown(url) == place);
-        self.options.siblings.iter().any(|sibling| is_linked(&sibling.place))
+        self.options.siblings.iter().any(|sibling| sibling.name != self.name && is_linked(&sibling.place))
     }
 
     /// Whether another of the issuer's sources brings this base's delta: by its URL, or by what it last brought.
@@ -135,6 +142,7 @@ pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> V
             let failure = match fetch(base, issuer).await {
                 Ok((place, delta)) => delta
                     .is_latest(std::slice::from_ref(&base.facts))
+                    .and_then(|_| delta.check_in_date())
                     .err()
                     .map(|why| format!("{place}: {why}")),
                 Err(why) => Some(why),

@@ -11,7 +11,6 @@ use std::time::Duration;
 use recant_pki::crl::{self, Crl};
 use recant_pki::{Certificate, Owner};
 use recant_service::fetch::Fetcher;
-use recant_service::now;
 use recant_settings::bounded;
 use recant_store::{Actor, Issuer, IssuerId, SourceCrl, SourceState, Store};
 
@@ -124,8 +123,7 @@ impl Reading<'_> {
     /// `place` is where it came from, for messages.
     async fn apply(&mut self, crl: &Arc<Verified>, place: &str, is_own: bool) -> Result<(), PassError> {
         let path = Arc::from(Path::new(place));
-        if let Some(end) = crl.facts.next_update.filter(|end| *end <= now()) {
-            let warning = format!("the CRL is out of date: it ran out at {end}");
+        if let Err(warning) = crl.check_in_date() {
             self.observer.warning(&Problem::new(&path, None, warning));
         }
         // A hold belongs to the scope, whatever file or URL its CRLs come in.

@@ -84,6 +84,13 @@ impl Verified {
         Ok(of_kind(!self.facts.is_delta).is_none_or(|other| !self.facts.is_older_than(other)))
     }
 
+    pub fn check_in_date(&self) -> Result<(), String> {
+        match self.facts.next_update {
+            Some(end) if end <= now() => Err(format!("the CRL is out of date: it ran out at {end}")),
+            _ => Ok(()),
+        }
+    }
+
     /// Recant numbers its CRLs by the clock, in milliseconds.
     pub async fn looks_like_ours(&self, store: &Store) -> Result<bool, StoreError> {
         let ahead = |number: &CrlNumber| number.to_f64() / 1000.0 - self.facts.this_update.unix() as f64;
