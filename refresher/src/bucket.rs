@@ -141,9 +141,11 @@ impl Bucket {
         let same = GetOptions { if_match: found.meta.e_tag, ..GetOptions::default() };
         let file = self.client.get_opts(&path, same).await?.bytes().await?;
         let mut may_replace = true;
-        for old in crl::all_in(file.into()).unwrap_or_default() {
+        for old in crl::existing_in(&file).map_err(|error| format!("{key}: {error}"))? {
             if Crl::is_signed_by(&old, &issuer.certificate) {
                 may_replace &= duty.may_replace(store, &old, &place, head).await?;
+            } else if head.is_some() {
+                duty.warn_of_unverified(&old, &place, "replaced");
             }
         }
         Ok(if may_replace { replaceable } else { Found::Ahead })

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use recant_pki::crl::{self, Crl, CrlNumber, Scope};
-use recant_pki::pem;
 use recant_service::files::{self, stamp};
 use recant_settings::bounded;
 use recant_store::{Store, StoreError};
@@ -139,10 +138,8 @@ impl CrlFile {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             other => other?,
         };
-        let is_der = bytes.first() == Some(&0x30);
         let mut crls = Vec::new();
-        for der in existing_crls(&bytes, is_der)? {
-            Crl::unverified(&der).map_err(|_| not_a_crl())?;
+        for der in crl::existing_in(&bytes).map_err(io::Error::other)? {
             let signer =
                 self.duties.iter().find(|duty| Crl::is_signed_by(&der, &duty.assignment.issuer.certificate));
             crls.push((signer.cloned(), der));
@@ -164,6 +161,12 @@ impl CrlFile {
         if stamp(&self.path) != existing.stamp {
             return Ok(None);
         }
+        let place = self.path.display().to_string();
+        if existing.crls.iter().all(|(signer, _)| signer.is_none()) {
+            for (_, der) in &existing.crls {
+                self.duties[0].warn_of_unverified(der, &place, "kept, and the file is now a PEM bundle");
+            }
+        }
         // An offline root's CRL, say, that someone has added to the bundle, or that of a CA's old key.
         let is_replaced = |signer: &Arc<Duty>| crls.iter().any(|(duty, _)| Arc::ptr_eq(duty, signer));
         let others =
@@ -180,33 +183,11 @@ impl CrlFile {
             files::replace(&path, &contents, files::Access::default())?;
             for duty in &self.duties {
                 crate::lock(&duty.news).written.insert(self.scope);
-                duty.note_published(&self.path.display().to_string());
+                duty.note_published(&place);
             }
         }
         Ok(Some(stamp(&self.path)))
     }
-}
-
-fn not_a_crl() -> io::Error {
-    io::Error::other("the file holds something other than CRLs, which would be lost")
-}
-
-fn existing_crls(file: &[u8], is_der: bool) -> io::Result<Vec<Vec<u8>>> {
-    if is_der {
-        return Ok(vec![file.to_vec()]);
-    }
-    let blocks = pem::blocks(file);
-    if blocks.iter().any(|block| block.label != "X509 CRL")
-        || (blocks.is_empty() && !file.trim_ascii().is_empty())
-    {
-        return Err(not_a_crl());
-    }
-    let damaged = |error| {
-        io::Error::other(format!(
-            "it has a damaged CRL, whose entries would be lost, so it is left alone ({error}); mend it, or move it away"
-        ))
-    };
-    blocks.into_iter().map(|block| block.der.map_err(damaged)).collect()
 }
 
 /// Keeps two refreshers from comparing and replacing at once, which could put the older CRL last.

@@ -227,6 +227,7 @@ impl Refresher {
     /// An issuer for which this refresher has no key is another refresher's to report on.
     pub(crate) async fn report(&self, duty: &Duty) -> Result<(), StoreError> {
         let Assignment { issuer, ocsp, crl, .. } = &duty.assignment;
+        duty.report_lost_entries(&self.store).await?;
         let problems = duty.summary().problems;
         if ocsp.is_none() && problems.is_empty() {
             return Ok(());

@@ -99,6 +99,9 @@ async fn check_nothing_is_lost(
     new: &[u8],
 ) -> Result<()> {
     let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
+    if let Err(error @ crl::ExistingError::Damaged(_)) = crl::existing_in(&file) {
+        anyhow::bail!("{}: {error}", path.display());
+    }
     let new = Crl::unverified(new)?;
     let mut dropped = BTreeMap::new();
     let mut replaces_full_crl = false;

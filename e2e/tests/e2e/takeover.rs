@@ -62,7 +62,12 @@ fn a_restore_gets_back_its_own_entries_and_not_those_of_also_lists() {
     site.ok("recant refresh; recant import leaves.pem; recant revoke --serial 50; sqlite3 recant.db '.backup before.db'
         recant revoke --serial 51; recant revoke --serial 1; recant revoke --serial 2 --reason certificateHold; recant refresh
         sqlite3 recant.db '.restore before.db'");
-    site.ok("recant refresh --all").says("took in 1 revocations and 1 holds").says("left out 2");
+    site.sh("recant refresh --all")
+        .exits(3)
+        .says("took in 1 revocations and 1 holds")
+        .says("left out 2")
+        .says("recant revoke --issuer old --serial 51 --reason unspecified")
+        .never_says("--serial 50");
     assert_eq!(site.reasons(), "01:unspecified 02:certificateHold 03:good 50:unspecified 51:good");
 
     // An older CRL of ours has nothing to tell.
@@ -84,9 +89,64 @@ fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
     site.ok(&format!("{curl} -X PUT"));
     for (signer, serial) in [(&ca, 1), (&Ca::new("ca"), 2)] {
         site.write("theirs.crl", TheirCrl::numbered(7, &[(serial, 1)]).signed_by(signer));
-        site.ok(&format!("{curl}/crl/ca.crl -T theirs.crl; recant refresh; {curl}/crl/ca.crl -o got.crl; ! cmp got.crl theirs.crl"));
+        let ran = site.ok(&format!("{curl}/crl/ca.crl -T theirs.crl; recant refresh; {curl}/crl/ca.crl -o got.crl; ! cmp got.crl theirs.crl"));
+        assert_eq!(ran.output().contains("does not verify"), serial == 2);
         assert_eq!(listed(&site, "got.crl"), [1]);
     }
+
+    for damaged in damaged_forms(&site, &ca) {
+        site.write("theirs.crl", damaged);
+        site.ok(&format!("{curl}/crl/ca.crl -T theirs.crl"));
+        site.sh("recant refresh").exits(3).says("left alone");
+        site.ok(&format!("{curl}/crl/ca.crl | cmp - theirs.crl"));
+    }
+}
+
+/// A CRL with a byte after it, and cut short in DER and in PEM.
+fn damaged_forms(site: &Site, ca: &Ca) -> [Vec<u8>; 3] {
+    let sound = TheirCrl::numbered(7, &[(3, 1)]).signed_by(ca);
+    site.write("sound.crl", &sound);
+    let cut_pem = site.ok("openssl crl -inform DER -in sound.crl | head -n -1").stdout;
+    [[&sound[..], b"\n"].concat(), sound[..sound.len() - 9].to_vec(), cut_pem.into()]
+}
+
+#[test]
+fn a_damaged_crl_in_a_file_is_left_alone() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(3, "[issuer.crl]\nout = ['ca.crl']");
+    for damaged in damaged_forms(&site, &ca) {
+        site.write("ca.crl", &damaged);
+        site.sh("recant refresh").exits(3).says("damaged").says("left alone");
+        site.sh("recant crl export --out ca.crl").exits(1).says("damaged");
+        assert_eq!(site.read("ca.crl"), damaged);
+    }
+}
+
+#[test]
+fn a_delta_and_an_unverified_crl_are_named_as_not_taken_in() {
+    let site = Site::on_sqlite();
+    let ca = site.configured(1, "[issuer.crl]\nout = ['ca.crl']");
+    site.write("ca.crl", TheirCrl::numbered(7, &[]).with_delta_at(&["CN=delta"]).signed_by(&ca));
+    site.ok("recant refresh").says("names a delta");
+    let mut altered = TheirCrl::numbered(7, &[(1, 1)]).signed_by(&ca);
+    *altered.last_mut().unwrap() ^= 1;
+    site.write("ca.crl", altered);
+    site.ok("recant refresh").says("the signature does not verify").says("is now a PEM bundle");
+    assert_eq!(site.revoked(), "");
+}
+
+#[test]
+fn what_a_restore_lost_of_also_lists_is_no_failure_if_its_own_crl_brings_it_back() {
+    let site = Site::on_sqlite();
+    let old = Ca::new("ca");
+    site.write("old.pem", &old.pem);
+    site.write("old-key.pem", &old.key_pem);
+    site.write("leaf.pem", old.issue(0x50));
+    let own = "[issuer.crl]\nout = ['ca.crl']\nalso_lists = ['old']";
+    site.configured(1, &format!("{own}\n{}crl.out = ['old.crl']", Site::issuer_table("old")));
+    site.ok("recant refresh; recant import leaf.pem; sqlite3 recant.db '.backup before.db'
+        recant revoke --serial 50; recant refresh; sqlite3 recant.db '.restore before.db'; recant refresh");
+    assert_eq!(site.revoked(), "50");
 }
 
 #[test]
@@ -142,7 +202,7 @@ fn the_cas_own_entry_is_taken_in_though_its_old_key_issued_the_same_serial() {
     );
     site.ok("recant migrate; recant import leaf.pem");
     site.write("ca.crl", TheirCrl::numbered(7, &[(0x50, 1)]).signed_by(&ca));
-    site.ok("recant refresh");
+    site.ok("recant refresh").says("recant revoke --issuer old --serial 50 --reason keyCompromise");
     assert_eq!(listed(&site, "ca.crl"), [0x50]);
 }
 

@@ -2,6 +2,7 @@
 
 mod coverage;
 mod entries;
+mod existing;
 mod number;
 mod reader;
 mod scope;
@@ -9,6 +10,7 @@ mod writer;
 
 pub use coverage::Coverage;
 pub use entries::Listing;
+pub use existing::{ExistingError, existing_in};
 pub use number::{CrlNumber, CrlNumberError};
 pub use reader::{Crl, ReadError};
 pub(crate) use reader::{names_in, urls_of};

@@ -3,6 +3,8 @@
 //! That CRL may be the CA's own tool's, or ours from before a restore. Either can list revocations
 //! that the database lacks, and replacing it would turn them into `good`.
 
+mod also_lists;
+
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
@@ -42,6 +44,7 @@ pub(crate) struct Memory {
     cleared: HashSet<String>,
     /// By the digest of each CRL whose entries it has taken in: the entry of the change log by which they were.
     taken: HashMap<[u8; 32], u64>,
+    lost: Vec<also_lists::Lost>,
 }
 
 /// Recant's numbers are never below the time in milliseconds.
@@ -62,18 +65,6 @@ async fn changes_of(
         .into_iter()
         .map(|(entry, _)| (entry.serial, entry))
         .collect())
-}
-
-async fn on_record(
-    store: &Store,
-    issuer: IssuerId,
-    entries: &[Entry],
-) -> Result<BTreeSet<Serial>, StoreError> {
-    let looks: Vec<_> =
-        entries.iter().map(|entry| Report { register: false, ..Report::bare(entry.serial) }).collect();
-    let found = store.preview(issuer, &looks, &Owner::Operators, now()).await?;
-    let known = entries.iter().zip(found).filter(|(_, found)| found.outcome != Outcome::NotOnRecord);
-    Ok(known.map(|(entry, _)| entry.serial).collect())
 }
 
 impl Duty {
@@ -151,6 +142,13 @@ impl Duty {
         Ok(is_replaceable && lacks_entries.is_none())
     }
 
+    /// For a CRL at `place` that this issuer's key does not verify. `fate` is what becomes of it.
+    pub(crate) fn warn_of_unverified(&self, der: &[u8], place: &str, fate: &str) {
+        if let Err(why) = Crl::verified(der, &self.assignment.issuer.certificate) {
+            tracing::warn!(issuer = %self.name(), "{place} has a CRL whose entries are not taken in, since {why}. It is {fate}");
+        }
+    }
+
     /// Every entry that revokes or holds, in serial order. A delta's removals release nothing.
     fn entries_of(&self, crl: &Crl, place: &str) -> Result<Vec<Entry>, TakeoverError> {
         let mut entries = Vec::new();
@@ -181,16 +179,17 @@ impl Duty {
         let comment = Some(format!("taken in from the CRL that was in {place}"));
         let actor = Actor { metered: false, ..Actor::operator("refresher".into(), place.into(), comment) };
         let mut taken = Taken::default();
-        // An issuer that has left `also_lists` is still on the CRLs from before.
-        let own = &self.assignment.issuer;
-        let namesakes = store.issuers().await?.into_iter();
-        let namesakes = namesakes
-            .filter(|other| other.id != own.id && other.certificate.has_subject_of(&own.certificate));
-        let others: Vec<_> = namesakes.map(|other| other.id).collect();
+        let others = self.namesakes(store).await?;
         for batch in self.entries_of(&crl, place)?.chunks(BATCH) {
-            let own = self.own_entries(store, batch, &others, is_numbered_like_ours(&crl)).await?;
+            let own = self.own_entries(store, batch, &others, is_numbered_like_ours(&crl), place).await?;
             taken.left_out += batch.len() - own.len();
             self.record(store, own, crl.this_update, &actor, &mut taken).await?;
+        }
+        if crl.names_delta && !is_numbered_like_ours(&crl) {
+            tracing::warn!(
+                issuer = %self.name(),
+                "the CRL in {place} names a delta, which has the revocations since; take those in with `recant import`"
+            );
         }
         let Taken { revoked, held, left_out } = taken;
         let others = match left_out {
@@ -207,35 +206,6 @@ impl Duty {
             tracing::info!(issuer = %self.name(), "{place} has a CRL of this CA; all of its entries are on record already");
         }
         Ok(())
-    }
-
-    /// Less those that came from `also_lists`, whose serials this issuer may yet give out, or have given.
-    /// The CA's own tool has no such setting, so from its CRL only what is plainly another's is left out.
-    async fn own_entries(
-        &self,
-        store: &Store,
-        batch: &[Entry],
-        others: &[IssuerId],
-        is_recants_crl: bool,
-    ) -> Result<Vec<Entry>, StoreError> {
-        let mut entries = batch.to_vec();
-        for other in others {
-            let here = on_record(store, self.assignment.issuer.id, batch).await?;
-            let there = on_record(store, *other, batch).await?;
-            let changed_there = changes_of(store, *other, batch).await?;
-            entries.retain(|Entry { serial, .. }| {
-                let is_only_there = there.contains(serial) && !here.contains(serial);
-                let is_theirs = if is_recants_crl {
-                    changed_there.contains_key(serial) || is_only_there
-                } else {
-                    changed_there.contains_key(serial)
-                        && is_only_there
-                        && self.assignment.also_lists.contains(other)
-                };
-                !is_theirs
-            });
-        }
-        Ok(entries)
     }
 
     /// `listed_at` is the thisUpdate of their CRL.

@@ -1,0 +1,42 @@
+//! Reads a file that a new CRL is about to replace. Unlike [`super::all_in`] it passes over nothing,
+//! since whatever it passed over would be lost.
+
+use super::Crl;
+use crate::{Certificate, pem, tlv};
+
+/// Why a file must not be replaced.
+#[derive(Debug, thiserror::Error)]
+pub enum ExistingError {
+    #[error("it holds something other than CRLs, which would be lost, so it is left alone")]
+    NotCrls,
+    #[error(
+        "it has a damaged CRL, whose entries would be lost, so it is left alone ({0}); mend it, or move it away"
+    )]
+    Damaged(String),
+}
+
+/// The DER of each CRL in a PEM or DER file. Each can be parsed; none has been verified.
+pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
+    let is_der = file.first() == Some(&tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic);
+    let crls = if is_der { vec![file.to_vec()] } else { in_pem(file)? };
+    for der in &crls {
+        match Crl::unverified(der) {
+            Ok(_) => {}
+            Err(_) if Certificate::is_bundle(der) || Certificate::from_der(der).is_ok() => {
+                return Err(ExistingError::NotCrls);
+            }
+            Err(error) => return Err(ExistingError::Damaged(error.to_string())),
+        }
+    }
+    Ok(crls)
+}
+
+fn in_pem(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
+    let blocks = pem::blocks(file);
+    let is_other_text = blocks.is_empty() && !file.trim_ascii().is_empty();
+    if is_other_text || blocks.iter().any(|block| block.label != "X509 CRL") {
+        return Err(ExistingError::NotCrls);
+    }
+    let damaged = |error: pem::PemError| ExistingError::Damaged(error.to_string());
+    blocks.into_iter().map(|block| block.der.map_err(damaged)).collect()
+}
