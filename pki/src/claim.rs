@@ -159,6 +159,14 @@ impl Claim {
             Field::Value(ClaimedReason::RemoveFromCrl) if is_webpki => {
                 return Err(Objection::RemovalUnderWebpki);
             }
+            Field::Value(ClaimedReason::Reason(reason))
+                if self.status == ClaimedStatus::Held
+                    && !matches!(reason, Reason::CertificateHold | Reason::Unspecified) =>
+            {
+                warnings
+                    .push(format!("it is put on hold, as its status says, though its reason is {reason}"));
+                Reason::CertificateHold
+            }
             _ if self.status == ClaimedStatus::Held => Reason::CertificateHold,
             Field::Value(ClaimedReason::RemoveFromCrl) => {
                 warnings
@@ -231,7 +239,8 @@ mod tests {
                 revoked(0, Reason::Unspecified),
                 1,
             ),
-            (claim(Held, Field::Absent, Some(1)), revoked(0, Reason::CertificateHold), 0),
+            (claim(Held, Field::Absent, Some(1)), revoked(0, Reason::CertificateHold), 1),
+            (claim(Held, Field::Absent, Some(6)), revoked(0, Reason::CertificateHold), 0),
             (
                 Claim { invalid_since: odd(), ..claim(Revoked, at(0), Some(1)) },
                 revoked(0, Reason::KeyCompromise),

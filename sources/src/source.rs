@@ -220,6 +220,10 @@ impl Source {
         let by = Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() };
         let mut state = SourceState { digests: Vec::new(), ..self.state(store).await? };
         let tally = self.pass(store, &by, &mut state, consent, observer).await?;
+        // As when an upload has lost its line endings, and is all header. A followed table may just be empty so far.
+        if self.format == Format::Csv && tally == Tally::default() && self.options.interval.is_none() {
+            observer.warning(&self.problem("it has a header and no rows"));
+        }
         let is_kept = match self.format {
             Format::Recant | Format::Certificates => false,
             Format::Crl => self.options.interval.is_some(),

@@ -162,3 +162,35 @@ fn serials_are_read_as_openssl_keytool_and_certutil_print_them() {
         recant revoke --from-file list --yes; recant revoke --serial $'\\xe2\\x80\\x8e10 05\\xc2\\xa0'");
     assert_eq!(site.revoked(), "1001 1002 1003 1004 1005");
 }
+
+#[test]
+fn two_issuer_columns_that_disagree_stop_a_list_and_a_table_until_one_is_named() {
+    let site = with_records(2);
+    site.write("table.csv", "Serial,Issuer,Issuing CA,Status\n01,ca,CN=ca,revoked\n02,ca,Other CA,revoked\n");
+    site.sh("recant import table.csv").exits(1).says("--column issuer=");
+    site.sh("recant revoke --from-file table.csv --yes").exits(2).says("--column issuer=");
+    assert_eq!(site.revoked(), "");
+    site.sh("recant import table.csv --column 'issuer=Issuing CA'").exits(3);
+    assert_eq!(site.revoked(), "01");
+}
+
+#[test]
+fn a_list_revokes_no_row_that_a_column_or_a_later_title_may_exempt() {
+    let site = with_records(3);
+    site.write("sections.csv", "Revoke\nserial,owner\n01,a\n\nDo not revoke\nserial,owner\n02,b\n");
+    site.sh("recant revoke --from-file sections.csv --yes").exits(2).says("line 6").says("a file of its own");
+    assert_eq!(site.revoked(), "");
+    site.write("marked.csv", "serial,To be revoked?\n01,yes\n02,no\n");
+    site.sh("recant revoke --from-file marked.csv --yes").exits(3);
+    assert_eq!(site.revoked(), "01");
+    site.write("joined.csv", "Leaked keys\nserial,owner\n01,a\nLeaked keys\nserial,owner\n03,b\n");
+    site.sh("recant revoke --from-file joined.csv --yes").exits(3).says("Leaked keys");
+    assert_eq!(site.revoked(), "01 03");
+}
+
+#[test]
+fn a_table_with_no_rows_gets_a_warning() {
+    let site = with_records(1);
+    site.write("joined.csv", "serial,status,note01,revoked,x");
+    site.ok("recant import joined.csv").says("no rows");
+}

@@ -65,7 +65,12 @@ const NAMES: [(Column, &str, &str); 10] = [
          caname ca issuedby",
     ),
     (Column::Certificate, "certificate", "certificate pem binarycertificate"),
-    (Column::Revoke, "revoke", "revoke torevoke shouldrevoke action keep donotrevoke exclude"),
+    (
+        Column::Revoke,
+        "revoke",
+        "revoke torevoke toberevoked shouldrevoke shouldberevoked needsrevocation markedforrevocation revokenow \
+ action keep donotrevoke exclude",
+    ),
 ];
 
 /// Beside "serial" in a name, these say that it is the issuer's own.
@@ -231,6 +236,11 @@ impl Layout {
         matches!(self.key(place), "keep" | "donotrevoke" | "exclude")
     }
 
+    /// Whether this [`Column::Issuer`] has the issuer's key identifier, and not its name.
+    pub fn is_key_identifier(&self, place: usize) -> bool {
+        matches!(self.key(place), "authoritykeyidentifier" | "authoritykeyid" | "aki")
+    }
+
     /// Whether this column is taken for nothing.
     pub fn is_unknown(&self, place: usize) -> bool {
         !self.places.iter().any(|places| places.contains(&place))
@@ -264,6 +274,14 @@ impl Layout {
         let cell = self.of(Column::Serial).first().and_then(|place| record.cells.get(*place));
         record.cells.iter().skip(self.names.len()).all(String::is_empty)
             && cell.is_some_and(|cell| cells::serial(cell, SerialFormat::Hex).is_ok())
+    }
+
+    /// Whether the record is this header again.
+    pub fn is_repeated_by(&self, record: &Record) -> bool {
+        let names = |cells: &[String]| {
+            cells.iter().map(|cell| fold(cell)).filter(|name| !name.is_empty()).collect::<Vec<_>>()
+        };
+        names(&record.cells) == names(&self.names)
     }
 
     /// Whether anything says if a row is revoked.

@@ -109,7 +109,7 @@ impl<'a> Import<'a> {
     /// `None` for a line that is no row.
     fn read_row(&mut self, layout: &Layout, record: &Record) -> Result<Option<(Item, Claim)>, Fault> {
         let Some(row) = Row::of(layout, record, self.options)? else { return Ok(None) };
-        let issuer = self.issuers.of(row.issuer());
+        let issuer = row.issuer(&mut self.issuers);
         let (serial, written) = row.serial()?;
         if row.stated_format().is_none() {
             self.digits.see(written);

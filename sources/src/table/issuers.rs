@@ -30,6 +30,11 @@ fn is_name_of(ca: &Certificate, text: &str) -> bool {
         || crate::cfssl::key_identifier(text).is_some_and(|identifier| identifier == ca.key_identifier())
 }
 
+/// Whether text names this issuer in any way.
+pub fn names(issuer: &Issuer, text: &str) -> bool {
+    issuer.answers_to(text) || is_name_of(&issuer.certificate, text)
+}
+
 /// Matches the issuer column, row by row, against the issuers that the file may be about.
 pub struct IssuerMatcher<'a> {
     candidates: Vec<&'a Issuer>,

@@ -6,9 +6,11 @@
 use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus, Convention, Field};
 use recant_pki::text::excerpt;
 use recant_pki::{Certificate, CertificateError, Reason, Serial, SerialFormat, Timestamp};
+use recant_store::Issuer;
 
 use super::cells::{self, StatusWord};
 use super::columns::{Column, Layout};
+use super::issuers::{self, IssuerMatcher};
 use super::{Fault, Record, fold};
 use crate::{Options, dates};
 
@@ -65,11 +67,8 @@ impl<'a> Row<'a> {
         let first = record.cells.first().map_or("", String::as_str);
         let is_remark = record.text.starts_with('#') && !is_spreadsheet_error(first);
         if !layout.has_serial_in(record) {
-            let names = |cells: &[String]| {
-                cells.iter().map(|cell| fold(cell)).filter(|name| !name.is_empty()).collect::<Vec<_>>()
-            };
             if is_remark && (record.filled().count() == 1 || layout.names.len() == 1)
-                || names(&record.cells) == names(&layout.names)
+                || layout.is_repeated_by(record)
             {
                 return Ok(None);
             } else if !record.text.is_empty()
@@ -177,9 +176,20 @@ impl<'a> Row<'a> {
         Ok(())
     }
 
-    /// A column named "CA" may instead say whether the certificate is one.
-    pub fn issuer(&self) -> Option<&'a str> {
-        self.first(Column::Issuer).filter(|cell| cells::boolean(cell).is_none())
+    /// `None` if the row names none.
+    pub fn issuer<'i>(&self, issuers: &mut IssuerMatcher<'i>) -> Result<Option<&'i Issuer>, Fault> {
+        // A column named "CA" may instead say whether the certificate is one.
+        let mut named = self.all(Column::Issuer).filter(|(_, cell)| cells::boolean(cell).is_none());
+        let first = named.next();
+        let found = issuers.of(first.map(|(_, cell)| cell))?;
+        // A key identifier leaves no doubt, whatever name is beside it.
+        if let Some(((place, _), issuer)) = first.zip(found)
+            && !self.layout.is_key_identifier(place)
+            && let Some((rival, _)) = named.find(|(_, cell)| !issuers::names(issuer, cell))
+        {
+            return Err(self.disagreement("issuer", place, rival));
+        }
+        Ok(found)
     }
 
     /// The certificate in the row, if it has one. One with another serial is a fault.

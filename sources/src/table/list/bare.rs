@@ -38,7 +38,7 @@ fn is_prose(line: &str) -> bool {
     line.split_whitespace().count() > 1 && !line.contains('=') && line.split_whitespace().any(is_word)
 }
 
-fn is_comment(record: &Record) -> bool {
+pub fn is_comment(record: &Record) -> bool {
     let first = record.filled().next().unwrap_or_default();
     first.starts_with('#') && !is_spreadsheet_error(first)
 }

@@ -2,6 +2,7 @@
 //! line, or PEM certificates.
 
 mod bare;
+mod sections;
 
 use std::io::{self, Read};
 
@@ -17,6 +18,7 @@ use super::sheet::Sheet;
 use super::{Fault, cells, fold, refusal};
 use crate::{Options, lines};
 use bare::BareList;
+use sections::Sections;
 
 #[derive(Debug)]
 pub enum Entry {
@@ -51,6 +53,7 @@ pub struct List<'a> {
     sheet: Sheet<'a>,
     /// For what is not a row under a header.
     bare: BareList,
+    sections: Sections,
     issuers: IssuerMatcher<'a>,
     options: &'a Options,
     purpose: Purpose,
@@ -73,10 +76,20 @@ impl<'a> List<'a> {
                  help: show them all, or copy those that are meant to a new file",
             ));
         }
+        let sections = Sections::under(&sheet.above);
         sheet.above.reverse();
         let bare = BareList::new(sheet.ahead.iter());
         let issuers = IssuerMatcher::new(issuers.iter());
-        Ok(Self { sheet, bare, issuers, options, purpose, digits: Digits::default(), has_ended: false })
+        Ok(Self {
+            sheet,
+            bare,
+            sections,
+            issuers,
+            options,
+            purpose,
+            digits: Digits::default(),
+            has_ended: false,
+        })
     }
 
     fn read(&mut self) -> io::Result<Option<(usize, Entry)>> {
@@ -91,6 +104,7 @@ impl<'a> List<'a> {
             let found = match self.sheet.layout.as_ref().filter(|_| !self.bare.is_of_certificate(&record)) {
                 None => self.bare.take(&record, format, &mut self.issuers)?,
                 Some(layout) => {
+                    self.sections.see(layout, &record)?;
                     let row = Row::of(layout, &record, self.options);
                     match row.and_then(|row| {
                         row.map(|row| entry(&row, &mut self.issuers, self.purpose)).transpose()
@@ -122,7 +136,7 @@ impl<'a> List<'a> {
 }
 
 fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Entry, Fault> {
-    let issuer = issuers.of(row.issuer());
+    let issuer = row.issuer(issuers);
     let (serial, written) = row.serial()?;
     let issuer = issuer?.map(|issuer| issuer.id);
     check_is_meant(row, purpose)?;

@@ -1,0 +1,39 @@
+//! Refuses a list in which the header comes again under a new title, such as "Do not revoke". Exports
+//! that were joined repeat their header too, but under the same titles or none.
+
+use std::io;
+
+use super::bare::is_comment;
+use crate::table::columns::Layout;
+use crate::table::{Record, refusal};
+
+pub struct Sections {
+    /// Those above the first header.
+    titles: Vec<String>,
+    is_under_new_title: bool,
+}
+
+impl Sections {
+    pub fn under(titles: &[Record]) -> Self {
+        let titles = titles.iter().flat_map(Record::filled).map(str::to_owned).collect();
+        Self { titles, is_under_new_title: false }
+    }
+
+    /// For each record after the first header.
+    pub fn see(&mut self, layout: &Layout, record: &Record) -> io::Result<()> {
+        if layout.has_serial_in(record) {
+            self.is_under_new_title = false;
+        } else if !layout.is_repeated_by(record) {
+            let is_new = |cell: &str| !self.titles.iter().any(|title| title == cell);
+            let is_title = record.filled().count() == 1 && !is_comment(record);
+            self.is_under_new_title |= is_title && record.filled().all(is_new);
+        } else if self.is_under_new_title {
+            return Err(refusal(format!(
+                "line {}: the header comes again under another title, so the rows after it may not be meant\n  \
+                 help: give each list a file of its own",
+                record.line
+            )));
+        }
+        Ok(())
+    }
+}
