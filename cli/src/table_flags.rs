@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 #[derive(Default, clap::Args)]
 pub struct TableFlags {
-    /// Which column is the serial, issuer, status, revoked, reason, date, expiry, subject or certificate; may be repeated
+    /// Which column is the serial, issuer, status, revoked, reason, date, expiry, subject, certificate or revoke; may be repeated
     #[arg(long, value_name = "FIELD=NAME", value_parser = pair)]
     pub column: Vec<(String, String)>,
     /// Which sheet of a spreadsheet to read, if it has several

@@ -14,7 +14,7 @@ use crate::exit::usage;
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// The certificate, PEM or DER; of a chain, the first
+    /// The certificate, PEM or DER; of a chain, the leaf
     #[arg(long, value_name = "FILE", group = "target")]
     pub cert: Option<PathBuf>,
     /// Its serial: hex in either case, bare or with 0x, colons, spaces or serial=
