@@ -99,13 +99,16 @@ async fn check_nothing_is_lost(
     new: &[u8],
 ) -> Result<()> {
     let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
-    if let Err(error @ crl::ExistingError::Damaged(_)) = crl::existing_in(&file) {
-        anyhow::bail!("{}: {error}", path.display());
-    }
+    let existing = match crl::existing_in(&file) {
+        Ok(crls) => crls,
+        // Such a file may have CRLs too, as a PKCS#7 bundle does.
+        Err(crl::ExistingError::NotCrls) => crl::all_in(file).unwrap_or_default(),
+        Err(damaged) => anyhow::bail!("{}: {damaged}", path.display()),
+    };
     let new = Crl::unverified(new)?;
     let mut dropped = BTreeMap::new();
     let mut replaces_full_crl = false;
-    for der in crl::all_in(file).unwrap_or_default() {
+    for der in existing {
         let Ok(old) = Crl::verified(&der, &issuer.certificate) else { continue };
         replaces_full_crl |= old.links.base.is_none() && old.coverage == new.coverage;
         dropped.extend(revocations(&old).map(|entry| (entry.serial, entry.revocation)));

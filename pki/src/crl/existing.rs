@@ -1,8 +1,8 @@
 //! Reads a file that a new CRL is about to replace. Unlike [`super::all_in`] it passes over nothing,
 //! since whatever it passed over would be lost.
 
-use super::Crl;
-use crate::{Certificate, pem, tlv};
+use super::{Crl, is_der};
+use crate::{Certificate, pem};
 
 /// Why a file must not be replaced.
 #[derive(Debug, thiserror::Error)]
@@ -17,8 +17,7 @@ pub enum ExistingError {
 
 /// The DER of each CRL in a PEM or DER file. Each can be parsed; none has been verified.
 pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
-    let is_der = file.first() == Some(&tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic);
-    let crls = if is_der { vec![file.to_vec()] } else { in_pem(file)? };
+    let crls = if is_der(file) { vec![file.to_vec()] } else { in_pem(file)? };
     for der in &crls {
         match Crl::unverified(der) {
             Ok(_) => {}

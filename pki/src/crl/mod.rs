@@ -47,6 +47,11 @@ pub fn to_pem(der: &[u8]) -> String {
     crate::pem::encode("X509 CRL", der)
 }
 
+/// Text may begin with "0", which is also the tag of a SEQUENCE.
+fn is_der(file: &[u8]) -> bool {
+    file.first() == Some(&crate::tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic)
+}
+
 /// The DER of each CRL in a PEM or DER file.
 pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
     let too_many = || format!("it holds over {MAX_IN_FILE} CRLs");
@@ -56,7 +61,7 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
             found if found.len() > MAX_IN_FILE => Err(too_many()),
             found => Ok(found),
         };
-    } else if file.first() == Some(&crate::tlv::SEQUENCE) && !file.get(1).is_some_and(u8::is_ascii_graphic) {
+    } else if is_der(&file) {
         return Ok(vec![file]);
     }
     let mut found = Vec::new();
