@@ -65,7 +65,7 @@ pub struct Options {
     pub mirrors: bool,
     /// For a CRL: whether Recant made it for this issuer, so that its holds are the operators'. `None` is to tell.
     pub is_own: Option<bool>,
-    /// For a CRL: the issuer's CRL sources, so that a delta which is one of them is not fetched as well.
+    /// For a CRL: the issuer's other CRL sources, so that a delta which is one of them is not fetched as well.
     pub siblings: Vec<Sibling>,
 }
 

@@ -107,7 +107,8 @@ impl IssuerConfig {
         let siblings: Vec<_> =
             crls.map(|source| Sibling { name: source.name.clone(), place: source.place() }).collect();
         for source in sources.iter_mut().filter(|source| source.format == Format::Crl) {
-            source.options.siblings.clone_from(&siblings);
+            source.options.siblings =
+                siblings.iter().filter(|other| other.name != source.name).cloned().collect();
         }
         sources
     }

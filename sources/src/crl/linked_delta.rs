@@ -70,14 +70,12 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
 impl Source {
     fn has_sibling_at_link(&self, base: &Verified) -> bool {
         let is_linked = |place: &str| base.links.delta.iter().any(|url| shown(url) == place);
-        self.options.siblings.iter().any(|sibling| sibling.name != self.name && is_linked(&sibling.place))
+        self.options.siblings.iter().any(|sibling| is_linked(&sibling.place))
     }
 
     /// Whether another of the issuer's sources brings this base's delta: by its URL, or by what it last brought.
     async fn leaves_delta_to_sibling(&self, base: &Verified, store: &Store) -> Result<bool, StoreError> {
-        let is_sibling = |name: &str| {
-            name != self.name && self.options.siblings.iter().any(|sibling| sibling.name == name)
-        };
+        let is_sibling = |name: &str| self.options.siblings.iter().any(|sibling| sibling.name == name);
         let states = store.sources(base.issuer).await?;
         let has_brought = |state: &SourceState| state.digests.as_chunks().0.contains(&mark(base));
         Ok(self.has_sibling_at_link(base)
