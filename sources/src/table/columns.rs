@@ -69,7 +69,7 @@ const NAMES: [(Column, &str, &str); 10] = [
         Column::Revoke,
         "revoke",
         "revoke torevoke toberevoked shouldrevoke shouldberevoked needsrevocation markedforrevocation revokenow \
- action keep donotrevoke exclude",
+         action keep donotrevoke exclude",
     ),
 ];
 

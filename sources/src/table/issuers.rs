@@ -1,8 +1,10 @@
 //! Which issuer a row's issuer column names.
 
+use std::collections::HashMap;
+
 use recant_pki::Certificate;
 use recant_pki::text::excerpt;
-use recant_store::Issuer;
+use recant_store::{Issuer, IssuerId};
 
 use super::Fault;
 
@@ -30,21 +32,30 @@ fn is_name_of(ca: &Certificate, text: &str) -> bool {
         || crate::cfssl::key_identifier(text).is_some_and(|identifier| identifier == ca.key_identifier())
 }
 
-/// Whether text names this issuer in any way.
-pub fn names(issuer: &Issuer, text: &str) -> bool {
-    issuer.answers_to(text) || is_name_of(&issuer.certificate, text)
-}
-
 /// Matches the issuer column, row by row, against the issuers that the file may be about.
 pub struct IssuerMatcher<'a> {
     candidates: Vec<&'a Issuer>,
     /// The last name that was given, and those that it fits. Rows of one issuer mostly come together.
     last: Option<(String, Vec<&'a Issuer>)>,
+    /// What [`Self::is_named_by`] has found to name an issuer, since comparing names is slow.
+    known_names: HashMap<String, IssuerId>,
 }
 
 impl<'a> IssuerMatcher<'a> {
     pub fn new(candidates: impl Iterator<Item = &'a Issuer>) -> Self {
-        Self { candidates: candidates.collect(), last: None }
+        Self { candidates: candidates.collect(), last: None, known_names: HashMap::new() }
+    }
+
+    /// For a row's further issuer columns: whether text names this issuer in any way.
+    pub fn is_named_by(&mut self, issuer: &Issuer, text: &str) -> bool {
+        if self.known_names.get(text) == Some(&issuer.id) {
+            return true;
+        }
+        let is_its_name = issuer.answers_to(text) || is_name_of(&issuer.certificate, text);
+        if is_its_name {
+            self.known_names.insert(text.to_owned(), issuer.id);
+        }
+        is_its_name
     }
 
     /// `None` if the row names no issuer.

@@ -10,7 +10,7 @@ use recant_store::Issuer;
 
 use super::cells::{self, StatusWord};
 use super::columns::{Column, Layout};
-use super::issuers::{self, IssuerMatcher};
+use super::issuers::IssuerMatcher;
 use super::{Fault, Record, fold};
 use crate::{Options, dates};
 
@@ -185,7 +185,7 @@ impl<'a> Row<'a> {
         // A key identifier leaves no doubt, whatever name is beside it.
         if let Some(((place, _), issuer)) = first.zip(found)
             && !self.layout.is_key_identifier(place)
-            && let Some((rival, _)) = named.find(|(_, cell)| !issuers::names(issuer, cell))
+            && let Some((rival, _)) = named.find(|(_, cell)| !issuers.is_named_by(issuer, cell))
         {
             return Err(self.disagreement("issuer", place, rival));
         }

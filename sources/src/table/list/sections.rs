@@ -21,11 +21,15 @@ impl Sections {
 
     /// For each record after the first header.
     pub fn see(&mut self, layout: &Layout, record: &Record) -> io::Result<()> {
+        let is_title = record.filled().count() == 1 && !is_comment(record);
+        // Most rows end here, without their serial being read for this.
+        if !is_title && !self.is_under_new_title {
+            return Ok(());
+        }
         if layout.has_serial_in(record) {
             self.is_under_new_title = false;
         } else if !layout.is_repeated_by(record) {
             let is_new = |cell: &str| !self.titles.iter().any(|title| title == cell);
-            let is_title = record.filled().count() == 1 && !is_comment(record);
             self.is_under_new_title |= is_title && record.filled().all(is_new);
         } else if self.is_under_new_title {
             return Err(refusal(format!(
