@@ -9,6 +9,14 @@ fn listed(site: &Site, file: &str) -> Vec<u64> {
     Listing::read(&site.read(file)).entries.into_keys().collect()
 }
 
+/// The same CA under an earlier key, in the files of the issuer "old".
+fn old_key(site: &Site) -> Ca {
+    let old = Ca::new("ca");
+    site.write("old.pem", &old.pem);
+    site.write("old-key.pem", &old.key_pem);
+    old
+}
+
 fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
     let ca = site.configured(3, "");
     site.write("theirs.crl", TheirCrl::numbered(7, &[(1, 1), (2, 6), (9, 7)]).signed_by(&ca));
@@ -51,9 +59,7 @@ fn a_folders_crls_are_rebuilt_with_what_they_had_though_a_delta_would_let_the_ba
 #[test]
 fn a_restore_gets_back_its_own_entries_and_not_those_of_also_lists() {
     let site = Site::on_sqlite();
-    let old = Ca::new("ca");
-    site.write("old.pem", &old.pem);
-    site.write("old-key.pem", &old.key_pem);
+    let old = old_key(&site);
     site.write("leaves.pem", old.issue(0x50) + &old.issue(0x51));
     site.configured(
         3,
@@ -138,9 +144,7 @@ fn a_delta_and_an_unverified_crl_are_named_as_not_taken_in() {
 #[test]
 fn what_a_restore_lost_of_also_lists_is_no_failure_if_its_own_crl_brings_it_back() {
     let site = Site::on_sqlite();
-    let old = Ca::new("ca");
-    site.write("old.pem", &old.pem);
-    site.write("old-key.pem", &old.key_pem);
+    let old = old_key(&site);
     site.write("leaf.pem", old.issue(0x50));
     let own = "[issuer.crl]\nout = ['ca.crl']\nalso_lists = ['old']";
     site.configured(1, &format!("{own}\n{}crl.out = ['old.crl']", Site::issuer_table("old")));
@@ -192,9 +196,7 @@ fn what_a_restore_lost_is_taken_in_though_its_file_was_away_at_first() {
 #[test]
 fn the_cas_own_entry_is_taken_in_though_its_old_key_issued_the_same_serial() {
     let site = Site::on_sqlite();
-    let old = Ca::new("ca");
-    site.write("old.pem", &old.pem);
-    site.write("old-key.pem", &old.key_pem);
+    let old = old_key(&site);
     site.write("leaf.pem", old.issue(0x50));
     let ca = site.configured(
         1,
