@@ -37,7 +37,7 @@ fn the_configuration_page_has_every_key_and_its_example_is_valid() {
 
 #[test]
 fn the_metrics_page_names_exactly_the_metrics_in_the_code() {
-    let script = r#"grep -rhoE '"recant_[a-z_]+",' --include='*metrics.rs' --include=admin.rs */src"#;
+    let script = r#"grep -rhoE '"recant_[a-z_]+",' --include='*metrics.rs' --include=admin.rs */src crates/*/src"#;
     let found = Command::new("sh").args(["-c", script]).current_dir(repository()).ok().stdout;
     let in_code: BTreeSet<_> = found.lines().map(|line| line.trim_matches(['"', ','])).collect();
     let page = page("metrics.md");

@@ -8,9 +8,9 @@ use crate::{Result, RolePrefix, Store, StoreError};
 
 fn migrator(sqlite: bool) -> Migrator {
     let mut migrator = if sqlite {
-        sqlx::migrate!("../migrations/sqlite")
+        sqlx::migrate!("../../migrations/sqlite")
     } else {
-        sqlx::migrate!("../migrations/postgres")
+        sqlx::migrate!("../../migrations/postgres")
     };
     // After a rollback the database has migrations that this binary lacks; schema_info decides.
     migrator.set_ignore_missing(true);

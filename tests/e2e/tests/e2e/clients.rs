@@ -17,7 +17,7 @@ fn judged_by(script: &str, [accepted, refused]: [&str; 2]) {
         let run = |name| {
             site.sh(&format!(
                 "name={name} scripts={}; {script}",
-                repository().join("e2e/tests/scripts").display()
+                repository().join("tests/e2e/tests/scripts").display()
             ))
         };
         run("good").exits(0).says(accepted).never_says(refused);

@@ -73,7 +73,7 @@ pub fn assert_generated(path: &str, expected: &str) {
 }
 
 pub fn repository() -> &'static std::path::Path {
-    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap()
 }
 
 /// Makes a test for each database out of each function named. `$run` is given the function and
