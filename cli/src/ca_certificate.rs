@@ -54,9 +54,9 @@ pub fn choose(
     let (name, path) = (&config.name, config.cert.display());
     match (chosen, &evidence) {
         (Some(chosen), _) => Ok(chosen.clone()),
-        (None, Err(problem)) => {
-            Err(usage!("issuer \"{name}\": {path} holds several CAs, and its key must say which: {problem}"))
-        }
+        (None, Err(problem)) => Err(usage!(
+            "issuer \"{name}\": {path} holds several CAs, and its key must say which: {problem}"
+        )),
         (None, Ok(_)) => Err(usage!(
             "issuer \"{name}\": {path} holds several CAs, and nothing says which is meant\n  help: give its certificate a file of its own"
         )),
@@ -71,15 +71,27 @@ fn that_fit<'a>(
 ) -> Result<Vec<&'a Certificate>, String> {
     if let Some(key) = &config.key {
         let keys = keyring.open(key, config.key_password.as_ref(), config, cas)?;
-        return Ok(cas.iter().filter(|ca| keys.iter().any(|key| key.belongs_to(ca))).collect());
+        return Ok(cas
+            .iter()
+            .filter(|ca| keys.iter().any(|key| key.belongs_to(ca)))
+            .collect());
     }
-    let Some(path) = &config.ocsp.signer_cert else { return Ok(Vec::new()) };
+    let Some(path) = &config.ocsp.signer_cert else {
+        return Ok(Vec::new());
+    };
     let chain = keyring.certificates(path, config.signer_password(), config)?;
     let delegates = Certificate::lowest_in(&chain);
     let speaks_for = |delegate: &Certificate, ca: &Certificate| {
-        if delegate.is_ca() { delegate.is_same_issuer(ca) } else { delegate.is_issued_by(ca) }
+        if delegate.is_ca() {
+            delegate.is_same_issuer(ca)
+        } else {
+            delegate.is_issued_by(ca)
+        }
     };
-    Ok(cas.iter().filter(|ca| delegates.iter().any(|delegate| speaks_for(delegate, ca))).collect())
+    Ok(cas
+        .iter()
+        .filter(|ca| delegates.iter().any(|delegate| speaks_for(delegate, ca)))
+        .collect())
 }
 
 /// [`choose`], for a command that has a database to ask.
@@ -88,7 +100,14 @@ pub async fn choose_with(
     config: &IssuerConfig,
     keyring: &mut Keyring,
 ) -> Result<Certificate> {
-    let registered =
-        store.issuers().await?.into_iter().find(|issuer| issuer.answers_to(config.name.as_str()));
-    choose(config, keyring, registered.as_ref().map(|issuer| &issuer.certificate))
+    let registered = store
+        .issuers()
+        .await?
+        .into_iter()
+        .find(|issuer| issuer.answers_to(config.name.as_str()));
+    choose(
+        config,
+        keyring,
+        registered.as_ref().map(|issuer| &issuer.certificate),
+    )
 }

@@ -24,7 +24,12 @@ pub struct Remote {
     #[arg(long, env = "RECANT_SERVER", value_name = "URL")]
     pub server: Option<reqwest::Url>,
     /// Its token: env:NAME, file:PATH, exec:COMMAND, or the token itself
-    #[arg(long, env = "RECANT_TOKEN", value_name = "SECRET", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "RECANT_TOKEN",
+        value_name = "SECRET",
+        hide_env_values = true
+    )]
     token: Option<Secret>,
     /// Trust only this CA for the server's certificate [default: the system's roots]
     #[arg(long, env = "RECANT_SERVER_CA", value_name = "FILE")]
@@ -36,7 +41,11 @@ pub struct Remote {
 
 pub enum Client {
     Local(InProcess, Store),
-    Remote { http: reqwest::Client, base: String, token: Option<String> },
+    Remote {
+        http: reqwest::Client,
+        base: String,
+        token: Option<String>,
+    },
 }
 
 pub enum Payload {
@@ -49,28 +58,44 @@ pub enum Payload {
 pub const NO_QUERY: &[(); 0] = &[];
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    recant_settings::bounded::read(path).map_err(|error| usage!("cannot read {}: {error}", path.display()))
+    recant_settings::bounded::read(path)
+        .map_err(|error| usage!("cannot read {}: {error}", path.display()))
 }
 
 impl Remote {
-    pub async fn connect(&self, context: impl FnOnce() -> Result<Context>, access: Access) -> Result<Client> {
+    pub async fn connect(
+        &self,
+        context: impl FnOnce() -> Result<Context>,
+        access: Access,
+    ) -> Result<Client> {
         let Some(url) = &self.server else {
             let context = context()?;
             let store = context.open(access).await?;
             if access == Access::Write {
                 context.issuers_with_configured(&store).await?;
             }
-            return Ok(Client::Local(InProcess::new(store.clone(), operator(None)), store));
+            return Ok(Client::Local(
+                InProcess::new(store.clone(), operator(None)),
+                store,
+            ));
         };
         if !matches!(url.scheme(), "http" | "https") {
-            return Err(usage!("--server is a URL, such as https://recant.example:8889"));
+            return Err(usage!(
+                "--server is a URL, such as https://recant.example:8889"
+            ));
         } else if self.token.is_none() && self.client_cert.is_none() {
             return Err(usage!(
                 "--server needs a token\n  help: set RECANT_TOKEN, or give --token file:PATH"
             ));
         }
-        let token = self.token.as_ref().map(|token| token.text(Path::new(""))).transpose();
-        let token = token.map_err(|error| usage!("the token: {error}"))?.map(|token| token.trim().to_owned());
+        let token = self
+            .token
+            .as_ref()
+            .map(|token| token.text(Path::new("")))
+            .transpose();
+        let token = token
+            .map_err(|error| usage!("the token: {error}"))?
+            .map(|token| token.trim().to_owned());
         // A redirect would take the token elsewhere.
         let mut http = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
         http = http
@@ -87,11 +112,19 @@ impl Remote {
             );
         }
         if let Some(path) = &self.client_cert {
-            let unusable =
-                |_| usage!("{} must hold a certificate and its unencrypted key, in PEM", path.display());
+            let unusable = |_| {
+                usage!(
+                    "{} must hold a certificate and its unencrypted key, in PEM",
+                    path.display()
+                )
+            };
             http = http.identity(reqwest::Identity::from_pem(&read(path)?).map_err(unusable)?);
         }
-        Ok(Client::Remote { http: http.build()?, base: url.as_str().trim_end_matches('/').into(), token })
+        Ok(Client::Remote {
+            http: http.build()?,
+            base: url.as_str().trim_end_matches('/').into(),
+            token,
+        })
     }
 }
 
@@ -99,7 +132,9 @@ fn chunks(mut file: std::fs::File) -> impl futures_util::Stream<Item = std::io::
     stream::iter(std::iter::from_fn(move || {
         let mut buffer = vec![0; 1 << 16];
         let length = std::io::Read::read(&mut file, &mut buffer);
-        length.map(|length| (length > 0).then(|| Bytes::from(buffer).slice(..length))).transpose()
+        length
+            .map(|length| (length > 0).then(|| Bytes::from(buffer).slice(..length)))
+            .transpose()
     }))
 }
 
@@ -113,7 +148,11 @@ impl Client {
         payload: Payload,
     ) -> Result<T> {
         let target = format!("{path}?{}", serde_urlencoded::to_string(query)?);
-        let kind = if matches!(payload, Payload::Json(_)) { "application/json" } else { "text/plain" };
+        let kind = if matches!(payload, Payload::Json(_)) {
+            "application/json"
+        } else {
+            "text/plain"
+        };
         let (bytes, file) = match payload {
             Payload::Nothing => (String::new(), None),
             Payload::Json(value) => (value.to_string(), None),
@@ -122,16 +161,32 @@ impl Client {
         };
         let (status, body) = match self {
             Self::Local(api, _) => {
-                let request = Request::builder().method(method).uri(target).header(CONTENT_TYPE, kind);
-                let response = api.call(request.body(file.map_or(bytes.into(), Body::from_stream))?).await;
-                (response.status(), axum::body::to_bytes(response.into_body(), usize::MAX).await?)
+                let request = Request::builder()
+                    .method(method)
+                    .uri(target)
+                    .header(CONTENT_TYPE, kind);
+                let response = api
+                    .call(request.body(file.map_or(bytes.into(), Body::from_stream))?)
+                    .await;
+                (
+                    response.status(),
+                    axum::body::to_bytes(response.into_body(), usize::MAX).await?,
+                )
             }
             Self::Remote { http, base, token } => {
-                let request = http.request(method, format!("{base}{target}")).header(CONTENT_TYPE, kind);
-                let request = token.iter().fold(request, |request, token| request.bearer_auth(token));
-                let sent = request.body(file.map_or(bytes.into(), reqwest::Body::wrap_stream)).send().await;
-                let failed =
-                    |error: reqwest::Error| anyhow!("no answer from {base}: {}", anyhow!(error).root_cause());
+                let request = http
+                    .request(method, format!("{base}{target}"))
+                    .header(CONTENT_TYPE, kind);
+                let request = token
+                    .iter()
+                    .fold(request, |request, token| request.bearer_auth(token));
+                let sent = request
+                    .body(file.map_or(bytes.into(), reqwest::Body::wrap_stream))
+                    .send()
+                    .await;
+                let failed = |error: reqwest::Error| {
+                    anyhow!("no answer from {base}: {}", anyhow!(error).root_cause())
+                };
                 let response = sent.map_err(failed)?;
                 (response.status(), response.bytes().await.map_err(failed)?)
             }
@@ -177,7 +232,10 @@ impl Client {
 
     /// The issuer of that name, or with no name, all that are not retired.
     pub async fn issuers(&self, name: Option<&str>) -> Result<Vec<Issuer>> {
-        crate::context::select(self.get::<Issuers>("/v1/issuers", NO_QUERY).await?.issuers, name)
+        crate::context::select(
+            self.get::<Issuers>("/v1/issuers", NO_QUERY).await?.issuers,
+            name,
+        )
     }
 
     pub async fn close(&self) {

@@ -21,9 +21,19 @@ pub static PATIENCE: OnceLock<Duration> = OnceLock::new();
 async fn reach(store: &Store, migrate: bool) -> Result<(), StoreError> {
     let (began, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_secs(3)));
     loop {
-        match if migrate { store.migrate().await } else { store.check_schema().await } {
-            Err(error @ (StoreError::SchemaTooNew { .. } | StoreError::Migration(_))) => return Err(error),
-            Err(error) if PATIENCE.get().is_some_and(|patience| began.elapsed() < *patience) => {
+        match if migrate {
+            store.migrate().await
+        } else {
+            store.check_schema().await
+        } {
+            Err(error @ (StoreError::SchemaTooNew { .. } | StoreError::Migration(_))) => {
+                return Err(error);
+            }
+            Err(error)
+                if PATIENCE
+                    .get()
+                    .is_some_and(|patience| began.elapsed() < *patience) =>
+            {
                 if backoff.is_news() {
                     tracing::warn!(%error, "waiting for the database");
                 }
@@ -43,11 +53,17 @@ pub struct Context {
 impl Context {
     pub fn load(location: Location) -> Result<Self> {
         let file = ConfigFile::find(location.config.as_deref())?;
-        Ok(Self { config: Config::parse(&file)?, file, location })
+        Ok(Self {
+            config: Config::parse(&file)?,
+            file,
+            location,
+        })
     }
 
     pub fn database(&self) -> Result<DatabaseUrl> {
-        Ok(self.location.database(&self.file, self.config.database.as_ref())?)
+        Ok(self
+            .location
+            .database(&self.file, self.config.database.as_ref())?)
     }
 
     /// The database as it is.
@@ -62,10 +78,17 @@ impl Context {
     pub async fn prepare(&self, migrate: bool) -> Result<Store> {
         let url = self.database()?;
         let creates = migrate || (url.is_sqlite() && self.config.issuers().next().is_some());
-        let access = if creates { Access::Create } else { Access::Write };
+        let access = if creates {
+            Access::Create
+        } else {
+            Access::Write
+        };
         let store = Store::new(
             url,
-            Options { connections: recant_refresher::Refresher::connections(), ..access.into() },
+            Options {
+                connections: recant_refresher::Refresher::connections(),
+                ..access.into()
+            },
         );
         reach(&store, creates).await?;
         Ok(store)
@@ -76,18 +99,20 @@ impl Context {
     pub async fn issuers_with_configured(&self, store: &Store) -> Result<Vec<Issuer>> {
         let known = store.issuers().await?;
         let mut failures = Vec::new();
-        for config in self
-            .config
-            .issuers()
-            .filter(|config| !known.iter().any(|issuer| issuer.answers_to(config.name.as_str())))
-        {
+        for config in self.config.issuers().filter(|config| {
+            !known
+                .iter()
+                .any(|issuer| issuer.answers_to(config.name.as_str()))
+        }) {
             failures.extend(register(store, config).await.err());
         }
         let issuers = store.issuers().await?;
         if let Some(only) = failures.pop_if(|_| issuers.is_empty()) {
             return Err(only);
         }
-        failures.iter().for_each(|failure| tracing::error!("{failure:#}"));
+        failures
+            .iter()
+            .for_each(|failure| tracing::error!("{failure:#}"));
         Ok(issuers)
     }
 }
@@ -98,12 +123,23 @@ pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
     register_as(store, config, &certificate).await
 }
 
-pub async fn register_as(store: &Store, config: &IssuerConfig, certificate: &Certificate) -> Result<Issuer> {
+pub async fn register_as(
+    store: &Store,
+    config: &IssuerConfig,
+    certificate: &Certificate,
+) -> Result<Issuer> {
     let (policy, name) = (config.policy(), &config.name);
-    let issuer = store.register_issuer(name, certificate, &policy, now()).await?;
+    let issuer = store
+        .register_issuer(name, certificate, &policy, now())
+        .await?;
     let (old, new) = (&issuer.policy.crl, &policy.crl);
-    if (old.shards, &old.base_url) != (new.shards, &new.base_url) && old.shards.max(new.shards) > 0 {
-        let served = if old.shards == 0 || old.base_url == new.base_url { new.shards } else { 0 };
+    if (old.shards, &old.base_url) != (new.shards, &new.base_url) && old.shards.max(new.shards) > 0
+    {
+        let served = if old.shards == 0 || old.base_url == new.base_url {
+            new.shards
+        } else {
+            0
+        };
         let (beyond, unknown) = store.beyond_shards(issuer.id, served, now()).await?;
         let unknown = if old.shards > 0 { unknown } else { 0 };
         if beyond + unknown > 0 {
@@ -147,12 +183,16 @@ named!(Issuer, recant_api::wire::Issuer);
 /// The issuer of that name, or with no name, all that are not retired.
 pub fn select<I: Named>(mut issuers: Vec<I>, name: Option<&str>) -> Result<Vec<I>> {
     let names = names(&issuers);
-    issuers.retain(|issuer| name.map_or(!issuer.is_retired(), |name| issuer.all_names().contains(&name)));
+    issuers.retain(|issuer| {
+        name.map_or(!issuer.is_retired(), |name| {
+            issuer.all_names().contains(&name)
+        })
+    });
     match name {
         _ if !issuers.is_empty() => Ok(issuers),
-        Some(name) if !names.is_empty() => {
-            Err(usage!("there is no issuer {name:?}\n  help: the issuers are {names}"))
-        }
+        Some(name) if !names.is_empty() => Err(usage!(
+            "there is no issuer {name:?}\n  help: the issuers are {names}"
+        )),
         _ => Err(usage!(
             "the database has no issuer in service\n  help: `recant init` describes one, and `recant migrate` registers it"
         )),
@@ -163,22 +203,37 @@ pub fn select<I: Named>(mut issuers: Vec<I>, name: Option<&str>) -> Result<Vec<I
 pub fn the_one<'a, I: Named>(issuers: &'a [I], why: &str) -> Result<&'a I> {
     match issuers {
         [issuer] => Ok(issuer),
-        _ => Err(usage!("{why}\n  help: add --issuer, with one of {}", names(issuers))),
+        _ => Err(usage!(
+            "{why}\n  help: add --issuer, with one of {}",
+            names(issuers)
+        )),
     }
 }
 
 fn names(issuers: &[impl Named]) -> String {
-    issuers.iter().map(|issuer| issuer.all_names()[0]).collect::<Vec<_>>().join(", ")
+    issuers
+        .iter()
+        .map(|issuer| issuer.all_names()[0])
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 pub fn host() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }
 
 /// The person at this command line, as far as the system can say.
 pub fn operator(comment: Option<String>) -> Actor {
     let uid = rustix::process::getuid().as_raw();
-    let user = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
-    let name = user.map_or_else(|| format!("uid {uid}"), |user| format!("{user} (uid {uid})"));
+    let user = ["SUDO_USER", "USER", "LOGNAME"]
+        .into_iter()
+        .find_map(|name| std::env::var(name).ok());
+    let name = user.map_or_else(
+        || format!("uid {uid}"),
+        |user| format!("{user} (uid {uid})"),
+    );
     Actor::operator(name, host(), comment)
 }

@@ -50,8 +50,12 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
         || error.is::<recant_settings::FileError>()
         || error.is::<recant_api::SetupError>()
         || error.is::<recant_cfssl::Usage>()
-        || error.downcast_ref().is_some_and(|problem: &recant_api::Problem| problem.status == 400)
-        || error.downcast_ref().is_some_and(StoreError::is_configuration);
+        || error
+            .downcast_ref()
+            .is_some_and(|problem: &recant_api::Problem| problem.status == 400)
+        || error
+            .downcast_ref()
+            .is_some_and(StoreError::is_configuration);
     if usage { 2 } else { 1 }
 }
 

@@ -25,15 +25,22 @@ impl LeakedKey {
         if let Some(hash) = key_hash_in(&name).filter(|_| !given.exists()) {
             return Ok(Self::Hash(hash));
         }
-        let file = Zeroizing::new(bounded::read(given).with_context(|| format!("cannot read {name}"))?);
+        let file =
+            Zeroizing::new(bounded::read(given).with_context(|| format!("cannot read {name}"))?);
         let mut keys = recant_pki::public_keys_in(&file);
-        let locked = Locked { name: &name, password, folder: Path::new(""), tries: PASSWORD_TRIES };
+        let locked = Locked {
+            name: &name,
+            password,
+            folder: Path::new(""),
+            tries: PASSWORD_TRIES,
+        };
         let private = Keyring::new().unlock(&locked, |password| public_parts_in(&file, password));
         match private.map_err(|problem| usage!("{problem}"))? {
             Ok(private) => keys.extend(private),
             Err(KeyError::NotAKey | KeyError::SomethingElse(_)) => {}
             // Its certificate is beside it, and says what the key is.
-            Err(KeyError::NoPublicPart(_) | KeyError::NeedsPassword) if has_one_key_beside(&file, &keys) => {}
+            Err(KeyError::NoPublicPart(_) | KeyError::NeedsPassword)
+                if has_one_key_beside(&file, &keys) => {}
             Err(error) if error.is_locked() => {
                 return Err(usage!(
                     "{name}: {error}\n  help: give its password with --key-password, as env:NAME or file:PATH"
@@ -43,13 +50,19 @@ impl LeakedKey {
         }
         let Some(key) = keys.first() else {
             let hash = key_hash_in(&text::decode(&file)).map(Self::Hash);
-            return hash.ok_or_else(|| usage!("{name} holds no key, certificate, request or hash of a key"));
+            return hash.ok_or_else(|| {
+                usage!("{name} holds no key, certificate, request or hash of a key")
+            });
         };
         if keys.iter().any(|other| !other.is_same_key(key)) {
-            return Err(usage!("{name} holds several keys\n  help: revoke one at a time"));
+            return Err(usage!(
+                "{name} holds several keys\n  help: revoke one at a time"
+            ));
         }
-        let certificate =
-            Certificate::all_in(&file).into_iter().flatten().find(|whole| whole.key().is_same_key(key));
+        let certificate = Certificate::all_in(&file)
+            .into_iter()
+            .flatten()
+            .find(|whole| whole.key().is_same_key(key));
         Ok(Self::Key(key.clone(), certificate.map(Box::new)))
     }
 
@@ -64,6 +77,9 @@ impl LeakedKey {
 }
 
 fn has_one_key_beside(file: &[u8], public: &[PublicKey]) -> bool {
-    let private = pem::blocks(file).iter().filter(|block| block.label.ends_with("PRIVATE KEY")).count();
+    let private = pem::blocks(file)
+        .iter()
+        .filter(|block| block.label.ends_with("PRIVATE KEY"))
+        .count();
     private == 1 && public.len() == 1
 }

@@ -49,9 +49,17 @@ struct Cli {
 
 /// Some errors quote their cause as well as giving it as their source. It is said once.
 fn with_causes(error: &anyhow::Error) -> String {
-    error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |said, cause| {
-        if said.ends_with(&cause) { said } else { format!("{said}: {cause}") }
-    })
+    error
+        .chain()
+        .skip(1)
+        .map(ToString::to_string)
+        .fold(error.to_string(), |said, cause| {
+            if said.ends_with(&cause) {
+                said
+            } else {
+                format!("{said}: {cause}")
+            }
+        })
 }
 
 fn main() -> ExitCode {
@@ -60,8 +68,11 @@ fn main() -> ExitCode {
         cli.log.log_level = args.log_level().unwrap_or(cli.log.log_level);
     }
     cli.log.install();
-    let _ = context::PATIENCE
-        .set(cli.wait_for_database.map(recant_settings::Seconds::duration).unwrap_or_default());
+    let _ = context::PATIENCE.set(
+        cli.wait_for_database
+            .map(recant_settings::Seconds::duration)
+            .unwrap_or_default(),
+    );
     exit::end(match cli.command.run(cli.location) {
         Ok(done) => done.into(),
         // `recant list | head` is not a failure.
@@ -79,8 +90,13 @@ mod tests {
 
     #[test]
     fn a_cause_is_said_once() {
-        let error = anyhow::anyhow!("refused").context("connecting: refused").context("the database");
-        assert_eq!(super::with_causes(&error), "the database: connecting: refused");
+        let error = anyhow::anyhow!("refused")
+            .context("connecting: refused")
+            .context("the database");
+        assert_eq!(
+            super::with_causes(&error),
+            "the database: connecting: refused"
+        );
     }
 
     fn table(command: &Command, global: bool) -> String {
@@ -89,23 +105,38 @@ mod tests {
             if let ([default], true) = (arg.get_default_values(), arg.get_action().takes_values()) {
                 help += &format!(" [default: {}]", default.display());
             }
-            let variable = arg.get_env().map(|name| format!(" (`{}`)", name.display())).unwrap_or_default();
+            let variable = arg
+                .get_env()
+                .map(|name| format!(" (`{}`)", name.display()))
+                .unwrap_or_default();
             format!("| `{arg}` | {help}{variable} |\n")
         };
         let shown = |arg: &&clap::Arg| {
             arg.is_global_set() == global && !["help", "version"].contains(&arg.get_id().as_str())
         };
-        match command.get_arguments().filter(shown).map(row).collect::<String>() {
+        match command
+            .get_arguments()
+            .filter(shown)
+            .map(row)
+            .collect::<String>()
+        {
             rows if rows.is_empty() => rows,
             rows => format!("\n| argument | meaning |\n|---|---|\n{rows}"),
         }
     }
 
     fn describe(command: &Command, name: &str, page: &mut String) {
-        for child in command.get_subcommands().filter(|child| child.get_name() != "help") {
+        for child in command
+            .get_subcommands()
+            .filter(|child| child.get_name() != "help")
+        {
             let name = format!("{name} {}", child.get_name());
             if !child.has_subcommands() {
-                *page += &format!("\n## {name}\n\n{}.\n{}", child.get_about().unwrap(), table(child, false));
+                *page += &format!(
+                    "\n## {name}\n\n{}.\n{}",
+                    child.get_about().unwrap(),
+                    table(child, false)
+                );
             }
             describe(child, &name, page);
         }

@@ -52,7 +52,10 @@ async fn holders(
     let mut found = Vec::new();
     for issuer in issuers {
         match client.get(&route(&issuer.name, serial), NO_QUERY).await {
-            Err(error) if error.downcast_ref().is_some_and(|problem: &Problem| problem.status == 404) => {}
+            Err(error)
+                if error
+                    .downcast_ref()
+                    .is_some_and(|problem: &Problem| problem.status == 404) => {}
             record => found.push((issuer.clone(), record?)),
         }
     }
@@ -65,16 +68,28 @@ impl Target {
         let issuers = client.issuers(self.issuer.as_deref()).await?;
         if let Some(path) = &self.cert {
             let certificate = read_certificate(path)?;
-            let cas = issuers.iter().map(|issuer| Certificate::first_in(issuer.certificate.as_bytes()));
+            let cas = issuers
+                .iter()
+                .map(|issuer| Certificate::first_in(issuer.certificate.as_bytes()));
             let cas = cas.collect::<Result<Vec<_>, _>>()?;
-            let candidates = issuers.iter().zip(&cas).map(|(issuer, ca)| ((issuer, ca), &issuer.name, ca));
-            let (issuer, ca) =
-                issuer_among(&certificate, candidates).with_context(|| path.display().to_string())?;
+            let candidates = issuers
+                .iter()
+                .zip(&cas)
+                .map(|(issuer, ca)| ((issuer, ca), &issuer.name, ca));
+            let (issuer, ca) = issuer_among(&certificate, candidates)
+                .with_context(|| path.display().to_string())?;
             if ca.is_same_issuer(&certificate) {
-                bail!("{} is the certificate of the issuer \"{}\" itself", path.display(), issuer.name);
+                bail!(
+                    "{} is the certificate of the issuer \"{}\" itself",
+                    path.display(),
+                    issuer.name
+                );
             }
             let serial = certificate.serial();
-            let record = holders(client, std::slice::from_ref(issuer), serial).await?.1.pop();
+            let record = holders(client, std::slice::from_ref(issuer), serial)
+                .await?
+                .1
+                .pop();
             return Ok(Located {
                 issuer: issuer.name.clone(),
                 serial,
@@ -82,12 +97,18 @@ impl Target {
                 record,
             });
         }
-        let text = self.serial.as_deref().ok_or_else(|| usage!("give --cert or --serial"))?;
-        let serial =
-            Serial::parse(text, self.serial_format.unwrap_or_default()).map_err(|error| usage!("{error}"))?;
+        let text = self
+            .serial
+            .as_deref()
+            .ok_or_else(|| usage!("give --cert or --serial"))?;
+        let serial = Serial::parse(text, self.serial_format.unwrap_or_default())
+            .map_err(|error| usage!("{error}"))?;
         let (found, mut records) = holders(client, &issuers, serial).await?;
         let issuer = if !found.is_empty() {
-            the_one(&found, &format!("more than one issuer has the serial {serial}"))?
+            the_one(
+                &found,
+                &format!("more than one issuer has the serial {serial}"),
+            )?
         } else if let Ok(decimal) = Serial::parse(text, SerialFormat::Decimal)
             && !holders(client, &issuers, decimal).await?.0.is_empty()
         {
@@ -95,12 +116,20 @@ impl Target {
                 "the serial {serial} is not on record\n  help: read as decimal it is {decimal}, which is on record; if that is the one, add --serial-format decimal"
             );
         } else if unrecorded {
-            the_one(&issuers, "a serial that is not on record does not say who its issuer is")?
+            the_one(
+                &issuers,
+                "a serial that is not on record does not say who its issuer is",
+            )?
         } else {
             bail!(
                 "the serial {serial} is not on record\n  help: check it, or import the certificate; `revoke --unrecorded` revokes it all the same"
             );
         };
-        Ok(Located { issuer: issuer.name.clone(), serial, certificate: None, record: records.pop() })
+        Ok(Located {
+            issuer: issuer.name.clone(),
+            serial,
+            certificate: None,
+            record: records.pop(),
+        })
     }
 }

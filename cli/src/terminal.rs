@@ -53,7 +53,10 @@ pub fn confirm(question: &str, yes: bool) -> Result<()> {
             "there is no answer on stdin, and nothing was changed\n  help: to go ahead without the question, add --yes"
         ));
     }
-    anyhow::ensure!(matches!(&*answer.trim().to_lowercase(), "y" | "yes"), "nothing was changed");
+    anyhow::ensure!(
+        matches!(&*answer.trim().to_lowercase(), "y" | "yes"),
+        "nothing was changed"
+    );
     Ok(())
 }
 
@@ -63,9 +66,12 @@ pub fn progress(label: &str, total: Option<u64>) -> ProgressBar {
         Some(_) => "{prefix} [{bar:30}] {percent}% {msg} ({eta} left)",
         None => "{spinner} {prefix} {msg}",
     };
-    let style =
-        ProgressStyle::with_template(template).expect("the templates are literals").progress_chars("=> ");
-    let bar = total.map_or_else(ProgressBar::new_spinner, ProgressBar::new).with_style(style);
+    let style = ProgressStyle::with_template(template)
+        .expect("the templates are literals")
+        .progress_chars("=> ");
+    let bar = total
+        .map_or_else(ProgressBar::new_spinner, ProgressBar::new)
+        .with_style(style);
     bar.set_prefix(recant_pki::text::printable(label).into_owned());
     bar.enable_steady_tick(Duration::from_millis(200));
     bar.with_finish(indicatif::ProgressFinish::AndClear)
@@ -74,7 +80,11 @@ pub fn progress(label: &str, total: Option<u64>) -> ProgressBar {
 /// Quotes a word for a POSIX shell, if it needs it.
 pub fn shell_word(word: impl AsRef<std::ffi::OsStr>) -> String {
     let word = word.as_ref().to_string_lossy();
-    if !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+:=@".contains(c)) {
+    if !word.is_empty()
+        && word
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "/._-+:=@".contains(c))
+    {
         return word.into_owned();
     }
     format!("'{}'", word.replace('\'', "'\\''"))

@@ -12,7 +12,10 @@ pub struct Watched {
 
 impl Watched {
     pub fn new(files: Vec<PathBuf>) -> Self {
-        let mut watched = Self { files, seen: Vec::new() };
+        let mut watched = Self {
+            files,
+            seen: Vec::new(),
+        };
         watched.look();
         watched
     }
@@ -29,6 +32,10 @@ impl Watched {
 
     /// Returns at the next change, or the next SIGHUP.
     pub async fn changed_or(&mut self, hangups: &mut Signal) {
-        while tokio::time::timeout(Duration::from_secs(1), hangups.recv()).await.is_err() && !self.look() {}
+        while tokio::time::timeout(Duration::from_secs(1), hangups.recv())
+            .await
+            .is_err()
+            && !self.look()
+        {}
     }
 }

@@ -21,10 +21,16 @@ impl<'a> Reply<'a> {
     pub fn read(bytes: &'a [u8], ended: bool) -> Result<Option<Self>> {
         let mut headers = [httparse::EMPTY_HEADER; 32];
         let mut parsed = httparse::Response::new(&mut headers);
-        let httparse::Status::Complete(length) = parsed.parse(bytes)? else { return Ok(None) };
+        let httparse::Status::Complete(length) = parsed.parse(bytes)? else {
+            return Ok(None);
+        };
         let (head, rest) = bytes.split_at(length);
         let header = |name: &str| {
-            parsed.headers.iter().find(|one| one.name.eq_ignore_ascii_case(name)).map(|one| one.value)
+            parsed
+                .headers
+                .iter()
+                .find(|one| one.name.eq_ignore_ascii_case(name))
+                .map(|one| one.value)
         };
         let body = match header("content-length") {
             Some(length) => rest.get(..str::from_utf8(length)?.parse()?),
@@ -34,9 +40,15 @@ impl<'a> Reply<'a> {
             None => ended.then_some(rest),
         };
         let closes = ended
-            || header("connection")
-                .map_or(parsed.version == Some(0), |value| value.eq_ignore_ascii_case(b"close"));
-        Ok(body.map(|body| Self { status: parsed.code.unwrap_or(0), head, body, closes }))
+            || header("connection").map_or(parsed.version == Some(0), |value| {
+                value.eq_ignore_ascii_case(b"close")
+            });
+        Ok(body.map(|body| Self {
+            status: parsed.code.unwrap_or(0),
+            head,
+            body,
+            closes,
+        }))
     }
 }
 
@@ -50,14 +62,19 @@ impl Probe {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(Duration::from_secs(30)))?;
-        Ok(Self { stream, received: Vec::new() })
+        Ok(Self {
+            stream,
+            received: Vec::new(),
+        })
     }
 
     /// A GET if `body` is empty, and otherwise a POST.
     pub fn exchange(&mut self, path: &str, body: &[u8]) -> Result<Reply<'_>> {
         let method = if body.is_empty() { "GET" } else { "POST" };
-        let head =
-            format!("{method} {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
+        let head = format!(
+            "{method} {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        );
         self.stream.write_all(&[head.as_bytes(), body].concat())?;
         self.received.clear();
         let (mut buffer, mut ended) = ([0; 1 << 16], false);
@@ -72,9 +89,11 @@ impl Probe {
 
     /// `None` unless the answer is `good` or `revoked`.
     pub fn ask(&mut self, id: &CertId) -> Result<Option<Status>> {
-        Ok(match Answer::read(self.exchange("/", &request::encode(id))?.body)? {
-            Answer::Signed(basic) => basic.about(id).and_then(|single| single.status),
-            Answer::Refused(_) => None,
-        })
+        Ok(
+            match Answer::read(self.exchange("/", &request::encode(id))?.body)? {
+                Answer::Signed(basic) => basic.about(id).and_then(|single| single.status),
+                Answer::Refused(_) => None,
+            },
+        )
     }
 }

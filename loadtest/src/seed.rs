@@ -6,7 +6,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose, PublicKeyData};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose, PublicKeyData,
+};
 use recant_pki::policy::Policy;
 use recant_pki::response::ResponderId;
 use recant_pki::{Change, PublicKey, Reason, Revocation, Timestamp};
@@ -42,7 +44,12 @@ pub struct Args {
     #[arg(long, default_value = "0.01", value_parser = share)]
     pub revoked: f64,
     /// The forms to keep the records in
-    #[arg(long = "as", value_name = "FORM", value_delimiter = ',', default_value = "recant")]
+    #[arg(
+        long = "as",
+        value_name = "FORM",
+        value_delimiter = ',',
+        default_value = "recant"
+    )]
     pub forms: Vec<Form>,
     #[arg(long, default_value = "p256")]
     pub key: KeyType,
@@ -55,7 +62,10 @@ pub struct Args {
 }
 
 pub fn share(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("a share is a number from 0 to 1")
+    text.parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("a share is a number from 0 to 1")
 }
 
 /// 2049-01-01.
@@ -63,7 +73,10 @@ pub const EXPIRY: i64 = 2_493_072_000;
 
 /// On 2025-01-01.
 pub fn revocation() -> Revocation {
-    Revocation::new(Timestamp::saturating_from_unix(1_735_689_600), Reason::KeyCompromise)
+    Revocation::new(
+        Timestamp::saturating_from_unix(1_735_689_600),
+        Reason::KeyCompromise,
+    )
 }
 
 pub fn actor() -> Actor {
@@ -71,17 +84,33 @@ pub fn actor() -> Actor {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let Args { dir, certificates, revoked, .. } = args;
-    let in_use = dir.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    let Args {
+        dir,
+        certificates,
+        revoked,
+        ..
+    } = args;
+    let in_use = dir
+        .read_dir()
+        .is_ok_and(|mut entries| entries.next().is_some());
     ensure!(!in_use, "{} is not empty; name a new folder", dir.display());
     let url = DatabaseUrl::parse(&args.database, dir)?;
     std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
-    let population = Population { certificates: *certificates, revoked: *revoked };
+    let population = Population {
+        certificates: *certificates,
+        revoked: *revoked,
+    };
     let ca = make_ca(dir, args.key)?;
-    std::fs::write(dir.join("population.json"), serde_json::to_string(&population)?)?;
+    std::fs::write(
+        dir.join("population.json"),
+        serde_json::to_string(&population)?,
+    )?;
     let issuer = "[[issuer]]\nname = \"ca\"\ncert = \"ca.pem\"\nkey = \"ca-key.pem\"\n";
     let database = serde_json::to_string(&args.database)?;
-    write_private(&dir.join("recant.toml"), &format!("database = {database}\n\n{issuer}"))?;
+    write_private(
+        &dir.join("recant.toml"),
+        &format!("database = {database}\n\n{issuer}"),
+    )?;
     args.forms.iter().try_for_each(|form| match form {
         Form::Recant => crate::block_on(fill_database(dir, url.clone(), population)),
         Form::Index => write_index(dir, population),
@@ -90,7 +119,12 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 pub fn write_private(path: &Path, text: &str) -> Result<()> {
-    Ok(File::options().write(true).create_new(true).mode(0o600).open(path)?.write_all(text.as_bytes())?)
+    Ok(File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)?
+        .write_all(text.as_bytes())?)
 }
 
 fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> {
@@ -99,10 +133,15 @@ fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> 
         KeyType::Rsa2048 => &rcgen::PKCS_RSA_SHA256,
     })?;
     let mut params = CertificateParams::default();
-    params.distinguished_name.push(DnType::CommonName, "Recant Load Test CA");
+    params
+        .distinguished_name
+        .push(DnType::CommonName, "Recant Load Test CA");
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    params.key_usages =
-        vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign, KeyUsagePurpose::DigitalSignature];
+    params.key_usages = vec![
+        KeyUsagePurpose::KeyCertSign,
+        KeyUsagePurpose::CrlSign,
+        KeyUsagePurpose::DigitalSignature,
+    ];
     // cfssl finds a response only if the key identifier is the key's SHA-1.
     let identifier = ResponderId::of(&PublicKey::from_spki(&key.subject_public_key_info())?);
     params.key_identifier_method = rcgen::KeyIdMethod::PreSpecified(identifier.0.into());
@@ -117,9 +156,16 @@ pub fn write_index(dir: &Path, population: Population) -> Result<()> {
     let revocation = format!("{},{}", digits(revocation().at), revocation().reason);
     let mut out = BufWriter::new(File::create(dir.join("index.txt"))?);
     for index in 0..population.certificates {
-        let (status, revocation) = if population.is_revoked(index) { ('R', &*revocation) } else { ('V', "") };
+        let (status, revocation) = if population.is_revoked(index) {
+            ('R', &*revocation)
+        } else {
+            ('V', "")
+        };
         let serial = Population::serial(index);
-        writeln!(out, "{status}\t{expiry}\t{revocation}\t{serial}\tunknown\t/CN=host-{index}.example")?;
+        writeln!(
+            out,
+            "{status}\t{expiry}\t{revocation}\t{serial}\tunknown\t/CN=host-{index}.example"
+        )?;
     }
     Ok(out.flush()?)
 }
@@ -127,18 +173,29 @@ pub fn write_index(dir: &Path, population: Population) -> Result<()> {
 async fn fill_database(dir: &Path, url: DatabaseUrl, population: Population) -> Result<()> {
     let store = Store::new(url, Access::Create);
     store.migrate().await?;
-    ensure!(store.issuers().await?.is_empty(), "{} has issuers already; seed an empty database", store.url());
+    ensure!(
+        store.issuers().await?.is_empty(),
+        "{} has issuers already; seed an empty database",
+        store.url()
+    );
     let certificate = read_certificate(&dir.join("ca.pem"))?;
-    let issuer = store.register_issuer(&"ca".parse()?, &certificate, &Policy::default(), now()).await?;
+    let issuer = store
+        .register_issuer(&"ca".parse()?, &certificate, &Policy::default(), now())
+        .await?;
     let report = |index| Report {
         serial: Population::serial(index),
         expires_at: Timestamp::from_unix(EXPIRY),
         details: None,
-        change: population.is_revoked(index).then(|| Change::Revoke(revocation())),
+        change: population
+            .is_revoked(index)
+            .then(|| Change::Revoke(revocation())),
         register: true,
     };
     for first in (0..population.certificates).step_by(BATCH) {
-        let reports: Vec<_> = (first..population.certificates).take(BATCH).map(report).collect();
+        let reports: Vec<_> = (first..population.certificates)
+            .take(BATCH)
+            .map(report)
+            .collect();
         store.apply(issuer.id, &reports, &actor(), now()).await?;
     }
     store.close().await;

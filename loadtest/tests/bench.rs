@@ -8,17 +8,27 @@ use recant_testkit::Run;
 fn every_scenario_runs_and_is_reported_in_all_three_forms() {
     let out = tempfile::tempdir().unwrap();
     let flags = "bench --certificates 1000 --large 1000 --rounds 1 --seconds 1 --out";
-    Command::new(env!("CARGO_BIN_EXE_recant-loadtest")).args(flags.split(' ')).arg(out.path()).ok();
+    Command::new(env!("CARGO_BIN_EXE_recant-loadtest"))
+        .args(flags.split(' '))
+        .arg(out.path())
+        .ok();
     let read = |name| std::fs::read_to_string(out.path().join(name)).unwrap();
     let json: serde_json::Value = serde_json::from_str(&read("results.json")).unwrap();
     let figures = json["results"]["figures"].as_array().unwrap();
     for peer in ["nginx", "cfssl", "OpenSSL"] {
         let measured = |one: &serde_json::Value| {
-            one["subject"].as_str().unwrap().starts_with(peer) && one["values"][0].as_f64() > Some(0.0)
+            one["subject"].as_str().unwrap().starts_with(peer)
+                && one["values"][0].as_f64() > Some(0.0)
         };
         assert!(figures.iter().any(measured), "{peer}");
     }
     let page = read("report.html");
-    assert_eq!([read("results.md").matches("\n### ").count(), page.matches("<h2>").count()], [13, 13]);
+    assert_eq!(
+        [
+            read("results.md").matches("\n### ").count(),
+            page.matches("<h2>").count()
+        ],
+        [13, 13]
+    );
     assert!(page.contains("<polyline") && !page.contains("NaN") && !page.contains("http"));
 }

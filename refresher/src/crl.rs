@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use recant_pki::Timestamp;
-use recant_pki::crl::{CrlNumber, CrlNumberError, CrlWriter, Entry, Heading, Links, Scope, WriteError};
+use recant_pki::crl::{
+    CrlNumber, CrlNumberError, CrlWriter, Entry, Heading, Links, Scope, WriteError,
+};
 use recant_pki::policy::CLOCK_SKEW;
 use recant_service::now;
 use recant_store::{CrlHead, CrlState, IssuerId, Listed, Store, StoreError};
@@ -56,7 +58,10 @@ struct Body {
 
 impl Body {
     fn push(&mut self, mut entry: Entry) -> Result<(), WriteError> {
-        entry.revocation.invalid_since.take_if(|_| self.leaves_invalidity_out);
+        entry
+            .revocation
+            .invalid_since
+            .take_if(|_| self.leaves_invalidity_out);
         self.last_entry = self.last_entry.max(Some(entry.revocation.at));
         self.writer.push(entry)
     }
@@ -78,13 +83,20 @@ impl Pages {
             let mut after = None;
             loop {
                 let page = store.crl_entries(issuer, after.as_ref()).await;
-                after = page.as_ref().ok().and_then(|page| Some(page.last()?.0.serial));
+                after = page
+                    .as_ref()
+                    .ok()
+                    .and_then(|page| Some(page.last()?.0.serial));
                 if pages.send(page).await.is_err() || after.is_none() {
                     break;
                 }
             }
         };
-        Self { page: Vec::new(), ahead, _reader: AbortOnDropHandle::new(tokio::spawn(reading)) }
+        Self {
+            page: Vec::new(),
+            ahead,
+            _reader: AbortOnDropHandle::new(tokio::spawn(reading)),
+        }
     }
 
     /// Only an empty page is the end. A reader that has died must not pass for it.
@@ -98,7 +110,12 @@ impl Pages {
 impl Refresher {
     /// Builds the CRLs that are due, or all if `force`.
     pub(crate) async fn keep_crl(&self, duty: &Arc<Duty>, force: bool) -> Result<Upkeep, CrlError> {
-        let Assignment { issuer, crl: Ok(signer), .. } = &duty.assignment else {
+        let Assignment {
+            issuer,
+            crl: Ok(signer),
+            ..
+        } = &duty.assignment
+        else {
             return Ok(Upkeep::CurrentUntil(Timestamp::MAX));
         };
         let plan = self.plan_crls(duty, force).await?;
@@ -110,8 +127,13 @@ impl Refresher {
             return Ok(Upkeep::Busy);
         };
         // Whoever had the lease may just have built them.
-        let building = async { self.build_all(duty, signer, self.plan_crls(duty, force).await?).await };
-        let outcome = leased(building, || self.store.renew_lease(&lease)).await.unwrap_or(Ok(Upkeep::Busy));
+        let building = async {
+            self.build_all(duty, signer, self.plan_crls(duty, force).await?)
+                .await
+        };
+        let outcome = leased(building, || self.store.renew_lease(&lease))
+            .await
+            .unwrap_or(Ok(Upkeep::Busy));
         let ended = self.store.end_lease(lease).await;
         outcome.and_then(|upkeep| Ok(ended.map(|()| upkeep)?))
     }
@@ -122,30 +144,42 @@ impl Refresher {
         &self,
         duty: &Arc<Duty>,
         signer: &Arc<Signer>,
-        Plan { mut state, due, next }: Plan,
+        Plan {
+            mut state,
+            due,
+            next,
+        }: Plan,
     ) -> Result<Upkeep, CrlError> {
         let Assignment { issuer, policy, .. } = &duty.assignment;
         match state.current.get(&Scope::Full) {
             _ if due.is_empty() => return Ok(Upkeep::CurrentUntil(next)),
             None => {
                 let mut sources = self.store.sources(issuer.id).await?.into_iter();
-                if let Some(unread) = sources.find(|source| source.revokes && source.read_at.is_none()) {
+                if let Some(unread) =
+                    sources.find(|source| source.revokes && source.read_at.is_none())
+                {
                     return Err(CrlError::SourceUnread(unread.name));
                 }
             }
             // They only seemed expired, to a clock that was ahead; or they are now to be kept for longer.
             Some(full)
-                if was_ahead(full) || (full.config != duty.crl_config && policy.ocsp.retention > 0) =>
+                if was_ahead(full)
+                    || (full.config != duty.crl_config && policy.ocsp.retention > 0) =>
             {
                 self.store
-                    .relist(issuer.id, now() - policy.ocsp.retention - policy.crl.schedule.validity)
+                    .relist(
+                        issuer.id,
+                        now() - policy.ocsp.retention - policy.crl.schedule.validity,
+                    )
                     .await?;
             }
             Some(_) => {}
         }
         let mut entries = 0;
         for scope in due {
-            let Some(head) = self.build(duty, signer, &state, scope).await? else { return Ok(Upkeep::Busy) };
+            let Some(head) = self.build(duty, signer, &state, scope).await? else {
+                return Ok(Upkeep::Busy);
+            };
             entries += head.entries;
             state.current.insert(scope, head);
         }
@@ -174,9 +208,13 @@ impl Refresher {
             all.push(pages);
         }
         loop {
-            let firsts =
-                all.iter().enumerate().filter_map(|(index, pages)| Some((index, *pages.page.last()?)));
-            let Some((index, (entry, expires_at))) = firsts.min_by_key(|(_, (entry, _))| entry.serial) else {
+            let firsts = all
+                .iter()
+                .enumerate()
+                .filter_map(|(index, pages)| Some((index, *pages.page.last()?)));
+            let Some((index, (entry, expires_at))) =
+                firsts.min_by_key(|(_, (entry, _))| entry.serial)
+            else {
                 return Ok(());
             };
             body.push(entry)?;
@@ -184,7 +222,11 @@ impl Refresher {
                 body.expired.push(entry);
             }
             for pages in &mut all {
-                if pages.page.pop_if(|(own, _)| own.serial == entry.serial).is_some() && pages.page.is_empty()
+                if pages
+                    .page
+                    .pop_if(|(own, _)| own.serial == entry.serial)
+                    .is_some()
+                    && pages.page.is_empty()
                 {
                     pages.turn().await?;
                 }
@@ -199,7 +241,9 @@ impl Refresher {
         base: &CrlHead,
         body: &mut Body,
     ) -> Result<bool, CrlError> {
-        let Some(serials) = self.store.changed_since(issuers, base.as_of).await? else { return Ok(false) };
+        let Some(serials) = self.store.changed_since(issuers, base.as_of).await? else {
+            return Ok(false);
+        };
         let mut entries = BTreeMap::new();
         for issuer in issuers {
             for (entry, _) in self.store.delta_entries(*issuer, &serials).await? {
@@ -207,7 +251,9 @@ impl Refresher {
                 *kept = if kept.removed { entry } else { *kept };
             }
         }
-        entries.into_values().try_for_each(|entry| body.push(entry))?;
+        entries
+            .into_values()
+            .try_for_each(|entry| body.push(entry))?;
         Ok(true)
     }
 
@@ -222,21 +268,41 @@ impl Refresher {
         let (Assignment { issuer, policy, .. }, began) = (&duty.assignment, Instant::now());
         let (schedule, previous) = (policy.crl.schedule_of(scope), state.current.get(&scope));
         // An entry must also have been on a shard that was issued after its expiry.
-        let shards = state.current.values().filter(|head| matches!(head.scope, Scope::Shard(_)));
-        let listed_since =
-            shards.map(|head| head.heading.this_update).fold(now() - schedule.backdate, Ord::min);
+        let shards = state
+            .current
+            .values()
+            .filter(|head| matches!(head.scope, Scope::Shard(_)));
+        let listed_since = shards
+            .map(|head| head.heading.this_update)
+            .fold(now() - schedule.backdate, Ord::min);
         let writer = CrlWriter::expecting(previous.map_or(0, |previous| previous.size as usize));
-        let mut body = Body { writer, leaves_invalidity_out: policy.webpki, ..Body::default() };
+        let mut body = Body {
+            writer,
+            leaves_invalidity_out: policy.webpki,
+            ..Body::default()
+        };
         let mut links = Links::default();
         match scope {
             Scope::Full => {
-                links.delta.extend(policy.crl.delta.map(|_| policy.crl.url(&issuer.name, Scope::Delta)));
-                self.gather_full(&duty.listed_issuers(), listed_since - policy.ocsp.retention, &mut body)
-                    .await?;
+                links.delta.extend(
+                    policy
+                        .crl
+                        .delta
+                        .map(|_| policy.crl.url(&issuer.name, Scope::Delta)),
+                );
+                self.gather_full(
+                    &duty.listed_issuers(),
+                    listed_since - policy.ocsp.retention,
+                    &mut body,
+                )
+                .await?;
             }
             Scope::Shard(shard) => {
                 // Certificates carry the name that the issuer had when they were issued.
-                links.own = issuer.names().map(|name| policy.crl.url(name, scope)).collect();
+                links.own = issuer
+                    .names()
+                    .map(|name| policy.crl.url(name, scope))
+                    .collect();
                 self.store
                     .shard_entries(issuer.id, shard, policy.crl.shards)
                     .await?
@@ -244,31 +310,55 @@ impl Refresher {
                     .try_for_each(|entry| body.push(entry))?;
             }
             Scope::Delta => {
-                let Some(base) = state.current.get(&Scope::Full) else { return Ok(None) };
+                let Some(base) = state.current.get(&Scope::Full) else {
+                    return Ok(None);
+                };
                 links.base = Some(base.heading.number.clone());
                 if state.last_change > base.as_of
-                    && !self.gather_delta(&duty.listed_issuers(), base, &mut body).await?
+                    && !self
+                        .gather_delta(&duty.listed_issuers(), base, &mut body)
+                        .await?
                 {
                     return Ok(None);
                 }
             }
         }
 
-        let (signed_at, Body { writer, last_entry, expired, .. }) = (now(), body);
+        let (
+            signed_at,
+            Body {
+                writer,
+                last_entry,
+                expired,
+                ..
+            },
+        ) = (now(), body);
         // A delta is no older than its base. One from a clock that was ahead binds nothing.
-        let base = state.current.get(&Scope::Full).filter(|_| scope == Scope::Delta);
-        let before = previous.into_iter().chain(base).filter(|head| !was_ahead(head));
+        let base = state
+            .current
+            .get(&Scope::Full)
+            .filter(|_| scope == Scope::Delta);
+        let before = previous
+            .into_iter()
+            .chain(base)
+            .filter(|head| !was_ahead(head));
         let before = before.map(|head| head.heading.this_update).max();
         let floor = policy.crl_floor(before, last_entry.max(state.last_release));
-        let window =
-            schedule.window(signed_at, floor, signer.expiry()).ok_or(CrlError::Expired(signer.expiry()))?;
-        let millis = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
+        let window = schedule
+            .window(signed_at, floor, signer.expiry())
+            .ok_or(CrlError::Expired(signer.expiry()))?;
+        let millis = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |since| since.as_millis() as u64);
         // RFC 5280 §5.1.2.5: nextUpdate does not fall, even when the validity is shortened.
         let promised = previous
             .filter(|previous| !was_ahead(previous))
             .map_or(Timestamp::MIN, |previous| previous.heading.next_update);
-        let promised =
-            if policy.webpki { promised.min(window.this_update + 10 * 86_400 - 1) } else { promised };
+        let promised = if policy.webpki {
+            promised.min(window.this_update + 10 * 86_400 - 1)
+        } else {
+            promised
+        };
         let heading = Heading {
             number: CrlNumber::next(state.last_number(), state.seed.as_ref(), millis)?,
             this_update: window.this_update,
@@ -276,10 +366,25 @@ impl Refresher {
         };
         let (entries, signer, to_sign) = (writer.entries(), signer.clone(), heading.clone());
         let der = blocking(move || signer.sign_crl(writer, &to_sign, &links)).await?;
-        let (refresh_at, size, config) =
-            (signed_at + schedule.refresh, der.len() as u64, duty.crl_config.clone());
-        let head = CrlHead { scope, heading, refresh_at, entries, size, as_of: state.head, config };
-        if !self.store.publish_crl(issuer.id, state.last_number(), &head, &der, now()).await? {
+        let (refresh_at, size, config) = (
+            signed_at + schedule.refresh,
+            der.len() as u64,
+            duty.crl_config.clone(),
+        );
+        let head = CrlHead {
+            scope,
+            heading,
+            refresh_at,
+            entries,
+            size,
+            as_of: state.head,
+            config,
+        };
+        if !self
+            .store
+            .publish_crl(issuer.id, state.last_number(), &head, &der, now())
+            .await?
+        {
             return Ok(None);
         }
         drop(der);
@@ -288,7 +393,9 @@ impl Refresher {
         metrics::count_crl(duty.name());
         let millis = began.elapsed().as_millis() as u64;
         tracing::info!(issuer = %issuer.name, %scope, number = %head.heading.number, entries, millis, "signed a CRL");
-        self.store.delist(issuer.id, &expired, window.this_update).await?;
+        self.store
+            .delist(issuer.id, &expired, window.this_update)
+            .await?;
         Ok(Some(head))
     }
 }

@@ -52,12 +52,22 @@ impl CrlFile {
     pub fn for_all(duties: &[Arc<Duty>]) -> Vec<Arc<Self>> {
         let mut by_path = BTreeMap::<_, Vec<_>>::new();
         for duty in duties {
-            let Assignment { issuer, policy, outlets, .. } = &duty.assignment;
+            let Assignment {
+                issuer,
+                policy,
+                outlets,
+                ..
+            } = &duty.assignment;
             let in_folder = |folder: &PathBuf| {
-                let routes = issuer
-                    .names()
-                    .flat_map(|name| policy.crl.scopes().map(move |scope| (scope.path(name), scope)));
-                routes.map(|(route, scope)| (folder.join(&route[1..]), scope)).collect::<Vec<_>>()
+                let routes = issuer.names().flat_map(|name| {
+                    policy
+                        .crl
+                        .scopes()
+                        .map(move |scope| (scope.path(name), scope))
+                });
+                routes
+                    .map(|(route, scope)| (folder.join(&route[1..]), scope))
+                    .collect::<Vec<_>>()
             };
             for place in outlets
                 .files
@@ -70,7 +80,14 @@ impl CrlFile {
         }
         by_path
             .into_iter()
-            .map(|((path, scope), duties)| Arc::new(Self { path, scope, duties, written: Mutex::default() }))
+            .map(|((path, scope), duties)| {
+                Arc::new(Self {
+                    path,
+                    scope,
+                    duties,
+                    written: Mutex::default(),
+                })
+            })
             .collect()
     }
 
@@ -82,8 +99,9 @@ impl CrlFile {
         current: &Heads,
     ) -> Result<Option<Existing>, FileError> {
         let this = self.clone();
-        let existing =
-            blocking(move || this.read()).await.map_err(|error| FileError::Io(self.path.clone(), error))?;
+        let existing = blocking(move || this.read())
+            .await
+            .map_err(|error| FileError::Io(self.path.clone(), error))?;
         let place = self.path.display().to_string();
         let mut is_replaceable = true;
         for (duty, old) in &existing.crls {
@@ -110,14 +128,21 @@ impl CrlFile {
         let mut heads = Vec::new();
         for duty in &self.duties {
             heads.extend(
-                current.get(&(duty.assignment.issuer.id, self.scope)).map(|head| (duty, head.clone())),
+                current
+                    .get(&(duty.assignment.issuer.id, self.scope))
+                    .map(|head| (duty, head.clone())),
             );
         }
-        let numbers: Vec<_> = heads.iter().map(|(_, head)| head.heading.number.clone()).collect();
+        let numbers: Vec<_> = heads
+            .iter()
+            .map(|(_, head)| head.heading.number.clone())
+            .collect();
         if heads.is_empty() || *written == Some((numbers.clone(), stamp(&self.path))) {
             return Ok(true);
         }
-        let Some(existing) = self.take_over(store, current).await? else { return Ok(false) };
+        let Some(existing) = self.take_over(store, current).await? else {
+            return Ok(false);
+        };
         let mut crls = Vec::new();
         for (duty, head) in heads {
             match store.crl_bytes(duty.assignment.issuer.id, &head).await {
@@ -127,8 +152,9 @@ impl CrlFile {
         }
         let this = self.clone();
         let replaced = blocking(move || this.replace(existing, crls)).await;
-        *written =
-            replaced.map_err(|error| FileError::Io(self.path.clone(), error))?.map(|stamp| (numbers, stamp));
+        *written = replaced
+            .map_err(|error| FileError::Io(self.path.clone(), error))?
+            .map(|stamp| (numbers, stamp));
         Ok(written.is_some())
     }
 
@@ -140,19 +166,29 @@ impl CrlFile {
         };
         let mut crls = Vec::new();
         for der in crl::existing_in(&bytes).map_err(io::Error::other)? {
-            let signer =
-                self.duties.iter().find(|duty| Crl::is_signed_by(&der, &duty.assignment.issuer.certificate));
+            let signer = self
+                .duties
+                .iter()
+                .find(|duty| Crl::is_signed_by(&der, &duty.assignment.issuer.certificate));
             crls.push((signer.cloned(), der));
         }
         Ok(Existing { stamp, bytes, crls })
     }
 
     /// Returns the file's new stamp, or `None` if it has changed since it was read, and was left alone.
-    fn replace(&self, existing: Existing, crls: Vec<(Arc<Duty>, Vec<u8>)>) -> io::Result<Option<Stamp>> {
+    fn replace(
+        &self,
+        existing: Existing,
+        crls: Vec<(Arc<Duty>, Vec<u8>)>,
+    ) -> io::Result<Option<Stamp>> {
         let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(Path::new("/"));
         let is_mirrored = |duty: &Arc<Duty>| {
-            duty.assignment.outlets.folder.as_ref().is_some_and(|root| self.path.starts_with(root))
+            duty.assignment
+                .outlets
+                .folder
+                .as_ref()
+                .is_some_and(|root| self.path.starts_with(root))
         };
         if self.duties.iter().any(is_mirrored) {
             fs::create_dir_all(folder)?;
@@ -164,20 +200,33 @@ impl CrlFile {
         let place = self.path.display().to_string();
         if existing.crls.iter().all(|(signer, _)| signer.is_none()) {
             for (_, der) in &existing.crls {
-                self.duties[0].warn_of_unverified(der, &place, "kept, and the file is now a PEM bundle");
+                self.duties[0].warn_of_unverified(
+                    der,
+                    &place,
+                    "kept, and the file is now a PEM bundle",
+                );
             }
         }
         // An offline root's CRL, say, that someone has added to the bundle, or that of a CA's old key.
-        let is_replaced = |signer: &Arc<Duty>| crls.iter().any(|(duty, _)| Arc::ptr_eq(duty, signer));
-        let others =
-            existing.crls.into_iter().filter(|(signer, _)| !signer.as_ref().is_some_and(is_replaced));
+        let is_replaced =
+            |signer: &Arc<Duty>| crls.iter().any(|(duty, _)| Arc::ptr_eq(duty, signer));
+        let others = existing
+            .crls
+            .into_iter()
+            .filter(|(signer, _)| !signer.as_ref().is_some_and(is_replaced));
         let others: String = others.map(|(_, der)| crl::to_pem(&der)).collect();
-        let is_der = existing.bytes.first().map_or(files::is_named_der(&path), |first| *first == 0x30);
+        let is_der = existing
+            .bytes
+            .first()
+            .map_or(files::is_named_der(&path), |first| *first == 0x30);
         let ders = crls.into_iter().map(|(_, der)| der);
         let contents: Vec<_> = if is_der && ders.len() == 1 && others.is_empty() {
             ders.collect()
         } else {
-            ders.map(|der| crl::to_pem(&der)).chain([others]).map(String::into_bytes).collect()
+            ders.map(|der| crl::to_pem(&der))
+                .chain([others])
+                .map(String::into_bytes)
+                .collect()
         };
         if !contents.iter().flatten().eq(&existing.bytes) {
             files::replace(&path, &contents, files::Access::default())?;
@@ -196,7 +245,9 @@ fn lock(folder: &Path) -> io::Result<File> {
     // A file system that has no locks reports an error other than WouldBlock, and goes without.
     while let Err(fs::TryLockError::WouldBlock) = handle.try_lock() {
         if began.elapsed() > Duration::from_secs(10) {
-            return Err(io::Error::other("another process has held the folder's lock for 10 s"));
+            return Err(io::Error::other(
+                "another process has held the folder's lock for 10 s",
+            ));
         }
         std::thread::sleep(Duration::from_millis(20));
     }

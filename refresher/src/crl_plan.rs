@@ -22,7 +22,10 @@ pub(crate) struct Plan {
 impl Duty {
     /// Its own issuer first.
     pub fn listed_issuers(&self) -> Vec<IssuerId> {
-        [self.assignment.issuer.id].into_iter().chain(self.assignment.also_lists.iter().copied()).collect()
+        [self.assignment.issuer.id]
+            .into_iter()
+            .chain(self.assignment.also_lists.iter().copied())
+            .collect()
     }
 
     /// Whether this refresher is to bring the CRLs to its own configuration.
@@ -46,10 +49,17 @@ impl Duty {
 
 impl Refresher {
     /// The shards that the changes since their last build touch. The others are noted as current.
-    async fn stale_shards(&self, duty: &Duty, state: &CrlState) -> Result<BTreeSet<Scope>, StoreError> {
+    async fn stale_shards(
+        &self,
+        duty: &Duty,
+        state: &CrlState,
+    ) -> Result<BTreeSet<Scope>, StoreError> {
         let (issuer, count) = (duty.assignment.issuer.id, duty.assignment.policy.crl.shards);
-        let mut shards: Vec<_> =
-            state.current.values().filter(|head| matches!(head.scope, Scope::Shard(_))).collect();
+        let mut shards: Vec<_> = state
+            .current
+            .values()
+            .filter(|head| matches!(head.scope, Scope::Shard(_)))
+            .collect();
         shards.sort_by_key(|head| head.as_of);
         let (mut stale, mut unchanged) = (BTreeSet::new(), Vec::new());
         for alike in shards.chunk_by(|a, b| a.as_of == b.as_of) {
@@ -58,19 +68,28 @@ impl Refresher {
                 touched = None;
                 if let Some(serials) = self.store.changed_since(&[issuer], alike[0].as_of).await? {
                     let entries = self.store.delta_entries(issuer, &serials).await?;
-                    touched =
-                        Some(entries.iter().map(|(_, place)| Scope::Shard(place.shard(count))).collect());
+                    touched = Some(
+                        entries
+                            .iter()
+                            .map(|(_, place)| Scope::Shard(place.shard(count)))
+                            .collect(),
+                    );
                 }
             }
             for head in alike {
-                if touched.as_ref().is_none_or(|touched| touched.contains(&head.scope)) {
+                if touched
+                    .as_ref()
+                    .is_none_or(|touched| touched.contains(&head.scope))
+                {
                     stale.insert(head.scope);
                 } else if head.as_of < state.head {
                     unchanged.push(*head);
                 }
             }
         }
-        self.store.confirm_crls(issuer, &unchanged, state.head).await?;
+        self.store
+            .confirm_crls(issuer, &unchanged, state.head)
+            .await?;
         Ok(stale)
     }
 
@@ -78,34 +97,53 @@ impl Refresher {
     pub(crate) async fn plan_crls(&self, duty: &Duty, force: bool) -> Result<Plan, StoreError> {
         let (policy, issuers) = (&duty.assignment.policy.crl, duty.listed_issuers());
         let (state, now) = (self.store.crl_state(&issuers).await?, now());
-        if policy
-            .scopes()
-            .all(|scope| state.current.get(&scope).is_some_and(|head| head.config == duty.crl_config))
-        {
+        if policy.scopes().all(|scope| {
+            state
+                .current
+                .get(&scope)
+                .is_some_and(|head| head.config == duty.crl_config)
+        }) {
             duty.crl_config_applied.store(true, SeqCst);
         }
         let mut stale = self.stale_shards(duty, &state).await?;
-        let (full, delta) = (state.current.get(&Scope::Full), state.current.get(&Scope::Delta));
+        let (full, delta) = (
+            state.current.get(&Scope::Full),
+            state.current.get(&Scope::Delta),
+        );
         let is_behind = |head: &&CrlHead| state.last_change > head.as_of;
         if let Some(full) = full.filter(is_behind) {
             // A shard lists only its own issuer's certificates.
             let covered = match policy.delta {
-                Some(_) => self.store.changed_since(&issuers, full.as_of).await?.is_some(),
+                Some(_) => self
+                    .store
+                    .changed_since(&issuers, full.as_of)
+                    .await?
+                    .is_some(),
                 None => policy.shards > 0 && issuers.len() == 1,
             };
             let age = now - (full.refresh_at - policy.schedule.refresh);
             stale.extend((!covered || age >= policy.full_interval).then_some(Scope::Full));
-        } else if let Some(full) = full.filter(|full| policy.delta.is_some() && full.as_of < state.head) {
-            self.store.confirm_crls(issuers[0], &[full], state.head).await?;
+        } else if let Some(full) =
+            full.filter(|full| policy.delta.is_some() && full.as_of < state.head)
+        {
+            self.store
+                .confirm_crls(issuers[0], &[full], state.head)
+                .await?;
         }
         let is_of_old_base =
             |delta: &&CrlHead| full.is_some_and(|full| full.heading.number > delta.heading.number);
-        stale
-            .extend(delta.filter(|delta| is_behind(delta) || is_of_old_base(delta)).map(|delta| delta.scope));
+        stale.extend(
+            delta
+                .filter(|delta| is_behind(delta) || is_of_old_base(delta))
+                .map(|delta| delta.scope),
+        );
 
         let (mut due, mut next) = (Vec::new(), Timestamp::MAX);
         for scope in policy.scopes() {
-            let renewal = state.current.get(&scope).map_or(now, |head| duty.renewal(head, &state, now));
+            let renewal = state
+                .current
+                .get(&scope)
+                .map_or(now, |head| duty.renewal(head, &state, now));
             let has_new_base = scope == Scope::Delta && due.contains(&Scope::Full);
             if force || renewal <= now || stale.contains(&scope) || has_new_base {
                 due.push(scope);

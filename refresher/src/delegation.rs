@@ -33,14 +33,26 @@ pub(crate) enum DelegationError {
 
 fn read(file: &Path, issuer: &Certificate) -> Option<Arc<Signer>> {
     let bytes = Zeroizing::new(recant_settings::bounded::read(file).ok()?);
-    Signer::delegate(issuer, Certificate::first_in(&bytes).ok()?, Key::from_file(&bytes, None).ok()?, now())
-        .ok()
-        .map(Arc::new)
+    Signer::delegate(
+        issuer,
+        Certificate::first_in(&bytes).ok()?,
+        Key::from_file(&bytes, None).ok()?,
+        now(),
+    )
+    .ok()
+    .map(Arc::new)
 }
 
 fn keep(file: &Path, contents: &str) -> std::io::Result<()> {
     std::fs::create_dir_all(file.parent().unwrap_or(Path::new(".")))?;
-    files::replace(file, &[contents], files::Access { mode: Some(0o600), ..Default::default() })
+    files::replace(
+        file,
+        &[contents],
+        files::Access {
+            mode: Some(0o600),
+            ..Default::default()
+        },
+    )
 }
 
 /// With why it could not be kept, if it could not.
@@ -60,14 +72,22 @@ fn issue(
         not_before: now - (backdate + CLOCK_SKEW).min(86_400),
         not_after: (now + auto.life).min(ca.expiry()),
     };
-    let certificate =
-        order.issue(ca.key.algorithm(), |data| ca.key.sign(data).map_err(|error| error.to_string()))?;
+    let certificate = order.issue(ca.key.algorithm(), |data| {
+        ca.key.sign(data).map_err(|error| error.to_string())
+    })?;
     let unkept = auto.file.as_ref().and_then(|file| {
-        let contents =
-            Zeroizing::new(certificate.to_pem() + &Zeroizing::new(pem::encode("PRIVATE KEY", &secret)));
-        keep(file, &contents).err().map(|error| format!("cannot write {}: {error}", file.display()))
+        let contents = Zeroizing::new(
+            certificate.to_pem() + &Zeroizing::new(pem::encode("PRIVATE KEY", &secret)),
+        );
+        keep(file, &contents)
+            .err()
+            .map(|error| format!("cannot write {}: {error}", file.display()))
     });
-    Ok((Signer::delegate(&ca.certificate, certificate, key, now).map_err(|error| error.to_string())?, unkept))
+    Ok((
+        Signer::delegate(&ca.certificate, certificate, key, now)
+            .map_err(|error| error.to_string())?,
+        unkept,
+    ))
 }
 
 impl Refresher {
@@ -80,7 +100,14 @@ impl Refresher {
 
     /// The signer to use now, on record and not retired. `None` if this refresher has no key for it.
     pub(crate) async fn signer(&self, duty: &Duty) -> Result<Option<Arc<Signer>>, DelegationError> {
-        let Assignment { issuer, policy, ocsp: Some(configured), auto, .. } = &duty.assignment else {
+        let Assignment {
+            issuer,
+            policy,
+            ocsp: Some(configured),
+            auto,
+            ..
+        } = &duty.assignment
+        else {
             return Ok(None);
         };
         let _turn = duty.renewing.lock().await;
@@ -89,12 +116,19 @@ impl Refresher {
         if let Some(auto) = auto {
             let schedule = policy.ocsp.schedule;
             let lasts = |signer: &Arc<Signer>| {
-                signer.is_delegate && signer.expiry() >= (now() + schedule.validity).min(configured.expiry())
+                signer.is_delegate
+                    && signer.expiry() >= (now() + schedule.validity).min(configured.expiry())
             };
-            let kept = || auto.file.as_ref().and_then(|file| read(file, &issuer.certificate)).filter(lasts);
+            let kept = || {
+                auto.file
+                    .as_ref()
+                    .and_then(|file| read(file, &issuer.certificate))
+                    .filter(lasts)
+            };
             signer = match Some(signer).filter(lasts).or_else(kept) {
                 Some(usable)
-                    if usable.certificate.not_before() <= now() && !self.is_retired(&usable).await? =>
+                    if usable.certificate.not_before() <= now()
+                        && !self.is_retired(&usable).await? =>
                 {
                     usable
                 }
@@ -107,7 +141,10 @@ impl Refresher {
                     }
                     duty.signer.store(old.clone());
                     let (ca, auto) = (configured.clone(), auto.clone());
-                    match (blocking(move || issue(&ca, &auto, schedule.backdate, now())).await, old) {
+                    match (
+                        blocking(move || issue(&ca, &auto, schedule.backdate, now())).await,
+                        old,
+                    ) {
                         (Ok((new, unkept)), _) => {
                             tracing::info!(issuer = %issuer.name, serial = %new.certificate.serial(), until = %new.expiry(), "issued an OCSP delegate");
                             unkept.map_or_else(
@@ -131,7 +168,9 @@ impl Refresher {
         if !held.is_some_and(|held| Arc::ptr_eq(&held, &signer)) {
             if signer.is_delegate {
                 let actor = Actor::operator("refresher".into(), self.identity.clone(), None);
-                self.store.register_delegate(issuer.id, &signer.certificate, &actor, now()).await?;
+                self.store
+                    .register_delegate(issuer.id, &signer.certificate, &actor, now())
+                    .await?;
             }
             duty.signer.store(Some(signer.clone()));
         }

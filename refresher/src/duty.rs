@@ -77,10 +77,20 @@ pub(crate) struct State {
 }
 
 fn fingerprint(signer: Option<&Signer>, schedule: Schedule, more: &str) -> String {
-    let Schedule { validity, refresh, backdate } = schedule;
+    let Schedule {
+        validity,
+        refresh,
+        backdate,
+    } = schedule;
     let mut bytes = format!("{validity} {refresh} {backdate} {more} ").into_bytes();
     if let Some(signer) = signer {
-        bytes.extend([signer.certificate.der(), &signer.key.algorithm().identifier()].concat());
+        bytes.extend(
+            [
+                signer.certificate.der(),
+                &signer.key.algorithm().identifier(),
+            ]
+            .concat(),
+        );
     }
     hex::encode(&recant_pki::sha256(&bytes)[..12])
 }
@@ -150,11 +160,18 @@ impl Duty {
 
     /// Forgets problems that have not come back. A bad row is tried again within this time.
     pub fn forget_old_problems(&self) {
-        self.state().problems.retain(|_, (_, at)| at.elapsed().as_secs() < 120);
+        self.state()
+            .problems
+            .retain(|_, (_, at)| at.elapsed().as_secs() < 120);
     }
 
     pub fn summary(&self) -> Summary {
-        let met: Vec<_> = self.state().problems.values().map(|(problem, _)| problem.clone()).collect();
+        let met: Vec<_> = self
+            .state()
+            .problems
+            .values()
+            .map(|(problem, _)| problem.clone())
+            .collect();
         Summary {
             signed: self.signed.load(SeqCst),
             purged: self.purged.load(SeqCst),
@@ -166,8 +183,20 @@ impl Duty {
 
 impl Refresher {
     /// Offers this refresher's configuration as in use until `live_until`, and notes the verdict.
-    pub(crate) async fn take_up(&self, duty: &Duty, live_until: Timestamp) -> Result<(), StoreError> {
-        let Assignment { issuer, policy, ocsp: Some(signer), .. } = &duty.assignment else { return Ok(()) };
+    pub(crate) async fn take_up(
+        &self,
+        duty: &Duty,
+        live_until: Timestamp,
+    ) -> Result<(), StoreError> {
+        let Assignment {
+            issuer,
+            policy,
+            ocsp: Some(signer),
+            ..
+        } = &duty.assignment
+        else {
+            return Ok(());
+        };
         // A live answer is always due, and must find a delegate waiting.
         if policy.ocsp.live || duty.assignment.auto.is_none() {
             match self.signer(duty).await {
@@ -179,7 +208,10 @@ impl Refresher {
             }
         }
         let offer = (&*duty.ocsp_config, policy);
-        let adoption = self.store.offer_config(issuer.id, offer, &self.identity, live_until, now()).await?;
+        let adoption = self
+            .store
+            .offer_config(issuer.id, offer, &self.identity, live_until, now())
+            .await?;
         let in_force = !matches!(adoption, Adoption::Outranked(_));
         let before = duty.state().in_force.replace(in_force);
         let capped = signer.expiry() < now() + policy.ocsp.schedule.validity;
@@ -209,9 +241,15 @@ impl Refresher {
     /// fall due for a long time. Certificates that seemed expired then have no answer at all.
     async fn mend_clock_step(&self, duty: &Duty) -> Result<(), StoreError> {
         let Assignment { issuer, policy, .. } = &duty.assignment;
-        let recently = duty.state().last_clock_sweep.is_some_and(|at| at.elapsed().as_secs() < 3600);
+        let recently = duty
+            .state()
+            .last_clock_sweep
+            .is_some_and(|at| at.elapsed().as_secs() < 3600);
         if recently
-            || !self.store.signed_after(issuer.id, now() + CLOCK_SKEW, policy.ocsp.schedule.validity).await?
+            || !self
+                .store
+                .signed_after(issuer.id, now() + CLOCK_SKEW, policy.ocsp.schedule.validity)
+                .await?
         {
             return Ok(());
         }
@@ -226,14 +264,17 @@ impl Refresher {
 
     /// An issuer for which this refresher has no key is another refresher's to report on.
     pub(crate) async fn report(&self, duty: &Duty) -> Result<(), StoreError> {
-        let Assignment { issuer, ocsp, crl, .. } = &duty.assignment;
+        let Assignment {
+            issuer, ocsp, crl, ..
+        } = &duty.assignment;
         duty.report_lost_entries(&self.store).await?;
         let problems = duty.summary().problems;
         if ocsp.is_none() && problems.is_empty() {
             return Ok(());
         }
         let outcome = RefreshOutcome {
-            problem: (!problems.is_empty()).then(|| problems.join("; ").replace("\n  help: ", "; ")),
+            problem: (!problems.is_empty())
+                .then(|| problems.join("; ").replace("\n  help: ", "; ")),
             signer_expiry: ocsp.as_ref().map(|signer| signer.expiry()),
             no_crl: crl.as_ref().err().cloned(),
         };

@@ -44,19 +44,39 @@ impl Duty {
     pub async fn run_hook(&self, crls: BTreeSet<Scope>, are_published: bool) -> bool {
         let Assignment { issuer, policy, .. } = &self.assignment;
         let answers = std::mem::take(&mut lock(&self.news).answers);
-        let everything = std::mem::take(&mut lock(&self.news).everything) || answers.len() > MAX_SERIALS;
-        let base = policy.crl.base_url.as_deref().unwrap_or_default().trim_end_matches('/');
+        let everything =
+            std::mem::take(&mut lock(&self.news).everything) || answers.len() > MAX_SERIALS;
+        let base = policy
+            .crl
+            .base_url
+            .as_deref()
+            .unwrap_or_default()
+            .trim_end_matches('/');
         let mut crl_urls = String::new();
-        for url in issuer.names().flat_map(|name| crls.iter().map(move |scope| policy.crl.url(name, *scope)))
+        for url in issuer
+            .names()
+            .flat_map(|name| crls.iter().map(move |scope| policy.crl.url(name, *scope)))
         {
             crl_urls += &format!("{url}\n{}pem\n", url.trim_end_matches("crl"));
         }
         let mut answer_urls = String::new();
-        for issuer in policy.ocsp.hashes.iter().map(|hash| IssuerHash::of(&issuer.certificate, *hash)) {
-            for path in answers.iter().map(|serial| request::get_path(&CertId { issuer, serial: *serial })) {
+        for issuer in policy
+            .ocsp
+            .hashes
+            .iter()
+            .map(|hash| IssuerHash::of(&issuer.certificate, *hash))
+        {
+            for path in answers.iter().map(|serial| {
+                request::get_path(&CertId {
+                    issuer,
+                    serial: *serial,
+                })
+            }) {
                 let unescaped = percent_encoding::percent_decode_str(&path).decode_utf8_lossy();
                 answer_urls.extend(
-                    BTreeSet::from([&*path, &*unescaped]).iter().map(|path| format!("{base}{path}\n")),
+                    BTreeSet::from([&*path, &*unescaped])
+                        .iter()
+                        .map(|path| format!("{base}{path}\n")),
                 );
             }
         }
@@ -66,7 +86,11 @@ impl Duty {
             lock(&self.news).crls.extend(crls);
             went_well = false;
         }
-        let (event, urls) = if everything { ("all", String::new()) } else { ("ocsp", answer_urls) };
+        let (event, urls) = if everything {
+            ("all", String::new())
+        } else {
+            ("ocsp", answer_urls)
+        };
         if (everything || !answers.is_empty()) && !self.tell(event, urls).await {
             lock(&self.news).everything |= everything;
             lock(&self.news).answers.extend(answers);
@@ -76,13 +100,20 @@ impl Duty {
     }
 
     async fn tell(&self, event: &str, urls: String) -> bool {
-        let Some((script, folder)) = &self.assignment.outlets.hook else { return true };
+        let Some((script, folder)) = &self.assignment.outlets.hook else {
+            return true;
+        };
         // Responders have the change by then. A cache that was purged sooner might fetch the old one again.
         tokio::time::sleep(Duration::from_secs(1)).await;
         let mut command = shell::command(script, folder);
-        let failure = shell::run(command.env("RECANT_ISSUER", self.name()).env("RECANT_EVENT", event), &urls)
-            .await
-            .err();
+        let failure = shell::run(
+            command
+                .env("RECANT_ISSUER", self.name())
+                .env("RECANT_EVENT", event),
+            &urls,
+        )
+        .await
+        .err();
         failure.as_ref().map_or_else(
             || self.resolve("hook"),
             |why| self.complain("hook", format!("the hook failed: {why}")),

@@ -46,7 +46,9 @@ enum JobError {
 impl From<DelegationError> for JobError {
     fn from(error: DelegationError) -> Self {
         match error {
-            DelegationError::Store(error) if !matches!(error, StoreError::Retired) => Self::Store(error),
+            DelegationError::Store(error) if !matches!(error, StoreError::Retired) => {
+                Self::Store(error)
+            }
             other => Self::Delegation(other),
         }
     }
@@ -54,7 +56,12 @@ impl From<DelegationError> for JobError {
 
 /// Waits for the next job to end; `None` if there is none in flight.
 pub(crate) async fn next_done(running: &mut InFlight) -> Option<Result<(), StoreError>> {
-    Some(running.next().await?.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())))
+    Some(
+        running
+            .next()
+            .await?
+            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())),
+    )
 }
 
 impl Refresher {
@@ -63,7 +70,12 @@ impl Refresher {
         let want = |duty: &Arc<Duty>| {
             let state = duty.state();
             let kind = match (lane, state.in_force?) {
-                _ if state.paused_until.is_some_and(|until| until > Instant::now()) => return None,
+                _ if state
+                    .paused_until
+                    .is_some_and(|until| until > Instant::now()) =>
+                {
+                    return None;
+                }
                 (Lane::Urgent, _) => JobKind::Registered,
                 (Lane::All, true) => JobKind::Sweep,
                 (Lane::All, false) => JobKind::ManyRegistered,
@@ -84,18 +96,27 @@ impl Refresher {
         while running.len() < if lane == Lane::Urgent { 2 } else { in_flight() } {
             let wanted = self.wanted(lane);
             let mut more = false;
-            for (duty, kind) in wanted.iter().filter_map(|(id, kind)| Some((self.duty(*id)?, *kind))) {
+            for (duty, kind) in wanted
+                .iter()
+                .filter_map(|(id, kind)| Some((self.duty(*id)?, *kind)))
+            {
                 if lane == Lane::All && duty.unplanned.swap(false, SeqCst) {
                     let Assignment { issuer, policy, .. } = &duty.assignment;
                     let horizon = as_of + policy.ocsp.schedule.lead();
-                    if self.store.plan_jobs(issuer.id, horizon, kind == JobKind::Sweep, now()).await? {
+                    if self
+                        .store
+                        .plan_jobs(issuer.id, horizon, kind == JobKind::Sweep, now())
+                        .await?
+                    {
                         duty.unplanned.store(true, SeqCst);
                         more = true;
                     }
                 }
             }
             match self.store.claim_job(&wanted).await? {
-                Some(job) => running.push(AbortOnDropHandle::new(tokio::spawn(self.clone().run_job(job)))),
+                Some(job) => running.push(AbortOnDropHandle::new(tokio::spawn(
+                    self.clone().run_job(job),
+                ))),
                 None if more => {}
                 None => break,
             }
@@ -104,19 +125,24 @@ impl Refresher {
     }
 
     pub(crate) fn duty(&self, issuer: IssuerId) -> Option<&Arc<Duty>> {
-        self.duties.iter().find(|duty| duty.assignment.issuer.id == issuer)
+        self.duties
+            .iter()
+            .find(|duty| duty.assignment.issuer.id == issuer)
     }
 
     /// A job that fails is left to its lease, and is then claimed again.
     async fn run_job(self: Arc<Self>, job: Job) -> Result<(), StoreError> {
-        let Some(duty) = self.duty(job.issuer) else { return Ok(()) };
+        let Some(duty) = self.duty(job.issuer) else {
+            return Ok(());
+        };
         match leased(self.sign_job(duty, &job), || self.store.renew_job(&job)).await {
             Some(Err(error @ (JobError::Signing(_) | JobError::Delegation(_)))) => {
                 duty.complain("signing", error);
                 duty.state().paused_until = Some(Instant::now() + Duration::from_secs(10));
                 Ok(())
             }
-            Some(Err(JobError::Store(StoreError::Conflict | StoreError::Retired)) | Ok(())) | None => Ok(()),
+            Some(Err(JobError::Store(StoreError::Conflict | StoreError::Retired)) | Ok(()))
+            | None => Ok(()),
             Some(Err(JobError::Store(error))) => Err(error),
         }
     }
@@ -127,12 +153,19 @@ impl Refresher {
         let read_at = now();
         let in_force = duty.state().in_force == Some(true);
         let retention = duty.assignment.policy.ocsp.retention;
-        let mut batch = Batch { provisional: !in_force, ..Batch::default() };
+        let mut batch = Batch {
+            provisional: !in_force,
+            ..Batch::default()
+        };
         let mut to_sign = Vec::with_capacity(records.len());
         let retry_at = read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead();
         for (serial, record) in records {
             match record {
-                Ok(record) if record.expires_at.is_some_and(|expiry| expiry < read_at - retention) => {
+                Ok(record)
+                    if record
+                        .expires_at
+                        .is_some_and(|expiry| expiry < read_at - retention) =>
+                {
                     batch.expired.extend(record.refresh_at.map(|_| serial));
                 }
                 Ok(record) if record.status == Status::Good && trust.has_lapsed(read_at) => {
@@ -140,7 +173,10 @@ impl Refresher {
                 }
                 Ok(record) => to_sign.push((serial, record)),
                 Err(error) => {
-                    duty.complain("record", format!("certificate {serial} cannot be signed: {error}"));
+                    duty.complain(
+                        "record",
+                        format!("certificate {serial} cannot be signed: {error}"),
+                    );
                     batch.failed.push((serial, retry_at));
                 }
             }
@@ -159,8 +195,14 @@ impl Refresher {
         {
             batch.signed = blocking(move || {
                 let Assignment { issuer, policy, .. } = &shared.assignment;
-                Pen::new(&issuer.certificate, &signer, &policy.ocsp, trust.limit(), read_at)
-                    .sign_all(&to_sign, urgent)
+                Pen::new(
+                    &issuer.certificate,
+                    &signer,
+                    &policy.ocsp,
+                    trust.limit(),
+                    read_at,
+                )
+                .sign_all(&to_sign, urgent)
             })
             .await?;
         }

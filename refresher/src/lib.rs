@@ -51,8 +51,10 @@ pub struct Refresher {
 
 impl Refresher {
     pub fn new(store: Store, assignments: Vec<Assignment>, identity: String) -> Arc<Self> {
-        let duties: Vec<_> =
-            assignments.into_iter().map(|assignment| Arc::new(Duty::new(assignment))).collect();
+        let duties: Vec<_> = assignments
+            .into_iter()
+            .map(|assignment| Arc::new(Duty::new(assignment)))
+            .collect();
         Arc::new(Self {
             store,
             identity,
@@ -69,20 +71,36 @@ impl Refresher {
 
     /// Those that are answered live. Each follows its issuer's delegate as that is renewed.
     pub fn live_issuers(&self) -> Vec<Arc<LiveIssuer>> {
-        let live =
-            self.duties.iter().map(|duty| (duty, &duty.assignment)).filter(|(_, own)| own.policy.ocsp.live);
+        let live = self
+            .duties
+            .iter()
+            .map(|duty| (duty, &duty.assignment))
+            .filter(|(_, own)| own.policy.ocsp.live);
         live.map(|(duty, own)| {
-            LiveIssuer::new(own.issuer.clone(), &own.policy.ocsp, own.live_validity, duty.signer.clone())
+            LiveIssuer::new(
+                own.issuer.clone(),
+                &own.policy.ocsp,
+                own.live_validity,
+                duty.signer.clone(),
+            )
         })
         .collect()
     }
 
     async fn prune_log(&self) -> Result<(), StoreError> {
         // A delta is made from the changes since its base.
-        let with_deltas =
-            self.duties.iter().map(|duty| &duty.assignment.policy.crl).filter(|crl| crl.delta.is_some());
+        let with_deltas = self
+            .duties
+            .iter()
+            .map(|duty| &duty.assignment.policy.crl)
+            .filter(|crl| crl.delta.is_some());
         let kept_for = LOG_RETENTION + with_deltas.map(|crl| crl.full_interval).max().unwrap_or(0);
-        while self.store.prune_log(recant_service::now() - kept_for).await? > 0 {}
+        while self
+            .store
+            .prune_log(recant_service::now() - kept_for)
+            .await?
+            > 0
+        {}
         Ok(())
     }
 }
@@ -109,7 +127,10 @@ async fn leased<T, R: Future<Output = Result<bool, StoreError>>>(
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+    match tokio::task::spawn_blocking(work)
+        .await
+        .map_err(tokio::task::JoinError::try_into_panic)
+    {
         Ok(value) => value,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down.

@@ -52,7 +52,10 @@ impl LiveIssuer {
         signer: Arc<ArcSwapOption<Signer>>,
     ) -> Arc<Self> {
         let policy = OcspPolicy {
-            schedule: Schedule { validity: validity + policy.schedule.backdate, ..policy.schedule },
+            schedule: Schedule {
+                validity: validity + policy.schedule.backdate,
+                ..policy.schedule
+            },
             ..policy.clone()
         };
         Arc::new(Self {
@@ -66,12 +69,16 @@ impl LiveIssuer {
 
     /// They say until when they hold, so they are read only once a second.
     async fn grounds(&self, store: &Store) -> Result<Grounds, StoreError> {
-        if let Some((_, recent)) = lock(&self.grounds).filter(|(at, _)| at.elapsed() < Duration::from_secs(1))
+        if let Some((_, recent)) =
+            lock(&self.grounds).filter(|(at, _)| at.elapsed() < Duration::from_secs(1))
         {
             return Ok(recent);
         }
-        let mut crls =
-            if self.policy.assume_good { store.source_crls(self.issuer.id).await? } else { Vec::new() };
+        let mut crls = if self.policy.assume_good {
+            store.source_crls(self.issuer.id).await?
+        } else {
+            Vec::new()
+        };
         crls.retain(|crl| !crl.is_delta && crl.next_update > Some(now()));
         let coverages: Vec<_> = crls.iter().map(|crl| &crl.coverage).collect();
         let is_whole = Coverage::is_whole(
@@ -85,7 +92,10 @@ impl LiveIssuer {
             .min()
             .filter(|_| is_whole)
             .unwrap_or(Timestamp::MIN);
-        let grounds = Grounds { trust: store.trust(self.issuer.id).await?, covered_until };
+        let grounds = Grounds {
+            trust: store.trust(self.issuer.id).await?,
+            covered_until,
+        };
         *lock(&self.grounds) = Some((Instant::now(), grounds));
         Ok(grounds)
     }
@@ -93,7 +103,10 @@ impl LiveIssuer {
     fn finding(
         &self,
         record: Option<ToSign>,
-        Grounds { trust, covered_until }: Grounds,
+        Grounds {
+            trust,
+            covered_until,
+        }: Grounds,
         expiry: Timestamp,
         now: Timestamp,
     ) -> Option<Finding> {
@@ -110,7 +123,11 @@ impl LiveIssuer {
             record.as_ref().and_then(crate::signing::floor),
             expiry.min(until),
         )?;
-        Some(Finding { status, window, archive_cutoff: self.policy.archive_cutoff(now) })
+        Some(Finding {
+            status,
+            window,
+            archive_cutoff: self.policy.archive_cutoff(now),
+        })
     }
 }
 
@@ -169,7 +186,11 @@ impl LiveSigner {
 
     fn is_within_rate(&self) -> bool {
         let (left, at) = &mut *lock(&self.allowance);
-        *left = (*left + std::mem::replace(at, Instant::now()).elapsed().as_secs_f64() * self.rate)
+        *left = (*left
+            + std::mem::replace(at, Instant::now())
+                .elapsed()
+                .as_secs_f64()
+                * self.rate)
             .min(self.rate);
         let allowed = *left >= 1.0;
         *left -= f64::from(allowed);
@@ -185,9 +206,23 @@ impl LiveSigner {
             .find(|issuer| question.is_for(&issuer.digests))
             .cloned()
             .ok_or(Declined::NotOurs)?;
-        let signer = issuer.signer.load_full().filter(|signer| signer.is_delegate).ok_or(Declined::Unsure)?;
+        let signer = issuer
+            .signer
+            .load_full()
+            .filter(|signer| signer.is_delegate)
+            .ok_or(Declined::Unsure)?;
         let (reply, answered) = oneshot::channel();
-        if !self.is_within_rate() || self.queue.try_send(Asked { question, issuer, signer, reply }).is_err() {
+        if !self.is_within_rate()
+            || self
+                .queue
+                .try_send(Asked {
+                    question,
+                    issuer,
+                    signer,
+                    reply,
+                })
+                .is_err()
+        {
             return Err(Declined::Busy);
         }
         answered.await.unwrap_or(Err(Declined::Unable))
@@ -213,7 +248,10 @@ async fn answer_issuer(store: &Store, id: IssuerId, mut batch: Vec<Asked>) {
     let mut signers: Vec<_> = batch.iter().map(|asked| &asked.signer).collect();
     signers.dedup_by(|a, b| Arc::ptr_eq(a, b));
     let (delegates, name): (Vec<_>, _) = (
-        signers.iter().filter_map(|signer| signer.delegate_id()).collect(),
+        signers
+            .iter()
+            .filter_map(|signer| signer.delegate_id())
+            .collect(),
         batch[0].issuer.issuer.name.clone(),
     );
     let reading = async {
@@ -227,25 +265,44 @@ async fn answer_issuer(store: &Store, id: IssuerId, mut batch: Vec<Asked>) {
         Err(error) => {
             tracing::debug!(%error, "cannot answer live");
             recant_service::metrics::count_error(name.as_str(), "live");
-            let declined =
-                if matches!(error, StoreError::Retired) { Declined::Unsure } else { Declined::Unable };
-            return batch.into_iter().for_each(|asked| drop(asked.reply.send(Err(declined))));
+            let declined = if matches!(error, StoreError::Retired) {
+                Declined::Unsure
+            } else {
+                Declined::Unable
+            };
+            return batch
+                .into_iter()
+                .for_each(|asked| drop(asked.reply.send(Err(declined))));
         }
     };
     let (now, mut records) = (now(), records.into_iter());
     metrics::count_live(name.as_str(), batch.len());
     blocking(move || {
         POOL.scope(|scope| {
-            for Asked { question, issuer, signer, reply } in batch.drain(..) {
+            for Asked {
+                question,
+                issuer,
+                signer,
+                reply,
+            } in batch.drain(..)
+            {
                 let finding = |record: Option<Result<_, _>>| {
                     issuer.finding(record.transpose().ok()?, grounds, signer.expiry(), now)
                 };
-                let findings: Vec<_> =
-                    records.by_ref().take(question.certificates.len()).map(finding).collect();
+                let findings: Vec<_> = records
+                    .by_ref()
+                    .take(question.certificates.len())
+                    .map(finding)
+                    .collect();
                 scope.spawn(move |_| {
-                    let findings = findings.into_iter().collect::<Option<Vec<_>>>().ok_or(Declined::Unsure);
+                    let findings = findings
+                        .into_iter()
+                        .collect::<Option<Vec<_>>>()
+                        .ok_or(Declined::Unsure);
                     let _ = reply.send(findings.and_then(|findings| {
-                        signer.answer(&question, &findings, now).map_err(|_| Declined::Unable)
+                        signer
+                            .answer(&question, &findings, now)
+                            .map_err(|_| Declined::Unable)
                     }));
                 });
             }

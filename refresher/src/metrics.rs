@@ -19,22 +19,40 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
         "Certificates whose answers this refresher signed.",
         &["issuer"],
     ),
-    crls: counter("recant_signed_crls_total", "CRLs that this refresher published.", &["issuer"]),
-    live: counter("recant_signed_live_total", "Requests that were answered live.", &["issuer"]),
+    crls: counter(
+        "recant_signed_crls_total",
+        "CRLs that this refresher published.",
+        &["issuer"],
+    ),
+    live: counter(
+        "recant_signed_live_total",
+        "Requests that were answered live.",
+        &["issuer"],
+    ),
     outranked: gauge(
         "recant_config_conflict",
         "1 if another refresher's differing configuration is in force.",
         &["issuer"],
     ),
-    capped: gauge("recant_next_update_capped", "1 if the signer's expiry cuts answers short.", &["issuer"]),
+    capped: gauge(
+        "recant_next_update_capped",
+        "1 if the signer's expiry cuts answers short.",
+        &["issuer"],
+    ),
 });
 
 pub fn count_signed(issuer: &str, certificates: usize) {
-    METRICS.signed.with_label_values(&[issuer]).inc_by(certificates as u64);
+    METRICS
+        .signed
+        .with_label_values(&[issuer])
+        .inc_by(certificates as u64);
 }
 
 pub fn count_live(issuer: &str, answers: usize) {
-    METRICS.live.with_label_values(&[issuer]).inc_by(answers as u64);
+    METRICS
+        .live
+        .with_label_values(&[issuer])
+        .inc_by(answers as u64);
 }
 
 pub fn count_crl(issuer: &str) {
@@ -43,6 +61,12 @@ pub fn count_crl(issuer: &str) {
 
 pub fn set_standing(issuer: &str, in_force: bool, capped: bool) {
     count_signed(issuer, 0);
-    METRICS.outranked.with_label_values(&[issuer]).set(f64::from(!in_force));
-    METRICS.capped.with_label_values(&[issuer]).set(f64::from(capped));
+    METRICS
+        .outranked
+        .with_label_values(&[issuer])
+        .set(f64::from(!in_force));
+    METRICS
+        .capped
+        .with_label_values(&[issuer])
+        .set(f64::from(capped));
 }

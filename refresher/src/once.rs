@@ -21,11 +21,15 @@ impl Refresher {
     /// waited for, and taken over if that one has died.
     ///
     /// An issuer's troubles are in its summary; only the database's are an error.
-    pub async fn once(self: &Arc<Self>, all: bool) -> Result<Vec<(IssuerName, Summary)>, StoreError> {
+    pub async fn once(
+        self: &Arc<Self>,
+        all: bool,
+    ) -> Result<Vec<(IssuerName, Summary)>, StoreError> {
         self.take_in_existing_crls().await;
         for duty in &self.duties {
             let assignment = &duty.assignment;
-            self.take_up(duty, now() + assignment.policy.ocsp.schedule.refresh).await?;
+            self.take_up(duty, now() + assignment.policy.ocsp.schedule.refresh)
+                .await?;
             if all && duty.state().in_force == Some(true) {
                 self.store.start_sweep(assignment.issuer.id).await?;
             }
@@ -38,12 +42,19 @@ impl Refresher {
         for duty in &self.duties {
             self.report(duty).await?;
         }
-        Ok(self.duties.iter().map(|duty| (duty.assignment.issuer.name.clone(), duty.summary())).collect())
+        Ok(self
+            .duties
+            .iter()
+            .map(|duty| (duty.assignment.issuer.name.clone(), duty.summary()))
+            .collect())
     }
 
     /// Certificates signed so far.
     pub fn signed(&self) -> u64 {
-        self.duties.iter().map(|duty| duty.signed.load(SeqCst)).sum()
+        self.duties
+            .iter()
+            .map(|duty| duty.signed.load(SeqCst))
+            .sum()
     }
 
     async fn drain(self: &Arc<Self>) -> Result<(), StoreError> {
@@ -53,7 +64,8 @@ impl Refresher {
             self.start_jobs(Lane::All, &mut running, began).await?;
             if running.is_empty() && urgent.is_empty() {
                 // Jobs queued after this point are the next pass's, or a busy CA would never let go.
-                let Some((oldest, newest)) = self.store.job_range(&self.wanted(Lane::All)).await? else {
+                let Some((oldest, newest)) = self.store.job_range(&self.wanted(Lane::All)).await?
+                else {
                     return Ok(());
                 };
                 if oldest > *last_job.get_or_insert(newest) {

@@ -36,23 +36,45 @@ impl Refresher {
         for file in &self.crl_files {
             file.take_in_existing(&self.store).await;
         }
-        let buckets = self.duties.iter().filter(|duty| duty.assignment.crl.is_ok()).filter_map(|duty| {
-            Some(duty.assignment.outlets.bucket.as_ref()?.take_in_existing(&self.store, duty))
-        });
+        let buckets = self
+            .duties
+            .iter()
+            .filter(|duty| duty.assignment.crl.is_ok())
+            .filter_map(|duty| {
+                Some(
+                    duty.assignment
+                        .outlets
+                        .bucket
+                        .as_ref()?
+                        .take_in_existing(&self.store, duty),
+                )
+            });
         join_all(buckets.collect::<Vec<_>>()).await;
     }
 
     /// Returns whether all are up to date.
     async fn write_out(&self, duty: &Duty) -> Result<bool, StoreError> {
-        let Assignment { issuer, outlets, .. } = &duty.assignment;
+        let Assignment {
+            issuer, outlets, ..
+        } = &duty.assignment;
         let files: Vec<_> = self
             .crl_files
             .iter()
-            .filter(|file| file.duties.iter().any(|own| own.assignment.issuer.id == issuer.id))
+            .filter(|file| {
+                file.duties
+                    .iter()
+                    .any(|own| own.assignment.issuer.id == issuer.id)
+            })
             .collect();
-        let bundled = files.iter().flat_map(|file| &file.duties).map(|own| own.assignment.issuer.id);
+        let bundled = files
+            .iter()
+            .flat_map(|file| &file.duties)
+            .map(|own| own.assignment.issuer.id);
         let (mut heads, mut is_out) = (Heads::new(), true);
-        for id in bundled.chain(outlets.bucket.iter().map(|_| issuer.id)).collect::<BTreeSet<_>>() {
+        for id in bundled
+            .chain(outlets.bucket.iter().map(|_| issuer.id))
+            .collect::<BTreeSet<_>>()
+        {
             heads.extend(
                 self.store
                     .crl_state(&[id])
@@ -74,7 +96,9 @@ impl Refresher {
         }
         if let Some(bucket) = &outlets.bucket {
             let outcome = bucket.sync(&self.store, duty, &heads).await;
-            outcome.as_ref().map_or_else(|error| duty.complain("s3", error), |_| duty.resolve("s3"));
+            outcome
+                .as_ref()
+                .map_or_else(|error| duty.complain("s3", error), |_| duty.resolve("s3"));
             is_out &= outcome == Ok(true);
         }
         Ok(is_out)
@@ -84,8 +108,11 @@ impl Refresher {
     pub(crate) async fn publish(&self, duty: &Duty) -> bool {
         // Taken before the CRLs are read, so that the hook hears of none that is not yet out.
         let mut news = duty.take_crl_news();
-        let is_out =
-            self.write_out(duty).await.inspect_err(|error| duty.complain("crl_file", error)).unwrap_or(false);
+        let is_out = self
+            .write_out(duty)
+            .await
+            .inspect_err(|error| duty.complain("crl_file", error))
+            .unwrap_or(false);
         news.append(&mut lock(&duty.news).written);
         duty.run_hook(news, is_out).await && is_out
     }

@@ -35,8 +35,12 @@ pub enum SignerError {
 /// The first of the certificates that one of the keys belongs to, with that key. Failing that, the first
 /// of each, so that [`Signer`] says how they differ. Neither list may be empty.
 pub fn pair_up(mut certificates: Vec<Certificate>, mut keys: Vec<Key>) -> (Certificate, Key) {
-    let key_of = |certificate: &Certificate| keys.iter().position(|key| key.belongs_to(certificate));
-    let found = certificates.iter().enumerate().find_map(|(index, one)| Some((index, key_of(one)?)));
+    let key_of =
+        |certificate: &Certificate| keys.iter().position(|key| key.belongs_to(certificate));
+    let found = certificates
+        .iter()
+        .enumerate()
+        .find_map(|(index, one)| Some((index, key_of(one)?)));
     let (certificate, key) = found.unwrap_or_default();
     (certificates.swap_remove(certificate), keys.swap_remove(key))
 }
@@ -51,12 +55,19 @@ impl Signer {
         let key = key.within(&restriction);
         // A signature that verifies is the one proof that holds for every kind of key.
         if !key.signs_for(certificate.key())? {
-            return Err(SignerError::OtherKey { certificate: certificate.key().kind, key: key.kind() });
+            return Err(SignerError::OtherKey {
+                certificate: certificate.key().kind,
+                key: key.kind(),
+            });
         }
         if now >= certificate.not_after() {
             return Err(SignerError::Expired(certificate.not_after()));
         }
-        Ok(Self { certificate, key, is_delegate: false })
+        Ok(Self {
+            certificate,
+            key,
+            is_delegate: false,
+        })
     }
 
     /// A certificate that `issuer` gave leave to sign its OCSP responses.
@@ -74,7 +85,10 @@ impl Signer {
         if now < certificate.not_before() {
             return Err(SignerError::NotYetValid(certificate.not_before()));
         }
-        Ok(Self { is_delegate: true, ..Self::ca(certificate, key, now)? })
+        Ok(Self {
+            is_delegate: true,
+            ..Self::ca(certificate, key, now)?
+        })
     }
 
     /// The DER OCSPResponse to a question, with a finding for each of its certificates.
@@ -84,13 +98,19 @@ impl Signer {
         findings: &[Finding],
         now: Timestamp,
     ) -> Result<Vec<u8>, SignError> {
-        let by = (ResponderId::of(self.certificate.key()), self.key.algorithm());
+        let by = (
+            ResponderId::of(self.certificate.key()),
+            self.key.algorithm(),
+        );
         Ok(self.assemble(&question.answer(findings, by, now, |data| self.key.sign(data))?))
     }
 
     /// The DER OCSPResponse for a part that it has signed.
     pub fn assemble(&self, signed_part: &[u8]) -> Vec<u8> {
-        assemble(signed_part, self.is_delegate.then(|| self.certificate.der()))
+        assemble(
+            signed_part,
+            self.is_delegate.then(|| self.certificate.der()),
+        )
     }
 
     pub fn sign_crl(
@@ -99,7 +119,13 @@ impl Signer {
         heading: &Heading,
         links: &Links,
     ) -> Result<Vec<u8>, WriteError> {
-        entries.finish(&self.certificate, heading, links, self.key.algorithm(), |data| self.key.sign(data))
+        entries.finish(
+            &self.certificate,
+            heading,
+            links,
+            self.key.algorithm(),
+            |data| self.key.sign(data),
+        )
     }
 
     pub fn certificate(&self) -> &Certificate {
@@ -107,7 +133,8 @@ impl Signer {
     }
 
     pub(crate) fn delegate_id(&self) -> Option<recant_store::DelegateId> {
-        self.is_delegate.then(|| recant_store::DelegateId::of(&self.certificate))
+        self.is_delegate
+            .then(|| recant_store::DelegateId::of(&self.certificate))
     }
 
     pub fn is_delegate(&self) -> bool {

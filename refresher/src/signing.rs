@@ -27,12 +27,19 @@ pub fn pool(name: &'static str, threads: usize) -> rayon::ThreadPool {
     let builder = builder.start_handler(|_| {
         let _ = rustix::process::nice(5);
     });
-    builder.build().expect("a process that cannot start threads cannot go on")
+    builder
+        .build()
+        .expect("a process that cannot start threads cannot go on")
 }
 
 /// What an answer's thisUpdate must not be before.
 pub fn floor(record: &ToSign) -> Option<Timestamp> {
-    record.status.revocation().map(|revocation| revocation.at).max(record.released_at).max(record.this_update)
+    record
+        .status
+        .revocation()
+        .map(|revocation| revocation.at)
+        .max(record.released_at)
+        .max(record.this_update)
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -64,8 +71,12 @@ impl<'a> Pen<'a> {
         good_until: Timestamp,
         now: Timestamp,
     ) -> Self {
-        let hashes =
-            Hash::ALL.map(|hash| policy.hashes.contains(&hash).then(|| IssuerHash::of(issuer, hash)));
+        let hashes = Hash::ALL.map(|hash| {
+            policy
+                .hashes
+                .contains(&hash)
+                .then(|| IssuerHash::of(issuer, hash))
+        });
         let responder = ResponderId::of(signer.certificate.key());
         Self {
             signer,
@@ -92,25 +103,43 @@ impl<'a> Pen<'a> {
         if urgent {
             records.iter().enumerate().map(sign).collect()
         } else {
-            POOL.install(|| records.par_iter().with_max_len(NEIGHBOURS).enumerate().map(sign).collect())
+            POOL.install(|| {
+                records
+                    .par_iter()
+                    .with_max_len(NEIGHBOURS)
+                    .enumerate()
+                    .map(sign)
+                    .collect()
+            })
         }
     }
 
     fn sign(&self, serial: Serial, record: &ToSign, spread: f64) -> Result<Signed, SigningError> {
-        let Self { signer, policy, now, .. } = *self;
+        let Self {
+            signer,
+            policy,
+            now,
+            ..
+        } = *self;
         let expired = || SigningError::Expired(signer.certificate.subject(), signer.expiry());
-        let mut window = policy.schedule.window(now, floor(record), signer.expiry()).ok_or_else(expired)?;
+        let mut window = policy
+            .schedule
+            .window(now, floor(record), signer.expiry())
+            .ok_or_else(expired)?;
         let mut refresh_at = policy.schedule.next_refresh(now, record.refresh_at, spread);
         if record.status == Status::Good && self.good_until < window.next_update {
             // The CA's next CRL may come at any time before then, so this is looked at again half-way.
             window.next_update = self.good_until;
-            refresh_at =
-                refresh_at.min(now + (policy.schedule.lead() + ((self.good_until - now) / 2).max(2)));
+            refresh_at = refresh_at
+                .min(now + (policy.schedule.lead() + ((self.good_until - now) / 2).max(2)));
         }
         let [sha1, sha256] = self.hashes.map(|issuer| {
             let statement = Statement {
                 responder: self.responder,
-                id: CertId { issuer: issuer?, serial },
+                id: CertId {
+                    issuer: issuer?,
+                    serial,
+                },
                 status: record.status,
                 produced_at: now,
                 this_update: window.this_update,

@@ -39,7 +39,11 @@ impl Refresher {
         };
         tokio::join!(
             stop.run_until_cancelled(background),
-            join_all(self.duties.iter().map(|duty| self.watch_outlets(duty, &stop))),
+            join_all(
+                self.duties
+                    .iter()
+                    .map(|duty| self.watch_outlets(duty, &stop))
+            ),
             self.work(Lane::Urgent, &wakes.urgent, &stop),
             self.work(Lane::All, &wakes.all, &stop),
         );
@@ -48,10 +52,13 @@ impl Refresher {
     async fn work(self: &Arc<Self>, lane: Lane, wake: &Notify, stop: &CancellationToken) {
         let mut running = InFlight::new();
         let working = async {
-            let (mut backoff, mut planned) = (Backoff::up_to(Duration::from_secs(2)), Instant::now());
+            let (mut backoff, mut planned) =
+                (Backoff::up_to(Duration::from_secs(2)), Instant::now());
             loop {
                 if lane == Lane::All && planned.elapsed() >= TICK {
-                    self.duties.iter().for_each(|duty| duty.unplanned.store(true, SeqCst));
+                    self.duties
+                        .iter()
+                        .for_each(|duty| duty.unplanned.store(true, SeqCst));
                     planned = Instant::now();
                 }
                 let mut outcome = self.start_jobs(lane, &mut running, now()).await;
@@ -68,8 +75,10 @@ impl Refresher {
             }
         };
         stop.run_until_cancelled(working).await;
-        let _ =
-            timeout(Duration::from_secs(5), async { while next_done(&mut running).await.is_some() {} }).await;
+        let _ = timeout(Duration::from_secs(5), async {
+            while next_done(&mut running).await.is_some() {}
+        })
+        .await;
     }
 
     async fn heartbeat(&self, wakes: &Wakes) {
@@ -77,7 +86,8 @@ impl Refresher {
         loop {
             let beat = async {
                 for duty in &self.duties {
-                    self.take_up(duty, now() + 6 * HEARTBEAT.as_secs() as i64).await?;
+                    self.take_up(duty, now() + 6 * HEARTBEAT.as_secs() as i64)
+                        .await?;
                     duty.forget_old_problems();
                     self.report(duty).await?;
                 }
@@ -99,7 +109,8 @@ impl Refresher {
     async fn follow_log(&self, wakes: &Wakes) {
         let grown = Notify::new();
         let following = async {
-            let (mut position, mut backoff) = (None::<Position>, Backoff::up_to(Duration::from_secs(2)));
+            let (mut position, mut backoff) =
+                (None::<Position>, Backoff::up_to(Duration::from_secs(2)));
             loop {
                 let read = match self.store.read_log(position, 64).await {
                     Ok(read) => read,
@@ -122,9 +133,10 @@ impl Refresher {
                             wakes.urgent.notify_one();
                         }
                         EventKind::Status | EventKind::Registered => wakes.all.notify_one(),
-                        EventKind::Crl => {
-                            self.duty(event.issuer).iter().for_each(|duty| duty.crl_built.notify_one())
-                        }
+                        EventKind::Crl => self
+                            .duty(event.issuer)
+                            .iter()
+                            .for_each(|duty| duty.crl_built.notify_one()),
                         EventKind::Unknown => {
                             self.duty(event.issuer)
                                 .iter()
@@ -161,7 +173,12 @@ impl Refresher {
                 Upkeep::Built(entries) => {
                     duty.crl_built.notify_one();
                     // One that was slow for another reason than its size does not.
-                    sleep((began.elapsed() * 2).min(Duration::from_micros(20 * entries)).max(TICK)).await;
+                    sleep(
+                        (began.elapsed() * 2)
+                            .min(Duration::from_micros(20 * entries))
+                            .max(TICK),
+                    )
+                    .await;
                 }
                 Upkeep::Busy => sleep(TICK).await,
                 Upkeep::CurrentUntil(due) => {
@@ -177,7 +194,11 @@ impl Refresher {
         let publishing = async {
             while !stop.is_cancelled() {
                 self.publish(duty).await;
-                stop.run_until_cancelled(timeout(Duration::from_secs(2), duty.crl_built.notified())).await;
+                stop.run_until_cancelled(timeout(
+                    Duration::from_secs(2),
+                    duty.crl_built.notified(),
+                ))
+                .await;
             }
             // What the hook has not heard would be lost in a reload.
             self.publish(duty).await

@@ -67,7 +67,9 @@ impl Tables {
         Self {
             known: known.build_with_hasher(RandomState::default()),
             unknown: unknown.build_with_hasher(RandomState::default()),
-            direct: (0..(size / 1024).clamp(1, 1 << 22)).map(|_| Mutex::default()).collect(),
+            direct: (0..(size / 1024).clamp(1, 1 << 22))
+                .map(|_| Mutex::default())
+                .collect(),
         }
     }
 }
@@ -75,7 +77,10 @@ impl Tables {
 impl Cache {
     pub fn new(size: u64) -> Self {
         let gate = Gate {
-            ticket: Ticket { generation: 0, seq: 0 },
+            ticket: Ticket {
+                generation: 0,
+                seq: 0,
+            },
             is_nearly_full: false,
             changed: vec![0; STRIPES],
         };
@@ -89,7 +94,10 @@ impl Cache {
 
     pub fn get(&self, key: &Key) -> Option<Held> {
         let tables = self.tables.load();
-        let direct = self.slot(&tables, key).clone().filter(|entry| entry.key == *key);
+        let direct = self
+            .slot(&tables, key)
+            .clone()
+            .filter(|entry| entry.key == *key);
         direct
             .or_else(|| tables.known.get(key))
             .map(Some)
@@ -117,7 +125,9 @@ impl Cache {
     pub fn fill(&self, ticket: Ticket, as_of: u64, key: Key, held: &Held) -> bool {
         let mut gate = self.gate();
         let stripe = self.stripe(&key);
-        if ticket.generation != gate.ticket.generation || as_of < ticket.seq.max(gate.changed[stripe]) {
+        if ticket.generation != gate.ticket.generation
+            || as_of < ticket.seq.max(gate.changed[stripe])
+        {
             return false;
         }
         let tables = self.tables.load();
@@ -129,7 +139,9 @@ impl Cache {
                 }
                 tables.known.insert(key, entry.clone());
                 // moka's count lags by the writes that it has queued, and by their size.
-                if !gate.is_nearly_full && tables.known.weighted_size() + (2 << 20) > self.size / 4 * 3 {
+                if !gate.is_nearly_full
+                    && tables.known.weighted_size() + (2 << 20) > self.size / 4 * 3
+                {
                     gate.is_nearly_full = true;
                     tables.direct.iter().for_each(|slot| *lock(slot) = None);
                 }
@@ -152,8 +164,11 @@ impl Cache {
             if wrong {
                 tables.known.invalidate(&key);
                 tables.unknown.invalidate(&key);
-            } else if let Some(entry) =
-                tables.known.contains_key(&key).then(|| tables.known.get(&key)).flatten()
+            } else if let Some(entry) = tables
+                .known
+                .contains_key(&key)
+                .then(|| tables.known.get(&key))
+                .flatten()
             {
                 entry.recheck_soon();
             }
@@ -164,7 +179,10 @@ impl Cache {
     /// Forgets everything, and starts again from log entry `seq`.
     pub fn restart(&self, seq: u64) {
         let mut gate = self.gate();
-        gate.ticket = Ticket { generation: gate.ticket.generation + 1, seq };
+        gate.ticket = Ticket {
+            generation: gate.ticket.generation + 1,
+            seq,
+        };
         gate.changed.fill(0);
         gate.is_nearly_full = false;
         self.tables.store(Arc::new(Tables::new(self.size)));
@@ -186,8 +204,18 @@ mod tests {
     use super::*;
 
     fn entry(key: Key, revoked: bool) -> Held {
-        let found = Found { revoked, expires_at: None, signed: None };
-        Some(Arc::new(Entry::new(key, found, None, 0, recant_pki::Timestamp::MIN)))
+        let found = Found {
+            revoked,
+            expires_at: None,
+            signed: None,
+        };
+        Some(Arc::new(Entry::new(
+            key,
+            found,
+            None,
+            0,
+            recant_pki::Timestamp::MIN,
+        )))
     }
 
     #[test]
@@ -201,17 +229,26 @@ mod tests {
 
     #[test]
     fn the_direct_table_never_says_what_moka_would_not() {
-        recant_testkit::seeded(prop::collection::vec((0..400_u64, 0..3_u8), 1..200), |steps| {
-            let cache = Cache::new(3 << 20);
-            for ((serial, step), seq) in steps.into_iter().zip(1..) {
-                let key = (IssuerId::default(), serial.into());
-                match step {
-                    0 => cache.note_change(seq, [key].into_iter(), true),
-                    _ => assert!(cache.fill(cache.ticket(), seq, key, &entry(key, step == 1))),
+        recant_testkit::seeded(
+            prop::collection::vec((0..400_u64, 0..3_u8), 1..200),
+            |steps| {
+                let cache = Cache::new(3 << 20);
+                for ((serial, step), seq) in steps.into_iter().zip(1..) {
+                    let key = (IssuerId::default(), serial.into());
+                    match step {
+                        0 => cache.note_change(seq, [key].into_iter(), true),
+                        _ => assert!(cache.fill(cache.ticket(), seq, key, &entry(key, step == 1))),
+                    }
+                    let [fast, slow] = [
+                        cache.get(&key).flatten(),
+                        cache.tables.load().known.get(&key),
+                    ];
+                    assert_eq!(
+                        fast.as_ref().map(Arc::as_ptr),
+                        slow.as_ref().map(Arc::as_ptr)
+                    );
                 }
-                let [fast, slow] = [cache.get(&key).flatten(), cache.tables.load().known.get(&key)];
-                assert_eq!(fast.as_ref().map(Arc::as_ptr), slow.as_ref().map(Arc::as_ptr));
-            }
-        });
+            },
+        );
     }
 }

@@ -24,13 +24,18 @@ pub struct Validators {
 /// The quoted hex SHA-256 of the body.
 pub fn etag(body: &[u8]) -> [u8; ETAG_LEN] {
     let mut tag = [b'"'; ETAG_LEN];
-    hex::encode_to_slice(recant_pki::sha256(body), &mut tag[1..65]).expect("32 bytes are 64 digits");
+    hex::encode_to_slice(recant_pki::sha256(body), &mut tag[1..65])
+        .expect("32 bytes are 64 digits");
     tag
 }
 
 pub fn put_date(out: &mut Vec<u8>, time: Timestamp) {
-    write!(out, "{}", httpdate::HttpDate::from(std::time::SystemTime::from(time)))
-        .expect("a Vec takes any write");
+    write!(
+        out,
+        "{}",
+        httpdate::HttpDate::from(std::time::SystemTime::from(time))
+    )
+    .expect("a Vec takes any write");
 }
 
 pub fn date(time: Timestamp) -> HeaderValue {
@@ -40,7 +45,8 @@ pub fn date(time: Timestamp) -> HeaderValue {
 }
 
 pub fn header(text: impl Into<Bytes>) -> HeaderValue {
-    HeaderValue::from_maybe_shared(text.into()).expect("dates, digits and hex are valid in a header")
+    HeaderValue::from_maybe_shared(text.into())
+        .expect("dates, digits and hex are valid in a header")
 }
 
 /// A cache must come back when the replacement is planned, and always before nextUpdate.
@@ -56,11 +62,18 @@ pub struct MaxAge {
 
 impl MaxAge {
     pub fn new(cap: Seconds) -> Self {
-        Self { cap: cap.0.into(), at_cap: cache_control(cap.0.into()) }
+        Self {
+            cap: cap.0.into(),
+            at_cap: cache_control(cap.0.into()),
+        }
     }
 
     pub fn header(&self, fresh_for: i64) -> HeaderValue {
-        if fresh_for >= self.cap { self.at_cap.clone() } else { cache_control(fresh_for) }
+        if fresh_for >= self.cap {
+            self.at_cap.clone()
+        } else {
+            cache_control(fresh_for)
+        }
     }
 
     /// A 200, or a 304 if `conditions` name this very body.
@@ -81,7 +94,9 @@ impl MaxAge {
 }
 
 fn cache_control(seconds: i64) -> HeaderValue {
-    header(format!("max-age={seconds}, public, no-transform, must-revalidate"))
+    header(format!(
+        "max-age={seconds}, public, no-transform, must-revalidate"
+    ))
 }
 
 /// Only the ETag yields a 304. Two answers can share a second, so a date proves nothing.
@@ -91,10 +106,19 @@ pub fn conditional(
     etag: HeaderValue,
     conditions: Option<&HeaderMap>,
 ) -> Reply {
-    let lists = conditions.into_iter().flat_map(|headers| headers.get_all(header::IF_NONE_MATCH));
-    let mut tags = lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
-    let unchanged = tags.any(|tag| tag == b"*" || tag.strip_prefix(b"W/").unwrap_or(tag) == etag.as_bytes());
-    let mut reply = Response::new(if unchanged { Full::default() } else { Full::new(body) });
+    let lists = conditions
+        .into_iter()
+        .flat_map(|headers| headers.get_all(header::IF_NONE_MATCH));
+    let mut tags = lists
+        .flat_map(|list| list.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii);
+    let unchanged =
+        tags.any(|tag| tag == b"*" || tag.strip_prefix(b"W/").unwrap_or(tag) == etag.as_bytes());
+    let mut reply = Response::new(if unchanged {
+        Full::default()
+    } else {
+        Full::new(body)
+    });
     if unchanged {
         *reply.status_mut() = StatusCode::NOT_MODIFIED;
     } else {

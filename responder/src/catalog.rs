@@ -33,31 +33,64 @@ impl Catalog {
         // Further paths go in first, so that none can take over another issuer's own route.
         for issuer in &issuers {
             for path in &issuer.policy.crl.paths {
-                let encoding = if path.ends_with(".pem") { Encoding::Pem } else { Encoding::Der };
-                catalog.by_path.insert(normal(path), Resource::Crl(issuer.id, Scope::Full, encoding));
+                let encoding = if path.ends_with(".pem") {
+                    Encoding::Pem
+                } else {
+                    Encoding::Der
+                };
+                catalog.by_path.insert(
+                    normal(path),
+                    Resource::Crl(issuer.id, Scope::Full, encoding),
+                );
             }
         }
         for issuer in &issuers {
-            for hash in Hash::ALL.into_iter().filter(|hash| issuer.policy.ocsp.hashes.contains(hash)) {
-                catalog.by_hash.insert(IssuerHash::of(&issuer.certificate, hash), issuer.id);
+            for hash in Hash::ALL
+                .into_iter()
+                .filter(|hash| issuer.policy.ocsp.hashes.contains(hash))
+            {
+                catalog
+                    .by_hash
+                    .insert(IssuerHash::of(&issuer.certificate, hash), issuer.id);
             }
             if issuer.policy.ocsp.live {
-                catalog.live.extend(Digests::of(&issuer.certificate).map(|digests| (digests, issuer.id)));
+                catalog
+                    .live
+                    .extend(Digests::of(&issuer.certificate).map(|digests| (digests, issuer.id)));
             }
             let der = issuer.certificate.der();
-            let as_der = Arc::new(File::new(Bytes::copy_from_slice(der), "application/pkix-cert"));
-            let as_pem = Arc::new(File::new(issuer.certificate.to_pem().into(), Encoding::PEM_TYPE));
+            let as_der = Arc::new(File::new(
+                Bytes::copy_from_slice(der),
+                "application/pkix-cert",
+            ));
+            let as_pem = Arc::new(File::new(
+                issuer.certificate.to_pem().into(),
+                Encoding::PEM_TYPE,
+            ));
             for name in issuer.names() {
-                for (scope, path) in issuer.policy.crl.scopes().map(|scope| (scope, scope.path(name))) {
+                for (scope, path) in issuer
+                    .policy
+                    .crl
+                    .scopes()
+                    .map(|scope| (scope, scope.path(name)))
+                {
                     catalog.by_path.insert(
                         format!("{}pem", path.trim_end_matches("crl")),
                         Resource::Crl(issuer.id, scope, Encoding::Pem),
                     );
-                    catalog.by_path.insert(path, Resource::Crl(issuer.id, scope, Encoding::Der));
+                    catalog
+                        .by_path
+                        .insert(path, Resource::Crl(issuer.id, scope, Encoding::Der));
                 }
                 catalog.by_path.extend([
-                    (format!("/ca/{name}.der"), Resource::Certificate(as_der.clone())),
-                    (format!("/ca/{name}.pem"), Resource::Certificate(as_pem.clone())),
+                    (
+                        format!("/ca/{name}.der"),
+                        Resource::Certificate(as_der.clone()),
+                    ),
+                    (
+                        format!("/ca/{name}.pem"),
+                        Resource::Certificate(as_pem.clone()),
+                    ),
                 ]);
             }
         }
@@ -70,16 +103,25 @@ impl Catalog {
 
     /// Whether all of its certificates are of one issuer that is answered live.
     pub fn is_live(&self, question: &Question) -> bool {
-        let mut issuers = question.certificates.iter().map(|(digests, _)| self.live.get(digests));
-        issuers.next().flatten().is_some_and(|first| issuers.all(|other| other == Some(first)))
+        let mut issuers = question
+            .certificates
+            .iter()
+            .map(|(digests, _)| self.live.get(digests));
+        issuers
+            .next()
+            .flatten()
+            .is_some_and(|first| issuers.all(|other| other == Some(first)))
     }
 
     pub fn assumes_good(&self, hash: &IssuerHash) -> bool {
-        self.by_hash(hash).and_then(|id| self.by_id(id)).is_some_and(|issuer| issuer.policy.ocsp.assume_good)
+        self.by_hash(hash)
+            .and_then(|id| self.by_id(id))
+            .is_some_and(|issuer| issuer.policy.ocsp.assume_good)
     }
 
     pub fn retention(&self, issuer: IssuerId) -> i64 {
-        self.by_id(issuer).map_or(0, |issuer| issuer.policy.ocsp.retention)
+        self.by_id(issuer)
+            .map_or(0, |issuer| issuer.policy.ocsp.retention)
     }
 
     pub fn by_id(&self, id: IssuerId) -> Option<&Issuer> {
@@ -91,12 +133,17 @@ impl Catalog {
         let found = self.by_path.get(path);
         found
             .or_else(|| {
-                recant_pki::path::names_a_file(path).then(|| self.by_path.get(&normal(path))).flatten()
+                recant_pki::path::names_a_file(path)
+                    .then(|| self.by_path.get(&normal(path)))
+                    .flatten()
             })
             .cloned()
     }
 }
 
 fn normal(path: &str) -> String {
-    format!("/{}", percent_encoding::percent_decode_str(path.trim_start_matches('/')).decode_utf8_lossy())
+    format!(
+        "/{}",
+        percent_encoding::percent_decode_str(path.trim_start_matches('/')).decode_utf8_lossy()
+    )
 }

@@ -36,7 +36,10 @@ struct Mark {
 
 impl Mark {
     const fn never() -> Self {
-        Self { steady: AtomicI64::new(NEVER), wall: AtomicI64::new(NEVER) }
+        Self {
+            steady: AtomicI64::new(NEVER),
+            wall: AtomicI64::new(NEVER),
+        }
     }
 
     fn set(&self, at: Moment, less: i64) {
@@ -66,7 +69,9 @@ impl Currency {
     pub fn new(max_staleness: Limit) -> Self {
         Self {
             origin: Instant::now(),
-            max_staleness: max_staleness.0.map_or(i64::MAX, |seconds| i64::from(seconds.0) * 1000),
+            max_staleness: max_staleness
+                .0
+                .map_or(i64::MAX, |seconds| i64::from(seconds.0) * 1000),
             read: Mark::never(),
             confirmed: Mark::never(),
             away: AtomicBool::new(false),
@@ -77,8 +82,14 @@ impl Currency {
 
     pub fn now(&self) -> Moment {
         let instant = Instant::now();
-        let wall = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64);
-        Moment { instant, steady: (instant - self.origin).as_millis() as i64, wall }
+        let wall = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |since| since.as_millis() as i64);
+        Moment {
+            instant,
+            steady: (instant - self.origin).as_millis() as i64,
+            wall,
+        }
     }
 
     /// The log was read to its end, in a read that began at `began`.
@@ -101,7 +112,11 @@ impl Currency {
     /// Withholds `good` until the next [`Self::confirm`]. Returns how long that has gone on.
     pub fn doubt(&self) -> Duration {
         let now = self.now().steady;
-        let since = self.doubted.compare_exchange(NEVER, now, SeqCst, SeqCst).err().unwrap_or(now);
+        let since = self
+            .doubted
+            .compare_exchange(NEVER, now, SeqCst, SeqCst)
+            .err()
+            .unwrap_or(now);
         Duration::from_millis((now - since).unsigned_abs())
     }
 
@@ -154,7 +169,11 @@ impl Currency {
 
     /// Since the process started, if nothing was ever confirmed.
     pub fn staleness(&self, now: Moment) -> Duration {
-        let millis = if self.ever_confirmed() { self.confirmed.age(now) } else { now.steady };
+        let millis = if self.ever_confirmed() {
+            self.confirmed.age(now)
+        } else {
+            now.steady
+        };
         Duration::from_millis(millis.max(0).unsigned_abs())
     }
 }

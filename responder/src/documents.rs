@@ -80,12 +80,16 @@ impl Crls {
 
 /// Hashing or encoding a large CRL must not hold up the requests on this thread.
 async fn off_thread(make: impl FnOnce() -> File + Send + 'static) -> File {
-    tokio::task::spawn_blocking(make).await.expect("hashing and base64 do not panic")
+    tokio::task::spawn_blocking(make)
+        .await
+        .expect("hashing and base64 do not panic")
 }
 
 fn unavailable(why: &'static str) -> Reply {
     let mut reply = plain(StatusCode::SERVICE_UNAVAILABLE, why);
-    reply.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
+    reply
+        .headers_mut()
+        .insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
     reply
 }
 
@@ -137,14 +141,23 @@ impl Responder {
             let mut held = HashMap::clone(&self.crls.held.load());
             held.insert(
                 (issuer.id, head.scope),
-                Arc::new(Crl { head, issuer: issuer.certificate.clone(), der, pem: OnceCell::new() }),
+                Arc::new(Crl {
+                    head,
+                    issuer: issuer.certificate.clone(),
+                    der,
+                    pem: OnceCell::new(),
+                }),
             );
             self.crls.held.store(Arc::new(held));
         }
         Ok(())
     }
 
-    pub(crate) async fn document(&self, resource: Option<Resource>, conditions: &HeaderMap) -> Reply {
+    pub(crate) async fn document(
+        &self,
+        resource: Option<Resource>,
+        conditions: &HeaderMap,
+    ) -> Reply {
         match resource {
             Some(Resource::Crl(issuer, scope, encoding)) => {
                 self.crl(issuer, scope, encoding, conditions).await
@@ -156,7 +169,9 @@ impl Responder {
                     file.etag.clone(),
                     Some(conditions),
                 );
-                reply.headers_mut().insert(header::CACHE_CONTROL, self.max_age.header(i64::MAX));
+                reply
+                    .headers_mut()
+                    .insert(header::CACHE_CONTROL, self.max_age.header(i64::MAX));
                 reply
             }
             None if self.catalog.load().issuers.is_empty()
@@ -168,12 +183,25 @@ impl Responder {
         }
     }
 
-    async fn crl(&self, issuer: IssuerId, scope: Scope, encoding: Encoding, conditions: &HeaderMap) -> Reply {
+    async fn crl(
+        &self,
+        issuer: IssuerId,
+        scope: Scope,
+        encoding: Encoding,
+        conditions: &HeaderMap,
+    ) -> Reply {
         let now = self.currency.settled(self.currency.now()).await;
-        let Some(crl) = self.catalog.load().by_id(issuer).and_then(|issuer| self.crls.get(issuer, scope))
+        let Some(crl) = self
+            .catalog
+            .load()
+            .by_id(issuer)
+            .and_then(|issuer| self.crls.get(issuer, scope))
         else {
             if self.crls.loaded() && self.currency.is_current(now) {
-                return plain(StatusCode::NOT_FOUND, "no CRL has been signed for this issuer\n");
+                return plain(
+                    StatusCode::NOT_FOUND,
+                    "no CRL has been signed for this issuer\n",
+                );
             }
             return unavailable("the CRL has not been read from the database yet\n");
         };
@@ -184,19 +212,32 @@ impl Responder {
             Encoding::Der => &crl.der,
             Encoding::Pem => {
                 let der = crl.der.body.clone();
-                let encode = move || File::new(recant_pki::crl::to_pem(&der).into(), Encoding::PEM_TYPE);
+                let encode =
+                    move || File::new(recant_pki::crl::to_pem(&der).into(), Encoding::PEM_TYPE);
                 crl.pem.get_or_init(|| off_thread(encode)).await
             }
         };
         let heading = &crl.head.heading;
-        let [last_modified, expires] = [heading.this_update, heading.next_update].map(caching::date);
+        let [last_modified, expires] =
+            [heading.this_update, heading.next_update].map(caching::date);
         let fresh_for = caching::fresh_for(crl.head.refresh_at, heading.next_update, now.time());
-        let validators = Validators { etag: file.etag.clone(), last_modified, expires, fresh_for };
-        let mut reply =
-            self.max_age.reply(file.body.clone(), file.kind.clone(), validators, Some(conditions));
+        let validators = Validators {
+            etag: file.etag.clone(),
+            last_modified,
+            expires,
+            fresh_for,
+        };
+        let mut reply = self.max_age.reply(
+            file.body.clone(),
+            file.kind.clone(),
+            validators,
+            Some(conditions),
+        );
         // An overdue CRL is better than none for a client that tolerates one, but must not linger.
         if now.time() >= heading.next_update {
-            reply.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+            reply
+                .headers_mut()
+                .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
         reply
     }

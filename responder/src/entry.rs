@@ -41,10 +41,20 @@ pub struct Answer {
 
 impl Answer {
     fn pieces<'a, T>(&'a self, cut: impl Fn(&'a Bytes, Range<usize>) -> T) -> [T; 4] {
-        let buffer = &self.entry.signed.as_ref().expect("only a signed entry gives an answer").buffer;
+        let buffer = &self
+            .entry
+            .signed
+            .as_ref()
+            .expect("only a signed entry gives an answer")
+            .buffer;
         let body = self.span.start + ETAG_LEN;
-        [self.span.start..body, 0..HTTP_DATE_LEN, HTTP_DATE_LEN..2 * HTTP_DATE_LEN, body..self.span.end]
-            .map(|span| cut(buffer, span))
+        [
+            self.span.start..body,
+            0..HTTP_DATE_LEN,
+            HTTP_DATE_LEN..2 * HTTP_DATE_LEN,
+            body..self.span.end,
+        ]
+        .map(|span| cut(buffer, span))
     }
 
     /// The ETag, Last-Modified, Expires and the body.
@@ -55,7 +65,15 @@ impl Answer {
     pub fn shared(&self) -> (Bytes, Validators) {
         let [etag, last_modified, expires, body] = self.pieces(Bytes::slice);
         let [etag, last_modified, expires] = [etag, last_modified, expires].map(caching::header);
-        (body, Validators { etag, last_modified, expires, fresh_for: self.fresh_for })
+        (
+            body,
+            Validators {
+                etag,
+                last_modified,
+                expires,
+                fresh_for: self.fresh_for,
+            },
+        )
     }
 }
 
@@ -63,8 +81,14 @@ impl Entry {
     /// `lead` is how long before its refresh time a response is re-signed.
     pub fn new(key: Key, found: Found, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
         let signed = found.signed.map(|signed| {
-            let bodies = signed.parts.map(|part| part.map(|part| response::assemble(&part, delegate)));
-            let size: usize = bodies.iter().flatten().map(|body| ETAG_LEN + body.len()).sum();
+            let bodies = signed
+                .parts
+                .map(|part| part.map(|part| response::assemble(&part, delegate)));
+            let size: usize = bodies
+                .iter()
+                .flatten()
+                .map(|body| ETAG_LEN + body.len())
+                .sum();
             let mut buffer = Vec::with_capacity(2 * HTTP_DATE_LEN + size);
             caching::put_date(&mut buffer, signed.window.this_update);
             caching::put_date(&mut buffer, signed.window.next_update);
@@ -85,14 +109,26 @@ impl Entry {
         });
         // Routine re-signing is not announced. Refresh times are spread, and so are these reloads.
         let recheck_at = signed.as_ref().map_or(now, |answers| {
-            (answers.refresh_at - lead / 2).max(now + lead / 20).min(answers.next_update)
+            (answers.refresh_at - lead / 2)
+                .max(now + lead / 20)
+                .min(answers.next_update)
         });
         let recheck_at = AtomicI64::new(recheck_at.max(now + 1).unix());
-        Self { key, revoked: found.revoked, expires_at: found.expires_at, signed, recheck_at }
+        Self {
+            key,
+            revoked: found.revoked,
+            expires_at: found.expires_at,
+            signed,
+            recheck_at,
+        }
     }
 
     pub fn weight(&self) -> u32 {
-        (OVERHEAD + self.signed.as_ref().map_or(0, |answers| answers.buffer.len())) as u32
+        (OVERHEAD
+            + self
+                .signed
+                .as_ref()
+                .map_or(0, |answers| answers.buffer.len())) as u32
     }
 
     pub fn wants_recheck(&self, now: Timestamp) -> bool {
@@ -105,9 +141,18 @@ impl Entry {
 
     /// `None` if there is no response for this hash, or it has run out.
     pub fn answer(self: Arc<Self>, hash: Hash, now: Timestamp) -> Option<Answer> {
-        let Answers { spans, next_update, refresh_at, .. } = self.signed.as_ref()?;
+        let Answers {
+            spans,
+            next_update,
+            refresh_at,
+            ..
+        } = self.signed.as_ref()?;
         let span = spans[hash as usize].start as usize..spans[hash as usize].end as usize;
         let fresh_for = caching::fresh_for(*refresh_at, *next_update, now);
-        (!span.is_empty() && now < *next_update).then_some(Answer { entry: self, span, fresh_for })
+        (!span.is_empty() && now < *next_update).then_some(Answer {
+            entry: self,
+            span,
+            fresh_for,
+        })
     }
 }

@@ -32,7 +32,9 @@ impl Responder {
     fn plain(&self, received: &[u8]) -> Option<Plain> {
         let mut headers = [const { std::mem::MaybeUninit::uninit() }; 16];
         let mut head = httparse::Request::new(&mut []);
-        let httparse::Status::Complete(body) = head.parse_with_uninit_headers(received, &mut headers).ok()?
+        let httparse::Status::Complete(body) = head
+            .parse_with_uninit_headers(received, &mut headers)
+            .ok()?
         else {
             return None;
         };
@@ -40,11 +42,17 @@ impl Responder {
         let (mut length, mut closes) = (None, is_http_1_0);
         for header in head.headers.iter() {
             let is = |name: &str| header.name.eq_ignore_ascii_case(name);
-            if is("content-length") && length.is_none() && header.value.iter().all(u8::is_ascii_digit) {
+            if is("content-length")
+                && length.is_none()
+                && header.value.iter().all(u8::is_ascii_digit)
+            {
                 length = Some(str::from_utf8(header.value).ok()?.parse::<u16>().ok()?);
             } else if is("connection") && header.value.eq_ignore_ascii_case(b"close") {
                 closes = true;
-            } else if is("connection") && header.value.eq_ignore_ascii_case(b"keep-alive") && !is_http_1_0 {
+            } else if is("connection")
+                && header.value.eq_ignore_ascii_case(b"keep-alive")
+                && !is_http_1_0
+            {
             } else if [
                 "content-length",
                 "connection",
@@ -59,8 +67,9 @@ impl Responder {
                 return None;
             }
         }
-        let is_base64 =
-            |byte: u8| byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'=' | b'%' | b'-' | b'_');
+        let is_base64 = |byte: u8| {
+            byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'=' | b'%' | b'-' | b'_')
+        };
         let is_simple =
             target.starts_with('/') && target.bytes().fold(true, |all, byte| all & is_base64(byte));
         let path = match (head.method?, length) {
@@ -75,7 +84,13 @@ impl Responder {
             _ => return None,
         };
         let end = body + usize::from(length.unwrap_or(0));
-        (is_simple && end <= BUFFER).then_some(Plain { path, body, end, is_http_1_0, closes })
+        (is_simple && end <= BUFFER).then_some(Plain {
+            path,
+            body,
+            end,
+            is_http_1_0,
+            closes,
+        })
     }
 
     /// Writes what hyper would for `Responder::ocsp`. `date` is the last Date header.
@@ -98,14 +113,28 @@ impl Responder {
         }
         let mut put = |parts: &[&[u8]]| parts.iter().for_each(|part| out.extend_from_slice(part));
         put(&[
-            if plain.is_http_1_0 { b"HTTP/1.0" } else { b"HTTP/1.1" },
+            if plain.is_http_1_0 {
+                b"HTTP/1.0"
+            } else {
+                b"HTTP/1.1"
+            },
             b" 200 OK\r\nContent-Type: application/ocsp-response",
         ]);
         let body = match &verdict {
             Ok(answer) => {
                 let [etag, last_modified, expires, body] = answer.borrowed();
-                put(&[b"\r\nEtag: ", etag, b"\r\nLast-Modified: ", last_modified, b"\r\nExpires: ", expires]);
-                put(&[b"\r\nCache-Control: ", self.max_age.header(answer.fresh_for).as_bytes()]);
+                put(&[
+                    b"\r\nEtag: ",
+                    etag,
+                    b"\r\nLast-Modified: ",
+                    last_modified,
+                    b"\r\nExpires: ",
+                    expires,
+                ]);
+                put(&[
+                    b"\r\nCache-Control: ",
+                    self.max_age.header(answer.fresh_for).as_bytes(),
+                ]);
                 body
             }
             Err(body) => {
@@ -117,14 +146,22 @@ impl Responder {
             put(&[b"\r\nConnection: close"]);
         }
         let _ = write!(out, "\r\nContent-Length: {}\r\nDate: ", body.len());
-        [&date.1[..], b"\r\n\r\n", body].iter().for_each(|part| out.extend_from_slice(part));
+        [&date.1[..], b"\r\n\r\n", body]
+            .iter()
+            .for_each(|part| out.extend_from_slice(part));
     }
 
     /// Returns what has been received of the request that hyper is to take up, if there is one.
     async fn express(&self, stream: &mut TcpStream, stop: &CancellationToken) -> Option<Vec<u8>> {
-        let (mut stream, mut stopped) = (Impatient::new(stream, Patience::PUBLIC), pin!(stop.cancelled()));
-        let (mut received, mut out, mut date) =
-            (Vec::with_capacity(BUFFER), Vec::with_capacity(1024), (Timestamp::MIN, Vec::new()));
+        let (mut stream, mut stopped) = (
+            Impatient::new(stream, Patience::PUBLIC),
+            pin!(stop.cancelled()),
+        );
+        let (mut received, mut out, mut date) = (
+            Vec::with_capacity(BUFFER),
+            Vec::with_capacity(1024),
+            (Timestamp::MIN, Vec::new()),
+        );
         loop {
             if received.is_empty() {
                 tokio::select! {
@@ -133,13 +170,23 @@ impl Responder {
                     () = &mut stopped => return None,
                 };
             }
-            let Some(plain) = self.plain(&received) else { return Some(received) };
+            let Some(plain) = self.plain(&received) else {
+                return Some(received);
+            };
             while received.len() < plain.end {
-                stream.read_buf(&mut received).await.ok().filter(|length| *length > 0)?;
+                stream
+                    .read_buf(&mut received)
+                    .await
+                    .ok()
+                    .filter(|length| *length > 0)?;
             }
             out.clear();
             self.reply(&plain, &received, &mut out, &mut date).await;
-            stream.write_all(&out).await.ok().filter(|()| !plain.closes)?;
+            stream
+                .write_all(&out)
+                .await
+                .ok()
+                .filter(|()| !plain.closes)?;
             received.drain(..plain.end);
         }
     }
@@ -148,7 +195,13 @@ impl Responder {
         if let Some(received) = self.express(&mut stream, &stop).await {
             let (reader, writer) = stream.split();
             let rewound = tokio::io::join(Cursor::new(received).chain(reader), writer);
-            Box::pin(http::converse(rewound, Patience::PUBLIC, |request| self.handle(request), stop)).await;
+            Box::pin(http::converse(
+                rewound,
+                Patience::PUBLIC,
+                |request| self.handle(request),
+                stop,
+            ))
+            .await;
         }
     }
 }

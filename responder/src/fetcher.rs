@@ -58,7 +58,11 @@ impl Fetcher {
                 }
             }
         }
-        tokio::time::timeout(PATIENCE, receiver).await.ok().and_then(Result::ok).ok_or(Unavailable::Database)
+        tokio::time::timeout(PATIENCE, receiver)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(Unavailable::Database)
     }
 
     fn take(&self) -> Vec<Key> {
@@ -92,13 +96,18 @@ impl Responder {
                 if keys.is_empty() || self.currency.is_away() {
                     break;
                 }
-                let Ok(results) = self.load(&keys).await else { break };
-                let (done, lost): (Vec<_>, Vec<_>) =
-                    keys.into_iter().zip(results).partition(|(_, held)| held.is_some());
+                let Ok(results) = self.load(&keys).await else {
+                    break;
+                };
+                let (done, lost): (Vec<_>, Vec<_>) = keys
+                    .into_iter()
+                    .zip(results)
+                    .partition(|(_, held)| held.is_some());
                 self.fetcher.deliver(done.into_iter());
                 keys = lost.into_iter().map(|(key, _)| key).collect();
             }
-            self.fetcher.deliver(keys.into_iter().map(|key| (key, None)));
+            self.fetcher
+                .deliver(keys.into_iter().map(|key| (key, None)));
         }
     }
 
@@ -120,17 +129,35 @@ impl Responder {
             let mut held = None;
             if let Some(mut found) = found {
                 let delegate = self.delegate(ticket.generation, &mut found).await?;
-                let lead = catalog.by_id(key.0).map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
-                held = Some(Arc::new(Entry::new(*key, found, delegate.as_deref(), lead, now)));
+                let lead = catalog
+                    .by_id(key.0)
+                    .map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
+                held = Some(Arc::new(Entry::new(
+                    *key,
+                    found,
+                    delegate.as_deref(),
+                    lead,
+                    now,
+                )));
             }
-            results.push(self.cache.fill(ticket, lookup.as_of, *key, &held).then_some(held));
+            results.push(
+                self.cache
+                    .fill(ticket, lookup.as_of, *key, &held)
+                    .then_some(held),
+            );
         }
         Ok(results)
     }
 
     /// The certificate to embed. Without it the response would not verify, so it is withheld.
-    async fn delegate(&self, generation: u64, found: &mut Found) -> Result<Option<Arc<[u8]>>, StoreError> {
-        let Some(id) = found.signed.as_ref().and_then(|signed| signed.delegate) else { return Ok(None) };
+    async fn delegate(
+        &self,
+        generation: u64,
+        found: &mut Found,
+    ) -> Result<Option<Arc<[u8]>>, StoreError> {
+        let Some(id) = found.signed.as_ref().and_then(|signed| signed.delegate) else {
+            return Ok(None);
+        };
         if let Some(known) = lock(&self.fetcher.delegates).get(&(generation, id)) {
             return Ok(Some(known.clone()));
         }
@@ -170,7 +197,13 @@ impl Responder {
                     if self.cache.usage().1 >= self.settings.cache_size.0 / 10 * 9 {
                         return Ok(());
                     }
-                    self.load(&serials.iter().map(|serial| (issuer.id, *serial)).collect::<Vec<_>>()).await?;
+                    self.load(
+                        &serials
+                            .iter()
+                            .map(|serial| (issuer.id, *serial))
+                            .collect::<Vec<_>>(),
+                    )
+                    .await?;
                 }
                 if self.cache.usage().0 == 0 {
                     return Ok(());

@@ -104,7 +104,8 @@ impl Responder {
     /// Whether a database that lacks changes we have seen may yet get them. A replica that lacks them
     /// and has no lag may be of a restored primary, with revocations of its own.
     fn may_catch_up(&self, replica_lag: Option<Duration>) -> bool {
-        replica_lag.is_some_and(|lag| !lag.is_zero() || self.currency.doubt() < Duration::from_secs(10))
+        replica_lag
+            .is_some_and(|lag| !lag.is_zero() || self.currency.doubt() < Duration::from_secs(10))
     }
 
     async fn apply(&self, event: &Event) -> Result<(), StoreError> {
@@ -112,7 +113,8 @@ impl Responder {
             self.load_issuers().await?;
         }
         let keys = event.serials.iter().map(|serial| (event.issuer, *serial));
-        self.cache.note_change(event.position.seq, keys, event.kind != EventKind::Signed);
+        self.cache
+            .note_change(event.position.seq, keys, event.kind != EventKind::Signed);
         if event.kind == EventKind::Crl {
             self.crls.reload();
         }
@@ -130,7 +132,8 @@ impl Responder {
     }
 
     async fn load_issuers(&self) -> Result<(), StoreError> {
-        self.catalog.store(Arc::new(Catalog::new(self.store.issuers().await?)));
+        self.catalog
+            .store(Arc::new(Catalog::new(self.store.issuers().await?)));
         self.crls.reload();
         Ok(())
     }

@@ -19,7 +19,8 @@ use crate::{Settings, routes};
 
 pub trait Responses: Send + Sync + 'static {
     /// The DER response and its times. One that has run out will not be served.
-    fn find(&self, id: CertId) -> impl Future<Output = Result<(Bytes, Window), ErrorStatus>> + Send;
+    fn find(&self, id: CertId)
+    -> impl Future<Output = Result<(Bytes, Window), ErrorStatus>> + Send;
 }
 
 async fn handle(
@@ -40,7 +41,13 @@ async fn handle(
         Err(rejection) => Err(rejection.status()),
     };
     match found {
-        Ok((body, Window { this_update, next_update })) if now() < next_update => {
+        Ok((
+            body,
+            Window {
+                this_update,
+                next_update,
+            },
+        )) if now() < next_update => {
             let [last_modified, expires] = [this_update, next_update].map(caching::date);
             let (etag, fresh_for) = (
                 caching::header(caching::etag(&body).to_vec()),
@@ -49,7 +56,12 @@ async fn handle(
             max_age.reply(
                 body,
                 OCSP_RESPONSE,
-                Validators { etag, last_modified, expires, fresh_for },
+                Validators {
+                    etag,
+                    last_modified,
+                    expires,
+                    fresh_for,
+                },
                 conditions,
             )
         }
@@ -73,9 +85,22 @@ pub async fn serve(
 ) {
     let settings = Settings::default();
     let shared = Arc::new((responses, prefix, MaxAge::new(settings.max_age)));
-    http::serve(listener, settings.max_connections.get(), stop, |stream, _, stop| {
-        let shared = shared.clone();
-        async move { http::converse(stream, Patience::PUBLIC, |request| handle(&shared, request), stop).await }
-    })
+    http::serve(
+        listener,
+        settings.max_connections.get(),
+        stop,
+        |stream, _, stop| {
+            let shared = shared.clone();
+            async move {
+                http::converse(
+                    stream,
+                    Patience::PUBLIC,
+                    |request| handle(&shared, request),
+                    stop,
+                )
+                .await
+            }
+        },
+    )
     .await;
 }

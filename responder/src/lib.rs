@@ -53,7 +53,11 @@ pub struct Responder {
 }
 
 impl Responder {
-    pub fn new(database: DatabaseUrl, mut settings: Settings, signer: Option<live::Signer>) -> Arc<Self> {
+    pub fn new(
+        database: DatabaseUrl,
+        mut settings: Settings,
+        signer: Option<live::Signer>,
+    ) -> Arc<Self> {
         if settings.memory_limit.0 > 0 {
             // The other half is for CRLs and connections.
             settings.cache_size.0 = settings.memory_limit.0 / 2;
@@ -62,7 +66,11 @@ impl Responder {
         Arc::new(Self {
             store: Store::new(
                 database,
-                Options { access: Access::Read, connections, timeout: Duration::from_secs(2) },
+                Options {
+                    access: Access::Read,
+                    connections,
+                    timeout: Duration::from_secs(2),
+                },
             ),
             catalog: ArcSwap::default(),
             crls: documents::Crls::default(),
@@ -97,11 +105,15 @@ impl Responder {
             }
             closing.cancel();
         };
-        let serving =
-            http::serve(listener, self.settings.max_connections.get(), closing.clone(), |stream, _, stop| {
+        let serving = http::serve(
+            listener,
+            self.settings.max_connections.get(),
+            closing.clone(),
+            |stream, _, stop| {
                 let this = self.clone();
                 async move { this.converse(stream, stop).await }
-            });
+            },
+        );
         tokio::join!(draining, serving);
     }
 }

@@ -18,7 +18,8 @@ pub(crate) const PATIENCE: Duration = Duration::from_millis(750);
 const RESPITE: Duration = Duration::from_secs(1);
 
 /// Gives the DER response, or `None` if it cannot.
-pub type Signer = Box<dyn Fn(Question) -> Pin<Box<dyn Future<Output = Option<Bytes>> + Send>> + Send + Sync>;
+pub type Signer =
+    Box<dyn Fn(Question) -> Pin<Box<dyn Future<Output = Option<Bytes>> + Send>> + Send + Sync>;
 
 struct Remote {
     http: reqwest::Client,
@@ -39,14 +40,25 @@ impl Remote {
             .body(serde_json::to_vec(&question).ok()?);
         match async { asking.send().await?.error_for_status()?.bytes().await }.await {
             Ok(response) => {
-                lock(&self.failed_at).take().inspect(|_| tracing::info!("the signer is there"));
+                lock(&self.failed_at)
+                    .take()
+                    .inspect(|_| tracing::info!("the signer is there"));
                 Some(response)
             }
             // It is well, and declines this one.
-            Err(error) if error.status().is_some_and(|status| matches!(status.as_u16(), 422 | 429)) => None,
+            Err(error)
+                if error
+                    .status()
+                    .is_some_and(|status| matches!(status.as_u16(), 422 | 429)) =>
+            {
+                None
+            }
             Err(error) => {
                 if lock(&self.failed_at).replace(Instant::now()).is_none() {
-                    tracing::warn!(?error, "the signer failed; serving stored answers, with no nonce");
+                    tracing::warn!(
+                        ?error,
+                        "the signer failed; serving stored answers, with no nonce"
+                    );
                 }
                 None
             }
@@ -65,18 +77,28 @@ pub fn remote(settings: &Settings, folder: &Path) -> Result<Option<Signer>, Stri
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     if url.scheme() != "https"
         && host != "localhost"
-        && !host.parse().is_ok_and(|host: std::net::IpAddr| host.is_loopback())
+        && !host
+            .parse()
+            .is_ok_and(|host: std::net::IpAddr| host.is_loopback())
     {
         return Err("beyond loopback it must be https://".into());
     }
-    let token =
-        settings.signer_token.text(folder).map_err(|error| format!("its token: {error}"))?.to_string();
+    let token = settings
+        .signer_token
+        .text(folder)
+        .map_err(|error| format!("its token: {error}"))?
+        .to_string();
     let mut roots = Vec::new();
     if !settings.signer_ca.is_empty() {
         let file = recant_settings::bounded::read(folder.join(&settings.signer_ca))
             .map_err(|error| format!("{}: {error}", settings.signer_ca))?;
-        let found = Certificate::all_in(&file).map_err(|error| format!("{}: {error}", settings.signer_ca))?;
-        roots.extend(found.iter().filter_map(|root| reqwest::Certificate::from_der(root.der()).ok()));
+        let found = Certificate::all_in(&file)
+            .map_err(|error| format!("{}: {error}", settings.signer_ca))?;
+        roots.extend(
+            found
+                .iter()
+                .filter_map(|root| reqwest::Certificate::from_der(root.der()).ok()),
+        );
     }
     if token.is_empty() || (url.scheme() == "https" && roots.is_empty()) {
         return Err("it needs signer_token, and with https://, signer_ca".into());

@@ -60,11 +60,19 @@ impl Excuse {
 
 impl Responder {
     /// `conditions` are the headers of a GET or HEAD, and `None` for a POST.
-    pub(crate) async fn ocsp(&self, decode: impl FnOnce() -> Asked, conditions: Option<&HeaderMap>) -> Reply {
-        match self.judge(decode, conditions.is_none(), self.currency.now()).await {
+    pub(crate) async fn ocsp(
+        &self,
+        decode: impl FnOnce() -> Asked,
+        conditions: Option<&HeaderMap>,
+    ) -> Reply {
+        match self
+            .judge(decode, conditions.is_none(), self.currency.now())
+            .await
+        {
             Ok(answer) => {
                 let (body, validators) = answer.shared();
-                self.max_age.reply(body, OCSP_RESPONSE, validators, conditions)
+                self.max_age
+                    .reply(body, OCSP_RESPONSE, validators, conditions)
             }
             Err(body) => uncacheable(body),
         }
@@ -77,13 +85,22 @@ impl Responder {
         posted: bool,
         began: Moment,
     ) -> Result<Answer, Bytes> {
-        let Asked { id: mut request, question } = decode();
+        let Asked {
+            id: mut request,
+            question,
+        } = decode();
         let (mut now, mut may_sign) = (began, true);
-        if let Some(question) =
-            question.filter(|question| self.signer.is_some() && self.catalog.load().is_live(question))
+        if let Some(question) = question
+            .filter(|question| self.signer.is_some() && self.catalog.load().is_live(question))
         {
-            if question.nonce.as_ref().is_some_and(|nonce| !nonce.is_valid()) {
-                request = Err(Rejection::Malformed("the nonce is empty, or longer than 128 bytes"));
+            if question
+                .nonce
+                .as_ref()
+                .is_some_and(|nonce| !nonce.is_valid())
+            {
+                request = Err(Rejection::Malformed(
+                    "the nonce is empty, or longer than 128 bytes",
+                ));
             } else if question.certificates.len() <= recant_pki::live::MAX_CERTIFICATES {
                 match Box::pin(self.live(*question)).await {
                     None if request.is_ok() => metrics::count_refusal("live_fallback"),
@@ -99,31 +116,49 @@ impl Responder {
         if let (Err(Excuse::UnknownSerial), Ok(id)) = (&decision, request)
             && self.catalog.load().assumes_good(&id.issuer)
         {
-            let answer = if may_sign { Box::pin(self.live(id.into())).await } else { None };
+            let answer = if may_sign {
+                Box::pin(self.live(id.into())).await
+            } else {
+                None
+            };
             return Err(counted_live(answer, request, posted, began));
         }
         counted(decision, request, posted, began)
     }
 
     async fn live(&self, question: Question) -> Option<Bytes> {
-        tokio::time::timeout(crate::live::PATIENCE, self.signer.as_ref()?(question)).await.ok()?
+        tokio::time::timeout(crate::live::PATIENCE, self.signer.as_ref()?(question))
+            .await
+            .ok()?
     }
 
     async fn decide(&self, id: &CertId, now: Moment) -> Result<(Outcome, Answer), Excuse> {
         let now = self.currency.settled(now).await;
         // What is not on record here may be on record in a database that has not been heard from.
-        let absent = |excuse, now| if self.currency.is_current(now) { excuse } else { Excuse::Unconfirmed };
-        let issuer =
-            self.catalog.load().by_hash(&id.issuer).ok_or_else(|| absent(Excuse::UnknownIssuer, now))?;
+        let absent = |excuse, now| {
+            if self.currency.is_current(now) {
+                excuse
+            } else {
+                Excuse::Unconfirmed
+            }
+        };
+        let issuer = self
+            .catalog
+            .load()
+            .by_hash(&id.issuer)
+            .ok_or_else(|| absent(Excuse::UnknownIssuer, now))?;
         let (held, now) = self.find((issuer, id.serial), now).await?;
         let entry = held.ok_or_else(|| absent(Excuse::UnknownSerial, now))?;
         let (revoked, expires_at) = (entry.revoked, entry.expires_at);
         match entry.answer(id.issuer.hash(), now.time()) {
             Some(answer) if revoked => Ok((Outcome::Revoked, answer)),
-            Some(answer) if self.currency.is_within_max_staleness(now) => Ok((Outcome::Good, answer)),
+            Some(answer) if self.currency.is_within_max_staleness(now) => {
+                Ok((Outcome::Good, answer))
+            }
             Some(_) => Err(Excuse::Unconfirmed),
-            None if expires_at
-                .is_some_and(|expiry| expiry < now.time() - self.catalog.load().retention(issuer)) =>
+            None if expires_at.is_some_and(|expiry| {
+                expiry < now.time() - self.catalog.load().retention(issuer)
+            }) =>
             {
                 Err(Excuse::Expired)
             }
@@ -135,14 +170,23 @@ impl Responder {
     async fn find(&self, key: Key, now: Moment) -> Result<(Held, Moment), Excuse> {
         let away = self.currency.is_away();
         match self.cache.get(&key) {
-            Some(held) if away || !held.as_ref().is_some_and(|entry| entry.wants_recheck(now.time())) => {
+            Some(held)
+                if away
+                    || !held
+                        .as_ref()
+                        .is_some_and(|entry| entry.wants_recheck(now.time())) =>
+            {
                 metrics::count_cache(CacheResult::Hit);
                 return Ok((held, now));
             }
             Some(_) => metrics::count_cache(CacheResult::Recheck),
             None => metrics::count_cache(CacheResult::Miss),
         }
-        let fetched = if away { Err(Unavailable::Database) } else { Box::pin(self.fetcher.fetch(key)).await };
+        let fetched = if away {
+            Err(Unavailable::Database)
+        } else {
+            Box::pin(self.fetcher.fetch(key)).await
+        };
         let now = self.currency.settled(self.currency.now()).await;
         // The cache is read again, not remembered: a revocation may have been heard of meanwhile.
         let held = self.cache.get(&key).map_or(fetched, Ok);
@@ -157,8 +201,17 @@ fn counted_live(
     posted: bool,
     began: Moment,
 ) -> Bytes {
-    let outcome = if answer.is_some() { Outcome::Live } else { Outcome::TryLater };
-    metrics::count_answer(outcome, posted, request.ok().map(|id| id.issuer.hash()), began.instant.elapsed());
+    let outcome = if answer.is_some() {
+        Outcome::Live
+    } else {
+        Outcome::TryLater
+    };
+    metrics::count_answer(
+        outcome,
+        posted,
+        request.ok().map(|id| id.issuer.hash()),
+        began.instant.elapsed(),
+    );
     answer.unwrap_or(Bytes::from_static(ErrorStatus::TryLater.der()))
 }
 
@@ -180,7 +233,12 @@ fn counted(
             (status.into(), Err(Bytes::from_static(status.der())))
         }
     };
-    metrics::count_answer(outcome, posted, request.ok().map(|id| id.issuer.hash()), began.instant.elapsed());
+    metrics::count_answer(
+        outcome,
+        posted,
+        request.ok().map(|id| id.issuer.hash()),
+        began.instant.elapsed(),
+    );
     verdict
 }
 
@@ -188,6 +246,8 @@ fn counted(
 pub(crate) fn uncacheable(body: Bytes) -> Reply {
     let mut reply = Response::new(Full::new(body));
     reply.headers_mut().insert(CONTENT_TYPE, OCSP_RESPONSE);
-    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    reply
+        .headers_mut()
+        .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     reply
 }

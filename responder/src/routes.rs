@@ -24,20 +24,36 @@ This is Recant, an OCSP and CRL service. It tells programs whether a certificate
 
 /// Returns a POST's body, and `None` for a GET or a HEAD; or else the refusal.
 pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>, Reply> {
-    if head.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL) {
-        return Err(plain(StatusCode::URI_TOO_LONG, "a URL may be 8 KiB at most; use POST\n"));
+    if head
+        .uri
+        .path_and_query()
+        .is_some_and(|url| url.as_str().len() > MAX_URL)
+    {
+        return Err(plain(
+            StatusCode::URI_TOO_LONG,
+            "a URL may be 8 KiB at most; use POST\n",
+        ));
     }
     match head.method {
-        Method::POST => read_body(body, MAX_BODY).await.map(Some).map_err(|fault| match fault {
-            BodyFault::TooLarge => {
-                plain(StatusCode::PAYLOAD_TOO_LARGE, "an OCSP request may be 64 KiB at most\n")
-            }
-            BodyFault::CutShort => plain(StatusCode::REQUEST_TIMEOUT, "the request did not arrive whole\n"),
-        }),
+        Method::POST => read_body(body, MAX_BODY)
+            .await
+            .map(Some)
+            .map_err(|fault| match fault {
+                BodyFault::TooLarge => plain(
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    "an OCSP request may be 64 KiB at most\n",
+                ),
+                BodyFault::CutShort => plain(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the request did not arrive whole\n",
+                ),
+            }),
         Method::GET | Method::HEAD => Ok(None),
         _ => {
             let mut reply = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET, HEAD or POST\n");
-            reply.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
+            reply
+                .headers_mut()
+                .insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
             Err(reply)
         }
     }

@@ -20,19 +20,32 @@ pub struct Location {
     pub config: Option<PathBuf>,
     /// sqlite://PATH or postgres://...; or env:NAME, file:PATH or exec:COMMAND that gives one
     /// [default: the configuration's, or sqlite://recant.db]
-    #[arg(long, global = true, env = "RECANT_DATABASE", value_name = "URL", hide_env_values = true)]
+    #[arg(
+        long,
+        global = true,
+        env = "RECANT_DATABASE",
+        value_name = "URL",
+        hide_env_values = true
+    )]
     pub database: Option<Secret>,
 }
 
 impl Location {
     /// The database: from the flag, or else `configured` in `file`, or else the default.
-    pub fn database(&self, file: &ConfigFile, configured: Option<&Secret>) -> Result<DatabaseUrl, Failure> {
+    pub fn database(
+        &self,
+        file: &ConfigFile,
+        configured: Option<&Secret>,
+    ) -> Result<DatabaseUrl, Failure> {
         let (secret, folder) = match &self.database {
             Some(flag) => (Some(flag), Path::new("")),
             None => (configured, file.folder()),
         };
         let url = secret.map(|secret| secret.text(folder)).transpose()?;
-        Ok(DatabaseUrl::parse(url.as_ref().map_or("sqlite://recant.db", |url| url), folder)?)
+        Ok(DatabaseUrl::parse(
+            url.as_ref().map_or("sqlite://recant.db", |url| url),
+            folder,
+        )?)
     }
 }
 
@@ -84,7 +97,10 @@ struct File {
 pub fn runtime(threads: usize) -> std::io::Result<tokio::runtime::Runtime> {
     let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let threads = if threads == 0 { cores() } else { threads };
-    tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .enable_all()
+        .build()
 }
 
 /// Serves until SIGTERM or SIGINT.

@@ -28,10 +28,17 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         return say!("{}", recant_api::openapi().to_pretty_json()?).map(|()| Done::Fully);
     }
     let settings = &context.config.api;
-    let listener = listen("api", args.listen.as_ref().unwrap_or(&settings.listen), "--listen")?;
+    let listener = listen(
+        "api",
+        args.listen.as_ref().unwrap_or(&settings.listen),
+        "--listen",
+    )?;
     let api = Api::new(settings.clone(), listener.local_addr()?)?;
-    let admin =
-        listen("admin", args.admin_listen.as_ref().unwrap_or(&settings.admin_listen), "--admin-listen")?;
+    let admin = listen(
+        "admin",
+        args.admin_listen.as_ref().unwrap_or(&settings.admin_listen),
+        "--admin-listen",
+    )?;
     let store = context.open(Access::Write).await?;
     // The TLS files reload by themselves.
     let (stopping, _ignored) = (signals::shutdown()?, signals::hangups()?);

@@ -53,16 +53,30 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
     };
     let line = |entry: &AuditEntry| match args.json {
         true => Ok(serde_json::to_string(entry)? + "\n"),
-        false => Ok(entry
-            .cells()
-            .map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell).into_owned() })[1..]
+        false => Ok(entry.cells().map(|cell| {
+            if cell.is_empty() {
+                "-".into()
+            } else {
+                printable(&cell).into_owned()
+            }
+        })[1..]
             .join("\t")
             + "\n"),
     };
     let mut header = AuditEntry::CSV_HEADER;
     let show = |page: Vec<AuditEntry>| match args.csv {
-        true => print(format_args!("{}{}", std::mem::take(&mut header), AuditEntry::csv(&page))),
-        false => print(format_args!("{}", page.iter().map(line).collect::<Result<String>>()?)),
+        true => print(format_args!(
+            "{}{}",
+            std::mem::take(&mut header),
+            AuditEntry::csv(&page)
+        )),
+        false => print(format_args!(
+            "{}",
+            page.iter().map(line).collect::<Result<String>>()?
+        )),
     };
-    client.pages("/v1/audit", query, show).await.map(|()| Done::Fully)
+    client
+        .pages("/v1/audit", query, show)
+        .await
+        .map(|()| Done::Fully)
 }

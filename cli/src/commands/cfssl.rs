@@ -10,7 +10,12 @@ use crate::terminal::say;
 #[command(after_help = usage_text())]
 pub struct Args {
     /// The command and its flags, as for cfssl
-    #[arg(required = true, allow_hyphen_values = true, trailing_var_arg = true, value_name = "COMMAND")]
+    #[arg(
+        required = true,
+        allow_hyphen_values = true,
+        trailing_var_arg = true,
+        value_name = "COMMAND"
+    )]
     words: Vec<String>,
 }
 

@@ -54,7 +54,9 @@ pub struct Places {
 }
 
 fn http_url(text: &str) -> Result<String, &'static str> {
-    is_url(text).then(|| text.into()).ok_or("only http:// and https:// are fetched")
+    is_url(text)
+        .then(|| text.into())
+        .ok_or("only http:// and https:// are fetched")
 }
 
 fn read_any(path: Option<&Path>) -> Result<Vec<Certificate>> {
@@ -73,17 +75,25 @@ impl Places {
 
 /// `HOST:PORT` and the host, from that or from an `https://` URL.
 fn server(subject: &str) -> Option<(String, &str)> {
-    let authority = subject.strip_prefix("https://").map_or(Some(subject), |rest| rest.split('/').next())?;
-    let (host, port) =
-        match authority.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?))) {
-            None if authority != subject => (authority, 443),
-            split => split?,
-        };
+    let authority = subject
+        .strip_prefix("https://")
+        .map_or(Some(subject), |rest| rest.split('/').next())?;
+    let (host, port) = match authority
+        .rsplit_once(':')
+        .and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)))
+    {
+        None if authority != subject => (authority, 443),
+        split => split?,
+    };
     Some((format!("{host}:{port}"), host.trim_matches(['[', ']'])))
 }
 
 pub async fn run(args: Args) -> Result<Done> {
-    let unsure = if args.soft_fail { Done::Fully } else { Done::Unsure };
+    let unsure = if args.soft_fail {
+        Done::Fully
+    } else {
+        Done::Unsure
+    };
     let (mut certificates, staple) = match server(&args.subject) {
         _ if Path::new(&args.subject).exists() => (read_chain(args.subject.as_ref())?, None),
         Some((address, host)) => {
@@ -94,7 +104,12 @@ pub async fn run(args: Args) -> Result<Done> {
             )
             .await?
         }
-        None => return Err(usage!("there is no file {:?}; a server is HOST:PORT", args.subject)),
+        None => {
+            return Err(usage!(
+                "there is no file {:?}; a server is HOST:PORT",
+                args.subject
+            ));
+        }
     };
     certificates.extend(args.places.issuers()?);
     let (fetcher, anchors) = (args.places.fetcher()?, read_any(args.ca_file.as_deref())?);
@@ -109,7 +124,14 @@ pub async fn run(args: Args) -> Result<Done> {
     .run()
     .await;
     // The verdict stands even if nobody reads it.
-    let _ = say!("{}", if args.json { serde_json::to_string(&report)? } else { report.to_string() });
+    let _ = say!(
+        "{}",
+        if args.json {
+            serde_json::to_string(&report)?
+        } else {
+            report.to_string()
+        }
+    );
     Ok(match report.status {
         Verdict::Good => Done::Fully,
         Verdict::Unknown => unsure,

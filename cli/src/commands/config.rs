@@ -35,20 +35,28 @@ fn check(context: &Context) -> Result<()> {
         .ok_or_else(|| usage!("there is no recant.toml here\n  help: name one with --config"))?;
     say!("database: {}", context.database()?)?;
     let opened = Opened::open(&context.config, &mut Keyring::new());
-    let mut problems: Vec<_> = opened.problems.iter().map(|(_, problem)| problem.clone()).collect();
+    let mut problems: Vec<_> = opened
+        .problems
+        .iter()
+        .map(|(_, problem)| problem.clone())
+        .collect();
     for (config, signers) in opened.issuers() {
         let ocsp = match &signers.ocsp {
             Some(signer) => format!(
                 "signed by {} until {}",
-                if signer.is_delegate() || config.ocsp.delegate.is_some() { "a delegate" } else { "the CA" },
+                if signer.is_delegate() || config.ocsp.delegate.is_some() {
+                    "a delegate"
+                } else {
+                    "the CA"
+                },
                 signer.expiry()
             ),
             None => "not signed here".into(),
         };
-        let crl = signers
-            .crl
-            .as_ref()
-            .map_or_else(|why| format!("no CRL: {why}"), |_| "CRL signed by the CA".into());
+        let crl = signers.crl.as_ref().map_or_else(
+            |why| format!("no CRL: {why}"),
+            |_| "CRL signed by the CA".into(),
+        );
         say!("{}: OCSP {ocsp}; {crl}", config.name)?;
         let folders = config
             .crl
@@ -56,29 +64,50 @@ fn check(context: &Context) -> Result<()> {
             .iter()
             .filter_map(|file| file.parent())
             .filter(|folder| !folder.as_os_str().is_empty());
-        for path in
-            config.sources.iter().filter(|source| !source.is_url()).map(|source| &*source.path).chain(folders)
+        for path in config
+            .sources
+            .iter()
+            .filter(|source| !source.is_url())
+            .map(|source| &*source.path)
+            .chain(folders)
         {
             let error = std::fs::File::open(path).err();
-            problems.extend(
-                error.map(|error| {
-                    format!("issuer \"{}\": cannot read {}: {error}", config.name, path.display())
-                }),
-            );
+            problems.extend(error.map(|error| {
+                format!(
+                    "issuer \"{}\": cannot read {}: {error}",
+                    config.name,
+                    path.display()
+                )
+            }));
         }
         // These may mend themselves, and none stops Recant from starting.
-        let deltas =
-            super::block_on(1, async { Ok(unavailable_deltas(config.followed(), &signers.ca).await) })?;
-        deltas.iter().for_each(|problem| tracing::warn!(issuer = %config.name, "{problem}"));
-        for source in config.sources.iter().filter(|source| source.format == Format::Cfssl) {
+        let deltas = super::block_on(1, async {
+            Ok(unavailable_deltas(config.followed(), &signers.ca).await)
+        })?;
+        deltas
+            .iter()
+            .for_each(|problem| tracing::warn!(issuer = %config.name, "{problem}"));
+        for source in config
+            .sources
+            .iter()
+            .filter(|source| source.format == Format::Cfssl)
+        {
             let fault = recant_settings::bounded::read(&source.path)
                 .ok()
                 .and_then(|file| recant_sources::cfssl::Location::parse(&file).err());
-            problems.extend(
-                fault.map(|fault| format!("issuer \"{}\": {}: {fault}", config.name, source.path.display())),
-            );
+            problems.extend(fault.map(|fault| {
+                format!(
+                    "issuer \"{}\": {}: {fault}",
+                    config.name,
+                    source.path.display()
+                )
+            }));
         }
-        for source in config.sources.iter().filter(|source| source.format == Format::OpensslIndex) {
+        for source in config
+            .sources
+            .iter()
+            .filter(|source| source.format == Format::OpensslIndex)
+        {
             if detect(&source.path).is_ok_and(|found| found != Detected::Records(source.format)) {
                 problems.push(format!(
                     "issuer \"{}\": {} is not an index.txt",
@@ -88,24 +117,48 @@ fn check(context: &Context) -> Result<()> {
             }
         }
     }
-    let address = context.config.api.listen.to_socket_addrs().ok().and_then(|mut found| found.next());
+    let address = context
+        .config
+        .api
+        .listen
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut found| found.next());
     problems.extend(
         address
             .and_then(|address| Api::new(context.config.api.clone(), address).err())
             .map(|error| error.to_string()),
     );
     let last = problems.pop();
-    problems.iter().for_each(|problem| tracing::error!("{problem}"));
-    let remark = if context.config.issuers().next().is_none() { ", but names no issuer" } else { "" };
-    last.map_or_else(|| say!("{} is good{remark}", path.display()), |problem| Err(usage!("{problem}")))
+    problems
+        .iter()
+        .for_each(|problem| tracing::error!("{problem}"));
+    let remark = if context.config.issuers().next().is_none() {
+        ", but names no issuer"
+    } else {
+        ""
+    };
+    last.map_or_else(
+        || say!("{} is good{remark}", path.display()),
+        |problem| Err(usage!("{problem}")),
+    )
 }
 
 fn show(context: Context) -> Result<()> {
     let mut shown = toml::Table::try_from(&context.config)?;
-    let database = match context.location.database.as_ref().or(context.config.database.as_ref()) {
+    let database = match context
+        .location
+        .database
+        .as_ref()
+        .or(context.config.database.as_ref())
+    {
         None | Some(recant_settings::Secret::Plain(_)) => context.database()?.to_string(),
         Some(reference) => reference.to_string(),
     };
     shown.remove("database");
-    say!("database = {}\n\n{}", toml::Value::from(database), toml::to_string(&shown)?.trim_end())
+    say!(
+        "database = {}\n\n{}",
+        toml::Value::from(database),
+        toml::to_string(&shown)?.trim_end()
+    )
 }

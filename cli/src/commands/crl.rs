@@ -62,9 +62,12 @@ async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<Str
     let (policy, mut urls) = (&issuer.policy.crl, BTreeSet::new());
     let mut page = store.certificates(issuer.id, None).await?;
     while let Some(last) = page.last() {
-        let unexpired = page.iter().filter(|certificate| certificate.not_after() >= now());
-        let all =
-            unexpired.flat_map(|certificate| certificate.crl_urls()).filter(|url| url.starts_with("http://"));
+        let unexpired = page
+            .iter()
+            .filter(|certificate| certificate.not_after() >= now());
+        let all = unexpired
+            .flat_map(|certificate| certificate.crl_urls())
+            .filter(|url| url.starts_with("http://"));
         urls.extend(all.filter(|url| Scope::shard_in(url).is_none() == full));
         page = store.certificates(issuer.id, Some(&last.serial())).await?;
     }
@@ -76,17 +79,28 @@ async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<Str
         tracing::warn!(
             "{unknown} certificates are on record only by serial, so the configured URLs are listed for them"
         );
-        let wanted = policy
-            .scopes()
-            .filter(|scope| if full { *scope == Scope::Full } else { matches!(scope, Scope::Shard(_)) });
+        let wanted = policy.scopes().filter(|scope| {
+            if full {
+                *scope == Scope::Full
+            } else {
+                matches!(scope, Scope::Shard(_))
+            }
+        });
         urls.extend(wanted.map(|scope| policy.url(&issuer.name, scope)));
     }
-    Ok(if urls.is_empty() && !full { [String::new()].into() } else { urls })
+    Ok(if urls.is_empty() && !full {
+        [String::new()].into()
+    } else {
+        urls
+    })
 }
 
 /// Every entry of a CRL that revokes or holds.
 fn revocations(crl: &Crl) -> impl Iterator<Item = Entry> {
-    let entries = crl.entries().flatten().filter_map(|listing| listing.entry(crl.this_update));
+    let entries = crl
+        .entries()
+        .flatten()
+        .filter_map(|listing| listing.entry(crl.this_update));
     entries.filter(|entry| !entry.removed)
 }
 
@@ -109,7 +123,9 @@ async fn check_nothing_is_lost(
     let mut dropped = BTreeMap::new();
     let mut replaces_full_crl = false;
     for der in existing {
-        let Ok(old) = Crl::verified(&der, &issuer.certificate) else { continue };
+        let Ok(old) = Crl::verified(&der, &issuer.certificate) else {
+            continue;
+        };
         replaces_full_crl |= old.links.base.is_none() && old.coverage == new.coverage;
         dropped.extend(revocations(&old).map(|entry| (entry.serial, entry.revocation)));
     }
@@ -124,12 +140,18 @@ async fn check_nothing_is_lost(
     let mut namesakes = store.issuers().await?;
     namesakes.retain(|other| other.certificate.has_subject_of(&issuer.certificate));
     for namesake in &namesakes {
-        for (known, _) in store.delta_entries(namesake.id, &dropped.keys().copied().collect()).await? {
+        for (known, _) in store
+            .delta_entries(namesake.id, &dropped.keys().copied().collect())
+            .await?
+        {
             let serial = known.serial;
             if known.removed && !dropped[&serial].is_hold() {
                 continue;
             } else if is_behind && !known.removed && namesake.id == issuer.id {
-                let expiry = store.record(issuer.id, &serial).await?.and_then(|record| record.expires_at);
+                let expiry = store
+                    .record(issuer.id, &serial)
+                    .await?
+                    .and_then(|record| record.expires_at);
                 ensure!(
                     expiry.is_some_and(|expiry| expiry < head.heading.this_update),
                     "{path} lists {serial}, and the stored CRL does not yet, so it is left alone\n  \
@@ -149,13 +171,17 @@ async fn check_nothing_is_lost(
 }
 
 pub async fn run(command: Command, context: Context) -> Result<Done> {
-    let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) = &command;
+    let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) =
+        &command;
     let store = context.open(Access::Read).await?;
     let issuers = select(store.issuers().await?, whose.issuer.as_deref())?;
     let issuer = the_one(&issuers, "there are several issuers")?;
     let policy = &issuer.policy.crl;
     match command {
-        Command::Urls { full, .. } => say!("{}", serde_json::to_string(&urls(&store, issuer, full).await?)?)?,
+        Command::Urls { full, .. } => say!(
+            "{}",
+            serde_json::to_string(&urls(&store, issuer, full).await?)?
+        )?,
         Command::Url { .. } if policy.base_url.is_none() => {
             return Err(usage!("the issuer \"{}\" has no base_url", issuer.name));
         }
@@ -167,17 +193,26 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             };
             say!("{}", policy.url(&issuer.name, scope))?;
         }
-        Command::Export { shard, delta, der, out, .. } => {
+        Command::Export {
+            shard,
+            delta,
+            der,
+            out,
+            ..
+        } => {
             let scope = shard.map_or(if delta { Scope::Delta } else { Scope::Full }, Scope::Shard);
-            let head = store
-                .crl_head(issuer.id, scope)
-                .await?
-                .with_context(|| format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name))?;
+            let head = store.crl_head(issuer.id, scope).await?.with_context(|| {
+                format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name)
+            })?;
             let bytes = store.crl_bytes(issuer.id, &head).await?;
             if let Some(path) = out.as_ref().filter(|path| path.is_file()) {
                 check_nothing_is_lost(path, &store, issuer, &head, &bytes).await?;
             }
-            let bytes = if der { bytes } else { to_pem(&bytes).into_bytes() };
+            let bytes = if der {
+                bytes
+            } else {
+                to_pem(&bytes).into_bytes()
+            };
             match out {
                 Some(path) => if path.starts_with("/dev") {
                     std::fs::write(&path, bytes)

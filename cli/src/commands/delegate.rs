@@ -48,15 +48,22 @@ pub enum Command {
 }
 
 fn request(key_out: &PathBuf, name: &str) -> Result<()> {
-    let (key, mut params) =
-        (KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?, CertificateParams::default());
+    let (key, mut params) = (
+        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
+        CertificateParams::default(),
+    );
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::OcspSigning];
-    let no_check = rcgen::CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 48, 1, 5], vec![5, 0]);
+    let no_check =
+        rcgen::CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 48, 1, 5], vec![5, 0]);
     params.custom_extensions.push(no_check);
-    let file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(key_out);
+    let file = std::fs::File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(key_out);
     file.and_then(|mut file| file.write_all(key.serialize_pem().as_bytes()))
         .with_context(|| format!("cannot write {}", key_out.display()))?;
     say!("{}", params.serialize_request(&key)?.pem()?.trim_end())
@@ -70,9 +77,18 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
     };
     let (store, mut all) = (context.open(access).await?, Vec::new());
     for issuer in select(store.issuers().await?, wanted.as_deref())? {
-        all.extend(store.delegates(issuer.id).await?.into_iter().map(|delegate| (issuer.clone(), delegate)));
+        all.extend(
+            store
+                .delegates(issuer.id)
+                .await?
+                .into_iter()
+                .map(|delegate| (issuer.clone(), delegate)),
+        );
     }
-    let Command::Retire { serial, comment, .. } = command else {
+    let Command::Retire {
+        serial, comment, ..
+    } = command
+    else {
         for (issuer, (certificate, retired)) in &all {
             let expiry = certificate.not_after();
             let state = if retired.is_some() {
@@ -98,7 +114,9 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             all.len()
         );
     };
-    store.retire_delegate(issuer.id, certificate, &operator(comment), now()).await?;
+    store
+        .retire_delegate(issuer.id, certificate, &operator(comment), now())
+        .await?;
     say!(
         "{} {serial} is retired; its answers are tryLater until a refresher has signed them again",
         issuer.name

@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context as _, Result};
-use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose,
+};
 use recant_responder::Location;
 use recant_service::now;
 use recant_sources::index::digits;
@@ -33,7 +35,11 @@ pub fn run(args: Args) -> Result<Done> {
     let dir = std::path::absolute(&args.dir)?;
     let config = dir.join("recant.toml");
     let is_ours = std::fs::read_to_string(dir.join(MARKER)).is_ok_and(|text| text == ABOUT);
-    if !is_ours && dir.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+    if !is_ours
+        && dir
+            .read_dir()
+            .is_ok_and(|mut entries| entries.next().is_some())
+    {
         return Err(usage!(
             "{} is not empty, and not a demo's folder\n  help: name another with --dir",
             dir.display()
@@ -41,19 +47,33 @@ pub fn run(args: Args) -> Result<Done> {
     }
     if !config.exists() {
         make_ca(&dir).with_context(|| format!("cannot make the sample CA in {}", dir.display()))?;
-        let (ca, key, index) =
-            (dir.join("ca.pem"), Some(dir.join("ca-key.pem")), Some(dir.join("index.txt")));
+        let (ca, key, index) = (
+            dir.join("ca.pem"),
+            Some(dir.join("ca-key.pem")),
+            Some(dir.join("index.txt")),
+        );
         super::init::write(
-            &super::init::Args { ca, key, index, name: "ca".parse()?, url: String::new() },
+            &super::init::Args {
+                ca,
+                key,
+                index,
+                name: "ca".parse()?,
+                url: String::new(),
+            },
             &config,
             None,
         )?;
     }
     // The demo never touches a database named by the environment.
-    let location = Location { config: Some(config), database: None };
+    let location = Location {
+        config: Some(config),
+        database: None,
+    };
     let mut run = run::Args::default();
     run.listeners = args.listeners;
-    run::run_then(run, &location, async |running| announce(&dir, running).await)
+    run::run_then(run, &location, async |running| {
+        announce(&dir, running).await
+    })
 }
 
 async fn announce(dir: &Path, running: Running<'_>) -> Result<()> {
@@ -68,8 +88,12 @@ async fn announce(dir: &Path, running: Running<'_>) -> Result<()> {
         }
     }
     // Only its hash is kept, so each run replaces the last one's.
-    running.store.revoke_token("demo", &crate::context::operator(None), now()).await?;
-    let token = super::token::create(running.store, "demo", recant_store::Role::Admin, &[], None).await?;
+    running
+        .store
+        .revoke_token("demo", &crate::context::operator(None), now())
+        .await?;
+    let token =
+        super::token::create(running.store, "demo", recant_store::Role::Admin, &[], None).await?;
     say!(
         include_str!("demo_steps.txt"),
         dir = shell_word(dir),
@@ -96,8 +120,11 @@ fn make_ca(dir: &Path) -> Result<()> {
     std::fs::write(dir.join(MARKER), ABOUT)?;
     let (key, mut ca) = (KeyPair::generate()?, params("Recant Demo CA", 3650));
     ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    ca.key_usages =
-        vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign, KeyUsagePurpose::DigitalSignature];
+    ca.key_usages = vec![
+        KeyUsagePurpose::KeyCertSign,
+        KeyUsagePurpose::CrlSign,
+        KeyUsagePurpose::DigitalSignature,
+    ];
     std::fs::write(dir.join("ca.pem"), ca.self_signed(&key)?.pem())?;
     let mut key_file = std::fs::File::options()
         .write(true)
@@ -113,7 +140,8 @@ fn make_ca(dir: &Path) -> Result<()> {
         let mut leaf = params(&host, 365);
         leaf.serial_number = Some(serial.into());
         leaf.use_authority_key_identifier_extension = true;
-        leaf.subject_alt_names.push(rcgen::SanType::DnsName(host.as_str().try_into()?));
+        leaf.subject_alt_names
+            .push(rcgen::SanType::DnsName(host.as_str().try_into()?));
         std::fs::write(
             dir.join(format!("{name}.pem")),
             leaf.signed_by(&KeyPair::generate()?, &issuer)?.pem(),

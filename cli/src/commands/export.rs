@@ -20,7 +20,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: Context) -> Result<Done> {
-    let (store, mut out) = (context.open(Access::Read).await?, BufWriter::new(std::io::stdout()));
+    let (store, mut out) = (
+        context.open(Access::Read).await?,
+        BufWriter::new(std::io::stdout()),
+    );
     let issuers = match (store.issuers().await?, args.issuer.as_deref()) {
         (all, None) if args.format == "jsonl" => all,
         (all, name) => select(all, name)?,
@@ -29,8 +32,10 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         export::write(&store, &issuers, &mut out).await
     } else {
         let issuer = the_one(&issuers, "an index is of one issuer")?.id;
-        export::each_record(&store, issuer, |whole| out.write_all(index::line(&whole.record).as_bytes()))
-            .await
+        export::each_record(&store, issuer, |whole| {
+            out.write_all(index::line(&whole.record).as_bytes())
+        })
+        .await
     };
     crate::terminal::written(written.and_then(|()| out.flush())).map(|()| Done::Fully)
 }

@@ -6,7 +6,8 @@ use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_pki::{Serial, SerialFormat, Status};
 use recant_sources::{
-    Consent, DateOrder, Detected, Format, Observer, PassError, Problem, Source, Tally, crl_kind_in, detect,
+    Consent, DateOrder, Detected, Format, Observer, PassError, Problem, Source, Tally, crl_kind_in,
+    detect,
 };
 use recant_store::{Access, Store};
 
@@ -90,10 +91,16 @@ impl Observer for Shown {
 impl Args {
     /// For `refresh --dry-run`.
     pub fn rehearsal_of(context: &Context) -> Self {
-        let files =
-            context.config.issuers().flat_map(|issuer| &issuer.sources).map(|source| source.path.clone());
+        let files = context
+            .config
+            .issuers()
+            .flat_map(|issuer| &issuer.sources)
+            .map(|source| source.path.clone());
         Self {
-            files: files.collect::<std::collections::BTreeSet<_>>().into_iter().collect(),
+            files: files
+                .collect::<std::collections::BTreeSet<_>>()
+                .into_iter()
+                .collect(),
             dry_run: true,
             ..Self::default()
         }
@@ -116,11 +123,17 @@ impl Args {
         let (mut sources, mut problems) = (Vec::new(), 0);
         let place = |path: &PathBuf| Source::new(None, Format::Crl, path.clone(), None).name;
         let issuers = context.iter().flat_map(|context| context.config.issuers());
-        let issuers =
-            issuers.filter(|issuer| self.issuer.as_ref().is_none_or(|name| name == issuer.name.as_str()));
+        let issuers = issuers.filter(|issuer| {
+            self.issuer
+                .as_ref()
+                .is_none_or(|name| name == issuer.name.as_str())
+        });
         let configured: Vec<_> = issuers
             .flat_map(|issuer| {
-                issuer.followed().into_iter().map(|source| (source, Some(issuer.name.to_string())))
+                issuer
+                    .followed()
+                    .into_iter()
+                    .map(|source| (source, Some(issuer.name.to_string())))
             })
             .collect();
         for path in &self.files {
@@ -129,7 +142,11 @@ impl Args {
                     && self.format.is_none_or(|format| format == source.format)
                     && place(&source.path) == place(path)
             };
-            let same: Vec<_> = configured.iter().filter(|(source, _)| is_it(source)).cloned().collect();
+            let same: Vec<_> = configured
+                .iter()
+                .filter(|(source, _)| is_it(source))
+                .cloned()
+                .collect();
             let problem = match self
                 .format
                 .map_or_else(|| detect(path), |format| Ok(Detected::Records(format)))
@@ -139,11 +156,16 @@ impl Args {
                     continue;
                 }
                 Ok(Detected::Records(format)) => {
-                    if format == Format::Certificates && self.format.is_none() && crl_kind_in(path).is_some()
+                    if format == Format::Certificates
+                        && self.format.is_none()
+                        && crl_kind_in(path).is_some()
                     {
                         sources.push((Source::new(None, Format::Crl, path.clone(), None), None));
                     }
-                    sources.push((Source::new(self.source.clone(), format, path.clone(), None), None));
+                    sources.push((
+                        Source::new(self.source.clone(), format, path.clone(), None),
+                        None,
+                    ));
                     continue;
                 }
                 Ok(Detected::Bystander) => continue,
@@ -158,22 +180,44 @@ impl Args {
         }
         // A delta comes after its base.
         sources.sort_by_cached_key(|(source, _)| {
-            (source.format, source.format == Format::Crl && crl_kind_in(&source.path) == Some(true))
+            (
+                source.format,
+                source.format == Format::Crl && crl_kind_in(&source.path) == Some(true),
+            )
         });
-        if sources.first().is_some_and(|(source, _)| source.format == Format::Certificates) {
-            for index in self.files.iter().map(|path| path.join("index.txt")).filter(|index| index.exists()) {
+        if sources
+            .first()
+            .is_some_and(|(source, _)| source.format == Format::Certificates)
+        {
+            for index in self
+                .files
+                .iter()
+                .map(|path| path.join("index.txt"))
+                .filter(|index| index.exists())
+            {
                 tracing::warn!(
                     "certificates do not say whether they are revoked; import {} too",
                     index.display()
                 );
             }
         }
-        (sources.into_iter().map(|(source, issuer)| (self.adjust(source), issuer)).collect(), problems)
+        (
+            sources
+                .into_iter()
+                .map(|(source, issuer)| (self.adjust(source), issuer))
+                .collect(),
+            problems,
+        )
     }
 }
 
 /// Gives the source its issuer, where it needs or can have one.
-async fn place(source: &mut Source, name: Option<&str>, context: &Context, store: &Store) -> Result<()> {
+async fn place(
+    source: &mut Source,
+    name: Option<&str>,
+    context: &Context,
+    store: &Store,
+) -> Result<()> {
     let known = context.issuers_with_configured(store).await?;
     if source.format == Format::Recant && name.is_none() {
         return Ok(());
@@ -187,7 +231,10 @@ async fn place(source: &mut Source, name: Option<&str>, context: &Context, store
         let is_keyless = |config: &crate::config::IssuerConfig| {
             issuer.answers_to(config.name.as_str())
                 && config.key.is_none()
-                && !config.followed().iter().any(|source| source.options.mirrors)
+                && !config
+                    .followed()
+                    .iter()
+                    .any(|source| source.options.mirrors)
         };
         source.options.mirrors |=
             source.options.interval.is_none() && context.config.issuers().any(is_keyless);
@@ -201,17 +248,33 @@ async fn into_database(
     args: &Args,
     context: &Context,
 ) -> Result<Tally> {
-    let brings_issuers = sources.iter().any(|(source, _)| source.format == Format::Recant);
-    let (store, mut total) = (context.prepare(brings_issuers && !args.dry_run).await?, Tally::default());
+    let brings_issuers = sources
+        .iter()
+        .any(|(source, _)| source.format == Format::Recant);
+    let (store, mut total) = (
+        context.prepare(brings_issuers && !args.dry_run).await?,
+        Tally::default(),
+    );
     let is_alone = sources.len() == 1;
     for (mut source, configured) in sources {
-        place(&mut source, configured.as_deref().or(args.issuer.as_deref()), context, &store).await?;
+        place(
+            &mut source,
+            configured.as_deref().or(args.issuer.as_deref()),
+            context,
+            &store,
+        )
+        .await?;
         let size = (source.format == Format::OpensslIndex)
             .then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
         let mut consent = Consent::of(args.dry_run, args.yes);
         loop {
-            let mut shown = Shown { bar: progress(&source.place(), size), changes: 0 };
-            let outcome = source.import(&store, &operator(None), consent, &mut shown).await;
+            let mut shown = Shown {
+                bar: progress(&source.place(), size),
+                changes: 0,
+            };
+            let outcome = source
+                .import(&store, &operator(None), consent, &mut shown)
+                .await;
             drop(shown);
             match outcome {
                 Ok(tally) => total = total + tally,
@@ -243,8 +306,15 @@ pub async fn run(args: Args, context: impl Fn() -> Result<Context>) -> Result<Do
     let local = args.remote.server.is_none().then(&context).transpose()?;
     let (sources, untold) = args.sources(local.as_ref());
     // A new CA's index or CRL is rightly empty.
-    let may_be_empty = sources.iter().any(|(source, _)| source.format != Format::Certificates);
-    let Tally { records, registered, changed, problems } = match &local {
+    let may_be_empty = sources
+        .iter()
+        .any(|(source, _)| source.format != Format::Certificates);
+    let Tally {
+        records,
+        registered,
+        changed,
+        problems,
+    } = match &local {
         Some(context) => into_database(sources, &args, context).await?,
         None => {
             let (client, sources) = (
@@ -262,10 +332,25 @@ pub async fn run(args: Args, context: impl Fn() -> Result<Context>) -> Result<Do
     };
     let problems = problems + untold;
     if records == 0 && (problems > 0 || !may_be_empty) {
-        bail!("nothing was imported{}", if problems == 0 { ": no certificate was found" } else { "" });
+        bail!(
+            "nothing was imported{}",
+            if problems == 0 {
+                ": no certificate was found"
+            } else {
+                ""
+            }
+        );
     }
-    let problems_named = if problems > 0 { format!("; {problems} not taken") } else { String::new() };
-    let dry = if args.dry_run { ". A dry run changes nothing." } else { "" };
+    let problems_named = if problems > 0 {
+        format!("; {problems} not taken")
+    } else {
+        String::new()
+    };
+    let dry = if args.dry_run {
+        ". A dry run changes nothing."
+    } else {
+        ""
+    };
     say!(
         "{}: {registered} new, {changed} revoked or released{problems_named}{dry}",
         count(records, "record")

@@ -35,14 +35,22 @@ pub struct Args {
 }
 
 pub fn run(args: Args, location: &Location) -> Result<Done> {
-    let path = location.config.as_deref().unwrap_or(Path::new("recant.toml"));
+    let path = location
+        .config
+        .as_deref()
+        .unwrap_or(Path::new("recant.toml"));
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~:/[]%".contains(c);
-    if !args.url.starts_with("http") || !args.url.contains("://") || !args.url.chars().all(is_plain) {
-        return Err(usage!("--url is a plain HTTP address, such as http://status.example.com"));
+    if !args.url.starts_with("http") || !args.url.contains("://") || !args.url.chars().all(is_plain)
+    {
+        return Err(usage!(
+            "--url is a plain HTTP address, such as http://status.example.com"
+        ));
     }
     write(&args, path, location.database.as_ref())?;
     let url = args.url.trim_end_matches('/');
-    let text = include_str!("init_urls.txt").replace("{url}", url).replace("{name}", args.name.as_str());
+    let text = include_str!("init_urls.txt")
+        .replace("{url}", url)
+        .replace("{name}", args.name.as_str());
     say!(
         "Wrote {}. Check it with `recant config check`, and start with `recant run`.\n\n{}",
         path.display(),
@@ -61,26 +69,39 @@ pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret
         )?;
     }
     for file in args.key.iter().chain(&args.index) {
-        std::fs::metadata(file).map_err(|error| usage!("cannot read {}: {error}", file.display()))?;
+        std::fs::metadata(file)
+            .map_err(|error| usage!("cannot read {}: {error}", file.display()))?;
     }
-    let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
+    let folder = std::path::absolute(path)?
+        .parent()
+        .map(Path::to_owned)
+        .unwrap_or_default();
     let quoted = |file: &PathBuf| -> Result<String> {
         let file = std::path::absolute(file)?;
         let file = file.strip_prefix(&folder).unwrap_or(&file);
-        Ok(toml::Value::from(file.to_str().with_context(|| format!("{} is not UTF-8", file.display()))?)
-            .to_string())
+        Ok(toml::Value::from(
+            file.to_str()
+                .with_context(|| format!("{} is not UTF-8", file.display()))?,
+        )
+        .to_string())
     };
     let key = args
         .key
         .as_ref()
         .map(quoted)
         .transpose()?
-        .map_or("# key = \"ca-key.pem\"".into(), |key| format!("key = {key}"));
+        .map_or("# key = \"ca-key.pem\"".into(), |key| {
+            format!("key = {key}")
+        });
     let mut source = match args.index.as_ref().map(quoted).transpose()? {
         Some(index) => format!("[[issuer.source]]\ntype = \"openssl-index\"\npath = {index}"),
         None => "# [[issuer.source]]\n# type = \"openssl-index\"\n# path = \"index.txt\"".into(),
     };
-    for folder in args.index.iter().flat_map(|index| certificate_folders(index)) {
+    for folder in args
+        .index
+        .iter()
+        .flat_map(|index| certificate_folders(index))
+    {
         source += &format!(
             "\n\n[[issuer.source]]\ntype = \"certificates\"\npath = {}\ndetails_only = true",
             quoted(&folder)?
@@ -89,7 +110,9 @@ pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret
     // A URL given in place may hold a password, and is not written down.
     let database = match database {
         None => "sqlite://recant.db".into(),
-        Some(recant_settings::Secret::Plain(url)) if !url.contains('@') && !url.contains("password") => {
+        Some(recant_settings::Secret::Plain(url))
+            if !url.contains('@') && !url.contains("password") =>
+        {
             url.to_string()
         }
         Some(reference @ (recant_settings::Secret::Env(_) | recant_settings::Secret::File(_))) => {

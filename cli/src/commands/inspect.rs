@@ -22,7 +22,11 @@ pub struct Args {
 }
 
 pub fn run(Args { input, all }: Args) -> Result<Done> {
-    let opened = if input == "-" { bounded::stdin() } else { File::open(&input) };
+    let opened = if input == "-" {
+        bounded::stdin()
+    } else {
+        File::open(&input)
+    };
     let explained = match opened {
         Ok(file) => {
             let bytes = bounded::read_open(&file, crl::MAX_FILE).with_context(|| format!("cannot read {input}"))?;

@@ -55,13 +55,25 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             .try_for_each(|issuer| show(issuer, json))?,
         Command::Rename { name, new_name } => {
             let (store, issuer) = named(&context, &name).await?;
-            store.rename_issuer(&issuer, &new_name, &operator(None), now()).await?;
-            say!("{} is now {new_name}; its old URLs keep working", issuer.name)?;
+            store
+                .rename_issuer(&issuer, &new_name, &operator(None), now())
+                .await?;
+            say!(
+                "{} is now {new_name}; its old URLs keep working",
+                issuer.name
+            )?;
         }
-        Command::Retire { name, undo: true, .. } => {
+        Command::Retire {
+            name, undo: true, ..
+        } => {
             let (store, issuer) = named(&context, &name).await?;
-            store.set_retired(issuer.id, false, &operator(None), now()).await?;
-            say!("{} is back in service; send its refreshers SIGHUP", issuer.name)?;
+            store
+                .set_retired(issuer.id, false, &operator(None), now())
+                .await?;
+            say!(
+                "{} is back in service; send its refreshers SIGHUP",
+                issuer.name
+            )?;
         }
         Command::Retire { name, yes, .. } => {
             let (store, issuer) = named(&context, &name).await?;
@@ -76,7 +88,9 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
                     yes,
                 )?;
             }
-            store.set_retired(issuer.id, true, &operator(None), now()).await?;
+            store
+                .set_retired(issuer.id, true, &operator(None), now())
+                .await?;
             say!("{} is retired; its records are kept", issuer.name)?;
         }
     }
@@ -84,7 +98,13 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
 }
 
 fn show(issuer: &Issuer, json: bool) -> Result<()> {
-    let Issuer { name, former_names, certificate, retired, .. } = issuer;
+    let Issuer {
+        name,
+        former_names,
+        certificate,
+        retired,
+        ..
+    } = issuer;
     let (subject, expiry) = (certificate.subject(), certificate.not_after());
     if json {
         let key = certificate.key().kind.to_string();
@@ -93,7 +113,14 @@ fn show(issuer: &Issuer, json: bool) -> Result<()> {
         });
         return say!("{shown}");
     }
-    let former: String = former_names.iter().map(|name| format!("\tformerly {name}")).collect();
+    let former: String = former_names
+        .iter()
+        .map(|name| format!("\tformerly {name}"))
+        .collect();
     let state = if *retired { "retired" } else { "in service" };
-    say!("{name}\t{state}\t{}\t{expiry}\t{}{former}", certificate.key().kind, printable(&subject))
+    say!(
+        "{name}\t{state}\t{}\t{expiry}\t{}{former}",
+        certificate.key().kind,
+        printable(&subject)
+    )
 }

@@ -41,7 +41,11 @@ pub struct Args {
 
 pub async fn run(args: &Args, client: &Client) -> Result<Done> {
     let search = Search {
-        status: args.status.clone().map(|word| serde_json::from_value::<Wanted>(word.into())).transpose()?,
+        status: args
+            .status
+            .clone()
+            .map(|word| serde_json::from_value::<Wanted>(word.into()))
+            .transpose()?,
         name: args.name.clone(),
         subject: args.subject.clone(),
         label: args.label.clone(),
@@ -53,7 +57,9 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
         if args.json {
             return Ok(serde_json::to_string(certificate)? + "\n");
         }
-        let expiry = certificate.expires_at.map_or("-".into(), |expiry| expiry.to_string());
+        let expiry = certificate
+            .expires_at
+            .map_or("-".into(), |expiry| expiry.to_string());
         let subject = printable(certificate.subject.as_deref().unwrap_or("-"));
         Ok(format!(
             "{}\t{}\t{}\t{expiry}\t{subject}\n",
@@ -63,10 +69,24 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
         ))
     };
     for issuer in client.issuers(args.issuer.as_deref()).await? {
-        let show =
-            |page: Vec<_>| print(format_args!("{}", page.iter().map(line).collect::<Result<String>>()?));
-        let query = |cursor, limit| Search { cursor, limit, ..search.clone() };
-        client.pages(&format!("/v1/issuers/{}/certificates", issuer.name), query, show).await?;
+        let show = |page: Vec<_>| {
+            print(format_args!(
+                "{}",
+                page.iter().map(line).collect::<Result<String>>()?
+            ))
+        };
+        let query = |cursor, limit| Search {
+            cursor,
+            limit,
+            ..search.clone()
+        };
+        client
+            .pages(
+                &format!("/v1/issuers/{}/certificates", issuer.name),
+                query,
+                show,
+            )
+            .await?;
     }
     Ok(Done::Fully)
 }

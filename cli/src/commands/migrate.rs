@@ -15,7 +15,11 @@ pub async fn run(context: Context) -> Result<Done> {
         match register(&store, config).await {
             Ok(issuer) => {
                 store.set_policy(issuer.id, &config.policy(), now()).await?;
-                say!("{}: {}", issuer.name, recant_pki::text::printable(&issuer.certificate.subject()))?;
+                say!(
+                    "{}: {}",
+                    issuer.name,
+                    recant_pki::text::printable(&issuer.certificate.subject())
+                )?;
                 registered += 1;
             }
             Err(error) => failures.push(error),
@@ -23,6 +27,8 @@ pub async fn run(context: Context) -> Result<Done> {
     }
     store.close().await;
     let fatal = failures.pop_if(|_| registered == 0);
-    failures.iter().for_each(|error| tracing::error!("{error:#}"));
+    failures
+        .iter()
+        .for_each(|error| tracing::error!("{error:#}"));
     fatal.map_or(Ok(Done::unless(!failures.is_empty())), Err)
 }

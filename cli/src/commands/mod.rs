@@ -129,22 +129,24 @@ impl Command {
                 Ok(recant_responder::respond(&location, overrides).map(|()| Done::Fully)?)
             }
             Self::Api(args) => block_on(0, api::run(args, context()?)),
-            Self::Revoke(args) => {
-                operate(&args.common.remote, context, Write, async |api| revoke::revoke(&args, api).await)
-            }
-            Self::Release(args) => {
-                operate(&args.common.remote, context, Write, async |api| revoke::release(&args, api).await)
-            }
-            Self::Revocation(command) => {
-                operate(command.remote(), context, Write, async |api| revocation::run(&command, api).await)
-            }
-            Self::Status(args) => {
-                operate(&args.remote, context, Read, async |api| status::run(&args, api).await)
-            }
-            Self::List(args) => operate(&args.remote, context, Read, async |api| list::run(&args, api).await),
-            Self::Audit(args) => {
-                operate(&args.remote, context, Read, async |api| audit::run(&args, api).await)
-            }
+            Self::Revoke(args) => operate(&args.common.remote, context, Write, async |api| {
+                revoke::revoke(&args, api).await
+            }),
+            Self::Release(args) => operate(&args.common.remote, context, Write, async |api| {
+                revoke::release(&args, api).await
+            }),
+            Self::Revocation(command) => operate(command.remote(), context, Write, async |api| {
+                revocation::run(&command, api).await
+            }),
+            Self::Status(args) => operate(&args.remote, context, Read, async |api| {
+                status::run(&args, api).await
+            }),
+            Self::List(args) => operate(&args.remote, context, Read, async |api| {
+                list::run(&args, api).await
+            }),
+            Self::Audit(args) => operate(&args.remote, context, Read, async |api| {
+                audit::run(&args, api).await
+            }),
             Self::Token(command) => block_on(0, token::run(command, context()?)),
             Self::Issuer(command) => block_on(0, issuer::run(command, context()?)),
         }

@@ -41,7 +41,12 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "5m")]
     interval: Seconds,
     /// Where --watch serves /metrics, /healthz and /readyz
-    #[arg(long, value_name = "ADDR", env = "RECANT_MONITOR_ADMIN_LISTEN", default_value = "127.0.0.1:9893")]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        env = "RECANT_MONITOR_ADMIN_LISTEN",
+        default_value = "127.0.0.1:9893"
+    )]
     admin_listen: String,
     /// A certificate that nothing relies on, to hold and release in each round
     #[arg(long, value_name = "CERT", requires = "server")]
@@ -60,9 +65,16 @@ const COMMENT: &str = "the monitor's canary";
 
 /// Fails if it was revoked already, unless by a round that was cut off.
 async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
-    let target =
-        Target { cert: Some(path.into()), serial: None, serial_format: Default::default(), issuer: None };
-    let (located, comment) = (target.locate(client, false).await?, Some(COMMENT.to_owned()));
+    let target = Target {
+        cert: Some(path.into()),
+        serial: None,
+        serial_format: Default::default(),
+        issuer: None,
+    };
+    let (located, comment) = (
+        target.locate(client, false).await?,
+        Some(COMMENT.to_owned()),
+    );
     let certificate = located.certificate.as_ref().map(Certificate::to_pem);
     let (step, body) = match is_held {
         true => (
@@ -76,8 +88,13 @@ async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
         ),
         false => ("/release", json(Remark { comment })?),
     };
-    let written: Written =
-        client.post(&(route(&located.issuer, located.serial) + step), NO_QUERY, body).await?;
+    let written: Written = client
+        .post(
+            &(route(&located.issuer, located.serial) + step),
+            NO_QUERY,
+            body,
+        )
+        .await?;
     if is_held && !written.changed {
         let query = AuditQuery {
             issuer: Some(located.issuer.to_string()),
@@ -85,9 +102,15 @@ async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
             limit: Some(1),
             ..AuditQuery::default()
         };
-        let last = client.get::<Page<AuditEntry>>("/v1/audit", &query).await?.items.pop();
+        let last = client
+            .get::<Page<AuditEntry>>("/v1/audit", &query)
+            .await?
+            .items
+            .pop();
         ensure!(
-            last.is_some_and(|last| last.action == "hold" && last.comment.as_deref() == Some(COMMENT)),
+            last.is_some_and(
+                |last| last.action == "hold" && last.comment.as_deref() == Some(COMMENT)
+            ),
             "{} is already revoked or on hold, and not by a monitor",
             path.display()
         );
@@ -116,7 +139,10 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
         .transpose()?
         .unwrap_or_default();
     crls.retain(|url| !url.is_empty());
-    let urls = [args.places.ocsp_url.clone(), [crls, args.places.crl_url.clone()].concat()];
+    let urls = [
+        args.places.ocsp_url.clone(),
+        [crls, args.places.crl_url.clone()].concat(),
+    ];
     let monitor = Monitor::new(
         args.places.fetcher()?,
         args.places.issuers()?,
@@ -131,12 +157,15 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
     };
     // A round is finished after the first signal, so that the canary is not left on hold.
     let stopping = signals::shutdown()?;
-    let canary = api.as_ref().zip(certificates.last()).map(|((client, path), certificate)| Canary {
-        certificate: certificate.clone(),
-        set_hold: async move |is_held| set_hold(client, path, is_held).await,
-        patience: args.canary_timeout.duration(),
-        stopping: stopping.clone(),
-    });
+    let canary = api
+        .as_ref()
+        .zip(certificates.last())
+        .map(|((client, path), certificate)| Canary {
+            certificate: certificate.clone(),
+            set_hold: async move |is_held| set_hold(client, path, is_held).await,
+            patience: args.canary_timeout.duration(),
+            stopping: stopping.clone(),
+        });
     let mut memory: Memory = args
         .state
         .as_deref()
@@ -145,7 +174,11 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
         .transpose()?
         .unwrap_or_default();
     if args.watch {
-        admin::spawn(listen("admin", &args.admin_listen, "--admin-listen")?, Vec::new(), stopping.clone());
+        admin::spawn(
+            listen("admin", &args.admin_listen, "--admin-listen")?,
+            Vec::new(),
+            stopping.clone(),
+        );
     }
     loop {
         let mut round = monitor.round(&mut memory).await;
@@ -161,8 +194,12 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
             (true, _) => print(format_args!("{}\n", serde_json::to_string(&round)?)),
             (false, false) => print(format_args!("{round}")),
             (false, true) => {
-                round.statuses().for_each(|status| tracing::info!("{status}"));
-                round.breaches().for_each(|breach| tracing::error!("{breach}"));
+                round
+                    .statuses()
+                    .for_each(|status| tracing::info!("{status}"));
+                round
+                    .breaches()
+                    .for_each(|breach| tracing::error!("{breach}"));
                 Ok(())
             }
         };
@@ -170,7 +207,9 @@ pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Resul
             bail!("a rule is broken");
         } else if !args.watch
             || stopping
-                .run_until_cancelled(tokio::time::sleep(args.interval.duration().max(Seconds(1).duration())))
+                .run_until_cancelled(tokio::time::sleep(
+                    args.interval.duration().max(Seconds(1).duration()),
+                ))
                 .await
                 .is_none()
         {

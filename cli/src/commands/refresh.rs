@@ -55,8 +55,14 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
             return Err(error);
         }
     };
-    let address = args.admin_listen.as_ref().unwrap_or(&context.config.refresher.admin_listen);
-    let listener = args.watch.then(|| listen("admin", address, "--admin-listen")).transpose()?;
+    let address = args
+        .admin_listen
+        .as_ref()
+        .unwrap_or(&context.config.refresher.admin_listen);
+    let listener = args
+        .watch
+        .then(|| listen("admin", address, "--admin-listen"))
+        .transpose()?;
     let hangups = args.watch.then(signals::hangups).transpose()?;
     let store = context.prepare(false).await?;
     let mut signing = opened.attach(&context, &store).await?;
@@ -75,7 +81,14 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
             let stopping = signals::shutdown()?;
             admin::spawn(listener, Vec::new(), stopping.clone());
             signing
-                .keep_on(&store, keyring, || Context::load(context.location.clone()), hangups, None, stopping)
+                .keep_on(
+                    &store,
+                    keyring,
+                    || Context::load(context.location.clone()),
+                    hangups,
+                    None,
+                    stopping,
+                )
                 .await?;
             Done::Fully
         }
@@ -88,8 +101,10 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
 async fn once(signing: &Signing, store: &Store, all: bool) -> Result<bool> {
     let showing = async {
         tokio::time::sleep(Duration::from_millis(500)).await;
-        let bar =
-            progress("signing", Some(expected(store, all).await.unwrap_or(0) + signing.refresher.signed()));
+        let bar = progress(
+            "signing",
+            Some(expected(store, all).await.unwrap_or(0) + signing.refresher.signed()),
+        );
         loop {
             bar.set_position(signing.refresher.signed());
             bar.set_message(count(bar.position(), "certificate"));
@@ -100,8 +115,21 @@ async fn once(signing: &Signing, store: &Store, all: bool) -> Result<bool> {
         summaries = signing.refresher.once(all) => summaries?,
         never = showing, if crate::terminal::is_interactive() => never,
     };
-    for (issuer, Summary { signed, purged, crls, problems }) in &summaries {
-        let purged = if *purged > 0 { format!(", purged {purged} expired") } else { String::new() };
+    for (
+        issuer,
+        Summary {
+            signed,
+            purged,
+            crls,
+            problems,
+        },
+    ) in &summaries
+    {
+        let purged = if *purged > 0 {
+            format!(", purged {purged} expired")
+        } else {
+            String::new()
+        };
         let failed = if problems.is_empty() {
             String::new()
         } else {
@@ -113,7 +141,10 @@ async fn once(signing: &Signing, store: &Store, all: bool) -> Result<bool> {
             count(*crls, "CRL")
         )?;
     }
-    Ok(!signing.troubled.is_empty() || summaries.iter().any(|(_, summary)| !summary.problems.is_empty()))
+    Ok(!signing.troubled.is_empty()
+        || summaries
+            .iter()
+            .any(|(_, summary)| !summary.problems.is_empty()))
 }
 
 async fn expected(store: &Store, all: bool) -> Result<u64> {
@@ -121,7 +152,10 @@ async fn expected(store: &Store, all: bool) -> Result<u64> {
     for issuer in store.issuers().await? {
         let health = store.health(issuer.id, now()).await?;
         total += match all || health.sweeping {
-            true => store.counts(issuer.id, now()).await.map(|counts| counts.good + counts.revoked)?,
+            true => store
+                .counts(issuer.id, now())
+                .await
+                .map(|counts| counts.good + counts.revoked)?,
             false => health.backlog,
         };
     }

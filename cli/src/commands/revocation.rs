@@ -65,7 +65,17 @@ fn route(id: i64) -> String {
 }
 
 fn summary(bulk: &Bulk) -> String {
-    let Bulk { id, state, revoked, matched, what, reason, created_by, created_at, .. } = bulk;
+    let Bulk {
+        id,
+        state,
+        revoked,
+        matched,
+        what,
+        reason,
+        created_by,
+        created_at,
+        ..
+    } = bulk;
     format!(
         "{id}\t{state}\t{revoked}/{matched}\t{reason}\t{}\t{created_at}\tby {}",
         printable(created_by),
@@ -76,7 +86,12 @@ fn summary(bulk: &Bulk) -> String {
 /// What matched, in lines.
 pub fn findings(bulk: &Bulk) -> String {
     let sample = bulk.sample.iter().map(|one| {
-        format!("  {} {} {}\n", one.issuer, one.serial, printable(one.subject.as_deref().unwrap_or("-")))
+        format!(
+            "  {} {} {}\n",
+            one.issuer,
+            one.serial,
+            printable(one.subject.as_deref().unwrap_or("-"))
+        )
     });
     let mut text: String = sample.collect();
     if bulk.matched > bulk.sample.len() as u64 {
@@ -95,7 +110,10 @@ pub fn findings(bulk: &Bulk) -> String {
         );
     }
     if bulk.crl_only > 0 {
-        text += &format!("warning: of {} that matched, this is true: {CRL_ONLY}\n", bulk.crl_only);
+        text += &format!(
+            "warning: of {} that matched, this is true: {CRL_ONLY}\n",
+            bulk.crl_only
+        );
     }
     text
 }
@@ -110,12 +128,19 @@ pub async fn name_unmatched(client: &Client, bulk: &Bulk, place: &str) -> Result
         for Unmatched { line, problem } in misses {
             tracing::warn!(
                 "{place}{}{problem}",
-                line.map(|line| format!("line {line}: ")).unwrap_or_default()
+                line.map(|line| format!("line {line}: "))
+                    .unwrap_or_default()
             );
         }
         Ok(())
     };
-    client.pages(&(route(bulk.id) + "/unmatched"), |cursor, limit| Paging { cursor, limit }, name).await
+    client
+        .pages(
+            &(route(bulk.id) + "/unmatched"),
+            |cursor, limit| Paging { cursor, limit },
+            name,
+        )
+        .await
 }
 
 /// Follows a job to its end. On the database itself, this process does the work too.
@@ -138,7 +163,9 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
         Ok(())
     };
     if let Err(error) = tokio::select! { failed = working => failed, ended = watching => ended } {
-        bail!("{error:#}\n  help: the job is on record; `recant revocation start {id}` carries on with it");
+        bail!(
+            "{error:#}\n  help: the job is on record; `recant revocation start {id}` carries on with it"
+        );
     }
     drop(bar);
     match &*bulk.state {
@@ -152,11 +179,17 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
             "nothing is revoked yet: this is more than one operator may revoke in an hour\n  help: have another operator run `recant revocation approve {id}`"
         ),
         state => {
-            bail!("bulk revocation {id} is {state}, after revoking {}", count(bulk.revoked, "certificate"))
+            bail!(
+                "bulk revocation {id} is {state}, after revoking {}",
+                count(bulk.revoked, "certificate")
+            )
         }
     }
     if bulk.unjudged > 0 {
-        say!("{} could not be judged, and may still need revoking", count(bulk.unjudged, "record"))?;
+        say!(
+            "{} could not be judged, and may still need revoking",
+            count(bulk.unjudged, "record")
+        )?;
     }
     Ok(outcome(&bulk))
 }
@@ -164,8 +197,16 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
 pub async fn run(command: &Command, client: &Client) -> Result<Done> {
     match command {
         Command::List { json, .. } => {
-            let show =
-                |bulk: &Bulk| say!("{}", if *json { serde_json::to_string(bulk)? } else { summary(bulk) });
+            let show = |bulk: &Bulk| {
+                say!(
+                    "{}",
+                    if *json {
+                        serde_json::to_string(bulk)?
+                    } else {
+                        summary(bulk)
+                    }
+                )
+            };
             client
                 .pages(
                     "/v1/revocations",
@@ -179,16 +220,34 @@ pub async fn run(command: &Command, client: &Client) -> Result<Done> {
             say!("{}\n{}", summary(&bulk), findings(&bulk).trim_end())?;
             name_unmatched(client, &bulk, "").await?;
         }
-        Command::Cancel(One { id, .. }) => {
-            say!("{}", summary(&client.post(&(route(*id) + "/cancel"), NO_QUERY, Payload::Nothing).await?))?
-        }
+        Command::Cancel(One { id, .. }) => say!(
+            "{}",
+            summary(
+                &client
+                    .post(&(route(*id) + "/cancel"), NO_QUERY, Payload::Nothing)
+                    .await?
+            )
+        )?,
         Command::Start(Step { yes, one }) | Command::Approve(Step { yes, one }) => {
             let mut bulk: Bulk = client.get(&route(one.id), NO_QUERY).await?;
             if bulk.state != "running" {
                 eprint!("{}\n{}", summary(&bulk), findings(&bulk));
-                confirm(&format!("Revoke {} ({})?", count(bulk.matched, "certificate"), bulk.reason), *yes)?;
-                let step = if matches!(command, Command::Start(_)) { "/start" } else { "/approve" };
-                bulk = client.post(&(route(one.id) + step), NO_QUERY, json(Remark::default())?).await?;
+                confirm(
+                    &format!(
+                        "Revoke {} ({})?",
+                        count(bulk.matched, "certificate"),
+                        bulk.reason
+                    ),
+                    *yes,
+                )?;
+                let step = if matches!(command, Command::Start(_)) {
+                    "/start"
+                } else {
+                    "/approve"
+                };
+                bulk = client
+                    .post(&(route(one.id) + step), NO_QUERY, json(Remark::default())?)
+                    .await?;
             }
             return see_through(client, bulk).await;
         }

@@ -17,7 +17,13 @@ use crate::table_flags::{TableFlags, columns_parameter};
 use crate::target::{Target, route};
 use crate::terminal::{confirm, count, progress, say};
 
-const MANY: [&str; 5] = ["from_file", "public_key", "name", "issued_after", "issued_before"];
+const MANY: [&str; 5] = [
+    "from_file",
+    "public_key",
+    "name",
+    "issued_after",
+    "issued_before",
+];
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("target").conflicts_with_all(MANY))]
@@ -128,9 +134,15 @@ pub async fn revoke(args: &RevokeArgs, client: &Client) -> Result<Done> {
     }
     let located = args.target.locate(client, args.unrecorded).await?;
     if args.dry_run {
-        let now = located.record.map_or("not on record".into(), |record| record.standing().to_string());
-        return say!("{} {} is {now}; a dry run changes nothing", located.issuer, located.serial)
-            .map(|()| Done::Fully);
+        let now = located.record.map_or("not on record".into(), |record| {
+            record.standing().to_string()
+        });
+        return say!(
+            "{} {} is {now}; a dry run changes nothing",
+            located.issuer,
+            located.serial
+        )
+        .map(|()| Done::Fully);
     }
     let asked = Revoke {
         reason: Some(args.reason),
@@ -141,20 +153,28 @@ pub async fn revoke(args: &RevokeArgs, client: &Client) -> Result<Done> {
         unrecorded: args.unrecorded,
     };
     let path = route(&located.issuer, located.serial) + "/revoke";
-    args.common.write(client, path, json(asked)?, |written| written.certificate.standing().to_string()).await
+    args.common
+        .write(client, path, json(asked)?, |written| {
+            written.certificate.standing().to_string()
+        })
+        .await
 }
 
 pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
     let located = args.target.locate(client, false).await?;
     let (path, remark) = (
         route(&located.issuer, located.serial) + "/release",
-        Remark { comment: args.common.comment.clone() },
+        Remark {
+            comment: args.common.comment.clone(),
+        },
     );
     let outcome = |written: &Written| match written.certificate.held_by.first() {
         Some(holder) => format!("released, but still held by {holder}"),
         None => "released; it is good again".into(),
     };
-    args.common.write(client, path, json(remark)?, outcome).await
+    args.common
+        .write(client, path, json(remark)?, outcome)
+        .await
 }
 
 async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
@@ -181,16 +201,28 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
         ..Order::default()
     };
     let list = args.from_file.as_deref().map(|path| {
-        let file = if path == Path::new("-") { bounded::stdin() } else { File::open(path) };
+        let file = if path == Path::new("-") {
+            bounded::stdin()
+        } else {
+            File::open(path)
+        };
         file.and_then(|file| bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
             .with_context(|| format!("cannot read {}", path.display()))
     });
     let matching = progress("matching", None);
     let draft: Bulk = client
-        .post("/v1/revocations", &order, list.transpose()?.map_or(Payload::Nothing, Payload::File))
+        .post(
+            "/v1/revocations",
+            &order,
+            list.transpose()?.map_or(Payload::Nothing, Payload::File),
+        )
         .await?;
     drop(matching);
-    let place = args.from_file.as_ref().map(|path| format!("{}, ", path.display())).unwrap_or_default();
+    let place = args
+        .from_file
+        .as_ref()
+        .map(|path| format!("{}, ", path.display()))
+        .unwrap_or_default();
     revocation::name_unmatched(client, &draft, &place).await?;
     if args.dry_run {
         say!(
@@ -212,15 +244,29 @@ async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
             draft.id
         );
     } else if draft.matched > 1 || args.from_file.is_none() {
-        let later = if order.key.is_some() { ", and any registered later with this key" } else { "" };
+        let later = if order.key.is_some() {
+            ", and any registered later with this key"
+        } else {
+            ""
+        };
         confirm(
-            &format!("Revoke {}{later} ({})?", count(draft.matched, "certificate"), args.reason),
+            &format!(
+                "Revoke {}{later} ({})?",
+                count(draft.matched, "certificate"),
+                args.reason
+            ),
             args.yes,
         )?;
     }
     revocation::see_through(
         client,
-        client.post(&format!("/v1/revocations/{}/start", draft.id), NO_QUERY, Payload::Nothing).await?,
+        client
+            .post(
+                &format!("/v1/revocations/{}/start", draft.id),
+                NO_QUERY,
+                Payload::Nothing,
+            )
+            .await?,
     )
     .await
 }

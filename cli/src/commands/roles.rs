@@ -45,12 +45,20 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         args.api_password,
     ]) {
         let password = secret.map(|secret| secret.text(Path::new(""))).transpose();
-        let password =
-            password.map_err(|error| usage!("the password of {}: {error}", args.prefix.name(role)))?;
+        let password = password
+            .map_err(|error| usage!("the password of {}: {error}", args.prefix.name(role)))?;
         passwords.extend(password.map(|password| (role, password)));
     }
-    let passwords: Vec<_> = passwords.iter().map(|(role, password)| (*role, password.as_str())).collect();
-    match context.open(Access::Write).await?.create_roles(&args.prefix, &passwords).await {
+    let passwords: Vec<_> = passwords
+        .iter()
+        .map(|(role, password)| (*role, password.as_str()))
+        .collect();
+    match context
+        .open(Access::Write)
+        .await?
+        .create_roles(&args.prefix, &passwords)
+        .await
+    {
         Err(StoreError::Denied(why)) => bail!(
             "the database refused: {why}\n  help: connect as its owner, with CREATEROLE; or have an administrator run what --print gives"
         ),
@@ -61,7 +69,11 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         say!(
             "{} has its privileges; {}",
             args.prefix.name(role),
-            if set { "its password is set" } else { "no password was given for it" }
+            if set {
+                "its password is set"
+            } else {
+                "no password was given for it"
+            }
         )
     })?;
     Ok(Done::Fully)

@@ -71,19 +71,30 @@ pub struct Running<'a> {
 
 impl Args {
     fn sources(&self) -> impl Iterator<Item = (Format, &PathBuf)> {
-        let given = [(Format::OpensslIndex, &self.index), (Format::Cfssl, &self.cfssl_db_config)];
-        given.into_iter().filter_map(|(format, path)| Some((format, path.as_ref()?)))
+        let given = [
+            (Format::OpensslIndex, &self.index),
+            (Format::Cfssl, &self.cfssl_db_config),
+        ];
+        given
+            .into_iter()
+            .filter_map(|(format, path)| Some((format, path.as_ref()?)))
     }
 
     fn context(&self, location: &Location) -> Result<Context> {
         let mut context = Context::load(location.clone())?;
         if let Some((ca, name)) = self.ca.clone().zip(self.name.clone()) {
             let mut issuer = IssuerConfig::new(name, ca, self.key.clone());
+            issuer.sources.extend(
+                self.sources()
+                    .map(|(format, path)| SourceConfig::new(format, path.clone())),
+            );
+            let folders = self
+                .index
+                .iter()
+                .flat_map(|index| certificate_folders(index));
             issuer
                 .sources
-                .extend(self.sources().map(|(format, path)| SourceConfig::new(format, path.clone())));
-            let folders = self.index.iter().flat_map(|index| certificate_folders(index));
-            issuer.sources.extend(folders.map(SourceConfig::beside_index));
+                .extend(folders.map(SourceConfig::beside_index));
             issuer.crl.out.clone_from(&self.crl_out);
             context.config.use_only(issuer);
         }
@@ -91,7 +102,11 @@ impl Args {
             context.config.make_live();
         }
         context.config.default_password(self.key_password.as_ref());
-        context.config.responder = context.config.responder.clone().with(self.listeners.responder.clone());
+        context.config.responder = context
+            .config
+            .responder
+            .clone()
+            .with(self.listeners.responder.clone());
         Ok(context)
     }
 }
@@ -114,8 +129,13 @@ pub fn run_then(
 ) -> Result<Done> {
     let context = args.context(location)?;
     for (format, path) in args.sources() {
-        let what = if format == Format::OpensslIndex { "the index " } else { "" };
-        std::fs::File::open(path).map_err(|error| usage!("cannot read {what}{}: {error}", path.display()))?;
+        let what = if format == Format::OpensslIndex {
+            "the index "
+        } else {
+            ""
+        };
+        std::fs::File::open(path)
+            .map_err(|error| usage!("cannot read {what}{}: {error}", path.display()))?;
     }
     let mut keyring = Keyring::new();
     let opened = Opened::open(&context.config, &mut keyring).usable()?;
@@ -125,13 +145,21 @@ pub fn run_then(
         let admin_listener = listen("admin", &settings.admin_listen, "--admin-listen")?;
         let api_listener = listen(
             "api",
-            args.listeners.api_listen.as_ref().unwrap_or(&context.config.api.listen),
+            args.listeners
+                .api_listen
+                .as_ref()
+                .unwrap_or(&context.config.api.listen),
             "--api-listen",
         )?;
         let api = Api::new(context.config.api.clone(), api_listener.local_addr()?)?;
         let console = format!("{}://{}", api.scheme(), api_listener.local_addr()?);
         let (address, admin_address) = (listener.local_addr()?, admin_listener.local_addr()?);
-        if !address.ip().is_loopback() && opened.issuers().iter().any(|(config, _)| config.key.is_some()) {
+        if !address.ip().is_loopback()
+            && opened
+                .issuers()
+                .iter()
+                .any(|(config, _)| config.key.is_some())
+        {
             tracing::warn!(
                 "this process holds a CA key and listens on {address}, beyond loopback; to keep the key away from the network, run `recant refresh` and `recant-responder` apart"
             );
@@ -151,16 +179,17 @@ pub fn run_then(
 
         let stopping = signals::shutdown()?;
         let live = LiveSigner::start(store.clone(), context.config.signer.rate);
-        let signer = match live::remote(&settings, context.file.folder()).map_err(Failure::Signer)? {
-            Some(remote) => remote,
-            None => {
-                let live = live.clone();
-                Box::new(move |question| {
+        let signer =
+            match live::remote(&settings, context.file.folder()).map_err(Failure::Signer)? {
+                Some(remote) => remote,
+                None => {
                     let live = live.clone();
-                    Box::pin(async move { live.sign(question).await.ok().map(Into::into) }) as _
-                })
-            }
-        };
+                    Box::new(move |question| {
+                        let live = live.clone();
+                        Box::pin(async move { live.sign(question).await.ok().map(Into::into) }) as _
+                    })
+                }
+            };
         let responder = Responder::new(store.url().clone(), settings, Some(signer));
         admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
         let serving = tokio::spawn(responder.clone().serve(listener, stopping.clone()));
@@ -169,7 +198,13 @@ pub fn run_then(
             while responder.unready().is_some() {
                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
             }
-            when_ready(Running { responder: address, admin: admin_address, console, store: &store }).await
+            when_ready(Running {
+                responder: address,
+                admin: admin_address,
+                console,
+                store: &store,
+            })
+            .await
         };
         tokio::try_join!(
             async { Ok(serving.await?) },
@@ -182,7 +217,12 @@ pub fn run_then(
                 Some(&live),
                 stopping.clone()
             ),
-            async { stopping.run_until_cancelled(announcing).await.unwrap_or(Ok(())) },
+            async {
+                stopping
+                    .run_until_cancelled(announcing)
+                    .await
+                    .unwrap_or(Ok(()))
+            },
         )?;
         drop(responder);
         store.close().await;

@@ -31,7 +31,12 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "60s")]
     timeout: Seconds,
     /// Where --watch serves /metrics, /healthz and /readyz
-    #[arg(long, value_name = "ADDR", env = "RECANT_STAPLE_ADMIN_LISTEN", default_value = "127.0.0.1:9892")]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        env = "RECANT_STAPLE_ADMIN_LISTEN",
+        default_value = "127.0.0.1:9892"
+    )]
     admin_listen: String,
 }
 
@@ -41,8 +46,14 @@ pub async fn run(args: Args) -> Result<Done> {
     let fetcher = Fetcher::new(args.timeout.duration())?;
     if args.watch {
         let (stopping, _ignored) = (signals::shutdown()?, signals::hangups()?);
-        admin::spawn(listen("admin", &args.admin_listen, "--admin-listen")?, Vec::new(), stopping.clone());
-        stopping.run_until_cancelled(staple::watch(&args.specs, fetcher)).await;
+        admin::spawn(
+            listen("admin", &args.admin_listen, "--admin-listen")?,
+            Vec::new(),
+            stopping.clone(),
+        );
+        stopping
+            .run_until_cancelled(staple::watch(&args.specs, fetcher))
+            .await;
         return Ok(Done::Fully);
     } else if specs.is_empty() {
         return Err(usage!("{} has no .toml file in it", args.specs.display()));
@@ -54,8 +65,14 @@ pub async fn run(args: Args) -> Result<Done> {
     let (mut any_valid, mut any_failed, mut any_revoked) = (false, false, false);
     for path in specs {
         let outcome = Keeper::new(path.clone(), fetcher.clone()).once(mode).await;
-        outcome.lines.iter().for_each(|line| drop(say!("{}", printable(line))));
-        outcome.failures.iter().for_each(|failure| tracing::error!("{failure}"));
+        outcome
+            .lines
+            .iter()
+            .for_each(|line| drop(say!("{}", printable(line))));
+        outcome
+            .failures
+            .iter()
+            .for_each(|failure| tracing::error!("{failure}"));
         if outcome.is_revoked {
             tracing::error!("{}: the certificate is revoked", path.display());
         }

@@ -47,9 +47,13 @@ pub async fn create(
     life: Option<Seconds>,
 ) -> Result<String> {
     if !(1..=64).contains(&name.len())
-        || !name.chars().all(|c| c.is_ascii_alphanumeric() || "._-@".contains(c))
+        || !name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "._-@".contains(c))
     {
-        return Err(usage!("{name:?} cannot name a token; use up to 64 letters, digits and . _ - @"));
+        return Err(usage!(
+            "{name:?} cannot name a token; use up to 64 letters, digits and . _ - @"
+        ));
     }
     let known = store.issuers().await?;
     let ids = issuers
@@ -74,9 +78,20 @@ pub async fn create(
 }
 
 fn show(token: &Token, known: &[Issuer], json: bool) -> Result<()> {
-    let Token { name, role, issuers, created_at, expires_at, revoked_at } = token;
+    let Token {
+        name,
+        role,
+        issuers,
+        created_at,
+        expires_at,
+        revoked_at,
+    } = token;
     let names = |ids: &Vec<_>| {
-        known.iter().filter(|one| ids.contains(&one.id)).map(|one| one.name.as_str()).collect::<Vec<_>>()
+        known
+            .iter()
+            .filter(|one| ids.contains(&one.id))
+            .map(|one| one.name.as_str())
+            .collect::<Vec<_>>()
     };
     let issuers = issuers.as_ref().map(names);
     if json {
@@ -87,21 +102,34 @@ fn show(token: &Token, known: &[Issuer], json: bool) -> Result<()> {
     }
     let state = match (revoked_at, expires_at) {
         (Some(at), _) => format!("revoked at {at}"),
-        (None, Some(at)) => format!("{} at {at}", if *at > now() { "expires" } else { "expired" }),
+        (None, Some(at)) => format!(
+            "{} at {at}",
+            if *at > now() { "expires" } else { "expired" }
+        ),
         (None, None) => "in force".into(),
     };
-    say!("{name}\t{role}\t{}\t{state}", issuers.map_or("all issuers".into(), |names| names.join(",")))
+    say!(
+        "{name}\t{role}\t{}\t{state}",
+        issuers.map_or("all issuers".into(), |names| names.join(","))
+    )
 }
 
 pub async fn run(command: Command, context: Context) -> Result<Done> {
     let store = context.open(Access::Write).await?;
     match command {
-        Command::Create { name, role, issuer, expires } => {
-            say!("{}", create(&store, &name, role, &issuer, expires).await?)?
-        }
+        Command::Create {
+            name,
+            role,
+            issuer,
+            expires,
+        } => say!("{}", create(&store, &name, role, &issuer, expires).await?)?,
         Command::List { json } => {
             let known = store.issuers().await?;
-            store.tokens().await?.iter().try_for_each(|token| show(token, &known, json))?;
+            store
+                .tokens()
+                .await?
+                .iter()
+                .try_for_each(|token| show(token, &known, json))?;
         }
         Command::Revoke { name } => {
             if !store.revoke_token(&name, &operator(None), now()).await?

@@ -23,21 +23,46 @@ struct Bundle {
 }
 
 fn report(imported: Imported, place: impl Fn(Unmatched) -> Problem) -> Tally {
-    let Imported { records, registered, changed, not_taken, problems, warnings } = imported;
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    problems.into_iter().for_each(|problem| tracing::warn!("{}", place(problem)));
-    Tally { records, registered, changed, problems: not_taken }
+    let Imported {
+        records,
+        registered,
+        changed,
+        not_taken,
+        problems,
+        warnings,
+    } = imported;
+    warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
+    problems
+        .into_iter()
+        .for_each(|problem| tracing::warn!("{}", place(problem)));
+    Tally {
+        records,
+        registered,
+        changed,
+        problems: not_taken,
+    }
 }
 
 /// Anything but certificates.
 async fn records(client: &Client, source: &Source, common: Import) -> Result<Tally> {
-    anyhow::ensure!(source.url().is_none(), "with --server, fetch the CRL first, and import the file");
+    anyhow::ensure!(
+        source.url().is_none(),
+        "with --server, fetch the CRL first, and import the file"
+    );
     let (options, mut number) = (&source.options, None);
     if source.format == Format::OpensslIndex {
-        the_one(&client.issuers(common.issuer.as_deref()).await?, "an index does not say who its issuer is")?;
+        the_one(
+            &client.issuers(common.issuer.as_deref()).await?,
+            "an index does not say who its issuer is",
+        )?;
         number = next_crl_number(&source.path).map_err(|problem| anyhow::anyhow!("{problem}"))?;
     }
-    anyhow::ensure!(source.format != Format::Cfssl, "cfssl's database is imported without --server");
+    anyhow::ensure!(
+        source.format != Format::Cfssl,
+        "cfssl's database is imported without --server"
+    );
     let asked = Import {
         format: Some(source.format),
         source: Some(source.name.clone()),
@@ -51,10 +76,20 @@ async fn records(client: &Client, source: &Source, common: Import) -> Result<Tal
         ..common
     };
     let file = std::fs::File::open(&source.path)
-        .and_then(|file| recant_settings::bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
+        .and_then(|file| {
+            recant_settings::bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file)
+        })
         .with_context(|| format!("cannot read {}", source.path.display()))?;
-    let imported = client.post("/v1/imports", &asked, Payload::File(file)).await?;
-    Ok(report(imported, |miss| Problem::new(&source.path, miss.line.map(|line| line as usize), miss.problem)))
+    let imported = client
+        .post("/v1/imports", &asked, Payload::File(file))
+        .await?;
+    Ok(report(imported, |miss| {
+        Problem::new(
+            &source.path,
+            miss.line.map(|line| line as usize),
+            miss.problem,
+        )
+    }))
 }
 
 /// Returns how many files or blocks could not be read.
@@ -68,9 +103,16 @@ fn gather(
         problems += 1;
     };
     for file in sources.iter().flat_map(|source| files(&source.path)) {
-        let Ok(path) = file.map(Arc::<Path>::from).map_err(|error| complain(&error)) else { continue };
+        let Ok(path) = file
+            .map(Arc::<Path>::from)
+            .map_err(|error| complain(&error))
+        else {
+            continue;
+        };
         scan(&path, &mut |found| {
-            let Ok((line, certificate)) = found.map_err(|problem| complain(&problem)) else { return Ok(()) };
+            let Ok((line, certificate)) = found.map_err(|problem| complain(&problem)) else {
+                return Ok(());
+            };
             let pem = certificate.to_pem();
             bundle.origins.push((bundle.lines + 1, path.clone(), line));
             bundle.lines += pem.lines().count() as u64;
@@ -82,7 +124,11 @@ fn gather(
             }
         })?;
     }
-    if bundle.origins.is_empty() { Ok(problems) } else { bundles.blocking_send(bundle).map(|()| problems) }
+    if bundle.origins.is_empty() {
+        Ok(problems)
+    } else {
+        bundles.blocking_send(bundle).map(|()| problems)
+    }
 }
 
 pub async fn run(
@@ -91,11 +137,20 @@ pub async fn run(
     issuer: Option<&str>,
     consent: Consent,
 ) -> Result<Tally> {
-    let (others, revoking): (Vec<_>, Vec<_>) =
-        sources.into_iter().partition(|source| source.format == Format::Certificates);
+    let (others, revoking): (Vec<_>, Vec<_>) = sources
+        .into_iter()
+        .partition(|source| source.format == Format::Certificates);
     let (bar, mut total) = (progress("sending", None), Tally::default());
-    let (dry_run, confirmed) = (Some(consent == Consent::DryRun), Some(consent == Consent::Confirmed));
-    let common = || Import { issuer: issuer.map(str::to_owned), dry_run, confirmed, ..Import::default() };
+    let (dry_run, confirmed) = (
+        Some(consent == Consent::DryRun),
+        Some(consent == Consent::Confirmed),
+    );
+    let common = || Import {
+        issuer: issuer.map(str::to_owned),
+        dry_run,
+        confirmed,
+        ..Import::default()
+    };
     for source in &revoking {
         total = total + records(client, source, common()).await?;
     }
@@ -108,7 +163,13 @@ pub async fn run(
             let (_, path, line) = &origins[index.saturating_sub(1)];
             Problem::new(path, *line, miss.problem)
         };
-        total = total + report(client.post("/v1/imports", &asked, Payload::Text(text)).await?, place);
+        total = total
+            + report(
+                client
+                    .post("/v1/imports", &asked, Payload::Text(text))
+                    .await?,
+                place,
+            );
         bar.set_message(count(total.records, "record"));
     }
     total.problems += gathering.await?;

@@ -104,12 +104,18 @@ fn durations(schedule: Schedule) -> [Seconds; 3] {
 
 fn schedule(durations: [Seconds; 3]) -> Schedule {
     let [validity, refresh, backdate] = durations.map(|seconds| seconds.0.into());
-    Schedule { validity, refresh, backdate }
+    Schedule {
+        validity,
+        refresh,
+        backdate,
+    }
 }
 
 impl Default for OcspConfig {
     fn default() -> Self {
-        let OcspPolicy { schedule, hashes, .. } = OcspPolicy::default();
+        let OcspPolicy {
+            schedule, hashes, ..
+        } = OcspPolicy::default();
         let [validity, refresh, backdate] = durations(schedule);
         Self {
             validity,
@@ -133,7 +139,12 @@ impl Default for OcspConfig {
 
 impl Default for CrlConfig {
     fn default() -> Self {
-        let CrlPolicy { schedule, paths, full_interval, .. } = CrlPolicy::default();
+        let CrlPolicy {
+            schedule,
+            paths,
+            full_interval,
+            ..
+        } = CrlPolicy::default();
         let [validity, refresh, backdate] = durations(schedule);
         Self {
             validity,
@@ -196,14 +207,25 @@ impl IssuerConfig {
     }
 
     pub fn auto_delegate(&self) -> Option<AutoDelegate> {
-        let life =
-            self.ocsp.delegate_validity.map_or(2 * i64::from(self.ocsp.validity.0), |life| life.0.into());
-        let file = self.ocsp.delegate_state.as_ref().map(|folder| folder.join(format!("{}.pem", self.name)));
-        self.ocsp.delegate.map(|Delegate::Auto| AutoDelegate { life, file })
+        let life = self
+            .ocsp
+            .delegate_validity
+            .map_or(2 * i64::from(self.ocsp.validity.0), |life| life.0.into());
+        let file = self
+            .ocsp
+            .delegate_state
+            .as_ref()
+            .map(|folder| folder.join(format!("{}.pem", self.name)));
+        self.ocsp
+            .delegate
+            .map(|Delegate::Auto| AutoDelegate { life, file })
     }
 
     pub fn signer_password(&self) -> Option<&Secret> {
-        self.ocsp.signer_key_password.as_ref().or(self.key_password.as_ref())
+        self.ocsp
+            .signer_key_password
+            .as_ref()
+            .or(self.key_password.as_ref())
     }
 
     /// The files whose replacement calls for a reload.
@@ -212,28 +234,45 @@ impl IssuerConfig {
             Some(Secret::File(path)) => Some(self.folder.join(path)),
             _ => None,
         };
-        [Some(self.cert.clone()), self.ocsp.signer_cert.clone(), key(&self.ocsp.signer_key)]
-            .into_iter()
-            .flatten()
-            .collect()
+        [
+            Some(self.cert.clone()),
+            self.ocsp.signer_cert.clone(),
+            key(&self.ocsp.signer_key),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
     }
 
     pub(super) fn check(&self, max_age: Seconds) -> Result<(), String> {
         let Self { ocsp, crl, .. } = self;
-        self.policy().ocsp.schedule.check().map_err(|error| format!("[issuer.ocsp]: {error}"))?;
-        self.policy().crl.schedule.check().map_err(|error| format!("[issuer.crl]: {error}"))?;
+        self.policy()
+            .ocsp
+            .schedule
+            .check()
+            .map_err(|error| format!("[issuer.ocsp]: {error}"))?;
+        self.policy()
+            .crl
+            .schedule
+            .check()
+            .map_err(|error| format!("[issuer.crl]: {error}"))?;
         if self.profile == Profile::Webpki {
             recant_pki::webpki::check_policy(&self.policy(), max_age.0.into())
                 .map_err(|rule| format!("under the webpki profile, {rule}"))?;
         }
         let faults = [
-            (ocsp.hashes.is_empty(), "hashes must name sha1, sha256 or both"),
+            (
+                ocsp.hashes.is_empty(),
+                "hashes must name sha1, sha256 or both",
+            ),
             (
                 ocsp.signer_cert.is_some() != ocsp.signer_key.is_some(),
                 "signer_cert and signer_key go together",
             ),
             (
-                crl.paths.iter().any(|path| !path.starts_with('/') || path == "/"),
+                crl.paths
+                    .iter()
+                    .any(|path| !path.starts_with('/') || path == "/"),
                 "each of paths is a URL path, such as \"/old/ca.crl\"",
             ),
             (
@@ -247,17 +286,24 @@ impl IssuerConfig {
                 "delegate = \"auto\" takes the place of signer_cert",
             ),
             (
-                ocsp.delegate_validity.is_some_and(|life| life <= ocsp.validity),
+                ocsp.delegate_validity
+                    .is_some_and(|life| life <= ocsp.validity),
                 "delegate_validity must be longer than validity",
             ),
             (
                 ocsp.live && ocsp.delegate.is_none() && ocsp.signer_cert.is_none(),
                 "live needs a delegate, since no request may reach the CA's key; set delegate = \"auto\", or signer_cert",
             ),
-            (ocsp.assume_good && !ocsp.live, "assume_good needs live = true"),
+            (
+                ocsp.assume_good && !ocsp.live,
+                "assume_good needs live = true",
+            ),
             (
                 ocsp.assume_good
-                    && !self.sources.iter().any(|source| source.format == recant_sources::Format::Crl),
+                    && !self
+                        .sources
+                        .iter()
+                        .any(|source| source.format == recant_sources::Format::Crl),
                 "assume_good needs a source of type \"crl\"",
             ),
             (
@@ -266,26 +312,37 @@ impl IssuerConfig {
                     && !(8 * 3600..9 * 86_400).contains(&ocsp.live_validity.0),
                 "under the webpki profile, live_validity must be from 8h to under 9d (BR §4.9.9)",
             ),
-            (ocsp.live_validity.0 == 0, "live_validity must be at least 1s"),
+            (
+                ocsp.live_validity.0 == 0,
+                "live_validity must be at least 1s",
+            ),
             (
                 (crl.shards > 0 || crl.delta.is_some()) && crl.base_url.is_none(),
                 "shards and delta need base_url",
             ),
             (
-                crl.base_url.as_ref().is_some_and(|url| !url.bytes().all(|byte| byte.is_ascii_graphic())),
+                crl.base_url
+                    .as_ref()
+                    .is_some_and(|url| !url.bytes().all(|byte| byte.is_ascii_graphic())),
                 "base_url must be ASCII, with no spaces",
             ),
             (crl.shards > 10_000, "shards may be 10000 at most"),
             (
-                crl.delta.is_some_and(|delta| delta.0 == 0 || delta > crl.refresh),
+                crl.delta
+                    .is_some_and(|delta| delta.0 == 0 || delta > crl.refresh),
                 "delta must be from 1s up to the CRL's refresh",
             ),
             (
-                crl.s3.as_ref().is_some_and(|s3| s3.access_key.is_some() != s3.secret_key.is_some()),
+                crl.s3
+                    .as_ref()
+                    .is_some_and(|s3| s3.access_key.is_some() != s3.secret_key.is_some()),
                 "access_key and secret_key go together",
             ),
         ];
-        let fault = faults.into_iter().find(|(faulty, _)| *faulty).map(|(_, fault)| fault);
+        let fault = faults
+            .into_iter()
+            .find(|(faulty, _)| *faulty)
+            .map(|(_, fault)| fault);
         fault
             .or_else(|| self.sources.iter().find_map(SourceConfig::fault))
             .map_or(Ok(()), |fault| Err(fault.into()))
@@ -302,8 +359,11 @@ impl IssuerConfig {
 
     /// Makes its paths relative to the configuration file's folder.
     pub(super) fn place_in(&mut self, folder: PathBuf) {
-        let sources =
-            self.sources.iter_mut().filter(|source| !source.is_url()).map(|source| &mut source.path);
+        let sources = self
+            .sources
+            .iter_mut()
+            .filter(|source| !source.is_url())
+            .map(|source| &mut source.path);
         for path in [&mut self.cert]
             .into_iter()
             .chain(&mut self.ocsp.signer_cert)

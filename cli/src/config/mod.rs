@@ -34,7 +34,9 @@ pub struct RefresherConfig {
 
 impl Default for RefresherConfig {
     fn default() -> Self {
-        Self { admin_listen: "127.0.0.1:9889".into() }
+        Self {
+            admin_listen: "127.0.0.1:9889".into(),
+        }
     }
 }
 
@@ -66,7 +68,11 @@ impl Default for SignerConfig {
 impl Config {
     /// Has every issuer answered live, by an automatic delegate where it has no other.
     pub fn make_live(&mut self) {
-        for ocsp in self.issuers.iter_mut().map(|issuer| &mut issuer.get_mut().ocsp) {
+        for ocsp in self
+            .issuers
+            .iter_mut()
+            .map(|issuer| &mut issuer.get_mut().ocsp)
+        {
             ocsp.live = true;
             ocsp.delegate = ocsp.signer_cert.is_none().then_some(Delegate::Auto);
         }
@@ -75,18 +81,27 @@ impl Config {
     /// Parses the file and checks what can be checked without opening another.
     pub fn parse(file: &ConfigFile) -> Result<Self> {
         let mut config: Self = file.parse()?;
-        config.api.settle(file.folder()).map_err(|fault| crate::exit::usage!("[api]: {fault}"))?;
+        config
+            .api
+            .settle(file.folder())
+            .map_err(|fault| crate::exit::usage!("[api]: {fault}"))?;
         let (mut names, mut paths) = (HashSet::new(), HashSet::new());
         for spanned in &mut config.issuers {
             let offset = spanned.span().start;
             let issuer = spanned.get_mut();
             let name = issuer.name.clone();
-            let fault = |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
+            let fault =
+                |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
             issuer.check(config.responder.max_age).map_err(fault)?;
             if !names.insert(name.clone()) {
                 return Err(fault("another issuer has this name".into()).into());
             }
-            if let Some(path) = issuer.crl.paths.iter().find(|path| !paths.insert((*path).clone())) {
+            if let Some(path) = issuer
+                .crl
+                .paths
+                .iter()
+                .find(|path| !paths.insert((*path).clone()))
+            {
                 return Err(fault(format!("the CRL path {path:?} is given twice")).into());
             }
             issuer.place_in(PathBuf::from(file.folder()));

@@ -59,11 +59,16 @@ impl SourceConfig {
 
     /// For a folder of the certificates that an index lists. The index alone says which are answered for.
     pub fn beside_index(folder: PathBuf) -> Self {
-        Self { details_only: true, ..Self::new(Format::Certificates, folder) }
+        Self {
+            details_only: true,
+            ..Self::new(Format::Certificates, folder)
+        }
     }
 
     pub fn is_url(&self) -> bool {
-        self.path.to_str().is_some_and(recant_service::fetch::is_url)
+        self.path
+            .to_str()
+            .is_some_and(recant_service::fetch::is_url)
     }
 
     pub(super) fn fault(&self) -> Option<&'static str> {
@@ -72,11 +77,15 @@ impl SourceConfig {
                 Some("only a source of type \"certificates\" can be details_only")
             }
             Format::Recant => Some("an export is imported, and not followed"),
-            Format::Crl if self.is_url() && self.max_age.0.is_some_and(|age| age <= self.interval) => {
+            Format::Crl
+                if self.is_url() && self.max_age.0.is_some_and(|age| age <= self.interval) =>
+            {
                 Some("a source's max_age must be longer than its interval")
             }
             Format::Crl => None,
-            _ => self.is_url().then_some("only a source of type \"crl\" can be a URL"),
+            _ => self
+                .is_url()
+                .then_some("only a source of type \"crl\" can be a URL"),
         }
     }
 }
@@ -84,9 +93,17 @@ impl SourceConfig {
 impl IssuerConfig {
     /// They have no issuer yet. With no key of ours, the first CRL among them is the one that is served.
     pub fn followed(&self) -> Vec<Source> {
-        let first_crl = self.sources.iter().position(|source| source.format == Format::Crl);
+        let first_crl = self
+            .sources
+            .iter()
+            .position(|source| source.format == Format::Crl);
         let source = |(index, config): (usize, &SourceConfig)| {
-            let mut source = Source::new(config.name.clone(), config.format, config.path.clone(), None);
+            let mut source = Source::new(
+                config.name.clone(),
+                config.format,
+                config.path.clone(),
+                None,
+            );
             source.options = Options {
                 columns: config.columns.clone(),
                 sheet: config.sheet.clone(),
@@ -104,11 +121,21 @@ impl IssuerConfig {
         };
         let mut sources: Vec<_> = self.sources.iter().enumerate().map(source).collect();
         let crls = sources.iter().filter(|source| source.format == Format::Crl);
-        let siblings: Vec<_> =
-            crls.map(|source| Sibling { name: source.name.clone(), place: source.place() }).collect();
-        for source in sources.iter_mut().filter(|source| source.format == Format::Crl) {
-            source.options.siblings =
-                siblings.iter().filter(|other| other.name != source.name).cloned().collect();
+        let siblings: Vec<_> = crls
+            .map(|source| Sibling {
+                name: source.name.clone(),
+                place: source.place(),
+            })
+            .collect();
+        for source in sources
+            .iter_mut()
+            .filter(|source| source.format == Format::Crl)
+        {
+            source.options.siblings = siblings
+                .iter()
+                .filter(|other| other.name != source.name)
+                .cloned()
+                .collect();
         }
         sources
     }

@@ -39,7 +39,11 @@ pub struct Signing {
 
 impl Opened {
     pub fn open(config: &Config, keyring: &mut Keyring) -> Self {
-        let mut opened = Self { issuers: Vec::new(), problems: Vec::new(), token_is_away: false };
+        let mut opened = Self {
+            issuers: Vec::new(),
+            problems: Vec::new(),
+            token_is_away: false,
+        };
         keyring.token_is_away = false;
         for config in config.issuers() {
             config.warn();
@@ -47,14 +51,22 @@ impl Opened {
                 Ok(certificate) => {
                     let signers = keyring.signers(config, &certificate);
                     opened.problems.extend(
-                        signers.problems.iter().map(|problem| (config.name.clone(), problem.clone())),
+                        signers
+                            .problems
+                            .iter()
+                            .map(|problem| (config.name.clone(), problem.clone())),
                     );
                     opened.issuers.push((config.clone(), signers));
                 }
-                Err(error) => opened.problems.push((config.name.clone(), error.to_string())),
+                Err(error) => opened
+                    .problems
+                    .push((config.name.clone(), error.to_string())),
             }
         }
-        Self { token_is_away: keyring.token_is_away, ..opened }
+        Self {
+            token_is_away: keyring.token_is_away,
+            ..opened
+        }
     }
 
     pub fn issuers(&self) -> &[(IssuerConfig, Signers)] {
@@ -63,7 +75,10 @@ impl Opened {
 
     /// An error if problems leave nothing that can sign. The last is the error; others are logged.
     pub fn usable(mut self) -> Result<Self> {
-        let signs = self.issuers.iter().any(|(_, signers)| signers.ocsp.is_some() || signers.crl.is_ok());
+        let signs = self
+            .issuers
+            .iter()
+            .any(|(_, signers)| signers.ocsp.is_some() || signers.crl.is_ok());
         let fatal = self.problems.pop_if(|_| !signs);
         for (issuer, problem) in &self.problems {
             metrics::count_error(issuer.as_str(), "setup");
@@ -78,11 +93,24 @@ impl Opened {
 
     /// Registers the issuers. One whose name belongs to another CA is logged and left out.
     pub async fn attach(self, context: &Context, store: &Store) -> Result<Signing> {
-        let mut troubled: BTreeSet<_> = self.problems.iter().map(|(issuer, _)| issuer.clone()).collect();
+        let mut troubled: BTreeSet<_> = self
+            .problems
+            .iter()
+            .map(|(issuer, _)| issuer.clone())
+            .collect();
         let (mut assignments, mut followers, mut refused) =
             (Vec::<Assignment>::new(), Vec::new(), Vec::new());
         let (mut watched, mut kin) = (Vec::new(), Vec::new());
-        for (config, Signers { ca, ocsp, crl, mut problems }) in self.issuers {
+        for (
+            config,
+            Signers {
+                ca,
+                ocsp,
+                crl,
+                mut problems,
+            },
+        ) in self.issuers
+        {
             // With no key to go by, the database may know better which CA of a chain is meant.
             let registered = if config.key.is_none() && config.ocsp.signer_cert.is_none() {
                 context::register(store, &config).await
@@ -94,7 +122,9 @@ impl Opened {
                     Err(usage!("the issuer \"{}\" is configured twice", issuer.name))
                 }
                 Err(error)
-                    if error.downcast_ref().is_some_and(|error: &StoreError| !error.is_configuration()) =>
+                    if error
+                        .downcast_ref()
+                        .is_some_and(|error: &StoreError| !error.is_configuration()) =>
                 {
                     return Err(error);
                 }
@@ -122,16 +152,17 @@ impl Opened {
                 store
                     .keep_sources(
                         issuer.id,
-                        &sources.iter().map(|source| &*source.name).collect::<Vec<_>>(),
+                        &sources
+                            .iter()
+                            .map(|source| &*source.name)
+                            .collect::<Vec<_>>(),
                         now(),
                     )
                     .await?;
             }
-            followers.extend(
-                sources
-                    .into_iter()
-                    .map(|source| Follower::new(source, issuer.clone(), store.clone(), context::host())),
-            );
+            followers.extend(sources.into_iter().map(|source| {
+                Follower::new(source, issuer.clone(), store.clone(), context::host())
+            }));
             let outlets = outlets(&config, context).unwrap_or_else(|(outlets, problem)| {
                 tracing::error!(issuer = %issuer.name, "{problem}");
                 problems.push(problem);
@@ -139,7 +170,8 @@ impl Opened {
             });
             watched.extend(config.signer_files());
             kin.push(config.crl.also_lists.clone());
-            let (auto, live_validity) = (config.auto_delegate(), config.ocsp.live_validity.0.into());
+            let (auto, live_validity) =
+                (config.auto_delegate(), config.ocsp.live_validity.0.into());
             assignments.push(Assignment {
                 issuer,
                 policy: config.policy(),
@@ -163,12 +195,15 @@ impl Opened {
             }
         }
         let fatal = refused.pop_if(|_| assignments.is_empty());
-        refused.iter().for_each(|error| tracing::error!("{error:#}"));
-        fatal.map_or(Ok(()), Err)?;
-        let unreadable = self
-            .problems
+        refused
             .iter()
-            .filter(|(name, _)| !assignments.iter().any(|own| own.issuer.answers_to(name.as_str())));
+            .for_each(|error| tracing::error!("{error:#}"));
+        fatal.map_or(Ok(()), Err)?;
+        let unreadable = self.problems.iter().filter(|(name, _)| {
+            !assignments
+                .iter()
+                .any(|own| own.issuer.answers_to(name.as_str()))
+        });
         record_problems(store, unreadable).await?;
         followers.sort_by_key(|follower| follower.source().format);
         let place = std::path::absolute(context.file.path().unwrap_or(".".as_ref()))?;
@@ -184,10 +219,19 @@ impl Opened {
 
 /// A bucket that cannot be set up leaves the other outlets working.
 fn outlets(config: &IssuerConfig, context: &Context) -> Result<Outlets, (Box<Outlets>, String)> {
-    let hook = config.hook.clone().map(|script| (script, config.folder.clone()));
-    let outlets =
-        Outlets { files: config.crl.out.clone(), folder: config.crl.folder.clone(), bucket: None, hook };
-    let Some(s3) = &config.crl.s3 else { return Ok(outlets) };
+    let hook = config
+        .hook
+        .clone()
+        .map(|script| (script, config.folder.clone()));
+    let outlets = Outlets {
+        files: config.crl.out.clone(),
+        folder: config.crl.folder.clone(),
+        bucket: None,
+        hook,
+    };
+    let Some(s3) = &config.crl.s3 else {
+        return Ok(outlets);
+    };
     let open = || {
         let text = |secret: &Option<Secret>| {
             secret
@@ -197,7 +241,10 @@ fn outlets(config: &IssuerConfig, context: &Context) -> Result<Outlets, (Box<Out
                 .map_err(|error| error.to_string())
         };
         let (id, secret) = (text(&s3.access_key)?, text(&s3.secret_key)?);
-        let credentials = id.as_ref().zip(secret.as_ref()).map(|(id, secret)| (id.as_str(), secret.as_str()));
+        let credentials = id
+            .as_ref()
+            .zip(secret.as_ref())
+            .map(|(id, secret)| (id.as_str(), secret.as_str()));
         Bucket::new(
             &s3.url,
             s3.endpoint.as_deref(),
@@ -207,17 +254,25 @@ fn outlets(config: &IssuerConfig, context: &Context) -> Result<Outlets, (Box<Out
         )
     };
     match open() {
-        Ok(bucket) => Ok(Outlets { bucket: Some(bucket), ..outlets }),
+        Ok(bucket) => Ok(Outlets {
+            bucket: Some(bucket),
+            ..outlets
+        }),
         Err(problem) => Err((outlets.into(), format!("[issuer.crl.s3]: {problem}"))),
     }
 }
 
 /// The issuers that `also_lists` names. A CRL's scope follows the CA's name, not its key (RFC 5280 §5).
 fn namesakes(issuer: &Issuer, names: &[IssuerName], known: &[Issuer]) -> Result<Vec<IssuerId>> {
-    let alike =
-        |other: &&Issuer| other.id != issuer.id && other.certificate.has_subject_of(&issuer.certificate);
+    let alike = |other: &&Issuer| {
+        other.id != issuer.id && other.certificate.has_subject_of(&issuer.certificate)
+    };
     let is_named = |other: &Issuer| other.names().any(|name| names.contains(name));
-    for other in known.iter().filter(alike).filter(|other| !is_named(other) && !other.retired) {
+    for other in known
+        .iter()
+        .filter(alike)
+        .filter(|other| !is_named(other) && !other.retired)
+    {
         tracing::warn!(
             issuer = %issuer.name,
             "\"{0}\" has the same subject, and a client may check its certificates against this CRL; if their serials never clash, set also_lists = [\"{0}\"]",
@@ -225,7 +280,10 @@ fn namesakes(issuer: &Issuer, names: &[IssuerName], known: &[Issuer]) -> Result<
         );
     }
     let id = |name: &IssuerName| {
-        let found = known.iter().filter(alike).find(|other| other.answers_to(name.as_str()));
+        let found = known
+            .iter()
+            .filter(alike)
+            .find(|other| other.answers_to(name.as_str()));
         found.map(|other| other.id).ok_or_else(|| {
             usage!(
                 "issuer \"{}\": also_lists names \"{name}\", which is no other issuer with the same subject",
@@ -243,7 +301,10 @@ pub async fn record_problems(
 ) -> Result<()> {
     let issuers = store.issuers().await?;
     for (name, problem) in problems {
-        if let Some(issuer) = issuers.iter().find(|issuer| issuer.answers_to(name.as_str())) {
+        if let Some(issuer) = issuers
+            .iter()
+            .find(|issuer| issuer.answers_to(name.as_str()))
+        {
             let outcome = RefreshOutcome {
                 problem: Some(problem.replace("\n  help: ", "; ")),
                 ..RefreshOutcome::default()

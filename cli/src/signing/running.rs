@@ -24,7 +24,9 @@ impl Signing {
         let mut problems = false;
         for follower in &mut self.followers {
             let bar = terminal::progress(&format!("reading {}", follower.source().place()), None);
-            match follower.read(&mut |tally| bar.set_message(terminal::count(tally.records, "record"))).await
+            match follower
+                .read(&mut |tally| bar.set_message(terminal::count(tally.records, "record")))
+                .await
             {
                 Ok(tally) => problems |= tally.problems > 0,
                 Err(PassError::Unreadable(..) | PassError::Doubtful(..)) => problems = true,
@@ -72,7 +74,8 @@ impl Signing {
                     Ok(next) => break Some(next),
                     Err(error) => {
                         metrics::count_error("", "reload");
-                        if std::mem::replace(&mut last_failure, error.to_string()) != last_failure || is_asked
+                        if std::mem::replace(&mut last_failure, error.to_string()) != last_failure
+                            || is_asked
                         {
                             tracing::error!("keeping the old configuration: {error:#}");
                         }
@@ -96,7 +99,10 @@ impl Signing {
         reload: impl Fn() -> Result<Context>,
     ) -> Result<Self> {
         let context = reload()?;
-        anyhow::ensure!(context.config.issuers().next().is_some(), "the new one has no issuer");
+        anyhow::ensure!(
+            context.config.issuers().next().is_some(),
+            "the new one has no issuer"
+        );
         let opened = Opened::open(&context.config, keyring);
         if let Some((_, problem)) = opened
             .problems

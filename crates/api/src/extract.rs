@@ -23,7 +23,9 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let found = axum::extract::Path::from_request_parts(parts, state).await;
-        found.map(|path| Self(path.0)).map_err(|rejection| Problem::bad("path", rejection.body_text()))
+        found
+            .map(|path| Self(path.0))
+            .map_err(|rejection| Problem::bad("path", rejection.body_text()))
     }
 }
 
@@ -40,7 +42,14 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 fn fault<E: std::fmt::Display>(error: &serde_path_to_error::Error<E>, whole: &str) -> Problem {
     let path = error.path().to_string();
     let message: String = error.inner().to_string().chars().take(600).collect();
-    Problem::bad(if matches!(&*path, "." | "?") { whole } else { &path }, message)
+    Problem::bad(
+        if matches!(&*path, "." | "?") {
+            whole
+        } else {
+            &path
+        },
+        message,
+    )
 }
 
 pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
@@ -51,19 +60,30 @@ pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
 /// No body at all is an empty object.
 pub async fn json<T: DeserializeOwned>(body: Body) -> Result<T> {
     let body = bytes(body).await?;
-    let body = match body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&body).trim_ascii() {
+    let body = match body
+        .strip_prefix(b"\xEF\xBB\xBF")
+        .unwrap_or(&body)
+        .trim_ascii()
+    {
         [] => b"{}",
         object @ [b'{', ..] => object,
         _ => return Err(Problem::bad("body", "it is not a JSON object")),
     };
     let mut reader = serde_json::Deserializer::from_slice(body);
-    let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| fault(&error, "body"))?;
-    reader.end().map(|()| value).map_err(|error| Problem::bad("body", error))
+    let value =
+        serde_path_to_error::deserialize(&mut reader).map_err(|error| fault(&error, "body"))?;
+    reader
+        .end()
+        .map(|()| value)
+        .map_err(|error| Problem::bad("body", error))
 }
 
 fn too_large(limit: usize) -> Problem {
-    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body may be {} MiB at most", limit >> 20))
-        .at("body")
+    Problem::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        format!("the body may be {} MiB at most", limit >> 20),
+    )
+    .at("body")
 }
 
 fn cut_short() -> Problem {
@@ -71,9 +91,13 @@ fn cut_short() -> Problem {
 }
 
 pub async fn bytes(body: Body) -> Result<Bytes> {
-    read_body(body, MAX_BODY)
-        .await
-        .map_err(|fault| if fault == BodyFault::TooLarge { too_large(MAX_BODY) } else { cut_short() })
+    read_body(body, MAX_BODY).await.map_err(|fault| {
+        if fault == BodyFault::TooLarge {
+            too_large(MAX_BODY)
+        } else {
+            cut_short()
+        }
+    })
 }
 
 /// Refuses a body that says it is over the limit before any of it is read; otherwise as [`spool`].

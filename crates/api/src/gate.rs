@@ -57,7 +57,10 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(address: SocketAddr, chain: Option<Vec<Certificate>>) -> Self {
-        Self { address: address.ip().to_canonical(), chain: chain.map(Arc::from) }
+        Self {
+            address: address.ip().to_canonical(),
+            chain: chain.map(Arc::from),
+        }
     }
 }
 
@@ -70,21 +73,31 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(settings: Settings, store: Store) -> Self {
-        let failures =
-            moka::sync::Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60));
-        Self { settings, store, failures: failures.build(), slow_lane: Semaphore::new(1) }
+        let failures = moka::sync::Cache::builder()
+            .max_capacity(10_000)
+            .time_to_live(Duration::from_secs(60));
+        Self {
+            settings,
+            store,
+            failures: failures.build(),
+            slow_lane: Semaphore::new(1),
+        }
     }
 
     /// Each listed proxy vouches for the hop before it. What lies further left, anyone could have written.
     fn client_address(&self, peer: IpAddr, headers: &HeaderMap) -> Result<IpAddr> {
         let lists = headers.get_all("x-forwarded-for").iter();
-        let mut hops =
-            lists.flat_map(|list| list.to_str().unwrap_or_default().split(',')).rev().map(str::trim);
+        let mut hops = lists
+            .flat_map(|list| list.to_str().unwrap_or_default().split(','))
+            .rev()
+            .map(str::trim);
         let mut address = peer;
         while within(&self.settings.trusted_proxies, address)
             && let Some(hop) = hops.next()
         {
-            let parsed = hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|hop| hop.ip()));
+            let parsed = hop
+                .parse()
+                .or_else(|_| hop.parse::<SocketAddr>().map(|hop| hop.ip()));
             address = parsed
                 .map_err(|_| Problem::bad("X-Forwarded-For", "it is not a list of addresses"))?
                 .to_canonical();
@@ -107,7 +120,11 @@ impl<S: Sync> FromRequestParts<S> for Visit {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        parts.extensions.get().cloned().ok_or_else(|| Problem::forbidden("the request did not pass the gate"))
+        parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Problem::forbidden("the request did not pass the gate"))
     }
 }
 
@@ -120,7 +137,11 @@ pub async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Ne
         }
         Err(problem) => problem.into_response(),
     };
-    if let Some(problem) = response.extensions().get::<Problem>().filter(|problem| problem.status >= 500) {
+    if let Some(problem) = response
+        .extensions()
+        .get::<Problem>()
+        .filter(|problem| problem.status >= 500)
+    {
         tracing::error!("{problem}");
     }
     if let Some(problem) = response.extensions().get().filter(|_| is_cfssls) {
@@ -128,7 +149,9 @@ pub async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Ne
     }
     metrics::count_request(response.status());
     for (name, value) in HEADERS {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
     }
     response
 }
@@ -147,10 +170,16 @@ pub fn note_failed_handshake(address: SocketAddr, error: &std::io::Error) {
 
 /// A browser sends cookies and client certificates on any site's behalf, and says when it does.
 fn is_cross_site(headers: &HeaderMap) -> bool {
-    let header = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let header = |name| {
+        headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
     match (header("sec-fetch-site"), header("origin")) {
         (Some(site), _) => !matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => origin.split_once("://").is_none_or(|(_, host)| Some(host) != header("host")),
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_none_or(|(_, host)| Some(host) != header("host")),
         (None, None) => false,
     }
 }
@@ -161,15 +190,20 @@ pub fn unauthorized(detail: impl ToString) -> Problem {
 
 impl Visit {
     fn begin(gate: Arc<Gate>, request: &Request) -> Result<Self> {
-        let peer: &Peer =
-            request.extensions().get().ok_or_else(|| Problem::forbidden("the peer is unknown"))?;
+        let peer: &Peer = request
+            .extensions()
+            .get()
+            .ok_or_else(|| Problem::forbidden("the peer is unknown"))?;
         let headers = request.headers();
         let proxied = within(&gate.settings.trusted_proxies, peer.address);
         let visit = Self {
             address: gate.client_address(peer.address, headers)?,
             chain: peer.chain.clone().unwrap_or_default(),
             secure: peer.chain.is_some()
-                || (proxied && headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https")),
+                || (proxied
+                    && headers
+                        .get("x-forwarded-proto")
+                        .is_some_and(|proto| proto == "https")),
             gate,
         };
         let allowed = &visit.gate.settings.allowed_networks;
@@ -180,9 +214,10 @@ impl Visit {
             ));
         }
         if !request.method().is_safe() && is_cross_site(headers) {
-            return Err(
-                visit.fail("cross_site", Problem::forbidden("the request came from another site's page"))
-            );
+            return Err(visit.fail(
+                "cross_site",
+                Problem::forbidden("the request came from another site's page"),
+            ));
         }
         Ok(visit)
     }
@@ -206,7 +241,11 @@ impl Visit {
 
     pub fn fail(&self, cause: &'static str, problem: Problem) -> Problem {
         metrics::count_failure(cause);
-        let before = self.gate.failures.get_with(self.neighbourhood(), Arc::default).fetch_add(1, Relaxed);
+        let before = self
+            .gate
+            .failures
+            .get_with(self.neighbourhood(), Arc::default)
+            .fetch_add(1, Relaxed);
         if before < MAX_FAILURES {
             tracing::warn!(from = %self.address, "refused a caller: {problem}");
             return problem;
@@ -214,7 +253,10 @@ impl Visit {
         if before == MAX_FAILURES {
             tracing::warn!(from = %self.address, "too many failed attempts; slowing this address down for a minute");
         }
-        Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many failed attempts from this address")
+        Problem::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too many failed attempts from this address",
+        )
     }
 
     /// Addresses that keep failing queue for one slow lane. They are not shut out, or one broken
@@ -237,53 +279,97 @@ impl Visit {
         Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the database is away")
     }
 
-    fn holder_of(&self, Token { name, role, issuers, .. }: Token) -> Caller {
-        Caller { store: self.store().clone(), name, origin: self.address.to_string(), role, issuers }
+    fn holder_of(
+        &self,
+        Token {
+            name,
+            role,
+            issuers,
+            ..
+        }: Token,
+    ) -> Caller {
+        Caller {
+            store: self.store().clone(),
+            name,
+            origin: self.address.to_string(),
+            role,
+            issuers,
+        }
     }
 
     pub async fn by_token(&self, secret: &str) -> Result<Caller> {
         self.wait_turn().await;
         self.check_chain().await?;
-        let token = self.store().token(secret.trim(), now()).await.map_err(Self::unavailable)?;
-        let refusal = || self.fail("token", unauthorized("the token is unknown, expired or revoked"));
+        let token = self
+            .store()
+            .token(secret.trim(), now())
+            .await
+            .map_err(Self::unavailable)?;
+        let refusal = || {
+            self.fail(
+                "token",
+                unauthorized("the token is unknown, expired or revoked"),
+            )
+        };
         Ok(self.holder_of(token.ok_or_else(refusal)?))
     }
 
     pub async fn by_session(&self, session: &str) -> Result<Option<Caller>> {
         self.check_chain().await?;
-        let token = self.store().session(session, now()).await.map_err(Self::unavailable)?;
+        let token = self
+            .store()
+            .session(session, now())
+            .await
+            .map_err(Self::unavailable)?;
         Ok(token.map(|token| self.holder_of(token)))
     }
 
     pub async fn caller(&self, headers: &HeaderMap) -> Result<Caller> {
-        let bearer = headers.get(AUTHORIZATION).map(|value| value.to_str().ok()?.split_once(' '));
+        let bearer = headers
+            .get(AUTHORIZATION)
+            .map(|value| value.to_str().ok()?.split_once(' '));
         match (bearer, self.chain.first()) {
             (Some(Some((scheme, secret))), _) if scheme.eq_ignore_ascii_case("bearer") => {
                 self.by_token(secret).await
             }
             (None, Some(certificate)) => self.by_certificate(certificate).await,
-            _ => Err(unauthorized("send `Authorization: Bearer TOKEN`; `recant token create` makes a token")),
+            _ => Err(unauthorized(
+                "send `Authorization: Bearer TOKEN`; `recant token create` makes a token",
+            )),
         }
     }
 
     /// On every request, since a connection can outlive its certificate.
     async fn check_chain(&self) -> Result<()> {
-        let Some(leaf) = self.chain.first() else { return Ok(()) };
+        let Some(leaf) = self.chain.first() else {
+            return Ok(());
+        };
         if leaf.not_after() < now() {
-            return Err(self.fail("certificate", unauthorized("the client certificate has expired")));
+            return Err(self.fail(
+                "certificate",
+                unauthorized("the client certificate has expired"),
+            ));
         }
         let issuers = self.store().issuers().await.map_err(Self::unavailable)?;
         // A client need not send an intermediate that is trusted directly, so the chain is followed here.
         let mut unchecked: Vec<_> = self.chain.iter().collect();
         let mut followed = Vec::new();
         while let Some(certificate) = unchecked.pop() {
-            let Ok(issuer) = recant_sources::issuer_of(certificate, &issuers) else { continue };
-            let record =
-                self.store().record(issuer.id, &certificate.serial()).await.map_err(Self::unavailable)?;
+            let Ok(issuer) = recant_sources::issuer_of(certificate, &issuers) else {
+                continue;
+            };
+            let record = self
+                .store()
+                .record(issuer.id, &certificate.serial())
+                .await
+                .map_err(Self::unavailable)?;
             if record.is_some_and(|record| record.standing.status != Status::Good) {
                 return Err(self.fail(
                     "certificate",
-                    unauthorized(format!("the certificate of {} is revoked", certificate.subject())),
+                    unauthorized(format!(
+                        "the certificate of {} is revoked",
+                        certificate.subject()
+                    )),
                 ));
             }
             if !followed.contains(&issuer.id) {
@@ -295,11 +381,20 @@ impl Visit {
     }
 
     async fn by_certificate(&self, certificate: &Certificate) -> Result<Caller> {
-        let mut names: Vec<_> = certificate.alt_names().iter().map(ToString::to_string).collect();
+        let mut names: Vec<_> = certificate
+            .alt_names()
+            .iter()
+            .map(ToString::to_string)
+            .collect();
         if names.is_empty() {
             names = certificate.common_names();
         }
-        let client = self.gate.settings.clients.iter().find(|client| names.contains(&client.name));
+        let client = self
+            .gate
+            .settings
+            .clients
+            .iter()
+            .find(|client| names.contains(&client.name));
         let refusal = || {
             self.fail(
                 "certificate",
@@ -322,7 +417,17 @@ impl Visit {
                 .map(|issuer| issuer.id)
                 .collect()
         };
-        let (store, name, origin) = (self.store().clone(), client.name.clone(), self.address.to_string());
-        Ok(Caller { store, name, origin, role: client.role, issuers: client.issuers.as_ref().map(ids) })
+        let (store, name, origin) = (
+            self.store().clone(),
+            client.name.clone(),
+            self.address.to_string(),
+        );
+        Ok(Caller {
+            store,
+            name,
+            origin,
+            role: client.role,
+            issuers: client.issuers.as_ref().map(ids),
+        })
     }
 }

@@ -64,8 +64,15 @@ async fn call(mut router: Router, request: Request) -> Response {
 
 impl Api {
     pub fn new(mut settings: Settings, address: SocketAddr) -> Result<Self, SetupError> {
-        settings.cfssl.open_keys(&settings.folder).map_err(|(name, why)| SetupError::Key(name, why))?;
-        let tls = settings.tls_files().map(Tls::new).transpose()?.map(Arc::new);
+        settings
+            .cfssl
+            .open_keys(&settings.folder)
+            .map_err(|(name, why)| SetupError::Key(name, why))?;
+        let tls = settings
+            .tls_files()
+            .map(Tls::new)
+            .transpose()?
+            .map(Arc::new);
         if tls.is_none() && !address.ip().is_loopback() && !settings.allow_plain_http {
             return Err(SetupError::PlainHttp(address));
         }
@@ -123,7 +130,13 @@ pub struct InProcess(Router);
 
 impl InProcess {
     pub fn new(store: Store, Actor { name, origin, .. }: Actor) -> Self {
-        Self(v1::router().layer(Extension(Caller { store, name, origin, role: Role::Admin, issuers: None })))
+        Self(v1::router().layer(Extension(Caller {
+            store,
+            name,
+            origin,
+            role: Role::Admin,
+            issuers: None,
+        })))
     }
 
     pub async fn call(&self, request: Request) -> Response {

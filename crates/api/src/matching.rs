@@ -10,7 +10,8 @@ use recant_service::now;
 use recant_sources::list::{self, Entry, Purpose};
 use recant_sources::{Options, issuer_of};
 use recant_store::{
-    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, Record, RecordFilter, Report, Store,
+    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, Record, RecordFilter, Report,
+    Store,
 };
 use tempfile::NamedTempFile;
 
@@ -62,8 +63,17 @@ impl<'a> Draft<'a> {
     pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: Order) -> Result<Self> {
         let mut fingerprint = digest::Context::new(&digest::SHA256);
         fingerprint.update(
-            format!("{:?}", (&order.actor.name, order.reason, order.at, &order.key_hash, &order.issuers))
-                .as_bytes(),
+            format!(
+                "{:?}",
+                (
+                    &order.actor.name,
+                    order.reason,
+                    order.at,
+                    &order.key_hash,
+                    &order.issuers
+                )
+            )
+            .as_bytes(),
         );
         Ok(Self {
             store,
@@ -79,7 +89,12 @@ impl<'a> Draft<'a> {
     }
 
     /// Puts one revocation that is over its operator's limit up for approval.
-    pub async fn for_approval(store: &Store, issuer: &Issuer, report: &Report, actor: &Actor) -> Result<i64> {
+    pub async fn for_approval(
+        store: &Store,
+        issuer: &Issuer,
+        report: &Report,
+        actor: &Actor,
+    ) -> Result<i64> {
         let revocation = match report.change {
             Some(Change::Revoke(revocation)) => revocation,
             _ => Revocation::new(now(), Default::default()),
@@ -94,7 +109,16 @@ impl<'a> Draft<'a> {
             actor: actor.clone(),
         };
         let mut draft = Draft::open(store, std::slice::from_ref(issuer), order).await?;
-        draft.take(issuer, &[Candidate { line: None, report: report.clone(), as_decimal: None }]).await?;
+        draft
+            .take(
+                issuer,
+                &[Candidate {
+                    line: None,
+                    report: report.clone(),
+                    as_decimal: None,
+                }],
+            )
+            .await?;
         Ok(store.start_bulk(draft.seal().await?, now()).await?)
     }
 
@@ -102,15 +126,26 @@ impl<'a> Draft<'a> {
         for issuer in self.issuers {
             let mut after = None;
             loop {
-                let records = self.store.records(issuer.id, filter, after.as_ref(), SELECTION_PAGE).await?;
+                let records = self
+                    .store
+                    .records(issuer.id, filter, after.as_ref(), SELECTION_PAGE)
+                    .await?;
                 for records in records.chunks(BATCH) {
-                    let candidate =
-                        |serial| Candidate { line: None, report: Report::bare(serial), as_decimal: None };
-                    let candidates: Vec<_> = records.iter().map(|record| candidate(record.serial)).collect();
+                    let candidate = |serial| Candidate {
+                        line: None,
+                        report: Report::bare(serial),
+                        as_decimal: None,
+                    };
+                    let candidates: Vec<_> = records
+                        .iter()
+                        .map(|record| candidate(record.serial))
+                        .collect();
                     self.take(issuer, &candidates).await?;
                     self.store_misses().await?;
                 }
-                let Some(last) = records.get(SELECTION_PAGE - 1) else { break };
+                let Some(last) = records.get(SELECTION_PAGE - 1) else {
+                    break;
+                };
                 after = Some(last.serial);
             }
             self.findings.unjudged += self.store.unjudged(issuer.id, filter, now()).await?;
@@ -119,13 +154,25 @@ impl<'a> Draft<'a> {
     }
 
     /// Takes a record that [`Self::select`] could not judge out of that count, now that its certificate is given.
-    pub async fn count_as_judged(&mut self, issuer: &Issuer, certificate: &Certificate) -> Result<()> {
+    pub async fn count_as_judged(
+        &mut self,
+        issuer: &Issuer,
+        certificate: &Certificate,
+    ) -> Result<()> {
         let serial = certificate.serial();
         let is_counted = |record: Record| {
-            record.standing.status.revocation().is_none_or(|revocation| revocation.is_hold())
+            record
+                .standing
+                .status
+                .revocation()
+                .is_none_or(|revocation| revocation.is_hold())
                 && record.expires_at.is_none_or(|expiry| expiry >= now())
         };
-        if self.store.record(issuer.id, &serial).await?.is_some_and(is_counted)
+        if self
+            .store
+            .record(issuer.id, &serial)
+            .await?
+            .is_some_and(is_counted)
             && self.store.certificate(issuer.id, &serial).await?.is_none()
         {
             self.findings.unjudged = self.findings.unjudged.saturating_sub(1);
@@ -138,13 +185,21 @@ impl<'a> Draft<'a> {
             &written,
             options.serial_format.unwrap_or_default(),
         ) {
-            Ok(serial) => Ok((line, Entry::Serial { serial, written, issuer: None })),
+            Ok(serial) => Ok((
+                line,
+                Entry::Serial {
+                    serial,
+                    written,
+                    issuer: None,
+                },
+            )),
             Err(error) => Ok((line, Entry::Bad(error.to_string()))),
         };
         let entries: Box<dyn Iterator<Item = io::Result<(usize, Entry)>> + Send> = match list {
-            List::File(file) => {
-                Box::new(list::List::open(file.reopen()?, self.issuers, options, purpose).map_err(refused)?)
-            }
+            List::File(file) => Box::new(
+                list::List::open(file.reopen()?, self.issuers, options, purpose)
+                    .map_err(refused)?,
+            ),
             List::Serials(serials) => Box::new(serials.into_iter().zip(1..).map(entry)),
         };
         let mut entries = entries.peekable();
@@ -153,7 +208,11 @@ impl<'a> Draft<'a> {
             while let Some(item) = entries.next_if(|_| weight < WINDOW) {
                 let (line, entry) = item.map_err(refused)?;
                 // A window is bounded in bytes as well as in lines.
-                weight += if let Entry::Certificate(whole) = &entry { whole.der().len() / 32 } else { 1 };
+                weight += if let Entry::Certificate(whole) = &entry {
+                    whole.der().len() / 32
+                } else {
+                    1
+                };
                 let found = match entry {
                     Entry::Title { text, serials } => match self.first_on_record(&serials).await? {
                         Some(serial) => Err(format!(
@@ -162,36 +221,56 @@ impl<'a> Draft<'a> {
                         None => continue,
                     },
                     Entry::Bad(problem) => Err(problem),
-                    Entry::Serial { serial, written, issuer } => {
-                        let issuer = match self.issuers.iter().find(|named| Some(named.id) == issuer) {
-                            Some(named) => named,
-                            None => the_one(self.issuers, "a serial does not say who its issuer is")?,
-                        };
+                    Entry::Serial {
+                        serial,
+                        written,
+                        issuer,
+                    } => {
+                        let issuer =
+                            match self.issuers.iter().find(|named| Some(named.id) == issuer) {
+                                Some(named) => named,
+                                None => the_one(
+                                    self.issuers,
+                                    "a serial does not say who its issuer is",
+                                )?,
+                            };
                         let decimal = Serial::parse(&written, SerialFormat::Decimal)
                             .ok()
                             .filter(|other| *other != serial);
                         Ok((
                             issuer,
-                            Report { register: purpose.takes_unrecorded, ..Report::bare(serial) },
+                            Report {
+                                register: purpose.takes_unrecorded,
+                                ..Report::bare(serial)
+                            },
                             decimal,
                         ))
                     }
-                    Entry::Certificate(certificate) => match issuer_of(&certificate, self.issuers) {
-                        Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => {
-                            Err(format!("it is the certificate of the issuer \"{}\" itself", issuer.name))
+                    Entry::Certificate(certificate) => {
+                        match issuer_of(&certificate, self.issuers) {
+                            Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => {
+                                Err(format!(
+                                    "it is the certificate of the issuer \"{}\" itself",
+                                    issuer.name
+                                ))
+                            }
+                            Ok(issuer) => Ok((issuer, Report::of(*certificate), None)),
+                            Err(error) => Err(error.to_string()),
                         }
-                        Ok(issuer) => Ok((issuer, Report::of(*certificate), None)),
-                        Err(error) => Err(error.to_string()),
-                    },
+                    }
                 };
                 let line = Some(line as u64);
                 match found {
                     Ok((issuer, report, as_decimal)) => {
-                        by_issuer.entry(issuer.id).or_insert((issuer, Vec::new())).1.push(Candidate {
-                            line,
-                            report,
-                            as_decimal,
-                        });
+                        by_issuer
+                            .entry(issuer.id)
+                            .or_insert((issuer, Vec::new()))
+                            .1
+                            .push(Candidate {
+                                line,
+                                report,
+                                as_decimal,
+                            });
                     }
                     Err(problem) => self.misses.push(Miss { line, problem }),
                 }
@@ -204,7 +283,12 @@ impl<'a> Draft<'a> {
             }
             self.store_misses().await?;
         }
-        let Findings { matched, already, unmatched, .. } = self.findings;
+        let Findings {
+            matched,
+            already,
+            unmatched,
+            ..
+        } = self.findings;
         if matched + already + unmatched == 0 {
             Err(Problem::bad("serials", "the list names no certificate"))
         } else {
@@ -224,22 +308,54 @@ impl<'a> Draft<'a> {
     }
 
     async fn take(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
-        let reports: Vec<_> =
-            candidates.iter().map(|one| Report { change: Some(self.change), ..one.report.clone() }).collect();
-        let results = self.store.preview(issuer.id, &reports, &Owner::Operators, now()).await?;
-        let is_new =
-            |result: &recant_store::Applied| result.registered || result.outcome == Outcome::NotOnRecord;
-        let doubtful = candidates.iter().zip(&results).filter(|(_, result)| is_new(result));
-        let doubtful: Vec<_> =
-            doubtful.filter_map(|(one, _)| Some(Report::change(one.as_decimal?, Change::Release))).collect();
-        let readings = self.store.preview(issuer.id, &doubtful, &Owner::Operators, now()).await?;
-        let known = doubtful.iter().zip(readings).filter(|(_, result)| !is_new(result));
+        let reports: Vec<_> = candidates
+            .iter()
+            .map(|one| Report {
+                change: Some(self.change),
+                ..one.report.clone()
+            })
+            .collect();
+        let results = self
+            .store
+            .preview(issuer.id, &reports, &Owner::Operators, now())
+            .await?;
+        let is_new = |result: &recant_store::Applied| {
+            result.registered || result.outcome == Outcome::NotOnRecord
+        };
+        let doubtful = candidates
+            .iter()
+            .zip(&results)
+            .filter(|(_, result)| is_new(result));
+        let doubtful: Vec<_> = doubtful
+            .filter_map(|(one, _)| Some(Report::change(one.as_decimal?, Change::Release)))
+            .collect();
+        let readings = self
+            .store
+            .preview(issuer.id, &doubtful, &Owner::Operators, now())
+            .await?;
+        let known = doubtful
+            .iter()
+            .zip(readings)
+            .filter(|(_, result)| !is_new(result));
         let known_as_decimal: HashSet<_> = known.map(|(report, _)| report.serial).collect();
 
-        let (mut serials, mut certificates, before) = (Vec::new(), Vec::new(), self.findings.matched);
-        for (Candidate { line, report, as_decimal }, result) in candidates.iter().zip(results) {
-            let (serial, key) = (report.serial, self.hasher.hash_one((issuer.id, report.serial)));
-            let other = as_decimal.filter(|other| is_new(&result) && known_as_decimal.contains(other));
+        let (mut serials, mut certificates, before) =
+            (Vec::new(), Vec::new(), self.findings.matched);
+        for (
+            Candidate {
+                line,
+                report,
+                as_decimal,
+            },
+            result,
+        ) in candidates.iter().zip(results)
+        {
+            let (serial, key) = (
+                report.serial,
+                self.hasher.hash_one((issuer.id, report.serial)),
+            );
+            let other =
+                as_decimal.filter(|other| is_new(&result) && known_as_decimal.contains(other));
             let problem = match (result.outcome, other) {
                 (_, Some(other)) => format!(
                     "{serial} is not on record, but read as decimal it is {other}, which is; if so, give the serial format as decimal"
@@ -265,23 +381,44 @@ impl<'a> Draft<'a> {
                     self.fingerprint.update(serial.key());
                     self.findings.matched += u64::from(is_first);
                     if is_first && self.findings.sample.len() < SAMPLE {
+                        let subject = self
+                            .store
+                            .record(issuer.id, &serial)
+                            .await?
+                            .and_then(|record| record.subject);
                         let subject =
-                            self.store.record(issuer.id, &serial).await?.and_then(|record| record.subject);
-                        let subject = subject.or_else(|| report.certificate().map(|whole| whole.subject()));
-                        self.findings.sample.push((issuer.name.clone(), serial, subject));
+                            subject.or_else(|| report.certificate().map(|whole| whole.subject()));
+                        self.findings
+                            .sample
+                            .push((issuer.name.clone(), serial, subject));
                     }
                     continue;
                 }
             };
-            self.misses.push(Miss { line: *line, problem });
+            self.misses.push(Miss {
+                line: *line,
+                problem,
+            });
         }
-        let given =
-            certificates.iter().filter(|whole| !whole.is_covered_by_ocsp(&issuer.certificate)).count();
-        self.findings.crl_only +=
-            (given + self.store.not_covered_by_ocsp(issuer, &serials).await?.len()) as u64;
+        let given = certificates
+            .iter()
+            .filter(|whole| !whole.is_covered_by_ocsp(&issuer.certificate))
+            .count();
+        self.findings.crl_only += (given
+            + self
+                .store
+                .not_covered_by_ocsp(issuer, &serials)
+                .await?
+                .len()) as u64;
         if serials.len() + certificates.len() > 0 {
             self.store
-                .add_to_bulk(self.id, issuer.id, &serials, &certificates, self.findings.matched - before)
+                .add_to_bulk(
+                    self.id,
+                    issuer.id,
+                    &serials,
+                    &certificates,
+                    self.findings.matched - before,
+                )
                 .await?;
         }
         Ok(())
@@ -299,7 +436,9 @@ impl<'a> Draft<'a> {
 
     pub async fn seal(mut self) -> Result<i64> {
         self.store_misses().await?;
-        self.store.seal_bulk(self.id, &self.findings, self.fingerprint.finish().as_ref()).await?;
+        self.store
+            .seal_bulk(self.id, &self.findings, self.fingerprint.finish().as_ref())
+            .await?;
         Ok(self.id)
     }
 }

@@ -6,10 +6,20 @@ use hyper::StatusCode;
 use prometheus::IntCounterVec;
 use recant_service::metrics::counter;
 
-static REQUESTS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counter("recant_api_requests_total", "API and console requests.", &["code"]));
-static REFUSALS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counter("recant_api_auth_failures_total", "Callers turned away.", &["cause"]));
+static REQUESTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counter(
+        "recant_api_requests_total",
+        "API and console requests.",
+        &["code"],
+    )
+});
+static REFUSALS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counter(
+        "recant_api_auth_failures_total",
+        "Callers turned away.",
+        &["cause"],
+    )
+});
 
 pub fn count_request(status: StatusCode) {
     REQUESTS.with_label_values(&[status.as_str()]).inc();

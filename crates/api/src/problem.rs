@@ -5,7 +5,9 @@ use hyper::StatusCode;
 use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 use recant_store::StoreError;
 
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize, utoipa::ToSchema, thiserror::Error)]
+#[derive(
+    Clone, Debug, serde::Serialize, serde::Deserialize, utoipa::ToSchema, thiserror::Error,
+)]
 #[error("{detail}")]
 pub struct Problem {
     /// Always `about:blank`.
@@ -36,11 +38,18 @@ impl Problem {
     }
 
     pub(crate) fn at(self, field: &str) -> Self {
-        Self { field: Some(recant_pki::text::excerpt(field)), ..self }
+        Self {
+            field: Some(recant_pki::text::excerpt(field)),
+            ..self
+        }
     }
 
     pub(crate) fn bad(field: &str, fault: impl std::fmt::Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, format!("{}: {fault}", recant_pki::text::excerpt(field))).at(field)
+        Self::new(
+            StatusCode::BAD_REQUEST,
+            format!("{}: {fault}", recant_pki::text::excerpt(field)),
+        )
+        .at(field)
     }
 
     pub(crate) fn forbidden(detail: impl ToString) -> Self {
@@ -74,7 +83,10 @@ impl From<StoreError> for Problem {
 /// Only the server's own temporary files can fail this way.
 impl From<std::io::Error> for Problem {
     fn from(error: std::io::Error) -> Self {
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, format!("cannot use a temporary file: {error}"))
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("cannot use a temporary file: {error}"),
+        )
     }
 }
 
@@ -82,7 +94,10 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let mut response = (self.code(), axum::Json(&self)).into_response();
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert(
+            CONTENT_TYPE,
+            HeaderValue::from_static("application/problem+json"),
+        );
         match self.status {
             401 => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
             429 => headers.insert(RETRY_AFTER, HeaderValue::from_static("60")),

@@ -50,7 +50,9 @@ impl std::str::FromStr for Network {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        let network = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network
             .map(Self)
             .map_err(|_| format!("{text:?} is not an address or a network, such as \"10.0.0.0/8\""))
@@ -86,13 +88,20 @@ impl Default for Settings {
 impl Settings {
     /// Checks the keys against each other, and makes the paths relative to `folder`.
     pub fn settle(&mut self, folder: &Path) -> Result<(), &'static str> {
-        for path in [&mut self.tls_cert, &mut self.tls_key, &mut self.client_ca].into_iter().flatten() {
+        for path in [&mut self.tls_cert, &mut self.tls_key, &mut self.client_ca]
+            .into_iter()
+            .flatten()
+        {
             *path = folder.join(&path);
         }
         self.folder = folder.into();
         match self {
-            _ if !self.cfssl.is_consistent() => Err("anonymous_networks and anonymous_role go together"),
-            _ if self.tls_cert.is_some() != self.tls_key.is_some() => Err("tls_cert and tls_key go together"),
+            _ if !self.cfssl.is_consistent() => {
+                Err("anonymous_networks and anonymous_role go together")
+            }
+            _ if self.tls_cert.is_some() != self.tls_key.is_some() => {
+                Err("tls_cert and tls_key go together")
+            }
             _ if self.client_ca.is_some() && self.tls_cert.is_none() => {
                 Err("client_ca needs tls_cert and tls_key")
             }

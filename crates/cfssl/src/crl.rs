@@ -14,21 +14,41 @@ use recant_sources::{Options, stand_in_issuer};
 use crate::{Invocation, Usage, database, is_of, keys, print_base64};
 
 fn print(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i64) -> Result<()> {
-    let window =
-        keys::schedule(validity).window(now(), None, signer.expiry()).context("the CA has expired")?;
-    let number = CrlNumber::next(None, None, std::time::UNIX_EPOCH.elapsed()?.as_millis() as u64)?;
+    let window = keys::schedule(validity)
+        .window(now(), None, signer.expiry())
+        .context("the CA has expired")?;
+    let number = CrlNumber::next(
+        None,
+        None,
+        std::time::UNIX_EPOCH.elapsed()?.as_millis() as u64,
+    )?;
     let mut writer = CrlWriter::default();
-    entries.into_iter().try_for_each(|(serial, revocation)| writer.push(Entry::new(serial, revocation)))?;
-    let heading = Heading { number, this_update: window.this_update, next_update: window.next_update };
-    print_base64(&mut std::io::stdout(), &signer.sign_crl(writer, &heading, &Links::default())?)
+    entries
+        .into_iter()
+        .try_for_each(|(serial, revocation)| writer.push(Entry::new(serial, revocation)))?;
+    let heading = Heading {
+        number,
+        this_update: window.this_update,
+        next_update: window.next_update,
+    };
+    print_base64(
+        &mut std::io::stdout(),
+        &signer.sign_crl(writer, &heading, &Links::default())?,
+    )
 }
 
 pub async fn from_database(asked: &Invocation) -> Result<usize> {
-    let (signer, validity) =
-        (keys::crl_signer(asked.required("ca")?, asked.required("ca-key")?)?, asked.seconds("expiry")?);
+    let (signer, validity) = (
+        keys::crl_signer(asked.required("ca")?, asked.required("ca-key")?)?,
+        asked.seconds("expiry")?,
+    );
     let (ca, identifier) = (signer.certificate(), signer.certificate().key_identifier());
-    let (mut database, mut cursor, mut entries, mut faults) =
-        (database(asked, false).await?, Cursor::default(), BTreeMap::new(), 0);
+    let (mut database, mut cursor, mut entries, mut faults) = (
+        database(asked, false).await?,
+        Cursor::default(),
+        BTreeMap::new(),
+        0,
+    );
     while let Some(rows) = database.page(&mut cursor, Detail::Everything).await? {
         // An entry must be on one CRL after its certificate has expired (RFC 5280 §3.3).
         for row in rows.iter().filter(|row| {
@@ -56,15 +76,26 @@ pub async fn from_database(asked: &Invocation) -> Result<usize> {
 pub fn from_list(asked: &Invocation) -> Result<()> {
     let (input, certificate, key, seconds) = match &asked.arguments[..] {
         [input, certificate, key] => (input, certificate, key, Some(0)),
-        [input, certificate, key, seconds] => (input, certificate, key, seconds.parse::<u32>().ok()),
+        [input, certificate, key, seconds] => {
+            (input, certificate, key, seconds.parse::<u32>().ok())
+        }
         _ => return Err(Usage("gencrl takes INPUT CERT KEY [SECONDS]".into()).into()),
     };
     let seconds = seconds.ok_or_else(|| Usage("SECONDS is a whole number".into()))?;
     let (revocation, mut entries) = (Revocation::new(now(), Reason::Unspecified), BTreeMap::new());
     let signer = keys::crl_signer(certificate, key)?;
-    let (file, issuers) = (keys::read(input)?, [stand_in_issuer(signer.certificate().clone())]);
-    let options = Options { serial_format: Some(SerialFormat::Decimal), ..Options::default() };
-    let purpose = Purpose { reason: revocation.reason, takes_unrecorded: true };
+    let (file, issuers) = (
+        keys::read(input)?,
+        [stand_in_issuer(signer.certificate().clone())],
+    );
+    let options = Options {
+        serial_format: Some(SerialFormat::Decimal),
+        ..Options::default()
+    };
+    let purpose = Purpose {
+        reason: revocation.reason,
+        takes_unrecorded: true,
+    };
     for entry in List::open(&file[..], &issuers, &options, purpose).context(input.clone())? {
         match entry.context(input.clone())? {
             (_, list::Entry::Title { serials, .. }) if serials.is_empty() => {}
@@ -79,5 +110,13 @@ pub fn from_list(asked: &Invocation) -> Result<()> {
             (line, list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
         }
     }
-    print(&signer, entries, if seconds == 0 { 7 * 86_400 } else { seconds.into() })
+    print(
+        &signer,
+        entries,
+        if seconds == 0 {
+            7 * 86_400
+        } else {
+            seconds.into()
+        },
+    )
 }

@@ -10,7 +10,8 @@ use crate::serve::Stored;
 use crate::{Invocation, database, print_base64};
 
 pub async fn run(asked: &Invocation) -> Result<usize> {
-    let (mut database, mut cursor, mut faults) = (database(asked, false).await?, Cursor::default(), 0);
+    let (mut database, mut cursor, mut faults) =
+        (database(asked, false).await?, Cursor::default(), 0);
     let mut out = BufWriter::new(std::io::stdout());
     while let Some(rows) = database.page(&mut cursor, Detail::Response).await? {
         for row in rows.iter().filter(|row| !row.response.is_empty()) {

@@ -26,7 +26,11 @@ fn chain(place: &str) -> Result<Vec<Certificate>> {
 /// Of a chain in any order, the lowest.
 pub fn certificate(place: &str) -> Result<Certificate> {
     let chain = chain(place)?;
-    Ok(Certificate::lowest_in(&chain).first().copied().unwrap_or(&chain[0]).clone())
+    Ok(Certificate::lowest_in(&chain)
+        .first()
+        .copied()
+        .unwrap_or(&chain[0])
+        .clone())
 }
 
 /// A key, and the certificate of a chain that it belongs to.
@@ -39,7 +43,11 @@ fn pair(certificate: &str, key: &str) -> Result<(Certificate, Key)> {
 }
 
 /// The CA itself, if the certificate is its own, and otherwise its delegate.
-fn checked(ca: &Certificate, (certificate, opened): (Certificate, Key), key: &str) -> Result<Signer> {
+fn checked(
+    ca: &Certificate,
+    (certificate, opened): (Certificate, Key),
+    key: &str,
+) -> Result<Signer> {
     let subject = certificate.subject();
     Signer::delegate(ca, certificate, opened, now())
         .with_context(|| format!("{subject} cannot sign with {key}"))
@@ -55,12 +63,20 @@ pub fn responder(asked: &Invocation) -> Result<(Certificate, Signer)> {
     let cas = chain(asked.required("ca")?)?;
     let key = asked.required("responder-key")?;
     let pair = pair(asked.required("responder")?, key)?;
-    let itself = cas.iter().find(|ca| ca.is_ca() && ca.is_same_issuer(&pair.0));
-    let ca = itself.or_else(|| cas.iter().find(|ca| pair.0.is_issued_by(ca))).unwrap_or(&cas[0]);
+    let itself = cas
+        .iter()
+        .find(|ca| ca.is_ca() && ca.is_same_issuer(&pair.0));
+    let ca = itself
+        .or_else(|| cas.iter().find(|ca| pair.0.is_issued_by(ca)))
+        .unwrap_or(&cas[0]);
     Ok((ca.clone(), checked(ca, pair, key)?))
 }
 
 /// What is signed is backdated by a minute, unless it is too brief to spare one.
 pub fn schedule(validity: i64) -> Schedule {
-    Schedule { validity, refresh: validity, backdate: if validity >= 600 { 60 } else { 0 } }
+    Schedule {
+        validity,
+        refresh: validity,
+        backdate: if validity >= 600 { 60 } else { 0 },
+    }
 }

@@ -47,7 +47,11 @@ async fn database(asked: &Invocation, writes: bool) -> Result<CertDb> {
 /// only where the key identifiers do not settle it.
 fn is_of(row: &Row, ca: &Certificate, identifier: &[u8]) -> Result<bool, String> {
     match row.certificate() {
-        Ok(whole) if whole.authority_key_identifier().is_some_and(|own| own == identifier) => {
+        Ok(whole)
+            if whole
+                .authority_key_identifier()
+                .is_some_and(|own| own == identifier) =>
+        {
             Ok(whole.names_issuer(ca))
         }
         Ok(whole) => Ok(whole.verify_under(ca).is_ok()),
@@ -57,5 +61,9 @@ fn is_of(row: &Row, ca: &Certificate, identifier: &[u8]) -> Result<bool, String>
 }
 
 fn print_base64(out: &mut impl std::io::Write, der: &[u8]) -> Result<()> {
-    Ok(writeln!(out, "{}", base64::Engine::encode(&base64::engine::general_purpose::STANDARD, der))?)
+    Ok(writeln!(
+        out,
+        "{}",
+        base64::Engine::encode(&base64::engine::general_purpose::STANDARD, der)
+    )?)
 }

@@ -49,8 +49,9 @@ fn sign(
             }
         }
     }
-    let signed =
-        keys.into_iter().zip(Pen::new(ca, signer, policy, Timestamp::MAX, now).sign_all(&records, false)?);
+    let signed = keys
+        .into_iter()
+        .zip(Pen::new(ca, signer, policy, Timestamp::MAX, now).sign_all(&records, false)?);
     let responses = signed.filter_map(|(key, (_, signed))| {
         Some(Response {
             key,
@@ -73,14 +74,19 @@ pub async fn run(asked: &Invocation) -> Result<usize> {
         hashes: [Hash::Sha1].into(),
         ..OcspPolicy::default()
     };
-    let ((ca, signer), mut reader, mut writer) =
-        (keys::responder(asked)?, database(asked, false).await?, database(asked, true).await?);
+    let ((ca, signer), mut reader, mut writer) = (
+        keys::responder(asked)?,
+        database(asked, false).await?,
+        database(asked, true).await?,
+    );
     let (shared, (pages, mut signing)) = (Arc::new((ca, signer, policy)), mpsc::channel(2));
     let reading = async move {
         let mut cursor = Cursor::default();
         while let Some(rows) = reader.page(&mut cursor, Detail::Everything).await? {
             let shared = shared.clone();
-            pages.send(tokio::task::spawn_blocking(move || sign(&shared, rows))).await?;
+            pages
+                .send(tokio::task::spawn_blocking(move || sign(&shared, rows)))
+                .await?;
         }
         Ok(())
     };

@@ -12,8 +12,10 @@ pub async fn run(asked: &Invocation) -> Result<()> {
         .map_err(|error| Usage(format!("-serial: {error}")))?;
     let identifier = key_identifier(asked.required("aki")?)
         .ok_or_else(|| Usage("-aki is hex, with or without colons".into()))?;
-    let (change, mut database) =
-        (Change::Revoke(Revocation::new(now(), asked.parsed("reason")?)), database(asked, true).await?);
+    let (change, mut database) = (
+        Change::Revoke(Revocation::new(now(), asked.parsed("reason")?)),
+        database(asked, true).await?,
+    );
     let is_meant = |row: &Row| {
         row.names(&identifier)
             || row
@@ -22,18 +24,32 @@ pub async fn run(asked: &Invocation) -> Result<()> {
     };
     // Until no row is left to change: another process may write between the read and the update.
     for _ in 0..10 {
-        let (rows, mut is_done) = (database.with_serial(serial, Detail::Everything).await?, true);
+        let (rows, mut is_done) = (
+            database.with_serial(serial, Detail::Everything).await?,
+            true,
+        );
         if !rows.iter().any(is_meant) {
-            let others = if rows.is_empty() { "; a serial here is decimal" } else { ", only under another" };
-            bail!("there is no certificate {} under that key identifier{others}", serial.to_decimal());
+            let others = if rows.is_empty() {
+                "; a serial here is decimal"
+            } else {
+                ", only under another"
+            };
+            bail!(
+                "there is no certificate {} under that key identifier{others}",
+                serial.to_decimal()
+            );
         }
         for row in rows.iter().filter(|row| is_meant(row)) {
-            let before = Standing { status: row.status(now()).unwrap_or_default(), ..Standing::default() };
+            let before = Standing {
+                status: row.status(now()).unwrap_or_default(),
+                ..Standing::default()
+            };
             let after = before
                 .after(change, &Owner::Operators, now())
                 .map_err(|refusal| anyhow!("{row}: {refusal}"))?
                 .status;
-            let Some(Revocation { at, reason, .. }) = after.revocation().filter(|_| after != before.status)
+            let Some(Revocation { at, reason, .. }) =
+                after.revocation().filter(|_| after != before.status)
             else {
                 continue;
             };
@@ -42,8 +58,10 @@ pub async fn run(asked: &Invocation) -> Result<()> {
                 WHERE serial_number = ? AND authority_key_identifier = ? AND status = ? AND coalesce(reason, 0) = {}",
                 reason.code(), database.time(at), row.reason_code()
             );
-            is_done &=
-                database.execute(&sql, &[b"revoked", &row.key[0], &row.key[1], &row.status]).await? > 0;
+            is_done &= database
+                .execute(&sql, &[b"revoked", &row.key[0], &row.key[1], &row.status])
+                .await?
+                > 0;
         }
         if is_done {
             return Ok(());

@@ -32,13 +32,21 @@ pub struct Stored {
 
 impl Stored {
     pub fn read(der: Vec<u8>) -> Option<Self> {
-        let Answer::Signed(basic) = Answer::read(&der).ok()? else { return None };
+        let Answer::Signed(basic) = Answer::read(&der).ok()? else {
+            return None;
+        };
         let single = basic.singles().next()?;
-        let window = Window { this_update: single.this_update, next_update: single.next_update? };
+        let window = Window {
+            this_update: single.this_update,
+            next_update: single.next_update?,
+        };
         Some(Self {
             der: der.into(),
             window,
-            id: CertId { issuer: single.issuer?, serial: single.serial },
+            id: CertId {
+                issuer: single.issuer?,
+                serial: single.serial,
+            },
             is_good: single.status == Some(Status::Good),
         })
     }
@@ -52,22 +60,38 @@ struct FromFile(Arc<ArcSwap<HashMap<CertId, Stored>>>);
 
 impl Responses for FromFile {
     async fn find(&self, id: CertId) -> Result<(Bytes, Window), ErrorStatus> {
-        self.0.load().get(&id).map(|stored| (stored.der.clone(), stored.window)).ok_or(Unauthorized)
+        self.0
+            .load()
+            .get(&id)
+            .map(|stored| (stored.der.clone(), stored.window))
+            .ok_or(Unauthorized)
     }
 }
 
 fn load(path: &Path) -> Result<HashMap<CertId, Stored>> {
-    let (file, mut unreadable) =
-        (std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?, 0);
+    let (file, mut unreadable) = (
+        std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?,
+        0,
+    );
     let mut all = Vec::new();
     for word in recant_pki::text::decode(&file).split_whitespace() {
-        let stored = base64::engine::general_purpose::STANDARD.decode(word).ok().and_then(Stored::read);
+        let stored = base64::engine::general_purpose::STANDARD
+            .decode(word)
+            .ok()
+            .and_then(Stored::read);
         unreadable += usize::from(stored.is_none());
         all.extend(stored);
     }
-    ensure!(unreadable == 0 || !all.is_empty(), "{} holds no OCSP response in base64", path.display());
+    ensure!(
+        unreadable == 0 || !all.is_empty(),
+        "{} holds no OCSP response in base64",
+        path.display()
+    );
     if unreadable > 0 {
-        tracing::warn!("{}: {unreadable} of its words are not OCSP responses", path.display());
+        tracing::warn!(
+            "{}: {unreadable} of its words are not OCSP responses",
+            path.display()
+        );
     }
     tracing::info!(responses = all.len(), "read {}", path.display());
     // Of two for one certificate, the later is served; in a tie, the one that is not `good`.
@@ -89,7 +113,14 @@ async fn follow(
         } else {
             0
         };
-        if loaded == seen || steady < if path.metadata().is_ok_and(|file| file.len() == 0) { 20 } else { 1 } {
+        if loaded == seen
+            || steady
+                < if path.metadata().is_ok_and(|file| file.len() == 0) {
+                    20
+                } else {
+                    1
+                }
+        {
             continue;
         }
         loaded = seen;
@@ -119,7 +150,10 @@ impl FromDatabase {
             match database.with_serial(id.serial, Detail::Response).await {
                 // The server may have closed it while it was idle.
                 Err(_) if !is_new => {}
-                rows => return rows.inspect(|_| drop(self.idle.lock().map(|mut idle| idle.push(database)))),
+                rows => {
+                    return rows
+                        .inspect(|_| drop(self.idle.lock().map(|mut idle| idle.push(database))));
+                }
             }
         }
     }
@@ -127,17 +161,30 @@ impl FromDatabase {
 
 impl Responses for FromDatabase {
     async fn find(&self, id: CertId) -> Result<(Bytes, Window), ErrorStatus> {
-        let rows = tokio::time::timeout(PATIENCE, self.rows(id)).await.map_err(CertDbError::from).flatten();
-        let rows = rows.inspect_err(|error| tracing::warn!("{error}")).map_err(|_| TryLater)?;
+        let rows = tokio::time::timeout(PATIENCE, self.rows(id))
+            .await
+            .map_err(CertDbError::from)
+            .flatten();
+        let rows = rows
+            .inspect_err(|error| tracing::warn!("{error}"))
+            .map_err(|_| TryLater)?;
         let mut excuse = Unauthorized;
         for row in rows {
             let is_in_date = row.expiry().is_none_or(|expiry| expiry >= now());
             match Stored::read(row.response.clone()) {
-                Some(stored) if stored.id == id && stored.is_outdated_by(&row) => return Err(TryLater),
-                Some(stored) if stored.id == id && (is_in_date || stored.window.next_update > now()) => {
+                Some(stored) if stored.id == id && stored.is_outdated_by(&row) => {
+                    return Err(TryLater);
+                }
+                Some(stored)
+                    if stored.id == id && (is_in_date || stored.window.next_update > now()) =>
+                {
                     return Ok((stored.der, stored.window));
                 }
-                None if is_in_date && row.certificate().is_ok_and(|whole| id.issuer.is_named_by(&whole)) => {
+                None if is_in_date
+                    && row
+                        .certificate()
+                        .is_ok_and(|whole| id.issuer.is_named_by(&whole)) =>
+                {
                     excuse = TryLater
                 }
                 _ => {}
@@ -163,10 +210,15 @@ pub async fn run(asked: &Invocation) -> Result<()> {
         signals::shutdown()?,
         signals::hangups()?,
     );
-    match (asked.optional("responses").map(PathBuf::from), asked.optional("db-config")) {
+    match (
+        asked.optional("responses").map(PathBuf::from),
+        asked.optional("db-config"),
+    ) {
         (Some(path), _) => {
-            let (stamp, responses) =
-                (recant_service::files::stamp(&path), Arc::new(ArcSwap::from_pointee(load(&path)?)));
+            let (stamp, responses) = (
+                recant_service::files::stamp(&path),
+                Arc::new(ArcSwap::from_pointee(load(&path)?)),
+            );
             tokio::spawn(follow(path, stamp, responses.clone()));
             foreign::serve(FromFile(responses), prefix, listen()?, stop).await;
         }

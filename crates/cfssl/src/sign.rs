@@ -10,22 +10,50 @@ use crate::{Invocation, Usage, keys};
 
 pub fn run(asked: &Invocation) -> Result<()> {
     let now = now();
-    let at = if asked.required("revoked-at")? == "now" { now } else { asked.parsed("revoked-at")? };
+    let at = if asked.required("revoked-at")? == "now" {
+        now
+    } else {
+        asked.parsed("revoked-at")?
+    };
     let status = match asked.required("status")? {
         "good" => Some(Status::Good),
-        "revoked" => Some(Status::Revoked(Revocation::new(at, asked.parsed("reason")?))),
+        "revoked" => Some(Status::Revoked(Revocation::new(
+            at,
+            asked.parsed("reason")?,
+        ))),
         "unknown" => None,
         _ => return Err(Usage("-status is good, revoked or unknown".into()).into()),
     };
     ensure!(at <= now, Refusal::InTheFuture(at));
-    let ((ca, signer), certificate) = (keys::responder(asked)?, keys::certificate(asked.required("cert")?)?);
-    certificate.verify_under(&ca).context("the certificate was not issued by this CA")?;
-    let floor = status.and_then(Status::revocation).map(|revocation| revocation.at);
+    let ((ca, signer), certificate) = (
+        keys::responder(asked)?,
+        keys::certificate(asked.required("cert")?)?,
+    );
+    certificate
+        .verify_under(&ca)
+        .context("the certificate was not issued by this CA")?;
+    let floor = status
+        .and_then(Status::revocation)
+        .map(|revocation| revocation.at);
     let window = keys::schedule(asked.seconds("interval")?)
         .window(now, floor, signer.expiry())
         .context("the signer has expired")?;
-    let id = CertId { issuer: IssuerHash::of(&ca, Hash::Sha1), serial: certificate.serial() };
-    let response = signer.answer(&id.into(), &[Finding { status, window, archive_cutoff: None }], now)?;
-    println!(r#"{{"ocspResponse":"{}"}}"#, base64::engine::general_purpose::STANDARD.encode(response));
+    let id = CertId {
+        issuer: IssuerHash::of(&ca, Hash::Sha1),
+        serial: certificate.serial(),
+    };
+    let response = signer.answer(
+        &id.into(),
+        &[Finding {
+            status,
+            window,
+            archive_cutoff: None,
+        }],
+        now,
+    )?;
+    println!(
+        r#"{{"ocspResponse":"{}"}}"#,
+        base64::engine::general_purpose::STANDARD.encode(response)
+    );
     Ok(())
 }

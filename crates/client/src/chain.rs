@@ -9,7 +9,9 @@ pub fn issuer_among<'a>(
     certificate: &Certificate,
     candidates: impl IntoIterator<Item = &'a Certificate>,
 ) -> Option<&'a Certificate> {
-    candidates.into_iter().find(|candidate| candidate.is_ca() && certificate.verify_under(candidate).is_ok())
+    candidates
+        .into_iter()
+        .find(|candidate| candidate.is_ca() && certificate.verify_under(candidate).is_ok())
 }
 
 /// Why the signature cannot be checked, if one of the candidates has the issuer's name and a key or
@@ -18,10 +20,14 @@ pub fn unverifiable<'a>(
     certificate: &Certificate,
     candidates: impl IntoIterator<Item = &'a Certificate>,
 ) -> Option<String> {
-    let mut failures =
-        candidates.into_iter().filter_map(|candidate| certificate.verify_under(candidate).err());
+    let mut failures = candidates
+        .into_iter()
+        .filter_map(|candidate| certificate.verify_under(candidate).err());
     let cause = failures.find(|failure| *failure != VerifyError::Mismatch)?;
-    Some(format!("the signature of its issuer, {}, cannot be checked: {cause}", certificate.issuer()))
+    Some(format!(
+        "the signature of its issuer, {}, cannot be checked: {cause}",
+        certificate.issuer()
+    ))
 }
 
 pub fn is_root(certificate: &Certificate) -> bool {
@@ -32,14 +38,22 @@ pub fn is_root(certificate: &Certificate) -> bool {
 pub fn lowest(chain: &[Certificate]) -> Option<usize> {
     let Some(leaf) = chain.iter().position(|one| !one.is_ca()) else {
         let is_above = |one: &Certificate| {
-            chain.iter().any(|other| !other.is_same_issuer(one) && other.is_issued_by(one))
+            chain
+                .iter()
+                .any(|other| !other.is_same_issuer(one) && other.is_issued_by(one))
         };
-        return chain.iter().position(|one| !is_root(one) && !is_above(one)).or(Some(0));
+        return chain
+            .iter()
+            .position(|one| !is_root(one) && !is_above(one))
+            .or(Some(0));
     };
     let is_same = |other: &Certificate| {
         other.serial() == chain[leaf].serial() && other.issuer() == chain[leaf].issuer()
     };
-    chain.iter().all(|other| other.is_ca() || is_same(other)).then_some(leaf)
+    chain
+        .iter()
+        .all(|other| other.is_ca() || is_same(other))
+        .then_some(leaf)
 }
 
 pub fn system_roots() -> Vec<Certificate> {
@@ -57,18 +71,25 @@ pub async fn fetch_issuer(
 ) -> Result<(Certificate, String), String> {
     let mut why = "it has no URL for that".to_owned();
     for url in crate::fetchable(certificate.issuer_urls()) {
-        let file = fetcher.get(&url, MAX_FILE, None).await.map_err(|error| error.to_string());
+        let file = fetcher
+            .get(&url, MAX_FILE, None)
+            .await
+            .map_err(|error| error.to_string());
         let found = file.and_then(|file| {
             Certificate::all_in(&file.body).map_err(|_| crate::not_a("a certificate", &file.body))
         });
         match found.and_then(|found| {
             issuer_among(certificate, &found).cloned().ok_or_else(|| {
-                unverifiable(certificate, &found).unwrap_or("that certificate did not sign it".into())
+                unverifiable(certificate, &found)
+                    .unwrap_or("that certificate did not sign it".into())
             })
         }) {
             Ok(issuer) => return Ok((issuer, url)),
             Err(fault) => why = format!("{}: {fault}", shown(&url)),
         }
     }
-    Err(format!("its issuer, {}, is not at hand, and {why}", certificate.issuer()))
+    Err(format!(
+        "its issuer, {}, is not at hand, and {why}",
+        certificate.issuer()
+    ))
 }

@@ -94,7 +94,8 @@ impl Evidence {
         url: Option<&str>,
         answer: Result<ocsp::Word, ocsp::Fault>,
     ) -> bool {
-        self.statuses.extend(answer.as_ref().map(|word| word.status));
+        self.statuses
+            .extend(answer.as_ref().map(|word| word.status));
         self.note(
             source,
             url,
@@ -108,15 +109,23 @@ impl Evidence {
 
     /// For a delta that was applied to no complete CRL. It cannot say good, but its word that the
     /// certificate is revoked counts, unless that is a hold and another delta has had the last word.
-    fn take_lone_delta(&mut self, url: &str, delta: &List, certificate: &Certificate, has_rival: bool) {
+    fn take_lone_delta(
+        &mut self,
+        url: &str,
+        delta: &List,
+        certificate: &Certificate,
+        has_rival: bool,
+    ) {
         let status = delta.status(certificate.serial());
-        let said = delta.check_scope(certificate).and_then(|()| match status.revocation() {
-            Some(revocation) if !(revocation.is_hold() && has_rival) => {
-                Ok(format!("{status}; {}", delta.grounds()))
-            }
-            _ if has_rival => Err("another delta was applied in its place".into()),
-            _ => Err("it is a delta, and no complete CRL that it fits was read".into()),
-        });
+        let said = delta
+            .check_scope(certificate)
+            .and_then(|()| match status.revocation() {
+                Some(revocation) if !(revocation.is_hold() && has_rival) => {
+                    Ok(format!("{status}; {}", delta.grounds()))
+                }
+                _ if has_rival => Err("another delta was applied in its place".into()),
+                _ => Err("it is a delta, and no complete CRL that it fits was read".into()),
+            });
         self.statuses.extend(said.is_ok().then_some(Some(status)));
         self.note("delta", Some(url), said);
     }
@@ -124,7 +133,9 @@ impl Evidence {
     /// Absence from a CRL does not outweigh the CA's word that it never issued the certificate.
     fn conclude(self, certificate: &Certificate) -> Finding {
         let (revocation, is_good) = (
-            self.statuses.iter().find_map(|status| status.as_ref()?.revocation()),
+            self.statuses
+                .iter()
+                .find_map(|status| status.as_ref()?.revocation()),
             self.statuses.contains(&Some(Status::Good)),
         );
         let is_unknown = self.statuses.contains(&None);
@@ -149,11 +160,18 @@ impl Evidence {
 }
 
 impl Check {
-    async fn find_issuer(&self, certificate: &Certificate, evidence: &mut Evidence) -> Option<Certificate> {
+    async fn find_issuer(
+        &self,
+        certificate: &Certificate,
+        evidence: &mut Evidence,
+    ) -> Option<Certificate> {
         // A root that is trusted comes before its cross-signed twin, whose own root may be long gone.
         let roots = chain::system_roots();
-        let (before, after) =
-            if self.anchors.is_empty() { (&roots, &self.anchors) } else { (&self.anchors, &roots) };
+        let (before, after) = if self.anchors.is_empty() {
+            (&roots, &self.anchors)
+        } else {
+            (&self.anchors, &roots)
+        };
         let all_at_hand = || [before, &self.certificates, after].into_iter().flatten();
         let at_hand = chain::issuer_among(certificate, all_at_hand()).cloned();
         let found = match at_hand {
@@ -163,9 +181,9 @@ impl Check {
                 evidence.note("issuer", None, Err(why));
                 return None;
             }
-            None => {
-                chain::fetch_issuer(&self.fetcher, certificate).await.map(|(issuer, url)| (issuer, Some(url)))
-            }
+            None => chain::fetch_issuer(&self.fetcher, certificate)
+                .await
+                .map(|(issuer, url)| (issuer, Some(url))),
         };
         let is_foreign = |issuer: &Certificate| {
             chain::is_root(issuer) && !self.anchors.is_empty() && !self.is_anchor(issuer)
@@ -174,10 +192,17 @@ impl Check {
             Ok((issuer, _)) if is_foreign(&issuer) => evidence.note(
                 "issuer",
                 None,
-                Err(format!("its root, {}, is not in --ca-file", issuer.subject())),
+                Err(format!(
+                    "its root, {}, is not in --ca-file",
+                    issuer.subject()
+                )),
             ),
             Ok((issuer, url)) => {
-                evidence.note("issuer", url.as_deref(), Ok(format!("signed by {}", issuer.subject())));
+                evidence.note(
+                    "issuer",
+                    url.as_deref(),
+                    Ok(format!("signed by {}", issuer.subject())),
+                );
                 return Some(issuer);
             }
             Err(why) if chain::is_root(certificate) => evidence.note("issuer", None, Err(why)),
@@ -191,7 +216,9 @@ impl Check {
     }
 
     fn is_anchor(&self, certificate: &Certificate) -> bool {
-        self.anchors.iter().any(|anchor| anchor.is_same_issuer(certificate))
+        self.anchors
+            .iter()
+            .any(|anchor| anchor.is_same_issuer(certificate))
     }
 
     /// Reads the CRLs at these URLs. Returns whether any lists the certificate; `covered` gets the scope
@@ -204,8 +231,14 @@ impl Check {
         covered: &mut Vec<Coverage>,
         evidence: &mut Evidence,
     ) -> bool {
-        let Fetched { complete, deltas, failures } = Fetched::from(&self.fetcher, urls, issuer).await;
-        failures.into_iter().for_each(|(url, why)| evidence.note("crl", Some(&url), Err(why)));
+        let Fetched {
+            complete,
+            deltas,
+            failures,
+        } = Fetched::from(&self.fetcher, urls, issuer).await;
+        failures
+            .into_iter()
+            .for_each(|(url, why)| evidence.note("crl", Some(&url), Err(why)));
         let statuses_before = evidence.statuses.len();
         let mut applied = Vec::new();
         for (url, mut list) in complete {
@@ -213,7 +246,9 @@ impl Check {
                 evidence.note("crl", Some(&url), Err(why));
                 continue;
             }
-            let delta = list.apply_delta(&self.fetcher, issuer, &deltas, [certificate]).await;
+            let delta = list
+                .apply_delta(&self.fetcher, issuer, &deltas, [certificate])
+                .await;
             let status = list.status(certificate.serial());
             let said = match status {
                 Status::Revoked(_) => Ok(status.to_string()),
@@ -256,8 +291,14 @@ impl Check {
     ) {
         let mut covered = Vec::new();
         let mut is_listed = false;
-        for urls in urls.all.chunks(if urls.are_given { urls.all.len().max(1) } else { 1 }) {
-            is_listed |= self.read_crls(urls, certificate, issuer, &mut covered, evidence).await;
+        for urls in urls.all.chunks(if urls.are_given {
+            urls.all.len().max(1)
+        } else {
+            1
+        }) {
+            is_listed |= self
+                .read_crls(urls, certificate, issuer, &mut covered, evidence)
+                .await;
             if is_listed || Coverage::has_every_reason(covered.iter()) {
                 break;
             }
@@ -265,7 +306,11 @@ impl Check {
         if Coverage::has_every_reason(covered.iter()) {
             evidence.statuses.push(Some(Status::Good));
         } else if !is_listed && !covered.is_empty() {
-            evidence.note("crl", None, Err("these CRLs do not cover every reason".into()));
+            evidence.note(
+                "crl",
+                None,
+                Err("these CRLs do not cover every reason".into()),
+            );
         }
     }
 
@@ -279,12 +324,19 @@ impl Check {
         let choose = |given: &Vec<String>, own| {
             let own = fetchable(own);
             let are_given = !given.is_empty() && (is_leaf || own.is_empty());
-            Urls { all: if are_given { given.clone() } else { own }, are_given }
+            Urls {
+                all: if are_given { given.clone() } else { own },
+                are_given,
+            }
         };
         let responders = choose(&self.ocsp_urls, certificate.ocsp_urls());
         let crls = choose(&self.crl_urls, certificate.crl_urls());
         if let Some(staple) = self.staple.as_ref().filter(|_| is_leaf) {
-            evidence.take("staple", None, ocsp::judge(staple, issuer, certificate.serial()));
+            evidence.take(
+                "staple",
+                None,
+                ocsp::judge(staple, issuer, certificate.serial()),
+            );
         }
         for url in &responders.all {
             let answer = ocsp::ask(&self.fetcher, url, issuer, certificate.serial()).await;
@@ -309,7 +361,13 @@ impl Check {
             if certificates.len() == MAX_DEPTH {
                 evidence.note("issuer", None, Err("the chain is too long".into()));
             } else if let Some(issuer) = self.find_issuer(&certificate, &mut evidence).await {
-                self.gather(&certificate, &issuer, certificates.is_empty(), &mut evidence).await;
+                self.gather(
+                    &certificate,
+                    &issuer,
+                    certificates.is_empty(),
+                    &mut evidence,
+                )
+                .await;
                 // In a bundle of a root and its intermediates, those are still checked.
                 let is_top = |one: &Certificate| {
                     self.is_anchor(one) && chain::issuer_among(one, &self.anchors).is_none()
@@ -319,7 +377,11 @@ impl Check {
             certificates.push(evidence.conclude(&certificate));
         }
         Report {
-            status: certificates.iter().map(|finding| finding.status).max().unwrap_or(Verdict::Unknown),
+            status: certificates
+                .iter()
+                .map(|finding| finding.status)
+                .max()
+                .unwrap_or(Verdict::Unknown),
             certificates,
         }
     }
@@ -333,10 +395,27 @@ impl fmt::Display for Verdict {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Finding { subject, serial, status, disagreement, steps, .. } in &self.certificates {
+        for Finding {
+            subject,
+            serial,
+            status,
+            disagreement,
+            steps,
+            ..
+        } in &self.certificates
+        {
             writeln!(f, "{} (serial {serial}): {status}", printable(subject))?;
-            for Step { source, url, ok, detail } in steps {
-                let place = url.as_ref().map(|url| format!("{url}: ")).unwrap_or_default();
+            for Step {
+                source,
+                url,
+                ok,
+                detail,
+            } in steps
+            {
+                let place = url
+                    .as_ref()
+                    .map(|url| format!("{url}: "))
+                    .unwrap_or_default();
                 writeln!(
                     f,
                     "  {source:<6}  {}{}",
@@ -345,7 +424,11 @@ impl fmt::Display for Report {
                 )?;
             }
             if *disagreement {
-                let believed = if *status == Verdict::Revoked { "revoked" } else { "unknown" };
+                let believed = if *status == Verdict::Revoked {
+                    "revoked"
+                } else {
+                    "unknown"
+                };
                 writeln!(f, "  these disagree, and {believed} is believed")?;
             }
         }

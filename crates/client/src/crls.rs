@@ -54,7 +54,11 @@ impl Fetched {
                 Err(why) => fetched.failures.push((url.clone(), why)),
                 Ok(lists) => {
                     for list in lists {
-                        let kind = if list.is_delta() { &mut fetched.deltas } else { &mut fetched.complete };
+                        let kind = if list.is_delta() {
+                            &mut fetched.deltas
+                        } else {
+                            &mut fetched.complete
+                        };
                         kind.push((url.clone(), list));
                     }
                 }
@@ -70,16 +74,30 @@ impl List {
             ReadError::Der(_) => crate::not_a("a CRL", &der),
             other => other.to_string(),
         })?;
-        let (until, mut entries, mut removed) =
-            (crate::check_dates(crl.this_update, crl.next_update)?, HashMap::new(), Vec::new());
+        let (until, mut entries, mut removed) = (
+            crate::check_dates(crl.this_update, crl.next_update)?,
+            HashMap::new(),
+            Vec::new(),
+        );
         for entry in crl.entries() {
-            match entry.map_err(|error| format!("an entry: {error}"))?.entry(crl.this_update) {
+            match entry
+                .map_err(|error| format!("an entry: {error}"))?
+                .entry(crl.this_update)
+            {
                 Some(entry) if entry.removed => removed.push(entry.serial),
                 Some(entry) => drop(entries.insert(entry.serial, entry.revocation)),
                 None => {}
             }
         }
-        let Crl { number, this_update, coverage, links, names_delta, point_names, .. } = crl;
+        let Crl {
+            number,
+            this_update,
+            coverage,
+            links,
+            names_delta,
+            point_names,
+            ..
+        } = crl;
         Ok(Self {
             number,
             this_update,
@@ -101,8 +119,10 @@ impl List {
         if all.len() > 1 && all.iter().any(|der| Crl::is_signed_by(der, issuer)) {
             all.retain(|der| Crl::is_signed_by(der, issuer));
         }
-        let (sound, mut unsound): (Vec<_>, Vec<_>) =
-            all.into_iter().map(|der| Self::of(der, issuer)).partition(Result::is_ok);
+        let (sound, mut unsound): (Vec<_>, Vec<_>) = all
+            .into_iter()
+            .map(|der| Self::of(der, issuer))
+            .partition(Result::is_ok);
         if sound.is_empty() {
             unsound.swap_remove(0).map(|list| vec![list])
         } else {
@@ -115,12 +135,30 @@ impl List {
         Ok(Self::all_in(file, issuer)?.swap_remove(0))
     }
 
-    async fn fetch(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Vec<Self>, String> {
-        Self::all_in(fetcher.get(url, MAX_CRL, None).await.map_err(|error| error.to_string())?.body, issuer)
+    async fn fetch(
+        fetcher: &Fetcher,
+        url: &str,
+        issuer: &Certificate,
+    ) -> Result<Vec<Self>, String> {
+        Self::all_in(
+            fetcher
+                .get(url, MAX_CRL, None)
+                .await
+                .map_err(|error| error.to_string())?
+                .body,
+            issuer,
+        )
     }
 
-    pub async fn fetch_complete(fetcher: &Fetcher, url: &str, issuer: &Certificate) -> Result<Self, String> {
-        let complete = Self::fetch(fetcher, url, issuer).await?.into_iter().find(|list| !list.is_delta());
+    pub async fn fetch_complete(
+        fetcher: &Fetcher,
+        url: &str,
+        issuer: &Certificate,
+    ) -> Result<Self, String> {
+        let complete = Self::fetch(fetcher, url, issuer)
+            .await?
+            .into_iter()
+            .find(|list| !list.is_delta());
         complete.ok_or("it is a delta, and not a complete CRL".into())
     }
 
@@ -138,13 +176,21 @@ impl List {
     ) -> Delta {
         let certificates: Vec<_> = certificates.into_iter().collect();
         let mut urls = self.links.delta.clone();
-        urls.extend(certificates.iter().flat_map(|certificate| certificate.delta_urls()));
+        urls.extend(
+            certificates
+                .iter()
+                .flat_map(|certificate| certificate.delta_urls()),
+        );
         let mut outcome = match urls.first() {
             Some(url) => Delta::Missing {
                 url: Some(url.clone()),
                 why: "only HTTP URLs are fetched; give it with --crl-url".into(),
             },
-            None if self.names_delta || certificates.iter().any(|certificate| certificate.names_delta()) => {
+            None if self.names_delta
+                || certificates
+                    .iter()
+                    .any(|certificate| certificate.names_delta()) =>
+            {
                 Delta::Missing {
                     url: None,
                     why: "there is one, but no URL for it; give it with --crl-url".into(),
@@ -155,14 +201,27 @@ impl List {
         let mut linked = Vec::new();
         let mut has_failed_link = false;
         // The links are mirrors, so the first that has something to add is enough.
-        for url in
-            crate::fetchable(urls).into_iter().filter(|url| given.iter().all(|(other, _)| other != url))
+        for url in crate::fetchable(urls)
+            .into_iter()
+            .filter(|url| given.iter().all(|(other, _)| other != url))
         {
             let fetched = Self::fetch(fetcher, &url, issuer).await;
-            let delta = fetched
-                .and_then(|lists| lists.into_iter().find(Self::is_delta).ok_or("it is not a delta".into()));
+            let delta = fetched.and_then(|lists| {
+                lists
+                    .into_iter()
+                    .find(Self::is_delta)
+                    .ok_or("it is not a delta".into())
+            });
             match delta.and_then(|delta| self.check_fit(&delta).map(|()| delta)) {
-                Err(why) => (outcome, has_failed_link) = (Delta::Missing { url: Some(url), why }, true),
+                Err(why) => {
+                    (outcome, has_failed_link) = (
+                        Delta::Missing {
+                            url: Some(url),
+                            why,
+                        },
+                        true,
+                    )
+                }
                 Ok(delta) => {
                     let is_enough = delta.is_newer_than(self);
                     linked.push((url, delta));
@@ -173,20 +232,35 @@ impl List {
             }
         }
         let mut fitting: Vec<_> = linked.iter().collect();
-        for one @ (url, delta) in given.iter().filter(|(_, delta)| delta.coverage == self.coverage) {
+        for one @ (url, delta) in given
+            .iter()
+            .filter(|(_, delta)| delta.coverage == self.coverage)
+        {
             match self.check_fit(delta) {
-                Err(why) => outcome = Delta::Missing { url: Some(url.clone()), why },
+                Err(why) => {
+                    outcome = Delta::Missing {
+                        url: Some(url.clone()),
+                        why,
+                    }
+                }
                 // One that is older than its base says nothing of what the link would have had.
                 Ok(()) if has_failed_link && !delta.is_newer_than(self) => {}
                 Ok(()) => fitting.push(one),
             }
         }
-        let newest = fitting.into_iter().max_by_key(|(_, delta)| (&delta.number, delta.this_update));
-        let Some((url, delta)) = newest else { return outcome };
+        let newest = fitting
+            .into_iter()
+            .max_by_key(|(_, delta)| (&delta.number, delta.this_update));
+        let Some((url, delta)) = newest else {
+            return outcome;
+        };
         if delta.is_newer_than(self) {
             self.merge(delta);
         }
-        Delta::Applied { url: url.clone(), grounds: delta.grounds() }
+        Delta::Applied {
+            url: url.clone(),
+            grounds: delta.grounds(),
+        }
     }
 
     fn is_newer_than(&self, other: &Self) -> bool {
@@ -199,7 +273,9 @@ impl List {
         if delta.coverage != self.coverage {
             Err("its scope is not its base's".into())
         } else if self.number.as_ref() < Some(base) {
-            Err(format!("it needs the complete CRL number {base}, and an older one is served"))
+            Err(format!(
+                "it needs the complete CRL number {base}, and an older one is served"
+            ))
         } else {
             Ok(())
         }
@@ -217,18 +293,27 @@ impl List {
     /// A shard that the certificate does not name may not be its (RFC 5280 §6.3.3(b)(2)).
     pub fn check_scope(&self, certificate: &Certificate) -> Result<(), String> {
         let is_its_point = self.coverage.point.is_none()
-            || certificate.crl_point_names().iter().any(|name| self.point_names.contains(name));
+            || certificate
+                .crl_point_names()
+                .iter()
+                .any(|name| self.point_names.contains(name));
         (is_its_point && self.coverage.takes(certificate.is_ca()))
             .then_some(())
             .ok_or_else(|| format!("its scope is {}, which leaves this one out", self.coverage))
     }
 
     pub fn status(&self, serial: Serial) -> Status {
-        self.entries.get(&serial).map_or(Status::Good, |revocation| Status::Revoked(*revocation))
+        self.entries
+            .get(&serial)
+            .map_or(Status::Good, |revocation| Status::Revoked(*revocation))
     }
 
     pub fn grounds(&self) -> String {
-        let number = self.number.as_ref().map(|number| format!("number {number}, ")).unwrap_or_default();
+        let number = self
+            .number
+            .as_ref()
+            .map(|number| format!("number {number}, "))
+            .unwrap_or_default();
         format!(
             "{number}signed by the CA, for {}, valid from {} to {}",
             self.coverage, self.this_update, self.until

@@ -33,29 +33,66 @@ impl Page {
         self.row(
             "valid until",
             to.map_or("no end is given".into(), |to| {
-                format!("{to}{}", if to <= recant_service::now() { " (EXPIRED)" } else { "" })
+                format!(
+                    "{to}{}",
+                    if to <= recant_service::now() {
+                        " (EXPIRED)"
+                    } else {
+                        ""
+                    }
+                )
             }),
         );
     }
 
     fn issuer_hashes(&mut self, hash: &str, [name, key]: [&[u8]; 2]) {
-        self.row("issuer's name", format!("{} {}", hash.trim_start_matches("id-"), hex::encode_upper(name)));
-        self.row("issuer's key", format!("{} {}", hash.trim_start_matches("id-"), hex::encode_upper(key)));
+        self.row(
+            "issuer's name",
+            format!(
+                "{} {}",
+                hash.trim_start_matches("id-"),
+                hex::encode_upper(name)
+            ),
+        );
+        self.row(
+            "issuer's key",
+            format!(
+                "{} {}",
+                hash.trim_start_matches("id-"),
+                hex::encode_upper(key)
+            ),
+        );
     }
 }
 
 fn certificate(certificate: &Certificate) -> Page {
-    let mut page = Page::titled(match (certificate.is_ca(), certificate.is_precertificate()) {
-        (true, _) => "CA certificate",
-        (false, true) => "Precertificate",
-        (false, false) => "Certificate",
-    });
+    let mut page = Page::titled(
+        match (certificate.is_ca(), certificate.is_precertificate()) {
+            (true, _) => "CA certificate",
+            (false, true) => "Precertificate",
+            (false, false) => "Certificate",
+        },
+    );
     page.row("subject", certificate.subject());
     page.rows("name", certificate.alt_names());
     page.row("issuer", certificate.issuer());
-    page.row("serial", format!("{} (decimal {})", certificate.serial(), certificate.serial().to_decimal()));
+    page.row(
+        "serial",
+        format!(
+            "{} (decimal {})",
+            certificate.serial(),
+            certificate.serial().to_decimal()
+        ),
+    );
     page.span(certificate.not_before(), Some(certificate.not_after()));
-    page.row("key", format!("{}, SHA-256 {}", certificate.key().kind, hex::encode(certificate.key_hash())));
+    page.row(
+        "key",
+        format!(
+            "{}, SHA-256 {}",
+            certificate.key().kind,
+            hex::encode(certificate.key_hash())
+        ),
+    );
     page.row("signed with", certificate.signed_with());
     page.rows("OCSP", certificate.ocsp_urls());
     page.rows("CRL", certificate.crl_urls());
@@ -66,20 +103,41 @@ fn certificate(certificate: &Certificate) -> Page {
 
 /// An entry as Recant takes it, with whatever is odd about it.
 fn describe(listing: Listing, crl: &Crl) -> String {
-    let warnings = listing.claim.clone().settle(Timestamp::MAX, false).unwrap_or_default().warnings;
+    let warnings = listing
+        .claim
+        .clone()
+        .settle(Timestamp::MAX, false)
+        .unwrap_or_default()
+        .warnings;
     let said = match listing.entry(crl.this_update) {
         None => "unreadable: its serial is too long".into(),
         Some(entry) if entry.removed => format!("{} released from its hold", entry.serial),
-        Some(Entry { serial, revocation, .. }) => {
-            let since = revocation.invalid_since.map(|since| format!(", invalid since {since}"));
-            format!("{serial} {}{}", Status::Revoked(revocation), since.unwrap_or_default())
+        Some(Entry {
+            serial, revocation, ..
+        }) => {
+            let since = revocation
+                .invalid_since
+                .map(|since| format!(", invalid since {since}"));
+            format!(
+                "{serial} {}{}",
+                Status::Revoked(revocation),
+                since.unwrap_or_default()
+            )
         }
     };
-    [said].into_iter().chain(warnings).collect::<Vec<_>>().join("; ")
+    [said]
+        .into_iter()
+        .chain(warnings)
+        .collect::<Vec<_>>()
+        .join("; ")
 }
 
 fn crl(crl: &Crl, all: bool) -> Page {
-    let mut page = Page::titled(if crl.links.base.is_some() { "Delta CRL" } else { "CRL" });
+    let mut page = Page::titled(if crl.links.base.is_some() {
+        "Delta CRL"
+    } else {
+        "CRL"
+    });
     page.row("issuer", crl.issuer_name());
     page.rows("number", &crl.number);
     page.rows("base", &crl.links.base);
@@ -91,10 +149,16 @@ fn crl(crl: &Crl, all: bool) -> Page {
     for entry in crl.entries().take(if all { count } else { SAMPLE }) {
         page.row(
             "",
-            entry.map_or_else(|error| format!("unreadable: {error}"), |listing| describe(listing, crl)),
+            entry.map_or_else(
+                |error| format!("unreadable: {error}"),
+                |listing| describe(listing, crl),
+            ),
         );
     }
-    page.rows("", (!all && count > SAMPLE).then(|| format!("and {} more; --all shows them", count - SAMPLE)));
+    page.rows(
+        "",
+        (!all && count > SAMPLE).then(|| format!("and {} more; --all shows them", count - SAMPLE)),
+    );
     page
 }
 
@@ -105,13 +169,23 @@ fn response(basic: &Basic) -> Page {
     page.row("signed with", basic.signed_with());
     page.rows("nonce", basic.nonce().map(hex::encode_upper));
     for signer in basic.certificates() {
-        page.row("carries", format!("{}, valid until {}", signer.subject(), signer.not_after()));
+        page.row(
+            "carries",
+            format!("{}, valid until {}", signer.subject(), signer.not_after()),
+        );
     }
     for single in basic.singles() {
         page.row("serial", single.serial);
-        page.row("status", single.status.map_or("unknown".into(), |status| status.to_string()));
+        page.row(
+            "status",
+            single
+                .status
+                .map_or("unknown".into(), |status| status.to_string()),
+        );
         page.span(single.this_update, single.next_update);
-        single.issuer.inspect(|issuer| page.issuer_hashes(issuer.hash().name(), issuer.digests()));
+        single
+            .issuer
+            .inspect(|issuer| page.issuer_hashes(issuer.hash().name(), issuer.digests()));
     }
     page
 }
@@ -126,8 +200,16 @@ fn in_der(der: &[u8], all: bool) -> Option<String> {
         return Some(found.iter().map(|one| certificate(one).0).collect());
     } else if let Ok((certificates, nonce)) = request::contents(der) {
         let mut page = Page::titled("OCSP request");
-        for request::Named { hash, digests: [name, key], serial } in certificates {
-            page.row("serial", format!("{serial} (decimal {})", serial.to_decimal()));
+        for request::Named {
+            hash,
+            digests: [name, key],
+            serial,
+        } in certificates
+        {
+            page.row(
+                "serial",
+                format!("{serial} (decimal {})", serial.to_decimal()),
+            );
             page.issuer_hashes(&hash, [&name, &key]);
         }
         page.rows("nonce", nonce.map(|nonce| hex::encode_upper(nonce.inner())));
@@ -136,7 +218,10 @@ fn in_der(der: &[u8], all: bool) -> Option<String> {
     Some(match Answer::read(der).ok()? {
         Answer::Signed(basic) => response(&basic).0,
         Answer::Refused(status) => {
-            format!("OCSP response\n  an unsigned refusal: {}\n", refusal_name(status))
+            format!(
+                "OCSP response\n  an unsigned refusal: {}\n",
+                refusal_name(status)
+            )
         }
     })
 }
@@ -146,19 +231,34 @@ fn in_word(word: &str, all: bool) -> Option<String> {
     let as_hex = hex::decode(word.replace(':', "")).ok();
     let as_base64 = base64::engine::general_purpose::STANDARD.decode(word).ok();
     let in_url = format!("/{}", word.split('?').next().unwrap_or_default());
-    as_hex.into_iter().chain(as_base64).chain(path::candidates(&in_url)).find_map(|der| in_der(&der, all))
+    as_hex
+        .into_iter()
+        .chain(as_base64)
+        .chain(path::candidates(&in_url))
+        .find_map(|der| in_der(&der, all))
 }
 
 /// With `all`, every entry of a CRL is shown.
 pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
     let blocks = pem::blocks(file);
-    if let [pem::Block { der: Err(error), line, .. }] = &blocks[..] {
+    if let [
+        pem::Block {
+            der: Err(error),
+            line,
+            ..
+        },
+    ] = &blocks[..]
+    {
         bail!("line {line}: {error}");
     } else if !blocks.is_empty() {
         // A key is only named, and never shown.
         let block = |block: &pem::Block| match &block.der {
-            Ok(der) => in_der(der, all)
-                .unwrap_or_else(|| format!("A {} block, which is not explained\n", printable(&block.label))),
+            Ok(der) => in_der(der, all).unwrap_or_else(|| {
+                format!(
+                    "A {} block, which is not explained\n",
+                    printable(&block.label)
+                )
+            }),
             Err(error) => format!("Line {}: {error}\n", block.line),
         };
         return Ok(blocks.iter().map(block).collect());
@@ -168,13 +268,22 @@ pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
     } else if recant_pki::is_pkcs12(file) {
         bail!(CertificateError::Pkcs12);
     } else if file.len() > MAX_TEXT {
-        bail!("it is not a CRL in DER or PEM, and anything else may be {} MiB at most", MAX_TEXT >> 20);
+        bail!(
+            "it is not a CRL in DER or PEM, and anything else may be {} MiB at most",
+            MAX_TEXT >> 20
+        );
     }
     let text = text::decode(file);
     let by_word = || {
-        let words = text.split(|c: char| c.is_whitespace() || c == '"').filter(|word| word.len() >= 8);
-        Some(words.filter_map(|word| in_word(word, all)).collect::<String>())
-            .filter(|found| !found.is_empty())
+        let words = text
+            .split(|c: char| c.is_whitespace() || c == '"')
+            .filter(|word| word.len() >= 8);
+        Some(
+            words
+                .filter_map(|word| in_word(word, all))
+                .collect::<String>(),
+        )
+        .filter(|found| !found.is_empty())
     };
     // Lines are one value wrapped, unless they are URLs or paths.
     let is_list = text
@@ -184,5 +293,7 @@ pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
         .nth(1)
         .is_some();
     let joined = || in_word(&text.split_whitespace().collect::<String>(), all).filter(|_| !is_list);
-    joined().or_else(by_word).context("it holds no certificate, CRL, or OCSP request or response")
+    joined()
+        .or_else(by_word)
+        .context("it holds no certificate, CRL, or OCSP request or response")
 }

@@ -19,8 +19,8 @@ use recant_pki::{Certificate, Timestamp};
 pub use tls::presented;
 
 pub fn read_certificates(path: &Path) -> Result<Vec<Certificate>> {
-    let file =
-        recant_settings::bounded::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let file = recant_settings::bounded::read(path)
+        .with_context(|| format!("cannot read {}", path.display()))?;
     Certificate::all_in(&file).with_context(|| path.display().to_string())
 }
 
@@ -38,8 +38,14 @@ pub fn read_chain(path: &Path) -> Result<Vec<Certificate>> {
 }
 
 /// Returns when it runs out. With no nextUpdate, that is an hour on.
-fn check_dates(this_update: Timestamp, next_update: Option<Timestamp>) -> Result<Timestamp, String> {
-    let (now, end) = (recant_service::now(), next_update.unwrap_or(this_update + 3600));
+fn check_dates(
+    this_update: Timestamp,
+    next_update: Option<Timestamp>,
+) -> Result<Timestamp, String> {
+    let (now, end) = (
+        recant_service::now(),
+        next_update.unwrap_or(this_update + 3600),
+    );
     if this_update > now + CLOCK_SKEW {
         Err(format!("it is dated {this_update}, in the future"))
     } else if end <= now {

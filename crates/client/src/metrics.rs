@@ -30,8 +30,16 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
         "1 if the file says that the certificate is revoked.",
         &["spec", "kind"],
     ),
-    rules: gauge("recant_monitor_ok", "1 if the rule held in the last round.", &["rule"]),
-    last_round: gauge("recant_monitor_last_round_timestamp_seconds", "When that round ended.", &[]),
+    rules: gauge(
+        "recant_monitor_ok",
+        "1 if the rule held in the last round.",
+        &["rule"],
+    ),
+    last_round: gauge(
+        "recant_monitor_last_round_timestamp_seconds",
+        "When that round ended.",
+        &[],
+    ),
     canary: gauge(
         "recant_monitor_canary_seconds",
         "How long the canary's last change took to show.",

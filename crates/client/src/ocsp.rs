@@ -48,30 +48,45 @@ impl fmt::Display for Fault {
 
 impl Word {
     pub fn said(&self) -> String {
-        self.status.map_or("unknown".into(), |status| status.to_string())
+        self.status
+            .map_or("unknown".into(), |status| status.to_string())
     }
 
     pub fn grounds(&self) -> String {
-        let signer = self.delegate.as_ref().map_or("the CA".into(), |name| format!("its delegate {name}"));
-        format!("signed by {signer}, for this certificate, valid from {} to {}", self.this_update, self.until)
+        let signer = self
+            .delegate
+            .as_ref()
+            .map_or("the CA".into(), |name| format!("its delegate {name}"));
+        format!(
+            "signed by {signer}, for this certificate, valid from {} to {}",
+            self.this_update, self.until
+        )
     }
 }
 
 pub fn judge(der: &[u8], issuer: &Certificate, serial: Serial) -> Result<Word, Fault> {
-    let basic = match Answer::read(der).map_err(|_| Fault::Other(crate::not_a("an OCSP response", der)))? {
-        Answer::Refused(status) => return Err(Fault::Refused(status)),
-        Answer::Signed(basic) => basic,
-    };
-    let delegate =
-        basic.verify(issuer, recant_service::now()).map_err(|fault| Fault::Other(fault.to_string()))?;
-    let about = Hash::ALL
-        .into_iter()
-        .filter_map(|hash| basic.about(&CertId { issuer: IssuerHash::of(issuer, hash), serial }));
+    let basic =
+        match Answer::read(der).map_err(|_| Fault::Other(crate::not_a("an OCSP response", der)))? {
+            Answer::Refused(status) => return Err(Fault::Refused(status)),
+            Answer::Signed(basic) => basic,
+        };
+    let delegate = basic
+        .verify(issuer, recant_service::now())
+        .map_err(|fault| Fault::Other(fault.to_string()))?;
+    let about = Hash::ALL.into_iter().filter_map(|hash| {
+        basic.about(&CertId {
+            issuer: IssuerHash::of(issuer, hash),
+            serial,
+        })
+    });
     let single = about
         .min_by_key(|single| single.status == Some(Status::Good))
         .ok_or(Fault::Other("it is about another certificate".into()))?;
     let until = crate::check_dates(single.this_update, single.next_update).map_err(Fault::Other)?;
-    let until = delegate.iter().map(Certificate::not_after).fold(until, Ord::min);
+    let until = delegate
+        .iter()
+        .map(Certificate::not_after)
+        .fold(until, Ord::min);
     Ok(Word {
         status: single.status,
         this_update: single.this_update,
@@ -82,11 +97,25 @@ pub fn judge(der: &[u8], issuer: &Certificate, serial: Serial) -> Result<Word, F
 }
 
 /// By POST, so that no cache answers; and by SHA-256 if SHA-1 is disowned.
-pub async fn ask(fetcher: &Fetcher, url: &str, issuer: &Certificate, serial: Serial) -> Result<Word, Fault> {
+pub async fn ask(
+    fetcher: &Fetcher,
+    url: &str,
+    issuer: &Certificate,
+    serial: Serial,
+) -> Result<Word, Fault> {
     let by = async |hash| {
-        let request = request::encode(&CertId { issuer: IssuerHash::of(issuer, hash), serial });
-        let reply = fetcher.post(url, "application/ocsp-request", request, MAX_RESPONSE).await;
-        judge(&reply.map_err(|error| Fault::Other(error.to_string()))?, issuer, serial)
+        let request = request::encode(&CertId {
+            issuer: IssuerHash::of(issuer, hash),
+            serial,
+        });
+        let reply = fetcher
+            .post(url, "application/ocsp-request", request, MAX_RESPONSE)
+            .await;
+        judge(
+            &reply.map_err(|error| Fault::Other(error.to_string()))?,
+            issuer,
+            serial,
+        )
     };
     match by(Hash::Sha1).await {
         Err(fault) if fault.is_disowned() => by(Hash::Sha256).await.or(Err(fault)),

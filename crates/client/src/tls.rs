@@ -26,9 +26,14 @@ impl ServerCertVerifier for Witness {
         staple: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let _ = self
-            .seen
-            .set(([leaf].into_iter().chain(rest).map(|der| der.to_vec()).collect(), staple.to_vec()));
+        let _ = self.seen.set((
+            [leaf]
+                .into_iter()
+                .chain(rest)
+                .map(|der| der.to_vec())
+                .collect(),
+            staple.to_vec(),
+        ));
         Ok(ServerCertVerified::assertion())
     }
 
@@ -61,7 +66,9 @@ impl ServerCertVerifier for Witness {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
+        self.provider
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }
 
@@ -71,29 +78,42 @@ pub async fn presented(
     name: &str,
     patience: Duration,
 ) -> Result<(Vec<Certificate>, Option<Vec<u8>>)> {
-    let witness =
-        Arc::new(Witness { provider: crypto::aws_lc_rs::default_provider().into(), seen: OnceLock::new() });
+    let witness = Arc::new(Witness {
+        provider: crypto::aws_lc_rs::default_provider().into(),
+        seen: OnceLock::new(),
+    });
     let config = ClientConfig::builder_with_provider(witness.provider.clone())
         .with_safe_default_protocol_versions()?;
-    let config = config.dangerous().with_custom_certificate_verifier(witness.clone()).with_no_client_auth();
-    let name =
-        ServerName::try_from(name.to_owned()).with_context(|| format!("{name:?} is not a host name"))?;
+    let config = config
+        .dangerous()
+        .with_custom_certificate_verifier(witness.clone())
+        .with_no_client_auth();
+    let name = ServerName::try_from(name.to_owned())
+        .with_context(|| format!("{name:?} is not a host name"))?;
     let connecting = async {
         tokio_rustls::TlsConnector::from(Arc::new(config))
             .connect(name, tokio::net::TcpStream::connect(address).await?)
             .await
     };
-    let outcome = tokio::time::timeout(patience, connecting).await.map_err(std::io::Error::from).flatten();
+    let outcome = tokio::time::timeout(patience, connecting)
+        .await
+        .map_err(std::io::Error::from)
+        .flatten();
     // A server that wants a client certificate has shown its own by the time that it refuses.
     let (chain, staple) = match witness.seen.get() {
         Some(seen) => seen,
         None => {
-            return Err(outcome.err().unwrap_or(std::io::ErrorKind::UnexpectedEof.into()))
-                .context(format!("no TLS 1.2 or 1.3 handshake with {address}"));
+            return Err(outcome
+                .err()
+                .unwrap_or(std::io::ErrorKind::UnexpectedEof.into()))
+            .context(format!("no TLS 1.2 or 1.3 handshake with {address}"));
         }
     };
     Ok((
-        chain.iter().map(|der| Certificate::from_der(der)).collect::<Result<_, _>>()?,
+        chain
+            .iter()
+            .map(|der| Certificate::from_der(der))
+            .collect::<Result<_, _>>()?,
         Some(staple.clone()).filter(|staple| !staple.is_empty()),
     ))
 }

@@ -4,12 +4,14 @@ use der::Decode;
 use der::asn1::OctetStringRef;
 use der::oid::db::rfc6960::{ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
 use rasn::types::{GeneralizedTime, OctetString};
-use rasn_ocsp::{CertStatus, OcspResponse, OcspResponseStatus, ResponderId, ResponseData, SingleResponse};
+use rasn_ocsp::{
+    CertStatus, OcspResponse, OcspResponseStatus, ResponderId, ResponseData, SingleResponse,
+};
 
 use crate::signature::Signed;
 use crate::{
-    CertId, Certificate, DelegateError, Hash, IssuerHash, Reason, Revocation, Serial, Status, Timestamp,
-    VerifyError, tlv,
+    CertId, Certificate, DelegateError, Hash, IssuerHash, Reason, Revocation, Serial, Status,
+    Timestamp, VerifyError, tlv,
 };
 
 pub enum Answer {
@@ -65,7 +67,11 @@ fn time(time: &GeneralizedTime) -> Timestamp {
 
 /// The encodings in the `certs` field, which is empty if it is absent.
 fn embedded(certs: &[u8]) -> der::Result<Vec<&[u8]>> {
-    if certs.is_empty() { Ok(Vec::new()) } else { tlv::children(tlv::contents(tlv::field(0), certs)?) }
+    if certs.is_empty() {
+        Ok(Vec::new())
+    } else {
+        tlv::children(tlv::contents(tlv::field(0), certs)?)
+    }
 }
 
 /// rasn takes a tag for the same whether it is primitive or constructed, and OpenSSL does not. In a
@@ -99,7 +105,10 @@ fn mended(data: &[u8]) -> der::Result<Vec<u8>> {
             [tlv::SEQUENCE, ..] => {
                 let mut singles = Vec::new();
                 for single in tlv::elements(field)? {
-                    let mut parts: Vec<_> = tlv::children(single?)?.into_iter().map(<[u8]>::to_vec).collect();
+                    let mut parts: Vec<_> = tlv::children(single?)?
+                        .into_iter()
+                        .map(<[u8]>::to_vec)
+                        .collect();
                     parts.pop_if(|last| last == NO_EXTENSIONS);
                     if let Some([0xA1, .., 0xA0, 3, tlv::ENUMERATED, 1, code @ (7 | 11..)]) =
                         parts.get_mut(1).map(Vec::as_mut_slice)
@@ -125,20 +134,37 @@ impl Answer {
         if response.status != OcspResponseStatus::Successful {
             return Ok(Self::Refused(response.status as u8));
         }
-        let bytes = response.bytes.filter(|bytes| is(&bytes.r#type, ID_PKIX_OCSP_BASIC));
+        let bytes = response
+            .bytes
+            .filter(|bytes| is(&bytes.r#type, ID_PKIX_OCSP_BASIC));
         let encoded = bytes.ok_or_else(tlv::misshapen)?.response;
         let (signed, certs) = Signed::split_with_next(&encoded)?;
         embedded(certs)?;
         let data: ResponseData = decode(&mended(signed.body)?)?;
-        Ok(Self::Signed(Box::new(Basic { produced_at: time(&data.produced_at), data, encoded })))
+        Ok(Self::Signed(Box::new(Basic {
+            produced_at: time(&data.produced_at),
+            data,
+            encoded,
+        })))
     }
 }
 
 /// The name of an OCSPResponseStatus.
 pub fn refusal_name(status: u8) -> &'static str {
-    let names =
-        ["successful", "malformedRequest", "internalError", "tryLater", "", "sigRequired", "unauthorized"];
-    names.get(usize::from(status)).copied().filter(|name| !name.is_empty()).unwrap_or("an undefined status")
+    let names = [
+        "successful",
+        "malformedRequest",
+        "internalError",
+        "tryLater",
+        "",
+        "sigRequired",
+        "unauthorized",
+    ];
+    names
+        .get(usize::from(status))
+        .copied()
+        .filter(|name| !name.is_empty())
+        .unwrap_or("an undefined status")
 }
 
 impl Basic {
@@ -163,7 +189,9 @@ impl Basic {
     pub fn responder(&self) -> Option<String> {
         Some(match &self.data.responder_id {
             ResponderId::ByName(name) => {
-                x509_cert::name::Name::from_der(&rasn::der::encode(name).ok()?).ok()?.to_string()
+                x509_cert::name::Name::from_der(&rasn::der::encode(name).ok()?)
+                    .ok()?
+                    .to_string()
             }
             ResponderId::ByKey(hash) => format!("the key with SHA-1 {}", hex::encode_upper(hash)),
         })
@@ -176,25 +204,41 @@ impl Basic {
     /// Less its wrapping, if it has one.
     pub fn nonce(&self) -> Option<&[u8]> {
         let mut extensions = self.data.response_extensions.as_ref()?.iter();
-        let value = &extensions.find(|extension| is(&extension.extn_id, ID_PKIX_OCSP_NONCE))?.extn_value[..];
+        let value = &extensions
+            .find(|extension| is(&extension.extn_id, ID_PKIX_OCSP_NONCE))?
+            .extn_value[..];
         Some(<&OctetStringRef>::from_der(value).map_or(value, OctetStringRef::as_bytes))
     }
 
     /// Those that can be read.
     pub fn certificates(&self) -> Vec<Certificate> {
         let list = embedded(self.parts().1).unwrap_or_default();
-        list.into_iter().filter_map(|der| Certificate::from_der(der).ok()).collect()
+        list.into_iter()
+            .filter_map(|der| Certificate::from_der(der).ok())
+            .collect()
     }
 
     /// Checks that `issuer` signed it, or a delegate of `issuer`, which is returned (RFC 6960 §4.2.2.2).
-    pub fn verify(&self, issuer: &Certificate, now: Timestamp) -> Result<Option<Certificate>, SignerFault> {
+    pub fn verify(
+        &self,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<Option<Certificate>, SignerFault> {
         let (signed, _) = self.parts();
-        let Err(fault) = signed.verify(issuer.key()) else { return Ok(None) };
-        let signer = self.certificates().into_iter().find(|signer| signed.verify(signer.key()).is_ok());
+        let Err(fault) = signed.verify(issuer.key()) else {
+            return Ok(None);
+        };
+        let signer = self
+            .certificates()
+            .into_iter()
+            .find(|signer| signed.verify(signer.key()).is_ok());
         let signer = signer.ok_or(fault)?;
         signer.check_delegate_of(issuer)?;
         if !(signer.not_before()..=signer.not_after()).contains(&now) {
-            return Err(SignerFault::OutOfDate(signer.not_before(), signer.not_after()));
+            return Err(SignerFault::OutOfDate(
+                signer.not_before(),
+                signer.not_after(),
+            ));
         }
         Ok(Some(signer))
     }
@@ -202,17 +246,25 @@ impl Basic {
 
 fn single(response: &SingleResponse) -> Option<Single> {
     let id = &response.cert_id;
-    let hash = Hash::ALL.into_iter().find(|hash| is(&id.hash_algorithm.algorithm, hash.oid()));
+    let hash = Hash::ALL
+        .into_iter()
+        .find(|hash| is(&id.hash_algorithm.algorithm, hash.oid()));
     let status = match &response.cert_status {
         CertStatus::Good => Some(Status::Good),
         CertStatus::Unknown(()) => None,
         CertStatus::Revoked(info) => {
-            let reason = info.revocation_reason.and_then(|reason| Reason::from_code(reason as i64).ok());
-            Some(Status::Revoked(Revocation::new(time(&info.revocation_time), reason.unwrap_or_default())))
+            let reason = info
+                .revocation_reason
+                .and_then(|reason| Reason::from_code(reason as i64).ok());
+            Some(Status::Revoked(Revocation::new(
+                time(&info.revocation_time),
+                reason.unwrap_or_default(),
+            )))
         }
     };
     Some(Single {
-        issuer: hash.and_then(|hash| IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash)),
+        issuer: hash
+            .and_then(|hash| IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash)),
         serial: crate::request::serial_of(id).ok()?,
         status,
         this_update: time(&response.this_update),

@@ -120,12 +120,24 @@ impl Claim {
     pub fn settle(self, now: Timestamp, is_webpki: bool) -> Result<Ruling, Objection> {
         let is_removal = self.reason == Field::Value(ClaimedReason::RemoveFromCrl);
         let has_date = self.date != Field::Absent;
-        let has_reason =
-            !matches!(self.reason, Field::Absent | Field::Value(ClaimedReason::Reason(Reason::Unspecified)));
+        let has_reason = !matches!(
+            self.reason,
+            Field::Absent | Field::Value(ClaimedReason::Reason(Reason::Unspecified))
+        );
         let flaw = self.flaws.first().cloned().map(Objection::Flawed);
-        let plainly = |change| flaw.map_or(Ok(Ruling { change, warnings: Vec::new() }), Err);
+        let plainly = |change| {
+            flaw.map_or(
+                Ok(Ruling {
+                    change,
+                    warnings: Vec::new(),
+                }),
+                Err,
+            )
+        };
         match self.status {
-            _ if is_removal && self.convention != Convention::Plain => plainly(Some(Change::Release)),
+            _ if is_removal && self.convention != Convention::Plain => {
+                plainly(Some(Change::Release))
+            }
             ClaimedStatus::Good if is_removal => plainly(Some(Change::Release)),
             ClaimedStatus::Revoked | ClaimedStatus::Held => self.revoke(now, is_webpki),
             ClaimedStatus::Unstated if has_date => self.revoke(now, is_webpki),
@@ -137,14 +149,21 @@ impl Claim {
     }
 
     fn revoke(self, now: Timestamp, is_webpki: bool) -> Result<Ruling, Objection> {
-        let mut warnings: Vec<_> =
-            self.flaws.iter().map(|flaw| format!("it is revoked all the same, but {flaw}")).collect();
+        let mut warnings: Vec<_> = self
+            .flaws
+            .iter()
+            .map(|flaw| format!("it is revoked all the same, but {flaw}"))
+            .collect();
         let at = match self.date {
-            Field::Value(at) if self.convention == Convention::AdCs && at > now + LOCAL_TIME_LEAD => {
+            Field::Value(at)
+                if self.convention == Convention::AdCs && at > now + LOCAL_TIME_LEAD =>
+            {
                 return Err(Objection::Scheduled(at));
             }
             Field::Value(at) if at > now + CLOCK_SKEW => {
-                warnings.push(format!("it is revoked as of now, since its date, {at}, is in the future"));
+                warnings.push(format!(
+                    "it is revoked as of now, since its date, {at}, is in the future"
+                ));
                 now
             }
             Field::Value(at) => at.min(now),
@@ -163,19 +182,23 @@ impl Claim {
                 if self.status == ClaimedStatus::Held
                     && !matches!(reason, Reason::CertificateHold | Reason::Unspecified) =>
             {
-                warnings
-                    .push(format!("it is put on hold, as its status says, though its reason is {reason}"));
+                warnings.push(format!(
+                    "it is put on hold, as its status says, though its reason is {reason}"
+                ));
                 Reason::CertificateHold
             }
             _ if self.status == ClaimedStatus::Held => Reason::CertificateHold,
             Field::Value(ClaimedReason::RemoveFromCrl) => {
-                warnings
-                    .push("it is put on hold, since removeFromCRL (8) belongs only in a delta CRL".into());
+                warnings.push(
+                    "it is put on hold, since removeFromCRL (8) belongs only in a delta CRL".into(),
+                );
                 Reason::CertificateHold
             }
             Field::Value(ClaimedReason::Reason(reason)) => reason,
             Field::Unreadable(why) => {
-                warnings.push(format!("it is revoked all the same, as unspecified, but {why}"));
+                warnings.push(format!(
+                    "it is revoked all the same, as unspecified, but {why}"
+                ));
                 Reason::Unspecified
             }
             Field::Absent => Reason::Unspecified,
@@ -183,12 +206,21 @@ impl Claim {
         let invalid_since = match self.invalid_since {
             Field::Value(since) => Some(since),
             Field::Unreadable(why) => {
-                warnings.push(format!("it is revoked all the same, with no invalidity date, but {why}"));
+                warnings.push(format!(
+                    "it is revoked all the same, with no invalidity date, but {why}"
+                ));
                 None
             }
             Field::Absent => None,
         };
-        Ok(Ruling { change: Some(Change::Revoke(Revocation { at, reason, invalid_since })), warnings })
+        Ok(Ruling {
+            change: Some(Change::Revoke(Revocation {
+                at,
+                reason,
+                invalid_since,
+            })),
+            warnings,
+        })
     }
 
     /// What a relying party makes of it, to whom no profile applies.
@@ -209,8 +241,15 @@ mod tests {
     }
 
     fn claim(status: ClaimedStatus, date: Field<Timestamp>, code: Option<i64>) -> Claim {
-        let reason = code.map_or(Field::Absent, |code| Field::of_reason(Reason::from_code(code)));
-        Claim { status, date, reason, ..Claim::default() }
+        let reason = code.map_or(Field::Absent, |code| {
+            Field::of_reason(Reason::from_code(code))
+        });
+        Claim {
+            status,
+            date,
+            reason,
+            ..Claim::default()
+        }
     }
 
     fn at(offset: i64) -> Field<Timestamp> {
@@ -228,65 +267,141 @@ mod tests {
     #[test]
     fn a_revocation_counts_whatever_its_date_and_reason() {
         for (claim, change, warnings) in [
-            (claim(Revoked, at(-HOUR), Some(1)), revoked(-HOUR, Reason::KeyCompromise), 0),
-            (claim(Revoked, at(30), None), revoked(0, Reason::Unspecified), 0),
-            (claim(Revoked, at(9000 * HOUR), Some(4)), revoked(0, Reason::Superseded), 1),
-            (claim(Revoked, odd(), Some(7)), revoked(0, Reason::Unspecified), 2),
-            (claim(Unstated, at(-HOUR), Some(99)), revoked(-HOUR, Reason::Unspecified), 1),
-            (claim(Unstated, odd(), None), revoked(0, Reason::Unspecified), 1),
             (
-                Claim { flaws: vec!["odd".into()], ..claim(Revoked, at(0), None) },
+                claim(Revoked, at(-HOUR), Some(1)),
+                revoked(-HOUR, Reason::KeyCompromise),
+                0,
+            ),
+            (
+                claim(Revoked, at(30), None),
+                revoked(0, Reason::Unspecified),
+                0,
+            ),
+            (
+                claim(Revoked, at(9000 * HOUR), Some(4)),
+                revoked(0, Reason::Superseded),
+                1,
+            ),
+            (
+                claim(Revoked, odd(), Some(7)),
+                revoked(0, Reason::Unspecified),
+                2,
+            ),
+            (
+                claim(Unstated, at(-HOUR), Some(99)),
+                revoked(-HOUR, Reason::Unspecified),
+                1,
+            ),
+            (
+                claim(Unstated, odd(), None),
                 revoked(0, Reason::Unspecified),
                 1,
             ),
-            (claim(Held, Field::Absent, Some(1)), revoked(0, Reason::CertificateHold), 1),
-            (claim(Held, Field::Absent, Some(6)), revoked(0, Reason::CertificateHold), 0),
             (
-                Claim { invalid_since: odd(), ..claim(Revoked, at(0), Some(1)) },
+                Claim {
+                    flaws: vec!["odd".into()],
+                    ..claim(Revoked, at(0), None)
+                },
+                revoked(0, Reason::Unspecified),
+                1,
+            ),
+            (
+                claim(Held, Field::Absent, Some(1)),
+                revoked(0, Reason::CertificateHold),
+                1,
+            ),
+            (
+                claim(Held, Field::Absent, Some(6)),
+                revoked(0, Reason::CertificateHold),
+                0,
+            ),
+            (
+                Claim {
+                    invalid_since: odd(),
+                    ..claim(Revoked, at(0), Some(1))
+                },
                 revoked(0, Reason::KeyCompromise),
                 1,
             ),
         ] {
             let ruling = claim.clone().settle(now(), false).unwrap();
-            assert_eq!((ruling.change, ruling.warnings.len()), (change, warnings), "{claim:?}");
+            assert_eq!(
+                (ruling.change, ruling.warnings.len()),
+                (change, warnings),
+                "{claim:?}"
+            );
         }
     }
 
     #[test]
     fn nothing_else_revokes() {
         for (claim, outcome) in [
-            (claim(Unstated, Field::Absent, Some(1)), Err(Objection::ReasonAlone)),
-            (claim(Good, Field::Absent, Some(7)), Err(Objection::ReasonAlone)),
+            (
+                claim(Unstated, Field::Absent, Some(1)),
+                Err(Objection::ReasonAlone),
+            ),
+            (
+                claim(Good, Field::Absent, Some(7)),
+                Err(Objection::ReasonAlone),
+            ),
             (claim(Good, at(-HOUR), None), Err(Objection::GoodWithDate)),
             (
-                Claim { flaws: vec!["odd".into()], ..claim(Good, Field::Absent, None) },
+                Claim {
+                    flaws: vec!["odd".into()],
+                    ..claim(Good, Field::Absent, None)
+                },
                 Err(Objection::Flawed("odd".into())),
             ),
-            (claim(Good, Field::Absent, Some(0)), Ok(Some(Change::Release))),
+            (
+                claim(Good, Field::Absent, Some(0)),
+                Ok(Some(Change::Release)),
+            ),
             (claim(Unstated, Field::Absent, Some(0)), Ok(None)),
         ] {
-            assert_eq!(claim.settle(now(), false).map(|ruling| ruling.change), outcome);
+            assert_eq!(
+                claim.settle(now(), false).map(|ruling| ruling.change),
+                outcome
+            );
         }
     }
 
     #[test]
     fn remove_from_crl_is_a_release_or_a_hold_and_never_permanent() {
         for (convention, is_webpki, outcome) in [
-            (Convention::Plain, false, Ok(revoked(-HOUR, Reason::CertificateHold))),
+            (
+                Convention::Plain,
+                false,
+                Ok(revoked(-HOUR, Reason::CertificateHold)),
+            ),
             (Convention::Plain, true, Err(Objection::RemovalUnderWebpki)),
             (Convention::DeltaCrl, false, Ok(Some(Change::Release))),
             (Convention::AdCs, true, Ok(Some(Change::Release))),
         ] {
-            let claim = Claim { convention, ..claim(Revoked, at(-HOUR), Some(8)) };
-            assert_eq!(claim.settle(now(), is_webpki).map(|ruling| ruling.change), outcome);
+            let claim = Claim {
+                convention,
+                ..claim(Revoked, at(-HOUR), Some(8))
+            };
+            assert_eq!(
+                claim.settle(now(), is_webpki).map(|ruling| ruling.change),
+                outcome
+            );
         }
     }
 
     #[test]
     fn only_ad_cs_schedules_and_only_beyond_any_time_zone() {
-        let settle = |offset| Claim { convention: Convention::AdCs, ..claim(Revoked, at(offset), None) };
-        assert_eq!(settle(26 * HOUR).change(now()), revoked(0, Reason::Unspecified));
+        let settle = |offset| Claim {
+            convention: Convention::AdCs,
+            ..claim(Revoked, at(offset), None)
+        };
+        assert_eq!(
+            settle(26 * HOUR).change(now()),
+            revoked(0, Reason::Unspecified)
+        );
         let later = 26 * HOUR + 1;
-        assert_eq!(settle(later).settle(now(), false), Err(Objection::Scheduled(now() + later)));
+        assert_eq!(
+            settle(later).settle(now(), false),
+            Err(Objection::Scheduled(now() + later))
+        );
     }
 }

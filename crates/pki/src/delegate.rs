@@ -36,7 +36,11 @@ impl Order<'_> {
             tlv::nest(out, tlv::SET, |out| {
                 tlv::nest(out, tlv::SEQUENCE, |out| {
                     tlv::put(out, tlv::OID, rfc4519::CN.as_bytes());
-                    tlv::put(out, 0x0C, format!("OCSP signer {}", self.not_before).as_bytes());
+                    tlv::put(
+                        out,
+                        0x0C,
+                        format!("OCSP signer {}", self.not_before).as_bytes(),
+                    );
                 });
             });
         });
@@ -54,9 +58,12 @@ impl Order<'_> {
         tlv::put(&mut fields, tlv::INTEGER, self.serial.signed_bytes());
         fields.extend([&algorithm.identifier(), self.issuer.subject_der()].concat());
         tlv::nest(&mut fields, tlv::SEQUENCE, |out| {
-            [self.not_before, self.not_after].iter().for_each(|time| time.put_x509(out))
+            [self.not_before, self.not_after]
+                .iter()
+                .for_each(|time| time.put_x509(out))
         });
-        self.put_subject(&mut fields).map_err(|error| error.to_string())?;
+        self.put_subject(&mut fields)
+            .map_err(|error| error.to_string())?;
         fields.extend_from_slice(self.spki);
         tlv::extensions(&mut fields, 3, |out| {
             tlv::authority_key(out, self.issuer);
@@ -64,8 +71,12 @@ impl Order<'_> {
                 tlv::put(out, tlv::OCTET_STRING, &ResponderId::of(&key).0)
             });
             tlv::critical_extension(out, oid::ID_CE_KEY_USAGE, |out| out.extend(KEY_USAGE));
-            tlv::extension(out, oid::ID_CE_EXT_KEY_USAGE, |out| out.extend(EXTENDED_KEY_USAGE));
-            tlv::extension(out, rfc6960::ID_PKIX_OCSP_NOCHECK, |out| out.extend(NO_CHECK));
+            tlv::extension(out, oid::ID_CE_EXT_KEY_USAGE, |out| {
+                out.extend(EXTENDED_KEY_USAGE)
+            });
+            tlv::extension(out, rfc6960::ID_PKIX_OCSP_NOCHECK, |out| {
+                out.extend(NO_CHECK)
+            });
         });
         let (mut signed, mut der) = (Vec::new(), Vec::new());
         tlv::put(&mut signed, tlv::SEQUENCE, &fields);
@@ -73,6 +84,9 @@ impl Order<'_> {
         algorithm.put_signature(&mut signed, &signature);
         tlv::put(&mut der, tlv::SEQUENCE, &signed);
         let certificate = Certificate::from_der(&der).map_err(|error| error.to_string())?;
-        certificate.check_delegate_of(self.issuer).map(|()| certificate).map_err(|error| error.to_string())
+        certificate
+            .check_delegate_of(self.issuer)
+            .map(|()| certificate)
+            .map_err(|error| error.to_string())
     }
 }

@@ -30,8 +30,12 @@ impl FromStr for IssuerName {
     fn from_str(text: &str) -> Result<Self, IssuerNameError> {
         let valid = (1..=64).contains(&text.len())
             && !text.starts_with(['-', '_'])
-            && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'));
-        valid.then(|| Self(text.to_owned())).ok_or_else(|| IssuerNameError(crate::text::excerpt(text)))
+            && text
+                .bytes()
+                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'));
+        valid
+            .then(|| Self(text.to_owned()))
+            .ok_or_else(|| IssuerNameError(crate::text::excerpt(text)))
     }
 }
 
@@ -44,7 +48,9 @@ impl fmt::Display for IssuerName {
 crate::serde_as_text!(IssuerName);
 
 /// A CertID hash for which responses are pre-signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Hash {
     Sha1,
@@ -91,15 +97,23 @@ pub struct IssuerHash {
 
 impl IssuerHash {
     pub fn of(issuer: &Certificate, hash: Hash) -> Self {
-        Self::new(hash, hash.digest(issuer.subject_der()).as_ref(), hash.digest(&issuer.key().bits).as_ref())
-            .expect("a digest has the length of its algorithm")
+        Self::new(
+            hash,
+            hash.digest(issuer.subject_der()).as_ref(),
+            hash.digest(&issuer.key().bits).as_ref(),
+        )
+        .expect("a digest has the length of its algorithm")
     }
 
     /// `None` if either digest has the wrong length.
     pub(crate) fn new(hash: Hash, name: &[u8], key: &[u8]) -> Option<Self> {
         let len = hash.algorithm().output_len();
         (name.len() == len && key.len() == len).then(|| {
-            let mut this = Self { hash, name: [0; 32], key: [0; 32] };
+            let mut this = Self {
+                hash,
+                name: [0; 32],
+                key: [0; 32],
+            };
             this.name[..len].copy_from_slice(name);
             this.key[..len].copy_from_slice(key);
             this

@@ -37,13 +37,17 @@ impl Digests {
     }
 
     pub(crate) fn new(arcs: &[u32], name: &[u8], key: &[u8]) -> Option<Self> {
-        let (_, hash) = HASHES.iter().find(|(oid, _)| oid.arcs().eq(arcs.iter().copied()))?;
+        let (_, hash) = HASHES
+            .iter()
+            .find(|(oid, _)| oid.arcs().eq(arcs.iter().copied()))?;
         ([name.len(), key.len()] == [hash.output_len(); 2]).then(|| Self([name, key].concat()))
     }
 
     fn put_with(&self, serial: &Serial, out: &mut Vec<u8>) {
         let (name, key) = self.0.split_at(self.0.len() / 2);
-        let known = HASHES.iter().find(|(_, hash)| hash.output_len() == name.len());
+        let known = HASHES
+            .iter()
+            .find(|(_, hash)| hash.output_len() == name.len());
         crate::issuer::put_cert_id(out, known.unwrap_or(&HASHES[0]).0, name, key, serial);
     }
 }
@@ -80,7 +84,10 @@ pub struct Finding {
 
 impl From<crate::CertId> for Question {
     fn from(id: crate::CertId) -> Self {
-        Self { certificates: vec![(Digests(id.issuer.digests().concat()), id.serial)], nonce: None }
+        Self {
+            certificates: vec![(Digests(id.issuer.digests().concat()), id.serial)],
+            nonce: None,
+        }
     }
 }
 
@@ -89,7 +96,10 @@ impl Question {
     pub fn is_for(&self, issuer: &[Digests]) -> bool {
         (1..=MAX_CERTIFICATES).contains(&self.certificates.len())
             && self.nonce.as_ref().is_none_or(Nonce::is_valid)
-            && self.certificates.iter().all(|(digests, _)| issuer.contains(digests))
+            && self
+                .certificates
+                .iter()
+                .all(|(digests, _)| issuer.contains(digests))
     }
 
     /// Returns the signed part of a response, with a finding for each certificate.
@@ -111,6 +121,13 @@ impl Question {
                 );
             }
         };
-        seal(responder, now, singles, self.nonce.as_ref().map(|nonce| &nonce.0[..]), algorithm, sign)
+        seal(
+            responder,
+            now,
+            singles,
+            self.nonce.as_ref().map(|nonce| &nonce.0[..]),
+            algorithm,
+            sign,
+        )
     }
 }

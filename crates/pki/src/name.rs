@@ -47,7 +47,8 @@ pub(crate) fn text(value: AnyRef) -> Option<String> {
         // In practice a TeletexString holds Latin-1.
         Tag::TeletexString => Some(bytes.iter().copied().map(char::from).collect()),
         Tag::BmpString => {
-            let text = encoding_rs::UTF_16BE.decode_without_bom_handling_and_without_replacement(bytes)?;
+            let text =
+                encoding_rs::UTF_16BE.decode_without_bom_handling_and_without_replacement(bytes)?;
             Some(text.into_owned())
         }
         _ => None,
@@ -58,7 +59,13 @@ pub(crate) fn text(value: AnyRef) -> Option<String> {
 fn prepare(text: &str) -> String {
     let mapped = text
         .chars()
-        .map(|c| if tables::x520_mapped_to_space(c) { ' ' } else { c })
+        .map(|c| {
+            if tables::x520_mapped_to_space(c) {
+                ' '
+            } else {
+                c
+            }
+        })
         .filter(|c| !tables::x520_mapped_to_nothing(*c));
     let folded: String = mapped.flat_map(tables::case_fold_for_nfkc).nfkc().collect();
     folded.split_whitespace().collect::<Vec<_>>().join(" ")

@@ -17,7 +17,9 @@ const MAX_STARTS: usize = 8;
 
 /// No base64 has a dot in it.
 pub fn names_a_file(path: &str) -> bool {
-    path.rsplit('/').next().is_some_and(|last| last.contains('.'))
+    path.rsplit('/')
+        .next()
+        .is_some_and(|last| last.contains('.'))
 }
 
 /// A slash may end a prefix or be part of the base64. A request is a SEQUENCE, so its base64
@@ -44,7 +46,10 @@ pub fn candidates(path: &str) -> impl Iterator<Item = Vec<u8>> {
         };
     }
     let starts = (0..text.len()).map(move |at| {
-        text[at..].strip_prefix(b"/").filter(|rest| rest.starts_with(b"M")).map(|rest| BASE64.decode(rest))
+        text[at..]
+            .strip_prefix(b"/")
+            .filter(|rest| rest.starts_with(b"M"))
+            .map(|rest| BASE64.decode(rest))
     });
     starts.flatten().take(MAX_STARTS).flatten()
 }
@@ -53,9 +58,10 @@ pub fn read(path: &str) -> Asked {
     let mut first_fault = None;
     for der in candidates(path) {
         match request::read(&der) {
-            Asked { id: Err(fault @ Rejection::Malformed(_)), .. } => {
-                first_fault = first_fault.or(Some(fault))
-            }
+            Asked {
+                id: Err(fault @ Rejection::Malformed(_)),
+                ..
+            } => first_fault = first_fault.or(Some(fault)),
             understood => return understood,
         }
     }
@@ -81,25 +87,38 @@ mod tests {
         let prefixes = prop::sample::select(vec!["", "/", "/ocsp", "/My/Main.ca", "/a_Mb//"]);
         // Runs of 0xFF and 0xFB give `//` and `+`.
         let bytes = prop::collection::vec(prop_oneof![Just(0xFF), Just(0xFB), any::<u8>()], 1..20);
-        seeded((bytes, prefixes, prop::sample::select(Hash::ALL.to_vec())), |(bytes, prefix, hash)| {
-            let id = crate::CertId {
-                issuer: IssuerHash::of(&ca, hash),
-                serial: Serial::from_signed_bytes(&bytes).unwrap(),
-            };
-            let der = request::encode(&id);
-            let plain = STANDARD.encode(&der);
-            for spelling in [
-                plain.replace('+', "%2B").replace('/', "%2F").replace('=', "%3D"),
-                plain.replace('+', "%2b").replace('/', "%2f").replace('=', "%3d"),
-                plain.replace('+', "%20"),
-                plain.replace('=', ""),
-                format!("{}%0A{}", &plain[..64], &plain[64..]),
-                URL_SAFE_NO_PAD.encode(&der),
-                plain,
-            ] {
-                assert_eq!(decode(&format!("{prefix}/{spelling}")), Ok(id), "{prefix}/{spelling}");
-            }
-        });
+        seeded(
+            (bytes, prefixes, prop::sample::select(Hash::ALL.to_vec())),
+            |(bytes, prefix, hash)| {
+                let id = crate::CertId {
+                    issuer: IssuerHash::of(&ca, hash),
+                    serial: Serial::from_signed_bytes(&bytes).unwrap(),
+                };
+                let der = request::encode(&id);
+                let plain = STANDARD.encode(&der);
+                for spelling in [
+                    plain
+                        .replace('+', "%2B")
+                        .replace('/', "%2F")
+                        .replace('=', "%3D"),
+                    plain
+                        .replace('+', "%2b")
+                        .replace('/', "%2f")
+                        .replace('=', "%3d"),
+                    plain.replace('+', "%20"),
+                    plain.replace('=', ""),
+                    format!("{}%0A{}", &plain[..64], &plain[64..]),
+                    URL_SAFE_NO_PAD.encode(&der),
+                    plain,
+                ] {
+                    assert_eq!(
+                        decode(&format!("{prefix}/{spelling}")),
+                        Ok(id),
+                        "{prefix}/{spelling}"
+                    );
+                }
+            },
+        );
     }
 
     #[test]

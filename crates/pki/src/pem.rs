@@ -35,19 +35,35 @@ impl Scanner {
     pub fn push(&mut self, number: usize, line: &str) -> Option<Block> {
         // Most lines are nothing but base64.
         if let Some((_, body)) = &mut self.open
-            && line.bytes().all(|byte| byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'='))
+            && line
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'='))
         {
             body.push_str(line);
             return None;
         }
         let line = line.trim().trim_start_matches('\u{feff}');
         // `cat a.pem b.pem` joins END and BEGIN when a.pem has no last newline.
-        let ended = line.starts_with("-----END ").then(|| self.close()).flatten();
-        let begins = line.split_once("-----BEGIN ").and_then(|(_, rest)| rest.strip_suffix("-----"));
+        let ended = line
+            .starts_with("-----END ")
+            .then(|| self.close())
+            .flatten();
+        let begins = line
+            .split_once("-----BEGIN ")
+            .and_then(|(_, rest)| rest.strip_suffix("-----"));
         if let Some(label) = begins {
             let der = Err(PemError::Unterminated);
-            let block = Block { label: label.to_owned(), line: number, headers: Vec::new(), der };
-            return self.open.replace((block, String::new())).map(|(block, _)| block).or(ended);
+            let block = Block {
+                label: label.to_owned(),
+                line: number,
+                headers: Vec::new(),
+                der,
+            };
+            return self
+                .open
+                .replace((block, String::new()))
+                .map(|(block, _)| block)
+                .or(ended);
         }
         if let Some((block, body)) = &mut self.open {
             match line.split_once(':') {
@@ -62,7 +78,9 @@ impl Scanner {
 
     /// About how large the block being read is, in characters; 0 only between blocks.
     pub fn pending(&self) -> usize {
-        self.open.as_ref().map_or(0, |(block, body)| 1 + body.len() + 1024 * block.headers.len())
+        self.open.as_ref().map_or(0, |(block, body)| {
+            1 + body.len() + 1024 * block.headers.len()
+        })
     }
 
     /// Returns the block that was still open, if any.
@@ -72,7 +90,10 @@ impl Scanner {
 
     fn close(&mut self) -> Option<Block> {
         let (block, body) = self.open.take()?;
-        Some(Block { der: STANDARD.decode(body).map_err(|_| PemError::NotBase64), ..block })
+        Some(Block {
+            der: STANDARD.decode(body).map_err(|_| PemError::NotBase64),
+            ..block
+        })
     }
 }
 
@@ -92,13 +113,20 @@ pub(crate) fn as_utf8(file: &[u8]) -> Cow<'_, [u8]> {
 
 pub(crate) fn each_block(utf8: &[u8]) -> impl Iterator<Item = Block> {
     let mut scanner = Scanner::default();
-    let lines = utf8.split(|byte| *byte == b'\n').zip(1..).flat_map(|(line, number)| {
-        line.split(|byte| *byte == b'\r').map(move |part| (number, str::from_utf8(part).unwrap_or("?")))
-    });
-    lines.map(Some).chain([None]).filter_map(move |line| match line {
-        Some((number, line)) => scanner.push(number, line),
-        None => scanner.finish(),
-    })
+    let lines = utf8
+        .split(|byte| *byte == b'\n')
+        .zip(1..)
+        .flat_map(|(line, number)| {
+            line.split(|byte| *byte == b'\r')
+                .map(move |part| (number, str::from_utf8(part).unwrap_or("?")))
+        });
+    lines
+        .map(Some)
+        .chain([None])
+        .filter_map(move |line| match line {
+            Some((number, line)) => scanner.push(number, line),
+            None => scanner.finish(),
+        })
 }
 
 pub fn encode(label: &str, der: &[u8]) -> String {
@@ -125,7 +153,8 @@ mod tests {
         ];
         recant_testkit::seeded(prop::collection::vec(line, 0..12), |lines| {
             let read = |between: &str| {
-                let text = ["-----BEGIN X-----", &lines.join(between), "-----END X-----"].join(between);
+                let text =
+                    ["-----BEGIN X-----", &lines.join(between), "-----END X-----"].join(between);
                 super::each_block(text.as_bytes())
                     .map(|block| (block.line, block.headers, block.der))
                     .collect::<Vec<_>>()

@@ -65,7 +65,11 @@ impl OcspPolicy {
 impl Default for OcspPolicy {
     fn default() -> Self {
         Self {
-            schedule: Schedule { validity: 4 * DAY, refresh: DAY, backdate: 60 },
+            schedule: Schedule {
+                validity: 4 * DAY,
+                refresh: DAY,
+                backdate: 60,
+            },
             hashes: Hash::ALL.into(),
             live: false,
             retention: 0,
@@ -92,7 +96,11 @@ pub struct CrlPolicy {
 impl Default for CrlPolicy {
     fn default() -> Self {
         Self {
-            schedule: Schedule { validity: 7 * DAY, refresh: DAY, backdate: 60 },
+            schedule: Schedule {
+                validity: 7 * DAY,
+                refresh: DAY,
+                backdate: 60,
+            },
             paths: Vec::new(),
             base_url: None,
             shards: 0,
@@ -105,14 +113,23 @@ impl Default for CrlPolicy {
 impl CrlPolicy {
     /// Those that are issued, in the order to build them.
     pub fn scopes(&self) -> impl Iterator<Item = Scope> + use<> {
-        (1..=self.shards).map(Scope::Shard).chain([Scope::Full]).chain(self.delta.map(|_| Scope::Delta))
+        (1..=self.shards)
+            .map(Scope::Shard)
+            .chain([Scope::Full])
+            .chain(self.delta.map(|_| Scope::Delta))
     }
 
     pub fn schedule_of(&self, scope: Scope) -> Schedule {
-        let Schedule { validity, backdate, .. } = self.schedule;
+        let Schedule {
+            validity, backdate, ..
+        } = self.schedule;
         match self.delta.filter(|_| scope == Scope::Delta) {
             // It outlasts two missed reissues.
-            Some(refresh) => Schedule { validity: validity.min(3 * refresh + backdate), refresh, backdate },
+            Some(refresh) => Schedule {
+                validity: validity.min(3 * refresh + backdate),
+                refresh,
+                backdate,
+            },
             None => self.schedule,
         }
     }
@@ -121,7 +138,10 @@ impl CrlPolicy {
     pub fn url(&self, issuer: &IssuerName, scope: Scope) -> String {
         format!(
             "{}{}",
-            self.base_url.as_deref().unwrap_or_default().trim_end_matches('/'),
+            self.base_url
+                .as_deref()
+                .unwrap_or_default()
+                .trim_end_matches('/'),
             scope.path(issuer)
         )
     }
@@ -173,9 +193,14 @@ impl Schedule {
         floor: Option<Timestamp>,
         signer_expiry: Timestamp,
     ) -> Option<Window> {
-        let this_update = (now - self.backdate).max(floor.unwrap_or(Timestamp::MIN)).min(now);
+        let this_update = (now - self.backdate)
+            .max(floor.unwrap_or(Timestamp::MIN))
+            .min(now);
         let next_update = (this_update + self.validity).min(signer_expiry);
-        (next_update > now).then_some(Window { this_update, next_update })
+        (next_update > now).then_some(Window {
+            this_update,
+            next_update,
+        })
     }
 
     /// How long before its planned replacement something is re-signed, so that the new one is in
@@ -188,10 +213,17 @@ impl Schedule {
     ///
     /// One that was re-signed on time keeps its place in the cycle. Any other is put where
     /// `spread` (0 to 1) says, so that a million signed together do not fall due together.
-    pub fn next_refresh(&self, now: Timestamp, planned: Option<Timestamp>, spread: f64) -> Timestamp {
+    pub fn next_refresh(
+        &self,
+        now: Timestamp,
+        planned: Option<Timestamp>,
+        spread: f64,
+    ) -> Timestamp {
         let (lead, refresh) = (self.lead(), self.refresh);
         match planned {
-            Some(planned) if (-lead..=refresh / 8).contains(&(now - planned)) => planned + (refresh - lead),
+            Some(planned) if (-lead..=refresh / 8).contains(&(now - planned)) => {
+                planned + (refresh - lead)
+            }
             _ => now + (refresh - (spread * 0.75 * refresh as f64) as i64),
         }
     }

@@ -61,28 +61,47 @@ const DEFAULT_SALT: u16 = 20;
 impl Pss {
     /// With a salt as long as the hash, which every client accepts.
     pub fn usual(hash: PssHash) -> Self {
-        Self { hash, salt: hash.digest().output_len() as u16 }
+        Self {
+            hash,
+            salt: hash.digest().output_len() as u16,
+        }
     }
 
     /// The error describes parameters that cannot be used, for a message.
     pub(crate) fn read(parameters: AnyRef) -> Result<Self, String> {
         let unreadable = |_| "RSA-PSS with parameters that cannot be read".to_owned();
-        let Parameters { hash, mask, salt, trailer } = parameters.decode_as().map_err(unreadable)?;
+        let Parameters {
+            hash,
+            mask,
+            salt,
+            trailer,
+        } = parameters.decode_as().map_err(unreadable)?;
         let hash = hash.map_or(oid::ID_SHA_1, |hash| hash.oid);
         let mask_hash = match mask {
             None => oid::ID_SHA_1,
-            Some(AlgorithmIdentifierRef { oid: oid::ID_MGF_1, parameters: Some(hash) }) => {
-                hash.decode_as::<AlgorithmIdentifierRef>().map_err(unreadable)?.oid
+            Some(AlgorithmIdentifierRef {
+                oid: oid::ID_MGF_1,
+                parameters: Some(hash),
+            }) => {
+                hash.decode_as::<AlgorithmIdentifierRef>()
+                    .map_err(unreadable)?
+                    .oid
             }
             Some(other) => other.oid,
         };
         match PssHash::ALL.into_iter().find(|known| known.oid() == hash) {
             Some(known) if mask_hash == hash && trailer.is_none_or(|trailer| trailer == 1) => {
-                Ok(Self { hash: known, salt: salt.unwrap_or(DEFAULT_SALT) })
+                Ok(Self {
+                    hash: known,
+                    salt: salt.unwrap_or(DEFAULT_SALT),
+                })
             }
             _ => {
-                let [hash, mask_hash] = [hash, mask_hash].map(|oid| name_of(&oid).replace("id-sha", "SHA-"));
-                Err(format!("RSA-PSS with {hash} and an MGF1 mask over {mask_hash}"))
+                let [hash, mask_hash] =
+                    [hash, mask_hash].map(|oid| name_of(&oid).replace("id-sha", "SHA-"));
+                Err(format!(
+                    "RSA-PSS with {hash} and an MGF1 mask over {mask_hash}"
+                ))
             }
         }
     }
@@ -105,7 +124,9 @@ impl Pss {
         });
         if self.salt != DEFAULT_SALT {
             let salt = num_bigint::BigInt::from(self.salt).to_signed_bytes_be();
-            tlv::nest(&mut parameters, tlv::field(2), |out| tlv::put(out, tlv::INTEGER, &salt));
+            tlv::nest(&mut parameters, tlv::field(2), |out| {
+                tlv::put(out, tlv::INTEGER, &salt)
+            });
         }
         let mut out = Vec::new();
         tlv::nest(&mut out, tlv::SEQUENCE, |out| {

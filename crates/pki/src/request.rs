@@ -51,13 +51,17 @@ pub fn encode(id: &CertId) -> Vec<u8> {
 /// The same, with a nonce (RFC 9654 §2.1).
 pub fn encode_with_nonce(id: &CertId, nonce: &[u8]) -> Vec<u8> {
     let (mut fields, mut out) = (Vec::new(), Vec::new());
-    tlv::nest(&mut fields, tlv::SEQUENCE, |out| tlv::nest(out, tlv::SEQUENCE, |out| id.put(out)));
+    tlv::nest(&mut fields, tlv::SEQUENCE, |out| {
+        tlv::nest(out, tlv::SEQUENCE, |out| id.put(out))
+    });
     tlv::extensions(&mut fields, 2, |out| {
         tlv::extension(out, der::oid::db::rfc6960::ID_PKIX_OCSP_NONCE, |out| {
             tlv::put(out, tlv::OCTET_STRING, nonce)
         });
     });
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| tlv::put(out, tlv::SEQUENCE, &fields));
+    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
+        tlv::put(out, tlv::SEQUENCE, &fields)
+    });
     out
 }
 
@@ -70,16 +74,32 @@ pub fn decode(der: &[u8]) -> Result<CertId, Rejection> {
 /// The path of the GET for a certificate, as most clients spell it (RFC 6960 §A.1).
 pub fn get_path(id: &CertId) -> String {
     let text = base64::Engine::encode(&base64::engine::general_purpose::STANDARD, encode(id));
-    format!("/{}", text.replace('+', "%2B").replace('/', "%2F").replace('=', "%3D"))
+    format!(
+        "/{}",
+        text.replace('+', "%2B")
+            .replace('/', "%2F")
+            .replace('=', "%3D")
+    )
 }
 
 /// Nearly every request is exactly what [`encode`] writes. This guesses that it is, and checks.
 fn recognise(der: &[u8]) -> Option<CertId> {
     // Five SEQUENCE headers, then the algorithm. Its length tells SHA-1 from SHA-256.
-    let (hash, start, len) = if *der.get(11)? == 9 { (Hash::Sha1, 23, 20) } else { (Hash::Sha256, 27, 32) };
-    let (name, key) = (der.get(start..start + len)?, der.get(start + len + 2..start + 2 * len + 2)?);
+    let (hash, start, len) = if *der.get(11)? == 9 {
+        (Hash::Sha1, 23, 20)
+    } else {
+        (Hash::Sha256, 27, 32)
+    };
+    let (name, key) = (
+        der.get(start..start + len)?,
+        der.get(start + len + 2..start + 2 * len + 2)?,
+    );
     let serial = Serial::from_signed_bytes(der.get(start + 2 * len + 4..)?).ok()?;
-    Some(CertId { issuer: IssuerHash::new(hash, name, key)?, serial }).filter(|id| encode(id) == der)
+    Some(CertId {
+        issuer: IssuerHash::new(hash, name, key)?,
+        serial,
+    })
+    .filter(|id| encode(id) == der)
 }
 
 /// [`decode`] with no short cut.
@@ -112,15 +132,24 @@ pub fn read(der: &[u8]) -> Asked {
     let (id, nonce) = (only_certificate(&request), nonce_of(&request));
     let certificate = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
         Some((
-            Digests::new(&id.hash_algorithm.algorithm, &id.issuer_name_hash, &id.issuer_key_hash)?,
+            Digests::new(
+                &id.hash_algorithm.algorithm,
+                &id.issuer_name_hash,
+                &id.issuer_key_hash,
+            )?,
             serial_of(id).ok()?,
         ))
     };
-    let certificates =
-        (nonce.is_some() || id.is_err()).then(|| request.request_list.iter().map(certificate).collect());
+    let certificates = (nonce.is_some() || id.is_err())
+        .then(|| request.request_list.iter().map(certificate).collect());
     Asked {
         id,
-        question: certificates.flatten().map(|certificates| Box::new(Question { certificates, nonce })),
+        question: certificates.flatten().map(|certificates| {
+            Box::new(Question {
+                certificates,
+                nonce,
+            })
+        }),
     }
 }
 
@@ -137,19 +166,32 @@ pub struct Named {
 pub fn contents(der: &[u8]) -> Result<(Vec<Named>, Option<Nonce>), Rejection> {
     let request = well_formed(der)?;
     let named = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
-        let hash = der::oid::ObjectIdentifier::from_arcs(id.hash_algorithm.algorithm.iter().copied());
+        let hash =
+            der::oid::ObjectIdentifier::from_arcs(id.hash_algorithm.algorithm.iter().copied());
         let digests = [id.issuer_name_hash.to_vec(), id.issuer_key_hash.to_vec()];
         Ok(Named {
-            hash: hash.map_or("an unknown hash".into(), |oid| crate::signature::name_of(&oid)),
+            hash: hash.map_or("an unknown hash".into(), |oid| {
+                crate::signature::name_of(&oid)
+            }),
             digests,
             serial: serial_of(id)?,
         })
     };
-    Ok((request.request_list.iter().map(named).collect::<Result<_, _>>()?, nonce_of(&request)))
+    Ok((
+        request
+            .request_list
+            .iter()
+            .map(named)
+            .collect::<Result<_, _>>()?,
+        nonce_of(&request),
+    ))
 }
 
 fn nonce_of(request: &TbsRequest) -> Option<Nonce> {
-    let mut extensions = request.request_extensions.iter().flat_map(|list| list.iter());
+    let mut extensions = request
+        .request_extensions
+        .iter()
+        .flat_map(|list| list.iter());
     Some(Nonce(
         extensions
             .find(|extension| extension.extn_id[..] == [1, 3, 6, 1, 5, 5, 7, 48, 1, 2])?
@@ -181,18 +223,32 @@ fn well_formed(der: &[u8]) -> Result<TbsRequest, Rejection> {
     for single in &request.request_list {
         check_extensions(&single.single_request_extensions)?;
     }
-    if request.request_list.is_empty() { Err(Malformed("it asks about no certificate")) } else { Ok(request) }
+    if request.request_list.is_empty() {
+        Err(Malformed("it asks about no certificate"))
+    } else {
+        Ok(request)
+    }
 }
 
 fn only_certificate(request: &TbsRequest) -> Result<CertId, Rejection> {
     let [rasn_ocsp::Request { req_cert: id, .. }] = &request.request_list[..] else {
         return Err(Rejection::Several);
     };
-    let named = |hash: &Hash| hash.oid().arcs().eq(id.hash_algorithm.algorithm.iter().copied());
-    let hash = Hash::ALL.into_iter().find(named).ok_or(Rejection::OtherHash)?;
-    let issuer =
-        IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash).ok_or(Rejection::HashLength)?;
-    Ok(CertId { issuer, serial: serial_of(id)? })
+    let named = |hash: &Hash| {
+        hash.oid()
+            .arcs()
+            .eq(id.hash_algorithm.algorithm.iter().copied())
+    };
+    let hash = Hash::ALL
+        .into_iter()
+        .find(named)
+        .ok_or(Rejection::OtherHash)?;
+    let issuer = IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash)
+        .ok_or(Rejection::HashLength)?;
+    Ok(CertId {
+        issuer,
+        serial: serial_of(id)?,
+    })
 }
 
 /// RFC 6960 §4.1.2: an unknown extension is ignored unless it is critical.
@@ -200,7 +256,10 @@ fn check_extensions(extensions: &Option<Extensions>) -> Result<(), Rejection> {
     let mut seen = HashSet::new();
     for extension in extensions.iter().flat_map(|list| list.iter()) {
         // Nonce, acceptable responses, service locator, preferred signature algorithms.
-        let known = matches!(extension.extn_id[..], [1, 3, 6, 1, 5, 5, 7, 48, 1, 2 | 4 | 7 | 8]);
+        let known = matches!(
+            extension.extn_id[..],
+            [1, 3, 6, 1, 5, 5, 7, 48, 1, 2 | 4 | 7 | 8]
+        );
         if extension.critical && !known {
             return Err(Rejection::Malformed("an unknown extension is critical"));
         }
@@ -214,17 +273,28 @@ fn check_extensions(extensions: &Option<Extensions>) -> Result<(), Rejection> {
 /// rasn can end a SEQUENCE OF at an element that it fails to read, and report success. A critical
 /// extension or a second certificate could be lost that way, so the elements are counted again.
 fn nothing_dropped(der: &[u8], request: &OcspRequest) -> der::Result<bool> {
-    let same_count = |fields: &[&[u8]], tag: u8, decoded: &Option<Extensions>| -> der::Result<bool> {
-        let Some(field) = fields.iter().find(|field| field[0] == tag) else { return Ok(true) };
-        let list = tlv::contents(tag, field)?;
-        Ok(Some(tlv::children(list)?.len()) == decoded.as_ref().map(|list| list.len()))
-    };
+    let same_count =
+        |fields: &[&[u8]], tag: u8, decoded: &Option<Extensions>| -> der::Result<bool> {
+            let Some(field) = fields.iter().find(|field| field[0] == tag) else {
+                return Ok(true);
+            };
+            let list = tlv::contents(tag, field)?;
+            Ok(Some(tlv::children(list)?.len()) == decoded.as_ref().map(|list| list.len()))
+        };
     let request = &request.tbs_request;
     let fields = tlv::children(tlv::children(der)?.first().ok_or_else(tlv::misshapen)?)?;
-    let list =
-        tlv::children(fields.iter().find(|field| field[0] == tlv::SEQUENCE).ok_or_else(tlv::misshapen)?)?;
+    let list = tlv::children(
+        fields
+            .iter()
+            .find(|field| field[0] == tlv::SEQUENCE)
+            .ok_or_else(tlv::misshapen)?,
+    )?;
     for (encoded, single) in list.iter().zip(&request.request_list) {
-        if !same_count(&tlv::children(encoded)?, tlv::field(0), &single.single_request_extensions)? {
+        if !same_count(
+            &tlv::children(encoded)?,
+            tlv::field(0),
+            &single.single_request_extensions,
+        )? {
             return Ok(false);
         }
     }

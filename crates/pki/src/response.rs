@@ -60,11 +60,27 @@ impl Statement {
         algorithm: SignatureAlgorithm,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        let window = Window { this_update: self.this_update, next_update: self.next_update };
-        let single = |out: &mut Vec<u8>| {
-            put_single(out, |out| self.id.put(out), Some(self.status), window, self.archive_cutoff)
+        let window = Window {
+            this_update: self.this_update,
+            next_update: self.next_update,
         };
-        seal(self.responder, self.produced_at, single, None, algorithm, sign)
+        let single = |out: &mut Vec<u8>| {
+            put_single(
+                out,
+                |out| self.id.put(out),
+                Some(self.status),
+                window,
+                self.archive_cutoff,
+            )
+        };
+        seal(
+            self.responder,
+            self.produced_at,
+            single,
+            None,
+            algorithm,
+            sign,
+        )
     }
 }
 
@@ -79,7 +95,9 @@ pub(crate) fn seal<E>(
 ) -> Result<Vec<u8>, E> {
     let mut out = Vec::with_capacity(320);
     tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        tlv::nest(out, tlv::field(2), |out| tlv::put(out, tlv::OCTET_STRING, &responder.0));
+        tlv::nest(out, tlv::field(2), |out| {
+            tlv::put(out, tlv::OCTET_STRING, &responder.0)
+        });
         produced_at.put_generalized(out);
         tlv::nest(out, tlv::SEQUENCE, singles);
         if let Some(nonce) = nonce {
@@ -110,15 +128,23 @@ pub(crate) fn put_single(
                 revocation.at.put_generalized(out);
                 // Left out as it is on the CRL, so that the two agree.
                 if revocation.reason != Reason::Unspecified {
-                    tlv::put(out, tlv::field(0), &[tlv::ENUMERATED, 1, revocation.reason.code()]);
+                    tlv::put(
+                        out,
+                        tlv::field(0),
+                        &[tlv::ENUMERATED, 1, revocation.reason.code()],
+                    );
                 }
             }),
         }
         window.this_update.put_generalized(out);
-        tlv::nest(out, tlv::field(0), |out| window.next_update.put_generalized(out));
+        tlv::nest(out, tlv::field(0), |out| {
+            window.next_update.put_generalized(out)
+        });
         if let Some(cutoff) = archive_cutoff {
             tlv::extensions(out, 1, |out| {
-                tlv::extension(out, ID_PKIX_OCSP_ARCHIVE_CUTOFF, |out| cutoff.put_generalized(out))
+                tlv::extension(out, ID_PKIX_OCSP_ARCHIVE_CUTOFF, |out| {
+                    cutoff.put_generalized(out)
+                })
             });
         }
     });
@@ -130,16 +156,21 @@ pub fn assemble(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
     let basic = |out: &mut Vec<u8>| {
         out.extend_from_slice(signed_part);
         if let Some(certificate) = delegate {
-            tlv::nest(out, tlv::field(0), |out| tlv::put(out, tlv::SEQUENCE, certificate));
+            tlv::nest(out, tlv::field(0), |out| {
+                tlv::put(out, tlv::SEQUENCE, certificate)
+            });
         }
     };
-    let mut out = Vec::with_capacity(signed_part.len() + delegate.map_or(0, |der| der.len() + 8) + 34);
+    let mut out =
+        Vec::with_capacity(signed_part.len() + delegate.map_or(0, |der| der.len() + 8) + 34);
     tlv::nest(&mut out, tlv::SEQUENCE, |out| {
         tlv::put(out, tlv::ENUMERATED, &[0]);
         tlv::nest(out, tlv::field(0), |out| {
             tlv::nest(out, tlv::SEQUENCE, |out| {
                 tlv::put(out, tlv::OID, ID_PKIX_OCSP_BASIC.as_bytes());
-                tlv::nest(out, tlv::OCTET_STRING, |out| tlv::nest(out, tlv::SEQUENCE, basic));
+                tlv::nest(out, tlv::OCTET_STRING, |out| {
+                    tlv::nest(out, tlv::SEQUENCE, basic)
+                });
             });
         });
     });

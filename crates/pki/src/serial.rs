@@ -33,7 +33,9 @@ pub enum SerialError {
     NotHex(String),
     #[error("{0:?} is not a decimal serial")]
     NotDecimal(String),
-    #[error("{0:?} is a number that a spreadsheet has rounded, not a serial; export the column as text")]
+    #[error(
+        "{0:?} is a number that a spreadsheet has rounded, not a serial; export the column as text"
+    )]
     Rounded(String),
     #[error("{0:?} does not give the same serial in decimal and in hex")]
     TwoValues(String),
@@ -77,7 +79,9 @@ impl Serial {
 
     /// The inverse of [`Self::key`].
     pub fn from_key(key: &[u8]) -> Option<Self> {
-        Self::from_signed_bytes(key.get(1..)?).ok().filter(|serial| serial.key() == key)
+        Self::from_signed_bytes(key.get(1..)?)
+            .ok()
+            .filter(|serial| serial.key() == key)
     }
 
     /// Reads a serial as a person wrote it, or as OpenSSL, keytool, certutil or certtool prints it.
@@ -99,7 +103,9 @@ impl Serial {
 
     /// `text` is the whole of what was given, for the error.
     fn parse_digits(signed: &str, format: SerialFormat, text: &str) -> Result<Self, SerialError> {
-        let magnitude = signed.strip_prefix('-').or_else(|| signed.strip_prefix("(Negative)"));
+        let magnitude = signed
+            .strip_prefix('-')
+            .or_else(|| signed.strip_prefix("(Negative)"));
         let negative = magnitude.is_some();
         let bare = magnitude.unwrap_or(signed);
         if is_rounded(bare) {
@@ -108,9 +114,11 @@ impl Serial {
         let digits: Vec<u8> = match format {
             SerialFormat::Hex => {
                 // Vault writes pairs with dashes between. A date has them too, but only two.
-                let is_dashed = bare.split('-').count() > 3 && bare.split('-').all(|pair| pair.len() == 2);
-                let is_separator =
-                    |c: char| matches!(c, ':' | ' ' | '\u{a0}' | '\u{202f}') || (is_dashed && c == '-');
+                let is_dashed =
+                    bare.split('-').count() > 3 && bare.split('-').all(|pair| pair.len() == 2);
+                let is_separator = |c: char| {
+                    matches!(c, ':' | ' ' | '\u{a0}' | '\u{202f}') || (is_dashed && c == '-')
+                };
                 let groups = strip_prefix(bare, "0x").unwrap_or(bare).split(is_separator);
                 // `1:2:a` could be 01020A or 012A.
                 if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
@@ -147,12 +155,24 @@ fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
 
 /// What follows a label such as `serial=` or `Serial Number:`.
 fn without_label(text: &str) -> Option<&str> {
-    const LABELS: [&str; 5] =
-        ["serial", "serial number", "serialnumber", "cert serial number", "serial number (hex)"];
+    const LABELS: [&str; 5] = [
+        "serial",
+        "serial number",
+        "serialnumber",
+        "cert serial number",
+        "serial number (hex)",
+    ];
     let (label, value) = text.split_once([':', '='])?;
-    let is_label = LABELS.iter().any(|known| label.trim_end().eq_ignore_ascii_case(known));
+    let is_label = LABELS
+        .iter()
+        .any(|known| label.trim_end().eq_ignore_ascii_case(known));
     let value = is_label.then(|| text::trim(value))?;
-    Some(value.strip_prefix('"').and_then(|quoted| quoted.strip_suffix('"')).unwrap_or(value))
+    Some(
+        value
+            .strip_prefix('"')
+            .and_then(|quoted| quoted.strip_suffix('"'))
+            .unwrap_or(value),
+    )
 }
 
 /// `1.23E+47`, `1,23E+47`, `1E+47`. A plain `1E47` is valid hex.
@@ -172,7 +192,11 @@ impl std::hash::Hash for Serial {
 impl fmt::Display for Serial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (sign, magnitude) = BigInt::from_signed_bytes_be(self.signed_bytes()).to_bytes_be();
-        let sign = if sign == num_bigint::Sign::Minus { "-" } else { "" };
+        let sign = if sign == num_bigint::Sign::Minus {
+            "-"
+        } else {
+            ""
+        };
         f.pad(&format!("{sign}{}", hex::encode_upper(magnitude)))
     }
 }
@@ -192,7 +216,8 @@ impl FromStr for Serial {
 
 impl From<u64> for Serial {
     fn from(number: u64) -> Self {
-        Self::from_signed_bytes(&i128::from(number).to_be_bytes()).expect("16 bytes are within the limit")
+        Self::from_signed_bytes(&i128::from(number).to_be_bytes())
+            .expect("16 bytes are within the limit")
     }
 }
 

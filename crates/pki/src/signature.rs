@@ -16,7 +16,9 @@ use crate::{KeyKind, MlDsa, Pss, PssRestriction, PublicKey, SUPPORTED_KEYS, tlv}
 const ECDSA_WITH_SHA_1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.4.1");
 
 pub(crate) fn name_of(oid: &ObjectIdentifier) -> String {
-    der::oid::db::DB.by_oid(oid).map_or_else(|| oid.to_string(), str::to_owned)
+    der::oid::db::DB
+        .by_oid(oid)
+        .map_or_else(|| oid.to_string(), str::to_owned)
 }
 
 /// Only `Mismatch` says that a signature is wrong. The others say that it could not be checked.
@@ -32,31 +34,50 @@ pub enum VerifyError {
 
 impl PublicKey {
     /// Checks a signature made by the algorithm that the DER AlgorithmIdentifier names.
-    pub fn verify(&self, algorithm: &[u8], message: &[u8], signature: &[u8]) -> Result<(), VerifyError> {
-        let algorithm = AlgorithmIdentifierRef::from_der(algorithm).map_err(|_| VerifyError::Mismatch)?;
+    pub fn verify(
+        &self,
+        algorithm: &[u8],
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), VerifyError> {
+        let algorithm =
+            AlgorithmIdentifierRef::from_der(algorithm).map_err(|_| VerifyError::Mismatch)?;
         let checked = match self.kind {
             KeyKind::Other(_) => return Err(VerifyError::UnsupportedKey(self.kind)),
-            KeyKind::Rsa { .. } if algorithm.oid == oid::ID_RSASSA_PSS => {
-                self.pss_verifier(algorithm)?.verify_sig(&self.bits, message, signature)
+            KeyKind::Rsa { .. } if algorithm.oid == oid::ID_RSASSA_PSS => self
+                .pss_verifier(algorithm)?
+                .verify_sig(&self.bits, message, signature),
+            _ if self.pss_restriction() != PssRestriction::None => {
+                return Err(VerifyError::Mismatch);
             }
-            _ if self.pss_restriction() != PssRestriction::None => return Err(VerifyError::Mismatch),
-            _ => self.verifier(algorithm)?.verify_sig(&self.bits, message, signature),
+            _ => self
+                .verifier(algorithm)?
+                .verify_sig(&self.bits, message, signature),
         };
         checked.map_err(|_| VerifyError::Mismatch)
     }
 
     /// A signature that the key's own parameters rule out is wrong, as it is to OpenSSL (RFC 4055 §3.3).
-    fn pss_verifier(&self, algorithm: AlgorithmIdentifierRef) -> Result<RsaParameters, VerifyError> {
+    fn pss_verifier(
+        &self,
+        algorithm: AlgorithmIdentifierRef,
+    ) -> Result<RsaParameters, VerifyError> {
         let unsupported = |what| VerifyError::Unsupported(what, self.kind);
-        let pss = Pss::read(algorithm.parameters.ok_or(VerifyError::Mismatch)?).map_err(unsupported)?;
+        let pss =
+            Pss::read(algorithm.parameters.ok_or(VerifyError::Mismatch)?).map_err(unsupported)?;
         match self.pss_restriction() {
             PssRestriction::None | PssRestriction::AnyPss => {}
             PssRestriction::Only(least) if least.hash == pss.hash && least.salt <= pss.salt => {}
             _ => return Err(VerifyError::Mismatch),
         }
-        let usual = RsaParameters::get(RsaSignaturePadding::PSS, pss.hash.digest(), KeySize::Rsa2048);
-        let usual =
-            usual.filter(|_| self.kind.is_supported()).ok_or_else(|| unsupported("RSA-PSS".into()))?;
+        let usual = RsaParameters::get(
+            RsaSignaturePadding::PSS,
+            pss.hash.digest(),
+            KeySize::Rsa2048,
+        );
+        let usual = usual
+            .filter(|_| self.kind.is_supported())
+            .ok_or_else(|| unsupported("RSA-PSS".into()))?;
         Ok(usual.copy_with_pss_salt_length(RsaPssSaltLength::Custom(pss.salt)))
     }
 
@@ -73,8 +94,12 @@ impl PublicKey {
             (Rsa { bits: 1024..=8192 }, oid::SHA_256_WITH_RSA_ENCRYPTION) => {
                 &aws::RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY
             }
-            (Rsa { bits: 2048..=8192 }, oid::SHA_384_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA384,
-            (Rsa { bits: 2048..=8192 }, oid::SHA_512_WITH_RSA_ENCRYPTION) => &aws::RSA_PKCS1_2048_8192_SHA512,
+            (Rsa { bits: 2048..=8192 }, oid::SHA_384_WITH_RSA_ENCRYPTION) => {
+                &aws::RSA_PKCS1_2048_8192_SHA384
+            }
+            (Rsa { bits: 2048..=8192 }, oid::SHA_512_WITH_RSA_ENCRYPTION) => {
+                &aws::RSA_PKCS1_2048_8192_SHA512
+            }
             (P256, ECDSA_WITH_SHA_1) => &aws::ECDSA_P256_SHA1_ASN1,
             (P256, oid::ECDSA_WITH_SHA_256) => &aws::ECDSA_P256_SHA256_ASN1,
             (P256, oid::ECDSA_WITH_SHA_384) => &aws::ECDSA_P256_SHA384_ASN1,
@@ -137,9 +162,12 @@ impl SignatureAlgorithm {
 /// An ECDSA signature in DER, from the two halves that PKCS#11 gives.
 pub fn ecdsa_from_halves(both: &[u8]) -> Vec<u8> {
     let (mut out, (r, s)) = (Vec::new(), both.split_at(both.len() / 2));
-    let integer = |half| num_bigint::BigInt::from_bytes_be(num_bigint::Sign::Plus, half).to_signed_bytes_be();
+    let integer =
+        |half| num_bigint::BigInt::from_bytes_be(num_bigint::Sign::Plus, half).to_signed_bytes_be();
     tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        [r, s].into_iter().for_each(|half| tlv::put(out, tlv::INTEGER, &integer(half)))
+        [r, s]
+            .into_iter()
+            .for_each(|half| tlv::put(out, tlv::INTEGER, &integer(half)))
     });
     out
 }
@@ -163,13 +191,25 @@ impl<'a> Signed<'a> {
 
     /// With the one field that may follow the signature, or an empty slice.
     pub fn split_with_next(encoded: &'a [u8]) -> der::Result<(Self, &'a [u8])> {
-        let [body @ [tlv::SEQUENCE, ..], algorithm @ [tlv::SEQUENCE, ..], signature, next, []] =
-            tlv::first(encoded)?
+        let [
+            body @ [tlv::SEQUENCE, ..],
+            algorithm @ [tlv::SEQUENCE, ..],
+            signature,
+            next,
+            [],
+        ] = tlv::first(encoded)?
         else {
             return Err(tlv::misshapen());
         };
         let signature = der::asn1::BitStringRef::from_der(signature)?.raw_bytes();
-        Ok((Self { body, algorithm, signature }, next))
+        Ok((
+            Self {
+                body,
+                algorithm,
+                signature,
+            },
+            next,
+        ))
     }
 
     pub fn algorithm_name(&self) -> String {

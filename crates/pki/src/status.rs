@@ -50,7 +50,10 @@ impl Reason {
     }
 
     pub fn from_code(code: i64) -> Result<Self, ReasonError> {
-        match Self::ALL.into_iter().find(|reason| i64::from(reason.code()) == code) {
+        match Self::ALL
+            .into_iter()
+            .find(|reason| i64::from(reason.code()) == code)
+        {
             Some(reason) => Ok(reason),
             None if code == 8 => Err(ReasonError::RemoveFromCrl),
             None => Err(ReasonError::Unknown(code.to_string())),
@@ -81,7 +84,10 @@ impl FromStr for Reason {
             return Self::from_code(code);
         }
         let word = text.replace(['-', '_', ' '], "");
-        match Self::ALL.into_iter().find(|reason| reason.name().eq_ignore_ascii_case(&word)) {
+        match Self::ALL
+            .into_iter()
+            .find(|reason| reason.name().eq_ignore_ascii_case(&word))
+        {
             Some(reason) => Ok(reason),
             None if word.eq_ignore_ascii_case("removeFromCRL") => Err(ReasonError::RemoveFromCrl),
             None => Err(ReasonError::Unknown(crate::text::excerpt(text))),
@@ -127,7 +133,11 @@ pub struct Revocation {
 
 impl Revocation {
     pub fn new(at: Timestamp, reason: Reason) -> Self {
-        Self { at, reason, invalid_since: None }
+        Self {
+            at,
+            reason,
+            invalid_since: None,
+        }
     }
 
     pub fn is_hold(&self) -> bool {

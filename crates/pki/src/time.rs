@@ -26,7 +26,9 @@ impl Timestamp {
     pub const MAX: Self = Self(253_402_300_799);
 
     pub fn from_unix(seconds: i64) -> Option<Self> {
-        (Self::MIN.0..=Self::MAX.0).contains(&seconds).then_some(Self(seconds))
+        (Self::MIN.0..=Self::MAX.0)
+            .contains(&seconds)
+            .then_some(Self(seconds))
     }
 
     pub fn saturating_from_unix(seconds: i64) -> Self {
@@ -48,7 +50,10 @@ impl Timestamp {
     pub(crate) fn from_der(encoded: &[u8]) -> der::Result<Self> {
         match encoded {
             [tlv::UTC_TIME, 13, text @ ..] | [tlv::GENERALIZED_TIME, 15, text @ ..] => {
-                str::from_utf8(text).ok().and_then(asn1_seconds).map(Self::saturating_from_unix)
+                str::from_utf8(text)
+                    .ok()
+                    .and_then(asn1_seconds)
+                    .map(Self::saturating_from_unix)
             }
             _ => None,
         }
@@ -63,7 +68,15 @@ impl Timestamp {
         let t = self.civil().naive_utc();
         let year = t.year().unsigned_abs();
         let mut out = [b'Z'; 15];
-        let pairs = [year / 100, year % 100, t.month(), t.day(), t.hour(), t.minute(), t.second()];
+        let pairs = [
+            year / 100,
+            year % 100,
+            t.month(),
+            t.day(),
+            t.hour(),
+            t.minute(),
+            t.second(),
+        ];
         for (slot, pair) in out.chunks_exact_mut(2).zip(pairs) {
             slot.copy_from_slice(&[b'0' + (pair / 10) as u8, b'0' + (pair % 10) as u8]);
         }
@@ -88,19 +101,28 @@ impl Timestamp {
 
 /// The Unix time in the text of a UTCTime or GeneralizedTime.
 fn asn1_seconds(text: &str) -> Option<i64> {
-    let digits = text.strip_suffix(['Z', 'z']).filter(|d| d.bytes().all(|b| b.is_ascii_digit()))?;
+    let digits = text
+        .strip_suffix(['Z', 'z'])
+        .filter(|d| d.bytes().all(|b| b.is_ascii_digit()))?;
     let (year, rest) = match digits.len() {
         14 => (digits[..4].parse().ok()?, &digits[4..]),
         // RFC 5280 §4.1.2.5.1: two-digit years from 50 are 19xx.
         10 | 12 => {
             let year: i32 = digits[..2].parse().ok()?;
-            (if year < 50 { 2000 + year } else { 1900 + year }, &digits[2..])
+            (
+                if year < 50 { 2000 + year } else { 1900 + year },
+                &digits[2..],
+            )
         }
         _ => return None,
     };
     let part = |at: usize| rest.get(at..at + 2).map_or(Some(0), |two| two.parse().ok());
     let date = NaiveDate::from_ymd_opt(year, part(0)?, part(2)?)?;
-    Some(date.and_hms_opt(part(4)?, part(6)?, part(8)?)?.and_utc().timestamp())
+    Some(
+        date.and_hms_opt(part(4)?, part(6)?, part(8)?)?
+            .and_utc()
+            .timestamp(),
+    )
 }
 
 impl From<SystemTime> for Timestamp {
@@ -141,7 +163,11 @@ impl Sub for Timestamp {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.civil().to_rfc3339_opts(chrono::SecondsFormat::Secs, true))
+        f.pad(
+            &self
+                .civil()
+                .to_rfc3339_opts(chrono::SecondsFormat::Secs, true),
+        )
     }
 }
 
@@ -167,7 +193,11 @@ impl FromStr for Timestamp {
             ]
             .iter()
             .find_map(|format| NaiveDateTime::parse_from_str(text, format).ok())
-            .or_else(|| NaiveDate::parse_from_str(text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0))
+            .or_else(|| {
+                NaiveDate::parse_from_str(text, "%Y-%m-%d")
+                    .ok()?
+                    .and_hms_opt(0, 0, 0)
+            })
         };
         let seconds = match DateTime::parse_from_rfc3339(text) {
             Ok(time) => Some(time.timestamp()),

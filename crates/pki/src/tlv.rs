@@ -65,7 +65,11 @@ pub fn extension(out: &mut Vec<u8>, oid: ObjectIdentifier, value: impl FnOnce(&m
     flagged_extension(out, oid, &[], value);
 }
 
-pub fn critical_extension(out: &mut Vec<u8>, oid: ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
+pub fn critical_extension(
+    out: &mut Vec<u8>,
+    oid: ObjectIdentifier,
+    value: impl FnOnce(&mut Vec<u8>),
+) {
     flagged_extension(out, oid, &[0x01, 1, 0xFF], value);
 }
 
@@ -89,9 +93,15 @@ pub fn extensions(out: &mut Vec<u8>, number: u8, list: impl FnOnce(&mut Vec<u8>)
 
 /// Appends the extension that names the key of `issuer`.
 pub fn authority_key(out: &mut Vec<u8>, issuer: &crate::Certificate) {
-    extension(out, der::oid::db::rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER, |out| {
-        nest(out, SEQUENCE, |out| put(out, 0x80, &issuer.key_identifier()));
-    });
+    extension(
+        out,
+        der::oid::db::rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER,
+        |out| {
+            nest(out, SEQUENCE, |out| {
+                put(out, 0x80, &issuer.key_identifier())
+            });
+        },
+    );
 }
 
 /// The contents of a value that must have this tag. Every read here goes through it.
@@ -108,7 +118,10 @@ pub fn elements(encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<
 }
 
 /// The same, for a constructed value with another tag.
-pub fn elements_of(tag: u8, encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
+pub fn elements_of(
+    tag: u8,
+    encoded: &[u8],
+) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
     let mut reader = SliceReader::new(contents(tag, encoded)?)?;
     let mut failed = false;
     Ok(std::iter::from_fn(move || {

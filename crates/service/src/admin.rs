@@ -22,15 +22,24 @@ pub trait Part: Send + Sync + 'static {
 /// Serves until the process ends, so that probes see `stopping` while the other listeners drain.
 pub fn spawn(listener: TcpListener, parts: Vec<Arc<dyn Part>>, stopping: CancellationToken) {
     let version = crate::metrics::gauge("recant_build_info", "Always 1.", &["version"]);
-    version.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1.0);
+    version
+        .with_label_values(&[env!("CARGO_PKG_VERSION")])
+        .set(1.0);
     let parts = Arc::new(parts);
     tokio::spawn(tell_systemd(parts.clone(), stopping.clone()));
     let handle = move |request: hyper::Request<_>| {
-        std::future::ready(respond(request.uri().path(), &parts, stopping.is_cancelled()))
+        std::future::ready(respond(
+            request.uri().path(),
+            &parts,
+            stopping.is_cancelled(),
+        ))
     };
-    tokio::spawn(http::serve(listener, 256, CancellationToken::new(), move |stream, _, stop| {
-        http::converse(stream, Patience::PUBLIC, handle.clone(), stop)
-    }));
+    tokio::spawn(http::serve(
+        listener,
+        256,
+        CancellationToken::new(),
+        move |stream, _, stop| http::converse(stream, Patience::PUBLIC, handle.clone(), stop),
+    ));
 }
 
 /// Does nothing unless systemd has asked to be told.
@@ -47,7 +56,10 @@ fn respond(path: &str, parts: &[Arc<dyn Part>], stopping: bool) -> Reply {
     match path {
         "/healthz" => plain(StatusCode::OK, "ok\n"),
         "/readyz" => {
-            match stopping.then_some("stopping").or_else(|| parts.iter().find_map(|part| part.unready())) {
+            match stopping
+                .then_some("stopping")
+                .or_else(|| parts.iter().find_map(|part| part.unready()))
+            {
                 None => plain(StatusCode::OK, "ready\n"),
                 Some(why) => plain(StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
             }
@@ -58,7 +70,9 @@ fn respond(path: &str, parts: &[Arc<dyn Part>], stopping: bool) -> Reply {
                 Ok(text) => {
                     let mut reply = plain(StatusCode::OK, text);
                     let format = hyper::header::HeaderValue::from_static(prometheus::TEXT_FORMAT);
-                    reply.headers_mut().insert(hyper::header::CONTENT_TYPE, format);
+                    reply
+                        .headers_mut()
+                        .insert(hyper::header::CONTENT_TYPE, format);
                     reply
                 }
                 Err(error) => plain(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),

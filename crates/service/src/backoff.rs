@@ -9,7 +9,10 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn up_to(ceiling: Duration) -> Self {
-        Self { ceiling, failures: 0 }
+        Self {
+            ceiling,
+            failures: 0,
+        }
     }
 
     /// Ends a run of failures, and returns whether there was one.

@@ -26,7 +26,9 @@ pub enum FetchError {
 impl From<reqwest::Error> for FetchError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+            error.source()
+        });
         if error.is_timeout() {
             Self::Timeout
         } else {
@@ -43,9 +45,10 @@ pub struct Fetched {
 }
 
 pub fn is_url(text: &str) -> bool {
-    ["http://", "https://"]
-        .iter()
-        .any(|scheme| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)))
+    ["http://", "https://"].iter().any(|scheme| {
+        text.get(..scheme.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+    })
 }
 
 /// A URL without the parts that may be secret.
@@ -60,8 +63,8 @@ impl Fetcher {
     /// `patience` is for the whole of each fetch.
     pub fn new(patience: Duration) -> Result<Self, FetchError> {
         let builder = || {
-            let builder =
-                reqwest::Client::builder().user_agent(concat!("recant/", env!("CARGO_PKG_VERSION")));
+            let builder = reqwest::Client::builder()
+                .user_agent(concat!("recant/", env!("CARGO_PKG_VERSION")));
             builder
                 .timeout(patience)
                 .connect_timeout(Duration::from_secs(10))
@@ -69,13 +72,24 @@ impl Fetcher {
                 .pool_max_idle_per_host(0)
         };
         // A machine with no root certificates can still fetch by plain HTTP.
-        Ok(Self(builder().build().or_else(|_| builder().tls_certs_only([]).build())?))
+        Ok(Self(
+            builder()
+                .build()
+                .or_else(|_| builder().tls_certs_only([]).build())?,
+        ))
     }
 
     /// With `known`, it asks whether that is still the document.
-    pub async fn get(&self, url: &str, limit: usize, known: Option<Fetched>) -> Result<Fetched, FetchError> {
+    pub async fn get(
+        &self,
+        url: &str,
+        limit: usize,
+        known: Option<Fetched>,
+    ) -> Result<Fetched, FetchError> {
         let etag = known.iter().filter_map(|known| known.etag.as_ref());
-        let request = etag.fold(self.0.get(url), |request, etag| request.header(IF_NONE_MATCH, etag));
+        let request = etag.fold(self.0.get(url), |request, etag| {
+            request.header(IF_NONE_MATCH, etag)
+        });
         match (send(url, request, limit).await, known) {
             (Err(FetchError::Status(StatusCode::NOT_MODIFIED)), Some(known)) => Ok(known),
             (other, _) => other,
@@ -89,15 +103,27 @@ impl Fetcher {
         body: Vec<u8>,
         limit: usize,
     ) -> Result<Vec<u8>, FetchError> {
-        Ok(send(url, self.0.post(url).header(CONTENT_TYPE, kind).body(body), limit).await?.body)
+        Ok(send(
+            url,
+            self.0.post(url).header(CONTENT_TYPE, kind).body(body),
+            limit,
+        )
+        .await?
+        .body)
     }
 }
 
 async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<Fetched, FetchError> {
-    let mut response = is_url(url).then(|| request.send()).ok_or(FetchError::Scheme)?.await?;
+    let mut response = is_url(url)
+        .then(|| request.send())
+        .ok_or(FetchError::Scheme)?
+        .await?;
     if response.status() != StatusCode::OK {
         return Err(FetchError::Status(response.status()));
-    } else if response.content_length().is_some_and(|length| length > limit as u64) {
+    } else if response
+        .content_length()
+        .is_some_and(|length| length > limit as u64)
+    {
         return Err(FetchError::TooLarge(limit));
     }
     let mut body = Vec::new();
@@ -107,5 +133,8 @@ async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<Fetche
         }
         body.extend_from_slice(&chunk);
     }
-    Ok(Fetched { body, etag: response.headers().get(ETAG).cloned() })
+    Ok(Fetched {
+        body,
+        etag: response.headers().get(ETAG).cloned(),
+    })
 }

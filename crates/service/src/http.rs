@@ -38,17 +38,30 @@ pub struct ListenError {
 fn hint(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "stop what is using the port, or ",
-        io::ErrorKind::PermissionDenied => "ports below 1024 need CAP_NET_BIND_SERVICE; grant it, or ",
+        io::ErrorKind::PermissionDenied => {
+            "ports below 1024 need CAP_NET_BIND_SERVICE; grant it, or "
+        }
         io::ErrorKind::InvalidInput => "an address is HOST:PORT, such as 127.0.0.1:8888; ",
         _ => "",
     }
 }
 
 /// `setting` is the flag or key that chose the address, and `what` names the listener in the log.
-pub fn listen(what: &'static str, address: &str, setting: &'static str) -> Result<TcpListener, ListenError> {
+pub fn listen(
+    what: &'static str,
+    address: &str,
+    setting: &'static str,
+) -> Result<TcpListener, ListenError> {
     let bind = || {
-        let address = address.to_socket_addrs()?.min().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let address = address
+            .to_socket_addrs()?
+            .min()
+            .ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit it, which saves a system call for each.
         socket.set_nodelay(true)?;
@@ -57,7 +70,11 @@ pub fn listen(what: &'static str, address: &str, setting: &'static str) -> Resul
         tracing::info!(listener = what, address = %listener.local_addr()?, "listening");
         Ok(listener)
     };
-    bind().map_err(|cause| ListenError { address: address.to_owned(), setting, cause })
+    bind().map_err(|cause| ListenError {
+        address: address.to_owned(),
+        setting,
+        cause,
+    })
 }
 
 /// Accepts up to `limit` connections at once and gives each to `connection`, until `stop`. Then it
@@ -98,8 +115,17 @@ pub async fn serve<F: Future<Output = ()> + Send + 'static>(
 /// to use up the ones that the database needs.
 fn descriptors_to_spare() -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 24) as usize;
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+    let limit = getrlimit(Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX)
+        .min(1 << 24) as usize;
     limit.saturating_sub(384).max(limit / 2)
 }
 
@@ -121,7 +147,9 @@ pub async fn converse<S, F, B>(
     let mut builder = hyper::server::conn::http1::Builder::new();
     if patience.per_read {
         // An upload may trickle, but its headers may not.
-        builder.timer(TokioTimer::new()).header_read_timeout(patience.request);
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(patience.request);
     }
     let connection = builder
         // Simple clients close their side as soon as they have sent the request.
@@ -151,13 +179,19 @@ pub enum BodyFault {
 
 /// A body's pieces are copied as they come. Kept, each would pin a read buffer, and a body sent a
 /// byte at a time would cost thousands of times its size.
-pub async fn read_body(mut body: impl Body<Data = Bytes> + Unpin, limit: usize) -> Result<Bytes, BodyFault> {
+pub async fn read_body(
+    mut body: impl Body<Data = Bytes> + Unpin,
+    limit: usize,
+) -> Result<Bytes, BodyFault> {
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyFault::TooLarge);
     }
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
-        let piece = frame.map_err(|_| BodyFault::CutShort)?.into_data().unwrap_or_default();
+        let piece = frame
+            .map_err(|_| BodyFault::CutShort)?
+            .into_data()
+            .unwrap_or_default();
         if whole.len() + piece.len() > limit {
             return Err(BodyFault::TooLarge);
         } else if whole.is_empty() && body.is_end_stream() {
@@ -172,7 +206,12 @@ pub async fn read_body(mut body: impl Body<Data = Bytes> + Unpin, limit: usize) 
 pub fn plain(status: StatusCode, text: impl Into<Bytes>) -> Reply {
     let mut reply = Response::new(Full::new(text.into()));
     *reply.status_mut() = status;
-    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    reply.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
+    reply
+        .headers_mut()
+        .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     reply
 }

@@ -18,10 +18,22 @@ pub enum LogFormat {
 #[command(next_help_heading = "Logging")]
 pub struct LogArgs {
     /// How logs are written to stderr
-    #[arg(long, global = true, env = "RECANT_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    #[arg(
+        long,
+        global = true,
+        env = "RECANT_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
     pub log_format: LogFormat,
     /// The least severe level logged: error, warn, info or debug
-    #[arg(long, global = true, env = "RECANT_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        global = true,
+        env = "RECANT_LOG_LEVEL",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
     pub log_level: Level,
 }
 
@@ -44,11 +56,18 @@ impl LogArgs {
                         write!(out, "{field}={value}")
                     }
                 });
-                let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-                layer.with_ansi(colour).fmt_fields(fields.delimited(" ")).boxed()
+                let colour =
+                    std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+                layer
+                    .with_ansi(colour)
+                    .fmt_fields(fields.delimited(" "))
+                    .boxed()
             }
         };
-        tracing_subscriber::registry().with(layer).with(filter).init();
+        tracing_subscriber::registry()
+            .with(layer)
+            .with(filter)
+            .init();
     }
 
     /// Reports the error that ends the process.
@@ -57,7 +76,10 @@ impl LogArgs {
             LogFormat::Json => tracing::error!("{error}"),
             LogFormat::Text => {
                 let message = error.to_string();
-                let parts: Vec<_> = message.split("\n  help: ").map(recant_pki::text::printable).collect();
+                let parts: Vec<_> = message
+                    .split("\n  help: ")
+                    .map(recant_pki::text::printable)
+                    .collect();
                 eprintln!("error: {}", parts.join("\n  help: "));
             }
         }

@@ -5,7 +5,8 @@ use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts};
 
 fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("metric names and labels are literals, and valid");
-    prometheus::register(Box::new(metric.clone())).expect("each metric is declared once, in a static");
+    prometheus::register(Box::new(metric.clone()))
+        .expect("each metric is declared once, in a static");
     metric
 }
 
@@ -18,14 +19,20 @@ pub fn gauge(name: &str, help: &str, labels: &[&str]) -> GaugeVec {
 }
 
 pub fn histogram(name: &str, help: &str, buckets: &[f64]) -> Histogram {
-    register(Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.to_vec())))
+    register(Histogram::with_opts(
+        HistogramOpts::new(name, help).buckets(buckets.to_vec()),
+    ))
 }
 
 /// For [`GaugeVec::with_label_values`] on a metric that has no labels.
 pub const NO_LABELS: &[&str] = &[];
 
 static ERRORS: std::sync::LazyLock<IntCounterVec> = std::sync::LazyLock::new(|| {
-    counter("recant_errors_total", "Failures, by issuer (empty if none) and cause.", &["issuer", "cause"])
+    counter(
+        "recant_errors_total",
+        "Failures, by issuer (empty if none) and cause.",
+        &["issuer", "cause"],
+    )
 });
 
 /// Counts a failure. The cause is a literal, which keeps the label's values bounded.

@@ -20,8 +20,14 @@ pub struct Patience {
 }
 
 impl Patience {
-    pub const PUBLIC: Self = Self { request: Duration::from_secs(10), per_read: false };
-    pub const UPLOADS: Self = Self { per_read: true, ..Self::PUBLIC };
+    pub const PUBLIC: Self = Self {
+        request: Duration::from_secs(10),
+        per_read: false,
+    };
+    pub const UPLOADS: Self = Self {
+        per_read: true,
+        ..Self::PUBLIC
+    };
 }
 
 /// For the peer to take more of an answer. Socket buffers drain in large steps on a slow link.
@@ -40,7 +46,14 @@ impl<S> Impatient<S> {
     pub fn new(stream: S, patience: Patience) -> Self {
         let deadline = Instant::now() + patience.request;
         let timer = Box::pin(tokio::time::sleep_until(deadline));
-        Self { stream, patience, deadline, timer, between_requests: true, stalled: false }
+        Self {
+            stream,
+            patience,
+            deadline,
+            timer,
+            between_requests: true,
+            stalled: false,
+        }
     }
 
     fn wait<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
@@ -49,12 +62,18 @@ impl<S> Impatient<S> {
             if now >= self.deadline {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
-            self.timer.as_mut().reset(self.deadline.min(now + self.patience.request));
+            self.timer
+                .as_mut()
+                .reset(self.deadline.min(now + self.patience.request));
         }
         Poll::Pending
     }
 
-    fn wrote(&mut self, cx: &mut Context<'_>, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn wrote(
+        &mut self,
+        cx: &mut Context<'_>,
+        result: Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
         if result.is_ready() {
             (self.between_requests, self.stalled) = (true, false);
             self.deadline = Instant::now() + self.patience.request;
@@ -85,7 +104,11 @@ impl<S: AsyncRead + Unpin> AsyncRead for Impatient<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Impatient<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let result = Pin::new(&mut self.stream).poll_write(cx, buf);
         self.wrote(cx, result)
     }

@@ -9,14 +9,20 @@ use tokio::process::Command;
 /// `script`, for `sh` to run in `folder`.
 pub fn command(script: &str, folder: &std::path::Path) -> Command {
     let mut shell = Command::new("sh");
-    shell.args(["-c", script]).current_dir(std::path::Path::new(".").join(folder));
+    shell
+        .args(["-c", script])
+        .current_dir(std::path::Path::new(".").join(folder));
     shell
 }
 
 /// Gives it `input`, which it need not read, and a minute. What it prints goes to stderr.
 pub async fn run(command: &mut Command, input: &str) -> Result<(), String> {
     let running = async {
-        let mut child = command.kill_on_drop(true).stdin(Stdio::piped()).stdout(std::io::stderr()).spawn()?;
+        let mut child = command
+            .kill_on_drop(true)
+            .stdin(Stdio::piped())
+            .stdout(std::io::stderr())
+            .spawn()?;
         if let Some(mut pipe) = child.stdin.take() {
             let _ = pipe.write_all(input.as_bytes()).await;
         }

@@ -33,29 +33,38 @@ fn at<E: ToString>(path: &Path) -> impl FnOnce(E) -> TlsError {
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let found = Certificate::all_in(&bounded::read(path).map_err(at(path))?).map_err(at(path))?;
-    Ok(found.iter().map(|certificate| certificate.der().to_vec().into()).collect())
+    Ok(found
+        .iter()
+        .map(|certificate| certificate.der().to_vec().into())
+        .collect())
 }
 
 impl Files {
     fn load(&self) -> Result<TlsAcceptor, TlsError> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let builder =
-            ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+        let builder = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions();
         let builder = builder.map_err(at(&self.cert))?;
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
                 let mut roots = RootCertStore::empty();
-                certificates(path)?.into_iter().try_for_each(|root| roots.add(root)).map_err(at(path))?;
+                certificates(path)?
+                    .into_iter()
+                    .try_for_each(|root| roots.add(root))
+                    .map_err(at(path))?;
                 let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
-                builder.with_client_cert_verifier(verifier.allow_unauthenticated().build().map_err(at(path))?)
+                builder.with_client_cert_verifier(
+                    verifier.allow_unauthenticated().build().map_err(at(path))?,
+                )
             }
         };
         let file = bounded::read(&self.key).map_err(at(&self.key))?;
         let key = PrivateKeyDer::from_pem_slice(&file)
             .map_err(|_| at(&self.key)("it holds no unencrypted PEM key"))?;
-        let config =
-            builder.with_single_cert(certificates(&self.cert)?, key).map_err(|error| match error {
+        let config = builder
+            .with_single_cert(certificates(&self.cert)?, key)
+            .map_err(|error| match error {
                 rustls::Error::InconsistentKeys(_) => {
                     at(&self.key)(format!("it is not the key of {}", self.cert.display()))
                 }
@@ -66,7 +75,9 @@ impl Files {
 
     fn digests(&self) -> Vec<[u8; 32]> {
         let paths = [&self.cert, &self.key].into_iter().chain(&self.client_ca);
-        paths.map(|path| recant_pki::sha256(&bounded::read(path).unwrap_or_default())).collect()
+        paths
+            .map(|path| recant_pki::sha256(&bounded::read(path).unwrap_or_default()))
+            .collect()
     }
 }
 
@@ -78,7 +89,11 @@ pub struct Tls {
 
 impl Tls {
     pub fn new(files: Files) -> Result<Self, TlsError> {
-        Ok(Self { first_seen: files.digests(), acceptor: files.load()?.into(), files })
+        Ok(Self {
+            first_seen: files.digests(),
+            acceptor: files.load()?.into(),
+            files,
+        })
     }
 
     /// Takes up new files as they appear. While they do not fit together, the old ones stay in use.
@@ -98,7 +113,10 @@ impl Tls {
             }
             match self.files.load() {
                 Ok(acceptor) => {
-                    *self.acceptor.write().unwrap_or_else(PoisonError::into_inner) = acceptor;
+                    *self
+                        .acceptor
+                        .write()
+                        .unwrap_or_else(PoisonError::into_inner) = acceptor;
                     tracing::info!("reloaded the TLS files");
                 }
                 Err(error) => {
@@ -110,9 +128,17 @@ impl Tls {
     }
 
     /// Returns the stream, and the verified chain that the client presented, if any.
-    pub async fn accept(&self, stream: TcpStream) -> io::Result<(TlsStream<TcpStream>, Vec<Certificate>)> {
-        let acceptor = self.acceptor.read().unwrap_or_else(PoisonError::into_inner).clone();
-        let stream = tokio::time::timeout(crate::Patience::PUBLIC.request, acceptor.accept(stream)).await??;
+    pub async fn accept(
+        &self,
+        stream: TcpStream,
+    ) -> io::Result<(TlsStream<TcpStream>, Vec<Certificate>)> {
+        let acceptor = self
+            .acceptor
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone();
+        let stream = tokio::time::timeout(crate::Patience::PUBLIC.request, acceptor.accept(stream))
+            .await??;
         let chain = stream.get_ref().1.peer_certificates().into_iter().flatten();
         let chain = chain
             .map(|der| Certificate::from_der(der).map_err(io::Error::other))

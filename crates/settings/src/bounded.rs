@@ -9,9 +9,15 @@ pub const MAX_FILE: usize = 64 << 20;
 
 /// The error for a file that is over `limit`, which is in bytes.
 pub fn too_large(limit: usize) -> io::Error {
-    let limit =
-        if limit >= 1 << 30 { format!("{} GiB", limit >> 30) } else { format!("{} MiB", limit >> 20) };
-    io::Error::new(io::ErrorKind::FileTooLarge, format!("it is over the limit of {limit}"))
+    let limit = if limit >= 1 << 30 {
+        format!("{} GiB", limit >> 30)
+    } else {
+        format!("{} MiB", limit >> 20)
+    };
+    io::Error::new(
+        io::ErrorKind::FileTooLarge,
+        format!("it is over the limit of {limit}"),
+    )
 }
 
 /// Reads a file of up to [`MAX_FILE`] bytes.
@@ -25,7 +31,10 @@ pub fn read_up_to(path: impl AsRef<Path>, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Returns the size that the file states. A pipe states 0.
 pub fn check_size(file: &File, limit: usize) -> io::Result<usize> {
-    usize::try_from(file.metadata()?.len()).ok().filter(|size| *size <= limit).ok_or_else(|| too_large(limit))
+    usize::try_from(file.metadata()?.len())
+        .ok()
+        .filter(|size| *size <= limit)
+        .ok_or_else(|| too_large(limit))
 }
 
 /// The same as [`read_up_to`], for a file that is open, or a pipe.
@@ -51,15 +60,24 @@ pub fn read_rest(mut stream: impl Read, mut start: Vec<u8>, limit: usize) -> io:
         }
         start.try_reserve_exact(step)?;
         start.push(next[0]);
-        stream.by_ref().take(step as u64 - 1).read_to_end(&mut start)?;
+        stream
+            .by_ref()
+            .take(step as u64 - 1)
+            .read_to_end(&mut start)?;
     }
     // The byte too many is not kept, since it could double the buffer.
-    if stream.read(&mut [0])? > 0 { Err(too_large(limit)) } else { Ok(start) }
+    if stream.read(&mut [0])? > 0 {
+        Err(too_large(limit))
+    } else {
+        Ok(start)
+    }
 }
 
 /// Standard input, as a file.
 pub fn stdin() -> io::Result<File> {
-    std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from)
+    std::os::fd::AsFd::as_fd(&io::stdin())
+        .try_clone_to_owned()
+        .map(File::from)
 }
 
 #[cfg(test)]
@@ -72,7 +90,9 @@ mod tests {
         let read = read_rest(&stream[3..], stream[..3].to_vec(), 20_000).unwrap();
         assert!(read == stream && read.capacity() == 20_000);
         assert_eq!(
-            read_rest(&stream[..], Vec::new(), 19_999).unwrap_err().kind(),
+            read_rest(&stream[..], Vec::new(), 19_999)
+                .unwrap_err()
+                .kind(),
             io::ErrorKind::FileTooLarge
         );
     }

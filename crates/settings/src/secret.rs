@@ -34,22 +34,28 @@ impl Secret {
     pub fn bytes(&self, folder: &Path) -> Result<Zeroizing<Vec<u8>>, SecretError> {
         let bytes = match self {
             Self::Plain(value) => value.as_bytes().to_vec(),
-            Self::Env(name) => {
-                std::env::var_os(name).ok_or_else(|| SecretError::Unset(name.clone()))?.into_encoded_bytes()
-            }
+            Self::Env(name) => std::env::var_os(name)
+                .ok_or_else(|| SecretError::Unset(name.clone()))?
+                .into_encoded_bytes(),
             Self::File(path) => {
                 let path = folder.join(path);
                 crate::bounded::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))?
             }
             Self::Credential(name) => {
                 const FOLDER: &str = "CREDENTIALS_DIRECTORY";
-                let folder = std::env::var_os(FOLDER).ok_or_else(|| SecretError::Unset(FOLDER.into()))?;
+                let folder =
+                    std::env::var_os(FOLDER).ok_or_else(|| SecretError::Unset(FOLDER.into()))?;
                 return Self::File(name.into()).bytes(Path::new(&folder));
             }
             Self::Exec(command) => {
                 let mut shell = Command::new("sh");
-                shell.args(["-c", command]).current_dir(Path::new(".").join(folder)).stderr(Stdio::inherit());
-                let output = shell.output().map_err(|error| SecretError::Command(error.to_string()))?;
+                shell
+                    .args(["-c", command])
+                    .current_dir(Path::new(".").join(folder))
+                    .stderr(Stdio::inherit());
+                let output = shell
+                    .output()
+                    .map_err(|error| SecretError::Command(error.to_string()))?;
                 if !output.status.success() {
                     return Err(SecretError::Command(output.status.to_string()));
                 }

@@ -20,8 +20,9 @@ impl FromStr for Seconds {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let duration =
-            humantime::parse_duration(text.trim()).ok().filter(|duration| duration.subsec_nanos() == 0);
+        let duration = humantime::parse_duration(text.trim())
+            .ok()
+            .filter(|duration| duration.subsec_nanos() == 0);
         duration.and_then(|duration| duration.as_secs().try_into().ok()).map(Self).ok_or_else(|| {
             format!("{text:?} is not a duration in whole seconds, such as \"90s\", \"1h30m\" or \"4d\"")
         })
@@ -33,9 +34,16 @@ impl fmt::Display for Seconds {
         if self.0 == 0 {
             return f.write_str("0s");
         }
-        let parts =
-            [(self.0 / 86_400, 'd'), (self.0 / 3600 % 24, 'h'), (self.0 / 60 % 60, 'm'), (self.0 % 60, 's')];
-        parts.iter().filter(|(count, _)| *count > 0).try_for_each(|(count, unit)| write!(f, "{count}{unit}"))
+        let parts = [
+            (self.0 / 86_400, 'd'),
+            (self.0 / 3600 % 24, 'h'),
+            (self.0 / 60 % 60, 'm'),
+            (self.0 % 60, 's'),
+        ];
+        parts
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .try_for_each(|(count, unit)| write!(f, "{count}{unit}"))
     }
 }
 
@@ -49,7 +57,9 @@ impl FromStr for Limit {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse() {
             _ if text.eq_ignore_ascii_case("off") => Ok(Self(None)),
-            Ok(Seconds(0)) => Err("the limit must be at least \"1s\"; for no limit, write \"off\"".into()),
+            Ok(Seconds(0)) => {
+                Err("the limit must be at least \"1s\"; for no limit, write \"off\"".into())
+            }
             Ok(seconds) => Ok(Self(Some(seconds))),
             Err(error) => Err(format!("{error}, or \"off\"")),
         }
@@ -74,7 +84,8 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let size = text.trim().parse::<bytesize::ByteSize>();
-        size.map(|size| Self(size.0)).map_err(|_| format!("{text:?} is not a size, such as \"256MiB\""))
+        size.map(|size| Self(size.0))
+            .map_err(|_| format!("{text:?} is not a size, such as \"256MiB\""))
     }
 }
 

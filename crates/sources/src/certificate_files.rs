@@ -19,18 +19,30 @@ pub type Found = Result<(Option<usize>, Certificate), Problem>;
 /// The files at or under `path`. Hidden ones are editors' and Kubernetes's working copies.
 pub fn files(path: &Path) -> impl Iterator<Item = Result<PathBuf, walkdir::Error>> {
     let walk = walkdir::WalkDir::new(path).follow_links(true).into_iter();
-    walk.filter_entry(|entry| entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b"."))
-        .filter(|entry| entry.as_ref().map_or(true, |entry| entry.file_type().is_file()))
-        .map(|entry| entry.map(walkdir::DirEntry::into_path))
+    walk.filter_entry(|entry| {
+        entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".")
+    })
+    .filter(|entry| {
+        entry
+            .as_ref()
+            .map_or(true, |entry| entry.file_type().is_file())
+    })
+    .map(|entry| entry.map(walkdir::DirEntry::into_path))
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    path.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+    path.extension().is_some_and(|own| {
+        extensions
+            .iter()
+            .any(|extension| own.eq_ignore_ascii_case(extension))
+    })
 }
 
 fn is_named_as_key(path: &Path) -> bool {
     has_extension(path, &["key"])
-        || path.file_stem().is_some_and(|stem| stem.as_encoded_bytes().ends_with(b"key"))
+        || path
+            .file_stem()
+            .is_some_and(|stem| stem.as_encoded_bytes().ends_with(b"key"))
 }
 
 /// Gives `take` what is in one file. It fails only if `take` does.
@@ -42,7 +54,9 @@ pub fn scan<E>(path: &Path, take: &mut dyn FnMut(Found) -> Result<(), E>) -> Res
     });
     match read {
         // A CA keeps its keys beside its certificates, and rightly hides them.
-        Err(error) if !(error.kind() == io::ErrorKind::PermissionDenied && is_named_as_key(path)) => {
+        Err(error)
+            if !(error.kind() == io::ErrorKind::PermissionDenied && is_named_as_key(path)) =>
+        {
             take(Err(Problem::new(path, None, error)))
         }
         _ => taken,
@@ -55,17 +69,23 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     (&file).take(1 << 20).read_to_end(&mut start)?;
     if Certificate::is_bundle(&start) {
         bounded::check_size(&file, MAX_BLOCK)?;
-        return Ok(match Certificate::all_in(&bounded::read_rest(&file, start, MAX_BLOCK)?) {
-            Ok(all) => all.into_iter().all(|certificate| take(Ok((None, certificate)))),
-            Err(error) => take(Err(Problem::new(path, None, error))),
-        });
+        return Ok(
+            match Certificate::all_in(&bounded::read_rest(&file, start, MAX_BLOCK)?) {
+                Ok(all) => all
+                    .into_iter()
+                    .all(|certificate| take(Ok((None, certificate)))),
+                Err(error) => take(Err(Problem::new(path, None, error))),
+            },
+        );
     }
     let as_der = (start.first() == Some(&0x30)).then(|| Certificate::from_der(&start));
     if let Some(Ok(certificate)) = as_der {
         return Ok(take(Ok((None, certificate))));
     }
     let mut take_block = |block: pem::Block| match Certificate::in_block(&block) {
-        Ok(all) => all.into_iter().all(|certificate| take(Ok((Some(block.line), certificate)))),
+        Ok(all) => all
+            .into_iter()
+            .all(|certificate| take(Ok((Some(block.line), certificate)))),
         Err(CertificateError::Pem(line, error)) => take(Err(Problem::new(path, Some(line), error))),
         Err(error) => take(Err(Problem::new(path, Some(block.line), error))),
     };
@@ -74,9 +94,11 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     for line in Lines::new(file)? {
         let line = line?;
         let block = scanner.push(line.number, line.text.as_deref().unwrap_or("?"));
-        if let Some(block) =
-            block.or_else(|| (scanner.pending() > MAX_BLOCK).then(|| scanner.finish()).flatten())
-        {
+        if let Some(block) = block.or_else(|| {
+            (scanner.pending() > MAX_BLOCK)
+                .then(|| scanner.finish())
+                .flatten()
+        }) {
             blocks += 1;
             if !take_block(block) {
                 return Ok(false);
@@ -90,6 +112,8 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     let is_other_der = as_der.is_some() && <der::AnyRef as der::Decode>::from_der(&start).is_ok();
     let promised = has_extension(path, &["crt", "cer", "cert", "pem", "p7b", "p7c"])
         || (has_extension(path, &["der"]) && !is_other_der);
-    let fault = (blocks == 0 && promised).then(|| Certificate::first_in(&start).err()).flatten();
+    let fault = (blocks == 0 && promised)
+        .then(|| Certificate::first_in(&start).err())
+        .flatten();
     Ok(fault.is_none_or(|error| take(Err(Problem::new(path, None, error)))))
 }

@@ -21,8 +21,16 @@ pub enum NoIssuer {
 }
 
 /// The issuer whose name and signature the certificate bears.
-pub fn issuer_of<'a>(certificate: &Certificate, issuers: &'a [Issuer]) -> Result<&'a Issuer, NoIssuer> {
-    issuer_among(certificate, issuers.iter().map(|issuer| (issuer, &issuer.name, &issuer.certificate)))
+pub fn issuer_of<'a>(
+    certificate: &Certificate,
+    issuers: &'a [Issuer],
+) -> Result<&'a Issuer, NoIssuer> {
+    issuer_among(
+        certificate,
+        issuers
+            .iter()
+            .map(|issuer| (issuer, &issuer.name, &issuer.certificate)),
+    )
 }
 
 /// The same, for anything that has a name and a certificate.
@@ -49,16 +57,31 @@ struct Reader<'a> {
 
 pub fn read(path: &Path, only: Option<IssuerId>, options: &Options, feed: &Feed) -> io::Result<()> {
     std::fs::metadata(path)?;
-    let mut reader = Reader { feed, only, details_only: options.details_only, chunk: Chunk::default() };
+    let mut reader = Reader {
+        feed,
+        only,
+        details_only: options.details_only,
+        chunk: Chunk::default(),
+    };
     for file in files(path) {
         let file: Arc<Path> = match file {
             Ok(file) => file.into(),
             Err(error) => {
-                reader.chunk.problems.push(Problem::new(error.path().unwrap_or(path), None, &error));
+                reader.chunk.problems.push(Problem::new(
+                    error.path().unwrap_or(path),
+                    None,
+                    &error,
+                ));
                 continue;
             }
         };
-        let mark = digest(&[file.as_os_str().as_encoded_bytes(), &stamp(&file).unwrap_or_default()].concat());
+        let mark = digest(
+            &[
+                file.as_os_str().as_encoded_bytes(),
+                &stamp(&file).unwrap_or_default(),
+            ]
+            .concat(),
+        );
         let problems = feed.problems() + reader.chunk.problems.len();
         if !feed.applied(&mark) {
             scan(&file, &mut |found| {
@@ -83,7 +106,11 @@ impl Reader<'_> {
         let is_chain = |certificate: &Certificate| {
             certificate.is_ca()
                 && (certificate.is_self_issued()
-                    || self.feed.issuers.iter().any(|own| own.certificate.is_same_issuer(certificate)))
+                    || self
+                        .feed
+                        .issuers
+                        .iter()
+                        .any(|own| own.certificate.is_same_issuer(certificate)))
         };
         let message = match issuer_of(&certificate, &self.feed.issuers) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
@@ -106,6 +133,10 @@ impl Reader<'_> {
             Ok(issuer) => format!("it belongs to the issuer \"{}\"", issuer.name),
             Err(error) => error.to_string(),
         };
-        self.chunk.problems.push(Problem::new(path, line, format!("{}: {message}", certificate.subject())));
+        self.chunk.problems.push(Problem::new(
+            path,
+            line,
+            format!("{}: {message}", certificate.subject()),
+        ));
     }
 }

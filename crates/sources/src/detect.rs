@@ -26,7 +26,10 @@ pub fn has_statuses(path: &Path) -> io::Result<bool> {
         return Ok(true);
     }
     for line in Lines::new(File::open(path)?)? {
-        if line?.text.is_ok_and(|text| text.contains("-----BEGIN X509 CRL-----")) {
+        if line?
+            .text
+            .is_ok_and(|text| text.contains("-----BEGIN X509 CRL-----"))
+        {
             return Ok(true);
         }
     }
@@ -51,58 +54,70 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
         .filter(|line| !line.is_empty() && !line.starts_with('#'))
         .peekable();
     let named = |extensions: &[&str]| {
-        path.extension().is_some_and(|own| extensions.iter().any(|extension| own == *extension))
+        path.extension()
+            .is_some_and(|own| extensions.iter().any(|extension| own == *extension))
     };
     let named_as_certificate = named(&["crt", "cer", "cert", "der", "pem"]);
     let blocks = recant_pki::pem::blocks(&start);
-    let has_block =
-        |labels: &[&str]| blocks.iter().any(|block| labels.iter().any(|label| block.label.ends_with(label)));
+    let has_block = |labels: &[&str]| {
+        blocks
+            .iter()
+            .any(|block| labels.iter().any(|label| block.label.ends_with(label)))
+    };
     let first = lines.peek().copied().unwrap_or_default();
     let is_binary = crate::lines::is_binary(&start);
     let is_json = first.starts_with(['{', '[']);
-    Ok(Detected::Records(if is_json && first.contains("\"recant-export\"") {
-        Format::Recant
-    } else if text.contains("\"data_source\"") && text.contains("\"driver\"") {
-        Format::Cfssl
-    } else if !is_json
-        && !index::looks_like(first)
-        && !is_binary
-        && blocks.is_empty()
-        && table::has_header(&start)
-    {
-        // Before the index, since rows that begin with a status and have TABs between look like its lines.
-        Format::Csv
-    } else if first.is_empty() && (named(&["txt"]) || path.extension().is_none())
-        || (!is_binary && lines.any(index::looks_like))
-    {
-        Format::OpensslIndex
-    } else if first.is_empty() && !named_as_certificate {
-        return Ok(Detected::Unknown);
-    } else if is_json
-        && (named(&["jsonl", "ndjson"])
-            || (if first == "[" { &text } else { first }).to_lowercase().contains("serial"))
-    {
-        Format::JsonLines
-    } else if named(&["csv", "tsv", "xls", "xlsx", "ods"]) {
-        Format::Csv
-    } else if has_block(&["CERTIFICATE", "PKCS7", "CMS"])
-        || Certificate::is_bundle(&start)
-        || Certificate::from_der(&start).is_ok()
-    {
-        Format::Certificates
-    } else if has_block(&["CRL"])
-        || named(&["crl"])
-        || first.starts_with("Certificate Revocation List")
-        || is_der_crl(&start)
-    {
-        Format::Crl
-    } else if !blocks.is_empty() || named(&["json", "key", "csr", "req"]) {
-        return Ok(Detected::Bystander);
-    } else if named_as_certificate {
-        Format::Certificates
-    } else {
-        return Ok(if is_binary { Detected::Binary } else { Detected::Unknown });
-    }))
+    Ok(Detected::Records(
+        if is_json && first.contains("\"recant-export\"") {
+            Format::Recant
+        } else if text.contains("\"data_source\"") && text.contains("\"driver\"") {
+            Format::Cfssl
+        } else if !is_json
+            && !index::looks_like(first)
+            && !is_binary
+            && blocks.is_empty()
+            && table::has_header(&start)
+        {
+            // Before the index, since rows that begin with a status and have TABs between look like its lines.
+            Format::Csv
+        } else if first.is_empty() && (named(&["txt"]) || path.extension().is_none())
+            || (!is_binary && lines.any(index::looks_like))
+        {
+            Format::OpensslIndex
+        } else if first.is_empty() && !named_as_certificate {
+            return Ok(Detected::Unknown);
+        } else if is_json
+            && (named(&["jsonl", "ndjson"])
+                || (if first == "[" { &text } else { first })
+                    .to_lowercase()
+                    .contains("serial"))
+        {
+            Format::JsonLines
+        } else if named(&["csv", "tsv", "xls", "xlsx", "ods"]) {
+            Format::Csv
+        } else if has_block(&["CERTIFICATE", "PKCS7", "CMS"])
+            || Certificate::is_bundle(&start)
+            || Certificate::from_der(&start).is_ok()
+        {
+            Format::Certificates
+        } else if has_block(&["CRL"])
+            || named(&["crl"])
+            || first.starts_with("Certificate Revocation List")
+            || is_der_crl(&start)
+        {
+            Format::Crl
+        } else if !blocks.is_empty() || named(&["json", "key", "csr", "req"]) {
+            return Ok(Detected::Bystander);
+        } else if named_as_certificate {
+            Format::Certificates
+        } else {
+            return Ok(if is_binary {
+                Detected::Binary
+            } else {
+                Detected::Unknown
+            });
+        },
+    ))
 }
 
 /// No certificate or key is too large to have been read whole.

@@ -10,7 +10,9 @@ use recant_pki::crl::{Coverage, CrlNumber};
 use recant_pki::policy::Policy;
 use recant_pki::{Certificate, IssuerName, Owner, Reason, Serial, Timestamp, pem};
 use recant_service::now;
-use recant_store::{Actor, Details, Issuer, IssuerId, Labels, Record, Report, SourceCrl, Store, Whole};
+use recant_store::{
+    Actor, Details, Issuer, IssuerId, Labels, Record, Report, SourceCrl, Store, Whole,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::feed::{Chunk, Extras, Feed, Item};
@@ -77,8 +79,22 @@ struct Listed {
     certificate: Option<String>,
 }
 
-fn listed(issuer: &Issuer, Whole { record, der, in_source }: Whole) -> Line {
-    let Record { serial, standing, expires_at, subject, labels, .. } = record;
+fn listed(
+    issuer: &Issuer,
+    Whole {
+        record,
+        der,
+        in_source,
+    }: Whole,
+) -> Line {
+    let Record {
+        serial,
+        standing,
+        expires_at,
+        subject,
+        labels,
+        ..
+    } = record;
     let revocation = standing.status.revocation();
     Line::Certificate(Listed {
         issuer: issuer.name.clone(),
@@ -87,7 +103,8 @@ fn listed(issuer: &Issuer, Whole { record, der, in_source }: Whole) -> Line {
         reason: revocation.map(|revocation| revocation.reason.to_string()),
         revoked_at: revocation.map(|revocation| revocation.at.to_string()),
         expires_at: expires_at.map(|expiry| expiry.to_string()),
-        invalid_since: revocation.and_then(|revocation| Some(revocation.invalid_since?.to_string())),
+        invalid_since: revocation
+            .and_then(|revocation| Some(revocation.invalid_since?.to_string())),
         held_by: standing.holders,
         in_source,
         subject,
@@ -104,8 +121,13 @@ pub async fn each_record(
 ) -> io::Result<()> {
     let mut after = None;
     loop {
-        let page = store.whole_records(issuer, after.as_ref()).await.map_err(io::Error::other)?;
-        let Some(last) = page.last() else { return Ok(()) };
+        let page = store
+            .whole_records(issuer, after.as_ref())
+            .await
+            .map_err(io::Error::other)?;
+        let Some(last) = page.last() else {
+            return Ok(());
+        };
         after = Some(last.record.serial);
         page.into_iter().try_for_each(&mut take)?;
     }
@@ -115,19 +137,53 @@ async fn about(
     store: &Store,
     issuer: &Issuer,
 ) -> Result<Vec<Line>, Box<dyn std::error::Error + Send + Sync>> {
-    let (Issuer { id, name, certificate, policy, retired, .. }, crls) =
-        (issuer.clone(), store.crl_state(&[issuer.id]).await?);
-    let next_crl_number = hex::encode(CrlNumber::next(crls.last_number(), crls.seed.as_ref(), 0)?.to_bytes());
+    let (
+        Issuer {
+            id,
+            name,
+            certificate,
+            policy,
+            retired,
+            ..
+        },
+        crls,
+    ) = (issuer.clone(), store.crl_state(&[issuer.id]).await?);
+    let next_crl_number =
+        hex::encode(CrlNumber::next(crls.last_number(), crls.seed.as_ref(), 0)?.to_bytes());
     let names = issuer.former_names.iter().chain([&name]).cloned().collect();
-    let mut lines =
-        vec![Line::Issuer { names, certificate: certificate.to_pem(), policy, retired, next_crl_number }];
+    let mut lines = vec![Line::Issuer {
+        names,
+        certificate: certificate.to_pem(),
+        policy,
+        retired,
+        next_crl_number,
+    }];
     for (hash, reason) in store.blocked_keys(id).await? {
-        lines.push(Line::BlockedKey { issuer: name.clone(), key_hash: hex::encode(hash), reason });
+        lines.push(Line::BlockedKey {
+            issuer: name.clone(),
+            key_hash: hex::encode(hash),
+            reason,
+        });
     }
-    for (delegate, _) in store.delegates(id).await?.into_iter().filter(|(_, retired)| retired.is_some()) {
-        lines.push(Line::RetiredDelegate { issuer: name.clone(), certificate: delegate.to_pem() });
+    for (delegate, _) in store
+        .delegates(id)
+        .await?
+        .into_iter()
+        .filter(|(_, retired)| retired.is_some())
+    {
+        lines.push(Line::RetiredDelegate {
+            issuer: name.clone(),
+            certificate: delegate.to_pem(),
+        });
     }
-    for SourceCrl { coverage, is_delta, number, this_update, next_update } in store.source_crls(id).await? {
+    for SourceCrl {
+        coverage,
+        is_delta,
+        number,
+        this_update,
+        next_update,
+    } in store.source_crls(id).await?
+    {
         let number = number.map(|number| hex::encode(number.to_bytes()));
         lines.push(Line::AppliedCrl {
             issuer: name.clone(),
@@ -145,7 +201,11 @@ pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> i
     let mut put = |line: Line| writeln!(out, "{}", serde_json::to_string(&line)?);
     put(Line::RecantExport { version: VERSION })?;
     for issuer in issuers {
-        about(store, issuer).await.map_err(io::Error::other)?.into_iter().try_for_each(&mut put)?;
+        about(store, issuer)
+            .await
+            .map_err(io::Error::other)?
+            .into_iter()
+            .try_for_each(&mut put)?;
     }
     for issuer in issuers {
         each_record(store, issuer.id, |whole| put(listed(issuer, whole))).await?;
@@ -153,32 +213,61 @@ pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> i
     put(Line::End)
 }
 
-fn lines(file: impl Read) -> io::Result<impl Iterator<Item = io::Result<(usize, Result<Line, String>)>>> {
+fn lines(
+    file: impl Read,
+) -> io::Result<impl Iterator<Item = io::Result<(usize, Result<Line, String>)>>> {
     let parse = |lines::Line { number, text }| match text
         .map_err(|error| error.to_string())
         .and_then(|text| serde_json::from_str(&text).map_err(|error| error.to_string()))
     {
-        Ok(Line::RecantExport { version }) if version > VERSION => {
-            Err(io::Error::other(format!("it is of version {version}, from a newer Recant")))
-        }
+        Ok(Line::RecantExport { version }) if version > VERSION => Err(io::Error::other(format!(
+            "it is of version {version}, from a newer Recant"
+        ))),
         line => Ok((number, line)),
     };
     let is_blank = |line: &io::Result<lines::Line>| {
-        line.as_ref().is_ok_and(|line| line.text.as_ref().is_ok_and(|text| text.trim().is_empty()))
+        line.as_ref()
+            .is_ok_and(|line| line.text.as_ref().is_ok_and(|text| text.trim().is_empty()))
     };
-    Ok(Lines::new(file)?.up_to(MAX_LINE).filter(move |line| !is_blank(line)).map(move |line| parse(line?)))
+    Ok(Lines::new(file)?
+        .up_to(MAX_LINE)
+        .filter(move |line| !is_blank(line))
+        .map(move |line| parse(line?)))
 }
 
 /// Puts what comes before the certificates into the store.
-pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) -> Result<(), PassError> {
+pub(crate) async fn restore_issuers(
+    source: &Source,
+    store: &Store,
+    by: &Actor,
+) -> Result<(), PassError> {
     let (unreadable, mut issuer) = (|error: io::Error| source.unreadable(error), None);
-    let parse = |pem: &str| Certificate::first_in(pem.as_bytes()).map_err(|error| source.unreadable(error));
-    for line in std::fs::File::open(&source.path).and_then(lines).map_err(unreadable)? {
+    let parse =
+        |pem: &str| Certificate::first_in(pem.as_bytes()).map_err(|error| source.unreadable(error));
+    for line in std::fs::File::open(&source.path)
+        .and_then(lines)
+        .map_err(unreadable)?
+    {
         match (line.map_err(unreadable)?, issuer) {
-            ((_, Ok(Line::Issuer { names, certificate, policy, retired, next_crl_number })), _) => {
+            (
+                (
+                    _,
+                    Ok(Line::Issuer {
+                        names,
+                        certificate,
+                        policy,
+                        retired,
+                        next_crl_number,
+                    }),
+                ),
+                _,
+            ) => {
                 let (certificate, known) = (parse(&certificate)?, store.issuers().await?);
-                let known = known.into_iter().find(|known| known.certificate.is_same_issuer(&certificate));
-                if source.issuer.is_some() && source.issuer != known.as_ref().map(|known| known.id) {
+                let known = known
+                    .into_iter()
+                    .find(|known| known.certificate.is_same_issuer(&certificate));
+                if source.issuer.is_some() && source.issuer != known.as_ref().map(|known| known.id)
+                {
                     issuer = None;
                     continue;
                 }
@@ -186,11 +275,24 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
                     .map(|known| known.name)
                     .or(names.last().cloned())
                     .ok_or_else(|| source.unreadable("an issuer has no name"))?;
-                let own = store.register_issuer(&name, &certificate, &policy, now()).await?;
-                for former in names.iter().filter(|former| !own.answers_to(former.as_str())) {
+                let own = store
+                    .register_issuer(&name, &certificate, &policy, now())
+                    .await?;
+                for former in names
+                    .iter()
+                    .filter(|former| !own.answers_to(former.as_str()))
+                {
                     store.rename_issuer(&own, former, by, now()).await?;
                     store
-                        .rename_issuer(&Issuer { name: former.clone(), ..own.clone() }, &own.name, by, now())
+                        .rename_issuer(
+                            &Issuer {
+                                name: former.clone(),
+                                ..own.clone()
+                            },
+                            &own.name,
+                            by,
+                            now(),
+                        )
                         .await?;
                 }
                 if retired {
@@ -199,12 +301,21 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
                 store
                     .raise_crl_seed(
                         own.id,
-                        &CrlNumber::from_hex(&next_crl_number).map_err(|error| source.unreadable(error))?,
+                        &CrlNumber::from_hex(&next_crl_number)
+                            .map_err(|error| source.unreadable(error))?,
                     )
                     .await?;
                 issuer = Some(own.id);
             }
-            ((_, Ok(Line::BlockedKey { key_hash, reason, .. })), Some(issuer)) => {
+            (
+                (
+                    _,
+                    Ok(Line::BlockedKey {
+                        key_hash, reason, ..
+                    }),
+                ),
+                Some(issuer),
+            ) => {
                 store
                     .block_key(
                         issuer,
@@ -214,11 +325,27 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
                     .await?;
             }
             ((_, Ok(Line::RetiredDelegate { certificate, .. })), Some(issuer)) => {
-                store.register_delegate(issuer, &parse(&certificate)?, by, now()).await?;
-                store.retire_delegate(issuer, &parse(&certificate)?, by, now()).await?;
+                store
+                    .register_delegate(issuer, &parse(&certificate)?, by, now())
+                    .await?;
+                store
+                    .retire_delegate(issuer, &parse(&certificate)?, by, now())
+                    .await?;
             }
             // With no nextUpdate it orders later CRLs, but vouches for nothing: its entries are not in yet.
-            ((_, Ok(Line::AppliedCrl { coverage, is_delta, number, this_update, .. })), Some(issuer)) => {
+            (
+                (
+                    _,
+                    Ok(Line::AppliedCrl {
+                        coverage,
+                        is_delta,
+                        number,
+                        this_update,
+                        ..
+                    }),
+                ),
+                Some(issuer),
+            ) => {
                 let number = number
                     .as_deref()
                     .map(CrlNumber::from_hex)
@@ -227,12 +354,20 @@ pub(crate) async fn restore_issuers(source: &Source, store: &Store, by: &Actor) 
                 store
                     .note_source_crl(
                         issuer,
-                        &SourceCrl { coverage, is_delta, number, this_update, next_update: None },
+                        &SourceCrl {
+                            coverage,
+                            is_delta,
+                            number,
+                            this_update,
+                            next_update: None,
+                        },
                     )
                     .await?;
             }
             ((_, Ok(Line::Certificate(_))), _) => break,
-            ((number, Err(why)), _) => return Err(source.unreadable(format!("line {number}: {why}"))),
+            ((number, Err(why)), _) => {
+                return Err(source.unreadable(format!("line {number}: {why}")));
+            }
             _ => {}
         }
     }
@@ -248,14 +383,26 @@ impl Listed {
             "good" if self.revoked_at.is_none() => ClaimedStatus::Unstated,
             _ => return Err("its status, reason and revoked_at do not agree".into()),
         };
-        let time = |text: Option<String>| text.map_or(Field::Absent, |text| text.parse::<Timestamp>().into());
-        let expiry = self.expires_at.map(|text| text.parse::<Timestamp>()).transpose();
+        let time = |text: Option<String>| {
+            text.map_or(Field::Absent, |text| text.parse::<Timestamp>().into())
+        };
+        let expiry = self
+            .expires_at
+            .map(|text| text.parse::<Timestamp>())
+            .transpose();
         let mut claim = Claim {
             status,
             date: time(self.revoked_at),
-            reason: self.reason.map_or(Field::Absent, |text| Field::of_reason(text.parse())),
+            reason: self
+                .reason
+                .map_or(Field::Absent, |text| Field::of_reason(text.parse())),
             invalid_since: time(self.invalid_since),
-            flaws: expiry.as_ref().err().map(|error| format!("its expiry: {error}")).into_iter().collect(),
+            flaws: expiry
+                .as_ref()
+                .err()
+                .map(|error| format!("its expiry: {error}"))
+                .into_iter()
+                .collect(),
             ..Claim::default()
         };
         let mut report = Report {
@@ -276,54 +423,89 @@ impl Listed {
         }
         let mut owners: Vec<_> = self.held_by.into_iter().map(Some).collect();
         if owners.is_empty() {
-            owners.push((status == ClaimedStatus::Revoked && !self.in_source).then_some(Owner::Operators));
+            owners.push(
+                (status == ClaimedStatus::Revoked && !self.in_source).then_some(Owner::Operators),
+            );
         }
-        let extras = |owner| Extras { owner, labels: self.labels.clone(), ..Extras::default() };
-        Ok(owners.into_iter().map(|owner| (report.clone(), claim.clone(), extras(owner))).collect())
+        let extras = |owner| Extras {
+            owner,
+            labels: self.labels.clone(),
+            ..Extras::default()
+        };
+        Ok(owners
+            .into_iter()
+            .map(|owner| (report.clone(), claim.clone(), extras(owner)))
+            .collect())
     }
 }
 
-pub(crate) fn read(file: impl Read, path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
+pub(crate) fn read(
+    file: impl Read,
+    path: &Path,
+    only: Option<IssuerId>,
+    feed: &Feed,
+) -> io::Result<()> {
     let (path, mut chunk, mut is_whole) = (Arc::from(path), Chunk::default(), false);
     // By the export's name for it, the issuer that has its subject and key.
     let mut known = std::collections::HashMap::new();
     for line in lines(file)? {
         let (number, line) = line?;
         is_whole = matches!(line, Ok(Line::End));
-        let taken =
-            line.and_then(|line| match line {
-                Line::Issuer { mut names, certificate, .. } => {
-                    let certificate =
-                        Certificate::first_in(certificate.as_bytes()).map_err(|error| error.to_string())?;
-                    let issuer =
-                        feed.issuers.iter().find(|issuer| issuer.certificate.is_same_issuer(&certificate));
-                    known.extend(names.pop().map(|name| {
-                        (name, issuer.filter(|issuer| only.is_none_or(|only| only == issuer.id)))
-                    }));
-                    issuer.map(drop).or(only.map(drop)).ok_or(format!(
-                        "{} is not an issuer here yet, so all of its records are new",
-                        certificate.subject()
-                    ))
+        let taken = line.and_then(|line| match line {
+            Line::Issuer {
+                mut names,
+                certificate,
+                ..
+            } => {
+                let certificate = Certificate::first_in(certificate.as_bytes())
+                    .map_err(|error| error.to_string())?;
+                let issuer = feed
+                    .issuers
+                    .iter()
+                    .find(|issuer| issuer.certificate.is_same_issuer(&certificate));
+                known.extend(names.pop().map(|name| {
+                    (
+                        name,
+                        issuer.filter(|issuer| only.is_none_or(|only| only == issuer.id)),
+                    )
+                }));
+                issuer.map(drop).or(only.map(drop)).ok_or(format!(
+                    "{} is not an issuer here yet, so all of its records are new",
+                    certificate.subject()
+                ))
+            }
+            Line::Certificate(listed) => {
+                let Some(issuer) = known
+                    .get(&listed.issuer)
+                    .ok_or("no line before it describes its issuer")?
+                else {
+                    return Ok(());
+                };
+                for (report, claim, extras) in listed.records(issuer)? {
+                    let item = Item::new(issuer.id, &path, Some(number), report);
+                    feed.take(
+                        &mut chunk,
+                        Item {
+                            extras: Some(extras.into()),
+                            ..item
+                        },
+                        claim,
+                    );
                 }
-                Line::Certificate(listed) => {
-                    let Some(issuer) =
-                        known.get(&listed.issuer).ok_or("no line before it describes its issuer")?
-                    else {
-                        return Ok(());
-                    };
-                    for (report, claim, extras) in listed.records(issuer)? {
-                        let item = Item::new(issuer.id, &path, Some(number), report);
-                        feed.take(&mut chunk, Item { extras: Some(extras.into()), ..item }, claim);
-                    }
-                    Ok(())
-                }
-                _ => Ok(()),
-            });
-        chunk.problems.extend(taken.err().map(|why| Problem::new(&path, Some(number), why)));
+                Ok(())
+            }
+            _ => Ok(()),
+        });
+        chunk.problems.extend(
+            taken
+                .err()
+                .map(|why| Problem::new(&path, Some(number), why)),
+        );
         feed.send_if_full(&mut chunk)?;
     }
     chunk.problems.extend(
-        (!is_whole).then(|| Problem::new(&path, None, "the export has no end line; it was cut short")),
+        (!is_whole)
+            .then(|| Problem::new(&path, None, "the export has no end line; it was cut short")),
     );
     feed.send(chunk)
 }

@@ -37,17 +37,35 @@ pub struct Extras {
 
 impl Item {
     pub fn new(issuer: IssuerId, path: &Arc<Path>, line: Option<usize>, report: Report) -> Self {
-        Self { issuer, path: path.clone(), line, report, extras: None }
+        Self {
+            issuer,
+            path: path.clone(),
+            line,
+            report,
+            extras: None,
+        }
     }
 
     /// A message about this record, with its place and its serial.
     pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
-        Problem::new(&self.path, self.line, format!("{message} (serial {})", self.report.serial))
+        Problem::new(
+            &self.path,
+            self.line,
+            format!("{message} (serial {})", self.report.serial),
+        )
     }
 
     /// What all the items of one batch share, and then the serial.
     pub fn key(&self) -> ((IssuerId, Option<&Owner>), &Serial) {
-        ((self.issuer, self.extras.as_ref().and_then(|extras| extras.owner.as_ref())), &self.report.serial)
+        (
+            (
+                self.issuer,
+                self.extras
+                    .as_ref()
+                    .and_then(|extras| extras.owner.as_ref()),
+            ),
+            &self.report.serial,
+        )
     }
 
     /// Every hold must be seen on every pass, so what has one is never passed over as applied.
@@ -115,10 +133,15 @@ impl Feed {
     ) {
         let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
         let is_webpki = issuer.is_some_and(|issuer| issuer.policy.webpki);
-        let Ruling { change, mut warnings } = match claim.settle(self.now, is_webpki) {
+        let Ruling {
+            change,
+            mut warnings,
+        } = match claim.settle(self.now, is_webpki) {
             Ok(ruling) => ruling,
             Err(objection) => {
-                chunk.problems.push(item.problem(format!("{objection}{}", advice(&objection))));
+                chunk
+                    .problems
+                    .push(item.problem(format!("{objection}{}", advice(&objection))));
                 // Until its date it is good. Any other may be revoked, and registering it would say that it is not.
                 match objection {
                     Objection::Scheduled(_) => Ruling::default(),
@@ -152,7 +175,16 @@ impl Feed {
     }
 
     pub fn send_if_full(&self, chunk: &mut Chunk) -> io::Result<()> {
-        let is_full = chunk.items.len().max(chunk.problems.len()).max(chunk.digests.len()) >= BATCH;
-        if is_full { self.send(std::mem::take(chunk)) } else { Ok(()) }
+        let is_full = chunk
+            .items
+            .len()
+            .max(chunk.problems.len())
+            .max(chunk.digests.len())
+            >= BATCH;
+        if is_full {
+            self.send(std::mem::take(chunk))
+        } else {
+            Ok(())
+        }
     }
 }

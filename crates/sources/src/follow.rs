@@ -8,7 +8,8 @@ use recant_store::{Actor, Issuer, SourceState, Store, StoreError};
 
 use crate::cfssl::CertDb;
 use crate::{
-    Consent, Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index, stamp,
+    Consent, Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index,
+    stamp,
 };
 
 const POLL: Duration = Duration::from_millis(500);
@@ -56,7 +57,12 @@ impl Observer for Log<'_> {
     fn problem(&mut self, problem: &Problem) {
         let first = self.first.get_or_insert_with(|| problem.to_string());
         // A URL looks the same every time, so what is new there shows only in what is said of it.
-        if !self.quiet || !self.recorded.as_ref().is_some_and(|recorded| recorded.starts_with(&*first)) {
+        if !self.quiet
+            || !self
+                .recorded
+                .as_ref()
+                .is_some_and(|recorded| recorded.starts_with(&*first))
+        {
             recant_service::metrics::count_error(self.issuer, "source_record");
             tracing::warn!(issuer = %self.issuer, "{problem}");
         }
@@ -81,9 +87,18 @@ impl Observer for Log<'_> {
 impl Follower {
     pub fn new(mut source: Source, issuer: Issuer, store: Store, origin: String) -> Self {
         source.issuer = Some(issuer.id);
-        let actor =
-            Actor { metered: false, ..Actor::operator(format!("source {}", source.name), origin, None) };
-        Self { source, issuer, store, actor, database: None, last: None }
+        let actor = Actor {
+            metered: false,
+            ..Actor::operator(format!("source {}", source.name), origin, None)
+        };
+        Self {
+            source,
+            issuer,
+            store,
+            actor,
+            database: None,
+            last: None,
+        }
     }
 
     pub fn source(&self) -> &Source {
@@ -118,25 +133,37 @@ impl Follower {
 
     fn mark_as_read(&self, state: &mut SourceState) {
         state.read_at = Some(now());
-        state.trust.until =
-            state.revokes.then(|| self.source.options.max_age.map_or(Timestamp::MAX, |age| now() + age));
+        state.trust.until = state.revokes.then(|| {
+            self.source
+                .options
+                .max_age
+                .map_or(Timestamp::MAX, |age| now() + age)
+        });
     }
 
     /// Reads the source now. Its problems are logged, and recorded for `status`.
-    pub async fn read(&mut self, progress: &mut (dyn FnMut(&Tally) + Send)) -> Result<Tally, PassError> {
+    pub async fn read(
+        &mut self,
+        progress: &mut (dyn FnMut(&Tally) + Send),
+    ) -> Result<Tally, PassError> {
         let (began, look, name) = (Instant::now(), self.look().await, self.issuer.name.as_str());
         let mut state = self.source.state(&self.store).await?;
         if state.revokes && state.trust.until.is_none() {
             // On record as unread, it holds back every `good`, and the issuer's first CRL.
-            state.trust.until =
-                Some(state.read_at.zip(self.source.options.max_age).map_or(now(), |(at, age)| at + age));
+            state.trust.until = Some(
+                state
+                    .read_at
+                    .zip(self.source.options.max_age)
+                    .map_or(now(), |(at, age)| at + age),
+            );
             self.store.put_source(self.issuer.id, &state, now()).await?;
         }
         let (last, digests) = (self.last.take(), state.digests.clone());
         let took_before = last.as_ref().map_or(Duration::ZERO, |last| last.took);
         let unchanged = last.as_ref().filter(|last| last.look == look);
-        let unchanged_for =
-            unchanged.map_or(Duration::ZERO, |last| last.unchanged_for + last.ended.elapsed());
+        let unchanged_for = unchanged.map_or(Duration::ZERO, |last| {
+            last.unchanged_for + last.ended.elapsed()
+        });
         let mut log = Log {
             issuer: name,
             quiet: unchanged.is_some(),
@@ -144,30 +171,54 @@ impl Follower {
             recorded: state.problem.clone(),
             progress,
         };
-        let outcome = self.source.pass(&self.store, &self.actor, &mut state, Consent::Usual, &mut log).await;
+        let outcome = self
+            .source
+            .pass(
+                &self.store,
+                &self.actor,
+                &mut state,
+                Consent::Usual,
+                &mut log,
+            )
+            .await;
         let (mut failure, mut is_sound) = (None, false);
         match &outcome {
             Err(PassError::Store(_)) => return outcome,
             Err(error) => {
                 let place = self.source.place();
-                let help = format!("; see `recant import {place} --dry-run`, and confirm with --yes");
+                let help =
+                    format!("; see `recant import {place} --dry-run`, and confirm with --yes");
                 let problem = error.to_string().replace("\n  help: ", "; ")
-                    + if matches!(error, PassError::Doubtful(..)) { &help } else { "" };
+                    + if matches!(error, PassError::Doubtful(..)) {
+                        &help
+                    } else {
+                        ""
+                    };
                 recant_service::metrics::count_error(name, "source");
                 if last.and_then(|last| last.failure).as_ref() != Some(&problem) {
                     tracing::error!(issuer = %name, "{problem}");
                 }
                 // An operator may have confirmed it meanwhile, and that must not be written over.
-                state =
-                    SourceState { problem: Some(problem.clone()), ..self.source.state(&self.store).await? };
+                state = SourceState {
+                    problem: Some(problem.clone()),
+                    ..self.source.state(&self.store).await?
+                };
                 failure = Some(problem);
             }
-            Ok(Tally { records, registered, changed, problems }) => {
+            Ok(Tally {
+                records,
+                registered,
+                changed,
+                problems,
+            }) => {
                 if registered + changed > 0 {
                     tracing::info!(issuer = %name, source = %self.source.place(), registered, changed, "read a source");
                 }
-                let more =
-                    if *problems > 1 { format!(" (and {} more)", problems - 1) } else { String::new() };
+                let more = if *problems > 1 {
+                    format!(" (and {} more)", problems - 1)
+                } else {
+                    String::new()
+                };
                 state.problem = log.first.map(|first| first + &more);
                 // A file with nothing but bad lines is the wrong file.
                 is_sound = *records > 0 || *problems == 0;
@@ -176,8 +227,11 @@ impl Follower {
                     && self.source.format == Format::OpensslIndex
                     && !digests.is_empty()
                 {
-                    (is_sound, state.digests, state.problem) =
-                        (false, digests, Some(format!("{} had records, and is empty", self.source.place())));
+                    (is_sound, state.digests, state.problem) = (
+                        false,
+                        digests,
+                        Some(format!("{} had records, and is empty", self.source.place())),
+                    );
                 }
             }
         }
@@ -204,7 +258,9 @@ impl Follower {
             Some(interval) if last.failure.is_some() => interval.min(5 * RETRY),
             Some(interval) => interval,
             None if last.failure.is_some() => RETRY.max(last.took * 10),
-            None if look.is_none() || look != last.look => last.usual.saturating_sub(Duration::from_secs(1)),
+            None if look.is_none() || look != last.look => {
+                last.usual.saturating_sub(Duration::from_secs(1))
+            }
             // The index's line for a new certificate may be read a moment later than the certificate.
             None if self.source.options.details_only && last.unchanged_for < REREAD => {
                 last.unchanged_for.max(POLL).max(last.usual * 10)
@@ -219,7 +275,10 @@ impl Follower {
     /// A source that is seen to be unchanged is as good as read.
     async fn renew(&self, look: Option<Digest>) -> Result<(), StoreError> {
         if self.source.url().is_none()
-            && self.last.as_ref().is_some_and(|last| last.is_sound && look.is_some() && last.look == look)
+            && self
+                .last
+                .as_ref()
+                .is_some_and(|last| last.is_sound && look.is_some() && last.look == look)
         {
             let mut state = self.source.state(&self.store).await?;
             self.mark_as_read(&mut state);
@@ -232,7 +291,10 @@ impl Follower {
     pub async fn follow(mut self) {
         let (mut backoff, mut renewed) = (Backoff::up_to(RETRY), Instant::now());
         let renewal = Duration::from_secs(
-            self.source.options.max_age.map_or(60, |age| (age / 3).min(60).unsigned_abs()),
+            self.source
+                .options
+                .max_age
+                .map_or(60, |age| (age / 3).min(60).unsigned_abs()),
         );
         let mut looks_took = [Duration::ZERO; 2];
         loop {

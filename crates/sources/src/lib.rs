@@ -38,14 +38,25 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(path: &Path, line: Option<usize>, message: impl ToString) -> Self {
-        Self { path: path.to_owned(), line, message: message.to_string() }
+        Self {
+            path: path.to_owned(),
+            line,
+            message: message.to_string(),
+        }
     }
 }
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = self.line.map(|line| format!(", line {line}")).unwrap_or_default();
-        f.write_str(&recant_pki::text::printable(&format!("{}{line}: {}", self.path.display(), self.message)))
+        let line = self
+            .line
+            .map(|line| format!(", line {line}"))
+            .unwrap_or_default();
+        f.write_str(&recant_pki::text::printable(&format!(
+            "{}{line}: {}",
+            self.path.display(),
+            self.message
+        )))
     }
 }
 

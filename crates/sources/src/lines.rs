@@ -15,19 +15,30 @@ pub fn is_binary(start: &[u8]) -> bool {
     const DOCUMENTS: [&str; 5] = ["%pdf-", "{\\rtf", "<?xml", "<!doctype", "<html"];
     let text = recant_pki::text::decode(&start[..start.len().min(SNIFFED)]).to_lowercase();
     let is_control = |c: char| c < ' ' && !matches!(c, '\t'..='\r' | '\u{1a}' | '\u{1b}');
-    let first_line = text.trim_start().split(['\n', '\r']).next().unwrap_or_default();
+    let first_line = text
+        .trim_start()
+        .split(['\n', '\r'])
+        .next()
+        .unwrap_or_default();
     // A crash may leave zeros in a text file, and a subject may have a control character or two.
-    let controls = text.chars().filter(|c| *c != '\0' && is_control(*c)).count();
+    let controls = text
+        .chars()
+        .filter(|c| *c != '\0' && is_control(*c))
+        .count();
     DOCUMENTS.iter().any(|magic| first_line.starts_with(magic))
         || start.starts_with(b"\xD0\xCF\x11\xE0")
-        || (first_line.contains(is_control) && !crate::index::looks_like(&first_line.to_uppercase()))
+        || (first_line.contains(is_control)
+            && !crate::index::looks_like(&first_line.to_uppercase()))
         || controls > 64
 }
 
 /// The lines of a file, unless it is binary.
 pub fn of_text(mut source: impl Read) -> io::Result<Lines<impl Read>> {
     let mut start = Vec::new();
-    source.by_ref().take(SNIFFED as u64).read_to_end(&mut start)?;
+    source
+        .by_ref()
+        .take(SNIFFED as u64)
+        .read_to_end(&mut start)?;
     if is_binary(&start) {
         return Err(io::Error::new(
             io::ErrorKind::InvalidData,
@@ -100,19 +111,29 @@ impl<R: Read> Lines<R> {
             } else {
                 has_quote |= part.contains(&b'"');
             }
-            let (used, done) = (part.len() + usize::from(end.is_some()), end.is_some() || buffer.is_empty());
+            let (used, done) = (
+                part.len() + usize::from(end.is_some()),
+                end.is_some() || buffer.is_empty(),
+            );
             self.after_cr = end.is_some_and(|end| buffer[end] == b'\r');
             self.reader.consume(used);
             if done {
                 self.number += 1;
                 let text = if len <= self.limit {
                     // What is not UTF-8 is most often from Windows.
-                    let as_windows = |bytes: &[u8]| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned();
+                    let as_windows =
+                        |bytes: &[u8]| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned();
                     Ok(String::from_utf8(line).unwrap_or_else(|bad| as_windows(bad.as_bytes())))
                 } else {
-                    Err(TooLong { limit: self.limit, has_quote: has_quote || line.contains(&b'"') })
+                    Err(TooLong {
+                        limit: self.limit,
+                        has_quote: has_quote || line.contains(&b'"'),
+                    })
                 };
-                return Ok(Some(Line { number: self.number, text }));
+                return Ok(Some(Line {
+                    number: self.number,
+                    text,
+                }));
             }
         }
     }
@@ -131,7 +152,10 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Vec<Option<String>> {
-        Lines::new(bytes).unwrap().map(|line| line.unwrap().text.ok()).collect()
+        Lines::new(bytes)
+            .unwrap()
+            .map(|line| line.unwrap().text.ok())
+            .collect()
     }
 
     #[test]

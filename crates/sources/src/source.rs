@@ -16,12 +16,15 @@ use crate::feed::{Feed, Reader};
 use crate::pass::Pass;
 use crate::table::import::Import;
 use crate::{
-    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index, stamp,
+    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index,
+    stamp,
 };
 
 /// In the order to read them: a certificate should not be answered `good` for the moment before
 /// another source says that it is revoked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Format {
     /// Our own export, which brings its issuers.
@@ -95,7 +98,12 @@ pub struct Source {
 impl Source {
     /// Unless it is named, a source is known by its full path, so that `import`, `run` and the
     /// configuration all mean the same owner by one file.
-    pub fn new(name: Option<String>, format: Format, path: PathBuf, issuer: Option<IssuerId>) -> Self {
+    pub fn new(
+        name: Option<String>,
+        format: Format,
+        path: PathBuf,
+        issuer: Option<IssuerId>,
+    ) -> Self {
         let mut source = Self {
             name: String::new(),
             format,
@@ -107,10 +115,18 @@ impl Source {
         };
         let full_path = || {
             let path = std::path::absolute(&source.path).unwrap_or_else(|_| source.path.clone());
-            let within = path.parent().and_then(|folder| folder.canonicalize().ok()).zip(path.file_name());
-            within.map_or(path.clone(), |(folder, file)| folder.join(file)).to_string_lossy().into_owned()
+            let within = path
+                .parent()
+                .and_then(|folder| folder.canonicalize().ok())
+                .zip(path.file_name());
+            within
+                .map_or(path.clone(), |(folder, file)| folder.join(file))
+                .to_string_lossy()
+                .into_owned()
         };
-        source.name = name.or(source.url().map(fetch::shown)).unwrap_or_else(full_path);
+        source.name = name
+            .or(source.url().map(fetch::shown))
+            .unwrap_or_else(full_path);
         source
     }
 
@@ -120,7 +136,8 @@ impl Source {
 
     /// Where it is, fit to be shown.
     pub fn place(&self) -> String {
-        self.url().map_or_else(|| self.path.display().to_string(), fetch::shown)
+        self.url()
+            .map_or_else(|| self.path.display().to_string(), fetch::shown)
     }
 
     pub(crate) fn problem(&self, message: impl ToString) -> Problem {
@@ -132,14 +149,26 @@ impl Source {
     }
 
     fn reader(&self) -> Reader {
-        let (Self { format, path, issuer: only, options, .. }, runtime) =
-            (self.clone(), tokio::runtime::Handle::current());
+        let (
+            Self {
+                format,
+                path,
+                issuer: only,
+                options,
+                ..
+            },
+            runtime,
+        ) = (self.clone(), tokio::runtime::Handle::current());
         Arc::new(move |feed: &Feed| match (format, only) {
-            (Format::OpensslIndex, Some(issuer)) => index::read(File::open(&path)?, &path, issuer, feed),
+            (Format::OpensslIndex, Some(issuer)) => {
+                index::read(File::open(&path)?, &path, issuer, feed)
+            }
             (Format::Certificates, _) => certificates::read(&path, only, &options, feed),
             (Format::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
             (Format::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
-            (Format::Csv, _) => Import::new(&path, only, &options, feed).read_sheet(File::open(&path)?),
+            (Format::Csv, _) => {
+                Import::new(&path, only, &options, feed).read_sheet(File::open(&path)?)
+            }
             (Format::JsonLines, _) => {
                 Import::new(&path, only, &options, feed).read_json_lines(File::open(&path)?)
             }
@@ -166,18 +195,30 @@ impl Source {
             export::restore_issuers(self, store, by).await?;
         }
         let (opened_as, issuers, mut is_first) = (stamp(&self.path), store.issuers().await?, true);
-        for issuer in issuers.iter().filter(|issuer| self.issuer.is_none_or(|only| only == issuer.id)) {
-            is_first &= store.records(issuer.id, &RecordFilter::default(), None, 1).await?.is_empty();
+        for issuer in issuers
+            .iter()
+            .filter(|issuer| self.issuer.is_none_or(|only| only == issuer.id))
+        {
+            is_first &= store
+                .records(issuer.id, &RecordFilter::default(), None, 1)
+                .await?
+                .is_empty();
         }
-        let number =
-            if self.format == Format::OpensslIndex { index::next_crl_number(&self.path) } else { Ok(None) };
+        let number = if self.format == Format::OpensslIndex {
+            index::next_crl_number(&self.path)
+        } else {
+            Ok(None)
+        };
         if let Err(problem) = &number {
             observer.problem(problem);
         }
 
         // Where nothing is on record yet, nothing can be contradicted or revoked by mistake.
-        let actor =
-            Actor { owner: Owner::Source(self.name.clone()), metered: by.metered && !is_first, ..by.clone() };
+        let actor = Actor {
+            owner: Owner::Source(self.name.clone()),
+            metered: by.metered && !is_first,
+            ..by.clone()
+        };
         let tries_first = match self.format {
             Format::Certificates => false,
             Format::Csv | Format::JsonLines => true,
@@ -185,14 +226,20 @@ impl Source {
         };
         let mut pass = Pass::new(self, store, issuers.into(), actor, consent, observer);
         pass.run(&self.reader(), state, tries_first).await?;
-        if let (Ok(Some(next)), Some(issuer), false) = (&number, self.issuer, consent == Consent::DryRun) {
+        if let (Ok(Some(next)), Some(issuer), false) =
+            (&number, self.issuer, consent == Consent::DryRun)
+        {
             store.raise_crl_seed(issuer, next).await?;
         }
         if stamp(&self.path) == opened_as {
             pass.release().await?;
             state.digests = pass.digests.concat();
         }
-        Ok(pass.tally + Tally { problems: number.is_err().into(), ..Tally::default() })
+        Ok(pass.tally
+            + Tally {
+                problems: number.is_err().into(),
+                ..Tally::default()
+            })
     }
 
     /// Its row in the store, or a blank one.
@@ -217,11 +264,20 @@ impl Source {
         consent: Consent,
         observer: &mut dyn Observer,
     ) -> Result<Tally, PassError> {
-        let by = Actor { comment: Some(format!("import of {}", self.name)), ..by.clone() };
-        let mut state = SourceState { digests: Vec::new(), ..self.state(store).await? };
+        let by = Actor {
+            comment: Some(format!("import of {}", self.name)),
+            ..by.clone()
+        };
+        let mut state = SourceState {
+            digests: Vec::new(),
+            ..self.state(store).await?
+        };
         let tally = self.pass(store, &by, &mut state, consent, observer).await?;
         // As when an upload has lost its line endings, and is all header. A followed table may just be empty so far.
-        if self.format == Format::Csv && tally == Tally::default() && self.options.interval.is_none() {
+        if self.format == Format::Csv
+            && tally == Tally::default()
+            && self.options.interval.is_none()
+        {
             observer.warning(&self.problem("it has a header and no rows"));
         }
         let is_kept = match self.format {
@@ -229,8 +285,20 @@ impl Source {
             Format::Crl => self.options.interval.is_some(),
             _ => true,
         };
-        if let Some(issuer) = self.issuer.filter(|_| is_kept && consent != Consent::DryRun) {
-            store.put_source(issuer, &SourceState { read_at: Some(now()), ..state }, now()).await?;
+        if let Some(issuer) = self
+            .issuer
+            .filter(|_| is_kept && consent != Consent::DryRun)
+        {
+            store
+                .put_source(
+                    issuer,
+                    &SourceState {
+                        read_at: Some(now()),
+                        ..state
+                    },
+                    now(),
+                )
+                .await?;
         }
         Ok(tally)
     }
@@ -241,11 +309,16 @@ impl Source {
         let feed = Feed::new(now(), issuers.into(), &[], move |chunk| {
             sender.send(chunk.items.len()).map_err(io::Error::other)
         });
-        let (path, only) = (std::path::Path::new("bytes"), issuers.first().map(|issuer| issuer.id));
+        let (path, only) = (
+            std::path::Path::new("bytes"),
+            issuers.first().map(|issuer| issuer.id),
+        );
         match format {
             Format::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
             Format::Recant => export::read(bytes, path, None, &feed),
-            Format::JsonLines => Import::new(path, only, &Options::default(), &feed).read_json_lines(bytes),
+            Format::JsonLines => {
+                Import::new(path, only, &Options::default(), &feed).read_json_lines(bytes)
+            }
             _ => Import::new(path, only, &Options::default(), &feed).read_sheet(bytes),
         }?;
         Ok(counts.try_iter().sum())

@@ -20,7 +20,13 @@ pub struct Actor {
 
 impl Actor {
     pub fn operator(name: String, origin: String, comment: Option<String>) -> Self {
-        Self { owner: Owner::Operators, name, origin, comment, metered: true }
+        Self {
+            owner: Owner::Operators,
+            name,
+            origin,
+            comment,
+            metered: true,
+        }
     }
 }
 
@@ -37,22 +43,47 @@ pub(crate) struct Note {
 
 impl Note {
     pub fn about(issuer: impl Into<Option<IssuerId>>, action: &'static str) -> Self {
-        Self { issuer: issuer.into(), serial: None, action, before: None, after: None, comment: None }
+        Self {
+            issuer: issuer.into(),
+            serial: None,
+            action,
+            before: None,
+            after: None,
+            comment: None,
+        }
     }
 
     pub fn from(self, before: impl ToString) -> Self {
-        Self { before: Some(before.to_string()), ..self }
+        Self {
+            before: Some(before.to_string()),
+            ..self
+        }
     }
 
     pub fn to(self, after: impl ToString) -> Self {
-        Self { after: Some(after.to_string()), ..self }
+        Self {
+            after: Some(after.to_string()),
+            ..self
+        }
     }
 }
 
 /// Writes in the transaction of the change, so that neither is ever stored without the other.
-pub(crate) async fn write(tx: &mut Tx<'_>, actor: &Actor, notes: &[Note], now: Timestamp) -> Result<()> {
+pub(crate) async fn write(
+    tx: &mut Tx<'_>,
+    actor: &Actor,
+    notes: &[Note],
+    now: Timestamp,
+) -> Result<()> {
     let rows = notes.iter().map(|note| {
-        let Note { issuer, serial, action, before, after, comment } = note;
+        let Note {
+            issuer,
+            serial,
+            action,
+            before,
+            after,
+            comment,
+        } = note;
         [
             (*issuer).into(),
             serial.as_ref().into(),
@@ -65,9 +96,13 @@ pub(crate) async fn write(tx: &mut Tx<'_>, actor: &Actor, notes: &[Note], now: T
     let sql = "INSERT INTO audit (at, actor, origin, comment, issuer_id, serial, action, before, after)
                SELECT $1, $2, $3, coalesce(comment, $4), issuer_id, serial, action, before, after FROM b";
     let table = Table::new("issuer_id, serial, action, before, after, comment", rows);
-    tx.run_with(table, sql, args![now, &*actor.name, &*actor.origin, actor.comment.as_deref()])
-        .await
-        .map(drop)
+    tx.run_with(
+        table,
+        sql,
+        args![now, &*actor.name, &*actor.origin, actor.comment.as_deref()],
+    )
+    .await
+    .map(drop)
 }
 
 #[derive(Clone, Debug)]
@@ -113,7 +148,11 @@ impl Store {
         wanted.given("action = ?", filter.action.as_deref());
         wanted.given("at >= ?", filter.since);
         wanted.given("at < ?", filter.until);
-        let (beyond, order) = if filter.newest_first { ("a.id < ?", "DESC") } else { ("a.id > ?", "ASC") };
+        let (beyond, order) = if filter.newest_first {
+            ("a.id < ?", "DESC")
+        } else {
+            ("a.id > ?", "ASC")
+        };
         wanted.given(beyond, filter.after);
         let sql = format!(
             "SELECT a.id, at, actor, origin, action, i.name, serial, before, after, comment

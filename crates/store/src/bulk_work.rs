@@ -12,8 +12,8 @@ use crate::bulks::add_misses;
 use crate::db::{Mode, Serials, Tx, args};
 use crate::updates::apply_in;
 use crate::{
-    Actor, BATCH, Bulk, BulkState, IssuerId, Miss, Outcome, RecordFilter, Report, Result, StatusFilter,
-    Store, StoreError,
+    Actor, BATCH, Bulk, BulkState, IssuerId, Miss, Outcome, RecordFilter, Report, Result,
+    StatusFilter, Store, StoreError,
 };
 
 /// Seconds for which a draft can be started.
@@ -27,7 +27,10 @@ impl Store {
     /// Returns when no part of a running job is left for this process to take.
     pub async fn finish_bulks(&self) -> Result<()> {
         try_join_all((0..self.writers()).map(|_| self.take_turns())).await?;
-        for bulk in self.bulks(Some(BulkState::Running), i64::MAX, BATCH).await? {
+        for bulk in self
+            .bulks(Some(BulkState::Running), i64::MAX, BATCH)
+            .await?
+        {
             self.conclude(&bulk).await?;
         }
         Ok(())
@@ -39,7 +42,11 @@ impl Store {
         for round in (0..600).cycle() {
             let outcome = async {
                 self.finish_bulks().await?;
-                if round == 0 { self.prune_bulks().await } else { Ok(()) }
+                if round == 0 {
+                    self.prune_bulks().await
+                } else {
+                    Ok(())
+                }
             };
             let error = outcome.await.err();
             if let Some(error) = error.as_ref().filter(|_| !failing) {
@@ -55,7 +62,10 @@ impl Store {
     async fn take_turns(&self) -> Result<()> {
         let mut busy = true;
         while std::mem::take(&mut busy) {
-            for bulk in self.bulks(Some(BulkState::Running), i64::MAX, BATCH).await? {
+            for bulk in self
+                .bulks(Some(BulkState::Running), i64::MAX, BATCH)
+                .await?
+            {
                 busy |= match self.revoke_part(&bulk).await {
                     Err(StoreError::Conflict) => true,
                     other => other?,
@@ -78,21 +88,31 @@ impl Store {
              RETURNING issuer_id, size, serials, certificates",
             tx.dialect("FOR UPDATE SKIP LOCKED", "")
         );
-        let Some(part) = tx.optional(&sql, args![bulk.id]).await? else { return tx.finish(false).await };
+        let Some(part) = tx.optional(&sql, args![bulk.id]).await? else {
+            return tx.finish(false).await;
+        };
         let (Serials(serials), bundle) = (part.get(2)?, part.get::<&str>(3)?);
         let certificates = match bundle {
             "" => Vec::new(),
             _ => Certificate::all_in(bundle.as_bytes())
                 .map_err(|error| StoreError::Corrupt(error.to_string()))?,
         };
-        let reports = serials.into_iter().map(Report::bare).chain(certificates.into_iter().map(Report::of));
+        let reports = serials
+            .into_iter()
+            .map(Report::bare)
+            .chain(certificates.into_iter().map(Report::of));
         revoke(tx, bulk, part.get(0)?, reports.collect(), part.get(1)?).await
     }
 
     /// Ends a job that has no parts left.
     async fn conclude(&self, bulk: &Bulk) -> Result<()> {
         let left = "SELECT 1 FROM bulk_parts WHERE bulk_id = $1 LIMIT 1";
-        if !self.db.select(Mode::Read, left, args![bulk.id]).await?.is_empty() {
+        if !self
+            .db
+            .select(Mode::Read, left, args![bulk.id])
+            .await?
+            .is_empty()
+        {
             return Ok(());
         }
         // Certificates with its key may have been registered between the draft and the start.
@@ -105,17 +125,34 @@ impl Store {
             },
         };
         let status = Some(StatusFilter::Revocable);
-        let late = RecordFilter { key_hashes, status, expires_from: Some(now()), ..RecordFilter::default() };
-        for issuer in if late.key_hashes.is_empty() { &[] } else { &issuers[..] } {
+        let late = RecordFilter {
+            key_hashes,
+            status,
+            expires_from: Some(now()),
+            ..RecordFilter::default()
+        };
+        for issuer in if late.key_hashes.is_empty() {
+            &[]
+        } else {
+            &issuers[..]
+        } {
             let mut page = self.records(*issuer, &late, None, BATCH).await?;
             while let Some(last) = page.last() {
-                let reports = page.iter().map(|record| Report::bare(record.serial)).collect();
+                let reports = page
+                    .iter()
+                    .map(|record| Report::bare(record.serial))
+                    .collect();
                 revoke(self.db.write().await?, bulk, *issuer, reports, 0).await?;
-                page = self.records(*issuer, &late, Some(&last.serial), BATCH).await?;
+                page = self
+                    .records(*issuer, &late, Some(&last.serial), BATCH)
+                    .await?;
             }
         }
         self.db
-            .change("UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'", args![bulk.id])
+            .change(
+                "UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'",
+                args![bulk.id],
+            )
             .await
             .map(drop)
     }
@@ -124,7 +161,10 @@ impl Store {
         // The drafts go first, so that none can be started with its parts half gone.
         let sql = "DELETE FROM bulks WHERE state IN ('matching', 'draft') AND created_at < $1";
         self.db.change(sql, args![now() - DRAFT_LIFE]).await?;
-        for (table, kept) in [("bulk_parts", "state <> 'cancelled'"), ("bulk_misses", "TRUE")] {
+        for (table, kept) in [
+            ("bulk_parts", "state <> 'cancelled'"),
+            ("bulk_misses", "TRUE"),
+        ] {
             let sql = format!(
                 "SELECT DISTINCT bulk_id FROM {table} t WHERE NOT EXISTS (SELECT 1 FROM bulks WHERE id = t.bulk_id AND {kept})"
             );
@@ -147,31 +187,54 @@ async fn revoke(
     mut reports: Vec<Report>,
     size: i64,
 ) -> Result<bool> {
-    let Bulk { id, order, approved_by, .. } = bulk;
+    let Bulk {
+        id,
+        order,
+        approved_by,
+        ..
+    } = bulk;
     let at = order.at.unwrap_or(bulk.created_at);
     reports
         .iter_mut()
         .for_each(|report| report.change = Some(Change::Revoke(Revocation::new(at, order.reason))));
-    let approval = approved_by.as_ref().map(|name| format!(", approved by {name}")).unwrap_or_default();
-    let comment = order.actor.comment.as_ref().map(|text| format!(": {text}")).unwrap_or_default();
+    let approval = approved_by
+        .as_ref()
+        .map(|name| format!(", approved by {name}"))
+        .unwrap_or_default();
+    let comment = order
+        .actor
+        .comment
+        .as_ref()
+        .map(|text| format!(": {text}"))
+        .unwrap_or_default();
     let comment = Some(format!("bulk revocation {id}{approval}{comment}"));
-    let actor = Actor { comment, metered: false, ..order.actor.clone() };
+    let actor = Actor {
+        comment,
+        metered: false,
+        ..order.actor.clone()
+    };
     // The machine that started the job may have a clock ahead of this one's.
     let results = apply_in(&mut tx, issuer, &reports, &actor, now().max(at)).await?;
     let (mut revoked, mut misses) = (0_i64, Vec::new());
     for (report, applied) in reports.iter().zip(results) {
         match applied.outcome {
             Outcome::Changed => revoked += 1,
-            Outcome::Unreadable(error) => {
-                misses.push(Miss { line: None, problem: format!("{}: {error}", report.serial) })
-            }
-            Outcome::Refused(refusal) => {
-                misses.push(Miss { line: None, problem: format!("{}: {refusal}", report.serial) })
-            }
+            Outcome::Unreadable(error) => misses.push(Miss {
+                line: None,
+                problem: format!("{}: {error}", report.serial),
+            }),
+            Outcome::Refused(refusal) => misses.push(Miss {
+                line: None,
+                problem: format!("{}: {refusal}", report.serial),
+            }),
             _ => {}
         }
     }
     add_misses(&mut tx, *id, &misses).await?;
     let sql = "UPDATE bulks SET processed = processed + $2, revoked = revoked + $3 WHERE id = $1 AND state = 'running'";
-    if tx.run(sql, args![*id, size, revoked]).await? == 0 { Ok(false) } else { tx.finish(true).await }
+    if tx.run(sql, args![*id, size, revoked]).await? == 0 {
+        Ok(false)
+    } else {
+        tx.finish(true).await
+    }
 }

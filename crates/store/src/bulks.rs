@@ -19,11 +19,24 @@ pub enum BulkState {
 }
 
 impl BulkState {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Matching, Self::Draft, Self::AwaitingApproval, Self::Running, Self::Done, Self::Cancelled];
+    pub(crate) const ALL: [Self; 6] = [
+        Self::Matching,
+        Self::Draft,
+        Self::AwaitingApproval,
+        Self::Running,
+        Self::Done,
+        Self::Cancelled,
+    ];
 
     pub fn name(self) -> &'static str {
-        ["matching", "draft", "awaiting_approval", "running", "done", "cancelled"][self as usize]
+        [
+            "matching",
+            "draft",
+            "awaiting_approval",
+            "running",
+            "done",
+            "cancelled",
+        ][self as usize]
     }
 }
 
@@ -73,7 +86,8 @@ pub struct Miss {
     pub problem: String,
 }
 
-const SELECT: &str = "SELECT id, state, issuers, what, reason, revoked_at, key_hash, actor, origin, comment,
+const SELECT: &str =
+    "SELECT id, state, issuers, what, reason, revoked_at, key_hash, actor, origin, comment,
     created_at, approved_by, findings, processed, revoked FROM bulks";
 
 /// Registering a certificate holds this lock shared, so none slips past a key as it is blocked.
@@ -101,16 +115,28 @@ fn read(row: &Row) -> Result<Bulk> {
 
 pub(crate) async fn add_misses(tx: &mut Tx<'_>, bulk: i64, misses: &[Miss]) -> Result<()> {
     for misses in misses.chunks(crate::BATCH) {
-        let rows =
-            misses.iter().map(|miss| [miss.line.map(|line| line as i64).into(), (&*miss.problem).into()]);
-        let sql = "INSERT INTO bulk_misses (bulk_id, line, problem) SELECT $1, line, problem FROM b";
-        tx.run_with(Table::new("line, problem", rows), sql, args![bulk]).await?;
+        let rows = misses.iter().map(|miss| {
+            [
+                miss.line.map(|line| line as i64).into(),
+                (&*miss.problem).into(),
+            ]
+        });
+        let sql =
+            "INSERT INTO bulk_misses (bulk_id, line, problem) SELECT $1, line, problem FROM b";
+        tx.run_with(Table::new("line, problem", rows), sql, args![bulk])
+            .await?;
     }
     Ok(())
 }
 
 async fn locked(tx: &mut Tx<'_>, id: i64) -> Result<Bulk> {
-    read(&tx.one(&format!("{SELECT} WHERE id = $1 {}", tx.for_update()), args![id]).await?)
+    read(
+        &tx.one(
+            &format!("{SELECT} WHERE id = $1 {}", tx.for_update()),
+            args![id],
+        )
+        .await?,
+    )
 }
 
 async fn advance(
@@ -121,22 +147,44 @@ async fn advance(
     actor: &Actor,
     now: Timestamp,
 ) -> Result<()> {
-    let Bulk { id, order, findings, .. } = bulk;
-    tx.run("UPDATE bulks SET state = $2 WHERE id = $1", args![*id, state.name()]).await?;
+    let Bulk {
+        id,
+        order,
+        findings,
+        ..
+    } = bulk;
+    tx.run(
+        "UPDATE bulks SET state = $2 WHERE id = $1",
+        args![*id, state.name()],
+    )
+    .await?;
     if state == BulkState::Running {
-        tx.run("UPDATE bulks SET revoked_at = coalesce(revoked_at, $2) WHERE id = $1", args![*id, now])
-            .await?;
+        tx.run(
+            "UPDATE bulks SET revoked_at = coalesce(revoked_at, $2) WHERE id = $1",
+            args![*id, now],
+        )
+        .await?;
         if let Some(key) = &order.key_hash {
             tx.lock(KEYS_LOCK, false).await?;
             for issuer in &order.issuers {
                 let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, $4) ON CONFLICT (issuer_id, key_hash)
                            DO UPDATE SET reason = excluded.reason, bulk_id = excluded.bulk_id WHERE excluded.reason = 1";
-                tx.run(sql, args![*issuer, &key[..], order.reason, *id]).await?;
+                tx.run(sql, args![*issuer, &key[..], order.reason, *id])
+                    .await?;
             }
         }
     }
-    let after = format!("{}: bulk revocation {id}, of {} by {}", state.name(), findings.matched, order.what);
-    let note = |issuer: &IssuerId| Note::about(*issuer, action).from(bulk.state.name()).to(&after);
+    let after = format!(
+        "{}: bulk revocation {id}, of {} by {}",
+        state.name(),
+        findings.matched,
+        order.what
+    );
+    let note = |issuer: &IssuerId| {
+        Note::about(*issuer, action)
+            .from(bulk.state.name())
+            .to(&after)
+    };
     let notes: Vec<_> = order.issuers.iter().map(note).collect();
     audit::write(tx, actor, &notes, now).await
 }
@@ -144,11 +192,23 @@ async fn advance(
 impl Store {
     /// Opens a draft, to be filled by [`Self::add_to_bulk`] and ended by [`Self::seal_bulk`].
     pub async fn open_bulk(&self, order: &Order, now: Timestamp) -> Result<i64> {
-        let Order { issuers, what, reason, at, key_hash, actor } = order;
+        let Order {
+            issuers,
+            what,
+            reason,
+            at,
+            key_hash,
+            actor,
+        } = order;
         let mut tx = self.db.write().await?;
         let sql = "INSERT INTO bulks (state, issuers, what, reason, revoked_at, key_hash, actor, origin, comment, created_at)
                    VALUES ('matching', $1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING id";
-        let Actor { name, origin, comment, .. } = actor;
+        let Actor {
+            name,
+            origin,
+            comment,
+            ..
+        } = actor;
         let args = args![
             &issuers[..],
             &**what,
@@ -175,8 +235,17 @@ impl Store {
         new: u64,
     ) -> Result<()> {
         let sql = "INSERT INTO bulk_parts (bulk_id, issuer_id, size, serials, certificates) VALUES ($1, $2, $3, $4, $5)";
-        let bundle: String = certificates.iter().map(|certificate| certificate.to_pem()).collect();
-        self.db.change(sql, args![bulk, issuer, new as i64, Serials::pack(serials), bundle]).await.map(drop)
+        let bundle: String = certificates
+            .iter()
+            .map(|certificate| certificate.to_pem())
+            .collect();
+        self.db
+            .change(
+                sql,
+                args![bulk, issuer, new as i64, Serials::pack(serials), bundle],
+            )
+            .await
+            .map(drop)
     }
 
     pub async fn add_misses(&self, bulk: i64, misses: &[Miss]) -> Result<()> {
@@ -185,10 +254,18 @@ impl Store {
         tx.finish(()).await
     }
 
-    pub async fn seal_bulk(&self, bulk: i64, findings: &Findings, fingerprint: &[u8]) -> Result<()> {
+    pub async fn seal_bulk(
+        &self,
+        bulk: i64,
+        findings: &Findings,
+        fingerprint: &[u8],
+    ) -> Result<()> {
         let sql = "UPDATE bulks SET state = 'draft', findings = $2, fingerprint = $3 WHERE id = $1 AND state = 'matching'";
         let findings = serde_json::to_string(findings).expect("findings are plain data");
-        self.db.change(sql, args![bulk, findings, fingerprint]).await.map(drop)
+        self.db
+            .change(sql, args![bulk, findings, fingerprint])
+            .await
+            .map(drop)
     }
 
     /// Sets a draft running, or waiting for approval if it is more than its author may revoke alone.
@@ -217,8 +294,19 @@ impl Store {
              ) sizes GROUP BY 1",
             IssuerId::sql_list(&bulk.order.issuers)
         );
-        for row in tx.all(&sql, args![id, bulk.order.key_hash.as_deref(), now]).await? {
-            match tallies::charge(&mut tx, row.get(0)?, &bulk.order.actor.name, row.get(1)?, now).await {
+        for row in tx
+            .all(&sql, args![id, bulk.order.key_hash.as_deref(), now])
+            .await?
+        {
+            match tallies::charge(
+                &mut tx,
+                row.get(0)?,
+                &bulk.order.actor.name,
+                row.get(1)?,
+                now,
+            )
+            .await
+            {
                 Err(StoreError::NeedsApproval { .. }) => state = BulkState::AwaitingApproval,
                 charged => charged?,
             }
@@ -235,8 +323,20 @@ impl Store {
         let mut tx = self.db.write().await?;
         let bulk = locked(&mut tx, id).await?;
         if bulk.state == BulkState::AwaitingApproval && bulk.order.actor.name != approver.name {
-            tx.run("UPDATE bulks SET approved_by = $2 WHERE id = $1", args![id, &*approver.name]).await?;
-            advance(&mut tx, &bulk, BulkState::Running, "bulk_approve", approver, now).await?;
+            tx.run(
+                "UPDATE bulks SET approved_by = $2 WHERE id = $1",
+                args![id, &*approver.name],
+            )
+            .await?;
+            advance(
+                &mut tx,
+                &bulk,
+                BulkState::Running,
+                "bulk_approve",
+                approver,
+                now,
+            )
+            .await?;
         }
         tx.finish(()).await
     }
@@ -246,7 +346,15 @@ impl Store {
         let mut tx = self.db.write().await?;
         let bulk = locked(&mut tx, id).await?;
         if !matches!(bulk.state, BulkState::Done | BulkState::Cancelled) {
-            advance(&mut tx, &bulk, BulkState::Cancelled, "bulk_cancel", actor, now).await?;
+            advance(
+                &mut tx,
+                &bulk,
+                BulkState::Cancelled,
+                "bulk_cancel",
+                actor,
+                now,
+            )
+            .await?;
         }
         tx.finish(()).await
     }
@@ -261,17 +369,41 @@ impl Store {
     }
 
     /// The newest first, starting below the id `before`.
-    pub async fn bulks(&self, state: Option<BulkState>, before: i64, limit: usize) -> Result<Vec<Bulk>> {
-        let state = state.map_or("<> 'matching'".into(), |state| format!("= '{}'", state.name()));
+    pub async fn bulks(
+        &self,
+        state: Option<BulkState>,
+        before: i64,
+        limit: usize,
+    ) -> Result<Vec<Bulk>> {
+        let state = state.map_or("<> 'matching'".into(), |state| {
+            format!("= '{}'", state.name())
+        });
         let sql = format!("{SELECT} WHERE id < $1 AND state {state} ORDER BY id DESC LIMIT $2");
-        self.db.select(Mode::Read, &sql, args![before, limit]).await?.iter().map(read).collect()
+        self.db
+            .select(Mode::Read, &sql, args![before, limit])
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     /// Each with the cursor to go on from.
     pub async fn misses(&self, bulk: i64, after: i64, limit: usize) -> Result<Vec<(i64, Miss)>> {
-        let sql =
-            "SELECT id, line, problem FROM bulk_misses WHERE bulk_id = $1 AND id > $2 ORDER BY id LIMIT $3";
-        let read = |row: &Row| Ok((row.get(0)?, Miss { line: row.get_optional(1)?, problem: row.get(2)? }));
-        self.db.select(Mode::Read, sql, args![bulk, after, limit]).await?.iter().map(read).collect()
+        let sql = "SELECT id, line, problem FROM bulk_misses WHERE bulk_id = $1 AND id > $2 ORDER BY id LIMIT $3";
+        let read = |row: &Row| {
+            Ok((
+                row.get(0)?,
+                Miss {
+                    line: row.get_optional(1)?,
+                    problem: row.get(2)?,
+                },
+            ))
+        };
+        self.db
+            .select(Mode::Read, sql, args![bulk, after, limit])
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 }

@@ -66,9 +66,18 @@ pub(crate) async fn log(
     serials: &[Serial],
     now: Timestamp,
 ) -> Result<()> {
-    let name = EventKind::NAMES.iter().find(|(known, _)| *known == kind).map_or("reset", |(_, name)| *name);
-    let sql = "INSERT INTO changes (nonce, at, kind, issuer_id, serials) VALUES ($1, $2, $3, $4, $5)";
-    tx.run(sql, args![fastrand::i64(..), now, name, issuer, Serials::pack(serials)]).await.map(drop)
+    let name = EventKind::NAMES
+        .iter()
+        .find(|(known, _)| *known == kind)
+        .map_or("reset", |(_, name)| *name);
+    let sql =
+        "INSERT INTO changes (nonce, at, kind, issuer_id, serials) VALUES ($1, $2, $3, $4, $5)";
+    tx.run(
+        sql,
+        args![fastrand::i64(..), now, name, issuer, Serials::pack(serials)],
+    )
+    .await
+    .map(drop)
 }
 
 /// In milliseconds; NULL on a primary.
@@ -88,9 +97,14 @@ impl Store {
     pub async fn read_log(&self, after: Option<Position>, limit: usize) -> Result<LogRead> {
         let mut tx = self.db.read().await?;
         let lag = tx.dialect(REPLICA_LAG, "NULL");
-        let sql = format!("SELECT seq, nonce, {lag} FROM changes WHERE seq = (SELECT seq FROM change_head)");
+        let sql = format!(
+            "SELECT seq, nonce, {lag} FROM changes WHERE seq = (SELECT seq FROM change_head)"
+        );
         let row = tx.one(&sql, &[]).await?;
-        let head = Position { seq: row.get(0)?, nonce: row.get(1)? };
+        let head = Position {
+            seq: row.get(0)?,
+            nonce: row.get(1)?,
+        };
         let replica_lag = row.get_optional(2)?.map(Duration::from_millis);
         let events = match after {
             None => None,
@@ -98,11 +112,23 @@ impl Store {
             Some(after) => {
                 let sql = "SELECT seq, nonce, kind, issuer_id, serials FROM changes WHERE seq >= $1 ORDER BY seq LIMIT $2";
                 let rows = tx.all(sql, args![after.seq as i64, limit + 1]).await?;
-                let mut events = rows.iter().map(read_event).collect::<Result<Vec<_>>>()?.into_iter();
-                events.next().is_some_and(|first| first.position == after).then(|| events.collect())
+                let mut events = rows
+                    .iter()
+                    .map(read_event)
+                    .collect::<Result<Vec<_>>>()?
+                    .into_iter();
+                events
+                    .next()
+                    .is_some_and(|first| first.position == after)
+                    .then(|| events.collect())
             }
         };
-        tx.finish(LogRead { events, head, replica_lag }).await
+        tx.finish(LogRead {
+            events,
+            head,
+            replica_lag,
+        })
+        .await
     }
 
     /// Deletes the entries written before `cutoff`, but for the last of them: a reader that is up
@@ -145,8 +171,13 @@ impl Store {
     }
 }
 
-async fn listen(host: PgConnectOptions, wake: &impl Fn()) -> sqlx::Result<std::convert::Infallible> {
-    let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(Duration::from_secs(3));
+async fn listen(
+    host: PgConnectOptions,
+    wake: &impl Fn(),
+) -> sqlx::Result<std::convert::Infallible> {
+    let pool = PgPoolOptions::new()
+        .max_connections(1)
+        .acquire_timeout(Duration::from_secs(3));
     let mut listener =
         PgListener::connect_with(&pool.connect_lazy_with(host.disable_statement_logging())).await?;
     listener.eager_reconnect(false);
@@ -159,14 +190,20 @@ async fn listen(host: PgConnectOptions, wake: &impl Fn()) -> sqlx::Result<std::c
 
 fn read_event(row: &crate::db::Row) -> Result<Event> {
     let name: &str = row.get(2)?;
-    let kind = EventKind::NAMES.iter().find(|(_, known)| *known == name).map(|(kind, _)| *kind);
+    let kind = EventKind::NAMES
+        .iter()
+        .find(|(_, known)| *known == name)
+        .map(|(kind, _)| *kind);
     // An entry that cannot be read must not stop the reader, nor be taken for harmless.
     let (kind, serials) = match (kind, row.get(4)) {
         (Some(kind), Ok(Serials(serials))) => (kind, serials),
         _ => (EventKind::Unknown, Vec::new()),
     };
     Ok(Event {
-        position: Position { seq: row.get(0)?, nonce: row.get(1)? },
+        position: Position {
+            seq: row.get(0)?,
+            nonce: row.get(1)?,
+        },
         kind,
         issuer: row.get(3)?,
         serials,

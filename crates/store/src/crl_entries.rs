@@ -19,13 +19,21 @@ const MAX_CHANGES: usize = 50 * BATCH;
 fn listed(row: &Row) -> Result<Listed> {
     let serial: Serial = row.get(0)?;
     let revocation = status(row, 2).ok().and_then(|status| status.revocation());
-    let revocation = revocation.ok_or_else(|| StoreError::Corrupt(format!("the revocation of {serial}")))?;
-    Ok((Entry::new(serial, revocation), row.get_optional(1).unwrap_or(None)))
+    let revocation =
+        revocation.ok_or_else(|| StoreError::Corrupt(format!("the revocation of {serial}")))?;
+    Ok((
+        Entry::new(serial, revocation),
+        row.get_optional(1).unwrap_or(None),
+    ))
 }
 
 impl Store {
     /// The next entries for the issuer's full CRL, in serial order.
-    pub async fn crl_entries(&self, issuer: IssuerId, after: Option<&Serial>) -> Result<Vec<Listed>> {
+    pub async fn crl_entries(
+        &self,
+        issuer: IssuerId,
+        after: Option<&Serial>,
+    ) -> Result<Vec<Listed>> {
         let mut tx = self.db.read().await?;
         let sql = format!(
             "SELECT c.serial, c.expires_at, {STATUS} FROM certificates c {}
@@ -38,8 +46,14 @@ impl Store {
     }
 
     /// All of a shard's entries, in serial order.
-    pub async fn shard_entries(&self, issuer: IssuerId, shard: u16, shards: u16) -> Result<Vec<Entry>> {
-        let (places, mut entries): (Vec<_>, Vec<_>) = (Place::all_on(shard, shards).collect(), Vec::new());
+    pub async fn shard_entries(
+        &self,
+        issuer: IssuerId,
+        shard: u16,
+        shards: u16,
+    ) -> Result<Vec<Entry>> {
+        let (places, mut entries): (Vec<_>, Vec<_>) =
+            (Place::all_on(shard, shards).collect(), Vec::new());
         for places in places.chunks(BATCH) {
             let mut tx = self.db.read().await?;
             let sql = format!(
@@ -73,13 +87,17 @@ impl Store {
         issuers: &[IssuerId],
         mut as_of: u64,
     ) -> Result<Option<BTreeSet<Serial>>> {
-        let (sql, first, mut changed) = ("SELECT min(seq) FROM changes", as_of + 1, BTreeSet::new());
+        let (sql, first, mut changed) =
+            ("SELECT min(seq) FROM changes", as_of + 1, BTreeSet::new());
         let events = format!(
             "SELECT seq, serials FROM changes WHERE seq > $1 AND kind = 'status' AND issuer_id IN {} ORDER BY seq LIMIT 100",
             IssuerId::sql_list(issuers)
         );
         loop {
-            let rows = self.db.select(Mode::Read, &events, args![as_of as i64]).await?;
+            let rows = self
+                .db
+                .select(Mode::Read, &events, args![as_of as i64])
+                .await?;
             let Some(last) = rows.last() else { break };
             as_of = last.get(0)?;
             for row in &rows {
@@ -92,8 +110,12 @@ impl Store {
             }
         }
         // Checked last, since pruning may go on meanwhile.
-        let oldest =
-            self.db.select(Mode::Read, sql, &[]).await?.first().map_or(Ok(0), |row| row.get::<u64>(0))?;
+        let oldest = self
+            .db
+            .select(Mode::Read, sql, &[])
+            .await?
+            .first()
+            .map_or(Ok(0), |row| row.get::<u64>(0))?;
         Ok((oldest <= first).then_some(changed))
     }
 
@@ -107,7 +129,8 @@ impl Store {
             "SELECT c.serial, c.place, c.released_at, {STATUS} FROM b CROSS JOIN certificates c
              WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial"
         );
-        let (serials, mut entries): (Vec<_>, Vec<_>) = (serials.iter().copied().collect(), Vec::new());
+        let (serials, mut entries): (Vec<_>, Vec<_>) =
+            (serials.iter().copied().collect(), Vec::new());
         for serials in serials.chunks(BATCH) {
             let mut tx = self.db.read().await?;
             let rows = tx.all_with(Table::keys(issuer, serials), &sql, &[]).await?;
@@ -115,7 +138,9 @@ impl Store {
                 let (serial, place) = (row.get(0)?, Place(row.get(1)?));
                 entries.extend(match status(&row, 3)? {
                     Status::Revoked(revocation) => Some((Entry::new(serial, revocation), place)),
-                    Status::Good => row.get_optional(2)?.map(|at| (Entry::removal(serial, at), place)),
+                    Status::Good => row
+                        .get_optional(2)?
+                        .map(|at| (Entry::removal(serial, at), place)),
                 });
             }
         }
@@ -124,17 +149,35 @@ impl Store {
 
     /// Takes certificates off future CRLs, now that published ones have listed them after they
     /// expired (RFC 5280 §3.3). One whose entry has changed since stays for another CRL.
-    pub async fn delist(&self, issuer: IssuerId, entries: &[Entry], this_update: Timestamp) -> Result<()> {
+    pub async fn delist(
+        &self,
+        issuer: IssuerId,
+        entries: &[Entry],
+        this_update: Timestamp,
+    ) -> Result<()> {
         let sql = "UPDATE certificates AS c SET on_crl = FALSE FROM b
                    WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.revoked_at = b.revoked_at
                      AND c.reason = b.reason AND c.expires_at < $1";
         for entries in entries.chunks(BATCH) {
-            let rows = entries.iter().map(|Entry { serial, revocation, .. }| {
-                [issuer.into(), serial.into(), revocation.at.into(), revocation.reason.into()]
-            });
+            let rows = entries.iter().map(
+                |Entry {
+                     serial, revocation, ..
+                 }| {
+                    [
+                        issuer.into(),
+                        serial.into(),
+                        revocation.at.into(),
+                        revocation.reason.into(),
+                    ]
+                },
+            );
             let mut tx = self.db.write().await?;
-            tx.run_with(Table::new("issuer_id, serial, revoked_at, reason", rows), sql, args![this_update])
-                .await?;
+            tx.run_with(
+                Table::new("issuer_id, serial, revoked_at, reason", rows),
+                sql,
+                args![this_update],
+            )
+            .await?;
             tx.finish(()).await?;
         }
         Ok(())
@@ -149,20 +192,37 @@ impl Store {
 
     /// Of the unexpired certificates: how many name a shard above `shards`, and how many are not on
     /// record whole, and so may name any.
-    pub async fn beyond_shards(&self, issuer: IssuerId, shards: u16, now: Timestamp) -> Result<(u64, u64)> {
+    pub async fn beyond_shards(
+        &self,
+        issuer: IssuerId,
+        shards: u16,
+        now: Timestamp,
+    ) -> Result<(u64, u64)> {
         let sql = "SELECT count(*) FILTER (WHERE place > $2), count(*) FILTER (WHERE detail < 2)
                    FROM certificates WHERE issuer_id = $1 AND coalesce(expires_at, $3) >= $3";
-        let rows = self.db.select(Mode::Scan, sql, args![issuer, i64::from(shards), now]).await?;
-        rows.first().map_or(Ok((0, 0)), |row| Ok((row.get(0)?, row.get(1)?)))
+        let rows = self
+            .db
+            .select(Mode::Scan, sql, args![issuer, i64::from(shards), now])
+            .await?;
+        rows.first()
+            .map_or(Ok((0, 0)), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     /// The next of the certificates that are on record whole, in serial order.
-    pub async fn certificates(&self, issuer: IssuerId, after: Option<&Serial>) -> Result<Vec<Certificate>> {
+    pub async fn certificates(
+        &self,
+        issuer: IssuerId,
+        after: Option<&Serial>,
+    ) -> Result<Vec<Certificate>> {
         let sql = "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial > $2 AND der IS NOT NULL ORDER BY serial LIMIT $3";
-        let rows = self.db.select(Mode::Search, sql, args![issuer, start_after(after), BATCH]).await?;
+        let rows = self
+            .db
+            .select(Mode::Search, sql, args![issuer, start_after(after), BATCH])
+            .await?;
         rows.iter()
             .map(|row| {
-                Certificate::from_der(row.get(0)?).map_err(|error| StoreError::Corrupt(error.to_string()))
+                Certificate::from_der(row.get(0)?)
+                    .map_err(|error| StoreError::Corrupt(error.to_string()))
             })
             .collect()
     }

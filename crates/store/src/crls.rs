@@ -48,13 +48,18 @@ impl CrlState {
     }
 }
 
-pub(crate) const HEAD: &str =
-    "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config, l.scope";
+pub(crate) const HEAD: &str = "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config, l.scope";
 
 pub(crate) fn head(row: &Row, first: usize) -> Result<Option<CrlHead>> {
-    let Some(number) = row.get_optional(first)? else { return Ok(None) };
+    let Some(number) = row.get_optional(first)? else {
+        return Ok(None);
+    };
     Ok(Some(CrlHead {
-        heading: Heading { number, this_update: row.get(first + 1)?, next_update: row.get(first + 2)? },
+        heading: Heading {
+            number,
+            this_update: row.get(first + 1)?,
+            next_update: row.get(first + 2)?,
+        },
         refresh_at: row.get(first + 3)?,
         entries: row.get(first + 4)?,
         size: row.get(first + 5)?,
@@ -73,15 +78,22 @@ impl Store {
              FROM issuers i LEFT JOIN crls l ON l.issuer_id = i.id WHERE i.id = $1",
             IssuerId::sql_list(issuers)
         );
-        let rows = self.db.select(Mode::Read, &sql, args![issuers.first().copied()]).await?;
-        let row = rows.first().ok_or_else(|| StoreError::Corrupt("an issuer has disappeared".into()))?;
+        let rows = self
+            .db
+            .select(Mode::Read, &sql, args![issuers.first().copied()])
+            .await?;
+        let row = rows
+            .first()
+            .ok_or_else(|| StoreError::Corrupt("an issuer has disappeared".into()))?;
         let heads = rows.iter().filter_map(|row| head(row, 4).transpose());
         Ok(CrlState {
             seed: row.get_optional(0)?,
             head: row.get(1)?,
             last_change: row.get(2)?,
             last_release: row.get_optional(3).unwrap_or(None),
-            current: heads.map(|head| head.map(|head| (head.scope, head))).collect::<Result<_>>()?,
+            current: heads
+                .map(|head| head.map(|head| (head.scope, head)))
+                .collect::<Result<_>>()?,
         })
     }
 
@@ -97,12 +109,25 @@ impl Store {
         der: &[u8],
         now: Timestamp,
     ) -> Result<bool> {
-        let Heading { number, this_update, next_update } = &head.heading;
+        let Heading {
+            number,
+            this_update,
+            next_update,
+        } = &head.heading;
         let mut tx = self.db.write().await?;
         tx.lock(&format!("recant crl {issuer}"), false).await?;
-        let rows = tx.all("SELECT number FROM crls WHERE issuer_id = $1", args![issuer]).await?;
-        let last =
-            rows.iter().map(|row| row.get::<CrlNumber>(0)).collect::<Result<Vec<_>>>()?.into_iter().max();
+        let rows = tx
+            .all(
+                "SELECT number FROM crls WHERE issuer_id = $1",
+                args![issuer],
+            )
+            .await?;
+        let last = rows
+            .iter()
+            .map(|row| row.get::<CrlNumber>(0))
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .max();
         if last.as_ref() != after || after >= Some(number) {
             return tx.finish(false).await;
         }
@@ -113,7 +138,14 @@ impl Store {
         let sql = "INSERT INTO crls (issuer_id, scope, number, this_update, next_update, refresh_at, entries, size, as_of, config)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT (issuer_id, scope) DO UPDATE
                    SET number = $3, this_update = $4, next_update = $5, refresh_at = $6, entries = $7, size = $8, as_of = $9, config = $10";
-        let CrlHead { scope, refresh_at, entries, as_of, config, .. } = head;
+        let CrlHead {
+            scope,
+            refresh_at,
+            entries,
+            as_of,
+            config,
+            ..
+        } = head;
         let args = args![
             issuer,
             *scope,
@@ -139,13 +171,21 @@ impl Store {
     }
 
     /// Notes that no change up to log entry `as_of` touches these CRLs, so that the log can be pruned.
-    pub async fn confirm_crls(&self, issuer: IssuerId, unchanged: &[&CrlHead], as_of: u64) -> Result<()> {
+    pub async fn confirm_crls(
+        &self,
+        issuer: IssuerId,
+        unchanged: &[&CrlHead],
+        as_of: u64,
+    ) -> Result<()> {
         let sql = "UPDATE crls SET as_of = $2 FROM b WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
         for heads in unchanged.chunks(crate::BATCH) {
-            let numbers =
-                crate::db::Table::new("number", heads.iter().map(|head| [(&head.heading.number).into()]));
+            let numbers = crate::db::Table::new(
+                "number",
+                heads.iter().map(|head| [(&head.heading.number).into()]),
+            );
             let mut tx = self.db.write().await?;
-            tx.run_with(numbers, sql, args![issuer, as_of as i64]).await?;
+            tx.run_with(numbers, sql, args![issuer, as_of as i64])
+                .await?;
             tx.finish(()).await?;
         }
         Ok(())
@@ -155,8 +195,11 @@ impl Store {
     pub async fn withdraw_crl(&self, issuer: IssuerId, scope: Scope, now: Timestamp) -> Result<()> {
         let mut tx = self.db.write().await?;
         for table in ["crls", "crl_parts"] {
-            tx.run(&format!("DELETE FROM {table} WHERE issuer_id = $1 AND scope = $2"), args![issuer, scope])
-                .await?;
+            tx.run(
+                &format!("DELETE FROM {table} WHERE issuer_id = $1 AND scope = $2"),
+                args![issuer, scope],
+            )
+            .await?;
         }
         changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
         tx.finish(()).await
@@ -171,12 +214,15 @@ impl Store {
     pub async fn crl_bytes(&self, issuer: IssuerId, head: &CrlHead) -> Result<Vec<u8>> {
         let size = head.size as usize;
         let mut der = Vec::with_capacity(size.min(1 << 30));
-        let sql =
-            "SELECT bytes FROM crl_parts WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
+        let sql = "SELECT bytes FROM crl_parts WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
         for part in 0..size.div_ceil(PART) {
             let rows = self
                 .db
-                .select(Mode::Read, sql, args![issuer, head.scope, &head.heading.number, part])
+                .select(
+                    Mode::Read,
+                    sql,
+                    args![issuer, head.scope, &head.heading.number, part],
+                )
                 .await?;
             der.extend_from_slice(rows.first().ok_or(StoreError::Conflict)?.get(0)?);
         }

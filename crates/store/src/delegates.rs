@@ -27,8 +27,15 @@ pub(crate) async fn is_retired(tx: &mut Tx<'_>, id: DelegateId) -> Result<bool> 
 }
 
 fn note(issuer: IssuerId, certificate: &Certificate, action: &'static str) -> Note {
-    let about = format!("{}, valid until {}", certificate.subject(), certificate.not_after());
-    Note { serial: Some(certificate.serial()), ..Note::about(issuer, action).to(about) }
+    let about = format!(
+        "{}, valid until {}",
+        certificate.subject(),
+        certificate.not_after()
+    );
+    Note {
+        serial: Some(certificate.serial()),
+        ..Note::about(issuer, action).to(about)
+    }
 }
 
 impl Store {
@@ -41,10 +48,22 @@ impl Store {
         now: Timestamp,
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
-        let sql =
-            "INSERT INTO delegates (id, issuer_id, certificate) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-        if tx.run(sql, args![DelegateId::of(certificate), issuer, certificate.der()]).await? > 0 {
-            audit::write(&mut tx, actor, &[note(issuer, certificate, "delegate_add")], now).await?;
+        let sql = "INSERT INTO delegates (id, issuer_id, certificate) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        if tx
+            .run(
+                sql,
+                args![DelegateId::of(certificate), issuer, certificate.der()],
+            )
+            .await?
+            > 0
+        {
+            audit::write(
+                &mut tx,
+                actor,
+                &[note(issuer, certificate, "delegate_add")],
+                now,
+            )
+            .await?;
         }
         tx.finish(()).await
     }
@@ -52,15 +71,27 @@ impl Store {
     /// A delegate's DER certificate, unless it is retired.
     pub async fn delegate(&self, id: DelegateId) -> Result<Option<Vec<u8>>> {
         let sql = "SELECT certificate FROM delegates WHERE id = $1 AND retired_at IS NULL";
-        self.db.select(Mode::Read, sql, args![id]).await?.first().map(|row| row.get(0)).transpose()
+        self.db
+            .select(Mode::Read, sql, args![id])
+            .await?
+            .first()
+            .map(|row| row.get(0))
+            .transpose()
     }
 
     pub async fn is_retired(&self, id: DelegateId) -> Result<bool> {
-        Ok(!self.db.select(Mode::Read, RETIRED, args![id]).await?.is_empty())
+        Ok(!self
+            .db
+            .select(Mode::Read, RETIRED, args![id])
+            .await?
+            .is_empty())
     }
 
     /// Oldest first, each with when it was retired.
-    pub async fn delegates(&self, issuer: IssuerId) -> Result<Vec<(Certificate, Option<Timestamp>)>> {
+    pub async fn delegates(
+        &self,
+        issuer: IssuerId,
+    ) -> Result<Vec<(Certificate, Option<Timestamp>)>> {
         let mut found = Vec::new();
         for row in self
             .db
@@ -72,7 +103,8 @@ impl Store {
             .await?
         {
             found.push((
-                Certificate::from_der(row.get(0)?).map_err(|error| StoreError::Corrupt(error.to_string()))?,
+                Certificate::from_der(row.get(0)?)
+                    .map_err(|error| StoreError::Corrupt(error.to_string()))?,
                 row.get_optional(1)?,
             ));
         }
@@ -92,7 +124,13 @@ impl Store {
         tx.lock(LOCK, false).await?;
         let sql = "UPDATE delegates SET retired_at = $2 WHERE id = $1 AND retired_at IS NULL";
         if tx.run(sql, args![DelegateId::of(certificate), now]).await? > 0 {
-            audit::write(&mut tx, actor, &[note(issuer, certificate, "delegate_retire")], now).await?;
+            audit::write(
+                &mut tx,
+                actor,
+                &[note(issuer, certificate, "delegate_retire")],
+                now,
+            )
+            .await?;
             jobs::start_sweep(&mut tx, issuer).await?;
             changes::log(&mut tx, EventKind::Unknown, issuer, &[], now).await?;
         }

@@ -5,12 +5,18 @@ use recant_pki::IssuerName;
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("cannot reach the database {target}: {cause}\n  help: {help}")]
-    Unreachable { target: String, cause: String, help: &'static str },
+    Unreachable {
+        target: String,
+        cause: String,
+        help: &'static str,
+    },
     #[error("the database did not answer within {0:?}")]
     Timeout(std::time::Duration),
     #[error("the database {0} has no Recant schema\n  help: run `recant migrate`")]
     NotMigrated(String),
-    #[error("the database has schema {found}, and this Recant needs {needed}\n  help: run `recant migrate`")]
+    #[error(
+        "the database has schema {found}, and this Recant needs {needed}\n  help: run `recant migrate`"
+    )]
     SchemaTooOld { found: i64, needed: i64 },
     #[error(
         "the database has schema {found}, which needs Recant {release} or later; this is Recant {this}\n  help: upgrade this binary",
@@ -23,7 +29,9 @@ pub enum StoreError {
         "the database's disk is full, and this change was not stored\n  help: free some space and try again"
     )]
     DiskFull,
-    #[error("the database refused: {0}\n  help: this command needs a role or a file with more privileges")]
+    #[error(
+        "the database refused: {0}\n  help: this command needs a role or a file with more privileges"
+    )]
     Denied(String),
     #[error("another transaction kept getting in the way; try again")]
     Conflict,
@@ -31,7 +39,9 @@ pub enum StoreError {
         "the issuer \"{issuer}\" lets one operator revoke {limit} certificates an hour, and more need a second operator's approval"
     )]
     NeedsApproval { issuer: IssuerName, limit: u64 },
-    #[error("the OCSP delegate has been retired\n  help: put a new certificate and key in its place")]
+    #[error(
+        "the OCSP delegate has been retired\n  help: put a new certificate and key in its place"
+    )]
     Retired,
     #[error("database error: {0}")]
     Query(sqlx::Error),
@@ -44,7 +54,10 @@ pub enum StoreError {
     #[error(
         "the CA given as \"{given}\" is already the issuer \"{known}\"\n  help: call it \"{known}\", or run `recant issuer rename {known} {given}`"
     )]
-    AlreadyNamed { given: IssuerName, known: IssuerName },
+    AlreadyNamed {
+        given: IssuerName,
+        known: IssuerName,
+    },
 }
 
 impl StoreError {
@@ -56,7 +69,9 @@ impl StoreError {
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
-        let Some(database) = error.as_database_error() else { return Self::Query(error) };
+        let Some(database) = error.as_database_error() else {
+            return Self::Query(error);
+        };
         // Five characters are Postgres's codes; the short ones are SQLite's.
         match database.code().as_deref() {
             Some("53100" | "13") => Self::DiskFull,

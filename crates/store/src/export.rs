@@ -15,11 +15,22 @@ pub struct Whole {
 
 impl Store {
     /// The next records, in serial order.
-    pub async fn whole_records(&self, issuer: IssuerId, after: Option<&Serial>) -> Result<Vec<Whole>> {
-        let sql =
-            select("d.der, c.in_source", "c.issuer_id = $1 AND c.serial > $2 ORDER BY c.serial LIMIT $3");
-        let whole =
-            |row: &Row| Ok(Whole { record: read(row)?, der: row.get_optional(9)?, in_source: row.get(10)? });
+    pub async fn whole_records(
+        &self,
+        issuer: IssuerId,
+        after: Option<&Serial>,
+    ) -> Result<Vec<Whole>> {
+        let sql = select(
+            "d.der, c.in_source",
+            "c.issuer_id = $1 AND c.serial > $2 ORDER BY c.serial LIMIT $3",
+        );
+        let whole = |row: &Row| {
+            Ok(Whole {
+                record: read(row)?,
+                der: row.get_optional(9)?,
+                in_source: row.get(10)?,
+            })
+        };
         self.db
             .select(Mode::Search, &sql, args![issuer, start_after(after), BATCH])
             .await?
@@ -30,7 +41,8 @@ impl Store {
 
     /// The hashes of the keys that are revoked wherever they turn up.
     pub async fn blocked_keys(&self, issuer: IssuerId) -> Result<Vec<(Vec<u8>, Reason)>> {
-        let sql = "SELECT key_hash, reason FROM blocked_keys WHERE issuer_id = $1 ORDER BY key_hash";
+        let sql =
+            "SELECT key_hash, reason FROM blocked_keys WHERE issuer_id = $1 ORDER BY key_hash";
         self.db
             .select(Mode::Scan, sql, args![issuer])
             .await?
@@ -42,6 +54,9 @@ impl Store {
     /// For a key whose bulk revocation was in another database, and is called 0 in this one.
     pub async fn block_key(&self, issuer: IssuerId, hash: &[u8], reason: Reason) -> Result<()> {
         let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, 0) ON CONFLICT DO NOTHING";
-        self.db.change(sql, args![issuer, hash, reason]).await.map(drop)
+        self.db
+            .change(sql, args![issuer, hash, reason])
+            .await
+            .map(drop)
     }
 }

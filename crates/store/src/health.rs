@@ -62,14 +62,22 @@ impl Store {
              WHERE issuer_id = $1 AND {column} >= $2 AND {column} < $2 + $3 * $4 GROUP BY 1"
         );
         let mut counts = vec![0; buckets];
-        for row in self.db.select(Mode::Scan, &sql, args![issuer, start, width, buckets]).await? {
+        for row in self
+            .db
+            .select(Mode::Scan, &sql, args![issuer, start, width, buckets])
+            .await?
+        {
             counts[row.get::<u64>(0)? as usize] = row.get(1)?;
         }
         Ok(counts)
     }
 
     pub async fn health(&self, issuer: IssuerId, now: Timestamp) -> Result<Health> {
-        let revocations = format!("kind IN ({}, {})", JobKind::Revoked as i64, JobKind::ManyRevoked as i64);
+        let revocations = format!(
+            "kind IN ({}, {})",
+            JobKind::Revoked as i64,
+            JobKind::ManyRevoked as i64
+        );
         let sql = format!(
             "SELECT (SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM jobs WHERE issuer_id = $1 AND kind <> $3)
                       + (SELECT count(*) FROM (
@@ -84,7 +92,9 @@ impl Store {
             crls::HEAD
         );
         let mut tx = self.db.read().await?;
-        let row = tx.one(&sql, args![issuer, now, JobKind::Due as i64]).await?;
+        let row = tx
+            .one(&sql, args![issuer, now, JobKind::Due as i64])
+            .await?;
         let sql = "SELECT name, problem IS NOT NULL FROM sources WHERE issuer_id = $1 AND (problem IS NOT NULL OR trusted_until IS NOT NULL)";
         let sources = tx.all(sql, args![issuer]).await?;
         tx.finish(()).await?;
@@ -100,7 +110,10 @@ impl Store {
                 no_crl: row.get_optional(7)?,
             },
             sweeping: row.get(8)?,
-            sources: sources.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect::<Result<_>>()?,
+            sources: sources
+                .iter()
+                .map(|row| Ok((row.get(0)?, row.get(1)?)))
+                .collect::<Result<_>>()?,
             crl: crls::head(&row, 9)?,
         })
     }

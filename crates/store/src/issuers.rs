@@ -15,7 +15,10 @@ pub struct IssuerId(pub(crate) i64);
 impl IssuerId {
     /// For `IN`. No issuer has the id 0, which keeps an empty list valid.
     pub(crate) fn sql_list(ids: &[Self]) -> String {
-        format!("(0{})", ids.iter().map(|id| format!(", {id}")).collect::<String>())
+        format!(
+            "(0{})",
+            ids.iter().map(|id| format!(", {id}")).collect::<String>()
+        )
     }
 }
 
@@ -65,7 +68,8 @@ impl Store {
         now: Timestamp,
     ) -> Result<Issuer> {
         let up_to_date = |known: &Issuer| known.certificate.not_after() >= certificate.not_after();
-        if let Some(known) = identify(self.issuers().await?, name, certificate)?.filter(up_to_date) {
+        if let Some(known) = identify(self.issuers().await?, name, certificate)?.filter(up_to_date)
+        {
             return Ok(known);
         }
         let mut tx = self.lock_issuers().await?;
@@ -80,23 +84,47 @@ impl Store {
                 known.id
             }
             None => {
-                let identity =
-                    recant_pki::sha256(&[certificate.subject_der(), &certificate.key().bits].concat());
+                let identity = recant_pki::sha256(
+                    &[certificate.subject_der(), &certificate.key().bits].concat(),
+                );
                 let sql = "INSERT INTO issuers (name, identity, certificate, policy) VALUES ($1, $2, $3, $4) RETURNING id";
-                let row =
-                    tx.one(sql, args![name.as_str(), &identity[..], certificate.der(), json(policy)]).await?;
+                let row = tx
+                    .one(
+                        sql,
+                        args![
+                            name.as_str(),
+                            &identity[..],
+                            certificate.der(),
+                            json(policy)
+                        ],
+                    )
+                    .await?;
                 let id: IssuerId = row.get(0)?;
-                tx.run("INSERT INTO issuer_names VALUES ($1, $2)", args![name.as_str(), id]).await?;
-                tx.run("INSERT INTO signing (issuer_id) VALUES ($1)", args![id]).await?;
+                tx.run(
+                    "INSERT INTO issuer_names VALUES ($1, $2)",
+                    args![name.as_str(), id],
+                )
+                .await?;
+                tx.run("INSERT INTO signing (issuer_id) VALUES ($1)", args![id])
+                    .await?;
                 id
             }
         };
         changes::log(&mut tx, EventKind::Issuers, id, &[], now).await?;
-        let issuer = read_all(&mut tx).await?.into_iter().find(|issuer| issuer.id == id);
-        tx.finish(issuer.ok_or_else(|| StoreError::Corrupt(format!("the issuer \"{name}\"")))?).await
+        let issuer = read_all(&mut tx)
+            .await?
+            .into_iter()
+            .find(|issuer| issuer.id == id);
+        tx.finish(issuer.ok_or_else(|| StoreError::Corrupt(format!("the issuer \"{name}\"")))?)
+            .await
     }
 
-    pub async fn set_policy(&self, issuer: IssuerId, policy: &Policy, now: Timestamp) -> Result<()> {
+    pub async fn set_policy(
+        &self,
+        issuer: IssuerId,
+        policy: &Policy,
+        now: Timestamp,
+    ) -> Result<()> {
         let mut tx = self.db.write().await?;
         put_policy(&mut tx, issuer, policy, now).await?;
         tx.finish(()).await
@@ -113,12 +141,28 @@ impl Store {
         let mut tx = self.lock_issuers().await?;
         let taken = |other: &Issuer| other.id != issuer.id && other.answers_to(name.as_str());
         if let Some(other) = read_all(&mut tx).await?.into_iter().find(taken) {
-            return Err(StoreError::NameTaken { name: name.clone(), subject: other.certificate.subject() });
+            return Err(StoreError::NameTaken {
+                name: name.clone(),
+                subject: other.certificate.subject(),
+            });
         }
         let args = args![name.as_str(), issuer.id];
-        tx.run("INSERT INTO issuer_names VALUES ($1, $2) ON CONFLICT DO NOTHING", args).await?;
-        if tx.run("UPDATE issuers SET name = $1 WHERE id = $2 AND name <> $1", args).await? > 0 {
-            let note = Note::about(issuer.id, "rename").from(issuer.name.as_str()).to(name.as_str());
+        tx.run(
+            "INSERT INTO issuer_names VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            args,
+        )
+        .await?;
+        if tx
+            .run(
+                "UPDATE issuers SET name = $1 WHERE id = $2 AND name <> $1",
+                args,
+            )
+            .await?
+            > 0
+        {
+            let note = Note::about(issuer.id, "rename")
+                .from(issuer.name.as_str())
+                .to(name.as_str());
             audit::write(&mut tx, actor, &[note], now).await?;
             changes::log(&mut tx, EventKind::Issuers, issuer.id, &[], now).await?;
         }
@@ -134,14 +178,20 @@ impl Store {
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
         if tx
-            .run("UPDATE issuers SET retired = $2 WHERE id = $1 AND retired <> $2", args![issuer, retired])
+            .run(
+                "UPDATE issuers SET retired = $2 WHERE id = $1 AND retired <> $2",
+                args![issuer, retired],
+            )
             .await?
             > 0
         {
             audit::write(
                 &mut tx,
                 actor,
-                &[Note::about(issuer, if retired { "retire" } else { "reinstate" })],
+                &[Note::about(
+                    issuer,
+                    if retired { "retire" } else { "reinstate" },
+                )],
                 now,
             )
             .await?;
@@ -170,7 +220,10 @@ pub(crate) async fn put_policy(
     now: Timestamp,
 ) -> Result<()> {
     if tx
-        .run("UPDATE issuers SET policy = $2 WHERE id = $1 AND policy <> $2", args![issuer, json(policy)])
+        .run(
+            "UPDATE issuers SET policy = $2 WHERE id = $1 AND policy <> $2",
+            args![issuer, json(policy)],
+        )
         .await?
         > 0
     {
@@ -180,10 +233,16 @@ pub(crate) async fn put_policy(
 }
 
 pub(crate) async fn policy(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<(IssuerName, Policy)> {
-    let row = tx.one("SELECT name, policy FROM issuers WHERE id = $1", args![issuer]).await?;
+    let row = tx
+        .one(
+            "SELECT name, policy FROM issuers WHERE id = $1",
+            args![issuer],
+        )
+        .await?;
     Ok((
         row.get(0)?,
-        serde_json::from_str(row.get(1)?).map_err(|error| StoreError::Corrupt(error.to_string()))?,
+        serde_json::from_str(row.get(1)?)
+            .map_err(|error| StoreError::Corrupt(error.to_string()))?,
     ))
 }
 
@@ -192,9 +251,16 @@ fn json(policy: &Policy) -> String {
 }
 
 /// The issuer that has both this name and this certificate's identity; an error if one has only either.
-fn identify(known: Vec<Issuer>, name: &IssuerName, certificate: &Certificate) -> Result<Option<Issuer>> {
+fn identify(
+    known: Vec<Issuer>,
+    name: &IssuerName,
+    certificate: &Certificate,
+) -> Result<Option<Issuer>> {
     for issuer in known {
-        match (issuer.answers_to(name.as_str()), issuer.certificate.is_same_issuer(certificate)) {
+        match (
+            issuer.answers_to(name.as_str()),
+            issuer.certificate.is_same_issuer(certificate),
+        ) {
             (true, true) => return Ok(Some(issuer)),
             (true, false) => {
                 return Err(StoreError::NameTaken {
@@ -203,7 +269,10 @@ fn identify(known: Vec<Issuer>, name: &IssuerName, certificate: &Certificate) ->
                 });
             }
             (false, true) => {
-                return Err(StoreError::AlreadyNamed { given: name.clone(), known: issuer.name });
+                return Err(StoreError::AlreadyNamed {
+                    given: name.clone(),
+                    known: issuer.name,
+                });
             }
             (false, false) => {}
         }
@@ -231,10 +300,14 @@ fn read(row: &Row) -> Result<Issuer> {
     Ok(Issuer {
         id: row.get(0)?,
         name: row.get(1)?,
-        former_names: former.split(' ').filter_map(|name| name.parse().ok()).collect(),
+        former_names: former
+            .split(' ')
+            .filter_map(|name| name.parse().ok())
+            .collect(),
         certificate: Certificate::from_der(row.get(2)?)
             .map_err(|error| StoreError::Corrupt(error.to_string()))?,
-        policy: serde_json::from_str(row.get(3)?).map_err(|error| StoreError::Corrupt(error.to_string()))?,
+        policy: serde_json::from_str(row.get(3)?)
+            .map_err(|error| StoreError::Corrupt(error.to_string()))?,
         retired: row.get(4)?,
     })
 }

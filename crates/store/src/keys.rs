@@ -24,7 +24,9 @@ impl Store {
             position("$3", "der", self.url().is_sqlite())
         );
         // Every certificate begins with the tag of a SEQUENCE.
-        let containing = containing.filter(|bytes| !bytes.is_empty()).unwrap_or(&[0x30]);
+        let containing = containing
+            .filter(|bytes| !bytes.is_empty())
+            .unwrap_or(&[0x30]);
         for issuer in issuers {
             let mut after: Option<Serial> = None;
             loop {
@@ -35,7 +37,9 @@ impl Store {
                         return Ok(());
                     }
                 }
-                let Some(last) = rows.get(BATCH - 1) else { break };
+                let Some(last) = rows.get(BATCH - 1) else {
+                    break;
+                };
                 after = Some(last.get(0)?);
             }
         }
@@ -44,7 +48,11 @@ impl Store {
 
     /// The key that has this hash in one of its encodings, if a certificate on record has that key.
     /// Unless one has that very encoding, every certificate is read.
-    pub async fn key_with_hash(&self, issuers: &[IssuerId], hash: &[u8]) -> Result<Option<PublicKey>> {
+    pub async fn key_with_hash(
+        &self,
+        issuers: &[IssuerId],
+        hash: &[u8],
+    ) -> Result<Option<PublicKey>> {
         let sql = format!(
             "SELECT der FROM certificate_details WHERE key_hash = $1 AND issuer_id IN {} LIMIT 1",
             IssuerId::sql_list(issuers)
@@ -62,13 +70,18 @@ impl Store {
     }
 
     /// Every `key_hash` under which this key is on record, or is likely to be: for [`crate::RecordFilter`].
-    pub async fn hashes_of_key(&self, issuers: &[IssuerId], key: &PublicKey) -> Result<Vec<Vec<u8>>> {
+    pub async fn hashes_of_key(
+        &self,
+        issuers: &[IssuerId],
+        key: &PublicKey,
+    ) -> Result<Vec<Vec<u8>>> {
         let mut hashes: BTreeSet<_> = key.hashes().into_iter().collect();
         let note = |other: PublicKey| {
             hashes.extend(other.is_same_key(key).then(|| sha256(&other.spki())));
             false
         };
-        self.visit_keys(issuers, Some(&key.invariant_bytes()), note).await?;
+        self.visit_keys(issuers, Some(&key.invariant_bytes()), note)
+            .await?;
         Ok(hashes.into_iter().map(Vec::from).collect())
     }
 }

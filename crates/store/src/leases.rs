@@ -16,7 +16,10 @@ pub const LEASE: Duration = Duration::from_secs(4);
 /// One that ends too far ahead was taken before the clock stepped back, and counts as over.
 pub(crate) fn lease_sql(tx: &Tx, column: &str) -> (String, String) {
     let (clock, length) = (tx.clock(), LEASE.as_millis());
-    (format!("{clock} + {length}"), format!("({column} NOT BETWEEN {clock} AND {clock} + 3 * {length})"))
+    (
+        format!("{clock} + {length}"),
+        format!("({column} NOT BETWEEN {clock} AND {clock} + 3 * {length})"),
+    )
 }
 
 #[derive(Debug)]
@@ -28,7 +31,10 @@ pub struct Lease {
 impl Store {
     /// `None` while someone else holds it.
     pub async fn take_lease(&self, name: String) -> Result<Option<Lease>> {
-        let lease = Lease { name, holder: fastrand::i64(..) };
+        let lease = Lease {
+            name,
+            holder: fastrand::i64(..),
+        };
         Ok(self.renew_lease(&lease).await?.then_some(lease))
     }
 
@@ -46,6 +52,9 @@ impl Store {
 
     pub async fn end_lease(&self, lease: Lease) -> Result<()> {
         let sql = "DELETE FROM leases WHERE name = $1 AND holder = $2";
-        self.db.change(sql, args![&*lease.name, lease.holder]).await.map(drop)
+        self.db
+            .change(sql, args![&*lease.name, lease.holder])
+            .await
+            .map(drop)
     }
 }

@@ -78,7 +78,11 @@ pub struct Options {
 
 impl From<Access> for Options {
     fn from(access: Access) -> Self {
-        Self { access, connections: 8, timeout: Duration::from_secs(30) }
+        Self {
+            access,
+            connections: 8,
+            timeout: Duration::from_secs(30),
+        }
     }
 }
 
@@ -91,7 +95,9 @@ pub struct Store {
 impl Store {
     /// Connects to nothing yet, so a process can start before its database does.
     pub fn new(url: DatabaseUrl, options: impl Into<Options>) -> Self {
-        Self { db: Arc::new(db::Pool::new(url, options.into())) }
+        Self {
+            db: Arc::new(db::Pool::new(url, options.into())),
+        }
     }
 
     pub fn url(&self) -> &DatabaseUrl {

@@ -71,30 +71,45 @@ impl RecordFilter {
         if self.missing_from_source {
             wanted.add("c.on_crl AND NOT c.in_source");
         }
-        wanted.given("c.expires_at IS NULL OR c.expires_at >= ?", self.expires_from);
+        wanted.given(
+            "c.expires_at IS NULL OR c.expires_at >= ?",
+            self.expires_from,
+        );
         wanted.given("c.expires_at < ?", self.expires_before);
         wanted.given("d.not_before >= ?", self.issued_from);
         wanted.given("d.not_before < ?", self.issued_before);
         if !self.key_hashes.is_empty() {
-            let hashes: Vec<_> = self.key_hashes.iter().map(|hash| wanted.bind(&hash[..])).collect();
+            let hashes: Vec<_> = self
+                .key_hashes
+                .iter()
+                .map(|hash| wanted.bind(&hash[..]))
+                .collect();
             wanted.add(format!("d.key_hash IN ({})", hashes.join(", ")));
         }
-        let named = "c.serial IN (SELECT serial FROM certificate_names WHERE issuer_id = $1 AND name";
+        let named =
+            "c.serial IN (SELECT serial FROM certificate_names WHERE issuer_id = $1 AND name";
         let contains = "LIKE '%' || lower(?) || '%' ESCAPE '!'";
-        wanted.given(&format!("lower(d.subject) {contains}"), self.subject.as_deref().map(like_escaped));
         wanted.given(
-            &format!("lower(d.subject) {contains} OR lower(d.labels) {contains} OR {named} {contains})"),
+            &format!("lower(d.subject) {contains}"),
+            self.subject.as_deref().map(like_escaped),
+        );
+        wanted.given(
+            &format!(
+                "lower(d.subject) {contains} OR lower(d.labels) {contains} OR {named} {contains})"
+            ),
             self.text.as_deref().map(like_escaped),
         );
         let as_stored = |label: &str| match label.split_once('=') {
-            Some((key, value)) => {
-                [key, value].map(|text| serde_json::Value::from(text).to_string()).join(":")
-            }
+            Some((key, value)) => [key, value]
+                .map(|text| serde_json::Value::from(text).to_string())
+                .join(":"),
             None => label.to_owned(),
         };
         wanted.given(
             &format!("lower(d.labels) {contains}"),
-            self.label.as_deref().map(|label| like_escaped(&as_stored(label))),
+            self.label
+                .as_deref()
+                .map(|label| like_escaped(&as_stored(label))),
         );
         let common_name = if sqlite {
             let rest = format!("substr({SUBJECT}, nullif(instr({SUBJECT}, '/cn='), 0) + 4)");
@@ -103,9 +118,14 @@ impl RecordFilter {
             format!("split_part(split_part({SUBJECT}, '/cn=', 2), '/', 1)")
         };
         for (kind, name) in &self.names {
-            let name = name.parse::<std::net::IpAddr>().map_or(name.clone(), |address| address.to_string());
+            let name = name
+                .parse::<std::net::IpAddr>()
+                .map_or(name.clone(), |address| address.to_string());
             let (test, name) = match name.starts_with('.') {
-                true => ("LIKE '%' || ? ESCAPE '!'", like_escaped(&name.to_lowercase())),
+                true => (
+                    "LIKE '%' || ? ESCAPE '!'",
+                    like_escaped(&name.to_lowercase()),
+                ),
                 false => ("= ?", name.to_lowercase()),
             };
             let sql = match kind {
@@ -120,17 +140,22 @@ impl RecordFilter {
 
 /// SQL for where some bytes begin within others: from 1, or 0 if they are not there.
 pub(crate) fn position(part: &str, whole: &str, sqlite: bool) -> String {
-    if sqlite { format!("instr({whole}, {part})") } else { format!("position({part} IN {whole})") }
+    if sqlite {
+        format!("instr({whole}, {part})")
+    } else {
+        format!("position({part} IN {whole})")
+    }
 }
 
-const JOINED: &str =
-    "certificates c LEFT JOIN certificate_details d ON d.issuer_id = c.issuer_id AND d.serial = c.serial";
+const JOINED: &str = "certificates c LEFT JOIN certificate_details d ON d.issuer_id = c.issuer_id AND d.serial = c.serial";
 
 /// The columns that [`status`] reads.
 pub(crate) const STATUS: &str = "c.revoked_at, c.reason, c.invalid_since";
 
 pub(crate) fn status(row: &Row, first: usize) -> Result<Status> {
-    let Some(at) = row.get_optional(first)? else { return Ok(Status::Good) };
+    let Some(at) = row.get_optional(first)? else {
+        return Ok(Status::Good);
+    };
     Ok(Status::Revoked(Revocation {
         at,
         reason: row.get(first + 1)?,
@@ -140,9 +165,16 @@ pub(crate) fn status(row: &Row, first: usize) -> Result<Status> {
 
 /// Reads the columns of [`STATUS`], and `holders` after them.
 pub(crate) fn standing(row: &Row, first: usize) -> Result<Standing> {
-    let holders = row.get_optional(first + 3)?.map(serde_json::from_str).transpose();
-    let holders = holders.map_err(|error| StoreError::Corrupt(format!("the owners of a hold: {error}")))?;
-    Ok(Standing { status: status(row, first)?, holders: holders.unwrap_or_default() })
+    let holders = row
+        .get_optional(first + 3)?
+        .map(serde_json::from_str)
+        .transpose();
+    let holders =
+        holders.map_err(|error| StoreError::Corrupt(format!("the owners of a hold: {error}")))?;
+    Ok(Standing {
+        status: status(row, first)?,
+        holders: holders.unwrap_or_default(),
+    })
 }
 
 /// `more` are further columns, from the tenth on.
@@ -155,7 +187,10 @@ pub(crate) fn select(more: &str, condition: &str) -> String {
 
 pub(crate) fn read(row: &Row) -> Result<Record> {
     Ok(Record {
-        labels: row.get_optional(8)?.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default(),
+        labels: row
+            .get_optional(8)?
+            .and_then(|text| serde_json::from_str(text).ok())
+            .unwrap_or_default(),
         serial: row.get(0)?,
         expires_at: row.get_optional(1)?,
         subject: row.get_optional(2)?,
@@ -167,7 +202,11 @@ pub(crate) fn read(row: &Row) -> Result<Record> {
 impl Store {
     pub async fn record(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Record>> {
         self.db
-            .select(Mode::Read, &select("0", "c.issuer_id = $1 AND c.serial = $2"), args![issuer, serial])
+            .select(
+                Mode::Read,
+                &select("0", "c.issuer_id = $1 AND c.serial = $2"),
+                args![issuer, serial],
+            )
             .await?
             .first()
             .map(read)
@@ -184,13 +223,26 @@ impl Store {
     ) -> Result<Vec<Record>> {
         let mut wanted = filter.conditions(issuer, self.url().is_sqlite());
         wanted.given("c.serial > ?", after);
-        let sql = select("0", &format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()));
-        self.db.select(Mode::Search, &sql, &wanted.args).await?.iter().map(read).collect()
+        let sql = select(
+            "0",
+            &format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()),
+        );
+        self.db
+            .select(Mode::Search, &sql, &wanted.args)
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     /// How many unexpired certificates, good or on hold, the filter passes over that are not on record whole,
     /// and so might have matched.
-    pub async fn unjudged(&self, issuer: IssuerId, filter: &RecordFilter, now: Timestamp) -> Result<u64> {
+    pub async fn unjudged(
+        &self,
+        issuer: IssuerId,
+        filter: &RecordFilter,
+        now: Timestamp,
+    ) -> Result<u64> {
         let mut matching = filter.conditions(issuer, self.url().is_sqlite());
         let now = matching.bind(now);
         let hold = Reason::CertificateHold.code();
@@ -199,12 +251,20 @@ impl Store {
              AND coalesce(c.expires_at, {now}) >= {now} AND NOT coalesce({}, FALSE)",
             matching.sql()
         );
-        self.db.select(Mode::Scan, &sql, &matching.args).await?.first().map_or(Ok(0), |row| row.get(0))
+        self.db
+            .select(Mode::Scan, &sql, &matching.args)
+            .await?
+            .first()
+            .map_or(Ok(0), |row| row.get(0))
     }
 
     /// Those of up to [`crate::BATCH`] serials whose certificates are on record whole, and fail
     /// [`Certificate::is_covered_by_ocsp`].
-    pub async fn not_covered_by_ocsp(&self, issuer: &Issuer, serials: &[Serial]) -> Result<Vec<Serial>> {
+    pub async fn not_covered_by_ocsp(
+        &self,
+        issuer: &Issuer,
+        serials: &[Serial],
+    ) -> Result<Vec<Serial>> {
         /// The most that comes before the issuer's name in a certificate.
         const LEAD: usize = 160;
         if serials.is_empty() {
@@ -218,27 +278,44 @@ impl Store {
              WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND {} = 0",
             position("$1", &start, self.url().is_sqlite())
         );
-        let rows = tx.all_with(Table::keys(issuer.id, serials), &sql, args![subject]).await?;
-        tx.finish(rows).await?.iter().map(|row| row.get(0)).collect()
+        let rows = tx
+            .all_with(Table::keys(issuer.id, serials), &sql, args![subject])
+            .await?;
+        tx.finish(rows)
+            .await?
+            .iter()
+            .map(|row| row.get(0))
+            .collect()
     }
 
     /// Sets the labels of up to [`crate::BATCH`] certificates, of which a subject is on record.
     pub async fn label(&self, issuer: IssuerId, labels: &[(Serial, &Labels)]) -> Result<()> {
         let json = |labels| serde_json::to_string(labels).expect("labels are plain data");
-        let rows = labels.iter().map(|(serial, labels)| [issuer.into(), serial.into(), json(labels).into()]);
+        let rows = labels
+            .iter()
+            .map(|(serial, labels)| [issuer.into(), serial.into(), json(labels).into()]);
         let sql = "UPDATE certificate_details AS d SET labels = b.labels FROM b
             WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND d.labels IS DISTINCT FROM b.labels";
         let mut tx = self.db.write().await?;
-        tx.run_with(Table::new("issuer_id, serial, labels", rows), sql, &[]).await?;
+        tx.run_with(Table::new("issuer_id, serial, labels", rows), sql, &[])
+            .await?;
         tx.finish(()).await
     }
 
     /// The certificate itself, if it is on record whole.
-    pub async fn certificate(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Certificate>> {
-        let sql =
-            "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial = $2 AND der IS NOT NULL";
-        let rows = self.db.select(Mode::Read, sql, args![issuer, serial]).await?;
-        Ok(rows.first().and_then(|row| Certificate::from_der(row.get(0).ok()?).ok()))
+    pub async fn certificate(
+        &self,
+        issuer: IssuerId,
+        serial: &Serial,
+    ) -> Result<Option<Certificate>> {
+        let sql = "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial = $2 AND der IS NOT NULL";
+        let rows = self
+            .db
+            .select(Mode::Read, sql, args![issuer, serial])
+            .await?;
+        Ok(rows
+            .first()
+            .and_then(|row| Certificate::from_der(row.get(0).ok()?).ok()))
     }
 }
 

@@ -6,7 +6,8 @@ use recant_pki::{Serial, Status, Timestamp};
 use crate::db::{Mode, Row, Table, args};
 use crate::records::{start_after, status};
 use crate::{
-    DelegateId, EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, delegates, jobs,
+    DelegateId, EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, delegates,
+    jobs,
 };
 
 /// A certificate's state, read for signing.
@@ -60,24 +61,34 @@ pub struct Lookup {
     pub found: Vec<Option<Found>>,
 }
 
-const SIGNED: &str = "r.version, r.this_update, r.next_update, r.refresh_at, r.delegate_id, r.sha1, r.sha256";
+const SIGNED: &str =
+    "r.version, r.this_update, r.next_update, r.refresh_at, r.delegate_id, r.sha1, r.sha256";
 
 /// Reads `c.revoked_at IS NOT NULL`, `c.expires_at` and the columns of [`SIGNED`].
 ///
 /// A value that cannot be read leaves the certificate known but unsigned, and so `tryLater`.
 fn found(row: &Row, first: usize) -> Result<Found> {
     let signed = || -> Result<Option<Signed>> {
-        let Some(version) = row.get_optional(first + 2)? else { return Ok(None) };
+        let Some(version) = row.get_optional(first + 2)? else {
+            return Ok(None);
+        };
         Ok(Some(Signed {
             version,
-            window: Window { this_update: row.get(first + 3)?, next_update: row.get(first + 4)? },
+            window: Window {
+                this_update: row.get(first + 3)?,
+                next_update: row.get(first + 4)?,
+            },
             refresh_at: row.get(first + 5)?,
             delegate: row.get_optional(first + 6)?,
             parts: [row.get_optional(first + 7)?, row.get_optional(first + 8)?],
         }))
     };
     let expires_at = row.get_optional(first + 1).unwrap_or(None);
-    Ok(Found { revoked: row.get(first)?, expires_at, signed: signed().unwrap_or(None) })
+    Ok(Found {
+        revoked: row.get(first)?,
+        expires_at,
+        signed: signed().unwrap_or(None),
+    })
 }
 
 const TO_SIGN: &str = "c.version, c.expires_at, c.released_at, r.this_update, r.refresh_at, c.revoked_at, c.reason, c.invalid_since";
@@ -97,7 +108,9 @@ fn to_sign(row: &Row) -> Result<ToSign> {
 fn numbered(keys: &[(IssuerId, Serial)]) -> Table<'_> {
     Table::new(
         "n, issuer_id, serial",
-        keys.iter().enumerate().map(|(n, (issuer, serial))| [n.into(), (*issuer).into(), serial.into()]),
+        keys.iter()
+            .enumerate()
+            .map(|(n, (issuer, serial))| [n.into(), (*issuer).into(), serial.into()]),
     )
 }
 
@@ -110,8 +123,14 @@ impl Store {
                     LEFT JOIN responses r ON r.issuer_id = b.issuer_id AND r.serial = b.serial"
         );
         let mut tx = self.db.read().await?;
-        let rows = tx.all_with(Table::keys(job.issuer, &job.serials), &sql, &[]).await?;
-        tx.finish(rows).await?.iter().map(|row| Ok((row.get(0)?, to_sign(row)))).collect()
+        let rows = tx
+            .all_with(Table::keys(job.issuer, &job.serials), &sql, &[])
+            .await?;
+        tx.finish(rows)
+            .await?
+            .iter()
+            .map(|row| Ok((row.get(0)?, to_sign(row))))
+            .collect()
     }
 
     /// Stores a job's results and ends it. Returns how many responses were stored, or `None`, with
@@ -119,9 +138,21 @@ impl Store {
     ///
     /// A response is stored for the version that was signed, and never over a later version's.
     /// Without that, a slow refresher could put `good` back over `revoked`.
-    pub async fn finish_job(&self, job: &Job, batch: &Batch, now: Timestamp) -> Result<Option<u64>> {
+    pub async fn finish_job(
+        &self,
+        job: &Job,
+        batch: &Batch,
+        now: Timestamp,
+    ) -> Result<Option<u64>> {
         let mut tx = self.db.write().await?;
-        if tx.run("DELETE FROM jobs WHERE id = $1 AND attempt = $2", args![job.id, job.attempt]).await? == 0 {
+        if tx
+            .run(
+                "DELETE FROM jobs WHERE id = $1 AND attempt = $2",
+                args![job.id, job.attempt],
+            )
+            .await?
+            == 0
+        {
             return tx.finish(None).await;
         }
         if let Some(delegate) = batch.signed.first().and_then(|(_, signed)| signed.delegate)
@@ -129,11 +160,16 @@ impl Store {
         {
             return Err(StoreError::Retired);
         }
-        const COLUMNS: &str =
-            "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
+        const COLUMNS: &str = "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
         let table = || {
             let rows = batch.signed.iter().map(|(serial, signed)| {
-                let Signed { version, window, refresh_at, delegate, parts: [sha1, sha256] } = signed;
+                let Signed {
+                    version,
+                    window,
+                    refresh_at,
+                    delegate,
+                    parts: [sha1, sha256],
+                } = signed;
                 [
                     job.issuer.into(),
                     serial.into(),
@@ -179,14 +215,18 @@ impl Store {
         let sql = "DELETE FROM responses WHERE (issuer_id, serial) IN (
                        SELECT b.issuer_id, b.serial FROM b CROSS JOIN certificates c
                        WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.expires_at < $1)";
-        tx.run_with(Table::keys(job.issuer, &batch.expired), sql, args![now]).await?;
+        tx.run_with(Table::keys(job.issuer, &batch.expired), sql, args![now])
+            .await?;
 
-        let rows =
-            batch.failed.iter().map(|(serial, retry)| [job.issuer.into(), serial.into(), (*retry).into()]);
+        let rows = batch
+            .failed
+            .iter()
+            .map(|(serial, retry)| [job.issuer.into(), serial.into(), (*retry).into()]);
         let sql =
             "INSERT INTO responses (issuer_id, serial, refresh_at, version) SELECT b.*, 0 FROM b WHERE TRUE
                    ON CONFLICT (issuer_id, serial) DO UPDATE SET refresh_at = excluded.refresh_at";
-        tx.run_with(Table::new("issuer_id, serial, refresh_at", rows), sql, &[]).await?;
+        tx.run_with(Table::new("issuer_id, serial, refresh_at", rows), sql, &[])
+            .await?;
 
         if stored > 0 && batch.provisional {
             jobs::add(&mut tx, job.issuer, JobKind::Sweep, &job.serials, None, now).await?;
@@ -199,10 +239,19 @@ impl Store {
     }
 
     /// Whether a refresher has worked at a time later than `latest`, for answers of this validity.
-    pub async fn signed_after(&self, issuer: IssuerId, latest: Timestamp, validity: i64) -> Result<bool> {
+    pub async fn signed_after(
+        &self,
+        issuer: IssuerId,
+        latest: Timestamp,
+        validity: i64,
+    ) -> Result<bool> {
         let sql = "SELECT 1 FROM signing WHERE issuer_id = $1
                    AND (refreshed_at > $2 OR (SELECT max(next_update) FROM responses WHERE issuer_id = $1) > $3)";
-        Ok(!self.db.select(Mode::Read, sql, args![issuer, latest, latest + validity]).await?.is_empty())
+        Ok(!self
+            .db
+            .select(Mode::Read, sql, args![issuer, latest, latest + validity])
+            .await?
+            .is_empty())
     }
 
     /// Looks up to [`crate::BATCH`] certificates up, in one snapshot.
@@ -214,7 +263,10 @@ impl Store {
         );
         let mut tx = self.db.read().await?;
         let rows = tx.all_with(numbered(keys), &sql, &[]).await?;
-        let mut lookup = Lookup { as_of: 0, found: vec![None; keys.len()] };
+        let mut lookup = Lookup {
+            as_of: 0,
+            found: vec![None; keys.len()],
+        };
         for row in tx.finish(rows).await? {
             lookup.as_of = row.get(0)?;
             if row.get_optional::<i64>(2)?.is_some() {
@@ -225,10 +277,20 @@ impl Store {
     }
 
     /// The next certificates that have a response, in serial order: for warming a cache.
-    pub async fn signed_serials(&self, issuer: IssuerId, after: Option<&Serial>) -> Result<Vec<Serial>> {
-        let sql =
-            "SELECT serial FROM responses WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $3";
-        let rows = self.db.select(Mode::Read, sql, args![issuer, start_after(after), crate::BATCH]).await?;
+    pub async fn signed_serials(
+        &self,
+        issuer: IssuerId,
+        after: Option<&Serial>,
+    ) -> Result<Vec<Serial>> {
+        let sql = "SELECT serial FROM responses WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $3";
+        let rows = self
+            .db
+            .select(
+                Mode::Read,
+                sql,
+                args![issuer, start_after(after), crate::BATCH],
+            )
+            .await?;
         Ok(rows.iter().filter_map(|row| row.get(0).ok()).collect())
     }
 

@@ -81,7 +81,9 @@ impl std::str::FromStr for RolePrefix {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let valid = text.len() <= 50
             && text.starts_with(|c: char| c.is_ascii_lowercase())
-            && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+            && text
+                .bytes()
+                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
         valid
             .then(|| Self(text.into()))
             .ok_or("use up to 50 lower-case letters, digits and _, starting with a letter")
@@ -106,7 +108,11 @@ impl RolePrefix {
     EXECUTE format('GRANT USAGE ON SCHEMA %I TO {name}', current_schema());
 END $$;"
             );
-            sql.extend(role.privileges().iter().map(|privilege| format!("GRANT {privilege} TO {name};\n")));
+            sql.extend(
+                role.privileges()
+                    .iter()
+                    .map(|privilege| format!("GRANT {privilege} TO {name};\n")),
+            );
         }
         sql + &format!("UPDATE schema_info SET role_prefix = '{}';", self.0)
     }
@@ -114,17 +120,28 @@ END $$;"
 
 impl Store {
     /// Runs [`RolePrefix::script`] and sets these passwords. Later migrations grant what they add.
-    pub async fn create_roles(&self, prefix: &RolePrefix, passwords: &[(DatabaseRole, &str)]) -> Result<()> {
+    pub async fn create_roles(
+        &self,
+        prefix: &RolePrefix,
+        passwords: &[(DatabaseRole, &str)],
+    ) -> Result<()> {
         let mut tx = self.db.write().await?;
         tx.script(AssertSqlSafe(prefix.script())).await?;
         for (role, password) in passwords {
             // ALTER ROLE takes no parameters, and a password must not be part of a logged statement.
-            tx.run("SELECT set_config('recant.password', $1, TRUE)", args![*password]).await?;
+            tx.run(
+                "SELECT set_config('recant.password', $1, TRUE)",
+                args![*password],
+            )
+            .await?;
             let alter = format!(
                 "format('ALTER ROLE {} PASSWORD %L', current_setting('recant.password'))",
                 prefix.name(*role)
             );
-            tx.script(AssertSqlSafe(format!("DO $$ BEGIN EXECUTE {alter}; END $$"))).await?;
+            tx.script(AssertSqlSafe(format!(
+                "DO $$ BEGIN EXECUTE {alter}; END $$"
+            )))
+            .await?;
         }
         tx.finish(()).await
     }

@@ -33,10 +33,16 @@ impl Store {
         match &mut held.connection {
             Connection::Postgres(connection) => {
                 let mut tx = connection.begin().await?;
-                tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))").await?;
-                migrator.run_direct(None, &mut *tx, false).await.map_err(failed)?;
-                let prefix: Option<String> =
-                    tx.fetch_one("SELECT role_prefix FROM schema_info").await?.try_get(0)?;
+                tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))")
+                    .await?;
+                migrator
+                    .run_direct(None, &mut *tx, false)
+                    .await
+                    .map_err(failed)?;
+                let prefix: Option<String> = tx
+                    .fetch_one("SELECT role_prefix FROM schema_info")
+                    .await?
+                    .try_get(0)?;
                 if let Some(prefix) = prefix.and_then(|prefix| prefix.parse::<RolePrefix>().ok()) {
                     tx.execute(AssertSqlSafe(prefix.script())).await?;
                 }
@@ -44,7 +50,10 @@ impl Store {
             }
             Connection::Sqlite(connection) => {
                 let mut tx = connection.begin_with("BEGIN IMMEDIATE").await?;
-                migrator.run_direct(None, &mut *tx, false).await.map_err(failed)?;
+                migrator
+                    .run_direct(None, &mut *tx, false)
+                    .await
+                    .map_err(failed)?;
                 tx.commit().await?;
             }
         }
@@ -67,12 +76,23 @@ impl Store {
         if !tx.one(exists, &[]).await?.get::<bool>(0)? {
             return Ok(Err(StoreError::NotMigrated(self.url().to_string())));
         }
-        let row = tx.one("SELECT version, oldest_version, oldest_release FROM schema_info", &[]).await?;
+        let row = tx
+            .one(
+                "SELECT version, oldest_version, oldest_release FROM schema_info",
+                &[],
+            )
+            .await?;
         let (found, oldest) = (row.get::<i64>(0)?, row.get::<i64>(1)?);
-        let needed =
-            migrator(self.url().is_sqlite()).iter().map(|migration| migration.version).max().unwrap_or(0);
+        let needed = migrator(self.url().is_sqlite())
+            .iter()
+            .map(|migration| migration.version)
+            .max()
+            .unwrap_or(0);
         Ok(if oldest > needed {
-            Err(StoreError::SchemaTooNew { found, release: row.get(2)? })
+            Err(StoreError::SchemaTooNew {
+                found,
+                release: row.get(2)?,
+            })
         } else if found < needed {
             Err(StoreError::SchemaTooOld { found, needed })
         } else {

@@ -38,7 +38,10 @@ impl Store {
         now: Timestamp,
     ) -> Result<Adoption> {
         let mut tx = self.db.write().await?;
-        let sql = format!("SELECT config FROM signing WHERE issuer_id = $1 {}", tx.for_update());
+        let sql = format!(
+            "SELECT config FROM signing WHERE issuer_id = $1 {}",
+            tx.for_update()
+        );
         let in_force: Option<String> = tx.one(&sql, args![issuer]).await?.get_optional(0)?;
         let sql = "SELECT refresher, live_until FROM signing_configs WHERE issuer_id = $1 AND config = $2";
         let is_new = tx.optional(sql, args![issuer, config]).await?.is_none();
@@ -56,9 +59,14 @@ impl Store {
         let sql =
             "INSERT INTO signing_configs VALUES ($1, $2, $3, $4) ON CONFLICT (issuer_id, config) DO UPDATE
                    SET refresher = $3, live_until = $4";
-        tx.run(sql, args![issuer, config, refresher, live_until]).await?;
+        tx.run(sql, args![issuer, config, refresher, live_until])
+            .await?;
         if !matches!(adoption, Adoption::Outranked(_)) {
-            tx.run("UPDATE signing SET config = $2 WHERE issuer_id = $1", args![issuer, config]).await?;
+            tx.run(
+                "UPDATE signing SET config = $2 WHERE issuer_id = $1",
+                args![issuer, config],
+            )
+            .await?;
             issuers::put_policy(&mut tx, issuer, policy, now).await?;
         }
         if adoption == Adoption::Replaced {
@@ -74,11 +82,24 @@ impl Store {
         outcome: &RefreshOutcome,
         now: Timestamp,
     ) -> Result<()> {
-        let RefreshOutcome { problem, signer_expiry, no_crl } = outcome;
+        let RefreshOutcome {
+            problem,
+            signer_expiry,
+            no_crl,
+        } = outcome;
         let sql = "UPDATE signing SET refreshed_at = $2, problem = $3, signer_expiry = coalesce($4, signer_expiry), no_crl = $5
                    WHERE issuer_id = $1";
         self.db
-            .change(sql, args![issuer, now, problem.as_deref(), *signer_expiry, no_crl.as_deref()])
+            .change(
+                sql,
+                args![
+                    issuer,
+                    now,
+                    problem.as_deref(),
+                    *signer_expiry,
+                    no_crl.as_deref()
+                ],
+            )
             .await
             .map(drop)
     }

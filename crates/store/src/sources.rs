@@ -33,7 +33,10 @@ pub struct Trust {
 
 impl Trust {
     pub fn has_lapsed(&self, now: Timestamp) -> bool {
-        [self.until, self.good_until].into_iter().flatten().any(|end| end <= now)
+        [self.until, self.good_until]
+            .into_iter()
+            .flatten()
+            .any(|end| end <= now)
     }
 
     pub fn limit(&self) -> Timestamp {
@@ -59,17 +62,23 @@ impl SourceCrl {
             .as_ref()
             .zip(other.number.as_ref())
             .map_or(Ordering::Equal, |(own, other)| own.cmp(other));
-        by_number.then(self.this_update.cmp(&other.this_update)).is_lt()
+        by_number
+            .then(self.this_update.cmp(&other.this_update))
+            .is_lt()
     }
 }
 
 fn trust(row: &Row, first: usize) -> Result<Trust> {
-    Ok(Trust { until: row.get_optional(first)?, good_until: row.get_optional(first + 1)? })
+    Ok(Trust {
+        until: row.get_optional(first)?,
+        good_until: row.get_optional(first + 1)?,
+    })
 }
 
 impl Store {
     pub async fn sources(&self, issuer: IssuerId) -> Result<Vec<SourceState>> {
-        let sql = "SELECT name, revokes, read_at, problem, digests, accepted, trusted_until, good_until
+        let sql =
+            "SELECT name, revokes, read_at, problem, digests, accepted, trusted_until, good_until
             FROM sources WHERE issuer_id = $1 ORDER BY name";
         let read = |row: &Row| {
             Ok(SourceState {
@@ -82,7 +91,12 @@ impl Store {
                 trust: trust(row, 6)?,
             })
         };
-        self.db.select(Mode::Read, sql, args![issuer]).await?.iter().map(read).collect()
+        self.db
+            .select(Mode::Read, sql, args![issuer])
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     /// The least of the issuer's sources', since any of them could revoke any certificate.
@@ -96,13 +110,28 @@ impl Store {
     }
 
     /// Forgets the troubles and the limits of sources that are no longer configured.
-    pub async fn keep_sources(&self, issuer: IssuerId, configured: &[&str], now: Timestamp) -> Result<()> {
-        for state in
-            self.sources(issuer).await?.into_iter().filter(|state| !configured.contains(&&*state.name))
+    pub async fn keep_sources(
+        &self,
+        issuer: IssuerId,
+        configured: &[&str],
+        now: Timestamp,
+    ) -> Result<()> {
+        for state in self
+            .sources(issuer)
+            .await?
+            .into_iter()
+            .filter(|state| !configured.contains(&&*state.name))
         {
             if state.trust != Trust::default() {
-                self.put_source(issuer, &SourceState { trust: Trust::default(), ..state.clone() }, now)
-                    .await?;
+                self.put_source(
+                    issuer,
+                    &SourceState {
+                        trust: Trust::default(),
+                        ..state.clone()
+                    },
+                    now,
+                )
+                .await?;
             }
             if state.problem.is_some() || state.read_at.is_none() {
                 self.db
@@ -117,8 +146,21 @@ impl Store {
     }
 
     /// Has the issuer signed again if `good` was being withheld and no longer is, or may now last too long.
-    pub async fn put_source(&self, issuer: IssuerId, state: &SourceState, now: Timestamp) -> Result<()> {
-        let SourceState { name, revokes, read_at, problem, digests, accepted, trust: new } = state;
+    pub async fn put_source(
+        &self,
+        issuer: IssuerId,
+        state: &SourceState,
+        now: Timestamp,
+    ) -> Result<()> {
+        let SourceState {
+            name,
+            revokes,
+            read_at,
+            problem,
+            digests,
+            accepted,
+            trust: new,
+        } = state;
         let mut tx = self.db.write().await?;
         let sql = "SELECT trusted_until, good_until FROM sources WHERE issuer_id = $1 AND name = $2
             AND EXISTS (SELECT 1 FROM responses WHERE issuer_id = $1)";
@@ -158,18 +200,39 @@ impl Store {
                 next_update: row.get_optional(4)?,
             })
         };
-        self.db.select(Mode::Read, sql, args![issuer]).await?.iter().map(read).collect()
+        self.db
+            .select(Mode::Read, sql, args![issuer])
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     /// Unless a newer one is noted already.
     pub async fn note_source_crl(&self, issuer: IssuerId, crl: &SourceCrl) -> Result<()> {
-        let SourceCrl { coverage, is_delta, number, this_update, next_update } = crl;
+        let SourceCrl {
+            coverage,
+            is_delta,
+            number,
+            this_update,
+            next_update,
+        } = crl;
         let sql = "INSERT INTO source_crls VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (issuer_id, coverage, is_delta)
             DO UPDATE SET number = $4, this_update = $5, next_update = $6
             WHERE source_crls.number < $4 OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update <= $5)";
         let coverage = serde_json::to_string(coverage).expect("a coverage is plain data");
         self.db
-            .change(sql, args![issuer, coverage, *is_delta, number.as_ref(), *this_update, *next_update])
+            .change(
+                sql,
+                args![
+                    issuer,
+                    coverage,
+                    *is_delta,
+                    number.as_ref(),
+                    *this_update,
+                    *next_update
+                ],
+            )
             .await
             .map(drop)
     }

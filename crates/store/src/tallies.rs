@@ -19,13 +19,26 @@ pub(crate) async fn charge(
         return Ok(());
     }
     let (name, policy) = crate::issuers::policy(tx, issuer).await?;
-    let Some(limit) = policy.approval_above else { return Ok(()) };
+    let Some(limit) = policy.approval_above else {
+        return Ok(());
+    };
     // Without the lock, many requests at once would each find room.
     tx.lock(&format!("recant tally {operator}"), false).await?;
     let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM tallies WHERE issuer_id = $1 AND actor = $2 AND at > $3";
-    if tx.one(sql, args![issuer, operator, now - 3600]).await?.get::<u64>(0)? + count > limit {
-        return Err(StoreError::NeedsApproval { issuer: name, limit });
+    if tx
+        .one(sql, args![issuer, operator, now - 3600])
+        .await?
+        .get::<u64>(0)?
+        + count
+        > limit
+    {
+        return Err(StoreError::NeedsApproval {
+            issuer: name,
+            limit,
+        });
     }
     let sql = "INSERT INTO tallies (issuer_id, actor, at, count) VALUES ($1, $2, $3, $4)";
-    tx.run(sql, args![issuer, operator, now, count as i64]).await.map(drop)
+    tx.run(sql, args![issuer, operator, now, count as i64])
+        .await
+        .map(drop)
 }

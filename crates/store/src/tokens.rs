@@ -32,7 +32,9 @@ impl std::str::FromStr for Role {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut roles = [Self::Viewer, Self::Registrar, Self::Revoker, Self::Admin].into_iter();
-        roles.find(|role| role.to_string() == text).ok_or("a role is viewer, registrar, revoker or admin")
+        roles
+            .find(|role| role.to_string() == text)
+            .ok_or("a role is viewer, registrar, revoker or admin")
     }
 }
 
@@ -70,12 +72,25 @@ fn hash(secret: &str) -> Vec<u8> {
 impl Store {
     /// Returns false if a token that is not revoked has this name.
     pub async fn create_token(&self, token: &Token, secret: &str, actor: &Actor) -> Result<bool> {
-        let Token { name, role, issuers, created_at, expires_at, .. } = token;
+        let Token {
+            name,
+            role,
+            issuers,
+            created_at,
+            expires_at,
+            ..
+        } = token;
         let mut tx = self.db.write().await?;
         let sql = "INSERT INTO tokens (name, hash, role, issuers, created_at, expires_at)
                    VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING";
-        let args =
-            args![&**name, hash(secret), role.to_string(), issuers.as_deref(), *created_at, *expires_at];
+        let args = args![
+            &**name,
+            hash(secret),
+            role.to_string(),
+            issuers.as_deref(),
+            *created_at,
+            *expires_at
+        ];
         let created = tx.run(sql, args).await? > 0;
         if created {
             let note = Note::about(None, "token_create").to(format!("{name} ({role})"));
@@ -90,13 +105,24 @@ impl Store {
         let sql = "UPDATE tokens SET revoked_at = $2 WHERE name = $1 AND revoked_at IS NULL";
         let revoked = tx.run(sql, args![name, now]).await? > 0;
         if revoked {
-            audit::write(&mut tx, actor, &[Note::about(None, "token_revoke").from(name)], now).await?;
+            audit::write(
+                &mut tx,
+                actor,
+                &[Note::about(None, "token_revoke").from(name)],
+                now,
+            )
+            .await?;
         }
         tx.finish(revoked).await
     }
 
     pub async fn tokens(&self) -> Result<Vec<Token>> {
-        self.db.select(Mode::Read, &format!("{SELECT} ORDER BY id"), &[]).await?.iter().map(read).collect()
+        self.db
+            .select(Mode::Read, &format!("{SELECT} ORDER BY id"), &[])
+            .await?
+            .iter()
+            .map(read)
+            .collect()
     }
 
     /// The token with this secret, if it is in force. Nothing caches the answer.
@@ -114,9 +140,19 @@ impl Store {
         .await
     }
 
-    async fn token_where(&self, condition: &str, secret: &str, now: Timestamp) -> Result<Option<Token>> {
+    async fn token_where(
+        &self,
+        condition: &str,
+        secret: &str,
+        now: Timestamp,
+    ) -> Result<Option<Token>> {
         let sql = format!("{SELECT} WHERE {condition} AND {IN_FORCE}");
-        self.db.select(Mode::Read, &sql, args![hash(secret), now]).await?.first().map(read).transpose()
+        self.db
+            .select(Mode::Read, &sql, args![hash(secret), now])
+            .await?
+            .first()
+            .map(read)
+            .transpose()
     }
 
     pub async fn open_session(
@@ -126,12 +162,20 @@ impl Store {
         until: Timestamp,
         now: Timestamp,
     ) -> Result<()> {
-        self.db.change("DELETE FROM sessions WHERE expires_at <= $1", args![now]).await?;
+        self.db
+            .change("DELETE FROM sessions WHERE expires_at <= $1", args![now])
+            .await?;
         let sql = "INSERT INTO sessions SELECT $1, id, $3 FROM tokens WHERE hash = $2";
-        self.db.change(sql, args![hash(session), hash(token), until]).await.map(drop)
+        self.db
+            .change(sql, args![hash(session), hash(token), until])
+            .await
+            .map(drop)
     }
 
     pub async fn close_session(&self, session: &str) -> Result<()> {
-        self.db.change("DELETE FROM sessions WHERE hash = $1", args![hash(session)]).await.map(drop)
+        self.db
+            .change("DELETE FROM sessions WHERE hash = $1", args![hash(session)])
+            .await
+            .map(drop)
     }
 }

@@ -8,15 +8,30 @@ use super::server::{RESPONDER, on_clients_core, on_servers_core};
 use crate::seed::KeyType;
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let (site, certificates) =
-        (lab.signed(lab.args.certificates, KeyType::P256)?, lab.args.certificates as f64);
-    figures.begin(format!("Ten refresh cycles, {} certificates", lab.args.certificates));
+    let (site, certificates) = (
+        lab.signed(lab.args.certificates, KeyType::P256)?,
+        lab.args.certificates as f64,
+    );
+    figures.begin(format!(
+        "Ten refresh cycles, {} certificates",
+        lab.args.certificates
+    ));
     let responder = site.warm(&on_servers_core(RESPONDER)?)?;
     for (subject, refreshing) in [("idle", false), ("during a refresh", true)] {
-        let refresher =
-            refreshing.then(|| site.start(&on_clients_core("recant refresh --all --watch")?)).transpose()?;
-        let (run, _) = site.load(&responder, lab.args.seconds.min(3), "--rate 10000 --connections 256")?;
-        figures.add("Cached p99 at 10,000/s", subject, run.latency.at(99.0), "ms");
+        let refresher = refreshing
+            .then(|| site.start(&on_clients_core("recant refresh --all --watch")?))
+            .transpose()?;
+        let (run, _) = site.load(
+            &responder,
+            lab.args.seconds.min(3),
+            "--rate 10000 --connections 256",
+        )?;
+        figures.add(
+            "Cached p99 at 10,000/s",
+            subject,
+            run.latency.at(99.0),
+            "ms",
+        );
         figures.plot(subject, run.latency);
         drop(refresher);
     }
@@ -35,10 +50,20 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
             report.contains(&format!("signed {certificates} ")),
             "a cycle did not sign each certificate once: {report}"
         );
-        let wal: f64 = site.sql(&format!("SELECT pg_current_wal_lsn() - '{before}'"))?.parse()?;
+        let wal: f64 = site
+            .sql(&format!("SELECT pg_current_wal_lsn() - '{before}'"))?
+            .parse()?;
         figures.add("Time", "a cycle", usage.seconds, "s");
-        figures.add("Bytes for each certificate", "WAL, a cycle", wal / certificates, "B");
-        sizes.push(site.sql("SELECT pg_database_size(current_database())")?.parse::<f64>()?);
+        figures.add(
+            "Bytes for each certificate",
+            "WAL, a cycle",
+            wal / certificates,
+            "B",
+        );
+        sizes.push(
+            site.sql("SELECT pg_database_size(current_database())")?
+                .parse::<f64>()?,
+        );
     }
     for cycle in [1, 5, 10] {
         figures.add(
@@ -48,6 +73,13 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
             "B",
         );
     }
-    figures.add("Growth from cycle 5 to 10", "database", sizes[9] / sizes[4], "×").aim(Target::Under(1.05));
+    figures
+        .add(
+            "Growth from cycle 5 to 10",
+            "database",
+            sizes[9] / sizes[4],
+            "×",
+        )
+        .aim(Target::Under(1.05));
     Ok(())
 }

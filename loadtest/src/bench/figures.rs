@@ -34,7 +34,11 @@ pub struct Figures {
 
 /// Three significant digits, or all those before the point.
 pub fn rounded(value: f64) -> String {
-    let decimals = if value == 0.0 { 0.0 } else { 2.0 - value.abs().log10().floor() };
+    let decimals = if value == 0.0 {
+        0.0
+    } else {
+        2.0 - value.abs().log10().floor()
+    };
     format!("{value:.*}", decimals.clamp(0.0, 6.0) as usize)
 }
 
@@ -78,8 +82,14 @@ impl Figure {
     }
 
     pub fn verdict(&self) -> String {
-        let word = if self.is_met() == Some(true) { "met" } else { "MISSED" };
-        self.target.map(|target| format!("{target}: {word}")).unwrap_or_default()
+        let word = if self.is_met() == Some(true) {
+            "met"
+        } else {
+            "MISSED"
+        };
+        self.target
+            .map(|target| format!("{target}: {word}"))
+            .unwrap_or_default()
     }
 }
 
@@ -90,14 +100,27 @@ impl Figures {
     }
 
     /// Adds a round's value to the figure of this name and subject.
-    pub fn add(&mut self, name: &str, subject: &str, value: f64, unit: &'static str) -> &mut Figure {
+    pub fn add(
+        &mut self,
+        name: &str,
+        subject: &str,
+        value: f64,
+        unit: &'static str,
+    ) -> &mut Figure {
         eprintln!("  {name}, {subject}: {} {unit}", rounded(value));
         let same = |figure: &Figure| {
             (&figure.scenario, &*figure.name, &*figure.subject) == (&self.scenario, name, subject)
         };
         let index = self.figures.iter().position(same).unwrap_or_else(|| {
             let (scenario, name, subject) = (self.scenario.clone(), name.into(), subject.into());
-            self.figures.push(Figure { scenario, name, subject, unit, values: Vec::new(), target: None });
+            self.figures.push(Figure {
+                scenario,
+                name,
+                subject,
+                unit,
+                values: Vec::new(),
+                target: None,
+            });
             self.figures.len() - 1
         });
         self.figures[index].values.push(value);
@@ -106,8 +129,10 @@ impl Figures {
 
     /// Keeps the last round's.
     pub fn plot(&mut self, subject: &str, latency: Latency) {
-        self.curves.retain(|(scenario, own, _)| (scenario, &**own) != (&self.scenario, subject));
-        self.curves.push((self.scenario.clone(), subject.into(), latency));
+        self.curves
+            .retain(|(scenario, own, _)| (scenario, &**own) != (&self.scenario, subject));
+        self.curves
+            .push((self.scenario.clone(), subject.into(), latency));
     }
 
     pub fn by_scenario(&self) -> impl Iterator<Item = &[Figure]> {
@@ -123,7 +148,13 @@ impl Figures {
                 "\n### {}\n\n| figure | of | measured | target |\n|---|---|--:|---|",
                 figures[0].scenario
             );
-            for figure @ Figure { name, subject, unit, .. } in by_name(figures).concat() {
+            for figure @ Figure {
+                name,
+                subject,
+                unit,
+                ..
+            } in by_name(figures).concat()
+            {
                 let _ = writeln!(
                     out,
                     "| {name} | {subject} | {} {unit} | {} |",

@@ -52,7 +52,11 @@ fn find(program: &str) -> Result<PathBuf> {
         .with_context(|| format!("cannot find {program}; scripts/bench installs what is needed"))
 }
 
-pub fn wait_until(what: &str, pause: Duration, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+pub fn wait_until(
+    what: &str,
+    pause: Duration,
+    mut holds: impl FnMut() -> Result<bool>,
+) -> Result<()> {
     let deadline = Instant::now() + Duration::from_secs(1800);
     while !holds()? {
         ensure!(Instant::now() < deadline, "gave up waiting until {what}");
@@ -74,22 +78,36 @@ impl<'a> Lab<'a> {
             "openssl",
             &args.cfssl,
         ];
-        needed.into_iter().try_for_each(|program| find(program).map(drop))?;
+        needed
+            .into_iter()
+            .try_for_each(|program| find(program).map(drop))?;
         if cfg!(debug_assertions) {
             eprintln!("warning: this is a debug build, whose figures mean nothing");
         }
-        Ok(Self { args, large: OnceCell::new(), postgres: Postgres::start(POSTGRES) })
+        Ok(Self {
+            args,
+            large: OnceCell::new(),
+            postgres: Postgres::start(POSTGRES),
+        })
     }
 
     /// A word for a command line, wherever that is run.
     pub fn cfssl(&self) -> Result<String> {
-        Ok(std::path::absolute(find(&self.args.cfssl)?)?.display().to_string())
+        Ok(std::path::absolute(find(&self.args.cfssl)?)?
+            .display()
+            .to_string())
     }
 
     pub fn seed(&self, population: Population, key: KeyType, form: Form) -> Result<Site> {
         let (folder, database) = (tempfile::tempdir()?, self.postgres.new_database());
-        let Population { certificates, revoked } = population;
-        let (dir, cfssl_database) = (folder.path().to_owned(), Some(format!("{database}?sslmode=disable")));
+        let Population {
+            certificates,
+            revoked,
+        } = population;
+        let (dir, cfssl_database) = (
+            folder.path().to_owned(),
+            Some(format!("{database}?sslmode=disable")),
+        );
         seed::run(&seed::Args {
             dir,
             certificates,
@@ -99,12 +117,24 @@ impl<'a> Lab<'a> {
             database: database.clone(),
             cfssl_database,
         })?;
-        Ok(Site { ca: read_certificate(&folder.path().join("ca.pem"))?, folder, database, population })
+        Ok(Site {
+            ca: read_certificate(&folder.path().join("ca.pem"))?,
+            folder,
+            database,
+            population,
+        })
     }
 
     /// A CA with one in a hundred revoked, all signed.
     pub fn signed(&self, certificates: u64, key: KeyType) -> Result<Site> {
-        let site = self.seed(Population { certificates, revoked: 0.01 }, key, Form::Recant)?;
+        let site = self.seed(
+            Population {
+                certificates,
+                revoked: 0.01,
+            },
+            key,
+            Form::Recant,
+        )?;
         site.timed("recant refresh")?;
         site.settle()?;
         Ok(site)
@@ -132,7 +162,10 @@ impl<'a> Lab<'a> {
 impl Drop for Site {
     fn drop(&mut self) {
         if let Some((server, name)) = self.database.rsplit_once('/') {
-            Postgres::sql(&format!("{server}/postgres"), &format!("DROP DATABASE {name} WITH (FORCE)"));
+            Postgres::sql(
+                &format!("{server}/postgres"),
+                &format!("DROP DATABASE {name} WITH (FORCE)"),
+            );
         }
     }
 }
@@ -143,7 +176,10 @@ impl Site {
     }
 
     pub fn id(&self, index: u64) -> CertId {
-        CertId { issuer: IssuerHash::of(&self.ca, Hash::Sha1), serial: Population::serial(index) }
+        CertId {
+            issuer: IssuerHash::of(&self.ca, Hash::Sha1),
+            serial: Population::serial(index),
+        }
     }
 
     pub fn sql(&self, sql: &str) -> Result<String> {
@@ -154,12 +190,22 @@ impl Site {
 
     /// Finishes the database's housekeeping, so that one measurement does not pay for the last.
     pub fn settle(&self) -> Result<()> {
-        self.sql("VACUUM ANALYZE").and_then(|_| self.sql("CHECKPOINT")).map(drop)
+        self.sql("VACUUM ANALYZE")
+            .and_then(|_| self.sql("CHECKPOINT"))
+            .map(drop)
     }
 
     pub async fn store(&self) -> Result<(Store, IssuerId)> {
-        let store = Store::new(DatabaseUrl::parse(&self.database, self.dir())?, Access::Write);
-        let issuer = store.issuers().await?.first().context("the database has no issuer")?.id;
+        let store = Store::new(
+            DatabaseUrl::parse(&self.database, self.dir())?,
+            Access::Write,
+        );
+        let issuer = store
+            .issuers()
+            .await?
+            .first()
+            .context("the database has no issuer")?
+            .id;
         Ok((store, issuer))
     }
 
@@ -170,12 +216,19 @@ impl Site {
         let (log, path) = tempfile::NamedTempFile::new_in(self.dir())?.keep()?;
         let own = std::env::current_exe()?.with_file_name("");
         let folders = std::env::var("PATH").unwrap_or_default();
-        command.env_clear().env("PATH", format!("{}:{folders}:/usr/sbin", own.display()));
+        command
+            .env_clear()
+            .env("PATH", format!("{}:{folders}:/usr/sbin", own.display()));
         for admin in ["RESPONDER", "REFRESHER", "API"] {
             command.env(format!("RECANT_{admin}_ADMIN_LISTEN"), "127.0.0.1:0");
         }
-        command.args(words).current_dir(self.dir()).stdin(Stdio::null());
-        command.stdout(File::create(self.dir().join("stdout"))?).stderr(log);
+        command
+            .args(words)
+            .current_dir(self.dir())
+            .stdin(Stdio::null());
+        command
+            .stdout(File::create(self.dir().join("stdout"))?)
+            .stderr(log);
         Ok((command, path))
     }
 
@@ -187,6 +240,9 @@ impl Site {
         let (seconds, log) = (began.elapsed().as_secs_f64(), std::fs::read_to_string(log)?);
         ensure!(succeeded, "`{line}` failed:\n{log}");
         let kilobytes: f64 = log.lines().last().unwrap_or_default().parse()?;
-        Ok(Usage { seconds, megabytes: kilobytes * 1024.0 / 1e6 })
+        Ok(Usage {
+            seconds,
+            megabytes: kilobytes * 1024.0 / 1e6,
+        })
     }
 }

@@ -8,13 +8,23 @@ use super::server::{RESPONDER, on_servers_core};
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     let (site, seconds) = (lab.large()?, lab.args.seconds);
-    figures.begin(format!("A cache of 8 MiB, {} certificates, one core", lab.args.large));
+    figures.begin(format!(
+        "A cache of 8 MiB, {} certificates, one core",
+        lab.args.large
+    ));
     let start = || site.warm(&on_servers_core(&format!("{RESPONDER} --cache-size 8MiB"))?);
     let responder = start()?;
     for _ in 0..lab.args.rounds {
         let (run, cpu_seconds) = site.load(&responder, seconds, "--connections 256")?;
-        figures.add("Requests a second", "uniform", run.rate(), "/s").aim(Target::AtLeast(10_000.0));
-        figures.add("Requests a second of responder CPU", "uniform", run.right as f64 / cpu_seconds, "/s");
+        figures
+            .add("Requests a second", "uniform", run.rate(), "/s")
+            .aim(Target::AtLeast(10_000.0));
+        figures.add(
+            "Requests a second of responder CPU",
+            "uniform",
+            run.right as f64 / cpu_seconds,
+            "/s",
+        );
     }
     figures.add("Peak memory", "Recant", responder.peak_megabytes()?, "MB");
 
@@ -30,11 +40,21 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
                 &format!("--first 1000 --rate 10000 --connections 256 --unknown {unknown}"),
             )?;
             p99.push(run.latency.at(99.0));
-            figures.add("Cached p99 at 10,000/s", subject, run.latency.at(99.0), "ms");
+            figures.add(
+                "Cached p99 at 10,000/s",
+                subject,
+                run.latency.at(99.0),
+                "ms",
+            );
             figures.plot(subject, run.latency);
         }
         figures
-            .add("What the flood costs cached p99", "Recant", p99[1] / p99[0], "×")
+            .add(
+                "What the flood costs cached p99",
+                "Recant",
+                p99[1] / p99[0],
+                "×",
+            )
             .aim(Target::Under(2.0));
     }
     Ok(())

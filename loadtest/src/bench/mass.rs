@@ -24,7 +24,9 @@ pub fn order(site: &Site) -> Result<&'static str> {
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     let (site, all) = (lab.large()?, lab.args.large);
-    figures.begin(format!("Revoking {all} certificates at once, with a refresher and a responder running"));
+    figures.begin(format!(
+        "Revoking {all} certificates at once, with a refresher and a responder running"
+    ));
     site.settle()?;
     let (_refresher, responder) = (site.start("recant refresh --watch")?, site.warm(RESPONDER)?);
     let (order, began, mut singles, mut slowest) = (order(site)?, Instant::now(), 0, 0.0_f64);
@@ -32,13 +34,18 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         let mass = scope.spawn(|| site.timed(order));
         while singles == 0 || !mass.is_finished() {
             singles += 1;
-            slowest = slowest
-                .max(site.timed(&format!("recant revoke --unrecorded --serial {singles:X}A"))?.seconds);
+            slowest = slowest.max(
+                site.timed(&format!("recant revoke --unrecorded --serial {singles:X}A"))?
+                    .seconds,
+            );
             std::thread::sleep(Duration::from_secs(1));
         }
-        mass.join().map_err(|_| anyhow!("the revocation panicked"))?
+        mass.join()
+            .map_err(|_| anyhow!("the revocation panicked"))?
     })?;
-    figures.add("Time", "until recorded", usage.seconds, "s").aim(Target::Under(60.0));
+    figures
+        .add("Time", "until recorded", usage.seconds, "s")
+        .aim(Target::Under(60.0));
 
     let (unsigned, pause) = ("SELECT count(*) FROM jobs", Duration::from_millis(500));
     wait_until("all are signed", pause, || Ok(site.sql(unsigned)? == "0"))?;
@@ -47,15 +54,27 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     })?;
     wait_until("the CRL is served", pause, || {
         let mut probe = Probe::connect(responder.address)?;
-        Ok(Crl::verified(probe.exchange("/crl/ca.crl", &[])?.body, &site.ca)?.entries().count() as u64
-            == all + singles)
+        Ok(
+            Crl::verified(probe.exchange("/crl/ca.crl", &[])?.body, &site.ca)?
+                .entries()
+                .count() as u64
+                == all + singles,
+        )
     })?;
     figures
-        .add("Time", "until every answer and the CRL say so", began.elapsed().as_secs_f64(), "s")
+        .add(
+            "Time",
+            "until every answer and the CRL say so",
+            began.elapsed().as_secs_f64(),
+            "s",
+        )
         .aim(Target::Under(180.0));
     let stale = "SELECT count(*) FROM certificates c LEFT JOIN responses r USING (issuer_id, serial, version)
                  WHERE c.reason IS NULL OR r.sha1 IS NULL";
-    ensure!(site.sql(stale)? == "0", "some certificates have no signed revocation");
+    ensure!(
+        site.sql(stale)? == "0",
+        "some certificates have no signed revocation"
+    );
     let mut probe = Probe::connect(responder.address)?;
     for index in (0..all).step_by(all as usize / 1000) {
         ensure!(
@@ -63,7 +82,16 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
             "certificate {index} is not revoked"
         );
     }
-    figures.add("Time", "the slowest single revocation meanwhile", slowest, "s").aim(Target::Under(1.0));
-    figures.add("Peak memory", "recant revoke", usage.megabytes, "MB").aim(Target::Under(200.0));
+    figures
+        .add(
+            "Time",
+            "the slowest single revocation meanwhile",
+            slowest,
+            "s",
+        )
+        .aim(Target::Under(1.0));
+    figures
+        .add("Peak memory", "recant revoke", usage.megabytes, "MB")
+        .aim(Target::Under(200.0));
     Ok(())
 }

@@ -84,15 +84,24 @@ pub struct Args {
 /// Processor time in all, and what a virtual machine's host took from it, which spoils any figure.
 fn ticks() -> Result<[f64; 2]> {
     let stat = std::fs::read_to_string("/proc/stat")?;
-    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+    let ticks = stat
+        .split_whitespace()
+        .skip(1)
+        .take(8)
+        .map(str::parse)
+        .collect::<Result<Vec<f64>, _>>()?;
     Ok([ticks.iter().sum(), ticks[7]])
 }
 
 pub fn run(args: Args) -> Result<()> {
-    std::fs::create_dir_all(&args.out).with_context(|| format!("cannot make {}", args.out.display()))?;
+    std::fs::create_dir_all(&args.out)
+        .with_context(|| format!("cannot make {}", args.out.display()))?;
     let (lab, mut figures) = (Lab::new(&args)?, Figures::default());
     let all = <Scenario as clap::ValueEnum>::value_variants();
-    for scenario in all.iter().filter(|scenario| args.only.is_empty() || args.only.contains(scenario)) {
+    for scenario in all
+        .iter()
+        .filter(|scenario| args.only.is_empty() || args.only.contains(scenario))
+    {
         let measure = match scenario {
             Scenario::Cached => cached::measure,
             Scenario::FirstRun => imports::first_run,
@@ -112,10 +121,19 @@ pub fn run(args: Args) -> Result<()> {
         measure(&lab, &mut figures)?;
         let [all, stolen] =
             std::array::from_fn(|index| ticks().map_or(0.0, |after| after[index] - before[index]));
-        figures.add("Processor time withheld by the host", "this machine", 100.0 * stolen / all, "%");
+        figures.add(
+            "Processor time withheld by the host",
+            "this machine",
+            100.0 * stolen / all,
+            "%",
+        );
         // After each, so that a failure or an interruption keeps what came before.
         report::write(&args, &figures)?;
     }
-    println!("{}\nThe report is {}", figures.table(), args.out.join("report.html").display());
+    println!(
+        "{}\nThe report is {}",
+        figures.table(),
+        args.out.join("report.html").display()
+    );
     Ok(())
 }

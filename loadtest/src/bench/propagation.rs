@@ -21,17 +21,31 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         lab.args.certificates
     ));
     let site = lab.signed(lab.args.certificates, KeyType::P256)?;
-    let _refreshers = [site.start("recant refresh --watch")?, site.start("recant refresh --watch")?];
-    let responders = [site.warm(RESPONDER)?, site.warm(RESPONDER)?, site.warm(RESPONDER)?];
+    let _refreshers = [
+        site.start("recant refresh --watch")?,
+        site.start("recant refresh --watch")?,
+    ];
+    let responders = [
+        site.warm(RESPONDER)?,
+        site.warm(RESPONDER)?,
+        site.warm(RESPONDER)?,
+    ];
     let mut good = (0..lab.args.certificates).filter(|index| !site.population.is_revoked(*index));
     crate::block_on(async {
         let (store, issuer) = site.store().await?;
-        let mut probes =
-            responders.iter().map(|one| Probe::connect(one.address)).collect::<Result<Vec<_>>>()?;
-        for (subject, refreshing, limit) in [("idle", false, 250.0), ("during a full refresh", true, 1000.0)]
-        {
+        let mut probes = responders
+            .iter()
+            .map(|one| Probe::connect(one.address))
+            .collect::<Result<Vec<_>>>()?;
+        for (subject, refreshing, limit) in [
+            ("idle", false, 250.0),
+            ("during a full refresh", true, 1000.0),
+        ] {
             let mut micros = Histogram::<u64>::new(3)?;
-            for index in good.by_ref().take((lab.args.certificates as usize / 50).min(300)) {
+            for index in good
+                .by_ref()
+                .take((lab.args.certificates as usize / 50).min(300))
+            {
                 if refreshing && !store.is_sweeping(issuer).await? {
                     store.start_sweep(issuer).await?;
                 }
@@ -43,8 +57,10 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
                         id.serial
                     );
                 }
-                let report =
-                    Report::change(id.serial, Change::Revoke(Revocation::new(now(), Reason::KeyCompromise)));
+                let report = Report::change(
+                    id.serial,
+                    Change::Revoke(Revocation::new(now(), Reason::KeyCompromise)),
+                );
                 store.apply(issuer, &[report], &actor(), now()).await?;
                 let committed = Instant::now();
                 for probe in &mut probes {
@@ -56,7 +72,9 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
             }
             let latency = Latency::of(&micros);
             figures.add("p50", subject, latency.at(50.0), "ms");
-            figures.add("p99", subject, latency.at(99.0), "ms").aim(Target::Under(limit));
+            figures
+                .add("p99", subject, latency.at(99.0), "ms")
+                .aim(Target::Under(limit));
             figures.plot(subject, latency);
         }
         Ok(())

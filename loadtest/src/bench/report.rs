@@ -34,7 +34,10 @@ fn machine() -> String {
 
 /// Figures of one name, as bars on one scale. A line across a bar spans its rounds.
 fn bars(group: &[&Figure]) -> Markup {
-    let longest = group.iter().flat_map(|figure| &figure.values).fold(f64::MIN_POSITIVE, |a, b| a.max(*b));
+    let longest = group
+        .iter()
+        .flat_map(|figure| &figure.values)
+        .fold(f64::MIN_POSITIVE, |a, b| a.max(*b));
     let share = |value: f64| format!("{:.1}%", 100.0 * value.max(0.0) / longest);
     html! { tbody { @for (row, figure) in group.iter().enumerate() { tr {
         @if row == 0 { th rowspan=(group.len()) { (figure.name) } }
@@ -60,7 +63,10 @@ fn curves(curves: &[(&String, &Latency)]) -> Markup {
             .collect::<Vec<_>>()
     };
     let decades = || {
-        curves.iter().flat_map(|(_, latency)| points(latency)).map(|(_, millis)| millis.max(0.001).log10())
+        curves
+            .iter()
+            .flat_map(|(_, latency)| points(latency))
+            .map(|(_, millis)| millis.max(0.001).log10())
     };
     let low = decades().fold(9.0, f64::min).floor();
     let high = decades().fold(low + 1.0, f64::max).ceil();
@@ -83,7 +89,8 @@ fn curves(curves: &[(&String, &Latency)]) -> Markup {
 
 pub fn write(args: &Args, figures: &Figures) -> Result<()> {
     let (machine, date, version) = (machine(), recant_service::now(), env!("CARGO_PKG_VERSION"));
-    let about = format!("Recant {version} on {machine}, {date}. Of several rounds, the median is given.");
+    let about =
+        format!("Recant {version} on {machine}, {date}. Of several rounds, the median is given.");
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -102,6 +109,12 @@ pub fn write(args: &Args, figures: &Figures) -> Result<()> {
     };
     let json = serde_json::json!({ "version": version, "machine": machine, "date": date, "settings": args, "results": figures });
     std::fs::write(args.out.join("report.html"), page.into_string())?;
-    std::fs::write(args.out.join("results.json"), serde_json::to_string_pretty(&json)?)?;
-    Ok(std::fs::write(args.out.join("results.md"), format!("{about}\n{}", figures.table()))?)
+    std::fs::write(
+        args.out.join("results.json"),
+        serde_json::to_string_pretty(&json)?,
+    )?;
+    Ok(std::fs::write(
+        args.out.join("results.md"),
+        format!("{about}\n{}", figures.table()),
+    )?)
 }

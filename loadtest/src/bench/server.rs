@@ -23,7 +23,9 @@ pub struct Server {
 /// A command prefix for each of the first and the last processor that this process may use.
 fn cores() -> Result<[String; 2]> {
     let allowed = rustix::thread::sched_getaffinity(None)?;
-    let cores: Vec<_> = (0..rustix::thread::CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect();
+    let cores: Vec<_> = (0..rustix::thread::CpuSet::MAX_CPU)
+        .filter(|core| allowed.is_set(*core))
+        .collect();
     Ok([cores.first(), cores.last()].map(|core| format!("taskset -c {}", core.unwrap_or(&0))))
 }
 
@@ -47,8 +49,15 @@ impl Site {
     pub fn start_at(&self, port: u16, line: &str, listens: bool) -> Result<Server> {
         let address = SocketAddr::from(([127, 0, 0, 1], port));
         let (mut command, log) = self.command(&line.replace("PORT", &port.to_string()))?;
-        let mut server = Server { child: command.spawn()?, address, log, isolated: false };
-        server.until("it listens", |_| !listens || TcpStream::connect(address).is_ok())?;
+        let mut server = Server {
+            child: command.spawn()?,
+            address,
+            log,
+            isolated: false,
+        };
+        server.until("it listens", |_| {
+            !listens || TcpStream::connect(address).is_ok()
+        })?;
         Ok(server)
     }
 
@@ -57,9 +66,13 @@ impl Site {
         let port = free_port();
         std::fs::write(
             self.dir().join("isolated"),
-            format!("ip link set lo up; exec {}", line.replace("PORT", &port.to_string())),
+            format!(
+                "ip link set lo up; exec {}",
+                line.replace("PORT", &port.to_string())
+            ),
         )?;
-        let mut server = self.start_at(port, "unshare --map-root-user --net sh -e isolated", false)?;
+        let mut server =
+            self.start_at(port, "unshare --map-root-user --net sh -e isolated", false)?;
         server.isolated = true;
         server.until("it listens", |log| log.contains(ready))?;
         Ok(server)
@@ -74,18 +87,27 @@ impl Site {
 
     /// Runs `recant-loadtest run`, and returns with it the CPU seconds that the server used.
     pub fn load(&self, server: &Server, seconds: u64, flags: &str) -> Result<(Summary, f64)> {
-        let mut line =
-            format!("recant-loadtest run http://{} --json --seconds {seconds} {flags}", server.address);
+        let mut line = format!(
+            "recant-loadtest run http://{} --json --seconds {seconds} {flags}",
+            server.address
+        );
         if server.isolated {
-            line =
-                format!("nsenter --target {} --user --net --preserve-credentials {line}", server.child.id());
+            line = format!(
+                "nsenter --target {} --user --net --preserve-credentials {line}",
+                server.child.id()
+            );
         }
-        let ((mut command, log), before) =
-            (self.command(&on_clients_core(line.trim_end())?)?, server.cpu_seconds()?);
+        let ((mut command, log), before) = (
+            self.command(&on_clients_core(line.trim_end())?)?,
+            server.cpu_seconds()?,
+        );
         let output = command.stdout(Stdio::piped()).output()?;
         let summary: Summary = serde_json::from_slice(&output.stdout)
             .with_context(|| std::fs::read_to_string(log).unwrap_or_default())?;
-        ensure!(summary.wrong == 0 && summary.right > 0, "`{line}` failed:\n{summary}");
+        ensure!(
+            summary.wrong == 0 && summary.right > 0,
+            "`{line}` failed:\n{summary}"
+        );
         Ok((summary, server.cpu_seconds()? - before))
     }
 }
@@ -102,21 +124,33 @@ impl Server {
     }
 
     fn proc(&self, file: &str) -> Result<String> {
-        Ok(std::fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?)
+        Ok(std::fs::read_to_string(format!(
+            "/proc/{}/{file}",
+            self.child.id()
+        ))?)
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {
         // After the command's name, utime and stime are the 12th and 13th fields.
         let stat = self.proc("stat")?;
-        let ticks =
-            stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2).map(str::parse::<f64>);
+        let ticks = stat
+            .rsplit(") ")
+            .next()
+            .unwrap_or_default()
+            .split(' ')
+            .skip(11)
+            .take(2)
+            .map(str::parse::<f64>);
         Ok(ticks.sum::<Result<f64, _>>()? / rustix::param::clock_ticks_per_second() as f64)
     }
 
     /// The most that has been resident.
     pub fn peak_megabytes(&self) -> Result<f64> {
         let status = self.proc("status")?;
-        let peak = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
+        let peak = status
+            .split("VmHWM:")
+            .nth(1)
+            .and_then(|rest| rest.split_whitespace().next());
         Ok(peak.context("the server has ended")?.parse::<f64>()? * 1024.0 / 1e6)
     }
 }

@@ -19,9 +19,16 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     let config = site.dir().join("recant.toml");
     let sharded = format!("[issuer.crl]\nbase_url = 'http://crl.example'\nshards = {SHARDS}\n");
     std::fs::write(&config, std::fs::read_to_string(&config)? + &sharded)?;
-    figures.add("Time", "building them all, and the full CRL", site.timed("recant refresh")?.seconds, "s");
-    let (_refresher, responder) =
-        (site.start("recant refresh --watch")?, site.warm(&format!("{RESPONDER} --cache-size 1MiB"))?);
+    figures.add(
+        "Time",
+        "building them all, and the full CRL",
+        site.timed("recant refresh")?.seconds,
+        "s",
+    );
+    let (_refresher, responder) = (
+        site.start("recant refresh --watch")?,
+        site.warm(&format!("{RESPONDER} --cache-size 1MiB"))?,
+    );
     for round in 0..3 * lab.args.rounds {
         let serial = Serial::from(0xBEEF_0000 + round);
         let path = Scope::Shard(Place::by_serial(&serial).shard(SHARDS)).path(&"ca".parse()?);
@@ -35,10 +42,18 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         let began = Instant::now();
         wait_until("the shard lists it", Duration::from_millis(10), || {
             let crl = Crl::verified(probe.exchange(&path, &[])?.body, &site.ca)?;
-            Ok(crl.entries().flatten().any(|entry| entry.serial == Ok(serial)))
+            Ok(crl
+                .entries()
+                .flatten()
+                .any(|entry| entry.serial == Ok(serial)))
         })?;
         figures
-            .add("Time", "from a revocation until its shard is served", began.elapsed().as_secs_f64(), "s")
+            .add(
+                "Time",
+                "from a revocation until its shard is served",
+                began.elapsed().as_secs_f64(),
+                "s",
+            )
             .aim(Target::Under(1.0));
     }
     Ok(())

@@ -14,8 +14,8 @@ use mio::net::TcpStream;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use rustix::time::{
-    ClockId, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, clock_gettime, timerfd_create,
-    timerfd_settime,
+    ClockId, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, clock_gettime,
+    timerfd_create, timerfd_settime,
 };
 
 use super::Args;
@@ -54,7 +54,10 @@ struct Engine<'a> {
 }
 
 fn would_block(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected)
+    matches!(
+        error.kind(),
+        ErrorKind::WouldBlock | ErrorKind::NotConnected
+    )
 }
 
 impl Engine<'_> {
@@ -66,7 +69,9 @@ impl Engine<'_> {
     }
 
     fn advance(&mut self, index: usize, readable: bool, closed: bool) {
-        let Err(error) = self.exchange(index, readable, closed) else { return };
+        let Err(error) = self.exchange(index, readable, closed) else {
+            return;
+        };
         let slot = &mut self.slots[index];
         let is_stale = std::mem::take(&mut slot.reused) && slot.received.is_empty();
         (slot.stream, slot.sent) = (None, 0);
@@ -75,7 +80,9 @@ impl Engine<'_> {
             return self.advance(index, false, false);
         }
         self.summary.unanswered += 1;
-        self.summary.example.get_or_insert_with(|| error.to_string());
+        self.summary
+            .example
+            .get_or_insert_with(|| error.to_string());
         slot.waiting = None;
         self.free.push(index);
     }
@@ -126,7 +133,8 @@ impl Engine<'_> {
                         self.summary.example.get_or_insert(how);
                     }
                 }
-                slot.stream.take_if(|_| reply.closes || closed || !self.keep_alive);
+                slot.stream
+                    .take_if(|_| reply.closes || closed || !self.keep_alive);
                 slot.received.clear();
                 (slot.waiting, slot.reused) = (None, true);
                 self.free.push(index);
@@ -151,7 +159,9 @@ pub fn drive(args: &Args, address: SocketAddr, questions: Questions) -> Result<S
         address,
         keep_alive: !args.no_keep_alive,
         poll: Poll::new()?,
-        slots: std::iter::repeat_with(Slot::default).take(connections).collect(),
+        slots: std::iter::repeat_with(Slot::default)
+            .take(connections)
+            .collect(),
         free: (0..connections).collect(),
         buffer: vec![0; 1 << 16],
         questions,
@@ -160,20 +170,40 @@ pub fn drive(args: &Args, address: SocketAddr, questions: Questions) -> Result<S
     };
     // epoll's own timeout is in milliseconds, which would be added to every latency.
     let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK)?;
-    engine.poll.registry().register(&mut SourceFd(&timer.as_raw_fd()), TIMER, Interest::READABLE)?;
-    let tick =
-        Duration::from_nanos(args.rate.map_or(0, |rate| (1_000_000_000 / rate).max(100_000))).try_into()?;
-    let (began, cpu_before, mut events) = (Instant::now(), cpu_seconds(), Events::with_capacity(1024));
-    timerfd_settime(&timer, TimerfdTimerFlags::empty(), &Itimerspec { it_interval: tick, it_value: tick })?;
+    engine.poll.registry().register(
+        &mut SourceFd(&timer.as_raw_fd()),
+        TIMER,
+        Interest::READABLE,
+    )?;
+    let tick = Duration::from_nanos(
+        args.rate
+            .map_or(0, |rate| (1_000_000_000 / rate).max(100_000)),
+    )
+    .try_into()?;
+    let (began, cpu_before, mut events) =
+        (Instant::now(), cpu_seconds(), Events::with_capacity(1024));
+    timerfd_settime(
+        &timer,
+        TimerfdTimerFlags::empty(),
+        &Itimerspec {
+            it_interval: tick,
+            it_value: tick,
+        },
+    )?;
 
     let (end, mut started) = (began + Duration::from_secs(args.seconds), 0);
-    let due =
-        |number: u64| args.rate.map(|rate| began + Duration::from_secs_f64(number as f64 / rate as f64));
+    let due = |number: u64| {
+        args.rate
+            .map(|rate| began + Duration::from_secs_f64(number as f64 / rate as f64))
+    };
     loop {
         let now = Instant::now();
         for _ in 0..engine.free.len() {
             let due = due(started).unwrap_or_else(Instant::now);
-            let Some(index) = engine.free.pop_if(|_| due < end && (due <= now || args.rate.is_none())) else {
+            let Some(index) = engine
+                .free
+                .pop_if(|_| due < end && (due <= now || args.rate.is_none()))
+            else {
                 break;
             };
             engine.begin(index, due);
@@ -183,21 +213,32 @@ pub fn drive(args: &Args, address: SocketAddr, questions: Questions) -> Result<S
             break;
         }
         let is_idle = args.rate.is_some() || engine.free.is_empty() || now >= end;
-        match engine.poll.poll(&mut events, Some(Duration::from_millis(if is_idle { 10 } else { 0 }))) {
+        match engine.poll.poll(
+            &mut events,
+            Some(Duration::from_millis(if is_idle { 10 } else { 0 })),
+        ) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             polled => polled.context("cannot wait for replies")?,
         }
         for event in &events {
             match event.token() {
                 TIMER => drop(rustix::io::read(&timer, &mut [0; 8])),
-                Token(index) => {
-                    engine.advance(index, event.is_readable(), event.is_read_closed() || event.is_error())
-                }
+                Token(index) => engine.advance(
+                    index,
+                    event.is_readable(),
+                    event.is_read_closed() || event.is_error(),
+                ),
             }
         }
     }
 
-    let Engine { mut summary, mut micros, slots, questions, .. } = engine;
+    let Engine {
+        mut summary,
+        mut micros,
+        slots,
+        questions,
+        ..
+    } = engine;
     let in_flight = slots.iter().filter_map(|slot| Some(slot.waiting?.1));
     for due in in_flight.chain((started..).map_while(due).take_while(|due| *due < end)) {
         summary.unanswered += 1;

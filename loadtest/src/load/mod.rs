@@ -72,15 +72,34 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let rest = args.url.strip_prefix("http://").context("the URL must start with http://")?;
+    let rest = args
+        .url
+        .strip_prefix("http://")
+        .context("the URL must start with http://")?;
     let (host, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let addresses = host.to_socket_addrs().or_else(|_| format!("{host}:80").to_socket_addrs());
-    let address = addresses.ok().and_then(Iterator::min).with_context(|| format!("cannot resolve {host}"))?;
+    let addresses = host
+        .to_socket_addrs()
+        .or_else(|_| format!("{host}:80").to_socket_addrs());
+    let address = addresses
+        .ok()
+        .and_then(Iterator::min)
+        .with_context(|| format!("cannot resolve {host}"))?;
     let summary = engine::drive(args, address, questions::Questions::new(args, host, path)?)?;
-    println!("{}", if args.json { serde_json::to_string(&summary)? } else { summary.to_string() });
+    println!(
+        "{}",
+        if args.json {
+            serde_json::to_string(&summary)?
+        } else {
+            summary.to_string()
+        }
+    );
     Ok(ExitCode::from(match summary {
         Summary { wrong: 1.., .. } | Summary { right: 0, .. } => 1,
-        Summary { try_later: 0, unanswered: 0, .. } => 0,
+        Summary {
+            try_later: 0,
+            unanswered: 0,
+            ..
+        } => 0,
         _ => 3,
     }))
 }

@@ -54,15 +54,18 @@ impl<'a> Questions<'a> {
     pub fn new(args: &'a Args, host: &str, path: &'a str) -> Result<Self> {
         let (known, count) = match &args.index {
             Some(index) => {
-                let listed =
-                    recant_sources::index::statuses(index, now()).map_err(|problem| anyhow!("{problem}"))?;
+                let listed = recant_sources::index::statuses(index, now())
+                    .map_err(|problem| anyhow!("{problem}"))?;
                 let count = listed.len() as u64;
                 (Known::Listed(listed), count)
             }
             None => {
                 let file = std::fs::read(args.dir.join("population.json"));
                 let missing = || {
-                    format!("{} was not made by `seed`; give --dir, or --ca and --index", args.dir.display())
+                    format!(
+                        "{} was not made by `seed`; give --dir, or --ca and --index",
+                        args.dir.display()
+                    )
                 };
                 let population: Population = serde_json::from_slice(&file.with_context(missing)?)?;
                 (Known::Seeded(population), population.certificates)
@@ -71,12 +74,23 @@ impl<'a> Questions<'a> {
         ensure!(count > 0, "there is no unexpired certificate to ask about");
         let count = count.min(args.first.unwrap_or(u64::MAX));
         let ca = read_certificate(args.ca.as_ref().unwrap_or(&args.dir.join("ca.pem")))?;
-        let closing = if args.no_keep_alive { "Connection: close\r\n" } else { "" };
+        let closing = if args.no_keep_alive {
+            "Connection: close\r\n"
+        } else {
+            ""
+        };
         Ok(Self {
             args,
             known,
             count,
-            issuer: IssuerHash::of(&ca, if args.sha256 { Hash::Sha256 } else { Hash::Sha1 }),
+            issuer: IssuerHash::of(
+                &ca,
+                if args.sha256 {
+                    Hash::Sha256
+                } else {
+                    Hash::Sha1
+                },
+            ),
             ca,
             zipf: args
                 .zipf
@@ -109,19 +123,35 @@ impl<'a> Questions<'a> {
             Known::Seeded(population) => (Population::serial(index), population.is_revoked(index)),
             Known::Listed(listed) => listed[index as usize],
         };
-        Question { serial, revoked: Some(revoked), nonce }
+        Question {
+            serial,
+            revoked: Some(revoked),
+            nonce,
+        }
     }
 
     /// Appends the HTTP request for a new question.
     pub fn ask(&mut self, out: &mut Vec<u8>) -> Question {
         let question = self.choose();
-        let id = CertId { issuer: self.issuer, serial: question.serial };
-        let der = question
-            .nonce
-            .map_or_else(|| request::encode(&id), |nonce| request::encode_with_nonce(&id, &nonce));
-        let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+        let id = CertId {
+            issuer: self.issuer,
+            serial: question.serial,
+        };
+        let der = question.nonce.map_or_else(
+            || request::encode(&id),
+            |nonce| request::encode_with_nonce(&id, &nonce),
+        );
+        let mut put = |parts: &[&str]| {
+            parts
+                .iter()
+                .for_each(|part| out.extend_from_slice(part.as_bytes()))
+        };
         if self.args.method == Method::Post {
-            put(&["POST ", if self.path.is_empty() { "/" } else { self.path }, &self.headers]);
+            put(&[
+                "POST ",
+                if self.path.is_empty() { "/" } else { self.path },
+                &self.headers,
+            ]);
             put(&[
                 "Content-Type: application/ocsp-request\r\nContent-Length: ",
                 &der.len().to_string(),
@@ -138,10 +168,19 @@ impl<'a> Questions<'a> {
         question
     }
 
-    pub fn judge(&mut self, Question { serial, revoked, nonce }: Question, reply: &Reply) -> Verdict {
+    pub fn judge(
+        &mut self,
+        Question {
+            serial,
+            revoked,
+            nonce,
+        }: Question,
+        reply: &Reply,
+    ) -> Verdict {
         let wrong = |said: &dyn std::fmt::Display| {
-            let truth =
-                revoked.map_or("was never issued", |revoked| if revoked { "is revoked" } else { "is good" });
+            let truth = revoked.map_or("was never issued", |revoked| {
+                if revoked { "is revoked" } else { "is good" }
+            });
             Verdict::Wrong(format!("{serial} {truth}, and got {said}"))
         };
         let basic = match Answer::read(reply.body) {
@@ -153,7 +192,10 @@ impl<'a> Questions<'a> {
             Ok(Answer::Refused(status)) => return wrong(&format!("the OCSP error {status}")),
             Err(_) => return wrong(&"something that is not an OCSP response"),
         };
-        let Some(single) = basic.about(&CertId { issuer: self.issuer, serial }) else {
+        let Some(single) = basic.about(&CertId {
+            issuer: self.issuer,
+            serial,
+        }) else {
             return wrong(&"an answer about another certificate");
         };
         if single.status.map(|status| status != Status::Good) != revoked {

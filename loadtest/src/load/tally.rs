@@ -12,12 +12,20 @@ pub struct Latency(pub Vec<(f64, f64)>);
 impl Latency {
     pub fn of(micros: &Histogram<u64>) -> Self {
         let percentiles = [0.0, 50.0, 75.0, 90.0, 95.0, 99.0, 99.5, 99.9, 99.99, 100.0].into_iter();
-        let at = |percentile| (percentile, micros.value_at_percentile(percentile) as f64 / 1000.0);
+        let at = |percentile| {
+            (
+                percentile,
+                micros.value_at_percentile(percentile) as f64 / 1000.0,
+            )
+        };
         Self(percentiles.filter(|_| !micros.is_empty()).map(at).collect())
     }
 
     pub fn at(&self, percentile: f64) -> f64 {
-        self.0.iter().find(|(own, _)| *own == percentile).map_or(f64::NAN, |(_, millis)| *millis)
+        self.0
+            .iter()
+            .find(|(own, _)| *own == percentile)
+            .map_or(f64::NAN, |(_, millis)| *millis)
     }
 }
 
@@ -47,20 +55,44 @@ impl Summary {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { seconds, right, wrong, try_later, unanswered, signatures_checked, .. } = self;
-        writeln!(f, "{:.0} right answers a second, for {seconds:.1} s", self.rate())?;
+        let Self {
+            seconds,
+            right,
+            wrong,
+            try_later,
+            unanswered,
+            signatures_checked,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "{:.0} right answers a second, for {seconds:.1} s",
+            self.rate()
+        )?;
         writeln!(
             f,
             "{right} right, {wrong} wrong, {try_later} tryLater, {unanswered} unanswered; {signatures_checked} signatures checked"
         )?;
-        for (name, latency) in [("latency", &self.latency), ("of unknown serials", &self.unknown_latency)] {
+        for (name, latency) in [
+            ("latency", &self.latency),
+            ("of unknown serials", &self.unknown_latency),
+        ] {
             if !latency.0.is_empty() {
                 let [p50, p90, p99, p999, max] =
                     [50.0, 90.0, 99.0, 99.9, 100.0].map(|percentile| latency.at(percentile));
-                writeln!(f, "{name}, in ms: p50 {p50}, p90 {p90}, p99 {p99}, p99.9 {p999}, max {max}")?;
+                writeln!(
+                    f,
+                    "{name}, in ms: p50 {p50}, p90 {p90}, p99 {p99}, p99.9 {p999}, max {max}"
+                )?;
             }
         }
-        self.example.iter().try_for_each(|example| writeln!(f, "for example: {example}"))?;
-        write!(f, "this client used {:.0}% of a core", 100.0 * self.client_cpu_seconds / seconds)
+        self.example
+            .iter()
+            .try_for_each(|example| writeln!(f, "for example: {example}"))?;
+        write!(
+            f,
+            "this client used {:.0}% of a core",
+            100.0 * self.client_cpu_seconds / seconds
+        )
     }
 }

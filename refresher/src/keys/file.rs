@@ -21,7 +21,9 @@ pub enum KeyError {
     NeedsPassword,
     #[error("the password is wrong")]
     WrongPassword,
-    #[error("it holds no private key, only a {0}\n  help: give the file that has a PRIVATE KEY block")]
+    #[error(
+        "it holds no private key, only a {0}\n  help: give the file that has a PRIVATE KEY block"
+    )]
     SomethingElse(String),
     #[error("it is not a private key in PKCS#8, PKCS#1, SEC1 or PKCS#12")]
     NotAKey,
@@ -76,19 +78,37 @@ fn checked(decrypted: Plain) -> Result<Plain, KeyError> {
 }
 
 fn from_pkcs8_or_plain(der: &[u8], password: Option<&str>) -> Result<Plain, KeyError> {
-    let Ok(EncryptedPrivateKeyInfo { algorithm, encrypted }) = Decode::from_der(der) else {
+    let Ok(EncryptedPrivateKeyInfo {
+        algorithm,
+        encrypted,
+    }) = Decode::from_der(der)
+    else {
         return Ok(der.to_vec().into());
     };
     let password = Password::new(password.ok_or(KeyError::NeedsPassword)?);
-    checked(pbe::decrypt(&algorithm.to_der()?, encrypted.as_bytes(), &password)?)
+    checked(pbe::decrypt(
+        &algorithm.to_der()?,
+        encrypted.as_bytes(),
+        &password,
+    )?)
 }
 
 fn from_block(block: pem::Block, password: Option<&str>) -> Result<Plain, KeyError> {
-    let der = Zeroizing::new(block.der.map_err(|error| KeyError::Pem(block.line, error))?);
-    match block.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("DEK-Info")) {
-        Some((_, cipher)) => {
-            checked(dek_info::decrypt(cipher, &der, password.ok_or(KeyError::NeedsPassword)?)?)
-        }
+    let der = Zeroizing::new(
+        block
+            .der
+            .map_err(|error| KeyError::Pem(block.line, error))?,
+    );
+    match block
+        .headers
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case("DEK-Info"))
+    {
+        Some((_, cipher)) => checked(dek_info::decrypt(
+            cipher,
+            &der,
+            password.ok_or(KeyError::NeedsPassword)?,
+        )?),
         None => from_pkcs8_or_plain(&der, password),
     }
 }
@@ -104,11 +124,17 @@ fn private_keys_in(file: &[u8], password: Option<&str>) -> Vec<Result<Plain, Key
             Err(error) => vec![Err(error)],
         };
     }
-    let (keys, others): (Vec<_>, Vec<_>) =
-        pem::blocks(file).into_iter().partition(|block| block.label.ends_with("PRIVATE KEY"));
+    let (keys, others): (Vec<_>, Vec<_>) = pem::blocks(file)
+        .into_iter()
+        .partition(|block| block.label.ends_with("PRIVATE KEY"));
     match others.first() {
-        _ if !keys.is_empty() => keys.into_iter().map(|block| from_block(block, password)).collect(),
-        Some(other) => vec![Err(KeyError::SomethingElse(recant_pki::text::excerpt(&other.label)))],
+        _ if !keys.is_empty() => keys
+            .into_iter()
+            .map(|block| from_block(block, password))
+            .collect(),
+        Some(other) => vec![Err(KeyError::SomethingElse(recant_pki::text::excerpt(
+            &other.label,
+        )))],
         None => vec![from_pkcs8_or_plain(file, password)],
     }
 }
@@ -119,11 +145,17 @@ pub fn public_parts_in(file: &[u8], password: Option<&str>) -> Result<Vec<Public
         Some(public) => Ok(public),
         None => public_part::of(&plain),
     };
-    private_keys_in(file, password).into_iter().map(|plain| public(plain?)).collect()
+    private_keys_in(file, password)
+        .into_iter()
+        .map(|plain| public(plain?))
+        .collect()
 }
 
 /// The certificates in a PKCS#12 file, which are usually under its password too.
-pub fn pkcs12_certificates(file: &[u8], password: Option<&str>) -> Result<Vec<Certificate>, KeyError> {
+pub fn pkcs12_certificates(
+    file: &[u8],
+    password: Option<&str>,
+) -> Result<Vec<Certificate>, KeyError> {
     let contents = pkcs12::Contents::of(file, password)?;
     contents
         .certificates
@@ -143,7 +175,9 @@ impl Key {
                 Err(error) => first_error = first_error.or(Some(error)),
             }
         }
-        first_error.filter(|_| keys.is_empty()).map_or(Ok(keys), Err)
+        first_error
+            .filter(|_| keys.is_empty())
+            .map_or(Ok(keys), Err)
     }
 
     /// The first of [`Self::all_in`].

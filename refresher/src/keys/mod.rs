@@ -9,8 +9,12 @@ mod public_part;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, PqdsaKeyPair, RsaKeyPair};
-use recant_pki::{Certificate, KeyKind, MlDsa, Pss, PssHash, PssRestriction, PublicKey, SignatureAlgorithm};
+use aws_lc_rs::signature::{
+    self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, PqdsaKeyPair, RsaKeyPair,
+};
+use recant_pki::{
+    Certificate, KeyKind, MlDsa, Pss, PssHash, PssRestriction, PublicKey, SignatureAlgorithm,
+};
 use zeroize::Zeroizing;
 
 pub use file::{KeyError, UNSUPPORTED_CA_HELP, pkcs12_certificates, public_parts_in};
@@ -58,11 +62,13 @@ impl Key {
             let restriction = public_part::of(der)?.pss_restriction();
             return Ok(Self::from_der(info.private_key.as_bytes())?.within(&restriction));
         }
-        Self::from_supported(der).ok_or_else(|| match public_part::of(der).map(|public| public.kind) {
-            Ok(kind) | Err(KeyError::NoPublicPart(kind)) if !kind.is_supported() => {
-                KeyError::Unsupported(kind)
+        Self::from_supported(der).ok_or_else(|| {
+            match public_part::of(der).map(|public| public.kind) {
+                Ok(kind) | Err(KeyError::NoPublicPart(kind)) if !kind.is_supported() => {
+                    KeyError::Unsupported(kind)
+                }
+                _ => KeyError::NotAKey,
             }
-            _ => KeyError::NotAKey,
         })
     }
 
@@ -77,8 +83,14 @@ impl Key {
             }
         }
         if let Ok(pair) = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)) {
-            let kind = KeyKind::Rsa { bits: pair.public_modulus_len() * 8 };
-            return Some(Self { pair: Pair::Rsa(pair), kind, algorithm: SignatureAlgorithm::RsaSha256 });
+            let kind = KeyKind::Rsa {
+                bits: pair.public_modulus_len() * 8,
+            };
+            return Some(Self {
+                pair: Pair::Rsa(pair),
+                kind,
+                algorithm: SignatureAlgorithm::RsaSha256,
+            });
         }
         if let Ok(pair) = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der) {
             return Some(Self {
@@ -88,13 +100,29 @@ impl Key {
             });
         }
         let curves = [
-            (&aws::ECDSA_P256_SHA256_ASN1_SIGNING, KeyKind::P256, SignatureAlgorithm::EcdsaSha256),
-            (&aws::ECDSA_P384_SHA384_ASN1_SIGNING, KeyKind::P384, SignatureAlgorithm::EcdsaSha384),
-            (&aws::ECDSA_P521_SHA512_ASN1_SIGNING, KeyKind::P521, SignatureAlgorithm::EcdsaSha512),
+            (
+                &aws::ECDSA_P256_SHA256_ASN1_SIGNING,
+                KeyKind::P256,
+                SignatureAlgorithm::EcdsaSha256,
+            ),
+            (
+                &aws::ECDSA_P384_SHA384_ASN1_SIGNING,
+                KeyKind::P384,
+                SignatureAlgorithm::EcdsaSha384,
+            ),
+            (
+                &aws::ECDSA_P521_SHA512_ASN1_SIGNING,
+                KeyKind::P521,
+                SignatureAlgorithm::EcdsaSha512,
+            ),
         ];
         curves.into_iter().find_map(|(curve, kind, algorithm)| {
             let pair = EcdsaKeyPair::from_private_key_der(curve, der).ok()?;
-            Some(Self { pair: Pair::Ecdsa(pair), kind, algorithm })
+            Some(Self {
+                pair: Pair::Ecdsa(pair),
+                kind,
+                algorithm,
+            })
         })
     }
 
@@ -107,21 +135,35 @@ impl Key {
             KeyKind::P521 => SignatureAlgorithm::EcdsaSha512,
             KeyKind::Ed25519 => SignatureAlgorithm::Ed25519,
             KeyKind::MlDsa(_) => {
-                return Err(KeyError::Token("an ML-DSA key is used only from a file".into()));
+                return Err(KeyError::Token(
+                    "an ML-DSA key is used only from a file".into(),
+                ));
             }
             _ => return Err(KeyError::Unsupported(kind)),
         };
-        Ok(Self { pair: Pair::Token(pkcs11::TokenKey::open(uri, pin)?), kind, algorithm })
+        Ok(Self {
+            pair: Pair::Token(pkcs11::TokenKey::open(uri, pin)?),
+            kind,
+            algorithm,
+        })
     }
 
     /// A new key for the delegate of a CA with a key of this kind, and the same in PKCS#8.
     pub fn generate(for_ca: KeyKind) -> Result<(Self, Zeroizing<Vec<u8>>), SignError> {
         let document = match for_ca {
-            KeyKind::MlDsa(set) => PqdsaKeyPair::generate(ml_dsa(set)).and_then(|pair| pair.to_pkcs8v1()),
-            _ => EcdsaKeyPair::generate_pkcs8(&aws::ECDSA_P256_SHA256_ASN1_SIGNING, &SystemRandom::new()),
+            KeyKind::MlDsa(set) => {
+                PqdsaKeyPair::generate(ml_dsa(set)).and_then(|pair| pair.to_pkcs8v1())
+            }
+            _ => EcdsaKeyPair::generate_pkcs8(
+                &aws::ECDSA_P256_SHA256_ASN1_SIGNING,
+                &SystemRandom::new(),
+            ),
         };
         let der = Zeroizing::new(document.map_err(SignError::of)?.as_ref().to_vec());
-        Ok((Self::from_der(&der).map_err(|_| SignError::of("a new key does not read back"))?, der))
+        Ok((
+            Self::from_der(&der).map_err(|_| SignError::of("a new key does not read back"))?,
+            der,
+        ))
     }
 
     /// Has an RSA key sign with PSS. Any other is unchanged.
@@ -166,7 +208,9 @@ impl Key {
     /// Whether what it signs verifies under this public key.
     pub(crate) fn signs_for(&self, public: &PublicKey) -> Result<bool, SignError> {
         let message = b"Recant checks that a key fits its certificate";
-        Ok(public.verify(&self.algorithm.identifier(), message, &self.sign(message)?).is_ok())
+        Ok(public
+            .verify(&self.algorithm.identifier(), message, &self.sign(message)?)
+            .is_ok())
     }
 
     pub fn kind(&self) -> KeyKind {
@@ -201,7 +245,8 @@ impl Key {
                             PssHash::Sha384 => aws::RSA_PSS_SHA384,
                             PssHash::Sha512 => aws::RSA_PSS_SHA512,
                         };
-                        let encoding = usual.with_pss_salt_length(aws::RsaPssSaltLength::Custom(salt));
+                        let encoding =
+                            usual.with_pss_salt_length(aws::RsaPssSaltLength::Custom(salt));
                         pair.sign(&encoding, &random, message, &mut signature)
                     }
                     _ => pair.sign(&aws::RSA_PKCS1_SHA256, &random, message, &mut signature),
@@ -213,8 +258,12 @@ impl Key {
                 let mut signature = vec![0; pair.algorithm().signature_len()];
                 pair.sign(message, &mut signature).map(|_| signature)
             }
-            Pair::Ecdsa(pair) => pair.sign(&random, message).map(|signature| signature.as_ref().to_vec()),
-            Pair::Ed25519(pair) => pair.try_sign(message).map(|signature| signature.as_ref().to_vec()),
+            Pair::Ecdsa(pair) => pair
+                .sign(&random, message)
+                .map(|signature| signature.as_ref().to_vec()),
+            Pair::Ed25519(pair) => pair
+                .try_sign(message)
+                .map(|signature| signature.as_ref().to_vec()),
         }
         .map_err(SignError::of)
     }

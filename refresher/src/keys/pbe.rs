@@ -22,13 +22,23 @@ pub struct Password<'a> {
 
 impl<'a> Password<'a> {
     pub fn new(text: &'a str) -> Self {
-        let bmp = text.encode_utf16().chain([0]).flat_map(u16::to_be_bytes).collect();
-        Self { utf8: text, bmp: Zeroizing::new(bmp) }
+        let bmp = text
+            .encode_utf16()
+            .chain([0])
+            .flat_map(u16::to_be_bytes)
+            .collect();
+        Self {
+            utf8: text,
+            bmp: Zeroizing::new(bmp),
+        }
     }
 
     /// What OpenSSL uses when it is given none, which differs from an empty one.
     pub fn absent() -> Self {
-        Self { utf8: "", bmp: Zeroizing::default() }
+        Self {
+            utf8: "",
+            bmp: Zeroizing::default(),
+        }
     }
 
     /// The key derivation of RFC 7292 §B.2.
@@ -39,7 +49,9 @@ impl<'a> Password<'a> {
         iterations: i32,
         length: usize,
     ) -> Result<Zeroizing<Vec<u8>>, KeyError> {
-        Ok(Zeroizing::new(kdf::derive_key::<D>(&self.bmp, salt, purpose, iterations, length)?))
+        Ok(Zeroizing::new(kdf::derive_key::<D>(
+            &self.bmp, salt, purpose, iterations, length,
+        )?))
     }
 }
 
@@ -60,7 +72,9 @@ pub fn decrypt(
         pkcs12::PKCS_12_PBE_WITH_SHAAND128_BIT_RC2_CBC => {
             with_sha1::<rc2::Rc2>(16, scheme, encrypted, password)
         }
-        pkcs12::PKCS_12_PBEWITH_SHAAND40_BIT_RC2_CBC => with_sha1::<rc2::Rc2>(5, scheme, encrypted, password),
+        pkcs12::PKCS_12_PBEWITH_SHAAND40_BIT_RC2_CBC => {
+            with_sha1::<rc2::Rc2>(5, scheme, encrypted, password)
+        }
         pkcs5::pbes2::PBES2_OID => {
             let unknown = || KeyError::Cipher("a rare cipher or key derivation under PBES2".into());
             match EncryptionScheme::from_der(algorithm)
@@ -68,10 +82,14 @@ pub fn decrypt(
                 .decrypt(password.utf8, encrypted)
             {
                 Err(pkcs5::Error::UnsupportedAlgorithm { .. }) => Err(unknown()),
-                plain => plain.map(Zeroizing::new).map_err(|_| KeyError::WrongPassword),
+                plain => plain
+                    .map(Zeroizing::new)
+                    .map_err(|_| KeyError::WrongPassword),
             }
         }
-        other => Err(KeyError::Cipher(format!("the old PKCS#5 or PKCS#12 scheme {other}"))),
+        other => Err(KeyError::Cipher(format!(
+            "the old PKCS#5 or PKCS#12 scheme {other}"
+        ))),
     }
 }
 
@@ -81,12 +99,15 @@ fn with_sha1<C: BlockCipherDecrypt + KeyInit>(
     encrypted: &[u8],
     password: &Password,
 ) -> Result<Zeroizing<Vec<u8>>, KeyError> {
-    let Pkcs12PbeParams { salt, iterations } = scheme.parameters.ok_or(KeyError::NotAKey)?.decode_as()?;
-    let derive =
-        |purpose, length| password.derive::<sha1::Sha1>(purpose, salt.as_bytes(), iterations, length);
+    let Pkcs12PbeParams { salt, iterations } =
+        scheme.parameters.ok_or(KeyError::NotAKey)?.decode_as()?;
+    let derive = |purpose, length| {
+        password.derive::<sha1::Sha1>(purpose, salt.as_bytes(), iterations, length)
+    };
     let key = derive(Pkcs12KeyType::EncryptionKey, key_length)?;
     let iv = derive(Pkcs12KeyType::Iv, 8)?;
-    let cipher = C::new_from_slice(&key).and_then(|cipher| cbc::Decryptor::inner_iv_slice_init(cipher, &iv));
+    let cipher =
+        C::new_from_slice(&key).and_then(|cipher| cbc::Decryptor::inner_iv_slice_init(cipher, &iv));
     decrypt_padded(cipher.map_err(|_| KeyError::NotAKey)?, encrypted)
 }
 
@@ -96,7 +117,10 @@ pub fn decrypt_padded(
     encrypted: &[u8],
 ) -> Result<Zeroizing<Vec<u8>>, KeyError> {
     let mut buffer = Zeroizing::new(encrypted.to_vec());
-    let length = cipher.decrypt_padded::<Pkcs7>(&mut buffer).map_err(|_| KeyError::WrongPassword)?.len();
+    let length = cipher
+        .decrypt_padded::<Pkcs7>(&mut buffer)
+        .map_err(|_| KeyError::WrongPassword)?
+        .len();
     buffer.truncate(length);
     Ok(buffer)
 }

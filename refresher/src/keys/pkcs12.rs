@@ -84,7 +84,11 @@ fn decrypt(
     encrypted: &[u8],
     password: &Password,
 ) -> Result<Zeroizing<Vec<u8>>, KeyError> {
-    pbe::decrypt(&rasn::der::encode(algorithm).map_err(|_| KeyError::DamagedPkcs12)?, encrypted, password)
+    pbe::decrypt(
+        &rasn::der::encode(algorithm).map_err(|_| KeyError::DamagedPkcs12)?,
+        encrypted,
+        password,
+    )
 }
 
 impl MacData {
@@ -94,10 +98,16 @@ impl MacData {
         password: &Password,
     ) -> Result<(), KeyError> {
         let length = <D as Digest>::output_size();
-        let key =
-            password.derive::<D>(Pkcs12KeyType::Mac, &self.salt, self.iterations.unwrap_or(1), length)?;
+        let key = password.derive::<D>(
+            Pkcs12KeyType::Mac,
+            &self.salt,
+            self.iterations.unwrap_or(1),
+            length,
+        )?;
         let mac = SimpleHmac::<D>::new_from_slice(&key).map_err(|_| KeyError::DamagedPkcs12)?;
-        mac.chain_update(content).verify_slice(&self.digest_info.digest).map_err(|_| KeyError::WrongPassword)
+        mac.chain_update(content)
+            .verify_slice(&self.digest_info.digest)
+            .map_err(|_| KeyError::WrongPassword)
     }
 
     fn verify(&self, content: &[u8], password: &Password) -> Result<(), KeyError> {
@@ -129,19 +139,24 @@ impl Contents {
 
     fn open(pfx: &Pfx, password: &Password) -> Result<Self, KeyError> {
         let safes: OctetString = decode(pfx.content.value.as_bytes())?;
-        pfx.mac.iter().try_for_each(|mac| mac.verify(&safes, password))?;
+        pfx.mac
+            .iter()
+            .try_for_each(|mac| mac.verify(&safes, password))?;
         let mut contents = Self::default();
         for safe in decode::<Vec<Typed>>(safes)? {
             let bags: Vec<Typed> = match oid(&safe.kind)? {
                 rfc5911::ID_DATA => decode(decode::<OctetString>(safe.value.as_bytes())?)?,
                 rfc5911::ID_ENCRYPTED_DATA => {
                     let EncryptedData { content, .. } = decode(safe.value.as_bytes())?;
-                    let Some(encrypted) = content.encrypted else { continue };
+                    let Some(encrypted) = content.encrypted else {
+                        continue;
+                    };
                     decode(decrypt(&content.algorithm, &encrypted, password)?)?
                 }
                 _ => return Err(KeyError::Cipher("a recipient's public key".into())),
             };
-            bags.iter().try_for_each(|bag| contents.take(bag, password))?;
+            bags.iter()
+                .try_for_each(|bag| contents.take(bag, password))?;
         }
         Ok(contents)
     }
@@ -151,13 +166,17 @@ impl Contents {
         match oid(&bag.kind)? {
             pkcs12::PKCS_12_KEY_BAG_OID => self.keys.push(bag.value.as_bytes().to_vec().into()),
             pkcs12::PKCS_12_PKCS8_KEY_BAG_OID => {
-                let ShroudedKey { algorithm, encrypted } = decode(bag.value.as_bytes())?;
+                let ShroudedKey {
+                    algorithm,
+                    encrypted,
+                } = decode(bag.value.as_bytes())?;
                 self.keys.push(decrypt(&algorithm, &encrypted, password)?);
             }
             pkcs12::PKCS_12_CERT_BAG_OID => {
                 let certificate: Typed = decode(bag.value.as_bytes())?;
                 if oid(&certificate.kind)? == pkcs12::PKCS_12_X509_CERT_OID {
-                    self.certificates.push(decode::<OctetString>(certificate.value.as_bytes())?.to_vec());
+                    self.certificates
+                        .push(decode::<OctetString>(certificate.value.as_bytes())?.to_vec());
                 }
             }
             _ => {}

@@ -33,16 +33,28 @@ fn of_pkcs1(der: &[u8]) -> der::Result<Vec<u8>> {
 /// From an unencrypted PKCS#8, PKCS#1 or SEC1 key.
 pub fn of(der: &[u8]) -> Result<PublicKey, KeyError> {
     let wrapped = PrivateKeyInfoRef::from_der(der).ok();
-    let inner = wrapped.as_ref().map_or(der, |info| info.private_key.as_bytes());
+    let inner = wrapped
+        .as_ref()
+        .map_or(der, |info| info.private_key.as_bytes());
     let ec = EcPrivateKey::from_der(inner).ok();
     let algorithm = match (&wrapped, &ec) {
         (Some(info), _) => info.algorithm,
-        (None, Some(ec)) => AlgorithmIdentifierRef { oid: ID_EC_PUBLIC_KEY, parameters: ec.parameters },
+        (None, Some(ec)) => AlgorithmIdentifierRef {
+            oid: ID_EC_PUBLIC_KEY,
+            parameters: ec.parameters,
+        },
         (None, None) => return Ok(PublicKey::from_pkcs1(&of_pkcs1(der)?)?),
     };
-    let written = ec.and_then(|ec| ec.point).or(wrapped.and_then(|info| info.public_key));
-    match written.map(|bits| bits.raw_bytes().to_vec()).or_else(|| of_pkcs1(inner).ok()) {
+    let written = ec
+        .and_then(|ec| ec.point)
+        .or(wrapped.and_then(|info| info.public_key));
+    match written
+        .map(|bits| bits.raw_bytes().to_vec())
+        .or_else(|| of_pkcs1(inner).ok())
+    {
         Some(bits) => Ok(PublicKey::from_parts(algorithm, &bits)?),
-        None => Err(KeyError::NoPublicPart(KeyKind::of(algorithm, || Err(der::ErrorKind::Failed.into()))?)),
+        None => Err(KeyError::NoPublicPart(KeyKind::of(algorithm, || {
+            Err(der::ErrorKind::Failed.into())
+        })?)),
     }
 }

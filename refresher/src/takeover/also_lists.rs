@@ -25,10 +25,20 @@ async fn on_record(
     issuer: IssuerId,
     entries: &[Entry],
 ) -> Result<BTreeSet<Serial>, StoreError> {
-    let looks: Vec<_> =
-        entries.iter().map(|entry| Report { register: false, ..Report::bare(entry.serial) }).collect();
-    let found = store.preview(issuer, &looks, &Owner::Operators, now()).await?;
-    let known = entries.iter().zip(found).filter(|(_, found)| found.outcome != Outcome::NotOnRecord);
+    let looks: Vec<_> = entries
+        .iter()
+        .map(|entry| Report {
+            register: false,
+            ..Report::bare(entry.serial)
+        })
+        .collect();
+    let found = store
+        .preview(issuer, &looks, &Owner::Operators, now())
+        .await?;
+    let known = entries
+        .iter()
+        .zip(found)
+        .filter(|(_, found)| found.outcome != Outcome::NotOnRecord);
     Ok(known.map(|(entry, _)| entry.serial).collect())
 }
 
@@ -37,7 +47,9 @@ impl Duty {
     pub(super) async fn namesakes(&self, store: &Store) -> Result<Vec<Issuer>, StoreError> {
         let own = &self.assignment.issuer;
         let mut issuers = store.issuers().await?;
-        issuers.retain(|other| other.id != own.id && other.certificate.has_subject_of(&own.certificate));
+        issuers.retain(|other| {
+            other.id != own.id && other.certificate.has_subject_of(&own.certificate)
+        });
         Ok(issuers)
     }
 
@@ -79,7 +91,9 @@ impl Duty {
 
     /// Each is logged, since the CRL that lists it is about to go.
     fn note_good_elsewhere(&self, entry: Entry, other: &Issuer, is_left_out: bool, place: &str) {
-        let Entry { serial, revocation, .. } = entry;
+        let Entry {
+            serial, revocation, ..
+        } = entry;
         let message = format!(
             "the CRL in {place} lists {serial}, which is on record as good under \"{name}\"; if that is the \
              certificate, run `recant revoke --issuer {name} --serial {serial} --reason {reason}`",
@@ -88,7 +102,11 @@ impl Duty {
         );
         tracing::warn!(issuer = %self.name(), "{message}");
         if is_left_out {
-            lock(&self.takeover).lost.push(Lost { issuer: other.id, entry, message });
+            lock(&self.takeover).lost.push(Lost {
+                issuer: other.id,
+                entry,
+                message,
+            });
         }
     }
 
@@ -98,7 +116,8 @@ impl Duty {
         for issuer in lost.iter().map(|one| one.issuer).collect::<BTreeSet<_>>() {
             let entries: Vec<_> = lost.iter().map(|one| one.entry).collect();
             let changed = changes_of(store, issuer, &entries).await?;
-            let is_lost = |one: &Lost| one.issuer != issuer || !changed.contains_key(&one.entry.serial);
+            let is_lost =
+                |one: &Lost| one.issuer != issuer || !changed.contains_key(&one.entry.serial);
             lost.retain(is_lost);
             lock(&self.takeover).lost.retain(is_lost);
         }

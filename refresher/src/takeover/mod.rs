@@ -49,7 +49,9 @@ pub(crate) struct Memory {
 
 /// Recant's numbers are never below the time in milliseconds.
 fn is_numbered_like_ours(crl: &Crl) -> bool {
-    crl.number.as_ref().is_some_and(|number| number.to_f64() >= 1000.0 * crl.this_update.unix() as f64)
+    crl.number
+        .as_ref()
+        .is_some_and(|number| number.to_f64() >= 1000.0 * crl.this_update.unix() as f64)
 }
 
 /// How these certificates stand with an issuer: as an entry if revoked, and as a removal if released.
@@ -70,8 +72,11 @@ async fn changes_of(
 impl Duty {
     /// For before anything is signed.
     pub(crate) fn note_first_crls(&self, ours: &CrlState) {
-        lock(&self.takeover).at_start =
-            ours.current.values().map(|head| head.heading.number.clone()).collect();
+        lock(&self.takeover).at_start = ours
+            .current
+            .values()
+            .map(|head| head.heading.number.clone())
+            .collect();
     }
 
     /// Whether Recant's CRL of this number, found at `place`, was made from this database as it is. A low
@@ -79,7 +84,10 @@ impl Duty {
     pub(crate) fn is_known_crl(&self, number: &CrlNumber, place: &str, ours: &CrlState) -> bool {
         let mut memory = lock(&self.takeover);
         let is_stored = memory.at_start.contains(number)
-            || ours.current.values().any(|head| head.heading.number == *number);
+            || ours
+                .current
+                .values()
+                .any(|head| head.heading.number == *number);
         if is_stored {
             memory.cleared.insert(place.into());
         }
@@ -102,18 +110,31 @@ impl Duty {
         head: Option<&CrlHead>,
     ) -> Result<bool, TakeoverError> {
         let issuer = self.assignment.issuer.id;
-        let found = Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+        let found =
+            Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
         let is_like_ours = is_numbered_like_ours(&found);
-        let Crl { number, this_update, .. } = found;
+        let Crl {
+            number,
+            this_update,
+            ..
+        } = found;
         let is_passed = head.is_some_and(|head| number.as_ref() <= Some(&head.heading.number));
         // Read after `old` was, so that another refresher's CRL is among them.
         let ours = store.crl_state(&self.listed_issuers()).await?;
         // The CA's own CRL, which Recant only serves, is no more ours than this one is.
-        let is_mirrored = ours.current.values().any(|head| head.config == CrlHead::MIRRORED)
+        let is_mirrored = ours
+            .current
+            .values()
+            .any(|head| head.config == CrlHead::MIRRORED)
             && self.assignment.crl.is_err();
         let is_known = is_like_ours
-            && ours.current.values().any(|head| head.heading.this_update >= this_update)
-            && number.as_ref().is_some_and(|number| self.is_known_crl(number, place, &ours));
+            && ours
+                .current
+                .values()
+                .any(|head| head.heading.this_update >= this_update)
+            && number
+                .as_ref()
+                .is_some_and(|number| self.is_known_crl(number, place, &ours));
         if is_mirrored || is_known {
             return Ok(is_passed);
         }
@@ -131,9 +152,12 @@ impl Duty {
         };
         // With shards or a delta, the full CRL would not otherwise follow for up to `full_interval`.
         let lacks_entries = head.filter(|head| head.as_of < taken_as_of);
-        let to_pass = lacks_entries.filter(|head| head.scope == Scope::Full).map(|head| &head.heading.number);
-        if let Some(seed) =
-            to_pass.max(number.as_ref()).and_then(|last| CrlNumber::next(Some(last), None, 0).ok())
+        let to_pass = lacks_entries
+            .filter(|head| head.scope == Scope::Full)
+            .map(|head| &head.heading.number);
+        if let Some(seed) = to_pass
+            .max(number.as_ref())
+            .and_then(|last| CrlNumber::next(Some(last), None, 0).ok())
         {
             store.raise_crl_seed(issuer, &seed).await?;
         }
@@ -154,11 +178,14 @@ impl Duty {
         let mut entries = Vec::new();
         for listing in crl.entries() {
             let listing = listing.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-            let serial = listing.serial.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
+            let serial = listing
+                .serial
+                .map_err(|error| TakeoverError::Unusable(error.to_string()))?;
             match listing.claim.settle(now(), self.assignment.policy.webpki) {
-                Err(objection) => {
-                    self.complain("crl_entry", format!("{place}: {objection} (serial {serial})"))
-                }
+                Err(objection) => self.complain(
+                    "crl_entry",
+                    format!("{place}: {objection} (serial {serial})"),
+                ),
                 Ok(ruling) => {
                     for warning in ruling.warnings {
                         tracing::warn!(issuer = %self.name(), "{place}: {warning} (serial {serial})");
@@ -177,13 +204,19 @@ impl Duty {
         let crl = Crl::verified(old, &self.assignment.issuer.certificate);
         let crl = crl.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
         let comment = Some(format!("taken in from the CRL that was in {place}"));
-        let actor = Actor { metered: false, ..Actor::operator("refresher".into(), place.into(), comment) };
+        let actor = Actor {
+            metered: false,
+            ..Actor::operator("refresher".into(), place.into(), comment)
+        };
         let mut taken = Taken::default();
         let others = self.namesakes(store).await?;
         for batch in self.entries_of(&crl, place)?.chunks(BATCH) {
-            let own = self.own_entries(store, batch, &others, is_numbered_like_ours(&crl), place).await?;
+            let own = self
+                .own_entries(store, batch, &others, is_numbered_like_ours(&crl), place)
+                .await?;
             taken.left_out += batch.len() - own.len();
-            self.record(store, own, crl.this_update, &actor, &mut taken).await?;
+            self.record(store, own, crl.this_update, &actor, &mut taken)
+                .await?;
         }
         if crl.names_delta && !is_numbered_like_ours(&crl) {
             tracing::warn!(
@@ -191,7 +224,11 @@ impl Duty {
                 "the CRL in {place} names a delta, which has the revocations since; take those in with `recant import`"
             );
         }
-        let Taken { revoked, held, left_out } = taken;
+        let Taken {
+            revoked,
+            held,
+            left_out,
+        } = taken;
         let others = match left_out {
             0 => String::new(),
             _ => format!("; left out {left_out} that belong to an issuer in also_lists"),
@@ -223,16 +260,26 @@ impl Duty {
         let is_settled = |hold: &Revocation, known: &Entry| {
             !known.removed || known.revocation.at >= listed_at.max(hold.at)
         };
-        entries.retain(|Entry { serial, revocation, .. }| {
-            !(revocation.is_hold() && changed.get(serial).is_some_and(|known| is_settled(revocation, known)))
-        });
+        entries.retain(
+            |Entry {
+                 serial, revocation, ..
+             }| {
+                !(revocation.is_hold()
+                    && changed
+                        .get(serial)
+                        .is_some_and(|known| is_settled(revocation, known)))
+            },
+        );
         let report = |entry: &Entry| Report {
             change: Some(Change::Revoke(entry.revocation)),
             ..Report::bare(entry.serial)
         };
         let mut reports: Vec<_> = entries.iter().map(report).collect();
         // The webpki profile refuses operators some reasons. A source it never refuses, and finds the nearest reason.
-        let as_source = Actor { owner: Owner::Source(actor.origin.clone()), ..actor.clone() };
+        let as_source = Actor {
+            owner: Owner::Source(actor.origin.clone()),
+            ..actor.clone()
+        };
         for actor in [actor, &as_source] {
             if reports.is_empty() {
                 break;

@@ -37,18 +37,28 @@ impl Called {
 impl Site {
     /// `options` are those of `recant token create`.
     pub fn token(&self, name: &str, options: &str) -> String {
-        self.ok(&format!("recant token create {name} {options}")).stdout.trim().to_owned()
+        self.ok(&format!("recant token create {name} {options}"))
+            .stdout
+            .trim()
+            .to_owned()
     }
 
     /// A caller with no credential.
     pub fn api(&self, server: &Server) -> Api<'_> {
-        Api { site: self, url: format!("http://{}", server.listener("api")), options: String::new() }
+        Api {
+            site: self,
+            url: format!("http://{}", server.listener("api")),
+            options: String::new(),
+        }
     }
 }
 
 impl Api<'_> {
     pub fn with(&self, options: &str) -> Self {
-        Self { options: format!("{} {options}", self.options), ..self.clone() }
+        Self {
+            options: format!("{} {options}", self.options),
+            ..self.clone()
+        }
     }
 
     pub fn bearing(&self, token: &str) -> Self {
@@ -63,17 +73,26 @@ impl Api<'_> {
     /// The status is 0 if there was no answer.
     pub fn get(&self, path: &str) -> Called {
         let Self { site, url, options } = self;
-        let ran = site
-            .sh(&format!("curl -s -m 120 -w '\\n%{{http_code}} %{{content_type}}' {options} '{url}{path}'"));
+        let ran = site.sh(&format!(
+            "curl -s -m 120 -w '\\n%{{http_code}} %{{content_type}}' {options} '{url}{path}'"
+        ));
         let (text, end) = ran.stdout.rsplit_once('\n').unwrap();
         let (status, kind) = end.split_once(' ').unwrap();
         let json = serde_json::from_str(text).unwrap_or_default();
-        Called { status: status.parse().unwrap(), kind: kind.into(), text: text.into(), json }
+        Called {
+            status: status.parse().unwrap(),
+            kind: kind.into(),
+            text: text.into(),
+            json,
+        }
     }
 
     pub fn post(&self, path: &str, body: Value) -> Called {
         let quoted = body.to_string().replace('\'', "'\\''");
-        self.with(&format!("-H 'Content-Type: application/json' --data-binary '{quoted}'")).get(path)
+        self.with(&format!(
+            "-H 'Content-Type: application/json' --data-binary '{quoted}'"
+        ))
+        .get(path)
     }
 
     pub fn upload(&self, path: &str, file: &str) -> Called {

@@ -16,14 +16,22 @@ impl Site {
     /// The CA `ca`, with serials 1 to `count` in `index.txt`, and a `recant.toml` that ends in `more`.
     pub fn configured(&self, count: u64, more: &str) -> Ca {
         let ca = self.ca("ca");
-        self.write("index.txt", (1..=count).map(|serial| Self::index_line(serial, "")).collect::<String>());
+        self.write(
+            "index.txt",
+            (1..=count)
+                .map(|serial| Self::index_line(serial, ""))
+                .collect::<String>(),
+        );
         self.configure(more);
         ca
     }
 
     pub fn configure(&self, more: &str) {
         let source = "[[issuer.source]]\ntype = 'openssl-index'\npath = 'index.txt'";
-        self.write("recant.toml", format!("{}{source}\n{more}", Self::issuer_table("ca")));
+        self.write(
+            "recant.toml",
+            format!("{}{source}\n{more}", Self::issuer_table("ca")),
+        );
     }
 
     pub fn issuer_table(name: &str) -> String {
@@ -33,12 +41,16 @@ impl Site {
     /// `revocation` is the third field, or empty.
     pub fn index_line(serial: u64, revocation: &str) -> String {
         let status = if revocation.is_empty() { 'V' } else { 'R' };
-        format!("{status}\t20991231000000Z\t{revocation}\t{serial:02X}\tunknown\t/CN=host-{serial}.example\n")
+        format!(
+            "{status}\t20991231000000Z\t{revocation}\t{serial:02X}\tunknown\t/CN=host-{serial}.example\n"
+        )
     }
 
     /// A client for the certificates of the CA in this file.
     pub fn asker(&self, ca: &str) -> Asker {
-        self.ok(&format!("openssl ocsp -issuer {ca} -serial 1 -no_nonce -reqout template.der"));
+        self.ok(&format!(
+            "openssl ocsp -issuer {ca} -serial 1 -no_nonce -reqout template.der"
+        ));
         Asker::like(&self.read("template.der"))
     }
 
@@ -46,7 +58,10 @@ impl Site {
     /// certificates `good`, `bad` and `server` are for localhost and carry its URLs, and `bad` is revoked.
     pub fn served(&self, more: &str) -> Server {
         let address = format!("127.0.0.1:{}", recant_testkit::free_port());
-        self.issued(&format!("http://{address}"), &format!("http://{address}/crl/ca.crl"));
+        self.issued(
+            &format!("http://{address}"),
+            &format!("http://{address}/crl/ca.crl"),
+        );
         self.configure(&more.replace("$URL", &format!("http://{address}")));
         let server = self.serve(&format!("recant run --listen {address}"));
         self.until_says("recant status", "backlog       0");

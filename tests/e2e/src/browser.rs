@@ -41,15 +41,30 @@ impl Browser {
         let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
                      --disable-component-update --disable-sync --no-proxy-server --disable-dev-shm-usage --hide-scrollbars --window-size=1280,900";
         let mut args: Vec<_> = flags.split(' ').map(str::to_owned).collect();
-        args.push(format!("--user-data-dir={}", site.path("profile").display()));
+        args.push(format!(
+            "--user-data-dir={}",
+            site.path("profile").display()
+        ));
         args.push("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into());
-        args.extend(rustix::process::geteuid().is_root().then(|| "--no-sandbox".into()));
-        let wanted =
-            json!({ "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "ALL" } });
+        args.extend(
+            rustix::process::geteuid()
+                .is_root()
+                .then(|| "--no-sandbox".into()),
+        );
+        let wanted = json!({ "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "ALL" } });
         let url = format!("http://127.0.0.1:{port}/session");
-        let opened = send("POST", &url, &json!({ "capabilities": { "alwaysMatch": wanted } }));
-        let id = opened["sessionId"].as_str().unwrap_or_else(|| panic!("Chromium did not start: {opened}"));
-        Self { session: format!("{url}/{id}"), _driver: driver }
+        let opened = send(
+            "POST",
+            &url,
+            &json!({ "capabilities": { "alwaysMatch": wanted } }),
+        );
+        let id = opened["sessionId"]
+            .as_str()
+            .unwrap_or_else(|| panic!("Chromium did not start: {opened}"));
+        Self {
+            session: format!("{url}/{id}"),
+            _driver: driver,
+        }
     }
 
     #[track_caller]
@@ -77,14 +92,20 @@ impl Browser {
                 &format!("{}/element", self.session),
                 &json!({ "using": using, "value": value }),
             );
-            Some(format!("element/{}", found["element-6066-11e4-a52e-4f735466cecf"].as_str()?))
+            Some(format!(
+                "element/{}",
+                found["element-6066-11e4-a52e-4f735466cecf"].as_str()?
+            ))
         })
     }
 
     /// Types into the field that `selector` finds. A newline is the Enter key.
     #[track_caller]
     pub fn type_in(&self, selector: &str, text: &str) {
-        self.post(&format!("{}/value", self.element("css selector", selector)), json!({ "text": text }));
+        self.post(
+            &format!("{}/value", self.element("css selector", selector)),
+            json!({ "text": text }),
+        );
     }
 
     /// Works the link or button with this text, by the keyboard.
@@ -101,11 +122,14 @@ impl Browser {
         eventually(&format!("the page shows {text:?}"), || {
             self.eval(shown).as_str()?.contains(text).then_some(())
         });
-        let unlabelled = "[...document.querySelectorAll('input:not([type=hidden]), select, textarea')]
+        let unlabelled =
+            "[...document.querySelectorAll('input:not([type=hidden]), select, textarea')]
             .filter(field => !field.labels.length && !field.ariaLabel).map(field => field.name)";
         assert_eq!(self.eval(unlabelled), json!([]));
         assert_eq!(self.eval("document.scripts.length"), 0);
-        let log = self.post("se/log", json!({ "type": "browser" })).to_string();
+        let log = self
+            .post("se/log", json!({ "type": "browser" }))
+            .to_string();
         assert!(!log.contains("Content Security Policy"), "{log}");
     }
 
@@ -115,7 +139,10 @@ impl Browser {
     pub fn fits(&self, name: &str) {
         for (width, scheme) in [(375, "dark"), (1280, "light")] {
             let devtools = |command: &str, params| {
-                self.post("goog/cdp/execute", json!({ "cmd": command, "params": params }))
+                self.post(
+                    "goog/cdp/execute",
+                    json!({ "cmd": command, "params": params }),
+                )
             };
             devtools(
                 "Emulation.setDeviceMetricsOverride",
@@ -126,11 +153,17 @@ impl Browser {
                 json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] }),
             );
             assert!(
-                self.eval("document.documentElement.scrollWidth").as_u64().unwrap() <= width,
+                self.eval("document.documentElement.scrollWidth")
+                    .as_u64()
+                    .unwrap()
+                    <= width,
                 "{name} is too wide"
             );
             if let Ok(folder) = std::env::var("RECANT_SCREENSHOTS") {
-                let picture = devtools("Page.captureScreenshot", json!({ "captureBeyondViewport": true }));
+                let picture = devtools(
+                    "Page.captureScreenshot",
+                    json!({ "captureBeyondViewport": true }),
+                );
                 let png = base64::engine::general_purpose::STANDARD
                     .decode(picture["data"].as_str().unwrap())
                     .unwrap();

@@ -15,7 +15,10 @@ pub struct Reply {
 impl Reply {
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map_or("", |(_, value)| value)
+        self.headers
+            .iter()
+            .find(|(own, _)| own.eq_ignore_ascii_case(name))
+            .map_or("", |(_, value)| value)
     }
 
     pub fn text(&self) -> String {
@@ -28,7 +31,12 @@ pub fn exchange(address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
     exchange_within(PATIENCE, address, head, body)
 }
 
-fn exchange_within(patience: Duration, address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
+fn exchange_within(
+    patience: Duration,
+    address: &str,
+    head: &str,
+    body: &[u8],
+) -> io::Result<Reply> {
     let mut stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(patience))?;
     // A server may refuse, and close, before it has read everything.
@@ -41,13 +49,22 @@ fn exchange_within(patience: Duration, address: &str, head: &str, body: &[u8]) -
     let Ok(httparse::Status::Complete(length)) = parsed.parse(&bytes) else {
         return Err(ended.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()));
     };
-    let headers =
-        parsed.headers.iter().map(|one| (one.name.into(), String::from_utf8_lossy(one.value).into()));
-    let reply =
-        Reply { status: parsed.code.unwrap(), headers: headers.collect(), body: bytes[length..].to_vec() };
-    let cut =
-        !head.starts_with("HEAD") && reply.body.len() < reply.header("content-length").parse().unwrap_or(0);
-    if cut && reply.status != 304 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(reply) }
+    let headers = parsed
+        .headers
+        .iter()
+        .map(|one| (one.name.into(), String::from_utf8_lossy(one.value).into()));
+    let reply = Reply {
+        status: parsed.code.unwrap(),
+        headers: headers.collect(),
+        body: bytes[length..].to_vec(),
+    };
+    let cut = !head.starts_with("HEAD")
+        && reply.body.len() < reply.header("content-length").parse().unwrap_or(0);
+    if cut && reply.status != 304 {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    } else {
+        Ok(reply)
+    }
 }
 
 pub fn get(address: &str, path: &str) -> io::Result<Reply> {
@@ -60,5 +77,10 @@ pub fn post(address: &str, body: &[u8]) -> io::Result<Reply> {
 }
 
 pub fn post_within(patience: Duration, address: &str, body: &[u8]) -> io::Result<Reply> {
-    exchange_within(patience, address, &format!("POST / HTTP/1.0\r\nContent-Length: {}", body.len()), body)
+    exchange_within(
+        patience,
+        address,
+        &format!("POST / HTTP/1.0\r\nContent-Length: {}", body.len()),
+        body,
+    )
 }

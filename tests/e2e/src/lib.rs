@@ -27,7 +27,11 @@ pub use site::Site;
 pub use their_crl::TheirCrl;
 
 pub fn run(test: fn(Site), postgres: bool) {
-    test(if postgres { Site::on_postgres() } else { Site::on_sqlite() });
+    test(if postgres {
+        Site::on_postgres()
+    } else {
+        Site::on_sqlite()
+    });
 }
 
 pub fn unix_now() -> i64 {

@@ -15,13 +15,24 @@ pub struct Mock {
 
 fn answer(mut stream: TcpStream, folder: &Path) -> std::io::Result<()> {
     let mut reader = BufReader::new(stream.try_clone()?);
-    let head: Vec<_> =
-        reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let length =
-        head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+    let head: Vec<_> = reader
+        .by_ref()
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| !line.is_empty())
+        .collect();
+    let length = head.iter().find_map(|line| {
+        line.to_lowercase()
+            .strip_prefix("content-length: ")?
+            .parse()
+            .ok()
+    });
     reader.read_exact(&mut vec![0; length.unwrap_or(0)])?;
-    let name =
-        head.first().and_then(|line| line.split(' ').nth(1)).unwrap_or_default().trim_start_matches('/');
+    let name = head
+        .first()
+        .and_then(|line| line.split(' ').nth(1))
+        .unwrap_or_default()
+        .trim_start_matches('/');
     match (name, std::fs::read(folder.join(name))) {
         ("loop", _) => stream.write_all(b"HTTP/1.0 307 Again\r\nLocation: /loop\r\n\r\n"),
         ("endless", _) => {
@@ -39,10 +50,17 @@ fn answer(mut stream: TcpStream, folder: &Path) -> std::io::Result<()> {
 impl Mock {
     pub fn of(site: &Site) -> Self {
         let (listener, folder) = (TcpListener::bind("127.0.0.1:0").unwrap(), site.path(""));
-        let mock = Self { address: listener.local_addr().unwrap().to_string(), is_alive: Arc::default() };
+        let mock = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            is_alive: Arc::default(),
+        };
         let is_alive = Arc::downgrade(&mock.is_alive);
         std::thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| is_alive.strong_count() > 0) {
+            for stream in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| is_alive.strong_count() > 0)
+            {
                 let folder = folder.clone();
                 std::thread::spawn(move || answer(stream, &folder));
             }

@@ -32,13 +32,20 @@ pub struct Answer {
 
 impl Answer {
     pub fn saying(said: Said) -> Self {
-        Self { said, revocation: None, this_update: 0, next_update: i64::MAX }
+        Self {
+            said,
+            revocation: None,
+            this_update: 0,
+            next_update: i64::MAX,
+        }
     }
 
     pub fn read(der: &[u8]) -> Self {
         let response: OcspResponse = rasn::der::decode(der).unwrap();
         let basic: BasicOcspResponse = match response.status {
-            OcspResponseStatus::Successful => rasn::der::decode(&response.bytes.unwrap().response).unwrap(),
+            OcspResponseStatus::Successful => {
+                rasn::der::decode(&response.bytes.unwrap().response).unwrap()
+            }
             OcspResponseStatus::TryLater => return Self::saying(Said::TryLater),
             OcspResponseStatus::Unauthorized => return Self::saying(Said::Unauthorized),
             OcspResponseStatus::MalformedRequest => return Self::saying(Said::Malformed),
@@ -47,13 +54,18 @@ impl Answer {
         let single = &basic.tbs_response_data.responses[0];
         let revocation = match &single.cert_status {
             CertStatus::Good => None,
-            CertStatus::Revoked(info) => {
-                Some((info.revocation_time.timestamp(), info.revocation_reason.map_or(0, |code| code as u8)))
-            }
+            CertStatus::Revoked(info) => Some((
+                info.revocation_time.timestamp(),
+                info.revocation_reason.map_or(0, |code| code as u8),
+            )),
             other => panic!("{other:?}"),
         };
         Self {
-            said: if revocation.is_some() { Said::Revoked } else { Said::Good },
+            said: if revocation.is_some() {
+                Said::Revoked
+            } else {
+                Said::Good
+            },
             revocation,
             this_update: single.this_update.timestamp(),
             next_update: single.next_update.unwrap().timestamp(),
@@ -91,7 +103,11 @@ impl Asker {
     #[track_caller]
     pub fn until(&self, server: &Server, serial: u64, said: Said) -> Answer {
         let (what, address) = (format!("serial {serial} is {said:?}"), server.address());
-        eventually(&what, || self.ask_at(&address, serial).ok().filter(|answer| answer.said == said))
+        eventually(&what, || {
+            self.ask_at(&address, serial)
+                .ok()
+                .filter(|answer| answer.said == said)
+        })
     }
 }
 
@@ -107,9 +123,16 @@ pub struct Listing {
 impl Listing {
     pub fn read(der: &[u8]) -> Self {
         let crl = CertificateList::<Raw>::from_der(der).unwrap().tbs_cert_list;
-        let integer = |bytes: &[u8]| bytes.iter().fold(0_u128, |sum, byte| sum << 8 | u128::from(*byte));
+        let integer = |bytes: &[u8]| {
+            bytes
+                .iter()
+                .fold(0_u128, |sum, byte| sum << 8 | u128::from(*byte))
+        };
         let extension = |list: &Option<x509_cert::ext::Extensions>, id: &str| {
-            let found = list.iter().flatten().find(|one| one.extn_id.to_string() == id);
+            let found = list
+                .iter()
+                .flatten()
+                .find(|one| one.extn_id.to_string() == id);
             found.map_or(0, |one| integer(&one.extn_value.as_bytes()[2..]))
         };
         let entries = crl.revoked_certificates.iter().flatten().map(|entry| {
@@ -136,7 +159,9 @@ impl Listing {
     #[track_caller]
     pub fn fetched(server: &Server, path: &str, holds: impl Fn(&Self) -> bool) -> Self {
         eventually(&format!("{path} is as expected"), || {
-            let reply = get(&server.address(), path).ok().filter(|reply| reply.status == 200)?;
+            let reply = get(&server.address(), path)
+                .ok()
+                .filter(|reply| reply.status == 200)?;
             Some(Self::read(&reply.body)).filter(&holds)
         })
     }

@@ -14,13 +14,26 @@ pub struct Relay {
 impl Relay {
     pub fn to(port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let relay = Self { port: listener.local_addr().unwrap().port(), hung: Arc::default() };
+        let relay = Self {
+            port: listener.local_addr().unwrap().port(),
+            hung: Arc::default(),
+        };
         let hung = Arc::downgrade(&relay.hung);
         thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| hung.strong_count() > 0) {
-                let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { continue };
+            for client in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| hung.strong_count() > 0)
+            {
+                let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else {
+                    continue;
+                };
                 for (from, to) in [(&client, &server), (&server, &client)] {
-                    let (from, to, hung) = (from.try_clone().unwrap(), to.try_clone().unwrap(), hung.clone());
+                    let (from, to, hung) = (
+                        from.try_clone().unwrap(),
+                        to.try_clone().unwrap(),
+                        hung.clone(),
+                    );
                     thread::spawn(move || pass(from, to, &hung));
                 }
             }

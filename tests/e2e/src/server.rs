@@ -17,7 +17,10 @@ impl Server {
     pub fn start(mut command: Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let output = || std::fs::File::options().append(true).open(&log).unwrap();
-        Self { child: command.stdout(output()).stderr(output()).spawn().unwrap(), log }
+        Self {
+            child: command.stdout(output()).stderr(output()).spawn().unwrap(),
+            log,
+        }
     }
 
     /// Both stdout and stderr.
@@ -27,7 +30,9 @@ impl Server {
 
     #[track_caller]
     pub fn until_logged(&self, text: &str) {
-        until(&format!("the log has {text:?}"), || self.log().contains(text));
+        until(&format!("the log has {text:?}"), || {
+            self.log().contains(text)
+        });
     }
 
     /// The address of the listener of this name.
@@ -35,8 +40,17 @@ impl Server {
     pub fn listener(&self, name: &str) -> String {
         eventually("the server listens", || {
             let log = self.log();
-            assert!(!log.lines().any(|line| line.starts_with("error: ")), "the server ended");
-            Some(log.split_once(&format!("listener=\"{name}\" address="))?.1.split_once('\n')?.0.to_owned())
+            assert!(
+                !log.lines().any(|line| line.starts_with("error: ")),
+                "the server ended"
+            );
+            Some(
+                log.split_once(&format!("listener=\"{name}\" address="))?
+                    .1
+                    .split_once('\n')?
+                    .0
+                    .to_owned(),
+            )
         })
     }
 
@@ -53,27 +67,37 @@ impl Server {
     /// For a server that is not ours.
     #[track_caller]
     pub fn on_port(self, port: u16) -> Self {
-        until("the server listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+        until("the server listens", || {
+            std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
         self
     }
 
     #[track_caller]
     pub fn until_ready(&self) {
         let admin = self.listener("admin");
-        until("the server is ready", || get(&admin, "/readyz").is_ok_and(|reply| reply.status == 200));
+        until("the server is ready", || {
+            get(&admin, "/readyz").is_ok_and(|reply| reply.status == 200)
+        });
     }
 
     /// The sum of the series whose line holds each of the words in `selector`.
     pub fn metric(&self, selector: &str) -> f64 {
         let page = get(&self.listener("admin"), "/metrics").unwrap().text();
-        let wanted =
-            |line: &&str| !line.starts_with('#') && selector.split(' ').all(|word| line.contains(word));
-        page.lines().filter(wanted).map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let wanted = |line: &&str| {
+            !line.starts_with('#') && selector.split(' ').all(|word| line.contains(word))
+        };
+        page.lines()
+            .filter(wanted)
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     #[track_caller]
     pub fn until_metric(&self, selector: &str, value: f64) {
-        until(&format!("{selector} is {value}"), || self.metric(selector) == value);
+        until(&format!("{selector} is {value}"), || {
+            self.metric(selector) == value
+        });
     }
 
     pub fn pid(&self) -> u32 {
@@ -97,10 +121,12 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         // The workers of a server that forks go too.
-        let workers =
-            std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid())).unwrap_or_default();
-        let workers: Vec<_> =
-            workers.split_whitespace().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)).collect();
+        let workers = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.pid()))
+            .unwrap_or_default();
+        let workers: Vec<_> = workers
+            .split_whitespace()
+            .filter_map(|pid| Pid::from_raw(pid.parse().ok()?))
+            .collect();
         let is_running = self.child.try_wait().is_ok_and(|ended| ended.is_none());
         let _ = self.child.kill();
         let _ = self.child.wait();

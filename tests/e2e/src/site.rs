@@ -15,12 +15,18 @@ pub struct Site {
 
 impl Site {
     pub fn on(database: String) -> Self {
-        Self { folder: tempfile::tempdir().unwrap(), database }
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            database,
+        }
     }
 
     pub fn on_sqlite() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { database: format!("sqlite://{}/recant.db", folder.path().display()), folder }
+        Self {
+            database: format!("sqlite://{}/recant.db", folder.path().display()),
+            folder,
+        }
     }
 
     pub fn on_postgres() -> Self {
@@ -30,7 +36,10 @@ impl Site {
     /// Migrates, and makes the Postgres roles. Roles belong to the whole server, so their names
     /// start with the database's.
     pub fn with_roles(&self) {
-        self.ok(&format!("recant migrate; recant roles --prefix {}", self.database_name()));
+        self.ok(&format!(
+            "recant migrate; recant roles --prefix {}",
+            self.database_name()
+        ));
     }
 
     fn database_name(&self) -> &str {
@@ -39,7 +48,10 @@ impl Site {
 
     /// The database's URL for `responder`, `refresher` or `api`.
     pub fn as_role(&self, role: &str) -> String {
-        self.database.replace("//postgres@", &format!("//{}_{role}@", self.database_name()))
+        self.database.replace(
+            "//postgres@",
+            &format!("//{}_{role}@", self.database_name()),
+        )
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -57,15 +69,37 @@ impl Site {
 
     /// Bash in this folder, with the binaries under test on its path and every port left to the kernel.
     pub fn shell(&self, script: &str) -> Command {
-        let binaries = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
-        assert!(binaries.join("recant").exists(), "the binaries are not built; run scripts/test");
+        let binaries = std::env::current_exe()
+            .unwrap()
+            .ancestors()
+            .nth(2)
+            .unwrap()
+            .to_owned();
+        assert!(
+            binaries.join("recant").exists(),
+            "the binaries are not built; run scripts/test"
+        );
         let (binaries, venv) = (binaries.display(), repository().join("target/venv/bin"));
         let path = std::env::var("PATH").unwrap();
         let mut shell = Command::new("bash");
-        shell.args(["-eo", "pipefail", "-c", script]).current_dir(&self.folder).stdin(Stdio::null());
-        shell.env("PATH", format!("{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa", venv.display()));
-        shell.env("RECANT_DATABASE", &self.database).env("EASYRSA_BATCH", "1").env("no_proxy", "*");
-        shell.env("DEPLOY", repository().join("deploy")).env("SOFTHSM2_CONF", self.path("softhsm.conf"));
+        shell
+            .args(["-eo", "pipefail", "-c", script])
+            .current_dir(&self.folder)
+            .stdin(Stdio::null());
+        shell.env(
+            "PATH",
+            format!(
+                "{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa",
+                venv.display()
+            ),
+        );
+        shell
+            .env("RECANT_DATABASE", &self.database)
+            .env("EASYRSA_BATCH", "1")
+            .env("no_proxy", "*");
+        shell
+            .env("DEPLOY", repository().join("deploy"))
+            .env("SOFTHSM2_CONF", self.path("softhsm.conf"));
         for listener in [
             "RESPONDER",
             "RESPONDER_ADMIN",
@@ -96,7 +130,9 @@ impl Site {
     #[track_caller]
     pub fn until_says(&self, script: &str, text: &str) -> Ran {
         let what = format!("`{script}` says {text:?}");
-        eventually(&what, || Some(self.sh(script)).filter(|ran| ran.output().contains(text)))
+        eventually(&what, || {
+            Some(self.sh(script)).filter(|ran| ran.output().contains(text))
+        })
     }
 
     #[track_caller]
@@ -107,18 +143,28 @@ impl Site {
     /// The serials that are revoked or on hold, with a space between.
     #[track_caller]
     pub fn revoked(&self) -> String {
-        self.ok("recant list --status revoked | cut -f2 | xargs").stdout.trim().to_owned()
+        self.ok("recant list --status revoked | cut -f2 | xargs")
+            .stdout
+            .trim()
+            .to_owned()
     }
 
     /// Each record as `SERIAL:good` or `SERIAL:REASON`, with a space between.
     #[track_caller]
     pub fn reasons(&self) -> String {
-        self.ok(r"recant list | cut -f2,3 | sed -E 's/\t(.*\()?/:/; s/\)//' | xargs").stdout.trim().to_owned()
+        self.ok(r"recant list | cut -f2,3 | sed -E 's/\t(.*\()?/:/; s/\)//' | xargs")
+            .stdout
+            .trim()
+            .to_owned()
     }
 
     #[track_caller]
     pub fn sql(&self, sql: &str) -> String {
-        Postgres::sql(&self.database, sql).exits(0).stdout.trim().to_owned()
+        Postgres::sql(&self.database, sql)
+            .exits(0)
+            .stdout
+            .trim()
+            .to_owned()
     }
 
     pub fn start(&self, command: &str) -> Server {

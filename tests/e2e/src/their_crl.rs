@@ -21,16 +21,28 @@ pub struct TheirCrl {
 
 impl TheirCrl {
     pub fn numbered(number: u64, entries: &[(u64, u8)]) -> Self {
-        Self { number, entries: entries.to_vec(), extensions: Vec::new(), has_run_out: false }
+        Self {
+            number,
+            entries: entries.to_vec(),
+            extensions: Vec::new(),
+            has_run_out: false,
+        }
     }
 
     pub fn out_of_date(self) -> Self {
-        Self { has_run_out: true, ..self }
+        Self {
+            has_run_out: true,
+            ..self
+        }
     }
 
     fn with(mut self, oid: &str, critical: bool, value: impl Encode) -> Self {
         let extn_value = OctetString::new(value.to_der().unwrap()).unwrap();
-        self.extensions.push(Extension { extn_id: oid.parse().unwrap(), critical, extn_value });
+        self.extensions.push(Extension {
+            extn_id: oid.parse().unwrap(),
+            critical,
+            extn_value,
+        });
         self
     }
 
@@ -44,11 +56,17 @@ impl TheirCrl {
             true => GeneralName::UniformResourceIdentifier(place.to_string().try_into().unwrap()),
             false => GeneralName::DirectoryName(place.parse().unwrap()),
         };
-        let distribution_point = Some(DistributionPointName::FullName(places.iter().map(name).collect()));
+        let distribution_point = Some(DistributionPointName::FullName(
+            places.iter().map(name).collect(),
+        ));
         self.with(
             "2.5.29.46",
             false,
-            vec![DistributionPoint { distribution_point, reasons: None, crl_issuer: None }],
+            vec![DistributionPoint {
+                distribution_point,
+                reasons: None,
+                crl_issuer: None,
+            }],
         )
     }
 
@@ -61,8 +79,11 @@ impl TheirCrl {
             reason_code: Some(RevocationReason::Superseded),
             invalidity_date: None,
         };
-        let next_update =
-            if self.has_run_out { SystemTime::now() - hour / 2 } else { SystemTime::now() + 24 * hour };
+        let next_update = if self.has_run_out {
+            SystemTime::now() - hour / 2
+        } else {
+            SystemTime::now() + 24 * hour
+        };
         let plain = ca.crl_der(&CertificateRevocationListParams {
             this_update: (SystemTime::now() - hour).into(),
             next_update: next_update.into(),
@@ -73,11 +94,19 @@ impl TheirCrl {
         });
         let mut crl: CertificateList = CertificateList::from_der(&plain).unwrap();
         let body = &mut crl.tbs_cert_list;
-        for (entry, (_, code)) in body.revoked_certificates.iter_mut().flatten().zip(&self.entries) {
+        for (entry, (_, code)) in body
+            .revoked_certificates
+            .iter_mut()
+            .flatten()
+            .zip(&self.entries)
+        {
             entry.crl_entry_extensions.as_mut().unwrap()[0].extn_value =
                 OctetString::new([0x0A, 1, *code]).unwrap();
         }
-        body.crl_extensions.as_mut().unwrap().extend(self.extensions);
+        body.crl_extensions
+            .as_mut()
+            .unwrap()
+            .extend(self.extensions);
         crl.signature = BitString::from_bytes(&ca.sign(&body.to_der().unwrap()).unwrap()).unwrap();
         crl.to_der().unwrap()
     }

@@ -12,7 +12,8 @@ use recant_store::Issuer;
 use recant_testkit::Workbook;
 
 static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
-    let certificate = Certificate::from_der(&recant_testkit::Ca::new("ca").der).expect("it was just made");
+    let certificate =
+        Certificate::from_der(&recant_testkit::Ca::new("ca").der).expect("it was just made");
     [stand_in_issuer(certificate)]
 });
 
@@ -37,7 +38,10 @@ pub fn der(bytes: &[u8]) {
         let _ = Crl::unverified(&der).map(|crl| {
             (
                 crl.issuer_name(),
-                crl.entries().flatten().filter_map(|listing| listing.entry(crl.this_update)).count(),
+                crl.entries()
+                    .flatten()
+                    .filter_map(|listing| listing.entry(crl.this_update))
+                    .count(),
             )
         });
     }
@@ -73,6 +77,9 @@ pub fn tables(bytes: &[u8]) {
         _ => bytes,
     };
     let _ = Source::parse(Format::Csv, bytes, &*ISSUERS);
-    let purpose = Purpose { reason: Reason::Unspecified, takes_unrecorded: true };
+    let purpose = Purpose {
+        reason: Reason::Unspecified,
+        takes_unrecorded: true,
+    };
     let _ = List::open(bytes, &*ISSUERS, &Options::default(), purpose).map(Iterator::count);
 }

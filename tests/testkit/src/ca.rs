@@ -1,7 +1,8 @@
 //! A P-256 CA that lives in memory.
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose, SerialNumber,
+    BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    SerialNumber,
 };
 
 pub struct Ca {
@@ -23,7 +24,12 @@ impl Ca {
 
     fn signed(params: CertificateParams, key: &KeyPair) -> Self {
         let certificate = params.self_signed(key).unwrap();
-        Self { der: certificate.der().to_vec(), pem: certificate.pem(), key_pem: key.serialize_pem(), params }
+        Self {
+            der: certificate.der().to_vec(),
+            pem: certificate.pem(),
+            key_pem: key.serialize_pem(),
+            params,
+        }
     }
 
     fn key(&self) -> KeyPair {
@@ -54,16 +60,27 @@ impl Ca {
         params.serial_number = Some(SerialNumber::from(serial));
         params.not_after = rcgen::date_time_ymd(2100, 1, 1);
         change(&mut params);
-        params.signed_by(key, &Issuer::from_params(&self.params, self.key())).unwrap().pem()
+        params
+            .signed_by(key, &Issuer::from_params(&self.params, self.key()))
+            .unwrap()
+            .pem()
     }
 
     /// In PEM.
     pub fn crl(&self, params: &rcgen::CertificateRevocationListParams) -> String {
-        params.signed_by(&Issuer::from_params(&self.params, self.key())).unwrap().pem().unwrap()
+        params
+            .signed_by(&Issuer::from_params(&self.params, self.key()))
+            .unwrap()
+            .pem()
+            .unwrap()
     }
 
     pub fn crl_der(&self, params: &rcgen::CertificateRevocationListParams) -> Vec<u8> {
-        params.signed_by(&Issuer::from_params(&self.params, self.key())).unwrap().der().to_vec()
+        params
+            .signed_by(&Issuer::from_params(&self.params, self.key()))
+            .unwrap()
+            .der()
+            .to_vec()
     }
 
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {

@@ -32,8 +32,12 @@ CREATE TABLE ocsp_responses (
 
 /// Runs a property test, with the same cases every time.
 pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
-    let config = Config { failure_persistence: None, ..Config::default() };
-    let mut runner = TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
+    let config = Config {
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let mut runner =
+        TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
     let outcome = runner.run(&strategy, |value| {
         test(value);
         Ok(())
@@ -45,7 +49,8 @@ pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
 /// that would never pass. `RECANT_TEST_PATIENCE` sets it, in seconds.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let patience = std::env::var("RECANT_TEST_PATIENCE").map_or(60, |seconds| seconds.parse().unwrap());
+    let patience =
+        std::env::var("RECANT_TEST_PATIENCE").map_or(60, |seconds| seconds.parse().unwrap());
     let deadline = Instant::now() + Duration::from_secs(patience);
     loop {
         if let Some(value) = attempt() {
@@ -69,11 +74,17 @@ pub fn assert_generated(path: &str, expected: &str) {
         std::fs::write(&file, expected).unwrap();
     }
     let current = std::fs::read_to_string(file).unwrap() == expected;
-    assert!(current, "{path} is out of date; run the tests with RECANT_UPDATE_DOCS=1");
+    assert!(
+        current,
+        "{path} is out of date; run the tests with RECANT_UPDATE_DOCS=1"
+    );
 }
 
 pub fn repository() -> &'static std::path::Path {
-    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap()
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
+        .ancestors()
+        .nth(2)
+        .unwrap()
 }
 
 /// Makes a test for each database out of each function named. `$run` is given the function and

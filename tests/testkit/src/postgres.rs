@@ -19,9 +19,14 @@ pub struct Postgres {
 }
 
 fn program(name: &str) -> PathBuf {
-    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let newest =
-        versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let newest = versions
+        .map(|version| version.path().join("bin").join(name))
+        .filter(|path| path.exists())
+        .max();
     newest.unwrap_or_else(|| name.into())
 }
 
@@ -57,7 +62,13 @@ impl Postgres {
         let server = Self::empty();
         let mut initdb = unprivileged(program("initdb"));
         initdb
-            .args(["--auth=trust", "--username=postgres", "--no-sync", "--encoding=UTF8", "--locale=C"])
+            .args([
+                "--auth=trust",
+                "--username=postgres",
+                "--no-sync",
+                "--encoding=UTF8",
+                "--locale=C",
+            ])
             .arg(server.data())
             .ok();
         server.configure(settings);
@@ -65,16 +76,32 @@ impl Postgres {
     }
 
     fn empty() -> Self {
-        let folder = tempfile::Builder::new().prefix("recant-postgres-").tempdir().unwrap().keep();
+        let folder = tempfile::Builder::new()
+            .prefix("recant-postgres-")
+            .tempdir()
+            .unwrap()
+            .keep();
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(&folder, Some(NOBODY), Some(NOBODY)).unwrap();
         }
         let script = r#"read -r _; "$1" -D "$2/data" -m immediate stop; rm -rf "$2""#;
         let mut watchdog = unprivileged("sh");
-        watchdog.args(["-c", script, "sh"]).arg(program("pg_ctl")).arg(&folder).process_group(0);
-        let watchdog =
-            watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        Self { port: free_port(), folder, watchdog }
+        watchdog
+            .args(["-c", script, "sh"])
+            .arg(program("pg_ctl"))
+            .arg(&folder)
+            .process_group(0);
+        let watchdog = watchdog
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        Self {
+            port: free_port(),
+            folder,
+            watchdog,
+        }
     }
 
     /// A streaming replica of this server, running. Its `application_name` is `replica`.
@@ -83,7 +110,14 @@ impl Postgres {
         let source = format!("{}?application_name=replica", self.url("postgres"));
         let mut backup = unprivileged(program("pg_basebackup"));
         backup
-            .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "-d", &source, "-D"])
+            .args([
+                "--write-recovery-conf",
+                "--checkpoint=fast",
+                "--no-sync",
+                "-d",
+                &source,
+                "-D",
+            ])
             .arg(replica.data())
             .ok();
         replica.configure("");
@@ -105,19 +139,29 @@ impl Postgres {
 
     fn configure(&self, settings: &str) {
         let before = fs::read_to_string(self.data().join("postgresql.conf")).unwrap();
-        let ours =
-            format!("listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''", self.port);
+        let ours = format!(
+            "listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''",
+            self.port
+        );
         self.put_file("postgresql.conf", format!("{before}\n{ours}\n{settings}\n"));
     }
 
     fn control(&self, args: &[&str]) -> Ran {
         let mut pg_ctl = unprivileged(program("pg_ctl"));
-        pg_ctl.arg("-D").arg(self.data()).arg("-l").arg(self.folder.join("log")).args(args).run()
+        pg_ctl
+            .arg("-D")
+            .arg(self.data())
+            .arg("-l")
+            .arg(self.folder.join("log"))
+            .args(args)
+            .run()
     }
 
     /// Starts the server, and waits until it takes connections.
     pub fn resume(&self) {
-        until("Postgres starts", || self.control(&["start"]).code == Some(0));
+        until("Postgres starts", || {
+            self.control(&["start"]).code == Some(0)
+        });
     }
 
     /// Stops the server with no checkpoint, so that it next starts with crash recovery.
@@ -144,8 +188,12 @@ impl Postgres {
     /// Runs SQL on a Postgres or SQLite database through its own command-line client.
     pub fn sql(url: &str, sql: &str) -> Ran {
         match url.strip_prefix("sqlite://") {
-            Some(path) => Command::new("sqlite3").args(["-bail", "-cmd", ".timeout 30000", path, sql]).run(),
-            None => Self::client("psql").args(["-XAtq", "-v", "ON_ERROR_STOP=1", "-d", url, "-c", sql]).run(),
+            Some(path) => Command::new("sqlite3")
+                .args(["-bail", "-cmd", ".timeout 30000", path, sql])
+                .run(),
+            None => Self::client("psql")
+                .args(["-XAtq", "-v", "ON_ERROR_STOP=1", "-d", url, "-c", sql])
+                .run(),
         }
     }
 

@@ -24,10 +24,16 @@ pub trait Run {
 impl Run for Command {
     #[track_caller]
     fn run(&mut self) -> Ran {
-        let command = format!("{:?} {:?}", self.get_program(), self.get_args().collect::<Vec<_>>());
+        let command = format!(
+            "{:?} {:?}",
+            self.get_program(),
+            self.get_args().collect::<Vec<_>>()
+        );
         let output = match self.stdout(Stdio::piped()).stderr(Stdio::piped()).output() {
             Ok(output) => output,
-            Err(error) => panic!("cannot run {command}: {error}; scripts/test installs what the tests need"),
+            Err(error) => {
+                panic!("cannot run {command}: {error}; scripts/test installs what the tests need")
+            }
         };
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Ran {
@@ -52,13 +58,23 @@ impl Ran {
 
     #[track_caller]
     pub fn says(self, text: &str) -> Self {
-        assert!(self.output().contains(text), "{} did not say {text:?}:\n{}", self.command, self.output());
+        assert!(
+            self.output().contains(text),
+            "{} did not say {text:?}:\n{}",
+            self.command,
+            self.output()
+        );
         self
     }
 
     #[track_caller]
     pub fn never_says(self, text: &str) -> Self {
-        assert!(!self.output().contains(text), "{} said {text:?}:\n{}", self.command, self.output());
+        assert!(
+            !self.output().contains(text),
+            "{} said {text:?}:\n{}",
+            self.command,
+            self.output()
+        );
         self
     }
 }
@@ -68,7 +84,8 @@ impl Ran {
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     loop {
-        let offset = (std::process::id() % 20) as u16 * 1000 + NEXT.fetch_add(1, Ordering::Relaxed) % 1000;
+        let offset =
+            (std::process::id() % 20) as u16 * 1000 + NEXT.fetch_add(1, Ordering::Relaxed) % 1000;
         if TcpListener::bind(("127.0.0.1", 10_000 + offset)).is_ok() {
             return 10_000 + offset;
         }

@@ -32,7 +32,9 @@ fn escaped(text: &str) -> String {
 fn zipped(parts: Vec<(String, String)>) -> Vec<u8> {
     let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
     for (name, contents) in parts {
-        archive.start_file(name, SimpleFileOptions::default()).unwrap();
+        archive
+            .start_file(name, SimpleFileOptions::default())
+            .unwrap();
         archive.write_all(contents.as_bytes()).unwrap();
     }
     archive.finish().unwrap().into_inner()
@@ -40,16 +42,24 @@ fn zipped(parts: Vec<(String, String)>) -> Vec<u8> {
 
 impl Workbook {
     pub fn of(rows: Vec<Vec<Cell>>) -> Self {
-        Self { sheets: vec![rows], hidden_row: None }
+        Self {
+            sheets: vec![rows],
+            hidden_row: None,
+        }
     }
 
     fn xlsx_sheet(&self, rows: &[Vec<Cell>]) -> String {
         let mut xml = String::from("<worksheet><sheetData>");
         for (cells, number) in rows.iter().zip(1..) {
-            xml += &format!(r#"<row r="{number}" hidden="{}">"#, self.hidden_row == Some(number - 1));
+            xml += &format!(
+                r#"<row r="{number}" hidden="{}">"#,
+                self.hidden_row == Some(number - 1)
+            );
             for (cell, column) in cells.iter().zip('A'..) {
                 let rest = match cell {
-                    Cell::Text(text) => format!(r#"t="inlineStr"><is><t>{}</t></is>"#, escaped(text)),
+                    Cell::Text(text) => {
+                        format!(r#"t="inlineStr"><is><t>{}</t></is>"#, escaped(text))
+                    }
                     Cell::Number(value) => format!("><v>{value}</v>"),
                     Cell::Scientific(value) => format!(r#"s="1"><v>{value}</v>"#),
                 };
@@ -61,7 +71,12 @@ impl Workbook {
     }
 
     pub fn xlsx(&self) -> Vec<u8> {
-        Self::xlsx_from_xml(self.sheets.iter().map(|rows| self.xlsx_sheet(rows)).collect())
+        Self::xlsx_from_xml(
+            self.sheets
+                .iter()
+                .map(|rows| self.xlsx_sheet(rows))
+                .collect(),
+        )
     }
 
     /// Packs the XML of each worksheet, whatever it is, as an .xlsx file.
@@ -75,18 +90,24 @@ impl Workbook {
             );
             parts.push((format!("xl/worksheets/sheet{n}.xml"), worksheet));
         }
-        let root =
-            format!(r#"<Relationship Id="w" Type="{KINDS}/officeDocument" Target="xl/workbook.xml"/>"#);
+        let root = format!(
+            r#"<Relationship Id="w" Type="{KINDS}/officeDocument" Target="xl/workbook.xml"/>"#
+        );
         // Format 11 is Excel's own 0.00E+00.
-        let styles =
-            r#"<styleSheet><cellXfs count="2"><xf numFmtId="0"/><xf numFmtId="11"/></cellXfs></styleSheet>"#;
+        let styles = r#"<styleSheet><cellXfs count="2"><xf numFmtId="0"/><xf numFmtId="11"/></cellXfs></styleSheet>"#;
         parts.extend([
-            ("_rels/.rels".into(), format!("<Relationships>{root}</Relationships>")),
+            (
+                "_rels/.rels".into(),
+                format!("<Relationships>{root}</Relationships>"),
+            ),
             (
                 "xl/workbook.xml".into(),
                 format!(r#"<workbook xmlns:r="{KINDS}"><sheets>{sheets}</sheets></workbook>"#),
             ),
-            ("xl/_rels/workbook.xml.rels".into(), format!("<Relationships>{links}</Relationships>")),
+            (
+                "xl/_rels/workbook.xml.rels".into(),
+                format!("<Relationships>{links}</Relationships>"),
+            ),
             ("xl/styles.xml".into(), styles.into()),
         ]);
         zipped(parts)
@@ -97,14 +118,20 @@ impl Workbook {
         for (rows, number) in self.sheets.iter().zip(1..) {
             xml += &format!(r#"<table:table table:name="Sheet{number}">"#);
             for (index, cells) in rows.iter().enumerate() {
-                let visibility = if self.hidden_row == Some(index) { "filter" } else { "visible" };
+                let visibility = if self.hidden_row == Some(index) {
+                    "filter"
+                } else {
+                    "visible"
+                };
                 xml += &format!(r#"<table:table-row table:visibility="{visibility}">"#);
                 for cell in cells {
                     let float = |value| format!(r#""float" office:value="{value}""#);
                     let (kind, shown) = match cell {
                         Cell::Text(text) => (r#""string""#.into(), escaped(text)),
                         Cell::Number(value) => (float(value), value.to_string()),
-                        Cell::Scientific(value) => (float(value), format!("{value:.2E}").replace('E', "E+0")),
+                        Cell::Scientific(value) => {
+                            (float(value), format!("{value:.2E}").replace('E', "E+0"))
+                        }
                     };
                     xml += &format!(
                         "<table:table-cell office:value-type={kind}><text:p>{shown}</text:p></table:table-cell>"
@@ -120,8 +147,14 @@ impl Workbook {
     /// Packs this `content.xml`, whatever it is, as an .ods file.
     pub fn ods_from_xml(content: String) -> Vec<u8> {
         zipped(vec![
-            ("mimetype".into(), "application/vnd.oasis.opendocument.spreadsheet".into()),
-            ("META-INF/manifest.xml".into(), "<manifest:manifest/>".into()),
+            (
+                "mimetype".into(),
+                "application/vnd.oasis.opendocument.spreadsheet".into(),
+            ),
+            (
+                "META-INF/manifest.xml".into(),
+                "<manifest:manifest/>".into(),
+            ),
             ("content.xml".into(), content),
         ])
     }

@@ -17,29 +17,50 @@ const FIELDS: [(&str, &str); 9] = [
 
 fn name(parts: &[(String, String)]) -> Value {
     let field = |(oid, field): (&str, &str)| {
-        let values: Vec<_> =
-            parts.iter().filter(|(own, _)| own == oid).map(|(_, text)| text.as_str()).collect();
+        let values: Vec<_> = parts
+            .iter()
+            .filter(|(own, _)| own == oid)
+            .map(|(_, text)| text.as_str())
+            .collect();
         (!values.is_empty()).then(|| (field.to_owned(), values.join(",").into()))
     };
     let mut name: Map<_, _> = FIELDS.into_iter().filter_map(field).collect();
-    name.insert("names".into(), parts.iter().map(|(_, text)| text.as_str()).collect());
+    name.insert(
+        "names".into(),
+        parts.iter().map(|(_, text)| text.as_str()).collect(),
+    );
     name.into()
 }
 
 fn with_colons(bytes: Option<Vec<u8>>) -> String {
-    bytes.iter().flatten().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(":")
+    bytes
+        .iter()
+        .flatten()
+        .map(|byte| format!("{byte:02X}"))
+        .collect::<Vec<_>>()
+        .join(":")
 }
 
 /// `ecdsa-with-SHA256` is `ECDSAWithSHA256`, and `sha256WithRSAEncryption` is `SHA256WithRSA`.
 fn algorithm(name: &str) -> String {
-    let name = name.to_uppercase().replace('-', "").replace("WITH", "With").replace("ENCRYPTION", "");
-    if name.ends_with("ED25519") { "Ed25519".into() } else { name }
+    let name = name
+        .to_uppercase()
+        .replace('-', "")
+        .replace("WITH", "With")
+        .replace("ENCRYPTION", "");
+    if name.ends_with("ED25519") {
+        "Ed25519".into()
+    } else {
+        name
+    }
 }
 
 pub fn describe(certificate: &Certificate) -> Value {
     let [subject, issuer] = certificate.name_parts().map(|parts| name(&parts));
-    let hosts =
-        certificate.alt_names().into_iter().filter(|name| matches!(name, AltName::Dns(_) | AltName::Ip(_)));
+    let hosts = certificate
+        .alt_names()
+        .into_iter()
+        .filter(|name| matches!(name, AltName::Dns(_) | AltName::Ip(_)));
     json!({
         "subject": subject,
         "issuer": issuer,

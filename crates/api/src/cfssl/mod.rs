@@ -34,18 +34,26 @@ pub fn router() -> Router {
         .route("/certadd", post(certadd))
         .route("/health", get(health))
         .method_not_allowed_fallback(async || {
-            Problem::new(hyper::StatusCode::METHOD_NOT_ALLOWED, "this route does not take this method")
+            Problem::new(
+                hyper::StatusCode::METHOD_NOT_ALLOWED,
+                "this route does not take this method",
+            )
         });
     Router::new().nest(PREFIX, routes)
 }
 
 fn success(result: Value, messages: Value) -> Result<Json<Value>> {
-    Ok(Json(json!({ "success": true, "result": result, "errors": [], "messages": messages })))
+    Ok(Json(
+        json!({ "success": true, "result": result, "errors": [], "messages": messages }),
+    ))
 }
 
 pub fn failure(problem: &Problem) -> Response {
     let errors = json!([{ "code": problem.status, "message": problem.detail }]);
-    (problem.code(), Json(json!({ "success": false, "result": null, "errors": errors, "messages": [] })))
+    (
+        problem.code(),
+        Json(json!({ "success": false, "result": null, "errors": errors, "messages": [] })),
+    )
         .into_response()
 }
 
@@ -79,7 +87,10 @@ impl Named {
                 "no issuer that the caller may act for has this key identifier",
             ));
         }
-        Ok((the_one(&issuers, "several issuers have this key identifier")?.clone(), serial))
+        Ok((
+            the_one(&issuers, "several issuers have this key identifier")?.clone(),
+            serial,
+        ))
     }
 }
 
@@ -92,16 +103,29 @@ fn reason(given: Value) -> Result<Option<Reason>> {
 }
 
 async fn revoke_in(caller: &Caller, issuer: &Issuer, serial: Serial, asked: Revoke) -> Result<()> {
-    let place = Place { issuer: issuer.name.to_string(), serial: serial.to_string() };
-    certificates::revoke_as_asked(caller, &place, asked, Wait::default()).await.map(drop)
+    let place = Place {
+        issuer: issuer.name.to_string(),
+        serial: serial.to_string(),
+    };
+    certificates::revoke_as_asked(caller, &place, asked, Wait::default())
+        .await
+        .map(drop)
 }
 
 async fn revoke(request: Request) -> Result<Json<Value>> {
     let (caller, named): (_, Named) = asked(request).await?;
     caller.require(Role::Revoker)?;
     let (issuer, serial) = named.locate(&caller).await?;
-    revoke_in(&caller, &issuer, serial, Revoke { reason: reason(named.reason)?, ..Revoke::default() })
-        .await?;
+    revoke_in(
+        &caller,
+        &issuer,
+        serial,
+        Revoke {
+            reason: reason(named.reason)?,
+            ..Revoke::default()
+        },
+    )
+    .await?;
     success(json!({}), json!([]))
 }
 
@@ -120,10 +144,13 @@ async fn crl(Query(query): Query<CrlQuery>, request: Request) -> Result<Json<Val
         .crl_head(issuer, Scope::Full)
         .await?
         .ok_or_else(|| Problem::not_found("issuer", "no CRL has been signed for this issuer"))?;
-    let ignored =
-        query.expiry.map(|_| json!({ "code": 0, "message": "expiry is ignored: this is the stored CRL" }));
+    let ignored = query
+        .expiry
+        .map(|_| json!({ "code": 0, "message": "expiry is ignored: this is the stored CRL" }));
     success(
-        STANDARD.encode(caller.store.crl_bytes(issuer, &head).await?).into(),
+        STANDARD
+            .encode(caller.store.crl_bytes(issuer, &head).await?)
+            .into(),
         Vec::from_iter(ignored).into(),
     )
 }
@@ -133,7 +160,9 @@ async fn certinfo(request: Request) -> Result<Json<Value>> {
     let certificate = if named.certificate.is_empty() {
         let (issuer, serial) = named.locate(&caller).await?;
         let whole = caller.store.certificate(issuer.id, &serial).await?;
-        whole.ok_or_else(|| Problem::not_found("serial", "that certificate is not on record whole"))?
+        whole.ok_or_else(|| {
+            Problem::not_found("serial", "that certificate is not on record whole")
+        })?
     } else {
         Certificate::first_in(named.certificate.as_bytes())
             .map_err(|error| Problem::bad("certificate", error))?
@@ -158,13 +187,16 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
     let certificate =
         Certificate::first_in(added.pem.as_bytes()).map_err(|error| Problem::bad("pem", error))?;
     let (issuers, serial) = (caller.named_or_all(None).await?, certificate.serial());
-    let issuer =
-        recant_sources::issuer_of(&certificate, &issuers).map_err(|error| Problem::bad("pem", error))?;
+    let issuer = recant_sources::issuer_of(&certificate, &issuers)
+        .map_err(|error| Problem::bad("pem", error))?;
     if ![SerialFormat::Decimal, SerialFormat::Hex]
         .into_iter()
         .any(|format| Serial::parse(&added.serial_number, format) == Ok(serial))
     {
-        return Err(Problem::bad("serial_number", format!("the certificate's is {}", serial.to_decimal())));
+        return Err(Problem::bad(
+            "serial_number",
+            format!("the certificate's is {}", serial.to_decimal()),
+        ));
     }
     match &*added.status {
         "good" => drop(
@@ -203,7 +235,13 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
             .store
             .label(
                 issuer.id,
-                &[(serial, &Labels::from([("ca_label".into(), recant_pki::text::excerpt(&added.ca_label))]))],
+                &[(
+                    serial,
+                    &Labels::from([(
+                        "ca_label".into(),
+                        recant_pki::text::excerpt(&added.ca_label),
+                    )]),
+                )],
             )
             .await?;
     }

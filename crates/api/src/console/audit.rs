@@ -29,18 +29,34 @@ pub fn entries(entries: &[AuditEntry]) -> Markup {
             @if entry.comment.is_some() { div.comment { (text(entry.comment.as_deref())) } }
         };
         let who = html! { (text(Some(&entry.actor))) div.muted { (text(Some(&entry.origin))) } };
-        [time(entry.at), who, html! { strong { (entry.action) } div { (about) } }, change]
+        [
+            time(entry.at),
+            who,
+            html! { strong { (entry.action) } div { (about) } },
+            change,
+        ]
     };
-    table(["When", "Who", "What", "Change"], entries.iter().map(row), "Nothing is recorded.")
+    table(
+        ["When", "Who", "What", "Change"],
+        entries.iter().map(row),
+        "Nothing is recorded.",
+    )
 }
 
 pub async fn page(session: Session, uri: Uri) -> Result<Markup> {
     let fields = Fields::of(&uri);
-    let page =
-        v1::audit::read(session.caller.clone(), Query(AuditQuery { limit: Some(50), ..fields.parse()? }))
-            .await?
-            .0;
-    let actions = [("", "Any")].into_iter().chain(AuditEntry::ACTIONS.map(|action| (action, action)));
+    let page = v1::audit::read(
+        session.caller.clone(),
+        Query(AuditQuery {
+            limit: Some(50),
+            ..fields.parse()?
+        }),
+    )
+    .await?
+    .0;
+    let actions = [("", "Any")]
+        .into_iter()
+        .chain(AuditEntry::ACTIONS.map(|action| (action, action)));
     let content = html! {
         div.heading {
             h1 { "Audit trail" }
@@ -60,20 +76,37 @@ pub async fn page(session: Session, uri: Uri) -> Result<Markup> {
 }
 
 pub async fn export(session: Session, uri: Uri) -> Result<impl IntoResponse> {
-    let query = AuditQuery { limit: Some(1000), oldest_first: Some(true), ..Fields::of(&uri).parse()? };
-    let read =
-        move |cursor| v1::audit::read(session.caller.clone(), Query(AuditQuery { cursor, ..query.clone() }));
+    let query = AuditQuery {
+        limit: Some(1000),
+        oldest_first: Some(true),
+        ..Fields::of(&uri).parse()?
+    };
+    let read = move |cursor| {
+        v1::audit::read(
+            session.caller.clone(),
+            Query(AuditQuery {
+                cursor,
+                ..query.clone()
+            }),
+        )
+    };
     let first = read(None).await?.0;
     let rest = stream::try_unfold(first.next, move |cursor: Option<String>| {
         let reading = cursor.map(|cursor| read(Some(cursor)));
         async move {
-            let Some(reading) = reading else { return Ok::<_, Problem>(None) };
+            let Some(reading) = reading else {
+                return Ok::<_, Problem>(None);
+            };
             let page = reading.await?.0;
             Ok(Some((AuditEntry::csv(&page.items), page.next)))
         }
     });
-    let start = stream::iter([Ok(AuditEntry::CSV_HEADER.to_owned() + &AuditEntry::csv(&first.items))]);
-    let headers =
-        [(CONTENT_TYPE, "text/csv; charset=utf-8"), (CONTENT_DISPOSITION, "attachment; filename=audit.csv")];
+    let start = stream::iter([Ok(
+        AuditEntry::CSV_HEADER.to_owned() + &AuditEntry::csv(&first.items)
+    )]);
+    let headers = [
+        (CONTENT_TYPE, "text/csv; charset=utf-8"),
+        (CONTENT_DISPOSITION, "attachment; filename=audit.csv"),
+    ];
     Ok((headers, Body::from_stream(start.chain(rest))))
 }

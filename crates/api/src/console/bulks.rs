@@ -11,8 +11,8 @@ use tempfile::NamedTempFile;
 
 use super::Fields;
 use super::layout::{
-    certificate_url, comment_input, figures, issuer_select, more, number, reason_select, select, table, text,
-    time,
+    certificate_url, comment_input, figures, issuer_select, more, number, reason_select, select,
+    table, text, time,
 };
 use super::session::Session;
 use crate::extract::{self, Path, Query};
@@ -69,7 +69,9 @@ fn form(session: &Session, issuers: &[recant_store::Issuer]) -> Markup {
 
 pub async fn list(session: Session, uri: Uri) -> Result<Markup> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let page = v1::bulks::list(caller.clone(), Query(fields.parse()?)).await?.0;
+    let page = v1::bulks::list(caller.clone(), Query(fields.parse()?))
+        .await?
+        .0;
     let row = |bulk: &Bulk| {
         [
             html! { a href={ (PATH) "/" (bulk.id) } { "No. " (bulk.id) } " by " (text(Some(&bulk.what))) },
@@ -94,11 +96,16 @@ pub async fn list(session: Session, uri: Uri) -> Result<Markup> {
 pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
     session.caller.require(Role::Revoker)?;
     axum::extract::DefaultBodyLimit::max(extract::MAX_LIST + (1 << 20)).apply(&mut request);
-    let mut parts =
-        Multipart::from_request(request, &()).await.map_err(|error| Problem::bad("body", error))?;
+    let mut parts = Multipart::from_request(request, &())
+        .await
+        .map_err(|error| Problem::bad("body", error))?;
     let (mut fields, mut lists) = (Fields::default(), Vec::new());
     for _ in 0..20 {
-        let Some(mut part) = parts.next_field().await.map_err(|error| Problem::bad("body", error))? else {
+        let Some(mut part) = parts
+            .next_field()
+            .await
+            .map_err(|error| Problem::bad("body", error))?
+        else {
             break;
         };
         let name = part.name().unwrap_or_default().to_owned();
@@ -108,21 +115,33 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
             continue;
         }
         let mut value = Vec::new();
-        while let Some(piece) = part.chunk().await.map_err(|error| Problem::bad(&name, error))? {
+        while let Some(piece) = part
+            .chunk()
+            .await
+            .map_err(|error| Problem::bad(&name, error))?
+        {
             value.extend_from_slice(&piece);
             if value.len() > 1 << 16 {
                 return Err(Problem::bad(&name, "it is too long"));
             }
         }
-        fields = fields
-            .with(&name, Some(String::from_utf8_lossy(&value).trim()).filter(|value| !value.is_empty()));
+        fields = fields.with(
+            &name,
+            Some(String::from_utf8_lossy(&value).trim()).filter(|value| !value.is_empty()),
+        );
     }
     lists.retain(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0));
     if lists.len() > 1 {
-        return Err(Problem::bad("list", "paste a list or choose a file, not both"));
+        return Err(Problem::bad(
+            "list",
+            "paste a list or choose a file, not both",
+        ));
     }
     let order: Order = session.check(&fields)?.parse()?;
-    Ok(Redirect::to(&format!("{PATH}/{}", v1::bulks::draft(&session.caller, order, lists.pop()).await?)))
+    Ok(Redirect::to(&format!(
+        "{PATH}/{}",
+        v1::bulks::draft(&session.caller, order, lists.pop()).await?
+    )))
 }
 
 /// What this operator can do about it now.
@@ -135,18 +154,27 @@ fn actions(session: &Session, bulk: &Bulk) -> Markup {
     };
     let (notice, button) = match &*bulk.state {
         "draft" if is_own => (
-            format!("This is a dry run. Starting it will {verb} {count} of your certificates.{finality}"),
+            format!(
+                "This is a dry run. Starting it will {verb} {count} of your certificates.{finality}"
+            ),
             Some(("start", "Start")),
         ),
-        "draft" => ("This is a dry run, which only its author can start.".into(), None),
-        "awaiting_approval" if is_own => {
-            ("Nothing is revoked yet. Send this page's address to a second operator.".into(), None)
-        }
+        "draft" => (
+            "This is a dry run, which only its author can start.".into(),
+            None,
+        ),
+        "awaiting_approval" if is_own => (
+            "Nothing is revoked yet. Send this page's address to a second operator.".into(),
+            None,
+        ),
         "awaiting_approval" => (
             format!("Approving it will {verb} {count} of your certificates.{finality}"),
             Some(("approve", "Approve")),
         ),
-        "running" => ("Cancelling stops it; what it has revoked stays revoked.".into(), None),
+        "running" => (
+            "Cancelling stops it; what it has revoked stays revoked.".into(),
+            None,
+        ),
         _ => return html! {},
     };
     html! {
@@ -164,16 +192,25 @@ fn actions(session: &Session, bulk: &Bulk) -> Markup {
 pub async fn page(session: Session, Path(id): Path<Id>, uri: Uri) -> Result<Response> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
     let bulk = v1::bulks::show(caller.clone(), Path(id)).await?.0;
-    let misses = v1::bulks::unmatched(caller.clone(), Path(id), Query(fields.parse()?)).await?.0;
+    let misses = v1::bulks::unmatched(caller.clone(), Path(id), Query(fields.parse()?))
+        .await?
+        .0;
     let title = format!("{SECTION} {}", bulk.id);
     let sample = bulk.sample.iter().map(|one| {
-        let serial = html! { a href=(certificate_url(&one.issuer, one.serial)) { code { (one.serial) } } };
-        [html! { (one.issuer) }, serial, html! { (text(one.subject.as_deref())) }]
+        let serial =
+            html! { a href=(certificate_url(&one.issuer, one.serial)) { code { (one.serial) } } };
+        [
+            html! { (one.issuer) },
+            serial,
+            html! { (text(one.subject.as_deref())) },
+        ]
     });
-    let lines = misses
-        .items
-        .iter()
-        .map(|miss| [html! { (miss.line.unwrap_or(0)) }, html! { (text(Some(&miss.problem))) }]);
+    let lines = misses.items.iter().map(|miss| {
+        [
+            html! { (miss.line.unwrap_or(0)) },
+            html! { (text(Some(&miss.problem))) },
+        ]
+    });
     let content = html! {
         div.heading { h1 { (title) } (pill(&bulk)) }
         section.card {

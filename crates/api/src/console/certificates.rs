@@ -8,8 +8,8 @@ use recant_pki::{Reason, Serial};
 use recant_store::Role;
 
 use super::layout::{
-    certificate_url, comment_input, issuer_select, more, reason_select, relative, select, sentence, table,
-    text, time,
+    certificate_url, comment_input, issuer_select, more, reason_select, relative, select, sentence,
+    table, text, time,
 };
 use super::session::Session;
 use super::{Fields, audit};
@@ -24,7 +24,10 @@ fn pill(certificate: &Certificate) -> Markup {
     let (class, label) = match certificate.reason {
         Some(Reason::CertificateHold) => ("warn", "On hold"),
         Some(_) => ("bad", "Revoked"),
-        None if certificate.expires_at.is_some_and(|expiry| expiry < recant_service::now()) => {
+        None if certificate
+            .expires_at
+            .is_some_and(|expiry| expiry < recant_service::now()) =>
+        {
             ("plain", "Expired")
         }
         None => ("good", "Good"),
@@ -33,7 +36,13 @@ fn pill(certificate: &Certificate) -> Markup {
 }
 
 fn row(certificate: &Certificate) -> [Markup; 4] {
-    let Certificate { issuer, serial, subject, expires_at, .. } = certificate;
+    let Certificate {
+        issuer,
+        serial,
+        subject,
+        expires_at,
+        ..
+    } = certificate;
     [
         html! { a href=(certificate_url(issuer, *serial)) { code { (serial) } } },
         html! { (text(subject.as_deref())) },
@@ -44,15 +53,24 @@ fn row(certificate: &Certificate) -> [Markup; 4] {
 
 pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let search = Search { limit: Some(50), ..fields.with("issuer", None).parse()? };
-    let serial =
-        search.q.as_ref().and_then(|text| text.parse::<Serial>().ok()).filter(|_| search.cursor.is_none());
+    let search = Search {
+        limit: Some(50),
+        ..fields.with("issuer", None).parse()?
+    };
+    let serial = search
+        .q
+        .as_ref()
+        .and_then(|text| text.parse::<Serial>().ok())
+        .filter(|_| search.cursor.is_none());
     let mut results = Vec::new();
     for issuer in caller.named_or_all(fields.get("issuer")).await? {
-        let mut page =
-            v1::certificates::search(caller.clone(), Path(issuer.name.to_string()), Query(search.clone()))
-                .await?
-                .0;
+        let mut page = v1::certificates::search(
+            caller.clone(),
+            Path(issuer.name.to_string()),
+            Query(search.clone()),
+        )
+        .await?
+        .0;
         if let Some(serial) = serial
             && let Some(record) = caller.store.record(issuer.id, &serial).await?
         {
@@ -61,7 +79,12 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
         }
         results.push((issuer.name, page));
     }
-    let statuses = [("", "Any"), ("good", "Good"), ("revoked", "Revoked or held"), ("held", "On hold")];
+    let statuses = [
+        ("", "Any"),
+        ("good", "Good"),
+        ("revoked", "Revoked or held"),
+        ("held", "On hold"),
+    ];
     let content = html! {
         h1 { (SECTION) }
         form.card.fields role="search" {
@@ -83,7 +106,11 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
 }
 
 async fn find(session: &Session, place: &Place) -> Result<Certificate> {
-    Ok(v1::certificates::show(session.caller.clone(), Path(place.clone())).await?.0)
+    Ok(
+        v1::certificates::show(session.caller.clone(), Path(place.clone()))
+            .await?
+            .0,
+    )
 }
 
 fn identity(certificate: &Certificate) -> Markup {
@@ -98,14 +125,27 @@ fn identity(certificate: &Certificate) -> Markup {
 pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> {
     let (certificate, caller) = (find(&session, &place).await?, &session.caller);
     let issuer = caller.issuer(&place.issuer).await?;
-    let whole = caller.store.certificate(issuer.id, &certificate.serial).await?;
-    let is_crl_only = whole.as_ref().is_some_and(|whole| !whole.is_covered_by_ocsp(&issuer.certificate));
-    let query =
-        AuditQuery { issuer: Some(place.issuer), serial: Some(certificate.serial), ..AuditQuery::default() };
+    let whole = caller
+        .store
+        .certificate(issuer.id, &certificate.serial)
+        .await?;
+    let is_crl_only = whole
+        .as_ref()
+        .is_some_and(|whole| !whole.is_covered_by_ocsp(&issuer.certificate));
+    let query = AuditQuery {
+        issuer: Some(place.issuer),
+        serial: Some(certificate.serial),
+        ..AuditQuery::default()
+    };
     let history = v1::audit::read(caller.clone(), Query(query)).await?.0;
-    let (url, may_revoke) =
-        (certificate_url(&certificate.issuer, certificate.serial), caller.role.includes(Role::Revoker));
-    let name = whole.as_ref().and_then(|whole| whole.common_names().pop()).or(certificate.subject.clone());
+    let (url, may_revoke) = (
+        certificate_url(&certificate.issuer, certificate.serial),
+        caller.role.includes(Role::Revoker),
+    );
+    let name = whole
+        .as_ref()
+        .and_then(|whole| whole.common_names().pop())
+        .or(certificate.subject.clone());
     let title = text(Some(&name.unwrap_or(certificate.serial.to_string())));
     let content = html! {
         div.heading { h1 { (title) } (pill(&certificate)) }
@@ -144,12 +184,20 @@ pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> 
 
 pub async fn confirm(session: Session, Path(place): Path<Place>, uri: Uri) -> Result<Markup> {
     session.caller.require(Role::Revoker)?;
-    let (certificate, asked) = (find(&session, &place).await?, Fields::of(&uri).parse::<Revoke>()?);
-    let (url, reason) =
-        (certificate_url(&certificate.issuer, certificate.serial), asked.reason.unwrap_or_default());
+    let (certificate, asked) = (
+        find(&session, &place).await?,
+        Fields::of(&uri).parse::<Revoke>()?,
+    );
+    let (url, reason) = (
+        certificate_url(&certificate.issuer, certificate.serial),
+        asked.reason.unwrap_or_default(),
+    );
     let (verb, consequence) = match reason {
         Reason::CertificateHold => ("Hold", "Clients will refuse it until the hold is released."),
-        _ => ("Revoke", "Clients will refuse it within seconds. This cannot be undone."),
+        _ => (
+            "Revoke",
+            "Clients will refuse it within seconds. This cannot be undone.",
+        ),
     };
     let content = html! {
         form.card.narrow method="post" action={ (url) "/revoke" } {
@@ -173,12 +221,20 @@ const SIGNED: Wait = Wait { wait: Some(true) };
 
 pub async fn revoke(session: Session, Path(place): Path<Place>, body: Body) -> Result<Redirect> {
     let asked = session.posted(body).await?.parse()?;
-    let (_, written) = v1::certificates::revoke_as_asked(&session.caller, &place, asked, SIGNED).await?;
-    Ok(Redirect::to(&certificate_url(&written.certificate.issuer, written.certificate.serial)))
+    let (_, written) =
+        v1::certificates::revoke_as_asked(&session.caller, &place, asked, SIGNED).await?;
+    Ok(Redirect::to(&certificate_url(
+        &written.certificate.issuer,
+        written.certificate.serial,
+    )))
 }
 
 pub async fn release(session: Session, Path(place): Path<Place>, body: Body) -> Result<Redirect> {
     let remark = session.posted(body).await?.parse()?;
-    let (_, written) = v1::certificates::release_as_asked(&session.caller, &place, remark, SIGNED).await?;
-    Ok(Redirect::to(&certificate_url(&written.certificate.issuer, written.certificate.serial)))
+    let (_, written) =
+        v1::certificates::release_as_asked(&session.caller, &place, remark, SIGNED).await?;
+    Ok(Redirect::to(&certificate_url(
+        &written.certificate.issuer,
+        written.certificate.serial,
+    )))
 }

@@ -53,8 +53,15 @@ impl Session {
 
 pub fn sentence(text: &str) -> String {
     let mut characters = text.chars();
-    let first: String = characters.next().into_iter().flat_map(char::to_uppercase).collect();
-    format!("{first}{}.", characters.as_str().replace("\n  help: ", "; "))
+    let first: String = characters
+        .next()
+        .into_iter()
+        .flat_map(char::to_uppercase)
+        .collect();
+    format!(
+        "{first}{}.",
+        characters.as_str().replace("\n  help: ", "; ")
+    )
 }
 
 pub fn problem(problem: &Problem) -> Markup {
@@ -74,7 +81,12 @@ pub fn problem(problem: &Problem) -> Markup {
 /// With thousands set apart.
 pub fn number(value: u64) -> String {
     let digits = value.to_string();
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
     groups.join(",")
 }
 
@@ -135,8 +147,15 @@ pub fn select<'a>(
 }
 
 pub fn issuer_select(issuers: &[recant_store::Issuer], chosen: Option<&str>) -> Markup {
-    let names = issuers.iter().map(|issuer| (issuer.name.as_str(), issuer.name.as_str()));
-    select("Issuer", "issuer", chosen, [("", "All")].into_iter().chain(names))
+    let names = issuers
+        .iter()
+        .map(|issuer| (issuer.name.as_str(), issuer.name.as_str()));
+    select(
+        "Issuer",
+        "issuer",
+        chosen,
+        [("", "All")].into_iter().chain(names),
+    )
 }
 
 pub fn reason_select() -> Markup {
@@ -151,7 +170,12 @@ pub fn reason_select() -> Markup {
         Reason::PrivilegeWithdrawn => "Privilege withdrawn",
         Reason::AaCompromise => "Attribute authority compromise",
     };
-    select("Reason", "reason", None, Reason::ALL.map(|reason| (reason.name(), label(reason))))
+    select(
+        "Reason",
+        "reason",
+        None,
+        Reason::ALL.map(|reason| (reason.name(), label(reason))),
+    )
 }
 
 pub fn comment_input() -> Markup {

@@ -24,29 +24,48 @@ fn troubles(health: &Health, issuer: &Issuer) -> Vec<String> {
     let crl_expiry = health.crl.as_ref().map(|crl| crl.next_update);
     let crl = issuer.policy.crl.schedule;
     let found = [
-        health.refreshed_at.is_none().then(|| "no refresher has run, so nothing is signed".into()),
-        (health.unsigned_revocations > 0)
-            .then(|| format!("changes of status not yet signed: {}", number(health.unsigned_revocations))),
-        within(health.soonest_next_update, margin)
-            .map(|time| format!("answers are overdue, and the first expires {}", distance(time))),
+        health
+            .refreshed_at
+            .is_none()
+            .then(|| "no refresher has run, so nothing is signed".into()),
+        (health.unsigned_revocations > 0).then(|| {
+            format!(
+                "changes of status not yet signed: {}",
+                number(health.unsigned_revocations)
+            )
+        }),
+        within(health.soonest_next_update, margin).map(|time| {
+            format!(
+                "answers are overdue, and the first expires {}",
+                distance(time)
+            )
+        }),
         within(crl_expiry, (crl.validity - crl.refresh - crl.backdate) / 2)
             .map(|time| format!("the CRL is overdue, and expires {}", distance(time))),
         within(health.signer_expires_at, 2 * schedule.validity)
             .map(|time| format!("the signer expires {}", distance(time))),
         health.problem.clone(),
     ];
-    let of_sources =
-        health.sources.iter().filter_map(|source| Some(format!("source: {}", source.problem.as_ref()?)));
+    let of_sources = health
+        .sources
+        .iter()
+        .filter_map(|source| Some(format!("source: {}", source.problem.as_ref()?)));
     found.into_iter().flatten().chain(of_sources).collect()
 }
 
 async fn card(session: &Session, issuer: &Issuer) -> Result<Markup> {
-    let health = v1::issuers::health(session.caller.clone(), Path(issuer.name.to_string())).await?.0;
+    let health = v1::issuers::health(session.caller.clone(), Path(issuer.name.to_string()))
+        .await?
+        .0;
     let (store, now, counts) = (&session.caller.store, now(), &health.counts);
     let first_day = now - now.unix() % DAY - (BARS as i64 - 1) * DAY;
-    let revocations = store.histogram(issuer.id, Moment::Revocation, first_day, DAY, BARS).await?;
+    let revocations = store
+        .histogram(issuer.id, Moment::Revocation, first_day, DAY, BARS)
+        .await?;
     let width = issuer.policy.ocsp.schedule.validity / BARS as i64 + 1;
-    let expiries = store.histogram(issuer.id, Moment::NextUpdate, now, width, BARS).await?;
+    let expiries = store
+        .histogram(issuer.id, Moment::NextUpdate, now, width, BARS)
+        .await?;
     let troubles = troubles(&health, issuer);
     let search = format!("/console/search?issuer={}", issuer.name);
     Ok(html! {
@@ -82,7 +101,11 @@ pub async fn page(session: Session) -> Result<Markup> {
     for issuer in session.caller.named_or_all(None).await? {
         cards.push(card(&session, &issuer).await?);
     }
-    let mut waiting = session.caller.store.bulks(Some(BulkState::AwaitingApproval), i64::MAX, 20).await?;
+    let mut waiting = session
+        .caller
+        .store
+        .bulks(Some(BulkState::AwaitingApproval), i64::MAX, 20)
+        .await?;
     waiting.retain(|bulk| v1::bulks::is_visible(&session.caller, bulk));
     let content = html! {
         div.heading {

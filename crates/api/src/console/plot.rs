@@ -12,7 +12,10 @@ pub fn bars(
     label: impl Fn(usize) -> String,
     ends: [&str; 2],
 ) -> Markup {
-    let (peak, total) = (counts.iter().copied().max().unwrap_or(0), counts.iter().sum());
+    let (peak, total) = (
+        counts.iter().copied().max().unwrap_or(0),
+        counts.iter().sum(),
+    );
     html! {
         figure {
             figcaption { (title) span.muted { (number(total)) " in all" } }

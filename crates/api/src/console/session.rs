@@ -24,11 +24,18 @@ pub struct Session {
 
 /// Over TLS the prefix keeps a neighbouring host from planting a cookie of its own.
 fn cookie_name(visit: &Visit) -> &'static str {
-    if visit.secure { "__Host-recant" } else { "recant" }
+    if visit.secure {
+        "__Host-recant"
+    } else {
+        "recant"
+    }
 }
 
 fn with_cookie(visit: &Visit, secret: &str, life: i64, next: &str) -> Response {
-    let (name, secure) = (cookie_name(visit), if visit.secure { "; Secure" } else { "" });
+    let (name, secure) = (
+        cookie_name(visit),
+        if visit.secure { "; Secure" } else { "" },
+    );
     let cookie = format!("{name}={secret}; Path=/; Max-Age={life}; HttpOnly; SameSite=Lax{secure}");
     ([(SET_COOKIE, cookie)], Redirect::to(next)).into_response()
 }
@@ -37,7 +44,9 @@ impl<S: Sync> FromRequestParts<S> for Session {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
-        let visit = Visit::from_request_parts(parts, state).await.map_err(IntoResponse::into_response)?;
+        let visit = Visit::from_request_parts(parts, state)
+            .await
+            .map_err(IntoResponse::into_response)?;
         let cookies = parts
             .headers
             .get_all(COOKIE)
@@ -47,20 +56,37 @@ impl<S: Sync> FromRequestParts<S> for Session {
             .filter_map(|cookie| cookie.trim().split_once('='))
             .find(|(name, _)| *name == cookie_name(&visit));
         if let Some((_, secret)) = ours
-            && let Some(caller) = visit.by_session(secret).await.map_err(IntoResponse::into_response)?
+            && let Some(caller) = visit
+                .by_session(secret)
+                .await
+                .map_err(IntoResponse::into_response)?
         {
-            return Ok(Self { caller, secret: secret.to_owned() });
+            return Ok(Self {
+                caller,
+                secret: secret.to_owned(),
+            });
         }
-        let status = if parts.uri.path() == "/" { StatusCode::OK } else { StatusCode::UNAUTHORIZED };
-        let unsent = (!parts.method.is_safe()).then_some("You were signed out, so nothing was changed.");
-        let next = parts.uri.path_and_query().filter(|_| unsent.is_none()).map_or("/", |url| url.as_str());
+        let status = if parts.uri.path() == "/" {
+            StatusCode::OK
+        } else {
+            StatusCode::UNAUTHORIZED
+        };
+        let unsent =
+            (!parts.method.is_safe()).then_some("You were signed out, so nothing was changed.");
+        let next = parts
+            .uri
+            .path_and_query()
+            .filter(|_| unsent.is_none())
+            .map_or("/", |url| url.as_str());
         Err((status, form(next, unsent)).into_response())
     }
 }
 
 impl Session {
     fn proof(&self) -> String {
-        hex::encode(recant_pki::sha256(format!("form {}", self.secret).as_bytes()))
+        hex::encode(recant_pki::sha256(
+            format!("form {}", self.secret).as_bytes(),
+        ))
     }
 
     /// The first field of every form that changes something.
@@ -71,9 +97,11 @@ impl Session {
     /// The other fields, if the guard is this session's.
     pub(super) fn check(&self, fields: &Fields) -> Result<Fields> {
         let given = fields.get("csrf").unwrap_or_default().as_bytes();
-        let fits = aws_lc_rs::constant_time::verify_slices_are_equal(given, self.proof().as_bytes());
+        let fits =
+            aws_lc_rs::constant_time::verify_slices_are_equal(given, self.proof().as_bytes());
         let refusal = |_| {
-            Problem::forbidden("this form is not from your session; reload the page and try again").at("csrf")
+            Problem::forbidden("this form is not from your session; reload the page and try again")
+                .at("csrf")
         };
         fits.map(|()| fields.with("csrf", None)).map_err(refusal)
     }
@@ -99,15 +127,25 @@ fn form(next: &str, complaint: Option<&str>) -> Markup {
 
 pub async fn sign_in(visit: Visit, body: Body) -> Result<Response> {
     let fields = Fields::read(&extract::bytes(body).await?);
-    let is_ours =
-        |next: &&str| next.starts_with("/console/") && next.bytes().all(|byte| byte.is_ascii_graphic());
-    let (token, next) =
-        (fields.get("token").unwrap_or_default(), fields.get("next").filter(is_ours).unwrap_or("/"));
+    let is_ours = |next: &&str| {
+        next.starts_with("/console/") && next.bytes().all(|byte| byte.is_ascii_graphic())
+    };
+    let (token, next) = (
+        fields.get("token").unwrap_or_default(),
+        fields.get("next").filter(is_ours).unwrap_or("/"),
+    );
     if let Err(problem) = visit.by_token(token).await {
-        return Ok((problem.code(), form(next, Some(&layout::sentence(&problem.detail)))).into_response());
+        return Ok((
+            problem.code(),
+            form(next, Some(&layout::sentence(&problem.detail))),
+        )
+            .into_response());
     }
     let secret = new_secret();
-    visit.store().open_session(&secret, token, now() + LIFE, now()).await?;
+    visit
+        .store()
+        .open_session(&secret, token, now() + LIFE, now())
+        .await?;
     Ok(with_cookie(&visit, &secret, LIFE, next))
 }
 

@@ -11,18 +11,48 @@ use crate::wire::{AuditEntry, AuditQuery, Page};
 
 /// The audit records of the caller's issuers. An admin of all issuers also sees those of tokens.
 #[utoipa::path(get, path = "/v1/audit", operation_id = "read_audit", params(AuditQuery), responses((status = OK, body = Page<AuditEntry>)))]
-pub async fn read(caller: Caller, Query(query): Query<AuditQuery>) -> Result<Json<Page<AuditEntry>>> {
+pub async fn read(
+    caller: Caller,
+    Query(query): Query<AuditQuery>,
+) -> Result<Json<Page<AuditEntry>>> {
     let issuers = match &query.issuer {
         Some(name) => Some(vec![caller.issuer(name).await?.id]),
-        None if caller.role == Role::Admin && caller.issuers.is_none() && query.serial.is_none() => None,
-        None => Some(caller.issuers().await?.iter().map(|issuer| issuer.id).collect()),
+        None if caller.role == Role::Admin
+            && caller.issuers.is_none()
+            && query.serial.is_none() =>
+        {
+            None
+        }
+        None => Some(
+            caller
+                .issuers()
+                .await?
+                .iter()
+                .map(|issuer| issuer.id)
+                .collect(),
+        ),
     };
-    if query.action.as_deref().is_some_and(|action| !AuditEntry::ACTIONS.contains(&action)) {
-        return Err(Problem::bad("action", format!("it is one of {}", AuditEntry::ACTIONS.join(", "))));
+    if query
+        .action
+        .as_deref()
+        .is_some_and(|action| !AuditEntry::ACTIONS.contains(&action))
+    {
+        return Err(Problem::bad(
+            "action",
+            format!("it is one of {}", AuditEntry::ACTIONS.join(", ")),
+        ));
     }
     short("actor", query.actor.as_ref())?;
     let (size, after) = (page_size(query.limit)?, cursor(query.cursor.as_deref())?);
-    let AuditQuery { serial, actor, action, since, until, oldest_first, .. } = query;
+    let AuditQuery {
+        serial,
+        actor,
+        action,
+        since,
+        until,
+        oldest_first,
+        ..
+    } = query;
     let filter = AuditFilter {
         issuers,
         serial,
@@ -33,8 +63,35 @@ pub async fn read(caller: Caller, Query(query): Query<AuditQuery>) -> Result<Jso
         newest_first: oldest_first != Some(true),
         after,
     };
-    let entry = |AuditRecord { id, at, actor, origin, action, issuer, serial, before, after, comment }| {
-        AuditEntry { id, at, actor, origin, action, issuer, serial, before, after, comment }
+    let entry = |AuditRecord {
+                     id,
+                     at,
+                     actor,
+                     origin,
+                     action,
+                     issuer,
+                     serial,
+                     before,
+                     after,
+                     comment,
+                 }| {
+        AuditEntry {
+            id,
+            at,
+            actor,
+            origin,
+            action,
+            issuer,
+            serial,
+            before,
+            after,
+            comment,
+        }
     };
-    Ok(page(caller.store.audit(&filter, size + 1).await?, size, |record| record.id.to_string(), entry))
+    Ok(page(
+        caller.store.audit(&filter, size + 1).await?,
+        size,
+        |record| record.id.to_string(),
+        entry,
+    ))
 }

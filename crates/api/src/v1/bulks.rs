@@ -28,10 +28,27 @@ pub struct Id {
 }
 
 fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
-    let Bulk { id, state, order, created_at, approved_by, findings, processed, revoked } = bulk;
-    let own = issuers.iter().filter(|issuer| order.issuers.contains(&issuer.id));
-    let sample =
-        findings.sample.into_iter().map(|(issuer, serial, subject)| wire::Sample { issuer, serial, subject });
+    let Bulk {
+        id,
+        state,
+        order,
+        created_at,
+        approved_by,
+        findings,
+        processed,
+        revoked,
+    } = bulk;
+    let own = issuers
+        .iter()
+        .filter(|issuer| order.issuers.contains(&issuer.id));
+    let sample = findings
+        .sample
+        .into_iter()
+        .map(|(issuer, serial, subject)| wire::Sample {
+            issuer,
+            serial,
+            subject,
+        });
     wire::Bulk {
         id,
         state: state.name().into(),
@@ -55,7 +72,10 @@ fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
 }
 
 pub fn is_visible(caller: &Caller, bulk: &Bulk) -> bool {
-    bulk.order.issuers.iter().all(|issuer| caller.covers(*issuer))
+    bulk.order
+        .issuers
+        .iter()
+        .all(|issuer| caller.covers(*issuer))
 }
 
 async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
@@ -65,13 +85,23 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
             "{} may not act for the issuers of bulk revocation {id}",
             caller.name
         ))),
-        None => Err(Problem::not_found("id", format!("there is no bulk revocation {id}"))),
+        None => Err(Problem::not_found(
+            "id",
+            format!("there is no bulk revocation {id}"),
+        )),
     }
 }
 
 /// The hash by which a key is blocked, and all those under which it is on record.
-async fn key_hashes(caller: &Caller, issuers: &[IssuerId], given: &str) -> Result<(Vec<u8>, Vec<Vec<u8>>)> {
-    let key = match (recant_pki::key_hash_in(given), &recant_pki::public_keys_in(given.as_bytes())[..]) {
+async fn key_hashes(
+    caller: &Caller,
+    issuers: &[IssuerId],
+    given: &str,
+) -> Result<(Vec<u8>, Vec<Vec<u8>>)> {
+    let key = match (
+        recant_pki::key_hash_in(given),
+        &recant_pki::public_keys_in(given.as_bytes())[..],
+    ) {
         (Some(hash), _) => match caller.store.key_with_hash(issuers, &hash).await? {
             Some(key) => key,
             None => return Ok((hash.into(), vec![hash.into()])),
@@ -82,19 +112,31 @@ async fn key_hashes(caller: &Caller, issuers: &[IssuerId], given: &str) -> Resul
             return Err(Problem::bad("key", expected));
         }
     };
-    Ok((recant_pki::sha256(&key.canonical_spki()).into(), caller.store.hashes_of_key(issuers, &key).await?))
+    Ok((
+        recant_pki::sha256(&key.canonical_spki()).into(),
+        caller.store.hashes_of_key(issuers, &key).await?,
+    ))
 }
 
 /// The certificates that an order selects by their contents, and that selection in words.
-fn selection(order: &Order, key: Option<(&[u8], Vec<Vec<u8>>)>) -> Result<Option<(RecordFilter, String)>> {
+fn selection(
+    order: &Order,
+    key: Option<(&[u8], Vec<Vec<u8>>)>,
+) -> Result<Option<(RecordFilter, String)>> {
     let (key_hash, key_hashes) = key.unzip();
     short("name", order.name.as_ref())?;
     let name = order.name.as_deref().map(str::trim);
     let words = [
-        key_hash.as_ref().map(|hash| format!("the key {}", hex::encode(hash))),
+        key_hash
+            .as_ref()
+            .map(|hash| format!("the key {}", hex::encode(hash))),
         name.map(|name| format!("the name {}", recant_pki::text::excerpt(name))),
-        order.issued_after.map(|time| format!("issuance from {time}")),
-        order.issued_before.map(|time| format!("issuance before {time}")),
+        order
+            .issued_after
+            .map(|time| format!("issuance from {time}")),
+        order
+            .issued_before
+            .map(|time| format!("issuance before {time}")),
     ];
     let words: Vec<_> = words.into_iter().flatten().collect();
     if key_hash.is_some() && words.len() > 1 {
@@ -103,18 +145,31 @@ fn selection(order: &Order, key: Option<(&[u8], Vec<Vec<u8>>)>) -> Result<Option
             "a key is revoked wherever it is, so it goes with no name or window",
         ));
     } else if key_hash.is_some() && order.reason == Some(Reason::CertificateHold) {
-        return Err(Problem::bad("reason", "a key is revoked for good, and cannot be put on hold"));
+        return Err(Problem::bad(
+            "reason",
+            "a key is revoked for good, and cannot be put on hold",
+        ));
     } else if name.is_some_and(|name| name.trim_matches('.').is_empty()) {
         return Err(Problem::bad("name", "it is empty"));
-    } else if order.issued_after.zip(order.issued_before).is_some_and(|(from, to)| from >= to) {
-        return Err(Problem::bad("issued_before", "it must be later than issued_after"));
+    } else if order
+        .issued_after
+        .zip(order.issued_before)
+        .is_some_and(|(from, to)| from >= to)
+    {
+        return Err(Problem::bad(
+            "issued_before",
+            "it must be later than issued_after",
+        ));
     }
     let filter = RecordFilter {
         expires_from: Some(now()),
         issued_from: order.issued_after,
         issued_before: order.issued_before,
         key_hashes: key_hashes.unwrap_or_default(),
-        names: name.into_iter().map(|name| (None, name.to_owned())).collect(),
+        names: name
+            .into_iter()
+            .map(|name| (None, name.to_owned()))
+            .collect(),
         ..RecordFilter::default()
     };
     Ok((!words.is_empty()).then(|| (filter, words.join(" and "))))
@@ -134,23 +189,35 @@ pub async fn create(
     body: Body,
 ) -> Result<(StatusCode, Json<wire::Bulk>)> {
     caller.require(Role::Revoker)?;
-    let is_json = headers
-        .get(CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"application/json"));
+    let is_json = headers.get(CONTENT_TYPE).is_some_and(|kind| {
+        kind.as_bytes()
+            .to_ascii_lowercase()
+            .starts_with(b"application/json")
+    });
     let (order, list) = match is_json {
         true => (merged(&in_query, extract::json(body).await?)?, None),
         false => {
-            let (file, mut start) = (extract::spool_body(NamedTempFile::new()?, body).await?, Vec::new());
-            file.reopen()?.take(extract::MAX_BODY as u64 + 1).read_to_end(&mut start)?;
+            let (file, mut start) = (
+                extract::spool_body(NamedTempFile::new()?, body).await?,
+                Vec::new(),
+            );
+            file.reopen()?
+                .take(extract::MAX_BODY as u64 + 1)
+                .read_to_end(&mut start)?;
             // `curl -d` calls JSON a form. Read as a list, its `dry_run` would be missed.
-            match recant_pki::text::decode(&start).trim_start().starts_with('{') {
+            match recant_pki::text::decode(&start)
+                .trim_start()
+                .starts_with('{')
+            {
                 true => (merged(&in_query, extract::json(start.into()).await?)?, None),
                 false => (in_query, Some(file)),
             }
         }
     };
     let is_dry = order.dry_run == Some(true);
-    let id = Id { id: draft(&caller, order, list).await? };
+    let id = Id {
+        id: draft(&caller, order, list).await?,
+    };
     match is_dry {
         true => Ok((StatusCode::OK, show(caller, Path(id)).await?)),
         false => Ok((StatusCode::ACCEPTED, start(caller, Path(id)).await?)),
@@ -160,12 +227,24 @@ pub async fn create(
 /// Neither is ever passed over: a `dry_run` that was missed would revoke for real.
 fn merged(in_query: &Order, in_body: Order) -> Result<Order> {
     let fields = |order: &Order| {
-        serde_json::to_value(order).ok().and_then(|value| value.as_object().cloned()).unwrap_or_default()
+        serde_json::to_value(order)
+            .ok()
+            .and_then(|value| value.as_object().cloned())
+            .unwrap_or_default()
     };
     let mut all = fields(&in_body);
-    for (name, value) in fields(in_query).into_iter().filter(|(_, value)| !value.is_null()) {
-        if all.insert(name.clone(), value.clone()).is_some_and(|other| !other.is_null() && other != value) {
-            return Err(Problem::bad(&name, "the query and the body give it different values"));
+    for (name, value) in fields(in_query)
+        .into_iter()
+        .filter(|(_, value)| !value.is_null())
+    {
+        if all
+            .insert(name.clone(), value.clone())
+            .is_some_and(|other| !other.is_null() && other != value)
+        {
+            return Err(Problem::bad(
+                &name,
+                "the query and the body give it different values",
+            ));
         }
     }
     serde_json::from_value(all.into()).map_err(|error| Problem::bad("body", error))
@@ -178,7 +257,11 @@ fn as_list(bundle: &str) -> Result<List> {
 }
 
 /// Matches an order, and returns the id of its draft.
-pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFile>) -> Result<i64> {
+pub async fn draft(
+    caller: &Caller,
+    mut order: Order,
+    upload: Option<NamedTempFile>,
+) -> Result<i64> {
     caller.require(Role::Revoker)?;
     let issuers = caller.named_or_all(order.issuer.as_deref()).await?;
     not_in_the_future(order.at)?;
@@ -192,10 +275,14 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     let mut lists = Vec::from_iter(order.serials.take().map(List::Serials));
     lists.extend(order.certificates.as_deref().map(as_list).transpose()?);
     lists.extend(
-        upload.filter(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0)).map(List::File),
+        upload
+            .filter(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0))
+            .map(List::File),
     );
     let wrong_ways = match lists.len() + usize::from(selection.is_some()) {
-        0 => Some("nothing is named to revoke: the list is empty, and there is no key, name or window"),
+        0 => Some(
+            "nothing is named to revoke: the list is empty, and there is no key, name or window",
+        ),
         1 => None,
         _ => Some("say what to revoke in just one way: a list, a key, or a name and a window"),
     };
@@ -204,7 +291,9 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     }
     let stored = recant_store::Order {
         issuers: ids,
-        what: selection.as_ref().map_or("a list".into(), |(_, words)| words.clone()),
+        what: selection
+            .as_ref()
+            .map_or("a list".into(), |(_, words)| words.clone()),
         reason: order.reason.unwrap_or_default(),
         at: order.at,
         key_hash,
@@ -229,8 +318,12 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
     }
     if let Some(list) = lists.pop() {
         let columns = super::columns(order.columns.as_deref())?;
-        let options =
-            Options { columns, sheet: order.sheet, serial_format: order.serial_format, ..Options::default() };
+        let options = Options {
+            columns,
+            sheet: order.sheet,
+            serial_format: order.serial_format,
+            ..Options::default()
+        };
         let purpose = Purpose {
             reason: order.reason.unwrap_or_default(),
             takes_unrecorded: order.unrecorded == Some(true),
@@ -243,8 +336,10 @@ pub async fn draft(caller: &Caller, mut order: Order, upload: Option<NamedTempFi
 /// The bulk revocations of the caller's issuers, newest first.
 #[utoipa::path(get, path = "/v1/revocations", operation_id = "list_revocations", params(Paging), responses((status = OK, body = Page<wire::Bulk>)))]
 pub async fn list(caller: Caller, Query(paging): Query<Paging>) -> Result<Json<Page<wire::Bulk>>> {
-    let (size, mut before) =
-        (page_size(paging.limit)?, cursor(paging.cursor.as_deref())?.unwrap_or(i64::MAX));
+    let (size, mut before) = (
+        page_size(paging.limit)?,
+        cursor(paging.cursor.as_deref())?.unwrap_or(i64::MAX),
+    );
     let (issuers, mut visible) = (caller.issuers().await?, Vec::new());
     while visible.len() <= size {
         let bulks = caller.store.bulks(None, before, size + 1).await?;
@@ -252,13 +347,21 @@ pub async fn list(caller: Caller, Query(paging): Query<Paging>) -> Result<Json<P
         before = last.id;
         visible.extend(bulks.into_iter().filter(|bulk| is_visible(&caller, bulk)));
     }
-    Ok(page(visible, size, |bulk| bulk.id.to_string(), |bulk| view(bulk, &issuers)))
+    Ok(page(
+        visible,
+        size,
+        |bulk| bulk.id.to_string(),
+        |bulk| view(bulk, &issuers),
+    ))
 }
 
 /// A bulk revocation, and how far it has come.
 #[utoipa::path(get, path = "/v1/revocations/{id}", operation_id = "show_revocation", params(Id), responses((status = OK, body = wire::Bulk)))]
 pub async fn show(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire::Bulk>> {
-    Ok(Json(view(find(&caller, id).await?, &caller.issuers().await?)))
+    Ok(Json(view(
+        find(&caller, id).await?,
+        &caller.issuers().await?,
+    )))
 }
 
 /// The lines of its list that name nothing to revoke.
@@ -269,13 +372,19 @@ pub async fn unmatched(
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<Unmatched>>> {
     find(&caller, id).await?;
-    let (size, after) = (page_size(paging.limit)?, cursor(paging.cursor.as_deref())?.unwrap_or(0));
+    let (size, after) = (
+        page_size(paging.limit)?,
+        cursor(paging.cursor.as_deref())?.unwrap_or(0),
+    );
     let misses = caller.store.misses(id, after, size + 1).await?;
     Ok(page(
         misses,
         size,
         |(id, _)| id.to_string(),
-        |(_, miss)| Unmatched { line: miss.line, problem: miss.problem },
+        |(_, miss)| Unmatched {
+            line: miss.line,
+            problem: miss.problem,
+        },
     ))
 }
 
@@ -285,7 +394,10 @@ pub async fn start(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wir
     caller.require(Role::Revoker)?;
     let Bulk { order, state, .. } = find(&caller, id).await?;
     if order.actor.name != caller.name {
-        return Err(Problem::forbidden(format!("only {}, who drafted it, can start it", order.actor.name)));
+        return Err(Problem::forbidden(format!(
+            "only {}, who drafted it, can start it",
+            order.actor.name
+        )));
     } else if matches!(state, BulkState::Matching | BulkState::Cancelled) {
         return Err(Problem::conflict(format!("it is {}", state.name())));
     }
@@ -295,29 +407,44 @@ pub async fn start(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wir
 
 /// Approves another operator's bulk revocation. Needs the role revoker.
 #[utoipa::path(post, path = "/v1/revocations/{id}/approve", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
-pub async fn approve(caller: Caller, Path(Id { id }): Path<Id>, body: Body) -> Result<Json<wire::Bulk>> {
+pub async fn approve(
+    caller: Caller,
+    Path(Id { id }): Path<Id>,
+    body: Body,
+) -> Result<Json<wire::Bulk>> {
     caller.require(Role::Revoker)?;
     let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
     if find(&caller, id).await?.order.actor.name == caller.name {
-        return Err(Problem::forbidden("it needs a second operator; nobody can approve their own"));
+        return Err(Problem::forbidden(
+            "it needs a second operator; nobody can approve their own",
+        ));
     }
     caller.store.approve_bulk(id, &actor, now()).await?;
     let bulk = show(caller, Path(Id { id })).await?;
     match bulk.approved_by.is_some() && bulk.state != BulkState::Cancelled.name() {
         true => Ok(bulk),
-        false => {
-            Err(Problem::conflict(format!("its state is {}, and it is not waiting for approval", bulk.state)))
-        }
+        false => Err(Problem::conflict(format!(
+            "its state is {}, and it is not waiting for approval",
+            bulk.state
+        ))),
     }
 }
 
 /// Stops a bulk revocation. What it has revoked stays revoked. Needs the role revoker.
 #[utoipa::path(post, path = "/v1/revocations/{id}/cancel", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
-pub async fn cancel(caller: Caller, Path(Id { id }): Path<Id>, body: Body) -> Result<Json<wire::Bulk>> {
+pub async fn cancel(
+    caller: Caller,
+    Path(Id { id }): Path<Id>,
+    body: Body,
+) -> Result<Json<wire::Bulk>> {
     caller.require(Role::Revoker)?;
     let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
     find(&caller, id).await?;
     caller.store.cancel_bulk(id, &actor, now()).await?;
     let bulk = show(caller, Path(Id { id })).await?;
-    if bulk.state == BulkState::Done.name() { Err(Problem::conflict("it is done already")) } else { Ok(bulk) }
+    if bulk.state == BulkState::Done.name() {
+        Err(Problem::conflict("it is done already"))
+    } else {
+        Ok(bulk)
+    }
 }

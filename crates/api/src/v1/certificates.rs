@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use axum::body::Body;
 use hyper::StatusCode;
-use recant_pki::{CRL_ONLY, Certificate, Change, Refusal, Revocation, Serial, Timestamp, VerifyError};
+use recant_pki::{
+    CRL_ONLY, Certificate, Change, Refusal, Revocation, Serial, Timestamp, VerifyError,
+};
 use recant_service::now;
 use recant_store::{Actor, Issuer, Outcome, RecordFilter, Report, Role, StatusFilter, StoreError};
 
@@ -31,7 +33,9 @@ impl Place {
     pub async fn resolve(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
         Ok((
             caller.issuer(&self.issuer).await?,
-            self.serial.parse().map_err(|error| Problem::bad("serial", error))?,
+            self.serial
+                .parse()
+                .map_err(|error| Problem::bad("serial", error))?,
         ))
     }
 }
@@ -40,8 +44,12 @@ type Reply = (StatusCode, Json<Written>);
 
 async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<wire::Certificate> {
     let record = caller.store.record(issuer.id, &serial).await?;
-    let record = record
-        .ok_or_else(|| Problem::not_found("serial", format!("{} {serial} is not on record", issuer.name)))?;
+    let record = record.ok_or_else(|| {
+        Problem::not_found(
+            "serial",
+            format!("{} {serial} is not on record", issuer.name),
+        )
+    })?;
     Ok(wire::Certificate::new(&issuer.name, record))
 }
 
@@ -49,26 +57,38 @@ async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<w
 fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
     let mut found = Certificate::all_in(file).map_err(|error| Problem::bad(field, error))?;
     if found.iter().filter(|one| !one.is_ca()).count() > 1 {
-        return Err(Problem::bad(field, "it holds several certificates; send a bundle to /v1/imports"));
+        return Err(Problem::bad(
+            field,
+            "it holds several certificates; send a bundle to /v1/imports",
+        ));
     }
     let certificate = found.swap_remove(found.iter().position(|one| !one.is_ca()).unwrap_or(0));
     if certificate.is_same_issuer(&issuer.certificate) {
         return Err(Problem::bad(
             field,
-            format!("it is the certificate of the issuer \"{}\" itself", issuer.name),
+            format!(
+                "it is the certificate of the issuer \"{}\" itself",
+                issuer.name
+            ),
         ));
     }
     match certificate.verify_under(&issuer.certificate) {
         Ok(()) => Ok(certificate),
-        Err(error @ VerifyError::Mismatch) => {
-            Err(Problem::bad(field, format!("it was not issued by \"{}\": {error}", issuer.name)))
-        }
-        Err(error) => Err(Problem::bad(field, format!("its signature cannot be checked: {error}"))),
+        Err(error @ VerifyError::Mismatch) => Err(Problem::bad(
+            field,
+            format!("it was not issued by \"{}\": {error}", issuer.name),
+        )),
+        Err(error) => Err(Problem::bad(
+            field,
+            format!("its signature cannot be checked: {error}"),
+        )),
     }
 }
 
 pub fn not_in_the_future(at: Option<Timestamp>) -> Result<()> {
-    at.filter(|at| *at > now()).map_or(Ok(()), |at| Err(Problem::bad("at", Refusal::InTheFuture(at))))
+    at.filter(|at| *at > now()).map_or(Ok(()), |at| {
+        Err(Problem::bad("at", Refusal::InTheFuture(at)))
+    })
 }
 
 async fn write(
@@ -79,18 +99,29 @@ async fn write(
     wait: Wait,
 ) -> Result<Reply> {
     let serial = report.serial;
-    let applied = match caller.store.apply(issuer.id, std::slice::from_ref(report), actor, now()).await {
+    let applied = match caller
+        .store
+        .apply(issuer.id, std::slice::from_ref(report), actor, now())
+        .await
+    {
         Err(limit @ StoreError::NeedsApproval { .. }) => {
             let id = Draft::for_approval(&caller.store, issuer, report, actor).await?;
-            let detail =
-                format!("{serial} is NOT revoked yet: {limit}. It waits for that as bulk revocation {id}");
-            return Err(Problem { revocation: Some(id), ..Problem::forbidden(detail) });
+            let detail = format!(
+                "{serial} is NOT revoked yet: {limit}. It waits for that as bulk revocation {id}"
+            );
+            return Err(Problem {
+                revocation: Some(id),
+                ..Problem::forbidden(detail)
+            });
         }
         other => other?.swap_remove(0),
     };
     match &applied.outcome {
         Outcome::Refused(refusal) => {
-            return Err(Problem::conflict(format!("{} {serial}: {refusal}", issuer.name)));
+            return Err(Problem::conflict(format!(
+                "{} {serial}: {refusal}",
+                issuer.name
+            )));
         }
         Outcome::Unreadable(error) => return Err(StoreError::Corrupt(error.clone()).into()),
         Outcome::Changed | Outcome::Unchanged | Outcome::NotOnRecord => {}
@@ -103,14 +134,20 @@ async fn write(
     while waits && pending(&certificate) && began.elapsed() < WAIT {
         tokio::time::sleep(Duration::from_millis(25)).await;
         // The write is made, and a failure to look must not say otherwise.
-        certificate = on_record(caller, issuer, serial).await.unwrap_or(certificate);
+        certificate = on_record(caller, issuer, serial)
+            .await
+            .unwrap_or(certificate);
     }
     let status = match report.change {
         _ if waits && pending(&certificate) => StatusCode::ACCEPTED,
         None if applied.registered => StatusCode::CREATED,
         _ => StatusCode::OK,
     };
-    let uncovered = caller.store.not_covered_by_ocsp(issuer, &[serial]).await.unwrap_or_default();
+    let uncovered = caller
+        .store
+        .not_covered_by_ocsp(issuer, &[serial])
+        .await
+        .unwrap_or_default();
     let warnings = uncovered.iter().map(|_| CRL_ONLY.to_owned()).collect();
     let changed = applied.registered || applied.outcome == Outcome::Changed;
     Ok((
@@ -139,7 +176,14 @@ pub async fn register(
     caller.require(Role::Registrar)?;
     let issuer = caller.issuer(&issuer).await?;
     let certificate = issued_by(&issuer, &extract::bytes(body).await?, "body")?;
-    write(&caller, &issuer, &Report::of(certificate), &caller.actor(None)?, wait).await
+    write(
+        &caller,
+        &issuer,
+        &Report::of(certificate),
+        &caller.actor(None)?,
+        wait,
+    )
+    .await
 }
 
 /// Looks a certificate up.
@@ -158,7 +202,11 @@ pub async fn search(
 ) -> Result<Json<Page<wire::Certificate>>> {
     let issuer = caller.issuer(&issuer).await?;
     let (size, after) = (page_size(search.limit)?, cursor(search.cursor.as_deref())?);
-    if let Some(Err(error)) = search.ip.as_ref().map(|text| text.parse::<std::net::IpAddr>()) {
+    if let Some(Err(error)) = search
+        .ip
+        .as_ref()
+        .map(|text| text.parse::<std::net::IpAddr>())
+    {
         return Err(Problem::bad("ip", error));
     }
     let names = [
@@ -171,7 +219,9 @@ pub async fn search(
     short("q", search.q.as_ref())
         .and(short("label", search.label.as_ref()))
         .and(short("subject", search.subject.as_ref()))?;
-    names.iter().try_for_each(|(kind, name)| short(kind.unwrap_or("name"), name.as_ref()))?;
+    names
+        .iter()
+        .try_for_each(|(kind, name)| short(kind.unwrap_or("name"), name.as_ref()))?;
     let filter = RecordFilter {
         status: search.status.map(|wanted| match wanted {
             Wanted::Good => StatusFilter::Good,
@@ -184,10 +234,16 @@ pub async fn search(
         subject: search.subject,
         text: search.q,
         label: search.label,
-        names: names.into_iter().filter_map(|(kind, name)| Some((kind, name?))).collect(),
+        names: names
+            .into_iter()
+            .filter_map(|(kind, name)| Some((kind, name?)))
+            .collect(),
         ..RecordFilter::default()
     };
-    let records = caller.store.records(issuer.id, &filter, after.as_ref(), size + 1).await?;
+    let records = caller
+        .store
+        .records(issuer.id, &filter, after.as_ref(), size + 1)
+        .await?;
     Ok(page(
         records,
         size,
@@ -208,33 +264,50 @@ pub async fn revoke(
     revoke_as_asked(&caller, &place, extract::json(body).await?, wait).await
 }
 
-pub async fn revoke_as_asked(caller: &Caller, place: &Place, asked: Revoke, wait: Wait) -> Result<Reply> {
+pub async fn revoke_as_asked(
+    caller: &Caller,
+    place: &Place,
+    asked: Revoke,
+    wait: Wait,
+) -> Result<Reply> {
     caller.require(Role::Revoker)?;
     let (issuer, serial) = place.resolve(caller).await?;
     not_in_the_future(asked.at)?;
-    let report =
-        match asked.certificate.map(|pem| issued_by(&issuer, pem.as_bytes(), "certificate")).transpose()? {
-            Some(other) if other.serial() != serial => {
-                return Err(Problem::bad(
-                    "certificate",
-                    format!("its serial is {}, not {serial}", other.serial()),
-                ));
-            }
-            Some(certificate) => Report::of(certificate),
-            None => Report { register: asked.unrecorded, ..Report::bare(serial) },
-        };
+    let report = match asked
+        .certificate
+        .map(|pem| issued_by(&issuer, pem.as_bytes(), "certificate"))
+        .transpose()?
+    {
+        Some(other) if other.serial() != serial => {
+            return Err(Problem::bad(
+                "certificate",
+                format!("its serial is {}, not {serial}", other.serial()),
+            ));
+        }
+        Some(certificate) => Report::of(certificate),
+        None => Report {
+            register: asked.unrecorded,
+            ..Report::bare(serial)
+        },
+    };
     let revocation = Revocation {
         at: asked.at.unwrap_or_else(now),
         reason: asked.reason.unwrap_or_default(),
         invalid_since: asked.invalid_since,
     };
     if revocation.invalid_since > Some(revocation.at) {
-        return Err(Problem::bad("invalid_since", "it is later than the revocation"));
+        return Err(Problem::bad(
+            "invalid_since",
+            "it is later than the revocation",
+        ));
     }
     write(
         caller,
         &issuer,
-        &Report { change: Some(Change::Revoke(revocation)), ..report },
+        &Report {
+            change: Some(Change::Revoke(revocation)),
+            ..report
+        },
         &caller.actor(asked.comment)?,
         wait,
     )
@@ -253,9 +326,20 @@ pub async fn release(
     release_as_asked(&caller, &place, extract::json(body).await?, wait).await
 }
 
-pub async fn release_as_asked(caller: &Caller, place: &Place, remark: Remark, wait: Wait) -> Result<Reply> {
+pub async fn release_as_asked(
+    caller: &Caller,
+    place: &Place,
+    remark: Remark,
+    wait: Wait,
+) -> Result<Reply> {
     caller.require(Role::Revoker)?;
     let (issuer, serial) = place.resolve(caller).await?;
-    write(caller, &issuer, &Report::change(serial, Change::Release), &caller.actor(remark.comment)?, wait)
-        .await
+    write(
+        caller,
+        &issuer,
+        &Report::change(serial, Change::Release),
+        &caller.actor(remark.comment)?,
+        wait,
+    )
+    .await
 }

@@ -24,7 +24,10 @@ impl Observer for Imported {
 
     fn warning(&mut self, warning: &recant_sources::Problem) {
         if self.warnings.len() < 1000 {
-            let line = warning.line.map(|line| format!("line {line}: ")).unwrap_or_default();
+            let line = warning
+                .line
+                .map(|line| format!("line {line}: "))
+                .unwrap_or_default();
             self.warnings.push(line + &warning.message);
         }
     }
@@ -35,27 +38,47 @@ impl Observer for Imported {
 /// Needs the role registrar.
 #[utoipa::path(post, path = "/v1/imports", params(Import),
     request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"), responses((status = OK, body = Imported)))]
-pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> Result<Json<Imported>> {
+pub async fn import(
+    caller: Caller,
+    Query(asked): Query<Import>,
+    body: Body,
+) -> Result<Json<Imported>> {
     let format = asked.format.unwrap_or(if asked.source.is_some() {
         Format::OpensslIndex
     } else {
         Format::Certificates
     });
     // All others revoke and release as well as register.
-    caller.require(if format == Format::Certificates { Role::Registrar } else { Role::Admin })?;
+    caller.require(if format == Format::Certificates {
+        Role::Registrar
+    } else {
+        Role::Admin
+    })?;
     // One would have the server connect to where a caller says, and the other would add issuers.
     if matches!(format, Format::Cfssl | Format::Recant) {
-        return Err(Problem::bad("format", "this one is imported on the database, and not through the API"));
+        return Err(Problem::bad(
+            "format",
+            "this one is imported on the database, and not through the API",
+        ));
     }
     let issuers = caller.named_or_all(asked.issuer.as_deref()).await?;
-    let issuer = match format == Format::OpensslIndex || issuers.len() == 1 || caller.issuers.is_some() {
-        true => Some(the_one(&issuers, "it must be said whose these are")?.id),
-        false => None,
-    };
-    if asked.source.as_ref().is_some_and(|name| !(1..=1000).contains(&name.len())) {
+    let issuer =
+        match format == Format::OpensslIndex || issuers.len() == 1 || caller.issuers.is_some() {
+            true => Some(the_one(&issuers, "it must be said whose these are")?.id),
+            false => None,
+        };
+    if asked
+        .source
+        .as_ref()
+        .is_some_and(|name| !(1..=1000).contains(&name.len()))
+    {
         return Err(Problem::bad("source", "it is from 1 to 1000 bytes long"));
     }
-    let number = asked.crl_number.as_deref().map(CrlNumber::from_hex).transpose();
+    let number = asked
+        .crl_number
+        .as_deref()
+        .map(CrlNumber::from_hex)
+        .transpose();
     let number = number.map_err(|error| Problem::bad("crl_number", error))?;
     // In a folder of its own, where no stray `crlnumber` file lies beside it.
     let folder = tempfile::tempdir()?;
@@ -63,7 +86,9 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
     let path = file.path().to_owned();
     let is_assumed = format == Format::Certificates && asked.format.is_none();
     if is_assumed
-        && tokio::task::spawn_blocking(move || has_statuses(&path)).await.map_err(std::io::Error::other)??
+        && tokio::task::spawn_blocking(move || has_statuses(&path))
+            .await
+            .map_err(std::io::Error::other)??
     {
         return Err(Problem::bad(
             "format",
@@ -72,11 +97,18 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
         ));
     }
     if let Some(number) = number {
-        std::fs::write(folder.path().join("crlnumber"), hex::encode(number.to_bytes()))?;
+        std::fs::write(
+            folder.path().join("crlnumber"),
+            hex::encode(number.to_bytes()),
+        )?;
     }
 
-    let mut source =
-        Source::new(asked.source.or(Some("an upload".into())), format, file.path().into(), issuer);
+    let mut source = Source::new(
+        asked.source.or(Some("an upload".into())),
+        format,
+        file.path().into(),
+        issuer,
+    );
     source.options = Options {
         columns: super::columns(asked.columns.as_deref())?,
         sheet: asked.sheet,
@@ -88,11 +120,26 @@ pub async fn import(caller: Caller, Query(asked): Query<Import>, body: Body) -> 
     };
     let consent = Consent::of(asked.dry_run == Some(true), asked.confirmed == Some(true));
     let mut imported = Imported::default();
-    let outcome = source.import(&caller.store, &caller.actor(None)?, consent, &mut imported).await;
-    let Tally { records, registered, changed, problems } = outcome.map_err(|error| match error {
+    let outcome = source
+        .import(&caller.store, &caller.actor(None)?, consent, &mut imported)
+        .await;
+    let Tally {
+        records,
+        registered,
+        changed,
+        problems,
+    } = outcome.map_err(|error| match error {
         PassError::Store(error) => Problem::from(error),
         PassError::Unreadable(_, error) => Problem::bad("body", error),
-        PassError::Doubtful(_, doubt) => Problem::conflict(format!("it waits for confirmation: {doubt}")),
+        PassError::Doubtful(_, doubt) => {
+            Problem::conflict(format!("it waits for confirmation: {doubt}"))
+        }
     })?;
-    Ok(Json(Imported { records, registered, changed, not_taken: problems, ..imported }))
+    Ok(Json(Imported {
+        records,
+        registered,
+        changed,
+        not_taken: problems,
+        ..imported
+    }))
 }

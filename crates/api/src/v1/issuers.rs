@@ -20,20 +20,44 @@ pub async fn list(caller: Caller) -> Result<Json<wire::Issuers>> {
         approval_above: issuer.policy.approval_above,
         certificate: issuer.certificate.to_pem(),
     };
-    Ok(Json(wire::Issuers { issuers: caller.issuers().await?.into_iter().map(show).collect() }))
+    Ok(Json(wire::Issuers {
+        issuers: caller.issuers().await?.into_iter().map(show).collect(),
+    }))
 }
 
 /// An issuer's counts and health.
 #[utoipa::path(get, path = "/v1/issuers/{issuer}", operation_id = "issuer_health", params(("issuer" = String, Path)), responses((status = OK, body = wire::Health)))]
 pub async fn health(caller: Caller, Path(issuer): Path<String>) -> Result<Json<wire::Health>> {
     let (issuer, store) = (caller.issuer(&issuer).await?, &caller.store);
-    let (health, sources) = (store.health(issuer.id, now()).await?, store.sources(issuer.id).await?);
-    let Counts { total, good, revoked, held, expired, missing_from_source } =
-        store.counts(issuer.id, now()).await?;
-    let missing_from_source =
-        if sources.iter().any(|source| source.revokes) { missing_from_source } else { 0 };
-    let filter = RecordFilter { missing_from_source: true, ..RecordFilter::default() };
-    let lacking = store.records(issuer.id, &filter, None, missing_from_source.min(20) as usize).await?;
+    let (health, sources) = (
+        store.health(issuer.id, now()).await?,
+        store.sources(issuer.id).await?,
+    );
+    let Counts {
+        total,
+        good,
+        revoked,
+        held,
+        expired,
+        missing_from_source,
+    } = store.counts(issuer.id, now()).await?;
+    let missing_from_source = if sources.iter().any(|source| source.revokes) {
+        missing_from_source
+    } else {
+        0
+    };
+    let filter = RecordFilter {
+        missing_from_source: true,
+        ..RecordFilter::default()
+    };
+    let lacking = store
+        .records(
+            issuer.id,
+            &filter,
+            None,
+            missing_from_source.min(20) as usize,
+        )
+        .await?;
     let source = |source: recant_store::SourceState| wire::Source {
         name: source.name,
         read_at: source.read_at,
@@ -43,7 +67,14 @@ pub async fn health(caller: Caller, Path(issuer): Path<String>) -> Result<Json<w
         name: issuer.name,
         subject: issuer.certificate.subject(),
         retired: issuer.retired,
-        counts: wire::Counts { total, good, revoked, held, expired, missing_from_source },
+        counts: wire::Counts {
+            total,
+            good,
+            revoked,
+            held,
+            expired,
+            missing_from_source,
+        },
         backlog: health.backlog,
         resigning: health.sweeping,
         unsigned_revocations: health.unsigned_revocations,

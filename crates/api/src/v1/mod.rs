@@ -48,16 +48,26 @@ fn parts() -> (Router, OpenApi) {
 pub fn openapi() -> OpenApi {
     let (_, mut document) = parts();
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("token", token);
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("token", token);
     let problem = Content::new(Some(Ref::from_schema_name("Problem")));
     let problem = ResponseBuilder::new()
         .description("A problem document")
         .content("application/problem+json", problem)
         .build();
-    for operation in
-        document.paths.paths.values_mut().flat_map(|path| [&mut path.get, &mut path.post]).flatten()
+    for operation in document
+        .paths
+        .paths
+        .values_mut()
+        .flat_map(|path| [&mut path.get, &mut path.post])
+        .flatten()
     {
-        operation.responses.responses.insert("default".into(), problem.clone().into());
+        operation
+            .responses
+            .responses
+            .insert("default".into(), problem.clone().into());
     }
     document
 }
@@ -66,9 +76,14 @@ pub fn router() -> Router {
     parts()
         .0
         .route("/openapi.json", get(async || Json(openapi())))
-        .fallback(async || Problem::not_found("path", "there is no such route; /openapi.json lists them"))
+        .fallback(async || {
+            Problem::not_found("path", "there is no such route; /openapi.json lists them")
+        })
         .method_not_allowed_fallback(async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take this method")
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this route does not take this method",
+            )
         })
 }
 
@@ -79,12 +94,15 @@ fn page_size(limit: Option<usize>) -> Result<usize> {
 }
 
 fn short(field: &str, text: Option<&String>) -> Result<()> {
-    text.filter(|text| text.len() > 1000)
-        .map_or(Ok(()), |_| Err(Problem::bad(field, "it may be 1000 bytes at most")))
+    text.filter(|text| text.len() > 1000).map_or(Ok(()), |_| {
+        Err(Problem::bad(field, "it may be 1000 bytes at most"))
+    })
 }
 
 fn cursor<T: std::str::FromStr>(text: Option<&str>) -> Result<Option<T>> {
-    text.map(str::parse).transpose().map_err(|_| Problem::bad("cursor", "it is not one that this route gave"))
+    text.map(str::parse)
+        .transpose()
+        .map_err(|_| Problem::bad("cursor", "it is not one that this route gave"))
 }
 
 /// `rows` were asked for with one to spare, which shows whether there is another page.
@@ -96,14 +114,28 @@ fn page<R, T>(
 ) -> Json<Page<T>> {
     let next = (rows.len() > size).then(|| cursor(&rows[size - 1]));
     rows.truncate(size);
-    Json(Page { items: rows.into_iter().map(item).collect(), next })
+    Json(Page {
+        items: rows.into_iter().map(item).collect(),
+        next,
+    })
 }
 
 /// Reads `serial=NAME;status=NAME`. Within a name, `%3B` is a semicolon and `%25` a percent sign.
 fn columns(pairs: Option<&str>) -> Result<std::collections::BTreeMap<String, String>> {
     let pair = |pair: &str| match pair.split_once('=') {
-        Some((field, name)) => Ok((field.trim().into(), name.replace("%3B", ";").replace("%25", "%"))),
-        None => Err(Problem::bad("columns", "it is FIELD=NAME, with a semicolon between two")),
+        Some((field, name)) => Ok((
+            field.trim().into(),
+            name.replace("%3B", ";").replace("%25", "%"),
+        )),
+        None => Err(Problem::bad(
+            "columns",
+            "it is FIELD=NAME, with a semicolon between two",
+        )),
     };
-    pairs.unwrap_or_default().split(';').filter(|pair| !pair.trim().is_empty()).map(pair).collect()
+    pairs
+        .unwrap_or_default()
+        .split(';')
+        .filter(|pair| !pair.trim().is_empty())
+        .map(pair)
+        .collect()
 }

@@ -67,7 +67,18 @@ impl AuditEntry {
         fn text(value: &Option<impl ToString>) -> String {
             value.as_ref().map(ToString::to_string).unwrap_or_default()
         }
-        let Self { id, at, actor, origin, action, issuer, serial, before, after, comment } = self;
+        let Self {
+            id,
+            at,
+            actor,
+            origin,
+            action,
+            issuer,
+            serial,
+            before,
+            after,
+            comment,
+        } = self;
         [
             id.to_string(),
             at.to_string(),
@@ -98,7 +109,8 @@ impl AuditEntry {
             }
         };
         for entry in entries {
-            out.write_record(entry.cells().map(inert)).expect("a Vec takes any write");
+            out.write_record(entry.cells().map(inert))
+                .expect("a Vec takes any write");
         }
         String::from_utf8_lossy(&out.into_inner().unwrap_or_default()).into_owned()
     }

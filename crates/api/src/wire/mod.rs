@@ -65,14 +65,21 @@ impl Certificate {
             expires_at: record.expires_at,
             subject: record.subject,
             labels: record.labels,
-            held_by: record.standing.holders.iter().map(ToString::to_string).collect(),
+            held_by: record
+                .standing
+                .holders
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
             signed_until: record.signed_until,
         }
     }
 
     pub fn standing(&self) -> recant_pki::Status {
-        let revocation =
-            self.revoked_at.zip(self.reason).map(|(at, reason)| recant_pki::Revocation::new(at, reason));
+        let revocation = self
+            .revoked_at
+            .zip(self.reason)
+            .map(|(at, reason)| recant_pki::Revocation::new(at, reason));
         revocation.map_or(recant_pki::Status::Good, recant_pki::Status::Revoked)
     }
 
@@ -80,10 +87,14 @@ impl Certificate {
     pub fn answer(&self) -> String {
         match self.signed_until {
             Some(until) => format!("signed, valid until {}", when(until)),
-            None if self.expires_at.is_some_and(|expiry| expiry < recant_service::now()) => {
+            None if self
+                .expires_at
+                .is_some_and(|expiry| expiry < recant_service::now()) =>
+            {
                 "none, since the certificate has expired".into()
             }
-            None => "recorded but not yet signed; clients are told tryLater until a refresher runs".into(),
+            None => "recorded but not yet signed; clients are told tryLater until a refresher runs"
+                .into(),
         }
     }
 }
@@ -91,11 +102,23 @@ impl Certificate {
 /// How far off a time is, in round figures.
 pub fn distance(time: Timestamp) -> String {
     let ahead = time - recant_service::now();
-    let units = [(31_557_600, "year"), (86_400, "day"), (3600, "hour"), (60, "minute")];
-    let (unit, name) = units.into_iter().find(|(unit, _)| ahead.abs() >= 2 * unit).unwrap_or((1, "second"));
+    let units = [
+        (31_557_600, "year"),
+        (86_400, "day"),
+        (3600, "hour"),
+        (60, "minute"),
+    ];
+    let (unit, name) = units
+        .into_iter()
+        .find(|(unit, _)| ahead.abs() >= 2 * unit)
+        .unwrap_or((1, "second"));
     let count = (ahead.abs() + unit / 2) / unit;
     let span = format!("{count} {name}{}", if count == 1 { "" } else { "s" });
-    if ahead > 0 { format!("in {span}") } else { format!("{span} ago") }
+    if ahead > 0 {
+        format!("in {span}")
+    } else {
+        format!("{span} ago")
+    }
 }
 
 pub fn when(time: Timestamp) -> String {

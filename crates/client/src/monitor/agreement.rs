@@ -25,8 +25,10 @@ pub(super) fn speaking_for<'a>(
         list.check_scope(certificate).is_ok()
             && (is_listed || Coverage::has_every_reason([&list.coverage].into_iter()))
     };
-    let mut own: Vec<_> =
-        lists.iter().filter(|(_, list)| certificate.not_after() >= now() && speaks(list)).collect();
+    let mut own: Vec<_> = lists
+        .iter()
+        .filter(|(_, list)| certificate.not_after() >= now() && speaks(list))
+        .collect();
     if own.iter().any(|(_, list)| list.coverage.point.is_some()) {
         own.retain(|(_, list)| list.coverage.point.is_some());
     }
@@ -36,7 +38,8 @@ pub(super) fn speaking_for<'a>(
 /// Either may leave the reason out.
 fn is_same(said: Revocation, entry: Revocation) -> bool {
     said.at == entry.at
-        && (said.reason == entry.reason || [said.reason, entry.reason].contains(&Reason::Unspecified))
+        && (said.reason == entry.reason
+            || [said.reason, entry.reason].contains(&Reason::Unspecified))
 }
 
 impl Monitor {
@@ -45,37 +48,69 @@ impl Monitor {
         for certificate in &self.certificates {
             let serial = certificate.serial();
             let own = speaking_for(certificate, lists);
-            own.iter().for_each(|(url, list)| round.see(serial, "crl", url, Some(list.status(serial))));
-            let revoking =
-                own.iter().find_map(|(url, list)| Some((url, list, list.status(serial).revocation()?)));
-            let Some((revoking_url, revoking, entry)) = revoking else { continue };
-            for (url, list) in own.iter().filter(|(_, list)| list.status(serial) == Status::Good) {
+            own.iter()
+                .for_each(|(url, list)| round.see(serial, "crl", url, Some(list.status(serial))));
+            let revoking = own
+                .iter()
+                .find_map(|(url, list)| Some((url, list, list.status(serial).revocation()?)));
+            let Some((revoking_url, revoking, entry)) = revoking else {
+                continue;
+            };
+            for (url, list) in own
+                .iter()
+                .filter(|(_, list)| list.status(serial) == Status::Good)
+            {
                 // A newer CRL that lacks a hold may have released it.
                 let is_release = entry.is_hold() && list.this_update > revoking.this_update;
-                let changed_at = if is_release { list.this_update } else { entry.at };
-                let breach =
-                    || format!("{serial} is revoked by {}, and good by {}", shown(revoking_url), shown(url));
-                round.judge("agreement", (now() - changed_at >= self.crl_delay).then(breach));
+                let changed_at = if is_release {
+                    list.this_update
+                } else {
+                    entry.at
+                };
+                let breach = || {
+                    format!(
+                        "{serial} is revoked by {}, and good by {}",
+                        shown(revoking_url),
+                        shown(url)
+                    )
+                };
+                round.judge(
+                    "agreement",
+                    (now() - changed_at >= self.crl_delay).then(breach),
+                );
             }
         }
     }
 
     /// `said` is what each responder said of each certificate. Two that differ are asked again, since
     /// the status may have changed between the questions.
-    pub(super) async fn compare_responders(&self, said: &[(&str, Serial, Status)], round: &mut Round) {
+    pub(super) async fn compare_responders(
+        &self,
+        said: &[(&str, Serial, Status)],
+        round: &mut Round,
+    ) {
         let mut differences = Vec::new();
         for (good_at, serial, _) in said.iter().filter(|(.., status)| *status == Status::Good) {
-            let revoking = said.iter().find(|(_, other, status)| other == serial && *status != Status::Good);
+            let revoking = said
+                .iter()
+                .find(|(_, other, status)| other == serial && *status != Status::Good);
             differences.extend(revoking.map(|(revoked_at, ..)| (*serial, *good_at, *revoked_at)));
         }
         if !differences.is_empty() {
             tokio::time::sleep(RESPONDER_LAG).await;
         }
         for (serial, good_at, revoked_at) in differences {
-            let is_good = async |url| Some(self.ask(url, serial).await.ok()?.status? == Status::Good);
-            let has_mended = is_good(good_at).await == Some(false) || is_good(revoked_at).await == Some(true);
-            let breach =
-                || format!("{serial} is revoked by {}, and good by {}", shown(revoked_at), shown(good_at));
+            let is_good =
+                async |url| Some(self.ask(url, serial).await.ok()?.status? == Status::Good);
+            let has_mended =
+                is_good(good_at).await == Some(false) || is_good(revoked_at).await == Some(true);
+            let breach = || {
+                format!(
+                    "{serial} is revoked by {}, and good by {}",
+                    shown(revoked_at),
+                    shown(good_at)
+                )
+            };
             round.judge("agreement", (!has_mended).then(breach));
         }
     }
@@ -110,6 +145,11 @@ impl Monitor {
                 (entry.is_hold() || said.reason == Reason::KeyCompromise) && is_fresh_change(entry)
             }
         };
-        (!agree).then(|| format!("{serial} is {} by OCSP, and {listed} by the CRL", answer.said()))
+        (!agree).then(|| {
+            format!(
+                "{serial} is {} by OCSP, and {listed} by the CRL",
+                answer.said()
+            )
+        })
     }
 }

@@ -21,9 +21,19 @@ pub struct Canary<F> {
 
 impl Monitor {
     /// `urls` is a responder, or a complete CRL and then any deltas that were given.
-    async fn shows(&self, source: &str, urls: &[String], canary: &Certificate, is_held: bool) -> bool {
+    async fn shows(
+        &self,
+        source: &str,
+        urls: &[String],
+        canary: &Certificate,
+        is_held: bool,
+    ) -> bool {
         let status = match source {
-            "ocsp" => self.ask(&urls[0], canary.serial()).await.ok().and_then(|word| word.status),
+            "ocsp" => self
+                .ask(&urls[0], canary.serial())
+                .await
+                .ok()
+                .and_then(|word| word.status),
             _ => self
                 .lists(urls, &mut Round::default())
                 .await
@@ -34,16 +44,28 @@ impl Monitor {
     }
 
     /// The release is made even if the hold never showed, but not if it failed: it may be another's.
-    pub async fn try_canary(&self, canary: &Canary<impl AsyncFn(bool) -> Result<()>>, round: &mut Round) {
+    pub async fn try_canary(
+        &self,
+        canary: &Canary<impl AsyncFn(bool) -> Result<()>>,
+        round: &mut Round,
+    ) {
         let own = canary.certificate.crl_urls();
-        let complete = || self.crls.iter().filter(|url| !round.delta_urls.contains(url));
-        let crl = complete().find(|url| own.contains(url)).or(complete().next());
+        let complete = || {
+            self.crls
+                .iter()
+                .filter(|url| !round.delta_urls.contains(url))
+        };
+        let crl = complete()
+            .find(|url| own.contains(url))
+            .or(complete().next());
         let with_deltas = crl.map(|url| [std::slice::from_ref(url), &round.delta_urls].concat());
-        let sources: Vec<_> =
-            [("ocsp", self.responders.first().map(|url| vec![url.clone()])), ("crl", with_deltas)]
-                .into_iter()
-                .filter_map(|(source, urls)| Some((source, urls?)))
-                .collect();
+        let sources: Vec<_> = [
+            ("ocsp", self.responders.first().map(|url| vec![url.clone()])),
+            ("crl", with_deltas),
+        ]
+        .into_iter()
+        .filter_map(|(source, urls)| Some((source, urls?)))
+        .collect();
         for (change, is_held) in [("hold", true), ("release", false)] {
             let began = Instant::now();
             if let Err(error) = (canary.set_hold)(is_held).await {
@@ -53,13 +75,21 @@ impl Monitor {
                 let (waiting, left) = (
                     async {
                         while !self.shows(source, urls, &canary.certificate, is_held).await {
-                            tokio::time::sleep((began.elapsed() / 5).max(Duration::from_millis(50))).await;
+                            tokio::time::sleep(
+                                (began.elapsed() / 5).max(Duration::from_millis(50)),
+                            )
+                            .await;
                         }
                     },
-                    canary.patience.saturating_sub(began.elapsed()).max(Duration::from_secs(1)),
+                    canary
+                        .patience
+                        .saturating_sub(began.elapsed())
+                        .max(Duration::from_secs(1)),
                 );
-                let Some(shown) =
-                    canary.stopping.run_until_cancelled(tokio::time::timeout(left, waiting)).await
+                let Some(shown) = canary
+                    .stopping
+                    .run_until_cancelled(tokio::time::timeout(left, waiting))
+                    .await
                 else {
                     break;
                 };
@@ -67,10 +97,17 @@ impl Monitor {
                 let seconds = began.elapsed().as_secs_f64();
                 round.judge(
                     "canary",
-                    is_late.then(|| format!("the {change} did not show by {source} in {seconds:.0} s")),
+                    is_late.then(|| {
+                        format!("the {change} did not show by {source} in {seconds:.0} s")
+                    }),
                 );
-                round.canary.extend((!is_late).then(|| (format!("{change} by {source}"), seconds)));
-                METRICS.canary.with_label_values(&[change, source]).set(seconds);
+                round
+                    .canary
+                    .extend((!is_late).then(|| (format!("{change} by {source}"), seconds)));
+                METRICS
+                    .canary
+                    .with_label_values(&[change, source])
+                    .set(seconds);
             }
         }
     }

@@ -36,10 +36,16 @@ impl Monitor {
     /// Whether it was unexpired at `dropped`. Only a certificate says its expiry; short of that, a
     /// responder that has spoken for it since shows that it had not expired. `None` if it cannot be told now.
     async fn left_early(&self, serial: Serial, dropped: Timestamp) -> Option<bool> {
-        if let Some(known) = self.certificates.iter().find(|certificate| certificate.serial() == serial) {
+        if let Some(known) = self
+            .certificates
+            .iter()
+            .find(|certificate| certificate.serial() == serial)
+        {
             return Some(known.not_after() >= dropped.max(recant_service::now()));
         }
-        let Some(url) = self.responders.first() else { return Some(false) };
+        let Some(url) = self.responders.first() else {
+            return Some(false);
+        };
         match self.ask(url, serial).await {
             Ok(word)
                 if word.status == Some(Status::Good)
@@ -52,9 +58,19 @@ impl Monitor {
         }
     }
 
-    pub(super) async fn compare(&self, url: &str, list: &List, memory: &mut Memory, round: &mut Round) {
+    pub(super) async fn compare(
+        &self,
+        url: &str,
+        list: &List,
+        memory: &mut Memory,
+        round: &mut Round,
+    ) {
         let mut new = Seen {
-            number: list.number.as_ref().map(|number| hex::encode(number.to_bytes())).unwrap_or_default(),
+            number: list
+                .number
+                .as_ref()
+                .map(|number| hex::encode(number.to_bytes()))
+                .unwrap_or_default(),
             this_update: list.this_update,
             digest: hex::encode(recant_pki::sha256(&list.der)),
             entries: list
@@ -66,15 +82,21 @@ impl Monitor {
             departed: BTreeMap::new(),
         };
         let (key, url) = (hex::encode(recant_pki::sha256(url.as_bytes())), shown(url));
-        let Some(old) = memory.crls.get_mut(&key) else { return drop(memory.crls.insert(key, new)) };
-        let breach =
-            if new.number < old.number || (new.number.is_empty() && new.this_update < old.this_update) {
-                Some("it is older than one that was served before")
-            } else {
-                (!new.number.is_empty() && new.number == old.number && new.digest != old.digest)
-                    .then_some("two CRLs have had one number")
-            };
-        round.judge("crl_number", breach.map(|breach| format!("{url}: {breach}")));
+        let Some(old) = memory.crls.get_mut(&key) else {
+            return drop(memory.crls.insert(key, new));
+        };
+        let breach = if new.number < old.number
+            || (new.number.is_empty() && new.this_update < old.this_update)
+        {
+            Some("it is older than one that was served before")
+        } else {
+            (!new.number.is_empty() && new.number == old.number && new.digest != old.digest)
+                .then_some("two CRLs have had one number")
+        };
+        round.judge(
+            "crl_number",
+            breach.map(|breach| format!("{url}: {breach}")),
+        );
         if breach.is_some() && new.number != old.number {
             return;
         }
@@ -85,7 +107,8 @@ impl Monitor {
                 .take(MAX_DEPARTED.saturating_sub(new.departed.len()))
                 .map(|serial| (*serial, list.this_update)),
         );
-        new.departed.retain(|serial, _| !list.entries.contains_key(serial));
+        new.departed
+            .retain(|serial, _| !list.entries.contains_key(serial));
         round.judge("early_exit", None);
         let mut doubted = fastrand::choose_multiple(new.departed.clone(), SAMPLE);
         doubted.extend(
@@ -96,8 +119,12 @@ impl Monitor {
         );
         for (serial, dropped) in doubted.into_iter().collect::<BTreeMap<_, _>>() {
             match self.left_early(serial, dropped).await {
-                Some(true) => round
-                    .judge("early_exit", Some(format!("{serial} left {url} before its certificate expired"))),
+                Some(true) => round.judge(
+                    "early_exit",
+                    Some(format!(
+                        "{serial} left {url} before its certificate expired"
+                    )),
+                ),
                 Some(false) => drop(new.departed.remove(&serial)),
                 None => {}
             }

@@ -68,10 +68,23 @@ struct Sighting {
 
 impl fmt::Display for Sighting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { serial, source, url, status, reason, revoked_at } = self;
-        let since =
-            revoked_at.zip(*reason).map(|(at, reason)| format!(" at {at} ({reason})")).unwrap_or_default();
-        write!(f, "{serial} is {status}{since}, by {source} at {}", printable(url))
+        let Self {
+            serial,
+            source,
+            url,
+            status,
+            reason,
+            revoked_at,
+        } = self;
+        let since = revoked_at
+            .zip(*reason)
+            .map(|(at, reason)| format!(" at {at} ({reason})"))
+            .unwrap_or_default();
+        write!(
+            f,
+            "{serial} is {status}{since}, by {source} at {}",
+            printable(url)
+        )
     }
 }
 
@@ -99,18 +112,26 @@ impl Round {
     }
 
     pub fn breaches(&self) -> impl Iterator<Item = String> {
-        self.rules
-            .iter()
-            .flat_map(|(rule, breaches)| breaches.iter().map(move |breach| format!("{rule}: {breach}")))
+        self.rules.iter().flat_map(|(rule, breaches)| {
+            breaches
+                .iter()
+                .map(move |breach| format!("{rule}: {breach}"))
+        })
     }
 
     /// Settles `ok`, and sets the metrics.
     pub fn close(mut self) -> Self {
         METRICS.rules.reset();
         for (rule, breaches) in &self.rules {
-            METRICS.rules.with_label_values(&[rule]).set(breaches.is_empty().into());
+            METRICS
+                .rules
+                .with_label_values(&[rule])
+                .set(breaches.is_empty().into());
         }
-        METRICS.last_round.with_label_values(NO_LABELS).set(now().unix() as f64);
+        METRICS
+            .last_round
+            .with_label_values(NO_LABELS)
+            .set(now().unix() as f64);
         self.ok = self.rules.values().all(Vec::is_empty);
         self
     }
@@ -118,13 +139,17 @@ impl Round {
 
 impl fmt::Display for Round {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.statuses().try_for_each(|status| writeln!(f, "seen    {status}"))?;
+        self.statuses()
+            .try_for_each(|status| writeln!(f, "seen    {status}"))?;
         self.rules
             .iter()
             .filter(|(_, breaches)| breaches.is_empty())
             .try_for_each(|(rule, _)| writeln!(f, "ok      {rule}"))?;
-        self.canary.iter().try_for_each(|(what, seconds)| writeln!(f, "        {what}: {seconds:.2} s"))?;
-        self.breaches().try_for_each(|breach| writeln!(f, "FAILED  {}", printable(&breach)))
+        self.canary
+            .iter()
+            .try_for_each(|(what, seconds)| writeln!(f, "        {what}: {seconds:.2} s"))?;
+        self.breaches()
+            .try_for_each(|breach| writeln!(f, "FAILED  {}", printable(&breach)))
     }
 }
 
@@ -139,13 +164,22 @@ impl Monitor {
     ) -> Result<Self, String> {
         let issuer = match certificates.first() {
             Some(first) if issuers.is_empty() => {
-                chain::fetch_issuer(&fetcher, first).await.map_err(|why| why + "; give --issuer-cert")?.0
+                chain::fetch_issuer(&fetcher, first)
+                    .await
+                    .map_err(|why| why + "; give --issuer-cert")?
+                    .0
             }
-            Some(first) => chain::issuer_among(first, &issuers).unwrap_or(&issuers[0]).clone(),
-            None => issuers.first().ok_or("give a certificate, or --issuer-cert")?.clone(),
+            Some(first) => chain::issuer_among(first, &issuers)
+                .unwrap_or(&issuers[0])
+                .clone(),
+            None => issuers
+                .first()
+                .ok_or("give a certificate, or --issuer-cert")?
+                .clone(),
         };
-        if let Some(other) =
-            certificates.iter().find(|certificate| certificate.verify_under(&issuer).is_err())
+        if let Some(other) = certificates
+            .iter()
+            .find(|certificate| certificate.verify_under(&issuer).is_err())
         {
             let foreign = || {
                 format!(
@@ -158,25 +192,45 @@ impl Monitor {
         }
         let choose = |given: Vec<String>, own: fn(&Certificate) -> Vec<String>| {
             let all = if given.is_empty() {
-                certificates.iter().flat_map(|one| fetchable(own(one))).collect()
+                certificates
+                    .iter()
+                    .flat_map(|one| fetchable(own(one)))
+                    .collect()
             } else {
                 given
             };
-            all.into_iter().collect::<std::collections::BTreeSet<_>>().into_iter().collect::<Vec<_>>()
+            all.into_iter()
+                .collect::<std::collections::BTreeSet<_>>()
+                .into_iter()
+                .collect::<Vec<_>>()
         };
-        let (responders, crls) =
-            (choose(responders, Certificate::ocsp_urls), choose(crls, Certificate::crl_urls));
+        let (responders, crls) = (
+            choose(responders, Certificate::ocsp_urls),
+            choose(crls, Certificate::crl_urls),
+        );
         if responders.is_empty() && crls.is_empty() {
             return Err("there is no URL to watch; give --ocsp-url or --crl-url".into());
         }
-        Ok(Self { fetcher, issuer, certificates, responders, crls, crl_delay })
+        Ok(Self {
+            fetcher,
+            issuer,
+            certificates,
+            responders,
+            crls,
+            crl_delay,
+        })
     }
 
     async fn ask(&self, url: &str, serial: Serial) -> Result<ocsp::Word, ocsp::Fault> {
         ocsp::ask(&self.fetcher, url, &self.issuer, serial).await
     }
 
-    async fn insist(&self, url: &str, serial: Serial, retries: &mut u32) -> Result<ocsp::Word, ocsp::Fault> {
+    async fn insist(
+        &self,
+        url: &str,
+        serial: Serial,
+        retries: &mut u32,
+    ) -> Result<ocsp::Word, ocsp::Fault> {
         loop {
             match self.ask(url, serial).await {
                 Err(why) if why.is_try_later() && *retries > 0 => *retries -= 1,
@@ -188,28 +242,46 @@ impl Monitor {
 
     /// The certificates whose own CRL URL this is.
     fn naming(&self, url: &str) -> impl Iterator<Item = &Certificate> {
-        self.certificates.iter().filter(move |one| one.crl_urls().iter().any(|own| own == url))
+        self.certificates
+            .iter()
+            .filter(move |one| one.crl_urls().iter().any(|own| own == url))
     }
 
     /// The complete CRLs at these URLs, each with its delta applied. Faults go into `round`.
     async fn lists(&self, urls: &[String], round: &mut Round) -> Vec<(String, List)> {
-        let Fetched { complete, deltas, mut failures } =
-            Fetched::from(&self.fetcher, urls, &self.issuer).await;
+        let Fetched {
+            complete,
+            deltas,
+            mut failures,
+        } = Fetched::from(&self.fetcher, urls, &self.issuer).await;
         for (url, delta) in &deltas {
-            if !complete.iter().any(|(_, list)| list.coverage == delta.coverage) {
-                failures
-                    .push((url.clone(), "it is a delta, and no complete CRL of its scope was read".into()));
+            if !complete
+                .iter()
+                .any(|(_, list)| list.coverage == delta.coverage)
+            {
+                failures.push((
+                    url.clone(),
+                    "it is a delta, and no complete CRL of its scope was read".into(),
+                ));
             } else if !complete.iter().any(|(other, _)| other == url) {
                 round.delta_urls.push(url.clone());
             }
         }
         let mut lists = Vec::new();
         for (url, mut list) in complete {
-            let out_of_scope =
-                |one: &Certificate| Some(format!("{}: {}", one.subject(), list.check_scope(one).err()?));
+            let out_of_scope = |one: &Certificate| {
+                Some(format!(
+                    "{}: {}",
+                    one.subject(),
+                    list.check_scope(one).err()?
+                ))
+            };
             let stranded = self.naming(&url).find_map(out_of_scope);
-            match (stranded, list.apply_delta(&self.fetcher, &self.issuer, &deltas, self.naming(&url)).await)
-            {
+            match (
+                stranded,
+                list.apply_delta(&self.fetcher, &self.issuer, &deltas, self.naming(&url))
+                    .await,
+            ) {
                 (Some(why), _) => failures.push((url, why)),
                 (None, Delta::Missing { url: link, why }) => {
                     failures.push((link.unwrap_or(url), format!("the delta: {why}")))
@@ -221,20 +293,34 @@ impl Monitor {
         if !urls.is_empty() {
             round.judge("crl", None);
         }
-        failures.iter().for_each(|(url, why)| round.judge("crl", Some(format!("{}: {why}", shown(url)))));
+        failures
+            .iter()
+            .for_each(|(url, why)| round.judge("crl", Some(format!("{}: {why}", shown(url)))));
         lists
     }
 
     /// A permanent revocation on any delta must be on its base too, once the newest delta has been applied.
-    fn compare_deltas(&self, deltas: &[(String, List)], lists: &[(String, List)], round: &mut Round) {
+    fn compare_deltas(
+        &self,
+        deltas: &[(String, List)],
+        lists: &[(String, List)],
+        round: &mut Round,
+    ) {
         for (delta_url, delta) in deltas {
-            let is_revoked =
-                |serial: &Serial| delta.entries.get(serial).is_some_and(|entry| !entry.is_hold());
-            let unexpired = self.certificates.iter().filter(|certificate| certificate.not_after() >= now());
+            let is_revoked = |serial: &Serial| {
+                delta
+                    .entries
+                    .get(serial)
+                    .is_some_and(|entry| !entry.is_hold())
+            };
+            let unexpired = self
+                .certificates
+                .iter()
+                .filter(|certificate| certificate.not_after() >= now());
             for serial in unexpired.map(Certificate::serial).filter(is_revoked) {
-                let lacking = lists
-                    .iter()
-                    .find(|(_, list)| list.coverage == delta.coverage && list.status(serial) == Status::Good);
+                let lacking = lists.iter().find(|(_, list)| {
+                    list.coverage == delta.coverage && list.status(serial) == Status::Good
+                });
                 let breach = |(url, _): &(String, List)| {
                     format!(
                         "{serial} is revoked by {}, and not by {} with its newest delta",
@@ -256,13 +342,18 @@ impl Monitor {
         round: &mut Round,
     ) -> Vec<(Serial, Status)> {
         let mut said = Vec::new();
-        let fault = |serial: Serial, why: &dyn fmt::Display| format!("{}, about {serial}: {why}", shown(url));
+        let fault = |serial: Serial, why: &dyn fmt::Display| {
+            format!("{}, about {serial}: {why}", shown(url))
+        };
         let retries = &mut { RETRIES };
         for certificate in &self.certificates {
             let serial = certificate.serial();
             let answer = self.insist(url, serial, retries).await;
             let why = match &answer {
-                Ok(word) => word.status.is_none().then(|| "the responder does not know it".into()),
+                Ok(word) => word
+                    .status
+                    .is_none()
+                    .then(|| "the responder does not know it".into()),
                 Err(why) => Some(why.to_string()),
             };
             let has_expired = certificate.not_after() < now();
@@ -271,7 +362,11 @@ impl Monitor {
                 why.map(|why| {
                     fault(
                         serial,
-                        &if has_expired { format!("{why}; it has expired, so watch another") } else { why },
+                        &if has_expired {
+                            format!("{why}; it has expired, so watch another")
+                        } else {
+                            why
+                        },
                     )
                 }),
             );
@@ -282,15 +377,18 @@ impl Monitor {
                 let breach = self.disagreement(serial, &word, list.status(serial), memory);
                 round.judge(
                     "agreement",
-                    breach.map(|breach| format!("{breach} ({} and {})", shown(url), shown(crl_url))),
+                    breach
+                        .map(|breach| format!("{breach} ({} and {})", shown(url), shown(crl_url))),
                 );
             }
         }
         let entries: Vec<_> = lists.iter().flat_map(|(_, list)| &list.entries).collect();
         for (serial, entry) in fastrand::choose_multiple(entries, SAMPLE) {
             match self.insist(url, *serial, retries).await {
-                Ok(word) => round
-                    .judge("agreement", self.disagreement(*serial, &word, Status::Revoked(*entry), memory)),
+                Ok(word) => round.judge(
+                    "agreement",
+                    self.disagreement(*serial, &word, Status::Revoked(*entry), memory),
+                ),
                 // It may have expired, and been purged.
                 Err(why) if why.is_disowned() => {}
                 Err(why) => round.judge("ocsp", Some(fault(*serial, &why))),
@@ -298,9 +396,10 @@ impl Monitor {
         }
         let made_up = Serial::from(fastrand::u64(1 << 62..));
         match self.insist(url, made_up, retries).await {
-            Err(why) if !why.is_disowned() => {
-                round.judge("ocsp", Some(format!("{}, about a made-up serial: {why}", shown(url))))
-            }
+            Err(why) if !why.is_disowned() => round.judge(
+                "ocsp",
+                Some(format!("{}, about a made-up serial: {why}", shown(url))),
+            ),
             answer => round.judge(
                 "made_up_serial",
                 answer
@@ -316,7 +415,11 @@ impl Monitor {
         let lists = self.lists(&self.crls, &mut round).await;
         self.judge_shards(&lists, &mut round);
         if round.rules.get("crl").is_none_or(Vec::is_empty) {
-            memory.lags.retain(|serial, _| lists.iter().any(|(_, list)| list.entries.contains_key(serial)));
+            memory.lags.retain(|serial, _| {
+                lists
+                    .iter()
+                    .any(|(_, list)| list.entries.contains_key(serial))
+            });
         }
         // A bundle is remembered by its first CRL.
         for at_one_url in lists.chunk_by(|(one, _), (other, _)| one == other) {
@@ -327,7 +430,11 @@ impl Monitor {
         let mut said = Vec::new();
         for url in &self.responders {
             let statuses = self.judge_responder(url, &lists, memory, &mut round).await;
-            said.extend(statuses.into_iter().map(|(serial, status)| (url.as_str(), serial, status)));
+            said.extend(
+                statuses
+                    .into_iter()
+                    .map(|(serial, status)| (url.as_str(), serial, status)),
+            );
         }
         self.compare_responders(&said, &mut round).await;
         round

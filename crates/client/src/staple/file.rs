@@ -71,8 +71,18 @@ pub struct Subject {
 impl Subject {
     /// `known` is the issuer of the last time, which saves fetching it again.
     pub async fn of(spec: &Spec, known: Option<Self>, fetcher: &Fetcher) -> Result<Self> {
-        let own = spec.cert.as_deref().map(read_chain).transpose()?.unwrap_or_default();
-        let given = spec.issuer.as_deref().map(read_certificates).transpose()?.unwrap_or_default();
+        let own = spec
+            .cert
+            .as_deref()
+            .map(read_chain)
+            .transpose()?
+            .unwrap_or_default();
+        let given = spec
+            .issuer
+            .as_deref()
+            .map(read_certificates)
+            .transpose()?
+            .unwrap_or_default();
         let Some(certificate) = own.first() else {
             return Ok(Self {
                 certificate: None,
@@ -81,10 +91,14 @@ impl Subject {
         };
         let issuer = match chain::issuer_among(
             certificate,
-            own.iter().chain(&given).chain(known.iter().map(|known| &known.issuer)),
+            own.iter()
+                .chain(&given)
+                .chain(known.iter().map(|known| &known.issuer)),
         ) {
             Some(issuer) => issuer.clone(),
-            None if let Some(why) = chain::unverifiable(certificate, own.iter().chain(&given)) => bail!(why),
+            None if let Some(why) = chain::unverifiable(certificate, own.iter().chain(&given)) => {
+                bail!(why)
+            }
             None if !given.is_empty() => bail!("its issuer did not sign {}", certificate.subject()),
             None => {
                 chain::fetch_issuer(fetcher, certificate)
@@ -93,16 +107,26 @@ impl Subject {
                     .0
             }
         };
-        Ok(Self { certificate: Some(certificate.clone()), issuer })
+        Ok(Self {
+            certificate: Some(certificate.clone()),
+            issuer,
+        })
     }
 
     fn of_answer(answer: Result<ocsp::Word, ocsp::Fault>) -> Result<Held, String> {
-        let ocsp::Word { status, this_update, until, der, .. } = answer.map_err(|fault| fault.to_string())?;
+        let ocsp::Word {
+            status,
+            this_update,
+            until,
+            der,
+            ..
+        } = answer.map_err(|fault| fault.to_string())?;
         Ok(Held {
             number: None,
             this_update,
             until,
-            is_revoked: status.ok_or("the responder does not know the certificate")? != Status::Good,
+            is_revoked: status.ok_or("the responder does not know the certificate")?
+                != Status::Good,
             is_final: status
                 .and_then(|status| status.revocation())
                 .is_some_and(|revocation| !revocation.is_hold()),
@@ -112,9 +136,13 @@ impl Subject {
     }
 
     fn of_list(&self, list: List) -> Result<Held, String> {
-        self.certificate.iter().try_for_each(|own| list.check_scope(own))?;
-        let is_revoked =
-            self.certificate.as_ref().is_some_and(|own| list.status(own.serial()) != Status::Good);
+        self.certificate
+            .iter()
+            .try_for_each(|own| list.check_scope(own))?;
+        let is_revoked = self
+            .certificate
+            .as_ref()
+            .is_some_and(|own| list.status(own.serial()) != Status::Good);
         Ok(Held {
             number: list.number,
             this_update: list.this_update,
@@ -140,7 +168,10 @@ impl Subject {
             .as_deref()
             .and_then(|path| crl::all_in(bounded::read_up_to(path, crl::MAX_FILE).ok()?).ok())
             .unwrap_or_default();
-        match old.iter().find_map(|der| Crl::verified(der, &self.issuer).ok()) {
+        match old
+            .iter()
+            .find_map(|der| Crl::verified(der, &self.issuer).ok())
+        {
             Some(old) if old.coverage != list.coverage => Err(format!(
                 "its scope is {}, and the file's is {}; delete the file if that is meant",
                 list.coverage, old.coverage
@@ -153,25 +184,42 @@ impl Subject {
     pub fn held(&self, kind: Kind, path: &Path) -> Result<Held, String> {
         let file = bounded::read_up_to(path, crl::MAX_FILE).map_err(|error| error.to_string())?;
         match (kind, &self.certificate) {
-            (Kind::Ocsp, Some(own)) => Self::of_answer(ocsp::judge(&file, &self.issuer, own.serial())),
+            (Kind::Ocsp, Some(own)) => {
+                Self::of_answer(ocsp::judge(&file, &self.issuer, own.serial()))
+            }
             _ => self.of_list(List::judge(file, &self.issuer)?),
         }
     }
 
     pub async fn fetch(&self, kind: Kind, spec: &Spec, fetcher: &Fetcher) -> Result<Held> {
         let (given, own) = match kind {
-            Kind::Ocsp => (&spec.ocsp_url, self.certificate.as_ref().map(Certificate::ocsp_urls)),
-            Kind::Crl => (&spec.crl_url, self.certificate.as_ref().map(Certificate::crl_urls)),
+            Kind::Ocsp => (
+                &spec.ocsp_url,
+                self.certificate.as_ref().map(Certificate::ocsp_urls),
+            ),
+            Kind::Crl => (
+                &spec.crl_url,
+                self.certificate.as_ref().map(Certificate::crl_urls),
+            ),
         };
-        let mut failure = format!("there is no HTTP URL to fetch from; set {}_url", kind.name());
-        for url in given.clone().map_or_else(|| fetchable(own.unwrap_or_default()), |url| vec![url]) {
+        let mut failure = format!(
+            "there is no HTTP URL to fetch from; set {}_url",
+            kind.name()
+        );
+        for url in given
+            .clone()
+            .map_or_else(|| fetchable(own.unwrap_or_default()), |url| vec![url])
+        {
             let fetched = match (kind, &self.certificate) {
                 (Kind::Ocsp, Some(own)) => {
                     Self::of_answer(ocsp::ask(fetcher, &url, &self.issuer, own.serial()).await)
                 }
                 _ => List::fetch_complete(fetcher, &url, &self.issuer)
                     .await
-                    .and_then(|list| self.check_swap(&list, &url, spec).and_then(|()| self.of_list(list))),
+                    .and_then(|list| {
+                        self.check_swap(&list, &url, spec)
+                            .and_then(|()| self.of_list(list))
+                    }),
             };
             match fetched {
                 Ok(held) => return Ok(held),
@@ -192,10 +240,17 @@ pub fn write(kind: Kind, path: &Path, new: &Held, spec: &Spec) -> Result<()> {
         blocks.len() < 2 && blocks.iter().all(|block| block.label == "X509 CRL"),
         "it holds other PEM blocks, which would be lost"
     );
-    let is_der = kind == Kind::Ocsp || old.first().map_or(files::is_named_der(path), |first| *first == 0x30);
+    let is_der = kind == Kind::Ocsp
+        || old
+            .first()
+            .map_or(files::is_named_der(path), |first| *first == 0x30);
     Ok(files::replace(
         path,
-        &[if is_der { new.der.clone() } else { to_pem(&new.der).into() }],
+        &[if is_der {
+            new.der.clone()
+        } else {
+            to_pem(&new.der).into()
+        }],
         spec.access()?,
     )?)
 }

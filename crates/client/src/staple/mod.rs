@@ -45,10 +45,16 @@ pub fn specs(place: &Path) -> std::io::Result<Vec<PathBuf>> {
     if place.is_file() {
         return Ok(vec![place.into()]);
     }
-    let mut found = place.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    let mut found = place
+        .read_dir()?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<std::io::Result<Vec<_>>>()?;
     found.retain(|path| {
-        path.extension().is_some_and(|extension| extension == "toml")
-            && !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+        path.extension()
+            .is_some_and(|extension| extension == "toml")
+            && !path
+                .file_name()
+                .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
     });
     found.sort();
     Ok(found)
@@ -66,13 +72,26 @@ pub struct Keeper {
 /// It lies beside a file from before that is replaced until the reload has worked, so that a
 /// failed reload is not forgotten.
 fn reload_marker(path: &Path) -> PathBuf {
-    path.with_file_name(format!(".{}.reload", path.file_name().unwrap_or_default().display()))
+    path.with_file_name(format!(
+        ".{}.reload",
+        path.file_name().unwrap_or_default().display()
+    ))
 }
 
 impl Keeper {
     pub fn new(path: PathBuf, fetcher: Fetcher) -> Self {
-        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        Self { watched: vec![path.clone()], path, name, fetcher, subject: None }
+        let name = path
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        Self {
+            watched: vec![path.clone()],
+            path,
+            name,
+            fetcher,
+            subject: None,
+        }
     }
 
     /// Returns what is in the file afterwards, if that is new.
@@ -101,11 +120,17 @@ impl Keeper {
 
     async fn keep(&mut self, mode: Mode, outcome: &mut Outcome) -> Result<()> {
         let spec = Spec::read(&self.path)?;
-        self.watched = [&Some(self.path.clone()), &spec.cert, &spec.issuer, &spec.ocsp, &spec.crl]
-            .into_iter()
-            .flatten()
-            .cloned()
-            .collect();
+        self.watched = [
+            &Some(self.path.clone()),
+            &spec.cert,
+            &spec.issuer,
+            &spec.ocsp,
+            &spec.crl,
+        ]
+        .into_iter()
+        .flatten()
+        .cloned()
+        .collect();
         let files: Vec<_> = [(Kind::Ocsp, &spec.ocsp), (Kind::Crl, &spec.crl)]
             .into_iter()
             .filter_map(|(kind, path)| Some((kind, path.as_deref()?)))
@@ -116,23 +141,42 @@ impl Keeper {
             if mode == Mode::Force
                 || (mode == Mode::Renew && !held.as_ref().is_ok_and(|held| now() < held.renewal()))
             {
-                match self.renew(&spec, &subject, (kind, path), held.as_ref().ok()).await {
+                match self
+                    .renew(&spec, &subject, (kind, path), held.as_ref().ok())
+                    .await
+                {
                     Ok(Some(new)) => (held, news) = (Ok(new), "written"),
                     Ok(None) => news = "kept, since nothing newer is served",
-                    Err(error) => outcome.failures.push(format!("{}: {error:#}", path.display())),
+                    Err(error) => outcome
+                        .failures
+                        .push(format!("{}: {error:#}", path.display())),
                 }
             }
-            if mode != Mode::Check && news != "written" && held.is_ok() && !spec.access()?.is_met_by(path) {
+            if mode != Mode::Check
+                && news != "written"
+                && held.is_ok()
+                && !spec.access()?.is_met_by(path)
+            {
                 files::replace(path, &[std::fs::read(path)?], spec.access()?)
                     .context("cannot set a mode or an owner")?;
             }
             let is_revoked = held.as_ref().is_ok_and(|held| held.is_revoked);
             outcome.is_revoked |= is_revoked;
-            METRICS.revoked.with_label_values(&[&self.name, kind.name()]).set(is_revoked.into());
-            outcome.files.push((kind, held.as_ref().ok().map(|held| [held.renewal(), held.until])));
+            METRICS
+                .revoked
+                .with_label_values(&[&self.name, kind.name()])
+                .set(is_revoked.into());
+            outcome.files.push((
+                kind,
+                held.as_ref().ok().map(|held| [held.renewal(), held.until]),
+            ));
             match held {
                 Ok(held) => {
-                    let revoked = if is_revoked { "; the certificate is REVOKED" } else { "" };
+                    let revoked = if is_revoked {
+                        "; the certificate is REVOKED"
+                    } else {
+                        ""
+                    };
                     outcome.lines.push(format!(
                         "{}: {news}; valid until {}{revoked}",
                         path.display(),
@@ -146,8 +190,11 @@ impl Keeper {
             }
         }
         self.subject = Some(subject);
-        let markers: Vec<_> =
-            files.iter().map(|(_, path)| reload_marker(path)).filter(|marker| marker.exists()).collect();
+        let markers: Vec<_> = files
+            .iter()
+            .map(|(_, path)| reload_marker(path))
+            .filter(|marker| marker.exists())
+            .collect();
         match mode {
             _ if markers.is_empty() => Ok(()),
             Mode::Check => Err(anyhow!("its last reload has not worked yet")),
@@ -168,7 +215,10 @@ impl Keeper {
             };
             outcome.failures.push(format!("{place}{error:#}"));
         }
-        METRICS.failures.with_label_values(&[&self.name]).inc_by(outcome.failures.len() as u64);
+        METRICS
+            .failures
+            .with_label_values(&[&self.name])
+            .inc_by(outcome.failures.len() as u64);
         outcome
     }
 
@@ -176,19 +226,38 @@ impl Keeper {
         let (mut tries, mut files) = (0, Vec::new());
         loop {
             // Taken before, so that a certificate renewed during the fetch is not missed.
-            let before: HashMap<_, _> = self.watched.iter().map(|path| (path.clone(), stamp(path))).collect();
+            let before: HashMap<_, _> = self
+                .watched
+                .iter()
+                .map(|path| (path.clone(), stamp(path)))
+                .collect();
             let outcome = self.once(Mode::Renew).await;
-            outcome.failures.iter().for_each(|failure| tracing::error!("{failure}"));
+            outcome
+                .failures
+                .iter()
+                .for_each(|failure| tracing::error!("{failure}"));
             outcome.lines.iter().for_each(|line| {
-                if outcome.is_revoked { tracing::error!("{line}") } else { tracing::info!("{line}") }
+                if outcome.is_revoked {
+                    tracing::error!("{line}")
+                } else {
+                    tracing::info!("{line}")
+                }
             });
-            files = if outcome.files.is_empty() { files } else { outcome.files };
-            let times = |which: usize| {
-                files.iter().map(move |(_, times): &(Kind, Option<[Timestamp; 2]>)| {
-                    times.map_or(now(), |times| times[which])
-                })
+            files = if outcome.files.is_empty() {
+                files
+            } else {
+                outcome.files
             };
-            let mut due = times(0).min().filter(|due| *due > now() && outcome.failures.is_empty());
+            let times = |which: usize| {
+                files
+                    .iter()
+                    .map(move |(_, times): &(Kind, Option<[Timestamp; 2]>)| {
+                        times.map_or(now(), |times| times[which])
+                    })
+            };
+            let mut due = times(0)
+                .min()
+                .filter(|due| *due > now() && outcome.failures.is_empty());
             tries = if due.is_some() { 0 } else { tries + 1 };
             // Ever longer, up to an hour, but always with several tries left before a valid file runs out.
             let left = times(1)
@@ -198,7 +267,8 @@ impl Keeper {
                 .map_or(300, |left| (left / 4).clamp(1, 3600));
             let due = *due.get_or_insert(
                 now()
-                    + (((1 << tries.min(12)).min(left) as f64 * (0.75 + fastrand::f64() / 2.0)) as i64)
+                    + (((1 << tries.min(12)).min(left) as f64 * (0.75 + fastrand::f64() / 2.0))
+                        as i64)
                         .max(1),
             );
             loop {
@@ -209,7 +279,12 @@ impl Keeper {
                         .set((end - now()).max(0) as f64);
                 }
                 tokio::time::sleep(TICK).await;
-                if now() >= due || self.watched.iter().any(|path| before.get(path) != Some(&stamp(path))) {
+                if now() >= due
+                    || self
+                        .watched
+                        .iter()
+                        .any(|path| before.get(path) != Some(&stamp(path)))
+                {
                     break;
                 }
             }
@@ -233,7 +308,10 @@ pub async fn watch(place: &Path, fetcher: Fetcher) -> std::convert::Infallible {
             for path in found {
                 tasks.entry(path.clone()).or_insert_with(|| {
                     let keeper = Keeper::new(path, fetcher.clone());
-                    (keeper.name.clone(), AbortOnDropHandle::new(tokio::spawn(keeper.watch())))
+                    (
+                        keeper.name.clone(),
+                        AbortOnDropHandle::new(tokio::spawn(keeper.watch())),
+                    )
                 });
             }
         }

@@ -39,20 +39,29 @@ impl Spec {
     pub fn read(path: &Path) -> Result<Self> {
         let file = ConfigFile::find(Some(path))?;
         let mut spec: Self = file.parse()?;
-        for path in
-            [&mut spec.cert, &mut spec.issuer, &mut spec.ocsp, &mut spec.crl, &mut spec.reload.pid_file]
-                .into_iter()
-                .flatten()
+        for path in [
+            &mut spec.cert,
+            &mut spec.issuer,
+            &mut spec.ocsp,
+            &mut spec.crl,
+            &mut spec.reload.pid_file,
+        ]
+        .into_iter()
+        .flatten()
         {
             *path = file.folder().join(&path);
         }
         spec.reload.folder = file.folder().into();
-        ensure!(spec.ocsp.is_some() || spec.crl.is_some(), "it names no file to keep; set ocsp or crl");
+        ensure!(
+            spec.ocsp.is_some() || spec.crl.is_some(),
+            "it names no file to keep; set ocsp or crl"
+        );
         ensure!(
             spec.cert.is_some() || (spec.ocsp.is_none() && spec.issuer.is_some()),
             "it needs cert; for a CRL alone, issuer and crl_url will do"
         );
-        let is_input = |out: &Option<PathBuf>| out.is_some() && [&spec.cert, &spec.issuer].contains(&out);
+        let is_input =
+            |out: &Option<PathBuf>| out.is_some() && [&spec.cert, &spec.issuer].contains(&out);
         ensure!(
             spec.ocsp != spec.crl && !is_input(&spec.ocsp) && !is_input(&spec.crl),
             "each file that it keeps needs a path of its own"
@@ -99,33 +108,49 @@ impl Reload {
     }
 
     fn signal(&self) -> Result<Option<Signal>> {
-        Ok(match self.signal.as_ref().map(|name| name.to_uppercase().replace("SIG", "")).as_deref() {
-            None => None,
-            Some("HUP") => Some(Signal::HUP),
-            Some("USR1") => Some(Signal::USR1),
-            Some("USR2") => Some(Signal::USR2),
-            Some("TERM") => Some(Signal::TERM),
-            Some(_) => bail!("signal is HUP, USR1, USR2 or TERM"),
-        })
+        Ok(
+            match self
+                .signal
+                .as_ref()
+                .map(|name| name.to_uppercase().replace("SIG", ""))
+                .as_deref()
+            {
+                None => None,
+                Some("HUP") => Some(Signal::HUP),
+                Some("USR1") => Some(Signal::USR1),
+                Some("USR2") => Some(Signal::USR2),
+                Some("TERM") => Some(Signal::TERM),
+                Some(_) => bail!("signal is HUP, USR1, USR2 or TERM"),
+            },
+        )
     }
 
     /// A server that has not started has no pid file, and will read the new file when it does.
     pub async fn run(&self) -> Result<()> {
         if let Some(script) = &self.command {
-            shell::run(&mut shell::command(script, &self.folder), "").await.map_err(anyhow::Error::msg)?;
+            shell::run(&mut shell::command(script, &self.folder), "")
+                .await
+                .map_err(anyhow::Error::msg)?;
         }
-        if let Some(file) = self.pid_file.as_ref().filter(|file| !file.try_exists().unwrap_or(true)) {
+        if let Some(file) = self
+            .pid_file
+            .as_ref()
+            .filter(|file| !file.try_exists().unwrap_or(true))
+        {
             tracing::warn!("no signal is sent, since there is no {}", file.display());
         } else if let Some((signal, file)) = self.signal()?.zip(self.pid_file.as_ref()) {
-            let text =
-                std::fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
+            let text = std::fs::read_to_string(file)
+                .with_context(|| format!("cannot read {}", file.display()))?;
             let pid = text
                 .split_whitespace()
                 .next()
                 .and_then(|word| word.parse().ok())
                 .filter(|pid| *pid > 0)
                 .and_then(Pid::from_raw);
-            kill_process(pid.with_context(|| format!("{} holds no process id", file.display()))?, signal)?;
+            kill_process(
+                pid.with_context(|| format!("{} holds no process id", file.display()))?,
+                signal,
+            )?;
         }
         if let Some(unit) = &self.unit {
             let mut systemctl = tokio::process::Command::new("systemctl");

@@ -100,8 +100,11 @@ fn with_dates_from_1970<'a>(der: &'a [u8], validity: &[u8]) -> der::Result<Cow<'
     let mut readable = Cow::Borrowed(der);
     for time in tlv::first::<2>(validity)? {
         if Timestamp::from_der(time)?.unix() < 0 {
-            let stand_in: &[u8] =
-                if time[0] == tlv::UTC_TIME { b"700101000000Z" } else { b"19700101000000Z" };
+            let stand_in: &[u8] = if time[0] == tlv::UTC_TIME {
+                b"700101000000Z"
+            } else {
+                b"19700101000000Z"
+            };
             // `time` is a part of `der`, and its text follows a tag and a length.
             let start = time.as_ptr().addr() - der.as_ptr().addr() + 2;
             readable.to_mut()[start..start + stand_in.len()].copy_from_slice(stand_in);
@@ -114,7 +117,8 @@ impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
         let fields: [_; 7] = tlv::first(Signed::split(der)?.body)?;
         let versioned = fields[0].first() == Some(&tlv::field(0));
-        let [_serial, _algorithm, issuer, validity, subject, spki, ..] = fields[usize::from(versioned)..]
+        let [_serial, _algorithm, issuer, validity, subject, spki, ..] =
+            fields[usize::from(versioned)..]
         else {
             return Err(tlv::misshapen().into());
         };
@@ -174,7 +178,11 @@ impl Certificate {
 
     pub fn common_names(&self) -> Vec<String> {
         let [subject, _] = self.name_parts();
-        subject.into_iter().filter(|(kind, _)| kind == "2.5.4.3").map(|(_, text)| text).collect()
+        subject
+            .into_iter()
+            .filter(|(kind, _)| kind == "2.5.4.3")
+            .map(|(_, text)| text)
+            .collect()
     }
 
     /// The parts of its subject and of its issuer that are text, each with its OID.
@@ -182,7 +190,9 @@ impl Certificate {
         let fields = self.parsed.tbs_certificate();
         [fields.subject(), fields.issuer()].map(|name| {
             let text = |value: &der::Any| name::text(value.into());
-            name.iter().filter_map(|part| Some((part.oid.to_string(), text(&part.value)?))).collect()
+            name.iter()
+                .filter_map(|part| Some((part.oid.to_string(), text(&part.value)?)))
+                .collect()
         })
     }
 
@@ -217,11 +227,19 @@ impl Certificate {
     }
 
     pub fn subject_key_identifier(&self) -> Option<Vec<u8>> {
-        Some(self.extension::<SubjectKeyIdentifier>()??.0.as_bytes().to_vec())
+        Some(
+            self.extension::<SubjectKeyIdentifier>()??
+                .0
+                .as_bytes()
+                .to_vec(),
+        )
     }
 
     pub fn alt_names(&self) -> Vec<AltName> {
-        let names = self.extension::<SubjectAltName>().flatten().map_or_else(Vec::new, |names| names.0);
+        let names = self
+            .extension::<SubjectAltName>()
+            .flatten()
+            .map_or_else(Vec::new, |names| names.0);
         let read = |name: GeneralName| match name {
             GeneralName::DnsName(name) => Some(AltName::Dns(name.to_string())),
             GeneralName::Rfc822Name(name) => Some(AltName::Email(name.to_string())),
@@ -238,8 +256,12 @@ impl Certificate {
 
     /// The extension with this OID: whether it is critical, and its value.
     pub(crate) fn raw_extension(&self, id: der::oid::ObjectIdentifier) -> Option<(bool, &[u8])> {
-        let found =
-            self.parsed.tbs_certificate().extensions()?.iter().find(|extension| extension.extn_id == id)?;
+        let found = self
+            .parsed
+            .tbs_certificate()
+            .extensions()?
+            .iter()
+            .find(|extension| extension.extn_id == id)?;
         Some((found.critical, found.extn_value.as_bytes()))
     }
 
@@ -259,7 +281,8 @@ impl Certificate {
 
     /// Whether it carries the poison extension (RFC 6962 §3.1).
     pub fn is_precertificate(&self) -> bool {
-        self.raw_extension(der::oid::db::rfc6962::CT_PRECERT_POISON).is_some()
+        self.raw_extension(der::oid::db::rfc6962::CT_PRECERT_POISON)
+            .is_some()
     }
 
     pub fn is_self_issued(&self) -> bool {
@@ -267,7 +290,8 @@ impl Certificate {
     }
 
     fn allows(&self, usage: fn(&KeyUsage) -> bool) -> bool {
-        self.extension::<KeyUsage>().is_none_or(|usages| usages.as_ref().is_some_and(usage))
+        self.extension::<KeyUsage>()
+            .is_none_or(|usages| usages.as_ref().is_some_and(usage))
     }
 
     /// RFC 5280 §6.3.3 (f).
@@ -301,7 +325,9 @@ impl Certificate {
         if !self.names_issuer(issuer) {
             return Err(VerifyError::Mismatch);
         }
-        Signed::split(&self.der).map_err(|_| VerifyError::Mismatch)?.verify(&issuer.key)
+        Signed::split(&self.der)
+            .map_err(|_| VerifyError::Mismatch)?
+            .verify(&issuer.key)
     }
 
     /// Checks that this certificate may sign OCSP responses for `issuer`, its dates apart.

@@ -18,11 +18,17 @@ pub struct Coverage {
 
 impl Coverage {
     pub fn takes(&self, is_ca: bool) -> bool {
-        !if is_ca { self.only_leaves } else { self.only_cas }
+        !if is_ca {
+            self.only_leaves
+        } else {
+            self.only_cas
+        }
     }
 
     pub fn has_every_reason<'a>(crls: impl Iterator<Item = &'a Self>) -> bool {
-        crls.fold(0, |reasons, crl| reasons | crl.only_reasons.unwrap_or(ALL_REASONS)) & ALL_REASONS
+        crls.fold(0, |reasons, crl| {
+            reasons | crl.only_reasons.unwrap_or(ALL_REASONS)
+        }) & ALL_REASONS
             == ALL_REASONS
     }
 
@@ -31,13 +37,15 @@ impl Coverage {
     pub fn is_whole(crls: &[&Self], shards: u16, may_issue_cas: bool) -> bool {
         let covers = |is_ca: bool, needed: usize| {
             let at = |point: Option<&String>| {
-                let there = crls
-                    .iter()
-                    .filter(|crl| crl.takes(is_ca) && (crl.point.is_none() || crl.point.as_ref() == point));
+                let there = crls.iter().filter(|crl| {
+                    crl.takes(is_ca) && (crl.point.is_none() || crl.point.as_ref() == point)
+                });
                 Self::has_every_reason(there.copied())
             };
             let points: BTreeSet<_> = crls.iter().filter_map(|crl| crl.point.as_ref()).collect();
-            at(None) || (needed > 0 && points.into_iter().filter(|point| at(Some(point))).count() >= needed)
+            at(None)
+                || (needed > 0
+                    && points.into_iter().filter(|point| at(Some(point))).count() >= needed)
         };
         let cas_apart = crls.iter().any(|crl| crl.only_cas);
         covers(false, shards.into())
@@ -47,10 +55,15 @@ impl Coverage {
 
 impl std::fmt::Display for Coverage {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let kind =
-            [(self.only_leaves, "end-entity "), (self.only_cas, "CA ")].into_iter().find(|(only, _)| *only);
+        let kind = [(self.only_leaves, "end-entity "), (self.only_cas, "CA ")]
+            .into_iter()
+            .find(|(only, _)| *only);
         write!(f, "all {}certificates", kind.map_or("", |(_, kind)| kind))?;
-        self.point.iter().try_for_each(|point| write!(f, " of {point}"))?;
-        self.only_reasons.iter().try_for_each(|reasons| write!(f, ", for the reason flags {reasons:#x}"))
+        self.point
+            .iter()
+            .try_for_each(|point| write!(f, " of {point}"))?;
+        self.only_reasons
+            .iter()
+            .try_for_each(|reasons| write!(f, ", for the reason flags {reasons:#x}"))
     }
 }

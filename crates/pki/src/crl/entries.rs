@@ -17,8 +17,14 @@ pub struct Listing {
 }
 
 fn time(what: &str, encoded: &[u8]) -> Field<Timestamp> {
-    let as_text = || crate::text::excerpt(&String::from_utf8_lossy(encoded.get(2..).unwrap_or_default()));
-    Timestamp::from_der(encoded).map_err(|_| format!("its {what}, {:?}, cannot be read", as_text())).into()
+    let as_text = || {
+        crate::text::excerpt(&String::from_utf8_lossy(
+            encoded.get(2..).unwrap_or_default(),
+        ))
+    };
+    Timestamp::from_der(encoded)
+        .map_err(|_| format!("its {what}, {:?}, cannot be read", as_text()))
+        .into()
 }
 
 fn reason(encoded: &[u8]) -> Field<ClaimedReason> {
@@ -30,23 +36,45 @@ fn reason(encoded: &[u8]) -> Field<ClaimedReason> {
 
 impl Listing {
     pub(super) fn read(encoded: &[u8], convention: Convention) -> Result<Self, ReadError> {
-        let [serial, date @ [tlv::UTC_TIME | tlv::GENERALIZED_TIME, ..], extensions, []] =
-            tlv::first(encoded)?
+        let [
+            serial,
+            date @ [tlv::UTC_TIME | tlv::GENERALIZED_TIME, ..],
+            extensions,
+            [],
+        ] = tlv::first(encoded)?
         else {
             return Err(tlv::misshapen().into());
         };
         let date = time("revocation date", date);
-        let mut claim = Claim { status: ClaimedStatus::Revoked, date, convention, ..Claim::default() };
-        for extension in tlv::elements(if extensions.is_empty() { EMPTY_LIST } else { extensions })? {
-            let Extension { id, critical, value } = Extension::from_der(extension?)?;
+        let mut claim = Claim {
+            status: ClaimedStatus::Revoked,
+            date,
+            convention,
+            ..Claim::default()
+        };
+        for extension in tlv::elements(if extensions.is_empty() {
+            EMPTY_LIST
+        } else {
+            extensions
+        })? {
+            let Extension {
+                id,
+                critical,
+                value,
+            } = Extension::from_der(extension?)?;
             match id {
                 oid::ID_CE_CRL_REASONS => claim.reason = reason(value.as_bytes()),
-                oid::ID_CE_INVALIDITY_DATE => claim.invalid_since = time("invalidity date", value.as_bytes()),
+                oid::ID_CE_INVALIDITY_DATE => {
+                    claim.invalid_since = time("invalidity date", value.as_bytes())
+                }
                 _ if critical => return Err(ReadError::Critical(id)),
                 _ => {}
             }
         }
-        Ok(Self { serial: Serial::from_signed_bytes(tlv::contents(tlv::INTEGER, serial)?), claim })
+        Ok(Self {
+            serial: Serial::from_signed_bytes(tlv::contents(tlv::INTEGER, serial)?),
+            claim,
+        })
     }
 
     /// The entry with its date as written, for one who only reads the CRL. `undated` stands in for a

@@ -17,7 +17,11 @@ pub enum ExistingError {
 
 /// The DER of each CRL in a PEM or DER file. Each can be parsed; none has been verified.
 pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
-    let crls = if is_der(file) { vec![file.to_vec()] } else { in_pem(file)? };
+    let crls = if is_der(file) {
+        vec![file.to_vec()]
+    } else {
+        in_pem(file)?
+    };
     for der in &crls {
         match Crl::unverified(der) {
             Ok(_) => {}
@@ -37,5 +41,8 @@ fn in_pem(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
         return Err(ExistingError::NotCrls);
     }
     let damaged = |error: pem::PemError| ExistingError::Damaged(error.to_string());
-    blocks.into_iter().map(|block| block.der.map_err(damaged)).collect()
+    blocks
+        .into_iter()
+        .map(|block| block.der.map_err(damaged))
+        .collect()
 }

@@ -29,11 +29,19 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(serial: Serial, revocation: Revocation) -> Self {
-        Self { serial, revocation, removed: false }
+        Self {
+            serial,
+            revocation,
+            removed: false,
+        }
     }
 
     pub fn removal(serial: Serial, at: Timestamp) -> Self {
-        Self { serial, revocation: Revocation::new(at, Reason::Unspecified), removed: true }
+        Self {
+            serial,
+            revocation: Revocation::new(at, Reason::Unspecified),
+            removed: true,
+        }
     }
 }
 
@@ -79,11 +87,15 @@ pub fn all_in(file: Vec<u8>) -> Result<Vec<Vec<u8>>, String> {
             return Err(too_many());
         }
     }
-    Some(found).filter(|found| !found.is_empty()).ok_or("it holds no CRL, in PEM or DER".into())
+    Some(found)
+        .filter(|found| !found.is_empty())
+        .ok_or("it holds no CRL, in PEM or DER".into())
 }
 
 fn in_bundle(der: &[u8]) -> Option<Vec<Vec<u8>>> {
     let list = crate::certificate::bundle_field(der, 1).ok()??;
     let crls = crate::tlv::elements_of(crate::tlv::field(1), list).ok()?;
-    crls.take(MAX_IN_FILE + 1).map(|crl| Some(crl.ok()?.to_vec())).collect()
+    crls.take(MAX_IN_FILE + 1)
+        .map(|crl| Some(crl.ok()?.to_vec()))
+        .collect()
 }

@@ -18,20 +18,32 @@ pub enum CrlNumberError {
 
 impl CrlNumber {
     fn new(number: BigUint) -> Result<Self, CrlNumberError> {
-        if number.bits() < 160 { Ok(Self(number)) } else { Err(CrlNumberError::TooLarge) }
+        if number.bits() < 160 {
+            Ok(Self(number))
+        } else {
+            Err(CrlNumberError::TooLarge)
+        }
     }
 
     /// The greatest of the last number plus one, a former CA tool's next number, and the time in
     /// milliseconds. The time is what keeps numbers rising after a database restore.
-    pub fn next(last: Option<&Self>, seed: Option<&Self>, unix_millis: u64) -> Result<Self, CrlNumberError> {
-        let floors = last.map(|last| &last.0 + 1u8).into_iter().chain(seed.map(|seed| seed.0.clone()));
+    pub fn next(
+        last: Option<&Self>,
+        seed: Option<&Self>,
+        unix_millis: u64,
+    ) -> Result<Self, CrlNumberError> {
+        let floors = last
+            .map(|last| &last.0 + 1u8)
+            .into_iter()
+            .chain(seed.map(|seed| seed.0.clone()));
         Self::new(floors.fold(unix_millis.into(), Ord::max))
     }
 
     /// Reads the text of OpenSSL's `crlnumber` file.
     pub fn from_hex(text: &str) -> Result<Self, CrlNumberError> {
         let number = BigUint::parse_bytes(text.trim().as_bytes(), 16);
-        let number = number.ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text.trim())))?;
+        let number =
+            number.ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text.trim())))?;
         // Numbers never come down again, so one near the limit would soon stop all CRLs for good.
         Self::new(&number + u64::MAX).and(Self::new(number))
     }
@@ -51,7 +63,9 @@ impl CrlNumber {
 
     /// Exact up to 2^53, which covers numbers that come from the clock.
     pub fn to_f64(&self) -> f64 {
-        self.to_bytes().iter().fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
+        self.to_bytes()
+            .iter()
+            .fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
     }
 
     pub(super) fn signed_bytes(&self) -> Vec<u8> {

@@ -33,7 +33,9 @@ pub struct Crl<'a> {
 }
 
 fn urls_in(name: Option<&DistributionPointName>) -> Vec<String> {
-    let Some(DistributionPointName::FullName(names)) = name else { return Vec::new() };
+    let Some(DistributionPointName::FullName(names)) = name else {
+        return Vec::new();
+    };
     let url = |name: &GeneralName| match name {
         GeneralName::UniformResourceIdentifier(url) => Some(url.to_string()),
         _ => None,
@@ -46,12 +48,18 @@ pub(crate) fn names_in(name: Option<&DistributionPointName>) -> Vec<Vec<u8>> {
         Some(DistributionPointName::FullName(names)) => {
             names.iter().filter_map(|name| name.to_der().ok()).collect()
         }
-        relative => relative.and_then(|name| name.to_der().ok()).into_iter().collect(),
+        relative => relative
+            .and_then(|name| name.to_der().ok())
+            .into_iter()
+            .collect(),
     }
 }
 
 pub(crate) fn urls_of(points: &[DistributionPoint]) -> Vec<String> {
-    points.iter().flat_map(|point| urls_in(point.distribution_point.as_ref())).collect()
+    points
+        .iter()
+        .flat_map(|point| urls_in(point.distribution_point.as_ref()))
+        .collect()
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -93,20 +101,28 @@ impl<'a> Crl<'a> {
     pub fn is_signed_by(der: &[u8], issuer: &Certificate) -> bool {
         !matches!(
             Crl::verified(der, issuer),
-            Err(ReadError::Der(_) | ReadError::Number(_) | ReadError::OtherIssuer | ReadError::Signature(_))
+            Err(ReadError::Der(_)
+                | ReadError::Number(_)
+                | ReadError::OtherIssuer
+                | ReadError::Signature(_))
         )
     }
 
     /// In the form of RFC 4514.
     pub fn issuer_name(&self) -> String {
-        x509_cert::name::Name::from_der(self.issuer).map(|name| name.to_string()).unwrap_or_default()
+        x509_cert::name::Name::from_der(self.issuer)
+            .map(|name| name.to_string())
+            .unwrap_or_default()
     }
 
     /// Only for showing it.
     pub fn unverified(der: &'a [u8]) -> Result<Self, ReadError> {
         let signed = Signed::split(der)?;
-        let mut fields =
-            tlv::elements(signed.body)?.take(8).collect::<der::Result<Vec<_>>>()?.into_iter().peekable();
+        let mut fields = tlv::elements(signed.body)?
+            .take(8)
+            .collect::<der::Result<Vec<_>>>()?
+            .into_iter()
+            .peekable();
         let mut take = |tags: &[u8]| fields.next_if(|field| tags.contains(&field[0]));
         let times = [tlv::UTC_TIME, tlv::GENERALIZED_TIME];
         let _version = take(&[tlv::INTEGER]);
@@ -130,14 +146,23 @@ impl<'a> Crl<'a> {
         };
         let extensions = take(&[tlv::field(0)]).map(AnyRef::from_der).transpose()?;
         if fields.next().is_some()
-            || name.len().max(extensions.map_or(0, |all| all.value().len())) > MAX_FIELD
+            || name
+                .len()
+                .max(extensions.map_or(0, |all| all.value().len()))
+                > MAX_FIELD
         {
             return Err(tlv::misshapen().into());
         }
         for extension in tlv::elements(extensions.map_or(EMPTY_LIST, AnyRef::value))? {
-            let Extension { id, critical, value } = Extension::from_der(extension?)?;
+            let Extension {
+                id,
+                critical,
+                value,
+            } = Extension::from_der(extension?)?;
             let number = || {
-                Ok::<_, ReadError>(CrlNumber::from_bytes(UintRef::from_der(value.as_bytes())?.as_bytes())?)
+                Ok::<_, ReadError>(CrlNumber::from_bytes(
+                    UintRef::from_der(value.as_bytes())?.as_bytes(),
+                )?)
             };
             match id {
                 oid::ID_CE_CRL_NUMBER => crl.number = Some(number()?),
@@ -152,7 +177,8 @@ impl<'a> Crl<'a> {
                     crl.point_names = names_in(point.distribution_point.as_ref());
                     let unnamed = || {
                         hex::encode(
-                            &crate::sha256(&point.distribution_point.to_der().unwrap_or_default())[..8],
+                            &crate::sha256(&point.distribution_point.to_der().unwrap_or_default())
+                                [..8],
                         )
                     };
                     crl.coverage = Coverage {
@@ -177,8 +203,13 @@ impl<'a> Crl<'a> {
 
     /// Each entry as it was written. An error means that the CRL must not be used (RFC 5280 §5.3).
     pub fn entries(&self) -> impl Iterator<Item = Result<Listing, ReadError>> + use<'a> {
-        let convention = if self.links.base.is_some() { Convention::DeltaCrl } else { Convention::Plain };
-        let entries = tlv::elements(self.entries).expect("the list was split off as one whole SEQUENCE");
+        let convention = if self.links.base.is_some() {
+            Convention::DeltaCrl
+        } else {
+            Convention::Plain
+        };
+        let entries =
+            tlv::elements(self.entries).expect("the list was split off as one whole SEQUENCE");
         entries.map(move |encoded| Listing::read(encoded?, convention))
     }
 }

@@ -15,8 +15,13 @@ pub enum Scope {
 impl Scope {
     /// The shard that a URL of our form names.
     pub fn shard_in(url: &str) -> Option<u16> {
-        let [file, _issuer, "crl"] = url.rsplit('/').take(3).collect::<Vec<_>>()[..] else { return None };
-        file.strip_suffix(".crl")?.parse().ok().filter(|number| *number > 0)
+        let [file, _issuer, "crl"] = url.rsplit('/').take(3).collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        file.strip_suffix(".crl")?
+            .parse()
+            .ok()
+            .filter(|number| *number > 0)
     }
 
     pub fn path(self, issuer: &IssuerName) -> String {
@@ -46,16 +51,21 @@ pub struct Place(pub i64);
 impl Place {
     pub fn by_serial(serial: &Serial) -> Self {
         Self(
-            -1 - serial
-                .signed_bytes()
-                .iter()
-                .fold(0, |last_two, byte| (last_two << 8 | i64::from(*byte)) & 0xFFFF),
+            -1 - serial.signed_bytes().iter().fold(0, |last_two, byte| {
+                (last_two << 8 | i64::from(*byte)) & 0xFFFF
+            }),
         )
     }
 
     pub fn of(certificate: &Certificate) -> Self {
-        let shard = certificate.crl_urls().iter().find_map(|url| Scope::shard_in(url));
-        shard.map_or_else(|| Self::by_serial(&certificate.serial()), |number| Self(number.into()))
+        let shard = certificate
+            .crl_urls()
+            .iter()
+            .find_map(|url| Scope::shard_in(url));
+        shard.map_or_else(
+            || Self::by_serial(&certificate.serial()),
+            |number| Self(number.into()),
+        )
     }
 
     /// By the serial it is the last two bytes, modulo the count, plus one. A shard that does not

@@ -58,7 +58,11 @@ impl CrlWriter {
 
     /// Adds an entry. They must come in serial order, which also rules out repeats.
     pub fn push(&mut self, entry: Entry) -> Result<(), WriteError> {
-        let Entry { serial, revocation, removed } = entry;
+        let Entry {
+            serial,
+            revocation,
+            removed,
+        } = entry;
         if self.last.is_some_and(|last| last >= serial) {
             return Err(WriteError::Order(serial));
         }
@@ -66,8 +70,12 @@ impl CrlWriter {
         self.entries += 1;
         entry.hash(&mut self.checksum);
         // §5.3.1: "unspecified" is said by leaving the reason out.
-        let reason =
-            Some(if removed { super::REMOVED } else { revocation.reason.code() }).filter(|code| *code != 0);
+        let reason = Some(if removed {
+            super::REMOVED
+        } else {
+            revocation.reason.code()
+        })
+        .filter(|code| *code != 0);
         tlv::nest(&mut self.out, tlv::SEQUENCE, |out| {
             tlv::put(out, tlv::INTEGER, serial.signed_bytes());
             revocation.at.put_x509(out);
@@ -77,10 +85,14 @@ impl CrlWriter {
             tlv::nest(out, tlv::SEQUENCE, |out| {
                 if let Some(reason) = reason {
                     let code = [reason];
-                    tlv::extension(out, oid::ID_CE_CRL_REASONS, |out| tlv::put(out, tlv::ENUMERATED, &code));
+                    tlv::extension(out, oid::ID_CE_CRL_REASONS, |out| {
+                        tlv::put(out, tlv::ENUMERATED, &code)
+                    });
                 }
                 if let Some(since) = revocation.invalid_since {
-                    tlv::extension(out, oid::ID_CE_INVALIDITY_DATE, |out| since.put_generalized(out));
+                    tlv::extension(out, oid::ID_CE_INVALIDITY_DATE, |out| {
+                        since.put_generalized(out)
+                    });
                 }
             });
         });
@@ -110,7 +122,9 @@ impl CrlWriter {
         if !out.is_empty() {
             tlv::header(&mut front, tlv::SEQUENCE, out.len());
         }
-        tlv::extensions(&mut out, 0, |out| put_extensions(out, issuer, heading, links));
+        tlv::extensions(&mut out, 0, |out| {
+            put_extensions(out, issuer, heading, links)
+        });
         enclose(&mut out, front);
         let signature = sign(&out).map_err(|error| WriteError::Sign(error.to_string()))?;
         algorithm.put_signature(&mut out, &signature);
@@ -119,29 +133,47 @@ impl CrlWriter {
         let crl = Crl::verified(&out, issuer)?;
         let mut checksum = DefaultHasher::new();
         for entry in crl.entries() {
-            entry?.entry(Timestamp::MIN).ok_or(WriteError::Differs)?.hash(&mut checksum);
+            entry?
+                .entry(Timestamp::MIN)
+                .ok_or(WriteError::Differs)?
+                .hash(&mut checksum);
         }
         let as_meant = checksum.finish() == self.checksum.finish()
             && crl.links == *links
             && crl.number.as_ref() == Some(&heading.number)
-            && (crl.this_update, crl.next_update) == (heading.this_update, Some(heading.next_update));
-        if as_meant { Ok(out) } else { Err(WriteError::Differs) }
+            && (crl.this_update, crl.next_update)
+                == (heading.this_update, Some(heading.next_update));
+        if as_meant {
+            Ok(out)
+        } else {
+            Err(WriteError::Differs)
+        }
     }
 }
 
 fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &Heading, links: &Links) {
-    let number = |out: &mut Vec<u8>, number: &CrlNumber| tlv::put(out, tlv::INTEGER, &number.signed_bytes());
+    let number =
+        |out: &mut Vec<u8>, number: &CrlNumber| tlv::put(out, tlv::INTEGER, &number.signed_bytes());
     // An IssuingDistributionPoint and a DistributionPoint both begin with a full name.
     let point = |out: &mut Vec<u8>, urls: &[String]| {
-        let names = |out: &mut Vec<u8>| urls.iter().for_each(|url| tlv::put(out, 0x86, url.as_bytes()));
+        let names = |out: &mut Vec<u8>| {
+            urls.iter()
+                .for_each(|url| tlv::put(out, 0x86, url.as_bytes()))
+        };
         tlv::nest(out, tlv::SEQUENCE, |out| {
-            tlv::nest(out, tlv::field(0), |out| tlv::nest(out, tlv::field(0), names))
+            tlv::nest(out, tlv::field(0), |out| {
+                tlv::nest(out, tlv::field(0), names)
+            })
         });
     };
     tlv::authority_key(out, issuer);
-    tlv::extension(out, oid::ID_CE_CRL_NUMBER, |out| number(out, &heading.number));
+    tlv::extension(out, oid::ID_CE_CRL_NUMBER, |out| {
+        number(out, &heading.number)
+    });
     if !links.own.is_empty() {
-        tlv::critical_extension(out, oid::ID_CE_ISSUING_DISTRIBUTION_POINT, |out| point(out, &links.own));
+        tlv::critical_extension(out, oid::ID_CE_ISSUING_DISTRIBUTION_POINT, |out| {
+            point(out, &links.own)
+        });
     }
     if !links.delta.is_empty() {
         tlv::extension(out, oid::ID_CE_FRESHEST_CRL, |out| {

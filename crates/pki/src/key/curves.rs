@@ -65,7 +65,13 @@ fn defining_values(parameters: &[u8]) -> der::Result<[Vec<u8>; 5]> {
     // Writers differ on leading zeros.
     let number = |encoded| {
         let bytes = tlv::contents(tlv::OCTET_STRING, encoded)?;
-        der::Result::Ok(bytes.iter().copied().skip_while(|byte| *byte == 0).collect())
+        der::Result::Ok(
+            bytes
+                .iter()
+                .copied()
+                .skip_while(|byte| *byte == 0)
+                .collect(),
+        )
     };
     let base = super::compressed(tlv::contents(tlv::OCTET_STRING, base)?);
     Ok([field.to_vec(), number(a)?, number(b)?, base, order.to_vec()])

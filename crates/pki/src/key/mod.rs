@@ -17,7 +17,8 @@ use crate::{Pss, PssHash, SignatureAlgorithm, tlv};
 use curves::{CURVES, Curve};
 
 /// The kinds that Recant signs and verifies with, for messages.
-pub const SUPPORTED_KEYS: &str = "RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 and ML-DSA";
+pub const SUPPORTED_KEYS: &str =
+    "RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 and ML-DSA";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyKind {
@@ -45,7 +46,9 @@ impl MlDsa {
     pub const ALL: [Self; 3] = [Self::L44, Self::L65, Self::L87];
 
     pub(crate) fn named(oid: ObjectIdentifier) -> Option<Self> {
-        Self::ALL.into_iter().find(|set| oid.as_bytes() == &SignatureAlgorithm::MlDsa(*set).identifier()[4..])
+        Self::ALL
+            .into_iter()
+            .find(|set| oid.as_bytes() == &SignatureAlgorithm::MlDsa(*set).identifier()[4..])
     }
 }
 
@@ -75,7 +78,10 @@ impl fmt::Display for KeyKind {
             Self::P521 => f.write_str("P-521"),
             Self::Ed25519 => f.write_str("Ed25519"),
             Self::MlDsa(set) => write!(f, "ML-DSA-{}", &format!("{set:?}")[1..]),
-            Self::Other(oid) => match UNSUPPORTED.iter().find(|(dotted, _)| *dotted == oid.to_string()) {
+            Self::Other(oid) => match UNSUPPORTED
+                .iter()
+                .find(|(dotted, _)| *dotted == oid.to_string())
+            {
                 Some((_, name)) => f.write_str(name),
                 None => f.write_str(&name_of(oid)),
             },
@@ -100,7 +106,9 @@ impl KeyKind {
                 CURVES
                     .iter()
                     .find(is_it)
-                    .map_or(Self::Other(name.unwrap_or(algorithm.oid)), |curve| curve.kind)
+                    .map_or(Self::Other(name.unwrap_or(algorithm.oid)), |curve| {
+                        curve.kind
+                    })
             }
             (ID_ED_25519, _) => Self::Ed25519,
             (other, _) => MlDsa::named(other).map_or(Self::Other(other), Self::MlDsa),
@@ -143,8 +151,13 @@ pub enum PssRestriction {
 
 /// Reads the SHA-256 of a key as the console and `inspect` show it: in hex, with or without what precedes it.
 pub fn key_hash_in(text: &str) -> Option<[u8; 32]> {
-    let digits = text.rsplit_once("SHA-256").map_or(text, |(_, digits)| digits);
-    hex::decode(crate::text::trim(digits).replace([':', ' '], "")).ok()?.try_into().ok()
+    let digits = text
+        .rsplit_once("SHA-256")
+        .map_or(text, |(_, digits)| digits);
+    hex::decode(crate::text::trim(digits).replace([':', ' '], ""))
+        .ok()?
+        .try_into()
+        .ok()
 }
 
 /// An EC point as its x and the parity of its y (SEC 1 §2.3.3), whichever form it came in.
@@ -186,10 +199,14 @@ impl PublicKey {
     /// From the two fields of a SubjectPublicKeyInfo.
     pub fn from_parts(algorithm: AlgorithmIdentifierRef, bits: &[u8]) -> der::Result<Self> {
         let rsa_bits = || {
-            let [modulus, exponent, []] = tlv::first(bits)? else { return Err(tlv::misshapen()) };
+            let [modulus, exponent, []] = tlv::first(bits)? else {
+                return Err(tlv::misshapen());
+            };
             tlv::contents(tlv::INTEGER, exponent)?;
             let modulus = UintRef::from_der(modulus)?.as_bytes();
-            let spare = modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
+            let spare = modulus
+                .first()
+                .map_or(0, |byte| byte.leading_zeros() as usize);
             Ok(modulus.len() * 8 - spare)
         };
         Ok(Self {
@@ -222,8 +239,14 @@ impl PublicKey {
 
     pub fn pss_restriction(&self) -> PssRestriction {
         match self.algorithm() {
-            AlgorithmIdentifierRef { oid: oid::ID_RSASSA_PSS, parameters: None } => PssRestriction::AnyPss,
-            AlgorithmIdentifierRef { oid: oid::ID_RSASSA_PSS, parameters: Some(parameters) } => {
+            AlgorithmIdentifierRef {
+                oid: oid::ID_RSASSA_PSS,
+                parameters: None,
+            } => PssRestriction::AnyPss,
+            AlgorithmIdentifierRef {
+                oid: oid::ID_RSASSA_PSS,
+                parameters: Some(parameters),
+            } => {
                 Pss::read(parameters).map_or_else(PssRestriction::Unsupported, PssRestriction::Only)
             }
             _ => PssRestriction::None,
@@ -236,7 +259,11 @@ impl PublicKey {
 
     /// Bytes that every encoding of this key has in it, by which certificates can be sifted.
     pub fn invariant_bytes(&self) -> Vec<u8> {
-        if self.is_ec() { compressed(&self.bits).into_iter().skip(1).collect() } else { self.bits.clone() }
+        if self.is_ec() {
+            compressed(&self.bits).into_iter().skip(1).collect()
+        } else {
+            self.bits.clone()
+        }
     }
 
     /// Whether one private key is behind both, however each is encoded.
@@ -255,8 +282,17 @@ impl PublicKey {
             return Some([&[4], both].concat());
         }
         let curve = CURVES.iter().find(|curve| curve.kind == self.kind)?;
-        let der = ParsedPublicKey::new(curve.algorithm, &self.bits).ok()?.as_der().ok()?;
-        Some(SubjectPublicKeyInfoRef::from_der(der.as_ref()).ok()?.subject_public_key.raw_bytes().to_vec())
+        let der = ParsedPublicKey::new(curve.algorithm, &self.bits)
+            .ok()?
+            .as_der()
+            .ok()?;
+        Some(
+            SubjectPublicKeyInfoRef::from_der(der.as_ref())
+                .ok()?
+                .subject_public_key
+                .raw_bytes()
+                .to_vec(),
+        )
     }
 
     /// One SubjectPublicKeyInfo for all encodings of a key. For a supported kind it is the usual one.
@@ -266,7 +302,10 @@ impl PublicKey {
 
     /// The SHA-256 of each of [`Self::encodings`].
     pub fn hashes(&self) -> Vec<[u8; 32]> {
-        self.encodings().iter().map(|spki| crate::sha256(spki)).collect()
+        self.encodings()
+            .iter()
+            .map(|spki| crate::sha256(spki))
+            .collect()
     }
 
     /// The SubjectPublicKeyInfos that tools write for this key: the canonical one first, and its own among them.
@@ -275,12 +314,15 @@ impl PublicKey {
         let mut values = Vec::new();
         if let KeyKind::Rsa { .. } = self.kind {
             algorithms.push(identifier(oid::RSA_ENCRYPTION, tlv::NULL));
-            algorithms.extend([oid::RSA_ENCRYPTION, oid::ID_RSASSA_PSS].map(|oid| identifier(oid, &[])));
+            algorithms
+                .extend([oid::RSA_ENCRYPTION, oid::ID_RSASSA_PSS].map(|oid| identifier(oid, &[])));
             algorithms.extend(PssHash::ALL.map(|hash| Pss::usual(hash).identifier()));
         } else if let Some(curve) = CURVES.iter().find(|curve| curve.kind == self.kind) {
             let name = curve.oid.to_der().expect("an OID can be encoded");
             let parameters = [name, curve.explicit_parameters()];
-            algorithms.extend(parameters.map(|parameters| identifier(oid::ID_EC_PUBLIC_KEY, &parameters)));
+            algorithms.extend(
+                parameters.map(|parameters| identifier(oid::ID_EC_PUBLIC_KEY, &parameters)),
+            );
             values.extend(self.uncompressed());
         }
         if self.is_ec() {
@@ -292,6 +334,9 @@ impl PublicKey {
         if !values.contains(&self.bits) {
             values.push(self.bits.clone());
         }
-        algorithms.iter().flat_map(|algorithm| values.iter().map(|bits| spki(algorithm, bits))).collect()
+        algorithms
+            .iter()
+            .flat_map(|algorithm| values.iter().map(|bits| spki(algorithm, bits)))
+            .collect()
     }
 }

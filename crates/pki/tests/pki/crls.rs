@@ -8,14 +8,26 @@ use x509_cert::crl::CertificateList;
 
 use crate::{any_revocation, any_serial, any_time, ca, time};
 
-fn write(signer: &Ca, issuer: &Certificate, at: Timestamp, entries: &[Entry]) -> Result<Vec<u8>, WriteError> {
+fn write(
+    signer: &Ca,
+    issuer: &Certificate,
+    at: Timestamp,
+    entries: &[Entry],
+) -> Result<Vec<u8>, WriteError> {
     let mut writer = CrlWriter::default();
     entries.iter().try_for_each(|entry| writer.push(*entry))?;
-    let heading =
-        Heading { number: CrlNumber::from_hex("80").unwrap(), this_update: at, next_update: at + 1 };
-    writer.finish(issuer, &heading, &Default::default(), SignatureAlgorithm::EcdsaSha256, |data| {
-        signer.sign(data)
-    })
+    let heading = Heading {
+        number: CrlNumber::from_hex("80").unwrap(),
+        this_update: at,
+        next_update: at + 1,
+    };
+    writer.finish(
+        issuer,
+        &heading,
+        &Default::default(),
+        SignatureAlgorithm::EcdsaSha256,
+        |data| signer.sign(data),
+    )
 }
 
 fn contains(der: &[u8], part: &[u8]) -> bool {
@@ -25,76 +37,153 @@ fn contains(der: &[u8], part: &[u8]) -> bool {
 #[test]
 fn a_crl_reads_back_the_same_here_and_in_x509_cert() {
     let (signer, issuer) = ca();
-    seeded((prop::collection::btree_map(any_serial(), any_revocation(), 0..12), any_time()), |(map, at)| {
-        let entries: Vec<_> =
-            map.into_iter().map(|(serial, revocation)| Entry::new(serial, revocation)).collect();
-        let der = write(&signer, &issuer, at, &entries).unwrap();
-        let ours = Crl::verified(&der, &issuer).unwrap();
-        let read = ours.entries().map(|listing| listing.unwrap().entry(Timestamp::MIN).unwrap());
-        assert_eq!(read.collect::<Vec<_>>(), entries);
+    seeded(
+        (
+            prop::collection::btree_map(any_serial(), any_revocation(), 0..12),
+            any_time(),
+        ),
+        |(map, at)| {
+            let entries: Vec<_> = map
+                .into_iter()
+                .map(|(serial, revocation)| Entry::new(serial, revocation))
+                .collect();
+            let der = write(&signer, &issuer, at, &entries).unwrap();
+            let ours = Crl::verified(&der, &issuer).unwrap();
+            let read = ours
+                .entries()
+                .map(|listing| listing.unwrap().entry(Timestamp::MIN).unwrap());
+            assert_eq!(read.collect::<Vec<_>>(), entries);
 
-        let theirs = CertificateList::<Raw>::from_der(&der).unwrap();
-        assert_eq!(theirs.to_der().unwrap(), der);
-        let listed = theirs.tbs_cert_list.revoked_certificates;
-        assert_eq!(listed.is_none(), entries.is_empty());
-        for (read, Entry { serial, revocation, .. }) in listed.iter().flatten().zip(&entries) {
-            assert_eq!(read.serial_number.as_bytes(), serial.signed_bytes());
-            assert_eq!(Timestamp::from(read.revocation_date.to_system_time()), revocation.at);
-            let expected = usize::from(revocation.reason != Reason::Unspecified)
-                + usize::from(revocation.invalid_since.is_some());
-            assert_eq!(read.crl_entry_extensions.as_ref().map(Vec::len), Some(expected).filter(|n| *n > 0));
-        }
-    });
+            let theirs = CertificateList::<Raw>::from_der(&der).unwrap();
+            assert_eq!(theirs.to_der().unwrap(), der);
+            let listed = theirs.tbs_cert_list.revoked_certificates;
+            assert_eq!(listed.is_none(), entries.is_empty());
+            for (
+                read,
+                Entry {
+                    serial, revocation, ..
+                },
+            ) in listed.iter().flatten().zip(&entries)
+            {
+                assert_eq!(read.serial_number.as_bytes(), serial.signed_bytes());
+                assert_eq!(
+                    Timestamp::from(read.revocation_date.to_system_time()),
+                    revocation.at
+                );
+                let expected = usize::from(revocation.reason != Reason::Unspecified)
+                    + usize::from(revocation.invalid_since.is_some());
+                assert_eq!(
+                    read.crl_entry_extensions.as_ref().map(Vec::len),
+                    Some(expected).filter(|n| *n > 0)
+                );
+            }
+        },
+    );
 }
 
 #[test]
 fn times_are_utc_time_through_2049_and_generalized_from_2050() {
     let (signer, issuer) = ca();
     let der = write(&signer, &issuer, time("2049-12-31T23:59:59.999Z"), &[]).unwrap();
-    assert!(contains(&der, b"\x17\x0d491231235959Z\x18\x0f20500101000000Z"));
+    assert!(contains(
+        &der,
+        b"\x17\x0d491231235959Z\x18\x0f20500101000000Z"
+    ));
 }
 
 #[test]
 fn a_crl_that_would_be_wrong_is_never_returned() {
     let ((signer, issuer), now) = (ca(), time("2030-01-01"));
     let entry = Entry::new(1.into(), Revocation::new(now, Reason::Superseded));
-    assert!(matches!(write(&signer, &issuer, now, &[entry, entry]), Err(WriteError::Order(_))));
-    assert!(matches!(write(&ca().0, &issuer, now, &[entry]), Err(WriteError::Unreadable(_))));
+    assert!(matches!(
+        write(&signer, &issuer, now, &[entry, entry]),
+        Err(WriteError::Order(_))
+    ));
+    assert!(matches!(
+        write(&ca().0, &issuer, now, &[entry]),
+        Err(WriteError::Unreadable(_))
+    ));
 }
 
 #[test]
 fn a_crl_number_passes_the_last_the_seed_and_the_clock() {
     let hex = |text: &str| CrlNumber::from_hex(text).unwrap();
-    assert_eq!(CrlNumber::next(Some(&hex("10")), Some(&hex("05")), 3), Ok(hex("11")));
-    assert_eq!(CrlNumber::next(Some(&hex("10")), Some(&hex("1F40")), 3), Ok(hex("1F40")));
-    assert_eq!(CrlNumber::next(Some(&hex("10")), None, 0xFFFF), Ok(hex("FFFF")));
+    assert_eq!(
+        CrlNumber::next(Some(&hex("10")), Some(&hex("05")), 3),
+        Ok(hex("11"))
+    );
+    assert_eq!(
+        CrlNumber::next(Some(&hex("10")), Some(&hex("1F40")), 3),
+        Ok(hex("1F40"))
+    );
+    assert_eq!(
+        CrlNumber::next(Some(&hex("10")), None, 0xFFFF),
+        Ok(hex("FFFF"))
+    );
     assert!(CrlNumber::from_hex(&format!("7{}", "F".repeat(38) + "0")).is_err());
 }
 
 #[test]
 fn the_issuers_name_is_copied_even_when_its_parts_are_out_of_order() {
     let signer = Ca::new("ZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZ");
-    let sorted = Certificate::from_der(&signer.der).unwrap().subject_der().to_vec();
+    let sorted = Certificate::from_der(&signer.der)
+        .unwrap()
+        .subject_der()
+        .to_vec();
     // One multi-valued name of the same length, whose longer value comes first.
     let value = |text: &[u8]| {
-        [&[0x30, text.len() as u8 + 7, 6, 3, 0x55, 4, 3, 0x0C, text.len() as u8], text].concat()
+        [
+            &[
+                0x30,
+                text.len() as u8 + 7,
+                6,
+                3,
+                0x55,
+                4,
+                3,
+                0x0C,
+                text.len() as u8,
+            ],
+            text,
+        ]
+        .concat()
     };
     let unsorted = [&sorted[..4], &value(&[b'B'; 30]), &value(b"A")].concat();
     let mut der = signer.der.clone();
-    while let Some(at) = der.windows(sorted.len()).position(|window| window == sorted) {
+    while let Some(at) = der
+        .windows(sorted.len())
+        .position(|window| window == sorted)
+    {
         der[at..at + sorted.len()].copy_from_slice(&unsorted);
     }
-    let crl = write(&signer, &Certificate::from_der(&der).unwrap(), time("2030-01-01"), &[]).unwrap();
+    let crl = write(
+        &signer,
+        &Certificate::from_der(&der).unwrap(),
+        time("2030-01-01"),
+        &[],
+    )
+    .unwrap();
     assert!(contains(&crl, &unsorted));
 }
 
 #[test]
 fn a_crl_or_an_entry_with_another_tag_is_not_read() {
     let ((signer, issuer), now) = (ca(), time("2030-01-01"));
-    let der =
-        write(&signer, &issuer, now, &[Entry::new(0x55.into(), Revocation::new(now, Reason::Superseded))])
-            .unwrap();
-    let entry = der.windows(4).position(|bytes| bytes == [0x02, 1, 0x55, 0x17]).unwrap() - 2;
+    let der = write(
+        &signer,
+        &issuer,
+        now,
+        &[Entry::new(
+            0x55.into(),
+            Revocation::new(now, Reason::Superseded),
+        )],
+    )
+    .unwrap();
+    let entry = der
+        .windows(4)
+        .position(|bytes| bytes == [0x02, 1, 0x55, 0x17])
+        .unwrap()
+        - 2;
     // The CRL, the list, the entry, its serial, its extensions and the one among them.
     for (at, tag) in [
         (0, 0x31),
@@ -105,7 +194,10 @@ fn a_crl_or_an_entry_with_another_tag_is_not_read() {
         (entry + 22, 0x31),
     ] {
         let mut altered = der.clone();
-        assert!(matches!(std::mem::replace(&mut altered[at], tag), 0x30 | 0x02));
+        assert!(matches!(
+            std::mem::replace(&mut altered[at], tag),
+            0x30 | 0x02
+        ));
         assert!(
             !Crl::unverified(&altered).is_ok_and(|crl| crl.entries().all(|entry| entry.is_ok())),
             "byte {at}"

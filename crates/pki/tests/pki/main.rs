@@ -21,7 +21,8 @@ fn time(text: &str) -> Timestamp {
 }
 
 fn any_serial() -> impl Strategy<Value = Serial> {
-    prop::collection::vec(any::<u8>(), 1..=32).prop_map(|bytes| Serial::from_signed_bytes(&bytes).unwrap())
+    prop::collection::vec(any::<u8>(), 1..=32)
+        .prop_map(|bytes| Serial::from_signed_bytes(&bytes).unwrap())
 }
 
 /// From 1970 to 2096, so on both sides of 2050.
@@ -30,6 +31,14 @@ fn any_time() -> impl Strategy<Value = Timestamp> {
 }
 
 fn any_revocation() -> impl Strategy<Value = Revocation> {
-    (any_time(), prop::sample::select(Reason::ALL.to_vec()), prop::option::of(any_time()))
-        .prop_map(|(at, reason, invalid_since)| Revocation { at, reason, invalid_since })
+    (
+        any_time(),
+        prop::sample::select(Reason::ALL.to_vec()),
+        prop::option::of(any_time()),
+    )
+        .prop_map(|(at, reason, invalid_since)| Revocation {
+            at,
+            reason,
+            invalid_since,
+        })
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, Executor, MySqlConnection, PgConnection, Row as _, SqliteConnection,
+    AssertSqlSafe, ConnectOptions, Executor, MySqlConnection, PgConnection, Row as _,
+    SqliteConnection,
 };
 
 use super::Location;
@@ -49,7 +50,9 @@ macro_rules! on_connection {
             ($connection:ident) => {{
                 let query = $args
                     .iter()
-                    .fold(sqlx::query(AssertSqlSafe(sql)), |query, arg| query.bind(*arg))
+                    .fold(sqlx::query(AssertSqlSafe(sql)), |query, arg| {
+                        query.bind(*arg)
+                    })
                     .persistent(false);
                 let $result = tokio::time::timeout(PATIENCE, $connection.$method(query)).await??;
                 $read
@@ -84,23 +87,32 @@ impl CertDb {
                     let found = [path.clone(), config.with_file_name("").join(&path)]
                         .into_iter()
                         .find(|path| path.is_file());
-                    let path =
-                        found.ok_or_else(|| fault(format!("there is no database {}", path.display())))?;
+                    let path = found
+                        .ok_or_else(|| fault(format!("there is no database {}", path.display())))?;
                     let options = SqliteConnectOptions::new()
                         .filename(&path)
                         .read_only(!writes)
                         .foreign_keys(false)
                         .row_buffer_size(4096);
                     Connection::Sqlite(
-                        options.busy_timeout(PATIENCE / 2).disable_statement_logging().connect().await?,
+                        options
+                            .busy_timeout(PATIENCE / 2)
+                            .disable_statement_logging()
+                            .connect()
+                            .await?,
                         path,
                     )
                 }
             })
         };
-        let mut this =
-            Self { connection: tokio::time::timeout(PATIENCE / 6, connecting).await??, has_metadata: false };
-        this.has_metadata = this.select("SELECT metadata FROM certificates WHERE 0 = 1", &[]).await.is_ok();
+        let mut this = Self {
+            connection: tokio::time::timeout(PATIENCE / 6, connecting).await??,
+            has_metadata: false,
+        };
+        this.has_metadata = this
+            .select("SELECT metadata FROM certificates WHERE 0 = 1", &[])
+            .await
+            .is_ok();
         Ok(this)
     }
 
@@ -120,22 +132,43 @@ impl CertDb {
             Engine::Sqlite => "CAST(? AS TEXT)".into(),
             Engine::MySql => "?".into(),
         };
-        sql.split('?').enumerate().map(|(number, part)| spelling(number) + part).collect()
+        sql.split('?')
+            .enumerate()
+            .map(|(number, part)| spelling(number) + part)
+            .collect()
     }
 
     /// SQL for a column that is not bytes, as text.
     pub(super) fn text(&self, column: &str) -> String {
-        format!("CAST({column} AS {})", if self.engine() == Engine::MySql { "CHAR" } else { "TEXT" })
+        format!(
+            "CAST({column} AS {})",
+            if self.engine() == Engine::MySql {
+                "CHAR"
+            } else {
+                "TEXT"
+            }
+        )
     }
 
     /// A time as SQL, in the form that cfssl's driver for the database writes.
     pub fn time(&self, time: recant_pki::Timestamp) -> String {
-        let zone = if self.engine() == Engine::MySql { "" } else { "+00:00" };
-        format!("'{}'", time.to_string().replace('T', " ").replace('Z', zone))
+        let zone = if self.engine() == Engine::MySql {
+            ""
+        } else {
+            "+00:00"
+        };
+        format!(
+            "'{}'",
+            time.to_string().replace('T', " ").replace('Z', zone)
+        )
     }
 
     /// Placeholders are `?`. NULL is empty.
-    pub async fn select(&mut self, sql: &str, args: &[&[u8]]) -> Result<Vec<Vec<Vec<u8>>>, CertDbError> {
+    pub async fn select(
+        &mut self,
+        sql: &str,
+        args: &[&[u8]],
+    ) -> Result<Vec<Vec<Vec<u8>>>, CertDbError> {
         Ok(on_connection!(self, sql, args, fetch_all, rows => {
             let cells = rows.iter().map(|row| (0..row.len()).map(|index| row.try_get_unchecked::<Option<Vec<u8>>, _>(index).map(Option::unwrap_or_default)).collect());
             cells.collect::<Result<_, _>>()?
@@ -158,9 +191,15 @@ impl CertDb {
             }
             Connection::Sqlite(_, path) => {
                 let log = PathBuf::from(
-                    [path.as_os_str(), "-wal".as_ref()].into_iter().collect::<std::ffi::OsString>(),
+                    [path.as_os_str(), "-wal".as_ref()]
+                        .into_iter()
+                        .collect::<std::ffi::OsString>(),
                 );
-                return Ok(digest([path, &log].map(|file| stamp(file).unwrap_or_default()).as_flattened()));
+                return Ok(digest(
+                    [path, &log]
+                        .map(|file| stamp(file).unwrap_or_default())
+                        .as_flattened(),
+                ));
             }
         };
         Ok(digest(&self.select(sql, &[]).await?.concat().join(&0)))

@@ -23,10 +23,15 @@ impl Location {
     /// The errors never quote the data source, which may hold a password.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
         let shape = |error: serde_json::Error| {
-            format!("line {}: it is not JSON with a \"driver\" and a \"data_source\"", error.line())
+            format!(
+                "line {}: it is not JSON with a \"driver\" and a \"data_source\"",
+                error.line()
+            )
         };
-        let File { driver, data_source } =
-            serde_json::from_str(&recant_pki::text::decode(file)).map_err(shape)?;
+        let File {
+            driver,
+            data_source,
+        } = serde_json::from_str(&recant_pki::text::decode(file)).map_err(shape)?;
         match &*driver {
             "postgres" => postgres(&data_source)
                 .map(|options| Self::Postgres(options.into()))
@@ -58,7 +63,13 @@ fn pairs(text: &str) -> Option<BTreeMap<String, String>> {
         let (key, after) = rest.split_once('=')?;
         let (is_quoted, mut value) = (after.trim_start().starts_with('\''), String::new());
         let mut chars = after.trim_start()[usize::from(is_quoted)..].chars();
-        while let Some(c) = chars.next().filter(|c| if is_quoted { *c != '\'' } else { !c.is_whitespace() }) {
+        while let Some(c) = chars.next().filter(|c| {
+            if is_quoted {
+                *c != '\''
+            } else {
+                !c.is_whitespace()
+            }
+        }) {
             value.push(if c == '\\' { chars.next()? } else { c });
         }
         pairs.insert(key.trim().to_owned(), value);
@@ -69,22 +80,34 @@ fn pairs(text: &str) -> Option<BTreeMap<String, String>> {
 
 fn postgres(source: &str) -> Option<PgConnectOptions> {
     let (start, mut pairs) = match source.split_once('?').unwrap_or((source, "")) {
-        (start, query) if start.starts_with("postgres://") || start.starts_with("postgresql://") => {
+        (start, query)
+            if start.starts_with("postgres://") || start.starts_with("postgresql://") =>
+        {
             let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
             (
                 start,
                 pairs
-                    .map(|(key, value)| (key.into(), percent_decode_str(value).decode_utf8_lossy().into()))
+                    .map(|(key, value)| {
+                        (
+                            key.into(),
+                            percent_decode_str(value).decode_utf8_lossy().into(),
+                        )
+                    })
                     .collect(),
             )
         }
         _ => ("postgres://", pairs(source)?),
     };
     if let Some(path) = pairs.remove("search_path") {
-        pairs.insert("options".into(), format!("-c search_path={}", path.replace(' ', "")));
+        pairs.insert(
+            "options".into(),
+            format!("-c search_path={}", path.replace(' ', "")),
+        );
     }
     // Go's driver insists on TLS unless it is told otherwise.
-    pairs.entry("sslmode".into()).or_insert(std::env::var("PGSSLMODE").unwrap_or("require".into()));
+    pairs
+        .entry("sslmode".into())
+        .or_insert(std::env::var("PGSSLMODE").unwrap_or("require".into()));
     pairs.retain(|key, _| recant_store::DatabaseUrl::PARAMETERS.contains(&&**key));
     let query: Vec<_> = pairs
         .iter()
@@ -96,31 +119,41 @@ fn postgres(source: &str) -> Option<PgConnectOptions> {
 
 fn mysql(source: &str) -> Option<MySqlConnectOptions> {
     let (front, back) = source.rsplit_once('/')?;
-    let ((account, network), (database, query)) =
-        (front.rsplit_once('@').unwrap_or(("", front)), back.split_once('?').unwrap_or((back, "")));
+    let ((account, network), (database, query)) = (
+        front.rsplit_once('@').unwrap_or(("", front)),
+        back.split_once('?').unwrap_or((back, "")),
+    );
     let (user, password) = account.split_once(':').unwrap_or((account, ""));
     // As Go's driver does, this leaves the session in the server's own time zone.
-    let mut options =
-        MySqlConnectOptions::new().username(user).database(database).host("127.0.0.1").timezone(None);
+    let mut options = MySqlConnectOptions::new()
+        .username(user)
+        .database(database)
+        .host("127.0.0.1")
+        .timezone(None);
     if !password.is_empty() {
         options = options.password(password);
     }
     options = match network.trim_end_matches(')').split_once('(') {
         Some(("unix", path)) => options.socket(path),
-        Some(("tcp" | "tcp6", address)) => match address.rsplit_once(':').filter(|_| !address.ends_with(']'))
-        {
-            Some((host, port)) => options.host(host.trim_matches(['[', ']'])).port(port.parse().ok()?),
-            None => options.host(address.trim_matches(['[', ']'])),
-        },
+        Some(("tcp" | "tcp6", address)) => {
+            match address.rsplit_once(':').filter(|_| !address.ends_with(']')) {
+                Some((host, port)) => options
+                    .host(host.trim_matches(['[', ']']))
+                    .port(port.parse().ok()?),
+                None => options.host(address.trim_matches(['[', ']'])),
+            }
+        }
         None if matches!(network, "" | "tcp") => options,
         _ => return None,
     };
-    Some(options.ssl_mode(match query.split('&').find_map(|pair| pair.strip_prefix("tls=")) {
-        None | Some("preferred") => MySqlSslMode::Preferred,
-        Some("false") => MySqlSslMode::Disabled,
-        Some("skip-verify") => MySqlSslMode::Required,
-        Some(_) => MySqlSslMode::VerifyIdentity,
-    }))
+    Some(options.ssl_mode(
+        match query.split('&').find_map(|pair| pair.strip_prefix("tls=")) {
+            None | Some("preferred") => MySqlSslMode::Preferred,
+            Some("false") => MySqlSslMode::Disabled,
+            Some("skip-verify") => MySqlSslMode::Required,
+            Some(_) => MySqlSslMode::VerifyIdentity,
+        },
+    ))
 }
 
 #[cfg(test)]
@@ -135,13 +168,23 @@ mod tests {
         ] {
             let options = postgres(source).unwrap();
             assert_eq!(
-                (options.get_host(), options.get_port(), options.get_username(), options.get_database()),
+                (
+                    options.get_host(),
+                    options.get_port(),
+                    options.get_username(),
+                    options.get_database()
+                ),
                 ("db", 5433, "a b", Some("certs"))
             );
         }
         let options = mysql("ca:p@ss/word@tcp([::1]:3307)/certs?parseTime=true").unwrap();
         assert_eq!(
-            (options.get_host(), options.get_port(), options.get_username(), options.get_database()),
+            (
+                options.get_host(),
+                options.get_port(),
+                options.get_username(),
+                options.get_database()
+            ),
             ("::1", 3307, "ca", Some("certs"))
         );
         assert!(mysql("nonsense").is_none() && postgres("nonsense").is_none());

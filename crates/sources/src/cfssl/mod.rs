@@ -29,9 +29,13 @@ const GROUPS: usize = 4096;
 /// A key identifier as it is stored, or as `certinfo` prints it, which may be without leading zeros.
 pub fn key_identifier(text: &str) -> Option<Vec<u8>> {
     let groups = text.trim().trim_start_matches("keyid:").split([':', ' ']);
-    hex::decode(groups.map(|group| format!("{group:0>2}")).collect::<String>())
-        .ok()
-        .filter(|_| !text.trim().is_empty())
+    hex::decode(
+        groups
+            .map(|group| format!("{group:0>2}"))
+            .collect::<String>(),
+    )
+    .ok()
+    .filter(|_| !text.trim().is_empty())
 }
 
 fn hash(value: impl Hash) -> u64 {
@@ -51,18 +55,40 @@ fn record(
     all: &[Issuer],
 ) -> Result<Option<(IssuerId, Report, Claim)>, String> {
     let has_identifier = |identifier: &dyn Fn(&[u8]) -> bool| {
-        issuers.iter().find(|issuer| identifier(&issuer.certificate.key_identifier()))
+        issuers
+            .iter()
+            .find(|issuer| identifier(&issuer.certificate.key_identifier()))
     };
     // A row whose certificate is at fault is still ours if a key identifier says so.
     let by_serial = |issuer: &Issuer, flaw: String| {
-        let report = Report { expires_at: row.expiry(), ..Report::bare(row.serial()?) };
-        Ok(Some((issuer.id, report, Claim { flaws: vec![flaw], ..row.claim()? })))
+        let report = Report {
+            expires_at: row.expiry(),
+            ..Report::bare(row.serial()?)
+        };
+        Ok(Some((
+            issuer.id,
+            report,
+            Claim {
+                flaws: vec![flaw],
+                ..row.claim()?
+            },
+        )))
     };
     match row.certificate() {
-        Ok(whole) if !issuers.iter().any(|issuer| whole.names_issuer(&issuer.certificate)) => Ok(None),
+        Ok(whole)
+            if !issuers
+                .iter()
+                .any(|issuer| whole.names_issuer(&issuer.certificate)) =>
+        {
+            Ok(None)
+        }
         Ok(whole) => match (
             issuer_of(&whole, all),
-            has_identifier(&|own| whole.authority_key_identifier().is_some_and(|named| named == own)),
+            has_identifier(&|own| {
+                whole
+                    .authority_key_identifier()
+                    .is_some_and(|named| named == own)
+            }),
         ) {
             (Ok(own), _)
                 if issuers.iter().any(|issuer| issuer.id == own.id)
@@ -91,14 +117,25 @@ fn record(
     }
 }
 
-pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed, runtime: &Handle) -> io::Result<()> {
+pub(crate) fn read(
+    path: &Path,
+    only: Option<IssuerId>,
+    feed: &Feed,
+    runtime: &Handle,
+) -> io::Result<()> {
     let all = &feed.issuers;
-    let issuers: Vec<_> = all.iter().filter(|issuer| only.is_none_or(|only| only == issuer.id)).collect();
-    let mut database = runtime.block_on(CertDb::open(path, false)).map_err(io::Error::other)?;
+    let issuers: Vec<_> = all
+        .iter()
+        .filter(|issuer| only.is_none_or(|only| only == issuer.id))
+        .collect();
+    let mut database = runtime
+        .block_on(CertDb::open(path, false))
+        .map_err(io::Error::other)?;
     let mut scan = |detail, take: &mut dyn FnMut(Row) -> io::Result<()>| {
         let mut cursor = Cursor::default();
-        while let Some(page) =
-            runtime.block_on(database.page(&mut cursor, detail)).map_err(io::Error::other)?
+        while let Some(page) = runtime
+            .block_on(database.page(&mut cursor, detail))
+            .map_err(io::Error::other)?
         {
             page.into_iter().try_for_each(&mut *take)?;
         }
@@ -110,16 +147,29 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed, runtime: &H
         (*sum, *count) = (sum.wrapping_add(hash(&row)), *count + 1);
         Ok(())
     })?;
-    let mut marks: Vec<Option<Digest>> =
-        sums.iter().enumerate().map(|numbered| Some(hash(numbered).to_le_bytes())).collect();
+    let mut marks: Vec<Option<Digest>> = sums
+        .iter()
+        .enumerate()
+        .map(|numbered| Some(hash(numbered).to_le_bytes()))
+        .collect();
     let is_new: Vec<_> = marks
         .iter()
         .zip(&sums)
         .map(|(mark, (_, count))| *count > 0 && mark.is_some_and(|mark| !feed.applied(&mark)))
         .collect();
-    let unchanged =
-        sums.iter().zip(&is_new).filter(|(_, is_new)| !**is_new).map(|((_, count), _)| count).sum();
-    let (path, mut chunk) = (Arc::<Path>::from(path), Chunk { unchanged, ..Chunk::default() });
+    let unchanged = sums
+        .iter()
+        .zip(&is_new)
+        .filter(|(_, is_new)| !**is_new)
+        .map(|((_, count), _)| count)
+        .sum();
+    let (path, mut chunk) = (
+        Arc::<Path>::from(path),
+        Chunk {
+            unchanged,
+            ..Chunk::default()
+        },
+    );
     let mut has_own = unchanged > 0;
     if is_new.contains(&true) {
         scan(Detail::Everything, &mut |row| {
@@ -127,8 +177,14 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed, runtime: &H
             match is_new[group(&row)].then(|| record(&row, &issuers, all)) {
                 None | Some(Ok(None)) => {}
                 Some(Ok(Some((issuer, report, claim)))) => {
-                    let extras = Extras { labels: row.labels(), ..Extras::default() };
-                    let item = Item { extras: Some(extras.into()), ..Item::new(issuer, &path, None, report) };
+                    let extras = Extras {
+                        labels: row.labels(),
+                        ..Extras::default()
+                    };
+                    let item = Item {
+                        extras: Some(extras.into()),
+                        ..Item::new(issuer, &path, None, report)
+                    };
                     feed.take(&mut of_row, item, claim);
                     has_own = true;
                 }
@@ -136,14 +192,21 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed, runtime: &H
             }
             marks[group(&row)].take_if(|_| !of_row.is_settled());
             // cfssl knows a row by its serial in decimal.
-            let named =
-                |problem: Problem| Problem { message: format!("{row}: {}", problem.message), ..problem };
-            chunk.problems.extend(of_row.problems.into_iter().map(named));
+            let named = |problem: Problem| Problem {
+                message: format!("{row}: {}", problem.message),
+                ..problem
+            };
+            chunk
+                .problems
+                .extend(of_row.problems.into_iter().map(named));
             chunk.items.append(&mut of_row.items);
             feed.send_if_full(&mut chunk)
         })?;
         if !has_own {
-            tracing::warn!("no row of {} is this CA's; is it the right one?", path.display());
+            tracing::warn!(
+                "no row of {} is this CA's; is it the right one?",
+                path.display()
+            );
         }
     }
     chunk.digests.extend(marks.into_iter().flatten());

@@ -13,7 +13,8 @@ pub struct Response {
     pub expiry: Timestamp,
 }
 
-const INSERT: &str = "INSERT INTO ocsp_responses (serial_number, authority_key_identifier, body, expiry)";
+const INSERT: &str =
+    "INSERT INTO ocsp_responses (serial_number, authority_key_identifier, body, expiry)";
 const OR_REPLACE: &str = "ON CONFLICT (serial_number, authority_key_identifier) DO UPDATE SET body = excluded.body, expiry = excluded.expiry";
 
 impl CertDb {
@@ -21,7 +22,8 @@ impl CertDb {
     pub async fn put_responses(&mut self, responses: &[Response]) -> Result<(), CertDbError> {
         // Postgres takes long to plan a statement with thousands of values, and not one with four arrays.
         if let Connection::Postgres(connection) = &mut self.connection {
-            let column = |cell: fn(&Response) -> &[u8]| responses.iter().map(cell).collect::<Vec<_>>();
+            let column =
+                |cell: fn(&Response) -> &[u8]| responses.iter().map(cell).collect::<Vec<_>>();
             let sql = format!(
                 "{INSERT} SELECT serial, identifier, body, to_timestamp(expiry)
                 FROM unnest($1, $2, $3, $4) AS new (serial, identifier, body, expiry) {OR_REPLACE}"
@@ -30,7 +32,12 @@ impl CertDb {
                 .bind(column(|response| &response.key[0]))
                 .bind(column(|response| &response.key[1]))
                 .bind(column(|response| &response.body))
-                .bind(responses.iter().map(|response| response.expiry.unix()).collect::<Vec<_>>())
+                .bind(
+                    responses
+                        .iter()
+                        .map(|response| response.expiry.unix())
+                        .collect::<Vec<_>>(),
+                )
                 .persistent(false);
             tokio::time::timeout(PATIENCE, connection.execute(query)).await??;
             return Ok(());
@@ -40,11 +47,19 @@ impl CertDb {
             _ => OR_REPLACE,
         };
         for some in responses.chunks(500) {
-            let rows: Vec<_> =
-                some.iter().map(|response| format!("(?, ?, ?, {})", self.time(response.expiry))).collect();
-            let args: Vec<&[u8]> =
-                some.iter().flat_map(|Response { key, body, .. }| [&key[0][..], &key[1], body]).collect();
-            self.execute(&format!("{INSERT} VALUES {} {or_replace}", rows.join(", ")), &args).await?;
+            let rows: Vec<_> = some
+                .iter()
+                .map(|response| format!("(?, ?, ?, {})", self.time(response.expiry)))
+                .collect();
+            let args: Vec<&[u8]> = some
+                .iter()
+                .flat_map(|Response { key, body, .. }| [&key[0][..], &key[1], body])
+                .collect();
+            self.execute(
+                &format!("{INSERT} VALUES {} {or_replace}", rows.join(", ")),
+                &args,
+            )
+            .await?;
         }
         Ok(())
     }

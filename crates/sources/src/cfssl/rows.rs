@@ -46,7 +46,9 @@ fn text(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
 
 /// Go's zero time and MySQL's are before any that we read.
 fn time(bytes: &[u8]) -> Option<Timestamp> {
-    crate::dates::parse(&text(bytes), None, chrono::NaiveTime::MIN).ok().filter(|time| time.unix() > 0)
+    crate::dates::parse(&text(bytes), None, chrono::NaiveTime::MIN)
+        .ok()
+        .filter(|time| time.unix() > 0)
 }
 
 impl Row {
@@ -70,43 +72,71 @@ impl Row {
     /// cfssl leaves the time and the reason of a good row as they happen to be, so they are not read.
     pub(super) fn claim(&self) -> Result<Claim, String> {
         match &self.status[..] {
-            b"good" => Ok(Claim { status: ClaimedStatus::Good, ..Claim::default() }),
+            b"good" => Ok(Claim {
+                status: ClaimedStatus::Good,
+                ..Claim::default()
+            }),
             b"revoked" => Ok(Claim {
                 status: ClaimedStatus::Revoked,
-                date: time(&self.revoked_at).ok_or("it has no revocation time").into(),
+                date: time(&self.revoked_at)
+                    .ok_or("it has no revocation time")
+                    .into(),
                 reason: Field::of_reason(Reason::from_code(self.reason_code())),
                 ..Claim::default()
             }),
-            other => Err(format!("its status is {:?}, neither good nor revoked", excerpt(&text(other)))),
+            other => Err(format!(
+                "its status is {:?}, neither good nor revoked",
+                excerpt(&text(other))
+            )),
         }
     }
 
     /// For cfssl's own commands, which sign straight from its table.
     pub fn status(&self, now: Timestamp) -> Result<Status, String> {
-        match self.claim()?.settle(now, false).map_err(|objection| objection.to_string())?.change {
+        match self
+            .claim()?
+            .settle(now, false)
+            .map_err(|objection| objection.to_string())?
+            .change
+        {
             Some(Change::Revoke(revocation)) => Ok(Status::Revoked(revocation)),
             _ => Ok(Status::Good),
         }
     }
 
     pub fn certificate(&self) -> Result<Certificate, String> {
-        let certificate = Certificate::first_in(&self.pem).map_err(|error| format!("its pem: {error}"))?;
+        let certificate =
+            Certificate::first_in(&self.pem).map_err(|error| format!("its pem: {error}"))?;
         let is_its_own = self.serial()? == certificate.serial();
-        is_its_own.then_some(certificate).ok_or("its pem has another serial".into())
+        is_its_own
+            .then_some(certificate)
+            .ok_or("its pem has another serial".into())
     }
 
     pub(super) fn labels(&self) -> Labels {
-        let metadata: serde_json::Map<_, _> = serde_json::from_slice(&self.metadata).unwrap_or_default();
-        let plain =
-            |value: serde_json::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        let metadata: serde_json::Map<_, _> =
+            serde_json::from_slice(&self.metadata).unwrap_or_default();
+        let plain = |value: serde_json::Value| {
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), str::to_owned)
+        };
         let label = (!self.label.is_empty()).then(|| ("ca_label".into(), text(&self.label).into()));
-        metadata.into_iter().map(|(key, value)| (key, plain(value))).chain(label).collect()
+        metadata
+            .into_iter()
+            .map(|(key, value)| (key, plain(value)))
+            .chain(label)
+            .collect()
     }
 }
 
 impl std::fmt::Display for Row {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "the row of serial {}", recant_pki::text::printable(&excerpt(&text(&self.key[0]))))
+        write!(
+            f,
+            "the row of serial {}",
+            recant_pki::text::printable(&excerpt(&text(&self.key[0])))
+        )
     }
 }
 
@@ -122,7 +152,11 @@ impl CertDb {
             Engine::Postgres => format!("floor(date_part('epoch', {column}))::bigint::text"),
             _ => self.text(column),
         };
-        let metadata = if self.has_metadata { self.text("c.metadata") } else { "NULL".into() };
+        let metadata = if self.has_metadata {
+            self.text("c.metadata")
+        } else {
+            "NULL".into()
+        };
         let more = match detail {
             Detail::Status => "NULL, NULL",
             Detail::Everything => "c.pem, NULL",
@@ -134,8 +168,16 @@ Detail::Response => {
         ORDER BY r.expiry DESC LIMIT 1)"
 }
 };
-        let rowid = if self.engine() == Engine::Sqlite { "c.rowid" } else { "NULL" };
-        let (reason, revoked_at, expiry) = (self.text("c.reason"), time("c.revoked_at"), time("c.expiry"));
+        let rowid = if self.engine() == Engine::Sqlite {
+            "c.rowid"
+        } else {
+            "NULL"
+        };
+        let (reason, revoked_at, expiry) = (
+            self.text("c.reason"),
+            time("c.revoked_at"),
+            time("c.expiry"),
+        );
         let sql = format!(
             "SELECT c.serial_number, c.authority_key_identifier, c.status, {reason}, {revoked_at}, {expiry}, c.ca_label, {metadata}, {more}, {rowid}
             FROM certificates c WHERE {rest}"
@@ -169,7 +211,12 @@ Detail::Response => {
                 rowid,
             ))
         };
-        Ok(self.select(&sql, args).await?.into_iter().filter_map(row).collect())
+        Ok(self
+            .select(&sql, args)
+            .await?
+            .into_iter()
+            .filter_map(row)
+            .collect())
     }
 
     /// The next rows; `None` after the last.
@@ -181,28 +228,49 @@ Detail::Response => {
         let rows = if self.engine() == Engine::Sqlite {
             self.rows(
                 detail,
-                &format!("c.rowid > {} ORDER BY c.rowid LIMIT {PAGE}", cursor.rowid.unwrap_or(-i64::MAX)),
+                &format!(
+                    "c.rowid > {} ORDER BY c.rowid LIMIT {PAGE}",
+                    cursor.rowid.unwrap_or(-i64::MAX)
+                ),
                 &[],
             )
             .await?
         } else {
-            let after = "c.serial_number >= ? AND (c.serial_number > ? OR c.authority_key_identifier > ?)";
+            let after =
+                "c.serial_number >= ? AND (c.serial_number > ? OR c.authority_key_identifier > ?)";
             let [serial, identifier] = &cursor.key;
             self.rows(
                 detail,
-                &format!("{after} ORDER BY c.serial_number, c.authority_key_identifier LIMIT {PAGE}"),
+                &format!(
+                    "{after} ORDER BY c.serial_number, c.authority_key_identifier LIMIT {PAGE}"
+                ),
                 &[serial, serial, identifier],
             )
             .await?
         };
-        let Some((last, rowid)) = rows.last() else { return Ok(None) };
-        *cursor = Cursor { key: last.key.clone(), rowid: text(rowid).parse().ok() };
+        let Some((last, rowid)) = rows.last() else {
+            return Ok(None);
+        };
+        *cursor = Cursor {
+            key: last.key.clone(),
+            rowid: text(rowid).parse().ok(),
+        };
         Ok(Some(rows.into_iter().map(|(row, _)| row).collect()))
     }
 
     /// Those of every CA that has this serial.
-    pub async fn with_serial(&mut self, serial: Serial, detail: Detail) -> Result<Vec<Row>, CertDbError> {
-        let rows = self.rows(detail, "c.serial_number = ?", &[serial.to_decimal().as_bytes()]).await?;
+    pub async fn with_serial(
+        &mut self,
+        serial: Serial,
+        detail: Detail,
+    ) -> Result<Vec<Row>, CertDbError> {
+        let rows = self
+            .rows(
+                detail,
+                "c.serial_number = ?",
+                &[serial.to_decimal().as_bytes()],
+            )
+            .await?;
         Ok(rows.into_iter().map(|(row, _)| row).collect())
     }
 }

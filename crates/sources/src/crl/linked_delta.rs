@@ -22,13 +22,17 @@ pub fn mark(crl: &Verified) -> Digest {
 }
 
 fn is_delta_of(delta: &Verified, base: &Verified) -> bool {
-    delta.facts.is_delta && delta.issuer == base.issuer && delta.facts.coverage == base.facts.coverage
+    delta.facts.is_delta
+        && delta.issuer == base.issuer
+        && delta.facts.coverage == base.facts.coverage
 }
 
 /// The complete CRLs that name a delta which is not among them.
 pub fn bases_in(crls: &[Arc<Verified>]) -> Vec<&Arc<Verified>> {
     let lacks_delta = |base: &Verified| !crls.iter().any(|other| is_delta_of(other, base));
-    crls.iter().filter(|crl| crl.names_delta && !crl.facts.is_delta && lacks_delta(crl)).collect()
+    crls.iter()
+        .filter(|crl| crl.names_delta && !crl.facts.is_delta && lacks_delta(crl))
+        .collect()
 }
 
 fn unavailable(why: &str) -> String {
@@ -42,7 +46,13 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
         Some(url) => format!("it is at {}, and only HTTP(S) is fetched", shown(url)),
         None => "it is named by no URL".into(),
     } + "; make the delta a source of its own";
-    let urls: Vec<_> = base.links.delta.iter().filter(|url| is_url(url)).take(MAX_LINKS).collect();
+    let urls: Vec<_> = base
+        .links
+        .delta
+        .iter()
+        .filter(|url| is_url(url))
+        .take(MAX_LINKS)
+        .collect();
     let mut newest: Option<(String, Verified)> = None;
     for url in urls {
         let fetching = async { Fetcher::new(TIMEOUT)?.get(url, crl::MAX_FILE, None).await };
@@ -52,8 +62,12 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
         };
         match found.map(|crls| crls.into_iter().rfind(|crl| is_delta_of(crl, base))) {
             Ok(Some(delta)) => {
-                let is_stale = delta.facts.is_older_than(&base.facts) || delta.check_in_date().is_err();
-                if newest.as_ref().is_none_or(|(_, other)| other.facts.is_older_than(&delta.facts)) {
+                let is_stale =
+                    delta.facts.is_older_than(&base.facts) || delta.check_in_date().is_err();
+                if newest
+                    .as_ref()
+                    .is_none_or(|(_, other)| other.facts.is_older_than(&delta.facts))
+                {
                     newest = Some((shown(url), delta));
                 }
                 if !is_stale {
@@ -70,16 +84,30 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
 impl Source {
     fn has_sibling_at_link(&self, base: &Verified) -> bool {
         let is_linked = |place: &str| base.links.delta.iter().any(|url| shown(url) == place);
-        self.options.siblings.iter().any(|sibling| is_linked(&sibling.place))
+        self.options
+            .siblings
+            .iter()
+            .any(|sibling| is_linked(&sibling.place))
     }
 
     /// Whether another of the issuer's sources brings this base's delta: by its URL, or by what it last brought.
-    async fn leaves_delta_to_sibling(&self, base: &Verified, store: &Store) -> Result<bool, StoreError> {
-        let is_sibling = |name: &str| self.options.siblings.iter().any(|sibling| sibling.name == name);
+    async fn leaves_delta_to_sibling(
+        &self,
+        base: &Verified,
+        store: &Store,
+    ) -> Result<bool, StoreError> {
+        let is_sibling = |name: &str| {
+            self.options
+                .siblings
+                .iter()
+                .any(|sibling| sibling.name == name)
+        };
         let states = store.sources(base.issuer).await?;
         let has_brought = |state: &SourceState| state.digests.as_chunks().0.contains(&mark(base));
         Ok(self.has_sibling_at_link(base)
-            || states.iter().any(|state| is_sibling(&state.name) && has_brought(state)))
+            || states
+                .iter()
+                .any(|state| is_sibling(&state.name) && has_brought(state)))
     }
 }
 
@@ -88,15 +116,26 @@ impl Reading<'_> {
     pub(super) async fn follow_deltas(&mut self, crls: &[Arc<Verified>]) -> Result<(), PassError> {
         for base in bases_in(crls) {
             let issuer = self.issuers.iter().find(|issuer| issuer.id == base.issuer);
-            let Some(issuer) = issuer.map(|issuer| issuer.certificate.clone()) else { continue };
-            if self.source.leaves_delta_to_sibling(base, self.store).await? {
+            let Some(issuer) = issuer.map(|issuer| issuer.certificate.clone()) else {
+                continue;
+            };
+            if self
+                .source
+                .leaves_delta_to_sibling(base, self.store)
+                .await?
+            {
                 continue;
             }
             // A file that is imported once, or uploaded, does not get to have anything fetched.
             if self.source.options.interval.is_none() && self.source.url().is_none() {
-                let at =
-                    base.links.delta.first().map(|url| format!(", at {}", shown(url))).unwrap_or_default();
-                let warning = format!("it has a delta{at}, which has the revocations since; import that too");
+                let at = base
+                    .links
+                    .delta
+                    .first()
+                    .map(|url| format!(", at {}", shown(url)))
+                    .unwrap_or_default();
+                let warning =
+                    format!("it has a delta{at}, which has the revocations since; import that too");
                 self.observer.warning(&self.source.problem(warning));
                 continue;
             }
@@ -108,7 +147,8 @@ impl Reading<'_> {
                     Err(error) => error.to_string(),
                 },
             };
-            self.observer.warning(&self.source.problem(unavailable(&failure)));
+            self.observer
+                .warning(&self.source.problem(unavailable(&failure)));
         }
         Ok(())
     }
@@ -119,7 +159,10 @@ impl Reading<'_> {
 pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut read = Vec::new();
-    for mut source in sources.into_iter().filter(|source| source.format == Format::Crl) {
+    for mut source in sources
+        .into_iter()
+        .filter(|source| source.format == Format::Crl)
+    {
         let crls = match tokio::time::timeout(TIMEOUT, source.crl_file()).await {
             Ok(Ok(file)) => verify(file, vec![(IssuerId::default(), issuer.clone())]).await,
             Ok(Err(PassError::Unreadable(_, error))) => Err(error.to_string()),
@@ -128,14 +171,20 @@ pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> V
         };
         match crls {
             Ok(crls) => read.push((source, crls.into_iter().map(Arc::new).collect::<Vec<_>>())),
-            Err(why) => problems.push(source.problem(format!("this CRL cannot be read now: {why}"))),
+            Err(why) => {
+                problems.push(source.problem(format!("this CRL cannot be read now: {why}")))
+            }
         }
     }
-    let is_brought =
-        |base: &Verified| read.iter().flat_map(|(_, crls)| crls).any(|crl| is_delta_of(crl, base));
+    let is_brought = |base: &Verified| {
+        read.iter()
+            .flat_map(|(_, crls)| crls)
+            .any(|crl| is_delta_of(crl, base))
+    };
     for (source, crls) in &read {
-        for base in
-            bases_in(crls).into_iter().filter(|base| !is_brought(base) && !source.has_sibling_at_link(base))
+        for base in bases_in(crls)
+            .into_iter()
+            .filter(|base| !is_brought(base) && !source.has_sibling_at_link(base))
         {
             let failure = match fetch(base, issuer).await {
                 Ok((place, delta)) => delta

@@ -36,7 +36,10 @@ struct Reading<'a> {
     unnoted: Vec<(IssuerId, SourceCrl)>,
 }
 
-async fn verify(file: Vec<u8>, issuers: Vec<(IssuerId, Certificate)>) -> Result<Vec<Verified>, String> {
+async fn verify(
+    file: Vec<u8>,
+    issuers: Vec<(IssuerId, Certificate)>,
+) -> Result<Vec<Verified>, String> {
     let verifying = tokio::task::spawn_blocking(move || verified::verify(file, &issuers));
     verifying.await.map_err(|error| error.to_string())?
 }
@@ -45,9 +48,14 @@ impl Source {
     async fn crl_file(&mut self) -> Result<Vec<u8>, PassError> {
         let known = self.fetched.take();
         let Some(url) = self.url() else {
-            return bounded::read_up_to(&self.path, crl::MAX_FILE).map_err(|error| self.unreadable(error));
+            return bounded::read_up_to(&self.path, crl::MAX_FILE)
+                .map_err(|error| self.unreadable(error));
         };
-        let fetching = async { Fetcher::new(Duration::from_secs(300))?.get(url, crl::MAX_FILE, known).await };
+        let fetching = async {
+            Fetcher::new(Duration::from_secs(300))?
+                .get(url, crl::MAX_FILE, known)
+                .await
+        };
         let fetched = fetching.await.map_err(|error| self.unreadable(error))?;
         Ok(self.fetched.insert(fetched).body.clone())
     }
@@ -62,15 +70,28 @@ impl Source {
     ) -> Result<Tally, PassError> {
         let file = self.crl_file().await?;
         let issuers: Arc<[Issuer]> = store.issuers().await?.into();
-        let candidates = issuers.iter().filter(|issuer| self.issuer.is_none_or(|only| only == issuer.id));
-        let candidates = candidates.map(|issuer| (issuer.id, issuer.certificate.clone())).collect();
-        let crls = verify(file, candidates).await.map_err(|why| self.unreadable(why))?;
+        let candidates = issuers
+            .iter()
+            .filter(|issuer| self.issuer.is_none_or(|only| only == issuer.id));
+        let candidates = candidates
+            .map(|issuer| (issuer.id, issuer.certificate.clone()))
+            .collect();
+        let crls = verify(file, candidates)
+            .await
+            .map_err(|why| self.unreadable(why))?;
         let crls: Vec<_> = crls.into_iter().map(Arc::new).collect();
         // What a followed source has served, it must go on serving, or that scope would go stale unseen.
-        let scopes: BTreeSet<_> =
-            crls.iter().map(|crl| digest(crl.facts.coverage.to_string().as_bytes())).collect();
+        let scopes: BTreeSet<_> = crls
+            .iter()
+            .map(|crl| digest(crl.facts.coverage.to_string().as_bytes()))
+            .collect();
         if consent == Consent::Usual
-            && state.accepted.as_chunks().0.iter().any(|before| !scopes.contains(before))
+            && state
+                .accepted
+                .as_chunks()
+                .0
+                .iter()
+                .any(|before| !scopes.contains(before))
         {
             return Err(PassError::Doubtful(
                 self.place(),
@@ -121,27 +142,53 @@ impl Reading<'_> {
     }
 
     /// `place` is where it came from, for messages.
-    async fn apply(&mut self, crl: &Arc<Verified>, place: &str, is_own: bool) -> Result<(), PassError> {
+    async fn apply(
+        &mut self,
+        crl: &Arc<Verified>,
+        place: &str,
+        is_own: bool,
+    ) -> Result<(), PassError> {
         let path = Arc::from(Path::new(place));
         if let Err(warning) = crl.check_in_date() {
             self.observer.warning(&Problem::new(&path, None, warning));
         }
         // A hold belongs to the scope, whatever file or URL its CRLs come in.
-        let owner =
-            if is_own { Owner::Operators } else { Owner::Source(format!("CRL of {}", crl.facts.coverage)) };
-        let unnoted = self.unnoted.iter().filter(|(issuer, _)| *issuer == crl.issuer);
+        let owner = if is_own {
+            Owner::Operators
+        } else {
+            Owner::Source(format!("CRL of {}", crl.facts.coverage))
+        };
+        let unnoted = self
+            .unnoted
+            .iter()
+            .filter(|(issuer, _)| *issuer == crl.issuer);
         let mut applied: Vec<_> = unnoted.map(|(_, facts)| facts.clone()).collect();
         applied.extend(self.store.source_crls(crl.issuer).await?);
         // Our own is no part of the CA's sequence, and releases nothing: a hold may be newer than it.
         let out_of_order = |why| PassError::Unreadable(place.into(), std::io::Error::other(why));
         let is_latest = is_own || crl.is_latest(&applied).map_err(out_of_order)?;
 
-        let actor = Actor { owner: owner.clone(), metered: false, ..self.by.clone() };
-        let mut pass =
-            Pass::new(self.source, self.store, self.issuers.clone(), actor, self.consent, self.observer);
+        let actor = Actor {
+            owner: owner.clone(),
+            metered: false,
+            ..self.by.clone()
+        };
+        let mut pass = Pass::new(
+            self.source,
+            self.store,
+            self.issuers.clone(),
+            actor,
+            self.consent,
+            self.observer,
+        );
         let shared = crl.clone();
         let reader: Reader = Arc::new(move |feed: &Feed| shared.feed(&path, is_latest, feed));
-        pass.run(&reader, self.state, self.source.options.max_revocations.is_some()).await?;
+        pass.run(
+            &reader,
+            self.state,
+            self.source.options.max_revocations.is_some(),
+        )
+        .await?;
         if !is_own {
             crl.release(&mut pass, &owner, self.store).await?;
         }
@@ -151,7 +198,8 @@ impl Reading<'_> {
             self.unnoted.insert(0, (crl.issuer, crl.facts.clone()));
             return Ok(());
         }
-        crl.take_over(self.source.options.mirrors, self.store).await?;
+        crl.take_over(self.source.options.mirrors, self.store)
+            .await?;
         // An entry that was refused must not pass for one that the CRL lacks.
         if !is_own && !pass.has_refusals {
             self.store.note_source_crl(crl.issuer, &crl.facts).await?;
@@ -163,5 +211,11 @@ impl Reading<'_> {
 /// Whether a file has a CRL, and if so whether its first is a delta.
 pub fn kind_in(path: &Path) -> Option<bool> {
     let file = bounded::read_up_to(path, crl::MAX_FILE).ok()?;
-    Some(Crl::unverified(crl::all_in(file).ok()?.first()?).ok()?.links.base.is_some())
+    Some(
+        Crl::unverified(crl::all_in(file).ok()?.first()?)
+            .ok()?
+            .links
+            .base
+            .is_some(),
+    )
 }

@@ -161,7 +161,8 @@ impl<'a> Pass<'a> {
     ) -> Result<(), PassError> {
         let mut whole = None;
         if tries_first || self.consent == Consent::DryRun {
-            (self.is_trial, self.accepted) = (true, state.accepted.as_chunks().0.iter().copied().collect());
+            (self.is_trial, self.accepted) =
+                (true, state.accepted.as_chunks().0.iter().copied().collect());
             let (mut last, is_all) = self.read(reader, &state.digests).await?;
             let unapplied = self.tally;
             self.apply(&mut last).await?;
@@ -169,17 +170,26 @@ impl<'a> Pass<'a> {
                 return Err(self.source.unreadable(why));
             }
             match (self.doubt(), self.consent) {
-                (Some(doubt), Consent::Usual) => return Err(PassError::Doubtful(self.source.place(), doubt)),
+                (Some(doubt), Consent::Usual) => {
+                    return Err(PassError::Doubtful(self.source.place(), doubt));
+                }
                 (doubt, Consent::DryRun) => {
-                    let warning =
-                        |doubt| self.source.problem(format!("it would wait for confirmation: {doubt}"));
-                    doubt.map(warning).inspect(|warning| self.observer.warning(warning));
+                    let warning = |doubt| {
+                        self.source
+                            .problem(format!("it would wait for confirmation: {doubt}"))
+                    };
+                    doubt
+                        .map(warning)
+                        .inspect(|warning| self.observer.warning(warning));
                     return Ok(());
                 }
                 _ => state.accepted.extend(self.contradictions.as_flattened()),
             }
-            (self.is_trial, self.is_reread, self.tally) =
-                (false, true, if is_all { unapplied } else { Tally::default() });
+            (self.is_trial, self.is_reread, self.tally) = (
+                false,
+                true,
+                if is_all { unapplied } else { Tally::default() },
+            );
             whole = is_all.then_some(last);
         }
         let mut last = match whole {
@@ -196,25 +206,36 @@ impl<'a> Pass<'a> {
                 "it contradicts the expiry on record for {count} of its serials, as another CA's would ({example})"
             )
         };
-        let limit = self.source.options.max_revocations.filter(|limit| revocations > *limit);
+        let limit = self
+            .source
+            .options
+            .max_revocations
+            .filter(|limit| revocations > *limit);
         self.example
             .as_ref()
             .map(contradiction)
-            .or(limit.map(|limit| format!("it would revoke {revocations}, and the limit is {limit}")))
+            .or(limit
+                .map(|limit| format!("it would revoke {revocations}, and the limit is {limit}")))
     }
 
     /// Applies each window as it fills. Returns the last, and whether that is the only one.
     async fn read(&mut self, reader: &Reader, applied: &[u8]) -> Result<(Chunk, bool), PassError> {
         let (chunks, mut received) = mpsc::channel(2);
         let feed = Feed::new(now(), self.issuers.clone(), applied, move |chunk| {
-            chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into())
+            chunks
+                .blocking_send(chunk)
+                .map_err(|_| io::ErrorKind::BrokenPipe.into())
         });
         let reader = reader.clone();
         let reading = tokio::task::spawn_blocking(move || reader(&feed));
         let (mut window, mut weight, mut is_all) = (Chunk::default(), 0, true);
         while let Some(chunk) = received.recv().await {
             self.tally = self.tally
-                + Tally { records: chunk.unchanged, problems: chunk.problems.len(), ..Tally::default() };
+                + Tally {
+                    records: chunk.unchanged,
+                    problems: chunk.problems.len(),
+                    ..Tally::default()
+                };
             chunk
                 .problems
                 .iter()
@@ -240,14 +261,27 @@ impl<'a> Pass<'a> {
                 (weight, is_all) = (0, false);
             }
         }
-        let read = reading.await.unwrap_or_else(|error| Err(io::Error::other(error)));
-        read.map(|()| (window, is_all)).map_err(|error| PassError::Unreadable(self.source.place(), error))
+        let read = reading
+            .await
+            .unwrap_or_else(|error| Err(io::Error::other(error)));
+        read.map(|()| (window, is_all))
+            .map_err(|error| PassError::Unreadable(self.source.place(), error))
     }
 
     /// Without any release, which waits for the end of the pass.
     fn report(&self, item: &mut Item) -> Report {
-        let Report { serial, expires_at, change, register, .. } = item.report;
-        let details = if self.is_trial { None } else { item.report.details.take() };
+        let Report {
+            serial,
+            expires_at,
+            change,
+            register,
+            ..
+        } = item.report;
+        let details = if self.is_trial {
+            None
+        } else {
+            item.report.details.take()
+        };
         Report {
             serial,
             expires_at,
@@ -257,7 +291,15 @@ impl<'a> Pass<'a> {
         }
     }
 
-    async fn apply(&mut self, Chunk { items, digests, progress, .. }: &mut Chunk) -> Result<(), StoreError> {
+    async fn apply(
+        &mut self,
+        Chunk {
+            items,
+            digests,
+            progress,
+            ..
+        }: &mut Chunk,
+    ) -> Result<(), StoreError> {
         let problems = self.tally.problems;
         let mut has_unlisted = false;
         let mut order: Vec<_> = (0..items.len()).collect();
@@ -270,13 +312,24 @@ impl<'a> Pass<'a> {
             let mut writes = Vec::new();
             for batch in batches {
                 let ((issuer, owner), _) = items[batch[0]].key();
-                let actor = Actor { owner: owner.unwrap_or(&self.actor.owner).clone(), ..self.actor.clone() };
-                let reports = batch.iter().map(|index| self.report(&mut items[*index])).collect();
+                let actor = Actor {
+                    owner: owner.unwrap_or(&self.actor.owner).clone(),
+                    ..self.actor.clone()
+                };
+                let reports = batch
+                    .iter()
+                    .map(|index| self.report(&mut items[*index]))
+                    .collect();
                 writes.push((issuer, reports, actor));
             }
-            let this = Writer { store: self.store, is_trial: self.is_trial };
+            let this = Writer {
+                store: self.store,
+                is_trial: self.is_trial,
+            };
             let results = try_join_all(
-                writes.into_iter().map(|(issuer, reports, actor)| this.write(issuer, reports, actor)),
+                writes
+                    .into_iter()
+                    .map(|(issuer, reports, actor)| this.write(issuer, reports, actor)),
             )
             .await?;
             for (batch, results) in batches.iter().zip(results) {
@@ -316,7 +369,17 @@ impl<'a> Pass<'a> {
         !self.is_trial || self.consent == Consent::DryRun
     }
 
-    fn note(&mut self, Item { issuer, path, line, report, .. }: &Item, applied: Applied) {
+    fn note(
+        &mut self,
+        Item {
+            issuer,
+            path,
+            line,
+            report,
+            ..
+        }: &Item,
+        applied: Applied,
+    ) {
         let refusal = match &applied.outcome {
             Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
                 Some(refusal.to_string())
@@ -328,7 +391,11 @@ impl<'a> Pass<'a> {
             self.tally.problems += 1;
             self.has_refusals = true;
             if self.is_telling() {
-                self.observer.problem(&Problem::new(path, *line, format!("{}: {refusal}", report.serial)));
+                self.observer.problem(&Problem::new(
+                    path,
+                    *line,
+                    format!("{}: {refusal}", report.serial),
+                ));
             }
             return;
         }
@@ -340,7 +407,10 @@ impl<'a> Pass<'a> {
             && applied.standing.status != Status::Good
             && self.is_trial == (self.consent == Consent::DryRun)
         {
-            self.disputed.entry(*issuer).or_default().push(report.serial);
+            self.disputed
+                .entry(*issuer)
+                .or_default()
+                .push(report.serial);
         }
         // An export may give only the day, or a local time. A certificate's signature vouches for it.
         let leeway = match self.source.format {
@@ -381,13 +451,20 @@ impl<'a> Pass<'a> {
     /// which must not also hold the certificate. The store refuses all but this source's own holds,
     /// and notes that the source lacks the rest.
     pub async fn release(&mut self) -> Result<(), StoreError> {
-        let writer = Writer { store: self.store, is_trial: self.is_trial };
+        let writer = Writer {
+            store: self.store,
+            is_trial: self.is_trial,
+        };
         for (issuer, mut serials) in std::mem::take(&mut self.disputed) {
             serials.retain(|serial| !self.held.contains(&(issuer, *serial)));
             for serials in serials.chunks(BATCH) {
-                let reports = serials.iter().map(|serial| Report::change(*serial, Change::Release)).collect();
-                for (serial, applied) in
-                    serials.iter().zip(writer.write(issuer, reports, self.actor.clone()).await?)
+                let reports = serials
+                    .iter()
+                    .map(|serial| Report::change(*serial, Change::Release))
+                    .collect();
+                for (serial, applied) in serials
+                    .iter()
+                    .zip(writer.write(issuer, reports, self.actor.clone()).await?)
                 {
                     self.count_change(*serial, &applied);
                 }
@@ -411,7 +488,11 @@ impl Writer<'_> {
         actor: Actor,
     ) -> Result<Vec<Applied>, StoreError> {
         match self.is_trial {
-            true => self.store.preview(issuer, &reports, &actor.owner, now()).await,
+            true => {
+                self.store
+                    .preview(issuer, &reports, &actor.owner, now())
+                    .await
+            }
             false => self.store.apply(issuer, &reports, &actor, now()).await,
         }
     }

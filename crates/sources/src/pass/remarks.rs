@@ -22,26 +22,41 @@ impl Pass<'_> {
         let mut revoked = BTreeMap::new();
         for (item, applied) in items.iter().zip(results) {
             let is_changed = applied.outcome == Outcome::Changed;
-            let warnings = item.extras.as_ref().map_or(&[][..], |extras| &extras.warnings);
+            let warnings = item
+                .extras
+                .as_ref()
+                .map_or(&[][..], |extras| &extras.warnings);
             for warning in warnings {
-                self.observer.record_warning(&item.problem(warning), is_changed || applied.registered);
+                self.observer
+                    .record_warning(&item.problem(warning), is_changed || applied.registered);
             }
-            if is_changed && !applied.registered && !warnings.iter().any(|warning| warning == CRL_ONLY) {
+            if is_changed
+                && !applied.registered
+                && !warnings.iter().any(|warning| warning == CRL_ONLY)
+            {
                 revoked.insert(item.report.serial, item);
             }
         }
         let first = revoked.values().next().map(|item| item.issuer);
-        let Some(issuer) = self.issuers.iter().find(|issuer| Some(issuer.id) == first) else { return Ok(()) };
+        let Some(issuer) = self.issuers.iter().find(|issuer| Some(issuer.id) == first) else {
+            return Ok(());
+        };
         let serials: Vec<_> = revoked.keys().copied().collect();
         for serial in self.store.not_covered_by_ocsp(issuer, &serials).await? {
-            self.observer.record_warning(&revoked[&serial].problem(CRL_ONLY), true);
+            self.observer
+                .record_warning(&revoked[&serial].problem(CRL_ONLY), true);
         }
         Ok(())
     }
 
     /// A CA writes a certificate just before its line of the index, so a new file is no cause for a warning.
     pub(super) fn warn_of_unlisted(&mut self, item: &Item) {
-        let age = item.path.metadata().and_then(|file| file.modified()).ok().and_then(|at| at.elapsed().ok());
+        let age = item
+            .path
+            .metadata()
+            .and_then(|file| file.modified())
+            .ok()
+            .and_then(|at| at.elapsed().ok());
         if age.is_none_or(|age| age.as_secs() >= 10) {
             let serial = item.report.serial;
             self.observer.warning(&item.problem(format!(

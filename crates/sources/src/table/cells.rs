@@ -34,7 +34,12 @@ pub fn is_absent(cell: &str) -> bool {
 pub fn unguarded(cell: &str) -> &str {
     let cell = cell.strip_prefix('=').unwrap_or(cell);
     let within = |mark| cell.strip_prefix(mark)?.strip_suffix(mark);
-    text::trim(within('"').or(within('\'')).or(cell.strip_prefix('\'')).unwrap_or(cell))
+    text::trim(
+        within('"')
+            .or(within('\''))
+            .or(cell.strip_prefix('\''))
+            .unwrap_or(cell),
+    )
 }
 
 pub fn serial(cell: &str, format: SerialFormat) -> Result<Serial, SerialError> {
@@ -64,23 +69,35 @@ pub enum StatusWord {
 pub fn status(cell: &str, is_of_revocation: bool) -> Option<StatusWord> {
     // certutil writes `21 -- Revoked`, with the word in the system's language.
     let (code, word) = cell.rsplit_once("--").unwrap_or(("", cell));
-    Some(match (code.trim(), &*fold(word), boolean(cell).filter(|_| is_of_revocation)) {
-        ("21", ..) | (_, "revoked" | "r", _) | (.., Some(true)) => StatusWord::Revoked,
-        (_, "hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", _) => StatusWord::Held,
-        (_, "good" | "valid" | "v" | "active" | "ok" | "notrevoked", _) | (.., Some(false)) => {
-            StatusWord::Good
-        }
-        ("20", ..) | (_, "issued", _) => StatusWord::Issued,
-        (_, "expired" | "e", _) => StatusWord::Expired,
-        _ if reason_in_status(cell)? == Reason::CertificateHold => StatusWord::Held,
-        _ => StatusWord::Revoked,
-    })
+    Some(
+        match (
+            code.trim(),
+            &*fold(word),
+            boolean(cell).filter(|_| is_of_revocation),
+        ) {
+            ("21", ..) | (_, "revoked" | "r", _) | (.., Some(true)) => StatusWord::Revoked,
+            (_, "hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", _) => {
+                StatusWord::Held
+            }
+            (_, "good" | "valid" | "v" | "active" | "ok" | "notrevoked", _) | (.., Some(false)) => {
+                StatusWord::Good
+            }
+            ("20", ..) | (_, "issued", _) => StatusWord::Issued,
+            (_, "expired" | "e", _) => StatusWord::Expired,
+            _ if reason_in_status(cell)? == Reason::CertificateHold => StatusWord::Held,
+            _ => StatusWord::Revoked,
+        },
+    )
 }
 
 /// The reason in a status such as `Revoked (Key Compromise)`.
 pub fn reason_in_status(cell: &str) -> Option<Reason> {
-    let (word, reason) = cell.trim_end_matches(')').split_once(['(', '-', ':', ','])?;
-    reason_by_name(reason.trim()).ok().filter(|_| fold(word) == "revoked")
+    let (word, reason) = cell
+        .trim_end_matches(')')
+        .split_once(['(', '-', ':', ','])?;
+    reason_by_name(reason.trim())
+        .ok()
+        .filter(|_| fold(word) == "revoked")
 }
 
 /// By RFC 5280's name, or by a CA's own for it.
@@ -105,7 +122,11 @@ fn reason_by_code(code: &str) -> Option<Result<Reason, ReasonError>> {
     };
     // AD CS's code for a hold that has been released (MS-CSRA §3.1.4.1.8).
     number.ok().map(|number| {
-        if number == 0xFFFF_FFFF { Err(ReasonError::RemoveFromCrl) } else { Reason::from_code(number) }
+        if number == 0xFFFF_FFFF {
+            Err(ReasonError::RemoveFromCrl)
+        } else {
+            Reason::from_code(number)
+        }
     })
 }
 
@@ -117,13 +138,16 @@ pub struct ReasonCell {
 }
 
 pub fn reason(cell: &str) -> ReasonCell {
-    let from_certutil = cell.split_once("--").and_then(|(code, _)| reason_by_code(code.split('(').next()?));
+    let from_certutil = cell
+        .split_once("--")
+        .and_then(|(code, _)| reason_by_code(code.split('(').next()?));
     let is_from_certutil = from_certutil.is_some();
     // `keyCompromise (1)` and `1 - Key Compromise` count if both halves agree.
     let both = || {
         let (one, other) = cell.trim_end_matches(')').split_once(['(', '-', ':'])?;
-        let agreed =
-            |code, name: &str| reason_by_code(code).filter(|read| *read == reason_by_name(name.trim()));
+        let agreed = |code, name: &str| {
+            reason_by_code(code).filter(|read| *read == reason_by_name(name.trim()))
+        };
         agreed(one, other).or_else(|| agreed(other, one))
     };
     let by_code = from_certutil.or_else(|| reason_by_code(cell)).or_else(both);
@@ -133,10 +157,18 @@ pub fn reason(cell: &str) -> ReasonCell {
         .filter(|(label, _)| fold(label) == "reason")
         .map_or(cell, |(_, name)| name);
     let read = by_code.unwrap_or_else(|| reason_by_name(unlabelled.trim()));
-    ReasonCell { reason: Field::of_reason(read), is_code, is_from_certutil }
+    ReasonCell {
+        reason: Field::of_reason(read),
+        is_code,
+        is_from_certutil,
+    }
 }
 
-fn time(cell: &str, order: Option<DateOrder>, time_of_day: NaiveTime) -> Result<Field<Timestamp>, Fault> {
+fn time(
+    cell: &str,
+    order: Option<DateOrder>,
+    time_of_day: NaiveTime,
+) -> Result<Field<Timestamp>, Fault> {
     match dates::parse(cell, order, time_of_day) {
         Err(error @ DateError::Ambiguous(_)) => Err(Fault::OfFile(error.to_string())),
         Err(_) if cell == "0" => Ok(Field::Absent),
@@ -146,7 +178,11 @@ fn time(cell: &str, order: Option<DateOrder>, time_of_day: NaiveTime) -> Result<
 
 /// A certificate is good to the end of its last day, and so its revocation must be listed until then.
 pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, Fault> {
-    time(cell, order, NaiveTime::from_hms_opt(23, 59, 59).unwrap_or_default())
+    time(
+        cell,
+        order,
+        NaiveTime::from_hms_opt(23, 59, 59).unwrap_or_default(),
+    )
 }
 
 /// A date that a program writes for "never" is absent: the zero of its calendar, the year 9999, or
@@ -155,7 +191,9 @@ pub fn revocation_date(cell: &str, order: Option<DateOrder>) -> Result<Field<Tim
     const ZERO_YEARS: [&str; 5] = ["0001", "1601", "1753", "1899", "1900"];
     const DAY: i64 = 86_400;
     let day = cell.split([' ', 'T']).next().unwrap_or_default();
-    let is_zero = day.split(|c: char| !c.is_ascii_digit()).any(|number| ZERO_YEARS.contains(&number))
+    let is_zero = day
+        .split(|c: char| !c.is_ascii_digit())
+        .any(|number| ZERO_YEARS.contains(&number))
         || cell.chars().all(|c| "0 .:/-".contains(c))
         || matches!(&*fold(cell), "never" | "no" | "false" | "notrevoked");
     let is_far_years_end = |at: Timestamp| {
@@ -163,13 +201,16 @@ pub fn revocation_date(cell: &str, order: Option<DateOrder>) -> Result<Field<Tim
             .is_some_and(|at| at.year() >= 2099 && (at.month(), at.day()) == (12, 31))
     };
     Ok(match time(cell, order, NaiveTime::MIN)? {
-        Field::Value(at) if at.unix() < DAY || at > Timestamp::MAX - 366 * DAY || is_far_years_end(at) => {
+        Field::Value(at)
+            if at.unix() < DAY || at > Timestamp::MAX - 366 * DAY || is_far_years_end(at) =>
+        {
             Field::Absent
         }
         Field::Unreadable(_) if is_zero => Field::Absent,
-        Field::Unreadable(_) if !dates::resembles_date(cell) => {
-            Field::Unreadable(format!("its revocation date, {:?}, is not a date", excerpt(cell)))
-        }
+        Field::Unreadable(_) if !dates::resembles_date(cell) => Field::Unreadable(format!(
+            "its revocation date, {:?}, is not a date",
+            excerpt(cell)
+        )),
         date => date,
     })
 }
@@ -183,7 +224,10 @@ mod tests {
         let named = |reason| Field::Value(ClaimedReason::Reason(reason));
         for (cell, expected) in [
             ("KEY_COMPROMISE", Reason::KeyCompromise),
-            ("0x1 -- Grund: Schlüsselkompromittierung", Reason::KeyCompromise),
+            (
+                "0x1 -- Grund: Schlüsselkompromittierung",
+                Reason::KeyCompromise,
+            ),
             ("keyCompromise (1)", Reason::KeyCompromise),
             ("CERTIFICATE_AUTHORITY_COMPROMISE", Reason::CaCompromise),
             ("Reason: Cease of Operation", Reason::CessationOfOperation),
@@ -193,16 +237,35 @@ mod tests {
         ] {
             assert_eq!(reason(cell).reason, named(expected), "{cell}");
         }
-        for cell in ["cardholder left", "not this: certificateHold", "ticket=6", "6 - stolen", "7"] {
-            assert!(matches!(reason(cell).reason, Field::Unreadable(_)), "{cell}");
+        for cell in [
+            "cardholder left",
+            "not this: certificateHold",
+            "ticket=6",
+            "6 - stolen",
+            "7",
+        ] {
+            assert!(
+                matches!(reason(cell).reason, Field::Unreadable(_)),
+                "{cell}"
+            );
         }
     }
 
     #[test]
     fn a_status_may_bring_its_reason_and_no_other_words() {
-        assert_eq!(status("Revoked (Key Compromise)", false), Some(StatusWord::Revoked));
-        assert_eq!(status("revoked - certificateHold", false), Some(StatusWord::Held));
-        for cell in ["Revoked - no", "Revoked (removeFromCRL)", "not revoked: superseded"] {
+        assert_eq!(
+            status("Revoked (Key Compromise)", false),
+            Some(StatusWord::Revoked)
+        );
+        assert_eq!(
+            status("revoked - certificateHold", false),
+            Some(StatusWord::Held)
+        );
+        for cell in [
+            "Revoked - no",
+            "Revoked (removeFromCRL)",
+            "not revoked: superseded",
+        ] {
             assert_eq!(status(cell, false), None, "{cell}");
         }
     }
@@ -228,7 +291,11 @@ mod tests {
             "00.00.0000",
             "never",
         ] {
-            assert_eq!(revocation_date(cell, None).unwrap(), Field::Absent, "{cell}");
+            assert_eq!(
+                revocation_date(cell, None).unwrap(),
+                Field::Absent,
+                "{cell}"
+            );
         }
     }
 }

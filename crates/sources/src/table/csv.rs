@@ -47,7 +47,8 @@ impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
         let start = *position;
         let mut filled = 0;
         let is_last = loop {
-            self.buffer.resize(self.buffer.len().max(record.text.len()), 0);
+            self.buffer
+                .resize(self.buffer.len().max(record.text.len()), 0);
             let input = &record.text.as_bytes()[*position..];
             let (result, read, written) = self.parser.read_field(input, &mut self.buffer[filled..]);
             *position += read;
@@ -69,10 +70,15 @@ impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
     }
 
     fn read(&mut self, Line { number, text }: Line) -> io::Result<Record> {
-        let mut record = Record { line: number, ..Record::default() };
+        let mut record = Record {
+            line: number,
+            ..Record::default()
+        };
         match text {
             // What was not read of it may open a cell, and the lines after would be that cell's.
-            Err(error) if error.has_quote => return Err(refusal(format!("line {number}: {error}"))),
+            Err(error) if error.has_quote => {
+                return Err(refusal(format!("line {number}: {error}")));
+            }
             Err(error) => record.fault = Some(error.to_string()),
             Ok(text) if text::trim(&text).is_empty() => {}
             Ok(text) => {
@@ -102,7 +108,9 @@ mod tests {
 
     fn read(text: &str) -> io::Result<Vec<(usize, Vec<String>)>> {
         let records = Records::new(Lines::new(text.as_bytes())?, b',');
-        records.map(|record| record.map(|record| (record.line, record.cells))).collect()
+        records
+            .map(|record| record.map(|record| (record.line, record.cells)))
+            .collect()
     }
 
     #[test]
@@ -110,14 +118,24 @@ mod tests {
         let cells = |cells: &[&str]| cells.iter().map(ToString::to_string).collect::<Vec<_>>();
         assert_eq!(
             read("a, \"b,\r\n\n\"\"c\"\"\" ,\n5\" disk,x").unwrap(),
-            [(1, cells(&["a", "b,\n\n\"c\"", ""])), (4, cells(&["5\" disk", "x"]))]
+            [
+                (1, cells(&["a", "b,\n\n\"c\"", ""])),
+                (4, cells(&["5\" disk", "x"]))
+            ]
         );
     }
 
     #[test]
     fn a_stray_quotation_mark_cannot_swallow_rows() {
-        for text in ["a\nb,\"c\nd,e\n", "a\nb,\"c\nd,e\nf,\"g\"\n", "a\nb,\"c\nd,e\n\"f\",g\n"] {
-            assert_eq!(read(text).unwrap_err().to_string(), "line 2: a quotation mark is never closed");
+        for text in [
+            "a\nb,\"c\nd,e\n",
+            "a\nb,\"c\nd,e\nf,\"g\"\n",
+            "a\nb,\"c\nd,e\n\"f\",g\n",
+        ] {
+            assert_eq!(
+                read(text).unwrap_err().to_string(),
+                "line 2: a quotation mark is never closed"
+            );
         }
     }
 }

@@ -17,7 +17,8 @@ use crate::feed::{Chunk, Feed, Item};
 use crate::lines;
 use crate::{Options, Problem};
 
-const NO_SERIAL: &str = "no column is known to be the serial\n  help: name it with --column serial=NAME";
+const NO_SERIAL: &str =
+    "no column is known to be the serial\n  help: name it with --column serial=NAME";
 
 pub struct Import<'a> {
     path: Arc<Path>,
@@ -32,7 +33,9 @@ pub struct Import<'a> {
 
 fn advice(objection: &Objection) -> &'static str {
     match objection {
-        Objection::GoodWithDate => "; --column date= passes over that date, and --column status= that status",
+        Objection::GoodWithDate => {
+            "; --column date= passes over that date, and --column status= that status"
+        }
         Objection::ReasonAlone => "; if that is another kind of reason, give --column reason=",
         _ => "",
     }
@@ -40,8 +43,11 @@ fn advice(objection: &Objection) -> &'static str {
 
 impl<'a> Import<'a> {
     pub fn new(path: &Path, only: Option<IssuerId>, options: &'a Options, feed: &'a Feed) -> Self {
-        let candidates =
-            || feed.issuers.iter().filter(move |issuer| only.is_none_or(|only| only == issuer.id));
+        let candidates = || {
+            feed.issuers
+                .iter()
+                .filter(move |issuer| only.is_none_or(|only| only == issuer.id))
+        };
         Self {
             path: path.into(),
             options,
@@ -62,7 +68,9 @@ impl<'a> Import<'a> {
             if layout.has_serial_in(record) && record.filled().count() > 1 {
                 self.take(
                     record.line,
-                    Err(Fault::OfRow("it looks like a row, but comes before the header".into())),
+                    Err(Fault::OfRow(
+                        "it looks like a row, but comes before the header".into(),
+                    )),
                 )?;
             }
         }
@@ -77,12 +85,15 @@ impl<'a> Import<'a> {
         columns::check_fields(self.options).map_err(refusal)?;
         let mut layout = Layout::new(&[], self.options);
         for line in lines::of_text(file)? {
-            let Some(object) = json::read(line?)? else { continue };
+            let Some(object) = json::read(line?)? else {
+                continue;
+            };
             if object.names != layout.names {
                 layout = Layout::new(&object.names, self.options);
             }
-            let read =
-                self.check_object(&layout, &object).and_then(|()| self.read_row(&layout, &object.record));
+            let read = self
+                .check_object(&layout, &object)
+                .and_then(|()| self.read_row(&layout, &object.record));
             self.take(object.record.line, read)?;
         }
         self.finish()
@@ -94,31 +105,53 @@ impl<'a> Import<'a> {
         if let Some(fault) = &object.record.fault {
             return Err(of_row(fault));
         }
-        let serial = *layout.of(Column::Serial).first().ok_or_else(|| of_row(NO_SERIAL))?;
+        let serial = *layout
+            .of(Column::Serial)
+            .first()
+            .ok_or_else(|| of_row(NO_SERIAL))?;
         layout.check_serial(self.options).map_err(Fault::OfFile)?;
-        if object.is_number[serial] && self.options.serial_format.or(layout.stated_format(serial)).is_none() {
+        if object.is_number[serial]
+            && self
+                .options
+                .serial_format
+                .or(layout.stated_format(serial))
+                .is_none()
+        {
             return Err(Fault::OfFile(format!(
                 "the serial is a JSON number, so it may be decimal{SAY_WHICH_BASE}"
             )));
         }
-        layout
-            .check_status()
-            .map_err(|why| if layout.bare_date.is_some() { Fault::OfFile(why) } else { of_row(&why) })
+        layout.check_status().map_err(|why| {
+            if layout.bare_date.is_some() {
+                Fault::OfFile(why)
+            } else {
+                of_row(&why)
+            }
+        })
     }
 
     /// `None` for a line that is no row.
-    fn read_row(&mut self, layout: &Layout, record: &Record) -> Result<Option<(Item, Claim)>, Fault> {
-        let Some(row) = Row::of(layout, record, self.options)? else { return Ok(None) };
+    fn read_row(
+        &mut self,
+        layout: &Layout,
+        record: &Record,
+    ) -> Result<Option<(Item, Claim)>, Fault> {
+        let Some(row) = Row::of(layout, record, self.options)? else {
+            return Ok(None);
+        };
         let issuer = row.issuer(&mut self.issuers);
         let (serial, written) = row.serial()?;
         if row.stated_format().is_none() {
             self.digits.see(written);
         }
-        let unsaid = || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
+        let unsaid =
+            || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
         let issuer = issuer?.or(self.only).ok_or_else(unsaid)?;
         let mut claim = row.claim()?;
         let mut report = Report::bare(serial);
-        report.details = row.first(Column::Subject).map(|subject| Details::Subject(subject.into()));
+        report.details = row
+            .first(Column::Subject)
+            .map(|subject| Details::Subject(subject.into()));
         match row.expiry()? {
             Field::Value(expiry) => report.expires_at = Some(expiry),
             Field::Unreadable(why) => claim.flaws.push(why),
@@ -132,9 +165,14 @@ impl<'a> Import<'a> {
             Some(Ok((Ok(()), whole))) => report = Report::of(whole),
             // It is another CA's row, and the serial may be one of ours too.
             Some(Ok((Err(VerifyError::Mismatch), _))) => {
-                return Err(Fault::OfRow(format!("its certificate was not issued by \"{}\"", issuer.name)));
+                return Err(Fault::OfRow(format!(
+                    "its certificate was not issued by \"{}\"",
+                    issuer.name
+                )));
             }
-            Some(Ok((Err(unsupported), _))) => claim.flaws.push(format!("its certificate: {unsupported}")),
+            Some(Ok((Err(unsupported), _))) => {
+                claim.flaws.push(format!("its certificate: {unsupported}"))
+            }
             Some(Err(unreadable)) => claim.flaws.push(format!("its certificate: {unreadable}")),
         }
         let mut item = Item::new(issuer.id, &self.path, Some(record.line), report);
@@ -148,8 +186,15 @@ impl<'a> Import<'a> {
     fn take(&mut self, line: usize, read: Result<Option<(Item, Claim)>, Fault>) -> io::Result<()> {
         match read {
             Ok(None) => {}
-            Ok(Some((item, claim))) => self.feed.take_with_advice(&mut self.chunk, item, claim, advice),
-            Err(fault) => self.chunk.problems.push(Problem::new(&self.path, Some(line), fault.at(line)?)),
+            Ok(Some((item, claim))) => {
+                self.feed
+                    .take_with_advice(&mut self.chunk, item, claim, advice)
+            }
+            Err(fault) => {
+                self.chunk
+                    .problems
+                    .push(Problem::new(&self.path, Some(line), fault.at(line)?))
+            }
         }
         self.feed.send_if_full(&mut self.chunk)
     }

@@ -12,11 +12,21 @@ use super::Fault;
 /// `emailAddress=`, quoted or escaped.
 fn values(name: &str) -> Vec<String> {
     let value = |part: &str| {
-        let value = part.split_once('=').map_or(part, |(_, value)| value).replace(['"', '\\'], "");
-        value.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ")
+        let value = part
+            .split_once('=')
+            .map_or(part, |(_, value)| value)
+            .replace(['"', '\\'], "");
+        value
+            .to_lowercase()
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ")
     };
-    let mut values: Vec<_> =
-        name.split([',', '/', '+']).map(value).filter(|value| !value.is_empty()).collect();
+    let mut values: Vec<_> = name
+        .split([',', '/', '+'])
+        .map(value)
+        .filter(|value| !value.is_empty())
+        .collect();
     values.sort();
     values
 }
@@ -24,12 +34,23 @@ fn values(name: &str) -> Vec<String> {
 /// Whether text names this CA: by its subject, its common name or its key identifier.
 fn is_name_of(ca: &Certificate, text: &str) -> bool {
     let [subject, _] = ca.name_parts();
-    let subject: Vec<_> = subject.into_iter().map(|(oid, value)| format!("{oid}={value}")).collect();
+    let subject: Vec<_> = subject
+        .into_iter()
+        .map(|(oid, value)| format!("{oid}={value}"))
+        .collect();
     // AD CS writes `host\CA name`.
-    let given = values(text.split_once('\\').filter(|_| !text.contains('=')).map_or(text, |(_, name)| name));
+    let given = values(
+        text.split_once('\\')
+            .filter(|_| !text.contains('='))
+            .map_or(text, |(_, name)| name),
+    );
     given == values(&subject.join(","))
-        || ca.common_names().iter().any(|name| given == values(&format!("CN={name}")))
-        || crate::cfssl::key_identifier(text).is_some_and(|identifier| identifier == ca.key_identifier())
+        || ca
+            .common_names()
+            .iter()
+            .any(|name| given == values(&format!("CN={name}")))
+        || crate::cfssl::key_identifier(text)
+            .is_some_and(|identifier| identifier == ca.key_identifier())
 }
 
 /// Matches the issuer column, row by row, against the issuers that the file may be about.
@@ -43,7 +64,11 @@ pub struct IssuerMatcher<'a> {
 
 impl<'a> IssuerMatcher<'a> {
     pub fn new(candidates: impl Iterator<Item = &'a Issuer>) -> Self {
-        Self { candidates: candidates.collect(), last: None, known_names: HashMap::new() }
+        Self {
+            candidates: candidates.collect(),
+            last: None,
+            known_names: HashMap::new(),
+        }
     }
 
     /// For a row's further issuer columns: whether text names this issuer in any way.
@@ -73,7 +98,11 @@ impl<'a> IssuerMatcher<'a> {
         };
         if self.last.as_ref().is_none_or(|(last, _)| last != named) {
             let those = |is_it: &dyn Fn(&Issuer) -> bool| {
-                self.candidates.iter().copied().filter(|issuer| is_it(issuer)).collect::<Vec<_>>()
+                self.candidates
+                    .iter()
+                    .copied()
+                    .filter(|issuer| is_it(issuer))
+                    .collect::<Vec<_>>()
             };
             let by_short_name = those(&|issuer| issuer.answers_to(named));
             let fitting = if by_short_name.is_empty() {
@@ -85,7 +114,10 @@ impl<'a> IssuerMatcher<'a> {
         }
         match self.last.as_ref().map_or(&[][..], |(_, fitting)| fitting) {
             [only] => Ok(Some(only)),
-            [] => Err(Fault::OfRow(format!("its issuer is {:?}, not ours; {PASS_OVER}", excerpt(named)))),
+            [] => Err(Fault::OfRow(format!(
+                "its issuer is {:?}, not ours; {PASS_OVER}",
+                excerpt(named)
+            ))),
             [one, other, ..] => Err(Fault::OfFile(format!(
                 "its issuer, {:?}, could be \"{}\" or \"{}\"\n  help: say which with --issuer",
                 excerpt(named),

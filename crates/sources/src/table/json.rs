@@ -44,7 +44,13 @@ impl<'de> Visitor<'de> for Members {
 
 /// `None` for a blank line.
 pub fn read(Line { number, text }: Line) -> io::Result<Option<Object>> {
-    let mut object = Object { record: Record { line: number, ..Record::default() }, ..Object::default() };
+    let mut object = Object {
+        record: Record {
+            line: number,
+            ..Record::default()
+        },
+        ..Object::default()
+    };
     let members = match text.as_deref().map(text::trim) {
         Ok("") => return Ok(None),
         Ok(text) if text.starts_with('[') || text == "{" => {
@@ -52,7 +58,9 @@ pub fn read(Line { number, text }: Line) -> io::Result<Option<Object>> {
                 "it is not one JSON object a line\n  help: `jq -c '.[]'` makes that of an array",
             ));
         }
-        Ok(text) => serde_json::from_str(text).map_err(|error| format!("not a JSON object: {error}")),
+        Ok(text) => {
+            serde_json::from_str(text).map_err(|error| format!("not a JSON object: {error}"))
+        }
         Err(error) => Err(error.to_string()),
     };
     match members {
@@ -63,7 +71,9 @@ pub fn read(Line { number, text }: Line) -> io::Result<Option<Object>> {
                 let cell = serde_json::from_str(written).unwrap_or_else(|_| written.to_owned());
                 object.names.push(name);
                 object.record.cells.push(text::trim(&cell).to_owned());
-                object.is_number.push(written.starts_with(|c: char| c.is_ascii_digit() || c == '-'));
+                object
+                    .is_number
+                    .push(written.starts_with(|c: char| c.is_ascii_digit() || c == '-'));
             }
         }
     }

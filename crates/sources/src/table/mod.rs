@@ -36,12 +36,19 @@ pub(crate) struct Record {
 
 impl Record {
     fn filled(&self) -> impl Iterator<Item = &str> {
-        self.cells.iter().map(String::as_str).filter(|cell| !cell.is_empty())
+        self.cells
+            .iter()
+            .map(String::as_str)
+            .filter(|cell| !cell.is_empty())
     }
 
     /// Whether it is empty, or only a rule under a header.
     fn is_blank(&self) -> bool {
-        self.fault.is_none() && self.filled().flat_map(str::chars).all(|c| " \t-+=:,;|\"".contains(c))
+        self.fault.is_none()
+            && self
+                .filled()
+                .flat_map(str::chars)
+                .all(|c| " \t-+=:,;|\"".contains(c))
     }
 }
 
@@ -71,5 +78,8 @@ fn refusal(message: impl Into<String>) -> io::Error {
 
 /// A name or a word without its case, spaces and punctuation.
 fn fold(text: &str) -> String {
-    text.to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
+    text.to_lowercase()
+        .chars()
+        .filter(|c| c.is_alphanumeric())
+        .collect()
 }

@@ -47,20 +47,30 @@ impl Digits {
     }
 
     pub fn check(&self) -> std::io::Result<()> {
-        let message =
-            format!("its serials are long and have no letters, so they may be decimal{SAY_WHICH_BASE}");
-        if *self == Self::LongAndDecimal { Err(super::refusal(message)) } else { Ok(()) }
+        let message = format!(
+            "its serials are long and have no letters, so they may be decimal{SAY_WHICH_BASE}"
+        );
+        if *self == Self::LongAndDecimal {
+            Err(super::refusal(message))
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// A spreadsheet's error, such as `#N/A` or `#REF!`, where a value was meant to be.
 pub fn is_spreadsheet_error(cell: &str) -> bool {
-    cell.starts_with("#N/A") || (cell.starts_with('#') && !cell.contains(' ') && cell.ends_with(['!', '?']))
+    cell.starts_with("#N/A")
+        || (cell.starts_with('#') && !cell.contains(' ') && cell.ends_with(['!', '?']))
 }
 
 impl<'a> Row<'a> {
     /// `None` for a comment, or the header again.
-    pub fn of(layout: &'a Layout, record: &'a Record, options: &'a Options) -> Result<Option<Self>, Fault> {
+    pub fn of(
+        layout: &'a Layout,
+        record: &'a Record,
+        options: &'a Options,
+    ) -> Result<Option<Self>, Fault> {
         if let Some(fault) = &record.fault {
             return Err(Fault::OfRow(fault.clone()));
         }
@@ -85,13 +95,25 @@ impl<'a> Row<'a> {
                 "it begins with #, so it may be a row or a comment; if it is a row, quote that cell".into(),
             ));
         }
-        let row = Self { layout, record, options };
-        let is_too_wide = record.cells.iter().skip(layout.names.len()).any(|cell| !cell.is_empty());
+        let row = Self {
+            layout,
+            record,
+            options,
+        };
+        let is_too_wide = record
+            .cells
+            .iter()
+            .skip(layout.names.len())
+            .any(|cell| !cell.is_empty());
         if is_too_wide || !row.reaches(&layout.of(Column::Serial)[..1]) {
             // `1,23E+47` is one cell, whatever the comma suggests.
-            let rounded =
-                cells::serial(&record.text, SerialFormat::Hex).err().filter(|error| error.is_rounded());
-            return Err(rounded.map_or_else(|| row.wrong_width(), |error| Fault::OfRow(error.to_string())));
+            let rounded = cells::serial(&record.text, SerialFormat::Hex)
+                .err()
+                .filter(|error| error.is_rounded());
+            return Err(rounded.map_or_else(
+                || row.wrong_width(),
+                |error| Fault::OfRow(error.to_string()),
+            ));
         }
         Ok(Some(row))
     }
@@ -102,16 +124,25 @@ impl<'a> Row<'a> {
 
     fn wrong_width(&self) -> Fault {
         let (header, row) = (self.layout.names.len(), self.record.cells.len());
-        Fault::OfRow(format!("the header has {header} columns, and this line {row}"))
+        Fault::OfRow(format!(
+            "the header has {header} columns, and this line {row}"
+        ))
     }
 
     fn cell(&self, place: usize) -> Option<&'a str> {
-        self.record.cells.get(place).map(String::as_str).filter(|cell| !cells::is_absent(cell))
+        self.record
+            .cells
+            .get(place)
+            .map(String::as_str)
+            .filter(|cell| !cells::is_absent(cell))
     }
 
     /// The cells that could be this column and have a value, the likeliest first.
     fn all(&self, column: Column) -> impl Iterator<Item = (usize, &'a str)> {
-        self.layout.of(column).iter().filter_map(|place| Some((*place, self.cell(*place)?)))
+        self.layout
+            .of(column)
+            .iter()
+            .filter_map(|place| Some((*place, self.cell(*place)?)))
     }
 
     pub fn first(&self, column: Column) -> Option<&'a str> {
@@ -119,8 +150,12 @@ impl<'a> Row<'a> {
     }
 
     fn disagreement(&self, field: &str, one: usize, other: usize) -> Fault {
-        let [(one, one_says), (other, other_says)] = [one, other]
-            .map(|place| (self.layout.spelling(place), excerpt(self.cell(place).unwrap_or_default())));
+        let [(one, one_says), (other, other_says)] = [one, other].map(|place| {
+            (
+                self.layout.spelling(place),
+                excerpt(self.cell(place).unwrap_or_default()),
+            )
+        });
         Fault::OfFile(format!(
             "the columns {one} and {other} could each be the {field}, and they disagree: {one_says:?} and {other_says:?}\n  \
              help: say which it is with --column {field}={one} or --column {field}={other} (`columns` in a source or the API)"
@@ -129,7 +164,9 @@ impl<'a> Row<'a> {
 
     /// The base that a flag or the header gives the serials.
     pub fn stated_format(&self) -> Option<SerialFormat> {
-        self.options.serial_format.or_else(|| self.layout.stated_format(self.layout.of(Column::Serial)[0]))
+        self.options
+            .serial_format
+            .or_else(|| self.layout.stated_format(self.layout.of(Column::Serial)[0]))
     }
 
     /// With the serial as it was written.
@@ -138,7 +175,10 @@ impl<'a> Row<'a> {
         let written = cells::unguarded(self.cell(place).unwrap_or_default());
         let format = self.stated_format().unwrap_or_default();
         let serial = Serial::parse(written, format);
-        for (rival, cell) in self.all(Column::Serial).filter(|(rival, _)| *rival != place) {
+        for (rival, cell) in self
+            .all(Column::Serial)
+            .filter(|(rival, _)| *rival != place)
+        {
             let theirs = cells::serial(cell, self.layout.stated_format(rival).unwrap_or(format));
             // "SN" is also a surname.
             let is_no_serial = theirs.is_err()
@@ -149,29 +189,45 @@ impl<'a> Row<'a> {
             }
         }
         self.check_not_a_count(place, written)?;
-        Ok((serial.map_err(|error| Fault::OfRow(error.to_string()))?, written))
+        Ok((
+            serial.map_err(|error| Fault::OfRow(error.to_string()))?,
+            written,
+        ))
     }
 
     /// A row's number and a total look like short serials, which a CA that counts from 1 has issued.
     fn check_not_a_count(&self, place: usize, written: &str) -> Result<(), Fault> {
-        let others = || self.record.cells.iter().enumerate().filter(|(other, _)| *other != place);
-        let could_be_serial =
-            |cell: &str| cell.contains(|c: char| c.is_ascii_digit()) && cell.parse::<Serial>().is_ok();
+        let others = || {
+            self.record
+                .cells
+                .iter()
+                .enumerate()
+                .filter(|(other, _)| *other != place)
+        };
+        let could_be_serial = |cell: &str| {
+            cell.contains(|c: char| c.is_ascii_digit()) && cell.parse::<Serial>().is_ok()
+        };
         if written == "1"
             && self.layout.key(place) == "sn"
             && !self.options.columns.contains_key("serial")
-            && let Some((rival, _)) =
-                others().find(|(other, cell)| could_be_serial(cell) && self.layout.is_unknown(*other))
+            && let Some((rival, _)) = others()
+                .find(|(other, cell)| could_be_serial(cell) && self.layout.is_unknown(*other))
         {
             return Err(self.disagreement("serial", place, rival));
         }
-        let is_total =
-            |cell: &str| matches!(&*fold(cell), "total" | "grandtotal" | "subtotal" | "sum" | "count");
+        let is_total = |cell: &str| {
+            matches!(
+                &*fold(cell),
+                "total" | "grandtotal" | "subtotal" | "sum" | "count"
+            )
+        };
         if written.len() < 8
             && written.bytes().all(|byte| byte.is_ascii_digit())
             && others().any(|(_, cell)| is_total(cell))
         {
-            return Err(Fault::OfRow(format!("{written} looks like a total, and not a serial")));
+            return Err(Fault::OfRow(format!(
+                "{written} looks like a total, and not a serial"
+            )));
         }
         Ok(())
     }
@@ -179,7 +235,9 @@ impl<'a> Row<'a> {
     /// `None` if the row names none.
     pub fn issuer<'i>(&self, issuers: &mut IssuerMatcher<'i>) -> Result<Option<&'i Issuer>, Fault> {
         // A column named "CA" may instead say whether the certificate is one.
-        let mut named = self.all(Column::Issuer).filter(|(_, cell)| cells::boolean(cell).is_none());
+        let mut named = self
+            .all(Column::Issuer)
+            .filter(|(_, cell)| cells::boolean(cell).is_none());
         let first = named.next();
         let found = issuers.of(first.map(|(_, cell)| cell))?;
         // A key identifier leaves no doubt, whatever name is beside it.
@@ -197,18 +255,23 @@ impl<'a> Row<'a> {
         &self,
         serial: Serial,
     ) -> Result<Option<Result<Certificate, CertificateError>>, Fault> {
-        let pem = self.first(Column::Certificate).filter(|text| text.contains("-----BEGIN"));
+        let pem = self
+            .first(Column::Certificate)
+            .filter(|text| text.contains("-----BEGIN"));
         match pem.map(|text| Certificate::first_in(text.as_bytes())) {
-            Some(Ok(whole)) if whole.serial() != serial => {
-                Err(Fault::OfRow(format!("its certificate has the serial {}, not {serial}", whole.serial())))
-            }
+            Some(Ok(whole)) if whole.serial() != serial => Err(Fault::OfRow(format!(
+                "its certificate has the serial {}, not {serial}",
+                whole.serial()
+            ))),
             other => Ok(other),
         }
     }
 
     pub fn expiry(&self) -> Result<Field<Timestamp>, Fault> {
         self.first(Column::Expiry)
-            .map_or(Ok(Field::Absent), |cell| cells::expiry(cell, self.options.date_order))
+            .map_or(Ok(Field::Absent), |cell| {
+                cells::expiry(cell, self.options.date_order)
+            })
     }
 
     /// A word that cannot be read is a fault, unless another column says revoked; then it goes in `flaws`.
@@ -223,11 +286,17 @@ impl<'a> Row<'a> {
                 None if is_date => {}
                 // Beside another status, "State" may be a part of an address.
                 None if key == "state" && self.layout.of(Column::Status).len() > 1 => {}
-                None => flaws
-                    .push(format!("the status {:?} is not good, revoked, hold or expired", excerpt(cell))),
+                None => flaws.push(format!(
+                    "the status {:?} is not good, revoked, hold or expired",
+                    excerpt(cell)
+                )),
             }
         }
-        let strongest = words.iter().copied().max().unwrap_or((StatusWord::Expired, 0));
+        let strongest = words
+            .iter()
+            .copied()
+            .max()
+            .unwrap_or((StatusWord::Expired, 0));
         // A certificate on hold is not revoked, to those who keep the two apart.
         let contradicts = |(word, place): &(StatusWord, usize)| {
             *word == StatusWord::Good && !(strongest.0 == StatusWord::Held && is_flag(place))
@@ -256,20 +325,32 @@ impl<'a> Row<'a> {
 
     /// With whether certutil wrote it. A code wins over text, and a known name over other text.
     pub fn reason(&self) -> Result<(Field<ClaimedReason>, bool), Fault> {
-        let mut read: Vec<_> =
-            self.all(Column::Reason).map(|(place, cell)| (place, cells::reason(cell))).collect();
+        let mut read: Vec<_> = self
+            .all(Column::Reason)
+            .map(|(place, cell)| (place, cells::reason(cell)))
+            .collect();
         let is_coded = |place: usize, cell: &cells::ReasonCell| {
-            matches!(cell.reason, Field::Value(_)) && self.layout.key(place).ends_with("code") || cell.is_code
+            matches!(cell.reason, Field::Value(_)) && self.layout.key(place).ends_with("code")
+                || cell.is_code
         };
-        read.sort_by_key(|(place, cell)| (!is_coded(*place, cell), !matches!(cell.reason, Field::Value(_))));
+        read.sort_by_key(|(place, cell)| {
+            (
+                !is_coded(*place, cell),
+                !matches!(cell.reason, Field::Value(_)),
+            )
+        });
         let Some((place, best)) = read.first() else {
-            let in_status = self.all(Column::Status).find_map(|(_, cell)| cells::reason_in_status(cell));
+            let in_status = self
+                .all(Column::Status)
+                .find_map(|(_, cell)| cells::reason_in_status(cell));
             return Ok((in_status.map(ClaimedReason::Reason).into(), false));
         };
         let can_be_undone = |reason: &Field<ClaimedReason>| {
             matches!(
                 reason,
-                Field::Value(ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold))
+                Field::Value(
+                    ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold)
+                )
             )
         };
         let rival = read.iter().find(|(other, cell)| {
@@ -285,7 +366,9 @@ impl<'a> Row<'a> {
 
     fn date(&self, status: ClaimedStatus) -> Result<Field<Timestamp>, Fault> {
         let is_revoked = matches!(status, ClaimedStatus::Revoked | ClaimedStatus::Held);
-        let in_flag = self.all(Column::Revoked).filter(|(_, cell)| dates::resembles_date(cell));
+        let in_flag = self
+            .all(Column::Revoked)
+            .filter(|(_, cell)| dates::resembles_date(cell));
         let mut unreadable = None;
         for (_, cell) in self.all(Column::Date).chain(in_flag) {
             match cells::revocation_date(cell, self.options.date_order)? {
@@ -304,20 +387,31 @@ impl<'a> Row<'a> {
                 "it has no revocation date; if that is in the column {0}, give --column date={0}",
                 self.layout.spelling(place)
             )),
-            None => self.layout.of(Column::Date).first().map(|_| "it has no revocation date".into()),
+            None => self
+                .layout
+                .of(Column::Date)
+                .first()
+                .map(|_| "it has no revocation date".into()),
         };
-        Ok(unreadable.or(missing).map_or(Field::Absent, Field::Unreadable))
+        Ok(unreadable
+            .or(missing)
+            .map_or(Field::Absent, Field::Unreadable))
     }
 
     /// Whether a status column says that it is on hold.
     pub fn is_called_held(&self) -> bool {
-        self.all(Column::Status).any(|(_, cell)| cells::status(cell, false) == Some(StatusWord::Held))
+        self.all(Column::Status)
+            .any(|(_, cell)| cells::status(cell, false) == Some(StatusWord::Held))
     }
 
     /// What the row says of the certificate's status.
     pub fn claim(&self) -> Result<Claim, Fault> {
         // A row that was cut short may have lost its revocation.
-        let statuses = [self.layout.of(Column::Status), self.layout.of(Column::Revoked)].concat();
+        let statuses = [
+            self.layout.of(Column::Status),
+            self.layout.of(Column::Revoked),
+        ]
+        .concat();
         let deciding = if statuses.is_empty() {
             [self.layout.of(Column::Date), self.layout.of(Column::Reason)].concat()
         } else {
@@ -329,7 +423,11 @@ impl<'a> Row<'a> {
         let mut flaws = Vec::new();
         let status = self.status(&mut flaws)?;
         let (reason, is_from_certutil) = self.reason()?;
-        let convention = if is_from_certutil { Convention::AdCs } else { self.layout.convention };
+        let convention = if is_from_certutil {
+            Convention::AdCs
+        } else {
+            self.layout.convention
+        };
         Ok(Claim {
             status,
             date: self.date(status)?,

@@ -33,7 +33,11 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
     for (index, record) in records.iter().enumerate() {
         let is_certificate =
             record.text.starts_with("-----BEGIN") || record.text.trim_end() == "Certificate:";
-        if is_certificate || best.as_ref().is_some_and(|(_, layout, _)| layout.has_serial_in(record)) {
+        if is_certificate
+            || best
+                .as_ref()
+                .is_some_and(|(_, layout, _)| layout.has_serial_in(record))
+        {
             break;
         }
         let is_one_cell = record.filled().count() == 1;
@@ -43,8 +47,10 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
         {
             best = Some((index, layout, fit));
         }
-        has_seen_serial |=
-            is_one_cell && record.filled().all(|cell| cell.parse::<recant_pki::Serial>().is_ok());
+        has_seen_serial |= is_one_cell
+            && record
+                .filled()
+                .all(|cell| cell.parse::<recant_pki::Serial>().is_ok());
     }
     best
 }
@@ -52,15 +58,29 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
 /// The delimiter that gives the best header and the most rows that fit it; with no header, the most cells.
 fn find_delimiter(lines: &[Line], options: &Options) -> (u8, bool) {
     let merit = |delimiter| {
-        let records: Vec<_> =
-            Records::new(lines.iter().cloned().map(Ok), delimiter).map_while(Result::ok).collect();
+        let records: Vec<_> = Records::new(lines.iter().cloned().map(Ok), delimiter)
+            .map_while(Result::ok)
+            .collect();
         let header = find_header(&records, options).map(|(index, layout, fit)| {
-            let fitting = records[index..].iter().filter(|record| layout.has_serial_in(record)).count();
+            let fitting = records[index..]
+                .iter()
+                .filter(|record| layout.has_serial_in(record))
+                .count();
             (fit.is_exact, fitting, fit)
         });
-        (header, records.iter().map(|record| record.cells.len().saturating_sub(1)).sum::<usize>(), delimiter)
+        (
+            header,
+            records
+                .iter()
+                .map(|record| record.cells.len().saturating_sub(1))
+                .sum::<usize>(),
+            delimiter,
+        )
     };
-    let best = DELIMITERS.map(merit).into_iter().max_by_key(|(header, cells, _)| (*header, *cells));
+    let best = DELIMITERS
+        .map(merit)
+        .into_iter()
+        .max_by_key(|(header, cells, _)| (*header, *cells));
     best.map_or((b',', false), |(header, _, delimiter)| {
         (delimiter, header.is_some_and(|(is_exact, ..)| is_exact))
     })
@@ -68,27 +88,43 @@ fn find_delimiter(lines: &[Line], options: &Options) -> (u8, bool) {
 
 /// Whether text that begins so has a header that plainly names a serial column.
 pub fn has_header(start: &[u8]) -> bool {
-    let lines = Lines::new(start).into_iter().flatten().take(PREAMBLE).map_while(Result::ok);
+    let lines = Lines::new(start)
+        .into_iter()
+        .flatten()
+        .take(PREAMBLE)
+        .map_while(Result::ok);
     find_delimiter(&lines.collect::<Vec<_>>(), &Options::default()).1
 }
 
 impl<'a> Sheet<'a> {
     pub fn open(mut source: impl Read + Send + 'a, options: &Options) -> io::Result<Self> {
         let mut start = Vec::new();
-        source.by_ref().take(lines::SNIFFED as u64).read_to_end(&mut start)?;
+        source
+            .by_ref()
+            .take(lines::SNIFFED as u64)
+            .read_to_end(&mut start)?;
         if workbook::is_zip(&start) {
             let file = bounded::read_rest(source, start, workbook::MAX_BYTES)?;
             let worksheet = workbook::read(&file, options.sheet.as_deref())?;
             let sheet = Self::of(worksheet.records.into_iter().map(Ok), options)?;
-            return Ok(Self { has_hidden_rows: worksheet.has_hidden_rows, ..sheet });
+            return Ok(Self {
+                has_hidden_rows: worksheet.has_hidden_rows,
+                ..sheet
+            });
         } else if lines::is_binary(&start) {
             return Err(refusal(lines::NOT_TEXT));
         }
         let mut lines = Lines::new(Cursor::new(start).chain(source))?;
         // Quoted cells may take many lines each.
-        let ahead: Vec<_> = lines.by_ref().take(4 * PREAMBLE).collect::<io::Result<_>>()?;
+        let ahead: Vec<_> = lines
+            .by_ref()
+            .take(4 * PREAMBLE)
+            .collect::<io::Result<_>>()?;
         let (delimiter, _) = find_delimiter(&ahead, options);
-        Self::of(Records::new(ahead.into_iter().map(Ok).chain(lines), delimiter), options)
+        Self::of(
+            Records::new(ahead.into_iter().map(Ok).chain(lines), delimiter),
+            options,
+        )
     }
 
     fn of(
@@ -108,11 +144,21 @@ impl<'a> Sheet<'a> {
                 (Vec::new(), None)
             }
         };
-        Ok(Self { above, layout, has_hidden_rows: false, ahead, rest: Box::new(rest) })
+        Ok(Self {
+            above,
+            layout,
+            has_hidden_rows: false,
+            ahead,
+            rest: Box::new(rest),
+        })
     }
 
     /// The next record after the header.
     pub fn next(&mut self) -> io::Result<Option<Record>> {
-        self.ahead.pop_front().map(Ok).or_else(|| self.rest.next()).transpose()
+        self.ahead
+            .pop_front()
+            .map(Ok)
+            .or_else(|| self.rest.next())
+            .transpose()
     }
 }

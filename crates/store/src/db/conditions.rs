@@ -28,11 +28,15 @@ impl<'a> Conditions<'a> {
     }
 
     pub fn sql(&self) -> String {
-        self.parts.iter().fold("TRUE".into(), |all, part| format!("{all} AND ({part})"))
+        self.parts
+            .iter()
+            .fold("TRUE".into(), |all, part| format!("{all} AND ({part})"))
     }
 }
 
 /// For `LIKE ... ESCAPE '!'`, so that the text matches only itself.
 pub(crate) fn like_escaped(text: &str) -> String {
-    text.replace('!', "!!").replace('%', "!%").replace('_', "!_")
+    text.replace('!', "!!")
+        .replace('%', "!%")
+        .replace('_', "!_")
 }

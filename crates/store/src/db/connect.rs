@@ -21,14 +21,17 @@ impl Pool {
     }
 
     fn unreachable(&self, cause: String, help: &'static str) -> StoreError {
-        StoreError::Unreachable { target: self.url.to_string(), cause, help }
+        StoreError::Unreachable {
+            target: self.url.to_string(),
+            cause,
+            help,
+        }
     }
 
     async fn open_file(&self, path: &Path) -> Result<Connection> {
         let create = self.options.access == Access::Create;
         if !create && path.try_exists().is_ok_and(|exists| !exists) {
-            let help =
-                "name the database with --database or --config; `recant run` and `recant migrate` make one";
+            let help = "name the database with --database or --config; `recant run` and `recant migrate` make one";
             return Err(self.unreachable("there is no such file".into(), help));
         }
         let options = SqliteConnectOptions::new()
@@ -52,7 +55,9 @@ impl Pool {
         loop {
             match options.connect().await {
                 Ok(connection) => return Ok(Connection::Sqlite(connection)),
-                Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("5") && tries < 50 => {
+                Err(sqlx::Error::Database(error))
+                    if error.code().as_deref() == Some("5") && tries < 50 =>
+                {
                     tries += 1;
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(5..50))).await;
                 }
@@ -66,12 +71,19 @@ impl Pool {
 
     /// Starts from the host that last worked, so a dead one is waited for once and not every time.
     async fn find_host(&self, hosts: &Hosts) -> Result<Connection> {
-        let wanted = if self.options.access == Access::Read { hosts.wanted } else { Wanted::Primary };
+        let wanted = if self.options.access == Access::Read {
+            hosts.wanted
+        } else {
+            Wanted::Primary
+        };
         let first = self.host.load(Ordering::Relaxed);
         let (mut causes, mut second_best) = (Vec::new(), None);
         for index in (0..hosts.list.len()).map(|step| (first + step) % hosts.list.len()) {
             let host = &hosts.list[index];
-            let cause = match (tokio::time::timeout(hosts.connect_timeout, probe(host)).await, wanted) {
+            let cause = match (
+                tokio::time::timeout(hosts.connect_timeout, probe(host)).await,
+                wanted,
+            ) {
                 (Err(_), _) => format!("no answer in {:?}", hosts.connect_timeout),
                 (Ok(Err(error)), _) => cause(&error),
                 (Ok(Ok((_, true))), Wanted::Primary) => {
@@ -87,17 +99,25 @@ impl Pool {
                     return Ok(Connection::Postgres(connection));
                 }
             };
-            causes.push(if hosts.list.len() > 1 { format!("{}: {cause}", host_name(host)) } else { cause });
+            causes.push(if hosts.list.len() > 1 {
+                format!("{}: {cause}", host_name(host))
+            } else {
+                cause
+            });
         }
         let help = "check that Postgres is running, and the host, port, name, user and password in the URL";
-        second_best.map(Connection::Postgres).ok_or_else(|| self.unreachable(causes.join("; "), help))
+        second_best
+            .map(Connection::Postgres)
+            .ok_or_else(|| self.unreachable(causes.join("; "), help))
     }
 
     /// The Postgres host in use.
     pub fn current_host(&self) -> Option<&PgConnectOptions> {
         match &self.url.0 {
             Target::Sqlite(_) => None,
-            Target::Postgres(hosts) => hosts.list.get(self.host.load(Ordering::Relaxed) % hosts.list.len()),
+            Target::Postgres(hosts) => hosts
+                .list
+                .get(self.host.load(Ordering::Relaxed) % hosts.list.len()),
         }
     }
 

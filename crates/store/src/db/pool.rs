@@ -79,9 +79,18 @@ impl Pool {
             Some(connection) => connection,
             None => self.start(self.connect().await?, mode).await?,
         };
-        let timeout =
-            if matches!(mode, Mode::Read | Mode::Write) { patience } else { Duration::from_secs(3600) };
-        Ok(Tx { pool: self, connection, mode, timeout, _permits: (slot, turn) })
+        let timeout = if matches!(mode, Mode::Read | Mode::Write) {
+            patience
+        } else {
+            Duration::from_secs(3600)
+        };
+        Ok(Tx {
+            pool: self,
+            connection,
+            mode,
+            timeout,
+            _permits: (slot, turn),
+        })
     }
 
     /// A failure here means that the server restarted or went away, and so the other idle

@@ -73,9 +73,10 @@ impl Connection {
         let (mut rows, mut changed) = (Vec::new(), 0);
         match self {
             Self::Postgres(connection) => {
-                let (sql, args) = value::for_postgres(table, sql, args).map_err(sqlx::Error::Encode)?;
-                let mut results =
-                    connection.fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(false));
+                let (sql, args) =
+                    value::for_postgres(table, sql, args).map_err(sqlx::Error::Encode)?;
+                let mut results = connection
+                    .fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(false));
                 while let Some(result) = results.try_next().await? {
                     match result {
                         Either::Left(done) => changed += done.rows_affected(),
@@ -85,10 +86,13 @@ impl Connection {
             }
             Self::Sqlite(connection) => {
                 // A statement with a table has a text of its own for each size, and is large.
-                let keep = table.as_ref().is_none_or(|table| [1, crate::BATCH].contains(&table.len()));
-                let (sql, args) = value::for_sqlite(table, sql, args).map_err(sqlx::Error::Encode)?;
-                let mut results =
-                    connection.fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(keep));
+                let keep = table
+                    .as_ref()
+                    .is_none_or(|table| [1, crate::BATCH].contains(&table.len()));
+                let (sql, args) =
+                    value::for_sqlite(table, sql, args).map_err(sqlx::Error::Encode)?;
+                let mut results = connection
+                    .fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(keep));
                 while let Some(result) = results.try_next().await? {
                     match result {
                         Either::Left(done) => changed += done.rows_affected(),
@@ -113,19 +117,31 @@ pub(crate) struct Tx<'a> {
 impl Tx<'_> {
     /// Picks between two spellings of a piece of SQL.
     pub fn dialect(&self, postgres: &'static str, sqlite: &'static str) -> &'static str {
-        if self.pool.url.is_sqlite() { sqlite } else { postgres }
+        if self.pool.url.is_sqlite() {
+            sqlite
+        } else {
+            postgres
+        }
     }
 
     /// SQLite's writer has the whole database to itself.
     pub fn for_update(&self) -> &'static str {
-        if self.mode == Mode::Write { self.dialect("FOR NO KEY UPDATE", "") } else { "" }
+        if self.mode == Mode::Write {
+            self.dialect("FOR NO KEY UPDATE", "")
+        } else {
+            ""
+        }
     }
 
     /// Holds the lock of this name until the transaction ends. SQLite's one writer needs none.
     pub async fn lock(&mut self, name: &str, shared: bool) -> Result<()> {
         if self.mode == Mode::Write && !self.pool.url.is_sqlite() {
             let kind = if shared { "_shared" } else { "" };
-            self.run(&format!("SELECT pg_advisory_xact_lock{kind}(hashtext($1))"), &[name.into()]).await?;
+            self.run(
+                &format!("SELECT pg_advisory_xact_lock{kind}(hashtext($1))"),
+                &[name.into()],
+            )
+            .await?;
         }
         Ok(())
     }
@@ -162,7 +178,9 @@ impl Tx<'_> {
     }
 
     pub async fn one(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Row> {
-        self.optional(sql, args).await?.ok_or(StoreError::Query(sqlx::Error::RowNotFound))
+        self.optional(sql, args)
+            .await?
+            .ok_or(StoreError::Query(sqlx::Error::RowNotFound))
     }
 
     /// Returns the number of rows changed.
@@ -171,7 +189,12 @@ impl Tx<'_> {
     }
 
     /// As [`Self::all`], for a statement that reads `table` as `b`. With no rows it is not run.
-    pub async fn all_with(&mut self, table: Table<'_>, sql: &str, args: &[Arg<'_>]) -> Result<Vec<Row>> {
+    pub async fn all_with(
+        &mut self,
+        table: Table<'_>,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<Row>> {
         Ok(self.query(Some(table), sql, args).await?.0)
     }
 
@@ -183,7 +206,9 @@ impl Tx<'_> {
     /// Runs statements that take no arguments.
     pub async fn script(&mut self, sql: impl sqlx::SqlSafeStr) -> Result<()> {
         let script = Box::pin(self.connection.script(sql));
-        tokio::time::timeout(self.timeout, script).await.map_err(|_| StoreError::Timeout(self.timeout))?
+        tokio::time::timeout(self.timeout, script)
+            .await
+            .map_err(|_| StoreError::Timeout(self.timeout))?
     }
 
     /// Commits, and passes `value` on.

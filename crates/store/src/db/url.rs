@@ -69,7 +69,9 @@ impl DatabaseUrl {
             },
             Some(("postgres" | "postgresql", rest)) => {
                 let rest = rest.strip_prefix("//").ok_or(UrlError::Scheme)?;
-                Ok(Self(Target::Postgres(hosts(rest).map_err(UrlError::Postgres)?)))
+                Ok(Self(Target::Postgres(
+                    hosts(rest).map_err(UrlError::Postgres)?,
+                )))
             }
             _ => Err(UrlError::Scheme),
         }
@@ -84,11 +86,18 @@ impl DatabaseUrl {
 fn hosts(url: &str) -> Result<Hosts, String> {
     let (location, query) = url.split_once('?').unwrap_or((url, ""));
     let (authority, database) = location.split_once('/').unwrap_or((location, ""));
-    if database.contains('@') || location.contains('#') || (query.contains('@') && !location.contains('/')) {
+    if database.contains('@')
+        || location.contains('#')
+        || (query.contains('@') && !location.contains('/'))
+    {
         return Err("percent-encode any / ? # in the password".into());
     }
     let (user, names) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
-    let mut hosts = Hosts { list: Vec::new(), wanted: Wanted::Any, connect_timeout: Duration::from_secs(3) };
+    let mut hosts = Hosts {
+        list: Vec::new(),
+        wanted: Wanted::Any,
+        connect_timeout: Duration::from_secs(3),
+    };
     let mut passed = Vec::new();
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
         match parameter.split_once('=').unwrap_or((parameter, "")) {
@@ -96,9 +105,13 @@ fn hosts(url: &str) -> Result<Hosts, String> {
             ("target_session_attrs", "read-write" | "primary") => hosts.wanted = Wanted::Primary,
             ("target_session_attrs", "read-only" | "standby") => hosts.wanted = Wanted::Standby,
             ("target_session_attrs", "prefer-standby") => hosts.wanted = Wanted::PreferStandby,
-            ("target_session_attrs", _) => return Err("target_session_attrs has an unknown value".into()),
+            ("target_session_attrs", _) => {
+                return Err("target_session_attrs has an unknown value".into());
+            }
             ("connect_timeout", seconds) => {
-                let seconds: u16 = seconds.parse().map_err(|_| "connect_timeout is a number of seconds")?;
+                let seconds: u16 = seconds
+                    .parse()
+                    .map_err(|_| "connect_timeout is a number of seconds")?;
                 hosts.connect_timeout = Duration::from_secs(seconds.max(1).into());
             }
             (name, _) if DatabaseUrl::PARAMETERS.contains(&name) => passed.push(parameter),
@@ -107,21 +120,34 @@ fn hosts(url: &str) -> Result<Hosts, String> {
     }
     for name in names.split(',') {
         // libpq allows a user with no host, for a socket; a URL parser does not.
-        let name = if name.is_empty() && !user.is_empty() { "localhost" } else { name };
-        let options: PgConnectOptions = format!("postgres://{user}{name}/{database}?{}", passed.join("&"))
-            .parse()
-            .map_err(|error: sqlx::Error| error.to_string())?;
-        let application = options.get_application_name().unwrap_or("recant").to_owned();
+        let name = if name.is_empty() && !user.is_empty() {
+            "localhost"
+        } else {
+            name
+        };
+        let options: PgConnectOptions =
+            format!("postgres://{user}{name}/{database}?{}", passed.join("&"))
+                .parse()
+                .map_err(|error: sqlx::Error| error.to_string())?;
+        let application = options
+            .get_application_name()
+            .unwrap_or("recant")
+            .to_owned();
         // PgBouncer refuses extra_float_digits, and in transaction mode loses named statements.
         hosts.list.push(
-            options.application_name(&application).extra_float_digits(None).statement_cache_capacity(0),
+            options
+                .application_name(&application)
+                .extra_float_digits(None)
+                .statement_cache_capacity(0),
         );
     }
     Ok(hosts)
 }
 
 pub(super) fn host_name(options: &PgConnectOptions) -> String {
-    let host = options.get_socket().map_or(options.get_host().into(), |path| path.to_string_lossy());
+    let host = options
+        .get_socket()
+        .map_or(options.get_host().into(), |path| path.to_string_lossy());
     format!("{host}:{}", options.get_port())
 }
 
@@ -132,7 +158,11 @@ impl fmt::Display for DatabaseUrl {
             Target::Postgres(Hosts { list, .. }) => {
                 let hosts = list.iter().map(host_name).collect::<Vec<_>>().join(",");
                 let user = list[0].get_username();
-                write!(f, "postgres://{user}@{hosts}/{}", list[0].get_database().unwrap_or(user))
+                write!(
+                    f,
+                    "postgres://{user}@{hosts}/{}",
+                    list[0].get_database().unwrap_or(user)
+                )
             }
         }
     }

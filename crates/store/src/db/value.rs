@@ -60,7 +60,11 @@ arg_from! {
 
 /// Postgres's text cannot hold a NUL, and one in a subject must not fail a whole batch.
 fn without_nul(text: Cow<'_, str>) -> Cow<'_, str> {
-    if text.contains('\0') { text.replace('\0', "\\00").into() } else { text }
+    if text.contains('\0') {
+        text.replace('\0', "\\00").into()
+    } else {
+        text
+    }
 }
 
 /// Serials end to end, as jobs and the change log hold them.
@@ -91,12 +95,24 @@ pub(crate) struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// `names` lists the columns, with commas between.
-    pub fn new<const N: usize>(names: &'static str, rows: impl IntoIterator<Item = [Arg<'a>; N]>) -> Self {
-        Self { names, width: N, cells: rows.into_iter().flatten().collect() }
+    pub fn new<const N: usize>(
+        names: &'static str,
+        rows: impl IntoIterator<Item = [Arg<'a>; N]>,
+    ) -> Self {
+        Self {
+            names,
+            width: N,
+            cells: rows.into_iter().flatten().collect(),
+        }
     }
 
     pub fn keys(issuer: IssuerId, serials: impl IntoIterator<Item = &'a Serial>) -> Self {
-        Self::new("issuer_id, serial", serials.into_iter().map(|serial| [issuer.into(), serial.into()]))
+        Self::new(
+            "issuer_id, serial",
+            serials
+                .into_iter()
+                .map(|serial| [issuer.into(), serial.into()]),
+        )
     }
 
     pub fn len(&self) -> usize {
@@ -122,14 +138,24 @@ pub(super) fn for_postgres(
 ) -> Result<(String, PgArguments), BoxDynError> {
     let mut out = PgArguments::default();
     args.iter().try_for_each(|arg| add!(out, arg))?;
-    let Some(Table { names, width, cells }) = table else { return Ok((sql.to_owned(), out)) };
+    let Some(Table {
+        names,
+        width,
+        cells,
+    }) = table
+    else {
+        return Ok((sql.to_owned(), out));
+    };
     for column in 0..width {
         macro_rules! array {
             ($variant:ident, $value:ident => $read:expr) => {{
-                let read = cells[column..].iter().step_by(width).map(|cell| match cell {
-                    Arg::$variant($value) => Ok($read),
-                    _ => Err("a column holds values of two types"),
-                });
+                let read = cells[column..]
+                    .iter()
+                    .step_by(width)
+                    .map(|cell| match cell {
+                        Arg::$variant($value) => Ok($read),
+                        _ => Err("a column holds values of two types"),
+                    });
                 out.add(read.collect::<Result<Vec<_>, _>>()?)?
             }};
         }
@@ -140,8 +166,16 @@ pub(super) fn for_postgres(
             Arg::Text(_) => array!(Text, value => value.as_deref()),
         }
     }
-    let arrays: Vec<_> = (1..=width).map(|column| format!("${}", args.len() + column)).collect();
-    Ok((format!("WITH b({names}) AS (SELECT * FROM unnest({})) {sql}", arrays.join(", ")), out))
+    let arrays: Vec<_> = (1..=width)
+        .map(|column| format!("${}", args.len() + column))
+        .collect();
+    Ok((
+        format!(
+            "WITH b({names}) AS (SELECT * FROM unnest({})) {sql}",
+            arrays.join(", ")
+        ),
+        out,
+    ))
 }
 
 /// The table's placeholders are nameless, because SQLite looks a name up in a list.
@@ -152,13 +186,25 @@ pub(super) fn for_sqlite(
 ) -> Result<(String, SqliteArguments), BoxDynError> {
     let mut out = SqliteArguments::default();
     let cells = table.as_ref().map_or(&[][..], |table| &table.cells);
-    cells.iter().chain(args).try_for_each(|arg| add!(out, arg))?;
-    let Some(table) = &table else { return Ok((sql.to_owned(), out)) };
+    cells
+        .iter()
+        .chain(args)
+        .try_for_each(|arg| add!(out, arg))?;
+    let Some(table) = &table else {
+        return Ok((sql.to_owned(), out));
+    };
     let row = format!("({})", vec!["?"; table.width].join(","));
-    let sql = (1..=args.len())
-        .rev()
-        .fold(sql.to_owned(), |sql, n| sql.replace(&format!("${n}"), &format!("?{}", n + cells.len())));
-    Ok((format!("WITH b({}) AS (VALUES {}) {sql}", table.names, vec![row; table.len()].join(",")), out))
+    let sql = (1..=args.len()).rev().fold(sql.to_owned(), |sql, n| {
+        sql.replace(&format!("${n}"), &format!("?{}", n + cells.len()))
+    });
+    Ok((
+        format!(
+            "WITH b({}) AS (VALUES {}) {sql}",
+            table.names,
+            vec![row; table.len()].join(",")
+        ),
+        out,
+    ))
 }
 
 pub(crate) enum Row {
@@ -168,7 +214,8 @@ pub(crate) enum Row {
 
 impl Row {
     pub fn get<'r, T: Column<'r>>(&'r self, index: usize) -> Result<T> {
-        self.get_optional(index)?.ok_or_else(|| StoreError::Corrupt(format!("NULL in column {index}")))
+        self.get_optional(index)?
+            .ok_or_else(|| StoreError::Corrupt(format!("NULL in column {index}")))
     }
 
     pub fn get_optional<'r, T: Column<'r>>(&'r self, index: usize) -> Result<Option<T>> {
@@ -177,7 +224,10 @@ impl Row {
             Self::Sqlite(row) => row.try_get_unchecked(index),
         }?;
         let invalid = || {
-            let kind = std::any::type_name::<T>().rsplit("::").next().unwrap_or_default();
+            let kind = std::any::type_name::<T>()
+                .rsplit("::")
+                .next()
+                .unwrap_or_default();
             StoreError::Corrupt(format!("a {kind} that is out of range"))
         };
         raw.map(|raw| T::read(raw).ok_or_else(invalid)).transpose()

@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 use recant_pki::crl::Place;
 use recant_pki::policy::Policy;
 use recant_pki::{
-    Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp, webpki,
+    Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp,
+    webpki,
 };
 
 pub use report::{Applied, Details, Outcome, Report};
@@ -131,14 +132,20 @@ async fn blocked_keys(
     }
     tx.lock(bulks::KEYS_LOCK, true).await?;
     if tx
-        .optional("SELECT 1 FROM blocked_keys WHERE issuer_id = $1 LIMIT 1", &[issuer.into()])
+        .optional(
+            "SELECT 1 FROM blocked_keys WHERE issuer_id = $1 LIMIT 1",
+            &[issuer.into()],
+        )
         .await?
         .is_none()
     {
         return Ok(HashMap::new());
     }
     // A key may have been blocked in any of its encodings.
-    let hashes: Vec<_> = certificates.iter().flat_map(|whole| whole.key().hashes()).collect();
+    let hashes: Vec<_> = certificates
+        .iter()
+        .flat_map(|whole| whole.key().hashes())
+        .collect();
     let keys = Table::new("key_hash", hashes.iter().map(|hash| [hash[..].into()]));
     let sql = "SELECT k.key_hash, reason, bulk_id FROM b CROSS JOIN blocked_keys k WHERE issuer_id = $1 AND k.key_hash = b.key_hash";
     tx.all_with(keys, sql, &[issuer.into()])
@@ -156,7 +163,11 @@ fn block_on_key(
     if blocked.is_empty() {
         return None;
     }
-    let blocks = certificate.key().hashes().into_iter().filter_map(|hash| blocked.get(&hash[..]).copied());
+    let blocks = certificate
+        .key()
+        .hashes()
+        .into_iter()
+        .filter_map(|hash| blocked.get(&hash[..]).copied());
     blocks.max_by_key(|(reason, _)| *reason == Reason::KeyCompromise)
 }
 
@@ -187,7 +198,10 @@ impl<'a> Plan<'a> {
             notes: Vec::new(),
             revoked: 0,
         };
-        for row in tx.all_with(Table::keys(issuer, &serials), &sql, &[]).await? {
+        for row in tx
+            .all_with(Table::keys(issuer, &serials), &sql, &[])
+            .await?
+        {
             let read = || {
                 Ok::<_, StoreError>(State {
                     version: row.get(1)?,
@@ -202,42 +216,61 @@ impl<'a> Plan<'a> {
                 })
             };
             match read() {
-                Ok(state) => drop(
-                    plan.drafts
-                        .insert(row.get(0)?, Draft { stored: Some(state.clone()), state, details: None }),
-                ),
+                Ok(state) => drop(plan.drafts.insert(
+                    row.get(0)?,
+                    Draft {
+                        stored: Some(state.clone()),
+                        state,
+                        details: None,
+                    },
+                )),
                 Err(error) => drop(plan.unreadable.insert(row.get(0)?, error.to_string())),
             }
         }
-        let applied = reports.iter().map(|report| plan.take(report, owner, now)).collect();
+        let applied = reports
+            .iter()
+            .map(|report| plan.take(report, owner, now))
+            .collect();
         Ok((plan, applied))
     }
 
     fn take(&mut self, report: &'a Report, owner: &Owner, now: Timestamp) -> Applied {
-        let nothing =
-            |outcome| Applied { outcome, registered: false, standing: Standing::default(), expires_at: None };
+        let nothing = |outcome| Applied {
+            outcome,
+            registered: false,
+            standing: Standing::default(),
+            expires_at: None,
+        };
         if let Some(error) = self.unreadable.get(&report.serial) {
             return nothing(Outcome::Unreadable(error.clone()));
         }
-        let known = self.drafts.get(&report.serial).map(|draft| &draft.state.standing);
+        let known = self
+            .drafts
+            .get(&report.serial)
+            .map(|draft| &draft.state.standing);
         let registered = known.is_none();
-        let after = |change| known.unwrap_or(&Standing::default()).after(change, owner, now);
+        let after = |change| {
+            known
+                .unwrap_or(&Standing::default())
+                .after(change, owner, now)
+        };
         let state = self.drafts.get(&report.serial).map(|draft| &draft.state);
-        let is_ca = report
-            .certificate()
-            .map(Certificate::is_ca)
-            .or(state.filter(|state| state.detail >= 2).map(|state| state.is_ca));
+        let is_ca = report.certificate().map(Certificate::is_ca).or(state
+            .filter(|state| state.detail >= 2)
+            .map(|state| state.is_ca));
         let next = report.change.map(|change| match (change, after(change)) {
-            (Change::Revoke(new), Ok(next)) if self.policy.webpki && Some(&next) != known => match owner {
-                Owner::Operators => webpki::check_reason(new.reason, is_ca == Some(true))
-                    .map(|()| next)
-                    .map_err(Refusal::Forbidden),
-                // The CA has revoked it, and a refusal would leave it good.
-                Owner::Source(_) => after(Change::Revoke(Revocation {
-                    reason: webpki::nearest_reason(new.reason, is_ca),
-                    ..new
-                })),
-            },
+            (Change::Revoke(new), Ok(next)) if self.policy.webpki && Some(&next) != known => {
+                match owner {
+                    Owner::Operators => webpki::check_reason(new.reason, is_ca == Some(true))
+                        .map(|()| next)
+                        .map_err(Refusal::Forbidden),
+                    // The CA has revoked it, and a refusal would leave it good.
+                    Owner::Source(_) => after(Change::Revoke(Revocation {
+                        reason: webpki::nearest_reason(new.reason, is_ca),
+                        ..new
+                    })),
+                }
+            }
             (_, next) => next,
         });
         match next {
@@ -250,7 +283,11 @@ impl<'a> Plan<'a> {
         }
         let fresh = || Draft {
             stored: None,
-            state: State { version: 1, place: Place::by_serial(&report.serial), ..State::default() },
+            state: State {
+                version: 1,
+                place: Place::by_serial(&report.serial),
+                ..State::default()
+            },
             details: None,
         };
         let draft = self.drafts.entry(report.serial).or_insert_with(fresh);
@@ -260,7 +297,11 @@ impl<'a> Plan<'a> {
             state.expires_at = report.expires_at;
             state.on_crl = state.standing.status != Status::Good;
         }
-        if let Some(details) = report.details.as_ref().filter(|details| details.level() > state.detail) {
+        if let Some(details) = report
+            .details
+            .as_ref()
+            .filter(|details| details.level() > state.detail)
+        {
             (state.detail, draft.details) = (details.level(), Some(details));
             if let Some(certificate) = report.certificate() {
                 (state.place, state.is_ca) = (Place::of(certificate), certificate.is_ca());
@@ -269,10 +310,15 @@ impl<'a> Plan<'a> {
         if let (Owner::Source(_), Some(change)) = (owner, report.change) {
             state.in_source = change != Change::Release;
         }
-        let note = |action| Note { serial: Some(report.serial), ..Note::about(self.issuer, action) };
+        let note = |action| Note {
+            serial: Some(report.serial),
+            ..Note::about(self.issuer, action)
+        };
         let change_to = |state: &mut State, next: Standing| {
-            let (note, before) =
-                (note(action(&state.standing, &next)).to(next.status), state.standing.status);
+            let (note, before) = (
+                note(action(&state.standing, &next)).to(next.status),
+                state.standing.status,
+            );
             state.change_to(next, now);
             if registered { note } else { note.from(before) }
         };
@@ -289,14 +335,21 @@ impl<'a> Plan<'a> {
             }
             _ => Outcome::Unchanged,
         };
-        if let Some((reason, bulk)) =
-            report.certificate().and_then(|whole| block_on_key(&self.blocked, whole))
-            && let Ok(next) =
-                state.standing.after(Change::Revoke(Revocation::new(now, reason)), &Owner::Operators, now)
+        if let Some((reason, bulk)) = report
+            .certificate()
+            .and_then(|whole| block_on_key(&self.blocked, whole))
+            && let Ok(next) = state.standing.after(
+                Change::Revoke(Revocation::new(now, reason)),
+                &Owner::Operators,
+                now,
+            )
             && next != state.standing
         {
             let comment = Some(format!("its key was revoked by bulk revocation {bulk}"));
-            self.notes.push(Note { comment, ..change_to(state, next) });
+            self.notes.push(Note {
+                comment,
+                ..change_to(state, next)
+            });
             outcome = Outcome::Changed;
         }
         Applied {
@@ -308,7 +361,9 @@ impl<'a> Plan<'a> {
     }
 
     fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {
-        self.drafts.iter().filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
+        self.drafts
+            .iter()
+            .filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
     }
 }
 

@@ -16,7 +16,13 @@ pub struct Report {
 impl Report {
     /// A change to a certificate that is on record.
     pub fn change(serial: Serial, change: Change) -> Self {
-        Self { serial, expires_at: None, details: None, change: Some(change), register: false }
+        Self {
+            serial,
+            expires_at: None,
+            details: None,
+            change: Some(change),
+            register: false,
+        }
     }
 
     pub fn certificate(&self) -> Option<&Certificate> {
@@ -28,7 +34,13 @@ impl Report {
 
     /// Says that a certificate with this serial exists.
     pub fn bare(serial: Serial) -> Self {
-        Self { serial, expires_at: None, details: None, change: None, register: true }
+        Self {
+            serial,
+            expires_at: None,
+            details: None,
+            change: None,
+            register: true,
+        }
     }
 
     /// Says that the certificate exists, and nothing about its status.

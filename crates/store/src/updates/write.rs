@@ -4,10 +4,17 @@ use recant_pki::{AltName, Certificate, Serial, Standing, Timestamp};
 
 use super::{Details, Draft, Plan, State};
 use crate::db::{Arg, Table, Tx};
-use crate::{Actor, EventKind, IssuerId, JobKind, Result, StoreError, audit, changes, jobs, tallies};
+use crate::{
+    Actor, EventKind, IssuerId, JobKind, Result, StoreError, audit, changes, jobs, tallies,
+};
 
 impl Plan<'_> {
-    pub(super) async fn carry_out(&self, tx: &mut Tx<'_>, actor: &Actor, now: Timestamp) -> Result<()> {
+    pub(super) async fn carry_out(
+        &self,
+        tx: &mut Tx<'_>,
+        actor: &Actor,
+        now: Timestamp,
+    ) -> Result<()> {
         if actor.metered {
             tallies::charge(tx, self.issuer, &actor.name, self.revoked, now).await?;
         }
@@ -21,13 +28,19 @@ impl Plan<'_> {
         const COLUMNS: &str = "issuer_id, serial, version, detail, expires_at, released_at, on_crl, in_source, \
                                revoked_at, reason, invalid_since, holders, place, is_ca";
         let table = |new: bool| {
-            let rows = self.changed().filter(move |(_, draft)| draft.stored.is_none() == new);
-            Table::new(COLUMNS, rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)))
+            let rows = self
+                .changed()
+                .filter(move |(_, draft)| draft.stored.is_none() == new);
+            Table::new(
+                COLUMNS,
+                rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)),
+            )
         };
         let new = table(true);
         let expected = new.len() as u64;
-        let insert =
-            format!("INSERT INTO certificates ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING");
+        let insert = format!(
+            "INSERT INTO certificates ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING"
+        );
         // A row that was absent could not be locked, and someone else may have added it since.
         if tx.run_with(new, &insert, &[]).await? != expected {
             return Err(StoreError::Conflict);
@@ -45,14 +58,18 @@ impl Plan<'_> {
             let (subject, certificate) = match draft.details {
                 None => continue,
                 Some(Details::Subject(subject)) => (subject.clone(), None),
-                Some(Details::Certificate(certificate)) => (certificate.subject(), Some(&**certificate)),
+                Some(Details::Certificate(certificate)) => {
+                    (certificate.subject(), Some(&**certificate))
+                }
             };
             details.push([
                 self.issuer.into(),
                 serial.into(),
                 subject.into(),
                 certificate.map(Certificate::not_before).into(),
-                certificate.map(|certificate| certificate.key_hash().to_vec()).into(),
+                certificate
+                    .map(|certificate| certificate.key_hash().to_vec())
+                    .into(),
                 certificate.map(Certificate::der).into(),
             ]);
             for (kind, name) in certificate.map(searchable).unwrap_or_default() {
@@ -67,7 +84,12 @@ impl Plan<'_> {
         tx.run_with(Table::new(COLUMNS, details), &sql, &[]).await?;
         let sql = "INSERT INTO certificate_names (issuer_id, serial, kind, name) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING";
         for names in names.chunks(crate::BATCH) {
-            tx.run_with(Table::new("issuer_id, serial, kind, name", names.iter().cloned()), sql, &[]).await?;
+            tx.run_with(
+                Table::new("issuer_id, serial, kind, name", names.iter().cloned()),
+                sql,
+                &[],
+            )
+            .await?;
         }
         Ok(())
     }
@@ -76,29 +98,51 @@ impl Plan<'_> {
     async fn announce(&self, tx: &mut Tx<'_>, now: Timestamp) -> Result<()> {
         let (mut status, mut new) = (Vec::new(), Vec::new());
         for (serial, Draft { stored, state, .. }) in self.changed() {
-            let (version, on_crl) =
-                stored.as_ref().map_or((1, false), |stored| (stored.version, stored.on_crl));
+            let (version, on_crl) = stored
+                .as_ref()
+                .map_or((1, false), |stored| (stored.version, stored.on_crl));
             let extended = stored
                 .as_ref()
                 .is_none_or(|old| old.expires_at.is_some_and(|at| Some(at) < state.expires_at));
             if (version, on_crl) != (state.version, state.on_crl) {
                 status.push(*serial);
-            } else if extended && state.expires_at.is_none_or(|at| at >= now - self.policy.ocsp.retention) {
+            } else if extended
+                && state
+                    .expires_at
+                    .is_none_or(|at| at >= now - self.policy.ocsp.retention)
+            {
                 new.push(*serial);
             }
         }
         let has_moved = |draft: &Draft| {
-            draft.stored.as_ref().is_some_and(|old| old.on_crl && old.place != draft.state.place)
+            draft
+                .stored
+                .as_ref()
+                .is_some_and(|old| old.on_crl && old.place != draft.state.place)
         };
         if self.drafts.values().any(has_moved) {
             changes::log(tx, EventKind::Status, self.issuer, &[], now).await?;
         }
         let groups = [
-            (status, EventKind::Status, JobKind::Revoked, JobKind::ManyRevoked),
-            (new, EventKind::Registered, JobKind::Registered, JobKind::ManyRegistered),
+            (
+                status,
+                EventKind::Status,
+                JobKind::Revoked,
+                JobKind::ManyRevoked,
+            ),
+            (
+                new,
+                EventKind::Registered,
+                JobKind::Registered,
+                JobKind::ManyRegistered,
+            ),
         ];
         for (serials, event, few, many) in groups.into_iter().filter(|group| !group.0.is_empty()) {
-            let kind = if serials.len() <= JobKind::FEW { few } else { many };
+            let kind = if serials.len() <= JobKind::FEW {
+                few
+            } else {
+                many
+            };
             jobs::add(tx, self.issuer, kind, &serials, None, now).await?;
             changes::log(tx, event, self.issuer, &serials, now).await?;
         }
@@ -110,8 +154,8 @@ impl State {
     fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
         let Standing { status, holders } = &self.standing;
         let revocation = status.revocation();
-        let holders =
-            (!holders.is_empty()).then(|| serde_json::to_string(holders).expect("owners are plain data"));
+        let holders = (!holders.is_empty())
+            .then(|| serde_json::to_string(holders).expect("owners are plain data"));
         [
             issuer.into(),
             serial.into(),
@@ -123,7 +167,9 @@ impl State {
             self.in_source.into(),
             revocation.map(|revocation| revocation.at).into(),
             revocation.map(|revocation| revocation.reason).into(),
-            revocation.and_then(|revocation| revocation.invalid_since).into(),
+            revocation
+                .and_then(|revocation| revocation.invalid_since)
+                .into(),
             holders.into(),
             self.place.0.into(),
             self.is_ca.into(),
@@ -140,8 +186,11 @@ fn searchable(certificate: &Certificate) -> Vec<(&'static str, String)> {
         AltName::Uri(_) => "uri",
     };
     let fold = |name: String| name.to_lowercase().chars().take(500).collect::<String>();
-    let mut names: Vec<_> =
-        certificate.alt_names().iter().map(|name| (kind(name), fold(name.to_string()))).collect();
+    let mut names: Vec<_> = certificate
+        .alt_names()
+        .iter()
+        .map(|name| (kind(name), fold(name.to_string())))
+        .collect();
     for common in certificate.common_names().into_iter().map(fold) {
         if !names.iter().any(|(_, name)| *name == common) {
             names.push(("cn", common));

@@ -21,8 +21,18 @@ async fn a_reader_misses_no_change_of_concurrent_writers(f: &Fixture) {
     let mut seen = Vec::new();
     let read = async {
         while seen.len() < 60 {
-            for event in f.store.read_log(Some(position), 7).await.unwrap().events.unwrap() {
-                assert_eq!((event.kind, event.position.seq), (EventKind::Status, position.seq + 1));
+            for event in f
+                .store
+                .read_log(Some(position), 7)
+                .await
+                .unwrap()
+                .events
+                .unwrap()
+            {
+                assert_eq!(
+                    (event.kind, event.position.seq),
+                    (EventKind::Status, position.seq + 1)
+                );
                 position = event.position;
                 seen.extend(event.serials);
             }
@@ -39,13 +49,36 @@ async fn a_reader_behind_the_pruned_log_is_told_so(f: &Fixture) {
     let current = f.store.read_log(None, 1).await.unwrap().head;
     assert!(f.store.prune_log(f.now + 1).await.unwrap() > 0);
     f.register([2], 100).await;
-    assert!(f.store.read_log(Some(behind), 9).await.unwrap().events.is_none());
-    assert_eq!(f.store.read_log(Some(current), 9).await.unwrap().events.unwrap().len(), 1);
+    assert!(
+        f.store
+            .read_log(Some(behind), 9)
+            .await
+            .unwrap()
+            .events
+            .is_none()
+    );
+    assert_eq!(
+        f.store
+            .read_log(Some(current), 9)
+            .await
+            .unwrap()
+            .events
+            .unwrap()
+            .len(),
+        1
+    );
 }
 
 async fn a_reader_of_a_log_that_was_rewritten_is_told_so(f: &Fixture) {
     let before = f.store.read_log(None, 1).await.unwrap().head;
     Postgres::sql(&f.url, "UPDATE changes SET nonce = 1").exits(0);
     f.register([1], 100).await;
-    assert!(f.store.read_log(Some(before), 9).await.unwrap().events.is_none());
+    assert!(
+        f.store
+            .read_log(Some(before), 9)
+            .await
+            .unwrap()
+            .events
+            .is_none()
+    );
 }

@@ -12,7 +12,8 @@ use std::path::Path;
 use recant_pki::policy::{Policy, Window};
 use recant_pki::{Certificate, Change, Reason, Revocation, Timestamp};
 use recant_store::{
-    Access, Actor, Applied, Batch, DatabaseUrl, Found, Issuer, IssuerId, Job, JobKind, Report, Signed, Store,
+    Access, Actor, Applied, Batch, DatabaseUrl, Found, Issuer, IssuerId, Job, JobKind, Report,
+    Signed, Store,
 };
 use recant_testkit::{Ca, Postgres};
 
@@ -27,7 +28,10 @@ struct Fixture {
 }
 
 fn open(url: &str) -> Store {
-    Store::new(DatabaseUrl::parse(url, Path::new("")).unwrap(), Access::Create)
+    Store::new(
+        DatabaseUrl::parse(url, Path::new("")).unwrap(),
+        Access::Create,
+    )
 }
 
 fn block_on(test: impl Future<Output = ()>) {
@@ -41,14 +45,29 @@ fn run(test: impl AsyncFnOnce(&Fixture), postgres: bool) {
         false => format!("sqlite://{}/test.db", folder.path().display()),
     };
     block_on(async {
-        let (store, ca, now) = (open(&url), Ca::new("Test CA"), std::time::SystemTime::now().into());
+        let (store, ca, now) = (
+            open(&url),
+            Ca::new("Test CA"),
+            std::time::SystemTime::now().into(),
+        );
         // Several processes may start at once on a new database.
         let rival = open(&url);
         tokio::try_join!(store.migrate(), rival.migrate()).unwrap();
         let certificate = Certificate::from_der(&ca.der).unwrap();
         let name = "ca".parse().unwrap();
-        let issuer = store.register_issuer(&name, &certificate, &Policy::default(), now).await.unwrap();
-        test(&Fixture { url, store, ca, id: issuer.id, issuer, now }).await;
+        let issuer = store
+            .register_issuer(&name, &certificate, &Policy::default(), now)
+            .await
+            .unwrap();
+        test(&Fixture {
+            url,
+            store,
+            ca,
+            id: issuer.id,
+            issuer,
+            now,
+        })
+        .await;
     });
 }
 
@@ -58,7 +77,10 @@ fn operator() -> Actor {
 
 impl Fixture {
     async fn apply(&self, reports: &[Report]) -> Vec<Applied> {
-        self.store.apply(self.id, reports, &operator(), self.now).await.unwrap()
+        self.store
+            .apply(self.id, reports, &operator(), self.now)
+            .await
+            .unwrap()
     }
 
     async fn register(&self, serials: impl IntoIterator<Item = u64>, expires_in: i64) {
@@ -70,19 +92,28 @@ impl Fixture {
             change: None,
             register: true,
         };
-        self.apply(&serials.into_iter().map(report).collect::<Vec<_>>()).await;
+        self.apply(&serials.into_iter().map(report).collect::<Vec<_>>())
+            .await;
     }
 
     fn revocation(&self, serial: u64, reason: Reason) -> Report {
-        Report::change(serial.into(), Change::Revoke(Revocation::new(self.now, reason)))
+        Report::change(
+            serial.into(),
+            Change::Revoke(Revocation::new(self.now, reason)),
+        )
     }
 
     async fn revoke(&self, serial: u64, reason: Reason) -> Applied {
-        self.apply(&[self.revocation(serial, reason)]).await.remove(0)
+        self.apply(&[self.revocation(serial, reason)])
+            .await
+            .remove(0)
     }
 
     async fn claim(&self) -> Option<Job> {
-        self.store.claim_job(&[(self.id, JobKind::Sweep)]).await.unwrap()
+        self.store
+            .claim_job(&[(self.id, JobKind::Sweep)])
+            .await
+            .unwrap()
     }
 
     /// The store takes any bytes for a response, so these are the status in words.
@@ -91,7 +122,10 @@ impl Fixture {
             let record = record.unwrap();
             let signed = Signed {
                 version: record.version,
-                window: Window { this_update: self.now, next_update: self.now + 1000 },
+                window: Window {
+                    this_update: self.now,
+                    next_update: self.now + 1000,
+                },
                 refresh_at: self.now + 100,
                 delegate: None,
                 parts: [Some(record.status.word().into()), None],
@@ -99,19 +133,35 @@ impl Fixture {
             (serial, signed)
         };
         Batch {
-            signed: self.store.read_job(job).await.unwrap().into_iter().map(sign).collect(),
+            signed: self
+                .store
+                .read_job(job)
+                .await
+                .unwrap()
+                .into_iter()
+                .map(sign)
+                .collect(),
             ..Batch::default()
         }
     }
 
     async fn sign_everything(&self) {
         while let Some(job) = self.claim().await {
-            self.store.finish_job(&job, &self.sign(&job).await, self.now).await.unwrap().unwrap();
+            self.store
+                .finish_job(&job, &self.sign(&job).await, self.now)
+                .await
+                .unwrap()
+                .unwrap();
         }
     }
 
     async fn lookup(&self, serial: u64) -> Option<Found> {
-        self.store.lookup(&[(self.id, serial.into())]).await.unwrap().found.remove(0)
+        self.store
+            .lookup(&[(self.id, serial.into())])
+            .await
+            .unwrap()
+            .found
+            .remove(0)
     }
 
     /// What a responder would serve.

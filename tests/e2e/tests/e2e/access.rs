@@ -7,30 +7,63 @@ use serde_json::json;
 #[test]
 fn every_route_admits_exactly_its_roles_and_issuers() {
     let site = Site::on_postgres();
-    site.write("new.pem", site.configured(3, &Site::issuer_table("other")).issue(9));
+    site.write(
+        "new.pem",
+        site.configured(3, &Site::issuer_table("other")).issue(9),
+    );
     site.ca("other");
     site.write("list", "03");
     site.write("empty", "");
     site.with_roles();
-    site.ok("recant import index.txt --issuer ca; recant revoke --from-file list --issuer ca --dry-run");
+    site.ok(
+        "recant import index.txt --issuer ca; recant revoke --from-file list --issuer ca --dry-run",
+    );
     let server = site.serve(&format!("recant api --database {}", site.as_role("api")));
     let nobody = site.api(&server);
-    let callers = ["viewer", "registrar", "revoker", "admin"]
-        .map(|role| (role, nobody.as_new(role, &format!("--role {role} --issuer ca"))));
+    let callers = ["viewer", "registrar", "revoker", "admin"].map(|role| {
+        (
+            role,
+            nobody.as_new(role, &format!("--role {role} --issuer ca")),
+        )
+    });
     let outsider = nobody.as_new("outsider", "--role admin --issuer other");
 
-    let (all, registrars, revokers) = ("viewer registrar revoker admin", "registrar admin", "revoker admin");
+    let (all, registrars, revokers) = (
+        "viewer registrar revoker admin",
+        "registrar admin",
+        "revoker admin",
+    );
     // The route, its query, a file to POST, and who may.
     let routes = [
         ("/v1/issuers", "", None, all),
         ("/v1/issuers/{issuer}", "", None, all),
         ("/v1/issuers/{issuer}/certificates", "", None, all),
-        ("/v1/issuers/{issuer}/certificates", "", Some("new.pem"), registrars),
+        (
+            "/v1/issuers/{issuer}/certificates",
+            "",
+            Some("new.pem"),
+            registrars,
+        ),
         ("/v1/issuers/{issuer}/certificates/{serial}", "", None, all),
-        ("/v1/issuers/{issuer}/certificates/{serial}/release", "", Some("empty"), revokers),
-        ("/v1/issuers/{issuer}/certificates/{serial}/revoke", "", Some("empty"), revokers),
+        (
+            "/v1/issuers/{issuer}/certificates/{serial}/release",
+            "",
+            Some("empty"),
+            revokers,
+        ),
+        (
+            "/v1/issuers/{issuer}/certificates/{serial}/revoke",
+            "",
+            Some("empty"),
+            revokers,
+        ),
         ("/v1/imports", "?issuer=ca", Some("new.pem"), registrars),
-        ("/v1/imports", "?issuer=ca&source=x", Some("index.txt"), "admin"),
+        (
+            "/v1/imports",
+            "?issuer=ca&source=x",
+            Some("index.txt"),
+            "admin",
+        ),
         ("/v1/revocations", "", None, all),
         ("/v1/revocations", "?issuer=ca", Some("list"), revokers),
         ("/v1/revocations/{id}", "", None, all),
@@ -41,7 +74,11 @@ fn every_route_admits_exactly_its_roles_and_issuers() {
         ("/v1/audit", "?issuer=ca", None, all),
     ];
     for (route, query, file, allowed) in routes {
-        let path = route.replace("{issuer}", "ca").replace("{serial}", "01").replace("{id}", "1") + query;
+        let path = route
+            .replace("{issuer}", "ca")
+            .replace("{serial}", "01")
+            .replace("{id}", "1")
+            + query;
         let call = |api: &Api| file.map_or_else(|| api.get(&path), |file| api.upload(&path, file));
         call(&nobody).is(401);
         match route {
@@ -52,19 +89,33 @@ fn every_route_admits_exactly_its_roles_and_issuers() {
         }
         for (role, api) in &callers {
             // There is nothing to approve, which only those who may approve are told.
-            let success = if route.ends_with("approve") { 409..410 } else { 200..203 };
+            let success = if route.ends_with("approve") {
+                409..410
+            } else {
+                200..203
+            };
             let called = call(api);
             assert!(
-                if allowed.contains(role) { success } else { 403..404 }.contains(&called.status),
+                if allowed.contains(role) {
+                    success
+                } else {
+                    403..404
+                }
+                .contains(&called.status),
                 "{role} {path}: {}",
                 called.text
             );
         }
     }
-    for (route, methods) in nobody.get("/openapi.json").is(200)["paths"].as_object().unwrap() {
+    for (route, methods) in nobody.get("/openapi.json").is(200)["paths"]
+        .as_object()
+        .unwrap()
+    {
         for method in methods.as_object().unwrap().keys() {
             assert!(
-                routes.iter().any(|one| one.0 == route && one.2.is_some() == (method == "post")),
+                routes
+                    .iter()
+                    .any(|one| one.0 == route && one.2.is_some() == (method == "post")),
                 "{method} {route} is not tested"
             );
         }
@@ -83,15 +134,24 @@ fn a_token_is_stored_hashed_and_stops_when_revoked_or_expired() {
     site.ok("sqlite3 recant.db .dump; recant token list; recant audit")
         .says("token_create")
         .never_says(&token);
-    site.sh("recant token create ci --role admin").exits(1).says("already");
+    site.sh("recant token create ci --role admin")
+        .exits(1)
+        .says("already");
     site.ok("recant token revoke ci");
     nobody.bearing(&token).get("/v1/issuers").is(401);
     let brief = nobody.as_new("ci", "--role viewer --expires 1s");
-    until("the token has expired", || brief.get("/v1/issuers").status == 401);
+    until("the token has expired", || {
+        brief.get("/v1/issuers").status == 401
+    });
 
-    let statuses: Vec<_> = (0..10).map(|_| nobody.bearing("guess").get("/v1/issuers").status).collect();
+    let statuses: Vec<_> = (0..10)
+        .map(|_| nobody.bearing("guess").get("/v1/issuers").status)
+        .collect();
     assert_eq!((statuses[0], statuses[9]), (401, 429));
-    nobody.as_new("oncall", "--role viewer").get("/v1/issuers").is(200);
+    nobody
+        .as_new("oncall", "--role viewer")
+        .get("/v1/issuers")
+        .is(200);
     assert!(server.log().contains("refused a caller") && !server.log().contains(&token));
 }
 
@@ -106,16 +166,29 @@ fn a_forwarded_address_counts_only_from_a_listed_proxy() {
     let server = site.serve("recant api");
     let api = site.api(&server).as_new("a", "--role admin");
     let from = |peer: u8, forwarded: &str| {
-        api.with(&format!("--interface 127.0.0.{peer} -H 'X-Forwarded-For: {forwarded}'"))
+        api.with(&format!(
+            "--interface 127.0.0.{peer} -H 'X-Forwarded-For: {forwarded}'"
+        ))
     };
-    let attempts =
-        [(1, "10.0.0.1", 403), (3, "192.0.2.1", 200), (2, "10.0.0.1", 200), (2, "10.0.0.1, 192.0.2.1", 403)];
+    let attempts = [
+        (1, "10.0.0.1", 403),
+        (3, "192.0.2.1", 200),
+        (2, "10.0.0.1", 200),
+        (2, "10.0.0.1, 192.0.2.1", 403),
+    ];
     for (peer, forwarded, status) in attempts {
         from(peer, forwarded).get("/v1/issuers").is(status);
     }
-    from(2, "192.0.2.1, 10.9.9.9").post("/v1/issuers/ca/certificates/1/revoke", json!({})).is(200);
-    assert_eq!(site.json("recant audit --serial 1 --json")["origin"], "10.9.9.9");
-    site.sh("recant api --listen 0.0.0.0:0").exits(2).says("allow_plain_http");
+    from(2, "192.0.2.1, 10.9.9.9")
+        .post("/v1/issuers/ca/certificates/1/revoke", json!({}))
+        .is(200);
+    assert_eq!(
+        site.json("recant audit --serial 1 --json")["origin"],
+        "10.9.9.9"
+    );
+    site.sh("recant api --listen 0.0.0.0:0")
+        .exits(2)
+        .says("allow_plain_http");
 }
 
 #[test]
@@ -139,9 +212,18 @@ fn mutual_tls_maps_exact_names_refuses_the_revoked_and_reloads() {
     let server = site.serve("recant api");
     let mut api = site.api(&server).with("--cacert ca.pem");
     api.url = api.url.replace("http", "https");
-    let status = |name: &str| api.with(&format!("--cert {name}.both")).get("/v1/issuers").status;
+    let status = |name: &str| {
+        api.with(&format!("--cert {name}.both"))
+            .get("/v1/issuers")
+            .status
+    };
     assert_eq!(
-        [status("ci"), status("near"), status("forged"), api.get("/v1/issuers").status],
+        [
+            status("ci"),
+            status("near"),
+            status("forged"),
+            api.get("/v1/issuers").status
+        ],
         [200, 401, 0, 401]
     );
     api.with("--cert ci.both -H 'Origin: https://evil.example'")
@@ -151,16 +233,26 @@ fn mutual_tls_maps_exact_names_refuses_the_revoked_and_reloads() {
         "recant revoke --serial 1 --server {} --server-ca ca.pem --client-cert ci.both",
         api.url
     ));
-    assert_eq!(site.json("recant audit --serial 1 --json")["actor"], "ci.example");
+    assert_eq!(
+        site.json("recant audit --serial 1 --json")["actor"],
+        "ci.example"
+    );
 
-    for (file, logged) in [("pem", "keeping the old TLS files"), ("key", "reloaded the TLS files")] {
+    for (file, logged) in [
+        ("pem", "keeping the old TLS files"),
+        ("key", "reloaded the TLS files"),
+    ] {
         site.ok(&format!("cp renewed.{file} tls.{file}"));
         until(logged, || {
             assert_eq!(status("ci"), 200);
             server.log().contains(logged)
         });
     }
-    site.sh(&format!("openssl s_client -connect {}", server.listener("api"))).says("CN = renewed");
+    site.sh(&format!(
+        "openssl s_client -connect {}",
+        server.listener("api")
+    ))
+    .says("CN = renewed");
 
     site.ok("recant revoke --cert ci.pem");
     assert_eq!(status("ci"), 401);

@@ -17,9 +17,16 @@ const CERTIFICATES: &str = "/v1/issuers/ca/certificates";
 fn writes_are_safe_to_retry_and_audited(site: Site) {
     site.write("new.pem", site.configured(1, "").issue(0x99));
     let server = site.serve("recant run");
-    let (api, asker) = (site.api(&server).as_new("alice", "--role admin"), site.asker("ca.pem"));
+    let (api, asker) = (
+        site.api(&server).as_new("alice", "--role admin"),
+        site.asker("ca.pem"),
+    );
     let act = |verb: &str, body| api.post(&format!("{CERTIFICATES}/0x99/{verb}?wait=true"), body);
-    assert_eq!(api.upload(&format!("{CERTIFICATES}?wait=true"), "new.pem").is(201)["signed"], true);
+    assert_eq!(
+        api.upload(&format!("{CERTIFICATES}?wait=true"), "new.pem")
+            .is(201)["signed"],
+        true
+    );
     assert_eq!(asker.ask(&server, 0x99), Said::Good);
 
     for (verb, body) in [
@@ -28,28 +35,48 @@ fn writes_are_safe_to_retry_and_audited(site: Site) {
         ("revoke", json!({ "reason": "superseded" })),
     ] {
         let (first, again) = (act(verb, body.clone()).is(200), act(verb, body).is(200));
-        assert_eq!([&first["changed"], &first["signed"], &again["changed"]], [true, true, false]);
+        assert_eq!(
+            [&first["changed"], &first["signed"], &again["changed"]],
+            [true, true, false]
+        );
     }
     asker.until(&server, 0x99, Said::Revoked);
     act("release", json!({})).is(409);
     site.ok("openssl x509 -in new.pem -outform DER -out new.der");
-    assert_eq!(api.upload(CERTIFICATES, "new.der").is(200)["status"], "revoked");
+    assert_eq!(
+        api.upload(CERTIFICATES, "new.der").is(200)["status"],
+        "revoked"
+    );
 
     let trail = api.get("/v1/audit?serial=99&oldest_first=true").is(200);
-    let actions: Vec<_> = trail["items"].as_array().unwrap().iter().map(|entry| &entry["action"]).collect();
+    let actions: Vec<_> = trail["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|entry| &entry["action"])
+        .collect();
     assert_eq!(actions, ["register", "hold", "release", "revoke"]);
     let hold = site.json("recant audit --action hold --actor ALI --since 2020-01-01 --json");
     assert_eq!(
-        [&hold["actor"], &hold["origin"], &hold["before"], &hold["comment"]],
+        [
+            &hold["actor"],
+            &hold["origin"],
+            &hold["before"],
+            &hold["comment"]
+        ],
         ["alice", "127.0.0.1", "good", "=cmd()"]
     );
-    site.ok("recant audit --csv").says("id,at,actor").says(",\"'=cmd()\"\r\n");
+    site.ok("recant audit --csv")
+        .says("id,at,actor")
+        .says(",\"'=cmd()\"\r\n");
 }
 
 fn certificates_are_found_by_every_kind_of_name_in_pages(site: Site) {
     let ca = site.configured(5, "");
     let named = ca.issue_with(0x10, &new_key(), |params| {
-        params.distinguished_name.push(DnType::OrganizationName, "100% Acme");
+        params
+            .distinguished_name
+            .push(DnType::OrganizationName, "100% Acme");
         params.subject_alt_names.extend([
             SanType::DnsName("www.Shop.example".try_into().unwrap()),
             SanType::IpAddress("2001:db8::1".parse().unwrap()),
@@ -64,7 +91,9 @@ fn certificates_are_found_by_every_kind_of_name_in_pages(site: Site) {
     let found = |query: &str| {
         let (mut serials, mut cursor) = (Vec::new(), String::new());
         loop {
-            let page = api.get(&format!("{CERTIFICATES}?limit=2&{query}{cursor}")).is(200);
+            let page = api
+                .get(&format!("{CERTIFICATES}?limit=2&{query}{cursor}"))
+                .is(200);
             serials.extend(
                 page["items"]
                     .as_array()
@@ -72,7 +101,9 @@ fn certificates_are_found_by_every_kind_of_name_in_pages(site: Site) {
                     .iter()
                     .map(|one| one["serial"].as_str().unwrap().to_owned()),
             );
-            let Some(next) = page["next"].as_str() else { return serials.join(" ") };
+            let Some(next) = page["next"].as_str() else {
+                return serials.join(" ");
+            };
             cursor = format!("&cursor={next}");
         }
     };
@@ -108,7 +139,10 @@ fn bad_input_names_its_field_and_changes_nothing() {
     site.write("two.pem", ca.issue(7) + &ca.issue(8));
     site.ok("recant import index.txt; head -c 1048576 /dev/zero > edge; head -c 1048577 /dev/zero > over; truncate -s 268435457 huge");
     let server = site.serve(&format!("{CAPPED} recant api"));
-    let (api, revoke) = (site.api(&server).as_new("a", "--role admin"), format!("{CERTIFICATES}/01/revoke"));
+    let (api, revoke) = (
+        site.api(&server).as_new("a", "--role admin"),
+        format!("{CERTIFICATES}/01/revoke"),
+    );
     for (field, value) in [
         ("reason", json!(7)),
         ("reason", json!("stolen")),
@@ -118,32 +152,48 @@ fn bad_input_names_its_field_and_changes_nothing() {
         ("comment", json!("x".repeat(1001))),
         ("certificate", json!(ca.issue(2))),
     ] {
-        api.post(&revoke, json!({ field: value })).blames(400, field);
+        api.post(&revoke, json!({ field: value }))
+            .blames(400, field);
     }
     api.with("-d reason=1").get(&revoke).blames(400, "body");
-    api.post(&format!("{revoke}?wait=soon"), json!({})).blames(400, "wait");
-    api.post(&format!("{CERTIFICATES}/XYZ/revoke"), json!({})).blames(400, "serial");
-    api.post(&format!("{CERTIFICATES}/02/revoke"), json!({})).blames(404, "serial");
-    api.get("/v1/issuers/nobody/certificates").blames(404, "issuer");
-    api.get(&format!("{CERTIFICATES}?limit=1001")).blames(400, "limit");
+    api.post(&format!("{revoke}?wait=soon"), json!({}))
+        .blames(400, "wait");
+    api.post(&format!("{CERTIFICATES}/XYZ/revoke"), json!({}))
+        .blames(400, "serial");
+    api.post(&format!("{CERTIFICATES}/02/revoke"), json!({}))
+        .blames(404, "serial");
+    api.get("/v1/issuers/nobody/certificates")
+        .blames(404, "issuer");
+    api.get(&format!("{CERTIFICATES}?limit=1001"))
+        .blames(400, "limit");
     for file in ["forged.pem", "two.pem", "ca.pem", "ca-key.pem", "edge"] {
         api.upload(CERTIFICATES, file).blames(400, "body");
     }
     api.upload(CERTIFICATES, "over").blames(413, "body");
     api.upload("/v1/revocations", "huge").blames(413, "body");
-    api.upload("/v1/revocations?dryrun=true", "index.txt").blames(400, "dryrun");
-    api.post("/v1/revocations", json!({})).blames(400, "serials");
-    api.post("/v1/revocations", json!({ "name": "" })).blames(400, "name");
-    api.post("/v1/revocations", json!({ "key": ca.key_pem })).blames(400, "key");
-    api.post("/v1/revocations?dry_run=true", json!({ "serials": ["01"], "dry_run": false }))
-        .blames(400, "dry_run");
+    api.upload("/v1/revocations?dryrun=true", "index.txt")
+        .blames(400, "dryrun");
+    api.post("/v1/revocations", json!({}))
+        .blames(400, "serials");
+    api.post("/v1/revocations", json!({ "name": "" }))
+        .blames(400, "name");
+    api.post("/v1/revocations", json!({ "key": ca.key_pem }))
+        .blames(400, "key");
+    api.post(
+        "/v1/revocations?dry_run=true",
+        json!({ "serials": ["01"], "dry_run": false }),
+    )
+    .blames(400, "dry_run");
     assert_eq!(
         site.sql("SELECT count(*), sum(version), (SELECT count(*) FROM bulks) FROM certificates"),
         "1|1|0"
     );
 
     site.ok(r"head -c 268435456 /dev/zero | tr '\0' x > huge");
-    assert_eq!(api.upload("/v1/revocations?dry_run=true", "huge").is(200)["unmatched"], 1);
+    assert_eq!(
+        api.upload("/v1/revocations?dry_run=true", "huge").is(200)["unmatched"],
+        1
+    );
 }
 
 #[test]
@@ -158,8 +208,16 @@ fn waiting_with_no_refresher_says_recorded_but_not_signed() {
         .with("-X POST")
         .get(&format!("{CERTIFICATES}/1/revoke?wait=true"))
         .is(202);
-    assert_eq!((&written["status"], &written["signed"]), (&json!("revoked"), &json!(false)));
-    assert!(written["answer"].as_str().unwrap().starts_with("recorded but not yet signed"));
+    assert_eq!(
+        (&written["status"], &written["signed"]),
+        (&json!("revoked"), &json!(false))
+    );
+    assert!(
+        written["answer"]
+            .as_str()
+            .unwrap()
+            .starts_with("recorded but not yet signed")
+    );
 }
 
 #[test]
@@ -174,9 +232,15 @@ fn commands_work_through_the_api_with_no_database_password() {
         site.token("ops", "--role admin")
     );
     let recant = |command: &str| laptop.sh(&format!("{env}; recant {command}"));
-    laptop.write("index.txt", Site::index_line(1, "") + "nonsense\n" + &Site::index_line(2, "200101000000Z"));
+    laptop.write(
+        "index.txt",
+        Site::index_line(1, "") + "nonsense\n" + &Site::index_line(2, "200101000000Z"),
+    );
     laptop.write("crlnumber", "FF");
-    laptop.write("certs/a.pem", ca.issue(3) + &ca.key_pem + &Ca::new("other").issue(9));
+    laptop.write(
+        "certs/a.pem",
+        ca.issue(3) + &ca.key_pem + &Ca::new("other").issue(9),
+    );
     laptop.write("unseen.pem", ca.issue(4));
     recant("import index.txt certs")
         .exits(3)
@@ -184,14 +248,26 @@ fn commands_work_through_the_api_with_no_database_password() {
         .says("certs/a.pem, line 1")
         .says("3 new, 1 revoked");
     recant("revoke --cert unseen.pem --reason certificateHold").exits(0);
-    recant("status --serial 4").exits(0).says("held by").says("host-4.example");
-    recant("release --cert unseen.pem").exits(0).says("good again");
-    recant("revoke --from-file - --yes <<< $'01\\n03'").exits(0).says("2 revoked");
+    recant("status --serial 4")
+        .exits(0)
+        .says("held by")
+        .says("host-4.example");
+    recant("release --cert unseen.pem")
+        .exits(0)
+        .says("good again");
+    recant("revoke --from-file - --yes <<< $'01\\n03'")
+        .exits(0)
+        .says("2 revoked");
     recant("list --status revoked | cut -f2 | xargs").says("01 02 03");
     recant("status").exits(0).says("4: 1 good, 3 revoked");
-    recant("audit --serial 2").exits(0).says("ops").says("import of");
+    recant("audit --serial 2")
+        .exits(0)
+        .says("ops")
+        .says("import of");
     recant("revoke --serial 77").exits(1).says("not on record");
-    recant("status --token wrong").exits(1).says("unknown, expired or revoked");
+    recant("status --token wrong")
+        .exits(1)
+        .says("unknown, expired or revoked");
 }
 
 #[test]
@@ -200,14 +276,19 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_document() {
     site.configured(20, "");
     let server = site.serve("recant run");
     let (url, token) = (site.api(&server).url, site.token("fuzz", "--role admin"));
-    let checks =
-        "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance";
+    let checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance";
     // First as it likes, and then with the names that let it past the 404s.
-    for config in ["", "[parameters]\nissuer = 'ca'\n'path.serial' = '0A'\n'path.id' = 1"] {
+    for config in [
+        "",
+        "[parameters]\nissuer = 'ca'\n'path.serial' = '0A'\n'path.id' = 1",
+    ] {
         site.write("schemathesis.toml", config);
         site.api(&server)
             .bearing(&token)
-            .post("/v1/revocations", json!({ "serials": ["01", "x"], "dry_run": true }))
+            .post(
+                "/v1/revocations",
+                json!({ "serials": ["01", "x"], "dry_run": true }),
+            )
             .is(200);
         site.ok(&format!(
             "schemathesis run {url}/openapi.json -H 'Authorization: Bearer {token}' --checks {checks} --seed 1 \

@@ -3,7 +3,8 @@
 use recant_e2e::{Cfssl, Engine, Listing, Said, Server, Site, exchange, get};
 use recant_testkit::free_port;
 
-const REFRESH: &str = "ocsprefresh -db-config db.json -ca ca.pem -responder ca.pem -responder-key ca-key.pem";
+const REFRESH: &str =
+    "ocsprefresh -db-config db.json -ca ca.pem -responder ca.pem -responder-key ca-key.pem";
 
 fn ask(url: &str, name: &str) -> String {
     format!("openssl ocsp -CAfile ca.pem -issuer ca.pem -no_nonce -url {url} -cert {name}.pem")
@@ -12,7 +13,10 @@ fn ask(url: &str, name: &str) -> String {
 fn theirs_serving(site: &Site) -> (Server, String) {
     let port = free_port();
     (
-        site.start(&format!("cfssl ocspserve -port {port} -responses responses")).on_port(port),
+        site.start(&format!(
+            "cfssl ocspserve -port {port} -responses responses"
+        ))
+        .on_port(port),
         format!("http://127.0.0.1:{port}"),
     )
 }
@@ -21,24 +25,41 @@ fn each_command_can_be_swapped(engine: Engine) {
     let site = Site::on_sqlite();
     let cfssl = Cfssl::new(&site, engine);
     cfssl.authority("other");
-    let (_, bad, foreign) =
-        (cfssl.sign("ca", "good"), cfssl.sign("ca", "bad"), cfssl.sign("other", "foreign"));
+    let (_, bad, foreign) = (
+        cfssl.sign("ca", "good"),
+        cfssl.sign("ca", "bad"),
+        cfssl.sign("other", "foreign"),
+    );
     let ours = site.start("recant cfssl ocspserve --port=0 -db-config db.json");
     site.sh(&ask(&ours.url(), "good")).says("trylater");
-    site.ok(&format!("recant cfssl {REFRESH}; {}", ask(&ours.url(), "bad")))
-        .says("bad.pem: good")
-        .says("verify OK");
+    site.ok(&format!(
+        "recant cfssl {REFRESH}; {}",
+        ask(&ours.url(), "bad")
+    ))
+    .says("bad.pem: good")
+    .says("verify OK");
     assert_eq!(cfssl.sql("SELECT count(*) FROM ocsp_responses"), "2");
 
     let revoke = |which: &str, reason: &str| {
-        site.sh(&format!("recant cfssl revoke -db-config db.json {which} -reason {reason}"))
+        site.sh(&format!(
+            "recant cfssl revoke -db-config db.json {which} -reason {reason}"
+        ))
     };
     assert_eq!(revoke(&bad, "SUPERSEDED").exits(0).stdout, "");
     revoke(&foreign, "1").exits(0);
-    revoke("-serial 5 -aki ab", "1").exits(1).says("no certificate 5");
+    revoke("-serial 5 -aki ab", "1")
+        .exits(1)
+        .says("no certificate 5");
     site.sh(&ask(&ours.url(), "bad")).says("trylater");
-    assert_eq!(site.ok("recant cfssl ocspdump -db-config db.json").stdout.lines().count(), 1);
-    cfssl.sql("UPDATE certificates SET revoked_at = '2025-01-02 03:04:05' WHERE status = 'revoked'");
+    assert_eq!(
+        site.ok("recant cfssl ocspdump -db-config db.json")
+            .stdout
+            .lines()
+            .count(),
+        1
+    );
+    cfssl
+        .sql("UPDATE certificates SET revoked_at = '2025-01-02 03:04:05' WHERE status = 'revoked'");
     revoke(&bad, "keyCompromise").exits(0);
 
     site.ok(&format!(
@@ -47,13 +68,16 @@ fn each_command_can_be_swapped(engine: Engine) {
     site.ok("recant cfssl ocspdump -db-config db.json | sort | cmp - <(sort responses)");
     let (_theirs, url) = theirs_serving(&site);
     for url in [url, ours.url()] {
-        site.ok(&ask(&url, "good")).says("good.pem: good").says("verify OK");
+        site.ok(&ask(&url, "good"))
+            .says("good.pem: good")
+            .says("verify OK");
         site.ok(&ask(&url, "bad"))
             .says("bad.pem: revoked")
             .says("keyCompromise")
             .says("Jan  2 03:04:05 2025");
     }
-    site.sh(&ask(&ours.url(), "good").replace("-cert", "-sha256 -cert")).says("unauthorized");
+    site.sh(&ask(&ours.url(), "good").replace("-cert", "-sha256 -cert"))
+        .says("unauthorized");
 
     site.ok("recant cfssl crl -db-config db.json -ca ca.pem -ca-key file:ca-key.pem | base64 -d > ca.crl");
     let crl = Listing::read(&site.read("ca.crl"));
@@ -63,7 +87,10 @@ fn each_command_can_be_swapped(engine: Engine) {
         .says("certificate revoked");
 
     cfssl.sql("INSERT INTO certificates (serial_number, authority_key_identifier, status, pem) VALUES ('7', '', 'good', 'junk')");
-    site.sh(&format!("recant cfssl {REFRESH}")).exits(3).says("the row of serial 7").says("signed=2");
+    site.sh(&format!("recant cfssl {REFRESH}"))
+        .exits(3)
+        .says("the row of serial 7")
+        .says("signed=2");
 }
 
 fn its_database_is_followed(engine: Engine) {
@@ -84,12 +111,15 @@ fn its_database_is_followed(engine: Engine) {
     ));
     site.until_says(&ask(&server.url(), "second"), "superseded");
     site.until_says("recant list --label team=pay | wc -l", "2");
-    site.ok("recant status --cert second.pem").says("ca_label=web");
+    site.ok("recant status --cert second.pem")
+        .says("ca_label=web");
 
     cfssl.sql("UPDATE certificates SET status = 'good'");
     cfssl.sign("ca", "third");
     site.until_says(&ask(&server.url(), "third"), "third.pem: good");
-    site.ok("recant status").says("3: 1 good, 2 revoked").never_says("PROBLEM");
+    site.ok("recant status")
+        .says("3: 1 good, 2 revoked")
+        .never_says("PROBLEM");
 }
 
 macro_rules! on_each_engine {
@@ -112,10 +142,14 @@ fn what_cfssl_signs_is_served_from_its_table_and_from_a_file_that_is_reloaded() 
     let refresh = format!("cfssl {REFRESH}; recant cfssl ocspdump -db-config db.json > responses");
     site.ok(&refresh);
     let from_file = site.start("recant cfssl ocspserve -port 0 -responses responses -path /ocsp/");
-    let (from_table, url) =
-        (site.start("recant cfssl ocspserve -port 0 -db-config db.json"), from_file.url() + "/ocsp/");
+    let (from_table, url) = (
+        site.start("recant cfssl ocspserve -port 0 -db-config db.json"),
+        from_file.url() + "/ocsp/",
+    );
     for url in [&url, &from_table.url()] {
-        site.ok(&ask(url, "first")).says("first.pem: good").says("verify OK");
+        site.ok(&ask(url, "first"))
+            .says("first.pem: good")
+            .says("verify OK");
     }
     site.ok("echo nonsense > responses");
     from_file.until_logged("keeping the old responses");
@@ -126,10 +160,22 @@ fn what_cfssl_signs_is_served_from_its_table_and_from_a_file_that_is_reloaded() 
 
     let address = from_file.address();
     assert_eq!(
-        [get(&address, "/ocsp/nonsense").unwrap().status, get(&address, "/other").unwrap().status],
+        [
+            get(&address, "/ocsp/nonsense").unwrap().status,
+            get(&address, "/other").unwrap().status
+        ],
         [400, 404]
     );
-    assert_eq!(exchange(&address, "POST /ocsp/ HTTP/1.0\r\nContent-Length: 99999", b"").unwrap().status, 413);
+    assert_eq!(
+        exchange(
+            &address,
+            "POST /ocsp/ HTTP/1.0\r\nContent-Length: 99999",
+            b""
+        )
+        .unwrap()
+        .status,
+        413
+    );
     site.ok(&format!("recant cfssl {REFRESH} -interval 1s"));
     site.until_says(&ask(&from_table.url(), "first"), "trylater");
 }
@@ -143,19 +189,32 @@ fn ocspsign_and_gencrl_print_what_cfssls_do() {
     for (flags, said) in [
         ("", "leaf.pem: good"),
         ("-status unknown", "leaf.pem: unknown"),
-        ("--status=revoked -reason 4 -revoked-at 2025-03-04", "Mar  4 00:00:00 2025"),
+        (
+            "--status=revoked -reason 4 -revoked-at 2025-03-04",
+            "Mar  4 00:00:00 2025",
+        ),
     ] {
         site.ok(&format!("{sign} {flags} | cfssljson -bare out; openssl ocsp -CAfile ca.pem -issuer ca.pem -cert leaf.pem -no_nonce -respin out-response.der"))
             .says("verify OK")
             .says(said);
     }
     site.ok("printf '10\\n\\n7\\n10\\n' | recant cfssl gencrl - ca.pem ca-key.pem 3600 | base64 -d > ca.crl");
-    assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7, 10]));
+    assert!(
+        Listing::read(&site.read("ca.crl"))
+            .entries
+            .keys()
+            .eq(&[7, 10])
+    );
     assert_eq!(
-        site.sh("echo 0A | recant cfssl gencrl - ca.pem ca-key.pem").exits(1).says("line 1").stdout,
+        site.sh("echo 0A | recant cfssl gencrl - ca.pem ca-key.pem")
+            .exits(1)
+            .says("line 1")
+            .stdout,
         ""
     );
-    site.sh("recant cfssl ocspdump -nonsense 1").exits(2).says("flag provided but not defined: -nonsense");
+    site.sh("recant cfssl ocspdump -nonsense 1")
+        .exits(2)
+        .says("flag provided but not defined: -nonsense");
     site.ok("recant cfssl ocspserve -h").says("-responses");
 }
 
@@ -171,7 +230,8 @@ fn a_database_that_has_never_been_read_is_named_and_holds_good_back() {
         ),
     );
     let server = site.serve("recant run");
-    site.until_says("recant status", "cannot read db.json").never_says("hunter2");
+    site.until_says("recant status", "cannot read db.json")
+        .never_says("hunter2");
     // It has never been read, and may know of a revocation.
     assert_eq!(site.asker("ca.pem").ask(&server, 1), Said::TryLater);
 }

@@ -16,7 +16,9 @@ fn each(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+    value
+        .as_str()
+        .unwrap_or_else(|| panic!("{value} is not text"))
 }
 
 /// Each workload's name, and its pod's spec.
@@ -48,15 +50,28 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
     ];
     for values in variants {
         let objects = render(&site, &values);
-        let custom = ["Cluster", "Certificate", "ServiceMonitor", "VerticalPodAutoscaler"];
-        let built_in = objects.iter().filter(|object| !custom.contains(&text(&object["kind"])));
-        site.write("all.yaml", built_in.map(|object| format!("---\n{object}\n")).collect::<String>());
+        let custom = [
+            "Cluster",
+            "Certificate",
+            "ServiceMonitor",
+            "VerticalPodAutoscaler",
+        ];
+        let built_in = objects
+            .iter()
+            .filter(|object| !custom.contains(&text(&object["kind"])));
+        site.write(
+            "all.yaml",
+            built_in
+                .map(|object| format!("---\n{object}\n"))
+                .collect::<String>(),
+        );
         site.ok("kubernetes-validate --strict -k 1.31 all.yaml")
             .says("passed for resource")
             .never_says("WARN");
         assert!(pods(&objects).count() >= 4);
         for (name, pod) in pods(&objects) {
-            let secrets = each(&pod["volumes"]).flat_map(|volume| each(&volume["projected"]["sources"]));
+            let secrets =
+                each(&pod["volumes"]).flat_map(|volume| each(&volume["projected"]["sources"]));
             let keys: Vec<_> = secrets
                 .filter(|one| one.to_string().contains("tls.key"))
                 .map(|one| text(&one["secret"]["name"]))
@@ -64,7 +79,10 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
             match name {
                 "recant-refresher" => assert_eq!(keys, ["private-a", "private-c"]),
                 "recant-signer" => assert_eq!(keys, ["private-c"]),
-                _ => assert!(keys.is_empty() && !pod.to_string().contains("private-"), "{name}"),
+                _ => assert!(
+                    keys.is_empty() && !pod.to_string().contains("private-"),
+                    "{name}"
+                ),
             }
             assert_eq!(
                 pod.to_string().contains("db-owner"),
@@ -72,7 +90,10 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
                 "{name}"
             );
             assert_eq!(
-                [&pod["automountServiceAccountToken"], &pod["securityContext"]["runAsNonRoot"]],
+                [
+                    &pod["automountServiceAccountToken"],
+                    &pod["securityContext"]["runAsNonRoot"]
+                ],
                 [false, true]
             );
             for container in each(&pod["initContainers"]).chain(each(&pod["containers"])) {
@@ -83,7 +104,9 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
         assert!(!json!(objects).to_string().contains("helm.sh/hook"));
     }
     site.write("typo.yaml", "responder: { replcas: 3 }");
-    site.sh("python $DEPLOY/helm/render.py typo.yaml").exits(1).says("replcas");
+    site.sh("python $DEPLOY/helm/render.py typo.yaml")
+        .exits(1)
+        .says("replcas");
 }
 
 /// Stands in for the kubelet: it gives a container its environment, its volumes and ports of its own.
@@ -101,30 +124,50 @@ impl Node<'_> {
     }
 
     fn address(&self, container: &Value, port: &Value) -> &str {
-        let number = &each(&container["ports"]).find(|one| one["name"] == *port).unwrap()["containerPort"];
-        &self.local.iter().find(|(from, _)| *from == format!("0.0.0.0:{number}")).unwrap().1
+        let number = &each(&container["ports"])
+            .find(|one| one["name"] == *port)
+            .unwrap()["containerPort"];
+        &self
+            .local
+            .iter()
+            .find(|(from, _)| *from == format!("0.0.0.0:{number}"))
+            .unwrap()
+            .1
     }
 
     fn command(&self, pod: &Value, container: &Value) -> String {
-        let root = self.site.path(text(&container["name"])).display().to_string();
+        let root = self
+            .site
+            .path(text(&container["name"]))
+            .display()
+            .to_string();
         let mut local = self.local.clone();
         for path in each(&container["volumeMounts"]).map(|mount| text(&mount["mountPath"])) {
             local.extend(
-                ["\"", "="].map(|before| (format!("{before}{path}"), format!("{before}{root}{path}"))),
+                ["\"", "="]
+                    .map(|before| (format!("{before}{path}"), format!("{before}{root}{path}"))),
             );
         }
-        let localize =
-            |text: &str| local.iter().fold(text.to_owned(), |text, (from, to)| text.replace(from, to));
+        let localize = |text: &str| {
+            local
+                .iter()
+                .fold(text.to_owned(), |text, (from, to)| text.replace(from, to))
+        };
         for mount in each(&container["volumeMounts"]) {
-            let volume = each(&pod["volumes"]).find(|volume| volume["name"] == mount["name"]).unwrap();
+            let volume = each(&pod["volumes"])
+                .find(|volume| volume["name"] == mount["name"])
+                .unwrap();
             let write = |name: &str, contents: &Value| {
-                self.site
-                    .write(&format!("{root}{}/{name}", text(&mount["mountPath"])), localize(text(contents)))
+                self.site.write(
+                    &format!("{root}{}/{name}", text(&mount["mountPath"])),
+                    localize(text(contents)),
+                )
             };
             write(".mounted", &json!(""));
-            for (kind, name) in
-                [("ConfigMap", &volume["configMap"]["name"]), ("Secret", &volume["secret"]["secretName"])]
-            {
+            for (kind, name) in [
+                ("ConfigMap", &volume["configMap"]["name"]),
+                ("Secret", &volume["secret"]["secretName"]),
+            ] {
                 if name.is_string() {
                     self.data(kind, name)
                         .as_object()
@@ -135,18 +178,26 @@ impl Node<'_> {
             }
             for secret in each(&volume["projected"]["sources"]).map(|source| &source["secret"]) {
                 each(&secret["items"]).for_each(|item| {
-                    write(text(&item["path"]), &self.data("Secret", &secret["name"])[text(&item["key"])])
+                    write(
+                        text(&item["path"]),
+                        &self.data("Secret", &secret["name"])[text(&item["key"])],
+                    )
                 });
             }
         }
         let variable = |variable: &Value| {
-            let (secret, limits) =
-                (&variable["valueFrom"]["secretKeyRef"], &container["resources"]["limits"]);
+            let (secret, limits) = (
+                &variable["valueFrom"]["secretKeyRef"],
+                &container["resources"]["limits"],
+            );
             let value = match variable["valueFrom"]["resourceFieldRef"]["resource"].as_str() {
                 Some("limits.cpu") => text(&limits["cpu"]).to_owned(),
-                Some(_) => {
-                    (text(&limits["memory"]).trim_end_matches("Mi").parse::<u64>().unwrap() << 20).to_string()
-                }
+                Some(_) => (text(&limits["memory"])
+                    .trim_end_matches("Mi")
+                    .parse::<u64>()
+                    .unwrap()
+                    << 20)
+                    .to_string(),
                 None if secret.is_object() => {
                     text(&self.data("Secret", &secret["name"])[text(&secret["key"])]).to_owned()
                 }
@@ -157,7 +208,9 @@ impl Node<'_> {
         let words = each(&container["env"])
             .map(variable)
             .chain(each(&container["command"]).map(|word| text(word).to_owned()));
-        words.fold("env -i PATH=\"$PATH\"".to_owned(), |line, word| format!("{line} '{}'", localize(&word)))
+        words.fold("env -i PATH=\"$PATH\"".to_owned(), |line, word| {
+            format!("{line} '{}'", localize(&word))
+        })
     }
 }
 
@@ -175,18 +228,36 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
         "responder": { "settings": { "max_age": "5m", "max_connections": 1_000_000 } } });
     let objects = render(&site, &values);
     let file = |name| String::from_utf8(site.read(name)).unwrap();
-    let data = |object: &Value| object.get("stringData").or(object.get("data")).cloned().unwrap_or_default();
+    let data = |object: &Value| {
+        object
+            .get("stringData")
+            .or(object.get("data"))
+            .cloned()
+            .unwrap_or_default()
+    };
     let mut node = Node {
         site: &site,
         data: objects
             .iter()
             .map(|object| {
-                ((text(&object["kind"]).into(), text(&object["metadata"]["name"]).into()), data(object))
+                (
+                    (
+                        text(&object["kind"]).into(),
+                        text(&object["metadata"]["name"]).into(),
+                    ),
+                    data(object),
+                )
             })
             .collect(),
-        local: vec![("recant-postgres:5432".into(), format!("127.0.0.1:{}", postgres.port))],
+        local: vec![(
+            "recant-postgres:5432".into(),
+            format!("127.0.0.1:{}", postgres.port),
+        )],
     };
-    node.data.insert(("Secret".into(), "ca".into()), json!({ "tls.crt": ca.pem, "tls.key": ca.key_pem }));
+    node.data.insert(
+        ("Secret".into(), "ca".into()),
+        json!({ "tls.crt": ca.pem, "tls.key": ca.key_pem }),
+    );
     node.data.insert(
         ("Secret".into(), "recant-api-tls".into()),
         json!({ "tls.crt": file("tls.crt"), "tls.key": file("tls.key") }),
@@ -200,16 +271,25 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
         json!({ "tls.crt": file("tls.crt"), "tls.key": file("tls.key"), "ca.crt": file("tls.crt"), "token": "sixteen-characters" }),
     );
     let ports = pods(&objects).flat_map(|(_, pod)| each(&pod["containers"][0]["ports"]));
-    node.local
-        .extend(ports.map(|port| {
-            (format!("0.0.0.0:{}", port["containerPort"]), format!("127.0.0.1:{}", free_port()))
-        }));
+    node.local.extend(ports.map(|port| {
+        (
+            format!("0.0.0.0:{}", port["containerPort"]),
+            format!("127.0.0.1:{}", free_port()),
+        )
+    }));
 
     let pods: HashMap<_, _> = pods(&objects).collect();
     let first = |name: &str| &pods[name]["containers"][0];
-    node.local
-        .push(("recant-signer:8890".into(), node.address(first("recant-signer"), &json!("https")).into()));
-    let names = ["recant-responder", "recant-refresher", "recant-api", "recant-signer"];
+    node.local.push((
+        "recant-signer:8890".into(),
+        node.address(first("recant-signer"), &json!("https")).into(),
+    ));
+    let names = [
+        "recant-responder",
+        "recant-refresher",
+        "recant-api",
+        "recant-signer",
+    ];
     let servers = names.map(|name| site.start(&node.command(pods[name], first(name))));
     let job = pods["recant-migrate-1"];
     let mut migrating = site.start(&node.command(job, &job["initContainers"][0]));
@@ -222,30 +302,43 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     );
     postgres.resume();
     let password = text(&node.data("Secret", &json!("recant-db-owner"))["password"]);
-    for sql in
-        [&format!("CREATE ROLE recant_owner SUPERUSER LOGIN PASSWORD '{password}'"), "CREATE DATABASE recant"]
-    {
+    for sql in [
+        &format!("CREATE ROLE recant_owner SUPERUSER LOGIN PASSWORD '{password}'"),
+        "CREATE DATABASE recant",
+    ] {
         Postgres::sql(&postgres.url("postgres"), sql).exits(0);
     }
     assert_eq!(migrating.exit_code(), Some(0));
     site.ok(&node.command(job, &job["containers"][0]));
-    for (name, probe) in names
-        .iter()
-        .flat_map(|name| ["startupProbe", "readinessProbe", "livenessProbe"].map(|probe| (name, probe)))
-    {
+    for (name, probe) in names.iter().flat_map(|name| {
+        ["startupProbe", "readinessProbe", "livenessProbe"].map(|probe| (name, probe))
+    }) {
         let check = &first(name)[probe]["httpGet"];
         until(&format!("{name} passes its {probe}"), || {
-            get(node.address(first(name), &check["port"]), text(&check["path"]))
-                .is_ok_and(|reply| reply.status == 200)
+            get(
+                node.address(first(name), &check["port"]),
+                text(&check["path"]),
+            )
+            .is_ok_and(|reply| reply.status == 200)
         });
     }
     servers[0].until_logged(r#""cache_size":"256MiB","threads":2"#);
 
-    let token = site.token("t", &format!("--role registrar --database {}", postgres.url("recant")));
+    let token = site.token(
+        "t",
+        &format!("--role registrar --database {}", postgres.url("recant")),
+    );
     let api = node.address(first("recant-api"), &json!("https"));
-    site.ok(&format!("recant import leaf.pem --server https://{api} --server-ca tls.crt --token {token}"));
-    let (asker, responder) = (site.asker("ca.pem"), node.address(first("recant-responder"), &json!("http")));
-    until("the certificate is good", || asker.ask_at(responder, 7).unwrap().said == Said::Good);
+    site.ok(&format!(
+        "recant import leaf.pem --server https://{api} --server-ca tls.crt --token {token}"
+    ));
+    let (asker, responder) = (
+        site.asker("ca.pem"),
+        node.address(first("recant-responder"), &json!("http")),
+    );
+    until("the certificate is good", || {
+        asker.ask_at(responder, 7).unwrap().said == Said::Good
+    });
 
     site.until_says(
         &format!("openssl ocsp -CAfile ca.pem -issuer ca.pem -serial 8 -url http://{responder}"),
@@ -256,6 +349,9 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
         &site,
         &json!({ "issuers": [issuer], "database": { "mode": "trial" }, "refresher": { "kind": "CronJob" } }),
     );
-    let (_, pod) = self::pods(&cron).find(|(name, _)| *name == "recant-refresher").unwrap();
-    site.ok(&node.command(pod, &pod["containers"][0])).says("ca: signed");
+    let (_, pod) = self::pods(&cron)
+        .find(|(name, _)| *name == "recant-refresher")
+        .unwrap();
+    site.ok(&node.command(pod, &pod["containers"][0]))
+        .says("ca: signed");
 }

@@ -12,18 +12,34 @@ fn a_certificate_alone_is_enough_and_each_step_is_shown() {
         .says("good; signed by its delegate")
         .says("not listed")
         .says("delta.crl");
-    let report: serde_json::Value =
-        serde_json::from_str(&site.sh("recant check bad.pem --json --soft-fail").exits(4).stdout).unwrap();
-    assert_eq!([&report["status"], &report["certificates"][0]["reason"]], ["revoked", "keyCompromise"]);
+    let report: serde_json::Value = serde_json::from_str(
+        &site
+            .sh("recant check bad.pem --json --soft-fail")
+            .exits(4)
+            .stdout,
+    )
+    .unwrap();
+    assert_eq!(
+        [&report["status"], &report["certificates"][0]["reason"]],
+        ["revoked", "keyCompromise"]
+    );
 
-    let by_crl = format!("recant check good.pem --ocsp-url {}/crl/none", Mock::of(&site).url(""));
+    let by_crl = format!(
+        "recant check good.pem --ocsp-url {}/crl/none",
+        Mock::of(&site).url("")
+    );
     site.ok("recant revoke --cert good.pem --reason certificateHold");
     site.until_says(&by_crl, "certificateHold").exits(4);
     site.ca("stranger");
-    site.sh("recant check server.pem --ca-file stranger.pem").exits(5).says("is not in --ca-file");
+    site.sh("recant check server.pem --ca-file stranger.pem")
+        .exits(5)
+        .says("is not in --ca-file");
     drop(server);
-    site.sh("recant check server.pem --issuer-cert ca.pem").exits(5).says("no trustworthy answer");
-    site.ok("recant check server.pem --soft-fail").says("no trustworthy answer");
+    site.sh("recant check server.pem --issuer-cert ca.pem")
+        .exits(5)
+        .says("no trustworthy answer");
+    site.ok("recant check server.pem --soft-fail")
+        .says("no trustworthy answer");
 }
 
 #[test]
@@ -31,22 +47,35 @@ fn a_revoked_intermediate_revokes_what_is_under_it() {
     let (root, site) = (Site::on_sqlite(), Site::on_sqlite());
     let (_server, mock) = (root.served(""), Mock::of(&site));
     site.issued(&mock.url("none"), &mock.url("ca.crl"));
-    site.write("request.pem", site.ok("openssl req -new -key ca.key -subj /CN=Test").stdout);
+    site.write(
+        "request.pem",
+        site.ok("openssl req -new -key ca.key -subj /CN=Test")
+            .stdout,
+    );
     root.ok(&format!(
         "echo 'basicConstraints = CA:TRUE' >> ca.cnf; openssl ca -batch -config ca.cnf -extensions located -in {} -out {}",
         site.path("request.pem").display(),
         site.path("intermediate.pem").display()
     ));
-    site.write("chain.pem", [site.read("good.pem"), site.read("intermediate.pem")].concat());
+    site.write(
+        "chain.pem",
+        [site.read("good.pem"), site.read("intermediate.pem")].concat(),
+    );
     site.ok("recant check chain.pem").says("result: good");
     root.ok(&format!(
         "recant revoke --cert {} --reason cACompromise --wait",
         site.path("intermediate.pem").display()
     ));
-    site.sh("recant check chain.pem").exits(4).says("cACompromise");
+    site.sh("recant check chain.pem")
+        .exits(4)
+        .says("cACompromise");
     site.ok("recant check chain.pem --ca-file intermediate.pem");
-    site.write("bundle.pem", [root.read("ca.pem"), site.read("intermediate.pem")].concat());
-    site.sh("recant check good.pem --ca-file bundle.pem").exits(4);
+    site.write(
+        "bundle.pem",
+        [root.read("ca.pem"), site.read("intermediate.pem")].concat(),
+    );
+    site.sh("recant check good.pem --ca-file bundle.pem")
+        .exits(4);
     // The CA's own self-signed certificate is a root of this system, whatever cross-signed it.
     site.ok("SSL_CERT_DIR= SSL_CERT_FILE=ca.pem recant check chain.pem");
 }
@@ -59,9 +88,14 @@ fn the_certificate_that_is_meant_is_found_in_a_chain_of_any_order() {
         "cat ca.pem bad.pem > reversed.pem; cat good.pem bad.pem > two.pem; cat ca.pem good.pem > chain.pem",
     );
     site.sh("recant check reversed.pem").exits(4);
-    site.sh("recant check two.pem").exits(1).says("several end-entity certificates");
-    site.sh("recant revoke --cert two.pem").exits(1).says("several end-entity certificates");
-    site.ok("recant revoke --cert chain.pem; recant status --cert good.pem").says(": revoked");
+    site.sh("recant check two.pem")
+        .exits(1)
+        .says("several end-entity certificates");
+    site.sh("recant revoke --cert two.pem")
+        .exits(1)
+        .says("several end-entity certificates");
+    site.ok("recant revoke --cert chain.pem; recant status --cert good.pem")
+        .says(": revoked");
 }
 
 #[test]
@@ -84,15 +118,21 @@ fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
     check("good").exits(5).says("only HTTP URLs are fetched");
 
     site.ok("(echo -----BEGIN X509 CRL-----; head -c 30000000 <(yes :)) > ca.crl");
-    site.sh("ulimit -d 700000; recant check good.pem --issuer-cert ca.pem").exits(5).says("it is not a CRL");
+    site.sh("ulimit -d 700000; recant check good.pem --issuer-cert ca.pem")
+        .exits(5)
+        .says("it is not a CRL");
 
     let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen";
     site.ok("openssl req -x509 -config ca.cnf -extensions authority -newkey rsa:2048 -nodes -subj /CN=Test -keyout ca.key -out ca.pem; ./issue rsa located");
     for salt in ["0", "20", "32", "max"] {
-        site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:{salt} -out ca.crl"));
+        site.ok(&format!(
+            "openssl ca -config ca.cnf -gencrl {pss}:{salt} -out ca.crl"
+        ));
         check("rsa").exits(0);
     }
-    site.ok(&format!("openssl ca -config ca.cnf -gencrl {pss}:32 -sigopt rsa_mgf1_md:sha1 -out ca.crl"));
+    site.ok(&format!(
+        "openssl ca -config ca.cnf -gencrl {pss}:32 -sigopt rsa_mgf1_md:sha1 -out ca.crl"
+    ));
     check("rsa").exits(5).says("an MGF1 mask over SHA-1");
 }
 
@@ -166,7 +206,8 @@ fn no_answer_that_breaks_a_rule_is_trusted() {
     site.ok("openssl ca -config ca.cnf -revoke good.pem");
     site.answer("good", "ca", "+0", "answer");
     check("answer", "ca.crl").exits(4).says("these disagree");
-    site.sh("recant check good.pem --crl-url file:///etc/passwd").exits(2);
+    site.sh("recant check good.pem --crl-url file:///etc/passwd")
+        .exits(2);
 }
 
 #[test]
@@ -192,9 +233,15 @@ fn cfssls_responder_is_checked_and_monitored() {
     }
     site.ok("for one in good:good bad:revoked; do
         cfssl ocspsign -ca ca.pem -responder ca.pem -responder-key ca-key.pem -cert ${one%:*}.pem -status ${one#*:} -reason 1 | cut -d'\"' -f4; done > responses");
-    let _server = site.start(&format!("cfssl ocspserve -port {port} -responses responses")).on_port(port);
+    let _server = site
+        .start(&format!(
+            "cfssl ocspserve -port {port} -responses responses"
+        ))
+        .on_port(port);
     let flags = format!("--issuer-cert ca.pem --ocsp-url http://127.0.0.1:{port}");
-    site.ok(&format!("recant check good.pem {flags}; recant monitor good.pem bad.pem {flags}"));
+    site.ok(&format!(
+        "recant check good.pem {flags}; recant monitor good.pem bad.pem {flags}"
+    ));
     site.sh(&format!("recant check bad.pem {flags}")).exits(4);
 }
 
@@ -218,11 +265,18 @@ fn inspect_explains_each_kind_in_each_encoding_and_never_shows_a_key() {
             "base64 | iconv -t UTF-16",
             "(echo -----BEGIN X-----; base64; echo -----END X-----)",
         ] {
-            site.ok(&format!("cat {file} | {encode} | recant inspect -")).says(fact);
+            site.ok(&format!("cat {file} | {encode} | recant inspect -"))
+                .says(fact);
         }
     }
-    let path = site.ok("base64 -w0 request | sed 's/+/%2B/g; s/=/%3D/g'").stdout;
-    site.ok(&format!("recant inspect 'http://ocsp.example/prefix/{path}'")).says("sha224").says("nonce");
+    let path = site
+        .ok("base64 -w0 request | sed 's/+/%2B/g; s/=/%3D/g'")
+        .stdout;
+    site.ok(&format!(
+        "recant inspect 'http://ocsp.example/prefix/{path}'"
+    ))
+    .says("sha224")
+    .says("nonce");
     site.ok(&format!(
         "echo '::1 - [21/Dec/2026] \"GET /{path} HTTP/1.1\" 200 5' > access.log; recant inspect access.log"
     ))
@@ -231,8 +285,16 @@ fn inspect_explains_each_kind_in_each_encoding_and_never_shows_a_key() {
         "printf '%s\\n' 'http://a.example/{path}' 'http://b.example/{path}' | recant inspect -"
     ));
     assert_eq!(both.stdout.matches("OCSP request").count(), 2);
-    site.ok("recant inspect response").says("responder        CN=Test");
-    site.sh("head -5 good.pem | recant inspect -").exits(1).says("no END line");
-    assert_eq!(site.ok("recant inspect good.key").stdout, "A PRIVATE KEY block, which is not explained\n");
-    site.sh("recant inspect index.txt").exits(1).says("holds no certificate");
+    site.ok("recant inspect response")
+        .says("responder        CN=Test");
+    site.sh("head -5 good.pem | recant inspect -")
+        .exits(1)
+        .says("no END line");
+    assert_eq!(
+        site.ok("recant inspect good.key").stdout,
+        "A PRIVATE KEY block, which is not explained\n"
+    );
+    site.sh("recant inspect index.txt")
+        .exits(1)
+        .says("holds no certificate");
 }

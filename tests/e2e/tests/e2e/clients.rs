@@ -73,15 +73,20 @@ fn go() {
 
 #[test]
 fn python() {
-    judged_by("python $scripts/revocation.py $name.pem", ["GOOD, not listed", "REVOKED, listed"]);
+    judged_by(
+        "python $scripts/revocation.py $name.pem",
+        ["GOOD, not listed", "REVOKED, listed"],
+    );
 }
 
 #[test]
 fn rustls() {
     let site = Site::on_sqlite();
     let server = site.served("");
-    let (read, mut roots) =
-        (|name| CertificateDer::from_pem_slice(&site.read(name)).unwrap(), rustls::RootCertStore::empty());
+    let (read, mut roots) = (
+        |name| CertificateDer::from_pem_slice(&site.read(name)).unwrap(),
+        rustls::RootCertStore::empty(),
+    );
     roots.add(read("ca.pem")).unwrap();
     let builder = WebPkiServerVerifier::builder_with_provider(
         roots.into(),
@@ -94,7 +99,13 @@ fn rustls() {
         .unwrap();
     let verify = |name| {
         verifier
-            .verify_server_cert(&read(name), &[], &"localhost".try_into().unwrap(), &[], UnixTime::now())
+            .verify_server_cert(
+                &read(name),
+                &[],
+                &"localhost".try_into().unwrap(),
+                &[],
+                UnixTime::now(),
+            )
             .map(drop)
     };
     assert_eq!(
@@ -136,7 +147,9 @@ fn haproxy_fed_by_staple() {
     ));
     site.write("specs/web.toml", "cert = '../site.pem'\nocsp = '../site.pem.ocsp'\nreload = { signal = 'USR2', pid_file = '../haproxy.pid' }");
     site.ok("cat good.pem ca.pem good.key > site.pem; recant staple specs");
-    let _haproxy = site.start("haproxy -W -f haproxy.cfg -p haproxy.pid").on_port(port);
+    let _haproxy = site
+        .start("haproxy -W -f haproxy.cfg -p haproxy.pid")
+        .on_port(port);
     site.until_says(&curl(port), "welcome");
     site.ok("recant revoke --cert good.pem --reason superseded --wait");
     site.until_says("recant staple specs --force", "REVOKED");

@@ -19,32 +19,57 @@ fn refreshed(site: &Site, command: &str) -> Listing {
 fn an_entry_leaves_after_one_crl_past_its_expiry(site: Site) {
     site.configured(0, TO_FILE);
     let expired = Site::index_line(1, "200101000000Z").replace("2099", "2021");
-    site.write("index.txt", expired + &Site::index_line(2, "200101000000Z,superseded"));
-    assert!(refreshed(&site, "recant migrate; recant refresh").entries.keys().eq(&[1, 2]));
-    assert_eq!(refreshed(&site, "recant refresh --all").entries, [(2, (1_577_836_800, 4))].into());
-    assert_eq!(site.json("recant status --serial 1 --json")["status"], "revoked");
+    site.write(
+        "index.txt",
+        expired + &Site::index_line(2, "200101000000Z,superseded"),
+    );
+    assert!(
+        refreshed(&site, "recant migrate; recant refresh")
+            .entries
+            .keys()
+            .eq(&[1, 2])
+    );
+    assert_eq!(
+        refreshed(&site, "recant refresh --all").entries,
+        [(2, (1_577_836_800, 4))].into()
+    );
+    assert_eq!(
+        site.json("recant status --serial 1 --json")["status"],
+        "revoked"
+    );
 }
 
 fn crls_and_answers_renew_themselves_and_stale_ones_are_marked(site: Site) {
     let brief = "validity = '5s'\nrefresh = '2s'\nbackdate = '0s'";
     site.configured(1, &format!("[issuer.ocsp]\n{brief}\n[issuer.crl]\n{brief}"));
     site.ok("recant migrate");
-    let (refresher, responder) = (site.serve("recant refresh --watch"), site.serve("recant-responder"));
+    let (refresher, responder) = (
+        site.serve("recant refresh --watch"),
+        site.serve("recant-responder"),
+    );
     let (asker, address) = (site.asker("ca.pem"), responder.address());
-    let (answer, crl) = (asker.until(&responder, 1, Said::Good), Listing::until(&responder, &[]));
+    let (answer, crl) = (
+        asker.until(&responder, 1, Said::Good),
+        Listing::until(&responder, &[]),
+    );
     eventually("the answer is renewed", || {
         asker
             .ask_at(&address, 1)
             .ok()
             .filter(|new| new.said == Said::Good && new.next_update > answer.next_update)
     });
-    eventually("the CRL is renewed", || Listing::fetch(&address).filter(|new| new.number > crl.number));
+    eventually("the CRL is renewed", || {
+        Listing::fetch(&address).filter(|new| new.number > crl.number)
+    });
 
     drop(refresher);
     asker.until(&responder, 1, Said::TryLater);
     responder.until_metric("recant_crl_overdue", 1.0);
     let overdue = get(&address, "/crl/ca.crl").unwrap();
-    assert_eq!((overdue.status, overdue.header("cache-control")), (200, "no-store"));
+    assert_eq!(
+        (overdue.status, overdue.header("cache-control")),
+        (200, "no-store")
+    );
 }
 
 #[test]
@@ -52,10 +77,16 @@ fn crl_numbers_rise_after_a_takeover_and_a_restore() {
     let site = Site::on_sqlite();
     site.configured(1, TO_FILE);
     site.write("crlnumber", "7FFFFFFFFFFFFFFFFF\n");
-    let first = refreshed(&site, "recant refresh; sqlite3 recant.db '.backup backup.db'");
+    let first = refreshed(
+        &site,
+        "recant refresh; sqlite3 recant.db '.backup backup.db'",
+    );
     assert_eq!(first.number, 0x7F_FFFF_FFFF_FFFF_FFFF);
     let second = refreshed(&site, "recant refresh --all; recant refresh --all");
-    let restored = refreshed(&site, "sqlite3 recant.db '.restore backup.db'; recant refresh");
+    let restored = refreshed(
+        &site,
+        "sqlite3 recant.db '.restore backup.db'; recant refresh",
+    );
     assert!(first.number < second.number && second.number < restored.number);
 }
 
@@ -75,7 +106,8 @@ fn a_crl_file_keeps_its_mode_and_owner_and_can_bundle_a_chain() {
     let out = "[issuer.crl]\nout = ['chain.pem']\n";
     site.configured(1, &format!("{out}{}{out}", Site::issuer_table("root")));
     site.ca("root");
-    site.ok("umask 077; recant refresh; stat -c %a chain.pem").says("644");
+    site.ok("umask 077; recant refresh; stat -c %a chain.pem")
+        .says("644");
     let before = site.ok(
         "chmod 640 chain.pem; [ $EUID != 0 ] || chown 65534:65534 chain.pem; stat -c '%a %u %g' chain.pem",
     );
@@ -83,7 +115,9 @@ fn a_crl_file_keeps_its_mode_and_owner_and_can_bundle_a_chain() {
     site.ok("stat -c '%a %u %g' chain.pem").says(&before.stdout);
     assert_eq!(site.ok("grep -c 'BEGIN X509 CRL' chain.pem").stdout, "2\n");
 
-    site.sh("cp ca.pem chain.pem; recant refresh").exits(3).says("something other than CRLs");
+    site.sh("cp ca.pem chain.pem; recant refresh")
+        .exits(3)
+        .says("something other than CRLs");
     assert_eq!(site.read("chain.pem"), site.read("ca.pem"));
 }
 
@@ -95,8 +129,9 @@ fn after_a_revocation_a_server_with_a_slow_clock_still_accepts_the_crl() {
         let settings = format!("profile = '{profile}'\ncrl.base_url = 'http://crl.example'");
         site.write("recant.toml", Site::issuer_table("ca") + &settings);
         site.ok("rm -f recant.db*; recant refresh; recant revoke --cert bad.pem; recant refresh; recant crl export --out crl.pem");
-        let seconds =
-            site.ok("date +%s -d \"$(openssl crl -in crl.pem -noout -lastupdate | cut -d= -f2)\"").stdout;
+        let seconds = site
+            .ok("date +%s -d \"$(openssl crl -in crl.pem -noout -lastupdate | cut -d= -f2)\"")
+            .stdout;
         seconds.trim().parse::<i64>().unwrap()
     };
     let began = recant_e2e::unix_now();
@@ -106,7 +141,8 @@ fn after_a_revocation_a_server_with_a_slow_clock_still_accepts_the_crl() {
 
     // A longer backdate does not take it back.
     site.ok("echo >> recant.toml; echo \"crl.backdate = '1h'\" >> recant.toml; recant refresh --all; recant crl export --out later.pem");
-    let dates =
-        site.ok("for crl in crl later; do openssl crl -in $crl.pem -noout -lastupdate; done | uniq").stdout;
+    let dates = site
+        .ok("for crl in crl later; do openssl crl -in $crl.pem -noout -lastupdate; done | uniq")
+        .stdout;
     assert_eq!(dates.lines().count(), 1);
 }

@@ -15,8 +15,19 @@ fn signer(site: &Site, server: &Server, serial: u64) -> String {
         "openssl ocsp -CAfile ca.pem -issuer ca.pem -serial {serial} -no_nonce -resp_text -url {}",
         server.url()
     );
-    let ran = site.ok(&ask).says("verify OK").says(": good").never_says("WARNING");
-    let serial = ran.stdout.split("Serial Number:\n").nth(1).unwrap().lines().next().unwrap();
+    let ran = site
+        .ok(&ask)
+        .says("verify OK")
+        .says(": good")
+        .never_says("WARNING");
+    let serial = ran
+        .stdout
+        .split("Serial Number:\n")
+        .nth(1)
+        .unwrap()
+        .lines()
+        .next()
+        .unwrap();
     serial.trim().replace(':', "").to_uppercase()
 }
 
@@ -25,7 +36,9 @@ fn no_answer_fails_verification_while_delegates_rotate() {
     let site = Site::on_postgres();
     site.configured(
         20,
-        &format!("{AUTO}validity = '20s'\nrefresh = '2s'\nbackdate = '1s'\ndelegate_validity = '22s'"),
+        &format!(
+            "{AUTO}validity = '20s'\nrefresh = '2s'\nbackdate = '1s'\ndelegate_validity = '22s'"
+        ),
     );
     let server = site.serve("recant run");
     site.until_says("recant status", "backlog       0");
@@ -50,8 +63,18 @@ fn a_delegate_is_made_only_when_something_is_due_and_its_key_stays_out_of_the_da
     assert_eq!(delegates(), 1);
 
     site.configure(&format!("{AUTO}delegate_state = 'state'"));
-    site.ok("recant refresh --all; recant refresh --all; stat -c %a state/ca.pem").says("600");
-    assert_eq!((delegates(), site.ok("recant audit --action delegate_add").stdout.lines().count()), (2, 2));
+    site.ok("recant refresh --all; recant refresh --all; stat -c %a state/ca.pem")
+        .says("600");
+    assert_eq!(
+        (
+            delegates(),
+            site.ok("recant audit --action delegate_add")
+                .stdout
+                .lines()
+                .count()
+        ),
+        (2, 2)
+    );
     site.ok("openssl pkey -in state/ca.pem -traditional -outform DER -out key.der; sqlite3 recant.db .dump > dump");
     let secret = hex::encode(&site.read("key.der")[7..39]);
     site.sh(&format!("grep -i {secret} dump")).exits(1);
@@ -62,12 +85,17 @@ fn a_retired_delegates_answers_are_withdrawn_and_signed_again(site: Site) {
     site.ok("recant migrate; recant refresh");
     let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
     let old = signer(&site, &responder, 1);
-    site.ok(&format!("recant delegate retire {old} --comment leaked; recant audit")).says("delegate_retire");
+    site.ok(&format!(
+        "recant delegate retire {old} --comment leaked; recant audit"
+    ))
+    .says("delegate_retire");
     asker.until(&responder, 1, Said::TryLater);
     site.ok("recant refresh").says("signed 2 certificates");
     asker.until(&responder, 1, Said::Good);
     assert_ne!(signer(&site, &responder, 1), old);
-    site.sh("recant delegate retire 01").exits(1).says("recant delegate list");
+    site.sh("recant delegate retire 01")
+        .exits(1)
+        .says("recant delegate list");
 }
 
 #[test]
@@ -83,12 +111,19 @@ fn an_offline_cas_renewed_delegate_is_picked_up_with_no_restart() {
     };
     let (first, second) = ("1122334455667788AA", "1122334455667788BB");
     renew(first);
-    site.sh("recant delegate request --key-out ocsp.key").exits(1).says("exists");
+    site.sh("recant delegate request --key-out ocsp.key")
+        .exits(1)
+        .says("exists");
     let delegate = "ocsp = { signer_cert = 'ocsp.pem', signer_key = 'ocsp.key' }";
-    site.write("recant.toml", format!("[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n{delegate}"));
+    site.write(
+        "recant.toml",
+        format!("[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n{delegate}"),
+    );
     site.ok("recant import index.txt; recant refresh");
     let server = site.serve("recant run");
     assert_eq!(signer(&site, &server, 1), first);
     renew(second);
-    until("the new delegate signs", || signer(&site, &server, 1) == second);
+    until("the new delegate signs", || {
+        signer(&site, &server, 1) == second
+    });
 }

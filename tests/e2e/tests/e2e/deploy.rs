@@ -36,14 +36,24 @@ fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready(
     site.ok("cp ca.pem etc/");
     site.with_roles();
     for role in ["responder", "refresher", "api"] {
-        site.write(&format!("etc/secrets/{role}.url"), site.as_role(role) + "\n");
+        site.write(
+            &format!("etc/secrets/{role}.url"),
+            site.as_role(role) + "\n",
+        );
     }
     for name in ["refresh", "refresher", "responder", "api", "all-in-one"] {
         let unit = deployed(&format!("systemd/recant-{name}.service"))
             .replace("/etc/recant", "etc")
             .replace("/usr/bin/", "");
-        let values = |key: &str| unit.lines().filter_map(|line| line.strip_prefix(key)).collect::<Vec<_>>();
-        for (id, file) in values("LoadCredential=").iter().filter_map(|value| value.split_once(':')) {
+        let values = |key: &str| {
+            unit.lines()
+                .filter_map(|line| line.strip_prefix(key))
+                .collect::<Vec<_>>()
+        };
+        for (id, file) in values("LoadCredential=")
+            .iter()
+            .filter_map(|value| value.split_once(':'))
+        {
             site.write(&format!("{name}/{id}"), site.read(file));
         }
         let (environment, start) = (values("Environment=").join(" "), values("ExecStart=")[0]);
@@ -54,12 +64,22 @@ fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready(
             site.ok(&command).says("1 CRL");
             continue;
         }
-        let (systemd, mut message) =
-            (UnixDatagram::bind(site.path(&format!("{name}.socket"))).unwrap(), [0; 7]);
-        systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let (systemd, mut message) = (
+            UnixDatagram::bind(site.path(&format!("{name}.socket"))).unwrap(),
+            [0; 7],
+        );
+        systemd
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .unwrap();
         let server = site.start(&command);
         systemd.recv(&mut message).unwrap();
-        assert_eq!((&message, get(&server.listener("admin"), "/readyz").unwrap().status), (b"READY=1", 200));
+        assert_eq!(
+            (
+                &message,
+                get(&server.listener("admin"), "/readyz").unwrap().status
+            ),
+            (b"READY=1", 200)
+        );
     }
 }
 
@@ -76,10 +96,17 @@ fn the_pod_and_the_container_file_lint_and_only_composes_refresher_has_the_key()
         .map(|(name, _)| name)
         .collect();
     assert_eq!(holders, ["refresher"]);
-    for words in services.values().filter_map(|service| service["command"].as_array()) {
+    for words in services
+        .values()
+        .filter_map(|service| service["command"].as_array())
+    {
         site.ok(&format!(
             "recant {} --help",
-            words.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+            words
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(" ")
         ));
     }
 }
@@ -87,21 +114,37 @@ fn the_pod_and_the_container_file_lint_and_only_composes_refresher_has_the_key()
 #[test]
 fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
     let site = Site::on_sqlite();
-    site.ok("promtool test rules $DEPLOY/prometheus/alerts_test.yml").says("SUCCESS");
-    let (alerts, runbook) = (deployed("prometheus/alerts.yml"), deployed("../docs/monitoring.md"));
-    for name in alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
+    site.ok("promtool test rules $DEPLOY/prometheus/alerts_test.yml")
+        .says("SUCCESS");
+    let (alerts, runbook) = (
+        deployed("prometheus/alerts.yml"),
+        deployed("../docs/monitoring.md"),
+    );
+    for name in alerts
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("- alert: "))
+    {
         assert_eq!(
-            deployed("prometheus/alerts_test.yml").matches(&format!("alertname: {name}\n")).count(),
+            deployed("prometheus/alerts_test.yml")
+                .matches(&format!("alertname: {name}\n"))
+                .count(),
             2,
             "{name}"
         );
         assert!(runbook.contains(&format!("### {name}\n")), "{name}");
     }
 
-    let dashboard: serde_json::Value = serde_json::from_str(&deployed("grafana/dashboard.json")).unwrap();
+    let dashboard: serde_json::Value =
+        serde_json::from_str(&deployed("grafana/dashboard.json")).unwrap();
     let rule = |panel: &serde_json::Value| serde_json::json!({ "record": "panel", "expr": panel["targets"][0]["expr"] });
-    let rules: Vec<_> = dashboard["panels"].as_array().unwrap().iter().map(rule).collect();
-    let panels = serde_json::json!({ "groups": [{ "name": "panels", "rules": rules }] }).to_string();
+    let rules: Vec<_> = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(rule)
+        .collect();
+    let panels =
+        serde_json::json!({ "groups": [{ "name": "panels", "rules": rules }] }).to_string();
     site.write("panels.yml", panels.replace("$__rate_interval", "5m"));
     site.ok("promtool check rules --lint=none panels.yml");
 
@@ -123,7 +166,8 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
                 .chain([&server])
                 .map(|one| get(&one.listener("admin"), "/metrics").unwrap().text())
                 .collect();
-            page.lines().any(|line| line.split(['{', ' ']).next() == Some(name))
+            page.lines()
+                .any(|line| line.split(['{', ' ']).next() == Some(name))
         });
     }
 }
@@ -132,14 +176,18 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
 fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     let site = Site::on_sqlite();
     site.configured(0, "");
-    let (server, asker, proxy) =
-        (site.serve("recant run --max-age 4s"), site.asker("ca.pem"), format!("127.0.0.1:{}", free_port()));
+    let (server, asker, proxy) = (
+        site.serve("recant run --max-age 4s"),
+        site.asker("ca.pem"),
+        format!("127.0.0.1:{}", free_port()),
+    );
     let config = deployed("nginx/recant.conf")
         .replace("127.0.0.1:8888", &server.address())
         .replace("listen 80", &format!("listen {proxy}"));
     // Our client closes its side once it has sent the request.
-    let _nginx =
-        site.nginx(&(config.replace("/var/cache/nginx/recant", "cache") + "proxy_ignore_client_abort on;"));
+    let _nginx = site.nginx(
+        &(config.replace("/var/cache/nginx/recant", "cache") + "proxy_ignore_client_abort on;"),
+    );
     until("nginx listens", || get(&proxy, "/").is_ok());
 
     let serial = 0x01FF_FFFF_FFFF;
@@ -147,15 +195,27 @@ fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     assert!(path.contains("//"));
     let ask = || {
         let reply = get(&proxy, &path).unwrap();
-        (Answer::read(&reply.body).said, reply.header("x-cache").to_owned())
+        (
+            Answer::read(&reply.body).said,
+            reply.header("x-cache").to_owned(),
+        )
     };
     assert_eq!(
         [ask(), ask()],
-        [(Said::Unauthorized, "MISS".to_owned()), (Said::Unauthorized, "MISS".to_owned())]
+        [
+            (Said::Unauthorized, "MISS".to_owned()),
+            (Said::Unauthorized, "MISS".to_owned())
+        ]
     );
     site.write("index.txt", Site::index_line(serial, ""));
     asker.until(&server, serial, Said::Good);
-    assert_eq!([ask(), ask()], [(Said::Good, "MISS".to_owned()), (Said::Good, "HIT".to_owned())]);
+    assert_eq!(
+        [ask(), ask()],
+        [
+            (Said::Good, "MISS".to_owned()),
+            (Said::Good, "HIT".to_owned())
+        ]
+    );
     site.ok(&format!("recant revoke --serial {serial:X}"));
     asker.until(&server, serial, Said::Revoked);
     // nginx counts whole seconds.

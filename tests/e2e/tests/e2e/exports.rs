@@ -40,7 +40,11 @@ fn one_table_in_many_spellings_gives_one_result() {
         site.write("utf-8", table);
         site.ok(&format!(
             "iconv -f UTF-8 -t UTF-16LE utf-8 > table.{0}; recant import table.{0} {flags}",
-            if table.starts_with("Nr") { "tsv" } else { "txt" }
+            if table.starts_with("Nr") {
+                "tsv"
+            } else {
+                "txt"
+            }
         ));
         assert_eq!(
             statuses(&site),
@@ -55,8 +59,14 @@ fn a_table_that_could_be_misread_is_refused_whole_with_the_flag_that_settles_it(
     let site = Site::on_sqlite();
     site.configured(0, "");
     let tables = [
-        ("serial,status,date\n01,good,\n02,revoked,03/04/2026\n", "--date-order"),
-        ("serial,status\n123456789012345678901,revoked\n", "--serial-format"),
+        (
+            "serial,status,date\n01,good,\n02,revoked,03/04/2026\n",
+            "--date-order",
+        ),
+        (
+            "serial,status\n123456789012345678901,revoked\n",
+            "--serial-format",
+        ),
         ("serial,expiry\n01,2099-01-01\n", "--column status="),
         ("Nummer,status\n01,good\n", "--column serial="),
     ];
@@ -66,7 +76,11 @@ fn a_table_that_could_be_misread_is_refused_whole_with_the_flag_that_settles_it(
     }
     assert_eq!(statuses(&site), "");
     site.write("table.csv", "serial,status,date,issuer\n01,good,,ca\n02,gone,,ca\n03,good,2025-01-01,ca\n1.2E+47,good,,ca\n05,good,,CN=Other\n");
-    site.sh("recant import table.csv").exits(3).says("line 3: the status").says("1 new").says("4 not taken");
+    site.sh("recant import table.csv")
+        .exits(3)
+        .says("line 3: the status")
+        .says("1 new")
+        .says("4 not taken");
 }
 
 #[test]
@@ -76,18 +90,31 @@ fn tables_and_crls_go_through_the_api_for_an_admin_alone() {
     let server = site.serve("recant run");
     site.write("table.csv", "Nr,status\n1,revoked\n");
     let import = |token: &str, more: &str| {
-        site.sh(&format!("recant import --server {} --token {token} {more}", site.api(&server).url))
+        site.sh(&format!(
+            "recant import --server {} --token {token} {more}",
+            site.api(&server).url
+        ))
     };
-    let (admin, registrar) = (site.token("a", "--role admin"), site.token("r", "--role registrar"));
-    import(&registrar, "table.csv --column serial=Nr").exits(1).says("role admin");
+    let (admin, registrar) = (
+        site.token("a", "--role admin"),
+        site.token("r", "--role registrar"),
+    );
+    import(&registrar, "table.csv --column serial=Nr")
+        .exits(1)
+        .says("role admin");
     import(&admin, "table.csv --column serial=Nr --max-revocations 0")
         .exits(1)
         .says("waits for confirmation");
-    import(&admin, "table.csv --column serial=Nr").exits(0).says("1 revoked");
+    import(&admin, "table.csv --column serial=Nr")
+        .exits(0)
+        .says("1 revoked");
     Listing::until(&server, &[1]);
     site.ok("recant crl export --out ca.crl");
     import(&admin, "ca.crl").exits(0).says("1 record");
-    site.api(&server).bearing(&admin).upload("/v1/imports?format=cfssl", "table.csv").blames(400, "format");
+    site.api(&server)
+        .bearing(&admin)
+        .upload("/v1/imports?format=cfssl", "table.csv")
+        .blames(400, "format");
 }
 
 #[test]
@@ -95,7 +122,10 @@ fn pkcs7_bundles_are_read_in_pem_and_der() {
     let site = Site::on_sqlite();
     let ca = site.configured(0, "");
     for (serial, form) in [(1, "PEM"), (3, "DER")] {
-        site.write("all.pem", ca.issue(serial) + &ca.issue(serial + 1) + &ca.pem);
+        site.write(
+            "all.pem",
+            ca.issue(serial) + &ca.issue(serial + 1) + &ca.pem,
+        );
         site.ok(&format!(
             "openssl crl2pkcs7 -nocrl -certfile all.pem -outform {form} -out all.p7b; recant import all.p7b"
         ))
@@ -106,7 +136,10 @@ fn pkcs7_bundles_are_read_in_pem_and_der() {
 #[test]
 fn an_export_moves_everything_from_sqlite_to_postgres() {
     let (old, new) = (Site::on_sqlite(), Site::on_postgres());
-    let (ca, key) = (old.configured(3, "[issuer.crl]\nout = ['ca.crl']"), recant_testkit::new_key());
+    let (ca, key) = (
+        old.configured(3, "[issuer.crl]\nout = ['ca.crl']"),
+        recant_testkit::new_key(),
+    );
     old.write(
         "index.txt",
         Site::index_line(1, "")
@@ -121,7 +154,13 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
         .says("1 revoked")
         .says("could not be judged");
     old.ok("recant revoke --serial 9 --unrecorded; recant issuer rename ca web; recant refresh --all; recant export > all.jsonl");
-    for file in ["all.jsonl", "ca.pem", "ca-key.pem", "recant.toml", "index.txt"] {
+    for file in [
+        "all.jsonl",
+        "ca.pem",
+        "ca-key.pem",
+        "recant.toml",
+        "index.txt",
+    ] {
         new.write(&format!("moved/{file}"), old.read(file));
     }
     new.ok("recant import moved/all.jsonl; recant import moved/all.jsonl")
@@ -132,8 +171,12 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
     new.write("again.pem", ca.issue_with(5, &key, |_| {}));
     new.ok("recant import again.pem; recant status --serial 5; recant refresh --config moved/recant.toml")
         .says("05: revoked");
-    assert!(Listing::read(&new.read("moved/ca.crl")).number > Listing::read(&old.read("ca.crl")).number);
-    new.sh("head -n -1 moved/all.jsonl > short.jsonl; recant import short.jsonl").exits(3).says("cut short");
+    assert!(
+        Listing::read(&new.read("moved/ca.crl")).number > Listing::read(&old.read("ca.crl")).number
+    );
+    new.sh("head -n -1 moved/all.jsonl > short.jsonl; recant import short.jsonl")
+        .exits(3)
+        .says("cut short");
 }
 
 #[test]
@@ -143,10 +186,15 @@ fn openssl_makes_the_same_crl_from_an_exported_index() {
     site.write(
         "leaf.pem",
         ca.issue_with(4, &recant_testkit::new_key(), |params| {
-            params.distinguished_name.push(rcgen::DnType::OrganizationName, "Müller,\ta/b")
+            params
+                .distinguished_name
+                .push(rcgen::DnType::OrganizationName, "Müller,\ta/b")
         }),
     );
-    site.write("ca.cnf", "[ca]\ndefault_ca = ca\ndatabase = exported.txt\ndefault_md = sha256\n");
+    site.write(
+        "ca.cnf",
+        "[ca]\ndefault_ca = ca\ndatabase = exported.txt\ndefault_md = sha256\n",
+    );
     site.ok("recant refresh; recant revoke --cert leaf.pem --reason cACompromise; recant revoke --serial 1 --reason certificateHold
         recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; recant revoke --serial F9 --unrecorded
         recant refresh; recant crl export --der --out ours.crl; recant export --format openssl-index > exported.txt
@@ -168,11 +216,18 @@ fn whatever_plainly_says_revoked_is_revoked_and_nothing_else_is() {
         .exits(3)
         .says("line 3: it is revoked all the same")
         .says("line 5: it has a reason");
-    assert_eq!(site.ok("recant list | cut -f2,3 | cut -c1-7").stdout, "01\trevo\n02\trevo\n03\tgood\n");
+    assert_eq!(
+        site.ok("recant list | cut -f2,3 | cut -c1-7").stdout,
+        "01\trevo\n02\trevo\n03\tgood\n"
+    );
 
     site.write("mixed.pem", ca.issue(7));
     site.write("empty.jsonl", "");
-    site.ok("recant refresh; recant crl export >> mixed.pem; rm recant.db*; recant import mixed.pem")
-        .says("3 new, 2 revoked");
-    site.sh("recant import empty.jsonl").exits(1).says("it is empty");
+    site.ok(
+        "recant refresh; recant crl export >> mixed.pem; rm recant.db*; recant import mixed.pem",
+    )
+    .says("3 new, 2 revoked");
+    site.sh("recant import empty.jsonl")
+        .exits(1)
+        .says("it is empty");
 }

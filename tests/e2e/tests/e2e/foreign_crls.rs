@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use rcgen::{
-    CertificateRevocationListParams, CrlDistributionPoint, CrlIssuingDistributionPoint, RevocationReason,
-    RevokedCertParams,
+    CertificateRevocationListParams, CrlDistributionPoint, CrlIssuingDistributionPoint,
+    RevocationReason, RevokedCertParams,
 };
 use recant_e2e::{Listing, Said, Site, get, unix_now};
 use recant_testkit::{Ca, on_both_databases};
@@ -18,9 +18,16 @@ const HOLD: RevocationReason = RevocationReason::CertificateHold;
 const SUPERSEDED: RevocationReason = RevocationReason::Superseded;
 
 /// In PEM. It runs out in `lasts` seconds, and with `shard`, names a distribution point.
-fn crl(ca: &Ca, number: u64, lasts: i64, shard: Option<u8>, entries: &[(u64, RevocationReason)]) -> String {
-    let at =
-        |offset: i64| (SystemTime::UNIX_EPOCH + Duration::from_secs((unix_now() + offset) as u64)).into();
+fn crl(
+    ca: &Ca,
+    number: u64,
+    lasts: i64,
+    shard: Option<u8>,
+    entries: &[(u64, RevocationReason)],
+) -> String {
+    let at = |offset: i64| {
+        (SystemTime::UNIX_EPOCH + Duration::from_secs((unix_now() + offset) as u64)).into()
+    };
     let entry = |(serial, reason): &(u64, _)| RevokedCertParams {
         serial_number: (*serial).into(),
         revocation_time: at(-9000),
@@ -28,7 +35,9 @@ fn crl(ca: &Ca, number: u64, lasts: i64, shard: Option<u8>, entries: &[(u64, Rev
         invalidity_date: None,
     };
     let point = |shard| CrlIssuingDistributionPoint {
-        distribution_point: CrlDistributionPoint { uris: vec![format!("http://crl.example/{shard}")] },
+        distribution_point: CrlDistributionPoint {
+            uris: vec![format!("http://crl.example/{shard}")],
+        },
         scope: None,
     };
     ca.crl(&CertificateRevocationListParams {
@@ -47,19 +56,36 @@ fn only_a_newer_crl_of_the_same_scope_releases_a_hold(site: Site) {
         site.write(name, pem);
         site.sh(&format!("recant migrate; recant import {name}"))
     };
-    import("five.pem", crl(&ca, 5, -60, Some(1), &[(1, SUPERSEDED), (2, HOLD), (3, HOLD)]))
-        .exits(0)
-        .says("out of date")
-        .says("3 new");
+    import(
+        "five.pem",
+        crl(
+            &ca,
+            5,
+            -60,
+            Some(1),
+            &[(1, SUPERSEDED), (2, HOLD), (3, HOLD)],
+        ),
+    )
+    .exits(0)
+    .says("out of date")
+    .says("3 new");
     site.ok("recant revoke --serial 3 --reason certificateHold");
     import("other-shard.pem", crl(&ca, 9, 60, Some(2), &[])).exits(0);
-    import("four.pem", crl(&ca, 4, 60, Some(1), &[(4, SUPERSEDED)])).exits(1).says("older than");
-    import("forged.pem", crl(&Ca::new("ca"), 7, 60, Some(1), &[(4, SUPERSEDED)]))
+    import("four.pem", crl(&ca, 4, 60, Some(1), &[(4, SUPERSEDED)]))
         .exits(1)
-        .says("does not verify");
-    import("foreign.pem", crl(&Ca::new("x"), 7, 60, Some(1), &[])).exits(1).says("not among the issuers");
+        .says("older than");
+    import(
+        "forged.pem",
+        crl(&Ca::new("ca"), 7, 60, Some(1), &[(4, SUPERSEDED)]),
+    )
+    .exits(1)
+    .says("does not verify");
+    import("foreign.pem", crl(&Ca::new("x"), 7, 60, Some(1), &[]))
+        .exits(1)
+        .says("not among the issuers");
     site.write("six.pem", crl(&ca, 6, 60, Some(1), &[]));
-    site.ok("recant import six.pem --dry-run").says("02 would be good");
+    site.ok("recant import six.pem --dry-run")
+        .says("02 would be good");
     assert_eq!(site.revoked(), "01 02 03");
     site.ok("openssl crl -in six.pem -outform DER -out six; recant import six");
     assert_eq!(site.revoked(), "01 03");
@@ -89,13 +115,18 @@ fn version_1_is_read_and_what_cannot_be_relied_on_is_refused_whole() {
     assert_eq!(site.revoked(), "");
     import("").exits(0).says("1 new");
     site.ok("openssl crl -in ca.crl -text").says("Version 1");
-    import("-crl_lastupdate 20250101000000Z").exits(1).says("older than");
+    import("-crl_lastupdate 20250101000000Z")
+        .exits(1)
+        .says("older than");
 }
 
 #[test]
 fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     let (theirs, ours) = (Site::on_sqlite(), Site::on_sqlite());
-    let ca = theirs.configured(3, "[issuer.crl]\nbase_url = 'http://127.0.0.1:1'\ndelta = '10m'");
+    let ca = theirs.configured(
+        3,
+        "[issuer.crl]\nbase_url = 'http://127.0.0.1:1'\ndelta = '10m'",
+    );
     theirs.ok("recant import index.txt; recant revoke --serial 1 --reason certificateHold");
     let upstream = theirs.serve("recant run");
     Listing::fetched(&upstream, "/crl/ca/delta.crl", |_| true);
@@ -108,7 +139,11 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     };
     ours.write(
         "recant.toml",
-        format!("[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n{}{}", source("ca.crl"), source("ca/delta.pem")),
+        format!(
+            "[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n{}{}",
+            source("ca.crl"),
+            source("ca/delta.pem")
+        ),
     );
     let server = ours.serve("recant run");
     Listing::until(&server, &[1]);
@@ -121,7 +156,8 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     recant_testkit::until("the delta is applied", || ours.revoked() == "02");
     // The base still lists the hold, and is read again and again.
     drop(server);
-    ours.sh("recant import $(grep -o 'http.*ca.crl' recant.toml)").exits(0);
+    ours.sh("recant import $(grep -o 'http.*ca.crl' recant.toml)")
+        .exits(0);
     assert_eq!(ours.revoked(), "02");
     ours.ok("recant status").never_says("hunter2");
 }
@@ -129,7 +165,12 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
 fn our_own_last_crl_brings_back_what_a_restore_lost(site: Site) {
     let before = Site::on_sqlite();
     for one in [&before, &site] {
-        one.write("index.txt", (1..=3).map(|serial| Site::index_line(serial, "")).collect::<String>());
+        one.write(
+            "index.txt",
+            (1..=3)
+                .map(|serial| Site::index_line(serial, ""))
+                .collect::<String>(),
+        );
         one.configure("");
     }
     let ca = before.ca("ca");
@@ -167,12 +208,18 @@ fn an_unlisted_serial_is_good_only_while_every_shard_is_in_date() {
         let ocsp = format!(
             "ocsp = {{ delegate = 'auto', live = true, assume_good = true, assume_good_shards = {shards} }}\n"
         );
-        site.write("recant.toml", Site::issuer_table("ca") + &ocsp + &source(1) + &source(2));
+        site.write(
+            "recant.toml",
+            Site::issuer_table("ca") + &ocsp + &source(1) + &source(2),
+        );
     };
     site.write("1.pem", crl(&ca, 1, 3600, Some(1), &[(1, SUPERSEDED)]));
     site.write("2.pem", crl(&ca, 1, 3600, Some(2), &[]));
     let ask = |server: &recant_e2e::Server| {
-        format!("openssl ocsp -CAfile ca.pem -issuer ca.pem -serial 7 -no_nonce -url {}", server.url())
+        format!(
+            "openssl ocsp -CAfile ca.pem -issuer ca.pem -serial 7 -no_nonce -url {}",
+            server.url()
+        )
     };
     for too_few in [0, 3] {
         configure(too_few);
@@ -202,7 +249,9 @@ fn our_own_crl_stands_apart_from_the_cas_and_releases_nothing() {
     assert_eq!(site.revoked(), "01 02");
 
     site.write("theirs.pem", crl(&ca, 7, 3600, Some(1), &[]));
-    site.sh("recant refresh").exits(3).says("its scope has changed");
+    site.sh("recant refresh")
+        .exits(3)
+        .says("its scope has changed");
     site.ok("recant import theirs.pem --yes; recant refresh");
     site.write("older.pem", crl(&ca, 5, 3600, None, &[]));
     site.sh("recant export > all; export RECANT_DATABASE=sqlite://new.db; recant import all; recant import older.pem").exits(1).says("older than");

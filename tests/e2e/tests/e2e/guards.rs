@@ -15,7 +15,8 @@ fn another_cas_index_waits_for_confirmation(site: Site) {
     let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
     let other = (Site::index_line(1, REVOKED) + &Site::index_line(3, "")).replace("2099", "2098");
     site.write("index.txt", &other);
-    site.until_says("recant status", "waits for confirmation").says("01 expires at 2099");
+    site.until_says("recant status", "waits for confirmation")
+        .says("01 expires at 2099");
     server.until_metric("recant_source_failing{ index.txt", 1.0);
     site.sh("recant import index.txt").exits(2).says("--yes");
     for command in ["import index.txt", "refresh"] {
@@ -39,16 +40,30 @@ fn a_pass_over_the_limit_revokes_nothing_however_long_it_is() {
     let site = Site::on_sqlite();
     site.configured(3, "max_revocations = 2");
     site.ok("recant refresh");
-    let line =
-        |serial| Site::index_line(serial, if [1, 2, 130_000].contains(&serial) { REVOKED } else { "" });
+    let line = |serial| {
+        Site::index_line(
+            serial,
+            if [1, 2, 130_000].contains(&serial) {
+                REVOKED
+            } else {
+                ""
+            },
+        )
+    };
     site.write("index.txt", (1..=130_000).map(line).collect::<String>());
-    site.sh("recant refresh").exits(3).says("it would revoke 3, and the limit is 2");
+    site.sh("recant refresh")
+        .exits(3)
+        .says("it would revoke 3, and the limit is 2");
     site.ok("recant status").says("3: 3 good");
-    site.ok("recant import index.txt --max-revocations 3").says("130000 records: 129997 new, 3 revoked");
+    site.ok("recant import index.txt --max-revocations 3")
+        .says("130000 records: 129997 new, 3 revoked");
 }
 
 fn no_good_is_signed_on_the_word_of_a_source_that_is_long_unreadable(site: Site) {
-    site.configured(2, "max_age = '3s'\n[issuer.ocsp]\nvalidity = '4s'\nrefresh = '1s'\nbackdate = '0s'");
+    site.configured(
+        2,
+        "max_age = '3s'\n[issuer.ocsp]\nvalidity = '4s'\nrefresh = '1s'\nbackdate = '0s'",
+    );
     let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
     let first = asker.until(&server, 1, Said::Good);
     recant_testkit::until("an unchanged source is still trusted", || {

@@ -12,21 +12,34 @@ pub const CAPPED: &str = "prlimit --data=400000000 --cpu=60";
 fn oversized_requests_are_refused() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    let (server, asker) = (site.serve(&format!("{CAPPED} recant run --threads 2")), site.asker("ca.pem"));
+    let (server, asker) = (
+        site.serve(&format!("{CAPPED} recant run --threads 2")),
+        site.asker("ca.pem"),
+    );
     let address = server.address();
-    assert_eq!(Answer::read(&post(&address, &[0; 65_536]).unwrap().body).said, Said::Malformed);
+    assert_eq!(
+        Answer::read(&post(&address, &[0; 65_536]).unwrap().body).said,
+        Said::Malformed
+    );
     assert_eq!(post(&address, &[0; 65_537]).unwrap().status, 413);
     let promised = "POST / HTTP/1.1\r\nContent-Length: 999999999999";
     assert_eq!(exchange(&address, promised, b"").unwrap().status, 413);
     let chunk = [b"10001\r\n", &[0; 65_537][..], b"\r\n0\r\n\r\n"].concat();
     assert_eq!(
-        exchange(&address, "POST / HTTP/1.1\r\nTransfer-Encoding: chunked", &chunk).unwrap().status,
+        exchange(
+            &address,
+            "POST / HTTP/1.1\r\nTransfer-Encoding: chunked",
+            &chunk
+        )
+        .unwrap()
+        .status,
         413
     );
 
     asker.until(&server, 1, Said::Good);
     let request = asker.base64(1);
-    let padded = |length: usize| get(&address, &("/".repeat(length - request.len()) + &request)).unwrap();
+    let padded =
+        |length: usize| get(&address, &("/".repeat(length - request.len()) + &request)).unwrap();
     assert_eq!(Answer::read(&padded(8192).body).said, Said::Good);
     assert_eq!(padded(8193).status, 414);
 }
@@ -41,8 +54,12 @@ fn silent_and_slow_clients_are_dropped_while_others_are_served() {
     let (mut silent, mut slow) = (connect(), connect());
     site.asker("ca.pem").until(&server, 1, Said::Good);
     slow.write_all(b"GET /").unwrap();
-    recant_testkit::until("the slow client is dropped", || slow.write_all(b"A").is_err());
-    silent.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    recant_testkit::until("the slow client is dropped", || {
+        slow.write_all(b"A").is_err()
+    });
+    silent
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
 }
 
@@ -52,19 +69,30 @@ fn an_overlong_line_or_serial_is_refused_alone() {
     site.configured(0, "");
     let padded = |serial, length: usize| {
         let line = Site::index_line(serial, "");
-        format!("{}{}\n", line.trim_end(), "x".repeat(length + 1 - line.len()))
+        format!(
+            "{}{}\n",
+            line.trim_end(),
+            "x".repeat(length + 1 - line.len())
+        )
     };
-    let with_serial = |serial: String| Site::index_line(3, "").replace("\t03\t", &format!("\t{serial}\t"));
-    let lines =
-        [padded(1, 65_536), padded(2, 65_537), with_serial("FF".repeat(32)), with_serial("01".repeat(33))];
+    let with_serial =
+        |serial: String| Site::index_line(3, "").replace("\t03\t", &format!("\t{serial}\t"));
+    let lines = [
+        padded(1, 65_536),
+        padded(2, 65_537),
+        with_serial("FF".repeat(32)),
+        with_serial("01".repeat(33)),
+    ];
     site.write("long.txt", lines.concat());
     // A last line larger than the memory that the process may have.
-    site.sh(&format!("truncate -s 410M long.txt; {CAPPED} recant import long.txt"))
-        .exits(3)
-        .says("line 2: the line is longer than 64 KiB")
-        .says("line 4: the serial is longer than 32 bytes")
-        .says("line 5: the line is longer than 64 KiB")
-        .says("2 new");
+    site.sh(&format!(
+        "truncate -s 410M long.txt; {CAPPED} recant import long.txt"
+    ))
+    .exits(3)
+    .says("line 2: the line is longer than 64 KiB")
+    .says("line 4: the serial is longer than 32 bytes")
+    .says("line 5: the line is longer than 64 KiB")
+    .says("2 new");
 }
 
 #[test]
@@ -83,7 +111,9 @@ fn a_file_over_its_limit_is_refused_before_it_is_read() {
         ("run --ca ca.pem --key huge.crl", "64 MiB"),
         ("config check --config huge.crl", "64 MiB"),
     ] {
-        let ran = site.sh(&format!("{CAPPED} recant {command}")).says(&format!("over the limit of {limit}"));
+        let ran = site
+            .sh(&format!("{CAPPED} recant {command}"))
+            .says(&format!("over the limit of {limit}"));
         assert!(matches!(ran.code, Some(1 | 2)), "{command}");
     }
 }

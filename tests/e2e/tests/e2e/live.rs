@@ -8,7 +8,10 @@ on_both_databases!(recant_e2e::run: nonces_several_certificates_and_longer_hashe
 const LIVE: &str = "[issuer.ocsp]\ndelegate = 'auto'\nlive = true\n";
 
 fn ask(server: &Server, flags: &str) -> String {
-    format!("openssl ocsp -CAfile ca.pem -url {} -issuer ca.pem {flags}", server.url())
+    format!(
+        "openssl ocsp -CAfile ca.pem -url {} -issuer ca.pem {flags}",
+        server.url()
+    )
 }
 
 /// A request about serial 1, with this as its nonce extension's value.
@@ -27,27 +30,51 @@ fn nonces_several_certificates_and_longer_hashes_are_answered(site: Site) {
     let server = site.serve("recant run --live");
     site.ok("recant revoke --serial 2 --wait");
     for hash in ["sha1", "sha256", "sha384", "sha512"] {
-        let asking = ask(&server, &format!("-{hash} -serial 1 -serial 2 -serial 3 -respout answer.der"));
+        let asking = ask(
+            &server,
+            &format!("-{hash} -serial 1 -serial 2 -serial 3 -respout answer.der"),
+        );
         let ran = site.until_says(&asking, "verify OK");
-        ran.says("1: good").says("2: revoked").says("3: unknown").never_says("WARNING");
+        ran.says("1: good")
+            .says("2: revoked")
+            .says("3: unknown")
+            .never_says("WARNING");
     }
     site.ok("lint_ocsp_response lint -s WARNING answer.der");
-    let many = |count: usize| (0..count).map(|serial| format!("-serial {serial} ")).collect::<String>();
+    let many = |count: usize| {
+        (0..count)
+            .map(|serial| format!("-serial {serial} "))
+            .collect::<String>()
+    };
     site.ok(&ask(&server, &many(16))).says("15: unknown");
     site.sh(&ask(&server, &many(17))).says("unauthorized");
-    site.sh(&ask(&server, "-serial 1 -issuer other.pem -serial 1")).says("unauthorized");
+    site.sh(&ask(&server, "-serial 1 -issuer other.pem -serial 1"))
+        .says("unauthorized");
 
     for length in [1, 8, 128] {
         let nonce = vec![0xAB; length];
         let reply = post(&server.address(), &with_nonce(&site, &nonce)).unwrap();
         let answer = Answer::read(&reply.body);
-        assert_eq!((answer.said, reply.header("cache-control")), (Said::Good, "no-store"));
+        assert_eq!(
+            (answer.said, reply.header("cache-control")),
+            (Said::Good, "no-store")
+        );
         assert_eq!(answer.next_update - answer.this_update, 16 * 60);
-        assert!(reply.body.windows(length + 1).any(|bytes| bytes[0] == length as u8 && bytes[1..] == nonce));
+        assert!(
+            reply
+                .body
+                .windows(length + 1)
+                .any(|bytes| bytes[0] == length as u8 && bytes[1..] == nonce)
+        );
     }
     for nonce in [&[4, 0][..], &[0xAB; 129]] {
         assert_eq!(
-            Answer::read(&post(&server.address(), &with_nonce(&site, nonce)).unwrap().body).said,
+            Answer::read(
+                &post(&server.address(), &with_nonce(&site, nonce))
+                    .unwrap()
+                    .body
+            )
+            .said,
             Said::Malformed
         );
     }
@@ -57,29 +84,38 @@ fn nonces_several_certificates_and_longer_hashes_are_answered(site: Site) {
 fn live_signing_is_refused_without_a_delegate() {
     let site = Site::on_sqlite();
     site.configured(0, "[issuer.ocsp]\nlive = true");
-    site.sh("recant config check").exits(2).says("live needs a delegate");
+    site.sh("recant config check")
+        .exits(2)
+        .says("live needs a delegate");
 }
 
 #[test]
 fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() {
     let site = Site::on_postgres();
-    let signer =
-        "[signer]\ntoken = 'sixteen characters'\ntls_cert = 'tls.crt'\ntls_key = 'tls.key'\nrate = 5";
+    let signer = "[signer]\ntoken = 'sixteen characters'\ntls_cert = 'tls.crt'\ntls_key = 'tls.key'\nrate = 5";
     site.configured(2, &format!("{LIVE}delegate_state = 'state'\n{signer}"));
     site.with_roles();
     site.ok("recant refresh; rm ca-key.pem
         openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=signer -keyout tls.key -out tls.crt \
         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
-    let signer = site.serve(&format!("recant signer --database {}", site.as_role("responder")));
+    let signer = site.serve(&format!(
+        "recant signer --database {}",
+        site.as_role("responder")
+    ));
     let responder = |token: &str| {
         let url = format!("https://{}", signer.listener("signer"));
-        site.serve(&format!("recant-responder --signer {url} --signer-ca tls.crt --signer-token '{token}'"))
+        site.serve(&format!(
+            "recant-responder --signer {url} --signer-ca tls.crt --signer-token '{token}'"
+        ))
     };
     let (responder, stranger) = (responder("sixteen characters"), responder("another"));
-    site.ok(&ask(&stranger, "-serial 1")).says("no nonce in response");
+    site.ok(&ask(&stranger, "-serial 1"))
+        .says("no nonce in response");
     // No refresher runs, so only a signer that reads the database can say this.
     site.ok("recant revoke --serial 2");
-    site.until_says(&ask(&responder, "-serial 2"), "2: revoked").says("verify OK").never_says("WARNING");
+    site.until_says(&ask(&responder, "-serial 2"), "2: revoked")
+        .says("verify OK")
+        .never_says("WARNING");
 
     let (request, address) = (with_nonce(&site, b"12345678"), responder.address());
     let is_stored = || {
@@ -91,8 +127,11 @@ fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() 
     recant_testkit::until("the rate allows one again", || !is_stored());
     signer.signal(rustix::process::Signal::STOP);
     assert!(is_stored());
-    site.sh(&ask(&responder, "-serial 1 -serial 2")).says("trylater");
-    site.sh("recant-responder --signer http://signer.example --signer-token x").exits(2).says("https://");
+    site.sh(&ask(&responder, "-serial 1 -serial 2"))
+        .says("trylater");
+    site.sh("recant-responder --signer http://signer.example --signer-token x")
+        .exits(2)
+        .says("https://");
 }
 
 #[test]
@@ -101,7 +140,9 @@ fn apache_checks_client_certificates_on_its_default_settings() {
         let (site, port) = (Site::on_sqlite(), free_port());
         let _recant = site.served(more);
         let modules: String = ["mpm_event", "authz_core", "ssl"]
-            .map(|name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"))
+            .map(|name| {
+                format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n")
+            })
             .concat();
         site.write(
             "httpd.conf",
@@ -119,7 +160,11 @@ fn apache_checks_client_certificates_on_its_default_settings() {
         };
         let good = visit("good");
         assert_eq!(good.code == Some(0), lets_in, "{}", good.output());
-        visit("bad").says(if lets_in { "certificate revoked" } else { "alert" });
+        visit("bad").says(if lets_in {
+            "certificate revoked"
+        } else {
+            "alert"
+        });
     }
 }
 
@@ -135,15 +180,24 @@ fn freeradius_checks_eap_tls_clients_on_its_default_nonce_setting() {
         let radius = site.start("freeradius -X -d $PWD -n radiusd");
         radius.until_logged("Ready to process requests");
         for (name, verdict) in [("good", verdict), ("bad", "FAILURE")] {
-            let files = format!("ca_cert=\"ca.pem\"\nclient_cert=\"{name}.pem\"\nprivate_key=\"{name}.key\"");
+            let files = format!(
+                "ca_cert=\"ca.pem\"\nclient_cert=\"{name}.pem\"\nprivate_key=\"{name}.key\""
+            );
             site.write(
                 "peer.conf",
-                format!("network={{\nkey_mgmt=WPA-EAP\neap=TLS\nidentity=\"{name}\"\n{files}\n}}\n"),
+                format!(
+                    "network={{\nkey_mgmt=WPA-EAP\neap=TLS\nidentity=\"{name}\"\n{files}\n}}\n"
+                ),
             );
-            let ran =
-                site.sh(&format!("eapol_test -c peer.conf -a 127.0.0.1 -A 127.0.0.1 -p {port} -s secret"));
+            let ran = site.sh(&format!(
+                "eapol_test -c peer.conf -a 127.0.0.1 -A 127.0.0.1 -p {port} -s secret"
+            ));
             assert_eq!(ran.stdout.lines().last(), Some(verdict));
         }
-        radius.until_logged(if more == LIVE { "Cert status: revoked" } else { "wrong nonce" });
+        radius.until_logged(if more == LIVE {
+            "Cert status: revoked"
+        } else {
+            "wrong nonce"
+        });
     }
 }

@@ -12,19 +12,28 @@ fn a_sound_deployment_passes_and_its_canary_is_timed() {
         "--crl-urls urls.json --crl-url {url}/crl/ca.crl --state state --canary server.pem --server {} --token {token}",
         site.api(&server).url
     );
-    site.ok(&format!("recant monitor good.pem bad.pem {flags}")).says("release by crl");
+    site.ok(&format!("recant monitor good.pem bad.pem {flags}"))
+        .says("release by crl");
     let round = site.json(&format!("recant monitor good.pem bad.pem {flags} --json"));
     assert_eq!(
-        (round["rules"].as_object().unwrap().len(), round["canary"].as_object().unwrap().len()),
+        (
+            round["rules"].as_object().unwrap().len(),
+            round["canary"].as_object().unwrap().len()
+        ),
         (9, 4),
         "{round}"
     );
     site.ok("recant status --cert server.pem").says(": good");
     // Its own hold, from a round that was cut off, is released. Nobody else's is.
     let hold = "recant revoke --cert server.pem --reason certificateHold --comment";
-    site.ok(&format!("{hold} \"the monitor's canary\"; recant monitor good.pem {flags}"));
-    site.sh(&format!("{hold} mislaid; recant monitor good.pem {flags}")).exits(1).says("not by a monitor");
-    site.ok("recant status --cert server.pem").says("certificateHold");
+    site.ok(&format!(
+        "{hold} \"the monitor's canary\"; recant monitor good.pem {flags}"
+    ));
+    site.sh(&format!("{hold} mislaid; recant monitor good.pem {flags}"))
+        .exits(1)
+        .says("not by a monitor");
+    site.ok("recant status --cert server.pem")
+        .says("certificateHold");
 
     let monitor = site.serve("recant monitor good.pem --watch --interval 1s");
     monitor.until_metric("recant_monitor_ok{ ocsp", 1.0);
@@ -37,16 +46,28 @@ fn each_broken_rule_is_named() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
-    let monitor = |flags: &str| site.sh(&format!("recant monitor --issuer-cert ca.pem --timeout 2s {flags}"));
+    let monitor = |flags: &str| {
+        site.sh(&format!(
+            "recant monitor --issuer-cert ca.pem --timeout 2s {flags}"
+        ))
+    };
     site.answer("good", "ca", "-2d", "answer");
-    monitor("good.pem").exits(1).says("FAILED  ocsp").says("it expired").says("ok      crl");
-    monitor(&format!("--crl-url {}", mock.url("endless"))).exits(1).says("FAILED  crl");
+    monitor("good.pem")
+        .exits(1)
+        .says("FAILED  ocsp")
+        .says("it expired")
+        .says("ok      crl");
+    monitor(&format!("--crl-url {}", mock.url("endless")))
+        .exits(1)
+        .says("FAILED  crl");
 
     let crls = format!("--state state --crl-url {} bad.pem", mock.url("ca.crl"));
     monitor(&crls).never_says("FAILED  crl");
     site.ok("cp ca.crl first.crl; cp index.txt whole.txt; sed -i '/^R/d' index.txt; openssl ca -config ca.cnf -gencrl -out ca.crl; cp whole.txt index.txt");
     site.answer("bad", "ca", "+0", "answer");
-    monitor(&crls).says("FAILED  early_exit").says("ok      agreement");
+    monitor(&crls)
+        .says("FAILED  early_exit")
+        .says("ok      agreement");
     monitor(&format!("{crls} --crl-delay 0s"))
         .says("FAILED  early_exit")
         .says("by OCSP, and good by the CRL");
@@ -63,10 +84,14 @@ fn each_broken_rule_is_named() {
         ));
     }
     monitor(&format!("--crl-url {}", mock.url("1.crl"))).exits(0);
-    monitor(&format!("--crl-url {} --crl-url {}", mock.url("1.crl"), mock.url("2.crl")))
-        .exits(1)
-        .says("FAILED  shard_url")
-        .says("FAILED  shard_overlap");
+    monitor(&format!(
+        "--crl-url {} --crl-url {}",
+        mock.url("1.crl"),
+        mock.url("2.crl")
+    ))
+    .exits(1)
+    .says("FAILED  shard_url")
+    .says("FAILED  shard_overlap");
 
     site.sh("cp 2.crl ca.crl; recant monitor good.pem --issuer-cert ca.pem")
         .says("FAILED  crl")
@@ -74,11 +99,17 @@ fn each_broken_rule_is_named() {
     // Shards that name no URL, which differ only in their queries.
     for (file, serial) in [("c?p=1", 1), ("c?p=2", 2)] {
         site.write("part.txt", Site::index_line(serial, "200101000000Z"));
-        site.ok(&format!("openssl ca -config <(sed s/index.txt/part.txt/ ca.cnf) -gencrl -out '{file}'"));
+        site.ok(&format!(
+            "openssl ca -config <(sed s/index.txt/part.txt/ ca.cnf) -gencrl -out '{file}'"
+        ));
     }
-    monitor(&format!("--crl-url '{}' --crl-url '{}'", mock.url("c?p=2"), mock.url("c?p=1")))
-        .says("neither names its URL")
-        .never_says("FAILED  crl_number");
+    monitor(&format!(
+        "--crl-url '{}' --crl-url '{}'",
+        mock.url("c?p=2"),
+        mock.url("c?p=1")
+    ))
+    .says("neither names its URL")
+    .never_says("FAILED  crl_number");
 
     // A responder that vouches for any serial, from a CRL that has lost an entry.
     site.ok(
@@ -87,7 +118,9 @@ fn each_broken_rule_is_named() {
     let source = "[[issuer.source]]\ntype = 'crl'\npath = 'short.crl'";
     site.write(
         "recant.toml",
-        Site::issuer_table("ca") + "ocsp = { delegate = 'auto', live = true, assume_good = true }\n" + source,
+        Site::issuer_table("ca")
+            + "ocsp = { delegate = 'auto', live = true, assume_good = true }\n"
+            + source,
     );
     let server = site.serve("recant run");
     let command = format!(
@@ -95,7 +128,8 @@ fn each_broken_rule_is_named() {
         server.url(),
         mock.url("first.crl")
     );
-    site.until_says(&command, "FAILED  made_up_serial").says("is good by OCSP, and revoked");
+    site.until_says(&command, "FAILED  made_up_serial")
+        .says("is good by OCSP, and revoked");
 }
 
 #[test]
@@ -106,7 +140,10 @@ fn try_later_is_a_fault_only_if_it_lasts() {
     site.answer("good", "ca", "+0", "signed");
     site.write("answer", [0x30, 3, 0x0A, 1, 3]);
     let monitor = "recant monitor good.pem --issuer-cert ca.pem";
-    site.sh(monitor).exits(1).says("FAILED  ocsp").says("tryLater");
+    site.sh(monitor)
+        .exits(1)
+        .says("FAILED  ocsp")
+        .says("tryLater");
     site.sh(&format!("(sleep 1; mv signed answer) & {monitor}"))
         .never_says("tryLater")
         .says("ok      agreement");

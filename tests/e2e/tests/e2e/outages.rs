@@ -18,10 +18,16 @@ fn signed(site: Site) -> Site {
 fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
     let asker = site.asker("ca.pem");
     cut(true);
-    let start =
-        |limit| site.start(&format!("recant-responder --database {database} --max-staleness {limit}"));
+    let start = |limit| {
+        site.start(&format!(
+            "recant-responder --database {database} --max-staleness {limit}"
+        ))
+    };
     let (patient, strict) = (start("1h"), start("2s"));
-    assert_eq!((asker.ask(&patient, 1), readiness(&patient)), (Said::TryLater, 503));
+    assert_eq!(
+        (asker.ask(&patient, 1), readiness(&patient)),
+        (Said::TryLater, 503)
+    );
     cut(false);
     for server in [&patient, &strict] {
         server.until_ready();
@@ -36,7 +42,9 @@ fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
         [Said::Good, Said::Revoked, Said::TryLater]
     );
     assert_eq!(asker.ask(&strict, 3), Said::Revoked);
-    assert!(Listing::fetch(&patient.address()).is_some() && Listing::fetch(&strict.address()).is_none());
+    assert!(
+        Listing::fetch(&patient.address()).is_some() && Listing::fetch(&strict.address()).is_none()
+    );
     assert_eq!([readiness(&patient), readiness(&strict)], [200, 200]);
 
     cut(false);
@@ -50,14 +58,22 @@ fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
 fn a_responder_rides_out_a_database_that_is_down() {
     let postgres = Postgres::start("fsync = off");
     let site = signed(Site::on(postgres.new_database()));
-    assert_rides_out(&site, &site.database, |away| if away { postgres.crash() } else { postgres.resume() });
+    assert_rides_out(&site, &site.database, |away| {
+        if away {
+            postgres.crash()
+        } else {
+            postgres.resume()
+        }
+    });
 }
 
 #[test]
 fn a_responder_rides_out_a_database_that_accepts_and_hangs() {
     let (site, port) = (signed(Site::on_postgres()), Postgres::shared().port);
     let relay = Relay::to(port);
-    let through = site.database.replace(&format!(":{port}/"), &format!(":{}/", relay.port));
+    let through = site
+        .database
+        .replace(&format!(":{port}/"), &format!(":{}/", relay.port));
     assert_rides_out(&site, &through, |away| relay.hang(away));
 }
 
@@ -66,10 +82,18 @@ fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
     let primary = Postgres::start("fsync = off");
     let site = signed(Site::on(primary.new_database()));
     let replica = primary.replica();
-    let url = site.database.replace(&format!(":{}/", primary.port), &format!(":{}/", replica.port));
-    let responder = site.serve(&format!("recant-responder --database {url} --max-staleness 3s"));
+    let url = site.database.replace(
+        &format!(":{}/", primary.port),
+        &format!(":{}/", replica.port),
+    );
+    let responder = site.serve(&format!(
+        "recant-responder --database {url} --max-staleness 3s"
+    ));
     let (asker, idle_since) = (site.asker("ca.pem"), unix_now());
-    until("the primary has been idle for longer than max_staleness", || unix_now() > idle_since + 4);
+    until(
+        "the primary has been idle for longer than max_staleness",
+        || unix_now() > idle_since + 4,
+    );
     asker.until(&responder, 1, Said::Good);
 
     Postgres::sql(&url, "SELECT pg_wal_replay_pause()").exits(0);
@@ -79,7 +103,9 @@ fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
     Postgres::sql(&url, "SELECT pg_wal_replay_resume()").exits(0);
     asker.until(&responder, 1, Said::Revoked);
     asker.until(&responder, 2, Said::Good);
-    site.sh(&format!("recant revoke --serial 2 --database {url}")).exits(1).says("needs the primary");
+    site.sh(&format!("recant revoke --serial 2 --database {url}"))
+        .exits(1)
+        .says("needs the primary");
 }
 
 #[test]
@@ -94,11 +120,22 @@ fn everything_works_through_pgbouncer_in_transaction_mode() {
              default_pool_size = 3\nserver_round_robin = 1\n"
         ),
     );
-    let user = if rustix::process::geteuid().is_root() { "--user nobody" } else { "" };
+    let user = if rustix::process::geteuid().is_root() {
+        "--user nobody"
+    } else {
+        ""
+    };
     let pooler = direct.start(&format!("pgbouncer {user} pgbouncer.ini"));
     pooler.until_logged("process up");
-    let site = signed(Site::on(direct.database.replace(&format!(":{upstream}/"), &format!(":{port}/"))));
-    let (refresher, responder) = (site.serve("recant refresh --watch"), site.serve("recant-responder"));
+    let site = signed(Site::on(
+        direct
+            .database
+            .replace(&format!(":{upstream}/"), &format!(":{port}/")),
+    ));
+    let (refresher, responder) = (
+        site.serve("recant refresh --watch"),
+        site.serve("recant-responder"),
+    );
     let asker = site.asker("ca.pem");
     asker.until(&responder, 1, Said::Good);
     site.ok("recant revoke --serial 1");
@@ -115,19 +152,33 @@ fn a_full_disk_refuses_the_write_and_loses_nothing() {
     let server = site.serve(
         "unshare --map-root-user --mount sh -c 'mkdir small; mount -t tmpfs -o size=4m none small && exec recant run'",
     );
-    let inside = format!("nsenter --target {} --user --mount --wd --preserve-credentials", server.pid());
+    let inside = format!(
+        "nsenter --target {} --user --mount --wd --preserve-credentials",
+        server.pid()
+    );
     let asker = site.asker("ca.pem");
     site.ok(&format!("{inside} recant revoke --serial 1"));
     Listing::until(&server, &[1]);
     asker.until(&server, 1, Said::Revoked);
 
-    site.sh(&format!("{inside} sh -c 'cat /dev/zero > small/filler'")).says("No space left");
-    site.sh(&format!("{inside} recant revoke --serial 2")).exits(1).says("disk is full");
-    assert_eq!([asker.ask(&server, 1), asker.ask(&server, 2)], [Said::Revoked, Said::Good]);
+    site.sh(&format!("{inside} sh -c 'cat /dev/zero > small/filler'"))
+        .says("No space left");
+    site.sh(&format!("{inside} recant revoke --serial 2"))
+        .exits(1)
+        .says("disk is full");
+    assert_eq!(
+        [asker.ask(&server, 1), asker.ask(&server, 2)],
+        [Said::Revoked, Said::Good]
+    );
 
-    site.ok(&format!("{inside} sh -ec 'rm small/filler; recant revoke --serial 2'"));
+    site.ok(&format!(
+        "{inside} sh -ec 'rm small/filler; recant revoke --serial 2'"
+    ));
     Listing::until(&server, &[1, 2]);
-    site.ok(&format!("{inside} sqlite3 small/recant.db 'PRAGMA integrity_check'")).says("ok");
+    site.ok(&format!(
+        "{inside} sqlite3 small/recant.db 'PRAGMA integrity_check'"
+    ))
+    .says("ok");
 }
 
 #[test]
@@ -140,7 +191,10 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
         library.trim()
     );
     site.write("clock", "+2h");
-    let (server, asker) = (site.serve(&format!("{faked} recant run")), site.asker("ca.pem"));
+    let (server, asker) = (
+        site.serve(&format!("{faked} recant run")),
+        site.asker("ca.pem"),
+    );
     site.ok(&format!("{faked} recant revoke --serial 1"));
     let before = Listing::until(&server, &[1]);
     assert!(asker.until(&server, 3, Said::Good).this_update > unix_now() + 3600);
@@ -149,9 +203,16 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
     asker.until(&server, 2, Said::Revoked);
     assert!(Listing::until(&server, &[1, 2]).number > before.number);
     for (serial, said) in [(1, Said::Revoked), (3, Said::Good)] {
-        let in_date =
-            || asker.ask_at(&server.address(), serial).ok().filter(|new| new.this_update <= unix_now());
-        assert_eq!(eventually("the answer is no longer dated in the future", in_date).said, said);
+        let in_date = || {
+            asker
+                .ask_at(&server.address(), serial)
+                .ok()
+                .filter(|new| new.this_update <= unix_now())
+        };
+        assert_eq!(
+            eventually("the answer is no longer dated in the future", in_date).said,
+            said
+        );
     }
 }
 
@@ -162,18 +223,28 @@ fn a_clock_that_was_far_ahead_takes_nothing_off_the_crl_for_good() {
     site.ok("recant import index.txt; recant revoke --serial 1; faketime -f +80y recant refresh --all; recant refresh");
     let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
     assert!(Listing::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);
-    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 2)], [Said::Revoked, Said::Good]);
+    assert_eq!(
+        [asker.ask(&responder, 1), asker.ask(&responder, 2)],
+        [Said::Revoked, Said::Good]
+    );
 }
 
 #[test]
 fn a_replica_of_a_restored_primary_is_not_waited_for() {
     let primary = Postgres::start("fsync = off");
     let site = signed(Site::on(primary.new_database()));
-    site.ok("pg_dump $RECANT_DATABASE > backup.sql; for _ in 1 2 3 4; do recant refresh --all; done");
+    site.ok(
+        "pg_dump $RECANT_DATABASE > backup.sql; for _ in 1 2 3 4; do recant refresh --all; done",
+    );
     let replica = primary.replica();
-    let url = site.database.replace(&format!(":{}/", primary.port), &format!(":{}/", replica.port));
-    let (responder, asker) =
-        (site.serve(&format!("recant-responder --database {url}")), site.asker("ca.pem"));
+    let url = site.database.replace(
+        &format!(":{}/", primary.port),
+        &format!(":{}/", replica.port),
+    );
+    let (responder, asker) = (
+        site.serve(&format!("recant-responder --database {url}")),
+        site.asker("ca.pem"),
+    );
     asker.until(&responder, 1, Said::Good);
     site.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
     site.ok("psql $RECANT_DATABASE < backup.sql; recant revoke --serial 1; recant refresh");

@@ -16,7 +16,10 @@ fn openvpn_refuses_a_client_through_the_published_file() {
     };
     connect().until_logged("Peer Connection Initiated");
     site.ok("recant revoke --cert good.pem");
-    site.until_says("openssl crl -in crl.pem -text | grep -c 'Serial Number'", "2");
+    site.until_says(
+        "openssl crl -in crl.pem -text | grep -c 'Serial Number'",
+        "2",
+    );
     let _client = connect();
     server.until_logged("certificate revoked: CN=good");
 }
@@ -29,19 +32,31 @@ fn a_bucket_gets_every_crl_after_an_outage_and_never_an_older_one() {
     );
     site.configured(
         2,
-        &format!("[issuer.crl]\nbase_url = 'http://crl.example'\nshards = 2\n[issuer.crl.s3]\n{bucket}"),
+        &format!(
+            "[issuer.crl]\nbase_url = 'http://crl.example'\nshards = 2\n[issuer.crl.s3]\n{bucket}"
+        ),
     );
     let refresher = site.serve("recant refresh --watch");
     site.until_says("recant status", "cannot publish to s3://crls/pki");
 
-    let _moto = site.start(&format!("moto_server -H 127.0.0.1 -p {port}")).on_port(port);
-    let curl = format!("curl -sf --aws-sigv4 aws:amz:us-east-1:s3 -u id:secret http://127.0.0.1:{port}/crls");
-    site.ok(&format!("{curl} -X PUT; sqlite3 recant.db '.backup before.db'; recant revoke --serial 1"));
-    site.until_says(&format!("{curl}/pki/crl/ca/2.crl | openssl crl -inform DER -text"), "Serial Number: 01");
+    let _moto = site
+        .start(&format!("moto_server -H 127.0.0.1 -p {port}"))
+        .on_port(port);
+    let curl = format!(
+        "curl -sf --aws-sigv4 aws:amz:us-east-1:s3 -u id:secret http://127.0.0.1:{port}/crls"
+    );
+    site.ok(&format!(
+        "{curl} -X PUT; sqlite3 recant.db '.backup before.db'; recant revoke --serial 1"
+    ));
+    site.until_says(
+        &format!("{curl}/pki/crl/ca/2.crl | openssl crl -inform DER -text"),
+        "Serial Number: 01",
+    );
     drop(refresher);
 
     let published = || {
-        site.ok(&format!("{curl}/pki/crl/ca.crl -o got.crl -D -")).says("application/pkix-crl");
+        site.ok(&format!("{curl}/pki/crl/ca.crl -o got.crl -D -"))
+            .says("application/pkix-crl");
         Listing::read(&site.read("got.crl")).number
     };
     site.ok("recant refresh --all");
@@ -54,18 +69,27 @@ fn a_bucket_gets_every_crl_after_an_outage_and_never_an_older_one() {
 fn the_hook_hears_of_published_crls_and_changed_answers_until_it_succeeds() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    let hook = "hook = 'test -e working && test -s www/crl/ca.crl && cat >> $RECANT_ISSUER.$RECANT_EVENT'";
+    let hook =
+        "hook = 'test -e working && test -s www/crl/ca.crl && cat >> $RECANT_ISSUER.$RECANT_EVENT'";
     site.write(
         "recant.toml",
-        Site::issuer_table("ca") + hook + "\ncrl = { base_url = 'http://cdn.example', folder = 'www' }",
+        Site::issuer_table("ca")
+            + hook
+            + "\ncrl = { base_url = 'http://cdn.example', folder = 'www' }",
     );
     site.ok("recant import index.txt");
     let _refresher = site.serve("recant refresh --watch");
     site.until_says("recant status", "the hook failed");
     site.ok("touch working; recant revoke --serial 1");
     site.until_says("cat ca.crl", "http://cdn.example/crl/ca.crl\n");
-    site.until_says("cat ca.ocsp", &format!("http://cdn.example/{}\n", site.asker("ca.pem").base64(1)));
-    site.until_says("openssl crl -inform DER -in www/crl/ca.crl -text", "Serial Number: 01");
+    site.until_says(
+        "cat ca.ocsp",
+        &format!("http://cdn.example/{}\n", site.asker("ca.pem").base64(1)),
+    );
+    site.until_says(
+        "openssl crl -inform DER -in www/crl/ca.crl -text",
+        "Serial Number: 01",
+    );
 }
 
 #[test]
@@ -73,10 +97,19 @@ fn one_issuers_stuck_hook_does_not_hold_back_anothers_file() {
     let site = Site::on_sqlite();
     site.ca("stuck");
     let stuck = "hook = 'touch started; while test -e started; do sleep 0.1; done'";
-    site.configured(1, &format!("[issuer.crl]\nout = ['ca.crl']\n{}{stuck}", Site::issuer_table("stuck")));
+    site.configured(
+        1,
+        &format!(
+            "[issuer.crl]\nout = ['ca.crl']\n{}{stuck}",
+            Site::issuer_table("stuck")
+        ),
+    );
     let _refresher = site.serve("recant refresh --watch");
     site.until_says("ls", "started");
     site.ok("recant revoke --serial 1");
-    site.until_says("openssl crl -inform DER -in ca.crl -text", "Serial Number: 01");
+    site.until_says(
+        "openssl crl -inform DER -in ca.crl -text",
+        "Serial Number: 01",
+    );
     site.ok("recant status").never_says("hook failed");
 }

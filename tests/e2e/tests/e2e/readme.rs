@@ -7,17 +7,30 @@ use recant_e2e::{Said, Site};
 /// The lines of the code block in `page` that holds `marker`, less their comments.
 pub fn block(page: &str, marker: &str) -> Vec<String> {
     let text = std::fs::read_to_string(repository().join(page)).unwrap();
-    let block = text.split("```").skip(1).step_by(2).find(|block| block.contains(marker)).unwrap();
-    block.lines().skip(1).map(|line| line.split(" # ").next().unwrap().trim().to_owned()).collect()
+    let block = text
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .find(|block| block.contains(marker))
+        .unwrap();
+    block
+        .lines()
+        .skip(1)
+        .map(|line| line.split(" # ").next().unwrap().trim().to_owned())
+        .collect()
 }
 
 #[test]
 fn the_demos_commands_work_when_pasted() {
     let site = Site::on_sqlite();
-    let demo = site.serve(&block("README.md", "-- demo")[0].replace("cargo run --release --", "recant"));
+    let demo =
+        site.serve(&block("README.md", "-- demo")[0].replace("cargo run --release --", "recant"));
     demo.until_logged("Ctrl-C");
     let log = demo.log();
-    let commands: Vec<_> = log.lines().filter(|line| line.starts_with("    ")).collect();
+    let commands: Vec<_> = log
+        .lines()
+        .filter(|line| line.starts_with("    "))
+        .collect();
     site.ok(&format!("unset RECANT_DATABASE\n{}", commands.join("\n")))
         .says("good.pem: good")
         .says("revoked.pem: revoked")
@@ -34,9 +47,14 @@ fn the_documented_backup_restores_to_a_working_service() {
     site.ok("recant migrate; recant refresh; recant revoke --serial 1");
     site.ok(&block("docs/operations.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE"));
     let url = &restored.database;
-    site.ok(&format!("pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"));
+    site.ok(&format!(
+        "pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"
+    ));
     let (responder, asker) = (restored.serve("recant-responder"), site.asker("ca.pem"));
-    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 2)], [Said::Revoked, Said::Good]);
+    assert_eq!(
+        [asker.ask(&responder, 1), asker.ask(&responder, 2)],
+        [Said::Revoked, Said::Good]
+    );
 }
 
 #[test]
@@ -45,11 +63,16 @@ fn the_readmes_single_process_and_production_commands_work() {
     site.ok("easyrsa init-pki; easyrsa --use-algo=ec build-ca nopass");
     site.write("pki/index.txt", Site::index_line(1, ""));
     let asker = site.asker("pki/ca.crt");
-    let alone = site.serve(&format!("env -u RECANT_DATABASE {}", block("README.md", "recant run --ca")[0]));
+    let alone = site.serve(&format!(
+        "env -u RECANT_DATABASE {}",
+        block("README.md", "recant run --ca")[0]
+    ));
     asker.until(&alone, 1, Said::Good);
 
     let steps = block("README.md", "recant-responder");
-    let [export, setup @ .., refresher, responder] = &steps[..] else { panic!("{steps:?}") };
+    let [export, setup @ .., refresher, responder] = &steps[..] else {
+        panic!("{steps:?}")
+    };
     assert!(export.starts_with("export RECANT_DATABASE=postgres://"));
     site.ok(&setup.join("\n"));
     let (_refresher, responder) = (site.serve(refresher), site.serve(responder));

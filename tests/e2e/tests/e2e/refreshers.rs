@@ -12,17 +12,29 @@ on_both_databases!(recant_e2e::run:
 fn overlapping_cron_runs_sign_each_certificate_once(site: Site) {
     site.configured(5000, "");
     site.ok("recant migrate; recant import index.txt");
-    let output = site.ok("recant refresh & recant refresh & recant refresh; wait").stdout;
+    let output = site
+        .ok("recant refresh & recant refresh & recant refresh; wait")
+        .stdout;
     let total = |word: usize| {
-        output.lines().map(|line| line.split(' ').nth(word).unwrap().parse::<u64>().unwrap()).sum::<u64>()
+        output
+            .lines()
+            .map(|line| line.split(' ').nth(word).unwrap().parse::<u64>().unwrap())
+            .sum::<u64>()
     };
-    assert_eq!((output.lines().count(), total(2), total(5)), (3, 5000, 1), "{output}");
+    assert_eq!(
+        (output.lines().count(), total(2), total(5)),
+        (3, 5000, 1),
+        "{output}"
+    );
 }
 
 fn a_bad_row_is_named_and_an_expired_certificate_is_purged(site: Site) {
     site.configured(3, "");
     let soon = site.ok("date -u -d '+3 seconds' +%Y%m%d%H%M%SZ").stdout;
-    site.write("more.txt", Site::index_line(4, "200101000000Z").replace("20991231000000Z", soon.trim()));
+    site.write(
+        "more.txt",
+        Site::index_line(4, "200101000000Z").replace("20991231000000Z", soon.trim()),
+    );
     site.ok("recant migrate; recant import more.txt; recant refresh");
     let signed_at = unix_now();
     until("the certificate has expired", || unix_now() > signed_at + 3);
@@ -31,12 +43,23 @@ fn a_bad_row_is_named_and_an_expired_certificate_is_purged(site: Site) {
         .exits(3)
         .says("certificate 01 cannot be signed")
         .says("signed 2 certificates");
-    assert_eq!(site.sql("SELECT (SELECT count(*) FROM responses), (SELECT count(*) FROM audit)"), "3|1");
-    assert_eq!(site.json("recant status --serial 4 --json")["status"], "revoked");
+    assert_eq!(
+        site.sql("SELECT (SELECT count(*) FROM responses), (SELECT count(*) FROM audit)"),
+        "3|1"
+    );
+    assert_eq!(
+        site.json("recant status --serial 4 --json")["status"],
+        "revoked"
+    );
     let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
-    until("the outcome is exported", || responder.metric("recant_last_refresh_timestamp_seconds") > 0.0);
+    until("the outcome is exported", || {
+        responder.metric("recant_last_refresh_timestamp_seconds") > 0.0
+    });
     assert_eq!(responder.metric("recant_last_refresh_ok"), 0.0);
-    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 4)], [Said::Good, Said::Unauthorized]);
+    assert_eq!(
+        [asker.ask(&responder, 1), asker.ask(&responder, 4)],
+        [Said::Good, Said::Unauthorized]
+    );
 }
 
 #[test]
@@ -57,7 +80,10 @@ fn a_frozen_refreshers_work_is_taken_over() {
     let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
     frozen.signal(Signal::CONT);
     assert_eq!(site.sql("SELECT count(*) FROM responses"), "20000");
-    assert_eq!([asker.ask(&responder, 1), asker.ask(&responder, 20_000)], [Said::Good, Said::Revoked]);
+    assert_eq!(
+        [asker.ask(&responder, 1), asker.ask(&responder, 20_000)],
+        [Said::Good, Said::Revoked]
+    );
     Listing::until(&responder, &[20_000]);
 }
 
@@ -74,13 +100,19 @@ fn sighup_takes_a_good_configuration_and_keeps_the_old_over_a_bad_one() {
     asker.until(&server, 2, Said::Revoked);
 
     site.ca("second");
-    site.configure(&format!("[issuer.ocsp]\nvalidity = '2d'\n{}", Site::issuer_table("second")));
+    site.configure(&format!(
+        "[issuer.ocsp]\nvalidity = '2d'\n{}",
+        Site::issuer_table("second")
+    ));
     server.signal(Signal::HUP);
     until("the answer has the new validity", || {
         let answer = asker.until(&server, 1, Said::Good);
         answer.next_update - answer.this_update == 2 * 86_400
     });
-    site.until_says(&format!("curl -s {}/crl/second.pem", server.url()), "BEGIN X509 CRL");
+    site.until_says(
+        &format!("curl -s {}/crl/second.pem", server.url()),
+        "BEGIN X509 CRL",
+    );
     server.signal(Signal::TERM);
     assert_eq!(server.exit_code(), Some(0));
 }
@@ -104,6 +136,11 @@ fn refreshers_that_differ_say_so_and_do_not_take_turns() {
     let signed = || [&older, &newer].map(|one| one.metric("recant_signed_certificates_total"));
     let beats = || site.sql("SELECT min(live_until) FROM signing_configs");
     let (before, beat) = (signed(), beats());
-    until("both have offered their configurations again", || beats() != beat);
-    assert_eq!((signed(), newer.metric("recant_config_conflict")), (before, 0.0));
+    until("both have offered their configurations again", || {
+        beats() != beat
+    });
+    assert_eq!(
+        (signed(), newer.metric("recant_config_conflict")),
+        (before, 0.0)
+    );
 }

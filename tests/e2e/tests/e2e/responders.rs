@@ -43,7 +43,8 @@ fn a_flood_of_misses_shares_few_queries_and_connections() {
     let (address, before) = (responder.address(), lookups());
 
     // While the table is locked, every lookup hangs and the misses pile up.
-    let lock = site.start(r"psql $RECANT_DATABASE <<< 'BEGIN; LOCK certificates; SELECT 1 \watch 1'");
+    let lock =
+        site.start(r"psql $RECANT_DATABASE <<< 'BEGIN; LOCK certificates; SELECT 1 \watch 1'");
     until("the table is locked", || {
         site.sql("SELECT count(*) FROM pg_locks WHERE relation = 'certificates'::regclass AND mode = 'AccessExclusiveLock'") != "0"
     });
@@ -54,7 +55,11 @@ fn a_flood_of_misses_shares_few_queries_and_connections() {
         };
         let flood: Vec<_> = (0..300).map(ask).collect();
         assert_eq!(asker.ask(&responder, 1), Said::Good);
-        assert!(flood.into_iter().all(|one| one.join().unwrap() == Said::TryLater));
+        assert!(
+            flood
+                .into_iter()
+                .all(|one| one.join().unwrap() == Said::TryLater)
+        );
     });
     drop(lock);
     asker.until(&responder, 100, Said::Unauthorized);
@@ -72,10 +77,15 @@ fn sigterm_turns_readiness_off_and_serves_on_until_drained() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     site.ok("recant refresh");
-    let (mut responder, asker) = (site.serve("recant-responder --drain 5s"), site.asker("ca.pem"));
+    let (mut responder, asker) = (
+        site.serve("recant-responder --drain 5s"),
+        site.asker("ca.pem"),
+    );
     responder.signal(Signal::HUP);
     responder.signal(Signal::TERM);
-    until("it is unready", || get(&responder.listener("admin"), "/readyz").unwrap().status == 503);
+    until("it is unready", || {
+        get(&responder.listener("admin"), "/readyz").unwrap().status == 503
+    });
     assert_eq!(asker.ask(&responder, 1), Said::Good);
     assert_eq!(responder.exit_code(), Some(0));
 }

@@ -8,7 +8,8 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
     let site = Site::on_postgres();
     site.configured(2, "");
     site.with_roles();
-    let [responder, refresher, api] = ["responder", "refresher", "api"].map(|role| site.as_role(role));
+    let [responder, refresher, api] =
+        ["responder", "refresher", "api"].map(|role| site.as_role(role));
     site.ok(&format!(
         "recant refresh --database {refresher}; recant revoke --serial 1 --reason 4 --database {api}"
     ));
@@ -23,7 +24,11 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
             "must raise",
             "check constraint",
         ];
-        assert!(causes.iter().any(|cause| ran.stderr.contains(cause)), "{sql}: {}", ran.stderr);
+        assert!(
+            causes.iter().any(|cause| ran.stderr.contains(cause)),
+            "{sql}: {}",
+            ran.stderr
+        );
     };
     let never = [
         "UPDATE certificates SET revoked_at = NULL, reason = NULL, version = 9 WHERE reason = 4",
@@ -59,7 +64,9 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
         Postgres::sql(&refresher, sql).exits(0);
     }
     refused(&responder, "SELECT * FROM audit");
-    site.sh(&format!("recant revoke --serial 2 --database {responder}")).exits(1).says("more privileges");
+    site.sh(&format!("recant revoke --serial 2 --database {responder}"))
+        .exits(1)
+        .says("more privileges");
 }
 
 #[test]
@@ -73,10 +80,16 @@ fn a_role_gets_its_password_as_text() {
     let site = Site::on(server.new_database());
     site.configured(1, "");
     site.write("password", password);
-    site.ok("recant migrate; recant roles --api-password file:password; recant roles").never_says(password);
+    site.ok("recant migrate; recant roles --api-password file:password; recant roles")
+        .never_says(password);
     let status = |user: &str| {
-        site.sh(&format!("recant status --database {}", site.database.replace("postgres@", user)))
+        site.sh(&format!(
+            "recant status --database {}",
+            site.database.replace("postgres@", user)
+        ))
     };
-    status("recant_api:wrong@").exits(1).says("password authentication failed");
+    status("recant_api:wrong@")
+        .exits(1)
+        .says("password authentication failed");
     status("recant_api:it%27s%20%24%24%20a%3Bb@").exits(0);
 }

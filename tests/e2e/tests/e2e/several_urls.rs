@@ -4,7 +4,10 @@ use recant_e2e::{Mock, Site, TheirCrl};
 use recant_testkit::Ran;
 
 fn with_urls(site: &Site, mock: &Mock, command: &str, flag: &str, files: &[&str]) -> Ran {
-    let urls: String = files.iter().map(|file| format!(" {flag} {}", mock.url(file))).collect();
+    let urls: String = files
+        .iter()
+        .map(|file| format!(" {flag} {}", mock.url(file)))
+        .collect();
     site.sh(&format!("recant {command} --issuer-cert ca.pem{urls}"))
 }
 
@@ -16,15 +19,30 @@ fn every_responder_that_is_given_is_asked() {
     site.answer("good", "ca", "+0", "a-stale");
     site.ok("openssl ca -config ca.cnf -revoke good.pem -crl_reason superseded");
     site.answer("good", "ca", "+0", "b-current");
-    let ask = |command| with_urls(&site, &mock, command, "--ocsp-url", &["a-stale", "b-current"]);
+    let ask = |command| {
+        with_urls(
+            &site,
+            &mock,
+            command,
+            "--ocsp-url",
+            &["a-stale", "b-current"],
+        )
+    };
     ask("check good.pem").exits(4).says("these disagree");
     ask("monitor good.pem")
         .exits(1)
         .says("FAILED  agreement")
         .says("is good, by ocsp")
         .says("(superseded), by ocsp");
-    let round: serde_json::Value = serde_json::from_str(&ask("monitor good.pem --json").stdout).unwrap();
-    assert_eq!([&round["statuses"][0]["status"], &round["statuses"][1]["status"]], ["good", "revoked"]);
+    let round: serde_json::Value =
+        serde_json::from_str(&ask("monitor good.pem --json").stdout).unwrap();
+    assert_eq!(
+        [
+            &round["statuses"][0]["status"],
+            &round["statuses"][1]["status"]
+        ],
+        ["good", "revoked"]
+    );
 }
 
 #[test]
@@ -34,7 +52,10 @@ fn every_crl_that_is_given_is_read() {
     site.write("leaf.pem", ca.issue(1));
     site.write("stale", TheirCrl::numbered(1, &[]).signed_by(&ca));
     for reason in [1, 7, 8] {
-        site.write("current", TheirCrl::numbered(2, &[(1, reason)]).signed_by(&ca));
+        site.write(
+            "current",
+            TheirCrl::numbered(2, &[(1, reason)]).signed_by(&ca),
+        );
         let ask = |command| with_urls(&site, &mock, command, "--crl-url", &["stale", "current"]);
         ask("check leaf.pem").exits(4).says("these disagree");
         ask("monitor leaf.pem").exits(1).says("FAILED  agreement");
@@ -46,8 +67,18 @@ fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
     let site = Site::on_sqlite();
     let (ca, mock) = (site.ca("ca"), Mock::of(&site));
     (1..=3).for_each(|serial| site.write(&format!("{serial}.pem"), ca.issue(serial)));
-    site.write("base", TheirCrl::numbered(1, &[(2, 6)]).with_delta_at(&["CN=delta"]).signed_by(&ca));
-    site.write("delta", TheirCrl::numbered(2, &[(1, 1), (2, 8)]).delta_of(1).signed_by(&ca));
+    site.write(
+        "base",
+        TheirCrl::numbered(1, &[(2, 6)])
+            .with_delta_at(&["CN=delta"])
+            .signed_by(&ca),
+    );
+    site.write(
+        "delta",
+        TheirCrl::numbered(2, &[(1, 1), (2, 8)])
+            .delta_of(1)
+            .signed_by(&ca),
+    );
     for (files, codes) in [
         (&["base", "delta"][..], [4, 0, 0]),
         (&["delta", "base"], [4, 0, 0]),
@@ -55,13 +86,26 @@ fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
         (&["delta"], [4, 5, 5]),
     ] {
         for (serial, code) in (1..).zip(codes) {
-            with_urls(&site, &mock, &format!("check {serial}.pem"), "--crl-url", files).exits(code);
+            with_urls(
+                &site,
+                &mock,
+                &format!("check {serial}.pem"),
+                "--crl-url",
+                files,
+            )
+            .exits(code);
         }
     }
-    with_urls(&site, &mock, "monitor 1.pem 2.pem", "--crl-url", &["base", "delta"])
-        .exits(0)
-        .says("01 is revoked")
-        .says("02 is good");
+    with_urls(
+        &site,
+        &mock,
+        "monitor 1.pem 2.pem",
+        "--crl-url",
+        &["base", "delta"],
+    )
+    .exits(0)
+    .says("01 is revoked")
+    .says("02 is good");
 }
 
 #[test]
@@ -71,11 +115,21 @@ fn an_older_delta_hides_no_newer_one() {
     site.write("leaf.pem", ca.issue(1));
     site.write(
         "base",
-        TheirCrl::numbered(10, &[]).with_delta_at(&[&mock.url("9"), &mock.url("12")]).signed_by(&ca),
+        TheirCrl::numbered(10, &[])
+            .with_delta_at(&[&mock.url("9"), &mock.url("12")])
+            .signed_by(&ca),
     );
     site.write("9", TheirCrl::numbered(9, &[]).delta_of(8).signed_by(&ca));
-    site.write("11", TheirCrl::numbered(11, &[]).delta_of(10).signed_by(&ca));
-    site.write("12", TheirCrl::numbered(12, &[(1, 1)]).delta_of(10).signed_by(&ca));
+    site.write(
+        "11",
+        TheirCrl::numbered(11, &[]).delta_of(10).signed_by(&ca),
+    );
+    site.write(
+        "12",
+        TheirCrl::numbered(12, &[(1, 1)])
+            .delta_of(10)
+            .signed_by(&ca),
+    );
     for files in [&["base"][..], &["base", "9"], &["base", "11"]] {
         with_urls(&site, &mock, "check leaf.pem", "--crl-url", files).exits(4);
         with_urls(&site, &mock, "monitor leaf.pem", "--crl-url", files).says("01 is revoked");
@@ -87,10 +141,28 @@ fn monitor_fails_on_a_delta_that_it_cannot_have_or_that_a_newer_one_contradicts(
     let site = Site::on_sqlite();
     let (ca, mock) = (site.ca("ca"), Mock::of(&site));
     site.write("leaf.pem", ca.issue(1));
-    site.write("base", TheirCrl::numbered(10, &[]).with_delta_at(&["CN=delta"]).signed_by(&ca));
-    site.write("12", TheirCrl::numbered(12, &[(1, 1)]).delta_of(10).signed_by(&ca));
-    site.write("13", TheirCrl::numbered(13, &[]).delta_of(10).signed_by(&ca));
+    site.write(
+        "base",
+        TheirCrl::numbered(10, &[])
+            .with_delta_at(&["CN=delta"])
+            .signed_by(&ca),
+    );
+    site.write(
+        "12",
+        TheirCrl::numbered(12, &[(1, 1)])
+            .delta_of(10)
+            .signed_by(&ca),
+    );
+    site.write(
+        "13",
+        TheirCrl::numbered(13, &[]).delta_of(10).signed_by(&ca),
+    );
     let monitor = |files| with_urls(&site, &mock, "monitor leaf.pem", "--crl-url", files);
-    monitor(&["base"]).exits(1).says("give it with --crl-url").never_says("is good");
-    monitor(&["base", "12", "13"]).exits(1).says("FAILED  agreement");
+    monitor(&["base"])
+        .exits(1)
+        .says("give it with --crl-url")
+        .never_says("is good");
+    monitor(&["base", "12", "13"])
+        .exits(1)
+        .says("FAILED  agreement");
 }

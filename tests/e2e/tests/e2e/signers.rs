@@ -7,7 +7,10 @@ const MODULE: &str = "/usr/lib/softhsm/libsofthsm2.so";
 
 /// Puts the key in this file on a new token whose PIN is 1234, and returns its URI.
 fn on_token(site: &Site, key: &str) -> String {
-    site.write("softhsm.conf", format!("directories.tokendir = {}\n", site.path("tokens").display()));
+    site.write(
+        "softhsm.conf",
+        format!("directories.tokendir = {}\n", site.path("tokens").display()),
+    );
     site.ok(&format!(
         "mkdir tokens; softhsm2-util --init-token --free --label 'our token' --pin 1234 --so-pin 5678
         softhsm2-util --import {key} --token 'our token' --label ca --id 01 --pin 1234"
@@ -36,14 +39,25 @@ fn every_kind_of_key_signs_answers_crls_and_delegates_that_openssl_verifies() {
     ];
     for (algorithm, pss, signature) in kinds {
         let site = Site::on_sqlite();
-        site.ok(&format!("openssl genpkey -algorithm {algorithm} -out ca.key"));
+        site.ok(&format!(
+            "openssl genpkey -algorithm {algorithm} -out ca.key"
+        ));
         site.openssl_ca();
         site.ok(
             "./issue leaf; openssl pkcs12 -export -in ca.pem -inkey ca.key -passout pass:1234 -out ca.p12",
         );
         let uri = on_token(&site, "ca.key");
-        for (key, ocsp) in [("ca.key", ""), ("ca.p12", ""), (&uri, ""), (&uri, "ocsp.delegate = 'auto'")] {
-            configure(&site, key, &format!("key_password = '1234'\nrsa_pss = {pss}\n{ocsp}"));
+        for (key, ocsp) in [
+            ("ca.key", ""),
+            ("ca.p12", ""),
+            (&uri, ""),
+            (&uri, "ocsp.delegate = 'auto'"),
+        ] {
+            configure(
+                &site,
+                key,
+                &format!("key_password = '1234'\nrsa_pss = {pss}\n{ocsp}"),
+            );
             site.ok("rm -f recant.db*; recant refresh; recant crl export --out crl.pem");
             site.ok("openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem leaf.pem; openssl crl -in crl.pem -text")
                 .says(signature);
@@ -64,7 +78,10 @@ fn ml_dsa_signatures_verify_under_a_second_implementation() {
         site.write("ml_dsa.py", include_str!("../scripts/ml_dsa.py"));
         site.ok(&format!("python ml_dsa.py make {set}"));
         site.write("index.txt", Site::index_line(1, "200101000000Z"));
-        for (more, signer) in [("", "the CA"), ("[issuer.ocsp]\ndelegate = 'auto'", "a delegate")] {
+        for (more, signer) in [
+            ("", "the CA"),
+            ("[issuer.ocsp]\ndelegate = 'auto'", "a delegate"),
+        ] {
             site.configure(more);
             site.ok("recant refresh; recant crl export --der --out ca.crl");
             let responder = site.serve("recant-responder");
@@ -83,9 +100,13 @@ fn a_wrong_pin_is_tried_once() {
     let uri = on_token(&site, "ca-key.pem").replace(MODULE, spy.trim());
     configure(&site, &uri, "key_password = '9999'");
     let others = Site::issuer_table("other");
-    site.write("recant.toml", [others.into_bytes(), site.read("recant.toml")].concat());
-    let refresher =
-        site.serve(&format!("env PKCS11SPY={MODULE} PKCS11SPY_OUTPUT=calls recant refresh --watch"));
+    site.write(
+        "recant.toml",
+        [others.into_bytes(), site.read("recant.toml")].concat(),
+    );
+    let refresher = site.serve(&format!(
+        "env PKCS11SPY={MODULE} PKCS11SPY_OUTPUT=calls recant refresh --watch"
+    ));
     refresher.until_logged("the password is wrong");
     refresher.signal(rustix::process::Signal::HUP);
     refresher.until_logged("reloaded");
@@ -97,9 +118,15 @@ fn a_wrong_pin_is_tried_once() {
 fn a_refresh_carries_on_when_its_token_comes_back() {
     let site = Site::on_sqlite();
     site.configured(6000, "");
-    configure(&site, &on_token(&site, "ca-key.pem"), "key_password = '1234'\nocsp.hashes = ['sha1']");
+    configure(
+        &site,
+        &on_token(&site, "ca-key.pem"),
+        "key_password = '1234'\nocsp.hashes = ['sha1']",
+    );
     let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
-    until("signing has begun", || server.metric("recant_signed_certificates_total") > 0.0);
+    until("signing has begun", || {
+        server.metric("recant_signed_certificates_total") > 0.0
+    });
     site.ok("mv tokens pulled; recant revoke --serial 1");
     site.until_says("recant status", "the key failed to sign");
     assert_eq!(asker.ask(&server, 1), Said::TryLater);
@@ -116,9 +143,22 @@ fn a_token_that_is_out_at_the_start_is_taken_up_when_it_comes() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     site.ca("other");
-    configure(&site, &on_token(&site, "ca-key.pem"), "key_password = '1234'");
-    site.sh("mv tokens pulled; mkdir tokens; recant refresh").exits(1).says("no token");
-    site.write("recant.toml", [Site::issuer_table("other").into_bytes(), site.read("recant.toml")].concat());
+    configure(
+        &site,
+        &on_token(&site, "ca-key.pem"),
+        "key_password = '1234'",
+    );
+    site.sh("mv tokens pulled; mkdir tokens; recant refresh")
+        .exits(1)
+        .says("no token");
+    site.write(
+        "recant.toml",
+        [
+            Site::issuer_table("other").into_bytes(),
+            site.read("recant.toml"),
+        ]
+        .concat(),
+    );
     let server = site.serve("recant run");
     site.ok("mv pulled/* tokens");
     site.asker("ca.pem").until(&server, 1, Said::Good);

@@ -12,8 +12,11 @@ on_both_databases!(recant_e2e::run:
 
 fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
     site.configured(0, "");
-    let lines =
-        [Site::index_line(1, ""), "V\tnonsense\n".into(), Site::index_line(3, "200101000000Z,superseded")];
+    let lines = [
+        Site::index_line(1, ""),
+        "V\tnonsense\n".into(),
+        Site::index_line(3, "200101000000Z,superseded"),
+    ];
     site.write("index.txt", lines.concat());
     site.sh("recant migrate; recant import index.txt")
         .exits(3)
@@ -21,7 +24,9 @@ fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
         .says("2 new, 1 revoked");
     let written = "SELECT (SELECT count(*) FROM audit), (SELECT max(seq) FROM changes)";
     let before = site.sql(written);
-    site.sh("recant import index.txt").exits(3).says("0 new, 0 revoked");
+    site.sh("recant import index.txt")
+        .exits(3)
+        .says("0 new, 0 revoked");
     assert_eq!(site.sql(written), before);
 }
 
@@ -29,13 +34,19 @@ fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
     site.configured(3, "");
     let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
     let index = |revocations: &[&str]| -> String {
-        revocations.iter().zip(1..).map(|(revocation, serial)| Site::index_line(serial, revocation)).collect()
+        revocations
+            .iter()
+            .zip(1..)
+            .map(|(revocation, serial)| Site::index_line(serial, revocation))
+            .collect()
     };
     site.ok("recant revoke --serial 3 --reason certificateHold");
     let whole = index(&["200101000000Z", "200101000000Z,certificateHold", ""]);
     site.write("index.txt", &whole);
     Listing::until(&server, &[1, 2, 3]);
-    site.sh("recant release --serial 2").exits(1).says("only the owner of a hold");
+    site.sh("recant release --serial 2")
+        .exits(1)
+        .says("only the owner of a hold");
 
     site.write("index.txt", &whole[..20]);
     site.until_says("recant status", "index.txt, line 1");
@@ -51,18 +62,32 @@ fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
 }
 
 fn certificates_find_their_issuer_by_signature(site: Site) {
-    let (old, new) = (site.configured(0, &Site::issuer_table("new")), Ca::new("ca"));
+    let (old, new) = (
+        site.configured(0, &Site::issuer_table("new")),
+        Ca::new("ca"),
+    );
     site.write("new.pem", &new.pem);
     site.write(
         "certs/bundle.pem",
-        [old.issue(1), new.issue(2), old.pem.clone(), old.key_pem.clone()].concat(),
+        [
+            old.issue(1),
+            new.issue(2),
+            old.pem.clone(),
+            old.key_pem.clone(),
+        ]
+        .concat(),
     );
     site.write("certs/deeper/three.pem", new.issue(3));
     site.write("certs/three.json", "{}");
-    site.ok("cd certs; openssl x509 -in deeper/three.pem -outform DER -out three.der; rm -r deeper
-        openssl req -new -key ../ca-key.pem -subj /CN=x -out request.csr");
+    site.ok(
+        "cd certs; openssl x509 -in deeper/three.pem -outform DER -out three.der; rm -r deeper
+        openssl req -new -key ../ca-key.pem -subj /CN=x -out request.csr",
+    );
     site.ok("recant migrate; recant import certs").says("3 new");
-    assert_eq!(site.ok("recant list | cut -f1,2").stdout, "ca\t01\nnew\t02\nnew\t03\n");
+    assert_eq!(
+        site.ok("recant list | cut -f1,2").stdout,
+        "ca\t01\nnew\t02\nnew\t03\n"
+    );
 
     site.write("certs/forged.pem", Ca::new("ca").issue(4));
     site.sh("recant import certs/*")
@@ -80,10 +105,15 @@ fn a_precertificate_and_its_certificate_are_one_record() {
     site.write("poison", "1.3.6.1.4.1.11129.2.4.3 = critical,ASN1:NULL");
     site.ok("openssl x509 -new -subj /CN=pre -key ca-key.pem |
         openssl x509 -CA ca.pem -CAkey ca-key.pem -set_serial 7 -extfile poison -out pre.pem");
-    site.ok("recant migrate; recant revoke --cert pre.pem; recant import final.pem; recant refresh")
-        .says("0 new");
+    site.ok(
+        "recant migrate; recant revoke --cert pre.pem; recant import final.pem; recant refresh",
+    )
+    .says("0 new");
     assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7]));
-    assert_eq!(site.json("recant list --json")["expires_at"], "2100-01-01T00:00:00Z");
+    assert_eq!(
+        site.json("recant list --json")["expires_at"],
+        "2100-01-01T00:00:00Z"
+    );
 }
 
 #[test]
@@ -91,6 +121,8 @@ fn the_wrong_file_as_an_index_gives_no_empty_crl() {
     let site = Site::on_sqlite();
     site.configured(0, "");
     site.write("index.txt", "unique_subject = no\n");
-    site.sh("recant config check").exits(2).says("is not an index.txt");
+    site.sh("recant config check")
+        .exits(2)
+        .says("is not an index.txt");
     site.sh("recant refresh").exits(3).says("and 0 CRLs");
 }

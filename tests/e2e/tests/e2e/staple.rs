@@ -28,7 +28,8 @@ fn a_file_is_replaced_only_by_a_newer_valid_one_and_only_then_reloaded() {
     assert_eq!((site.read("staple.der"), reloads()), (first, 1));
 
     site.answer("good", "ca", "+0", "answer");
-    site.ok("faketime -f +8h recant staple specs").never_says("written");
+    site.ok("faketime -f +8h recant staple specs")
+        .never_says("written");
     site.sh("touch broken; faketime -f +13h recant staple specs")
         .exits(3)
         .says("written")
@@ -36,12 +37,15 @@ fn a_file_is_replaced_only_by_a_newer_valid_one_and_only_then_reloaded() {
     site.ok("rm broken; recant staple specs; recant staple specs");
     assert_eq!(reloads(), 2);
 
-    site.ok("sed -i s/640/600/ specs/web.toml; recant staple specs; stat -c %a staple.der").says("600");
+    site.ok("sed -i s/640/600/ specs/web.toml; recant staple specs; stat -c %a staple.der")
+        .says("600");
 
     // A revocation counts even from a signer whose clock is behind.
     site.ok("openssl ca -config ca.cnf -revoke good.pem");
     site.answer("good", "ca", "-1h", "answer");
-    site.sh("recant staple specs --force; recant staple specs --check").exits(4).says("REVOKED");
+    site.sh("recant staple specs --force; recant staple specs --check")
+        .exits(4)
+        .says("REVOKED");
     site.write("specs/typo.toml", "crt = 'x'");
     site.sh("recant staple specs")
         .exits(3)
@@ -60,12 +64,19 @@ fn a_crl_is_not_swapped_for_another_shard_and_a_failed_write_reloads_nothing() {
         mock.url("ca.crl")
     );
     site.write("spec.toml", spec + "crl = 'kept.pem'");
-    site.sh("cp ca.pem kept.pem; recant staple spec.toml").exits(1).says("other PEM blocks");
+    site.sh("cp ca.pem kept.pem; recant staple spec.toml")
+        .exits(1)
+        .says("other PEM blocks");
     site.ok("test ! -e reloads; rm kept.pem; recant staple spec.toml; cp ca.crl whole.crl
         printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\nfullname = URI:http://crl.example/2\n' >> ca.cnf
         openssl ca -config ca.cnf -gencrl -crlexts shard -out ca.crl");
-    site.sh("recant staple spec.toml --force").exits(3).says("delete the file if that is meant");
-    assert_eq!((site.read("kept.pem"), site.read("reloads").len()), (site.read("whole.crl"), 1));
+    site.sh("recant staple spec.toml --force")
+        .exits(3)
+        .says("delete the file if that is meant");
+    assert_eq!(
+        (site.read("kept.pem"), site.read("reloads").len()),
+        (site.read("whole.crl"), 1)
+    );
 }
 
 #[test]

@@ -39,13 +39,26 @@ fn a_configuration_that_breaks_a_rule_is_refused_by_its_section() {
 fn forbidden_revocations_are_refused_and_pkilint_finds_nothing_in_the_rest() {
     let site = Site::on_sqlite();
     site.configured(4, "");
-    site.ok("openssl req -x509 -key ca-key.pem -subj /C=US/O=Example/CN=Issuer -days 900 -out ca.pem");
-    configure(&site, "delegate = 'auto'\ndelegate_state = 'state'", "shards = 1");
+    site.ok(
+        "openssl req -x509 -key ca-key.pem -subj /C=US/O=Example/CN=Issuer -days 900 -out ca.pem",
+    );
+    configure(
+        &site,
+        "delegate = 'auto'\ndelegate_state = 'state'",
+        "shards = 1",
+    );
     site.ok("recant import index.txt");
-    site.sh("recant revoke --serial 1 --reason certificateHold").exits(1).says("BR §4.9.13");
-    site.sh("recant revoke --serial 1 --reason cACompromise").exits(1).says("BR §7.2.2");
+    site.sh("recant revoke --serial 1 --reason certificateHold")
+        .exits(1)
+        .says("BR §4.9.13");
+    site.sh("recant revoke --serial 1 --reason cACompromise")
+        .exits(1)
+        .says("BR §7.2.2");
     site.ok("recant revoke --serial 1; recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; recant refresh");
-    site.write("index.txt", Site::index_line(3, "200101000000Z,certificateHold"));
+    site.write(
+        "index.txt",
+        Site::index_line(3, "200101000000Z,certificateHold"),
+    );
     site.ok("recant import index.txt; recant status --serial 3")
         .says("revoked at 2020-01-01T00:00:00Z (unspecified)");
     for flags in ["", "--shard 1"] {

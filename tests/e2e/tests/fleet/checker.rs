@@ -66,38 +66,81 @@ pub type Violation = (Rule, String);
 
 impl History {
     pub fn violations(&self) -> Vec<Violation> {
-        let endings = self.endings.iter().flat_map(|ending| self.judge_ending(ending));
-        self.judge_queries().into_iter().chain(self.judge_crls()).chain(endings).collect()
+        let endings = self
+            .endings
+            .iter()
+            .flat_map(|ending| self.judge_ending(ending));
+        self.judge_queries()
+            .into_iter()
+            .chain(self.judge_crls())
+            .chain(endings)
+            .collect()
     }
 
     fn may_be_good(&self, revoked: Duration, asked: Duration) -> bool {
-        let cut_off = self.outages.iter().any(|outage| outage.start <= asked && outage.end >= revoked);
+        let cut_off = self
+            .outages
+            .iter()
+            .any(|outage| outage.start <= asked && outage.end >= revoked);
         asked <= revoked + if cut_off { MAX_STALENESS } else { PROPAGATION }
     }
 
     fn judge_queries(&self) -> Vec<Violation> {
         let mut first_revoked = HashMap::new();
-        for query in self.queries.iter().filter(|query| query.answer.said == Said::Revoked) {
-            let first = first_revoked.entry((query.responder, query.serial)).or_insert(query.received);
+        for query in self
+            .queries
+            .iter()
+            .filter(|query| query.answer.said == Said::Revoked)
+        {
+            let first = first_revoked
+                .entry((query.responder, query.serial))
+                .or_insert(query.received);
             *first = query.received.min(*first);
         }
         let mut found = Vec::new();
-        for query @ Query { responder, serial, sent, unix, answer, .. } in &self.queries {
+        for query @ Query {
+            responder,
+            serial,
+            sent,
+            unix,
+            answer,
+            ..
+        } in &self.queries
+        {
             let (good, revoked) = (answer.said == Said::Good, self.revoked.get(serial));
-            let known =
-                self.registered.get(serial).is_some_and(|at| at.is_zero() || *sent > *at + PROPAGATION);
+            let known = self
+                .registered
+                .get(serial)
+                .is_some_and(|at| at.is_zero() || *sent > *at + PROPAGATION);
             let rules = [
-                (Rule::LateGood, good && revoked.is_some_and(|at| !self.may_be_good(*at, *sent))),
+                (
+                    Rule::LateGood,
+                    good && revoked.is_some_and(|at| !self.may_be_good(*at, *sent)),
+                ),
                 (
                     Rule::GoodAfterRevoked,
-                    good && first_revoked.get(&(*responder, *serial)).is_some_and(|at| at < sent),
+                    good && first_revoked
+                        .get(&(*responder, *serial))
+                        .is_some_and(|at| at < sent),
                 ),
                 (Rule::ExpiredAnswer, answer.next_update <= *unix),
-                (Rule::WrongExcuse, known && matches!(answer.said, Said::Unauthorized | Said::Malformed)),
+                (
+                    Rule::WrongExcuse,
+                    known && matches!(answer.said, Said::Unauthorized | Said::Malformed),
+                ),
             ];
-            let evidence =
-                || format!("{query:?}; registered {:?}, revoked {revoked:?}", self.registered.get(serial));
-            found.extend(rules.into_iter().filter(|(_, broken)| *broken).map(|(rule, _)| (rule, evidence())));
+            let evidence = || {
+                format!(
+                    "{query:?}; registered {:?}, revoked {revoked:?}",
+                    self.registered.get(serial)
+                )
+            };
+            found.extend(
+                rules
+                    .into_iter()
+                    .filter(|(_, broken)| *broken)
+                    .map(|(rule, _)| (rule, evidence())),
+            );
         }
         found
     }
@@ -108,8 +151,9 @@ impl History {
             if *digests.entry(crl.number).or_insert(crl.digest) != crl.digest {
                 found.push((Rule::CrlNumberReused, format!("{crl:?}")));
             }
-            if let Some(before) =
-                latest.insert(crl.responder, crl.number).filter(|before| *before > crl.number)
+            if let Some(before) = latest
+                .insert(crl.responder, crl.number)
+                .filter(|before| *before > crl.number)
             {
                 found.push((Rule::CrlNumberFell, format!("{crl:?} after {before}")));
             }
@@ -122,11 +166,16 @@ impl History {
             let (answer, entry) = (ending.answers.get(serial), ending.crl.get(serial).copied());
             let rule = match answer.map(|answer| (answer.said, answer.revocation)) {
                 Some((Said::Good, _)) if self.revoked.contains_key(serial) => Rule::LostRevocation,
-                Some((Said::Good | Said::Revoked, revocation)) if revocation == entry => return None,
+                Some((Said::Good | Said::Revoked, revocation)) if revocation == entry => {
+                    return None;
+                }
                 Some((Said::Good | Said::Revoked, _)) => Rule::Disagreement,
                 _ => Rule::Unanswered,
             };
-            Some((rule, format!("serial {serial}: {answer:?}; on the CRL {entry:?}")))
+            Some((
+                rule,
+                format!("serial {serial}: {answer:?}; on the CRL {entry:?}"),
+            ))
         };
         self.registered.keys().filter_map(judge).collect()
     }
@@ -139,13 +188,27 @@ mod tests {
 
     fn query(serial: u64, millis: u64, said: Said) -> Query {
         let sent = Duration::from_millis(millis);
-        Query { responder: 0, serial, sent, received: sent, unix: 100, answer: Answer::saying(said) }
+        Query {
+            responder: 0,
+            serial,
+            sent,
+            received: sent,
+            unix: 100,
+            answer: Answer::saying(said),
+        }
     }
 
     /// Serial 1 is revoked at 10 s, and serial 2 registered at 20 s. Everything is at its very limit.
     fn sound() -> History {
-        let revoked = Answer { revocation: Some((5, 1)), ..Answer::saying(Said::Revoked) };
-        let crl = |responder, number| CrlSeen { responder, number, digest: number as u64 };
+        let revoked = Answer {
+            revocation: Some((5, 1)),
+            ..Answer::saying(Said::Revoked)
+        };
+        let crl = |responder, number| CrlSeen {
+            responder,
+            number,
+            digest: number as u64,
+        };
         History {
             registered: [(1, Duration::ZERO), (2, 20 * SECOND)].into(),
             revoked: [(1, 10 * SECOND)].into(),
@@ -166,13 +229,18 @@ mod tests {
     fn broken(change: impl FnOnce(&mut History)) -> Vec<Rule> {
         let mut history = sound();
         change(&mut history);
-        history.violations().into_iter().map(|(rule, _)| rule).collect()
+        history
+            .violations()
+            .into_iter()
+            .map(|(rule, _)| rule)
+            .collect()
     }
 
     #[test]
     fn the_checker_passes_a_sound_history_and_finds_each_rule_broken() {
-        let asked =
-            |serial, millis, said| broken(|history| history.queries.push(query(serial, millis, said)));
+        let asked = |serial, millis, said| {
+            broken(|history| history.queries.push(query(serial, millis, said)))
+        };
         let good_in_outage = |millis| {
             broken(|history| {
                 history.outages.push(9 * SECOND..20 * SECOND);
@@ -180,23 +248,42 @@ mod tests {
             })
         };
         let at_the_end = |serial, said| {
-            broken(|history| _ = history.endings[0].answers.insert(serial, Answer::saying(said)))
+            broken(|history| {
+                _ = history.endings[0]
+                    .answers
+                    .insert(serial, Answer::saying(said))
+            })
         };
         assert_eq!(broken(|_| {}), []);
         assert_eq!(asked(1, 11_001, Said::Good), [Rule::LateGood]);
         assert_eq!(good_in_outage(13_000), []);
         assert_eq!(good_in_outage(13_001), [Rule::LateGood]);
         assert_eq!(asked(1, 10_500, Said::Revoked), [Rule::GoodAfterRevoked]);
-        assert_eq!(broken(|history| history.queries[0].answer.next_update = 100), [Rule::ExpiredAnswer]);
+        assert_eq!(
+            broken(|history| history.queries[0].answer.next_update = 100),
+            [Rule::ExpiredAnswer]
+        );
         assert_eq!(asked(2, 21_001, Said::Unauthorized), [Rule::WrongExcuse]);
         assert_eq!(asked(1, 1, Said::Unauthorized), [Rule::WrongExcuse]);
-        assert_eq!(broken(|history| history.crls[2].digest = 0), [Rule::CrlNumberReused]);
-        assert_eq!(broken(|history| history.crls[2].responder = 0), [Rule::CrlNumberFell]);
+        assert_eq!(
+            broken(|history| history.crls[2].digest = 0),
+            [Rule::CrlNumberReused]
+        );
+        assert_eq!(
+            broken(|history| history.crls[2].responder = 0),
+            [Rule::CrlNumberFell]
+        );
         assert_eq!(at_the_end(1, Said::Good), [Rule::LostRevocation]);
         assert_eq!(at_the_end(2, Said::TryLater), [Rule::Unanswered]);
         for entry in [(1, (6, 1)), (1, (5, 4)), (2, (5, 1))] {
-            assert_eq!(broken(|history| history.endings[0].crl.extend([entry])), [Rule::Disagreement]);
+            assert_eq!(
+                broken(|history| history.endings[0].crl.extend([entry])),
+                [Rule::Disagreement]
+            );
         }
-        assert_eq!(broken(|history| history.endings[0].crl.clear()), [Rule::Disagreement]);
+        assert_eq!(
+            broken(|history| history.endings[0].crl.clear()),
+            [Rule::Disagreement]
+        );
     }
 }

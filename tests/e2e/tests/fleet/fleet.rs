@@ -33,26 +33,37 @@ impl Fault {
     ];
 
     pub fn touches_the_database(self) -> bool {
-        matches!(self, Self::CutConnections | Self::CrashPostgres | Self::Promotion)
+        matches!(
+            self,
+            Self::CutConnections | Self::CrashPostgres | Self::Promotion
+        )
     }
 }
 
 /// A signed database with the runtime roles, on a primary with a synchronous replica. Answers are
 /// brief, so that routine re-signing goes on throughout.
 pub fn set_up(certificates: u64) -> (Site, Ca, Postgres, Postgres) {
-    let primary =
-        Postgres::start("fsync = off\nsynchronous_commit = remote_apply\nwal_retrieve_retry_interval = 200");
+    let primary = Postgres::start(
+        "fsync = off\nsynchronous_commit = remote_apply\nwal_retrieve_retry_interval = 200",
+    );
     let mut site = Site::on(primary.new_database());
     let brief = "validity = '20s'\nrefresh = '10s'\nbackdate = '1s'";
-    let ca = site.configured(certificates, &format!("[issuer.ocsp]\n{brief}\n[issuer.crl]\n{brief}"));
+    let ca = site.configured(
+        certificates,
+        &format!("[issuer.ocsp]\n{brief}\n[issuer.crl]\n{brief}"),
+    );
     site.with_roles();
     site.ok("recant refresh");
     let replica = primary.replica();
     site.sql("ALTER SYSTEM SET synchronous_standby_names = 'replica'");
     site.sql("SELECT pg_reload_conf()");
-    until("the replica is synchronous", || site.sql("SELECT sync_state FROM pg_stat_replication") == "sync");
+    until("the replica is synchronous", || {
+        site.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
+    });
     let first = format!(":{}", primary.port);
-    site.database = site.database.replace(&first, &format!("{first},127.0.0.1:{}", replica.port));
+    site.database = site
+        .database
+        .replace(&first, &format!("{first},127.0.0.1:{}", replica.port));
     (site, ca, primary, replica)
 }
 
@@ -67,19 +78,36 @@ pub struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     pub fn start(site: &'a Site, primary: Postgres, replica: Postgres) -> Self {
-        let addresses: Vec<_> = (0..RESPONDERS).map(|_| format!("127.0.0.1:{}", free_port())).collect();
+        let addresses: Vec<_> = (0..RESPONDERS)
+            .map(|_| format!("127.0.0.1:{}", free_port()))
+            .collect();
         // One reads the replica, and one has a cache too small to hold everything.
-        let peculiarities = ["", "?target_session_attrs=prefer-standby", " --cache-size 64KiB"];
+        let peculiarities = [
+            "",
+            "?target_session_attrs=prefer-standby",
+            " --cache-size 64KiB",
+        ];
         let responders = addresses.iter().zip(peculiarities).map(|(address, peculiarity)| {
             let (limit, url) = (MAX_STALENESS.as_secs(), site.as_role("responder"));
             format!(
                 "recant-responder --listen {address} --max-staleness {limit}s --database {url}{peculiarity}"
             )
         });
-        let refresher = format!("recant refresh --watch --database {}", site.as_role("refresher"));
+        let refresher = format!(
+            "recant refresh --watch --database {}",
+            site.as_role("refresher")
+        );
         let commands = responders.chain(vec![refresher; REFRESHERS]);
-        let processes = commands.map(|command| (command.clone(), site.serve(&command))).collect();
-        Self { site, primary, replica: Some(replica), addresses, processes }
+        let processes = commands
+            .map(|command| (command.clone(), site.serve(&command)))
+            .collect();
+        Self {
+            site,
+            primary,
+            replica: Some(replica),
+            addresses,
+            processes,
+        }
     }
 
     /// Lets the fleet run. As systemd would, it restarts a refresher that found no database at its start.

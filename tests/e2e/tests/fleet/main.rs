@@ -22,7 +22,10 @@ fn setting(name: &str, default: u64) -> u64 {
 /// Every kind of fault happens at least once, in an order that the seed decides.
 #[test]
 fn the_fleet_keeps_its_promises_while_things_break() {
-    let (seconds, seed) = (setting("RECANT_FLEET_SECONDS", 0), setting("RECANT_FLEET_SEED", 1));
+    let (seconds, seed) = (
+        setting("RECANT_FLEET_SECONDS", 0),
+        setting("RECANT_FLEET_SEED", 1),
+    );
     let mut random = fastrand::Rng::with_seed(seed);
     let (site, ca, primary, replica) = fleet::set_up(600 + 6 * seconds);
     let mut fleet = Fleet::start(&site, primary, replica);
@@ -54,13 +57,29 @@ fn the_fleet_keeps_its_promises_while_things_break() {
     });
 
     let history = workload.finish(&mut fleet);
-    let count = |said| history.queries.iter().filter(|query| query.answer.said == said).count();
-    let counts = [Said::Good, Said::Revoked, Said::TryLater, Said::Unauthorized].map(count);
+    let count = |said| {
+        history
+            .queries
+            .iter()
+            .filter(|query| query.answer.said == said)
+            .count()
+    };
+    let counts = [
+        Said::Good,
+        Said::Revoked,
+        Said::TryLater,
+        Said::Unauthorized,
+    ]
+    .map(count);
     println!(
         "seed {seed}: {faults} faults; {} revocations and {} registrations acknowledged; {} CRLs fetched; \
          answers good, revoked, tryLater, unauthorized: {counts:?}",
         history.revoked.len(),
-        history.registered.values().filter(|at| !at.is_zero()).count(),
+        history
+            .registered
+            .values()
+            .filter(|at| !at.is_zero())
+            .count(),
         history.crls.len(),
     );
     let violations = history.violations();

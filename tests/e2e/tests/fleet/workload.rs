@@ -41,7 +41,9 @@ impl Drop for Stopper<'_> {
 
 impl<'a> Workload<'a> {
     pub fn new(site: &'a Site, ca: Ca, fleet: &Fleet, certificates: u64) -> Self {
-        let registered = (1..=certificates).map(|serial| (serial, Duration::ZERO)).collect();
+        let registered = (1..=certificates)
+            .map(|serial| (serial, Duration::ZERO))
+            .collect();
         Self {
             site,
             ca,
@@ -50,7 +52,10 @@ impl<'a> Workload<'a> {
             certificates,
             began: Instant::now(),
             cursor: AtomicU64::new(1),
-            history: Mutex::new(History { registered, ..History::default() }),
+            history: Mutex::new(History {
+                registered,
+                ..History::default()
+            }),
             stop: AtomicBool::new(false),
         }
     }
@@ -64,10 +69,16 @@ impl<'a> Workload<'a> {
     }
 
     pub fn note_outage(&self, began: Duration) {
-        self.history().outages.push(began..self.elapsed() + RECONNECTION);
+        self.history()
+            .outages
+            .push(began..self.elapsed() + RECONNECTION);
     }
 
-    pub fn start<'s>(&'s self, scope: &'s Scope<'s, '_>, random: &mut fastrand::Rng) -> Stopper<'s> {
+    pub fn start<'s>(
+        &'s self,
+        scope: &'s Scope<'s, '_>,
+        random: &mut fastrand::Rng,
+    ) -> Stopper<'s> {
         let mut repeat = |pause: u64, mut step: Box<dyn FnMut(&mut fastrand::Rng) + Send + 's>| {
             let mut random = random.fork();
             scope.spawn(move || {
@@ -82,7 +93,10 @@ impl<'a> Workload<'a> {
         for responder in 0..self.addresses.len() {
             // The impatient client goes on asking a frozen responder, which must not answer from the past.
             for patience in [300, 30_000].map(Duration::from_millis) {
-                repeat(10, Box::new(move |random| self.query(responder, patience, random)));
+                repeat(
+                    10,
+                    Box::new(move |random| self.query(responder, patience, random)),
+                );
             }
             let hasher = hasher.clone();
             repeat(200, Box::new(move |_| self.fetch_crl(responder, &hasher)));
@@ -99,12 +113,17 @@ impl<'a> Workload<'a> {
                 1 => format!("{moment}; kill -STOP $! && sleep 1 && kill -CONT $! || true"),
                 _ => "true".into(),
             };
-            let script =
-                format!("recant {command} --database {} & {mishap}; wait $!", self.site.as_role("api"));
+            let script = format!(
+                "recant {command} --database {} & {mishap}; wait $!",
+                self.site.as_role("api")
+            );
             (self.site.sh(&script).code == Some(0)).then(|| self.elapsed())
         };
         let serial = self.cursor.fetch_add(1, SeqCst);
-        if let Some(at) = acknowledged(format!("revoke --serial {serial:X} --reason {}", serial % 6)) {
+        if let Some(at) = acknowledged(format!(
+            "revoke --serial {serial:X} --reason {}",
+            serial % 6
+        )) {
             self.history().revoked.insert(serial, at);
         }
         self.site.write("new.pem", self.ca.issue(NEW + serial));
@@ -114,7 +133,9 @@ impl<'a> Workload<'a> {
     }
 
     fn query(&self, responder: usize, patience: Duration, random: &mut fastrand::Rng) {
-        let near = (self.cursor.load(SeqCst) + random.u64(..30)).saturating_sub(22).max(1);
+        let near = (self.cursor.load(SeqCst) + random.u64(..30))
+            .saturating_sub(22)
+            .max(1);
         let serial = match random.u8(..6) {
             0 => random.u64(1..=self.certificates),
             1 => NEW + near,
@@ -123,32 +144,64 @@ impl<'a> Workload<'a> {
         let (request, sent, unix) = (self.asker.request(serial), self.elapsed(), unix_now());
         if let Ok(reply) = post_within(patience, &self.addresses[responder], &request) {
             let (received, answer) = (self.elapsed(), Answer::read(&reply.body));
-            self.history().queries.push(Query { responder, serial, sent, received, unix, answer });
+            self.history().queries.push(Query {
+                responder,
+                serial,
+                sent,
+                received,
+                unix,
+                answer,
+            });
         }
     }
 
     fn fetch_crl(&self, responder: usize, hasher: &RandomState) {
-        if let Some(reply) =
-            get(&self.addresses[responder], "/crl/ca.crl").ok().filter(|reply| reply.status == 200)
+        if let Some(reply) = get(&self.addresses[responder], "/crl/ca.crl")
+            .ok()
+            .filter(|reply| reply.status == 200)
         {
-            let (number, digest) = (Listing::read(&reply.body).number, hasher.hash_one(&reply.body));
-            self.history().crls.push(CrlSeen { responder, number, digest });
+            let (number, digest) = (
+                Listing::read(&reply.body).number,
+                hasher.hash_one(&reply.body),
+            );
+            self.history().crls.push(CrlSeen {
+                responder,
+                number,
+                digest,
+            });
         }
     }
 
     /// Gives the fleet time to settle, then records what each responder says of every certificate.
     pub fn finish(self, fleet: &mut Fleet) -> History {
-        let (deadline, mut history) = (Instant::now() + Duration::from_secs(60), self.history().clone());
+        let (deadline, mut history) = (
+            Instant::now() + Duration::from_secs(60),
+            self.history().clone(),
+        );
         let ending = |address: &String| {
-            let ask = |serial| self.asker.ask_at(address, serial).unwrap_or(Answer::saying(Said::TryLater));
+            let ask = |serial| {
+                self.asker
+                    .ask_at(address, serial)
+                    .unwrap_or(Answer::saying(Said::TryLater))
+            };
             Ending {
-                answers: history.registered.keys().map(|serial| (*serial, ask(*serial))).collect(),
-                crl: Listing::fetch(address).map(|crl| crl.entries).unwrap_or_default(),
+                answers: history
+                    .registered
+                    .keys()
+                    .map(|serial| (*serial, ask(*serial)))
+                    .collect(),
+                crl: Listing::fetch(address)
+                    .map(|crl| crl.entries)
+                    .unwrap_or_default(),
             }
         };
         history.endings = loop {
             let endings: Vec<_> = self.addresses.iter().map(ending).collect();
-            if Instant::now() > deadline || endings.iter().all(|one| history.judge_ending(one).is_empty()) {
+            if Instant::now() > deadline
+                || endings
+                    .iter()
+                    .all(|one| history.judge_ending(one).is_empty())
+            {
                 break endings;
             }
             fleet.supervise(Duration::from_secs(1));

@@ -33,9 +33,15 @@ pub struct BareList {
 
 /// Words, and not a mistyped serial.
 fn is_prose(line: &str) -> bool {
-    let is_word =
-        |word: &str| word.chars().filter(|c| c.is_alphabetic() && !c.is_ascii_hexdigit()).count() >= 2;
-    line.split_whitespace().count() > 1 && !line.contains('=') && line.split_whitespace().any(is_word)
+    let is_word = |word: &str| {
+        word.chars()
+            .filter(|c| c.is_alphabetic() && !c.is_ascii_hexdigit())
+            .count()
+            >= 2
+    };
+    line.split_whitespace().count() > 1
+        && !line.contains('=')
+        && line.split_whitespace().any(is_word)
 }
 
 pub fn is_comment(record: &Record) -> bool {
@@ -61,20 +67,37 @@ fn serials_among_words(line: &str, format: SerialFormat) -> Vec<(usize, &str, Se
         word.contains(|c: char| c.is_ascii_digit())
             || (word.len() > 1 && word != "CA" && word == word.to_uppercase())
     };
-    let alone = words.iter().enumerate().filter(|(_, word)| is_unlike_prose(word));
-    let alone = alone.filter_map(|(index, word)| Some((index, *word, Serial::parse(word, format).ok()?)));
-    let is_pair = |word: &&str| word.len() == 2 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let runs = words.split(|word| !is_pair(word)).filter(|run| run.len() > 1);
+    let alone = words
+        .iter()
+        .enumerate()
+        .filter(|(_, word)| is_unlike_prose(word));
+    let alone =
+        alone.filter_map(|(index, word)| Some((index, *word, Serial::parse(word, format).ok()?)));
+    let is_pair =
+        |word: &&str| word.len() == 2 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let runs = words
+        .split(|word| !is_pair(word))
+        .filter(|run| run.len() > 1);
     alone
-        .chain(runs.filter_map(|run| Some((usize::MAX, run[0], Serial::parse(&run.concat(), format).ok()?))))
+        .chain(runs.filter_map(|run| {
+            Some((
+                usize::MAX,
+                run[0],
+                Serial::parse(&run.concat(), format).ok()?,
+            ))
+        }))
         .collect()
 }
 
 fn title(record: &Record, format: SerialFormat) -> Entry {
-    let serials = serials_among_words(&record.text, format).into_iter().map(|(.., serial)| serial);
+    let serials = serials_among_words(&record.text, format)
+        .into_iter()
+        .map(|(.., serial)| serial);
     Entry::Title {
         text: excerpt(&record.text),
-        serials: serials.take(if is_comment(record) { 0 } else { 100 }).collect(),
+        serials: serials
+            .take(if is_comment(record) { 0 } else { 100 })
+            .collect(),
     }
 }
 
@@ -83,9 +106,14 @@ pub fn above_header(record: &Record, format: SerialFormat) -> Entry {
     match &record.fault {
         Some(fault) => Entry::Bad(fault.clone()),
         None if record.filled().count() == 1
-            && record.filled().all(|cell| cells::serial(cell, format).is_ok()) =>
+            && record
+                .filled()
+                .all(|cell| cells::serial(cell, format).is_ok()) =>
         {
-            Entry::Bad(format!("{:?} could be a serial, but comes before the header", excerpt(&record.text)))
+            Entry::Bad(format!(
+                "{:?} could be a serial, but comes before the header",
+                excerpt(&record.text)
+            ))
         }
         None => title(record, format),
     }
@@ -94,14 +122,20 @@ pub fn above_header(record: &Record, format: SerialFormat) -> Entry {
 fn certificate(block: pem::Block) -> (usize, Entry) {
     let entry = match Certificate::in_block(&block).as_deref() {
         Ok([certificate]) => Entry::Certificate(certificate.clone().into()),
-        Ok(_) => Entry::Bad(format!("a {} is not one certificate", excerpt(&block.label))),
+        Ok(_) => Entry::Bad(format!(
+            "a {} is not one certificate",
+            excerpt(&block.label)
+        )),
         Err(error) => Entry::Bad(error.to_string()),
     };
     (block.line, entry)
 }
 
 fn description_alone(line: usize) -> (usize, Entry) {
-    (line, Entry::Bad("a certificate is described here, but its PEM does not follow".into()))
+    (
+        line,
+        Entry::Bad("a certificate is described here, but its PEM does not follow".into()),
+    )
 }
 
 impl BareList {
@@ -117,7 +151,8 @@ impl BareList {
 
     /// Whether the record is a line of a certificate's PEM or description, which may follow a header too.
     pub fn is_of_certificate(&self, record: &Record) -> bool {
-        let is_open = self.certificates.pending() > 0 || matches!(self.position, Position::InDescription(_));
+        let is_open =
+            self.certificates.pending() > 0 || matches!(self.position, Position::InDescription(_));
         is_open
             || matches!(&record.cells[..], [only] if only.starts_with("-----BEGIN ") || only == "Certificate:")
     }
@@ -132,7 +167,9 @@ impl BareList {
         let (number, line) = (record.line, text::trim(&record.text));
         if let Some(fault) = &record.fault {
             return Ok(Some((number, Entry::Bad(fault.clone()))));
-        } else if self.certificates.pending() > 0 || line.trim_start_matches('"').starts_with("-----BEGIN ") {
+        } else if self.certificates.pending() > 0
+            || line.trim_start_matches('"').starts_with("-----BEGIN ")
+        {
             self.position = Position::InList;
             return Ok(self.take_pem(number, line.trim_matches('"')));
         } else if line.starts_with("Certificate Revocation List") {
@@ -140,17 +177,23 @@ impl BareList {
                 "it is a CRL, and not a list\n  help: `recant import` reads one, in PEM or DER",
             ));
         } else if line == "Certificate:" {
-            return Ok(match std::mem::replace(&mut self.position, Position::InDescription(number)) {
-                Position::InDescription(before) => Some(description_alone(before)),
-                _ => None,
-            });
+            return Ok(
+                match std::mem::replace(&mut self.position, Position::InDescription(number)) {
+                    Position::InDescription(before) => Some(description_alone(before)),
+                    _ => None,
+                },
+            );
         } else if matches!(self.position, Position::InDescription(_)) || is_comment(record) {
             return Ok(None);
-        } else if let Some((_, name)) =
-            line.split_once([':', '=']).filter(|(label, _)| fold(label) == "issuer")
-            && issuers.of(Some(name.trim().trim_end_matches(',').trim_matches('"'))).is_err()
+        } else if let Some((_, name)) = line
+            .split_once([':', '='])
+            .filter(|(label, _)| fold(label) == "issuer")
+            && issuers
+                .of(Some(name.trim().trim_end_matches(',').trim_matches('"')))
+                .is_err()
         {
-            self.other_issuer.get_or_insert((number, excerpt(name.trim())));
+            self.other_issuer
+                .get_or_insert((number, excerpt(name.trim())));
         }
         let entry = self.entry(record, format)?;
         self.has_serials |= matches!(entry, Entry::Serial { .. });
@@ -162,25 +205,36 @@ impl BareList {
 
     /// A spreadsheet's cell may hold all the lines of a block.
     fn take_pem(&mut self, number: usize, lines: &str) -> Option<(usize, Entry)> {
-        let mut ended: Vec<_> =
-            lines.lines().filter_map(|line| self.certificates.push(number, line)).collect();
+        let mut ended: Vec<_> = lines
+            .lines()
+            .filter_map(|line| self.certificates.push(number, line))
+            .collect();
         if self.certificates.pending() > MAX_BLOCK {
             ended.extend(self.certificates.finish());
         }
         match ended.len() {
             0 | 1 => ended.pop().map(certificate),
-            _ => Some((number, Entry::Bad("one cell holds several certificates".into()))),
+            _ => Some((
+                number,
+                Entry::Bad("one cell holds several certificates".into()),
+            )),
         }
     }
 
     fn entry(&mut self, record: &Record, format: SerialFormat) -> io::Result<Entry> {
         let line = text::trim(&record.text);
         self.has_columns |= has_several_values(record);
-        let sole = record.filled().next().filter(|_| record.filled().count() == 1);
+        let sole = record
+            .filled()
+            .next()
+            .filter(|_| record.filled().count() == 1);
         let written = cells::unguarded(sole.unwrap_or(line));
         // A title may not begin with a serial, nor have a long one anywhere.
-        let is_entry_with_note =
-            || serials_among_words(line, format).iter().any(|(index, word, _)| *index == 0 || word.len() > 8);
+        let is_entry_with_note = || {
+            serials_among_words(line, format)
+                .iter()
+                .any(|(index, word, _)| *index == 0 || word.len() > 8)
+        };
         let several_columns = || {
             Entry::Bad(format!(
                 "{:?} has several columns; add a header line that names one of them \"serial\", or give --column serial=NAME",
@@ -189,16 +243,27 @@ impl BareList {
         };
         Ok(match Serial::parse(written, format) {
             Ok(_) if self.has_columns && record.cells.len() > 1 => several_columns(),
-            Ok(serial) => Entry::Serial { serial, written: written.into(), issuer: None },
+            Ok(serial) => Entry::Serial {
+                serial,
+                written: written.into(),
+                issuer: None,
+            },
             Err(error) if error.is_rounded() => Entry::Bad(error.to_string()),
             // With no header the delimiter is not sure, and by another this would open a cell.
             Err(_) if line.matches('"').count() % 2 == 1 => {
-                return Err(refusal(format!("line {}: a quotation mark is never closed", record.line)));
+                return Err(refusal(format!(
+                    "line {}: a quotation mark is never closed",
+                    record.line
+                )));
             }
-            Err(_) if self.position == Position::AtTop && is_prose(line) && !is_entry_with_note() => {
+            Err(_)
+                if self.position == Position::AtTop && is_prose(line) && !is_entry_with_note() =>
+            {
                 title(record, format)
             }
-            Err(_) if sole.is_none() || written.contains([',', ';', '\t', '|']) => several_columns(),
+            Err(_) if sole.is_none() || written.contains([',', ';', '\t', '|']) => {
+                several_columns()
+            }
             Err(error) => Entry::Bad(error.to_string()),
         })
     }

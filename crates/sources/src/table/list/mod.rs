@@ -101,13 +101,19 @@ impl<'a> List<'a> {
             if record.text.contains('\0') {
                 return Err(refusal(lines::NOT_TEXT));
             }
-            let found = match self.sheet.layout.as_ref().filter(|_| !self.bare.is_of_certificate(&record)) {
+            let found = match self
+                .sheet
+                .layout
+                .as_ref()
+                .filter(|_| !self.bare.is_of_certificate(&record))
+            {
                 None => self.bare.take(&record, format, &mut self.issuers)?,
                 Some(layout) => {
                     self.sections.see(layout, &record)?;
                     let row = Row::of(layout, &record, self.options);
                     match row.and_then(|row| {
-                        row.map(|row| entry(&row, &mut self.issuers, self.purpose)).transpose()
+                        row.map(|row| entry(&row, &mut self.issuers, self.purpose))
+                            .transpose()
                     }) {
                         Ok(entry) => entry.map(|entry| (record.line, entry)),
                         Err(fault) => Some((record.line, Entry::Bad(fault.at(record.line)?))),
@@ -127,7 +133,8 @@ impl<'a> List<'a> {
 
     fn finish(&mut self) -> io::Result<Option<(usize, Entry)>> {
         let layout = self.sheet.layout.as_ref();
-        let by_header = layout.and_then(|layout| layout.stated_format(layout.of(Column::Serial)[0]));
+        let by_header =
+            layout.and_then(|layout| layout.stated_format(layout.of(Column::Serial)[0]));
         if self.purpose.takes_unrecorded && self.options.serial_format.or(by_header).is_none() {
             self.digits.check()?;
         }
@@ -142,7 +149,11 @@ fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Ent
     check_is_meant(row, purpose)?;
     Ok(match row.certificate(serial)? {
         Some(Ok(whole)) => Entry::Certificate(whole.into()),
-        _ => Entry::Serial { serial, written: written.into(), issuer },
+        _ => Entry::Serial {
+            serial,
+            written: written.into(),
+            issuer,
+        },
     })
 }
 
@@ -173,7 +184,9 @@ fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
     let is_temporary = |reason| {
         matches!(
             reason,
-            Field::Value(ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold))
+            Field::Value(
+                ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold)
+            )
         )
     };
     if purpose.reason == Reason::Unspecified && is_temporary(row.reason()?.0) {
@@ -188,7 +201,11 @@ impl Iterator for List<'_> {
     type Item = io::Result<(usize, Entry)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = if self.has_ended { None } else { self.read().transpose() };
+        let next = if self.has_ended {
+            None
+        } else {
+            self.read().transpose()
+        };
         self.has_ended |= matches!(next, Some(Err(_)));
         next
     }

@@ -15,8 +15,15 @@ pub struct Sections {
 
 impl Sections {
     pub fn under(titles: &[Record]) -> Self {
-        let titles = titles.iter().flat_map(Record::filled).map(str::to_owned).collect();
-        Self { titles, is_under_new_title: false }
+        let titles = titles
+            .iter()
+            .flat_map(Record::filled)
+            .map(str::to_owned)
+            .collect();
+        Self {
+            titles,
+            is_under_new_title: false,
+        }
     }
 
     /// For each record after the first header.

@@ -10,19 +10,30 @@ struct Reading {
     in_titles: Vec<String>,
 }
 
-const PLAIN: Purpose = Purpose { reason: Reason::Unspecified, takes_unrecorded: false };
+const PLAIN: Purpose = Purpose {
+    reason: Reason::Unspecified,
+    takes_unrecorded: false,
+};
 
 fn read_with(file: &[u8], options: &Options, purpose: Purpose) -> Result<Reading, String> {
-    let issuers = [crate::stand_in_issuer(Certificate::from_der(&Ca::new("Corp CA").der).unwrap())];
-    let mut reading = Reading { serials: Vec::new(), bad: Vec::new(), in_titles: Vec::new() };
+    let issuers = [crate::stand_in_issuer(
+        Certificate::from_der(&Ca::new("Corp CA").der).unwrap(),
+    )];
+    let mut reading = Reading {
+        serials: Vec::new(),
+        bad: Vec::new(),
+        in_titles: Vec::new(),
+    };
     for item in List::open(file, &issuers, options, purpose).map_err(|error| error.to_string())? {
         match item.map_err(|error| error.to_string())? {
             (_, Entry::Serial { serial, .. }) => reading.serials.push(serial.to_string()),
-            (_, Entry::Certificate(certificate)) => reading.serials.push(certificate.serial().to_string()),
-            (line, Entry::Bad(complaint)) => reading.bad.push((line, complaint)),
-            (_, Entry::Title { serials, .. }) => {
-                reading.in_titles.extend(serials.iter().map(Serial::to_string))
+            (_, Entry::Certificate(certificate)) => {
+                reading.serials.push(certificate.serial().to_string())
             }
+            (line, Entry::Bad(complaint)) => reading.bad.push((line, complaint)),
+            (_, Entry::Title { serials, .. }) => reading
+                .in_titles
+                .extend(serials.iter().map(Serial::to_string)),
         }
     }
     Ok(reading)
@@ -33,7 +44,10 @@ fn read(file: impl AsRef<[u8]>) -> Result<Reading, String> {
 }
 
 fn with_column(field: &str, name: &str) -> Options {
-    Options { columns: [(field.into(), name.into())].into(), ..Options::default() }
+    Options {
+        columns: [(field.into(), name.into())].into(),
+        ..Options::default()
+    }
 }
 
 #[test]
@@ -61,7 +75,11 @@ fn a_list_reads_the_same_however_it_was_saved() {
         &format!("Certificate:\n    Modulus:\n        10:00\n{pem}2C\n"),
     ] {
         let Reading { serials, bad, .. } = read(text).unwrap();
-        assert_eq!((serials, bad), (vec!["0A1B".to_owned(), "2C".to_owned()], vec![]), "{text}");
+        assert_eq!(
+            (serials, bad),
+            (vec!["0A1B".to_owned(), "2C".to_owned()], vec![]),
+            "{text}"
+        );
     }
 }
 
@@ -76,7 +94,11 @@ fn what_is_not_a_serial_is_listed_and_never_guessed_at() {
         ("1,0A1B\n", 1, "several columns"),
         ("0A1B,wrong serial\n", 1, "several columns"),
         ("4096 (0x1001)\n", 1, "the same serial"),
-        ("owner,serial\nDoe, Ed,0A1B\n", 2, "the header has 2 columns"),
+        (
+            "owner,serial\nDoe, Ed,0A1B\n",
+            2,
+            "the header has 2 columns",
+        ),
         ("owner,serial\nDoe,\n", 2, "empty"),
         ("owner,serial\nTotal,2\n", 2, "a total"),
         ("owner,serial\n#Doe,0A1B\n", 2, "a row or a comment"),
@@ -113,14 +135,28 @@ fn a_list_that_can_be_read_two_ways_is_refused_until_a_flag_settles_it() {
         ("Old serial,New serial\n0A1B,1000\n", "Old serial"),
         ("Device serial\n0A1B\n", "Device serial"),
     ] {
-        assert!(read(text).err().unwrap().contains("--column serial="), "{text}");
+        assert!(
+            read(text).err().unwrap().contains("--column serial="),
+            "{text}"
+        );
         assert_eq!(
-            read_with(text.as_bytes(), &with_column("serial", name), PLAIN).unwrap().serials,
+            read_with(text.as_bytes(), &with_column("serial", name), PLAIN)
+                .unwrap()
+                .serials,
             ["0A1B"]
         );
     }
-    let unchecked = Purpose { takes_unrecorded: true, ..PLAIN };
-    let refusal = read_with(b"123456789012345678901234\n", &Options::default(), unchecked).err().unwrap();
+    let unchecked = Purpose {
+        takes_unrecorded: true,
+        ..PLAIN
+    };
+    let refusal = read_with(
+        b"123456789012345678901234\n",
+        &Options::default(),
+        unchecked,
+    )
+    .err()
+    .unwrap();
     assert!(refusal.contains("--serial-format"));
 }
 
@@ -135,9 +171,16 @@ fn a_file_that_is_no_list_is_refused_whole() {
         (b"serial,note\n01,\"open\n02,x\n", "never closed"),
         (b"serial,id\n0A,1\nid,serial\n2,0B\n", "a second header"),
         (b"Issuer: CN=Other\nSerial number: 1\n", "not ours"),
-        (b"Certificate Revocation List (CRL):\n  4096\n", "recant import"),
+        (
+            b"Certificate Revocation List (CRL):\n  4096\n",
+            "recant import",
+        ),
     ] {
-        assert!(read(file).err().unwrap().contains(cause), "{}", String::from_utf8_lossy(file));
+        assert!(
+            read(file).err().unwrap().contains(cause),
+            "{}",
+            String::from_utf8_lossy(file)
+        );
     }
 }
 
@@ -148,8 +191,13 @@ fn a_title_gives_up_the_serials_in_it() {
         ("Add a CA to the list of 2026-01-02\n0A1B\n", &[]),
         ("and also FF,\nowner,serial\nx,0A1B\n", &["FF"]),
     ] {
-        let Reading { serials, in_titles, .. } = read(text).unwrap();
-        assert!(serials == ["0A1B"] && in_titles == expected, "{text}: {in_titles:?}");
+        let Reading {
+            serials, in_titles, ..
+        } = read(text).unwrap();
+        assert!(
+            serials == ["0A1B"] && in_titles == expected,
+            "{text}: {in_titles:?}"
+        );
     }
 }
 
@@ -166,8 +214,11 @@ fn a_workbook_is_read_and_a_number_that_it_has_changed_is_refused() {
     for file in [book.xlsx(), book.ods()] {
         let Reading { serials, bad, .. } = read(file).unwrap();
         assert_eq!(serials, ["0A1B", "2000"]);
-        let rounded: Vec<_> =
-            bad.iter().filter(|(_, why)| why.contains("rounded")).map(|(line, _)| *line).collect();
+        let rounded: Vec<_> = bad
+            .iter()
+            .filter(|(_, why)| why.contains("rounded"))
+            .map(|(line, _)| *line)
+            .collect();
         assert_eq!(rounded, [4, 5]);
     }
 }
@@ -175,12 +226,24 @@ fn a_workbook_is_read_and_a_number_that_it_has_changed_is_refused() {
 #[test]
 fn a_second_sheet_or_a_hidden_row_is_not_guessed_at() {
     let rows = |serial| vec![vec![Cell::text("serial")], vec![Cell::text(serial)]];
-    let two = Workbook { sheets: vec![rows("01"), Vec::new(), rows("02")], hidden_row: None };
-    let filtered = Workbook { hidden_row: Some(1), ..Workbook::of(rows("01")) };
+    let two = Workbook {
+        sheets: vec![rows("01"), Vec::new(), rows("02")],
+        hidden_row: None,
+    };
+    let filtered = Workbook {
+        hidden_row: Some(1),
+        ..Workbook::of(rows("01"))
+    };
     for save in [Workbook::xlsx, Workbook::ods] {
         assert!(read(save(&two)).err().unwrap().contains("--sheet"));
-        let third = Options { sheet: Some("sheet3".into()), ..Options::default() };
-        assert_eq!(read_with(&save(&two), &third, PLAIN).unwrap().serials, ["02"]);
+        let third = Options {
+            sheet: Some("sheet3".into()),
+            ..Options::default()
+        };
+        assert_eq!(
+            read_with(&save(&two), &third, PLAIN).unwrap().serials,
+            ["02"]
+        );
         assert!(read(save(&filtered)).err().unwrap().contains("hidden"));
     }
 }
@@ -203,13 +266,20 @@ fn a_merged_cell_speaks_for_each_of_its_rows() {
             r#"<table:table-cell office:value-type="string" table:number-rows-spanned="{rows}"><text:p>{text}</text:p></table:table-cell>"#
         )
     };
-    let rows =
-        [cell("serial", 1) + &cell("keep", 1), cell("01", 1) + &cell("yes", 2), cell("02", 1), cell("03", 1)];
+    let rows = [
+        cell("serial", 1) + &cell("keep", 1),
+        cell("01", 1) + &cell("yes", 2),
+        cell("02", 1),
+        cell("03", 1),
+    ];
     let ods = format!(
         r#"<office:spreadsheet><table:table table:name="a"><table:table-row>{}</table:table-row></table:table></office:spreadsheet>"#,
         rows.join("</table:table-row><table:table-row>")
     );
-    for file in [Workbook::xlsx_from_xml(vec![xlsx]), Workbook::ods_from_xml(ods)] {
+    for file in [
+        Workbook::xlsx_from_xml(vec![xlsx]),
+        Workbook::ods_from_xml(ods),
+    ] {
         let Reading { serials, bad, .. } = read(file).unwrap();
         assert_eq!((serials, bad.len()), (vec!["03".to_owned()], 2));
     }
@@ -220,5 +290,8 @@ fn a_formula_that_was_never_calculated_is_named() {
     let sheet = r#"<worksheet><sheetData><row><c r="A1" t="str"><f>B1</f><v>01</v></c></row>
         <row><c r="A2" t="str"><f>B2</f><v></v></c></row><row><c r="A3"><f>B3</f><v></v></c></row></sheetData></worksheet>"#;
     let Reading { serials, bad, .. } = read(Workbook::xlsx_from_xml(vec![sheet.into()])).unwrap();
-    assert!(serials == ["01"] && matches!(&bad[..], [(3, why)] if why.contains("UNCALCULATED")), "{bad:?}");
+    assert!(
+        serials == ["01"] && matches!(&bad[..], [(3, why)] if why.contains("UNCALCULATED")),
+        "{bad:?}"
+    );
 }

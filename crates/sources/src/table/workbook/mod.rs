@@ -30,11 +30,15 @@ pub fn is_zip(start: &[u8]) -> bool {
 }
 
 fn damaged(error: impl std::fmt::Display) -> io::Error {
-    refusal(format!("it is a spreadsheet that is damaged or under a password ({error})"))
+    refusal(format!(
+        "it is a spreadsheet that is damaged or under a password ({error})"
+    ))
 }
 
 fn too_many_cells() -> io::Error {
-    refusal(format!("a sheet may span {MAX_CELLS} cells at most\n  help: save it as CSV"))
+    refusal(format!(
+        "a sheet may span {MAX_CELLS} cells at most\n  help: save it as CSV"
+    ))
 }
 
 /// A cell as a CSV export would have it. A number that is not what was typed comes out in scientific
@@ -42,11 +46,15 @@ fn too_many_cells() -> io::Error {
 fn text_of(value: &Data, is_scientific: impl Fn(f64) -> bool) -> String {
     match value {
         Data::Float(number) if number.abs() >= ROUNDED_FROM || is_scientific(*number) => {
-            format!("{number:.2E}").replace('E', "E+").replace("+-", "-")
+            format!("{number:.2E}")
+                .replace('E', "E+")
+                .replace("+-", "-")
         }
         Data::Int(number) => text_of(&Data::Float(*number as f64), is_scientific),
         Data::DateTime(time) => {
-            let text = time.as_datetime().map_or("#VALUE!".into(), |time| time.to_string());
+            let text = time
+                .as_datetime()
+                .map_or("#VALUE!".into(), |time| time.to_string());
             text.trim_end_matches(" 00:00:00").to_owned()
         }
         other => text::trim(&other.to_string()).to_owned(),
@@ -80,18 +88,33 @@ fn formulas(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<HashSet<Po
 }
 
 fn xlsx_grid(book: &mut Xlsx<Cursor<&[u8]>>, name: &str, survey: &Survey) -> io::Result<Grid> {
-    let formulas = if survey.has_formulas { formulas(book, name)? } else { HashSet::new() };
+    let formulas = if survey.has_formulas {
+        formulas(book, name)?
+    } else {
+        HashSet::new()
+    };
     let merged = book.merge_cells_by_sheet_name(name).map_err(damaged)?;
-    let merges = merged.iter().map(|range| Merge { top: range.start, last_row: range.end.0 }).collect();
+    let merges = merged
+        .iter()
+        .map(|range| Merge {
+            top: range.start,
+            last_row: range.end.0,
+        })
+        .collect();
     let mut reader = book.worksheet_cells_reader(name).map_err(damaged)?;
     let mut cells = Cells::new();
     let mut bytes = 0;
     while let Some((cell, style)) = reader.next_cell_with_style_id().map_err(damaged)? {
-        let format = reader.styles().get(style).and_then(|style| style.number_format.as_ref());
-        let is_scientific = format.is_some_and(|format| format.format_code.to_uppercase().contains("E+"));
+        let format = reader
+            .styles()
+            .get(style)
+            .and_then(|style| style.number_format.as_ref());
+        let is_scientific =
+            format.is_some_and(|format| format.format_code.to_uppercase().contains("E+"));
         let value: Data = cell.get_value().clone().into();
         // Libraries that write workbooks calculate nothing, and store no result or a 0.
-        let is_stand_in = value == Data::Empty || (survey.awaits_calculation && value == Data::Float(0.0));
+        let is_stand_in =
+            value == Data::Empty || (survey.awaits_calculation && value == Data::Float(0.0));
         let text = if is_stand_in && formulas.contains(&cell.get_position()) {
             UNCALCULATED.into()
         } else {
@@ -112,11 +135,16 @@ fn ods_grid(book: &mut Ods<Cursor<&[u8]>>, name: &str, survey: &mut Survey) -> i
     let range = book.worksheet_range(name).map_err(damaged)?;
     let (top, left) = range.start().unwrap_or_default();
     let cells = range.used_cells().map(|(row, column, value)| {
-        let text = text_of(value, |number| survey.shown_as_scientific.contains(&number.to_bits()));
+        let text = text_of(value, |number| {
+            survey.shown_as_scientific.contains(&number.to_bits())
+        });
         ((top + row as u32, left + column as u32), text)
     });
     let cells = cells.filter(|(_, text)| !text.is_empty()).collect();
-    Ok(Grid { cells, merges: survey.merges.remove(name).unwrap_or_default() })
+    Ok(Grid {
+        cells,
+        merges: survey.merges.remove(name).unwrap_or_default(),
+    })
 }
 
 impl Grid {
@@ -126,8 +154,18 @@ impl Grid {
         let mut cells: BTreeMap<_, _> = self.cells.into_iter().collect();
         let rows: BTreeSet<_> = cells.keys().map(|(row, _)| *row).collect();
         let (mut copies, mut bytes) = (0, 0);
-        for Merge { top: (row, column), last_row } in self.merges {
-            let Some(text) = cells.get(&(row, column)).filter(|_| row < last_row).cloned() else { continue };
+        for Merge {
+            top: (row, column),
+            last_row,
+        } in self.merges
+        {
+            let Some(text) = cells
+                .get(&(row, column))
+                .filter(|_| row < last_row)
+                .cloned()
+            else {
+                continue;
+            };
             for below in rows.range(row + 1..=last_row) {
                 (copies, bytes) = (copies + 1, bytes + text.len());
                 if copies > MAX_CELLS || bytes > MAX_BYTES {
@@ -151,10 +189,18 @@ fn choose(
         .filter(|sheet| sheet.typ == SheetType::WorkSheet)
         .map(|sheet| sheet.name)
         .collect();
-    let listed = names.iter().map(|name| format!("{:?}", excerpt(name))).collect::<Vec<_>>().join(", ");
+    let listed = names
+        .iter()
+        .map(|name| format!("{:?}", excerpt(name)))
+        .collect::<Vec<_>>()
+        .join(", ");
     if let Some(wanted) = wanted {
-        let name = names.iter().find(|name| name.to_lowercase() == wanted.to_lowercase());
-        return read(name.ok_or_else(|| refusal(format!("it has no sheet {wanted:?}, only {listed}")))?);
+        let name = names
+            .iter()
+            .find(|name| name.to_lowercase() == wanted.to_lowercase());
+        return read(
+            name.ok_or_else(|| refusal(format!("it has no sheet {wanted:?}, only {listed}")))?,
+        );
     }
     let mut only = Cells::new();
     for name in &names {
@@ -172,14 +218,21 @@ fn choose(
 
 /// Every row is as wide as the sheet, as in its CSV export.
 fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
-    let width = cells.iter().map(|((_, column), _)| *column as usize + 1).max().unwrap_or(0);
+    let width = cells
+        .iter()
+        .map(|((_, column), _)| *column as usize + 1)
+        .max()
+        .unwrap_or(0);
     let mut records = Vec::new();
     for row in cells.chunk_by_mut(|(one, _), (other, _)| one.0 == other.0) {
         if (records.len() + 1) * width > MAX_CELLS {
             return Err(too_many_cells());
         }
-        let mut record =
-            Record { line: row[0].0.0 as usize + 1, cells: vec![String::new(); width], ..Record::default() };
+        let mut record = Record {
+            line: row[0].0.0 as usize + 1,
+            cells: vec![String::new(); width],
+            ..Record::default()
+        };
         for ((_, column), text) in row {
             record.cells[*column as usize] = std::mem::take(text);
         }
@@ -205,5 +258,8 @@ pub fn read(file: &[u8], sheet: Option<&str>) -> io::Result<Worksheet> {
             })?
         }
     };
-    Ok(Worksheet { records: records(cells)?, has_hidden_rows: survey.has_hidden_rows })
+    Ok(Worksheet {
+        records: records(cells)?,
+        has_hidden_rows: survey.has_hidden_rows,
+    })
 }

@@ -50,7 +50,9 @@ fn is_set(element: &BytesStart, name: &str) -> bool {
 }
 
 fn repeats(element: &BytesStart, name: &str) -> usize {
-    attribute(element, name).and_then(|count| count.parse::<u32>().ok()).map_or(1, |count| count as usize)
+    attribute(element, name)
+        .and_then(|count| count.parse::<u32>().ok())
+        .map_or(1, |count| count as usize)
 }
 
 impl Extent {
@@ -62,10 +64,15 @@ impl Extent {
 
     /// For a cell that is about to be entered.
     fn merge_from(&self, cell: &BytesStart) -> Option<Merge> {
-        let below = repeats(cell, "table:number-rows-spanned").checked_sub(1).filter(|below| *below > 0)?;
+        let below = repeats(cell, "table:number-rows-spanned")
+            .checked_sub(1)
+            .filter(|below| *below > 0)?;
         let row = self.rows.checked_sub(self.row_repeats)?;
         let top = (row.try_into().ok()?, self.columns.try_into().ok()?);
-        Some(Merge { top, last_row: (row + below).try_into().ok()? })
+        Some(Merge {
+            top,
+            last_row: (row + below).try_into().ok()?,
+        })
     }
 
     fn enter_cell(&mut self, cell: &BytesStart) -> io::Result<()> {
@@ -81,8 +88,13 @@ impl Extent {
     fn add_bytes(&mut self, length: usize) -> io::Result<()> {
         let copies = self.row_repeats.saturating_mul(self.cell_repeats);
         self.bytes = self.bytes.saturating_add(length.saturating_mul(copies));
-        let is_too_large = self.rows.saturating_mul(self.widest) > MAX_CELLS || self.bytes > MAX_BYTES;
-        if is_too_large { Err(too_many_cells()) } else { Ok(()) }
+        let is_too_large =
+            self.rows.saturating_mul(self.widest) > MAX_CELLS || self.bytes > MAX_BYTES;
+        if is_too_large {
+            Err(too_many_cells())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -90,11 +102,15 @@ impl Survey {
     pub fn of(file: &[u8]) -> io::Result<Self> {
         let mut archive = ZipArchive::new(Cursor::new(file)).map_err(damaged)?;
         let is_ods = |part: &mut dyn Read| {
-            io::read_to_string(part.take(100)).is_ok_and(|kind| kind.contains("opendocument.spreadsheet"))
+            io::read_to_string(part.take(100))
+                .is_ok_and(|kind| kind.contains("opendocument.spreadsheet"))
         };
         let kind = if archive.index_for_name("xl/workbook.xml").is_some() {
             Kind::Xlsx
-        } else if archive.by_name("mimetype").is_ok_and(|mut part| is_ods(&mut part)) {
+        } else if archive
+            .by_name("mimetype")
+            .is_ok_and(|mut part| is_ods(&mut part))
+        {
             Kind::Ods
         } else {
             return Err(refusal(NOT_TEXT));
@@ -115,7 +131,11 @@ impl Survey {
             let mut part = part.take(left);
             let is_surveyed = matches!(&*name, "content.xml" | "xl/workbook.xml")
                 || (name.starts_with("xl/worksheets/") && name.ends_with(".xml"));
-            let looked = if is_surveyed { survey.look_at(BufReader::new(&mut part)) } else { Ok(()) };
+            let looked = if is_surveyed {
+                survey.look_at(BufReader::new(&mut part))
+            } else {
+                Ok(())
+            };
             io::copy(&mut part, &mut io::sink()).map_err(damaged)?;
             left = part.limit();
             if left == 0 {
@@ -140,32 +160,40 @@ impl Survey {
             buffer.clear();
             match reader.read_event_into(&mut buffer).map_err(damaged)? {
                 Event::Eof => return Ok(()),
-                Event::Start(element) | Event::Empty(element) => match element.local_name().as_ref() {
-                    "row" => is_hidden = is_set(&element, "hidden"),
-                    "f" => self.has_formulas = true,
-                    "calcPr" => self.awaits_calculation = is_set(&element, "fullCalcOnLoad"),
-                    "v" | "is" => self.has_hidden_rows |= is_hidden,
-                    "table-row" => {
-                        is_hidden =
-                            attribute(&element, "table:visibility").is_some_and(|how| how != "visible");
-                        extent.enter_row(&element);
-                    }
-                    "table-cell" | "covered-table-cell" => {
-                        number = attribute(&element, "office:value").and_then(|value| value.parse().ok());
-                        self.has_hidden_rows |=
-                            is_hidden && attribute(&element, "office:value-type").is_some();
-                        if let Some(merge) = extent.merge_from(&element) {
-                            self.merges.entry(sheet.clone()).or_default().push(merge);
+                Event::Start(element) | Event::Empty(element) => {
+                    match element.local_name().as_ref() {
+                        "row" => is_hidden = is_set(&element, "hidden"),
+                        "f" => self.has_formulas = true,
+                        "calcPr" => self.awaits_calculation = is_set(&element, "fullCalcOnLoad"),
+                        "v" | "is" => self.has_hidden_rows |= is_hidden,
+                        "table-row" => {
+                            is_hidden = attribute(&element, "table:visibility")
+                                .is_some_and(|how| how != "visible");
+                            extent.enter_row(&element);
                         }
-                        extent.enter_cell(&element)?;
+                        "table-cell" | "covered-table-cell" => {
+                            number = attribute(&element, "office:value")
+                                .and_then(|value| value.parse().ok());
+                            self.has_hidden_rows |=
+                                is_hidden && attribute(&element, "office:value-type").is_some();
+                            if let Some(merge) = extent.merge_from(&element) {
+                                self.merges.entry(sheet.clone()).or_default().push(merge);
+                            }
+                            extent.enter_cell(&element)?;
+                        }
+                        "table" => {
+                            let name = attribute(&element, "table:name").unwrap_or_default();
+                            sheet = quick_xml::escape::unescape(&name)
+                                .map_err(damaged)?
+                                .into_owned();
+                            extent = Extent {
+                                bytes: extent.bytes,
+                                ..Extent::default()
+                            };
+                        }
+                        _ => {}
                     }
-                    "table" => {
-                        let name = attribute(&element, "table:name").unwrap_or_default();
-                        sheet = quick_xml::escape::unescape(&name).map_err(damaged)?.into_owned();
-                        extent = Extent { bytes: extent.bytes, ..Extent::default() };
-                    }
-                    _ => {}
-                },
+                }
                 Event::Text(shown) => {
                     let shown = shown.xml10_content();
                     extent.add_bytes(shown.trim().len())?;
