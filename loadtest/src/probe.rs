@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use recant_pki::answer::Answer;
+use recant_pki::answer::ParsedResponse;
 use recant_pki::{CertId, Status, request};
 
 pub struct Reply<'a> {
@@ -90,9 +90,9 @@ impl Probe {
     /// `None` unless the answer is `good` or `revoked`.
     pub fn ask(&mut self, id: &CertId) -> Result<Option<Status>> {
         Ok(
-            match Answer::read(self.exchange("/", &request::encode(id))?.body)? {
-                Answer::Signed(basic) => basic.about(id).and_then(|single| single.status),
-                Answer::Refused(_) => None,
+            match ParsedResponse::read(self.exchange("/", &request::encode(id))?.body)? {
+                ParsedResponse::Signed(basic) => basic.about(id).and_then(|single| single.status),
+                ParsedResponse::Refused(_) => None,
             },
         )
     }

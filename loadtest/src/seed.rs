@@ -14,7 +14,7 @@ use recant_pki::response::ResponderId;
 use recant_pki::{Change, PublicKey, Reason, Revocation, Timestamp};
 use recant_service::now;
 use recant_sources::index::digits;
-use recant_store::{Access, Actor, BATCH, DatabaseUrl, Report, Store};
+use recant_store::{Access, Actor, BATCH, DatabaseUrl, StatusReport, Store};
 
 use crate::population::{Population, read_certificate};
 
@@ -182,7 +182,7 @@ async fn fill_database(dir: &Path, url: DatabaseUrl, population: Population) -> 
     let issuer = store
         .register_issuer(&"ca".parse()?, &certificate, &Policy::default(), now())
         .await?;
-    let report = |index| Report {
+    let report = |index| StatusReport {
         serial: Population::serial(index),
         expires_at: Timestamp::from_unix(EXPIRY),
         details: None,

@@ -7,11 +7,11 @@ use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{
-    CrlNumber, CrlNumberError, CrlWriter, Entry, Heading, Links, Scope, WriteError,
+    CrlHeader, CrlLinks, CrlNumber, CrlNumberError, CrlWriter, Entry, Scope, WriteError,
 };
 use recant_pki::policy::CLOCK_SKEW;
 use recant_service::now;
-use recant_store::{CrlHead, CrlState, IssuerId, Listed, Store, StoreError};
+use recant_store::{CrlHead, CrlState, IssuerId, Store, StoreError, StoredCrlEntry};
 
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
@@ -70,9 +70,9 @@ impl Body {
 /// One issuer's entries in serial order, a page at a time.
 struct Pages {
     /// The next is last.
-    page: Vec<Listed>,
+    page: Vec<StoredCrlEntry>,
     /// Read while the page before is encoded.
-    ahead: mpsc::Receiver<Result<Vec<Listed>, StoreError>>,
+    ahead: mpsc::Receiver<Result<Vec<StoredCrlEntry>, StoreError>>,
     _reader: AbortOnDropHandle<()>,
 }
 
@@ -281,7 +281,7 @@ impl Refresher {
             leaves_invalidity_out: policy.webpki,
             ..Body::default()
         };
-        let mut links = Links::default();
+        let mut links = CrlLinks::default();
         match scope {
             Scope::Full => {
                 links.delta.extend(
@@ -359,7 +359,7 @@ impl Refresher {
         } else {
             promised
         };
-        let heading = Heading {
+        let heading = CrlHeader {
             number: CrlNumber::next(state.last_number(), state.seed.as_ref(), millis)?,
             this_update: window.this_update,
             next_update: window.next_update.max(promised).min(signer.expiry()),

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use recant_pki::delegate::Order;
+use recant_pki::delegate::DelegateRequest;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Certificate, Serial, Timestamp, pem};
 use recant_service::{files, now};
@@ -65,7 +65,7 @@ fn issue(
     let (key, secret) = Key::generate(ca.key.kind()).map_err(|error| error.to_string())?;
     let mut random = [0x40; 17];
     aws_lc_rs::rand::fill(&mut random[1..]).map_err(|error| error.to_string())?;
-    let order = Order {
+    let order = DelegateRequest {
         issuer: &ca.certificate,
         spki: &key.spki().map_err(|error| error.to_string())?,
         serial: Serial::from_signed_bytes(&random).map_err(|error| error.to_string())?,

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use recant_pki::{Status, Timestamp};
 use recant_service::now;
-use recant_store::{Batch, IssuerId, Job, JobKind, StoreError};
+use recant_store::{IssuerId, Job, JobKind, JobOutput, StoreError};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::delegation::DelegationError;
@@ -153,9 +153,9 @@ impl Refresher {
         let read_at = now();
         let in_force = duty.state().in_force == Some(true);
         let retention = duty.assignment.policy.ocsp.retention;
-        let mut batch = Batch {
+        let mut batch = JobOutput {
             provisional: !in_force,
-            ..Batch::default()
+            ..JobOutput::default()
         };
         let mut to_sign = Vec::with_capacity(records.len());
         let retry_at = read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead();

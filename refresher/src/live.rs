@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use recant_pki::crl::Coverage;
-use recant_pki::live::{Digests, Finding, Question};
+use recant_pki::live::{IssuerDigests, LiveRequest, LiveStatus};
 use recant_pki::policy::{OcspPolicy, Schedule};
 use recant_pki::{Status, Timestamp};
 use recant_service::now;
-use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign, Trust};
+use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign, TrustLimit};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Signer, blocking, lock, metrics};
@@ -29,7 +29,7 @@ static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| {
 /// An issuer that is answered live.
 pub struct LiveIssuer {
     issuer: Issuer,
-    digests: [Digests; 4],
+    digests: [IssuerDigests; 4],
     policy: OcspPolicy,
     /// Whoever renews the delegate stores it here, so that no request ever causes a renewal.
     signer: Arc<ArcSwapOption<Signer>>,
@@ -39,7 +39,7 @@ pub struct LiveIssuer {
 /// What `good` rests on.
 #[derive(Clone, Copy)]
 struct Grounds {
-    trust: Trust,
+    trust: TrustLimit,
     /// Until then, the CA's own CRLs list every revocation.
     covered_until: Timestamp,
 }
@@ -59,7 +59,7 @@ impl LiveIssuer {
             ..policy.clone()
         };
         Arc::new(Self {
-            digests: Digests::of(&issuer.certificate),
+            digests: IssuerDigests::of(&issuer.certificate),
             issuer,
             policy,
             signer,
@@ -109,7 +109,7 @@ impl LiveIssuer {
         }: Grounds,
         expiry: Timestamp,
         now: Timestamp,
-    ) -> Option<Finding> {
+    ) -> Option<LiveStatus> {
         let (status, until) = match record.as_ref().map(|record| record.status) {
             Some(Status::Good) if trust.has_lapsed(now) => return None,
             Some(Status::Good) => (Some(Status::Good), trust.limit()),
@@ -123,7 +123,7 @@ impl LiveIssuer {
             record.as_ref().and_then(crate::signing::floor),
             expiry.min(until),
         )?;
-        Some(Finding {
+        Some(LiveStatus {
             status,
             window,
             archive_cutoff: self.policy.archive_cutoff(now),
@@ -143,7 +143,7 @@ pub enum Declined {
 }
 
 struct Asked {
-    question: Question,
+    question: LiveRequest,
     issuer: Arc<LiveIssuer>,
     signer: Arc<Signer>,
     reply: oneshot::Sender<Result<Vec<u8>, Declined>>,
@@ -198,7 +198,7 @@ impl LiveSigner {
     }
 
     /// Returns the DER OCSPResponse.
-    pub async fn sign(&self, question: Question) -> Result<Vec<u8>, Declined> {
+    pub async fn sign(&self, question: LiveRequest) -> Result<Vec<u8>, Declined> {
         let issuer = self
             .issuers
             .load()

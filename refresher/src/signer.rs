@@ -1,7 +1,7 @@
 //! A key together with its certificate, checked before anything is signed.
 
-use recant_pki::crl::{CrlWriter, Heading, Links, WriteError};
-use recant_pki::live::{Finding, Question};
+use recant_pki::crl::{CrlHeader, CrlLinks, CrlWriter, WriteError};
+use recant_pki::live::{LiveRequest, LiveStatus};
 use recant_pki::response::{ResponderId, assemble};
 use recant_pki::{Certificate, DelegateError, KeyKind, PssRestriction, Timestamp};
 
@@ -94,8 +94,8 @@ impl Signer {
     /// The DER OCSPResponse to a question, with a finding for each of its certificates.
     pub fn answer(
         &self,
-        question: &Question,
-        findings: &[Finding],
+        question: &LiveRequest,
+        findings: &[LiveStatus],
         now: Timestamp,
     ) -> Result<Vec<u8>, SignError> {
         let by = (
@@ -116,8 +116,8 @@ impl Signer {
     pub fn sign_crl(
         &self,
         entries: CrlWriter,
-        heading: &Heading,
-        links: &Links,
+        heading: &CrlHeader,
+        links: &CrlLinks,
     ) -> Result<Vec<u8>, WriteError> {
         entries.finish(
             &self.certificate,

@@ -4,9 +4,9 @@ use std::sync::LazyLock;
 
 use rayon::prelude::*;
 use recant_pki::policy::OcspPolicy;
-use recant_pki::response::{ResponderId, Statement};
+use recant_pki::response::{ResponderId, ResponseContent};
 use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, Timestamp};
-use recant_store::{DelegateId, Signed, ToSign};
+use recant_store::{DelegateId, SignedResponses, ToSign};
 
 use crate::Signer;
 use crate::keys::SignError;
@@ -95,7 +95,7 @@ impl<'a> Pen<'a> {
         &self,
         records: &[(Serial, ToSign)],
         urgent: bool,
-    ) -> Result<Vec<(Serial, Signed)>, SigningError> {
+    ) -> Result<Vec<(Serial, SignedResponses)>, SigningError> {
         let sign = |(index, (serial, record)): (usize, &(Serial, ToSign))| {
             let spread = (self.phase + (index / NEIGHBOURS) as f64 * STRIDE).fract();
             Ok((*serial, self.sign(*serial, record, spread)?))
@@ -114,7 +114,12 @@ impl<'a> Pen<'a> {
         }
     }
 
-    fn sign(&self, serial: Serial, record: &ToSign, spread: f64) -> Result<Signed, SigningError> {
+    fn sign(
+        &self,
+        serial: Serial,
+        record: &ToSign,
+        spread: f64,
+    ) -> Result<SignedResponses, SigningError> {
         let Self {
             signer,
             policy,
@@ -134,7 +139,7 @@ impl<'a> Pen<'a> {
                 .min(now + (policy.schedule.lead() + ((self.good_until - now) / 2).max(2)));
         }
         let [sha1, sha256] = self.hashes.map(|issuer| {
-            let statement = Statement {
+            let statement = ResponseContent {
                 responder: self.responder,
                 id: CertId {
                     issuer: issuer?,
@@ -148,7 +153,7 @@ impl<'a> Pen<'a> {
             };
             Some(statement.sign(signer.key.algorithm(), |data| signer.key.sign(data)))
         });
-        Ok(Signed {
+        Ok(SignedResponses {
             version: record.version,
             window,
             refresh_at,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use recant_service::{Backoff, now};
-use recant_store::{EventKind, Position, StoreError};
+use recant_store::{EventKind, LogPosition, StoreError};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -110,7 +110,7 @@ impl Refresher {
         let grown = Notify::new();
         let following = async {
             let (mut position, mut backoff) =
-                (None::<Position>, Backoff::up_to(Duration::from_secs(2)));
+                (None::<LogPosition>, Backoff::up_to(Duration::from_secs(2)));
             loop {
                 let read = match self.store.read_log(position, 64).await {
                     Ok(read) => read,

@@ -199,12 +199,12 @@ impl Cache {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use recant_store::Found;
+    use recant_store::StoredResponse;
 
     use super::*;
 
     fn entry(key: Key, revoked: bool) -> Held {
-        let found = Found {
+        let found = StoredResponse {
             revoked,
             expires_at: None,
             signed: None,

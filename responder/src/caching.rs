@@ -7,7 +7,7 @@ use http_body_util::Full;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::{Response, StatusCode};
 use recant_pki::Timestamp;
-use recant_service::http::Reply;
+use recant_service::http::HttpResponse;
 use recant_settings::Seconds;
 
 pub const ETAG_LEN: usize = 66;
@@ -83,7 +83,7 @@ impl MaxAge {
         kind: HeaderValue,
         validators: Validators,
         conditions: Option<&HeaderMap>,
-    ) -> Reply {
+    ) -> HttpResponse {
         let mut reply = conditional(body, kind, validators.etag, conditions);
         let headers = reply.headers_mut();
         headers.insert(header::LAST_MODIFIED, validators.last_modified);
@@ -105,7 +105,7 @@ pub fn conditional(
     kind: HeaderValue,
     etag: HeaderValue,
     conditions: Option<&HeaderMap>,
-) -> Reply {
+) -> HttpResponse {
     let lists = conditions
         .into_iter()
         .flat_map(|headers| headers.get_all(header::IF_NONE_MATCH));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use foldhash::HashMap;
 use recant_pki::crl::Scope;
-use recant_pki::live::{Digests, Question};
+use recant_pki::live::{IssuerDigests, LiveRequest};
 use recant_pki::{Hash, IssuerHash};
 use recant_store::{Issuer, IssuerId};
 
@@ -17,7 +17,7 @@ pub struct Catalog {
     /// Only the hashes that each issuer's policy enables.
     by_hash: HashMap<IssuerHash, IssuerId>,
     by_path: HashMap<String, Resource>,
-    live: HashMap<Digests, IssuerId>,
+    live: HashMap<IssuerDigests, IssuerId>,
 }
 
 #[derive(Clone)]
@@ -54,9 +54,9 @@ impl Catalog {
                     .insert(IssuerHash::of(&issuer.certificate, hash), issuer.id);
             }
             if issuer.policy.ocsp.live {
-                catalog
-                    .live
-                    .extend(Digests::of(&issuer.certificate).map(|digests| (digests, issuer.id)));
+                catalog.live.extend(
+                    IssuerDigests::of(&issuer.certificate).map(|digests| (digests, issuer.id)),
+                );
             }
             let der = issuer.certificate.der();
             let as_der = Arc::new(File::new(
@@ -102,7 +102,7 @@ impl Catalog {
     }
 
     /// Whether all of its certificates are of one issuer that is answered live.
-    pub fn is_live(&self, question: &Question) -> bool {
+    pub fn is_live(&self, question: &LiveRequest) -> bool {
         let mut issuers = question
             .certificates
             .iter()

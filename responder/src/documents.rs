@@ -11,7 +11,7 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use recant_pki::crl::Scope;
 use recant_service::Backoff;
-use recant_service::http::{Reply, plain};
+use recant_service::http::{HttpResponse, plain};
 use recant_store::{CrlHead, Issuer, IssuerId, StoreError};
 use tokio::sync::{Notify, OnceCell};
 
@@ -85,7 +85,7 @@ async fn off_thread(make: impl FnOnce() -> File + Send + 'static) -> File {
         .expect("hashing and base64 do not panic")
 }
 
-fn unavailable(why: &'static str) -> Reply {
+fn unavailable(why: &'static str) -> HttpResponse {
     let mut reply = plain(StatusCode::SERVICE_UNAVAILABLE, why);
     reply
         .headers_mut()
@@ -157,7 +157,7 @@ impl Responder {
         &self,
         resource: Option<Resource>,
         conditions: &HeaderMap,
-    ) -> Reply {
+    ) -> HttpResponse {
         match resource {
             Some(Resource::Crl(issuer, scope, encoding)) => {
                 self.crl(issuer, scope, encoding, conditions).await
@@ -189,7 +189,7 @@ impl Responder {
         scope: Scope,
         encoding: Encoding,
         conditions: &HeaderMap,
-    ) -> Reply {
+    ) -> HttpResponse {
         let now = self.currency.settled(self.currency.now()).await;
         let Some(crl) = self
             .catalog

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
-use recant_store::Found;
+use recant_store::StoredResponse;
 
 use crate::cache::Key;
 use crate::caching::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
@@ -79,7 +79,13 @@ impl Answer {
 
 impl Entry {
     /// `lead` is how long before its refresh time a response is re-signed.
-    pub fn new(key: Key, found: Found, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
+    pub fn new(
+        key: Key,
+        found: StoredResponse,
+        delegate: Option<&[u8]>,
+        lead: i64,
+        now: Timestamp,
+    ) -> Self {
         let signed = found.signed.map(|signed| {
             let bodies = signed
                 .parts

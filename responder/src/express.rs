@@ -7,7 +7,7 @@ use std::io::{Cursor, Write};
 use std::pin::pin;
 
 use recant_pki::{Timestamp, path, request};
-use recant_service::{Impatient, Patience, http};
+use recant_service::{TimeoutStream, Timeouts, http};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
@@ -154,7 +154,7 @@ impl Responder {
     /// Returns what has been received of the request that hyper is to take up, if there is one.
     async fn express(&self, stream: &mut TcpStream, stop: &CancellationToken) -> Option<Vec<u8>> {
         let (mut stream, mut stopped) = (
-            Impatient::new(stream, Patience::PUBLIC),
+            TimeoutStream::new(stream, Timeouts::PUBLIC),
             pin!(stop.cancelled()),
         );
         let (mut received, mut out, mut date) = (
@@ -197,7 +197,7 @@ impl Responder {
             let rewound = tokio::io::join(Cursor::new(received).chain(reader), writer);
             Box::pin(http::converse(
                 rewound,
-                Patience::PUBLIC,
+                Timeouts::PUBLIC,
                 |request| self.handle(request),
                 stop,
             ))

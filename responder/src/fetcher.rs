@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use recant_store::{DelegateId, Found, StoreError};
+use recant_store::{DelegateId, StoreError, StoredResponse};
 use tokio::sync::{Notify, oneshot};
 
 use crate::cache::{Held, Key};
@@ -153,7 +153,7 @@ impl Responder {
     async fn delegate(
         &self,
         generation: u64,
-        found: &mut Found,
+        found: &mut StoredResponse,
     ) -> Result<Option<Arc<[u8]>>, StoreError> {
         let Some(id) = found.signed.as_ref().and_then(|signed| signed.delegate) else {
             return Ok(None);

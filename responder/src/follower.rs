@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use recant_service::Backoff;
-use recant_store::{Event, EventKind, Position, StoreError};
+use recant_store::{Event, EventKind, LogPosition, StoreError};
 use tokio::sync::Notify;
 
 use crate::catalog::Catalog;
@@ -57,7 +57,7 @@ impl Responder {
         tokio::select! { () = following => {}, _ = self.store.wake_on_changes(|| wake.notify_one()) => {} }
     }
 
-    async fn catch_up(&self, position: &mut Option<Position>) -> Result<(), Trouble> {
+    async fn catch_up(&self, position: &mut Option<LogPosition>) -> Result<(), Trouble> {
         if position.is_none() || self.currency.is_away() {
             self.store.check_schema().await?;
         }
@@ -121,7 +121,7 @@ impl Responder {
         Ok(())
     }
 
-    async fn start_afresh(&self, head: Position) -> Result<(), StoreError> {
+    async fn start_afresh(&self, head: LogPosition) -> Result<(), StoreError> {
         // In another database the same id may be another issuer, so nothing is answered meanwhile.
         self.currency.lose_contact();
         self.catalog.store(Arc::default());

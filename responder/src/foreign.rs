@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hyper::body::Incoming;
 use hyper::{Request, StatusCode};
-use recant_pki::policy::Window;
+use recant_pki::policy::ValidityWindow;
 use recant_pki::response::ErrorStatus;
 use recant_pki::{CertId, path, request};
-use recant_service::http::{self, Reply, plain};
-use recant_service::{Patience, now};
+use recant_service::http::{self, HttpResponse, plain};
+use recant_service::{Timeouts, now};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -19,14 +19,16 @@ use crate::{Settings, routes};
 
 pub trait Responses: Send + Sync + 'static {
     /// The DER response and its times. One that has run out will not be served.
-    fn find(&self, id: CertId)
-    -> impl Future<Output = Result<(Bytes, Window), ErrorStatus>> + Send;
+    fn find(
+        &self,
+        id: CertId,
+    ) -> impl Future<Output = Result<(Bytes, ValidityWindow), ErrorStatus>> + Send;
 }
 
 async fn handle(
     (responses, prefix, max_age): &(impl Responses, String, MaxAge),
     request: Request<Incoming>,
-) -> Reply {
+) -> HttpResponse {
     let (head, body) = request.into_parts();
     let (asked, conditions) = match routes::admit(&head, body).await {
         Err(refusal) => return refusal,
@@ -43,7 +45,7 @@ async fn handle(
     match found {
         Ok((
             body,
-            Window {
+            ValidityWindow {
                 this_update,
                 next_update,
             },
@@ -94,7 +96,7 @@ pub async fn serve(
             async move {
                 http::converse(
                     stream,
-                    Patience::PUBLIC,
+                    Timeouts::PUBLIC,
                     |request| handle(&shared, request),
                     stop,
                 )

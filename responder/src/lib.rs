@@ -118,7 +118,7 @@ impl Responder {
     }
 }
 
-impl admin::Part for Responder {
+impl admin::Component for Responder {
     /// Once ready, it stays ready: when the database is away every responder is in the same state,
     /// and taking them all out of service would lose the answers they hold.
     fn unready(&self) -> Option<&'static str> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use recant_pki::Certificate;
-use recant_pki::live::Question;
+use recant_pki::live::LiveRequest;
 use tokio::sync::Semaphore;
 
 use crate::{Settings, lock};
@@ -19,7 +19,7 @@ const RESPITE: Duration = Duration::from_secs(1);
 
 /// Gives the DER response, or `None` if it cannot.
 pub type Signer =
-    Box<dyn Fn(Question) -> Pin<Box<dyn Future<Output = Option<Bytes>> + Send>> + Send + Sync>;
+    Box<dyn Fn(LiveRequest) -> Pin<Box<dyn Future<Output = Option<Bytes>> + Send>> + Send + Sync>;
 
 struct Remote {
     http: reqwest::Client,
@@ -30,7 +30,7 @@ struct Remote {
 }
 
 impl Remote {
-    async fn sign(&self, question: Question) -> Option<Bytes> {
+    async fn sign(&self, question: LiveRequest) -> Option<Bytes> {
         let is_resting = lock(&self.failed_at).is_some_and(|at| at.elapsed() < RESPITE);
         let _slot = self.slots.try_acquire().ok().filter(|_| !is_resting)?;
         let asking = self

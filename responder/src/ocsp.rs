@@ -6,10 +6,10 @@ use http_body_util::Full;
 use hyper::Response;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue};
 use recant_pki::CertId;
-use recant_pki::live::Question;
-use recant_pki::request::{Asked, Rejection};
+use recant_pki::live::LiveRequest;
+use recant_pki::request::{ParsedRequest, Rejection};
 use recant_pki::response::ErrorStatus;
-use recant_service::http::Reply;
+use recant_service::http::HttpResponse;
 
 use crate::Responder;
 use crate::cache::{Held, Key};
@@ -62,9 +62,9 @@ impl Responder {
     /// `conditions` are the headers of a GET or HEAD, and `None` for a POST.
     pub(crate) async fn ocsp(
         &self,
-        decode: impl FnOnce() -> Asked,
+        decode: impl FnOnce() -> ParsedRequest,
         conditions: Option<&HeaderMap>,
-    ) -> Reply {
+    ) -> HttpResponse {
         match self
             .judge(decode, conditions.is_none(), self.currency.now())
             .await
@@ -81,11 +81,11 @@ impl Responder {
     /// Decides, and counts what was decided. What is not a stored answer is not to be cached.
     pub(crate) async fn judge(
         &self,
-        decode: impl FnOnce() -> Asked,
+        decode: impl FnOnce() -> ParsedRequest,
         posted: bool,
         began: Moment,
     ) -> Result<Answer, Bytes> {
-        let Asked {
+        let ParsedRequest {
             id: mut request,
             question,
         } = decode();
@@ -126,7 +126,7 @@ impl Responder {
         counted(decision, request, posted, began)
     }
 
-    async fn live(&self, question: Question) -> Option<Bytes> {
+    async fn live(&self, question: LiveRequest) -> Option<Bytes> {
         tokio::time::timeout(crate::live::PATIENCE, self.signer.as_ref()?(question))
             .await
             .ok()?
@@ -243,7 +243,7 @@ fn counted(
 }
 
 /// A refusal or a live answer. Both are HTTP 200, since nginx discards any other body.
-pub(crate) fn uncacheable(body: Bytes) -> Reply {
+pub(crate) fn uncacheable(body: Bytes) -> HttpResponse {
     let mut reply = Response::new(Full::new(body));
     reply.headers_mut().insert(CONTENT_TYPE, OCSP_RESPONSE);
     reply

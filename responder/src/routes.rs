@@ -6,7 +6,7 @@ use hyper::header::{ALLOW, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode};
 use recant_pki::{path, request};
-use recant_service::http::{BodyFault, Reply, plain, read_body};
+use recant_service::http::{BodyError, HttpResponse, plain, read_body};
 
 use crate::{Responder, metrics};
 
@@ -23,7 +23,7 @@ This is Recant, an OCSP and CRL service. It tells programs whether a certificate
 ";
 
 /// Returns a POST's body, and `None` for a GET or a HEAD; or else the refusal.
-pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>, Reply> {
+pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>, HttpResponse> {
     if head
         .uri
         .path_and_query()
@@ -39,11 +39,11 @@ pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>,
             .await
             .map(Some)
             .map_err(|fault| match fault {
-                BodyFault::TooLarge => plain(
+                BodyError::TooLarge => plain(
                     StatusCode::PAYLOAD_TOO_LARGE,
                     "an OCSP request may be 64 KiB at most\n",
                 ),
-                BodyFault::CutShort => plain(
+                BodyError::CutShort => plain(
                     StatusCode::REQUEST_TIMEOUT,
                     "the request did not arrive whole\n",
                 ),
@@ -60,7 +60,7 @@ pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>,
 }
 
 impl Responder {
-    pub(crate) async fn handle(&self, request: Request<Incoming>) -> Reply {
+    pub(crate) async fn handle(&self, request: Request<Incoming>) -> HttpResponse {
         let (head, body) = request.into_parts();
         match admit(&head, body).await {
             Err(refusal) => other(refusal),
@@ -81,7 +81,7 @@ impl Responder {
 }
 
 /// Counts a reply that is not an OCSP response.
-fn other(reply: Reply) -> Reply {
+fn other(reply: HttpResponse) -> HttpResponse {
     metrics::count_other(reply.status());
     reply
 }

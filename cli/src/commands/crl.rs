@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use recant_pki::Serial;
-use recant_pki::crl::{self, Crl, Entry, Place, Scope, to_pem};
+use recant_pki::crl::{self, Crl, Entry, Scope, ShardKey, to_pem};
 use recant_service::now;
 use recant_settings::bounded;
 use recant_store::{Access, CrlHead, Issuer, Store};
@@ -116,7 +116,7 @@ async fn check_nothing_is_lost(
     let existing = match crl::existing_in(&file) {
         Ok(crls) => crls,
         // Such a file may have CRLs too, as a PKCS#7 bundle does.
-        Err(crl::ExistingError::NotCrls) => crl::all_in(file).unwrap_or_default(),
+        Err(crl::ExistingCrlError::NotCrls) => crl::all_in(file).unwrap_or_default(),
         Err(damaged) => anyhow::bail!("{}: {damaged}", path.display()),
     };
     let new = Crl::unverified(new)?;
@@ -189,7 +189,7 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             let scope = if policy.shards == 0 {
                 Scope::Full
             } else {
-                Scope::Shard(Place::by_serial(&serial).shard(policy.shards))
+                Scope::Shard(ShardKey::by_serial(&serial).shard(policy.shards))
             };
             say!("{}", policy.url(&issuer.name, scope))?;
         }

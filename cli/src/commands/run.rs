@@ -8,7 +8,7 @@ use recant_api::Api;
 use recant_pki::IssuerName;
 use recant_refresher::LiveSigner;
 use recant_responder::{Failure, Location, Overrides, Responder, live};
-use recant_service::admin::{self, Part};
+use recant_service::admin::{self, Component};
 use recant_service::http::listen;
 use recant_service::signals;
 use recant_settings::Secret;

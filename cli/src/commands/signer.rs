@@ -7,9 +7,9 @@ use arc_swap::ArcSwapOption;
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode};
 use recant_refresher::{Declined, LiveIssuer, LiveSigner};
-use recant_service::http::{self, Reply, listen, plain, read_body};
-use recant_service::tls::{Files, Tls};
-use recant_service::{Patience, admin, signals};
+use recant_service::http::{self, HttpResponse, listen, plain, read_body};
+use recant_service::tls::{Tls, TlsFiles};
+use recant_service::{Timeouts, admin, signals};
 use recant_settings::Secret;
 use recant_store::{Access, Store};
 
@@ -89,7 +89,11 @@ async fn open(
     opened
 }
 
-async fn handle(request: Request<Incoming>, signer: Arc<LiveSigner>, expected: [u8; 32]) -> Reply {
+async fn handle(
+    request: Request<Incoming>,
+    signer: Arc<LiveSigner>,
+    expected: [u8; 32],
+) -> HttpResponse {
     // Digests are compared, so the time taken says nothing of the token.
     let given = request
         .headers()
@@ -108,7 +112,7 @@ async fn handle(request: Request<Incoming>, signer: Arc<LiveSigner>, expected: [
         return plain(StatusCode::BAD_REQUEST, "not a question\n");
     };
     match signer.sign(question).await {
-        Ok(response) => Reply::new(response.into()),
+        Ok(response) => HttpResponse::new(response.into()),
         Err(Declined::NotOurs) => plain(
             StatusCode::UNPROCESSABLE_ENTITY,
             "out of bounds, or not of an issuer that is answered here\n",
@@ -145,7 +149,7 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         )
     })?;
     let files = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
-    let files = files.map(|(cert, key)| Files {
+    let files = files.map(|(cert, key)| TlsFiles {
         cert: folder.join(cert),
         key: folder.join(key),
         client_ca: None,
@@ -211,10 +215,10 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
         async move {
             let handle = |request| handle(request, signer.clone(), expected);
             match tls {
-                None => http::converse(stream, Patience::PUBLIC, handle, stop).await,
+                None => http::converse(stream, Timeouts::PUBLIC, handle, stop).await,
                 Some(tls) => {
                     if let Ok((stream, _)) = tls.accept(stream).await {
-                        http::converse(stream, Patience::PUBLIC, handle, stop).await;
+                        http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
                     }
                 }
             }

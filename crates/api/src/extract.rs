@@ -7,7 +7,7 @@ use axum::extract::FromRequestParts;
 use futures_util::{Stream, StreamExt};
 use hyper::StatusCode;
 use hyper::http::request::Parts;
-use recant_service::http::{BodyFault, read_body};
+use recant_service::http::{BodyError, read_body};
 use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 
@@ -92,7 +92,7 @@ fn cut_short() -> Problem {
 
 pub async fn bytes(body: Body) -> Result<Bytes> {
     read_body(body, MAX_BODY).await.map_err(|fault| {
-        if fault == BodyFault::TooLarge {
+        if fault == BodyError::TooLarge {
             too_large(MAX_BODY)
         } else {
             cut_short()

@@ -23,7 +23,7 @@ use axum::extract::Request;
 use axum::response::Response;
 use axum::{Extension, Router};
 use recant_service::tls::{Tls, TlsError};
-use recant_service::{Patience, http};
+use recant_service::{Timeouts, http};
 use recant_store::{Actor, Role, Store};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -100,7 +100,7 @@ impl Api {
                 let Some(tls) = tls else {
                     return http::converse(
                         stream,
-                        Patience::UPLOADS,
+                        Timeouts::UPLOADS,
                         handler(Peer::new(address, None)),
                         stop,
                     )
@@ -110,7 +110,7 @@ impl Api {
                     Ok((stream, chain)) => {
                         http::converse(
                             stream,
-                            Patience::UPLOADS,
+                            Timeouts::UPLOADS,
                             handler(Peer::new(address, Some(chain))),
                             stop,
                         )

@@ -10,8 +10,8 @@ use recant_service::now;
 use recant_sources::list::{self, Entry, Purpose};
 use recant_sources::{Options, issuer_of};
 use recant_store::{
-    Actor, BATCH, Findings, Issuer, IssuerId, Miss, Order, Outcome, Record, RecordFilter, Report,
-    Store,
+    Actor, BATCH, BulkMatches, BulkRequest, Issuer, IssuerId, Record, RecordFilter, StatusReport,
+    Store, UnmatchedLine, UpdateOutcome,
 };
 use tempfile::NamedTempFile;
 
@@ -33,7 +33,7 @@ pub enum List {
 
 struct Candidate {
     line: Option<u64>,
-    report: Report,
+    report: StatusReport,
     /// What its text would mean as decimal, when it was read as hex.
     as_decimal: Option<Serial>,
 }
@@ -43,8 +43,8 @@ pub struct Draft<'a> {
     issuers: &'a [Issuer],
     id: i64,
     change: Change,
-    findings: Findings,
-    misses: Vec<Miss>,
+    findings: BulkMatches,
+    misses: Vec<UnmatchedLine>,
     seen: HashSet<u64>,
     hasher: RandomState,
     /// Of who asks for what, by which a retry is known.
@@ -60,7 +60,7 @@ fn refused(error: io::Error) -> Problem {
 }
 
 impl<'a> Draft<'a> {
-    pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: Order) -> Result<Self> {
+    pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: BulkRequest) -> Result<Self> {
         let mut fingerprint = digest::Context::new(&digest::SHA256);
         fingerprint.update(
             format!(
@@ -80,7 +80,7 @@ impl<'a> Draft<'a> {
             issuers,
             id: store.open_bulk(&order, now()).await?,
             change: Change::Revoke(Revocation::new(order.at.unwrap_or_else(now), order.reason)),
-            findings: Findings::default(),
+            findings: BulkMatches::default(),
             misses: Vec::new(),
             seen: HashSet::new(),
             hasher: RandomState::new(),
@@ -92,14 +92,14 @@ impl<'a> Draft<'a> {
     pub async fn for_approval(
         store: &Store,
         issuer: &Issuer,
-        report: &Report,
+        report: &StatusReport,
         actor: &Actor,
     ) -> Result<i64> {
         let revocation = match report.change {
             Some(Change::Revoke(revocation)) => revocation,
             _ => Revocation::new(now(), Default::default()),
         };
-        let order = Order {
+        let order = BulkRequest {
             issuers: vec![issuer.id],
             what: format!("the serial {}", report.serial),
             reason: revocation.reason,
@@ -133,7 +133,7 @@ impl<'a> Draft<'a> {
                 for records in records.chunks(BATCH) {
                     let candidate = |serial| Candidate {
                         line: None,
-                        report: Report::bare(serial),
+                        report: StatusReport::bare(serial),
                         as_decimal: None,
                     };
                     let candidates: Vec<_> = records
@@ -239,9 +239,9 @@ impl<'a> Draft<'a> {
                             .filter(|other| *other != serial);
                         Ok((
                             issuer,
-                            Report {
+                            StatusReport {
                                 register: purpose.takes_unrecorded,
-                                ..Report::bare(serial)
+                                ..StatusReport::bare(serial)
                             },
                             decimal,
                         ))
@@ -254,7 +254,7 @@ impl<'a> Draft<'a> {
                                     issuer.name
                                 ))
                             }
-                            Ok(issuer) => Ok((issuer, Report::of(*certificate), None)),
+                            Ok(issuer) => Ok((issuer, StatusReport::of(*certificate), None)),
                             Err(error) => Err(error.to_string()),
                         }
                     }
@@ -272,7 +272,7 @@ impl<'a> Draft<'a> {
                                 as_decimal,
                             });
                     }
-                    Err(problem) => self.misses.push(Miss { line, problem }),
+                    Err(problem) => self.misses.push(UnmatchedLine { line, problem }),
                 }
             }
             for (issuer, mut candidates) in by_issuer.into_values() {
@@ -283,7 +283,7 @@ impl<'a> Draft<'a> {
             }
             self.store_misses().await?;
         }
-        let Findings {
+        let BulkMatches {
             matched,
             already,
             unmatched,
@@ -310,7 +310,7 @@ impl<'a> Draft<'a> {
     async fn take(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
         let reports: Vec<_> = candidates
             .iter()
-            .map(|one| Report {
+            .map(|one| StatusReport {
                 change: Some(self.change),
                 ..one.report.clone()
             })
@@ -319,15 +319,15 @@ impl<'a> Draft<'a> {
             .store
             .preview(issuer.id, &reports, &Owner::Operators, now())
             .await?;
-        let is_new = |result: &recant_store::Applied| {
-            result.registered || result.outcome == Outcome::NotOnRecord
+        let is_new = |result: &recant_store::AppliedReport| {
+            result.registered || result.outcome == UpdateOutcome::NotOnRecord
         };
         let doubtful = candidates
             .iter()
             .zip(&results)
             .filter(|(_, result)| is_new(result));
         let doubtful: Vec<_> = doubtful
-            .filter_map(|(one, _)| Some(Report::change(one.as_decimal?, Change::Release)))
+            .filter_map(|(one, _)| Some(StatusReport::change(one.as_decimal?, Change::Release)))
             .collect();
         let readings = self
             .store
@@ -360,9 +360,9 @@ impl<'a> Draft<'a> {
                 (_, Some(other)) => format!(
                     "{serial} is not on record, but read as decimal it is {other}, which is; if so, give the serial format as decimal"
                 ),
-                (Outcome::NotOnRecord, _) => format!("{serial} is not on record"),
-                (Outcome::Refused(refusal), _) => format!("{serial}: {refusal}"),
-                (Outcome::Unreadable(error), _) => format!("{serial}: {error}"),
+                (UpdateOutcome::NotOnRecord, _) => format!("{serial} is not on record"),
+                (UpdateOutcome::Refused(refusal), _) => format!("{serial}: {refusal}"),
+                (UpdateOutcome::Unreadable(error), _) => format!("{serial}: {error}"),
                 (outcome, _) => {
                     // Only the counts rest on this hash, so a collision cannot lose a revocation.
                     let is_first = if self.seen.len() < MAX_REMEMBERED {
@@ -370,7 +370,7 @@ impl<'a> Draft<'a> {
                     } else {
                         !self.seen.contains(&key)
                     };
-                    if outcome == Outcome::Unchanged {
+                    if outcome == UpdateOutcome::Unchanged {
                         self.findings.already += u64::from(is_first);
                         continue;
                     }
@@ -395,7 +395,7 @@ impl<'a> Draft<'a> {
                     continue;
                 }
             };
-            self.misses.push(Miss {
+            self.misses.push(UnmatchedLine {
                 line: *line,
                 problem,
             });

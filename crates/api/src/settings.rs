@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
 use recant_pki::IssuerName;
-use recant_service::tls::Files;
+use recant_service::tls::TlsFiles;
 use recant_store::Role;
 use serde::{Deserialize, Serialize};
 
@@ -112,8 +112,8 @@ impl Settings {
         }
     }
 
-    pub fn tls_files(&self) -> Option<Files> {
-        Some(Files {
+    pub fn tls_files(&self) -> Option<TlsFiles> {
+        Some(TlsFiles {
             cert: self.tls_cert.clone()?,
             key: self.tls_key.clone()?,
             client_ca: self.client_ca.clone(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail};
-use recant_pki::crl::{CrlNumber, CrlWriter, Entry, Heading, Links};
+use recant_pki::crl::{CrlHeader, CrlLinks, CrlNumber, CrlWriter, Entry};
 use recant_pki::{Reason, Revocation, Serial, SerialFormat};
 use recant_refresher::Signer;
 use recant_service::now;
@@ -26,14 +26,14 @@ fn print(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i64) 
     entries
         .into_iter()
         .try_for_each(|(serial, revocation)| writer.push(Entry::new(serial, revocation)))?;
-    let heading = Heading {
+    let heading = CrlHeader {
         number,
         this_update: window.this_update,
         next_update: window.next_update,
     };
     print_base64(
         &mut std::io::stdout(),
-        &signer.sign_crl(writer, &heading, &Links::default())?,
+        &signer.sign_crl(writer, &heading, &CrlLinks::default())?,
     )
 }
 

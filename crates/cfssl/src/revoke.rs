@@ -1,7 +1,7 @@
 //! `revoke`.
 
 use anyhow::{Result, anyhow, bail};
-use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat, Standing};
+use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat, StatusWithHolds};
 use recant_service::now;
 use recant_sources::cfssl::{Detail, Row, key_identifier};
 
@@ -40,9 +40,9 @@ pub async fn run(asked: &Invocation) -> Result<()> {
             );
         }
         for row in rows.iter().filter(|row| is_meant(row)) {
-            let before = Standing {
+            let before = StatusWithHolds {
                 status: row.status(now()).unwrap_or_default(),
-                ..Standing::default()
+                ..StatusWithHolds::default()
             };
             let after = before
                 .after(change, &Owner::Operators, now())

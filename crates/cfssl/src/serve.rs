@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
 use base64::Engine;
 use bytes::Bytes;
-use recant_pki::answer::Answer;
-use recant_pki::policy::Window;
+use recant_pki::answer::ParsedResponse;
+use recant_pki::policy::ValidityWindow;
 use recant_pki::response::ErrorStatus::{self, TryLater, Unauthorized};
 use recant_pki::{CertId, Status};
 use recant_responder::foreign::{self, Responses};
@@ -25,18 +25,18 @@ const PATIENCE: Duration = Duration::from_millis(900);
 
 pub struct Stored {
     pub der: Bytes,
-    pub window: Window,
+    pub window: ValidityWindow,
     id: CertId,
     is_good: bool,
 }
 
 impl Stored {
     pub fn read(der: Vec<u8>) -> Option<Self> {
-        let Answer::Signed(basic) = Answer::read(&der).ok()? else {
+        let ParsedResponse::Signed(basic) = ParsedResponse::read(&der).ok()? else {
             return None;
         };
         let single = basic.singles().next()?;
-        let window = Window {
+        let window = ValidityWindow {
             this_update: single.this_update,
             next_update: single.next_update?,
         };
@@ -59,7 +59,7 @@ impl Stored {
 struct FromFile(Arc<ArcSwap<HashMap<CertId, Stored>>>);
 
 impl Responses for FromFile {
-    async fn find(&self, id: CertId) -> Result<(Bytes, Window), ErrorStatus> {
+    async fn find(&self, id: CertId) -> Result<(Bytes, ValidityWindow), ErrorStatus> {
         self.0
             .load()
             .get(&id)
@@ -160,7 +160,7 @@ impl FromDatabase {
 }
 
 impl Responses for FromDatabase {
-    async fn find(&self, id: CertId) -> Result<(Bytes, Window), ErrorStatus> {
+    async fn find(&self, id: CertId) -> Result<(Bytes, ValidityWindow), ErrorStatus> {
         let rows = tokio::time::timeout(PATIENCE, self.rows(id))
             .await
             .map_err(CertDbError::from)

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
-use recant_pki::live::Finding;
-use recant_pki::{CertId, Hash, IssuerHash, Refusal, Revocation, Status};
+use recant_pki::live::LiveStatus;
+use recant_pki::{CertId, Hash, IssuerHash, RefusedChange, Revocation, Status};
 use recant_service::now;
 
 use crate::{Invocation, Usage, keys};
@@ -24,7 +24,7 @@ pub fn run(asked: &Invocation) -> Result<()> {
         "unknown" => None,
         _ => return Err(Usage("-status is good, revoked or unknown".into()).into()),
     };
-    ensure!(at <= now, Refusal::InTheFuture(at));
+    ensure!(at <= now, RefusedChange::InTheFuture(at));
     let ((ca, signer), certificate) = (
         keys::responder(asked)?,
         keys::certificate(asked.required("cert")?)?,
@@ -44,7 +44,7 @@ pub fn run(asked: &Invocation) -> Result<()> {
     };
     let response = signer.answer(
         &id.into(),
-        &[Finding {
+        &[LiveStatus {
             status,
             window,
             archive_cutoff: None,

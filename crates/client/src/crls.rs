@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use recant_pki::crl::{self, Coverage, Crl, CrlNumber, Links, ReadError};
+use recant_pki::crl::{self, Coverage, Crl, CrlLinks, CrlNumber, ReadError};
 use recant_pki::{Certificate, Revocation, Serial, Status, Timestamp};
 use recant_service::fetch::Fetcher;
 
@@ -14,7 +14,7 @@ pub struct List {
     pub this_update: Timestamp,
     pub until: Timestamp,
     pub coverage: Coverage,
-    pub links: Links,
+    pub links: CrlLinks,
     names_delta: bool,
     point_names: Vec<Vec<u8>>,
     pub entries: HashMap<Serial, Revocation>,

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, bail};
 use base64::Engine;
-use recant_pki::answer::{Answer, Basic, refusal_name};
-use recant_pki::crl::{Crl, Entry, Listing};
+use recant_pki::answer::{ParsedResponse, UnverifiedResponse, refusal_name};
+use recant_pki::crl::{Crl, Entry, RawEntry};
 use recant_pki::text::{self, printable};
 use recant_pki::{Certificate, CertificateError, Status, Timestamp, path, pem, request};
 use recant_settings::bounded;
@@ -102,7 +102,7 @@ fn certificate(certificate: &Certificate) -> Page {
 }
 
 /// An entry as Recant takes it, with whatever is odd about it.
-fn describe(listing: Listing, crl: &Crl) -> String {
+fn describe(listing: RawEntry, crl: &Crl) -> String {
     let warnings = listing
         .claim
         .clone()
@@ -162,7 +162,7 @@ fn crl(crl: &Crl, all: bool) -> Page {
     page
 }
 
-fn response(basic: &Basic) -> Page {
+fn response(basic: &UnverifiedResponse) -> Page {
     let mut page = Page::titled("OCSP response");
     page.row("produced at", basic.produced_at);
     page.rows("responder", basic.responder());
@@ -200,7 +200,7 @@ fn in_der(der: &[u8], all: bool) -> Option<String> {
         return Some(found.iter().map(|one| certificate(one).0).collect());
     } else if let Ok((certificates, nonce)) = request::contents(der) {
         let mut page = Page::titled("OCSP request");
-        for request::Named {
+        for request::AnyCertId {
             hash,
             digests: [name, key],
             serial,
@@ -215,9 +215,9 @@ fn in_der(der: &[u8], all: bool) -> Option<String> {
         page.rows("nonce", nonce.map(|nonce| hex::encode_upper(nonce.inner())));
         return Some(page.0);
     }
-    Some(match Answer::read(der).ok()? {
-        Answer::Signed(basic) => response(&basic).0,
-        Answer::Refused(status) => {
+    Some(match ParsedResponse::read(der).ok()? {
+        ParsedResponse::Signed(basic) => response(&basic).0,
+        ParsedResponse::Refused(status) => {
             format!(
                 "OCSP response\n  an unsigned refusal: {}\n",
                 refusal_name(status)

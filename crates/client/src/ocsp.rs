@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use recant_pki::answer::{Answer, refusal_name};
+use recant_pki::answer::{ParsedResponse, refusal_name};
 use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, Timestamp, request};
 use recant_service::fetch::Fetcher;
 
@@ -65,11 +65,12 @@ impl Word {
 }
 
 pub fn judge(der: &[u8], issuer: &Certificate, serial: Serial) -> Result<Word, Fault> {
-    let basic =
-        match Answer::read(der).map_err(|_| Fault::Other(crate::not_a("an OCSP response", der)))? {
-            Answer::Refused(status) => return Err(Fault::Refused(status)),
-            Answer::Signed(basic) => basic,
-        };
+    let basic = match ParsedResponse::read(der)
+        .map_err(|_| Fault::Other(crate::not_a("an OCSP response", der)))?
+    {
+        ParsedResponse::Refused(status) => return Err(Fault::Refused(status)),
+        ParsedResponse::Signed(basic) => basic,
+    };
     let delegate = basic
         .verify(issuer, recant_service::now())
         .map_err(|fault| Fault::Other(fault.to_string()))?;

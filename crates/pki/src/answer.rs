@@ -14,14 +14,14 @@ use crate::{
     Timestamp, VerifyError, tlv,
 };
 
-pub enum Answer {
+pub enum ParsedResponse {
     /// With its OCSPResponseStatus.
     Refused(u8),
-    Signed(Box<Basic>),
+    Signed(Box<UnverifiedResponse>),
 }
 
 /// A BasicOCSPResponse whose signature has not been checked.
-pub struct Basic {
+pub struct UnverifiedResponse {
     pub produced_at: Timestamp,
     data: ResponseData,
     /// Signatures are checked over the bytes that came, and never over a re-encoding.
@@ -29,7 +29,7 @@ pub struct Basic {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Single {
+pub struct SingleStatus {
     /// `None` for a hash other than SHA-1 and SHA-256.
     pub issuer: Option<IssuerHash>,
     pub serial: Serial,
@@ -40,7 +40,7 @@ pub struct Single {
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum SignerFault {
+pub enum ResponseSignerError {
     #[error(transparent)]
     Signature(#[from] VerifyError),
     #[error("its signer may not speak for this CA: {0}")]
@@ -128,7 +128,7 @@ fn mended(data: &[u8]) -> der::Result<Vec<u8>> {
     Ok(out)
 }
 
-impl Answer {
+impl ParsedResponse {
     pub fn read(der: &[u8]) -> der::Result<Self> {
         let response: OcspResponse = decode(der)?;
         if response.status != OcspResponseStatus::Successful {
@@ -141,7 +141,7 @@ impl Answer {
         let (signed, certs) = Signed::split_with_next(&encoded)?;
         embedded(certs)?;
         let data: ResponseData = decode(&mended(signed.body)?)?;
-        Ok(Self::Signed(Box::new(Basic {
+        Ok(Self::Signed(Box::new(UnverifiedResponse {
             produced_at: time(&data.produced_at),
             data,
             encoded,
@@ -167,19 +167,19 @@ pub fn refusal_name(status: u8) -> &'static str {
         .unwrap_or("an undefined status")
 }
 
-impl Basic {
+impl UnverifiedResponse {
     /// The signed parts, and the `certs` field.
     fn parts(&self) -> (Signed<'_>, &[u8]) {
         Signed::split_with_next(&self.encoded).expect("it was split when it was read")
     }
 
     /// One whose serial is longer than any certificate's that Recant reads is left out.
-    pub fn singles(&self) -> impl Iterator<Item = Single> {
+    pub fn singles(&self) -> impl Iterator<Item = SingleStatus> {
         self.data.responses.iter().filter_map(single)
     }
 
     /// What it says of this certificate. If it says so twice, a `good` gives way.
-    pub fn about(&self, id: &CertId) -> Option<Single> {
+    pub fn about(&self, id: &CertId) -> Option<SingleStatus> {
         self.singles()
             .filter(|single| (single.issuer, single.serial) == (Some(id.issuer), id.serial))
             .min_by_key(|single| single.status == Some(Status::Good))
@@ -223,7 +223,7 @@ impl Basic {
         &self,
         issuer: &Certificate,
         now: Timestamp,
-    ) -> Result<Option<Certificate>, SignerFault> {
+    ) -> Result<Option<Certificate>, ResponseSignerError> {
         let (signed, _) = self.parts();
         let Err(fault) = signed.verify(issuer.key()) else {
             return Ok(None);
@@ -235,7 +235,7 @@ impl Basic {
         let signer = signer.ok_or(fault)?;
         signer.check_delegate_of(issuer)?;
         if !(signer.not_before()..=signer.not_after()).contains(&now) {
-            return Err(SignerFault::OutOfDate(
+            return Err(ResponseSignerError::OutOfDate(
                 signer.not_before(),
                 signer.not_after(),
             ));
@@ -244,7 +244,7 @@ impl Basic {
     }
 }
 
-fn single(response: &SingleResponse) -> Option<Single> {
+fn single(response: &SingleResponse) -> Option<SingleStatus> {
     let id = &response.cert_id;
     let hash = Hash::ALL
         .into_iter()
@@ -262,7 +262,7 @@ fn single(response: &SingleResponse) -> Option<Single> {
             )))
         }
     };
-    Some(Single {
+    Some(SingleStatus {
         issuer: hash
             .and_then(|hash| IssuerHash::new(hash, &id.issuer_name_hash, &id.issuer_key_hash)),
         serial: crate::request::serial_of(id).ok()?,

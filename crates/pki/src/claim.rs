@@ -63,7 +63,7 @@ pub enum Convention {
 
 /// What follows from a claim.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Ruling {
+pub struct ClaimOutcome {
     pub change: Option<Change>,
     /// Each says what could not be taken as written, and what was done about it.
     pub warnings: Vec<String>,
@@ -71,7 +71,7 @@ pub struct Ruling {
 
 /// Why a claim changes no status. Whoever reads the source must be told.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Objection {
+pub enum ClaimError {
     #[error("{0}")]
     Flawed(String),
     #[error("it is called good, but there is a revocation time")]
@@ -117,17 +117,17 @@ impl Claim {
     ///
     /// A claim that a certificate is revoked counts, whatever else in it cannot be read. Nothing else
     /// revokes, and what may be a hold is never made permanent.
-    pub fn settle(self, now: Timestamp, is_webpki: bool) -> Result<Ruling, Objection> {
+    pub fn settle(self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
         let is_removal = self.reason == Field::Value(ClaimedReason::RemoveFromCrl);
         let has_date = self.date != Field::Absent;
         let has_reason = !matches!(
             self.reason,
             Field::Absent | Field::Value(ClaimedReason::Reason(Reason::Unspecified))
         );
-        let flaw = self.flaws.first().cloned().map(Objection::Flawed);
+        let flaw = self.flaws.first().cloned().map(ClaimError::Flawed);
         let plainly = |change| {
             flaw.map_or(
-                Ok(Ruling {
+                Ok(ClaimOutcome {
                     change,
                     warnings: Vec::new(),
                 }),
@@ -141,14 +141,14 @@ impl Claim {
             ClaimedStatus::Good if is_removal => plainly(Some(Change::Release)),
             ClaimedStatus::Revoked | ClaimedStatus::Held => self.revoke(now, is_webpki),
             ClaimedStatus::Unstated if has_date => self.revoke(now, is_webpki),
-            ClaimedStatus::Good if has_date => Err(Objection::GoodWithDate),
-            _ if has_reason => Err(Objection::ReasonAlone),
+            ClaimedStatus::Good if has_date => Err(ClaimError::GoodWithDate),
+            _ if has_reason => Err(ClaimError::ReasonAlone),
             ClaimedStatus::Good => plainly(Some(Change::Release)),
             ClaimedStatus::Unstated => plainly(None),
         }
     }
 
-    fn revoke(self, now: Timestamp, is_webpki: bool) -> Result<Ruling, Objection> {
+    fn revoke(self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
         let mut warnings: Vec<_> = self
             .flaws
             .iter()
@@ -158,7 +158,7 @@ impl Claim {
             Field::Value(at)
                 if self.convention == Convention::AdCs && at > now + LOCAL_TIME_LEAD =>
             {
-                return Err(Objection::Scheduled(at));
+                return Err(ClaimError::Scheduled(at));
             }
             Field::Value(at) if at > now + CLOCK_SKEW => {
                 warnings.push(format!(
@@ -176,7 +176,7 @@ impl Claim {
         let reason = match self.reason {
             // That profile makes a source's hold permanent, and this may have been meant as a release.
             Field::Value(ClaimedReason::RemoveFromCrl) if is_webpki => {
-                return Err(Objection::RemovalUnderWebpki);
+                return Err(ClaimError::RemovalUnderWebpki);
             }
             Field::Value(ClaimedReason::Reason(reason))
                 if self.status == ClaimedStatus::Held
@@ -213,7 +213,7 @@ impl Claim {
             }
             Field::Absent => None,
         };
-        Ok(Ruling {
+        Ok(ClaimOutcome {
             change: Some(Change::Revoke(Revocation {
                 at,
                 reason,
@@ -338,19 +338,19 @@ mod tests {
         for (claim, outcome) in [
             (
                 claim(Unstated, Field::Absent, Some(1)),
-                Err(Objection::ReasonAlone),
+                Err(ClaimError::ReasonAlone),
             ),
             (
                 claim(Good, Field::Absent, Some(7)),
-                Err(Objection::ReasonAlone),
+                Err(ClaimError::ReasonAlone),
             ),
-            (claim(Good, at(-HOUR), None), Err(Objection::GoodWithDate)),
+            (claim(Good, at(-HOUR), None), Err(ClaimError::GoodWithDate)),
             (
                 Claim {
                     flaws: vec!["odd".into()],
                     ..claim(Good, Field::Absent, None)
                 },
-                Err(Objection::Flawed("odd".into())),
+                Err(ClaimError::Flawed("odd".into())),
             ),
             (
                 claim(Good, Field::Absent, Some(0)),
@@ -373,7 +373,7 @@ mod tests {
                 false,
                 Ok(revoked(-HOUR, Reason::CertificateHold)),
             ),
-            (Convention::Plain, true, Err(Objection::RemovalUnderWebpki)),
+            (Convention::Plain, true, Err(ClaimError::RemovalUnderWebpki)),
             (Convention::DeltaCrl, false, Ok(Some(Change::Release))),
             (Convention::AdCs, true, Ok(Some(Change::Release))),
         ] {
@@ -401,7 +401,7 @@ mod tests {
         let later = 26 * HOUR + 1;
         assert_eq!(
             settle(later).settle(now(), false),
-            Err(Objection::Scheduled(now() + later))
+            Err(ClaimError::Scheduled(now() + later))
         );
     }
 }

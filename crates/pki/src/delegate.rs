@@ -11,7 +11,7 @@ pub(crate) const KEY_USAGE: &[u8] = b"\x03\x02\x07\x80";
 pub(crate) const EXTENDED_KEY_USAGE: &[u8] = b"\x30\x0a\x06\x08\x2b\x06\x01\x05\x05\x07\x03\x09";
 pub(crate) const NO_CHECK: &[u8] = b"\x05\x00";
 
-pub struct Order<'a> {
+pub struct DelegateRequest<'a> {
     pub issuer: &'a Certificate,
     pub spki: &'a [u8],
     pub serial: Serial,
@@ -19,7 +19,7 @@ pub struct Order<'a> {
     pub not_after: Timestamp,
 }
 
-impl Order<'_> {
+impl DelegateRequest<'_> {
     /// Its subject is the CA's, with a common name of its own.
     fn put_subject(&self, out: &mut Vec<u8>) -> der::Result<()> {
         let is_common_name = |part: &&[u8]| {

@@ -7,6 +7,7 @@ mod certificate;
 pub mod claim;
 pub mod crl;
 pub mod delegate;
+mod holds;
 mod issuer;
 mod key;
 pub mod live;
@@ -19,7 +20,6 @@ pub mod request;
 pub mod response;
 mod serial;
 mod signature;
-mod standing;
 mod status;
 pub mod text;
 mod time;
@@ -29,12 +29,12 @@ pub mod webpki;
 pub use certificate::{
     AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, is_pkcs12, public_keys_in,
 };
+pub use holds::{Change, Owner, RefusedChange, StatusWithHolds};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
 pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS, key_hash_in};
 pub use pss::{Pss, PssHash};
 pub use serial::{Serial, SerialError, SerialFormat};
 pub use signature::{SignatureAlgorithm, VerifyError, ecdsa_from_halves};
-pub use standing::{Change, Owner, Refusal, Standing};
 pub use status::{Reason, ReasonError, Revocation, Status};
 pub use time::{TimeError, Timestamp};
 

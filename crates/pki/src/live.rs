@@ -7,7 +7,7 @@ use der::oid::ObjectIdentifier;
 use der::oid::db::rfc5912 as oid;
 use serde::{Deserialize, Serialize};
 
-use crate::policy::Window;
+use crate::policy::ValidityWindow;
 use crate::response::{ResponderId, put_single, seal};
 use crate::{Certificate, Serial, SignatureAlgorithm, Status, Timestamp};
 
@@ -22,9 +22,9 @@ static HASHES: [(ObjectIdentifier, &digest::Algorithm); 4] = [
 
 /// The hash of an issuer's name, then that of its key. The length tells the algorithm.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Digests(#[serde(with = "hex")] Vec<u8>);
+pub struct IssuerDigests(#[serde(with = "hex")] Vec<u8>);
 
-impl Digests {
+impl IssuerDigests {
     /// By each hash that is answered.
     pub fn of(issuer: &Certificate) -> [Self; 4] {
         HASHES.map(|(_, hash)| {
@@ -55,8 +55,8 @@ impl Digests {
 /// All that a signer is told of a request.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Question {
-    pub certificates: Vec<(Digests, Serial)>,
+pub struct LiveRequest {
+    pub certificates: Vec<(IssuerDigests, Serial)>,
     pub nonce: Option<Nonce>,
 }
 
@@ -76,24 +76,24 @@ impl Nonce {
 }
 
 /// What a signer says of one certificate. A status of `None` is `unknown`.
-pub struct Finding {
+pub struct LiveStatus {
     pub status: Option<Status>,
-    pub window: Window,
+    pub window: ValidityWindow,
     pub archive_cutoff: Option<Timestamp>,
 }
 
-impl From<crate::CertId> for Question {
+impl From<crate::CertId> for LiveRequest {
     fn from(id: crate::CertId) -> Self {
         Self {
-            certificates: vec![(Digests(id.issuer.digests().concat()), id.serial)],
+            certificates: vec![(IssuerDigests(id.issuer.digests().concat()), id.serial)],
             nonce: None,
         }
     }
 }
 
-impl Question {
+impl LiveRequest {
     /// Whether it is within the limits, and every certificate is of the issuer with these digests.
-    pub fn is_for(&self, issuer: &[Digests]) -> bool {
+    pub fn is_for(&self, issuer: &[IssuerDigests]) -> bool {
         (1..=MAX_CERTIFICATES).contains(&self.certificates.len())
             && self.nonce.as_ref().is_none_or(Nonce::is_valid)
             && self
@@ -105,7 +105,7 @@ impl Question {
     /// Returns the signed part of a response, with a finding for each certificate.
     pub fn answer<E>(
         &self,
-        findings: &[Finding],
+        findings: &[LiveStatus],
         (responder, algorithm): (ResponderId, SignatureAlgorithm),
         now: Timestamp,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
-use crate::request::{self, Asked, Rejection};
+use crate::request::{self, ParsedRequest, Rejection};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -54,11 +54,11 @@ pub fn candidates(path: &str) -> impl Iterator<Item = Vec<u8>> {
     starts.flatten().take(MAX_STARTS).flatten()
 }
 
-pub fn read(path: &str) -> Asked {
+pub fn read(path: &str) -> ParsedRequest {
     let mut first_fault = None;
     for der in candidates(path) {
         match request::read(&der) {
-            Asked {
+            ParsedRequest {
                 id: Err(fault @ Rejection::Malformed(_)),
                 ..
             } => first_fault = first_fault.or(Some(fault)),

@@ -167,7 +167,7 @@ pub enum ScheduleError {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Window {
+pub struct ValidityWindow {
     pub this_update: Timestamp,
     pub next_update: Timestamp,
 }
@@ -192,12 +192,12 @@ impl Schedule {
         now: Timestamp,
         floor: Option<Timestamp>,
         signer_expiry: Timestamp,
-    ) -> Option<Window> {
+    ) -> Option<ValidityWindow> {
         let this_update = (now - self.backdate)
             .max(floor.unwrap_or(Timestamp::MIN))
             .min(now);
         let next_update = (this_update + self.validity).min(signer_expiry);
-        (next_update > now).then_some(Window {
+        (next_update > now).then_some(ValidityWindow {
             this_update,
             next_update,
         })

@@ -6,7 +6,7 @@ use rasn::types::IntegerType;
 use rasn_ocsp::{OcspRequest, TbsRequest};
 use rasn_pkix::Extensions;
 
-use crate::live::{Digests, Nonce, Question};
+use crate::live::{IssuerDigests, LiveRequest, Nonce};
 use crate::response::ErrorStatus;
 use crate::{CertId, Hash, IssuerHash, Serial, tlv};
 
@@ -109,19 +109,19 @@ pub fn parse(der: &[u8]) -> Result<CertId, Rejection> {
 
 /// A request, as a responder that can sign live needs it.
 #[derive(Debug, PartialEq)]
-pub struct Asked {
+pub struct ParsedRequest {
     pub id: Result<CertId, Rejection>,
     /// `None` if it is plain, or has a CertID that cannot be answered at all.
-    pub question: Option<Box<Question>>,
+    pub question: Option<Box<LiveRequest>>,
 }
 
-impl From<Result<CertId, Rejection>> for Asked {
+impl From<Result<CertId, Rejection>> for ParsedRequest {
     fn from(id: Result<CertId, Rejection>) -> Self {
         Self { id, question: None }
     }
 }
 
-pub fn read(der: &[u8]) -> Asked {
+pub fn read(der: &[u8]) -> ParsedRequest {
     if let Some(id) = recognise(der) {
         return Ok(id).into();
     }
@@ -132,7 +132,7 @@ pub fn read(der: &[u8]) -> Asked {
     let (id, nonce) = (only_certificate(&request), nonce_of(&request));
     let certificate = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
         Some((
-            Digests::new(
+            IssuerDigests::new(
                 &id.hash_algorithm.algorithm,
                 &id.issuer_name_hash,
                 &id.issuer_key_hash,
@@ -142,10 +142,10 @@ pub fn read(der: &[u8]) -> Asked {
     };
     let certificates = (nonce.is_some() || id.is_err())
         .then(|| request.request_list.iter().map(certificate).collect());
-    Asked {
+    ParsedRequest {
         id,
         question: certificates.flatten().map(|certificates| {
-            Box::new(Question {
+            Box::new(LiveRequest {
                 certificates,
                 nonce,
             })
@@ -154,7 +154,7 @@ pub fn read(der: &[u8]) -> Asked {
 }
 
 /// A CertID by any hash.
-pub struct Named {
+pub struct AnyCertId {
     /// The algorithm's name.
     pub hash: String,
     /// Of the issuer's name, and of its key.
@@ -163,13 +163,13 @@ pub struct Named {
 }
 
 /// For showing a request: what it asks about, and its nonce.
-pub fn contents(der: &[u8]) -> Result<(Vec<Named>, Option<Nonce>), Rejection> {
+pub fn contents(der: &[u8]) -> Result<(Vec<AnyCertId>, Option<Nonce>), Rejection> {
     let request = well_formed(der)?;
     let named = |rasn_ocsp::Request { req_cert: id, .. }: &rasn_ocsp::Request| {
         let hash =
             der::oid::ObjectIdentifier::from_arcs(id.hash_algorithm.algorithm.iter().copied());
         let digests = [id.issuer_name_hash.to_vec(), id.issuer_key_hash.to_vec()];
-        Ok(Named {
+        Ok(AnyCertId {
             hash: hash.map_or("an unknown hash".into(), |oid| {
                 crate::signature::name_of(&oid)
             }),

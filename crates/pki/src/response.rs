@@ -6,7 +6,7 @@
 
 use der::oid::db::rfc6960::{ID_PKIX_OCSP_ARCHIVE_CUTOFF, ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
 
-use crate::policy::Window;
+use crate::policy::ValidityWindow;
 use crate::{CertId, Hash, PublicKey, Reason, SignatureAlgorithm, Status, Timestamp, tlv};
 
 /// An unsigned refusal (RFC 6960 §2.3).
@@ -42,7 +42,7 @@ impl ResponderId {
 /// What one stored response says. It has exactly one SingleResponse, since Go, HAProxy and Envoy
 /// refuse two.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Statement {
+pub struct ResponseContent {
     pub responder: ResponderId,
     pub id: CertId,
     pub status: Status,
@@ -53,14 +53,14 @@ pub struct Statement {
     pub archive_cutoff: Option<Timestamp>,
 }
 
-impl Statement {
+impl ResponseContent {
     /// Returns the signed part. `sign` is given the DER ResponseData.
     pub fn sign<E>(
         &self,
         algorithm: SignatureAlgorithm,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        let window = Window {
+        let window = ValidityWindow {
             this_update: self.this_update,
             next_update: self.next_update,
         };
@@ -116,7 +116,7 @@ pub(crate) fn put_single(
     out: &mut Vec<u8>,
     id: impl FnOnce(&mut Vec<u8>),
     status: Option<Status>,
-    window: Window,
+    window: ValidityWindow,
     archive_cutoff: Option<Timestamp>,
 ) {
     tlv::nest(out, tlv::SEQUENCE, |out| {

@@ -7,11 +7,11 @@ use prometheus::TextEncoder;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::Patience;
-use crate::http::{self, Reply, plain};
+use crate::Timeouts;
+use crate::http::{self, HttpResponse, plain};
 
 /// A part of the process that the admin listener speaks for.
-pub trait Part: Send + Sync + 'static {
+pub trait Component: Send + Sync + 'static {
     /// Why it should get no traffic, if it should not.
     fn unready(&self) -> Option<&'static str>;
 
@@ -20,7 +20,7 @@ pub trait Part: Send + Sync + 'static {
 }
 
 /// Serves until the process ends, so that probes see `stopping` while the other listeners drain.
-pub fn spawn(listener: TcpListener, parts: Vec<Arc<dyn Part>>, stopping: CancellationToken) {
+pub fn spawn(listener: TcpListener, parts: Vec<Arc<dyn Component>>, stopping: CancellationToken) {
     let version = crate::metrics::gauge("recant_build_info", "Always 1.", &["version"]);
     version
         .with_label_values(&[env!("CARGO_PKG_VERSION")])
@@ -38,12 +38,12 @@ pub fn spawn(listener: TcpListener, parts: Vec<Arc<dyn Part>>, stopping: Cancell
         listener,
         256,
         CancellationToken::new(),
-        move |stream, _, stop| http::converse(stream, Patience::PUBLIC, handle.clone(), stop),
+        move |stream, _, stop| http::converse(stream, Timeouts::PUBLIC, handle.clone(), stop),
     ));
 }
 
 /// Does nothing unless systemd has asked to be told.
-async fn tell_systemd(parts: Arc<Vec<Arc<dyn Part>>>, stopping: CancellationToken) {
+async fn tell_systemd(parts: Arc<Vec<Arc<dyn Component>>>, stopping: CancellationToken) {
     while parts.iter().any(|part| part.unready().is_some()) {
         tokio::time::sleep(std::time::Duration::from_millis(50)).await;
     }
@@ -52,7 +52,7 @@ async fn tell_systemd(parts: Arc<Vec<Arc<dyn Part>>>, stopping: CancellationToke
     let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
 }
 
-fn respond(path: &str, parts: &[Arc<dyn Part>], stopping: bool) -> Reply {
+fn respond(path: &str, parts: &[Arc<dyn Component>], stopping: bool) -> HttpResponse {
     match path {
         "/healthz" => plain(StatusCode::OK, "ok\n"),
         "/readyz" => {

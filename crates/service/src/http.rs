@@ -20,9 +20,9 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::patience::{Impatient, Patience};
+use crate::timeouts::{TimeoutStream, Timeouts};
 
-pub type Reply = Response<Full<Bytes>>;
+pub type HttpResponse = Response<Full<Bytes>>;
 
 /// How long requests in flight get to finish at shutdown.
 const GRACE: Duration = Duration::from_secs(5);
@@ -132,7 +132,7 @@ fn descriptors_to_spare() -> usize {
 /// Answers the requests on one connection.
 pub async fn converse<S, F, B>(
     stream: S,
-    patience: Patience,
+    patience: Timeouts,
     handle: impl Fn(Request<Incoming>) -> F,
     stop: CancellationToken,
 ) where
@@ -156,7 +156,7 @@ pub async fn converse<S, F, B>(
         .half_close(true)
         .title_case_headers(true)
         .max_buf_size(32 * 1024)
-        .serve_connection(TokioIo::new(Impatient::new(stream, patience)), service);
+        .serve_connection(TokioIo::new(TimeoutStream::new(stream, patience)), service);
     let mut connection = pin!(connection);
     let ended = tokio::select! {
         biased;
@@ -172,7 +172,7 @@ pub async fn converse<S, F, B>(
 }
 
 #[derive(Debug, PartialEq)]
-pub enum BodyFault {
+pub enum BodyError {
     TooLarge,
     CutShort,
 }
@@ -182,18 +182,18 @@ pub enum BodyFault {
 pub async fn read_body(
     mut body: impl Body<Data = Bytes> + Unpin,
     limit: usize,
-) -> Result<Bytes, BodyFault> {
+) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
-        return Err(BodyFault::TooLarge);
+        return Err(BodyError::TooLarge);
     }
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
         let piece = frame
-            .map_err(|_| BodyFault::CutShort)?
+            .map_err(|_| BodyError::CutShort)?
             .into_data()
             .unwrap_or_default();
         if whole.len() + piece.len() > limit {
-            return Err(BodyFault::TooLarge);
+            return Err(BodyError::TooLarge);
         } else if whole.is_empty() && body.is_end_stream() {
             return Ok(piece);
         }
@@ -203,7 +203,7 @@ pub async fn read_body(
 }
 
 /// A text reply that no cache keeps.
-pub fn plain(status: StatusCode, text: impl Into<Bytes>) -> Reply {
+pub fn plain(status: StatusCode, text: impl Into<Bytes>) -> HttpResponse {
     let mut reply = Response::new(Full::new(text.into()));
     *reply.status_mut() = status;
     reply.headers_mut().insert(

@@ -8,14 +8,14 @@ pub mod files;
 pub mod http;
 pub mod logging;
 pub mod metrics;
-mod patience;
 pub mod shell;
 pub mod signals;
+mod timeouts;
 #[cfg(feature = "tls")]
 pub mod tls;
 
 pub use backoff::Backoff;
-pub use patience::{Impatient, Patience};
+pub use timeouts::{TimeoutStream, Timeouts};
 
 /// The wall clock.
 pub fn now() -> recant_pki::Timestamp {

@@ -16,7 +16,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 #[derive(Clone)]
-pub struct Files {
+pub struct TlsFiles {
     pub cert: PathBuf,
     pub key: PathBuf,
     /// A client may present a certificate that chains to one of these. No other root is trusted.
@@ -39,7 +39,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         .collect())
 }
 
-impl Files {
+impl TlsFiles {
     fn load(&self) -> Result<TlsAcceptor, TlsError> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
@@ -82,13 +82,13 @@ impl Files {
 }
 
 pub struct Tls {
-    files: Files,
+    files: TlsFiles,
     first_seen: Vec<[u8; 32]>,
     acceptor: RwLock<TlsAcceptor>,
 }
 
 impl Tls {
-    pub fn new(files: Files) -> Result<Self, TlsError> {
+    pub fn new(files: TlsFiles) -> Result<Self, TlsError> {
         Ok(Self {
             first_seen: files.digests(),
             acceptor: files.load()?.into(),
@@ -137,7 +137,7 @@ impl Tls {
             .read()
             .unwrap_or_else(PoisonError::into_inner)
             .clone();
-        let stream = tokio::time::timeout(crate::Patience::PUBLIC.request, acceptor.accept(stream))
+        let stream = tokio::time::timeout(crate::Timeouts::PUBLIC.request, acceptor.accept(stream))
             .await??;
         let chain = stream.get_ref().1.peer_certificates().into_iter().flatten();
         let chain = chain

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use recant_pki::claim::Claim;
 use recant_pki::{Certificate, IssuerName, VerifyError};
-use recant_store::{Issuer, IssuerId, Report};
+use recant_store::{Issuer, IssuerId, StatusReport};
 
 use crate::certificate_files::{files, scan};
 use crate::feed::{Chunk, Feed, Item};
@@ -115,7 +115,7 @@ impl Reader<'_> {
         let message = match issuer_of(&certificate, &self.feed.issuers) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
             Ok(issuer) if self.only.is_none_or(|only| only == issuer.id) => {
-                let mut report = Report::of(certificate);
+                let mut report = StatusReport::of(certificate);
                 if self.details_only {
                     // An expiry that contradicted the index's would hold back that index's revocations.
                     (report.register, report.expires_at) = (false, None);

@@ -11,7 +11,8 @@ use recant_pki::policy::Policy;
 use recant_pki::{Certificate, IssuerName, Owner, Reason, Serial, Timestamp, pem};
 use recant_service::now;
 use recant_store::{
-    Actor, Details, Issuer, IssuerId, Labels, Record, Report, SourceCrl, Store, Whole,
+    Actor, CertificateDetails, ExportedRecord, Issuer, IssuerId, Labels, Record, SourceCrl,
+    StatusReport, Store,
 };
 use serde::{Deserialize, Serialize};
 
@@ -81,11 +82,11 @@ struct Listed {
 
 fn listed(
     issuer: &Issuer,
-    Whole {
+    ExportedRecord {
         record,
         der,
         in_source,
-    }: Whole,
+    }: ExportedRecord,
 ) -> Line {
     let Record {
         serial,
@@ -117,7 +118,7 @@ fn listed(
 pub async fn each_record(
     store: &Store,
     issuer: IssuerId,
-    mut take: impl FnMut(Whole) -> io::Result<()>,
+    mut take: impl FnMut(ExportedRecord) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut after = None;
     loop {
@@ -376,7 +377,7 @@ pub(crate) async fn restore_issuers(
 
 impl Listed {
     /// One for each owner of its hold.
-    fn records(self, issuer: &Issuer) -> Result<Vec<(Report, Claim, Extras)>, String> {
+    fn records(self, issuer: &Issuer) -> Result<Vec<(StatusReport, Claim, Extras)>, String> {
         let status = match &*self.status {
             "revoked" => ClaimedStatus::Revoked,
             // An export releases nothing, since a hold here may be newer than it.
@@ -405,10 +406,10 @@ impl Listed {
                 .collect(),
             ..Claim::default()
         };
-        let mut report = Report {
+        let mut report = StatusReport {
             expires_at: expiry.ok().flatten(),
-            details: self.subject.map(Details::Subject),
-            ..Report::bare(self.serial)
+            details: self.subject.map(CertificateDetails::Subject),
+            ..StatusReport::bare(self.serial)
         };
         if let Some(pem) = self.certificate {
             let whole = Certificate::first_in(pem.as_bytes()).map_err(|error| error.to_string());
@@ -417,7 +418,7 @@ impl Listed {
                 Err(error) => Err(error.to_string()),
             });
             match verified {
-                Ok(whole) => report.details = Some(Details::Certificate(whole.into())),
+                Ok(whole) => report.details = Some(CertificateDetails::Certificate(whole.into())),
                 Err(why) => claim.flaws.push(format!("its certificate: {why}")),
             }
         }

@@ -6,9 +6,9 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::claim::{Claim, Objection, Ruling};
+use recant_pki::claim::{Claim, ClaimError, ClaimOutcome};
 use recant_pki::{CRL_ONLY, Change, Owner, Serial, Timestamp};
-use recant_store::{BATCH, Issuer, IssuerId, Labels, Report};
+use recant_store::{BATCH, Issuer, IssuerId, Labels, StatusReport};
 
 use crate::{Digest, Problem};
 
@@ -19,7 +19,7 @@ pub struct Item {
     pub issuer: IssuerId,
     pub path: Arc<Path>,
     pub line: Option<usize>,
-    pub report: Report,
+    pub report: StatusReport,
     /// Most have none, and there may be a hundred thousand in memory.
     pub extras: Option<Box<Extras>>,
 }
@@ -36,7 +36,12 @@ pub struct Extras {
 }
 
 impl Item {
-    pub fn new(issuer: IssuerId, path: &Arc<Path>, line: Option<usize>, report: Report) -> Self {
+    pub fn new(
+        issuer: IssuerId,
+        path: &Arc<Path>,
+        line: Option<usize>,
+        report: StatusReport,
+    ) -> Self {
         Self {
             issuer,
             path: path.clone(),
@@ -129,11 +134,11 @@ impl Feed {
         chunk: &mut Chunk,
         mut item: Item,
         claim: Claim,
-        advice: fn(&Objection) -> &'static str,
+        advice: fn(&ClaimError) -> &'static str,
     ) {
         let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
         let is_webpki = issuer.is_some_and(|issuer| issuer.policy.webpki);
-        let Ruling {
+        let ClaimOutcome {
             change,
             mut warnings,
         } = match claim.settle(self.now, is_webpki) {
@@ -144,7 +149,7 @@ impl Feed {
                     .push(item.problem(format!("{objection}{}", advice(&objection))));
                 // Until its date it is good. Any other may be revoked, and registering it would say that it is not.
                 match objection {
-                    Objection::Scheduled(_) => Ruling::default(),
+                    ClaimError::Scheduled(_) => ClaimOutcome::default(),
                     _ => return,
                 }
             }

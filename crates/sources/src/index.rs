@@ -8,7 +8,7 @@ use recant_pki::claim::{Claim, ClaimedReason, ClaimedStatus, Field};
 use recant_pki::crl::CrlNumber;
 use recant_pki::text::excerpt;
 use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
-use recant_store::{BATCH, Details, IssuerId, Record, Report};
+use recant_store::{BATCH, CertificateDetails, IssuerId, Record, StatusReport};
 
 use crate::feed::{Chunk, Feed, Item};
 use crate::lines::{self, Line, Lines};
@@ -127,18 +127,18 @@ pub(crate) fn looks_like(line: &str) -> bool {
 }
 
 /// A line with its claim settled, outside any pass.
-fn settled(line: &str, now: Timestamp) -> Result<Report, String> {
+fn settled(line: &str, now: Timestamp) -> Result<StatusReport, String> {
     let (report, claim) = parse(line)?;
     let ruling = claim
         .settle(now, false)
         .map_err(|objection| objection.to_string())?;
-    Ok(Report {
+    Ok(StatusReport {
         change: ruling.change,
         ..report
     })
 }
 
-fn parse(line: &str) -> Result<(Report, Claim), String> {
+fn parse(line: &str) -> Result<(StatusReport, Claim), String> {
     let mut fields = fields(line.trim_start_matches('\u{feff}'));
     while fields.len() > 6 && fields.pop_if(|last| last.trim().is_empty()).is_some() {}
     let misshapen = || {
@@ -178,10 +178,10 @@ fn parse(line: &str) -> Result<(Report, Claim), String> {
         .last()
         .map(|subject| unescape(subject.trim()))
         .filter(|subject| !subject.is_empty());
-    let report = Report {
+    let report = StatusReport {
         expires_at: expiry.ok(),
-        details: subject.map(Details::Subject),
-        ..Report::bare(serial.parse().map_err(|error| format!("{error}"))?)
+        details: subject.map(CertificateDetails::Subject),
+        ..StatusReport::bare(serial.parse().map_err(|error| format!("{error}"))?)
     };
     Ok((report, claim))
 }
@@ -328,7 +328,7 @@ mod tests {
         text.parse().unwrap()
     }
 
-    fn read(fields: [&str; 4]) -> Result<Report, String> {
+    fn read(fields: [&str; 4]) -> Result<StatusReport, String> {
         settled(
             &format!("{}\tunknown\t/CN=a", fields.join("\t")),
             time("2030-01-01"),
@@ -405,7 +405,7 @@ mod tests {
         )
         .unwrap();
         assert!(
-            matches!(report.details, Some(Details::Subject(subject)) if subject == "/CN=Björn\\\tB\\x")
+            matches!(report.details, Some(CertificateDetails::Subject(subject)) if subject == "/CN=Björn\\\tB\\x")
         );
     }
 

@@ -12,8 +12,8 @@ use crate::bulks::add_misses;
 use crate::db::{Mode, Serials, Tx, args};
 use crate::updates::apply_in;
 use crate::{
-    Actor, BATCH, Bulk, BulkState, IssuerId, Miss, Outcome, RecordFilter, Report, Result,
-    StatusFilter, Store, StoreError,
+    Actor, BATCH, Bulk, BulkState, IssuerId, RecordFilter, Result, StatusFilter, StatusReport,
+    Store, StoreError, UnmatchedLine, UpdateOutcome,
 };
 
 /// Seconds for which a draft can be started.
@@ -99,8 +99,8 @@ impl Store {
         };
         let reports = serials
             .into_iter()
-            .map(Report::bare)
-            .chain(certificates.into_iter().map(Report::of));
+            .map(StatusReport::bare)
+            .chain(certificates.into_iter().map(StatusReport::of));
         revoke(tx, bulk, part.get(0)?, reports.collect(), part.get(1)?).await
     }
 
@@ -140,7 +140,7 @@ impl Store {
             while let Some(last) = page.last() {
                 let reports = page
                     .iter()
-                    .map(|record| Report::bare(record.serial))
+                    .map(|record| StatusReport::bare(record.serial))
                     .collect();
                 revoke(self.db.write().await?, bulk, *issuer, reports, 0).await?;
                 page = self
@@ -184,7 +184,7 @@ async fn revoke(
     mut tx: Tx<'_>,
     bulk: &Bulk,
     issuer: IssuerId,
-    mut reports: Vec<Report>,
+    mut reports: Vec<StatusReport>,
     size: i64,
 ) -> Result<bool> {
     let Bulk {
@@ -218,12 +218,12 @@ async fn revoke(
     let (mut revoked, mut misses) = (0_i64, Vec::new());
     for (report, applied) in reports.iter().zip(results) {
         match applied.outcome {
-            Outcome::Changed => revoked += 1,
-            Outcome::Unreadable(error) => misses.push(Miss {
+            UpdateOutcome::Changed => revoked += 1,
+            UpdateOutcome::Unreadable(error) => misses.push(UnmatchedLine {
                 line: None,
                 problem: format!("{}: {error}", report.serial),
             }),
-            Outcome::Refused(refusal) => misses.push(Miss {
+            UpdateOutcome::Refused(refusal) => misses.push(UnmatchedLine {
                 line: None,
                 problem: format!("{}: {refusal}", report.serial),
             }),

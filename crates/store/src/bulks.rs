@@ -42,7 +42,7 @@ impl BulkState {
 
 /// What an operator asked for.
 #[derive(Clone, Debug)]
-pub struct Order {
+pub struct BulkRequest {
     pub issuers: Vec<IssuerId>,
     pub what: String,
     pub reason: Reason,
@@ -56,7 +56,7 @@ pub struct Order {
 /// What matching found.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
-pub struct Findings {
+pub struct BulkMatches {
     pub matched: u64,
     pub already: u64,
     pub unmatched: u64,
@@ -70,10 +70,10 @@ pub struct Findings {
 pub struct Bulk {
     pub id: i64,
     pub state: BulkState,
-    pub order: Order,
+    pub order: BulkRequest,
     pub created_at: Timestamp,
     pub approved_by: Option<String>,
-    pub findings: Findings,
+    pub findings: BulkMatches,
     /// Of those matched.
     pub processed: u64,
     pub revoked: u64,
@@ -81,7 +81,7 @@ pub struct Bulk {
 
 /// A line that named no certificate to revoke.
 #[derive(Clone, Debug)]
-pub struct Miss {
+pub struct UnmatchedLine {
     pub line: Option<u64>,
     pub problem: String,
 }
@@ -97,7 +97,7 @@ fn read(row: &Row) -> Result<Bulk> {
     Ok(Bulk {
         id: row.get(0)?,
         state: row.get(1)?,
-        order: Order {
+        order: BulkRequest {
             issuers: row.get(2)?,
             what: row.get(3)?,
             reason: row.get(4)?,
@@ -113,7 +113,7 @@ fn read(row: &Row) -> Result<Bulk> {
     })
 }
 
-pub(crate) async fn add_misses(tx: &mut Tx<'_>, bulk: i64, misses: &[Miss]) -> Result<()> {
+pub(crate) async fn add_misses(tx: &mut Tx<'_>, bulk: i64, misses: &[UnmatchedLine]) -> Result<()> {
     for misses in misses.chunks(crate::BATCH) {
         let rows = misses.iter().map(|miss| {
             [
@@ -191,8 +191,8 @@ async fn advance(
 
 impl Store {
     /// Opens a draft, to be filled by [`Self::add_to_bulk`] and ended by [`Self::seal_bulk`].
-    pub async fn open_bulk(&self, order: &Order, now: Timestamp) -> Result<i64> {
-        let Order {
+    pub async fn open_bulk(&self, order: &BulkRequest, now: Timestamp) -> Result<i64> {
+        let BulkRequest {
             issuers,
             what,
             reason,
@@ -248,7 +248,7 @@ impl Store {
             .map(drop)
     }
 
-    pub async fn add_misses(&self, bulk: i64, misses: &[Miss]) -> Result<()> {
+    pub async fn add_misses(&self, bulk: i64, misses: &[UnmatchedLine]) -> Result<()> {
         let mut tx = self.db.write().await?;
         add_misses(&mut tx, bulk, misses).await?;
         tx.finish(()).await
@@ -257,7 +257,7 @@ impl Store {
     pub async fn seal_bulk(
         &self,
         bulk: i64,
-        findings: &Findings,
+        findings: &BulkMatches,
         fingerprint: &[u8],
     ) -> Result<()> {
         let sql = "UPDATE bulks SET state = 'draft', findings = $2, fingerprint = $3 WHERE id = $1 AND state = 'matching'";
@@ -388,12 +388,17 @@ impl Store {
     }
 
     /// Each with the cursor to go on from.
-    pub async fn misses(&self, bulk: i64, after: i64, limit: usize) -> Result<Vec<(i64, Miss)>> {
+    pub async fn misses(
+        &self,
+        bulk: i64,
+        after: i64,
+        limit: usize,
+    ) -> Result<Vec<(i64, UnmatchedLine)>> {
         let sql = "SELECT id, line, problem FROM bulk_misses WHERE bulk_id = $1 AND id > $2 ORDER BY id LIMIT $3";
         let read = |row: &Row| {
             Ok((
                 row.get(0)?,
-                Miss {
+                UnmatchedLine {
                     line: row.get_optional(1)?,
                     problem: row.get(2)?,
                 },

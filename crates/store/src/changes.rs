@@ -11,7 +11,7 @@ use crate::{IssuerId, Result, Store};
 
 /// An entry's place in the log.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Position {
+pub struct LogPosition {
     /// Gapless, and rising in commit order.
     pub seq: u64,
     nonce: i64,
@@ -42,7 +42,7 @@ impl EventKind {
 
 #[derive(Clone, Debug)]
 pub struct Event {
-    pub position: Position,
+    pub position: LogPosition,
     pub kind: EventKind,
     pub issuer: IssuerId,
     pub serials: Vec<Serial>,
@@ -54,7 +54,7 @@ pub struct LogRead {
     /// log: it was pruned, or the database was restored, or this replica has not reached it.
     pub events: Option<Vec<Event>>,
     /// The newest entry when the read began.
-    pub head: Position,
+    pub head: LogPosition,
     /// For a replica, how far it may be behind its primary.
     pub replica_lag: Option<Duration>,
 }
@@ -94,14 +94,14 @@ const REPLICA_LAG: &str = "CASE
 
 impl Store {
     /// Reads up to `limit` entries after `after`.
-    pub async fn read_log(&self, after: Option<Position>, limit: usize) -> Result<LogRead> {
+    pub async fn read_log(&self, after: Option<LogPosition>, limit: usize) -> Result<LogRead> {
         let mut tx = self.db.read().await?;
         let lag = tx.dialect(REPLICA_LAG, "NULL");
         let sql = format!(
             "SELECT seq, nonce, {lag} FROM changes WHERE seq = (SELECT seq FROM change_head)"
         );
         let row = tx.one(&sql, &[]).await?;
-        let head = Position {
+        let head = LogPosition {
             seq: row.get(0)?,
             nonce: row.get(1)?,
         };
@@ -200,7 +200,7 @@ fn read_event(row: &crate::db::Row) -> Result<Event> {
         _ => (EventKind::Unknown, Vec::new()),
     };
     Ok(Event {
-        position: Position {
+        position: LogPosition {
             seq: row.get(0)?,
             nonce: row.get(1)?,
         },

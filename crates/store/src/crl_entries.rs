@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use recant_pki::crl::{Entry, Place};
+use recant_pki::crl::{Entry, ShardKey};
 use recant_pki::{Certificate, Serial, Status, Timestamp};
 
 use crate::db::{Mode, Row, Serials, Table, args};
@@ -10,13 +10,13 @@ use crate::records::{STATUS, start_after, status};
 use crate::{BATCH, IssuerId, Result, Store, StoreError};
 
 /// An entry, and its certificate's expiry.
-pub type Listed = (Entry, Option<Timestamp>);
+pub type StoredCrlEntry = (Entry, Option<Timestamp>);
 
 /// With more changes than this, it is quicker to start afresh than to work out what they touch.
 const MAX_CHANGES: usize = 50 * BATCH;
 
 /// A row that cannot be read is an error: a CRL that left it out would call it good.
-fn listed(row: &Row) -> Result<Listed> {
+fn listed(row: &Row) -> Result<StoredCrlEntry> {
     let serial: Serial = row.get(0)?;
     let revocation = status(row, 2).ok().and_then(|status| status.revocation());
     let revocation =
@@ -33,7 +33,7 @@ impl Store {
         &self,
         issuer: IssuerId,
         after: Option<&Serial>,
-    ) -> Result<Vec<Listed>> {
+    ) -> Result<Vec<StoredCrlEntry>> {
         let mut tx = self.db.read().await?;
         let sql = format!(
             "SELECT c.serial, c.expires_at, {STATUS} FROM certificates c {}
@@ -53,7 +53,7 @@ impl Store {
         shards: u16,
     ) -> Result<Vec<Entry>> {
         let (places, mut entries): (Vec<_>, Vec<_>) =
-            (Place::all_on(shard, shards).collect(), Vec::new());
+            (ShardKey::all_on(shard, shards).collect(), Vec::new());
         for places in places.chunks(BATCH) {
             let mut tx = self.db.read().await?;
             let sql = format!(
@@ -124,7 +124,7 @@ impl Store {
         &self,
         issuer: IssuerId,
         serials: &BTreeSet<Serial>,
-    ) -> Result<Vec<(Entry, Place)>> {
+    ) -> Result<Vec<(Entry, ShardKey)>> {
         let sql = format!(
             "SELECT c.serial, c.place, c.released_at, {STATUS} FROM b CROSS JOIN certificates c
              WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial"
@@ -135,7 +135,7 @@ impl Store {
             let mut tx = self.db.read().await?;
             let rows = tx.all_with(Table::keys(issuer, serials), &sql, &[]).await?;
             for row in tx.finish(rows).await? {
-                let (serial, place) = (row.get(0)?, Place(row.get(1)?));
+                let (serial, place) = (row.get(0)?, ShardKey(row.get(1)?));
                 entries.extend(match status(&row, 3)? {
                     Status::Revoked(revocation) => Some((Entry::new(serial, revocation), place)),
                     Status::Good => row

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use recant_pki::Timestamp;
-use recant_pki::crl::{CrlNumber, Heading, Scope};
+use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 
 use crate::db::{Mode, Row, args};
 use crate::{EventKind, IssuerId, Result, Store, StoreError, changes};
@@ -14,7 +14,7 @@ const PART: usize = 1 << 20;
 #[derive(Clone, Debug, PartialEq)]
 pub struct CrlHead {
     pub scope: Scope,
-    pub heading: Heading,
+    pub heading: CrlHeader,
     pub refresh_at: Timestamp,
     pub entries: u64,
     pub size: u64,
@@ -55,7 +55,7 @@ pub(crate) fn head(row: &Row, first: usize) -> Result<Option<CrlHead>> {
         return Ok(None);
     };
     Ok(Some(CrlHead {
-        heading: Heading {
+        heading: CrlHeader {
             number,
             this_update: row.get(first + 1)?,
             next_update: row.get(first + 2)?,
@@ -109,7 +109,7 @@ impl Store {
         der: &[u8],
         now: Timestamp,
     ) -> Result<bool> {
-        let Heading {
+        let CrlHeader {
             number,
             this_update,
             next_update,

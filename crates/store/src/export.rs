@@ -6,7 +6,7 @@ use crate::db::{Mode, Row, args};
 use crate::records::{read, select, start_after};
 use crate::{BATCH, IssuerId, Record, Result, Store};
 
-pub struct Whole {
+pub struct ExportedRecord {
     pub record: Record,
     pub der: Option<Vec<u8>>,
     /// Whether a source says that it is revoked.
@@ -19,13 +19,13 @@ impl Store {
         &self,
         issuer: IssuerId,
         after: Option<&Serial>,
-    ) -> Result<Vec<Whole>> {
+    ) -> Result<Vec<ExportedRecord>> {
         let sql = select(
             "d.der, c.in_source",
             "c.issuer_id = $1 AND c.serial > $2 ORDER BY c.serial LIMIT $3",
         );
         let whole = |row: &Row| {
-            Ok(Whole {
+            Ok(ExportedRecord {
                 record: read(row)?,
                 der: row.get_optional(9)?,
                 in_source: row.get(10)?,

@@ -37,7 +37,7 @@ pub struct Counts {
 
 /// A time that certificates can be counted by.
 #[derive(Clone, Copy)]
-pub enum Moment {
+pub enum TimeColumn {
     Revocation,
     /// When the stored answer runs out.
     NextUpdate,
@@ -48,14 +48,14 @@ impl Store {
     pub async fn histogram(
         &self,
         issuer: IssuerId,
-        of: Moment,
+        of: TimeColumn,
         start: Timestamp,
         width: i64,
         buckets: usize,
     ) -> Result<Vec<u64>> {
         let (table, column) = match of {
-            Moment::Revocation => ("certificates", "revoked_at"),
-            Moment::NextUpdate => ("responses", "next_update"),
+            TimeColumn::Revocation => ("certificates", "revoked_at"),
+            TimeColumn::NextUpdate => ("responses", "next_update"),
         };
         let sql = format!(
             "SELECT ({column} - $2) / $3, count(*) FROM {table}

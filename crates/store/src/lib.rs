@@ -32,25 +32,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use audit::{Actor, AuditFilter, AuditRecord};
-pub use bulks::{Bulk, BulkState, Findings, Miss, Order};
-pub use changes::{Event, EventKind, LogRead, Position};
-pub use crl_entries::Listed;
+pub use bulks::{Bulk, BulkMatches, BulkRequest, BulkState, UnmatchedLine};
+pub use changes::{Event, EventKind, LogPosition, LogRead};
+pub use crl_entries::StoredCrlEntry;
 pub use crls::{CrlHead, CrlState};
 pub use db::{DatabaseUrl, UrlError};
 pub use delegates::DelegateId;
 pub use error::StoreError;
-pub use export::Whole;
-pub use health::{Counts, Health, Moment};
+pub use export::ExportedRecord;
+pub use health::{Counts, Health, TimeColumn};
 pub use issuers::{Issuer, IssuerId};
 pub use jobs::{Job, JobKind};
 pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
-pub use responses::{Batch, Found, Lookup, Signed, ToSign};
+pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, RolePrefix};
 pub use signing::{Adoption, RefreshOutcome};
-pub use sources::{SourceCrl, SourceState, Trust};
+pub use sources::{SourceCrl, SourceState, TrustLimit};
 pub use tokens::{Role, Token};
-pub use updates::{Applied, Details, Outcome, Report};
+pub use updates::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 
 /// The most certificates that one call takes, and that one job or log entry names.
 pub const BATCH: usize = 1000;

@@ -1,6 +1,6 @@
 //! Reading what is on record about certificates.
 
-use recant_pki::{Certificate, Reason, Revocation, Serial, Standing, Status, Timestamp};
+use recant_pki::{Certificate, Reason, Revocation, Serial, Status, StatusWithHolds, Timestamp};
 
 use crate::db::{Conditions, Mode, Row, Table, args, like_escaped};
 use crate::{Issuer, IssuerId, Result, Store, StoreError};
@@ -12,7 +12,7 @@ pub type Labels = std::collections::BTreeMap<String, String>;
 pub struct Record {
     pub labels: Labels,
     pub serial: Serial,
-    pub standing: Standing,
+    pub standing: StatusWithHolds,
     /// `None` when only the serial is known.
     pub expires_at: Option<Timestamp>,
     pub subject: Option<String>,
@@ -164,14 +164,14 @@ pub(crate) fn status(row: &Row, first: usize) -> Result<Status> {
 }
 
 /// Reads the columns of [`STATUS`], and `holders` after them.
-pub(crate) fn standing(row: &Row, first: usize) -> Result<Standing> {
+pub(crate) fn standing(row: &Row, first: usize) -> Result<StatusWithHolds> {
     let holders = row
         .get_optional(first + 3)?
         .map(serde_json::from_str)
         .transpose();
     let holders =
         holders.map_err(|error| StoreError::Corrupt(format!("the owners of a hold: {error}")))?;
-    Ok(Standing {
+    Ok(StatusWithHolds {
         status: status(row, first)?,
         holders: holders.unwrap_or_default(),
     })

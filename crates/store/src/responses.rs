@@ -1,6 +1,6 @@
 //! Signed responses: what the refresher reads and writes, and what responders look up.
 
-use recant_pki::policy::Window;
+use recant_pki::policy::ValidityWindow;
 use recant_pki::{Serial, Status, Timestamp};
 
 use crate::db::{Mode, Row, Table, args};
@@ -23,10 +23,10 @@ pub struct ToSign {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Signed {
+pub struct SignedResponses {
     /// The version of the record that was signed.
     pub version: i64,
-    pub window: Window,
+    pub window: ValidityWindow,
     pub refresh_at: Timestamp,
     pub delegate: Option<DelegateId>,
     /// The signed part for each hash, in the order of [`recant_pki::Hash::ALL`].
@@ -35,8 +35,8 @@ pub struct Signed {
 
 /// What came of a job.
 #[derive(Debug, Default)]
-pub struct Batch {
-    pub signed: Vec<(Serial, Signed)>,
+pub struct JobOutput {
+    pub signed: Vec<(Serial, SignedResponses)>,
     /// Their responses are deleted.
     pub expired: Vec<Serial>,
     /// Could not be signed, with when to try again. Any response they have is kept.
@@ -46,11 +46,11 @@ pub struct Batch {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Found {
+pub struct StoredResponse {
     pub revoked: bool,
     pub expires_at: Option<Timestamp>,
     /// Only ever one signed from the current version.
-    pub signed: Option<Signed>,
+    pub signed: Option<SignedResponses>,
 }
 
 #[derive(Debug, Default)]
@@ -58,7 +58,7 @@ pub struct Lookup {
     /// The last entry of the change log that these results reflect.
     pub as_of: u64,
     /// One for each key asked for; `None` if it is not on record.
-    pub found: Vec<Option<Found>>,
+    pub found: Vec<Option<StoredResponse>>,
 }
 
 const SIGNED: &str =
@@ -67,14 +67,14 @@ const SIGNED: &str =
 /// Reads `c.revoked_at IS NOT NULL`, `c.expires_at` and the columns of [`SIGNED`].
 ///
 /// A value that cannot be read leaves the certificate known but unsigned, and so `tryLater`.
-fn found(row: &Row, first: usize) -> Result<Found> {
-    let signed = || -> Result<Option<Signed>> {
+fn found(row: &Row, first: usize) -> Result<StoredResponse> {
+    let signed = || -> Result<Option<SignedResponses>> {
         let Some(version) = row.get_optional(first + 2)? else {
             return Ok(None);
         };
-        Ok(Some(Signed {
+        Ok(Some(SignedResponses {
             version,
-            window: Window {
+            window: ValidityWindow {
                 this_update: row.get(first + 3)?,
                 next_update: row.get(first + 4)?,
             },
@@ -84,7 +84,7 @@ fn found(row: &Row, first: usize) -> Result<Found> {
         }))
     };
     let expires_at = row.get_optional(first + 1).unwrap_or(None);
-    Ok(Found {
+    Ok(StoredResponse {
         revoked: row.get(first)?,
         expires_at,
         signed: signed().unwrap_or(None),
@@ -141,7 +141,7 @@ impl Store {
     pub async fn finish_job(
         &self,
         job: &Job,
-        batch: &Batch,
+        batch: &JobOutput,
         now: Timestamp,
     ) -> Result<Option<u64>> {
         let mut tx = self.db.write().await?;
@@ -163,7 +163,7 @@ impl Store {
         const COLUMNS: &str = "issuer_id, serial, version, this_update, next_update, refresh_at, delegate_id, sha1, sha256";
         let table = || {
             let rows = batch.signed.iter().map(|(serial, signed)| {
-                let Signed {
+                let SignedResponses {
                     version,
                     window,
                     refresh_at,

@@ -19,19 +19,19 @@ pub struct SourceState {
     /// The reader's own notes: of what it has applied, and of what an operator has confirmed.
     pub digests: Vec<u8>,
     pub accepted: Vec<u8>,
-    pub trust: Trust,
+    pub trust: TrustLimit,
 }
 
 /// The default has no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Trust {
+pub struct TrustLimit {
     /// From then on no `good` is signed.
     pub until: Option<Timestamp>,
     /// No `good` is valid beyond this.
     pub good_until: Option<Timestamp>,
 }
 
-impl Trust {
+impl TrustLimit {
     pub fn has_lapsed(&self, now: Timestamp) -> bool {
         [self.until, self.good_until]
             .into_iter()
@@ -68,8 +68,8 @@ impl SourceCrl {
     }
 }
 
-fn trust(row: &Row, first: usize) -> Result<Trust> {
-    Ok(Trust {
+fn trust(row: &Row, first: usize) -> Result<TrustLimit> {
+    Ok(TrustLimit {
         until: row.get_optional(first)?,
         good_until: row.get_optional(first + 1)?,
     })
@@ -100,13 +100,13 @@ impl Store {
     }
 
     /// The least of the issuer's sources', since any of them could revoke any certificate.
-    pub async fn trust(&self, issuer: IssuerId) -> Result<Trust> {
+    pub async fn trust(&self, issuer: IssuerId) -> Result<TrustLimit> {
         let sql = "SELECT min(trusted_until), min(good_until) FROM sources WHERE issuer_id = $1";
         self.db
             .select(Mode::Read, sql, args![issuer])
             .await?
             .first()
-            .map_or(Ok(Trust::default()), |row| trust(row, 0))
+            .map_or(Ok(TrustLimit::default()), |row| trust(row, 0))
     }
 
     /// Forgets the troubles and the limits of sources that are no longer configured.
@@ -122,11 +122,11 @@ impl Store {
             .into_iter()
             .filter(|state| !configured.contains(&&*state.name))
         {
-            if state.trust != Trust::default() {
+            if state.trust != TrustLimit::default() {
                 self.put_source(
                     issuer,
                     &SourceState {
-                        trust: Trust::default(),
+                        trust: TrustLimit::default(),
                         ..state.clone()
                     },
                     now,

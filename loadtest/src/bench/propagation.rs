@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 use recant_pki::{Change, Reason, Revocation, Status};
 use recant_service::now;
-use recant_store::Report;
+use recant_store::StatusReport;
 
 use super::figures::{Figures, Target};
 use super::lab::{Lab, wait_until};
@@ -57,7 +57,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
                         id.serial
                     );
                 }
-                let report = Report::change(
+                let report = StatusReport::change(
                     id.serial,
                     Change::Revoke(Revocation::new(now(), Reason::KeyCompromise)),
                 );

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use recant_pki::Serial;
-use recant_pki::crl::{Crl, Place, Scope};
+use recant_pki::crl::{Crl, Scope, ShardKey};
 
 use super::figures::{Figures, Target};
 use super::lab::{Lab, wait_until};
@@ -31,7 +31,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     );
     for round in 0..3 * lab.args.rounds {
         let serial = Serial::from(0xBEEF_0000 + round);
-        let path = Scope::Shard(Place::by_serial(&serial).shard(SHARDS)).path(&"ca".parse()?);
+        let path = Scope::Shard(ShardKey::by_serial(&serial).shard(SHARDS)).path(&"ca".parse()?);
         let mut probe = Probe::connect(responder.address)?;
         wait_until("the shard is served", Duration::from_millis(50), || {
             Ok(probe.exchange(&path, &[])?.status == 200)

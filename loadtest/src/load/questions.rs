@@ -5,7 +5,7 @@ use base64::Engine;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rand_distr::Zipf;
-use recant_pki::answer::Answer;
+use recant_pki::answer::ParsedResponse;
 use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, request};
 use recant_service::now;
 
@@ -183,13 +183,17 @@ impl<'a> Questions<'a> {
             });
             Verdict::Wrong(format!("{serial} {truth}, and got {said}"))
         };
-        let basic = match Answer::read(reply.body) {
+        let basic = match ParsedResponse::read(reply.body) {
             _ if reply.status != 200 => return wrong(&format!("HTTP {}", reply.status)),
             _ if self.args.unchecked => return Verdict::Right,
-            Ok(Answer::Signed(basic)) => basic,
-            Ok(Answer::Refused(TRY_LATER)) => return Verdict::TryLater,
-            Ok(Answer::Refused(UNAUTHORIZED)) if revoked.is_none() => return Verdict::Right,
-            Ok(Answer::Refused(status)) => return wrong(&format!("the OCSP error {status}")),
+            Ok(ParsedResponse::Signed(basic)) => basic,
+            Ok(ParsedResponse::Refused(TRY_LATER)) => return Verdict::TryLater,
+            Ok(ParsedResponse::Refused(UNAUTHORIZED)) if revoked.is_none() => {
+                return Verdict::Right;
+            }
+            Ok(ParsedResponse::Refused(status)) => {
+                return wrong(&format!("the OCSP error {status}"));
+            }
             Err(_) => return wrong(&"something that is not an OCSP response"),
         };
         let Some(single) = basic.about(&CertId {

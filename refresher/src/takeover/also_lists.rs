@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use recant_pki::crl::Entry;
 use recant_pki::{Owner, Serial};
 use recant_service::now;
-use recant_store::{Issuer, IssuerId, Outcome, Report, Store, StoreError};
+use recant_store::{Issuer, IssuerId, StatusReport, Store, StoreError, UpdateOutcome};
 
 use super::changes_of;
 use crate::duty::Duty;
@@ -27,9 +27,9 @@ async fn on_record(
 ) -> Result<BTreeSet<Serial>, StoreError> {
     let looks: Vec<_> = entries
         .iter()
-        .map(|entry| Report {
+        .map(|entry| StatusReport {
             register: false,
-            ..Report::bare(entry.serial)
+            ..StatusReport::bare(entry.serial)
         })
         .collect();
     let found = store
@@ -38,7 +38,7 @@ async fn on_record(
     let known = entries
         .iter()
         .zip(found)
-        .filter(|(_, found)| found.outcome != Outcome::NotOnRecord);
+        .filter(|(_, found)| found.outcome != UpdateOutcome::NotOnRecord);
     Ok(known.map(|(entry, _)| entry.serial).collect())
 }
 

@@ -8,9 +8,11 @@ mod also_lists;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
-use recant_pki::{Change, Owner, Refusal, Revocation, Serial, Timestamp};
+use recant_pki::{Change, Owner, RefusedChange, Revocation, Serial, Timestamp};
 use recant_service::now;
-use recant_store::{Actor, BATCH, CrlHead, CrlState, IssuerId, Outcome, Report, Store, StoreError};
+use recant_store::{
+    Actor, BATCH, CrlHead, CrlState, IssuerId, StatusReport, Store, StoreError, UpdateOutcome,
+};
 
 use crate::duty::Duty;
 use crate::lock;
@@ -270,9 +272,9 @@ impl Duty {
                         .is_some_and(|known| is_settled(revocation, known)))
             },
         );
-        let report = |entry: &Entry| Report {
+        let report = |entry: &Entry| StatusReport {
             change: Some(Change::Revoke(entry.revocation)),
-            ..Report::bare(entry.serial)
+            ..StatusReport::bare(entry.serial)
         };
         let mut reports: Vec<_> = entries.iter().map(report).collect();
         // The webpki profile refuses operators some reasons. A source it never refuses, and finds the nearest reason.
@@ -288,10 +290,12 @@ impl Duty {
             let mut refused = Vec::new();
             for (report, applied) in reports.into_iter().zip(results) {
                 match applied.outcome {
-                    Outcome::Changed if applied.standing.holders.is_empty() => taken.revoked += 1,
-                    Outcome::Changed => taken.held += 1,
-                    Outcome::Refused(Refusal::Forbidden(_)) => refused.push(report),
-                    Outcome::Unreadable(error) => return Err(StoreError::Corrupt(error)),
+                    UpdateOutcome::Changed if applied.standing.holders.is_empty() => {
+                        taken.revoked += 1
+                    }
+                    UpdateOutcome::Changed => taken.held += 1,
+                    UpdateOutcome::Refused(RefusedChange::Forbidden(_)) => refused.push(report),
+                    UpdateOutcome::Unreadable(error) => return Err(StoreError::Corrupt(error)),
                     _ => {}
                 }
             }

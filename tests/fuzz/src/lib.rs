@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use recant_pki::answer::Answer;
+use recant_pki::answer::ParsedResponse;
 use recant_pki::crl::{self, Crl};
 use recant_pki::{Certificate, Reason, path, request};
 use recant_sources::cfssl::Location;
@@ -26,7 +26,7 @@ pub fn get_path(bytes: &[u8]) {
 /// Requests, responses, CRLs, certificates and bundles, in DER or PEM.
 pub fn der(bytes: &[u8]) {
     assert_eq!(request::decode(bytes), request::parse(bytes));
-    if let Ok(Answer::Signed(basic)) = Answer::read(bytes) {
+    if let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::read(bytes) {
         let _ = (
             basic.singles().count(),
             basic.responder(),

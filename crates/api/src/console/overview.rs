@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use recant_pki::Timestamp;
 use recant_service::now;
-use recant_store::{BulkState, Issuer, Moment};
+use recant_store::{BulkState, Issuer, TimeColumn};
 
 use super::layout::{figures, number, relative, sentence, text};
 use super::plot::bars;
@@ -60,11 +60,11 @@ async fn card(session: &Session, issuer: &Issuer) -> Result<Markup> {
     let (store, now, counts) = (&session.caller.store, now(), &health.counts);
     let first_day = now - now.unix() % DAY - (BARS as i64 - 1) * DAY;
     let revocations = store
-        .histogram(issuer.id, Moment::Revocation, first_day, DAY, BARS)
+        .histogram(issuer.id, TimeColumn::Revocation, first_day, DAY, BARS)
         .await?;
     let width = issuer.policy.ocsp.schedule.validity / BARS as i64 + 1;
     let expiries = store
-        .histogram(issuer.id, Moment::NextUpdate, now, width, BARS)
+        .histogram(issuer.id, TimeColumn::NextUpdate, now, width, BARS)
         .await?;
     let troubles = troubles(&health, issuer);
     let search = format!("/console/search?issuer={}", issuer.name);

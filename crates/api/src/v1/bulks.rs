@@ -289,7 +289,7 @@ pub async fn draft(
     if let Some(why) = wrong_ways {
         return Err(Problem::bad("serials", why));
     }
-    let stored = recant_store::Order {
+    let stored = recant_store::BulkRequest {
         issuers: ids,
         what: selection
             .as_ref()

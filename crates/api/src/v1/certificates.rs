@@ -6,10 +6,12 @@ use axum::Json;
 use axum::body::Body;
 use hyper::StatusCode;
 use recant_pki::{
-    CRL_ONLY, Certificate, Change, Refusal, Revocation, Serial, Timestamp, VerifyError,
+    CRL_ONLY, Certificate, Change, RefusedChange, Revocation, Serial, Timestamp, VerifyError,
 };
 use recant_service::now;
-use recant_store::{Actor, Issuer, Outcome, RecordFilter, Report, Role, StatusFilter, StoreError};
+use recant_store::{
+    Actor, Issuer, RecordFilter, Role, StatusFilter, StatusReport, StoreError, UpdateOutcome,
+};
 
 use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
@@ -87,14 +89,14 @@ fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
 
 pub fn not_in_the_future(at: Option<Timestamp>) -> Result<()> {
     at.filter(|at| *at > now()).map_or(Ok(()), |at| {
-        Err(Problem::bad("at", Refusal::InTheFuture(at)))
+        Err(Problem::bad("at", RefusedChange::InTheFuture(at)))
     })
 }
 
 async fn write(
     caller: &Caller,
     issuer: &Issuer,
-    report: &Report,
+    report: &StatusReport,
     actor: &Actor,
     wait: Wait,
 ) -> Result<Reply> {
@@ -117,14 +119,14 @@ async fn write(
         other => other?.swap_remove(0),
     };
     match &applied.outcome {
-        Outcome::Refused(refusal) => {
+        UpdateOutcome::Refused(refusal) => {
             return Err(Problem::conflict(format!(
                 "{} {serial}: {refusal}",
                 issuer.name
             )));
         }
-        Outcome::Unreadable(error) => return Err(StoreError::Corrupt(error.clone()).into()),
-        Outcome::Changed | Outcome::Unchanged | Outcome::NotOnRecord => {}
+        UpdateOutcome::Unreadable(error) => return Err(StoreError::Corrupt(error.clone()).into()),
+        UpdateOutcome::Changed | UpdateOutcome::Unchanged | UpdateOutcome::NotOnRecord => {}
     }
     let (began, waits) = (Instant::now(), wait.wait == Some(true));
     let mut certificate = on_record(caller, issuer, serial).await?;
@@ -149,7 +151,7 @@ async fn write(
         .await
         .unwrap_or_default();
     let warnings = uncovered.iter().map(|_| CRL_ONLY.to_owned()).collect();
-    let changed = applied.registered || applied.outcome == Outcome::Changed;
+    let changed = applied.registered || applied.outcome == UpdateOutcome::Changed;
     Ok((
         status,
         Json(Written {
@@ -179,7 +181,7 @@ pub async fn register(
     write(
         &caller,
         &issuer,
-        &Report::of(certificate),
+        &StatusReport::of(certificate),
         &caller.actor(None)?,
         wait,
     )
@@ -284,10 +286,10 @@ pub async fn revoke_as_asked(
                 format!("its serial is {}, not {serial}", other.serial()),
             ));
         }
-        Some(certificate) => Report::of(certificate),
-        None => Report {
+        Some(certificate) => StatusReport::of(certificate),
+        None => StatusReport {
             register: asked.unrecorded,
-            ..Report::bare(serial)
+            ..StatusReport::bare(serial)
         },
     };
     let revocation = Revocation {
@@ -304,7 +306,7 @@ pub async fn revoke_as_asked(
     write(
         caller,
         &issuer,
-        &Report {
+        &StatusReport {
             change: Some(Change::Revoke(revocation)),
             ..report
         },
@@ -337,7 +339,7 @@ pub async fn release_as_asked(
     write(
         caller,
         &issuer,
-        &Report::change(serial, Change::Release),
+        &StatusReport::change(serial, Change::Release),
         &caller.actor(remark.comment)?,
         wait,
     )

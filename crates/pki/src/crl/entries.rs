@@ -10,7 +10,7 @@ use crate::tlv::{self, Extension};
 use crate::{Change, Reason, Serial, SerialError, Timestamp};
 
 /// An entry as it was written.
-pub struct Listing {
+pub struct RawEntry {
     /// An error if it is longer than any certificate's that Recant reads.
     pub serial: Result<Serial, SerialError>,
     pub claim: Claim,
@@ -34,7 +34,7 @@ fn reason(encoded: &[u8]) -> Field<ClaimedReason> {
     }
 }
 
-impl Listing {
+impl RawEntry {
     pub(super) fn read(encoded: &[u8], convention: Convention) -> Result<Self, ReadError> {
         let [
             serial,

@@ -6,7 +6,7 @@ use crate::{Certificate, pem};
 
 /// Why a file must not be replaced.
 #[derive(Debug, thiserror::Error)]
-pub enum ExistingError {
+pub enum ExistingCrlError {
     #[error("it holds something other than CRLs, which would be lost, so it is left alone")]
     NotCrls,
     #[error(
@@ -16,7 +16,7 @@ pub enum ExistingError {
 }
 
 /// The DER of each CRL in a PEM or DER file. Each can be parsed; none has been verified.
-pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
+pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingCrlError> {
     let crls = if is_der(file) {
         vec![file.to_vec()]
     } else {
@@ -26,21 +26,21 @@ pub fn existing_in(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
         match Crl::unverified(der) {
             Ok(_) => {}
             Err(_) if Certificate::is_bundle(der) || Certificate::from_der(der).is_ok() => {
-                return Err(ExistingError::NotCrls);
+                return Err(ExistingCrlError::NotCrls);
             }
-            Err(error) => return Err(ExistingError::Damaged(error.to_string())),
+            Err(error) => return Err(ExistingCrlError::Damaged(error.to_string())),
         }
     }
     Ok(crls)
 }
 
-fn in_pem(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingError> {
+fn in_pem(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingCrlError> {
     let blocks = pem::blocks(file);
     let is_other_text = blocks.is_empty() && !file.trim_ascii().is_empty();
     if is_other_text || blocks.iter().any(|block| block.label != "X509 CRL") {
-        return Err(ExistingError::NotCrls);
+        return Err(ExistingCrlError::NotCrls);
     }
-    let damaged = |error: pem::PemError| ExistingError::Damaged(error.to_string());
+    let damaged = |error: pem::PemError| ExistingCrlError::Damaged(error.to_string());
     blocks
         .into_iter()
         .map(|block| block.der.map_err(damaged))

@@ -9,13 +9,13 @@ mod scope;
 mod writer;
 
 pub use coverage::Coverage;
-pub use entries::Listing;
-pub use existing::{ExistingError, existing_in};
+pub use entries::RawEntry;
+pub use existing::{ExistingCrlError, existing_in};
 pub use number::{CrlNumber, CrlNumberError};
 pub use reader::{Crl, ReadError};
 pub(crate) use reader::{names_in, urls_of};
-pub use scope::{Place, Scope};
-pub use writer::{CrlWriter, Heading, Links, WriteError};
+pub use scope::{Scope, ShardKey};
+pub use writer::{CrlHeader, CrlLinks, CrlWriter, WriteError};
 
 use crate::{Reason, Revocation, Serial, Timestamp};
 

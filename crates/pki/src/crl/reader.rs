@@ -8,7 +8,7 @@ use x509_cert::ext::pkix::IssuingDistributionPoint;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 
-use super::{Coverage, CrlNumber, CrlNumberError, Links, Listing};
+use super::{Coverage, CrlLinks, CrlNumber, CrlNumberError, RawEntry};
 use crate::claim::Convention;
 use crate::signature::Signed;
 use crate::tlv::Extension;
@@ -18,11 +18,11 @@ pub struct Crl<'a> {
     pub number: Option<CrlNumber>,
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
-    pub links: Links,
+    pub links: CrlLinks,
     /// Whether it says that it has a delta, by a URL or by a name of any other kind.
     pub names_delta: bool,
     pub coverage: Coverage,
-    /// Each name of its distribution point, in DER. [`Links::own`] has only the URLs.
+    /// Each name of its distribution point, in DER. [`CrlLinks::own`] has only the URLs.
     pub point_names: Vec<Vec<u8>>,
     /// The issuer's name, in DER.
     pub issuer: &'a [u8],
@@ -133,7 +133,7 @@ impl<'a> Crl<'a> {
         };
         let mut crl = Self {
             number: None,
-            links: Links::default(),
+            links: CrlLinks::default(),
             names_delta: false,
             coverage: Coverage::default(),
             point_names: Vec::new(),
@@ -202,7 +202,7 @@ impl<'a> Crl<'a> {
     }
 
     /// Each entry as it was written. An error means that the CRL must not be used (RFC 5280 §5.3).
-    pub fn entries(&self) -> impl Iterator<Item = Result<Listing, ReadError>> + use<'a> {
+    pub fn entries(&self) -> impl Iterator<Item = Result<RawEntry, ReadError>> + use<'a> {
         let convention = if self.links.base.is_some() {
             Convention::DeltaCrl
         } else {
@@ -210,6 +210,6 @@ impl<'a> Crl<'a> {
         };
         let entries =
             tlv::elements(self.entries).expect("the list was split off as one whole SEQUENCE");
-        entries.map(move |encoded| Listing::read(encoded?, convention))
+        entries.map(move |encoded| RawEntry::read(encoded?, convention))
     }
 }

@@ -46,9 +46,9 @@ impl fmt::Display for Scope {
 /// What decides a certificate's shard, however many there are: the shard that its URL names, or
 /// else, below zero, the end of its serial.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Place(pub i64);
+pub struct ShardKey(pub i64);
 
-impl Place {
+impl ShardKey {
     pub fn by_serial(serial: &Serial) -> Self {
         Self(
             -1 - serial.signed_bytes().iter().fold(0, |last_two, byte| {

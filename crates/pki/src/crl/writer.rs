@@ -9,7 +9,7 @@ use crate::{Certificate, Serial, SignatureAlgorithm, Timestamp, tlv};
 
 /// What a CRL says besides its entries.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Heading {
+pub struct CrlHeader {
     pub number: CrlNumber,
     pub this_update: Timestamp,
     pub next_update: Timestamp,
@@ -17,7 +17,7 @@ pub struct Heading {
 
 /// How a CRL stands to the issuer's others. A lone full CRL has none of these.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Links {
+pub struct CrlLinks {
     /// A shard's own URLs (RFC 5280 §5.2.5).
     pub own: Vec<String>,
     /// Where a full CRL's delta is (§5.2.6).
@@ -107,8 +107,8 @@ impl CrlWriter {
     pub fn finish<E: std::fmt::Display>(
         self,
         issuer: &Certificate,
-        heading: &Heading,
-        links: &Links,
+        heading: &CrlHeader,
+        links: &CrlLinks,
         algorithm: SignatureAlgorithm,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, WriteError> {
@@ -151,7 +151,7 @@ impl CrlWriter {
     }
 }
 
-fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &Heading, links: &Links) {
+fn put_extensions(out: &mut Vec<u8>, issuer: &Certificate, heading: &CrlHeader, links: &CrlLinks) {
     let number =
         |out: &mut Vec<u8>, number: &CrlNumber| tlv::put(out, tlv::INTEGER, &number.signed_bytes());
     // An IssuingDistributionPoint and a DistributionPoint both begin with a full name.

@@ -1,6 +1,6 @@
 use der::{Decode, Encode};
 use proptest::prelude::*;
-use recant_pki::crl::{Crl, CrlNumber, CrlWriter, Entry, Heading, WriteError};
+use recant_pki::crl::{Crl, CrlHeader, CrlNumber, CrlWriter, Entry, WriteError};
 use recant_pki::{Certificate, Reason, Revocation, SignatureAlgorithm, Timestamp};
 use recant_testkit::{Ca, seeded};
 use x509_cert::certificate::Raw;
@@ -16,7 +16,7 @@ fn write(
 ) -> Result<Vec<u8>, WriteError> {
     let mut writer = CrlWriter::default();
     entries.iter().try_for_each(|entry| writer.push(*entry))?;
-    let heading = Heading {
+    let heading = CrlHeader {
         number: CrlNumber::from_hex("80").unwrap(),
         this_update: at,
         next_update: at + 1,

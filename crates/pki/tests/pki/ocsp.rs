@@ -2,9 +2,9 @@ use proptest::prelude::*;
 use rasn::types::{ObjectIdentifier, OctetString};
 use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse};
 use rasn_pkix::Extension;
-use recant_pki::answer::Answer;
+use recant_pki::answer::ParsedResponse;
 use recant_pki::request::{self, Rejection};
-use recant_pki::response::{ResponderId, Statement, assemble};
+use recant_pki::response::{ResponderId, ResponseContent, assemble};
 use recant_pki::{
     CertId, Hash, IssuerHash, Reason, Revocation, SignatureAlgorithm, Status, Timestamp,
 };
@@ -169,7 +169,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
             issuer: IssuerHash::of(&issuer, Hash::Sha256),
             serial,
         };
-        let statement = Statement {
+        let statement = ResponseContent {
             responder: ResponderId::of(issuer.key()),
             id,
             status: revocation.map_or(Status::Good, Status::Revoked),
@@ -182,7 +182,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
         let part = statement.sign(algorithm, |data| signer.sign(data)).unwrap();
         let der = assemble(&part, delegated.then(|| issuer.der()));
 
-        let Ok(Answer::Signed(ours)) = Answer::read(&der) else {
+        let Ok(ParsedResponse::Signed(ours)) = ParsedResponse::read(&der) else {
             panic!("it does not read back")
         };
         let expected = revocation.map(|revocation| Revocation {
@@ -242,7 +242,7 @@ fn revoked_response(
     change: impl Fn(&mut [u8]),
 ) -> Vec<u8> {
     let now = crate::time("2030-01-01");
-    let statement = Statement {
+    let statement = ResponseContent {
         responder: ResponderId([0; 20]),
         id,
         status: Status::Revoked(Revocation::new(now, Reason::Superseded)),
@@ -261,7 +261,7 @@ fn revoked_response(
 #[test]
 fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
     let der = revoked_response(&ca().0, id(), |_| {});
-    assert!(Answer::read(&der).is_ok());
+    assert!(ParsedResponse::read(&der).is_ok());
     // The response, its bytes, the basic response, its data, the list, the single, the CertID and its algorithm.
     let mut sequences = Vec::new();
     let mut at = 0;
@@ -283,7 +283,7 @@ fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
     for at in sequences {
         let mut altered = der.clone();
         altered[at] = 0x31;
-        assert!(Answer::read(&altered).is_err(), "byte {at}");
+        assert!(ParsedResponse::read(&altered).is_err(), "byte {at}");
     }
 }
 
@@ -298,7 +298,7 @@ fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
                 .unwrap();
             part[at + 4] = code;
         });
-        let Ok(Answer::Signed(basic)) = Answer::read(&der) else {
+        let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::read(&der) else {
             panic!("{code} is not read")
         };
         assert_eq!(
@@ -358,7 +358,7 @@ const NOON: &[u8] = b"\x18\x0f20300101120000Z";
 #[test]
 fn a_response_is_read_only_if_each_tag_is_primitive_or_constructed_as_it_should_be() {
     let is_read = |fields: &[&[u8]], after_list: &[u8]| {
-        Answer::read(&response_with(fields, after_list)).is_ok()
+        ParsedResponse::read(&response_with(fields, after_list)).is_ok()
     };
     assert!(is_read(&[&[0x80, 0], NOON, &[0xA0, 17], NOON], &[]));
     assert!(!is_read(&[&[0xA0, 0], NOON], &[]));
@@ -369,8 +369,8 @@ fn a_response_is_read_only_if_each_tag_is_primitive_or_constructed_as_it_should_
 #[test]
 fn an_empty_list_of_extensions_loses_no_revocation() {
     let none = [0xA1, 2, 0x30, 0];
-    let Ok(Answer::Signed(basic)) =
-        Answer::read(&response_with(&[&[0xA1, 17], NOON, NOON, &none], &none))
+    let Ok(ParsedResponse::Signed(basic)) =
+        ParsedResponse::read(&response_with(&[&[0xA1, 17], NOON, NOON, &none], &none))
     else {
         panic!("it was not read")
     };

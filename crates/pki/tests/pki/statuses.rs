@@ -1,6 +1,8 @@
 use proptest::prelude::*;
 use recant_pki::policy::{OcspPolicy, Schedule};
-use recant_pki::{Change, Owner, Reason, Refusal, Revocation, Standing, Status, Timestamp};
+use recant_pki::{
+    Change, Owner, Reason, RefusedChange, Revocation, Status, StatusWithHolds, Timestamp,
+};
 use recant_testkit::seeded;
 
 use crate::{any_revocation, any_time, time};
@@ -25,7 +27,7 @@ fn nothing_undoes_a_permanent_revocation_or_moves_it_later() {
     seeded(
         prop::collection::vec((change, any::<bool>()), 1..12),
         |steps| {
-            let mut standing = Standing::default();
+            let mut standing = StatusWithHolds::default();
             for (change, by_source) in steps {
                 let owner = if by_source {
                     Owner::Source("index".into())
@@ -57,12 +59,12 @@ fn nothing_undoes_a_permanent_revocation_or_moves_it_later() {
 fn a_hold_ends_only_when_all_its_owners_release_it() {
     let (now, source) = (time("2030-01-01"), Owner::Source("index".into()));
     let hold = Change::Revoke(Revocation::new(now, Reason::CertificateHold));
-    let held = Standing::default()
+    let held = StatusWithHolds::default()
         .after(hold, &Owner::Operators, now)
         .unwrap();
     assert_eq!(
         held.after(Change::Release, &source, now),
-        Err(Refusal::HeldByAnother(Owner::Operators))
+        Err(RefusedChange::HeldByAnother(Owner::Operators))
     );
     let one_left = held
         .after(hold, &source, now)
@@ -77,8 +79,8 @@ fn a_hold_ends_only_when_all_its_owners_release_it() {
         Status::Good
     );
     assert_eq!(
-        Standing::default().after(hold, &source, now - 1),
-        Err(Refusal::InTheFuture(now))
+        StatusWithHolds::default().after(hold, &source, now - 1),
+        Err(RefusedChange::InTheFuture(now))
     );
 }
 

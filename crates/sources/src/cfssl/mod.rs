@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use recant_pki::VerifyError;
 use recant_pki::claim::Claim;
-use recant_store::{Issuer, IssuerId, Report};
+use recant_store::{Issuer, IssuerId, StatusReport};
 use tokio::runtime::Handle;
 
 pub use database::{CertDb, CertDbError, Engine};
@@ -53,7 +53,7 @@ fn record(
     row: &Row,
     issuers: &[&Issuer],
     all: &[Issuer],
-) -> Result<Option<(IssuerId, Report, Claim)>, String> {
+) -> Result<Option<(IssuerId, StatusReport, Claim)>, String> {
     let has_identifier = |identifier: &dyn Fn(&[u8]) -> bool| {
         issuers
             .iter()
@@ -61,9 +61,9 @@ fn record(
     };
     // A row whose certificate is at fault is still ours if a key identifier says so.
     let by_serial = |issuer: &Issuer, flaw: String| {
-        let report = Report {
+        let report = StatusReport {
             expires_at: row.expiry(),
-            ..Report::bare(row.serial()?)
+            ..StatusReport::bare(row.serial()?)
         };
         Ok(Some((
             issuer.id,
@@ -94,7 +94,7 @@ fn record(
                 if issuers.iter().any(|issuer| issuer.id == own.id)
                     && !own.certificate.is_same_issuer(&whole) =>
             {
-                Ok(Some((own.id, Report::of(whole), row.claim()?)))
+                Ok(Some((own.id, StatusReport::of(whole), row.claim()?)))
             }
             (Err(why), Some(issuer)) => by_serial(issuer, why.to_string()),
             // With no key identifier it may be ours, and a signature that cannot be checked does not say.

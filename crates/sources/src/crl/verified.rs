@@ -4,12 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use recant_pki::claim::{ClaimedReason, Field};
-use recant_pki::crl::{self, Crl, CrlNumber, Heading, Links, ReadError, Scope};
+use recant_pki::crl::{self, Crl, CrlHeader, CrlLinks, CrlNumber, ReadError, Scope};
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Certificate, Owner, Reason, Timestamp};
 use recant_service::now;
 use recant_store::{
-    BATCH, CrlHead, IssuerId, RecordFilter, Report, SourceCrl, StatusFilter, Store, StoreError,
+    BATCH, CrlHead, IssuerId, RecordFilter, SourceCrl, StatusFilter, StatusReport, Store,
+    StoreError,
 };
 
 use crate::feed::{Chunk, Feed, Item};
@@ -21,7 +22,7 @@ pub struct Verified {
     pub issuer: IssuerId,
     der: Vec<u8>,
     pub facts: SourceCrl,
-    pub links: Links,
+    pub links: CrlLinks,
     /// Whether it says that it has a delta, at a URL or anywhere else.
     pub names_delta: bool,
     entries: u64,
@@ -175,9 +176,9 @@ impl Verified {
                 Ok(_) if is_passed_over => chunk.unchanged += 1,
                 Ok(serial) => {
                     // A delta's removal says nothing of a certificate that is not on record.
-                    let report = Report {
+                    let report = StatusReport {
                         register: !(is_removal && self.facts.is_delta),
-                        ..Report::bare(serial)
+                        ..StatusReport::bare(serial)
                     };
                     feed.take(
                         &mut chunk,
@@ -264,7 +265,7 @@ impl Verified {
         let Some(number) = number.or_else(|| by_date().filter(|_| is_later)) else {
             return Ok(());
         };
-        let heading = Heading {
+        let heading = CrlHeader {
             number,
             this_update,
             next_update: next_update.unwrap_or(Timestamp::MAX),

@@ -9,10 +9,11 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use recant_pki::{Change, Refusal, Serial, Status};
+use recant_pki::{Change, RefusedChange, Serial, Status};
 use recant_service::now;
 use recant_store::{
-    Actor, Applied, BATCH, Issuer, IssuerId, Outcome, Report, SourceState, Store, StoreError,
+    Actor, AppliedReport, BATCH, Issuer, IssuerId, SourceState, StatusReport, Store, StoreError,
+    UpdateOutcome,
 };
 use tokio::sync::mpsc;
 
@@ -269,8 +270,8 @@ impl<'a> Pass<'a> {
     }
 
     /// Without any release, which waits for the end of the pass.
-    fn report(&self, item: &mut Item) -> Report {
-        let Report {
+    fn report(&self, item: &mut Item) -> StatusReport {
+        let StatusReport {
             serial,
             expires_at,
             change,
@@ -282,7 +283,7 @@ impl<'a> Pass<'a> {
         } else {
             item.report.details.take()
         };
-        Report {
+        StatusReport {
             serial,
             expires_at,
             details,
@@ -337,7 +338,9 @@ impl<'a> Pass<'a> {
                 let written: Vec<&Item> = batch.iter().map(|index| &items[*index]).collect();
                 self.warn_of_batch(&written, &results).await?;
                 for (item, applied) in written.into_iter().zip(results) {
-                    if self.source.options.details_only && applied.outcome == Outcome::NotOnRecord {
+                    if self.source.options.details_only
+                        && applied.outcome == UpdateOutcome::NotOnRecord
+                    {
                         has_unlisted = true;
                         self.warn_of_unlisted(item);
                         continue;
@@ -378,13 +381,13 @@ impl<'a> Pass<'a> {
             report,
             ..
         }: &Item,
-        applied: Applied,
+        applied: AppliedReport,
     ) {
         let refusal = match &applied.outcome {
-            Outcome::Refused(refusal @ (Refusal::InTheFuture(_) | Refusal::Forbidden(_))) => {
-                Some(refusal.to_string())
-            }
-            Outcome::Unreadable(error) => Some(error.clone()),
+            UpdateOutcome::Refused(
+                refusal @ (RefusedChange::InTheFuture(_) | RefusedChange::Forbidden(_)),
+            ) => Some(refusal.to_string()),
+            UpdateOutcome::Unreadable(error) => Some(error.clone()),
             _ => None,
         };
         if let Some(refusal) = refusal {
@@ -401,7 +404,7 @@ impl<'a> Pass<'a> {
         }
         self.tally.records += 1;
         self.tally.registered += usize::from(applied.registered);
-        self.revocations += u64::from(applied.outcome == Outcome::Changed);
+        self.revocations += u64::from(applied.outcome == UpdateOutcome::Changed);
         self.count_change(report.serial, &applied);
         if report.change == Some(Change::Release)
             && applied.standing.status != Status::Good
@@ -433,8 +436,8 @@ impl<'a> Pass<'a> {
         }
     }
 
-    fn count_change(&mut self, serial: Serial, applied: &Applied) {
-        if applied.outcome == Outcome::Changed {
+    fn count_change(&mut self, serial: Serial, applied: &AppliedReport) {
+        if applied.outcome == UpdateOutcome::Changed {
             self.tally.changed += 1;
             if self.consent == Consent::DryRun {
                 self.observer.change(serial, applied.standing.status);
@@ -460,7 +463,7 @@ impl<'a> Pass<'a> {
             for serials in serials.chunks(BATCH) {
                 let reports = serials
                     .iter()
-                    .map(|serial| Report::change(*serial, Change::Release))
+                    .map(|serial| StatusReport::change(*serial, Change::Release))
                     .collect();
                 for (serial, applied) in serials
                     .iter()
@@ -484,9 +487,9 @@ impl Writer<'_> {
     async fn write(
         self,
         issuer: IssuerId,
-        reports: Vec<Report>,
+        reports: Vec<StatusReport>,
         actor: Actor,
-    ) -> Result<Vec<Applied>, StoreError> {
+    ) -> Result<Vec<AppliedReport>, StoreError> {
         match self.is_trial {
             true => {
                 self.store

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use recant_pki::CRL_ONLY;
-use recant_store::{Applied, Outcome, StoreError};
+use recant_store::{AppliedReport, StoreError, UpdateOutcome};
 
 use super::Pass;
 use crate::feed::Item;
@@ -14,14 +14,14 @@ impl Pass<'_> {
     pub(super) async fn warn_of_batch(
         &mut self,
         items: &[&Item],
-        results: &[Applied],
+        results: &[AppliedReport],
     ) -> Result<(), StoreError> {
         if !self.is_telling() {
             return Ok(());
         }
         let mut revoked = BTreeMap::new();
         for (item, applied) in items.iter().zip(results) {
-            let is_changed = applied.outcome == Outcome::Changed;
+            let is_changed = applied.outcome == UpdateOutcome::Changed;
             let warnings = item
                 .extras
                 .as_ref()
@@ -70,7 +70,7 @@ impl Pass<'_> {
     pub(super) async fn check_not_decimal(
         &mut self,
         item: &Item,
-        applied: &Applied,
+        applied: &AppliedReport,
     ) -> Result<(), StoreError> {
         if let Some(other) = item.extras.as_ref().and_then(|extras| extras.as_decimal)
             && self.is_trial

@@ -4,9 +4,9 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::claim::{Claim, Field, Objection};
+use recant_pki::claim::{Claim, ClaimError, Field};
 use recant_pki::{Serial, SerialFormat, VerifyError};
-use recant_store::{Details, Issuer, IssuerId, Report};
+use recant_store::{CertificateDetails, Issuer, IssuerId, StatusReport};
 
 use super::columns::{self, Column, Layout};
 use super::issuers::IssuerMatcher;
@@ -31,12 +31,12 @@ pub struct Import<'a> {
     chunk: Chunk,
 }
 
-fn advice(objection: &Objection) -> &'static str {
+fn advice(objection: &ClaimError) -> &'static str {
     match objection {
-        Objection::GoodWithDate => {
+        ClaimError::GoodWithDate => {
             "; --column date= passes over that date, and --column status= that status"
         }
-        Objection::ReasonAlone => "; if that is another kind of reason, give --column reason=",
+        ClaimError::ReasonAlone => "; if that is another kind of reason, give --column reason=",
         _ => "",
     }
 }
@@ -148,10 +148,10 @@ impl<'a> Import<'a> {
             || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
         let issuer = issuer?.or(self.only).ok_or_else(unsaid)?;
         let mut claim = row.claim()?;
-        let mut report = Report::bare(serial);
+        let mut report = StatusReport::bare(serial);
         report.details = row
             .first(Column::Subject)
-            .map(|subject| Details::Subject(subject.into()));
+            .map(|subject| CertificateDetails::Subject(subject.into()));
         match row.expiry()? {
             Field::Value(expiry) => report.expires_at = Some(expiry),
             Field::Unreadable(why) => claim.flaws.push(why),
@@ -162,7 +162,7 @@ impl<'a> Import<'a> {
             .map(|whole| whole.map(|whole| (whole.verify_under(&issuer.certificate), whole)))
         {
             None => {}
-            Some(Ok((Ok(()), whole))) => report = Report::of(whole),
+            Some(Ok((Ok(()), whole))) => report = StatusReport::of(whole),
             // It is another CA's row, and the serial may be one of ours too.
             Some(Ok((Err(VerifyError::Mismatch), _))) => {
                 return Err(Fault::OfRow(format!(

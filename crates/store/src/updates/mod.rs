@@ -5,14 +5,14 @@ mod write;
 
 use std::collections::{BTreeMap, HashMap};
 
-use recant_pki::crl::Place;
+use recant_pki::crl::ShardKey;
 use recant_pki::policy::Policy;
 use recant_pki::{
-    Certificate, Change, Owner, Reason, Refusal, Revocation, Serial, Standing, Status, Timestamp,
-    webpki,
+    Certificate, Change, Owner, Reason, RefusedChange, Revocation, Serial, Status, StatusWithHolds,
+    Timestamp, webpki,
 };
 
-pub use report::{Applied, Details, Outcome, Report};
+pub use report::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 
 use crate::audit::Note;
 use crate::db::{Table, Tx};
@@ -28,15 +28,15 @@ struct State {
     released_at: Option<Timestamp>,
     on_crl: bool,
     in_source: bool,
-    place: Place,
+    place: ShardKey,
     is_ca: bool,
-    standing: Standing,
+    standing: StatusWithHolds,
 }
 
 struct Draft<'a> {
     stored: Option<State>,
     state: State,
-    details: Option<&'a Details>,
+    details: Option<&'a CertificateDetails>,
 }
 
 /// What a batch of reports comes to. It is in serial order, so that all writers lock in one order.
@@ -60,10 +60,10 @@ impl Store {
     pub async fn apply(
         &self,
         issuer: IssuerId,
-        reports: &[Report],
+        reports: &[StatusReport],
         actor: &Actor,
         now: Timestamp,
-    ) -> Result<Vec<Applied>> {
+    ) -> Result<Vec<AppliedReport>> {
         // A source mostly repeats itself. Locking rows would be a write, so look first.
         if actor.owner != Owner::Operators {
             let mut tx = self.db.read().await?;
@@ -97,10 +97,10 @@ impl Store {
     pub async fn preview(
         &self,
         issuer: IssuerId,
-        reports: &[Report],
+        reports: &[StatusReport],
         owner: &Owner,
         now: Timestamp,
-    ) -> Result<Vec<Applied>> {
+    ) -> Result<Vec<AppliedReport>> {
         if reports.is_empty() {
             return Ok(Vec::new());
         }
@@ -113,10 +113,10 @@ impl Store {
 pub(crate) async fn apply_in(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
-    reports: &[Report],
+    reports: &[StatusReport],
     actor: &Actor,
     now: Timestamp,
-) -> Result<Vec<Applied>> {
+) -> Result<Vec<AppliedReport>> {
     let (plan, applied) = Plan::make(tx, issuer, reports, &actor.owner, now).await?;
     plan.carry_out(tx, actor, now).await.map(|()| applied)
 }
@@ -124,9 +124,12 @@ pub(crate) async fn apply_in(
 async fn blocked_keys(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
-    reports: &[Report],
+    reports: &[StatusReport],
 ) -> Result<HashMap<Vec<u8>, (Reason, i64)>> {
-    let certificates: Vec<_> = reports.iter().filter_map(Report::certificate).collect();
+    let certificates: Vec<_> = reports
+        .iter()
+        .filter_map(StatusReport::certificate)
+        .collect();
     if certificates.is_empty() {
         return Ok(HashMap::new());
     }
@@ -175,10 +178,10 @@ impl<'a> Plan<'a> {
     async fn make(
         tx: &mut Tx<'_>,
         issuer: IssuerId,
-        reports: &'a [Report],
+        reports: &'a [StatusReport],
         owner: &Owner,
         now: Timestamp,
-    ) -> Result<(Self, Vec<Applied>)> {
+    ) -> Result<(Self, Vec<AppliedReport>)> {
         let mut serials: Vec<_> = reports.iter().map(|report| report.serial).collect();
         serials.sort_unstable();
         serials.dedup();
@@ -211,7 +214,7 @@ impl<'a> Plan<'a> {
                     on_crl: row.get(5)?,
                     in_source: row.get(6)?,
                     standing: standing(&row, 7)?,
-                    place: Place(row.get(11)?),
+                    place: ShardKey(row.get(11)?),
                     is_ca: row.get(12)?,
                 })
             };
@@ -234,15 +237,15 @@ impl<'a> Plan<'a> {
         Ok((plan, applied))
     }
 
-    fn take(&mut self, report: &'a Report, owner: &Owner, now: Timestamp) -> Applied {
-        let nothing = |outcome| Applied {
+    fn take(&mut self, report: &'a StatusReport, owner: &Owner, now: Timestamp) -> AppliedReport {
+        let nothing = |outcome| AppliedReport {
             outcome,
             registered: false,
-            standing: Standing::default(),
+            standing: StatusWithHolds::default(),
             expires_at: None,
         };
         if let Some(error) = self.unreadable.get(&report.serial) {
-            return nothing(Outcome::Unreadable(error.clone()));
+            return nothing(UpdateOutcome::Unreadable(error.clone()));
         }
         let known = self
             .drafts
@@ -251,7 +254,7 @@ impl<'a> Plan<'a> {
         let registered = known.is_none();
         let after = |change| {
             known
-                .unwrap_or(&Standing::default())
+                .unwrap_or(&StatusWithHolds::default())
                 .after(change, owner, now)
         };
         let state = self.drafts.get(&report.serial).map(|draft| &draft.state);
@@ -263,7 +266,7 @@ impl<'a> Plan<'a> {
                 match owner {
                     Owner::Operators => webpki::check_reason(new.reason, is_ca == Some(true))
                         .map(|()| next)
-                        .map_err(Refusal::Forbidden),
+                        .map_err(RefusedChange::Forbidden),
                     // The CA has revoked it, and a refusal would leave it good.
                     Owner::Source(_) => after(Change::Revoke(Revocation {
                         reason: webpki::nearest_reason(new.reason, is_ca),
@@ -274,10 +277,10 @@ impl<'a> Plan<'a> {
             (_, next) => next,
         });
         match next {
-            _ if registered && !report.register => return nothing(Outcome::NotOnRecord),
+            _ if registered && !report.register => return nothing(UpdateOutcome::NotOnRecord),
             // Registering it all the same would have it answered `good`.
             Some(Err(refusal)) if registered => {
-                return nothing(Outcome::Refused(refusal));
+                return nothing(UpdateOutcome::Refused(refusal));
             }
             _ => {}
         }
@@ -285,7 +288,7 @@ impl<'a> Plan<'a> {
             stored: None,
             state: State {
                 version: 1,
-                place: Place::by_serial(&report.serial),
+                place: ShardKey::by_serial(&report.serial),
                 ..State::default()
             },
             details: None,
@@ -304,7 +307,7 @@ impl<'a> Plan<'a> {
         {
             (state.detail, draft.details) = (details.level(), Some(details));
             if let Some(certificate) = report.certificate() {
-                (state.place, state.is_ca) = (Place::of(certificate), certificate.is_ca());
+                (state.place, state.is_ca) = (ShardKey::of(certificate), certificate.is_ca());
             }
         }
         if let (Owner::Source(_), Some(change)) = (owner, report.change) {
@@ -314,7 +317,7 @@ impl<'a> Plan<'a> {
             serial: Some(report.serial),
             ..Note::about(self.issuer, action)
         };
-        let change_to = |state: &mut State, next: Standing| {
+        let change_to = |state: &mut State, next: StatusWithHolds| {
             let (note, before) = (
                 note(action(&state.standing, &next)).to(next.status),
                 state.standing.status,
@@ -323,17 +326,17 @@ impl<'a> Plan<'a> {
             if registered { note } else { note.from(before) }
         };
         let mut outcome = match next {
-            Some(Err(refusal)) => Outcome::Refused(refusal),
+            Some(Err(refusal)) => UpdateOutcome::Refused(refusal),
             Some(Ok(next)) if next != state.standing => {
                 self.revoked += u64::from(report.change != Some(Change::Release));
                 self.notes.push(change_to(state, next));
-                Outcome::Changed
+                UpdateOutcome::Changed
             }
             None if registered && *owner == Owner::Operators && report.details.is_some() => {
                 self.notes.push(note("register").to(Status::Good));
-                Outcome::Unchanged
+                UpdateOutcome::Unchanged
             }
-            _ => Outcome::Unchanged,
+            _ => UpdateOutcome::Unchanged,
         };
         if let Some((reason, bulk)) = report
             .certificate()
@@ -350,9 +353,9 @@ impl<'a> Plan<'a> {
                 comment,
                 ..change_to(state, next)
             });
-            outcome = Outcome::Changed;
+            outcome = UpdateOutcome::Changed;
         }
-        Applied {
+        AppliedReport {
             outcome,
             registered,
             standing: state.standing.clone(),
@@ -368,7 +371,7 @@ impl<'a> Plan<'a> {
 }
 
 impl State {
-    fn change_to(&mut self, next: Standing, now: Timestamp) {
+    fn change_to(&mut self, next: StatusWithHolds, now: Timestamp) {
         if next.status != self.standing.status {
             self.version += 1;
             self.on_crl = next.status != Status::Good;
@@ -380,7 +383,7 @@ impl State {
     }
 }
 
-fn action(before: &Standing, after: &Standing) -> &'static str {
+fn action(before: &StatusWithHolds, after: &StatusWithHolds) -> &'static str {
     match after.status {
         Status::Revoked(revocation) if !revocation.is_hold() => "revoke",
         _ if after.holders.len() > before.holders.len() => "hold",

@@ -1,19 +1,19 @@
 //! What is said about a certificate, and what comes of it.
 
-use recant_pki::{Certificate, Change, Refusal, Serial, Standing, Timestamp};
+use recant_pki::{Certificate, Change, RefusedChange, Serial, StatusWithHolds, Timestamp};
 
 /// What someone says about one certificate.
 #[derive(Clone, Debug)]
-pub struct Report {
+pub struct StatusReport {
     pub serial: Serial,
     pub expires_at: Option<Timestamp>,
-    pub details: Option<Details>,
+    pub details: Option<CertificateDetails>,
     pub change: Option<Change>,
     /// Whether to add the certificate if it is not on record.
     pub register: bool,
 }
 
-impl Report {
+impl StatusReport {
     /// A change to a certificate that is on record.
     pub fn change(serial: Serial, change: Change) -> Self {
         Self {
@@ -27,7 +27,7 @@ impl Report {
 
     pub fn certificate(&self) -> Option<&Certificate> {
         match &self.details {
-            Some(Details::Certificate(certificate)) => Some(certificate),
+            Some(CertificateDetails::Certificate(certificate)) => Some(certificate),
             _ => None,
         }
     }
@@ -49,7 +49,7 @@ impl Report {
         Self {
             serial,
             expires_at,
-            details: Some(Details::Certificate(certificate.into())),
+            details: Some(CertificateDetails::Certificate(certificate.into())),
             change: None,
             register: true,
         }
@@ -57,12 +57,12 @@ impl Report {
 }
 
 #[derive(Clone, Debug)]
-pub enum Details {
+pub enum CertificateDetails {
     Subject(String),
     Certificate(Box<Certificate>),
 }
 
-impl Details {
+impl CertificateDetails {
     /// The column `detail`. More replaces less, so a final certificate replaces its precertificate.
     pub(super) fn level(&self) -> i64 {
         match self {
@@ -74,22 +74,22 @@ impl Details {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
+pub enum UpdateOutcome {
     /// The status is as it was; for a new record, good.
     Unchanged,
     /// The status changed, or who holds the certificate did.
     Changed,
     NotOnRecord,
-    Refused(Refusal),
+    Refused(RefusedChange),
     /// The stored row cannot be read, and was left alone.
     Unreadable(String),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Applied {
-    pub outcome: Outcome,
+pub struct AppliedReport {
+    pub outcome: UpdateOutcome,
     pub registered: bool,
-    pub standing: Standing,
+    pub standing: StatusWithHolds,
     /// As it was on record before.
     pub expires_at: Option<Timestamp>,
 }

@@ -1,8 +1,8 @@
 //! Writes a plan: the records, their details, the audit trail, the jobs and the change log.
 
-use recant_pki::{AltName, Certificate, Serial, Standing, Timestamp};
+use recant_pki::{AltName, Certificate, Serial, StatusWithHolds, Timestamp};
 
-use super::{Details, Draft, Plan, State};
+use super::{CertificateDetails, Draft, Plan, State};
 use crate::db::{Arg, Table, Tx};
 use crate::{
     Actor, EventKind, IssuerId, JobKind, Result, StoreError, audit, changes, jobs, tallies,
@@ -57,8 +57,8 @@ impl Plan<'_> {
         for (serial, draft) in &self.drafts {
             let (subject, certificate) = match draft.details {
                 None => continue,
-                Some(Details::Subject(subject)) => (subject.clone(), None),
-                Some(Details::Certificate(certificate)) => {
+                Some(CertificateDetails::Subject(subject)) => (subject.clone(), None),
+                Some(CertificateDetails::Certificate(certificate)) => {
                     (certificate.subject(), Some(&**certificate))
                 }
             };
@@ -152,7 +152,7 @@ impl Plan<'_> {
 
 impl State {
     fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
-        let Standing { status, holders } = &self.standing;
+        let StatusWithHolds { status, holders } = &self.standing;
         let revocation = status.revocation();
         let holders = (!holders.is_empty())
             .then(|| serde_json::to_string(holders).expect("owners are plain data"));

@@ -1,5 +1,5 @@
 use recant_pki::Reason;
-use recant_pki::crl::{CrlNumber, Heading, Scope};
+use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 use recant_store::CrlHead;
 use recant_testkit::on_both_databases;
 
@@ -11,7 +11,7 @@ async fn of_two_racing_crls_only_one_is_published(f: &Fixture) {
     let number = |number: u8| CrlNumber::from_bytes(&[number]).unwrap();
     let publish = async |replaces: Option<u8>, new: u8| {
         let (der, now) = (vec![new; 2_500_000], f.now);
-        let heading = Heading {
+        let heading = CrlHeader {
             number: number(new),
             this_update: now,
             next_update: now + 9,

@@ -9,11 +9,11 @@ mod signing;
 
 use std::path::Path;
 
-use recant_pki::policy::{Policy, Window};
+use recant_pki::policy::{Policy, ValidityWindow};
 use recant_pki::{Certificate, Change, Reason, Revocation, Timestamp};
 use recant_store::{
-    Access, Actor, Applied, Batch, DatabaseUrl, Found, Issuer, IssuerId, Job, JobKind, Report,
-    Signed, Store,
+    Access, Actor, AppliedReport, DatabaseUrl, Issuer, IssuerId, Job, JobKind, JobOutput,
+    SignedResponses, StatusReport, Store, StoredResponse,
 };
 use recant_testkit::{Ca, Postgres};
 
@@ -76,7 +76,7 @@ fn operator() -> Actor {
 }
 
 impl Fixture {
-    async fn apply(&self, reports: &[Report]) -> Vec<Applied> {
+    async fn apply(&self, reports: &[StatusReport]) -> Vec<AppliedReport> {
         self.store
             .apply(self.id, reports, &operator(), self.now)
             .await
@@ -85,7 +85,7 @@ impl Fixture {
 
     async fn register(&self, serials: impl IntoIterator<Item = u64>, expires_in: i64) {
         let expires_at = Some(self.now + expires_in);
-        let report = |serial: u64| Report {
+        let report = |serial: u64| StatusReport {
             serial: serial.into(),
             expires_at,
             details: None,
@@ -96,14 +96,14 @@ impl Fixture {
             .await;
     }
 
-    fn revocation(&self, serial: u64, reason: Reason) -> Report {
-        Report::change(
+    fn revocation(&self, serial: u64, reason: Reason) -> StatusReport {
+        StatusReport::change(
             serial.into(),
             Change::Revoke(Revocation::new(self.now, reason)),
         )
     }
 
-    async fn revoke(&self, serial: u64, reason: Reason) -> Applied {
+    async fn revoke(&self, serial: u64, reason: Reason) -> AppliedReport {
         self.apply(&[self.revocation(serial, reason)])
             .await
             .remove(0)
@@ -117,12 +117,12 @@ impl Fixture {
     }
 
     /// The store takes any bytes for a response, so these are the status in words.
-    async fn sign(&self, job: &Job) -> Batch {
+    async fn sign(&self, job: &Job) -> JobOutput {
         let sign = |(serial, record): (_, recant_store::Result<recant_store::ToSign>)| {
             let record = record.unwrap();
-            let signed = Signed {
+            let signed = SignedResponses {
                 version: record.version,
-                window: Window {
+                window: ValidityWindow {
                     this_update: self.now,
                     next_update: self.now + 1000,
                 },
@@ -132,7 +132,7 @@ impl Fixture {
             };
             (serial, signed)
         };
-        Batch {
+        JobOutput {
             signed: self
                 .store
                 .read_job(job)
@@ -141,7 +141,7 @@ impl Fixture {
                 .into_iter()
                 .map(sign)
                 .collect(),
-            ..Batch::default()
+            ..JobOutput::default()
         }
     }
 
@@ -155,7 +155,7 @@ impl Fixture {
         }
     }
 
-    async fn lookup(&self, serial: u64) -> Option<Found> {
+    async fn lookup(&self, serial: u64) -> Option<StoredResponse> {
         self.store
             .lookup(&[(self.id, serial.into())])
             .await

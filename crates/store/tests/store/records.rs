@@ -1,5 +1,5 @@
-use recant_pki::{Certificate, Change, Reason, Refusal, Revocation, Status};
-use recant_store::{AuditFilter, Outcome, RecordFilter, Report, StoreError};
+use recant_pki::{Certificate, Change, Reason, RefusedChange, Revocation, Status};
+use recant_store::{AuditFilter, RecordFilter, StatusReport, StoreError, UpdateOutcome};
 use recant_testkit::{Ca, Postgres, on_both_databases};
 
 use crate::{Fixture, open, operator};
@@ -18,14 +18,14 @@ async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
     f.register([1], 100).await;
     assert_eq!(
         f.revoke(1, Reason::Superseded).await.outcome,
-        Outcome::Changed
+        UpdateOutcome::Changed
     );
     assert_eq!(
         f.revoke(1, Reason::Superseded).await.outcome,
-        Outcome::Unchanged
+        UpdateOutcome::Unchanged
     );
     let earlier = Revocation::new(f.now - 500, Reason::KeyCompromise);
-    f.apply(&[Report::change(1.into(), Change::Revoke(earlier))])
+    f.apply(&[StatusReport::change(1.into(), Change::Revoke(earlier))])
         .await;
     let record = f.store.record(f.id, &1.into()).await.unwrap().unwrap();
     assert_eq!(record.standing.status, Status::Revoked(earlier));
@@ -39,19 +39,19 @@ async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
     );
     assert_eq!(second.before, first.after);
     let released = f
-        .apply(&[Report::change(1.into(), Change::Release)])
+        .apply(&[StatusReport::change(1.into(), Change::Release)])
         .await
         .remove(0);
     assert_eq!(
         released.outcome,
-        Outcome::Refused(Refusal::Permanent(Reason::KeyCompromise))
+        UpdateOutcome::Refused(RefusedChange::Permanent(Reason::KeyCompromise))
     );
 }
 
 async fn a_serial_not_on_record_is_not_stored(f: &Fixture) {
     assert_eq!(
         f.revoke(9, Reason::Unspecified).await.outcome,
-        Outcome::NotOnRecord
+        UpdateOutcome::NotOnRecord
     );
     assert_eq!(f.lookup(9).await, None);
     assert!(f.claim().await.is_none());
@@ -61,7 +61,7 @@ async fn registering_again_never_lowers_a_status(f: &Fixture) {
     f.register([1], 100).await;
     f.revoke(1, Reason::CertificateHold).await;
     let certificate = Certificate::first_in(f.ca.issue(1).as_bytes()).unwrap();
-    f.apply(&[Report::of(certificate.clone())]).await;
+    f.apply(&[StatusReport::of(certificate.clone())]).await;
     let record = f.store.record(f.id, &1.into()).await.unwrap().unwrap();
     assert_eq!(
         (record.standing.status.word(), record.expires_at),
@@ -71,7 +71,7 @@ async fn registering_again_never_lowers_a_status(f: &Fixture) {
 }
 
 async fn writers_that_race_record_each_revocation_once(f: &Fixture) {
-    let new = |serial| Report {
+    let new = |serial| StatusReport {
         register: true,
         ..f.revocation(serial, Reason::Superseded)
     };
@@ -84,7 +84,7 @@ async fn writers_that_race_record_each_revocation_once(f: &Fixture) {
     let changed = ours
         .iter()
         .chain(&theirs.unwrap())
-        .filter(|one| one.outcome == Outcome::Changed)
+        .filter(|one| one.outcome == UpdateOutcome::Changed)
         .count();
     assert_eq!(
         (

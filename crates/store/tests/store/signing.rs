@@ -1,5 +1,5 @@
 use recant_pki::{Change, Reason};
-use recant_store::{Adoption, Batch, JobKind, Report};
+use recant_store::{Adoption, JobKind, JobOutput, StatusReport};
 use recant_testkit::{Postgres, on_both_databases};
 
 use crate::Fixture;
@@ -41,7 +41,8 @@ async fn a_revocation_withholds_the_stored_good_at_once(f: &Fixture) {
             .unsigned_revocations,
         1
     );
-    f.apply(&[Report::change(1.into(), Change::Release)]).await;
+    f.apply(&[StatusReport::change(1.into(), Change::Release)])
+        .await;
     assert_eq!(f.answer(1).await, None);
     f.sign_everything().await;
     assert_eq!(f.answer(1).await.unwrap(), "good");
@@ -96,9 +97,9 @@ async fn due_responses_are_queued_once_and_expired_ones_purged(f: &Fixture) {
     }
     let job = f.claim().await.unwrap();
     assert_eq!((job.kind, job.serials.len()), (JobKind::Due, 2));
-    let batch = Batch {
+    let batch = JobOutput {
         expired: job.serials.clone(),
-        ..Batch::default()
+        ..JobOutput::default()
     };
     f.store.finish_job(&job, &batch, f.now + 100).await.unwrap();
     assert!(f.claim().await.is_none());

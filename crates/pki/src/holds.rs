@@ -27,7 +27,7 @@ impl fmt::Display for Owner {
 /// Two parties can hold one certificate. It is good again only when both have let go; otherwise a
 /// source's release would undo what an operator did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+pub struct StatusWithHolds {
     pub status: Status,
     pub holders: BTreeSet<Owner>,
 }
@@ -39,7 +39,7 @@ pub enum Change {
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Refusal {
+pub enum RefusedChange {
     #[error("the revocation time {0} is in the future")]
     InTheFuture(Timestamp),
     #[error("it is permanently revoked ({0}), which cannot be undone or turned into a hold")]
@@ -50,12 +50,19 @@ pub enum Refusal {
     Forbidden(&'static str),
 }
 
-impl Standing {
+impl StatusWithHolds {
     /// The standing after `owner` asks for `change`. A repeat gives the same standing back.
-    pub fn after(&self, change: Change, owner: &Owner, now: Timestamp) -> Result<Self, Refusal> {
+    pub fn after(
+        &self,
+        change: Change,
+        owner: &Owner,
+        now: Timestamp,
+    ) -> Result<Self, RefusedChange> {
         let mut next = self.clone();
         match (self.status, change) {
-            (_, Change::Revoke(new)) if new.at > now => return Err(Refusal::InTheFuture(new.at)),
+            (_, Change::Revoke(new)) if new.at > now => {
+                return Err(RefusedChange::InTheFuture(new.at));
+            }
             (Status::Good, Change::Release) => {}
             (Status::Good, Change::Revoke(new)) => {
                 next.status = Status::Revoked(new);
@@ -65,14 +72,18 @@ impl Standing {
                 let released = next.holders.remove(owner);
                 match next.holders.first() {
                     None => next.status = Status::Good,
-                    Some(other) if !released => return Err(Refusal::HeldByAnother(other.clone())),
+                    Some(other) if !released => {
+                        return Err(RefusedChange::HeldByAnother(other.clone()));
+                    }
                     Some(_) => {}
                 }
             }
-            (Status::Revoked(old), Change::Release) => return Err(Refusal::Permanent(old.reason)),
+            (Status::Revoked(old), Change::Release) => {
+                return Err(RefusedChange::Permanent(old.reason));
+            }
             (Status::Revoked(old), Change::Revoke(new)) if new.is_hold() => {
                 if !old.is_hold() {
-                    return Err(Refusal::Permanent(old.reason));
+                    return Err(RefusedChange::Permanent(old.reason));
                 }
                 next.holders.insert(owner.clone());
             }

@@ -12,14 +12,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct Timeouts {
     /// For a request to begin, and again from its first byte to the start of our answer.
     pub request: Duration,
     /// Whether every byte received starts that time afresh, as a long upload needs.
     pub per_read: bool,
 }
 
-impl Patience {
+impl Timeouts {
     pub const PUBLIC: Self = Self {
         request: Duration::from_secs(10),
         per_read: false,
@@ -33,17 +33,17 @@ impl Patience {
 /// For the peer to take more of an answer. Socket buffers drain in large steps on a slow link.
 const STALLED_WRITE: Duration = Duration::from_secs(60);
 
-pub struct Impatient<S> {
+pub struct TimeoutStream<S> {
     stream: S,
-    patience: Patience,
+    patience: Timeouts,
     deadline: Instant,
     timer: Pin<Box<Sleep>>,
     between_requests: bool,
     stalled: bool,
 }
 
-impl<S> Impatient<S> {
-    pub fn new(stream: S, patience: Patience) -> Self {
+impl<S> TimeoutStream<S> {
+    pub fn new(stream: S, patience: Timeouts) -> Self {
         let deadline = Instant::now() + patience.request;
         let timer = Box::pin(tokio::time::sleep_until(deadline));
         Self {
@@ -86,7 +86,7 @@ impl<S> Impatient<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Impatient<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for TimeoutStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -103,7 +103,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Impatient<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Impatient<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for TimeoutStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
