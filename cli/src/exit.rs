@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use recant_pki::diagnostic::{Diagnostic, help_if};
 use recant_store::StoreError;
 
 /// How a command that did not fail ended.
@@ -67,4 +68,58 @@ pub fn end(code: u8) -> ExitCode {
         signal_hook::low_level::exit(code.into());
     }
     code.into()
+}
+
+/// The error's message with its causes, and the help of the outermost cause that has any.
+pub fn diagnostic(error: &anyhow::Error) -> Diagnostic {
+    Diagnostic {
+        message: with_causes(error),
+        help: error.chain().find_map(help_of),
+    }
+}
+
+/// `anyhow` erases an error's type, so every type with help that a command can return is listed.
+fn help_of(error: &(dyn std::error::Error + 'static)) -> Option<String> {
+    let kinds = [
+        help_if::<Diagnostic>,
+        help_if::<StoreError>,
+        help_if::<recant_api::Problem>,
+        help_if::<recant_api::SetupError>,
+        help_if::<recant_cfssl::Usage>,
+        help_if::<recant_pki::CertificateError>,
+        help_if::<recant_responder::Failure>,
+        help_if::<recant_service::http::ListenError>,
+        help_if::<recant_settings::FileError>,
+        help_if::<recant_sources::PassError>,
+    ];
+    kinds.iter().find_map(|help| help(error))
+}
+
+/// Some errors quote their cause as well as giving it as their source. It is said once.
+fn with_causes(error: &anyhow::Error) -> String {
+    error
+        .chain()
+        .skip(1)
+        .map(ToString::to_string)
+        .fold(error.to_string(), |said, cause| {
+            if said.ends_with(&cause) {
+                said
+            } else {
+                format!("{said}: {cause}")
+            }
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_cause_is_said_once() {
+        let error = anyhow::anyhow!("refused")
+            .context("connecting: refused")
+            .context("the database");
+        assert_eq!(
+            super::with_causes(&error),
+            "the database: connecting: refused"
+        );
+    }
 }

@@ -47,21 +47,6 @@ struct Cli {
     wait_for_database: Option<recant_settings::Seconds>,
 }
 
-/// Some errors quote their cause as well as giving it as their source. It is said once.
-fn with_causes(error: &anyhow::Error) -> String {
-    error
-        .chain()
-        .skip(1)
-        .map(ToString::to_string)
-        .fold(error.to_string(), |said, cause| {
-            if said.ends_with(&cause) {
-                said
-            } else {
-                format!("{said}: {cause}")
-            }
-        })
-}
-
 fn main() -> ExitCode {
     let mut cli = Cli::parse();
     if let commands::Command::Cfssl(args) = &cli.command {
@@ -78,7 +63,7 @@ fn main() -> ExitCode {
         // `recant list | head` is not a failure.
         Err(error) if error.is::<terminal::OutputClosed>() => 0,
         Err(error) => {
-            cli.log.fatal(&with_causes(&error));
+            cli.log.fatal(&exit::diagnostic(&error));
             exit::code_for(&error)
         }
     })
@@ -87,17 +72,6 @@ fn main() -> ExitCode {
 #[cfg(test)]
 mod tests {
     use clap::{Command, CommandFactory};
-
-    #[test]
-    fn a_cause_is_said_once() {
-        let error = anyhow::anyhow!("refused")
-            .context("connecting: refused")
-            .context("the database");
-        assert_eq!(
-            super::with_causes(&error),
-            "the database: connecting: refused"
-        );
-    }
 
     fn table(command: &Command, global: bool) -> String {
         let row = |arg: &clap::Arg| {

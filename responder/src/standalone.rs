@@ -67,6 +67,8 @@ pub enum Failure {
     Start(#[from] std::io::Error),
 }
 
+impl recant_pki::Help for Failure {}
+
 impl Failure {
     pub fn exit_code(&self) -> u8 {
         match self {

@@ -57,6 +57,8 @@ pub enum SetupError {
     Key(String, String),
 }
 
+impl recant_pki::Help for SetupError {}
+
 async fn call(mut router: Router, request: Request) -> Response {
     let Ok(response) = router.call(request).await;
     response

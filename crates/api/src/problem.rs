@@ -23,6 +23,8 @@ pub struct Problem {
     pub revocation: Option<i64>,
 }
 
+impl recant_pki::Help for Problem {}
+
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
 impl Problem {

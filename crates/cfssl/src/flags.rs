@@ -47,6 +47,8 @@ const COMMANDS: [(&str, Command, &str, &str); 7] = [
 #[error("{0}")]
 pub struct Usage(pub String);
 
+impl recant_pki::Help for Usage {}
+
 pub struct Invocation {
     pub(crate) command: Command,
     flags: HashMap<&'static str, String>,

@@ -7,6 +7,7 @@ mod certificate;
 pub mod claim;
 pub mod crl;
 pub mod delegate;
+pub mod diagnostic;
 mod holds;
 mod issuer;
 mod key;
@@ -29,6 +30,7 @@ pub mod webpki;
 pub use certificate::{
     AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, is_pkcs12, public_keys_in,
 };
+pub use diagnostic::{Diagnostic, Help};
 pub use holds::{Change, Owner, RefusedChange, StatusWithHolds};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
 pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS, key_hash_in};

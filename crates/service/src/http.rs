@@ -35,6 +35,8 @@ pub struct ListenError {
     cause: io::Error,
 }
 
+impl recant_pki::Help for ListenError {}
+
 fn hint(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "stop what is using the port, or ",

@@ -2,6 +2,8 @@
 
 use std::io::IsTerminal;
 
+use recant_pki::Help;
+use recant_pki::text::printable;
 use tracing::Level;
 use tracing_subscriber::field::MakeExt;
 use tracing_subscriber::filter::Targets;
@@ -49,7 +51,7 @@ impl LogArgs {
                 // File names and subjects are other people's text, and must not start a line.
                 let fields = format::debug_fn(|out, field, value| {
                     let value = format!("{value:?}").replace("\n  help: ", "; ");
-                    let value = recant_pki::text::printable(&value);
+                    let value = printable(&value);
                     if field.name() == "message" {
                         write!(out, "{value}")
                     } else {
@@ -71,16 +73,14 @@ impl LogArgs {
     }
 
     /// Reports the error that ends the process.
-    pub fn fatal(&self, error: &dyn std::fmt::Display) {
+    pub fn fatal(&self, error: &dyn Help) {
         match self.log_format {
-            LogFormat::Json => tracing::error!("{error}"),
+            LogFormat::Json => tracing::error!("{}", error.one_line()),
             LogFormat::Text => {
-                let message = error.to_string();
-                let parts: Vec<_> = message
-                    .split("\n  help: ")
-                    .map(recant_pki::text::printable)
-                    .collect();
-                eprintln!("error: {}", parts.join("\n  help: "));
+                eprintln!("error: {}", printable(&error.to_string()));
+                if let Some(help) = error.help() {
+                    eprintln!("  help: {}", printable(&help));
+                }
             }
         }
     }

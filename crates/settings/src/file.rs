@@ -27,6 +27,8 @@ pub enum FileError {
     },
 }
 
+impl recant_pki::Help for FileError {}
+
 impl ConfigFile {
     /// Reads the file named, or else `./recant.toml` if there is one.
     pub fn find(named: Option<&Path>) -> Result<Self, FileError> {

@@ -60,6 +60,8 @@ pub enum StoreError {
     },
 }
 
+impl recant_pki::Help for StoreError {}
+
 impl StoreError {
     /// Whether the configuration is at fault, so that trying again is of no use.
     pub fn is_configuration(&self) -> bool {

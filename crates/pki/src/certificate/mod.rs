@@ -54,6 +54,8 @@ pub enum CertificateError {
     None,
 }
 
+impl crate::Help for CertificateError {}
+
 impl From<der::Error> for CertificateError {
     fn from(error: der::Error) -> Self {
         Self::Der(error)

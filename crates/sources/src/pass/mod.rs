@@ -77,6 +77,8 @@ pub enum PassError {
     Store(#[from] StoreError),
 }
 
+impl recant_pki::Help for PassError {}
+
 pub trait Observer: Send {
     fn problem(&mut self, problem: &Problem);
 
