@@ -127,6 +127,6 @@ mod tests {
             table(&cli, true)
         );
         describe(&cli, "recant", &mut page);
-        recant_testkit::assert_generated("docs/commands.md", &page);
+        recant_testkit::assert_generated("docs/reference/commands.md", &page);
     }
 }

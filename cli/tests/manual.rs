@@ -7,7 +7,7 @@ use std::process::Command;
 use recant_testkit::{Run, repository};
 
 fn page(name: &str) -> String {
-    std::fs::read_to_string(repository().join("docs").join(name)).unwrap()
+    std::fs::read_to_string(repository().join("docs/reference").join(name)).unwrap()
 }
 
 fn recant_with(config: &str, args: &[&str]) -> recant_testkit::Ran {

@@ -1,4 +1,4 @@
-# The thresholds suit the default validities. Each alert has an entry in docs/monitoring.md.
+# The thresholds suit the default validities. Each alert has an entry in docs/how-to/monitoring.md.
 groups:
   - name: recant
     rules:

@@ -118,7 +118,7 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
         .says("SUCCESS");
     let (alerts, runbook) = (
         deployed("prometheus/alerts.yml"),
-        deployed("../docs/monitoring.md"),
+        deployed("../docs/how-to/monitoring.md"),
     );
     for name in alerts
         .lines()

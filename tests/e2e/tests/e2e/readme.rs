@@ -45,7 +45,9 @@ fn the_documented_backup_restores_to_a_working_service() {
     let (site, restored) = (Site::on_postgres(), Site::on_postgres());
     site.configured(2, "");
     site.ok("recant migrate; recant refresh; recant revoke --serial 1");
-    site.ok(&block("docs/operations.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE"));
+    site.ok(
+        &block("docs/how-to/operations.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE")
+    );
     let url = &restored.database;
     site.ok(&format!(
         "pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"
