@@ -12,8 +12,8 @@ use recant_service::now;
 use recant_store::{Adoption, Issuer, IssuerId, RefreshOutcome, StoreError};
 use tokio::sync::Notify;
 
-use crate::delegation::DelegationError;
-use crate::hook::News;
+use crate::ocsp::delegate::DelegationError;
+use crate::publish::hook::News;
 use crate::{AutoDelegate, Outlets, Refresher, Signer, lock, metrics};
 
 /// An issuer as configured, with whichever of its keys could be opened.
@@ -61,7 +61,7 @@ pub(crate) struct Duty {
     pub signer: Arc<ArcSwapOption<Signer>>,
     pub renewing: tokio::sync::Mutex<()>,
     pub news: Mutex<News>,
-    pub takeover: Mutex<crate::takeover::Memory>,
+    pub takeover: Mutex<crate::publish::takeover::Memory>,
     state: Mutex<State>,
 }
 

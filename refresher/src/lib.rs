@@ -2,39 +2,30 @@
 //!
 //! Any number of refreshers may work on one database. They share `jobs` by lease, with no leader.
 
-mod bucket;
 mod crl;
-mod crl_file;
-mod crl_plan;
-mod delegation;
 mod duty;
-mod hook;
-mod jobs;
 pub mod keys;
 mod live;
 mod metrics;
-mod once;
-mod outlets;
-mod signer;
-mod signing;
-mod takeover;
-mod watch;
+mod ocsp;
+mod publish;
+mod supervisor;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use recant_store::{LEASE, Store, StoreError};
 use tokio::sync::Semaphore;
 
-pub use bucket::Bucket;
-pub use delegation::AutoDelegate;
 pub use duty::{Assignment, Summary};
+pub use keys::signer::{Signer, SignerError, pair_up};
 pub use live::{Declined, LiveIssuer, LiveSigner};
-pub use outlets::Outlets;
-pub use signer::{Signer, SignerError, pair_up};
-pub use signing::{Pen, SigningError};
+pub use ocsp::batch::{Pen, SigningError};
+pub use ocsp::delegate::AutoDelegate;
+pub use publish::Outlets;
+pub use publish::bucket::Bucket;
 
-use crate::crl_file::CrlFile;
 use crate::duty::Duty;
+use crate::publish::file::CrlFile;
 
 /// How long the change log is kept, in seconds. A responder that is further behind empties its cache.
 const LOG_RETENTION: i64 = 3600;
@@ -66,7 +57,7 @@ impl Refresher {
 
     /// How many database connections a refresher can keep busy.
     pub fn connections() -> usize {
-        jobs::in_flight() + 6
+        ocsp::jobs::in_flight() + 6
     }
 
     /// Those that are answered live. Each follows its issuer's delegate as that is renewed.

@@ -6,6 +6,7 @@ mod pbe;
 mod pkcs11;
 mod pkcs12;
 mod public_part;
+pub(crate) mod signer;
 
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;

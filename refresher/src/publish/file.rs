@@ -17,8 +17,8 @@ use tokio::sync::Mutex;
 
 use crate::blocking;
 use crate::duty::{Assignment, Duty};
-use crate::outlets::Heads;
-use crate::takeover::TakeoverError;
+use crate::publish::Heads;
+use crate::publish::takeover::TakeoverError;
 
 pub(crate) struct CrlFile {
     path: PathBuf,

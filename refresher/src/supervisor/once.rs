@@ -11,7 +11,7 @@ use recant_store::StoreError;
 
 use crate::crl::Upkeep;
 use crate::duty::Duty;
-use crate::jobs::{InFlight, Lane, next_done};
+use crate::ocsp::jobs::{InFlight, Lane, next_done};
 use crate::{Refresher, Summary};
 
 const POLL: Duration = Duration::from_millis(100);

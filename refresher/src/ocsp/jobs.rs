@@ -12,9 +12,9 @@ use recant_service::now;
 use recant_store::{IssuerId, Job, JobKind, JobOutput, StoreError};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::delegation::DelegationError;
 use crate::duty::{Assignment, Duty};
-use crate::signing::{Pen, SigningError};
+use crate::ocsp::batch::{Pen, SigningError};
+use crate::ocsp::delegate::DelegationError;
 use crate::{Refresher, blocking, leased, metrics};
 
 /// Seconds before a certificate that could not be signed is tried again.

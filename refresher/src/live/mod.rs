@@ -20,7 +20,7 @@ const MAX_WAITING: usize = 512;
 
 /// Half of the cores at most, so that a refresh always has the rest.
 static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| {
-    crate::signing::pool(
+    crate::ocsp::batch::pool(
         "live",
         std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)),
     )
@@ -120,7 +120,7 @@ impl LiveIssuer {
         };
         let window = self.policy.schedule.window(
             now,
-            record.as_ref().and_then(crate::signing::floor),
+            record.as_ref().and_then(crate::ocsp::batch::floor),
             expiry.min(until),
         )?;
         Some(LiveStatus {

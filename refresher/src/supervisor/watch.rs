@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Refresher;
 use crate::crl::Upkeep;
 use crate::duty::Duty;
-use crate::jobs::{InFlight, Lane, next_done};
+use crate::ocsp::jobs::{InFlight, Lane, next_done};
 
 /// How often the configuration is offered again, and the outcome recorded.
 const HEARTBEAT: Duration = Duration::from_secs(5);

@@ -15,7 +15,7 @@ use recant_store::{CrlHead, Store};
 use tokio::sync::Mutex;
 
 use crate::duty::Duty;
-use crate::outlets::Heads;
+use crate::publish::Heads;
 
 const NUMBER: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("crl-number"));
 

@@ -1,5 +1,10 @@
 //! Takes the stored CRLs to wherever else they are published, and then runs the hook.
 
+pub mod bucket;
+pub mod file;
+pub mod hook;
+pub mod takeover;
+
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 

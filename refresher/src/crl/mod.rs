@@ -1,5 +1,7 @@
 //! Builds the CRLs that are due.
 
+pub mod plan;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,7 +18,7 @@ use recant_store::{CrlHead, CrlState, IssuerId, Store, StoreError, StoredCrlEntr
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::crl_plan::Plan;
+use crate::crl::plan::Plan;
 use crate::duty::{Assignment, Duty};
 use crate::{Refresher, Signer, blocking, leased, metrics};
 

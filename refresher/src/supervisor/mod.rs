@@ -1,0 +1,4 @@
+//! Runs a refresher.
+
+mod once;
+mod watch;
