@@ -4,16 +4,15 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use recant_pki::{Certificate, IssuerName};
+use recant_pki::{Help, IssuerName};
+use recant_refresher::supervisor::{SupervisorConfig, connections_needed, register};
 use recant_responder::Location;
-use recant_service::{Backoff, now};
+use recant_service::Backoff;
 use recant_settings::ConfigFile;
 use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store, StoreError};
 
-use crate::ca_certificate;
-use crate::config::{Config, IssuerConfig};
+use crate::config::Config;
 use crate::exit::usage;
-use crate::keys::Keyring;
 
 /// How long this process waits for its database at the start.
 pub static PATIENCE: OnceLock<Duration> = OnceLock::new();
@@ -66,6 +65,17 @@ impl Context {
             .database(&self.file, self.config.database.as_ref())?)
     }
 
+    /// What a refresher needs of the configuration.
+    pub fn supervisor_config(&self) -> SupervisorConfig {
+        SupervisorConfig {
+            issuers: self.config.issuers().cloned().collect(),
+            max_age: self.config.responder.max_age.0,
+            host: host(),
+            file: self.file.path().map(Into::into),
+            progress: crate::terminal::source_progress,
+        }
+    }
+
     /// The database as it is.
     pub async fn open(&self, access: Access) -> Result<Store> {
         let store = Store::new(self.database()?, access);
@@ -86,7 +96,7 @@ impl Context {
         let store = Store::new(
             url,
             Options {
-                connections: recant_refresher::Refresher::connections(),
+                connections: connections_needed(),
                 ..access.into()
             },
         );
@@ -108,54 +118,13 @@ impl Context {
         }
         let issuers = store.issuers().await?;
         if let Some(only) = failures.pop_if(|_| issuers.is_empty()) {
-            return Err(only);
+            return Err(only.into());
         }
         failures
             .iter()
-            .for_each(|failure| tracing::error!("{failure:#}"));
+            .for_each(|failure| tracing::error!("{}", failure.one_line()));
         Ok(issuers)
     }
-}
-
-/// For a command that has not opened the issuer's keys.
-pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer> {
-    let certificate = ca_certificate::choose_with(store, config, &mut Keyring::new()).await?;
-    register_as(store, config, &certificate).await
-}
-
-pub async fn register_as(
-    store: &Store,
-    config: &IssuerConfig,
-    certificate: &Certificate,
-) -> Result<Issuer> {
-    let (policy, name) = (config.policy(), &config.name);
-    let issuer = store
-        .register_issuer(name, certificate, &policy, now())
-        .await?;
-    let (old, new) = (&issuer.policy.crl, &policy.crl);
-    if (old.shards, &old.base_url) != (new.shards, &new.base_url) && old.shards.max(new.shards) > 0
-    {
-        let served = if old.shards == 0 || old.base_url == new.base_url {
-            new.shards
-        } else {
-            0
-        };
-        let (beyond, unknown) = store.beyond_shards(issuer.id, served, now()).await?;
-        let unknown = if old.shards > 0 { unknown } else { 0 };
-        if beyond + unknown > 0 {
-            return Err(usage!(
-                "issuer \"{name}\": changing shards or base_url would strand unexpired certificates: {beyond} name a shard that would not exist, \
-                 and {unknown} may be on any, since only their serial is on record\n  help: keep shards = {} and base_url as they were; importing certificates settles where they are",
-                old.shards
-            ));
-        }
-    }
-    if policy.webpki && !issuer.policy.webpki && store.counts(issuer.id, now()).await?.held > 0 {
-        return Err(usage!(
-            "issuer \"{name}\": under the webpki profile no certificate may be on hold (BR §4.9.13)\n  help: release or revoke those of `recant list --status held`"
-        ));
-    }
-    Ok(issuer)
 }
 
 /// An issuer, as the store or the API describes it.

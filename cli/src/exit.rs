@@ -3,6 +3,10 @@
 use std::process::ExitCode;
 
 use recant_pki::diagnostic::{Diagnostic, help_if};
+use recant_refresher::keys::IssuerKeyError;
+use recant_refresher::live::SignerServerError;
+use recant_refresher::publish::OverwriteError;
+use recant_refresher::supervisor::{RegisterError, StartError};
 use recant_store::StoreError;
 
 /// How a command that did not fail ended.
@@ -51,6 +55,14 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
         || error.is::<recant_settings::FileError>()
         || error.is::<recant_api::SetupError>()
         || error.is::<recant_cfssl::Usage>()
+        || error.is::<IssuerKeyError>()
+        || error.is::<SignerServerError>()
+        || error
+            .downcast_ref()
+            .is_some_and(RegisterError::is_configuration)
+        || error
+            .downcast_ref()
+            .is_some_and(StartError::is_configuration)
         || error
             .downcast_ref()
             .is_some_and(|problem: &recant_api::Problem| problem.status == 400)
@@ -63,7 +75,7 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
 /// A PKCS#11 library's exit handlers free what its threads' own clean-up uses, and crash if one of ours
 /// is still ending. So with one loaded, the process ends here, without them.
 pub fn end(code: u8) -> ExitCode {
-    if recant_refresher::keys::close_tokens() {
+    if recant_refresher::keys::close_hsm_sessions() {
         let _ = std::io::Write::flush(&mut std::io::stdout());
         signal_hook::low_level::exit(code.into());
     }
@@ -82,7 +94,16 @@ pub fn diagnostic(error: &anyhow::Error) -> Diagnostic {
 fn help_of(error: &(dyn std::error::Error + 'static)) -> Option<String> {
     let kinds = [
         help_if::<Diagnostic>,
+        help_if::<IssuerKeyError>,
+        help_if::<OverwriteError>,
+        help_if::<RegisterError>,
+        help_if::<SignerServerError>,
+        help_if::<StartError>,
         help_if::<StoreError>,
+        help_if::<recant_refresher::keys::KeyError>,
+        help_if::<recant_refresher::keys::SignError>,
+        help_if::<recant_refresher::keys::SignerError>,
+        help_if::<recant_refresher::ocsp::SigningError>,
         help_if::<recant_api::Problem>,
         help_if::<recant_api::SetupError>,
         help_if::<recant_cfssl::Usage>,

@@ -5,12 +5,11 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result};
 use recant_pki::{Certificate, PublicKey, key_hash_in, pem, text};
-use recant_refresher::keys::{KeyError, public_parts_in};
+use recant_refresher::keys::{self, KeyError, Keyring, PasswordSource, UnlockError};
 use recant_settings::{Secret, bounded};
 use zeroize::Zeroizing;
 
 use crate::exit::usage;
-use crate::keys::{Keyring, Locked, PASSWORD_TRIES};
 
 pub enum LeakedKey {
     /// With the certificate that it came in, if it did.
@@ -28,14 +27,15 @@ impl LeakedKey {
         let file =
             Zeroizing::new(bounded::read(given).with_context(|| format!("cannot read {name}"))?);
         let mut keys = recant_pki::public_keys_in(&file);
-        let locked = Locked {
-            name: &name,
-            password,
-            folder: Path::new(""),
-            tries: PASSWORD_TRIES,
+        let source = PasswordSource::for_file(&name, password, Path::new(""));
+        let private = match Keyring::new()
+            .unlock(&source, |password| keys::public_keys_in(&file, password))
+        {
+            Ok(keys) => Ok(keys),
+            Err(UnlockError::Key(error)) => Err(error),
+            Err(UnlockError::Password(error)) => return Err(usage!("{error}")),
         };
-        let private = Keyring::new().unlock(&locked, |password| public_parts_in(&file, password));
-        match private.map_err(|problem| usage!("{problem}"))? {
+        match private {
             Ok(private) => keys.extend(private),
             Err(KeyError::NotAKey | KeyError::SomethingElse(_)) => {}
             // Its certificate is beside it, and says what the key is.

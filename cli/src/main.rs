@@ -1,18 +1,14 @@
 //! The binary `recant`: configuration, commands and wiring.
 
-mod ca_certificate;
 mod client;
 mod commands;
 mod config;
 mod context;
 mod exit;
-mod keys;
 mod leaked_key;
-mod signing;
 mod table_flags;
 mod target;
 mod terminal;
-mod watched;
 
 use std::process::ExitCode;
 

@@ -77,6 +77,12 @@ pub fn progress(label: &str, total: Option<u64>) -> ProgressBar {
     bar.with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// Counts the records of a source that a refresher reads as it starts.
+pub fn source_progress(source: &str) -> Box<dyn FnMut(usize) + Send> {
+    let bar = progress(&format!("reading {source}"), None);
+    Box::new(move |records| bar.set_message(count(records, "record")))
+}
+
 /// Quotes a word for a POSIX shell, if it needs it.
 pub fn shell_word(word: impl AsRef<std::ffi::OsStr>) -> String {
     let word = word.as_ref().to_string_lossy();

@@ -1,130 +1,35 @@
 //! The only holder of keys. It signs the OCSP responses and CRLs that are due, and stores them.
 //!
-//! Any number of refreshers may work on one database. They share `jobs` by lease, with no leader.
+//! Any number of refreshers may work on one database. They share the work by leases, with no leader.
+//!
+//! | module | its job |
+//! |---|---|
+//! | [`config`] | The `[[issuer]]` tables, as they are written |
+//! | [`keys`] | Opens keys and checks them against their certificates |
+//! | [`ocsp`] | Claims signing jobs from the database, and stores the responses |
+//! | [`crl`] | Decides which CRLs are due, and builds and stores them |
+//! | [`publish`] | Copies stored CRLs to files and buckets, and runs the hook |
+//! | [`live`] | Signs responses as they are asked for |
+//! | [`supervisor`] | Makes those parts from the configuration, runs them, and reloads them |
+//!
+//! Each part owns its state, and its decisions are functions that do no I/O. An issuer's parts share
+//! only its fixed facts (`context`), its log of `problems`, and its hook.
+//!
+//! A revocation arrives as a job and an entry in the change log, both written in the revocation's
+//! own transaction. The supervisor's `watch` sees the entry and wakes `ocsp` and `crl`. Storing what
+//! they sign writes another entry, which tells the responders.
 
-mod crl;
-mod duty;
+pub mod config;
+mod context;
+pub mod crl;
+mod fingerprint;
+#[cfg(test)]
+mod fixtures;
 pub mod keys;
-mod live;
+pub mod live;
 mod metrics;
-mod ocsp;
-mod publish;
-mod supervisor;
-
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-use recant_store::{LEASE, Store, StoreError};
-use tokio::sync::Semaphore;
-
-pub use duty::{Assignment, Summary};
-pub use keys::signer::{Signer, SignerError, pair_up};
-pub use live::{Declined, LiveIssuer, LiveSigner};
-pub use ocsp::batch::{Pen, SigningError};
-pub use ocsp::delegate::AutoDelegate;
-pub use publish::Outlets;
-pub use publish::bucket::Bucket;
-
-use crate::duty::Duty;
-use crate::publish::file::CrlFile;
-
-/// How long the change log is kept, in seconds. A responder that is further behind empties its cache.
-const LOG_RETENTION: i64 = 3600;
-
-pub struct Refresher {
-    store: Store,
-    /// Names this refresher to others whose configuration differs.
-    identity: String,
-    duties: Vec<Arc<Duty>>,
-    crl_files: Vec<Arc<CrlFile>>,
-    /// A CRL is built in memory, so this bounds the memory for them.
-    crl_builds: Semaphore,
-}
-
-impl Refresher {
-    pub fn new(store: Store, assignments: Vec<Assignment>, identity: String) -> Arc<Self> {
-        let duties: Vec<_> = assignments
-            .into_iter()
-            .map(|assignment| Arc::new(Duty::new(assignment)))
-            .collect();
-        Arc::new(Self {
-            store,
-            identity,
-            crl_files: CrlFile::for_all(&duties),
-            duties,
-            crl_builds: Semaphore::new(2),
-        })
-    }
-
-    /// How many database connections a refresher can keep busy.
-    pub fn connections() -> usize {
-        ocsp::jobs::in_flight() + 6
-    }
-
-    /// Those that are answered live. Each follows its issuer's delegate as that is renewed.
-    pub fn live_issuers(&self) -> Vec<Arc<LiveIssuer>> {
-        let live = self
-            .duties
-            .iter()
-            .map(|duty| (duty, &duty.assignment))
-            .filter(|(_, own)| own.policy.ocsp.live);
-        live.map(|(duty, own)| {
-            LiveIssuer::new(
-                own.issuer.clone(),
-                &own.policy.ocsp,
-                own.live_validity,
-                duty.signer.clone(),
-            )
-        })
-        .collect()
-    }
-
-    async fn prune_log(&self) -> Result<(), StoreError> {
-        // A delta is made from the changes since its base.
-        let with_deltas = self
-            .duties
-            .iter()
-            .map(|duty| &duty.assignment.policy.crl)
-            .filter(|crl| crl.delta.is_some());
-        let kept_for = LOG_RETENTION + with_deltas.map(|crl| crl.full_interval).max().unwrap_or(0);
-        while self
-            .store
-            .prune_log(recant_service::now() - kept_for)
-            .await?
-            > 0
-        {}
-        Ok(())
-    }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Does `work` while renewing its lease. Gives up, with `None`, if someone else has taken it.
-async fn leased<T, R: Future<Output = Result<bool, StoreError>>>(
-    work: impl Future<Output = T>,
-    renew: impl Fn() -> R,
-) -> Option<T> {
-    let renewing = async {
-        loop {
-            tokio::time::sleep(LEASE / 3).await;
-            if let Ok(false) = renew().await {
-                // The work itself ends its lease, and may be about to say so.
-                return tokio::time::sleep(LEASE / 3).await;
-            }
-        }
-    };
-    tokio::select! { biased; done = work => Some(done), () = renewing => None }
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work)
-        .await
-        .map_err(tokio::task::JoinError::try_into_panic)
-    {
-        Ok(value) => value,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
+pub mod ocsp;
+mod problems;
+pub mod publish;
+pub mod supervisor;
+mod tasks;

@@ -9,8 +9,8 @@ struct Metrics {
     signed: IntCounterVec,
     crls: IntCounterVec,
     live: IntCounterVec,
-    outranked: GaugeVec,
-    capped: GaugeVec,
+    config_conflict: GaugeVec,
+    next_update_capped: GaugeVec,
 }
 
 static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
@@ -29,12 +29,12 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
         "Requests that were answered live.",
         &["issuer"],
     ),
-    outranked: gauge(
+    config_conflict: gauge(
         "recant_config_conflict",
         "1 if another refresher's differing configuration is in force.",
         &["issuer"],
     ),
-    capped: gauge(
+    next_update_capped: gauge(
         "recant_next_update_capped",
         "1 if the signer's expiry cuts answers short.",
         &["issuer"],
@@ -59,14 +59,14 @@ pub fn count_crl(issuer: &str) {
     METRICS.crls.with_label_values(&[issuer]).inc();
 }
 
-pub fn set_standing(issuer: &str, in_force: bool, capped: bool) {
-    count_signed(issuer, 0);
-    METRICS
-        .outranked
-        .with_label_values(&[issuer])
-        .set(f64::from(!in_force));
-    METRICS
-        .capped
-        .with_label_values(&[issuer])
-        .set(f64::from(capped));
+/// Sets whether another refresher's differing configuration is in force.
+pub fn set_config_conflict(issuer: &str, is_outranked: bool) {
+    let gauge = METRICS.config_conflict.with_label_values(&[issuer]);
+    gauge.set(f64::from(is_outranked));
+}
+
+/// Sets whether the signer's expiry cuts responses short.
+pub fn set_next_update_capped(issuer: &str, is_capped: bool) {
+    let gauge = METRICS.next_update_capped.with_label_values(&[issuer]);
+    gauge.set(f64::from(is_capped));
 }

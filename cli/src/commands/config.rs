@@ -4,12 +4,13 @@ use std::net::ToSocketAddrs;
 
 use anyhow::Result;
 use recant_api::Api;
+use recant_pki::Help;
+use recant_refresher::keys::{CrlKey, Keyring};
+use recant_refresher::supervisor::{OpenedIssuer, OpenedIssuers};
 use recant_sources::{Detected, Format, detect, unavailable_deltas};
 
 use crate::context::Context;
 use crate::exit::{Done, usage};
-use crate::keys::Keyring;
-use crate::signing::Opened;
 use crate::terminal::say;
 
 #[derive(clap::Subcommand)]
@@ -34,13 +35,13 @@ fn check(context: &Context) -> Result<()> {
         .path()
         .ok_or_else(|| usage!("there is no recant.toml here\n  help: name one with --config"))?;
     say!("database: {}", context.database()?)?;
-    let opened = Opened::open(&context.config, &mut Keyring::new());
-    let mut problems: Vec<_> = opened
-        .problems
-        .iter()
-        .map(|(_, problem)| problem.clone())
-        .collect();
-    for (config, signers) in opened.issuers() {
+    let opened = OpenedIssuers::open(context.config.issuers(), &mut Keyring::new());
+    let mut problems: Vec<_> = opened.problems().map(Help::one_line).collect();
+    for OpenedIssuer {
+        config,
+        keys: signers,
+    } in opened.issuers()
+    {
         let ocsp = match &signers.ocsp {
             Some(signer) => format!(
                 "signed by {} until {}",
@@ -53,10 +54,10 @@ fn check(context: &Context) -> Result<()> {
             ),
             None => "not signed here".into(),
         };
-        let crl = signers.crl.as_ref().map_or_else(
-            |why| format!("no CRL: {why}"),
-            |_| "CRL signed by the CA".into(),
-        );
+        let crl = match &signers.crl {
+            CrlKey::Usable(_) => "CRL signed by the CA".into(),
+            CrlKey::Unavailable(why) => format!("no CRL: {why}"),
+        };
         say!("{}: OCSP {ocsp}; {crl}", config.name)?;
         let folders = config
             .crl
@@ -82,7 +83,7 @@ fn check(context: &Context) -> Result<()> {
         }
         // These may mend themselves, and none stops Recant from starting.
         let deltas = super::block_on(1, async {
-            Ok(unavailable_deltas(config.followed(), &signers.ca).await)
+            Ok(unavailable_deltas(config.followed_sources(), &signers.ca).await)
         })?;
         deltas
             .iter()

@@ -1,15 +1,15 @@
 //! `recant crl`.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result};
 use recant_pki::Serial;
-use recant_pki::crl::{self, Crl, Entry, Scope, ShardKey, to_pem};
-use recant_service::now;
-use recant_settings::bounded;
-use recant_store::{Access, CrlHead, Issuer, Store};
+use recant_pki::crl::{Scope, ShardKey, to_pem};
+use recant_refresher::crl::{UrlKind, urls_in_certificates};
+use recant_refresher::publish::check_overwrite;
+use recant_service::files;
+use recant_store::{Access, Issuer, Store};
 
 use crate::context::{Context, select, the_one};
 use crate::exit::{Done, usage};
@@ -58,141 +58,16 @@ pub enum Command {
     },
 }
 
-async fn urls(store: &Store, issuer: &Issuer, full: bool) -> Result<BTreeSet<String>> {
-    let (policy, mut urls) = (&issuer.policy.crl, BTreeSet::new());
-    let mut page = store.certificates(issuer.id, None).await?;
-    while let Some(last) = page.last() {
-        let unexpired = page
-            .iter()
-            .filter(|certificate| certificate.not_after() >= now());
-        let all = unexpired
-            .flat_map(|certificate| certificate.crl_urls())
-            .filter(|url| url.starts_with("http://"));
-        urls.extend(all.filter(|url| Scope::shard_in(url).is_none() == full));
-        page = store.certificates(issuer.id, Some(&last.serial())).await?;
-    }
-    let (beyond, unknown) = store.beyond_shards(issuer.id, policy.shards, now()).await?;
-    if beyond > 0 {
-        tracing::warn!("{beyond} certificates name a shard that is not served; raise `shards`");
-    }
-    if unknown > 0 && policy.base_url.is_some() {
-        tracing::warn!(
-            "{unknown} certificates are on record only by serial, so the configured URLs are listed for them"
-        );
-        let wanted = policy.scopes().filter(|scope| {
-            if full {
-                *scope == Scope::Full
-            } else {
-                matches!(scope, Scope::Shard(_))
-            }
-        });
-        urls.extend(wanted.map(|scope| policy.url(&issuer.name, scope)));
-    }
-    Ok(if urls.is_empty() && !full {
-        [String::new()].into()
-    } else {
-        urls
-    })
-}
-
-/// Every entry of a CRL that revokes or holds.
-fn revocations(crl: &Crl) -> impl Iterator<Item = Entry> {
-    let entries = crl
-        .entries()
-        .flatten()
-        .filter_map(|listing| listing.entry(crl.this_update));
-    entries.filter(|entry| !entry.removed)
-}
-
-/// Refuses to write `new`, the stored CRL `head`, over a CRL of this issuer whose entries would be lost.
-async fn check_nothing_is_lost(
-    path: &Path,
-    store: &Store,
-    issuer: &Issuer,
-    head: &CrlHead,
-    new: &[u8],
-) -> Result<()> {
-    let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
-    let existing = match crl::existing_in(&file) {
-        Ok(crls) => crls,
-        // Such a file may have CRLs too, as a PKCS#7 bundle does.
-        Err(crl::ExistingCrlError::NotCrls) => crl::all_in(file).unwrap_or_default(),
-        Err(damaged) => anyhow::bail!("{}: {damaged}", path.display()),
-    };
-    let new = Crl::unverified(new)?;
-    let mut dropped = BTreeMap::new();
-    let mut replaces_full_crl = false;
-    for der in existing {
-        let Ok(old) = Crl::verified(&der, &issuer.certificate) else {
-            continue;
-        };
-        replaces_full_crl |= old.links.base.is_none() && old.coverage == new.coverage;
-        dropped.extend(revocations(&old).map(|entry| (entry.serial, entry.revocation)));
-    }
-    for entry in revocations(&new) {
-        dropped.remove(&entry.serial);
-    }
-    let is_behind = replaces_full_crl
-        && head.scope == Scope::Full
-        && head.as_of < store.crl_state(&[issuer.id]).await?.last_change;
-    let path = path.display();
-    // With also_lists, a CRL has the revocations of the CA's other keys too.
-    let mut namesakes = store.issuers().await?;
-    namesakes.retain(|other| other.certificate.has_subject_of(&issuer.certificate));
-    for namesake in &namesakes {
-        for (known, _) in store
-            .delta_entries(namesake.id, &dropped.keys().copied().collect())
-            .await?
-        {
-            let serial = known.serial;
-            if known.removed && !dropped[&serial].is_hold() {
-                continue;
-            } else if is_behind && !known.removed && namesake.id == issuer.id {
-                let expiry = store
-                    .record(issuer.id, &serial)
-                    .await?
-                    .and_then(|record| record.expires_at);
-                ensure!(
-                    expiry.is_some_and(|expiry| expiry < head.heading.this_update),
-                    "{path} lists {serial}, and the stored CRL does not yet, so it is left alone\n  \
-                     help: `recant refresh --all` signs a CRL that does"
-                );
-            }
-            dropped.remove(&serial);
-        }
-    }
-    match dropped.keys().next() {
-        None => Ok(()),
-        Some(first) => bail!(
-            "{path} has a CRL with revocations that are not on record, such as {first}, so it is left alone\n  \
-             help: `recant import {path}` takes them in"
-        ),
-    }
-}
-
 pub async fn run(command: Command, context: Context) -> Result<Done> {
     let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) =
         &command;
     let store = context.open(Access::Read).await?;
     let issuers = select(store.issuers().await?, whose.issuer.as_deref())?;
     let issuer = the_one(&issuers, "there are several issuers")?;
-    let policy = &issuer.policy.crl;
     match command {
-        Command::Urls { full, .. } => say!(
-            "{}",
-            serde_json::to_string(&urls(&store, issuer, full).await?)?
-        )?,
-        Command::Url { .. } if policy.base_url.is_none() => {
-            return Err(usage!("the issuer \"{}\" has no base_url", issuer.name));
-        }
-        Command::Url { serial, .. } => {
-            let scope = if policy.shards == 0 {
-                Scope::Full
-            } else {
-                Scope::Shard(ShardKey::by_serial(&serial).shard(policy.shards))
-            };
-            say!("{}", policy.url(&issuer.name, scope))?;
-        }
+        Command::Urls { full: true, .. } => print_urls(&store, issuer, UrlKind::Full).await?,
+        Command::Urls { full: false, .. } => print_urls(&store, issuer, UrlKind::Shard).await?,
+        Command::Url { serial, .. } => print_url(issuer, serial)?,
         Command::Export {
             shard,
             delta,
@@ -200,29 +75,67 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             out,
             ..
         } => {
-            let scope = shard.map_or(if delta { Scope::Delta } else { Scope::Full }, Scope::Shard);
-            let head = store.crl_head(issuer.id, scope).await?.with_context(|| {
-                format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name)
-            })?;
-            let bytes = store.crl_bytes(issuer.id, &head).await?;
-            if let Some(path) = out.as_ref().filter(|path| path.is_file()) {
-                check_nothing_is_lost(path, &store, issuer, &head, &bytes).await?;
-            }
-            let bytes = if der {
-                bytes
-            } else {
-                to_pem(&bytes).into_bytes()
+            let scope = match shard {
+                Some(shard) => Scope::Shard(shard),
+                None if delta => Scope::Delta,
+                None => Scope::Full,
             };
+            let crl = read_for_export(&store, issuer, scope, out.as_deref()).await?;
+            let bytes = if der { crl } else { to_pem(&crl).into_bytes() };
             match out {
-                Some(path) => if path.starts_with("/dev") {
-                    std::fs::write(&path, bytes)
-                } else {
-                    recant_service::files::replace(&path, &[bytes], Default::default())
-                }
-                .with_context(|| format!("cannot write {}", path.display()))?,
+                Some(path) => write_file(&path, bytes)
+                    .with_context(|| format!("cannot write {}", path.display()))?,
                 None => std::io::stdout().write_all(&bytes)?,
             }
         }
     }
     Ok(Done::Fully)
+}
+
+async fn print_urls(store: &Store, issuer: &Issuer, kind: UrlKind) -> Result<()> {
+    let mut urls = urls_in_certificates(store, issuer, kind).await?;
+    // CCADB takes an array of one empty string to mean that there are no shards.
+    if urls.is_empty() && kind == UrlKind::Shard {
+        urls.insert(String::new());
+    }
+    say!("{}", serde_json::to_string(&urls)?)
+}
+
+fn print_url(issuer: &Issuer, serial: Serial) -> Result<()> {
+    let policy = &issuer.policy.crl;
+    if policy.base_url.is_none() {
+        return Err(usage!("the issuer \"{}\" has no base_url", issuer.name));
+    }
+    let scope = match policy.shards {
+        0 => Scope::Full,
+        count => Scope::Shard(ShardKey::by_serial(&serial).shard(count)),
+    };
+    say!("{}", policy.url(&issuer.name, scope))
+}
+
+/// The stored CRL's DER, once it is clear that writing it to `out` loses no revocation.
+async fn read_for_export(
+    store: &Store,
+    issuer: &Issuer,
+    scope: Scope,
+    out: Option<&Path>,
+) -> Result<Vec<u8>> {
+    let head = store
+        .crl_head(issuer.id, scope)
+        .await?
+        .with_context(|| format!("the issuer \"{}\" has no such CRL ({scope})", issuer.name))?;
+    let der = store.crl_bytes(issuer.id, &head).await?;
+    if let Some(path) = out.filter(|path| path.is_file()) {
+        check_overwrite(path, store, issuer, &head, &der).await?;
+    }
+    Ok(der)
+}
+
+/// A file is replaced in one step. A device such as `/dev/stdout` cannot be, and is written to.
+fn write_file(path: &Path, bytes: Vec<u8>) -> std::io::Result<()> {
+    if path.starts_with("/dev") {
+        std::fs::write(path, bytes)
+    } else {
+        files::replace(path, &[bytes], Default::default())
+    }
 }

@@ -131,7 +131,7 @@ impl Args {
         let configured: Vec<_> = issuers
             .flat_map(|issuer| {
                 issuer
-                    .followed()
+                    .followed_sources()
                     .into_iter()
                     .map(|source| (source, Some(issuer.name.to_string())))
             })
@@ -228,11 +228,11 @@ async fn place(
         || (issuers.len() == 1 && source.format != Format::Certificates)
     {
         let issuer = the_one(&issuers, "an index does not say who its issuer is")?;
-        let is_keyless = |config: &crate::config::IssuerConfig| {
+        let is_keyless = |config: &recant_refresher::config::IssuerConfig| {
             issuer.answers_to(config.name.as_str())
                 && config.key.is_none()
                 && !config
-                    .followed()
+                    .followed_sources()
                     .iter()
                     .any(|source| source.options.mirrors)
         };

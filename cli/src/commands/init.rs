@@ -5,14 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use recant_pki::IssuerName;
+use recant_refresher::config::IssuerConfig;
+use recant_refresher::keys::{Keyring, ca_candidates};
 use recant_responder::Location;
 use recant_settings::bounded;
 use recant_sources::index::certificate_folders;
 
-use crate::ca_certificate;
-use crate::config::IssuerConfig;
 use crate::exit::{Done, usage};
-use crate::keys::Keyring;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -63,7 +62,7 @@ pub fn run(args: Args, location: &Location) -> Result<Done> {
 pub fn write(args: &Args, path: &Path, database: Option<&recant_settings::Secret>) -> Result<()> {
     // The password of a PKCS#12 file is not needed until something is signed.
     if !bounded::read(&args.ca).is_ok_and(|file| recant_pki::is_pkcs12(&file)) {
-        ca_certificate::candidates(
+        ca_candidates(
             &IssuerConfig::new(args.name.clone(), args.ca.clone(), None),
             &mut Keyring::new(),
         )?;

@@ -1,9 +1,11 @@
 //! `recant migrate`.
 
 use anyhow::Result;
+use recant_pki::Help;
+use recant_refresher::supervisor::register;
 use recant_service::now;
 
-use crate::context::{Context, register};
+use crate::context::Context;
 use crate::exit::Done;
 use crate::terminal::say;
 
@@ -29,6 +31,8 @@ pub async fn run(context: Context) -> Result<Done> {
     let fatal = failures.pop_if(|_| registered == 0);
     failures
         .iter()
-        .for_each(|error| tracing::error!("{error:#}"));
-    fatal.map_or(Ok(Done::unless(!failures.is_empty())), Err)
+        .for_each(|error| tracing::error!("{}", error.one_line()));
+    fatal.map_or(Ok(Done::unless(!failures.is_empty())), |error| {
+        Err(error.into())
+    })
 }

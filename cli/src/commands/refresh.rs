@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use recant_refresher::Summary;
+use recant_refresher::crl::Renewal;
+use recant_refresher::keys::Keyring;
+use recant_refresher::supervisor::{IssuerSummary, OpenedIssuers, Supervisor};
 use recant_service::http::listen;
 use recant_service::{admin, now, signals};
 use recant_store::{Access, Store};
 
+use super::import;
 use crate::context::Context;
-use crate::exit::{Done, usage};
-use crate::keys::Keyring;
-use crate::signing::{Opened, Signing, record_problems};
-use crate::terminal::{count, progress, say};
+use crate::exit::{self, Done, usage};
+use crate::terminal::{self, count, progress, say};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,128 +37,108 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
             "no issuer is configured, so there is no key to sign with\n  help: `recant init` writes a recant.toml; --config names one elsewhere"
         ));
     }
+    let load_context = || Context::load(context.location.clone());
     if args.dry_run {
-        return super::import::run(super::import::Args::rehearsal_of(&context), || {
-            Context::load(context.location.clone())
-        })
-        .await;
+        return import::run(import::Args::rehearsal_of(&context), load_context).await;
     }
     let mut keyring = Keyring::new();
-    let opened = Opened::open(&context.config, &mut keyring);
-    let problems = opened.problems.clone();
-    let opened = match opened.usable() {
-        Ok(opened) => opened,
-        Err(error) => {
-            // Under cron nobody reads the message, so it goes where the alerts will find it.
-            if let Ok(store) = context.open(Access::Write).await {
-                let _ = record_problems(&store, problems.iter()).await;
-            }
-            return Err(error);
-        }
-    };
-    let address = args
-        .admin_listen
-        .as_ref()
-        .unwrap_or(&context.config.refresher.admin_listen);
-    let listener = args
-        .watch
-        .then(|| listen("admin", address, "--admin-listen"))
-        .transpose()?;
-    let hangups = args.watch.then(signals::hangups).transpose()?;
-    let store = context.prepare(false).await?;
-    let mut signing = opened.attach(&context, &store).await?;
-    let source_problems = signing.read_sources().await?;
+    let opened = open_issuers(&context, &mut keyring).await?;
     if !args.watch {
+        let store = context.prepare(false).await?;
+        let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
         store.finish_bulks().await?;
+        let renewal = if args.all { Renewal::All } else { Renewal::Due };
+        let done = run_once(&supervisor, &store, renewal).await?;
+        store.close().await;
+        return Ok(done);
     }
-    let done = match listener.zip(hangups) {
-        None => once(&signing, &store, args.all)
-            .await
-            .map(|problems| Done::unless(problems || source_problems))?,
-        Some((listener, hangups)) => {
-            if args.all {
-                once(&signing, &store, true).await?;
-            }
-            let stopping = signals::shutdown()?;
-            admin::spawn(listener, Vec::new(), stopping.clone());
-            signing
-                .keep_on(
-                    &store,
-                    keyring,
-                    || Context::load(context.location.clone()),
-                    hangups,
-                    None,
-                    stopping,
-                )
-                .await?;
-            Done::Fully
-        }
+
+    let configured = &context.config.refresher.admin_listen;
+    let address = args.admin_listen.as_ref().unwrap_or(configured);
+    let admin_listener = listen("admin", address, "--admin-listen")?;
+    let hangups = signals::hangups()?;
+    let store = context.prepare(false).await?;
+    let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
+    if args.all {
+        run_once(&supervisor, &store, Renewal::All).await?;
+    }
+    let stop = signals::shutdown()?;
+    admin::spawn(admin_listener, Vec::new(), stop.clone());
+    let load_config = || match load_context() {
+        Ok(context) => Ok(context.supervisor_config()),
+        Err(error) => Err(exit::diagnostic(&error)),
     };
+    supervisor
+        .run_until(stop, hangups, keyring, load_config, None)
+        .await?;
     store.close().await;
-    Ok(done)
+    Ok(Done::Fully)
 }
 
-/// Returns whether there were problems.
-async fn once(signing: &Signing, store: &Store, all: bool) -> Result<bool> {
-    let showing = async {
-        tokio::time::sleep(Duration::from_millis(500)).await;
-        let bar = progress(
-            "signing",
-            Some(expected(store, all).await.unwrap_or(0) + signing.refresher.signed()),
-        );
-        loop {
-            bar.set_position(signing.refresher.signed());
-            bar.set_message(count(bar.position(), "certificate"));
-            tokio::time::sleep(Duration::from_millis(200)).await;
+async fn open_issuers(context: &Context, keyring: &mut Keyring) -> Result<OpenedIssuers> {
+    let opened = OpenedIssuers::open(context.config.issuers(), keyring);
+    if let Err(error) = opened.require_usable() {
+        if let Ok(store) = context.open(Access::Write).await {
+            let _ = opened.record_problems(&store).await;
         }
-    };
-    let summaries = tokio::select! {
-        summaries = signing.refresher.once(all) => summaries?,
-        never = showing, if crate::terminal::is_interactive() => never,
-    };
-    for (
-        issuer,
-        Summary {
-            signed,
-            purged,
-            crls,
-            problems,
-        },
-    ) in &summaries
-    {
-        let purged = if *purged > 0 {
-            format!(", purged {purged} expired")
-        } else {
-            String::new()
-        };
-        let failed = if problems.is_empty() {
-            String::new()
-        } else {
-            format!("; {}", count(problems.len(), "problem"))
-        };
-        say!(
-            "{issuer}: signed {} and {}{purged}{failed}",
-            count(*signed, "certificate"),
-            count(*crls, "CRL")
-        )?;
+        return Err(error.into());
     }
-    Ok(!signing.troubled.is_empty()
-        || summaries
-            .iter()
-            .any(|(_, summary)| !summary.problems.is_empty()))
+    Ok(opened)
 }
 
-async fn expected(store: &Store, all: bool) -> Result<u64> {
+/// Makes one pass, and prints a line for each issuer.
+async fn run_once(supervisor: &Supervisor, store: &Store, renewal: Renewal) -> Result<Done> {
+    let summaries = tokio::select! {
+        summaries = supervisor.run_once(renewal) => summaries?,
+        never = show_progress(supervisor, store, renewal), if terminal::is_interactive() => match never {},
+    };
+    let mut has_problems = supervisor.had_problems_starting();
+    for summary in &summaries {
+        say!("{}", describe(summary))?;
+        has_problems |= !summary.problems.is_empty();
+    }
+    Ok(Done::unless(has_problems))
+}
+
+fn describe(summary: &IssuerSummary) -> String {
+    let certificates = count(summary.signed, "certificate");
+    let crls = count(summary.crls, "CRL");
+    let mut line = format!("{}: signed {certificates} and {crls}", summary.issuer);
+    if summary.purged > 0 {
+        line += &format!(", purged {} expired", summary.purged);
+    }
+    if !summary.problems.is_empty() {
+        line += &format!("; {}", count(summary.problems.len(), "problem"));
+    }
+    line
+}
+
+/// Shows a bar for a pass that is not over at once, until it is dropped.
+async fn show_progress(
+    supervisor: &Supervisor,
+    store: &Store,
+    renewal: Renewal,
+) -> std::convert::Infallible {
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    let remaining = left_to_sign(store, renewal).await.unwrap_or(0);
+    let bar = progress("signing", Some(remaining + supervisor.signed()));
+    loop {
+        bar.set_position(supervisor.signed());
+        bar.set_message(count(bar.position(), "certificate"));
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}
+
+async fn left_to_sign(store: &Store, renewal: Renewal) -> Result<u64> {
     let mut total = 0;
     for issuer in store.issuers().await? {
         let health = store.health(issuer.id, now()).await?;
-        total += match all || health.sweeping {
-            true => store
-                .counts(issuer.id, now())
-                .await
-                .map(|counts| counts.good + counts.revoked)?,
-            false => health.backlog,
-        };
+        if renewal == Renewal::All || health.sweeping {
+            let counts = store.counts(issuer.id, now()).await?;
+            total += counts.good + counts.revoked;
+        } else {
+            total += health.backlog;
+        }
     }
     Ok(total)
 }

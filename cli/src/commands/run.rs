@@ -6,7 +6,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use recant_api::Api;
 use recant_pki::IssuerName;
-use recant_refresher::LiveSigner;
+use recant_refresher::config::{IssuerConfig, SourceConfig};
+use recant_refresher::keys::Keyring;
+use recant_refresher::live::LiveSigner;
+use recant_refresher::supervisor::{OpenedIssuers, Supervisor};
 use recant_responder::{Failure, Location, Overrides, Responder, live};
 use recant_service::admin::{self, Component};
 use recant_service::http::listen;
@@ -16,11 +19,8 @@ use recant_sources::Format;
 use recant_sources::index::certificate_folders;
 use recant_store::Store;
 
-use crate::config::{IssuerConfig, SourceConfig};
 use crate::context::Context;
-use crate::exit::{Done, usage};
-use crate::keys::Keyring;
-use crate::signing::Opened;
+use crate::exit::{self, Done, usage};
 
 #[derive(Clone, Default, clap::Args)]
 pub struct Args {
@@ -138,7 +138,8 @@ pub fn run_then(
             .map_err(|error| usage!("cannot read {what}{}: {error}", path.display()))?;
     }
     let mut keyring = Keyring::new();
-    let opened = Opened::open(&context.config, &mut keyring).usable()?;
+    let opened = OpenedIssuers::open(context.config.issuers(), &mut keyring);
+    opened.require_usable()?;
     let settings = context.config.responder.clone();
     super::block_on(settings.threads, async {
         let listener = listen("responder", &settings.listen, "--listen")?;
@@ -158,7 +159,7 @@ pub fn run_then(
             && opened
                 .issuers()
                 .iter()
-                .any(|(config, _)| config.key.is_some())
+                .any(|issuer| issuer.config.key.is_some())
         {
             tracing::warn!(
                 "this process holds a CA key and listens on {address}, beyond loopback; to keep the key away from the network, run `recant refresh` and `recant-responder` apart"
@@ -174,8 +175,7 @@ pub fn run_then(
         }
         let store = context.prepare(true).await?;
         let hangups = signals::hangups()?;
-        let mut signing = opened.attach(&context, &store).await?;
-        signing.read_sources().await?;
+        let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
 
         let stopping = signals::shutdown()?;
         let live = LiveSigner::start(store.clone(), context.config.signer.rate);
@@ -209,14 +209,15 @@ pub fn run_then(
         tokio::try_join!(
             async { Ok(serving.await?) },
             async { Ok(operating.await?) },
-            signing.keep_on(
-                &store,
-                keyring,
-                || args.context(location),
-                hangups,
-                Some(&live),
-                stopping.clone()
-            ),
+            async {
+                let load_config = || match args.context(location) {
+                    Ok(context) => Ok(context.supervisor_config()),
+                    Err(error) => Err(exit::diagnostic(&error)),
+                };
+                Ok(supervisor
+                    .run_until(stopping.clone(), hangups, keyring, load_config, Some(&live))
+                    .await?)
+            },
             async {
                 stopping
                     .run_until_cancelled(announcing)

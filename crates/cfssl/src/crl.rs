@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail};
 use recant_pki::crl::{CrlHeader, CrlLinks, CrlNumber, CrlWriter, Entry};
 use recant_pki::{Reason, Revocation, Serial, SerialFormat};
-use recant_refresher::Signer;
+use recant_refresher::keys::Signer;
 use recant_service::now;
 use recant_sources::cfssl::{Cursor, Detail};
 use recant_sources::list::{self, List, Purpose};

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use recant_pki::Certificate;
 use recant_pki::policy::Schedule;
 use recant_refresher::keys::Key;
-use recant_refresher::{Signer, pair_up};
+use recant_refresher::keys::{Signer, pair_up};
 use recant_service::now;
 use recant_settings::{Secret, bounded};
 

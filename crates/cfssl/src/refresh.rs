@@ -6,7 +6,8 @@ use anyhow::Result;
 use rayon::prelude::*;
 use recant_pki::policy::OcspPolicy;
 use recant_pki::{Certificate, Hash, Timestamp};
-use recant_refresher::{Pen, Signer};
+use recant_refresher::keys::Signer;
+use recant_refresher::ocsp::{BatchSigner, Urgency};
 use recant_service::now;
 use recant_sources::cfssl::{Cursor, Detail, Engine, Response, Row};
 use recant_store::ToSign;
@@ -49,9 +50,10 @@ fn sign(
             }
         }
     }
-    let signed = keys
-        .into_iter()
-        .zip(Pen::new(ca, signer, policy, Timestamp::MAX, now).sign_all(&records, false)?);
+    let signed = keys.into_iter().zip(
+        BatchSigner::new(ca, signer, policy, Timestamp::MAX, now)
+            .sign_all(&records, Urgency::Routine)?,
+    );
     let responses = signed.filter_map(|(key, (_, signed))| {
         Some(Response {
             key,

@@ -42,7 +42,7 @@ pub fn run(asked: &Invocation) -> Result<()> {
         issuer: IssuerHash::of(&ca, Hash::Sha1),
         serial: certificate.serial(),
     };
-    let response = signer.answer(
+    let response = signer.sign_request(
         &id.into(),
         &[LiveStatus {
             status,

@@ -1,156 +1,202 @@
 //! Decides which of an issuer's CRLs are due.
 
-use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::SeqCst;
-
 use recant_pki::Timestamp;
 use recant_pki::crl::Scope;
-use recant_service::now;
-use recant_store::{CrlHead, CrlState, IssuerId, StoreError};
+use recant_pki::policy::CrlPolicy;
+use recant_store::{CrlHead, CrlState};
 
-use crate::Refresher;
-use crate::duty::Duty;
+use super::Renewal;
+use super::changes::{Changes, FullCrlChanges};
 
-pub(crate) struct Plan {
-    pub state: CrlState,
+/// A CRL that is dated more than so many seconds ahead was signed before the clock stepped back.
+const FUTURE_TOLERANCE: i64 = 5;
+
+/// The CRLs to build now, and when to look again.
+#[derive(Debug, PartialEq)]
+pub(super) struct Plan {
     /// In the order to build them.
     pub due: Vec<Scope>,
-    /// When the next of the others falls due, unless something changes.
-    pub next: Timestamp,
+    /// When the first of the others falls due, unless something changes.
+    pub next_due: Timestamp,
 }
 
-impl Duty {
-    /// Its own issuer first.
-    pub fn listed_issuers(&self) -> Vec<IssuerId> {
-        [self.assignment.issuer.id]
-            .into_iter()
-            .chain(self.assignment.also_lists.iter().copied())
-            .collect()
-    }
-
-    /// Whether this refresher is to bring the CRLs to its own configuration.
-    pub fn may_reconfigure(&self) -> bool {
-        !self.crl_config_applied.load(SeqCst) && self.state().in_force != Some(false)
-    }
-
-    /// When a CRL is to be replaced even if no status has changed.
-    fn renewal(&self, head: &CrlHead, state: &CrlState, now: Timestamp) -> Timestamp {
-        let outdated = state.seed.as_ref().is_some_and(|seed| *seed > head.heading.number)
-            // Signed before the clock stepped back.
-            || head.heading.this_update > now + 5
-            || (head.config != self.crl_config && self.may_reconfigure());
-        if outdated {
-            now
-        } else {
-            head.refresh_at - self.assignment.policy.crl.schedule_of(head.scope).lead()
-        }
-    }
+/// Everything that a plan is made from.
+pub(super) struct Planner<'a> {
+    pub policy: &'a CrlPolicy,
+    pub state: &'a CrlState,
+    pub changes: &'a Changes,
+    /// The fingerprint to bring the CRLs to, if this refresher is to impose its configuration.
+    pub reconfigure_to: Option<&'a str>,
+    pub now: Timestamp,
 }
 
-impl Refresher {
-    /// The shards that the changes since their last build touch. The others are noted as current.
-    async fn stale_shards(
-        &self,
-        duty: &Duty,
-        state: &CrlState,
-    ) -> Result<BTreeSet<Scope>, StoreError> {
-        let (issuer, count) = (duty.assignment.issuer.id, duty.assignment.policy.crl.shards);
-        let mut shards: Vec<_> = state
-            .current
-            .values()
-            .filter(|head| matches!(head.scope, Scope::Shard(_)))
-            .collect();
-        shards.sort_by_key(|head| head.as_of);
-        let (mut stale, mut unchanged) = (BTreeSet::new(), Vec::new());
-        for alike in shards.chunk_by(|a, b| a.as_of == b.as_of) {
-            let mut touched = Some(BTreeSet::new());
-            if state.last_change > alike[0].as_of {
-                touched = None;
-                if let Some(serials) = self.store.changed_since(&[issuer], alike[0].as_of).await? {
-                    let entries = self.store.delta_entries(issuer, &serials).await?;
-                    touched = Some(
-                        entries
-                            .iter()
-                            .map(|(_, place)| Scope::Shard(place.shard(count)))
-                            .collect(),
-                    );
+impl Planner<'_> {
+    pub fn plan(&self, renewal: Renewal) -> Plan {
+        let mut plan = Plan {
+            due: Vec::new(),
+            next_due: Timestamp::MAX,
+        };
+        for scope in self.policy.scopes() {
+            let due_at = match self.state.current.get(&scope) {
+                Some(head) if !self.lacks_changes(head) && !self.is_outdated(head) => {
+                    head.refresh_at - self.policy.schedule_of(scope).lead()
                 }
-            }
-            for head in alike {
-                if touched
-                    .as_ref()
-                    .is_none_or(|touched| touched.contains(&head.scope))
-                {
-                    stale.insert(head.scope);
-                } else if head.as_of < state.head {
-                    unchanged.push(*head);
-                }
-            }
-        }
-        self.store
-            .confirm_crls(issuer, &unchanged, state.head)
-            .await?;
-        Ok(stale)
-    }
-
-    /// While a shard or the delta has its changes, the full CRL is rebuilt once in `full_interval`.
-    pub(crate) async fn plan_crls(&self, duty: &Duty, force: bool) -> Result<Plan, StoreError> {
-        let (policy, issuers) = (&duty.assignment.policy.crl, duty.listed_issuers());
-        let (state, now) = (self.store.crl_state(&issuers).await?, now());
-        if policy.scopes().all(|scope| {
-            state
-                .current
-                .get(&scope)
-                .is_some_and(|head| head.config == duty.crl_config)
-        }) {
-            duty.crl_config_applied.store(true, SeqCst);
-        }
-        let mut stale = self.stale_shards(duty, &state).await?;
-        let (full, delta) = (
-            state.current.get(&Scope::Full),
-            state.current.get(&Scope::Delta),
-        );
-        let is_behind = |head: &&CrlHead| state.last_change > head.as_of;
-        if let Some(full) = full.filter(is_behind) {
-            // A shard lists only its own issuer's certificates.
-            let covered = match policy.delta {
-                Some(_) => self
-                    .store
-                    .changed_since(&issuers, full.as_of)
-                    .await?
-                    .is_some(),
-                None => policy.shards > 0 && issuers.len() == 1,
+                _ => self.now,
             };
-            let age = now - (full.refresh_at - policy.schedule.refresh);
-            stale.extend((!covered || age >= policy.full_interval).then_some(Scope::Full));
-        } else if let Some(full) =
-            full.filter(|full| policy.delta.is_some() && full.as_of < state.head)
-        {
-            self.store
-                .confirm_crls(issuers[0], &[full], state.head)
-                .await?;
-        }
-        let is_of_old_base =
-            |delta: &&CrlHead| full.is_some_and(|full| full.heading.number > delta.heading.number);
-        stale.extend(
-            delta
-                .filter(|delta| is_behind(delta) || is_of_old_base(delta))
-                .map(|delta| delta.scope),
-        );
-
-        let (mut due, mut next) = (Vec::new(), Timestamp::MAX);
-        for scope in policy.scopes() {
-            let renewal = state
-                .current
-                .get(&scope)
-                .map_or(now, |head| duty.renewal(head, &state, now));
-            let has_new_base = scope == Scope::Delta && due.contains(&Scope::Full);
-            if force || renewal <= now || stale.contains(&scope) || has_new_base {
-                due.push(scope);
+            let gets_new_base = scope == Scope::Delta && plan.due.contains(&Scope::Full);
+            if renewal == Renewal::All || due_at <= self.now || gets_new_base {
+                plan.due.push(scope);
             } else {
-                next = next.min(renewal);
+                plan.next_due = plan.next_due.min(due_at);
             }
         }
-        Ok(Plan { state, due, next })
+        plan
+    }
+
+    /// Whether changes of status call for a new CRL now.
+    fn lacks_changes(&self, head: &CrlHead) -> bool {
+        match head.scope {
+            Scope::Shard(_) => self.changes.stale_shards.contains(&head.scope),
+            Scope::Full => match self.changes.full {
+                FullCrlChanges::None => false,
+                FullCrlChanges::Unlisted => true,
+                // The full CRL may be large, so it follows only once in `full_interval`.
+                FullCrlChanges::CarriedElsewhere => {
+                    let signed_at = head.refresh_at - self.policy.schedule.refresh;
+                    self.now - signed_at >= self.policy.full_interval
+                }
+            },
+            Scope::Delta => {
+                let full = self.state.current.get(&Scope::Full);
+                let has_old_base =
+                    full.is_some_and(|full| full.heading.number > head.heading.number);
+                has_old_base || self.state.last_change > head.as_of
+            }
+        }
+    }
+
+    /// Whether a CRL must be replaced although no status has changed.
+    fn is_outdated(&self, head: &CrlHead) -> bool {
+        let seed = self.state.seed.as_ref();
+        let is_numbered_too_low = seed.is_some_and(|seed| *seed > head.heading.number);
+        let is_dated_ahead = head.heading.this_update > self.now + FUTURE_TOLERANCE;
+        let has_other_config = self.reconfigure_to.is_some_and(|ours| head.config != ours);
+        is_numbered_too_low || is_dated_ahead || has_other_config
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{FINGERPRINT, at, crl, crl_number, crl_state};
+    use Scope::{Delta, Full, Shard};
+
+    const DAY: i64 = 86_400;
+
+    fn planner<'a>(
+        policy: &'a CrlPolicy,
+        state: &'a CrlState,
+        changes: &'a Changes,
+    ) -> Planner<'a> {
+        Planner {
+            policy,
+            state,
+            changes,
+            reconfigure_to: Some(FINGERPRINT),
+            now: at(0),
+        }
+    }
+
+    fn due(policy: &CrlPolicy, state: &CrlState, changes: &Changes) -> Vec<Scope> {
+        planner(policy, state, changes).plan(Renewal::Due).due
+    }
+
+    fn with(shards: u16, delta: Option<i64>) -> CrlPolicy {
+        CrlPolicy {
+            shards,
+            delta,
+            ..CrlPolicy::default()
+        }
+    }
+
+    #[test]
+    fn missing_crls_are_built_with_the_base_before_its_delta() {
+        let found = due(&with(2, Some(600)), &crl_state([]), &Changes::default());
+        assert_eq!(found, [Shard(1), Shard(2), Full, Delta]);
+    }
+
+    #[test]
+    fn an_unchanged_crl_is_due_shortly_before_its_refresh_time_or_if_it_is_dated_ahead() {
+        for (signed_at, expected_due, expected_next) in [
+            (-100, vec![], at(DAY - 400)),
+            (301 - DAY, vec![], at(1)),
+            (300 - DAY, vec![Full], Timestamp::MAX),
+            (65, vec![], at(DAY - 235)),
+            (66, vec![Full], Timestamp::MAX),
+        ] {
+            let state = crl_state([crl(Full, 1, signed_at)]);
+            let plan = planner(&with(0, None), &state, &Changes::default()).plan(Renewal::Due);
+            assert_eq!(plan.due, expected_due, "signed at {signed_at}");
+            assert_eq!(plan.next_due, expected_next, "signed at {signed_at}");
+        }
+    }
+
+    #[test]
+    fn a_revocation_reaches_its_shard_at_once_and_the_full_crl_within_the_interval() {
+        for (full, signed_at, expected) in [
+            (FullCrlChanges::CarriedElsewhere, -3599, vec![Shard(2)]),
+            (
+                FullCrlChanges::CarriedElsewhere,
+                -3600,
+                vec![Shard(2), Full],
+            ),
+            (FullCrlChanges::Unlisted, -1, vec![Shard(2), Full]),
+        ] {
+            let state = crl_state([Shard(1), Shard(2), Full].map(|scope| crl(scope, 1, signed_at)));
+            let changes = Changes {
+                stale_shards: [Shard(2)].into(),
+                full,
+            };
+            assert_eq!(due(&with(2, None), &state, &changes), expected);
+        }
+    }
+
+    #[test]
+    fn a_delta_follows_each_change_and_each_new_base() {
+        for (base_number, last_change, full, expected) in [
+            (1, 10, FullCrlChanges::None, vec![]),
+            (1, 11, FullCrlChanges::CarriedElsewhere, vec![Delta]),
+            (3, 10, FullCrlChanges::None, vec![Delta]),
+            (1, 10, FullCrlChanges::Unlisted, vec![Full, Delta]),
+        ] {
+            let mut state = crl_state([crl(Full, base_number, -10), crl(Delta, 2, -10)]);
+            state.last_change = last_change;
+            let changes = Changes {
+                full,
+                ..Changes::default()
+            };
+            assert_eq!(due(&with(0, Some(600)), &state, &changes), expected);
+        }
+    }
+
+    #[test]
+    fn a_higher_seed_a_new_configuration_or_a_request_for_all_replaces_a_current_crl() {
+        for (seed, reconfigure_to, renewal, is_due) in [
+            (5, Some(FINGERPRINT), Renewal::Due, false),
+            (6, Some(FINGERPRINT), Renewal::Due, true),
+            (5, Some("new"), Renewal::Due, true),
+            (5, None, Renewal::Due, false),
+            (5, None, Renewal::All, true),
+        ] {
+            let mut state = crl_state([crl(Full, 5, -10)]);
+            state.seed = Some(crl_number(seed));
+            let policy = with(0, None);
+            let changes = Changes::default();
+            let planner = Planner {
+                reconfigure_to,
+                ..planner(&policy, &state, &changes)
+            };
+            assert_eq!(planner.plan(renewal).due == [Full], is_due);
+        }
     }
 }

@@ -4,9 +4,9 @@ use cbc::cipher::{BlockModeDecrypt, KeyIvInit};
 use md5::{Digest, Md5};
 use zeroize::Zeroizing;
 
-use super::KeyError;
+use super::error::KeyError;
 
-/// `header` is the cipher's name, a comma, and the IV in hex.
+/// Decrypts a block's contents. `header` is the cipher's name, a comma, and the IV in hex.
 pub fn decrypt(
     header: &str,
     encrypted: &[u8],

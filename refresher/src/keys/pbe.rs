@@ -11,7 +11,7 @@ use pkcs12::kdf::{self, Pkcs12KeyType};
 use pkcs12::pbe_params::Pkcs12PbeParams;
 use zeroize::Zeroizing;
 
-use super::KeyError;
+use super::error::KeyError;
 
 /// A password in both of the forms that the schemes take.
 pub struct Password<'a> {
@@ -55,7 +55,7 @@ impl<'a> Password<'a> {
     }
 }
 
-/// `algorithm` is the DER AlgorithmIdentifier.
+/// Decrypts by the scheme that `algorithm`, a DER AlgorithmIdentifier, names.
 pub fn decrypt(
     algorithm: &[u8],
     encrypted: &[u8],
@@ -111,7 +111,7 @@ fn with_sha1<C: BlockCipherDecrypt + KeyInit>(
     decrypt_padded(cipher.map_err(|_| KeyError::NotAKey)?, encrypted)
 }
 
-/// Bad padding is the first sign of a wrong password.
+/// Decrypts and removes the padding. Bad padding is the first sign of a wrong password.
 pub fn decrypt_padded(
     cipher: impl BlockModeDecrypt,
     encrypted: &[u8],

@@ -1,4 +1,4 @@
-//! Keys on a PKCS#11 token, named by an RFC 7512 URI.
+//! Keys on an HSM, reached through PKCS#11 and named by an RFC 7512 URI.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError, RwLock};
@@ -11,86 +11,74 @@ use cryptoki::mechanism::rsa::{PkcsMgfType, PkcsPssParams};
 use cryptoki::mechanism::{Mechanism, MechanismType};
 use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
+use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::AuthPin;
 use recant_pki::{KeyKind, Pss, PssHash, SignatureAlgorithm};
 use zeroize::Zeroizing;
 
-use super::KeyError;
-use crate::lock;
+use super::error::{HsmError, KeyError, URI_ATTRIBUTES};
+use crate::tasks::lock;
 
 /// A library is initialised once in a process, however many keys use it.
 static MODULES: LazyLock<Mutex<HashMap<std::path::PathBuf, Arc<Module>>>> =
     LazyLock::new(Mutex::default);
 
+/// One PKCS#11 library, and the state that all of its keys share.
 #[derive(Default)]
 struct Module {
-    /// Signing holds it for reading. Starting the library afresh holds it for writing, and so finds
-    /// every session back in `idle`.
+    /// Signing holds this for reading. A restart of the library holds it for writing, and so finds
+    /// every session back in `idle_sessions`.
     library: RwLock<Option<Pkcs11>>,
-    /// By URI. A session is not `Sync`, so each thread takes one for each signature.
-    idle: Mutex<HashMap<Attributes, Vec<(Session, ObjectHandle)>>>,
-    /// Digests of a token's serial and a PIN that it refused. Each further try is a step towards a lock.
-    refused: Mutex<HashSet<[u8; 32]>>,
-    /// The same, of those that it took. A token that is logged in already checks no other.
-    accepted: Mutex<HashSet<[u8; 32]>>,
+    /// For each key. A session is not `Sync`, so a thread takes one out for each signature.
+    idle_sessions: Mutex<HashMap<UriAttributes, Vec<(Session, ObjectHandle)>>>,
+    /// Digests of a token's serial with a PIN that it has refused. Such a PIN is not tried again,
+    /// since each try is a step towards locking the token.
+    refused_pins: Mutex<HashSet<[u8; 32]>>,
+    /// The same, for PINs that were accepted. A token that is logged in checks no further PIN, so
+    /// Recant checks it against these.
+    accepted_pins: Mutex<HashSet<[u8; 32]>>,
 }
 
-type Attributes = BTreeMap<String, Vec<u8>>;
+type UriAttributes = BTreeMap<String, Vec<u8>>;
 
-pub struct TokenKey {
+/// A private key on an HSM. It logs in again by itself after the HSM has been away.
+pub struct HsmKey {
     module: Arc<Module>,
-    attributes: Attributes,
-    path: String,
+    /// Those that select the token and the key.
+    attributes: UriAttributes,
+    library_path: String,
     pin: Zeroizing<String>,
 }
 
-/// Ends the sessions of every token that is not signing at this moment. Returns whether any
-/// PKCS#11 library has been loaded.
-pub fn close_tokens() -> bool {
+/// Ends the sessions of every PKCS#11 library that is not signing at this moment, for a process that
+/// is about to exit. Returns whether any library has been loaded.
+pub fn close_hsm_sessions() -> bool {
     let modules = lock(&MODULES);
     for module in modules.values() {
         let Ok(library) = module.library.try_write() else {
             continue;
         };
-        lock(&module.idle).clear();
-        // It stays loaded, since threads that used it may still be ending.
+        lock(&module.idle_sessions).clear();
+        // The library stays loaded, since threads that used it may still be ending.
         let _ = library.clone().map(Pkcs11::finalize);
-        // And stays locked, so that no signature starts it again.
+        // It also stays locked, so that no signature starts it again.
         std::mem::forget(library);
     }
     !modules.is_empty()
 }
 
-fn fault(message: impl ToString) -> KeyError {
-    KeyError::Token(message.to_string())
-}
-
-fn parse(uri: &str) -> Result<Attributes, KeyError> {
-    const KNOWN: [&str; 11] = [
-        "token",
-        "serial",
-        "manufacturer",
-        "model",
-        "slot-id",
-        "object",
-        "id",
-        "type",
-        "module-path",
-        "pin-value",
-        "pin-source",
-    ];
-    let pairs = uri
-        .trim_start_matches("pkcs11:")
-        .split([';', '?', '&'])
-        .filter(|pair| !pair.is_empty());
-    let attribute = |pair: &str| match pair.split_once('=') {
-        Some((name, value)) if KNOWN.contains(&name) => Ok((
-            name.into(),
-            percent_encoding::percent_decode_str(value).collect(),
-        )),
-        _ => Err(fault(format!("its URI may have only {}", KNOWN.join(", ")))),
-    };
-    pairs.map(attribute).collect()
+fn parse_uri(uri: &str) -> Result<UriAttributes, HsmError> {
+    let mut attributes = UriAttributes::new();
+    let pairs = uri.trim_start_matches("pkcs11:").split([';', '?', '&']);
+    for pair in pairs.filter(|pair| !pair.is_empty()) {
+        let (name, value) = pair
+            .split_once('=')
+            .filter(|(name, _)| URI_ATTRIBUTES.contains(name))
+            .ok_or(HsmError::UnknownAttribute)?;
+        let value = percent_encoding::percent_decode_str(value).collect();
+        attributes.insert(name.into(), value);
+    }
+    Ok(attributes)
 }
 
 fn pss_mechanism(Pss { hash, salt }: Pss) -> Mechanism<'static> {
@@ -112,164 +100,160 @@ fn pss_mechanism(Pss { hash, salt }: Pss) -> Mechanism<'static> {
     }
 }
 
-impl TokenKey {
+impl HsmKey {
+    /// Logs in and finds the key. A PIN in the URI comes before `pin`.
     pub fn open(uri: &str, pin: Option<&str>) -> Result<Self, KeyError> {
-        let mut attributes = parse(uri)?;
+        let mut attributes = parse_uri(uri)?;
         let mut take = |name: &str| {
-            attributes
-                .remove(name)
-                .map(|value| String::from_utf8_lossy(&value).into_owned())
+            let value = attributes.remove(name)?;
+            Some(String::from_utf8_lossy(&value).into_owned())
         };
-        let path = take("module-path").ok_or_else(|| {
-            fault("its URI names no library\n  help: add ?module-path=/path/to/module.so")
-        })?;
-        let in_file = take("pin-source")
-            .map(|file| std::fs::read_to_string(file.trim_start_matches("file:")));
-        let in_file = in_file
+        let library_path = take("module-path").ok_or(HsmError::NoLibrary)?;
+        let pin_in_file = take("pin-source")
+            .map(|file| std::fs::read_to_string(file.trim_start_matches("file:")))
             .transpose()
-            .map_err(|error| fault(format!("cannot read its pin-source: {error}")))?;
+            .map_err(HsmError::PinSource)?;
         let pin = take("pin-value")
-            .or(in_file.map(|text| text.trim_end().to_owned()))
+            .or(pin_in_file.map(|text| text.trim_end().to_owned()))
             .or(pin.map(str::to_owned));
-        let module = lock(&MODULES)
-            .entry(std::fs::canonicalize(&path).unwrap_or(path.clone().into()))
-            .or_default()
-            .clone();
+        let real_path = std::fs::canonicalize(&library_path).unwrap_or(library_path.clone().into());
+        let module = lock(&MODULES).entry(real_path).or_default().clone();
         let key = Self {
             module,
             attributes,
-            path,
+            library_path,
             pin: pin.ok_or(KeyError::NeedsPassword)?.into(),
         };
-        key.with_session(|_, _| Ok(())).map(|()| key)
+        key.with_session(|_, _| Ok(()))?;
+        Ok(key)
     }
 
-    fn log_in(&self, library: &Pkcs11) -> Result<(Session, ObjectHandle), KeyError> {
-        let fits = |name: &str, value: &str| {
-            self.attributes
-                .get(name)
-                .is_none_or(|wanted| wanted == value.as_bytes())
-        };
-        let slots = library.get_slots_with_initialized_token().map_err(fault)?;
-        let mut tokens = slots
-            .into_iter()
-            .filter_map(|slot| Some((slot, library.get_token_info(slot).ok()?)))
-            .filter(|(slot, token)| {
-                let facts = [
-                    ("token", token.label()),
-                    ("serial", token.serial_number()),
-                    ("manufacturer", token.manufacturer_id()),
-                    ("model", token.model()),
-                ];
-                facts.iter().all(|(name, value)| fits(name, value))
-                    && fits("slot-id", &slot.id().to_string())
-            });
-        let (slot, token) = match (tokens.next(), tokens.next()) {
-            (Some(only), None) => only,
-            (None, _) => return Err(fault("no token that fits its URI is present")),
-            _ => {
-                return Err(fault(
-                    "several tokens fit its URI\n  help: name one with token= or serial=",
-                ));
-            }
-        };
-        let session = library.open_ro_session(slot).map_err(fault)?;
-        // Held across the login, so that many threads do not each spend a try.
-        let mut refused = lock(&self.module.refused);
-        let attempt =
-            recant_pki::sha256(format!("{} {}", token.serial_number(), *self.pin).as_bytes());
-        if refused.contains(&attempt) {
-            return Err(KeyError::WrongPassword);
-        } else if token.user_pin_final_try() || token.user_pin_locked() {
-            return Err(fault(
-                "the token is locked, or one wrong PIN from it\n  help: log in once with the token's own tool",
-            ));
-        }
-        match session.login(UserType::User, Some(&AuthPin::from(self.pin.as_str()))) {
-            Ok(()) => drop(lock(&self.module.accepted).insert(attempt)),
-            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _))
-                if lock(&self.module.accepted).contains(&attempt) => {}
-            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {
-                return Err(KeyError::WrongPassword);
-            }
-            Err(Error::Pkcs11(
-                RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,
-                _,
-            )) => {
-                refused.insert(attempt);
-                return Err(KeyError::WrongPassword);
-            }
-            Err(error) => return Err(fault(error)),
-        }
-        let given = |name| self.attributes.get(name).cloned();
-        let wanted = [
-            Some(Attribute::Class(ObjectClass::PRIVATE_KEY)),
-            given("object").map(Attribute::Label),
-            given("id").map(Attribute::Id),
-        ];
-        match session
-            .find_objects(&wanted.into_iter().flatten().collect::<Vec<_>>())
-            .map_err(fault)?[..]
-        {
-            [key] => Ok((session, key)),
-            [] => Err(fault("the token has no private key that fits its URI")),
-            _ => Err(fault(
-                "several keys fit its URI\n  help: name one with object= or id=",
-            )),
-        }
-    }
-
-    fn attempt<T>(
-        &self,
-        work: &impl Fn(&Session, ObjectHandle) -> Result<T, Error>,
-    ) -> Result<T, KeyError> {
-        let library = self
-            .module
-            .library
-            .read()
-            .unwrap_or_else(PoisonError::into_inner);
-        let library = library
-            .as_ref()
-            .ok_or_else(|| fault("its library is not loaded"))?;
-        let kept = lock(&self.module.idle)
-            .get_mut(&self.attributes)
-            .and_then(Vec::pop);
-        let (session, key) = kept.map_or_else(|| self.log_in(library), Ok)?;
-        let done = work(&session, key).map_err(fault)?;
-        lock(&self.module.idle)
-            .entry(self.attributes.clone())
-            .or_default()
-            .push((session, key));
-        Ok(done)
-    }
-
-    /// A token that has been out needs new sessions, and many libraries see it again only after a restart.
+    /// Runs `work` on a session. If the HSM fails, the library is restarted and it is tried once
+    /// more: many libraries see a token that has been away only after a restart.
     fn with_session<T>(
         &self,
         work: impl Fn(&Session, ObjectHandle) -> Result<T, Error>,
     ) -> Result<T, KeyError> {
-        match self.attempt(&work) {
-            Err(KeyError::Token(_)) => {}
-            settled => return settled,
+        match self.try_with_session(&work) {
+            Err(KeyError::Hsm(_)) => {
+                self.restart_library()?;
+                self.try_with_session(&work)
+            }
+            result => result,
         }
-        {
-            let mut library = self
-                .module
-                .library
-                .write()
-                .unwrap_or_else(PoisonError::into_inner);
-            lock(&self.module.idle).clear();
-            let _ = library.take().map(Pkcs11::finalize);
-            let loaded = Pkcs11::new(&self.path)
-                .map_err(|error| fault(format!("cannot load {}: {error}", self.path)))?;
-            loaded
-                .initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK))
-                .map_err(fault)?;
-            *library = Some(loaded);
-        }
-        self.attempt(&work)
     }
 
+    fn try_with_session<T>(
+        &self,
+        work: &impl Fn(&Session, ObjectHandle) -> Result<T, Error>,
+    ) -> Result<T, KeyError> {
+        let library = self.module.library.read();
+        let library = library.unwrap_or_else(PoisonError::into_inner);
+        let library = library.as_ref().ok_or(HsmError::NotLoaded)?;
+        let idle = lock(&self.module.idle_sessions)
+            .get_mut(&self.attributes)
+            .and_then(Vec::pop);
+        let (session, key) = match idle {
+            Some(idle) => idle,
+            None => self.open_session(library)?,
+        };
+        let result = work(&session, key).map_err(HsmError::Library)?;
+        lock(&self.module.idle_sessions)
+            .entry(self.attributes.clone())
+            .or_default()
+            .push((session, key));
+        Ok(result)
+    }
+
+    fn restart_library(&self) -> Result<(), HsmError> {
+        let library = self.module.library.write();
+        let mut library = library.unwrap_or_else(PoisonError::into_inner);
+        lock(&self.module.idle_sessions).clear();
+        let _ = library.take().map(Pkcs11::finalize);
+        let loaded = Pkcs11::new(&self.library_path)
+            .map_err(|error| HsmError::Load(self.library_path.clone(), error))?;
+        loaded.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK))?;
+        *library = Some(loaded);
+        Ok(())
+    }
+
+    fn open_session(&self, library: &Pkcs11) -> Result<(Session, ObjectHandle), KeyError> {
+        let (slot, token) = self.find_token(library)?;
+        let session = library.open_ro_session(slot).map_err(HsmError::Library)?;
+        self.log_in(&session, &token)?;
+        let key = self.find_key(&session)?;
+        Ok((session, key))
+    }
+
+    fn find_token(&self, library: &Pkcs11) -> Result<(Slot, TokenInfo), HsmError> {
+        let fits = |name: &str, value: &str| {
+            let wanted = self.attributes.get(name);
+            wanted.is_none_or(|wanted| wanted == value.as_bytes())
+        };
+        let mut tokens = library
+            .get_slots_with_initialized_token()?
+            .into_iter()
+            .filter_map(|slot| Some((slot, library.get_token_info(slot).ok()?)))
+            .filter(|(slot, token)| {
+                fits("token", token.label())
+                    && fits("serial", token.serial_number())
+                    && fits("manufacturer", token.manufacturer_id())
+                    && fits("model", token.model())
+                    && fits("slot-id", &slot.id().to_string())
+            });
+        match (tokens.next(), tokens.next()) {
+            (Some(only), None) => Ok(only),
+            (Some(_), Some(_)) => Err(HsmError::SeveralTokens),
+            (None, _) => Err(HsmError::NoToken),
+        }
+    }
+
+    fn log_in(&self, session: &Session, token: &TokenInfo) -> Result<(), KeyError> {
+        // This is held across the login, so that many threads do not each spend a try.
+        let mut refused = lock(&self.module.refused_pins);
+        let digest =
+            recant_pki::sha256(format!("{} {}", token.serial_number(), *self.pin).as_bytes());
+        if refused.contains(&digest) {
+            return Err(KeyError::WrongPassword);
+        }
+        if token.user_pin_final_try() || token.user_pin_locked() {
+            return Err(HsmError::Locked.into());
+        }
+        let login = session.login(UserType::User, Some(&AuthPin::from(self.pin.as_str())));
+        let mut accepted = lock(&self.module.accepted_pins);
+        match login {
+            Ok(()) => {
+                accepted.insert(digest);
+                Ok(())
+            }
+            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) if accepted.contains(&digest) => {
+                Ok(())
+            }
+            Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Err(KeyError::WrongPassword),
+            Err(Error::Pkcs11(
+                RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,
+                _,
+            )) => {
+                refused.insert(digest);
+                Err(KeyError::WrongPassword)
+            }
+            Err(error) => Err(HsmError::Library(error).into()),
+        }
+    }
+
+    fn find_key(&self, session: &Session) -> Result<ObjectHandle, HsmError> {
+        let given = |name| self.attributes.get(name).cloned();
+        let mut template = vec![Attribute::Class(ObjectClass::PRIVATE_KEY)];
+        template.extend(given("object").map(Attribute::Label));
+        template.extend(given("id").map(Attribute::Id));
+        match session.find_objects(&template)?[..] {
+            [key] => Ok(key),
+            [] => Err(HsmError::NoKey),
+            _ => Err(HsmError::SeveralKeys),
+        }
+    }
+
+    /// Returns the signature in the form that X.509 has.
     pub fn sign(&self, algorithm: SignatureAlgorithm, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         // Bare ECDSA over our own digest is the one form that every token has.
         let (mechanism, hash) = match algorithm {
@@ -299,5 +283,21 @@ impl TokenKey {
         } else {
             signature
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_uri_is_unescaped_and_a_mistyped_attribute_is_refused_rather_than_ignored() {
+        let attributes = parse_uri("pkcs11:token=My%20CA;id=%01?module-path=/m.so").unwrap();
+        assert_eq!(attributes["token"], b"My CA");
+        assert_eq!(attributes["id"], [1]);
+        assert_eq!(attributes["module-path"], b"/m.so");
+        for uri in ["pkcs11:objcet=ca", "pkcs11:token"] {
+            assert!(matches!(parse_uri(uri), Err(HsmError::UnknownAttribute)));
+        }
     }
 }

@@ -9,7 +9,7 @@ use pkcs12::kdf::Pkcs12KeyType;
 use rasn::prelude::{Any, AsnType, Decode, Decoder, Integer, OctetString, SetOf};
 use zeroize::Zeroizing;
 
-use super::KeyError;
+use super::error::KeyError;
 use super::pbe::{self, Password};
 
 const SHA_512_224: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.16.840.1.101.3.4.2.5");
@@ -18,13 +18,13 @@ const SHA_512_256: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.16.840.1.1
 #[derive(AsnType, Decode)]
 struct Pfx {
     _version: Integer,
-    content: Typed,
+    content: TypedValue,
     mac: Option<MacData>,
 }
 
 /// A ContentInfo, a SafeBag or a CertBag: a type, and a value of that type.
 #[derive(AsnType, Decode)]
-struct Typed {
+struct TypedValue {
     kind: rasn::types::ObjectIdentifier,
     #[rasn(tag(explicit(0)))]
     value: Any,
@@ -66,7 +66,7 @@ struct ShroudedKey {
 
 /// What a file holds, each in DER.
 #[derive(Default)]
-pub struct Contents {
+pub struct Pkcs12Contents {
     pub keys: Vec<Zeroizing<Vec<u8>>>,
     pub certificates: Vec<Vec<u8>>,
 }
@@ -92,7 +92,7 @@ fn decrypt(
 }
 
 impl MacData {
-    fn verify_by<D: Digest + FixedOutputReset + BlockSizeUser>(
+    fn verify_with<D: Digest + FixedOutputReset + BlockSizeUser>(
         &self,
         content: &[u8],
         password: &Password,
@@ -112,19 +112,20 @@ impl MacData {
 
     fn verify(&self, content: &[u8], password: &Password) -> Result<(), KeyError> {
         match oid(&self.digest_info.algorithm.algorithm)? {
-            rfc5912::ID_SHA_1 => self.verify_by::<sha1::Sha1>(content, password),
-            rfc5912::ID_SHA_224 => self.verify_by::<sha2::Sha224>(content, password),
-            rfc5912::ID_SHA_256 => self.verify_by::<sha2::Sha256>(content, password),
-            rfc5912::ID_SHA_384 => self.verify_by::<sha2::Sha384>(content, password),
-            rfc5912::ID_SHA_512 => self.verify_by::<sha2::Sha512>(content, password),
-            SHA_512_224 => self.verify_by::<sha2::Sha512_224>(content, password),
-            SHA_512_256 => self.verify_by::<sha2::Sha512_256>(content, password),
+            rfc5912::ID_SHA_1 => self.verify_with::<sha1::Sha1>(content, password),
+            rfc5912::ID_SHA_224 => self.verify_with::<sha2::Sha224>(content, password),
+            rfc5912::ID_SHA_256 => self.verify_with::<sha2::Sha256>(content, password),
+            rfc5912::ID_SHA_384 => self.verify_with::<sha2::Sha384>(content, password),
+            rfc5912::ID_SHA_512 => self.verify_with::<sha2::Sha512>(content, password),
+            SHA_512_224 => self.verify_with::<sha2::Sha512_224>(content, password),
+            SHA_512_256 => self.verify_with::<sha2::Sha512_256>(content, password),
             other => Err(KeyError::Mac(other)),
         }
     }
 }
 
-impl Contents {
+impl Pkcs12Contents {
+    /// Opens a file. With no password, it tries both an empty one and none, as tools differ.
     pub fn of(file: &[u8], password: Option<&str>) -> Result<Self, KeyError> {
         let pfx: Pfx = decode(file)?;
         let given = Password::new(password.unwrap_or_default());
@@ -143,8 +144,8 @@ impl Contents {
             .iter()
             .try_for_each(|mac| mac.verify(&safes, password))?;
         let mut contents = Self::default();
-        for safe in decode::<Vec<Typed>>(safes)? {
-            let bags: Vec<Typed> = match oid(&safe.kind)? {
+        for safe in decode::<Vec<TypedValue>>(safes)? {
+            let bags: Vec<TypedValue> = match oid(&safe.kind)? {
                 rfc5911::ID_DATA => decode(decode::<OctetString>(safe.value.as_bytes())?)?,
                 rfc5911::ID_ENCRYPTED_DATA => {
                     let EncryptedData { content, .. } = decode(safe.value.as_bytes())?;
@@ -156,13 +157,13 @@ impl Contents {
                 _ => return Err(KeyError::Cipher("a recipient's public key".into())),
             };
             bags.iter()
-                .try_for_each(|bag| contents.take(bag, password))?;
+                .try_for_each(|bag| contents.add_bag(bag, password))?;
         }
         Ok(contents)
     }
 
-    /// CRLs and secrets are passed over.
-    fn take(&mut self, bag: &Typed, password: &Password) -> Result<(), KeyError> {
+    /// Keeps a bag's key or certificate. CRLs and secrets are passed over.
+    fn add_bag(&mut self, bag: &TypedValue, password: &Password) -> Result<(), KeyError> {
         match oid(&bag.kind)? {
             pkcs12::PKCS_12_KEY_BAG_OID => self.keys.push(bag.value.as_bytes().to_vec().into()),
             pkcs12::PKCS_12_PKCS8_KEY_BAG_OID => {
@@ -173,7 +174,7 @@ impl Contents {
                 self.keys.push(decrypt(&algorithm, &encrypted, password)?);
             }
             pkcs12::PKCS_12_CERT_BAG_OID => {
-                let certificate: Typed = decode(bag.value.as_bytes())?;
+                let certificate: TypedValue = decode(bag.value.as_bytes())?;
                 if oid(&certificate.kind)? == pkcs12::PKCS_12_X509_CERT_OID {
                     self.certificates
                         .push(decode::<OctetString>(certificate.value.as_bytes())?.to_vec());

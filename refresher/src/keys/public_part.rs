@@ -7,7 +7,7 @@ use pkcs8::PrivateKeyInfoRef;
 use pkcs8::spki::AlgorithmIdentifierRef;
 use recant_pki::{KeyKind, PublicKey};
 
-use super::KeyError;
+use super::error::KeyError;
 
 /// RFC 5915 §3.
 #[derive(der::Sequence)]
@@ -20,7 +20,7 @@ struct EcPrivateKey<'a> {
     point: Option<BitStringRef<'a>>,
 }
 
-/// An RSAPrivateKey begins with a version, and then the two numbers of its RSAPublicKey (RFC 8017 §A.1).
+/// The RSAPublicKey of an RSAPrivateKey, whose two numbers follow the version (RFC 8017 §A.1).
 fn of_pkcs1(der: &[u8]) -> der::Result<Vec<u8>> {
     match Vec::<AnyRef>::from_der(der)?[..] {
         [_version, modulus, exponent, _, _, _, _, _, _, ..] => {
@@ -30,7 +30,7 @@ fn of_pkcs1(der: &[u8]) -> der::Result<Vec<u8>> {
     }
 }
 
-/// From an unencrypted PKCS#8, PKCS#1 or SEC1 key.
+/// The public key of an unencrypted PKCS#8, PKCS#1 or SEC1 key.
 pub fn of(der: &[u8]) -> Result<PublicKey, KeyError> {
     let wrapped = PrivateKeyInfoRef::from_der(der).ok();
     let inner = wrapped

@@ -3,57 +3,81 @@
 use recant_pki::crl::{CrlHeader, CrlLinks, CrlWriter, WriteError};
 use recant_pki::live::{LiveRequest, LiveStatus};
 use recant_pki::response::{ResponderId, assemble};
-use recant_pki::{Certificate, DelegateError, KeyKind, PssRestriction, Timestamp};
+use recant_pki::{
+    Certificate, DelegateError, Help, KeyKind, PssRestriction, SignatureAlgorithm, Timestamp,
+};
+use recant_store::DelegateId;
 
-use crate::keys::{Key, SignError};
+use super::error::SignError;
+use super::key::Key;
 
+/// A CA or an OCSP delegate that can sign: its key is known to belong to its certificate.
 pub struct Signer {
-    pub(crate) certificate: Certificate,
-    pub(crate) key: Key,
-    pub(crate) is_delegate: bool,
+    certificate: Certificate,
+    key: Key,
+    is_delegate: bool,
 }
 
+/// Why a certificate and a key make no [`Signer`]. The messages call the certificate "it".
 #[derive(Debug, thiserror::Error)]
 pub enum SignerError {
-    #[error("the certificate's key is {certificate}; this key is {}{key}", if certificate == key { "another " } else { "" })]
-    OtherKey { certificate: KeyKind, key: KeyKind },
+    /// The key is not the certificate's.
     #[error(
-        "its key is restricted to {0}, which Recant does not support\n  help: Recant takes SHA-256, SHA-384 or SHA-512 \
-         with a mask over the same hash; re-issue the certificate for the same key with such parameters, or with none"
+        "the certificate's key is {certificate}; this key is {}{key}",
+        if certificate == key { "another " } else { "" }
     )]
+    OtherKey { certificate: KeyKind, key: KeyKind },
+    /// The certificate allows only these RSA-PSS parameters.
+    #[error("its key is restricted to {0}, which Recant does not support")]
     Restricted(String),
+    /// The certificate has expired.
     #[error("it expired at {0}")]
     Expired(Timestamp),
+    /// The delegate's certificate is not valid yet.
     #[error("it is not valid until {0}")]
     NotYetValid(Timestamp),
+    /// The certificate is no delegate of this issuer.
     #[error(transparent)]
     Delegate(#[from] DelegateError),
+    /// The trial signature failed.
     #[error(transparent)]
     Sign(#[from] SignError),
 }
 
-/// The first of the certificates that one of the keys belongs to, with that key. Failing that, the first
-/// of each, so that [`Signer`] says how they differ. Neither list may be empty.
+impl Help for SignerError {
+    fn help(&self) -> Option<String> {
+        match self {
+            Self::Restricted(_) => Some(
+                "Recant takes SHA-256, SHA-384 or SHA-512 with a mask over the same hash; \
+                 re-issue the certificate for the same key with such parameters, or with none"
+                    .into(),
+            ),
+            Self::Sign(error) => error.help(),
+            _ => None,
+        }
+    }
+}
+
+/// Picks the first certificate that one of the keys belongs to, and that key. If there is none, it
+/// picks the first of each, so that [`Signer`] can say how they differ. Neither list may be empty.
 pub fn pair_up(mut certificates: Vec<Certificate>, mut keys: Vec<Key>) -> (Certificate, Key) {
-    let key_of =
-        |certificate: &Certificate| keys.iter().position(|key| key.belongs_to(certificate));
-    let found = certificates
-        .iter()
-        .enumerate()
-        .find_map(|(index, one)| Some((index, key_of(one)?)));
-    let (certificate, key) = found.unwrap_or_default();
-    (certificates.swap_remove(certificate), keys.swap_remove(key))
+    for (index, certificate) in certificates.iter().enumerate() {
+        if let Some(key) = keys.iter().position(|key| key.belongs_to(certificate)) {
+            return (certificates.swap_remove(index), keys.swap_remove(key));
+        }
+    }
+    (certificates.swap_remove(0), keys.swap_remove(0))
 }
 
 impl Signer {
-    /// The CA itself.
+    /// Checks a CA's certificate and key.
     pub fn ca(certificate: Certificate, key: Key, now: Timestamp) -> Result<Self, SignerError> {
         let restriction = certificate.key().pss_restriction();
         if let PssRestriction::Unsupported(parameters) = restriction {
             return Err(SignerError::Restricted(parameters));
         }
-        let key = key.within(&restriction);
-        // A signature that verifies is the one proof that holds for every kind of key.
+        let key = key.restricted_to(&restriction);
+        // A trial signature is the only check that works for every key, even one on an HSM.
         if !key.signs_for(certificate.key())? {
             return Err(SignerError::OtherKey {
                 certificate: certificate.key().kind,
@@ -70,14 +94,14 @@ impl Signer {
         })
     }
 
-    /// A certificate that `issuer` gave leave to sign its OCSP responses.
+    /// Checks a certificate and key that are to sign `issuer`'s OCSP responses (RFC 6960 §4.2.2.2).
     pub fn delegate(
         issuer: &Certificate,
         certificate: Certificate,
         key: Key,
         now: Timestamp,
     ) -> Result<Self, SignerError> {
-        // The CA's own certificate, named as the signer, needs no leave and must not be embedded.
+        // The CA itself needs no delegation, and its certificate must not be put in responses.
         if certificate.is_same_issuer(issuer) {
             return Self::ca(certificate, key, now);
         }
@@ -91,57 +115,63 @@ impl Signer {
         })
     }
 
-    /// The DER OCSPResponse to a question, with a finding for each of its certificates.
-    pub fn answer(
-        &self,
-        question: &LiveRequest,
-        findings: &[LiveStatus],
-        now: Timestamp,
-    ) -> Result<Vec<u8>, SignError> {
-        let by = (
-            ResponderId::of(self.certificate.key()),
-            self.key.algorithm(),
-        );
-        Ok(self.assemble(&question.answer(findings, by, now, |data| self.key.sign(data))?))
-    }
-
-    /// The DER OCSPResponse for a part that it has signed.
-    pub fn assemble(&self, signed_part: &[u8]) -> Vec<u8> {
-        assemble(
-            signed_part,
-            self.is_delegate.then(|| self.certificate.der()),
-        )
-    }
-
-    pub fn sign_crl(
-        &self,
-        entries: CrlWriter,
-        heading: &CrlHeader,
-        links: &CrlLinks,
-    ) -> Result<Vec<u8>, WriteError> {
-        entries.finish(
-            &self.certificate,
-            heading,
-            links,
-            self.key.algorithm(),
-            |data| self.key.sign(data),
-        )
-    }
-
+    /// The signer's own certificate.
     pub fn certificate(&self) -> &Certificate {
         &self.certificate
     }
 
-    pub(crate) fn delegate_id(&self) -> Option<recant_store::DelegateId> {
-        self.is_delegate
-            .then(|| recant_store::DelegateId::of(&self.certificate))
-    }
-
+    /// Whether it is an OCSP delegate, and not the CA.
     pub fn is_delegate(&self) -> bool {
         self.is_delegate
     }
 
+    /// When its certificate expires. Nothing that it signs lasts longer.
     pub fn expiry(&self) -> Timestamp {
         self.certificate.not_after()
+    }
+
+    /// The DER OCSPResponse around a part that it has signed, with a delegate's certificate in it.
+    pub fn assemble(&self, signed_part: &[u8]) -> Vec<u8> {
+        let embedded = self.is_delegate.then(|| self.certificate.der());
+        assemble(signed_part, embedded)
+    }
+
+    /// Finishes and signs a CRL, and returns its DER. It blocks.
+    pub fn sign_crl(
+        &self,
+        entries: CrlWriter,
+        header: &CrlHeader,
+        links: &CrlLinks,
+    ) -> Result<Vec<u8>, WriteError> {
+        let sign = |data: &[u8]| self.sign(data);
+        entries.finish(&self.certificate, header, links, self.algorithm(), sign)
+    }
+
+    /// The DER OCSPResponse to a request, given a status for each of its certificates.
+    pub fn sign_request(
+        &self,
+        request: &LiveRequest,
+        statuses: &[LiveStatus],
+        now: Timestamp,
+    ) -> Result<Vec<u8>, SignError> {
+        let responder = (ResponderId::of(self.certificate.key()), self.algorithm());
+        let signed_part = request.answer(statuses, responder, now, |data| self.sign(data))?;
+        Ok(self.assemble(&signed_part))
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, SignError> {
+        self.key.sign(message)
+    }
+
+    pub(crate) fn algorithm(&self) -> SignatureAlgorithm {
+        self.key.algorithm()
+    }
+
+    pub(crate) fn delegate_id(&self) -> Option<DelegateId> {
+        self.is_delegate.then(|| DelegateId::of(&self.certificate))
+    }
+
+    pub(super) fn key_kind(&self) -> KeyKind {
+        self.key.kind()
     }
 }

@@ -1,179 +1,221 @@
-//! Finds the signer for an issuer's answers, and issues it when delegates are automatic.
+//! Finds the signer for an issuer's responses, and issues it when delegates are automatic.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use recant_pki::delegate::DelegateRequest;
-use recant_pki::policy::CLOCK_SKEW;
-use recant_pki::{Certificate, Serial, Timestamp, pem};
+use arc_swap::ArcSwapOption;
+use recant_pki::{Certificate, Diagnostic, Help, pem};
 use recant_service::{files, now};
 use recant_store::{Actor, StoreError};
 use zeroize::Zeroizing;
 
-use crate::duty::{Assignment, Duty};
-use crate::keys::Key;
-use crate::{Refresher, Signer, blocking};
+use crate::context::IssuerContext;
+use crate::keys::{IssueError, Key, NewDelegate, Signer};
+use crate::problems::Cause;
+use crate::tasks::blocking;
 
 /// The settings of `delegate = "auto"`.
 #[derive(Clone)]
 pub struct AutoDelegate {
-    /// In seconds. One signs until less than an answer's validity is left of this.
-    pub life: i64,
-    /// Where the current one and its key are kept, if anywhere.
+    /// How long each delegate's certificate lasts, in seconds. A delegate is replaced once less is
+    /// left of this than a response's validity.
+    pub lifetime: i64,
+    /// Where the current delegate and its key are saved, if anywhere.
     pub file: Option<PathBuf>,
 }
 
+/// Why an issuer has nothing to sign its responses with just now.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum DelegationError {
+pub(super) enum NoSigner {
+    /// The database failed, which says nothing about the signer.
     #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error("cannot issue an OCSP delegate: {0}")]
-    Issue(String),
+    Store(StoreError),
+    #[error("{}", StoreError::Retired)]
+    Retired,
+    #[error(transparent)]
+    Issue(#[from] IssueError),
 }
 
-fn read(file: &Path, issuer: &Certificate) -> Option<Arc<Signer>> {
-    let bytes = Zeroizing::new(recant_settings::bounded::read(file).ok()?);
-    Signer::delegate(
-        issuer,
-        Certificate::first_in(&bytes).ok()?,
-        Key::from_file(&bytes, None).ok()?,
-        now(),
-    )
-    .ok()
-    .map(Arc::new)
+impl Help for NoSigner {
+    fn help(&self) -> Option<String> {
+        match self {
+            Self::Store(error) => error.help(),
+            Self::Retired => StoreError::Retired.help(),
+            Self::Issue(error) => error.help(),
+        }
+    }
 }
 
-fn keep(file: &Path, contents: &str) -> std::io::Result<()> {
-    std::fs::create_dir_all(file.parent().unwrap_or(Path::new(".")))?;
-    files::replace(
-        file,
-        &[contents],
-        files::Access {
-            mode: Some(0o600),
-            ..Default::default()
-        },
-    )
+impl From<StoreError> for NoSigner {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Retired => Self::Retired,
+            other => Self::Store(other),
+        }
+    }
 }
 
-/// With why it could not be kept, if it could not.
-fn issue(
-    ca: &Signer,
-    auto: &AutoDelegate,
-    backdate: i64,
-    now: Timestamp,
-) -> Result<(Signer, Option<String>), String> {
-    let (key, secret) = Key::generate(ca.key.kind()).map_err(|error| error.to_string())?;
-    let mut random = [0x40; 17];
-    aws_lc_rs::rand::fill(&mut random[1..]).map_err(|error| error.to_string())?;
-    let order = DelegateRequest {
-        issuer: &ca.certificate,
-        spki: &key.spki().map_err(|error| error.to_string())?,
-        serial: Serial::from_signed_bytes(&random).map_err(|error| error.to_string())?,
-        not_before: now - (backdate + CLOCK_SKEW).min(86_400),
-        not_after: (now + auto.life).min(ca.expiry()),
-    };
-    let certificate = order.issue(ca.key.algorithm(), |data| {
-        ca.key.sign(data).map_err(|error| error.to_string())
-    })?;
-    let unkept = auto.file.as_ref().and_then(|file| {
-        let contents = Zeroizing::new(
-            certificate.to_pem() + &Zeroizing::new(pem::encode("PRIVATE KEY", &secret)),
+/// Keeps track of which key signs an issuer's responses now.
+pub(super) struct CurrentSigner {
+    context: Arc<IssuerContext>,
+    /// The signer from the configuration. With `auto` it is the CA, which signs only delegates.
+    configured: Arc<Signer>,
+    auto: Option<AutoDelegate>,
+    /// Names this refresher in the audit trail.
+    identity: String,
+    /// The signer in use, once it is on record in the database.
+    current: Arc<ArcSwapOption<Signer>>,
+    /// Held while the signer is checked, so that jobs that run together issue one delegate.
+    checking: tokio::sync::Mutex<()>,
+}
+
+impl CurrentSigner {
+    pub fn new(
+        context: Arc<IssuerContext>,
+        configured: Arc<Signer>,
+        auto: Option<AutoDelegate>,
+        identity: String,
+    ) -> Self {
+        Self {
+            context,
+            configured,
+            auto,
+            identity,
+            current: Arc::default(),
+            checking: tokio::sync::Mutex::default(),
+        }
+    }
+
+    pub fn configured(&self) -> &Signer {
+        &self.configured
+    }
+
+    pub fn is_automatic(&self) -> bool {
+        self.auto.is_some()
+    }
+
+    pub fn shared(&self) -> Arc<ArcSwapOption<Signer>> {
+        self.current.clone()
+    }
+
+    /// The signer to use now. It is on record in the database, and has not been retired.
+    pub async fn get(&self) -> Result<Arc<Signer>, NoSigner> {
+        let _checking = self.checking.lock().await;
+        let previous = self.current.load_full();
+        let signer = match &self.auto {
+            Some(auto) => self.automatic(auto, previous.clone()).await?,
+            None if self.is_retired(&self.configured).await? => return Err(NoSigner::Retired),
+            None => self.configured.clone(),
+        };
+        let is_unchanged = previous.is_some_and(|previous| Arc::ptr_eq(&previous, &signer));
+        if !is_unchanged {
+            if signer.is_delegate() {
+                let actor = Actor::operator("refresher".into(), self.identity.clone(), None);
+                let store = &self.context.store;
+                store
+                    .register_delegate(self.context.id(), signer.certificate(), &actor, now())
+                    .await?;
+            }
+            self.current.store(Some(signer.clone()));
+        }
+        Ok(signer)
+    }
+
+    /// The delegate in use or the saved one, if either will do, and otherwise a new one.
+    async fn automatic(
+        &self,
+        auto: &AutoDelegate,
+        previous: Option<Arc<Signer>>,
+    ) -> Result<Arc<Signer>, NoSigner> {
+        let reusable = previous
+            .clone()
+            .filter(|signer| self.lasts_long_enough(signer))
+            .or_else(|| self.saved(auto));
+        if let Some(signer) = reusable
+            && signer.certificate().not_before() <= now()
+            && !self.is_retired(&signer).await?
+        {
+            return Ok(signer);
+        }
+
+        // Live requests go on with the old delegate meanwhile, but only if it may still sign.
+        let fallback = match previous {
+            Some(old) if old.expiry() > now() && !self.is_retired(&old).await? => Some(old),
+            _ => None,
+        };
+        self.current.store(fallback.clone());
+        match (self.issue(auto).await, fallback) {
+            (Ok(new), _) => Ok(new),
+            // Delegates overlap for this case: the old one signs on, with shorter responses.
+            (Err(error), Some(old)) => {
+                self.context.problems.report(Cause::Delegate, &error);
+                Ok(old)
+            }
+            (Err(error), None) => Err(error.into()),
+        }
+    }
+
+    /// Whether a delegate outlasts a response that is signed now, as far as the CA's expiry allows.
+    fn lasts_long_enough(&self, signer: &Signer) -> bool {
+        let next_update = now() + self.context.policy.ocsp.schedule.validity;
+        signer.is_delegate() && signer.expiry() >= next_update.min(self.configured.expiry())
+    }
+
+    /// The delegate in `auto.file`, if that holds one that lasts long enough.
+    fn saved(&self, auto: &AutoDelegate) -> Option<Arc<Signer>> {
+        let file = Zeroizing::new(recant_settings::bounded::read(auto.file.as_ref()?).ok()?);
+        let certificate = Certificate::first_in(&file).ok()?;
+        let key = Key::first_in(&file, None).ok()?;
+        let ca = &self.context.issuer.certificate;
+        let signer = Signer::delegate(ca, certificate, key, now()).ok()?;
+        self.lasts_long_enough(&signer).then(|| Arc::new(signer))
+    }
+
+    /// Issues a delegate and saves it. One that cannot be saved is reported, and used all the same.
+    async fn issue(&self, auto: &AutoDelegate) -> Result<Arc<Signer>, IssueError> {
+        let ca = self.configured.clone();
+        let auto = auto.clone();
+        let backdate = self.context.policy.ocsp.schedule.backdate;
+        let (signer, saved) = blocking(move || {
+            let delegate = ca.issue_delegate(auto.lifetime, backdate, now())?;
+            let saved = auto.file.map_or(Ok(()), |file| {
+                save(&delegate, &file).map_err(|error| {
+                    Diagnostic::new(format!("cannot write {}: {error}", file.display()))
+                })
+            });
+            Ok::<_, IssueError>((delegate.signer, saved))
+        })
+        .await?;
+        tracing::info!(
+            issuer = %self.context.name(),
+            serial = %signer.certificate().serial(),
+            until = %signer.expiry(),
+            "issued an OCSP delegate"
         );
-        keep(file, &contents)
-            .err()
-            .map(|error| format!("cannot write {}: {error}", file.display()))
-    });
-    Ok((
-        Signer::delegate(&ca.certificate, certificate, key, now)
-            .map_err(|error| error.to_string())?,
-        unkept,
-    ))
-}
+        match saved {
+            Ok(()) => self.context.problems.resolve(Cause::Delegate),
+            Err(problem) => self.context.problems.report(Cause::Delegate, &problem),
+        }
+        Ok(Arc::new(signer))
+    }
 
-impl Refresher {
     async fn is_retired(&self, signer: &Signer) -> Result<bool, StoreError> {
         match signer.delegate_id() {
-            Some(id) => self.store.is_retired(id).await,
+            Some(id) => self.context.store.is_retired(id).await,
             None => Ok(false),
         }
     }
+}
 
-    /// The signer to use now, on record and not retired. `None` if this refresher has no key for it.
-    pub(crate) async fn signer(&self, duty: &Duty) -> Result<Option<Arc<Signer>>, DelegationError> {
-        let Assignment {
-            issuer,
-            policy,
-            ocsp: Some(configured),
-            auto,
-            ..
-        } = &duty.assignment
-        else {
-            return Ok(None);
-        };
-        let _turn = duty.renewing.lock().await;
-        let held = duty.signer.load_full();
-        let mut signer = held.clone().unwrap_or_else(|| configured.clone());
-        if let Some(auto) = auto {
-            let schedule = policy.ocsp.schedule;
-            let lasts = |signer: &Arc<Signer>| {
-                signer.is_delegate
-                    && signer.expiry() >= (now() + schedule.validity).min(configured.expiry())
-            };
-            let kept = || {
-                auto.file
-                    .as_ref()
-                    .and_then(|file| read(file, &issuer.certificate))
-                    .filter(lasts)
-            };
-            signer = match Some(signer).filter(lasts).or_else(kept) {
-                Some(usable)
-                    if usable.certificate.not_before() <= now()
-                        && !self.is_retired(&usable).await? =>
-                {
-                    usable
-                }
-                _ => {
-                    let mut old = held.clone().filter(|old| old.expiry() > now());
-                    if let Some(held) = &old
-                        && self.is_retired(held).await?
-                    {
-                        old = None;
-                    }
-                    duty.signer.store(old.clone());
-                    let (ca, auto) = (configured.clone(), auto.clone());
-                    match (
-                        blocking(move || issue(&ca, &auto, schedule.backdate, now())).await,
-                        old,
-                    ) {
-                        (Ok((new, unkept)), _) => {
-                            tracing::info!(issuer = %issuer.name, serial = %new.certificate.serial(), until = %new.expiry(), "issued an OCSP delegate");
-                            unkept.map_or_else(
-                                || duty.resolve("delegate"),
-                                |why| duty.complain("delegate", why),
-                            );
-                            Arc::new(new)
-                        }
-                        // The overlap is for this: the old one signs on, for shorter answers.
-                        (Err(why), Some(old)) => {
-                            duty.complain("delegate", DelegationError::Issue(why));
-                            old
-                        }
-                        (Err(why), None) => return Err(DelegationError::Issue(why)),
-                    }
-                }
-            };
-        } else if self.is_retired(&signer).await? {
-            return Err(StoreError::Retired.into());
-        }
-        if !held.is_some_and(|held| Arc::ptr_eq(&held, &signer)) {
-            if signer.is_delegate {
-                let actor = Actor::operator("refresher".into(), self.identity.clone(), None);
-                self.store
-                    .register_delegate(issuer.id, &signer.certificate, &actor, now())
-                    .await?;
-            }
-            duty.signer.store(Some(signer.clone()));
-        }
-        Ok(Some(signer))
-    }
+/// Writes the certificate and its key to one file, which only its owner can read.
+fn save(delegate: &NewDelegate, file: &Path) -> io::Result<()> {
+    let certificate = delegate.signer.certificate().to_pem();
+    let key = Zeroizing::new(pem::encode("PRIVATE KEY", &delegate.pkcs8));
+    let owner_only = files::Access {
+        mode: Some(0o600),
+        ..Default::default()
+    };
+    std::fs::create_dir_all(file.parent().unwrap_or(Path::new(".")))?;
+    files::replace(file, &[&certificate, &*key], owner_only)
 }

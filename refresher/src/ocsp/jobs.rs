@@ -2,219 +2,146 @@
 //! writing overlap.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use recant_pki::{Status, Timestamp};
-use recant_service::now;
-use recant_store::{IssuerId, Job, JobKind, JobOutput, StoreError};
+use recant_pki::Timestamp;
+use recant_store::{IssuerId, JobKind, Store, StoreError};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::duty::{Assignment, Duty};
-use crate::ocsp::batch::{Pen, SigningError};
-use crate::ocsp::delegate::DelegationError;
-use crate::{Refresher, blocking, leased, metrics};
+use super::adoption::ConfigState;
+use super::task::OcspTask;
+use crate::tasks::cores;
 
-/// Seconds before a certificate that could not be signed is tried again.
-const RETRY_AFTER: i64 = 60;
-
-pub fn in_flight() -> usize {
-    (std::thread::available_parallelism().map_or(1, usize::from) + 2).min(12)
+/// How many jobs of any kind a refresher works on at once.
+pub(crate) fn max_jobs_in_flight() -> usize {
+    (cores() + 2).min(12)
 }
 
-/// Urgent jobs have a lane of their own, so that a revocation never waits for a free slot.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Lane {
+/// Which jobs a runner takes. A refresher has one runner of each class, so that a revocation never
+/// waits for a free slot behind routine work.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum JobClass {
+    /// Only the small jobs that follow a revocation or a registration.
     Urgent,
-    All,
+    Any,
 }
 
-pub(crate) type InFlight = FuturesUnordered<AbortOnDropHandle<Result<(), StoreError>>>;
+impl JobClass {
+    fn slots(self) -> usize {
+        match self {
+            Self::Urgent => 2,
+            Self::Any => max_jobs_in_flight(),
+        }
+    }
 
-#[derive(Debug, thiserror::Error)]
-enum JobError {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Signing(#[from] SigningError),
-    #[error(transparent)]
-    Delegation(DelegationError),
-}
-
-impl From<DelegationError> for JobError {
-    fn from(error: DelegationError) -> Self {
-        match error {
-            DelegationError::Store(error) if !matches!(error, StoreError::Retired) => {
-                Self::Store(error)
-            }
-            other => Self::Delegation(other),
+    /// The least urgent kind of job to take for an issuer, if any may be taken.
+    fn least_urgent_kind(self, state: ConfigState) -> Option<JobKind> {
+        match (self, state) {
+            (_, ConfigState::NotOffered) => None,
+            (Self::Urgent, _) => Some(JobKind::Registered),
+            (Self::Any, ConfigState::InForce) => Some(JobKind::Sweep),
+            (Self::Any, ConfigState::Outranked) => Some(JobKind::ManyRegistered),
         }
     }
 }
 
-/// Waits for the next job to end; `None` if there is none in flight.
-pub(crate) async fn next_done(running: &mut InFlight) -> Option<Result<(), StoreError>> {
-    Some(
-        running
-            .next()
-            .await?
-            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())),
-    )
+/// Claims and runs one class of jobs, for all of a refresher's issuers. Dropping it aborts them.
+pub(crate) struct JobRunner {
+    store: Store,
+    tasks: Vec<Arc<OcspTask>>,
+    class: JobClass,
+    in_flight: FuturesUnordered<AbortOnDropHandle<Result<(), StoreError>>>,
 }
 
-impl Refresher {
-    /// For each issuer whose jobs can be signed now, the least urgent kind to take.
-    pub(crate) fn wanted(&self, lane: Lane) -> Vec<(IssuerId, JobKind)> {
-        let want = |duty: &Arc<Duty>| {
-            let state = duty.state();
-            let kind = match (lane, state.in_force?) {
-                _ if state
-                    .paused_until
-                    .is_some_and(|until| until > Instant::now()) =>
-                {
-                    return None;
-                }
-                (Lane::Urgent, _) => JobKind::Registered,
-                (Lane::All, true) => JobKind::Sweep,
-                (Lane::All, false) => JobKind::ManyRegistered,
-            };
-            Some((duty.assignment.issuer.id, kind))
-        };
-        self.duties.iter().filter_map(want).collect()
+impl JobRunner {
+    pub fn new(store: Store, tasks: Vec<Arc<OcspTask>>, class: JobClass) -> Self {
+        Self {
+            store,
+            tasks,
+            class,
+            in_flight: FuturesUnordered::new(),
+        }
     }
 
-    /// Starts jobs until the lane is full or there is none to claim. `as_of` is when responses are
-    /// judged to be due.
-    pub(crate) async fn start_jobs(
-        self: &Arc<Self>,
-        lane: Lane,
-        running: &mut InFlight,
-        as_of: Timestamp,
-    ) -> Result<(), StoreError> {
-        while running.len() < if lane == Lane::Urgent { 2 } else { in_flight() } {
-            let wanted = self.wanted(lane);
-            let mut more = false;
-            for (duty, kind) in wanted
-                .iter()
-                .filter_map(|(id, kind)| Some((self.duty(*id)?, *kind)))
-            {
-                if lane == Lane::All && duty.unplanned.swap(false, SeqCst) {
-                    let Assignment { issuer, policy, .. } = &duty.assignment;
-                    let horizon = as_of + policy.ocsp.schedule.lead();
-                    if self
-                        .store
-                        .plan_jobs(issuer.id, horizon, kind == JobKind::Sweep, now())
-                        .await?
-                    {
-                        duty.unplanned.store(true, SeqCst);
-                        more = true;
+    pub fn is_idle(&self) -> bool {
+        self.in_flight.is_empty()
+    }
+
+    /// For each issuer whose jobs can be signed now, the least urgent kind to take.
+    pub fn claimable(&self) -> Vec<(IssuerId, JobKind)> {
+        let mut claimable = Vec::new();
+        for task in self.tasks.iter().filter(|task| !task.is_paused()) {
+            if let Some(kind) = self.class.least_urgent_kind(task.config_state()) {
+                claimable.push((task.issuer(), kind));
+            }
+        }
+        claimable
+    }
+
+    /// Starts jobs until every slot is full or none is left to claim. Responses are judged to be
+    /// due as of `as_of`.
+    pub async fn start_jobs(&mut self, as_of: Timestamp) -> Result<(), StoreError> {
+        while self.in_flight.len() < self.class.slots() {
+            let claimable = self.claimable();
+            let mut has_more_to_plan = false;
+            if self.class == JobClass::Any {
+                for &(issuer, kind) in &claimable {
+                    if let Some(task) = self.task_of(issuer) {
+                        has_more_to_plan |= task.plan_jobs(kind, as_of).await?;
                     }
                 }
             }
-            match self.store.claim_job(&wanted).await? {
-                Some(job) => running.push(AbortOnDropHandle::new(tokio::spawn(
-                    self.clone().run_job(job),
-                ))),
-                None if more => {}
+            match self.store.claim_job(&claimable).await? {
+                Some(job) => {
+                    if let Some(task) = self.task_of(job.issuer) {
+                        let running = tokio::spawn(task.run_job(job));
+                        self.in_flight.push(AbortOnDropHandle::new(running));
+                    }
+                }
+                None if has_more_to_plan => {}
                 None => break,
             }
         }
         Ok(())
     }
 
-    pub(crate) fn duty(&self, issuer: IssuerId) -> Option<&Arc<Duty>> {
-        self.duties
-            .iter()
-            .find(|duty| duty.assignment.issuer.id == issuer)
-    }
-
-    /// A job that fails is left to its lease, and is then claimed again.
-    async fn run_job(self: Arc<Self>, job: Job) -> Result<(), StoreError> {
-        let Some(duty) = self.duty(job.issuer) else {
-            return Ok(());
-        };
-        match leased(self.sign_job(duty, &job), || self.store.renew_job(&job)).await {
-            Some(Err(error @ (JobError::Signing(_) | JobError::Delegation(_)))) => {
-                duty.complain("signing", error);
-                duty.state().paused_until = Some(Instant::now() + Duration::from_secs(10));
-                Ok(())
-            }
-            Some(Err(JobError::Store(StoreError::Conflict | StoreError::Retired)) | Ok(()))
-            | None => Ok(()),
-            Some(Err(JobError::Store(error))) => Err(error),
+    /// Waits for the next job to end. Returns `None` at once if none is in flight.
+    pub async fn next_done(&mut self) -> Option<Result<(), StoreError>> {
+        match self.in_flight.next().await? {
+            Ok(result) => Some(result),
+            Err(error) => std::panic::resume_unwind(error.into_panic()),
         }
     }
 
-    async fn sign_job(&self, duty: &Arc<Duty>, job: &Job) -> Result<(), JobError> {
-        let trust = self.store.trust(job.issuer).await?;
-        let records = self.store.read_job(job).await?;
-        let read_at = now();
-        let in_force = duty.state().in_force == Some(true);
-        let retention = duty.assignment.policy.ocsp.retention;
-        let mut batch = JobOutput {
-            provisional: !in_force,
-            ..JobOutput::default()
-        };
-        let mut to_sign = Vec::with_capacity(records.len());
-        let retry_at = read_at + RETRY_AFTER + duty.assignment.policy.ocsp.schedule.lead();
-        for (serial, record) in records {
-            match record {
-                Ok(record)
-                    if record
-                        .expires_at
-                        .is_some_and(|expiry| expiry < read_at - retention) =>
-                {
-                    batch.expired.extend(record.refresh_at.map(|_| serial));
-                }
-                Ok(record) if record.status == Status::Good && trust.has_lapsed(read_at) => {
-                    batch.failed.push((serial, retry_at))
-                }
-                Ok(record) => to_sign.push((serial, record)),
-                Err(error) => {
-                    duty.complain(
-                        "record",
-                        format!("certificate {serial} cannot be signed: {error}"),
-                    );
-                    batch.failed.push((serial, retry_at));
-                }
-            }
-        }
-        if trust.has_lapsed(read_at) {
-            duty.complain(
-                "withheld",
-                "`good` is not being signed: a source is unread, past its max_age, or an out-of-date CRL",
+    fn task_of(&self, issuer: IssuerId) -> Option<Arc<OcspTask>> {
+        let task = self.tasks.iter().find(|task| task.issuer() == issuer);
+        task.cloned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ConfigState::*;
+    use super::JobClass::*;
+    use super::*;
+
+    #[test]
+    fn only_the_configuration_in_force_sweeps_and_any_other_still_signs_revocations() {
+        for (class, state, job, is_taken) in [
+            (Any, InForce, JobKind::Sweep, true),
+            (Any, Outranked, JobKind::Sweep, false),
+            (Any, Outranked, JobKind::Due, true),
+            (Any, NotOffered, JobKind::Revoked, false),
+            (Urgent, Outranked, JobKind::Revoked, true),
+            (Urgent, InForce, JobKind::ManyRevoked, false),
+        ] {
+            let least_urgent = class.least_urgent_kind(state);
+            assert_eq!(
+                least_urgent.is_some_and(|kind| job <= kind),
+                is_taken,
+                "{class:?}, {state:?}, {job:?}"
             );
-        } else {
-            duty.resolve("withheld");
         }
-        let (shared, urgent) = (duty.clone(), job.kind <= JobKind::Registered);
-        if !to_sign.is_empty()
-            && let Some(signer) = self.signer(duty).await?
-        {
-            batch.signed = blocking(move || {
-                let Assignment { issuer, policy, .. } = &shared.assignment;
-                Pen::new(
-                    &issuer.certificate,
-                    &signer,
-                    &policy.ocsp,
-                    trust.limit(),
-                    read_at,
-                )
-                .sign_all(&to_sign, urgent)
-            })
-            .await?;
-        }
-        metrics::count_signed(duty.name(), batch.signed.len());
-        if let Some(stored) = self.store.finish_job(job, &batch, now()).await? {
-            duty.signed.fetch_add(stored, SeqCst);
-            duty.resolve("signing");
-            if matches!(job.kind, JobKind::Revoked | JobKind::ManyRevoked) {
-                duty.announce_answers(&job.serials);
-            }
-            duty.purged.fetch_add(batch.expired.len() as u64, SeqCst);
-        }
-        Ok(())
     }
 }

@@ -1,249 +1,283 @@
 //! Publishes CRLs to S3-compatible storage.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::path::Path;
 use std::time::Duration;
 
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::{
-    Attribute, Attributes, Error, GetOptions, ObjectStore, PutMode, PutOptions, RetryConfig,
-    UpdateVersion,
+    Attribute, Attributes, GetOptions, ObjectStore, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
-use recant_pki::IssuerName;
-use recant_pki::crl::{self, Crl, CrlNumber, Scope};
-use recant_settings::bounded;
-use recant_store::{CrlHead, Store};
+use recant_pki::crl::{self, Crl, CrlNumber, ExistingCrlError, Scope};
+use recant_pki::{Help, IssuerName};
+use recant_settings::{Secret, SecretError, bounded};
+use recant_store::{CrlHead, StoreError};
 use tokio::sync::Mutex;
 
-use crate::duty::Duty;
-use crate::publish::Heads;
+use super::takeover::{Takeover, TakeoverError};
+use super::{Delivery, StoredCrls};
+use crate::config::S3Config;
 
-const NUMBER: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("crl-number"));
+/// The metadata in which Recant notes a CRL's number, so that it need not download its own CRLs.
+const NUMBER: Attribute = Attribute::Metadata(Cow::Borrowed("crl-number"));
 
-pub struct Bucket {
-    client: AmazonS3,
-    url: String,
-    prefix: String,
-    max_age: u32,
-    /// By key, the number that is known to be there.
-    published: Mutex<HashMap<String, CrlNumber>>,
+/// Why `[issuer.crl.s3]` gives no bucket to publish to.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BucketSetupError {
+    #[error("its url is s3://BUCKET or s3://BUCKET/PREFIX")]
+    Url,
+    #[error(transparent)]
+    Secret(#[from] SecretError),
+    #[error(transparent)]
+    Client(#[from] object_store::Error),
 }
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+/// A CRL could not be put in a bucket.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot publish to {url}: {cause}")]
+pub(super) struct BucketError {
+    url: String,
+    cause: ObjectError,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ObjectError {
+    #[error(transparent)]
+    S3(#[from] object_store::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Takeover(#[from] TakeoverError),
+    #[error("{key}: {}", bounded::too_large(crl::MAX_FILE))]
+    TooLarge { key: String },
+    #[error("{key}: {error}")]
+    Unreadable {
+        key: String,
+        error: ExistingCrlError,
+    },
+}
+
+impl Help for BucketError {
+    fn help(&self) -> Option<String> {
+        match &self.cause {
+            ObjectError::Store(error) => error.help(),
+            ObjectError::Takeover(error) => error.help(),
+            _ => None,
+        }
+    }
+}
 
 /// What is at a key, compared with the CRL that is to go there.
-enum Found {
+enum ObjectState {
     /// That CRL, or a later one of ours.
     Current,
-    /// A CRL that ours must first be rebuilt to cover and to pass.
+    /// A CRL with entries or a number that ours does not have yet, so ours must be rebuilt first.
     Ahead,
+    /// Nothing, or something that may be replaced on this condition.
     Replaceable(PutMode),
 }
 
+/// One issuer's bucket, or a prefix in it.
+pub(crate) struct Bucket {
+    client: AmazonS3,
+    url: String,
+    prefix: String,
+    /// The longest that a cache may keep a CRL, in seconds.
+    max_age: u32,
+    /// For each key, the number of the CRL that is known to be there.
+    published: Mutex<HashMap<String, CrlNumber>>,
+}
+
 impl Bucket {
-    /// `url` is `s3://BUCKET/PREFIX`. What is not given comes from the `AWS_*` variables.
-    pub fn new(
-        url: &str,
-        endpoint: Option<&str>,
-        region: Option<&str>,
-        credentials: Option<(&str, &str)>,
-        max_age: u32,
-    ) -> Result<Self, String> {
-        let place = url
-            .strip_prefix("s3://")
-            .ok_or("its url is s3://BUCKET or s3://BUCKET/PREFIX")?;
-        let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
-        let mut builder = match credentials {
-            Some((id, secret)) => AmazonS3Builder::new()
-                .with_access_key_id(id)
-                .with_secret_access_key(secret),
-            None => AmazonS3Builder::from_env(),
+    /// Contacts nothing yet. What `config` does not give comes from the `AWS_*` variables, and its
+    /// secrets are relative to `folder`.
+    pub fn new(config: &S3Config, folder: &Path, max_age: u32) -> Result<Self, BucketSetupError> {
+        let read = |secret: &Option<Secret>| {
+            let text = secret.as_ref().map(|secret| secret.text(folder));
+            text.transpose()
         };
-        if let Some(endpoint) = endpoint {
+        let mut builder = match (read(&config.access_key)?, read(&config.secret_key)?) {
+            (Some(id), Some(secret)) => AmazonS3Builder::new()
+                .with_access_key_id(id.as_str())
+                .with_secret_access_key(secret.as_str()),
+            _ => AmazonS3Builder::from_env(),
+        };
+        if let Some(endpoint) = &config.endpoint {
             builder = builder
                 .with_endpoint(endpoint)
                 .with_allow_http(endpoint.starts_with("http://"));
         }
-        builder = region
-            .into_iter()
-            .fold(builder, AmazonS3Builder::with_region);
+        if let Some(region) = &config.region {
+            builder = builder.with_region(region);
+        }
+        let path = config.url.strip_prefix("s3://");
+        let path = path.ok_or(BucketSetupError::Url)?;
+        let (name, prefix) = path.split_once('/').unwrap_or((path, ""));
         let retry = RetryConfig {
             max_retries: 2,
             retry_timeout: Duration::from_secs(10),
             ..RetryConfig::default()
         };
-        let client = builder
-            .with_bucket_name(bucket)
-            .with_retry(retry)
-            .build()
-            .map_err(|error| error.to_string())?;
         Ok(Self {
-            client,
-            url: url.into(),
+            client: builder.with_bucket_name(name).with_retry(retry).build()?,
+            url: config.url.clone(),
             prefix: prefix.trim_matches('/').into(),
             max_age,
             published: Mutex::default(),
         })
     }
 
+    /// Records the revocations that the bucket's full CRL has and the database lacks.
+    pub(super) async fn import_existing(&self, takeover: &Takeover) {
+        let key = self.key(Scope::Full, &takeover.context().issuer.name);
+        let _ = self.inspect(takeover, &key, None).await;
+    }
+
+    /// Puts each of the issuer's stored CRLs in the bucket, under each of the issuer's names.
+    pub(super) async fn update(
+        &self,
+        takeover: &Takeover,
+        stored: &StoredCrls,
+    ) -> Result<Delivery, BucketError> {
+        let mut published = self.published.lock().await;
+        let issuer = &takeover.context().issuer;
+        let names: Vec<_> = issuer.names().collect();
+        let mut delivery = Delivery::Done;
+        for ((id, scope), head) in stored {
+            if *id != issuer.id {
+                continue;
+            }
+            for name in &names {
+                let key = self.key(*scope, name);
+                if published.get(&key) == Some(&head.heading.number) {
+                    continue;
+                }
+                match self.put(takeover, &key, head).await {
+                    Ok(Delivery::Done) => {
+                        published.insert(key, head.heading.number.clone());
+                    }
+                    Ok(Delivery::Pending) => delivery = Delivery::Pending,
+                    Err(cause) => {
+                        let url = self.url.clone();
+                        return Err(BucketError { url, cause });
+                    }
+                }
+            }
+        }
+        Ok(delivery)
+    }
+
     fn key(&self, scope: Scope, name: &IssuerName) -> String {
         format!("{}{}", self.prefix, scope.path(name))
     }
 
-    /// A key's URL, for messages.
-    fn place(&self, key: &str) -> String {
-        format!(
-            "{}{}",
-            self.url.trim_end_matches('/'),
-            &key[self.prefix.len()..]
-        )
+    fn url_of(&self, key: &str) -> String {
+        let after_prefix = &key[self.prefix.len()..];
+        format!("{}{after_prefix}", self.url.trim_end_matches('/'))
     }
 
-    /// Returns false if it has to be called again, after the CRLs have been seen to.
-    pub(crate) async fn sync(
+    /// The write is conditional on what was read, so a slow refresher cannot put an older CRL back.
+    async fn put(
         &self,
-        store: &Store,
-        duty: &Duty,
-        heads: &Heads,
-    ) -> Result<bool, String> {
-        let mut published = self.published.lock().await;
-        let issuer = &duty.assignment.issuer;
-        let own: Vec<_> = heads
-            .iter()
-            .filter(|((id, _), _)| *id == issuer.id)
-            .map(|(_, head)| head)
-            .collect();
-        let names: Vec<_> = issuer.names().collect();
-        let mut is_out = true;
-        for head in own {
-            for name in &names {
-                let key = self.key(head.scope, name);
-                if published.get(&key) == Some(&head.heading.number) {
-                    continue;
-                }
-                let put = self.put(store, duty, &key, head).await;
-                if put.map_err(|error| format!("cannot publish to {}: {error}", self.url))? {
-                    published.insert(key, head.heading.number.clone());
-                } else {
-                    is_out = false;
-                }
-            }
-        }
-        Ok(is_out)
-    }
-
-    /// For before anything is signed: the full CRL alone. A failure is left for [`Self::sync`] to meet again, and report.
-    pub(crate) async fn take_in_existing(&self, store: &Store, duty: &Duty) {
-        let _ = self
-            .look(
-                store,
-                duty,
-                &self.key(Scope::Full, &duty.assignment.issuer.name),
-                None,
-            )
-            .await;
-    }
-
-    /// Looks at what is at `key`, and takes in its entries if it is a CRL that has any to give.
-    async fn look(
-        &self,
-        store: &Store,
-        duty: &Duty,
+        takeover: &Takeover,
         key: &str,
-        head: Option<&CrlHead>,
-    ) -> Result<Found, Failure> {
-        let issuer = &duty.assignment.issuer;
-        let (path, place) = (key.into(), self.place(key));
-        let found = match self
-            .client
-            .get_opts(
-                &path,
-                GetOptions {
-                    head: true,
-                    ..GetOptions::default()
-                },
-            )
-            .await
-        {
-            Err(Error::NotFound { .. }) => return Ok(Found::Replaceable(PutMode::Create)),
-            found => found?,
+        head: &CrlHead,
+    ) -> Result<Delivery, ObjectError> {
+        let mode = match self.inspect(takeover, key, Some(head)).await? {
+            ObjectState::Current => return Ok(Delivery::Done),
+            ObjectState::Ahead => return Ok(Delivery::Pending),
+            ObjectState::Replaceable(mode) => mode,
         };
-        let e_tag = found.meta.e_tag.clone();
-        let replaceable = Found::Replaceable(PutMode::Update(UpdateVersion {
-            e_tag,
-            version: found.meta.version,
-        }));
-        // Only Recant notes a number, which saves downloading a CRL that it knows.
-        let noted = found
-            .attributes
-            .get(&NUMBER)
-            .and_then(|text| CrlNumber::from_hex(text).ok());
-        let ours = store.crl_state(&[issuer.id]).await?;
-        if let Some(noted) = noted.filter(|noted| duty.is_known_crl(noted, &place, &ours)) {
-            let is_older = head.is_some_and(|head| noted < head.heading.number);
-            return Ok(if is_older {
-                replaceable
-            } else {
-                Found::Current
-            });
-        } else if found.meta.size > crl::MAX_FILE as u64 {
-            return Err(format!("{key}: {}", bounded::too_large(crl::MAX_FILE)).into());
-        }
-        let same = GetOptions {
-            if_match: found.meta.e_tag,
+        let max_age = (head.refresh_at - recant_service::now()).clamp(0, self.max_age.into());
+        let cache_control = format!("max-age={max_age}, public, must-revalidate");
+        let options = PutOptions {
+            mode,
+            attributes: Attributes::from_iter([
+                (NUMBER, hex::encode(head.heading.number.to_bytes())),
+                (Attribute::ContentType, "application/pkix-crl".into()),
+                (Attribute::CacheControl, cache_control),
+            ]),
+            ..PutOptions::default()
+        };
+        let context = takeover.context();
+        let der = context.store.crl_bytes(context.id(), head).await?;
+        let path = key.into();
+        self.client.put_opts(&path, der.into(), options).await?;
+        takeover.note_published(&self.url_of(key));
+        Ok(Delivery::Done)
+    }
+
+    /// Compares what is at `key` with `successor`, and records any revocations that only it has.
+    async fn inspect(
+        &self,
+        takeover: &Takeover,
+        key: &str,
+        successor: Option<&CrlHead>,
+    ) -> Result<ObjectState, ObjectError> {
+        let context = takeover.context();
+        let metadata_only = GetOptions {
+            head: true,
             ..GetOptions::default()
         };
-        let file = self.client.get_opts(&path, same).await?.bytes().await?;
+        let object = match self.client.get_opts(&key.into(), metadata_only).await {
+            Err(object_store::Error::NotFound { .. }) => {
+                return Ok(ObjectState::Replaceable(PutMode::Create));
+            }
+            other => other?,
+        };
+        let replaceable = ObjectState::Replaceable(PutMode::Update(UpdateVersion {
+            e_tag: object.meta.e_tag.clone(),
+            version: object.meta.version,
+        }));
+        let url = self.url_of(key);
+        let state = context.store.crl_state(&[context.id()]).await?;
+        if let Some(text) = object.attributes.get(&NUMBER)
+            && let Ok(number) = CrlNumber::from_hex(text)
+            && takeover.is_known_crl(&number, &url, &state)
+        {
+            return Ok(match successor {
+                Some(head) if number < head.heading.number => replaceable,
+                _ => ObjectState::Current,
+            });
+        }
+
         let mut may_replace = true;
-        for old in crl::existing_in(&file).map_err(|error| format!("{key}: {error}"))? {
-            if Crl::is_signed_by(&old, &issuer.certificate) {
-                may_replace &= duty.may_replace(store, &old, &place, head).await?;
-            } else if head.is_some() {
-                duty.warn_of_unverified(&old, &place, "replaced");
+        for old in self
+            .download(key, object.meta.size, object.meta.e_tag)
+            .await?
+        {
+            if Crl::is_signed_by(&old, &context.issuer.certificate) {
+                may_replace &= takeover.may_replace(&old, &url, successor).await?;
+            } else if successor.is_some() {
+                takeover.warn_of_unverified(&old, &url, "replaced");
             }
         }
         Ok(if may_replace {
             replaceable
         } else {
-            Found::Ahead
+            ObjectState::Ahead
         })
     }
 
-    /// The write is conditional on what was read, so a slow refresher cannot put an older CRL back.
-    /// Returns whether this CRL, or a later one of ours, is now there.
-    async fn put(
+    /// The CRLs in the version of an object that has this entity tag, each in DER.
+    async fn download(
         &self,
-        store: &Store,
-        duty: &Duty,
         key: &str,
-        head: &CrlHead,
-    ) -> Result<bool, Failure> {
-        let mode = match self.look(store, duty, key, Some(head)).await? {
-            Found::Current => return Ok(true),
-            Found::Ahead => return Ok(false),
-            Found::Replaceable(mode) => mode,
+        size: u64,
+        e_tag: Option<String>,
+    ) -> Result<Vec<Vec<u8>>, ObjectError> {
+        if size > crl::MAX_FILE as u64 {
+            return Err(ObjectError::TooLarge { key: key.into() });
+        }
+        let same_version = GetOptions {
+            if_match: e_tag,
+            ..GetOptions::default()
         };
-        let fresh_for = (head.refresh_at - recant_service::now()).clamp(0, self.max_age.into());
-        let attributes = Attributes::from_iter([
-            (NUMBER, hex::encode(head.heading.number.to_bytes())),
-            (Attribute::ContentType, "application/pkix-crl".into()),
-            (
-                Attribute::CacheControl,
-                format!("max-age={fresh_for}, public, must-revalidate"),
-            ),
-        ]);
-        let der = store.crl_bytes(duty.assignment.issuer.id, head).await?;
-        self.client
-            .put_opts(
-                &key.into(),
-                der.into(),
-                PutOptions {
-                    mode,
-                    attributes,
-                    ..PutOptions::default()
-                },
-            )
-            .await?;
-        duty.note_published(&self.place(key));
-        Ok(true)
+        let object = self.client.get_opts(&key.into(), same_version).await?;
+        crl::existing_in(&object.bytes().await?).map_err(|error| ObjectError::Unreadable {
+            key: key.into(),
+            error,
+        })
     }
 }

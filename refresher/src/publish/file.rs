@@ -1,37 +1,36 @@
-//! Keeps files in step with the stored CRLs, for programs such as OpenVPN and nginx.
+//! Keeps a file in step with the stored CRLs, for programs such as OpenVPN and nginx.
 //!
 //! A file that several issuers name is a PEM bundle of their CRLs.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use recant_pki::Help;
 use recant_pki::crl::{self, Crl, CrlNumber, Scope};
 use recant_service::files::{self, stamp};
 use recant_settings::bounded;
-use recant_store::{Store, StoreError};
+use recant_store::{IssuerId, StoreError};
 use tokio::sync::Mutex;
 
-use crate::blocking;
-use crate::duty::{Assignment, Duty};
-use crate::publish::Heads;
-use crate::publish::takeover::TakeoverError;
+use super::hook::Hook;
+use super::takeover::{Takeover, TakeoverError};
+use super::{Delivery, StoredCrls};
+use crate::context::IssuerContext;
+use crate::tasks::blocking;
 
-pub(crate) struct CrlFile {
-    path: PathBuf,
-    scope: Scope,
-    pub duties: Vec<Arc<Duty>>,
-    /// The CRL numbers last written, and the file as that left it.
-    written: Mutex<Option<(Vec<CrlNumber>, Stamp)>>,
-}
+/// How long to wait for another process's lock on the folder.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+/// The first byte of a CRL in DER.
+const DER_SEQUENCE: u8 = 0x30;
 
+/// A value that changes when a file does. `None` if there is no file.
 type Stamp = Option<[u8; 8]>;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum FileError {
+pub(super) enum CrlFileError {
     #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
     #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
@@ -40,125 +39,147 @@ pub(crate) enum FileError {
     Store(#[from] StoreError),
 }
 
+impl Help for CrlFileError {
+    fn help(&self) -> Option<String> {
+        match self {
+            Self::Io(..) => None,
+            Self::Takeover(_, error) => error.help(),
+            Self::Store(error) => error.help(),
+        }
+    }
+}
+
+/// An issuer that has a CRL in a file.
+pub(super) struct FileOwner {
+    pub context: Arc<IssuerContext>,
+    pub takeover: Arc<Takeover>,
+    pub hook: Arc<Hook>,
+    /// The issuer's `folder`. Subfolders are created under it, and nowhere else.
+    pub folder: Option<PathBuf>,
+}
+
+/// One file that CRLs are published to.
+pub(super) struct CrlFile {
+    path: PathBuf,
+    scope: Scope,
+    /// At least one.
+    owners: Vec<FileOwner>,
+    last_write: Mutex<Option<LastWrite>>,
+}
+
+/// What this process last put in the file. While both still hold, the file is not read again.
+#[derive(PartialEq)]
+struct LastWrite {
+    numbers: Vec<CrlNumber>,
+    stamp: Stamp,
+}
+
 /// What is in the file before it is replaced.
-struct Existing {
+struct OldContents {
     stamp: Stamp,
     bytes: Vec<u8>,
-    /// Each CRL in it, with the one of our issuers that signed it, if any did.
-    crls: Vec<(Option<Arc<Duty>>, Vec<u8>)>,
+    crls: Vec<OldCrl>,
+}
+
+struct OldCrl {
+    /// The owner that signed it, if any did.
+    issuer: Option<IssuerId>,
+    der: Vec<u8>,
 }
 
 impl CrlFile {
-    pub fn for_all(duties: &[Arc<Duty>]) -> Vec<Arc<Self>> {
-        let mut by_path = BTreeMap::<_, Vec<_>>::new();
-        for duty in duties {
-            let Assignment {
-                issuer,
-                policy,
-                outlets,
-                ..
-            } = &duty.assignment;
-            let in_folder = |folder: &PathBuf| {
-                let routes = issuer.names().flat_map(|name| {
-                    policy
-                        .crl
-                        .scopes()
-                        .map(move |scope| (scope.path(name), scope))
-                });
-                routes
-                    .map(|(route, scope)| (folder.join(&route[1..]), scope))
-                    .collect::<Vec<_>>()
-            };
-            for place in outlets
-                .files
-                .iter()
-                .map(|path| (path.clone(), Scope::Full))
-                .chain(outlets.folder.iter().flat_map(in_folder))
-            {
-                by_path.entry(place).or_default().push(duty.clone());
-            }
+    pub fn new(path: PathBuf, scope: Scope, owners: Vec<FileOwner>) -> Self {
+        Self {
+            path,
+            scope,
+            owners,
+            last_write: Mutex::default(),
         }
-        by_path
-            .into_iter()
-            .map(|((path, scope), duties)| {
-                Arc::new(Self {
-                    path,
-                    scope,
-                    duties,
-                    written: Mutex::default(),
-                })
-            })
-            .collect()
     }
 
-    /// Takes in what the file's CRLs have and the database lacks. Returns the file as it is, if each of
-    /// them that is in `current` may be replaced by that.
-    async fn take_over(
-        self: &Arc<Self>,
-        store: &Store,
-        current: &Heads,
-    ) -> Result<Option<Existing>, FileError> {
-        let this = self.clone();
-        let existing = blocking(move || this.read())
-            .await
-            .map_err(|error| FileError::Io(self.path.clone(), error))?;
-        let place = self.path.display().to_string();
-        let mut is_replaceable = true;
-        for (duty, old) in &existing.crls {
-            let Some(duty) = duty else { continue };
-            let head = current.get(&(duty.assignment.issuer.id, self.scope));
-            if head.is_some() || duty.assignment.crl.is_ok() {
-                let may_replace = duty.may_replace(store, old, &place, head).await;
-                is_replaceable &= may_replace
-                    .map_err(|error| FileError::Takeover(self.path.clone(), error))?
-                    || head.is_none();
-            }
-        }
-        Ok(is_replaceable.then_some(existing))
+    /// Tells it from the other files.
+    pub fn key(&self) -> (&Path, Scope) {
+        (&self.path, self.scope)
     }
 
-    /// For before anything is signed. A failure is left for [`Self::sync`] to meet again, and report.
-    pub async fn take_in_existing(self: &Arc<Self>, store: &Store) {
-        let _ = self.take_over(store, &Heads::new()).await;
+    pub fn issuers(&self) -> impl Iterator<Item = IssuerId> {
+        self.owners.iter().map(|owner| owner.context.id())
     }
 
-    /// Returns false if it has to be called again, after the CRLs have been seen to.
-    pub async fn sync(self: &Arc<Self>, store: &Store, current: &Heads) -> Result<bool, FileError> {
-        let mut written = self.written.lock().await;
-        let mut heads = Vec::new();
-        for duty in &self.duties {
-            heads.extend(
-                current
-                    .get(&(duty.assignment.issuer.id, self.scope))
-                    .map(|head| (duty, head.clone())),
-            );
-        }
-        let numbers: Vec<_> = heads
+    /// Records the revocations that the file has and the database lacks, and writes nothing.
+    pub async fn import_existing(self: &Arc<Self>) {
+        let _ = self.take_over(&StoredCrls::new()).await;
+    }
+
+    /// Puts the owners' stored CRLs in the file, unless it has them.
+    pub async fn update(self: &Arc<Self>, stored: &StoredCrls) -> Result<Delivery, CrlFileError> {
+        let mut last_write = self.last_write.lock().await;
+        let heads: Vec<_> = self
+            .owners
             .iter()
-            .map(|(_, head)| head.heading.number.clone())
+            .filter_map(|owner| Some((owner, stored.get(&(owner.context.id(), self.scope))?)))
             .collect();
-        if heads.is_empty() || *written == Some((numbers.clone(), stamp(&self.path))) {
-            return Ok(true);
+        let numbers = heads.iter().map(|(_, head)| head.heading.number.clone());
+        let wanted = LastWrite {
+            numbers: numbers.collect(),
+            stamp: stamp(&self.path),
+        };
+        if heads.is_empty() || last_write.as_ref() == Some(&wanted) {
+            return Ok(Delivery::Done);
         }
-        let Some(existing) = self.take_over(store, current).await? else {
-            return Ok(false);
+        let Some(old) = self.take_over(stored).await? else {
+            return Ok(Delivery::Pending);
         };
         let mut crls = Vec::new();
-        for (duty, head) in heads {
-            match store.crl_bytes(duty.assignment.issuer.id, &head).await {
-                Err(StoreError::Conflict) => return Ok(false),
-                der => crls.push((duty.clone(), der?)),
+        for (FileOwner { context, .. }, head) in heads {
+            match context.store.crl_bytes(context.id(), head).await {
+                Ok(der) => crls.push((context.id(), der)),
+                Err(StoreError::Conflict) => return Ok(Delivery::Pending),
+                Err(error) => return Err(error.into()),
             }
         }
         let this = self.clone();
-        let replaced = blocking(move || this.replace(existing, crls)).await;
-        *written = replaced
-            .map_err(|error| FileError::Io(self.path.clone(), error))?
-            .map(|stamp| (numbers, stamp));
-        Ok(written.is_some())
+        let replaced = blocking(move || this.replace(old, crls)).await;
+        let new_stamp = replaced.map_err(|error| CrlFileError::Io(self.path.clone(), error))?;
+        *last_write = new_stamp.map(|stamp| LastWrite { stamp, ..wanted });
+        Ok(match *last_write {
+            Some(_) => Delivery::Done,
+            None => Delivery::Pending,
+        })
     }
 
-    fn read(&self) -> io::Result<Existing> {
+    /// Reads the file, and records what its CRLs have and the database lacks. Returns its contents
+    /// if each CRL that has a successor in `stored` may be replaced by that.
+    async fn take_over(
+        self: &Arc<Self>,
+        stored: &StoredCrls,
+    ) -> Result<Option<OldContents>, CrlFileError> {
+        let this = self.clone();
+        let old = blocking(move || this.read())
+            .await
+            .map_err(|error| CrlFileError::Io(self.path.clone(), error))?;
+        let location = self.path.display().to_string();
+        let mut is_replaceable = true;
+        for crl in &old.crls {
+            let is_signer = |owner: &&FileOwner| Some(owner.context.id()) == crl.issuer;
+            let Some(owner) = self.owners.iter().find(is_signer) else {
+                continue;
+            };
+            let successor = stored.get(&(owner.context.id(), self.scope));
+            if successor.is_none() && !owner.takeover.signs_crls() {
+                continue;
+            }
+            let may_replace = owner
+                .takeover
+                .may_replace(&crl.der, &location, successor)
+                .await
+                .map_err(|error| CrlFileError::Takeover(self.path.clone(), error))?;
+            is_replaceable &= may_replace || successor.is_none();
+        }
+        Ok(is_replaceable.then_some(old))
+    }
+
+    fn read(&self) -> io::Result<OldContents> {
         let stamp = stamp(&self.path);
         let bytes = match bounded::read_up_to(&self.path, crl::MAX_FILE) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -166,90 +187,107 @@ impl CrlFile {
         };
         let mut crls = Vec::new();
         for der in crl::existing_in(&bytes).map_err(io::Error::other)? {
-            let signer = self
-                .duties
-                .iter()
-                .find(|duty| Crl::is_signed_by(&der, &duty.assignment.issuer.certificate));
-            crls.push((signer.cloned(), der));
+            let mut issuers = self.owners.iter().map(|owner| &owner.context.issuer);
+            let signer = issuers.find(|issuer| Crl::is_signed_by(&der, &issuer.certificate));
+            crls.push(OldCrl {
+                issuer: signer.map(|issuer| issuer.id),
+                der,
+            });
         }
-        Ok(Existing { stamp, bytes, crls })
+        Ok(OldContents { stamp, bytes, crls })
     }
 
-    /// Returns the file's new stamp, or `None` if it has changed since it was read, and was left alone.
+    /// Returns the file's new stamp. If the file has changed since `old` was read, it is left
+    /// alone, and this returns `None`.
     fn replace(
         &self,
-        existing: Existing,
-        crls: Vec<(Arc<Duty>, Vec<u8>)>,
+        old: OldContents,
+        crls: Vec<(IssuerId, Vec<u8>)>,
     ) -> io::Result<Option<Stamp>> {
         let path = fs::canonicalize(&self.path).or_else(|_| std::path::absolute(&self.path))?;
         let folder = path.parent().unwrap_or(Path::new("/"));
-        let is_mirrored = |duty: &Arc<Duty>| {
-            duty.assignment
-                .outlets
-                .folder
-                .as_ref()
-                .is_some_and(|root| self.path.starts_with(root))
-        };
-        if self.duties.iter().any(is_mirrored) {
+        let mut roots = self.owners.iter().filter_map(|owner| owner.folder.as_ref());
+        if roots.any(|root| self.path.starts_with(root)) {
             fs::create_dir_all(folder)?;
         }
-        let _lock = lock(folder)?;
-        if stamp(&self.path) != existing.stamp {
+        let _lock = lock_folder(folder)?;
+        if stamp(&self.path) != old.stamp {
             return Ok(None);
         }
-        let place = self.path.display().to_string();
-        if existing.crls.iter().all(|(signer, _)| signer.is_none()) {
-            for (_, der) in &existing.crls {
-                self.duties[0].warn_of_unverified(
-                    der,
-                    &place,
-                    "kept, and the file is now a PEM bundle",
-                );
+
+        let location = self.path.display().to_string();
+        if old.crls.iter().all(|crl| crl.issuer.is_none()) {
+            for crl in &old.crls {
+                let fate = "kept, and the file is now a PEM bundle";
+                let takeover = &self.owners[0].takeover;
+                takeover.warn_of_unverified(&crl.der, &location, fate);
             }
         }
-        // An offline root's CRL, say, that someone has added to the bundle, or that of a CA's old key.
-        let is_replaced =
-            |signer: &Arc<Duty>| crls.iter().any(|(duty, _)| Arc::ptr_eq(duty, signer));
-        let others = existing
-            .crls
-            .into_iter()
-            .filter(|(signer, _)| !signer.as_ref().is_some_and(is_replaced));
-        let others: String = others.map(|(_, der)| crl::to_pem(&der)).collect();
-        let is_der = existing
-            .bytes
-            .first()
-            .map_or(files::is_named_der(&path), |first| *first == 0x30);
-        let ders = crls.into_iter().map(|(_, der)| der);
-        let contents: Vec<_> = if is_der && ders.len() == 1 && others.is_empty() {
-            ders.collect()
-        } else {
-            ders.map(|der| crl::to_pem(&der))
-                .chain([others])
-                .map(String::into_bytes)
-                .collect()
-        };
-        if !contents.iter().flatten().eq(&existing.bytes) {
+        // What we do not replace stays, such as an offline root's CRL or that of a CA's old key.
+        let is_replaced = |old: &OldCrl| crls.iter().any(|(issuer, _)| Some(*issuer) == old.issuer);
+        let kept = old.crls.into_iter().filter(|old| !is_replaced(old));
+        let kept: Vec<_> = kept.map(|old| old.der).collect();
+        let ours = crls.into_iter().map(|(_, der)| der);
+        let contents = encode(ours.chain(kept).collect(), &old.bytes, &path);
+        if !contents.iter().flatten().eq(&old.bytes) {
             files::replace(&path, &contents, files::Access::default())?;
-            for duty in &self.duties {
-                crate::lock(&duty.news).written.insert(self.scope);
-                duty.note_published(&place);
+            for owner in &self.owners {
+                owner.hook.crl_written(self.scope);
+                owner.takeover.note_published(&location);
             }
         }
         Ok(Some(stamp(&self.path)))
     }
 }
 
+/// The pieces of the new file. A lone CRL is in DER if the old contents were, or if there were none
+/// and the file's name says so. Anything else is in PEM.
+fn encode(crls: Vec<Vec<u8>>, old_bytes: &[u8], path: &Path) -> Vec<Vec<u8>> {
+    let wants_der = match old_bytes.first() {
+        Some(first) => *first == DER_SEQUENCE,
+        None => files::is_named_der(path),
+    };
+    if wants_der && crls.len() == 1 {
+        return crls;
+    }
+    crls.into_iter()
+        .map(|der| crl::to_pem(&der).into_bytes())
+        .collect()
+}
+
 /// Keeps two refreshers from comparing and replacing at once, which could put the older CRL last.
-fn lock(folder: &Path) -> io::Result<File> {
-    let (handle, began) = (File::open(folder)?, Instant::now());
+fn lock_folder(folder: &Path) -> io::Result<File> {
+    let handle = File::open(folder)?;
+    let began = Instant::now();
     // A file system that has no locks reports an error other than WouldBlock, and goes without.
     while let Err(fs::TryLockError::WouldBlock) = handle.try_lock() {
-        if began.elapsed() > Duration::from_secs(10) {
-            return Err(io::Error::other(
-                "another process has held the folder's lock for 10 s",
-            ));
+        if began.elapsed() > LOCK_TIMEOUT {
+            return Err(io::Error::other(format!(
+                "another process has held the folder's lock for {} s",
+                LOCK_TIMEOUT.as_secs()
+            )));
         }
         std::thread::sleep(Duration::from_millis(20));
     }
     Ok(handle)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_keeps_its_encoding_and_a_bundle_is_always_pem() {
+        for (count, old_bytes, name, is_der) in [
+            (1, &b""[..], "ca.crl", true),
+            (1, b"", "crl.pem", false),
+            (1, b"\x30\x82", "crl.pem", true),
+            (1, b"-----BEGIN", "ca.crl", false),
+            (2, b"\x30\x82", "ca.crl", false),
+        ] {
+            let pieces = encode(vec![vec![DER_SEQUENCE, 0]; count], old_bytes, name.as_ref());
+            assert_eq!(pieces.len(), count);
+            assert_eq!(pieces[0][0] == DER_SEQUENCE, is_der, "{count} in {name}");
+        }
+    }
 }

@@ -1,113 +1,108 @@
-//! One pass, for cron: sign what is due, and stop.
+//! One pass, for cron: sign what is due, publish it, and stop.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use recant_pki::IssuerName;
+use recant_pki::Diagnostic;
 use recant_service::now;
 use recant_store::StoreError;
 
-use crate::crl::Upkeep;
-use crate::duty::Duty;
-use crate::ocsp::jobs::{InFlight, Lane, next_done};
-use crate::{Refresher, Summary};
+use super::issuer_task::{IssuerSummary, IssuerTask};
+use super::refresher::Refresher;
+use crate::crl::{CrlOutcome, Renewal};
+use crate::ocsp::{ConfigState, JobClass};
+use crate::problems::Cause;
+use crate::publish::{Delivery, Publisher};
 
-const POLL: Duration = Duration::from_millis(100);
+/// How often the pass looks for urgent jobs, and at work that another refresher has claimed.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How many times the CRLs are built and published before the pass gives up. A further round
+/// retries what failed, and builds past a CRL that a destination turns out to hold.
+const CRL_ROUNDS: usize = 3;
 
-impl Refresher {
-    /// Signs what is due now, or with `all`, everything. Work that another refresher has claimed is
-    /// waited for, and taken over if that one has died.
-    ///
-    /// An issuer's troubles are in its summary; only the database's are an error.
-    pub async fn once(
-        self: &Arc<Self>,
-        all: bool,
-    ) -> Result<Vec<(IssuerName, Summary)>, StoreError> {
-        self.take_in_existing_crls().await;
-        for duty in &self.duties {
-            let assignment = &duty.assignment;
-            self.take_up(duty, now() + assignment.policy.ocsp.schedule.refresh)
-                .await?;
-            if all && duty.state().in_force == Some(true) {
-                self.store.start_sweep(assignment.issuer.id).await?;
-            }
-        }
-        let (drained, ()) = tokio::join!(self.drain(), self.settle_crls(all));
-        drained?;
-        // A long pass may have seen revocations come in.
-        self.settle_crls(false).await;
-        self.prune_log().await?;
-        for duty in &self.duties {
-            self.report(duty).await?;
-        }
-        Ok(self
-            .duties
-            .iter()
-            .map(|duty| (duty.assignment.issuer.name.clone(), duty.summary()))
-            .collect())
-    }
-
-    /// Certificates signed so far.
-    pub fn signed(&self) -> u64 {
-        self.duties
-            .iter()
-            .map(|duty| duty.signed.load(SeqCst))
-            .sum()
-    }
-
-    async fn drain(self: &Arc<Self>) -> Result<(), StoreError> {
-        let (began, mut last_job) = (now(), None);
-        let (mut running, mut urgent) = (InFlight::new(), InFlight::new());
-        loop {
-            self.start_jobs(Lane::All, &mut running, began).await?;
-            if running.is_empty() && urgent.is_empty() {
-                // Jobs queued after this point are the next pass's, or a busy CA would never let go.
-                let Some((oldest, newest)) = self.store.job_range(&self.wanted(Lane::All)).await?
-                else {
-                    return Ok(());
-                };
-                if oldest > *last_job.get_or_insert(newest) {
-                    return Ok(());
-                }
-            }
-            tokio::select! {
-                Some(done) = next_done(&mut running) => done?,
-                Some(done) = next_done(&mut urgent) => done?,
-                () = tokio::time::sleep(POLL) => self.start_jobs(Lane::Urgent, &mut urgent, began).await?,
-            }
+/// Work that another refresher has claimed is waited for, and taken over if that one has died.
+pub(super) async fn run_once(
+    refresher: &Refresher,
+    renewal: Renewal,
+) -> Result<Vec<IssuerSummary>, StoreError> {
+    Publisher::import_existing_crls(&refresher.publishers()).await;
+    for task in refresher.tasks() {
+        let Some(ocsp) = &task.ocsp else { continue };
+        // The next pass is expected within the refresh interval.
+        let next_pass = now() + task.context.policy.ocsp.schedule.refresh;
+        ocsp.offer_config(next_pass).await?;
+        if renewal == Renewal::All && ocsp.config_state() == ConfigState::InForce {
+            refresher.store.start_sweep(ocsp.issuer()).await?;
         }
     }
+    let (signed, ()) = tokio::join!(
+        sign_queued_jobs(refresher),
+        build_and_publish_crls(refresher, renewal)
+    );
+    signed?;
+    // Revocations may have come in during a long pass.
+    build_and_publish_crls(refresher, Renewal::Due).await;
+    refresher.prune_log().await?;
+    for (task, publisher) in &refresher.issuers {
+        publisher.report_lost_entries().await?;
+        task.record_outcome().await?;
+    }
+    Ok(refresher.tasks().map(IssuerTask::summary).collect())
+}
 
-    async fn settle_crls(&self, mut force: bool) {
-        let mut are_out = Vec::new();
-        // Further rounds retry what failed, and go past a CRL that a file turns out to hold.
-        for _ in 0..3 {
-            join_all(self.duties.iter().map(|duty| self.settle_crl(duty, force))).await;
-            are_out = join_all(self.duties.iter().map(|duty| self.publish(duty))).await;
-            if !are_out.contains(&false) {
-                break;
+async fn sign_queued_jobs(refresher: &Refresher) -> Result<(), StoreError> {
+    let began = now();
+    let mut routine = refresher.job_runner(JobClass::Any);
+    let mut urgent = refresher.job_runner(JobClass::Urgent);
+    // The newest job when this refresher first ran out of work. Later jobs are left to the next
+    // pass, or a busy CA would never let this one end.
+    let mut last_job = None;
+    loop {
+        routine.start_jobs(began).await?;
+        if routine.is_idle() && urgent.is_idle() {
+            let claimed_by_others = refresher.store.job_range(&routine.claimable()).await?;
+            let Some((oldest, newest)) = claimed_by_others else {
+                return Ok(());
+            };
+            if oldest > *last_job.get_or_insert(newest) {
+                return Ok(());
             }
-            force = false;
         }
-        for (duty, is_out) in self.duties.iter().zip(are_out) {
-            if !is_out && duty.summary().problems.is_empty() {
-                duty.complain(
-                    "crl_file",
-                    "a file or a bucket has a newer CRL than this pass could put there",
-                );
-            }
+        tokio::select! {
+            Some(result) = routine.next_done() => result?,
+            Some(result) = urgent.next_done() => result?,
+            () = tokio::time::sleep(POLL_INTERVAL) => urgent.start_jobs(began).await?,
         }
     }
+}
 
-    async fn settle_crl(&self, duty: &Arc<Duty>, force: bool) {
-        loop {
-            match self.keep_crl(duty, force).await {
-                Ok(Upkeep::Busy) => tokio::time::sleep(POLL).await,
-                Ok(_) => return duty.resolve("crl"),
-                Err(error) => return duty.complain("crl", error),
-            }
+async fn build_and_publish_crls(refresher: &Refresher, mut renewal: Renewal) {
+    let mut deliveries = Vec::new();
+    for _ in 0..CRL_ROUNDS {
+        join_all(refresher.tasks().map(|task| build_crls(task, renewal))).await;
+        deliveries = join_all(refresher.publishers().into_iter().map(Publisher::publish)).await;
+        if !deliveries.contains(&Delivery::Pending) {
+            break;
+        }
+        renewal = Renewal::Due;
+    }
+    for (task, delivery) in refresher.tasks().zip(deliveries) {
+        let problems = &task.context.problems;
+        if delivery == Delivery::Pending && problems.current().is_empty() {
+            let problem = "a file or a bucket has a newer CRL than this pass could put there";
+            problems.report(Cause::CrlFile, &Diagnostic::new(problem));
+        }
+    }
+}
+
+/// Builds one issuer's CRLs, waiting while another refresher has their lease.
+async fn build_crls(task: &IssuerTask, renewal: Renewal) {
+    let Some(crl) = task.crl_task() else { return };
+    loop {
+        match crl.refresh(renewal).await {
+            Ok(CrlOutcome::Busy) => tokio::time::sleep(POLL_INTERVAL).await,
+            Ok(_) => return task.context.problems.resolve(Cause::Crl),
+            Err(error) => return task.context.problems.report(Cause::Crl, &error),
         }
     }
 }

@@ -1,306 +1,154 @@
-//! Takes in the entries of a CRL that Recant is about to replace, in a file or a bucket.
+//! Decides whether a CRL in a file or a bucket may be replaced, and first records its entries.
 //!
-//! That CRL may be the CA's own tool's, or ours from before a restore. Either can list revocations
-//! that the database lacks, and replacing it would turn them into `good`.
+//! That CRL may come from the CA's own tool, or from Recant before the database was restored.
+//! Either can list revocations that the database lacks, and replacing it would make them `good`.
+//! `history` tells our own CRLs from such ones, `import` records the entries, and `also_lists`
+//! sets aside those that belong to another key of the same CA.
 
 mod also_lists;
+mod history;
+mod import;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::{Arc, Mutex};
 
-use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
-use recant_pki::{Change, Owner, RefusedChange, Revocation, Serial, Timestamp};
-use recant_service::now;
-use recant_store::{
-    Actor, BATCH, CrlHead, CrlState, IssuerId, StatusReport, Store, StoreError, UpdateOutcome,
-};
+use recant_pki::crl::{Crl, CrlNumber, Scope};
+use recant_store::{CrlHead, CrlState, StoreError};
+use tokio::sync::Notify;
 
-use crate::duty::Duty;
-use crate::lock;
+use crate::context::IssuerContext;
+use crate::tasks::lock;
+use also_lists::LostEntries;
+use history::{CrlHistory, is_numbered_by_recant};
+pub(super) use import::TakeoverError;
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum TakeoverError {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(
-        "it has a CRL of this CA whose entries cannot be taken in ({0}), so it is left alone\n  \
-         help: revoke what that lists, and move it away"
-    )]
-    Unusable(String),
+/// Guards the replacement of one issuer's CRLs, at all of its destinations.
+pub(super) struct Takeover {
+    context: Arc<IssuerContext>,
+    /// Wakes whatever builds the issuer's CRLs. `None` if this refresher cannot sign them.
+    crl_builder: Option<Arc<Notify>>,
+    history: Mutex<CrlHistory>,
+    lost: LostEntries,
 }
 
-/// What was done with one CRL's entries.
-#[derive(Default)]
-struct Taken {
-    revoked: usize,
-    held: usize,
-    /// As those of an issuer in `also_lists`.
-    left_out: usize,
-}
-
-/// What a refresher remembers of the CRLs that it has found in an issuer's files and bucket.
-#[derive(Default)]
-pub(crate) struct Memory {
-    /// The numbers of the stored CRLs when it started.
-    at_start: BTreeSet<CrlNumber>,
-    /// The places whose CRL it has found to have nothing that the database lacks.
-    cleared: HashSet<String>,
-    /// By the digest of each CRL whose entries it has taken in: the entry of the change log by which they were.
-    taken: HashMap<[u8; 32], u64>,
-    lost: Vec<also_lists::Lost>,
-}
-
-/// Recant's numbers are never below the time in milliseconds.
-fn is_numbered_like_ours(crl: &Crl) -> bool {
-    crl.number
-        .as_ref()
-        .is_some_and(|number| number.to_f64() >= 1000.0 * crl.this_update.unix() as f64)
-}
-
-/// How these certificates stand with an issuer: as an entry if revoked, and as a removal if released.
-async fn changes_of(
-    store: &Store,
-    issuer: IssuerId,
-    entries: &[Entry],
-) -> Result<HashMap<Serial, Entry>, StoreError> {
-    let serials = entries.iter().map(|entry| entry.serial).collect();
-    Ok(store
-        .delta_entries(issuer, &serials)
-        .await?
-        .into_iter()
-        .map(|(entry, _)| (entry.serial, entry))
-        .collect())
-}
-
-impl Duty {
-    /// For before anything is signed.
-    pub(crate) fn note_first_crls(&self, ours: &CrlState) {
-        lock(&self.takeover).at_start = ours
-            .current
-            .values()
-            .map(|head| head.heading.number.clone())
-            .collect();
-    }
-
-    /// Whether Recant's CRL of this number, found at `place`, was made from this database as it is. A low
-    /// number alone does not show that: after a restore, CRLs may be signed while a place is out of reach.
-    pub(crate) fn is_known_crl(&self, number: &CrlNumber, place: &str, ours: &CrlState) -> bool {
-        let mut memory = lock(&self.takeover);
-        let is_stored = memory.at_start.contains(number)
-            || ours
-                .current
-                .values()
-                .any(|head| head.heading.number == *number);
-        if is_stored {
-            memory.cleared.insert(place.into());
+impl Takeover {
+    pub fn new(context: Arc<IssuerContext>, crl_builder: Option<Arc<Notify>>) -> Self {
+        Self {
+            context,
+            crl_builder,
+            history: Mutex::default(),
+            lost: LostEntries::default(),
         }
-        memory.cleared.contains(place) && Some(number) <= ours.last_number()
     }
 
-    /// Notes that one of our CRLs is now at `place`.
-    pub(crate) fn note_published(&self, place: &str) {
-        lock(&self.takeover).cleared.insert(place.into());
+    pub fn context(&self) -> &IssuerContext {
+        &self.context
     }
 
-    /// Whether `old`, a CRL that this issuer has signed, may now be replaced by the stored CRL `head`.
-    /// If not, the caller is to ask again once a newer one has been built. With no `head`, the entries
-    /// are only taken in.
-    pub(crate) async fn may_replace(
+    pub fn signs_crls(&self) -> bool {
+        self.crl_builder.is_some()
+    }
+
+    /// Notes which CRLs are stored, before this process signs any. If that fails, each CRL that is
+    /// found is imported, which is only slower.
+    pub async fn note_stored_crls(&self) {
+        if let Ok(state) = self.context.store.crl_state(&[self.context.id()]).await {
+            lock(&self.history).start_from(&state);
+        }
+    }
+
+    /// Notes that one of our CRLs is now at `location`.
+    pub fn note_published(&self, location: &str) {
+        lock(&self.history).clear(location);
+    }
+
+    /// Whether Recant's CRL of this number, found at `location`, was made from this database.
+    pub fn is_known_crl(&self, number: &CrlNumber, location: &str, state: &CrlState) -> bool {
+        lock(&self.history).is_known(number, location, state)
+    }
+
+    /// Whether `old`, a CRL that this issuer has signed, may now be replaced by the stored CRL
+    /// `successor`. If not, a newer one is asked for, and the caller is to try again with that.
+    /// With no successor, the entries are only recorded.
+    pub async fn may_replace(
         &self,
-        store: &Store,
         old: &[u8],
-        place: &str,
-        head: Option<&CrlHead>,
+        location: &str,
+        successor: Option<&CrlHead>,
     ) -> Result<bool, TakeoverError> {
-        let issuer = self.assignment.issuer.id;
-        let found =
-            Crl::unverified(old).map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-        let is_like_ours = is_numbered_like_ours(&found);
-        let Crl {
-            number,
-            this_update,
-            ..
-        } = found;
-        let is_passed = head.is_some_and(|head| number.as_ref() <= Some(&head.heading.number));
-        // Read after `old` was, so that another refresher's CRL is among them.
-        let ours = store.crl_state(&self.listed_issuers()).await?;
-        // The CA's own CRL, which Recant only serves, is no more ours than this one is.
-        let is_mirrored = ours
-            .current
-            .values()
-            .any(|head| head.config == CrlHead::MIRRORED)
-            && self.assignment.crl.is_err();
-        let is_known = is_like_ours
-            && ours
-                .current
-                .values()
-                .any(|head| head.heading.this_update >= this_update)
-            && number
-                .as_ref()
-                .is_some_and(|number| self.is_known_crl(number, place, &ours));
-        if is_mirrored || is_known {
-            return Ok(is_passed);
+        let found = Crl::unverified(old)?;
+        let number = found.number.as_ref();
+        let store = &self.context.store;
+        // This is read after `old` was, so that another refresher's new CRL is in it.
+        let state = store.crl_state(&self.context.listed_issuers()).await?;
+        if self.only_mirrors(&state) || self.is_ours(&found, location, &state) {
+            return Ok(successor.is_some_and(|head| number <= Some(&head.heading.number)));
         }
 
-        let digest = recant_pki::sha256(old);
-        let remembered = lock(&self.takeover).taken.get(&digest).copied();
-        let taken_as_of = match remembered {
-            Some(taken_as_of) if taken_as_of <= ours.head => taken_as_of,
-            _ => {
-                self.take_in(store, old, place).await?;
-                let taken_as_of = store.crl_state(&[issuer]).await?.last_change;
-                lock(&self.takeover).taken.insert(digest, taken_as_of);
-                taken_as_of
-            }
-        };
-        // With shards or a delta, the full CRL would not otherwise follow for up to `full_interval`.
-        let lacks_entries = head.filter(|head| head.as_of < taken_as_of);
-        let to_pass = lacks_entries
+        let imported_as_of = self.import_once(old, location, &state).await?;
+        let stale_successor = successor.filter(|head| head.as_of < imported_as_of);
+        // A seed above a CRL's number has it rebuilt. With shards or a delta, a stale full CRL
+        // would otherwise wait for up to `full_interval`.
+        let stale_full_number = stale_successor
             .filter(|head| head.scope == Scope::Full)
             .map(|head| &head.heading.number);
-        if let Some(seed) = to_pass
-            .max(number.as_ref())
-            .and_then(|last| CrlNumber::next(Some(last), None, 0).ok())
+        if let Some(highest) = number.max(stale_full_number)
+            && let Ok(seed) = CrlNumber::next(Some(highest), None, 0)
         {
-            store.raise_crl_seed(issuer, &seed).await?;
+            store.raise_crl_seed(self.context.id(), &seed).await?;
         }
-        self.crl_stale.notify_one();
-        let is_replaceable = head.is_some_and(|head| number.as_ref() < Some(&head.heading.number));
-        Ok(is_replaceable && lacks_entries.is_none())
+        if let Some(builder) = &self.crl_builder {
+            builder.notify_one();
+        }
+        let is_newer = successor.is_some_and(|head| number < Some(&head.heading.number));
+        Ok(is_newer && stale_successor.is_none())
     }
 
-    /// For a CRL at `place` that this issuer's key does not verify. `fate` is what becomes of it.
-    pub(crate) fn warn_of_unverified(&self, der: &[u8], place: &str, fate: &str) {
-        if let Err(why) = Crl::verified(der, &self.assignment.issuer.certificate) {
-            tracing::warn!(issuer = %self.name(), "{place} has a CRL whose entries are not taken in, since {why}. It is {fate}");
-        }
-    }
-
-    /// Every entry that revokes or holds, in serial order. A delta's removals release nothing.
-    fn entries_of(&self, crl: &Crl, place: &str) -> Result<Vec<Entry>, TakeoverError> {
-        let mut entries = Vec::new();
-        for listing in crl.entries() {
-            let listing = listing.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-            let serial = listing
-                .serial
-                .map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-            match listing.claim.settle(now(), self.assignment.policy.webpki) {
-                Err(objection) => self.complain(
-                    "crl_entry",
-                    format!("{place}: {objection} (serial {serial})"),
-                ),
-                Ok(ruling) => {
-                    for warning in ruling.warnings {
-                        tracing::warn!(issuer = %self.name(), "{place}: {warning} (serial {serial})");
-                    }
-                    if let Some(Change::Revoke(revocation)) = ruling.change {
-                        entries.push(Entry::new(serial, revocation));
-                    }
-                }
-            }
-        }
-        entries.sort_by_key(|entry| entry.serial);
-        Ok(entries)
-    }
-
-    async fn take_in(&self, store: &Store, old: &[u8], place: &str) -> Result<(), TakeoverError> {
-        let crl = Crl::verified(old, &self.assignment.issuer.certificate);
-        let crl = crl.map_err(|error| TakeoverError::Unusable(error.to_string()))?;
-        let comment = Some(format!("taken in from the CRL that was in {place}"));
-        let actor = Actor {
-            metered: false,
-            ..Actor::operator("refresher".into(), place.into(), comment)
-        };
-        let mut taken = Taken::default();
-        let others = self.namesakes(store).await?;
-        for batch in self.entries_of(&crl, place)?.chunks(BATCH) {
-            let own = self
-                .own_entries(store, batch, &others, is_numbered_like_ours(&crl), place)
-                .await?;
-            taken.left_out += batch.len() - own.len();
-            self.record(store, own, crl.this_update, &actor, &mut taken)
-                .await?;
-        }
-        if crl.names_delta && !is_numbered_like_ours(&crl) {
+    /// Warns of a CRL that this issuer's key does not verify. `fate` is what becomes of it.
+    pub fn warn_of_unverified(&self, der: &[u8], location: &str, fate: &str) {
+        if let Err(why) = Crl::verified(der, &self.context.issuer.certificate) {
             tracing::warn!(
-                issuer = %self.name(),
-                "the CRL in {place} names a delta, which has the revocations since; take those in with `recant import`"
+                issuer = %self.context.name(),
+                "{location} has a CRL whose entries are not taken in, since {why}. It is {fate}"
             );
         }
-        let Taken {
-            revoked,
-            held,
-            left_out,
-        } = taken;
-        let others = match left_out {
-            0 => String::new(),
-            _ => format!("; left out {left_out} that belong to an issuer in also_lists"),
-        };
-        let message = format!(
-            "{place} has a CRL of this CA that Recant has no record of: took in {revoked} revocations and {held} holds \
-             that were missing{others}. Its holds are now the operators'"
-        );
-        if revoked + held + left_out > 0 {
-            tracing::warn!(issuer = %self.name(), "{message}");
-        } else {
-            tracing::info!(issuer = %self.name(), "{place} has a CRL of this CA; all of its entries are on record already");
-        }
-        Ok(())
     }
 
-    /// `listed_at` is the thisUpdate of their CRL.
-    async fn record(
+    /// Reports the entries that were left out as another issuer's, and that it still has as good.
+    pub async fn report_lost_entries(&self) -> Result<(), StoreError> {
+        self.lost.report(&self.context).await
+    }
+
+    /// Whether the stored CRL is the CA's own, which Recant only serves. One such CRL may replace
+    /// another, as it does at the CA.
+    fn only_mirrors(&self, state: &CrlState) -> bool {
+        let mut stored = state.current.values();
+        !self.signs_crls() && stored.any(|head| head.config == CrlHead::MIRRORED)
+    }
+
+    fn is_ours(&self, found: &Crl, location: &str, state: &CrlState) -> bool {
+        let mut stored = state.current.values();
+        is_numbered_by_recant(found)
+            && stored.any(|head| head.heading.this_update >= found.this_update)
+            && (found.number.as_ref())
+                .is_some_and(|number| self.is_known_crl(number, location, state))
+    }
+
+    /// Records a CRL's entries, unless this process has done so and the database still has them.
+    /// Returns the entry of the change log by which they were recorded.
+    async fn import_once(
         &self,
-        store: &Store,
-        mut entries: Vec<Entry>,
-        listed_at: Timestamp,
-        actor: &Actor,
-        taken: &mut Taken,
-    ) -> Result<(), StoreError> {
-        let issuer = self.assignment.issuer.id;
-        let changed = changes_of(store, issuer, &entries).await?;
-        // A hold that has an owner keeps that one alone, and one that has since been released stays so.
-        let is_settled = |hold: &Revocation, known: &Entry| {
-            !known.removed || known.revocation.at >= listed_at.max(hold.at)
-        };
-        entries.retain(
-            |Entry {
-                 serial, revocation, ..
-             }| {
-                !(revocation.is_hold()
-                    && changed
-                        .get(serial)
-                        .is_some_and(|known| is_settled(revocation, known)))
-            },
-        );
-        let report = |entry: &Entry| StatusReport {
-            change: Some(Change::Revoke(entry.revocation)),
-            ..StatusReport::bare(entry.serial)
-        };
-        let mut reports: Vec<_> = entries.iter().map(report).collect();
-        // The webpki profile refuses operators some reasons. A source it never refuses, and finds the nearest reason.
-        let as_source = Actor {
-            owner: Owner::Source(actor.origin.clone()),
-            ..actor.clone()
-        };
-        for actor in [actor, &as_source] {
-            if reports.is_empty() {
-                break;
-            }
-            let results = store.apply(issuer, &reports, actor, now()).await?;
-            let mut refused = Vec::new();
-            for (report, applied) in reports.into_iter().zip(results) {
-                match applied.outcome {
-                    UpdateOutcome::Changed if applied.standing.holders.is_empty() => {
-                        taken.revoked += 1
-                    }
-                    UpdateOutcome::Changed => taken.held += 1,
-                    UpdateOutcome::Refused(RefusedChange::Forbidden(_)) => refused.push(report),
-                    UpdateOutcome::Unreadable(error) => return Err(StoreError::Corrupt(error)),
-                    _ => {}
-                }
-            }
-            reports = refused;
+        der: &[u8],
+        location: &str,
+        state: &CrlState,
+    ) -> Result<u64, TakeoverError> {
+        let digest = recant_pki::sha256(der);
+        if let Some(as_of) = lock(&self.history).imported_as_of(&digest, state) {
+            return Ok(as_of);
         }
-        Ok(())
+        let context = &*self.context;
+        import::import_entries(context, &self.lost, der, location).await?;
+        let as_of = context.store.crl_state(&[context.id()]).await?.last_change;
+        lock(&self.history).note_imported(digest, as_of);
+        Ok(as_of)
     }
 }

@@ -1,18 +1,13 @@
-//! `recant.toml`, as written. Every key's default is here or in the crate that uses it.
-
-mod issuer;
-mod source;
+//! `recant.toml` as a whole. Each table's type and defaults are in the crate that uses it.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use recant_refresher::config::{IssuerConfig, RefresherConfig, SignerConfig};
 use recant_settings::{ConfigFile, Secret};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
-
-pub use issuer::{Delegate, IssuerConfig};
-pub use source::SourceConfig;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,55 +21,11 @@ pub struct Config {
     issuers: Vec<Spanned<IssuerConfig>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct RefresherConfig {
-    pub admin_listen: String,
-}
-
-impl Default for RefresherConfig {
-    fn default() -> Self {
-        Self {
-            admin_listen: "127.0.0.1:9889".into(),
-        }
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct SignerConfig {
-    pub listen: String,
-    pub admin_listen: String,
-    pub token: Option<Secret>,
-    pub tls_cert: Option<PathBuf>,
-    pub tls_key: Option<PathBuf>,
-    /// Live answers a second, at most.
-    pub rate: u32,
-}
-
-impl Default for SignerConfig {
-    fn default() -> Self {
-        Self {
-            listen: "127.0.0.1:8890".into(),
-            admin_listen: "127.0.0.1:9891".into(),
-            token: None,
-            tls_cert: None,
-            tls_key: None,
-            rate: 10_000,
-        }
-    }
-}
-
 impl Config {
     /// Has every issuer answered live, by an automatic delegate where it has no other.
     pub fn make_live(&mut self) {
-        for ocsp in self
-            .issuers
-            .iter_mut()
-            .map(|issuer| &mut issuer.get_mut().ocsp)
-        {
-            ocsp.live = true;
-            ocsp.delegate = ocsp.signer_cert.is_none().then_some(Delegate::Auto);
+        for issuer in &mut self.issuers {
+            issuer.get_mut().make_live();
         }
     }
 
@@ -92,7 +43,9 @@ impl Config {
             let name = issuer.name.clone();
             let fault =
                 |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
-            issuer.check(config.responder.max_age).map_err(fault)?;
+            issuer
+                .check(config.responder.max_age)
+                .map_err(|error| fault(error.to_string()))?;
             if !names.insert(name.clone()) {
                 return Err(fault("another issuer has this name".into()).into());
             }
@@ -104,7 +57,7 @@ impl Config {
             {
                 return Err(fault(format!("the CRL path {path:?} is given twice")).into());
             }
-            issuer.place_in(PathBuf::from(file.folder()));
+            issuer.resolve_paths(PathBuf::from(file.folder()));
         }
         Ok(config)
     }

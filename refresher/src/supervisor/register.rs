@@ -1,0 +1,85 @@
+//! Puts a configured issuer in the database, unless that would harm certificates in use.
+
+use recant_pki::Certificate;
+use recant_pki::policy::CrlPolicy;
+use recant_service::now;
+use recant_store::{Issuer, Store};
+
+use super::error::RegisterError;
+use crate::config::IssuerConfig;
+use crate::keys::{Keyring, choose_ca};
+
+/// Registers an issuer, or finds it if it is there. It opens a key only to tell which CA of a chain
+/// is meant.
+pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer, RegisterError> {
+    let ca = choose_ca(config, &mut Keyring::new(), &store.issuers().await?)?;
+    register_ca(store, config, &ca).await
+}
+
+/// The same, for a caller that has chosen the CA already.
+pub(super) async fn register_ca(
+    store: &Store,
+    config: &IssuerConfig,
+    ca: &Certificate,
+) -> Result<Issuer, RegisterError> {
+    let policy = config.policy();
+    let name = config.name.clone();
+    let issuer = store.register_issuer(&name, ca, &policy, now()).await?;
+
+    let old = &issuer.policy.crl;
+    if let Some(kept) = shards_kept(old, &policy.crl) {
+        let (beyond, unknown) = store.beyond_shards(issuer.id, kept, now()).await?;
+        // A certificate from before there were shards cannot name one.
+        let unknown = if old.shards > 0 { unknown } else { 0 };
+        if beyond + unknown > 0 {
+            return Err(RegisterError::StrandsCertificates {
+                issuer: name,
+                beyond,
+                unknown,
+                old_shards: old.shards,
+            });
+        }
+    }
+    let becomes_webpki = policy.webpki && !issuer.policy.webpki;
+    if becomes_webpki && store.counts(issuer.id, now()).await?.held > 0 {
+        return Err(RegisterError::HoldsUnderWebpki(name));
+    }
+    Ok(issuer)
+}
+
+/// If a new policy changes the shards' URLs: how many shards a certificate may name, and still
+/// find its own.
+fn shards_kept(old: &CrlPolicy, new: &CrlPolicy) -> Option<u16> {
+    let is_same_url = old.base_url == new.base_url;
+    let is_unchanged = is_same_url && old.shards == new.shards;
+    if is_unchanged || (old.shards == 0 && new.shards == 0) {
+        None
+    } else if is_same_url || old.shards == 0 {
+        Some(new.shards)
+    } else {
+        Some(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fewer_shards_keep_the_first_ones_and_a_new_url_keeps_none() {
+        let policy = |shards, host: &str| CrlPolicy {
+            shards,
+            base_url: Some(format!("http://{host}")),
+            ..CrlPolicy::default()
+        };
+        for (old, new, expected) in [
+            (policy(4, "a"), policy(4, "a"), None),
+            (policy(0, "a"), policy(0, "b"), None),
+            (policy(4, "a"), policy(2, "a"), Some(2)),
+            (policy(0, "a"), policy(4, "b"), Some(4)),
+            (policy(4, "a"), policy(4, "b"), Some(0)),
+        ] {
+            assert_eq!(shards_kept(&old, &new), expected);
+        }
+    }
+}
