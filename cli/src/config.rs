@@ -1,13 +1,15 @@
 //! `recant.toml` as a whole. Each table's type and defaults are in the crate that uses it.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::fmt::Display;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_refresher::config::{IssuerConfig, RefresherConfig, SignerConfig};
 use recant_settings::{ConfigFile, Secret};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
+
+use crate::exit::usage;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,41 +31,41 @@ impl Config {
         }
     }
 
-    /// Parses the file and checks what can be checked without opening another.
+    /// Parses the file, and checks what can be checked without opening another.
     pub fn parse(file: &ConfigFile) -> Result<Self> {
         let mut config: Self = file.parse()?;
-        config
-            .api
-            .settle(file.folder())
-            .map_err(|fault| crate::exit::usage!("[api]: {fault}"))?;
-        let (mut names, mut paths) = (HashSet::new(), HashSet::new());
+        let api_settled = config.api.settle(file.folder());
+        api_settled.map_err(|error| usage!("[api]: {error}"))?;
+        let mut names = HashSet::new();
+        let mut crl_paths = HashSet::new();
         for spanned in &mut config.issuers {
             let offset = spanned.span().start;
             let issuer = spanned.get_mut();
-            let name = issuer.name.clone();
-            let fault =
-                |message: String| file.error_at(offset, format!("issuer \"{name}\": {message}"));
-            issuer
-                .check(config.responder.max_age)
-                .map_err(|error| fault(error.to_string()))?;
-            if !names.insert(name.clone()) {
-                return Err(fault("another issuer has this name".into()).into());
+            let refuse = |problem: &dyn Display| {
+                file.error_at(offset, format!("issuer \"{}\": {problem}", issuer.name))
+            };
+            if let Err(error) = issuer.check(config.responder.max_age) {
+                bail!(refuse(&error));
             }
-            if let Some(path) = issuer
-                .crl
-                .paths
-                .iter()
-                .find(|path| !paths.insert((*path).clone()))
-            {
-                return Err(fault(format!("the CRL path {path:?} is given twice")).into());
+            if !names.insert(issuer.name.clone()) {
+                bail!(refuse(&"another issuer has this name"));
             }
-            issuer.resolve_paths(PathBuf::from(file.folder()));
+            for path in &issuer.crl.paths {
+                if !crl_paths.insert(path.clone()) {
+                    bail!(refuse(&format!("the CRL path {path:?} is given twice")));
+                }
+            }
+            issuer.resolve_paths(file.folder().into());
         }
         Ok(config)
     }
 
     pub fn issuers(&self) -> impl Iterator<Item = &IssuerConfig> {
         self.issuers.iter().map(Spanned::get_ref)
+    }
+
+    pub fn has_issuers(&self) -> bool {
+        !self.issuers.is_empty()
     }
 
     /// Gives a password from the command line to the issuers that have none.

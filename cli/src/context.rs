@@ -1,10 +1,9 @@
-//! What every command starts from: the configuration, the database and its issuers.
+//! What most commands start from: the configuration, the database, and who is running them.
 
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use recant_pki::{Help, IssuerName};
+use recant_pki::{Diagnostic, Help};
 use recant_refresher::supervisor::{SupervisorConfig, connections_needed, register};
 use recant_responder::Location;
 use recant_service::Backoff;
@@ -12,57 +11,44 @@ use recant_settings::ConfigFile;
 use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store, StoreError};
 
 use crate::config::Config;
-use crate::exit::usage;
 
-/// How long this process waits for its database at the start.
-pub static PATIENCE: OnceLock<Duration> = OnceLock::new();
-
-async fn reach(store: &Store, migrate: bool) -> Result<(), StoreError> {
-    let (began, mut backoff) = (Instant::now(), Backoff::up_to(Duration::from_secs(3)));
-    loop {
-        match if migrate {
-            store.migrate().await
-        } else {
-            store.check_schema().await
-        } {
-            Err(error @ (StoreError::SchemaTooNew { .. } | StoreError::Migration(_))) => {
-                return Err(error);
-            }
-            Err(error)
-                if PATIENCE
-                    .get()
-                    .is_some_and(|patience| began.elapsed() < *patience) =>
-            {
-                if backoff.is_news() {
-                    tracing::warn!(%error, "waiting for the database");
-                }
-                backoff.wait().await;
-            }
-            outcome => return outcome,
-        }
-    }
+/// The flags that every command takes to find its configuration and its database.
+#[derive(Clone)]
+pub struct GlobalArgs {
+    pub location: Location,
+    /// How long to keep trying a database that is not there, or not yet migrated.
+    pub wait_for_database: Duration,
 }
 
+/// When a command may create the database and migrate its schema.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Migrate {
+    Always,
+    /// Only a SQLite file, and only if an issuer is configured. Migrating Postgres needs the
+    /// owner's role, which the other commands should not have.
+    OnlySqlite,
+}
+
+/// The configuration, read and checked.
 pub struct Context {
-    pub location: Location,
+    pub global: GlobalArgs,
     pub file: ConfigFile,
     pub config: Config,
 }
 
 impl Context {
-    pub fn load(location: Location) -> Result<Self> {
-        let file = ConfigFile::find(location.config.as_deref())?;
+    pub fn load(global: &GlobalArgs) -> Result<Self> {
+        let file = ConfigFile::find(global.location.config.as_deref())?;
         Ok(Self {
+            global: global.clone(),
             config: Config::parse(&file)?,
             file,
-            location,
         })
     }
 
-    pub fn database(&self) -> Result<DatabaseUrl> {
-        Ok(self
-            .location
-            .database(&self.file, self.config.database.as_ref())?)
+    pub fn database_url(&self) -> Result<DatabaseUrl> {
+        let configured = self.config.database.as_ref();
+        Ok(self.global.location.database(&self.file, configured)?)
     }
 
     /// What a refresher needs of the configuration.
@@ -70,139 +56,112 @@ impl Context {
         SupervisorConfig {
             issuers: self.config.issuers().cloned().collect(),
             max_age: self.config.responder.max_age.0,
-            host: host(),
+            host: host_name(),
             file: self.file.path().map(Into::into),
             progress: crate::terminal::source_progress,
         }
     }
 
-    /// The database as it is.
+    /// Opens a database that exists and is migrated.
     pub async fn open(&self, access: Access) -> Result<Store> {
-        let store = Store::new(self.database()?, access);
-        reach(&store, false).await?;
+        let store = Store::new(self.database_url()?, access);
+        self.wait_for(async || store.check_schema().await).await?;
         Ok(store)
     }
 
-    /// The database, for a command that may be the first ever run. A SQLite file is made and
-    /// migrated; Postgres is migrated only if `migrate`, since that needs the owner's role.
-    pub async fn prepare(&self, migrate: bool) -> Result<Store> {
-        let url = self.database()?;
-        let creates = migrate || (url.is_sqlite() && self.config.issuers().next().is_some());
+    /// Opens the database for a command that may be the first ever run, and that writes much.
+    pub async fn open_or_create(&self, migrate: Migrate) -> Result<Store> {
+        let url = self.database_url()?;
+        let creates = migrate == Migrate::Always || (url.is_sqlite() && self.config.has_issuers());
         let access = if creates {
             Access::Create
         } else {
             Access::Write
         };
-        let store = Store::new(
-            url,
-            Options {
-                connections: connections_needed(),
-                ..access.into()
-            },
-        );
-        reach(&store, creates).await?;
+        let options = Options {
+            connections: connections_needed(),
+            ..access.into()
+        };
+        let store = Store::new(url, options);
+        if creates {
+            self.wait_for(async || store.migrate().await).await?;
+        } else {
+            self.wait_for(async || store.check_schema().await).await?;
+        }
         Ok(store)
     }
 
-    /// The issuers in the database, after adding those that are configured and missing. One that
-    /// cannot be added is logged, and stops nothing.
-    pub async fn issuers_with_configured(&self, store: &Store) -> Result<Vec<Issuer>> {
+    /// Registers the configured issuers that the database lacks, and returns all of its issuers. One
+    /// that cannot be registered is logged, unless that leaves the database with none.
+    pub async fn register_missing_issuers(&self, store: &Store) -> Result<Vec<Issuer>> {
         let known = store.issuers().await?;
-        let mut failures = Vec::new();
-        for config in self.config.issuers().filter(|config| {
-            !known
+        let mut errors = Vec::new();
+        for config in self.config.issuers() {
+            if !known
                 .iter()
                 .any(|issuer| issuer.answers_to(config.name.as_str()))
-        }) {
-            failures.extend(register(store, config).await.err());
+            {
+                errors.extend(register(store, config).await.err());
+            }
         }
         let issuers = store.issuers().await?;
-        if let Some(only) = failures.pop_if(|_| issuers.is_empty()) {
-            return Err(only.into());
+        if let Some(error) = errors.pop_if(|_| issuers.is_empty()) {
+            return Err(error.into());
         }
-        failures
-            .iter()
-            .for_each(|failure| tracing::error!("{}", failure.one_line()));
+        for error in errors {
+            tracing::error!("{}", error.one_line());
+        }
         Ok(issuers)
     }
-}
 
-/// An issuer, as the store or the API describes it.
-pub trait Named {
-    /// Its name now, then its former ones.
-    fn all_names(&self) -> Vec<&str>;
-    fn is_retired(&self) -> bool;
-}
-
-macro_rules! named {
-    ($($type:ty),*) => {$(
-        impl Named for $type {
-            fn all_names(&self) -> Vec<&str> {
-                [&self.name].into_iter().chain(&self.former_names).map(IssuerName::as_str).collect()
+    /// Repeats `attempt` for as long as `--wait-for-database` allows, unless waiting cannot help.
+    async fn wait_for(
+        &self,
+        attempt: impl AsyncFn() -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let began = Instant::now();
+        let mut backoff = Backoff::up_to(Duration::from_secs(3));
+        while let Err(error) = attempt().await {
+            let is_final = matches!(
+                error,
+                StoreError::SchemaTooNew { .. } | StoreError::Migration(_)
+            );
+            if is_final || began.elapsed() >= self.global.wait_for_database {
+                return Err(error);
             }
-
-            fn is_retired(&self) -> bool {
-                self.retired
+            if backoff.is_news() {
+                tracing::warn!(error = %error.one_line(), "waiting for the database");
             }
+            backoff.wait().await;
         }
-    )*};
-}
-named!(Issuer, recant_api::wire::Issuer);
-
-/// The issuer of that name, or with no name, all that are not retired.
-pub fn select<I: Named>(mut issuers: Vec<I>, name: Option<&str>) -> Result<Vec<I>> {
-    let names = names(&issuers);
-    issuers.retain(|issuer| {
-        name.map_or(!issuer.is_retired(), |name| {
-            issuer.all_names().contains(&name)
-        })
-    });
-    match name {
-        _ if !issuers.is_empty() => Ok(issuers),
-        Some(name) if !names.is_empty() => Err(usage!(
-            "there is no issuer {name:?}\n  help: the issuers are {names}"
-        )),
-        _ => Err(usage!(
-            "the database has no issuer in service\n  help: `recant init` describes one, and `recant migrate` registers it"
-        )),
+        Ok(())
     }
 }
 
-/// The one issuer among `issuers`; `why` says what needs there to be just one.
-pub fn the_one<'a, I: Named>(issuers: &'a [I], why: &str) -> Result<&'a I> {
-    match issuers {
-        [issuer] => Ok(issuer),
-        _ => Err(usage!(
-            "{why}\n  help: add --issuer, with one of {}",
-            names(issuers)
-        )),
+/// What a supervisor is given at a reload, from a fresh attempt to load the configuration.
+pub fn reloaded(context: Result<Context>) -> Result<SupervisorConfig, Diagnostic> {
+    match context {
+        Ok(context) => Ok(context.supervisor_config()),
+        Err(error) => Err(crate::exit::diagnostic(&error)),
     }
 }
 
-fn names(issuers: &[impl Named]) -> String {
-    issuers
-        .iter()
-        .map(|issuer| issuer.all_names()[0])
-        .collect::<Vec<_>>()
-        .join(", ")
-}
-
-pub fn host() -> String {
+fn host_name() -> String {
     rustix::system::uname()
         .nodename()
         .to_string_lossy()
         .into_owned()
 }
 
-/// The person at this command line, as far as the system can say.
+/// The person at this command line, as far as the system can say, for the audit trail.
 pub fn operator(comment: Option<String>) -> Actor {
     let uid = rustix::process::getuid().as_raw();
     let user = ["SUDO_USER", "USER", "LOGNAME"]
         .into_iter()
         .find_map(|name| std::env::var(name).ok());
-    let name = user.map_or_else(
-        || format!("uid {uid}"),
-        |user| format!("{user} (uid {uid})"),
-    );
-    Actor::operator(name, host(), comment)
+    let name = match user {
+        Some(user) => format!("{user} (uid {uid})"),
+        None => format!("uid {uid}"),
+    };
+    Actor::operator(name, host_name(), comment)
 }

@@ -1,19 +1,21 @@
-//! Reads the key that `revoke --public-key` is given. What leaks is often the private key itself, which
-//! must go no further than this process.
+//! Reads the key that `revoke --public-key` is given. What leaks is often the private key itself,
+//! which must go no further than this process.
 
 use std::path::Path;
 
-use anyhow::{Context as _, Result};
-use recant_pki::{Certificate, PublicKey, key_hash_in, pem, text};
+use anyhow::{Context as _, Result, bail};
+use recant_pki::{Certificate, Help, PublicKey, key_hash_in, pem, text};
 use recant_refresher::keys::{self, KeyError, Keyring, PasswordSource, UnlockError};
 use recant_settings::{Secret, bounded};
 use zeroize::Zeroizing;
 
-use crate::exit::usage;
+use crate::exit::{UsageError, usage};
 
+/// The public half of a key whose certificates are to be revoked.
 pub enum LeakedKey {
-    /// With the certificate that it came in, if it did.
+    /// The key, and the certificate that it came in, if it came in one.
     Key(PublicKey, Option<Box<Certificate>>),
+    /// Only its SHA-256.
     Hash([u8; 32]),
 }
 
@@ -24,49 +26,24 @@ impl LeakedKey {
         if let Some(hash) = key_hash_in(&name).filter(|_| !given.exists()) {
             return Ok(Self::Hash(hash));
         }
-        let file =
-            Zeroizing::new(bounded::read(given).with_context(|| format!("cannot read {name}"))?);
-        let mut keys = recant_pki::public_keys_in(&file);
-        let source = PasswordSource::for_file(&name, password, Path::new(""));
-        let private = match Keyring::new()
-            .unlock(&source, |password| keys::public_keys_in(&file, password))
-        {
-            Ok(keys) => Ok(keys),
-            Err(UnlockError::Key(error)) => Err(error),
-            Err(UnlockError::Password(error)) => return Err(usage!("{error}")),
-        };
-        match private {
-            Ok(private) => keys.extend(private),
-            Err(KeyError::NotAKey | KeyError::SomethingElse(_)) => {}
-            // Its certificate is beside it, and says what the key is.
-            Err(KeyError::NoPublicPart(_) | KeyError::NeedsPassword)
-                if has_one_key_beside(&file, &keys) => {}
-            Err(error) if error.is_locked() => {
-                return Err(usage!(
-                    "{name}: {error}\n  help: give its password with --key-password, as env:NAME or file:PATH"
-                ));
-            }
-            Err(error) => return Err(usage!("{name}: {error}")),
-        }
+        let file = bounded::read(given).with_context(|| format!("cannot read {name}"))?;
+        let file = Zeroizing::new(file);
+        let keys = all_keys_in(&file, &name, password)?;
         let Some(key) = keys.first() else {
-            let hash = key_hash_in(&text::decode(&file)).map(Self::Hash);
-            return hash.ok_or_else(|| {
+            let hash = key_hash_in(&text::decode(&file)).ok_or_else(|| {
                 usage!("{name} holds no key, certificate, request or hash of a key")
-            });
+            })?;
+            return Ok(Self::Hash(hash));
         };
         if keys.iter().any(|other| !other.is_same_key(key)) {
-            return Err(usage!(
-                "{name} holds several keys\n  help: revoke one at a time"
-            ));
+            bail!(usage!("{name} holds several keys").with_help("revoke one at a time"));
         }
-        let certificate = Certificate::all_in(&file)
-            .into_iter()
-            .flatten()
-            .find(|whole| whole.key().is_same_key(key));
+        let mut certificates = Certificate::all_in(&file).into_iter().flatten();
+        let certificate = certificates.find(|certificate| certificate.key().is_same_key(key));
         Ok(Self::Key(key.clone(), certificate.map(Box::new)))
     }
 
-    /// As the API takes it.
+    /// The key as the API's parameter `key` takes it.
     pub fn parameter(&self) -> String {
         match self {
             Self::Key(_, Some(certificate)) => certificate.to_pem(),
@@ -76,7 +53,37 @@ impl LeakedKey {
     }
 }
 
-fn has_one_key_beside(file: &[u8], public: &[PublicKey]) -> bool {
+/// The public key of every certificate, request, public key and private key in a file.
+fn all_keys_in(
+    file: &[u8],
+    name: &str,
+    password: Option<&Secret>,
+) -> Result<Vec<PublicKey>, UsageError> {
+    let mut found = recant_pki::public_keys_in(file);
+    let source = PasswordSource::for_file(name, password, Path::new(""));
+    let error =
+        match Keyring::new().unlock(&source, |password| keys::public_keys_in(file, password)) {
+            Ok(of_private_keys) => {
+                found.extend(of_private_keys);
+                return Ok(found);
+            }
+            Err(UnlockError::Password(error)) => return Err(usage!("{error}")),
+            Err(UnlockError::Key(error)) => error,
+        };
+    match error {
+        KeyError::NotAKey | KeyError::SomethingElse(_) => Ok(found),
+        // The certificate beside the private key says what the key is.
+        KeyError::NoPublicPart(_) | KeyError::NeedsPassword if is_one_pair(file, &found) => {
+            Ok(found)
+        }
+        _ if error.is_locked() => Err(usage!("{name}: {error}")
+            .with_help("give its password with --key-password, as env:NAME or file:PATH")),
+        _ => Err(UsageError(error.diagnostic().about(name))),
+    }
+}
+
+/// Whether a file has just one private key, and just one public key beside it.
+fn is_one_pair(file: &[u8], public: &[PublicKey]) -> bool {
     let private = pem::blocks(file)
         .iter()
         .filter(|block| block.label.ends_with("PRIVATE KEY"))

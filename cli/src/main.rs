@@ -1,11 +1,21 @@
-//! The binary `recant`: configuration, commands and wiring.
+//! The binary `recant`. It parses flags, wires the other crates together, and prints.
+//!
+//! Each command has a module in `commands`. One that works on the database starts from a `context`,
+//! which has the `config`. One that an operator runs, such as `revoke`, goes through `api_client`,
+//! so that it takes the API's routes whether or not `--server` is given. `target`, `issuers`,
+//! `leaked_key` and `table_flags` interpret arguments that several commands share. `terminal` prints,
+//! and `exit` turns an outcome into an exit code.
 
-mod client;
+mod api_client;
 mod commands;
 mod config;
 mod context;
 mod exit;
+mod issuers;
 mod leaked_key;
+#[cfg(test)]
+mod reference;
+mod runtime;
 mod table_flags;
 mod target;
 mod terminal;
@@ -15,6 +25,10 @@ use std::process::ExitCode;
 use clap::Parser;
 use recant_responder::Location;
 use recant_service::logging::LogArgs;
+use recant_settings::Seconds;
+
+use crate::context::GlobalArgs;
+use crate::exit::Exit;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -23,7 +37,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(name = "recant", version)]
 #[command(
-    after_help = "Exit codes: 0 done; 1 failed; 2 bad usage or configuration; 3 partly done, the failures named; from a check, 4 revoked and 5 no trustworthy answer."
+    after_help = "Exit codes: 0 done; 1 failed; 2 bad usage or configuration; \
+    3 partly done, the failures named; from a check, 4 revoked and 5 no trustworthy answer."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -40,7 +55,7 @@ struct Cli {
         value_name = "DURATION",
         help_heading = "Configuration"
     )]
-    wait_for_database: Option<recant_settings::Seconds>,
+    wait_for_database: Option<Seconds>,
 }
 
 fn main() -> ExitCode {
@@ -49,80 +64,21 @@ fn main() -> ExitCode {
         cli.log.log_level = args.log_level().unwrap_or(cli.log.log_level);
     }
     cli.log.install();
-    let _ = context::PATIENCE.set(
-        cli.wait_for_database
-            .map(recant_settings::Seconds::duration)
+    let global = GlobalArgs {
+        location: cli.location,
+        wait_for_database: cli
+            .wait_for_database
+            .map(Seconds::duration)
             .unwrap_or_default(),
-    );
-    exit::end(match cli.command.run(cli.location) {
-        Ok(done) => done.into(),
+    };
+    let exit = match cli.command.run(&global) {
+        Ok(exit) => exit,
         // `recant list | head` is not a failure.
-        Err(error) if error.is::<terminal::OutputClosed>() => 0,
+        Err(error) if error.is::<terminal::OutputClosed>() => Exit::Success,
         Err(error) => {
             cli.log.fatal(&exit::diagnostic(&error));
-            exit::code_for(&error)
+            Exit::for_error(&error)
         }
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::{Command, CommandFactory};
-
-    fn table(command: &Command, global: bool) -> String {
-        let row = |arg: &clap::Arg| {
-            let mut help = arg.get_help().map(ToString::to_string).unwrap_or_default();
-            if let ([default], true) = (arg.get_default_values(), arg.get_action().takes_values()) {
-                help += &format!(" [default: {}]", default.display());
-            }
-            let variable = arg
-                .get_env()
-                .map(|name| format!(" (`{}`)", name.display()))
-                .unwrap_or_default();
-            format!("| `{arg}` | {help}{variable} |\n")
-        };
-        let shown = |arg: &&clap::Arg| {
-            arg.is_global_set() == global && !["help", "version"].contains(&arg.get_id().as_str())
-        };
-        match command
-            .get_arguments()
-            .filter(shown)
-            .map(row)
-            .collect::<String>()
-        {
-            rows if rows.is_empty() => rows,
-            rows => format!("\n| argument | meaning |\n|---|---|\n{rows}"),
-        }
-    }
-
-    fn describe(command: &Command, name: &str, page: &mut String) {
-        for child in command
-            .get_subcommands()
-            .filter(|child| child.get_name() != "help")
-        {
-            let name = format!("{name} {}", child.get_name());
-            if !child.has_subcommands() {
-                *page += &format!(
-                    "\n## {name}\n\n{}.\n{}",
-                    child.get_about().unwrap(),
-                    table(child, false)
-                );
-            }
-            describe(child, &name, page);
-        }
-    }
-
-    #[test]
-    fn the_command_reference_is_the_programs_own_help() {
-        let mut cli = super::Cli::command();
-        cli.build();
-        let mut page = format!(
-            "# Commands\n\nGenerated from `recant --help`. Results go to stdout; logs, questions and progress to stderr.\n\n\
-             {}\n\n`recant-responder` takes the arguments of `recant respond`. Every command takes these:\n{}",
-            cli.get_after_help().unwrap(),
-            table(&cli, true)
-        );
-        describe(&cli, "recant", &mut page);
-        recant_testkit::assert_generated("docs/reference/commands.md", &page);
-    }
+    };
+    exit.finish()
 }

@@ -5,23 +5,28 @@ use std::collections::BTreeMap;
 #[derive(Default, clap::Args)]
 pub struct TableFlags {
     /// Which column is the serial, issuer, status, revoked, reason, date, expiry, subject, certificate or revoke; may be repeated
-    #[arg(long, value_name = "FIELD=NAME", value_parser = pair)]
+    #[arg(long, value_name = "FIELD=NAME", value_parser = parse_pair)]
     pub column: Vec<(String, String)>,
     /// Which sheet of a spreadsheet to read, if it has several
     #[arg(long, value_name = "NAME")]
     pub sheet: Option<String>,
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(field, name)| (field.into(), name.into()))
-        .ok_or("it is FIELD=NAME, such as serial=Nummer")
+#[derive(Debug, thiserror::Error)]
+#[error("it is FIELD=NAME, such as serial=Nummer")]
+struct NotAPair;
+
+fn parse_pair(text: &str) -> Result<(String, String), NotAPair> {
+    let (field, name) = text.split_once('=').ok_or(NotAPair)?;
+    Ok((field.into(), name.into()))
 }
 
-/// As the API's `columns` takes them; `None` if there are none.
+/// The columns as the API's parameter `columns` takes them. `None` if there are none.
 pub fn columns_parameter(columns: &BTreeMap<String, String>) -> Option<String> {
-    let pair = |(field, name): (&String, &String)| {
-        format!("{field}={};", name.replace('%', "%25").replace(';', "%3B"))
-    };
-    (!columns.is_empty()).then(|| columns.iter().map(pair).collect())
+    let mut parameter = String::new();
+    for (field, name) in columns {
+        let escaped = name.replace('%', "%25").replace(';', "%3B");
+        parameter += &format!("{field}={escaped};");
+    }
+    (!columns.is_empty()).then_some(parameter)
 }

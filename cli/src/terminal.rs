@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::exit::usage;
@@ -18,12 +18,13 @@ macro_rules! say {
 }
 pub(crate) use say;
 
-pub fn print(text: std::fmt::Arguments) -> Result<()> {
-    written(io::stdout().write_fmt(text))
+/// Prints on stdout, with no line ending.
+pub fn print(text: impl std::fmt::Display) -> Result<()> {
+    check_write(write!(io::stdout(), "{text}"))
 }
 
-/// What came of a write to stdout.
-pub fn written(outcome: io::Result<()>) -> Result<()> {
+/// Turns the failure of a write to stdout into [`OutputClosed`], if that is what it means.
+pub fn check_write(outcome: io::Result<()>) -> Result<()> {
     match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(OutputClosed.into()),
         other => Ok(other?),
@@ -36,22 +37,21 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// Whether a person is there to answer a question.
 pub fn is_interactive() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
 }
 
-/// Goes on only if `yes` was given or the person agrees.
-pub fn confirm(question: &str, yes: bool) -> Result<()> {
-    if yes {
-        return Ok(());
-    }
+/// Asks a question, and fails unless the answer is yes.
+pub fn confirm(question: &str) -> Result<()> {
     eprint!("{question} [y/N] ");
     let mut answer = String::new();
     if io::stdin().read_line(&mut answer)? == 0 {
         eprintln!();
-        return Err(usage!(
-            "there is no answer on stdin, and nothing was changed\n  help: to go ahead without the question, add --yes"
-        ));
+        bail!(
+            usage!("there is no answer on stdin, and nothing was changed")
+                .with_help("to go ahead without the question, add --yes")
+        );
     }
     anyhow::ensure!(
         matches!(&*answer.trim().to_lowercase(), "y" | "yes"),
@@ -86,12 +86,24 @@ pub fn source_progress(source: &str) -> Box<dyn FnMut(usize) + Send> {
 /// Quotes a word for a POSIX shell, if it needs it.
 pub fn shell_word(word: impl AsRef<std::ffi::OsStr>) -> String {
     let word = word.as_ref().to_string_lossy();
-    if !word.is_empty()
-        && word
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "/._-+:=@".contains(c))
-    {
+    let is_safe = |c: char| c.is_ascii_alphanumeric() || "/._-+:=@".contains(c);
+    if !word.is_empty() && word.chars().all(is_safe) {
         return word.into_owned();
     }
     format!("'{}'", word.replace('\'', "'\\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_word_is_quoted_only_where_a_shell_would_act_on_it() {
+        for (word, quoted) in [
+            ("http://127.0.0.1:8888", "http://127.0.0.1:8888"),
+            ("", "''"),
+            ("my dir", "'my dir'"),
+            ("$(id)'", r"'$(id)'\'''"),
+        ] {
+            assert_eq!(super::shell_word(word), quoted);
+        }
+    }
 }

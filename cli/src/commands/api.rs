@@ -7,7 +7,7 @@ use recant_service::{admin, signals};
 use recant_store::Access;
 
 use crate::context::Context;
-use crate::exit::Done;
+use crate::exit::Exit;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -23,27 +23,23 @@ pub struct Args {
     openapi: bool,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
+pub async fn run(args: Args, context: Context) -> Result<Exit> {
     if args.openapi {
-        return say!("{}", recant_api::openapi().to_pretty_json()?).map(|()| Done::Fully);
+        say!("{}", recant_api::openapi().to_pretty_json()?)?;
+        return Ok(Exit::Success);
     }
     let settings = &context.config.api;
-    let listener = listen(
-        "api",
-        args.listen.as_ref().unwrap_or(&settings.listen),
-        "--listen",
-    )?;
+    let address = args.listen.as_ref().unwrap_or(&settings.listen);
+    let listener = listen("api", address, "--listen")?;
     let api = Api::new(settings.clone(), listener.local_addr()?)?;
-    let admin = listen(
-        "admin",
-        args.admin_listen.as_ref().unwrap_or(&settings.admin_listen),
-        "--admin-listen",
-    )?;
+    let admin_address = args.admin_listen.as_ref().unwrap_or(&settings.admin_listen);
+    let admin_listener = listen("admin", admin_address, "--admin-listen")?;
     let store = context.open(Access::Write).await?;
-    // The TLS files reload by themselves.
-    let (stopping, _ignored) = (signals::shutdown()?, signals::hangups()?);
-    admin::spawn(admin, Vec::new(), stopping.clone());
-    api.serve(store.clone(), listener, stopping).await;
+    let stop = signals::shutdown()?;
+    // SIGHUP is caught and ignored: the TLS files reload by themselves.
+    let _hangups = signals::hangups()?;
+    admin::spawn(admin_listener, Vec::new(), stop.clone());
+    api.serve(store.clone(), listener, stop).await;
     store.close().await;
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }

@@ -5,8 +5,8 @@ use recant_api::wire::{AuditEntry, AuditQuery};
 use recant_pki::text::printable;
 use recant_pki::{Serial, Timestamp};
 
-use crate::client::{Client, Remote};
-use crate::exit::Done;
+use crate::api_client::{ApiClient, ServerArgs};
+use crate::exit::Exit;
 use crate::terminal::print;
 
 #[derive(clap::Args)]
@@ -36,10 +36,10 @@ pub struct Args {
     #[arg(long, conflicts_with = "json")]
     csv: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: ServerArgs,
 }
 
-pub async fn run(args: &Args, client: &Client) -> Result<Done> {
+pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
     let query = |cursor, limit| AuditQuery {
         issuer: args.issuer.clone(),
         serial: args.serial,
@@ -51,32 +51,34 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
         cursor,
         limit,
     };
-    let line = |entry: &AuditEntry| match args.json {
-        true => Ok(serde_json::to_string(entry)? + "\n"),
-        false => Ok(entry.cells().map(|cell| {
-            if cell.is_empty() {
-                "-".into()
-            } else {
-                printable(&cell).into_owned()
+    let mut csv_header = AuditEntry::CSV_HEADER;
+    let print_page = |page: Vec<AuditEntry>| {
+        let mut text = String::new();
+        if args.csv {
+            // The header goes before the first page only.
+            text += std::mem::take(&mut csv_header);
+            text += &AuditEntry::csv(&page);
+        } else {
+            for entry in &page {
+                text += &if args.json {
+                    serde_json::to_string(entry)?
+                } else {
+                    line(entry)
+                };
+                text.push('\n');
             }
-        })[1..]
-            .join("\t")
-            + "\n"),
+        }
+        print(text)
     };
-    let mut header = AuditEntry::CSV_HEADER;
-    let show = |page: Vec<AuditEntry>| match args.csv {
-        true => print(format_args!(
-            "{}{}",
-            std::mem::take(&mut header),
-            AuditEntry::csv(&page)
-        )),
-        false => print(format_args!(
-            "{}",
-            page.iter().map(line).collect::<Result<String>>()?
-        )),
-    };
-    client
-        .pages("/v1/audit", query, show)
-        .await
-        .map(|()| Done::Fully)
+    client.each_page("/v1/audit", query, print_page).await?;
+    Ok(Exit::Success)
+}
+
+/// An entry's cells between tabs, less the first, which is its number.
+fn line(entry: &AuditEntry) -> String {
+    let cells = entry.cells().map(|cell| match cell.as_ref() {
+        "" => "-".to_owned(),
+        text => printable(text).into_owned(),
+    });
+    cells[1..].join("\t")
 }

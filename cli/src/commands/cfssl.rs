@@ -3,7 +3,7 @@
 use anyhow::Result;
 use recant_cfssl::{Invocation, usage_text};
 
-use crate::exit::Done;
+use crate::exit::Exit;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -20,14 +20,17 @@ pub struct Args {
 }
 
 impl Args {
+    /// cfssl's own `-loglevel`, which is needed before logging starts.
     pub fn log_level(&self) -> Option<tracing::Level> {
         Invocation::parse(&self.words).ok()??.log_level
     }
 }
 
-pub async fn run(args: Args) -> Result<Done> {
-    match Invocation::parse(&args.words)? {
-        Some(asked) => Ok(Done::unless(recant_cfssl::run(&asked).await? > 0)),
-        None => say!("{}", usage_text().trim_end()).map(|()| Done::Fully),
-    }
+pub async fn run(args: Args) -> Result<Exit> {
+    let Some(invocation) = Invocation::parse(&args.words)? else {
+        say!("{}", usage_text().trim_end())?;
+        return Ok(Exit::Success);
+    };
+    let failed_rows = recant_cfssl::run(&invocation).await?;
+    Ok(Exit::partial_if(failed_rows > 0))
 }

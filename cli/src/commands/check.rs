@@ -2,19 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_client::check::{Check, Verdict};
 use recant_client::{read_certificates, read_chain};
 use recant_pki::Certificate;
 use recant_service::fetch::{Fetcher, is_url};
 use recant_settings::Seconds;
 
-use crate::exit::{Done, usage};
+use crate::exit::{Exit, usage};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit codes: 0 good; 4 revoked; 5 no trustworthy answer; 1 the certificate could not be had."
+    after_help = "Exit codes: 0 good; 4 revoked; 5 no trustworthy answer; \
+        1 the certificate could not be had."
 )]
 pub struct Args {
     /// A certificate, with or without its chain; or a TLS server
@@ -33,12 +34,12 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    places: Places,
+    fetch: FetchArgs,
 }
 
 /// Where a certificate's issuer and status are found.
 #[derive(clap::Args)]
-pub struct Places {
+pub struct FetchArgs {
     /// The issuer's certificate [default: fetched from the certificate's URL]
     #[arg(long, value_name = "FILE")]
     issuer_cert: Option<PathBuf>,
@@ -53,19 +54,25 @@ pub struct Places {
     timeout: Seconds,
 }
 
-fn http_url(text: &str) -> Result<String, &'static str> {
-    is_url(text)
-        .then(|| text.into())
-        .ok_or("only http:// and https:// are fetched")
+#[derive(Debug, thiserror::Error)]
+#[error("only http:// and https:// are fetched")]
+struct NotHttp;
+
+fn http_url(text: &str) -> Result<String, NotHttp> {
+    if is_url(text) {
+        Ok(text.into())
+    } else {
+        Err(NotHttp)
+    }
 }
 
-fn read_any(path: Option<&Path>) -> Result<Vec<Certificate>> {
+fn read_if_given(path: Option<&Path>) -> Result<Vec<Certificate>> {
     Ok(path.map(read_certificates).transpose()?.unwrap_or_default())
 }
 
-impl Places {
+impl FetchArgs {
     pub fn issuers(&self) -> Result<Vec<Certificate>> {
-        read_any(self.issuer_cert.as_deref())
+        read_if_given(self.issuer_cert.as_deref())
     }
 
     pub fn fetcher(&self) -> Result<Fetcher> {
@@ -73,68 +80,93 @@ impl Places {
     }
 }
 
-/// `HOST:PORT` and the host, from that or from an `https://` URL.
-fn server(subject: &str) -> Option<(String, &str)> {
-    let authority = subject
-        .strip_prefix("https://")
-        .map_or(Some(subject), |rest| rest.split('/').next())?;
-    let (host, port) = match authority
-        .rsplit_once(':')
-        .and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)))
-    {
-        None if authority != subject => (authority, 443),
-        split => split?,
-    };
-    Some((format!("{host}:{port}"), host.trim_matches(['[', ']'])))
+/// A TLS server to check.
+struct Server<'a> {
+    /// `HOST:PORT`.
+    address: String,
+    /// The host alone, with no brackets.
+    host: &'a str,
 }
 
-pub async fn run(args: Args) -> Result<Done> {
-    let unsure = if args.soft_fail {
-        Done::Fully
+impl<'a> Server<'a> {
+    /// Reads `HOST:PORT`, or an `https://` URL.
+    fn parse(text: &'a str) -> Option<Self> {
+        let (authority, default_port) = match text.strip_prefix("https://") {
+            Some(rest) => (rest.split('/').next()?, Some(443)),
+            None => (text, None),
+        };
+        let with_port = authority
+            .rsplit_once(':')
+            .and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
+        let (host, port) = match with_port {
+            Some(given) => given,
+            None => (authority, default_port?),
+        };
+        Some(Self {
+            address: format!("{host}:{port}"),
+            host: host.trim_matches(['[', ']']),
+        })
+    }
+}
+
+pub async fn run(args: Args) -> Result<Exit> {
+    let subject = &args.subject;
+    let (mut certificates, staple) = if Path::new(subject).exists() {
+        (read_chain(subject.as_ref())?, None)
+    } else if let Some(server) = Server::parse(subject) {
+        let name = args.server_name.as_deref().unwrap_or(server.host);
+        recant_client::presented(&server.address, name, args.fetch.timeout.duration()).await?
     } else {
-        Done::Unsure
+        bail!(usage!(
+            "there is no file {subject:?}; a server is HOST:PORT"
+        ));
     };
-    let (mut certificates, staple) = match server(&args.subject) {
-        _ if Path::new(&args.subject).exists() => (read_chain(args.subject.as_ref())?, None),
-        Some((address, host)) => {
-            recant_client::presented(
-                &address,
-                args.server_name.as_deref().unwrap_or(host),
-                args.places.timeout.duration(),
-            )
-            .await?
-        }
-        None => {
-            return Err(usage!(
-                "there is no file {:?}; a server is HOST:PORT",
-                args.subject
-            ));
-        }
-    };
-    certificates.extend(args.places.issuers()?);
-    let (fetcher, anchors) = (args.places.fetcher()?, read_any(args.ca_file.as_deref())?);
-    let report = Check {
-        fetcher,
+    certificates.extend(args.fetch.issuers()?);
+    let check = Check {
+        fetcher: args.fetch.fetcher()?,
         certificates,
         staple,
-        anchors,
-        ocsp_urls: args.places.ocsp_url,
-        crl_urls: args.places.crl_url,
-    }
-    .run()
-    .await;
-    // The verdict stands even if nobody reads it.
-    let _ = say!(
-        "{}",
-        if args.json {
-            serde_json::to_string(&report)?
-        } else {
-            report.to_string()
-        }
-    );
+        anchors: read_if_given(args.ca_file.as_deref())?,
+        ocsp_urls: args.fetch.ocsp_url,
+        crl_urls: args.fetch.crl_url,
+    };
+    let report = check.run().await;
+    let text = if args.json {
+        serde_json::to_string(&report)?
+    } else {
+        report.to_string()
+    };
+    // The exit code must give the verdict even if stdout is closed.
+    let _ = say!("{text}");
     Ok(match report.status {
-        Verdict::Good => Done::Fully,
-        Verdict::Unknown => unsure,
-        Verdict::Revoked => Done::Revoked,
+        Verdict::Good => Exit::Success,
+        Verdict::Unknown if args.soft_fail => Exit::Success,
+        Verdict::Unknown => Exit::NoAnswer,
+        Verdict::Revoked => Exit::Revoked,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Server;
+
+    #[test]
+    fn a_server_needs_a_port_unless_it_is_a_url() {
+        for (text, expected) in [
+            ("a.example:8443", Some(("a.example:8443", "a.example"))),
+            (
+                "https://a.example/x:1",
+                Some(("a.example:443", "a.example")),
+            ),
+            ("[::1]:443", Some(("[::1]:443", "::1"))),
+            ("https://[::1]", Some(("[::1]:443", "::1"))),
+            ("cert.pem", None),
+        ] {
+            let server = Server::parse(text);
+            let found = server
+                .as_ref()
+                .map(|server| (&*server.address, server.host));
+            assert_eq!(found, expected, "{text}");
+        }
+    }
 }

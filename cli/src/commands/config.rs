@@ -1,16 +1,20 @@
 //! `recant config`.
 
 use std::net::ToSocketAddrs;
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_api::Api;
-use recant_pki::Help;
+use recant_pki::{Diagnostic, Help};
+use recant_refresher::config::{IssuerConfig, SourceConfig};
 use recant_refresher::keys::{CrlKey, Keyring};
 use recant_refresher::supervisor::{OpenedIssuer, OpenedIssuers};
+use recant_settings::{Secret, bounded};
 use recant_sources::{Detected, Format, detect, unavailable_deltas};
 
 use crate::context::Context;
-use crate::exit::{Done, usage};
+use crate::exit::{Exit, UsageError, failure, usage};
+use crate::runtime::block_on;
 use crate::terminal::say;
 
 #[derive(clap::Subcommand)]
@@ -21,145 +25,110 @@ pub enum Command {
     Show,
 }
 
-pub fn run(command: Command, context: Context) -> Result<Done> {
+pub fn run(command: Command, context: Context) -> Result<Exit> {
     match command {
-        Command::Check => check(&context),
-        Command::Show => show(context),
+        Command::Check => check(&context)?,
+        Command::Show => show(&context)?,
     }
-    .map(|()| Done::Fully)
+    Ok(Exit::Success)
 }
 
 fn check(context: &Context) -> Result<()> {
-    let path = context
-        .file
-        .path()
-        .ok_or_else(|| usage!("there is no recant.toml here\n  help: name one with --config"))?;
-    say!("database: {}", context.database()?)?;
+    let Some(path) = context.file.path() else {
+        bail!(usage!("there is no recant.toml here").with_help("name one with --config"));
+    };
+    say!("database: {}", context.database_url()?)?;
     let opened = OpenedIssuers::open(context.config.issuers(), &mut Keyring::new());
-    let mut problems: Vec<_> = opened.problems().map(Help::one_line).collect();
-    for OpenedIssuer {
-        config,
-        keys: signers,
-    } in opened.issuers()
-    {
-        let ocsp = match &signers.ocsp {
-            Some(signer) => format!(
-                "signed by {} until {}",
-                if signer.is_delegate() || config.ocsp.delegate.is_some() {
-                    "a delegate"
-                } else {
-                    "the CA"
-                },
-                signer.expiry()
-            ),
-            None => "not signed here".into(),
-        };
-        let crl = match &signers.crl {
-            CrlKey::Usable(_) => "CRL signed by the CA".into(),
-            CrlKey::Unavailable(why) => format!("no CRL: {why}"),
-        };
-        say!("{}: OCSP {ocsp}; {crl}", config.name)?;
-        let folders = config
-            .crl
-            .out
-            .iter()
-            .filter_map(|file| file.parent())
-            .filter(|folder| !folder.as_os_str().is_empty());
-        for path in config
-            .sources
-            .iter()
-            .filter(|source| !source.is_url())
-            .map(|source| &*source.path)
-            .chain(folders)
-        {
-            let error = std::fs::File::open(path).err();
-            problems.extend(error.map(|error| {
-                format!(
-                    "issuer \"{}\": cannot read {}: {error}",
-                    config.name,
-                    path.display()
-                )
-            }));
-        }
-        // These may mend themselves, and none stops Recant from starting.
-        let deltas = super::block_on(1, async {
-            Ok(unavailable_deltas(config.followed_sources(), &signers.ca).await)
-        })?;
-        deltas
-            .iter()
-            .for_each(|problem| tracing::warn!(issuer = %config.name, "{problem}"));
-        for source in config
-            .sources
-            .iter()
-            .filter(|source| source.format == Format::Cfssl)
-        {
-            let fault = recant_settings::bounded::read(&source.path)
-                .ok()
-                .and_then(|file| recant_sources::cfssl::Location::parse(&file).err());
-            problems.extend(fault.map(|fault| {
-                format!(
-                    "issuer \"{}\": {}: {fault}",
-                    config.name,
-                    source.path.display()
-                )
-            }));
-        }
-        for source in config
-            .sources
-            .iter()
-            .filter(|source| source.format == Format::OpensslIndex)
-        {
-            if detect(&source.path).is_ok_and(|found| found != Detected::Records(source.format)) {
-                problems.push(format!(
-                    "issuer \"{}\": {} is not an index.txt",
-                    config.name,
-                    source.path.display()
-                ));
-            }
+    let mut problems: Vec<_> = opened.problems().cloned().collect();
+    for issuer in opened.issuers() {
+        let config = &issuer.config;
+        say!("{}: {}", config.name, describe_keys(issuer))?;
+        let subject = format!("issuer \"{}\"", config.name);
+        let of_files = unreadable_paths(config)
+            .into_iter()
+            .chain(config.sources.iter().filter_map(wrong_contents));
+        problems.extend(of_files.map(|problem| problem.about(&subject)));
+
+        // A missing delta is only a warning: it may come back, and does not stop Recant starting.
+        let sources = config.followed_sources();
+        for problem in block_on(async { Ok(unavailable_deltas(sources, &issuer.keys.ca).await) })? {
+            tracing::warn!(issuer = %config.name, "{problem}");
         }
     }
-    let address = context
-        .config
-        .api
-        .listen
-        .to_socket_addrs()
-        .ok()
-        .and_then(|mut found| found.next());
-    problems.extend(
-        address
-            .and_then(|address| Api::new(context.config.api.clone(), address).err())
-            .map(|error| error.to_string()),
-    );
+    problems.extend(api_problem(context));
+
     let last = problems.pop();
-    problems
-        .iter()
-        .for_each(|problem| tracing::error!("{problem}"));
-    let remark = if context.config.issuers().next().is_none() {
-        ", but names no issuer"
-    } else {
-        ""
-    };
-    last.map_or_else(
-        || say!("{} is good{remark}", path.display()),
-        |problem| Err(usage!("{problem}")),
-    )
+    for problem in problems {
+        tracing::error!("{}", problem.one_line());
+    }
+    match last {
+        Some(problem) => bail!(UsageError(problem)),
+        None if context.config.has_issuers() => say!("{} is good", path.display()),
+        None => say!("{} is good, but names no issuer", path.display()),
+    }
 }
 
-fn show(context: Context) -> Result<()> {
-    let mut shown = toml::Table::try_from(&context.config)?;
-    let database = match context
-        .location
-        .database
-        .as_ref()
-        .or(context.config.database.as_ref())
-    {
-        None | Some(recant_settings::Secret::Plain(_)) => context.database()?.to_string(),
+fn describe_keys(OpenedIssuer { config, keys }: &OpenedIssuer) -> String {
+    let ocsp = match &keys.ocsp {
+        Some(signer) if signer.is_delegate() || config.ocsp.delegate.is_some() => {
+            format!("signed by a delegate until {}", signer.expiry())
+        }
+        Some(signer) => format!("signed by the CA until {}", signer.expiry()),
+        None => "not signed here".into(),
+    };
+    match &keys.crl {
+        CrlKey::Usable(_) => format!("OCSP {ocsp}; CRL signed by the CA"),
+        CrlKey::Unavailable(reason) => format!("OCSP {ocsp}; no CRL: {reason}"),
+    }
+}
+
+/// Tries each local source, and the folder of each CRL file.
+fn unreadable_paths(config: &IssuerConfig) -> Vec<Diagnostic> {
+    let sources = config.sources.iter().filter(|source| !source.is_url());
+    let folders = config.crl.out.iter().filter_map(|file| file.parent());
+    let folders = folders.filter(|folder| *folder != Path::new(""));
+    let mut problems = Vec::new();
+    for path in sources.map(|source| &*source.path).chain(folders) {
+        if let Err(error) = std::fs::File::open(path) {
+            problems.push(failure!("cannot read {}: {error}", path.display()));
+        }
+    }
+    problems
+}
+
+/// Whether a source that can be read is plainly not of its type.
+fn wrong_contents(source: &SourceConfig) -> Option<Diagnostic> {
+    let path = source.path.display();
+    match source.format {
+        Format::Cfssl => {
+            let file = bounded::read(&source.path).ok()?;
+            let error = recant_sources::cfssl::Location::parse(&file).err()?;
+            Some(failure!("{path}: {error}"))
+        }
+        Format::OpensslIndex => {
+            let is_index = detect(&source.path).ok()? == Detected::Records(Format::OpensslIndex);
+            (!is_index).then(|| failure!("{path} is not an index.txt"))
+        }
+        _ => None,
+    }
+}
+
+fn api_problem(context: &Context) -> Option<Diagnostic> {
+    let settings = &context.config.api;
+    let address = settings.listen.to_socket_addrs().ok()?.next()?;
+    let error = Api::new(settings.clone(), address).err()?;
+    Some(error.diagnostic())
+}
+
+fn show(context: &Context) -> Result<()> {
+    let from_flag = context.global.location.database.as_ref();
+    let database = match from_flag.or(context.config.database.as_ref()) {
+        // A URL shows itself without its password.
+        None | Some(Secret::Plain(_)) => context.database_url()?.to_string(),
         Some(reference) => reference.to_string(),
     };
-    shown.remove("database");
-    say!(
-        "database = {}\n\n{}",
-        toml::Value::from(database),
-        toml::to_string(&shown)?.trim_end()
-    )
+    let mut tables = toml::Table::try_from(&context.config)?;
+    tables.remove("database");
+    say!("database = {}\n", toml::Value::from(database))?;
+    say!("{}", toml::to_string(&tables)?.trim_end())
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use recant_pki::Serial;
 use recant_pki::crl::{Scope, ShardKey, to_pem};
 use recant_refresher::crl::{UrlKind, urls_in_certificates};
@@ -11,12 +11,13 @@ use recant_refresher::publish::check_overwrite;
 use recant_service::files;
 use recant_store::{Access, Issuer, Store};
 
-use crate::context::{Context, select, the_one};
-use crate::exit::{Done, usage};
+use crate::context::Context;
+use crate::exit::{Exit, usage};
+use crate::issuers::{only_issuer, select_issuers};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
-pub struct Whose {
+pub struct IssuerArg {
     /// Needed when there are several
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
@@ -27,7 +28,7 @@ pub enum Command {
     /// Write the stored CRL, in PEM
     Export {
         #[command(flatten)]
-        whose: Whose,
+        issuer_arg: IssuerArg,
         /// This shard, and not the full CRL
         #[arg(long, value_name = "N")]
         shard: Option<u16>,
@@ -44,7 +45,7 @@ pub enum Command {
     /// Print the shard URLs in unexpired certificates, as the JSON array that CCADB wants
     Urls {
         #[command(flatten)]
-        whose: Whose,
+        issuer_arg: IssuerArg,
         /// The URLs of full CRLs, and not of shards
         #[arg(long)]
         full: bool,
@@ -52,18 +53,19 @@ pub enum Command {
     /// Print the CRL URL to put into a new certificate with this serial
     Url {
         #[command(flatten)]
-        whose: Whose,
+        issuer_arg: IssuerArg,
         /// In hex
         serial: Serial,
     },
 }
 
-pub async fn run(command: Command, context: Context) -> Result<Done> {
-    let (Command::Export { whose, .. } | Command::Urls { whose, .. } | Command::Url { whose, .. }) =
-        &command;
+pub async fn run(command: Command, context: Context) -> Result<Exit> {
+    let (Command::Export { issuer_arg, .. }
+    | Command::Urls { issuer_arg, .. }
+    | Command::Url { issuer_arg, .. }) = &command;
     let store = context.open(Access::Read).await?;
-    let issuers = select(store.issuers().await?, whose.issuer.as_deref())?;
-    let issuer = the_one(&issuers, "there are several issuers")?;
+    let issuers = select_issuers(store.issuers().await?, issuer_arg.issuer.as_deref())?;
+    let issuer = only_issuer(&issuers, "there are several issuers")?;
     match command {
         Command::Urls { full: true, .. } => print_urls(&store, issuer, UrlKind::Full).await?,
         Command::Urls { full: false, .. } => print_urls(&store, issuer, UrlKind::Shard).await?,
@@ -89,7 +91,7 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             }
         }
     }
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }
 
 async fn print_urls(store: &Store, issuer: &Issuer, kind: UrlKind) -> Result<()> {
@@ -104,7 +106,7 @@ async fn print_urls(store: &Store, issuer: &Issuer, kind: UrlKind) -> Result<()>
 fn print_url(issuer: &Issuer, serial: Serial) -> Result<()> {
     let policy = &issuer.policy.crl;
     if policy.base_url.is_none() {
-        return Err(usage!("the issuer \"{}\" has no base_url", issuer.name));
+        bail!(usage!("the issuer \"{}\" has no base_url", issuer.name));
     }
     let scope = match policy.shards {
         0 => Scope::Full,

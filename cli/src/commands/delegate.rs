@@ -2,20 +2,25 @@
 
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
 use rcgen::{
     CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, KeyUsagePurpose,
 };
-use recant_pki::Serial;
 use recant_pki::text::printable;
+use recant_pki::{Certificate, Serial};
 use recant_service::now;
-use recant_store::Access;
+use recant_store::{Access, Issuer, Store};
 
-use crate::context::{Context, operator, select};
-use crate::exit::Done;
+use crate::context::{Context, operator};
+use crate::exit::{Exit, failure};
+use crate::issuers::select_issuers;
 use crate::terminal::say;
+
+/// id-pkix-ocsp-nocheck (RFC 6960 §4.2.2.2.1), whose value is NULL.
+const OCSP_NO_CHECK: &[u64] = &[1, 3, 6, 1, 5, 5, 7, 48, 1, 5];
+const DER_NULL: [u8; 2] = [5, 0];
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -47,79 +52,104 @@ pub enum Command {
     },
 }
 
-fn request(key_out: &PathBuf, name: &str) -> Result<()> {
-    let (key, mut params) = (
-        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
-        CertificateParams::default(),
-    );
+pub async fn run(command: Command, context: Context) -> Result<Exit> {
+    match command {
+        Command::Request { key_out, name } => request(&key_out, &name)?,
+        Command::List { issuer } => {
+            let store = context.open(Access::Read).await?;
+            for delegate in delegates(&store, issuer.as_deref()).await? {
+                show(&delegate)?;
+            }
+        }
+        Command::Retire {
+            serial,
+            issuer,
+            comment,
+        } => {
+            let store = context.open(Access::Write).await?;
+            retire(&store, issuer.as_deref(), serial, comment).await?;
+        }
+    }
+    Ok(Exit::Success)
+}
+
+fn request(key_out: &Path, name: &str) -> Result<()> {
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::OcspSigning];
-    let no_check =
-        rcgen::CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 48, 1, 5], vec![5, 0]);
+    let no_check = rcgen::CustomExtension::from_oid_content(OCSP_NO_CHECK, DER_NULL.into());
     params.custom_extensions.push(no_check);
-    let file = std::fs::File::options()
+    std::fs::File::options()
         .write(true)
         .create_new(true)
         .mode(0o600)
-        .open(key_out);
-    file.and_then(|mut file| file.write_all(key.serialize_pem().as_bytes()))
+        .open(key_out)
+        .and_then(|mut file| file.write_all(key.serialize_pem().as_bytes()))
         .with_context(|| format!("cannot write {}", key_out.display()))?;
     say!("{}", params.serialize_request(&key)?.pem()?.trim_end())
 }
 
-pub async fn run(command: Command, context: Context) -> Result<Done> {
-    let (wanted, access) = match &command {
-        Command::Request { key_out, name } => return request(key_out, name).map(|()| Done::Fully),
-        Command::List { issuer } => (issuer, Access::Read),
-        Command::Retire { issuer, .. } => (issuer, Access::Write),
-    };
-    let (store, mut all) = (context.open(access).await?, Vec::new());
-    for issuer in select(store.issuers().await?, wanted.as_deref())? {
-        all.extend(
-            store
-                .delegates(issuer.id)
-                .await?
-                .into_iter()
-                .map(|delegate| (issuer.clone(), delegate)),
-        );
-    }
-    let Command::Retire {
-        serial, comment, ..
-    } = command
-    else {
-        for (issuer, (certificate, retired)) in &all {
-            let expiry = certificate.not_after();
-            let state = if retired.is_some() {
-                "retired"
-            } else if expiry < now() {
-                "expired"
-            } else {
-                "valid"
-            };
-            say!(
-                "{}\t{}\t{state}\t{expiry}\t{}",
-                issuer.name,
-                certificate.serial(),
-                printable(&certificate.subject())
-            )?;
+struct ListedDelegate {
+    issuer: Issuer,
+    certificate: Certificate,
+    is_retired: bool,
+}
+
+async fn delegates(store: &Store, issuer_name: Option<&str>) -> Result<Vec<ListedDelegate>> {
+    let mut all = Vec::new();
+    for issuer in select_issuers(store.issuers().await?, issuer_name)? {
+        for (certificate, retired_at) in store.delegates(issuer.id).await? {
+            all.push(ListedDelegate {
+                issuer: issuer.clone(),
+                certificate,
+                is_retired: retired_at.is_some(),
+            });
         }
-        return Ok(Done::Fully);
+    }
+    Ok(all)
+}
+
+fn show(delegate: &ListedDelegate) -> Result<()> {
+    let issuer = &delegate.issuer.name;
+    let serial = delegate.certificate.serial();
+    let expiry = delegate.certificate.not_after();
+    let subject = delegate.certificate.subject();
+    let state = if delegate.is_retired {
+        "retired"
+    } else if expiry < now() {
+        "expired"
+    } else {
+        "valid"
     };
-    all.retain(|(_, (certificate, _))| certificate.serial() == serial);
-    let [(issuer, (certificate, _))] = &all[..] else {
+    say!(
+        "{issuer}\t{serial}\t{state}\t{expiry}\t{}",
+        printable(&subject)
+    )
+}
+
+async fn retire(
+    store: &Store,
+    issuer_name: Option<&str>,
+    serial: Serial,
+    comment: Option<String>,
+) -> Result<()> {
+    let mut matching = delegates(store, issuer_name).await?;
+    matching.retain(|delegate| delegate.certificate.serial() == serial);
+    let [delegate] = &matching[..] else {
         bail!(
-            "{} delegates have the serial {serial}\n  help: `recant delegate list` shows them, and --issuer narrows it",
-            all.len()
+            failure!("{} delegates have the serial {serial}", matching.len())
+                .with_help("`recant delegate list` shows them, and --issuer narrows it")
         );
     };
+    let issuer = &delegate.issuer;
     store
-        .retire_delegate(issuer.id, certificate, &operator(comment), now())
+        .retire_delegate(issuer.id, &delegate.certificate, &operator(comment), now())
         .await?;
     say!(
         "{} {serial} is retired; its answers are tryLater until a refresher has signed them again",
         issuer.name
-    )?;
-    Ok(Done::Fully)
+    )
 }

@@ -6,8 +6,9 @@ use anyhow::Result;
 use recant_sources::{export, index};
 use recant_store::Access;
 
-use crate::context::{Context, select, the_one};
-use crate::exit::Done;
+use crate::context::Context;
+use crate::exit::Exit;
+use crate::issuers::{only_issuer, select_issuers};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,27 +16,29 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
     /// jsonl, which `recant import` reads back whole, or openssl-index
-    #[arg(long, default_value = "jsonl", value_parser = ["jsonl", "openssl-index"], hide_possible_values = true)]
+    #[arg(long, default_value = "jsonl")]
+    #[arg(value_parser = ["jsonl", "openssl-index"], hide_possible_values = true)]
     format: String,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
-    let (store, mut out) = (
-        context.open(Access::Read).await?,
-        BufWriter::new(std::io::stdout()),
-    );
-    let issuers = match (store.issuers().await?, args.issuer.as_deref()) {
-        (all, None) if args.format == "jsonl" => all,
-        (all, name) => select(all, name)?,
-    };
-    let written = if args.format == "jsonl" {
+pub async fn run(args: Args, context: Context) -> Result<Exit> {
+    let store = context.open(Access::Read).await?;
+    let mut issuers = store.issuers().await?;
+    let is_jsonl = args.format == "jsonl";
+    // A full export has the retired issuers too.
+    if !is_jsonl || args.issuer.is_some() {
+        issuers = select_issuers(issuers, args.issuer.as_deref())?;
+    }
+    let mut out = BufWriter::new(std::io::stdout());
+    let written = if is_jsonl {
         export::write(&store, &issuers, &mut out).await
     } else {
-        let issuer = the_one(&issuers, "an index is of one issuer")?.id;
-        export::each_record(&store, issuer, |whole| {
-            out.write_all(index::line(&whole.record).as_bytes())
+        let issuer = only_issuer(&issuers, "an index is of one issuer")?;
+        export::each_record(&store, issuer.id, |exported| {
+            out.write_all(index::line(&exported.record).as_bytes())
         })
         .await
     };
-    crate::terminal::written(written.and_then(|()| out.flush())).map(|()| Done::Fully)
+    crate::terminal::check_write(written.and_then(|()| out.flush()))?;
+    Ok(Exit::Success)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result};
 use clap::CommandFactory;
 
-use crate::exit::Done;
+use crate::exit::Exit;
 use crate::terminal::print;
 
 #[derive(clap::Subcommand)]
@@ -22,17 +22,17 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command) -> Result<Done> {
+pub fn run(command: Command) -> Result<Exit> {
     let mut cli = crate::Cli::command();
     match command {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut cli, "recant", &mut script);
-            print(format_args!("{}", String::from_utf8_lossy(&script)))?;
+            print(String::from_utf8_lossy(&script))?;
         }
         Command::Man { dir } => std::fs::create_dir_all(&dir)
             .and_then(|()| clap_mangen::generate_to(cli, &dir))
             .with_context(|| format!("cannot write to {}", dir.display()))?,
     }
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }

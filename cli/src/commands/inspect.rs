@@ -2,13 +2,13 @@
 
 use std::fs::File;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use recant_client::inspect::explain;
 use recant_pki::crl;
 use recant_service::fetch::is_url;
 use recant_settings::bounded;
 
-use crate::exit::Done;
+use crate::exit::{Exit, failure};
 use crate::terminal::print;
 
 #[derive(clap::Args)]
@@ -21,21 +21,28 @@ pub struct Args {
     all: bool,
 }
 
-pub fn run(Args { input, all }: Args) -> Result<Done> {
+pub fn run(Args { input, all }: Args) -> Result<Exit> {
     let opened = if input == "-" {
         bounded::stdin()
     } else {
         File::open(&input)
     };
-    let explained = match opened {
+    let explanation = match opened {
         Ok(file) => {
-            let bytes = bounded::read_open(&file, crl::MAX_FILE).with_context(|| format!("cannot read {input}"))?;
+            let bytes = bounded::read_open(&file, crl::MAX_FILE)
+                .with_context(|| format!("cannot read {input}"))?;
             explain(&bytes, all).context(input)?
         }
-        Err(error) => explain(input.as_bytes(), all).ok().with_context(|| match is_url(&input) {
-            true => format!("{input} has no OCSP request in it\n  help: inspect fetches nothing; pipe `curl -s` into `recant inspect -`"),
-            false => format!("{input} has no OCSP request in it, and cannot be read: {error}"),
-        })?,
+        // What is no file may be a GET's URL, or a line of a log.
+        Err(open_error) => match explain(input.as_bytes(), all) {
+            Ok(explanation) => explanation,
+            Err(_) if is_url(&input) => bail!(
+                failure!("{input} has no OCSP request in it")
+                    .with_help("inspect fetches nothing; pipe `curl -s` into `recant inspect -`")
+            ),
+            Err(_) => bail!("{input} has no OCSP request in it, and cannot be read: {open_error}"),
+        },
     };
-    print(format_args!("{explained}")).map(|()| Done::Fully)
+    print(explanation)?;
+    Ok(Exit::Success)
 }

@@ -6,8 +6,9 @@ use recant_pki::text::printable;
 use recant_service::now;
 use recant_store::{Access, Issuer, Store};
 
-use crate::context::{Context, operator, select};
-use crate::exit::Done;
+use crate::context::{Context, operator};
+use crate::exit::Exit;
+use crate::issuers::select_issuers;
 use crate::terminal::{confirm, count, say};
 
 #[derive(clap::Subcommand)]
@@ -38,23 +39,23 @@ pub enum Command {
     },
 }
 
-async fn named(context: &Context, name: &str) -> Result<(Store, Issuer)> {
-    let store = context.open(Access::Write).await?;
-    let issuer = select(store.issuers().await?, Some(name))?.swap_remove(0);
-    Ok((store, issuer))
-}
-
-pub async fn run(command: Command, context: Context) -> Result<Done> {
+pub async fn run(command: Command, context: Context) -> Result<Exit> {
     match command {
-        Command::List { json } => context
-            .open(Access::Read)
-            .await?
-            .issuers()
-            .await?
-            .iter()
-            .try_for_each(|issuer| show(issuer, json))?,
+        Command::List { json } => {
+            let store = context.open(Access::Read).await?;
+            for issuer in store.issuers().await? {
+                say!(
+                    "{}",
+                    if json {
+                        to_json(&issuer)
+                    } else {
+                        to_line(&issuer)
+                    }
+                )?;
+            }
+        }
         Command::Rename { name, new_name } => {
-            let (store, issuer) = named(&context, &name).await?;
+            let (store, issuer) = open_issuer(&context, &name).await?;
             store
                 .rename_issuer(&issuer, &new_name, &operator(None), now())
                 .await?;
@@ -66,7 +67,7 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
         Command::Retire {
             name, undo: true, ..
         } => {
-            let (store, issuer) = named(&context, &name).await?;
+            let (store, issuer) = open_issuer(&context, &name).await?;
             store
                 .set_retired(issuer.id, false, &operator(None), now())
                 .await?;
@@ -76,17 +77,9 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             )?;
         }
         Command::Retire { name, yes, .. } => {
-            let (store, issuer) = named(&context, &name).await?;
-            let counts = store.counts(issuer.id, now()).await?;
-            if counts.total > counts.expired && !issuer.retired {
-                let live = count(counts.total - counts.expired, "unexpired certificate");
-                confirm(
-                    &format!(
-                        "{} has {live}, whose clients will get no answer and no CRL. Retire it?",
-                        issuer.name
-                    ),
-                    yes,
-                )?;
+            let (store, issuer) = open_issuer(&context, &name).await?;
+            if !yes && !issuer.retired {
+                confirm_retirement(&store, &issuer).await?;
             }
             store
                 .set_retired(issuer.id, true, &operator(None), now())
@@ -94,33 +87,55 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             say!("{} is retired; its records are kept", issuer.name)?;
         }
     }
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }
 
-fn show(issuer: &Issuer, json: bool) -> Result<()> {
-    let Issuer {
-        name,
-        former_names,
-        certificate,
-        retired,
-        ..
-    } = issuer;
-    let (subject, expiry) = (certificate.subject(), certificate.not_after());
-    if json {
-        let key = certificate.key().kind.to_string();
-        let shown = serde_json::json!({
-            "name": name, "former_names": former_names, "subject": subject, "key": key, "expires_at": expiry, "retired": retired,
-        });
-        return say!("{shown}");
+async fn open_issuer(context: &Context, name: &str) -> Result<(Store, Issuer)> {
+    let store = context.open(Access::Write).await?;
+    let issuer = select_issuers(store.issuers().await?, Some(name))?.swap_remove(0);
+    Ok((store, issuer))
+}
+
+/// Asks first, if the issuer has certificates that are still in use.
+async fn confirm_retirement(store: &Store, issuer: &Issuer) -> Result<()> {
+    let counts = store.counts(issuer.id, now()).await?;
+    if counts.total <= counts.expired {
+        return Ok(());
     }
-    let former: String = former_names
-        .iter()
-        .map(|name| format!("\tformerly {name}"))
-        .collect();
-    let state = if *retired { "retired" } else { "in service" };
-    say!(
-        "{name}\t{state}\t{}\t{expiry}\t{}{former}",
-        certificate.key().kind,
-        printable(&subject)
-    )
+    let unexpired = count(counts.total - counts.expired, "unexpired certificate");
+    confirm(&format!(
+        "{} has {unexpired}, whose clients will get no answer and no CRL. Retire it?",
+        issuer.name
+    ))
+}
+
+fn to_json(issuer: &Issuer) -> String {
+    let object = serde_json::json!({
+        "name": issuer.name,
+        "former_names": issuer.former_names,
+        "subject": issuer.certificate.subject(),
+        "key": issuer.certificate.key().kind.to_string(),
+        "expires_at": issuer.certificate.not_after(),
+        "retired": issuer.retired,
+    });
+    object.to_string()
+}
+
+fn to_line(issuer: &Issuer) -> String {
+    let state = if issuer.retired {
+        "retired"
+    } else {
+        "in service"
+    };
+    let mut line = format!(
+        "{}\t{state}\t{}\t{}\t{}",
+        issuer.name,
+        issuer.certificate.key().kind,
+        issuer.certificate.not_after(),
+        printable(&issuer.certificate.subject())
+    );
+    for name in &issuer.former_names {
+        line += &format!("\tformerly {name}");
+    }
+    line
 }

@@ -5,8 +5,8 @@ use recant_api::wire::{Certificate, Search, Wanted};
 use recant_pki::Timestamp;
 use recant_pki::text::printable;
 
-use crate::client::{Client, Remote};
-use crate::exit::Done;
+use crate::api_client::{ApiClient, ServerArgs};
+use crate::exit::Exit;
 use crate::terminal::print;
 
 #[derive(clap::Args)]
@@ -36,10 +36,10 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: ServerArgs,
 }
 
-pub async fn run(args: &Args, client: &Client) -> Result<Done> {
+pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
     let search = Search {
         status: args
             .status
@@ -53,40 +53,36 @@ pub async fn run(args: &Args, client: &Client) -> Result<Done> {
         missing_from_source: Some(args.missing_from_source),
         ..Search::default()
     };
-    let line = |certificate: &Certificate| {
-        if args.json {
-            return Ok(serde_json::to_string(certificate)? + "\n");
+    let print_page = |page: Vec<Certificate>| {
+        let mut text = String::new();
+        for certificate in &page {
+            text += &if args.json {
+                serde_json::to_string(certificate)?
+            } else {
+                line(certificate)
+            };
+            text.push('\n');
         }
-        let expiry = certificate
-            .expires_at
-            .map_or("-".into(), |expiry| expiry.to_string());
-        let subject = printable(certificate.subject.as_deref().unwrap_or("-"));
-        Ok(format!(
-            "{}\t{}\t{}\t{expiry}\t{subject}\n",
-            certificate.issuer,
-            certificate.serial,
-            certificate.standing()
-        ))
+        print(text)
+    };
+    let query = |cursor, limit| Search {
+        cursor,
+        limit,
+        ..search.clone()
     };
     for issuer in client.issuers(args.issuer.as_deref()).await? {
-        let show = |page: Vec<_>| {
-            print(format_args!(
-                "{}",
-                page.iter().map(line).collect::<Result<String>>()?
-            ))
-        };
-        let query = |cursor, limit| Search {
-            cursor,
-            limit,
-            ..search.clone()
-        };
-        client
-            .pages(
-                &format!("/v1/issuers/{}/certificates", issuer.name),
-                query,
-                show,
-            )
-            .await?;
+        let path = format!("/v1/issuers/{}/certificates", issuer.name);
+        client.each_page(&path, query, print_page).await?;
     }
-    Ok(Done::Fully)
+    Ok(Exit::Success)
+}
+
+fn line(certificate: &Certificate) -> String {
+    let Certificate { issuer, serial, .. } = certificate;
+    let status = certificate.standing();
+    let expiry = certificate
+        .expires_at
+        .map_or("-".into(), |expiry| expiry.to_string());
+    let subject = printable(certificate.subject.as_deref().unwrap_or("-"));
+    format!("{issuer}\t{serial}\t{status}\t{expiry}\t{subject}")
 }

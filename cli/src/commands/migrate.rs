@@ -2,17 +2,19 @@
 
 use anyhow::Result;
 use recant_pki::Help;
+use recant_pki::text::printable;
 use recant_refresher::supervisor::register;
 use recant_service::now;
 
-use crate::context::Context;
-use crate::exit::Done;
+use crate::context::{Context, Migrate};
+use crate::exit::Exit;
 use crate::terminal::say;
 
-pub async fn run(context: Context) -> Result<Done> {
-    let store = context.prepare(true).await?;
+pub async fn run(context: Context) -> Result<Exit> {
+    let store = context.open_or_create(Migrate::Always).await?;
     say!("{}: the schema is up to date", store.url())?;
-    let (mut registered, mut failures) = (0, Vec::new());
+    let mut is_any_registered = false;
+    let mut errors = Vec::new();
     for config in context.config.issuers() {
         match register(&store, config).await {
             Ok(issuer) => {
@@ -20,19 +22,20 @@ pub async fn run(context: Context) -> Result<Done> {
                 say!(
                     "{}: {}",
                     issuer.name,
-                    recant_pki::text::printable(&issuer.certificate.subject())
+                    printable(&issuer.certificate.subject())
                 )?;
-                registered += 1;
+                is_any_registered = true;
             }
-            Err(error) => failures.push(error),
+            Err(error) => errors.push(error),
         }
     }
     store.close().await;
-    let fatal = failures.pop_if(|_| registered == 0);
-    failures
-        .iter()
-        .for_each(|error| tracing::error!("{}", error.one_line()));
-    fatal.map_or(Ok(Done::unless(!failures.is_empty())), |error| {
-        Err(error.into())
-    })
+    let fatal = errors.pop_if(|_| !is_any_registered);
+    for error in &errors {
+        tracing::error!("{}", error.one_line());
+    }
+    match fatal {
+        Some(error) => Err(error.into()),
+        None => Ok(Exit::partial_if(!errors.is_empty())),
+    }
 }

@@ -1,4 +1,4 @@
-//! The commands, one file each.
+//! The commands. Each module has one command's flags, and a `run` that carries it out.
 
 mod api;
 mod audit;
@@ -26,15 +26,15 @@ mod signer;
 mod staple;
 mod status;
 mod token;
-mod upload;
 
 use anyhow::Result;
-use recant_responder::{Location, Overrides};
+use recant_responder::Overrides;
 use recant_store::Access::{self, Read, Write};
 
-use crate::client::{Client, Remote};
-use crate::context::Context;
-use crate::exit::Done;
+use crate::api_client::{ApiClient, ServerArgs};
+use crate::context::{Context, GlobalArgs};
+use crate::exit::Exit;
+use crate::runtime::block_on;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -104,74 +104,62 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, location: Location) -> Result<Done> {
-        let context = || Context::load(location.clone());
+    pub fn run(self, global: &GlobalArgs) -> Result<Exit> {
+        let context = || Context::load(global);
         match self {
-            Self::Generate(command) => generate::run(command),
-            Self::Crl(args) => block_on(0, crl::run(args, context()?)),
-            Self::Delegate(command) => block_on(0, delegate::run(command, context()?)),
-            Self::Signer(args) => block_on(0, signer::run(args, context()?)),
-            Self::Cfssl(args) => block_on(0, cfssl::run(args)),
-            Self::Export(args) => block_on(0, export::run(args, context()?)),
-            Self::Check(args) => block_on(0, check::run(args)),
-            Self::Inspect(args) => inspect::run(args),
-            Self::Staple(args) => block_on(0, staple::run(args)),
-            Self::Monitor(args) => block_on(0, monitor::run(args, context)),
-            Self::Demo(args) => demo::run(args),
-            Self::Init(args) => init::run(args, &location),
-            Self::Run(args) => run::run(args, &location),
-            Self::Migrate => block_on(0, migrate::run(context()?)),
-            Self::Roles(args) => block_on(0, roles::run(args, context()?)),
+            Self::Demo(args) => demo::run(args, global),
+            Self::Init(args) => init::run(args, &global.location),
+            Self::Run(args) => run::run(args, global),
+            Self::Migrate => block_on(migrate::run(context()?)),
+            Self::Roles(args) => block_on(roles::run(args, context()?)),
             Self::Config(command) => config::run(command, context()?),
-            Self::Import(args) => block_on(0, import::run(args, context)),
-            Self::Refresh(args) => block_on(0, refresh::run(args, context()?)),
+            Self::Import(args) => block_on(import::run(args, global)),
+            Self::Export(args) => block_on(export::run(args, context()?)),
+            Self::Refresh(args) => block_on(refresh::run(args, context()?)),
             Self::Respond(overrides) => {
-                Ok(recant_responder::respond(&location, overrides).map(|()| Done::Fully)?)
+                recant_responder::respond(&global.location, overrides)?;
+                Ok(Exit::Success)
             }
-            Self::Api(args) => block_on(0, api::run(args, context()?)),
-            Self::Revoke(args) => operate(&args.common.remote, context, Write, async |api| {
-                revoke::revoke(&args, api).await
-            }),
-            Self::Release(args) => operate(&args.common.remote, context, Write, async |api| {
-                revoke::release(&args, api).await
-            }),
-            Self::Revocation(command) => operate(command.remote(), context, Write, async |api| {
-                revocation::run(&command, api).await
-            }),
-            Self::Status(args) => operate(&args.remote, context, Read, async |api| {
-                status::run(&args, api).await
-            }),
-            Self::List(args) => operate(&args.remote, context, Read, async |api| {
-                list::run(&args, api).await
-            }),
-            Self::Audit(args) => operate(&args.remote, context, Read, async |api| {
-                audit::run(&args, api).await
-            }),
-            Self::Token(command) => block_on(0, token::run(command, context()?)),
-            Self::Issuer(command) => block_on(0, issuer::run(command, context()?)),
+            Self::Api(args) => block_on(api::run(args, context()?)),
+            Self::Signer(args) => block_on(signer::run(args, context()?)),
+            Self::Revoke(args) => {
+                with_api(&args, &args.change.remote, global, Write, revoke::revoke)
+            }
+            Self::Release(args) => {
+                with_api(&args, &args.change.remote, global, Write, revoke::release)
+            }
+            Self::Revocation(command) => {
+                with_api(&command, command.remote(), global, Write, revocation::run)
+            }
+            Self::Status(args) => with_api(&args, &args.remote, global, Read, status::run),
+            Self::List(args) => with_api(&args, &args.remote, global, Read, list::run),
+            Self::Audit(args) => with_api(&args, &args.remote, global, Read, audit::run),
+            Self::Token(command) => block_on(token::run(command, context()?)),
+            Self::Issuer(command) => block_on(issuer::run(command, context()?)),
+            Self::Crl(command) => block_on(crl::run(command, context()?)),
+            Self::Delegate(command) => block_on(delegate::run(command, context()?)),
+            Self::Check(args) => block_on(check::run(args)),
+            Self::Inspect(args) => inspect::run(args),
+            Self::Staple(args) => block_on(staple::run(args)),
+            Self::Monitor(args) => block_on(monitor::run(args, global)),
+            Self::Cfssl(args) => block_on(cfssl::run(args)),
+            Self::Generate(command) => generate::run(command),
         }
     }
 }
 
 /// Runs a command that works the same on the database and through `--server`.
-fn operate(
-    remote: &Remote,
-    context: impl FnOnce() -> Result<Context>,
+fn with_api<A>(
+    args: &A,
+    server: &ServerArgs,
+    global: &GlobalArgs,
     access: Access,
-    command: impl AsyncFnOnce(&Client) -> Result<Done>,
-) -> Result<Done> {
-    block_on(0, async {
-        let client = remote.connect(context, access).await?;
-        let outcome = command(&client).await;
+    command: impl AsyncFnOnce(&A, &ApiClient) -> Result<Exit>,
+) -> Result<Exit> {
+    block_on(async {
+        let client = server.connect(global, access).await?;
+        let result = command(args, &client).await;
         client.close().await;
-        outcome
+        result
     })
-}
-
-/// Does not wait for blocking work at the end: a signature that nobody will store is not worth it.
-fn block_on<T>(threads: usize, command: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = recant_responder::runtime(threads)?;
-    let outcome = runtime.block_on(command);
-    runtime.shutdown_background();
-    outcome
 }

@@ -1,22 +1,26 @@
 //! `recant monitor`.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, ensure};
 use recant_api::wire::{AuditEntry, AuditQuery, Page, Remark, Revoke, Written};
-use recant_client::monitor::{Canary, Memory, Monitor};
+use recant_client::monitor::{Canary, Memory, Monitor, Round};
 use recant_pki::{Certificate, Reason};
 use recant_service::http::listen;
 use recant_service::{admin, files, signals};
 use recant_settings::Seconds;
 use recant_store::Access;
 
-use super::check::Places;
-use crate::client::{Client, NO_QUERY, Remote, json};
-use crate::context::Context;
-use crate::exit::{Done, usage};
-use crate::target::{Target, read_certificate, route};
+use super::check::FetchArgs;
+use crate::api_client::{ApiClient, NO_QUERY, Payload, ServerArgs};
+use crate::context::GlobalArgs;
+use crate::exit::{Exit, usage};
+use crate::target::{Located, locate_file, read_certificate};
 use crate::terminal::print;
+
+/// Marks the monitor's own holds in the audit trail.
+const CANARY_COMMENT: &str = "the monitor's canary";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,7 +28,7 @@ pub struct Args {
     #[arg(value_name = "CERT")]
     certificates: Vec<PathBuf>,
     #[command(flatten)]
-    places: Places,
+    fetch: FetchArgs,
     /// A JSON array of further CRL URLs, as `recant crl urls` prints
     #[arg(long, value_name = "FILE")]
     crl_urls: Option<PathBuf>,
@@ -58,162 +62,148 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerArgs,
 }
 
-const COMMENT: &str = "the monitor's canary";
-
-/// Fails if it was revoked already, unless by a round that was cut off.
-async fn set_hold(client: &Client, path: &Path, is_held: bool) -> Result<()> {
-    let target = Target {
-        cert: Some(path.into()),
-        serial: None,
-        serial_format: Default::default(),
-        issuer: None,
-    };
-    let (located, comment) = (
-        target.locate(client, false).await?,
-        Some(COMMENT.to_owned()),
-    );
-    let certificate = located.certificate.as_ref().map(Certificate::to_pem);
-    let (step, body) = match is_held {
-        true => (
-            "/revoke",
-            json(Revoke {
-                reason: Some(Reason::CertificateHold),
-                comment,
-                certificate,
-                ..Revoke::default()
-            })?,
-        ),
-        false => ("/release", json(Remark { comment })?),
-    };
-    let written: Written = client
-        .post(
-            &(route(&located.issuer, located.serial) + step),
-            NO_QUERY,
-            body,
-        )
-        .await?;
-    if is_held && !written.changed {
-        let query = AuditQuery {
-            issuer: Some(located.issuer.to_string()),
-            serial: Some(located.serial),
-            limit: Some(1),
-            ..AuditQuery::default()
-        };
-        let last = client
-            .get::<Page<AuditEntry>>("/v1/audit", &query)
-            .await?
-            .items
-            .pop();
-        ensure!(
-            last.is_some_and(
-                |last| last.action == "hold" && last.comment.as_deref() == Some(COMMENT)
-            ),
-            "{} is already revoked or on hold, and not by a monitor",
-            path.display()
-        );
-    }
-    Ok(())
-}
-
-fn read_json<T: serde::de::DeserializeOwned>(path: &Path, meant: &str) -> Result<T> {
-    let file = recant_settings::bounded::read_up_to(path, recant_pki::crl::MAX_FILE)
-        .map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
-    serde_json::from_str(&recant_pki::text::decode(&file))
-        .map_err(|error| usage!("{} is not {meant}: {error}", path.display()))
-}
-
-pub async fn run(args: Args, context: impl FnOnce() -> Result<Context>) -> Result<Done> {
-    let certificates = args
-        .certificates
-        .iter()
-        .chain(&args.canary)
+pub async fn run(args: Args, global: &GlobalArgs) -> Result<Exit> {
+    let paths = args.certificates.iter().chain(&args.canary);
+    let certificates = paths
         .map(|path| read_certificate(path))
         .collect::<Result<Vec<_>>>()?;
-    let mut crls = args
-        .crl_urls
-        .as_deref()
-        .map(|path| read_json::<Vec<String>>(path, "a JSON array of URLs"))
-        .transpose()?
-        .unwrap_or_default();
-    crls.retain(|url| !url.is_empty());
-    let urls = [
-        args.places.ocsp_url.clone(),
-        [crls, args.places.crl_url.clone()].concat(),
-    ];
-    let monitor = Monitor::new(
-        args.places.fetcher()?,
-        args.places.issuers()?,
-        certificates.clone(),
-        urls,
-        args.crl_delay.0.into(),
-    );
-    let monitor = monitor.await.map_err(|why| usage!("{why}"))?;
-    let api = match &args.canary {
-        Some(path) => Some((args.remote.connect(context, Access::Write).await?, path)),
+    let monitor = make_monitor(&args, certificates.clone()).await?;
+    let canary_api = match &args.canary {
+        Some(path) => Some((args.remote.connect(global, Access::Write).await?, path)),
         None => None,
     };
     // A round is finished after the first signal, so that the canary is not left on hold.
-    let stopping = signals::shutdown()?;
-    let canary = api
-        .as_ref()
-        .zip(certificates.last())
-        .map(|((client, path), certificate)| Canary {
-            certificate: certificate.clone(),
-            set_hold: async move |is_held| set_hold(client, path, is_held).await,
-            patience: args.canary_timeout.duration(),
-            stopping: stopping.clone(),
-        });
-    let mut memory: Memory = args
-        .state
-        .as_deref()
-        .filter(|path| path.exists())
-        .map(|path| read_json(path, "a monitor's state"))
-        .transpose()?
-        .unwrap_or_default();
+    let stop = signals::shutdown()?;
+    let canary = canary_api.as_ref().zip(certificates.last());
+    let canary = canary.map(|((client, path), certificate)| Canary {
+        certificate: certificate.clone(),
+        set_hold: async move |is_held| {
+            let located = locate_file(client, &client.issuers(None).await?, path).await?;
+            if is_held {
+                hold(client, &located, path).await
+            } else {
+                release(client, &located).await
+            }
+        },
+        patience: args.canary_timeout.duration(),
+        stopping: stop.clone(),
+    });
+    let mut state: Memory = match &args.state {
+        Some(path) if path.exists() => read_json(path, "a monitor's state")?,
+        _ => Memory::default(),
+    };
     if args.watch {
-        admin::spawn(
-            listen("admin", &args.admin_listen, "--admin-listen")?,
-            Vec::new(),
-            stopping.clone(),
-        );
+        let admin_listener = listen("admin", &args.admin_listen, "--admin-listen")?;
+        admin::spawn(admin_listener, Vec::new(), stop.clone());
     }
     loop {
-        let mut round = monitor.round(&mut memory).await;
+        let mut round = monitor.round(&mut state).await;
         if let Some(canary) = &canary {
             monitor.try_canary(canary, &mut round).await;
         }
         let round = round.close();
         if let Some(path) = &args.state {
-            files::replace(path, &[serde_json::to_vec(&memory)?], Default::default())
+            files::replace(path, &[serde_json::to_vec(&state)?], Default::default())
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
-        let _ = match (args.json, args.watch) {
-            (true, _) => print(format_args!("{}\n", serde_json::to_string(&round)?)),
-            (false, false) => print(format_args!("{round}")),
-            (false, true) => {
-                round
-                    .statuses()
-                    .for_each(|status| tracing::info!("{status}"));
-                round
-                    .breaches()
-                    .for_each(|breach| tracing::error!("{breach}"));
-                Ok(())
-            }
-        };
-        if !args.watch && !round.ok {
-            bail!("a rule is broken");
-        } else if !args.watch
-            || stopping
-                .run_until_cancelled(tokio::time::sleep(
-                    args.interval.duration().max(Seconds(1).duration()),
-                ))
-                .await
-                .is_none()
-        {
-            return Ok(Done::Fully);
+        report(&round, &args)?;
+        if !args.watch {
+            ensure!(round.ok, "a rule is broken");
+            return Ok(Exit::Success);
+        }
+        let pause = tokio::time::sleep(args.interval.duration().max(Duration::from_secs(1)));
+        if stop.run_until_cancelled(pause).await.is_none() {
+            return Ok(Exit::Success);
         }
     }
+}
+
+async fn make_monitor(args: &Args, certificates: Vec<Certificate>) -> Result<Monitor> {
+    let mut crl_urls: Vec<String> = match &args.crl_urls {
+        Some(path) => read_json(path, "a JSON array of URLs")?,
+        None => Vec::new(),
+    };
+    // `recant crl urls` prints one empty string for an issuer with no shards.
+    crl_urls.retain(|url| !url.is_empty());
+    crl_urls.extend(args.fetch.crl_url.clone());
+    let monitor = Monitor::new(
+        args.fetch.fetcher()?,
+        args.fetch.issuers()?,
+        certificates,
+        [args.fetch.ocsp_url.clone(), crl_urls],
+        args.crl_delay.0.into(),
+    );
+    Ok(monitor.await.map_err(|error| usage!("{error}"))?)
+}
+
+/// Prints or logs a round. A closed stdout does not stop the monitor.
+fn report(round: &Round, args: &Args) -> Result<()> {
+    if args.json {
+        let _ = print(serde_json::to_string(round)? + "\n");
+    } else if args.watch {
+        for status in round.statuses() {
+            tracing::info!("{status}");
+        }
+        for breach in round.breaches() {
+            tracing::error!("{breach}");
+        }
+    } else {
+        let _ = print(round);
+    }
+    Ok(())
+}
+
+/// Puts the canary on hold. It fails if the canary was revoked already, unless that is the hold of
+/// an earlier round that was cut off.
+async fn hold(client: &ApiClient, canary: &Located, path: &Path) -> Result<()> {
+    let body = Payload::json(Revoke {
+        reason: Some(Reason::CertificateHold),
+        comment: Some(CANARY_COMMENT.into()),
+        certificate: canary.certificate.as_ref().map(Certificate::to_pem),
+        ..Revoke::default()
+    })?;
+    let written: Written = client
+        .post(&(canary.route() + "/revoke"), NO_QUERY, body)
+        .await?;
+    if written.changed {
+        return Ok(());
+    }
+    let query = AuditQuery {
+        issuer: Some(canary.issuer.to_string()),
+        serial: Some(canary.serial),
+        limit: Some(1),
+        ..AuditQuery::default()
+    };
+    let newest: Page<AuditEntry> = client.get("/v1/audit", &query).await?;
+    let is_our_hold = newest.items.last().is_some_and(|entry| {
+        entry.action == "hold" && entry.comment.as_deref() == Some(CANARY_COMMENT)
+    });
+    ensure!(
+        is_our_hold,
+        "{} is already revoked or on hold, and not by a monitor",
+        path.display()
+    );
+    Ok(())
+}
+
+async fn release(client: &ApiClient, canary: &Located) -> Result<()> {
+    let body = Payload::json(Remark {
+        comment: Some(CANARY_COMMENT.into()),
+    })?;
+    let _: Written = client
+        .post(&(canary.route() + "/release"), NO_QUERY, body)
+        .await?;
+    Ok(())
+}
+
+/// `expected` says what the file should hold, for the error.
+fn read_json<T: serde::de::DeserializeOwned>(path: &Path, expected: &str) -> Result<T> {
+    let file = recant_settings::bounded::read_up_to(path, recant_pki::crl::MAX_FILE)
+        .map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
+    let value = serde_json::from_str(&recant_pki::text::decode(&file))
+        .map_err(|error| usage!("{} is not {expected}: {error}", path.display()))?;
+    Ok(value)
 }

@@ -1,8 +1,9 @@
 //! `recant refresh`.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_refresher::crl::Renewal;
 use recant_refresher::keys::Keyring;
 use recant_refresher::supervisor::{IssuerSummary, OpenedIssuers, Supervisor};
@@ -11,8 +12,8 @@ use recant_service::{admin, now, signals};
 use recant_store::{Access, Store};
 
 use super::import;
-use crate::context::Context;
-use crate::exit::{self, Done, usage};
+use crate::context::{Context, Migrate, reloaded};
+use crate::exit::{Exit, usage};
 use crate::terminal::{self, count, progress, say};
 
 #[derive(clap::Args)]
@@ -31,20 +32,21 @@ pub struct Args {
     admin_listen: Option<String>,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
-    if context.config.issuers().next().is_none() {
-        return Err(usage!(
-            "no issuer is configured, so there is no key to sign with\n  help: `recant init` writes a recant.toml; --config names one elsewhere"
-        ));
+pub async fn run(args: Args, context: Context) -> Result<Exit> {
+    if !context.config.has_issuers() {
+        bail!(
+            usage!("no issuer is configured, so there is no key to sign with")
+                .with_help("`recant init` writes a recant.toml; --config names one elsewhere")
+        );
     }
-    let load_context = || Context::load(context.location.clone());
     if args.dry_run {
-        return import::run(import::Args::rehearsal_of(&context), load_context).await;
+        let import = import::Args::dry_run_of_sources(&context);
+        return import::run(import, &context.global).await;
     }
     let mut keyring = Keyring::new();
     let opened = open_issuers(&context, &mut keyring).await?;
     if !args.watch {
-        let store = context.prepare(false).await?;
+        let store = context.open_or_create(Migrate::OnlySqlite).await?;
         let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
         store.finish_bulks().await?;
         let renewal = if args.all { Renewal::All } else { Renewal::Due };
@@ -57,22 +59,19 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
     let address = args.admin_listen.as_ref().unwrap_or(configured);
     let admin_listener = listen("admin", address, "--admin-listen")?;
     let hangups = signals::hangups()?;
-    let store = context.prepare(false).await?;
+    let store = context.open_or_create(Migrate::OnlySqlite).await?;
     let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
     if args.all {
         run_once(&supervisor, &store, Renewal::All).await?;
     }
     let stop = signals::shutdown()?;
     admin::spawn(admin_listener, Vec::new(), stop.clone());
-    let load_config = || match load_context() {
-        Ok(context) => Ok(context.supervisor_config()),
-        Err(error) => Err(exit::diagnostic(&error)),
-    };
+    let load_config = || reloaded(Context::load(&context.global));
     supervisor
         .run_until(stop, hangups, keyring, load_config, None)
         .await?;
     store.close().await;
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }
 
 async fn open_issuers(context: &Context, keyring: &mut Keyring) -> Result<OpenedIssuers> {
@@ -87,17 +86,18 @@ async fn open_issuers(context: &Context, keyring: &mut Keyring) -> Result<Opened
 }
 
 /// Makes one pass, and prints a line for each issuer.
-async fn run_once(supervisor: &Supervisor, store: &Store, renewal: Renewal) -> Result<Done> {
+async fn run_once(supervisor: &Supervisor, store: &Store, renewal: Renewal) -> Result<Exit> {
+    let showing = show_progress(supervisor, store, renewal);
     let summaries = tokio::select! {
         summaries = supervisor.run_once(renewal) => summaries?,
-        never = show_progress(supervisor, store, renewal), if terminal::is_interactive() => match never {},
+        never = showing, if terminal::is_interactive() => match never {},
     };
     let mut has_problems = supervisor.had_problems_starting();
     for summary in &summaries {
         say!("{}", describe(summary))?;
         has_problems |= !summary.problems.is_empty();
     }
-    Ok(Done::unless(has_problems))
+    Ok(Exit::partial_if(has_problems))
 }
 
 fn describe(summary: &IssuerSummary) -> String {
@@ -114,11 +114,7 @@ fn describe(summary: &IssuerSummary) -> String {
 }
 
 /// Shows a bar for a pass that is not over at once, until it is dropped.
-async fn show_progress(
-    supervisor: &Supervisor,
-    store: &Store,
-    renewal: Renewal,
-) -> std::convert::Infallible {
+async fn show_progress(supervisor: &Supervisor, store: &Store, renewal: Renewal) -> Infallible {
     tokio::time::sleep(Duration::from_millis(500)).await;
     let remaining = left_to_sign(store, renewal).await.unwrap_or(0);
     let bar = progress("signing", Some(remaining + supervisor.signed()));

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use recant_api::wire::{Bulk, Paging, Remark, Unmatched};
-use recant_pki::CRL_ONLY;
 use recant_pki::text::printable;
+use recant_pki::{CRL_ONLY, Help};
 
-use crate::client::{Client, NO_QUERY, Payload, Remote, json};
-use crate::exit::Done;
+use crate::api_client::{ApiClient, NO_QUERY, Payload, ServerArgs};
+use crate::exit::{self, Exit, failure};
 use crate::terminal::{confirm, count, progress, say};
 
 #[derive(clap::Subcommand)]
@@ -19,81 +19,133 @@ pub enum Command {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        remote: Remote,
+        remote: ServerArgs,
     },
     /// Show one, with its unmatched lines
-    Show(One),
+    Show(BulkArgs),
     /// Start a dry run's draft, or carry on with one that was interrupted
-    Start(Step),
+    Start(ConfirmedBulkArgs),
     /// Approve another operator's
-    Approve(Step),
+    Approve(ConfirmedBulkArgs),
     /// Stop one. What it has revoked stays revoked
-    Cancel(One),
+    Cancel(BulkArgs),
 }
 
 #[derive(clap::Args)]
-pub struct One {
+pub struct BulkArgs {
     /// Its number
     id: i64,
     #[command(flatten)]
-    remote: Remote,
+    remote: ServerArgs,
 }
 
 #[derive(clap::Args)]
-pub struct Step {
+pub struct ConfirmedBulkArgs {
     /// Do not ask
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
-    one: One,
+    bulk: BulkArgs,
 }
 
 impl Command {
-    pub fn remote(&self) -> &Remote {
+    pub fn remote(&self) -> &ServerArgs {
         match self {
             Self::List { remote, .. } => remote,
-            Self::Show(one)
-            | Self::Cancel(one)
-            | Self::Start(Step { one, .. })
-            | Self::Approve(Step { one, .. }) => &one.remote,
+            Self::Show(bulk)
+            | Self::Cancel(bulk)
+            | Self::Start(ConfirmedBulkArgs { bulk, .. })
+            | Self::Approve(ConfirmedBulkArgs { bulk, .. }) => &bulk.remote,
         }
     }
 }
 
-fn route(id: i64) -> String {
+pub async fn run(command: &Command, client: &ApiClient) -> Result<Exit> {
+    match command {
+        Command::List { json, .. } => {
+            let print_page = |page: Vec<Bulk>| {
+                for bulk in &page {
+                    let line = if *json {
+                        serde_json::to_string(bulk)?
+                    } else {
+                        summary(bulk)
+                    };
+                    say!("{line}")?;
+                }
+                Ok(())
+            };
+            client
+                .each_page("/v1/revocations", paging, print_page)
+                .await?;
+        }
+        Command::Show(BulkArgs { id, .. }) => {
+            let bulk = client.get(&route(*id), NO_QUERY).await?;
+            say!("{}\n{}", summary(&bulk), describe_matches(&bulk).trim_end())?;
+            log_unmatched(client, &bulk, "").await?;
+        }
+        Command::Cancel(BulkArgs { id, .. }) => {
+            let path = route(*id) + "/cancel";
+            let bulk = client.post(&path, NO_QUERY, Payload::Empty).await?;
+            say!("{}", summary(&bulk))?;
+        }
+        Command::Start(args) => return confirm_and_run(client, args, "start").await,
+        Command::Approve(args) => return confirm_and_run(client, args, "approve").await,
+    }
+    Ok(Exit::Success)
+}
+
+/// `action` is the last part of the route that sets the job running.
+async fn confirm_and_run(
+    client: &ApiClient,
+    args: &ConfirmedBulkArgs,
+    action: &str,
+) -> Result<Exit> {
+    let path = route(args.bulk.id);
+    let mut bulk: Bulk = client.get(&path, NO_QUERY).await?;
+    if bulk.state != "running" {
+        eprint!("{}\n{}", summary(&bulk), describe_matches(&bulk));
+        if !args.yes {
+            let certificates = count(bulk.matched, "certificate");
+            confirm(&format!("Revoke {certificates} ({})?", bulk.reason))?;
+        }
+        let body = Payload::json(Remark::default())?;
+        bulk = client
+            .post(&format!("{path}/{action}"), NO_QUERY, body)
+            .await?;
+    }
+    follow_to_end(client, bulk).await
+}
+
+/// A bulk revocation's path in the API.
+pub fn route(id: i64) -> String {
     format!("/v1/revocations/{id}")
 }
 
+fn paging(cursor: Option<String>, limit: Option<usize>) -> Paging {
+    Paging { cursor, limit }
+}
+
 fn summary(bulk: &Bulk) -> String {
-    let Bulk {
-        id,
-        state,
-        revoked,
-        matched,
-        what,
-        reason,
-        created_by,
-        created_at,
-        ..
-    } = bulk;
     format!(
-        "{id}\t{state}\t{revoked}/{matched}\t{reason}\t{}\t{created_at}\tby {}",
-        printable(created_by),
-        printable(what)
+        "{}\t{}\t{}/{}\t{}\t{}\t{}\tby {}",
+        bulk.id,
+        bulk.state,
+        bulk.revoked,
+        bulk.matched,
+        bulk.reason,
+        printable(&bulk.created_by),
+        bulk.created_at,
+        printable(&bulk.what)
     )
 }
 
-/// What matched, in lines.
-pub fn findings(bulk: &Bulk) -> String {
-    let sample = bulk.sample.iter().map(|one| {
-        format!(
-            "  {} {} {}\n",
-            one.issuer,
-            one.serial,
-            printable(one.subject.as_deref().unwrap_or("-"))
-        )
-    });
-    let mut text: String = sample.collect();
+/// A sample of what matched, and the counts, in whole lines.
+pub fn describe_matches(bulk: &Bulk) -> String {
+    let mut text = String::new();
+    for sample in &bulk.sample {
+        let subject = printable(sample.subject.as_deref().unwrap_or("-"));
+        text += &format!("  {} {} {subject}\n", sample.issuer, sample.serial);
+    }
     if bulk.matched > bulk.sample.len() as u64 {
         text += &format!("  and {} more\n", bulk.matched - bulk.sample.len() as u64);
     }
@@ -105,7 +157,8 @@ pub fn findings(bulk: &Bulk) -> String {
     );
     if bulk.unjudged > 0 {
         text += &format!(
-            "{} could not be judged: only the serial or subject is on record. Import the certificates to include them.\n",
+            "{} could not be judged: only the serial or subject is on record. Import the \
+             certificates to include them.\n",
             count(bulk.unjudged, "record")
         );
     }
@@ -118,57 +171,36 @@ pub fn findings(bulk: &Bulk) -> String {
     text
 }
 
-/// A record that could not be judged may be one that was meant, so not all that was asked is done.
-pub fn outcome(bulk: &Bulk) -> Done {
-    Done::unless(bulk.unmatched + bulk.unjudged > 0)
+/// A record that could not be judged may be one that was meant, so it counts as a failure too.
+pub fn exit_for(bulk: &Bulk) -> Exit {
+    Exit::partial_if(bulk.unmatched + bulk.unjudged > 0)
 }
 
-pub async fn name_unmatched(client: &Client, bulk: &Bulk, place: &str) -> Result<()> {
-    let name = |misses: Vec<Unmatched>| {
-        for Unmatched { line, problem } in misses {
-            tracing::warn!(
-                "{place}{}{problem}",
-                line.map(|line| format!("line {line}: "))
-                    .unwrap_or_default()
-            );
+/// Logs each line that named no certificate, after `prefix`.
+pub async fn log_unmatched(client: &ApiClient, bulk: &Bulk, prefix: &str) -> Result<()> {
+    let log_page = |page: Vec<Unmatched>| {
+        for Unmatched { line, problem } in page {
+            match line {
+                Some(line) => tracing::warn!("{prefix}line {line}: {problem}"),
+                None => tracing::warn!("{prefix}{problem}"),
+            }
         }
         Ok(())
     };
     client
-        .pages(
-            &(route(bulk.id) + "/unmatched"),
-            |cursor, limit| Paging { cursor, limit },
-            name,
-        )
+        .each_page(&(route(bulk.id) + "/unmatched"), paging, log_page)
         .await
 }
 
-/// Follows a job to its end. On the database itself, this process does the work too.
-pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
+/// Waits for a job that has been started, and prints how it ended.
+pub async fn follow_to_end(client: &ApiClient, bulk: Bulk) -> Result<Exit> {
     let id = bulk.id;
-    let bar = progress(&format!("bulk revocation {id}"), Some(bulk.matched));
-    let working = async {
-        while let Client::Local(_, store) = client {
-            store.finish_bulks().await?;
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
-        std::future::pending::<Result<()>>().await
-    };
-    let watching = async {
-        while bulk.state == "running" {
-            bar.set_position(bulk.processed);
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            bulk = client.get(&route(id), NO_QUERY).await?;
-        }
-        Ok(())
-    };
-    if let Err(error) = tokio::select! { failed = working => failed, ended = watching => ended } {
-        bail!(
-            "{error:#}\n  help: the job is on record; `recant revocation start {id}` carries on with it"
-        );
-    }
-    drop(bar);
-    match &*bulk.state {
+    let bulk = wait_while_running(client, bulk).await.map_err(|error| {
+        failure!("{}", exit::diagnostic(&error).one_line()).with_help(format!(
+            "the job is on record; `recant revocation start {id}` carries on with it"
+        ))
+    })?;
+    match bulk.state.as_str() {
         "done" => say!(
             "{} revoked, {} already revoked, {} not matched",
             bulk.revoked,
@@ -176,81 +208,50 @@ pub async fn see_through(client: &Client, mut bulk: Bulk) -> Result<Done> {
             count(bulk.unmatched, "line")
         )?,
         "awaiting_approval" => bail!(
-            "nothing is revoked yet: this is more than one operator may revoke in an hour\n  help: have another operator run `recant revocation approve {id}`"
+            failure!(
+                "nothing is revoked yet: this is more than one operator may revoke in an hour"
+            )
+            .with_help(approval_help(id))
         ),
         state => {
-            bail!(
-                "bulk revocation {id} is {state}, after revoking {}",
-                count(bulk.revoked, "certificate")
-            )
+            let revoked = count(bulk.revoked, "certificate");
+            bail!("bulk revocation {id} is {state}, after revoking {revoked}");
         }
     }
     if bulk.unjudged > 0 {
-        say!(
-            "{} could not be judged, and may still need revoking",
-            count(bulk.unjudged, "record")
-        )?;
+        let records = count(bulk.unjudged, "record");
+        say!("{records} could not be judged, and may still need revoking")?;
     }
-    Ok(outcome(&bulk))
+    Ok(exit_for(&bulk))
 }
 
-pub async fn run(command: &Command, client: &Client) -> Result<Done> {
-    match command {
-        Command::List { json, .. } => {
-            let show = |bulk: &Bulk| {
-                say!(
-                    "{}",
-                    if *json {
-                        serde_json::to_string(bulk)?
-                    } else {
-                        summary(bulk)
-                    }
-                )
-            };
-            client
-                .pages(
-                    "/v1/revocations",
-                    |cursor, limit| Paging { cursor, limit },
-                    |page| page.iter().try_for_each(show),
-                )
-                .await?;
+/// What to do about a bulk revocation that awaits approval.
+pub fn approval_help(id: i64) -> String {
+    format!("have another operator run `recant revocation approve {id}`")
+}
+
+/// Shows a job's progress. With no `--server`, this process also does the revoking.
+async fn wait_while_running(client: &ApiClient, mut bulk: Bulk) -> Result<Bulk> {
+    let bar = progress(&format!("bulk revocation {}", bulk.id), Some(bulk.matched));
+    let revoking = async {
+        let ApiClient::Local(_, store) = client else {
+            return std::future::pending().await;
+        };
+        loop {
+            store.finish_bulks().await?;
+            tokio::time::sleep(Duration::from_millis(200)).await;
         }
-        Command::Show(One { id, .. }) => {
-            let bulk = client.get(&route(*id), NO_QUERY).await?;
-            say!("{}\n{}", summary(&bulk), findings(&bulk).trim_end())?;
-            name_unmatched(client, &bulk, "").await?;
+    };
+    let watching = async {
+        while bulk.state == "running" {
+            bar.set_position(bulk.processed);
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            bulk = client.get(&route(bulk.id), NO_QUERY).await?;
         }
-        Command::Cancel(One { id, .. }) => say!(
-            "{}",
-            summary(
-                &client
-                    .post(&(route(*id) + "/cancel"), NO_QUERY, Payload::Nothing)
-                    .await?
-            )
-        )?,
-        Command::Start(Step { yes, one }) | Command::Approve(Step { yes, one }) => {
-            let mut bulk: Bulk = client.get(&route(one.id), NO_QUERY).await?;
-            if bulk.state != "running" {
-                eprint!("{}\n{}", summary(&bulk), findings(&bulk));
-                confirm(
-                    &format!(
-                        "Revoke {} ({})?",
-                        count(bulk.matched, "certificate"),
-                        bulk.reason
-                    ),
-                    *yes,
-                )?;
-                let step = if matches!(command, Command::Start(_)) {
-                    "/start"
-                } else {
-                    "/approve"
-                };
-                bulk = client
-                    .post(&(route(one.id) + step), NO_QUERY, json(Remark::default())?)
-                    .await?;
-            }
-            return see_through(client, bulk).await;
-        }
+        Ok(bulk)
+    };
+    tokio::select! {
+        error = revoking => error,
+        ended = watching => ended,
     }
-    Ok(Done::Fully)
 }

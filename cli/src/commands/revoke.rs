@@ -6,18 +6,19 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
 use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
-use recant_pki::{Reason, Timestamp};
+use recant_pki::{Certificate, Reason, Timestamp};
 use recant_settings::{Secret, bounded};
 
 use super::revocation;
-use crate::client::{Client, NO_QUERY, Payload, Remote, json};
-use crate::exit::Done;
+use crate::api_client::{ApiClient, NO_QUERY, Payload, ServerArgs};
+use crate::exit::{Exit, failure};
 use crate::leaked_key::LeakedKey;
 use crate::table_flags::{TableFlags, columns_parameter};
-use crate::target::{Target, route};
+use crate::target::{Target, Unrecorded};
 use crate::terminal::{confirm, count, progress, say};
 
-const MANY: [&str; 5] = [
+/// The flags that select many certificates, and so make a bulk revocation.
+const BULK_FLAGS: [&str; 5] = [
     "from_file",
     "public_key",
     "name",
@@ -26,8 +27,12 @@ const MANY: [&str; 5] = [
 ];
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("target").conflicts_with_all(MANY))]
-#[command(group = clap::ArgGroup::new("what").args(MANY).args(["cert", "serial"]).multiple(true).required(true))]
+#[command(group = clap::ArgGroup::new("target").conflicts_with_all(BULK_FLAGS))]
+#[command(group = clap::ArgGroup::new("what")
+    .args(BULK_FLAGS)
+    .args(["cert", "serial"])
+    .multiple(true)
+    .required(true))]
 pub struct RevokeArgs {
     #[command(flatten)]
     target: Target,
@@ -58,7 +63,7 @@ pub struct RevokeArgs {
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
     /// For one certificate: when its key is believed to have been compromised
-    #[arg(long, value_name = "TIME", conflicts_with_all = MANY)]
+    #[arg(long, value_name = "TIME", conflicts_with_all = BULK_FLAGS)]
     invalid_since: Option<Timestamp>,
     /// Revoke a serial even though it is not on record
     #[arg(long)]
@@ -70,7 +75,7 @@ pub struct RevokeArgs {
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
-    pub common: Common,
+    pub change: ChangeArgs,
 }
 
 #[derive(clap::Args)]
@@ -79,11 +84,11 @@ pub struct ReleaseArgs {
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
-    pub common: Common,
+    pub change: ChangeArgs,
 }
 
 #[derive(clap::Args)]
-pub struct Common {
+pub struct ChangeArgs {
     /// For the audit trail
     #[arg(long, value_name = "TEXT")]
     comment: Option<String>,
@@ -91,182 +96,198 @@ pub struct Common {
     #[arg(long)]
     wait: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: ServerArgs,
 }
 
-impl Common {
-    async fn write(
-        &self,
-        client: &Client,
-        path: String,
-        body: Payload,
-        outcome: impl Fn(&Written) -> String,
-    ) -> Result<Done> {
-        let written: Written =
-            client.post(&path, &Wait { wait: Some(self.wait) }, body).await.map_err(|error| {
-                match error.downcast_ref().and_then(|problem: &Problem| problem.revocation) {
-                    Some(id) => anyhow::anyhow!(
-                        "{error}\n  help: have another operator run `recant revocation approve {id}`"
-                    ),
-                    None => error,
-                }
-            })?;
-        let certificate = &written.certificate;
-        let outcome = if written.changed {
-            outcome(&written)
-        } else {
-            format!("already {}; nothing changed", certificate.standing())
+pub async fn revoke(args: &RevokeArgs, client: &ApiClient) -> Result<Exit> {
+    if !args.target.is_given() {
+        return revoke_in_bulk(args, client).await;
+    }
+    let unrecorded = if args.unrecorded {
+        Unrecorded::Allow
+    } else {
+        Unrecorded::Refuse
+    };
+    let located = args.target.locate(client, unrecorded).await?;
+    if args.dry_run {
+        let status = match &located.record {
+            Some(record) => record.standing().to_string(),
+            None => "not on record".into(),
         };
-        say!("{} {}: {outcome}", certificate.issuer, certificate.serial)?;
+        say!(
+            "{} {} is {status}; a dry run changes nothing",
+            located.issuer,
+            located.serial
+        )?;
+        return Ok(Exit::Success);
+    }
+    let body = Payload::json(Revoke {
+        reason: Some(args.reason),
+        at: args.at,
+        comment: args.change.comment.clone(),
+        invalid_since: args.invalid_since,
+        certificate: located.certificate.as_ref().map(Certificate::to_pem),
+        unrecorded: args.unrecorded,
+    })?;
+    let written = args
+        .change
+        .post(client, &(located.route() + "/revoke"), body)
+        .await?;
+    args.change
+        .report(&written, &written.certificate.standing().to_string())
+}
+
+pub async fn release(args: &ReleaseArgs, client: &ApiClient) -> Result<Exit> {
+    let located = args.target.locate(client, Unrecorded::Refuse).await?;
+    let body = Payload::json(Remark {
+        comment: args.change.comment.clone(),
+    })?;
+    let written = args
+        .change
+        .post(client, &(located.route() + "/release"), body)
+        .await?;
+    let if_changed = match written.certificate.held_by.first() {
+        Some(holder) => format!("released, but still held by {holder}"),
+        None => "released; it is good again".into(),
+    };
+    args.change.report(&written, &if_changed)
+}
+
+impl ChangeArgs {
+    async fn post(&self, client: &ApiClient, path: &str, body: Payload) -> Result<Written> {
+        let query = Wait {
+            wait: Some(self.wait),
+        };
+        client.post(path, &query, body).await.map_err(|error| {
+            // Past an operator's hourly limit, the API opens a bulk revocation for approval.
+            match error
+                .downcast_ref()
+                .and_then(|problem: &Problem| problem.revocation)
+            {
+                Some(id) => failure!("{error}")
+                    .with_help(revocation::approval_help(id))
+                    .into(),
+                None => error,
+            }
+        })
+    }
+
+    /// Prints what came of a change to one certificate.
+    fn report(&self, written: &Written, if_changed: &str) -> Result<Exit> {
+        let certificate = &written.certificate;
+        let name = format!("{} {}", certificate.issuer, certificate.serial);
+        if written.changed {
+            say!("{name}: {if_changed}")?;
+        } else {
+            say!(
+                "{name}: already {}; nothing changed",
+                certificate.standing()
+            )?;
+        }
         for warning in &written.warnings {
-            tracing::warn!("{} {}: {warning}", certificate.issuer, certificate.serial);
+            tracing::warn!("{name}: {warning}");
         }
         if self.wait {
             say!("  OCSP answer: {}", written.answer)?;
         }
-        Ok(Done::unless(self.wait && !written.signed))
+        Ok(Exit::partial_if(self.wait && !written.signed))
     }
 }
 
-pub async fn revoke(args: &RevokeArgs, client: &Client) -> Result<Done> {
-    if args.target.cert.is_none() && args.target.serial.is_none() {
-        return revoke_many(args, client).await;
-    }
-    let located = args.target.locate(client, args.unrecorded).await?;
-    if args.dry_run {
-        let now = located.record.map_or("not on record".into(), |record| {
-            record.standing().to_string()
-        });
-        return say!(
-            "{} {} is {now}; a dry run changes nothing",
-            located.issuer,
-            located.serial
-        )
-        .map(|()| Done::Fully);
-    }
-    let asked = Revoke {
-        reason: Some(args.reason),
-        at: args.at,
-        comment: args.common.comment.clone(),
-        invalid_since: args.invalid_since,
-        certificate: located.certificate.map(|certificate| certificate.to_pem()),
-        unrecorded: args.unrecorded,
-    };
-    let path = route(&located.issuer, located.serial) + "/revoke";
-    args.common
-        .write(client, path, json(asked)?, |written| {
-            written.certificate.standing().to_string()
-        })
-        .await
-}
-
-pub async fn release(args: &ReleaseArgs, client: &Client) -> Result<Done> {
-    let located = args.target.locate(client, false).await?;
-    let (path, remark) = (
-        route(&located.issuer, located.serial) + "/release",
-        Remark {
-            comment: args.common.comment.clone(),
-        },
-    );
-    let outcome = |written: &Written| match written.certificate.held_by.first() {
-        Some(holder) => format!("released, but still held by {holder}"),
-        None => "released; it is good again".into(),
-    };
-    args.common
-        .write(client, path, json(remark)?, outcome)
-        .await
-}
-
-async fn revoke_many(args: &RevokeArgs, client: &Client) -> Result<Done> {
+/// Has the API draft a bulk revocation, shows what it matches, and starts it once that is agreed.
+async fn revoke_in_bulk(args: &RevokeArgs, client: &ApiClient) -> Result<Exit> {
+    // A wrong --issuer is refused before a password is asked for, or a list is sent.
     client.issuers(args.target.issuer.as_deref()).await?;
-    let key = args
-        .public_key
-        .as_deref()
-        .map(|given| LeakedKey::read(given, args.key_password.as_ref()))
-        .transpose()?;
-    let order = Order {
+    let key = match &args.public_key {
+        Some(given) => Some(LeakedKey::read(given, args.key_password.as_ref())?),
+        None => None,
+    };
+    let draft = create_draft(args, key.as_ref(), client).await?;
+    let list_name = args
+        .from_file
+        .as_ref()
+        .map(|path| format!("{}, ", path.display()));
+    revocation::log_unmatched(client, &draft, &list_name.unwrap_or_default()).await?;
+    let matches = revocation::describe_matches(&draft);
+    if args.dry_run {
+        say!(
+            "{matches}A dry run changes nothing. `recant revocation start {}` revokes these.",
+            draft.id
+        )?;
+        return Ok(revocation::exit_for(&draft));
+    }
+    eprint!("{matches}");
+    require_matches(&draft, key.as_ref())?;
+    let is_one_listed = args.from_file.is_some() && draft.matched <= 1;
+    if !args.yes && !is_one_listed {
+        let mut what = count(draft.matched, "certificate");
+        if key.is_some() {
+            what += ", and any registered later with this key";
+        }
+        confirm(&format!("Revoke {what} ({})?", args.reason))?;
+    }
+    let path = revocation::route(draft.id) + "/start";
+    let started = client.post(&path, NO_QUERY, Payload::Empty).await?;
+    revocation::follow_to_end(client, started).await
+}
+
+async fn create_draft(
+    args: &RevokeArgs,
+    key: Option<&LeakedKey>,
+    client: &ApiClient,
+) -> Result<Bulk> {
+    let query = Order {
         issuer: args.target.issuer.clone(),
         reason: Some(args.reason),
         at: args.at,
-        comment: args.common.comment.clone(),
+        comment: args.change.comment.clone(),
         dry_run: Some(true),
         serial_format: args.target.serial_format,
         columns: columns_parameter(&args.table.column.iter().cloned().collect()),
         sheet: args.table.sheet.clone(),
         unrecorded: Some(args.unrecorded),
-        key: key.as_ref().map(LeakedKey::parameter),
+        key: key.map(LeakedKey::parameter),
         name: args.name.clone(),
         issued_after: args.issued_after,
         issued_before: args.issued_before,
         ..Order::default()
     };
-    let list = args.from_file.as_deref().map(|path| {
-        let file = if path == Path::new("-") {
-            bounded::stdin()
-        } else {
-            File::open(path)
-        };
-        file.and_then(|file| bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
-            .with_context(|| format!("cannot read {}", path.display()))
-    });
-    let matching = progress("matching", None);
-    let draft: Bulk = client
-        .post(
-            "/v1/revocations",
-            &order,
-            list.transpose()?.map_or(Payload::Nothing, Payload::File),
-        )
-        .await?;
-    drop(matching);
-    let place = args
-        .from_file
-        .as_ref()
-        .map(|path| format!("{}, ", path.display()))
-        .unwrap_or_default();
-    revocation::name_unmatched(client, &draft, &place).await?;
-    if args.dry_run {
-        say!(
-            "{}A dry run changes nothing. `recant revocation start {}` revokes these.",
-            revocation::findings(&draft),
-            draft.id
-        )?;
-        return Ok(revocation::outcome(&draft));
+    let list = match &args.from_file {
+        Some(path) => {
+            let file =
+                open_list(path).with_context(|| format!("cannot read {}", path.display()))?;
+            Payload::File(file)
+        }
+        None => Payload::Empty,
+    };
+    let _spinner = progress("matching", None);
+    client.post("/v1/revocations", &query, list).await
+}
+
+fn open_list(path: &Path) -> std::io::Result<File> {
+    let file = if path == Path::new("-") {
+        bounded::stdin()?
+    } else {
+        File::open(path)?
+    };
+    bounded::check_size(&file, recant_api::MAX_LIST)?;
+    Ok(file)
+}
+
+/// Refuses a draft that matches nothing. Only a key is worth blocking before any certificate has it.
+fn require_matches(draft: &Bulk, key: Option<&LeakedKey>) -> Result<()> {
+    match key {
+        _ if draft.matched + draft.already_revoked > 0 => Ok(()),
+        None => bail!("no certificate matches, and nothing was changed"),
+        // The operator may have given a certificate's fingerprint, which looks just the same.
+        Some(LeakedKey::Hash(_)) if draft.unjudged == 0 => bail!(
+            failure!("no certificate has a key with this SHA-256, and nothing was changed")
+                .with_help(format!(
+                    "to block a key that none has yet, give the key itself, or run \
+                     `recant revocation start {}`",
+                    draft.id
+                ))
+        ),
+        Some(_) => Ok(()),
     }
-    eprint!("{}", revocation::findings(&draft));
-    let is_unmatched = draft.matched + draft.already_revoked == 0;
-    if is_unmatched && key.is_none() {
-        bail!("no certificate matches, and nothing was changed");
-    } else if is_unmatched && draft.unjudged == 0 && matches!(key, Some(LeakedKey::Hash(_))) {
-        // A certificate's fingerprint looks just the same.
-        bail!(
-            "no certificate has a key with this SHA-256, and nothing was changed\n  \
-             help: to block a key that none has yet, give the key itself, or run `recant revocation start {}`",
-            draft.id
-        );
-    } else if draft.matched > 1 || args.from_file.is_none() {
-        let later = if order.key.is_some() {
-            ", and any registered later with this key"
-        } else {
-            ""
-        };
-        confirm(
-            &format!(
-                "Revoke {}{later} ({})?",
-                count(draft.matched, "certificate"),
-                args.reason
-            ),
-            args.yes,
-        )?;
-    }
-    revocation::see_through(
-        client,
-        client
-            .post(
-                &format!("/v1/revocations/{}/start", draft.id),
-                NO_QUERY,
-                Payload::Nothing,
-            )
-            .await?,
-    )
-    .await
 }

@@ -7,7 +7,7 @@ use recant_settings::Secret;
 use recant_store::{Access, DatabaseRole, RolePrefix, StoreError};
 
 use crate::context::Context;
-use crate::exit::{Done, usage};
+use crate::exit::{Exit, failure, usage};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -25,56 +25,58 @@ pub struct Args {
     #[arg(long, value_name = "SECRET")]
     api_password: Option<Secret>,
     /// Print the SQL for someone else to run, and change nothing
-    #[arg(long, conflicts_with_all = ["responder_password", "refresher_password", "api_password"])]
+    #[arg(long)]
+    #[arg(conflicts_with_all = ["responder_password", "refresher_password", "api_password"])]
     print: bool,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
-    if args.print {
-        return say!("{}", args.prefix.script()).map(|()| Done::Fully);
+impl Args {
+    fn password_of(&self, role: DatabaseRole) -> Option<&Secret> {
+        match role {
+            DatabaseRole::Responder => self.responder_password.as_ref(),
+            DatabaseRole::Refresher => self.refresher_password.as_ref(),
+            DatabaseRole::Api => self.api_password.as_ref(),
+        }
     }
-    if context.database()?.is_sqlite() {
-        return Err(usage!(
-            "only Postgres has roles\n  help: a SQLite file is protected by its owner and mode"
-        ));
+}
+
+pub async fn run(args: Args, context: Context) -> Result<Exit> {
+    if args.print {
+        say!("{}", args.prefix.script())?;
+        return Ok(Exit::Success);
+    }
+    if context.database_url()?.is_sqlite() {
+        bail!(
+            usage!("only Postgres has roles")
+                .with_help("a SQLite file is protected by its owner and mode")
+        );
     }
     let mut passwords = Vec::new();
-    for (role, secret) in DatabaseRole::ALL.into_iter().zip([
-        args.responder_password,
-        args.refresher_password,
-        args.api_password,
-    ]) {
-        let password = secret.map(|secret| secret.text(Path::new(""))).transpose();
-        let password = password
-            .map_err(|error| usage!("the password of {}: {error}", args.prefix.name(role)))?;
-        passwords.extend(password.map(|password| (role, password)));
+    for role in DatabaseRole::ALL {
+        if let Some(secret) = args.password_of(role) {
+            let password = secret
+                .text(Path::new(""))
+                .map_err(|error| usage!("the password of {}: {error}", args.prefix.name(role)))?;
+            passwords.push((role, password));
+        }
     }
     let passwords: Vec<_> = passwords
         .iter()
         .map(|(role, password)| (*role, password.as_str()))
         .collect();
-    match context
-        .open(Access::Write)
-        .await?
-        .create_roles(&args.prefix, &passwords)
-        .await
-    {
-        Err(StoreError::Denied(why)) => bail!(
-            "the database refused: {why}\n  help: connect as its owner, with CREATEROLE; or have an administrator run what --print gives"
-        ),
+    let store = context.open(Access::Write).await?;
+    match store.create_roles(&args.prefix, &passwords).await {
+        Err(StoreError::Denied(why)) => bail!(failure!("the database refused: {why}").with_help(
+            "connect as its owner, with CREATEROLE; or have an administrator run what --print gives"
+        )),
         other => other?,
     }
-    DatabaseRole::ALL.into_iter().try_for_each(|role| {
-        let set = passwords.iter().any(|(given, _)| *given == role);
-        say!(
-            "{} has its privileges; {}",
-            args.prefix.name(role),
-            if set {
-                "its password is set"
-            } else {
-                "no password was given for it"
-            }
-        )
-    })?;
-    Ok(Done::Fully)
+    for role in DatabaseRole::ALL {
+        let password = match args.password_of(role) {
+            Some(_) => "its password is set",
+            None => "no password was given for it",
+        };
+        say!("{} has its privileges; {password}", args.prefix.name(role))?;
+    }
+    Ok(Exit::Success)
 }

@@ -2,25 +2,28 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recant_api::Api;
 use recant_pki::IssuerName;
 use recant_refresher::config::{IssuerConfig, SourceConfig};
 use recant_refresher::keys::Keyring;
 use recant_refresher::live::LiveSigner;
 use recant_refresher::supervisor::{OpenedIssuers, Supervisor};
-use recant_responder::{Failure, Location, Overrides, Responder, live};
+use recant_responder::{Failure, Overrides, Responder, live};
 use recant_service::admin::{self, Component};
 use recant_service::http::listen;
 use recant_service::signals;
 use recant_settings::Secret;
 use recant_sources::Format;
 use recant_sources::index::certificate_folders;
-use recant_store::Store;
+use recant_store::{Access, Store};
 
-use crate::context::Context;
-use crate::exit::{self, Done, usage};
+use crate::context::{Context, GlobalArgs, Migrate, reloaded};
+use crate::exit::{Exit, usage};
+use crate::runtime::block_on_threads;
 
 #[derive(Clone, Default, clap::Args)]
 pub struct Args {
@@ -49,11 +52,11 @@ pub struct Args {
     #[arg(long)]
     live: bool,
     #[command(flatten)]
-    pub listeners: Listeners,
+    listeners: ListenArgs,
 }
 
 #[derive(Clone, Default, clap::Args)]
-pub struct Listeners {
+pub struct ListenArgs {
     /// Where the API and the console are served [default: 127.0.0.1:8889]
     #[arg(long, value_name = "ADDR", env = "RECANT_API_LISTEN")]
     api_listen: Option<String>,
@@ -61,172 +64,184 @@ pub struct Listeners {
     responder: Overrides,
 }
 
-/// What a caller gets once requests can be answered.
-pub struct Running<'a> {
+/// Where a process that is ready to answer can be reached.
+pub struct Endpoints {
     pub responder: SocketAddr,
     pub admin: SocketAddr,
-    pub console: String,
-    pub store: &'a Store,
+    pub console_url: String,
 }
 
 impl Args {
-    fn sources(&self) -> impl Iterator<Item = (Format, &PathBuf)> {
-        let given = [
-            (Format::OpensslIndex, &self.index),
-            (Format::Cfssl, &self.cfssl_db_config),
-        ];
-        given
-            .into_iter()
-            .filter_map(|(format, path)| Some((format, path.as_ref()?)))
+    /// Runs the configuration's issuers, with no flags but these.
+    pub fn with_listeners(listeners: ListenArgs) -> Self {
+        Self {
+            listeners,
+            ..Self::default()
+        }
     }
 
-    fn context(&self, location: &Location) -> Result<Context> {
-        let mut context = Context::load(location.clone())?;
-        if let Some((ca, name)) = self.ca.clone().zip(self.name.clone()) {
-            let mut issuer = IssuerConfig::new(name, ca, self.key.clone());
-            issuer.sources.extend(
-                self.sources()
-                    .map(|(format, path)| SourceConfig::new(format, path.clone())),
-            );
-            let folders = self
-                .index
-                .iter()
-                .flat_map(|index| certificate_folders(index));
-            issuer
-                .sources
-                .extend(folders.map(SourceConfig::beside_index));
-            issuer.crl.out.clone_from(&self.crl_out);
-            context.config.use_only(issuer);
+    /// The configuration, with these flags applied to it.
+    fn load_context(&self, global: &GlobalArgs) -> Result<Context> {
+        let mut context = Context::load(global)?;
+        let config = &mut context.config;
+        if let Some(issuer) = self.issuer() {
+            config.use_only(issuer);
         }
         if self.live {
-            context.config.make_live();
+            config.make_live();
         }
-        context.config.default_password(self.key_password.as_ref());
-        context.config.responder = context
-            .config
+        config.default_password(self.key_password.as_ref());
+        config.responder = config
             .responder
             .clone()
             .with(self.listeners.responder.clone());
+        if let Some(address) = &self.listeners.api_listen {
+            config.api.listen.clone_from(address);
+        }
         Ok(context)
+    }
+
+    /// The issuer that `--ca` and its companions describe.
+    fn issuer(&self) -> Option<IssuerConfig> {
+        let mut issuer = IssuerConfig::new(self.name.clone()?, self.ca.clone()?, self.key.clone());
+        let sources = &mut issuer.sources;
+        if let Some(index) = &self.index {
+            sources.push(SourceConfig::new(Format::OpensslIndex, index.clone()));
+            let folders = certificate_folders(index).into_iter();
+            sources.extend(folders.map(SourceConfig::beside_index));
+        }
+        if let Some(db_config) = &self.cfssl_db_config {
+            sources.push(SourceConfig::new(Format::Cfssl, db_config.clone()));
+        }
+        issuer.crl.out.clone_from(&self.crl_out);
+        Some(issuer)
+    }
+
+    /// A configured source may be missing for a while, but a mistyped flag stops the command.
+    fn check_sources(&self) -> Result<()> {
+        if let Some(path) = &self.index {
+            std::fs::File::open(path)
+                .map_err(|error| usage!("cannot read the index {}: {error}", path.display()))?;
+        }
+        if let Some(path) = &self.cfssl_db_config {
+            std::fs::File::open(path)
+                .map_err(|error| usage!("cannot read {}: {error}", path.display()))?;
+        }
+        Ok(())
     }
 }
 
-pub fn run(args: Args, location: &Location) -> Result<Done> {
-    run_then(args, location, async |running| {
+pub fn run(args: Args, global: &GlobalArgs) -> Result<Exit> {
+    run_and_announce(args, global, async |endpoints, _| {
         tracing::info!(
             "ready: OCSP and CRLs are at http://{}, and the console at {}",
-            running.responder,
-            running.console
+            endpoints.responder,
+            endpoints.console_url
         );
         Ok(())
     })
 }
 
-pub fn run_then(
+/// Runs until a signal stops it, and calls `announce` once requests can be answered.
+pub fn run_and_announce(
     args: Args,
-    location: &Location,
-    when_ready: impl AsyncFnOnce(Running) -> Result<()>,
-) -> Result<Done> {
-    let context = args.context(location)?;
-    for (format, path) in args.sources() {
-        let what = if format == Format::OpensslIndex {
-            "the index "
-        } else {
-            ""
-        };
-        std::fs::File::open(path)
-            .map_err(|error| usage!("cannot read {what}{}: {error}", path.display()))?;
-    }
+    global: &GlobalArgs,
+    announce: impl AsyncFnOnce(&Endpoints, &Store) -> Result<()>,
+) -> Result<Exit> {
+    let context = args.load_context(global)?;
+    args.check_sources()?;
     let mut keyring = Keyring::new();
     let opened = OpenedIssuers::open(context.config.issuers(), &mut keyring);
     opened.require_usable()?;
-    let settings = context.config.responder.clone();
-    super::block_on(settings.threads, async {
-        let listener = listen("responder", &settings.listen, "--listen")?;
-        let admin_listener = listen("admin", &settings.admin_listen, "--admin-listen")?;
-        let api_listener = listen(
-            "api",
-            args.listeners
-                .api_listen
-                .as_ref()
-                .unwrap_or(&context.config.api.listen),
-            "--api-listen",
-        )?;
-        let api = Api::new(context.config.api.clone(), api_listener.local_addr()?)?;
-        let console = format!("{}://{}", api.scheme(), api_listener.local_addr()?);
-        let (address, admin_address) = (listener.local_addr()?, admin_listener.local_addr()?);
-        if !address.ip().is_loopback()
-            && opened
-                .issuers()
-                .iter()
-                .any(|issuer| issuer.config.key.is_some())
-        {
-            tracing::warn!(
-                "this process holds a CA key and listens on {address}, beyond loopback; to keep the key away from the network, run `recant refresh` and `recant-responder` apart"
-            );
-        }
-        if opened.issuers().is_empty()
-            && context.open(recant_store::Access::Read).await.is_err()
-            && context.file.path().is_none()
-        {
-            return Err(usage!(
-                "there is no configuration, no --ca and no database\n  help: try `recant demo`, or `recant run --ca CERT --key KEY --index FILE`"
-            ));
-        }
-        let store = context.prepare(true).await?;
-        let hangups = signals::hangups()?;
-        let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
+    let threads = context.config.responder.threads;
+    block_on_threads(threads, serve(&args, &context, opened, keyring, announce))?;
+    Ok(Exit::Success)
+}
 
-        let stopping = signals::shutdown()?;
-        let live = LiveSigner::start(store.clone(), context.config.signer.rate);
-        let signer =
-            match live::remote(&settings, context.file.folder()).map_err(Failure::Signer)? {
-                Some(remote) => remote,
-                None => {
-                    let live = live.clone();
-                    Box::new(move |question| {
-                        let live = live.clone();
-                        Box::pin(async move { live.sign(question).await.ok().map(Into::into) }) as _
-                    })
-                }
-            };
-        let responder = Responder::new(store.url().clone(), settings, Some(signer));
-        admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
-        let serving = tokio::spawn(responder.clone().serve(listener, stopping.clone()));
-        let operating = tokio::spawn(api.serve(store.clone(), api_listener, stopping.clone()));
-        let announcing = async {
-            while responder.unready().is_some() {
-                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
-            }
-            when_ready(Running {
-                responder: address,
-                admin: admin_address,
-                console,
-                store: &store,
-            })
-            .await
-        };
-        tokio::try_join!(
-            async { Ok(serving.await?) },
-            async { Ok(operating.await?) },
-            async {
-                let load_config = || match args.context(location) {
-                    Ok(context) => Ok(context.supervisor_config()),
-                    Err(error) => Err(exit::diagnostic(&error)),
-                };
-                Ok(supervisor
-                    .run_until(stopping.clone(), hangups, keyring, load_config, Some(&live))
-                    .await?)
-            },
-            async {
-                stopping
-                    .run_until_cancelled(announcing)
-                    .await
-                    .unwrap_or(Ok(()))
-            },
-        )?;
-        drop(responder);
-        store.close().await;
-        Ok(Done::Fully)
-    })
+async fn serve(
+    args: &Args,
+    context: &Context,
+    opened: OpenedIssuers,
+    keyring: Keyring,
+    announce: impl AsyncFnOnce(&Endpoints, &Store) -> Result<()>,
+) -> Result<()> {
+    let config = &context.config;
+    let listener = listen("responder", &config.responder.listen, "--listen")?;
+    let admin_listener = listen("admin", &config.responder.admin_listen, "--admin-listen")?;
+    let api_listener = listen("api", &config.api.listen, "--api-listen")?;
+    let api = Api::new(config.api.clone(), api_listener.local_addr()?)?;
+    let endpoints = Endpoints {
+        responder: listener.local_addr()?,
+        admin: admin_listener.local_addr()?,
+        console_url: format!("{}://{}", api.scheme(), api_listener.local_addr()?),
+    };
+    warn_of_exposed_key(&opened, endpoints.responder);
+    require_something_to_serve(context, &opened).await?;
+
+    let store = context.open_or_create(Migrate::Always).await?;
+    let hangups = signals::hangups()?;
+    let supervisor = Supervisor::start(opened, &context.supervisor_config(), &store).await?;
+    let stop = signals::shutdown()?;
+    let live = LiveSigner::start(store.clone(), config.signer.rate);
+    let sign = live_signing(context, live.clone())?;
+    let responder = Responder::new(store.url().clone(), config.responder.clone(), Some(sign));
+    admin::spawn(admin_listener, vec![responder.clone()], stop.clone());
+    let responding = tokio::spawn(responder.clone().serve(listener, stop.clone()));
+    let serving_api = tokio::spawn(api.serve(store.clone(), api_listener, stop.clone()));
+    let load_config = || reloaded(args.load_context(&context.global));
+    let signing = supervisor.run_until(stop.clone(), hangups, keyring, load_config, Some(&live));
+    let announcing = stop.run_until_cancelled(async {
+        while responder.unready().is_some() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        announce(&endpoints, &store).await
+    });
+    tokio::try_join!(
+        async { Ok(responding.await?) },
+        async { Ok(serving_api.await?) },
+        async { Ok(signing.await?) },
+        async { announcing.await.unwrap_or(Ok(())) },
+    )?;
+    drop(responder);
+    store.close().await;
+    Ok(())
+}
+
+fn warn_of_exposed_key(opened: &OpenedIssuers, address: SocketAddr) {
+    let has_ca_key = opened
+        .issuers()
+        .iter()
+        .any(|issuer| issuer.config.key.is_some());
+    if has_ca_key && !address.ip().is_loopback() {
+        tracing::warn!(
+            "this process holds a CA key and listens on {address}, beyond loopback; to keep the \
+             key away from the network, run `recant refresh` and `recant-responder` apart"
+        );
+    }
+}
+
+/// A bare `recant run` in an empty folder is a mistake, and must not leave a database there.
+async fn require_something_to_serve(context: &Context, opened: &OpenedIssuers) -> Result<()> {
+    if opened.issuers().is_empty()
+        && context.file.path().is_none()
+        && context.open(Access::Read).await.is_err()
+    {
+        bail!(
+            usage!("there is no configuration, no --ca and no database")
+                .with_help("try `recant demo`, or `recant run --ca CERT --key KEY --index FILE`")
+        );
+    }
+    Ok(())
+}
+
+/// How the responder gets a live response: from the configured signer, or else from this process.
+fn live_signing(context: &Context, local: Arc<LiveSigner>) -> Result<live::Signer> {
+    let remote = live::remote(&context.config.responder, context.file.folder());
+    if let Some(remote) = remote.map_err(Failure::Signer)? {
+        return Ok(remote);
+    }
+    Ok(Box::new(move |request| {
+        let local = local.clone();
+        Box::pin(async move { local.sign(request).await.ok().map(Into::into) })
+    }))
 }

@@ -7,7 +7,7 @@ use recant_service::{admin, signals};
 use recant_store::Access;
 
 use crate::context::Context;
-use crate::exit::Done;
+use crate::exit::Exit;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,7 +19,7 @@ pub struct Args {
     admin_listen: Option<String>,
 }
 
-pub async fn run(args: Args, context: Context) -> Result<Done> {
+pub async fn run(args: Args, context: Context) -> Result<Exit> {
     let settings = &context.config.signer;
     let server = SignerServer::new(settings, context.file.folder(), context.config.issuers())?;
     let address = args.listen.as_ref().unwrap_or(&settings.listen);
@@ -35,5 +35,5 @@ pub async fn run(args: Args, context: Context) -> Result<Done> {
     server
         .serve(store, listener, hangups, stop.clone(), report_ready)
         .await;
-    Ok(Done::Fully)
+    Ok(Exit::Success)
 }

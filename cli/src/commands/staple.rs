@@ -10,7 +10,7 @@ use recant_service::http::listen;
 use recant_service::{admin, signals};
 use recant_settings::Seconds;
 
-use crate::exit::{Done, usage};
+use crate::exit::{Exit, usage};
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -40,50 +40,56 @@ pub struct Args {
     admin_listen: String,
 }
 
-pub async fn run(args: Args) -> Result<Done> {
+pub async fn run(args: Args) -> Result<Exit> {
     let specs = staple::specs(&args.specs)
         .map_err(|error| usage!("cannot read {}: {error}", args.specs.display()))?;
     let fetcher = Fetcher::new(args.timeout.duration())?;
     if args.watch {
-        let (stopping, _ignored) = (signals::shutdown()?, signals::hangups()?);
-        admin::spawn(
-            listen("admin", &args.admin_listen, "--admin-listen")?,
-            Vec::new(),
-            stopping.clone(),
-        );
-        stopping
-            .run_until_cancelled(staple::watch(&args.specs, fetcher))
+        let stop = signals::shutdown()?;
+        // SIGHUP is caught and ignored: the specs are read again by themselves.
+        let _hangups = signals::hangups()?;
+        let admin_listener = listen("admin", &args.admin_listen, "--admin-listen")?;
+        admin::spawn(admin_listener, Vec::new(), stop.clone());
+        stop.run_until_cancelled(staple::watch(&args.specs, fetcher))
             .await;
-        return Ok(Done::Fully);
-    } else if specs.is_empty() {
-        return Err(usage!("{} has no .toml file in it", args.specs.display()));
+        return Ok(Exit::Success);
     }
-    let mode = [(args.check, Mode::Check), (args.force, Mode::Force)]
-        .into_iter()
-        .find(|(is_asked, _)| *is_asked)
-        .map_or(Mode::Renew, |(_, mode)| mode);
-    let (mut any_valid, mut any_failed, mut any_revoked) = (false, false, false);
+    if specs.is_empty() {
+        bail!(usage!("{} has no .toml file in it", args.specs.display()));
+    }
+    let mode = if args.check {
+        Mode::Check
+    } else if args.force {
+        Mode::Force
+    } else {
+        Mode::Renew
+    };
+    run_once(specs, fetcher, mode).await
+}
+
+async fn run_once(specs: Vec<PathBuf>, fetcher: Fetcher, mode: Mode) -> Result<Exit> {
+    let mut outcomes = Vec::new();
     for path in specs {
         let outcome = Keeper::new(path.clone(), fetcher.clone()).once(mode).await;
-        outcome
-            .lines
-            .iter()
-            .for_each(|line| drop(say!("{}", printable(line))));
-        outcome
-            .failures
-            .iter()
-            .for_each(|failure| tracing::error!("{failure}"));
+        for line in &outcome.lines {
+            // The other files are still seen to if stdout is closed.
+            let _ = say!("{}", printable(line));
+        }
+        for failure in &outcome.failures {
+            tracing::error!("{failure}");
+        }
         if outcome.is_revoked {
             tracing::error!("{}: the certificate is revoked", path.display());
         }
-        any_valid |= !outcome.lines.is_empty();
-        any_failed |= !outcome.failures.is_empty();
-        any_revoked |= outcome.is_revoked;
+        outcomes.push(outcome);
     }
+    let any_revoked = outcomes.iter().any(|outcome| outcome.is_revoked);
+    let any_failed = outcomes.iter().any(|outcome| !outcome.failures.is_empty());
+    let any_valid = outcomes.iter().any(|outcome| !outcome.lines.is_empty());
     Ok(match mode {
-        Mode::Check if any_revoked => Done::Revoked,
-        Mode::Check if any_failed => Done::Unsure,
+        Mode::Check if any_revoked => Exit::Revoked,
+        Mode::Check if any_failed => Exit::NoAnswer,
         _ if !any_valid => bail!("no file is valid"),
-        _ => Done::unless(any_failed),
+        _ => Exit::partial_if(any_failed),
     })
 }

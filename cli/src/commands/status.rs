@@ -5,9 +5,9 @@ use recant_api::wire::{Counts, Health, when};
 use recant_pki::text::printable;
 use recant_service::now;
 
-use crate::client::{Client, NO_QUERY, Remote};
-use crate::exit::Done;
-use crate::target::Target;
+use crate::api_client::{ApiClient, NO_QUERY, ServerArgs};
+use crate::exit::{Exit, failure};
+use crate::target::{Target, Unrecorded};
 use crate::terminal::{count, say};
 
 #[derive(clap::Args)]
@@ -18,167 +18,143 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: ServerArgs,
 }
 
-pub async fn run(args: &Args, client: &Client) -> Result<Done> {
-    if args.target.cert.is_some() || args.target.serial.is_some() {
-        return certificate(args, client).await.map(|()| Done::Fully);
+pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
+    if args.target.is_given() {
+        print_certificate(args, client).await?;
+        return Ok(Exit::Success);
     }
-    let mut all: Vec<Health> = Vec::new();
+    let mut issuers: Vec<Health> = Vec::new();
     for issuer in client.issuers(args.target.issuer.as_deref()).await? {
-        all.push(
-            client
-                .get(&format!("/v1/issuers/{}", issuer.name), NO_QUERY)
-                .await?,
-        );
+        let path = format!("/v1/issuers/{}", issuer.name);
+        issuers.push(client.get(&path, NO_QUERY).await?);
     }
     if args.json {
-        say!("{}", serde_json::json!({ "issuers": all }))
+        say!("{}", serde_json::json!({ "issuers": issuers }))?;
     } else {
-        all.iter().try_for_each(overview)
-    }?;
-    Ok(Done::Fully)
+        issuers.iter().try_for_each(print_issuer)?;
+    }
+    Ok(Exit::Success)
 }
 
 fn row(label: &str, value: impl std::fmt::Display) -> Result<()> {
     say!("  {label:<13} {}", printable(&value.to_string()))
 }
 
-async fn certificate(args: &Args, client: &Client) -> Result<()> {
-    let located = args.target.locate(client, false).await?;
+async fn print_certificate(args: &Args, client: &ApiClient) -> Result<()> {
+    let located = args.target.locate(client, Unrecorded::Refuse).await?;
     let Some(record) = &located.record else {
         bail!(
-            "the serial {} is not on record\n  help: `recant import` registers a certificate",
-            located.serial
+            failure!("the serial {} is not on record", located.serial)
+                .with_help("`recant import` registers a certificate")
         );
     };
     if args.json {
         return say!("{}", serde_json::to_string(record)?);
     }
     say!("{} {}: {}", record.issuer, record.serial, record.standing())?;
-    record
-        .subject
-        .iter()
-        .try_for_each(|subject| row("subject", subject))?;
-    record
-        .labels
-        .iter()
-        .try_for_each(|(key, value)| row("label", format!("{key}={value}")))?;
-    record
-        .held_by
-        .iter()
-        .try_for_each(|holder| row("held by", holder))?;
+    if let Some(subject) = &record.subject {
+        row("subject", subject)?;
+    }
+    for (key, value) in &record.labels {
+        row("label", format!("{key}={value}"))?;
+    }
+    for holder in &record.held_by {
+        row("held by", holder)?;
+    }
     row("expiry", record.expires_at.map_or("not known".into(), when))?;
     row("OCSP answer", record.answer())
 }
 
-fn overview(health: &Health) -> Result<()> {
+fn print_issuer(health: &Health) -> Result<()> {
     let Counts {
         total,
         good,
         revoked,
         held,
         expired,
-        missing_from_source,
+        ..
     } = health.counts;
-    say!(
-        "{}: {}{}",
-        health.name,
-        printable(&health.subject),
-        if health.retired { " (retired)" } else { "" }
-    )?;
+    let retired = if health.retired { " (retired)" } else { "" };
+    say!("{}: {}{retired}", health.name, printable(&health.subject))?;
     row(
         "certificates",
         format!("{total}: {good} good, {revoked} revoked ({held} on hold), {expired} expired"),
     )?;
-    let resigning = if health.resigning {
-        "; everything is being signed again"
-    } else {
-        ""
-    };
-    row(
-        "backlog",
-        format!(
-            "{} to sign, with {}{resigning}",
-            health.backlog,
-            count(health.unsigned_revocations, "revocation")
-        ),
-    )?;
-    health
-        .soonest_next_update
-        .iter()
-        .try_for_each(|time| row("answers", format!("the first runs out at {}", when(*time))))?;
-    match (&health.crl, &health.no_crl) {
-        (Some(crl), _) => {
-            row(
-                "CRL",
-                format!(
-                    "number {}, listing {}, dated {}",
-                    crl.number,
-                    crl.entries,
-                    when(crl.this_update)
-                ),
-            )?;
-            let overdue = if crl.next_update <= now() {
-                "OVERDUE: it ran"
-            } else {
-                "it runs"
-            };
-            row("", format!("{overdue} out at {}", when(crl.next_update)))?;
-        }
-        (None, why) => row(
-            "CRL",
-            format!("none: {}", why.as_deref().unwrap_or("not signed yet")),
-        )?,
+    print_responses(health)?;
+    print_crl(health)?;
+    if let Some(expiry) = health.signer_expires_at {
+        row("signer expiry", when(expiry))?;
     }
-    health
-        .signer_expires_at
-        .iter()
-        .try_for_each(|time| row("signer expiry", when(*time)))?;
+    let last_refresh = health.refreshed_at.map(when);
     row(
         "last refresh",
-        health
-            .refreshed_at
-            .map_or("never; run `recant refresh`".into(), when),
+        last_refresh.unwrap_or("never; run `recant refresh`".into()),
     )?;
-    health
-        .problem
-        .iter()
-        .try_for_each(|problem| row("PROBLEM", problem))?;
-    for source in &health.sources {
-        row(
-            "source",
-            format!(
-                "{}, read {}",
-                source.name,
-                source.read_at.map_or("never".into(), when)
-            ),
-        )?;
-        source
-            .problem
-            .iter()
-            .try_for_each(|problem| row("PROBLEM", problem))?;
+    if let Some(problem) = &health.problem {
+        row("PROBLEM", problem)?;
     }
-    if missing_from_source > 0 {
-        let named: Vec<_> = health
+    print_sources(health)
+}
+
+fn print_responses(health: &Health) -> Result<()> {
+    let revocations = count(health.unsigned_revocations, "revocation");
+    let mut backlog = format!("{} to sign, with {revocations}", health.backlog);
+    if health.resigning {
+        backlog += "; everything is being signed again";
+    }
+    row("backlog", backlog)?;
+    if let Some(time) = health.soonest_next_update {
+        row("answers", format!("the first runs out at {}", when(time)))?;
+    }
+    Ok(())
+}
+
+fn print_crl(health: &Health) -> Result<()> {
+    let Some(crl) = &health.crl else {
+        let reason = health.no_crl.as_deref().unwrap_or("not signed yet");
+        return row("CRL", format!("none: {reason}"));
+    };
+    let dated = when(crl.this_update);
+    row(
+        "CRL",
+        format!(
+            "number {}, listing {}, dated {dated}",
+            crl.number, crl.entries
+        ),
+    )?;
+    if crl.next_update <= now() {
+        row(
+            "",
+            format!("OVERDUE: it ran out at {}", when(crl.next_update)),
+        )
+    } else {
+        row("", format!("it runs out at {}", when(crl.next_update)))
+    }
+}
+
+fn print_sources(health: &Health) -> Result<()> {
+    for source in &health.sources {
+        let read_at = source.read_at.map_or("never".into(), when);
+        row("source", format!("{}, read {read_at}", source.name))?;
+        if let Some(problem) = &source.problem {
+            row("PROBLEM", problem)?;
+        }
+    }
+    let missing = health.counts.missing_from_source;
+    if missing > 0 {
+        let serials: Vec<_> = health
             .missing_from_source
             .iter()
             .map(ToString::to_string)
             .collect();
-        let more = if missing_from_source as usize > named.len() {
-            " ..."
-        } else {
-            ""
-        };
-        row(
-            "source lacks",
-            format!(
-                "{}: {}{more}",
-                count(missing_from_source, "revocation"),
-                named.join(" ")
-            ),
-        )?;
+        let mut line = format!("{}: {}", count(missing, "revocation"), serials.join(" "));
+        if missing as usize > serials.len() {
+            line += " ...";
+        }
+        row("source lacks", line)?;
         row(
             "",
             "a CRL made by the CA's own tool would leave them out; revoke them there too",

@@ -5,8 +5,9 @@ use recant_service::now;
 use recant_settings::Seconds;
 use recant_store::{Access, Issuer, Role, Store, Token};
 
-use crate::context::{Context, operator, select};
-use crate::exit::{Done, usage};
+use crate::context::{Context, operator};
+use crate::exit::{Exit, failure, usage};
+use crate::issuers::select_issuers;
 use crate::terminal::say;
 
 #[derive(clap::Subcommand)]
@@ -38,83 +39,7 @@ pub enum Command {
     },
 }
 
-/// Returns the secret.
-pub async fn create(
-    store: &Store,
-    name: &str,
-    role: Role,
-    issuers: &[String],
-    life: Option<Seconds>,
-) -> Result<String> {
-    if !(1..=64).contains(&name.len())
-        || !name
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "._-@".contains(c))
-    {
-        return Err(usage!(
-            "{name:?} cannot name a token; use up to 64 letters, digits and . _ - @"
-        ));
-    }
-    let known = store.issuers().await?;
-    let ids = issuers
-        .iter()
-        .map(|name| Ok(select(known.clone(), Some(name))?[0].id))
-        .collect::<Result<Vec<_>>>()?;
-    let token = Token {
-        name: name.into(),
-        role,
-        issuers: Some(ids).filter(|ids| !ids.is_empty()),
-        created_at: now(),
-        expires_at: life.map(|life| now() + i64::from(life.0)),
-        revoked_at: None,
-    };
-    let secret = recant_api::new_token();
-    if !store.create_token(&token, &secret, &operator(None)).await? {
-        bail!(
-            "there is a token named {name} already\n  help: `recant token revoke {name}` first, or choose another name"
-        );
-    }
-    Ok(secret)
-}
-
-fn show(token: &Token, known: &[Issuer], json: bool) -> Result<()> {
-    let Token {
-        name,
-        role,
-        issuers,
-        created_at,
-        expires_at,
-        revoked_at,
-    } = token;
-    let names = |ids: &Vec<_>| {
-        known
-            .iter()
-            .filter(|one| ids.contains(&one.id))
-            .map(|one| one.name.as_str())
-            .collect::<Vec<_>>()
-    };
-    let issuers = issuers.as_ref().map(names);
-    if json {
-        let shown = serde_json::json!({
-            "name": name, "role": role, "issuers": issuers, "created_at": created_at, "expires_at": expires_at, "revoked_at": revoked_at,
-        });
-        return say!("{shown}");
-    }
-    let state = match (revoked_at, expires_at) {
-        (Some(at), _) => format!("revoked at {at}"),
-        (None, Some(at)) => format!(
-            "{} at {at}",
-            if *at > now() { "expires" } else { "expired" }
-        ),
-        (None, None) => "in force".into(),
-    };
-    say!(
-        "{name}\t{role}\t{}\t{state}",
-        issuers.map_or("all issuers".into(), |names| names.join(","))
-    )
-}
-
-pub async fn run(command: Command, context: Context) -> Result<Done> {
+pub async fn run(command: Command, context: Context) -> Result<Exit> {
     let store = context.open(Access::Write).await?;
     match command {
         Command::Create {
@@ -122,24 +47,95 @@ pub async fn run(command: Command, context: Context) -> Result<Done> {
             role,
             issuer,
             expires,
-        } => say!("{}", create(&store, &name, role, &issuer, expires).await?)?,
+        } => {
+            say!("{}", create(&store, &name, role, &issuer, expires).await?)?;
+        }
         Command::List { json } => {
-            let known = store.issuers().await?;
-            store
-                .tokens()
-                .await?
-                .iter()
-                .try_for_each(|token| show(token, &known, json))?;
-        }
-        Command::Revoke { name } => {
-            if !store.revoke_token(&name, &operator(None), now()).await?
-                && !store.tokens().await?.iter().any(|token| token.name == name)
-            {
-                bail!("there is no token named {name:?}\n  help: `recant token list` shows them");
+            let issuers = store.issuers().await?;
+            let show = if json { to_json } else { to_line };
+            for token in store.tokens().await? {
+                say!("{}", show(&token, &issuers))?;
             }
-            say!("{name} is revoked")?;
         }
+        Command::Revoke { name } => revoke(&store, &name).await?,
     }
     store.close().await;
-    Ok(Done::Fully)
+    Ok(Exit::Success)
+}
+
+/// Makes a token and returns its secret. With no `issuer_names`, it is for every issuer.
+pub async fn create(
+    store: &Store,
+    name: &str,
+    role: Role,
+    issuer_names: &[String],
+    lifetime: Option<Seconds>,
+) -> Result<String> {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "._-@".contains(c);
+    if !(1..=64).contains(&name.len()) || !name.chars().all(is_allowed) {
+        bail!(usage!(
+            "{name:?} cannot name a token; use up to 64 letters, digits and . _ - @"
+        ));
+    }
+    let known = store.issuers().await?;
+    let mut issuers = Vec::new();
+    for issuer_name in issuer_names {
+        issuers.push(select_issuers(known.clone(), Some(issuer_name))?[0].id);
+    }
+    let token = Token {
+        name: name.into(),
+        role,
+        issuers: (!issuers.is_empty()).then_some(issuers),
+        created_at: now(),
+        expires_at: lifetime.map(|seconds| now() + i64::from(seconds.0)),
+        revoked_at: None,
+    };
+    let secret = recant_api::new_token();
+    if !store.create_token(&token, &secret, &operator(None)).await? {
+        let help = format!("`recant token revoke {name}` first, or choose another name");
+        bail!(failure!("there is a token named {name} already").with_help(help));
+    }
+    Ok(secret)
+}
+
+/// Revoking a token twice is no error.
+async fn revoke(store: &Store, name: &str) -> Result<()> {
+    let was_in_force = store.revoke_token(name, &operator(None), now()).await?;
+    if !was_in_force && !store.tokens().await?.iter().any(|token| token.name == name) {
+        bail!(
+            failure!("there is no token named {name:?}")
+                .with_help("`recant token list` shows them")
+        );
+    }
+    say!("{name} is revoked")
+}
+
+/// The names of the issuers that a token is limited to, if it is limited.
+fn issuer_names<'a>(token: &Token, issuers: &'a [Issuer]) -> Option<Vec<&'a str>> {
+    let ids = token.issuers.as_ref()?;
+    let allowed = issuers.iter().filter(|issuer| ids.contains(&issuer.id));
+    Some(allowed.map(|issuer| issuer.name.as_str()).collect())
+}
+
+fn to_json(token: &Token, issuers: &[Issuer]) -> String {
+    let object = serde_json::json!({
+        "name": token.name,
+        "role": token.role,
+        "issuers": issuer_names(token, issuers),
+        "created_at": token.created_at,
+        "expires_at": token.expires_at,
+        "revoked_at": token.revoked_at,
+    });
+    object.to_string()
+}
+
+fn to_line(token: &Token, issuers: &[Issuer]) -> String {
+    let scope = issuer_names(token, issuers).map_or("all issuers".into(), |names| names.join(","));
+    let state = match (token.revoked_at, token.expires_at) {
+        (Some(at), _) => format!("revoked at {at}"),
+        (None, Some(at)) if at > now() => format!("expires at {at}"),
+        (None, Some(at)) => format!("expired at {at}"),
+        (None, None) => "in force".into(),
+    };
+    format!("{}\t{}\t{scope}\t{state}", token.name, token.role)
 }
