@@ -57,11 +57,6 @@ impl Answer {
         .map(|span| cut(buffer, span))
     }
 
-    /// The ETag, Last-Modified, Expires and the body.
-    pub fn borrowed(&self) -> [&[u8]; 4] {
-        self.pieces(|buffer, span| &buffer[span])
-    }
-
     pub fn shared(&self) -> (Bytes, Validators) {
         let [etag, last_modified, expires, body] = self.pieces(Bytes::slice);
         let [etag, last_modified, expires] = [etag, last_modified, expires].map(caching::header);

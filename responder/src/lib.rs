@@ -1,6 +1,6 @@
 //! The public server: it answers OCSP from signed responses in the database, and serves CRLs.
 //!
-//! It holds no key and writes nothing. `express`, `routes` and `ocsp` answer requests from `cache` and
+//! It holds no key and writes nothing. `routes` and `ocsp` answer requests from `cache` and
 //! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
 
 mod cache;
@@ -9,7 +9,6 @@ mod catalog;
 mod currency;
 mod documents;
 mod entry;
-mod express;
 mod fetcher;
 mod follower;
 pub mod foreign;
@@ -24,7 +23,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use recant_service::{admin, http};
+use recant_service::{Timeouts, admin, http};
 use recant_store::{Access, DatabaseUrl, Options, Store};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -111,7 +110,10 @@ impl Responder {
             closing.clone(),
             |stream, _, stop| {
                 let this = self.clone();
-                async move { this.converse(stream, stop).await }
+                async move {
+                    let handle = |request| this.handle(request);
+                    http::converse(stream, Timeouts::PUBLIC, handle, stop).await
+                }
             },
         );
         tokio::join!(draining, serving);

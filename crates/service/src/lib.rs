@@ -15,7 +15,7 @@ mod timeouts;
 pub mod tls;
 
 pub use backoff::Backoff;
-pub use timeouts::{TimeoutStream, Timeouts};
+pub use timeouts::Timeouts;
 
 /// The wall clock.
 pub fn now() -> recant_pki::Timestamp {

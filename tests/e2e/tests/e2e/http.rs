@@ -198,9 +198,8 @@ fn documents_have_their_routes_and_types() {
     );
 }
 
-/// A header that names no version of the answer changes nothing, but sends the request through hyper.
 #[test]
-fn plain_requests_get_byte_for_byte_what_hyper_would_send() {
+fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
     let (_site, server, asker) = serving();
     let (mut random, address) = (fastrand::Rng::with_seed(2), server.address());
     let send = |pieces: &[Vec<u8>]| {
@@ -285,6 +284,28 @@ fn plain_requests_get_byte_for_byte_what_hyper_would_send() {
         send(&[head.clone(), request[..9].to_vec(), request[9..].to_vec()]),
         send(&[[head, request].concat()])
     );
+}
+
+#[test]
+fn a_truncated_post_gets_408_and_no_ocsp_response() {
+    let (_site, server, asker) = serving();
+    let request = asker.request(1);
+    let answered_before = server.metric("recant_ocsp_requests_total POST");
+    // The last case is a complete OCSP request, in a body that was promised to be longer.
+    let promised = request.len() + 1;
+    for sent in [0, 9, request.len()] {
+        let head = format!("POST / HTTP/1.1\r\nContent-Length: {promised}");
+        let reply = exchange(&server.address(), &head, &request[..sent]).unwrap();
+        assert_eq!(reply.status, 408, "{sent} bytes");
+        assert_eq!(reply.header("cache-control"), "no-store");
+        assert_eq!(reply.text(), "the request did not arrive whole\n");
+    }
+    assert_eq!(server.metric("recant_http_requests_total 408"), 3.0);
+    assert_eq!(
+        server.metric("recant_ocsp_requests_total POST"),
+        answered_before
+    );
+    assert_eq!(asker.ask(&server, 1), Said::Good);
 }
 
 #[test]
