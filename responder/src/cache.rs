@@ -34,14 +34,10 @@ pub struct Cache {
 struct Tables {
     known: moka::sync::Cache<Key, Arc<Entry>, RandomState>,
     unknown: moka::sync::Cache<Key, (), RandomState>,
-    /// Some of `known`, by hash. While everything fits, nothing is evicted, and a hit here saves
-    /// moka's bookkeeping. Once the cache is nearly full this is emptied for good.
-    direct: Box<[Mutex<Option<Arc<Entry>>>]>,
 }
 
 struct Gate {
     ticket: Ticket,
-    is_nearly_full: bool,
     /// For the keys that hash to each stripe, the latest log entry known to have changed one.
     changed: Vec<u64>,
 }
@@ -67,9 +63,6 @@ impl Tables {
         Self {
             known: known.build_with_hasher(RandomState::default()),
             unknown: unknown.build_with_hasher(RandomState::default()),
-            direct: (0..(size / 1024).clamp(1, 1 << 22))
-                .map(|_| Mutex::default())
-                .collect(),
         }
     }
 }
@@ -81,7 +74,6 @@ impl Cache {
                 generation: 0,
                 seq: 0,
             },
-            is_nearly_full: false,
             changed: vec![0; STRIPES],
         };
         Self {
@@ -94,18 +86,11 @@ impl Cache {
 
     pub fn get(&self, key: &Key) -> Option<Held> {
         let tables = self.tables.load();
-        let direct = self
-            .slot(&tables, key)
-            .clone()
-            .filter(|entry| entry.key == *key);
-        direct
-            .or_else(|| tables.known.get(key))
+        tables
+            .known
+            .get(key)
             .map(Some)
             .or_else(|| tables.unknown.contains_key(key).then_some(None))
-    }
-
-    fn slot<'a>(&self, tables: &'a Tables, key: &Key) -> MutexGuard<'a, Option<Arc<Entry>>> {
-        lock(&tables.direct[self.hasher.hash_one(key) as usize % tables.direct.len()])
     }
 
     fn gate(&self) -> MutexGuard<'_, Gate> {
@@ -138,14 +123,6 @@ impl Cache {
                     gate.changed[stripe] = as_of;
                 }
                 tables.known.insert(key, entry.clone());
-                // moka's count lags by the writes that it has queued, and by their size.
-                if !gate.is_nearly_full
-                    && tables.known.weighted_size() + (2 << 20) > self.size / 4 * 3
-                {
-                    gate.is_nearly_full = true;
-                    tables.direct.iter().for_each(|slot| *lock(slot) = None);
-                }
-                *self.slot(&tables, &key) = (!gate.is_nearly_full).then(|| entry.clone());
             }
             None => tables.unknown.insert(key, ()),
         }
@@ -160,7 +137,6 @@ impl Cache {
         for key in keys {
             let changed = &mut gate.changed[self.stripe(&key)];
             *changed = seq.max(*changed);
-            self.slot(&tables, &key).take_if(|entry| entry.key == key);
             if wrong {
                 tables.known.invalidate(&key);
                 tables.unknown.invalidate(&key);
@@ -184,7 +160,6 @@ impl Cache {
             seq,
         };
         gate.changed.fill(0);
-        gate.is_nearly_full = false;
         self.tables.store(Arc::new(Tables::new(self.size)));
     }
 
@@ -198,19 +173,17 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
     use recant_store::StoredResponse;
 
     use super::*;
 
-    fn entry(key: Key, revoked: bool) -> Held {
+    fn entry(revoked: bool) -> Held {
         let found = StoredResponse {
             revoked,
             expires_at: None,
             signed: None,
         };
         Some(Arc::new(Entry::new(
-            key,
             found,
             None,
             0,
@@ -223,32 +196,7 @@ mod tests {
         let (cache, key) = (Cache::new(1 << 24), (IssuerId::default(), 1.into()));
         let ticket = cache.ticket();
         cache.note_change(5, [key].into_iter(), true);
-        assert!(!cache.fill(ticket, 4, key, &entry(key, false)) && cache.get(&key).is_none());
-        assert!(cache.fill(ticket, 5, key, &entry(key, true)));
-    }
-
-    #[test]
-    fn the_direct_table_never_says_what_moka_would_not() {
-        recant_testkit::seeded(
-            prop::collection::vec((0..400_u64, 0..3_u8), 1..200),
-            |steps| {
-                let cache = Cache::new(3 << 20);
-                for ((serial, step), seq) in steps.into_iter().zip(1..) {
-                    let key = (IssuerId::default(), serial.into());
-                    match step {
-                        0 => cache.note_change(seq, [key].into_iter(), true),
-                        _ => assert!(cache.fill(cache.ticket(), seq, key, &entry(key, step == 1))),
-                    }
-                    let [fast, slow] = [
-                        cache.get(&key).flatten(),
-                        cache.tables.load().known.get(&key),
-                    ];
-                    assert_eq!(
-                        fast.as_ref().map(Arc::as_ptr),
-                        slow.as_ref().map(Arc::as_ptr)
-                    );
-                }
-            },
-        );
+        assert!(!cache.fill(ticket, 4, key, &entry(false)) && cache.get(&key).is_none());
+        assert!(cache.fill(ticket, 5, key, &entry(true)));
     }
 }

@@ -8,14 +8,12 @@ use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
 use recant_store::StoredResponse;
 
-use crate::cache::Key;
 use crate::caching::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
 
 /// What moka and the allocator spend on an entry, beyond the answers.
 const OVERHEAD: usize = 540;
 
 pub struct Entry {
-    pub key: Key,
     pub revoked: bool,
     pub expires_at: Option<Timestamp>,
     signed: Option<Answers>,
@@ -74,13 +72,7 @@ impl Answer {
 
 impl Entry {
     /// `lead` is how long before its refresh time a response is re-signed.
-    pub fn new(
-        key: Key,
-        found: StoredResponse,
-        delegate: Option<&[u8]>,
-        lead: i64,
-        now: Timestamp,
-    ) -> Self {
+    pub fn new(found: StoredResponse, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
         let signed = found.signed.map(|signed| {
             let bodies = signed
                 .parts
@@ -116,7 +108,6 @@ impl Entry {
         });
         let recheck_at = AtomicI64::new(recheck_at.max(now + 1).unix());
         Self {
-            key,
             revoked: found.revoked,
             expires_at: found.expires_at,
             signed,

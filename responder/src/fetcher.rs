@@ -132,13 +132,7 @@ impl Responder {
                 let lead = catalog
                     .by_id(key.0)
                     .map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
-                held = Some(Arc::new(Entry::new(
-                    *key,
-                    found,
-                    delegate.as_deref(),
-                    lead,
-                    now,
-                )));
+                held = Some(Arc::new(Entry::new(found, delegate.as_deref(), lead, now)));
             }
             results.push(
                 self.cache
