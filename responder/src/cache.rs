@@ -13,10 +13,10 @@ use recant_store::IssuerId;
 use crate::entry::Entry;
 use crate::lock;
 
-pub type Key = (IssuerId, Serial);
+pub type CacheKey = (IssuerId, Serial);
 
 /// `None` is a serial that is not on record.
-pub type Held = Option<Arc<Entry>>;
+pub type Cached = Option<Arc<Entry>>;
 
 const STRIPES: usize = 1 << 16;
 const UNKNOWN_FOR: Duration = Duration::from_secs(5);
@@ -26,25 +26,25 @@ pub struct Cache {
     size: u64,
     tables: ArcSwap<Tables>,
     /// Held for every write to the tables, and for no read.
-    gate: Mutex<Gate>,
+    gate: Mutex<FillGuard>,
     hasher: RandomState,
 }
 
 /// Unknown serials have a table of their own, so that a flood of them evicts no answer.
 struct Tables {
-    known: moka::sync::Cache<Key, Arc<Entry>, RandomState>,
-    unknown: moka::sync::Cache<Key, (), RandomState>,
+    known: moka::sync::Cache<CacheKey, Arc<Entry>, RandomState>,
+    unknown: moka::sync::Cache<CacheKey, (), RandomState>,
 }
 
-struct Gate {
-    ticket: Ticket,
+struct FillGuard {
+    cursor: LogCursor,
     /// For the keys that hash to each stripe, the latest log entry known to have changed one.
     changed: Vec<u64>,
 }
 
 /// Where the follower stood when a lookup began.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Ticket {
+pub struct LogCursor {
     /// Raised when the cache is emptied. Log positions from before mean nothing after.
     pub generation: u64,
     pub seq: u64,
@@ -69,8 +69,8 @@ impl Tables {
 
 impl Cache {
     pub fn new(size: u64) -> Self {
-        let gate = Gate {
-            ticket: Ticket {
+        let gate = FillGuard {
+            cursor: LogCursor {
                 generation: 0,
                 seq: 0,
             },
@@ -84,7 +84,7 @@ impl Cache {
         }
     }
 
-    pub fn get(&self, key: &Key) -> Option<Held> {
+    pub fn get(&self, key: &CacheKey) -> Option<Cached> {
         let tables = self.tables.load();
         tables
             .known
@@ -93,25 +93,25 @@ impl Cache {
             .or_else(|| tables.unknown.contains_key(key).then_some(None))
     }
 
-    fn gate(&self) -> MutexGuard<'_, Gate> {
+    fn gate(&self) -> MutexGuard<'_, FillGuard> {
         lock(&self.gate)
     }
 
-    fn stripe(&self, key: &Key) -> usize {
+    fn stripe(&self, key: &CacheKey) -> usize {
         self.hasher.hash_one(key) as usize % STRIPES
     }
 
-    pub fn ticket(&self) -> Ticket {
-        self.gate().ticket
+    pub fn cursor(&self) -> LogCursor {
+        self.gate().cursor
     }
 
     /// Keeps what a lookup found as of log entry `as_of`, unless something newer is known.
     /// Returns whether it may be served.
-    pub fn fill(&self, ticket: Ticket, as_of: u64, key: Key, held: &Held) -> bool {
+    pub fn fill(&self, cursor: LogCursor, as_of: u64, key: CacheKey, held: &Cached) -> bool {
         let mut gate = self.gate();
         let stripe = self.stripe(&key);
-        if ticket.generation != gate.ticket.generation
-            || as_of < ticket.seq.max(gate.changed[stripe])
+        if cursor.generation != gate.cursor.generation
+            || as_of < cursor.seq.max(gate.changed[stripe])
         {
             return false;
         }
@@ -131,7 +131,7 @@ impl Cache {
 
     /// Applies log entry `seq`. Answers that are merely superseded are kept until their
     /// replacements have been read; wrong ones go at once.
-    pub fn note_change(&self, seq: u64, keys: impl Iterator<Item = Key>, wrong: bool) {
+    pub fn note_change(&self, seq: u64, keys: impl Iterator<Item = CacheKey>, wrong: bool) {
         let mut gate = self.gate();
         let tables = self.tables.load();
         for key in keys {
@@ -149,14 +149,14 @@ impl Cache {
                 entry.recheck_soon();
             }
         }
-        gate.ticket.seq = seq;
+        gate.cursor.seq = seq;
     }
 
     /// Forgets everything, and starts again from log entry `seq`.
     pub fn restart(&self, seq: u64) {
         let mut gate = self.gate();
-        gate.ticket = Ticket {
-            generation: gate.ticket.generation + 1,
+        gate.cursor = LogCursor {
+            generation: gate.cursor.generation + 1,
             seq,
         };
         gate.changed.fill(0);
@@ -177,7 +177,7 @@ mod tests {
 
     use super::*;
 
-    fn entry(revoked: bool) -> Held {
+    fn entry(revoked: bool) -> Cached {
         let found = StoredResponse {
             revoked,
             expires_at: None,
@@ -194,9 +194,9 @@ mod tests {
     #[test]
     fn a_fill_that_races_a_change_loses() {
         let (cache, key) = (Cache::new(1 << 24), (IssuerId::default(), 1.into()));
-        let ticket = cache.ticket();
+        let cursor = cache.cursor();
         cache.note_change(5, [key].into_iter(), true);
-        assert!(!cache.fill(ticket, 4, key, &entry(false)) && cache.get(&key).is_none());
-        assert!(cache.fill(ticket, 5, key, &entry(true)));
+        assert!(!cache.fill(cursor, 4, key, &entry(false)) && cache.get(&key).is_none());
+        assert!(cache.fill(cursor, 5, key, &entry(true)));
     }
 }

@@ -16,8 +16,8 @@ use recant_store::{CrlHead, Issuer, IssuerId, StoreError};
 use tokio::sync::{Notify, OnceCell};
 
 use crate::Responder;
-use crate::caching::{self, Validators};
 use crate::catalog::Resource;
+use crate::headers::{self, Validators};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Encoding {
@@ -38,7 +38,7 @@ pub struct File {
 impl File {
     pub fn new(body: Bytes, kind: &'static str) -> Self {
         Self {
-            etag: caching::header(caching::etag(&body).to_vec()),
+            etag: headers::header(headers::etag(&body).to_vec()),
             kind: HeaderValue::from_static(kind),
             body,
         }
@@ -120,7 +120,7 @@ impl Responder {
     }
 
     async fn load_crl(&self, issuer: &Issuer) -> Result<(), StoreError> {
-        let heard_of = self.cache.ticket().seq;
+        let heard_of = self.cache.cursor().seq;
         let state = self.store.crl_state(&[issuer.id]).await?;
         // This connection may be to a replica that is behind the one that told of a new CRL.
         if state.head < heard_of {
@@ -163,7 +163,7 @@ impl Responder {
                 self.crl(issuer, scope, encoding, conditions).await
             }
             Some(Resource::Certificate(file)) => {
-                let mut reply = caching::conditional(
+                let mut reply = headers::conditional(
                     file.body.clone(),
                     file.kind.clone(),
                     file.etag.clone(),
@@ -175,7 +175,7 @@ impl Responder {
                 reply
             }
             None if self.catalog.load().issuers.is_empty()
-                && !self.currency.is_current(self.currency.now()) =>
+                && !self.freshness.is_current(self.freshness.now()) =>
             {
                 unavailable("the database has not been read yet\n")
             }
@@ -190,14 +190,14 @@ impl Responder {
         encoding: Encoding,
         conditions: &HeaderMap,
     ) -> HttpResponse {
-        let now = self.currency.settled(self.currency.now()).await;
+        let now = self.freshness.settled(self.freshness.now()).await;
         let Some(crl) = self
             .catalog
             .load()
             .by_id(issuer)
             .and_then(|issuer| self.crls.get(issuer, scope))
         else {
-            if self.crls.loaded() && self.currency.is_current(now) {
+            if self.crls.loaded() && self.freshness.is_current(now) {
                 return plain(
                     StatusCode::NOT_FOUND,
                     "no CRL has been signed for this issuer\n",
@@ -205,7 +205,7 @@ impl Responder {
             }
             return unavailable("the CRL has not been read from the database yet\n");
         };
-        if !self.currency.is_within_max_staleness(now) {
+        if !self.freshness.is_within_max_staleness(now) {
             return unavailable("this responder cannot confirm that its CRL is the latest\n");
         }
         let file = match encoding {
@@ -219,8 +219,8 @@ impl Responder {
         };
         let heading = &crl.head.heading;
         let [last_modified, expires] =
-            [heading.this_update, heading.next_update].map(caching::date);
-        let fresh_for = caching::fresh_for(crl.head.refresh_at, heading.next_update, now.time());
+            [heading.this_update, heading.next_update].map(headers::date);
+        let fresh_for = headers::fresh_for(crl.head.refresh_at, heading.next_update, now.time());
         let validators = Validators {
             etag: file.etag.clone(),
             last_modified,

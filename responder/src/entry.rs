@@ -8,7 +8,7 @@ use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
 use recant_store::StoredResponse;
 
-use crate::caching::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
+use crate::headers::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
 
 /// What moka and the allocator spend on an entry, beyond the answers.
 const OVERHEAD: usize = 540;
@@ -29,7 +29,7 @@ struct Answers {
     refresh_at: Timestamp,
 }
 
-pub struct Answer {
+pub struct StoredAnswer {
     entry: Arc<Entry>,
     /// Of its ETag and its body.
     span: Range<usize>,
@@ -37,7 +37,7 @@ pub struct Answer {
     pub fresh_for: i64,
 }
 
-impl Answer {
+impl StoredAnswer {
     fn pieces<'a, T>(&'a self, cut: impl Fn(&'a Bytes, Range<usize>) -> T) -> [T; 4] {
         let buffer = &self
             .entry
@@ -57,7 +57,7 @@ impl Answer {
 
     pub fn shared(&self) -> (Bytes, Validators) {
         let [etag, last_modified, expires, body] = self.pieces(Bytes::slice);
-        let [etag, last_modified, expires] = [etag, last_modified, expires].map(caching::header);
+        let [etag, last_modified, expires] = [etag, last_modified, expires].map(headers::header);
         (
             body,
             Validators {
@@ -83,12 +83,12 @@ impl Entry {
                 .map(|body| ETAG_LEN + body.len())
                 .sum();
             let mut buffer = Vec::with_capacity(2 * HTTP_DATE_LEN + size);
-            caching::put_date(&mut buffer, signed.window.this_update);
-            caching::put_date(&mut buffer, signed.window.next_update);
+            headers::put_date(&mut buffer, signed.window.this_update);
+            headers::put_date(&mut buffer, signed.window.next_update);
             let spans = bodies.map(|body| {
                 let start = buffer.len() as u32;
                 if let Some(body) = body {
-                    buffer.extend(caching::etag(&body));
+                    buffer.extend(headers::etag(&body));
                     buffer.extend(body);
                 }
                 start..buffer.len() as u32
@@ -132,7 +132,7 @@ impl Entry {
     }
 
     /// `None` if there is no response for this hash, or it has run out.
-    pub fn answer(self: Arc<Self>, hash: Hash, now: Timestamp) -> Option<Answer> {
+    pub fn answer(self: Arc<Self>, hash: Hash, now: Timestamp) -> Option<StoredAnswer> {
         let Answers {
             spans,
             next_update,
@@ -140,8 +140,8 @@ impl Entry {
             ..
         } = self.signed.as_ref()?;
         let span = spans[hash as usize].start as usize..spans[hash as usize].end as usize;
-        let fresh_for = caching::fresh_for(*refresh_at, *next_update, now);
-        (!span.is_empty() && now < *next_update).then_some(Answer {
+        let fresh_for = headers::fresh_for(*refresh_at, *next_update, now);
+        (!span.is_empty() && now < *next_update).then_some(StoredAnswer {
             entry: self,
             span,
             fresh_for,

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use recant_store::{DelegateId, StoreError, StoredResponse};
 use tokio::sync::{Notify, oneshot};
 
-use crate::cache::{Held, Key};
+use crate::cache::{CacheKey, Cached};
 use crate::entry::Entry;
 use crate::{Responder, lock, metrics};
 
@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 type Delegates = HashMap<(u64, DelegateId), Arc<[u8]>>;
 
 #[derive(Default)]
-pub struct Fetcher {
+pub struct LookupQueue {
     waiting: Mutex<Waiting>,
     work: Notify,
     /// By the cache's generation, which a delegate's retirement ends.
@@ -31,9 +31,9 @@ pub struct Fetcher {
 
 #[derive(Default)]
 struct Waiting {
-    queue: VecDeque<Key>,
+    queue: VecDeque<CacheKey>,
     /// Those queued, and those being read.
-    callers: HashMap<Key, Vec<oneshot::Sender<Held>>>,
+    callers: HashMap<CacheKey, Vec<oneshot::Sender<Cached>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,8 +42,8 @@ pub enum Unavailable {
     Database,
 }
 
-impl Fetcher {
-    pub async fn fetch(&self, key: Key) -> Result<Held, Unavailable> {
+impl LookupQueue {
+    pub async fn fetch(&self, key: CacheKey) -> Result<Cached, Unavailable> {
         let (sender, receiver) = oneshot::channel();
         {
             let Waiting { queue, callers } = &mut *lock(&self.waiting);
@@ -65,13 +65,13 @@ impl Fetcher {
             .ok_or(Unavailable::Database)
     }
 
-    fn take(&self) -> Vec<Key> {
+    fn take(&self) -> Vec<CacheKey> {
         let queue = &mut lock(&self.waiting).queue;
         queue.drain(..queue.len().min(KEYS_A_QUERY)).collect()
     }
 
     /// A key with no result is one whose callers are told that the database failed them.
-    fn deliver(&self, results: impl Iterator<Item = (Key, Option<Held>)>) {
+    fn deliver(&self, results: impl Iterator<Item = (CacheKey, Option<Cached>)>) {
         let callers = &mut lock(&self.waiting).callers;
         for (key, held) in results {
             for caller in callers.remove(&key).into_iter().flatten() {
@@ -93,7 +93,7 @@ impl Responder {
             }
             // A key that lost a race with a change is read again, and that read sees the change.
             for _ in 0..3 {
-                if keys.is_empty() || self.currency.is_away() {
+                if keys.is_empty() || self.freshness.is_away() {
                     break;
                 }
                 let Ok(results) = self.load(&keys).await else {
@@ -112,14 +112,14 @@ impl Responder {
     }
 
     /// Reads these keys into the cache. A result is `None` if it lost a race.
-    async fn load(&self, keys: &[Key]) -> Result<Vec<Option<Held>>, StoreError> {
-        let ticket = self.cache.ticket();
+    async fn load(&self, keys: &[CacheKey]) -> Result<Vec<Option<Cached>>, StoreError> {
+        let cursor = self.cache.cursor();
         metrics::count_lookup();
         let lookup = self.store.lookup(keys).await.inspect_err(|error| {
             recant_service::metrics::count_error("", "database");
             tracing::debug!(%error, "a lookup failed");
         })?;
-        if lookup.as_of < ticket.seq {
+        if lookup.as_of < cursor.seq {
             // This connection is to a host that is behind the one the follower reads.
             self.store.prefer_next_host();
         }
@@ -128,7 +128,7 @@ impl Responder {
         for (key, found) in keys.iter().zip(lookup.found) {
             let mut held = None;
             if let Some(mut found) = found {
-                let delegate = self.delegate(ticket.generation, &mut found).await?;
+                let delegate = self.delegate(cursor.generation, &mut found).await?;
                 let lead = catalog
                     .by_id(key.0)
                     .map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
@@ -136,7 +136,7 @@ impl Responder {
             }
             results.push(
                 self.cache
-                    .fill(ticket, lookup.as_of, *key, &held)
+                    .fill(cursor, lookup.as_of, *key, &held)
                     .then_some(held),
             );
         }

@@ -15,7 +15,7 @@ const ENTRIES_A_READ: usize = 64;
 const MAX_BEHIND: u64 = 2000;
 
 #[derive(Debug, thiserror::Error)]
-enum Trouble {
+enum FollowError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("this replica has not yet reached changes that were already seen")]
@@ -31,7 +31,7 @@ impl Responder {
                 // A first failure may only be a dead connection, or a timeout that ran out while
                 // this process was stopped.
                 let mut outcome = self.catch_up(&mut position).await;
-                if outcome.is_err() && !self.currency.is_away() {
+                if outcome.is_err() && !self.freshness.is_away() {
                     outcome = self.catch_up(&mut position).await;
                 }
                 match outcome {
@@ -44,7 +44,7 @@ impl Responder {
                         wake.notified().await;
                     }
                     Err(error) => {
-                        self.currency.lose_contact();
+                        self.freshness.lose_contact();
                         recant_service::metrics::count_error("", "database");
                         if backoff.is_news() {
                             tracing::warn!(%error, "the database is away; serving what is held, and trying again");
@@ -57,18 +57,18 @@ impl Responder {
         tokio::select! { () = following => {}, _ = self.store.wake_on_changes(|| wake.notify_one()) => {} }
     }
 
-    async fn catch_up(&self, position: &mut Option<LogPosition>) -> Result<(), Trouble> {
-        if position.is_none() || self.currency.is_away() {
+    async fn catch_up(&self, position: &mut Option<LogPosition>) -> Result<(), FollowError> {
+        if position.is_none() || self.freshness.is_away() {
             self.store.check_schema().await?;
         }
         loop {
-            let began = self.currency.now();
+            let began = self.freshness.now();
             let read = self.store.read_log(*position, ENTRIES_A_READ).await?;
             let seq = position.map_or(0, |position| position.seq);
             match read.events {
                 None if read.head.seq < seq && self.may_catch_up(read.replica_lag) => {
                     self.store.prefer_next_host();
-                    return Err(Trouble::ReplicaBehind);
+                    return Err(FollowError::ReplicaBehind);
                 }
                 Some(events)
                     if read.head.seq.saturating_sub(seq) <= MAX_BEHIND
@@ -92,8 +92,8 @@ impl Responder {
             }
             if position.is_some_and(|position| position.seq >= read.head.seq) {
                 let lag = read.replica_lag.unwrap_or_default();
-                self.currency.confirm(began, lag);
-                if self.currency.staleness(began) > Duration::from_secs(10) {
+                self.freshness.confirm(began, lag);
+                if self.freshness.staleness(began) > Duration::from_secs(10) {
                     self.store.prefer_next_host();
                 }
                 return Ok(());
@@ -105,7 +105,7 @@ impl Responder {
     /// and has no lag may be of a restored primary, with revocations of its own.
     fn may_catch_up(&self, replica_lag: Option<Duration>) -> bool {
         replica_lag
-            .is_some_and(|lag| !lag.is_zero() || self.currency.doubt() < Duration::from_secs(10))
+            .is_some_and(|lag| !lag.is_zero() || self.freshness.doubt() < Duration::from_secs(10))
     }
 
     async fn apply(&self, event: &Event) -> Result<(), StoreError> {
@@ -123,7 +123,7 @@ impl Responder {
 
     async fn start_afresh(&self, head: LogPosition) -> Result<(), StoreError> {
         // In another database the same id may be another issuer, so nothing is answered meanwhile.
-        self.currency.lose_contact();
+        self.freshness.lose_contact();
         self.catalog.store(Arc::default());
         self.cache.restart(head.seq);
         self.load_issuers().await?;

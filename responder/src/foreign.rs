@@ -13,7 +13,7 @@ use recant_service::{Timeouts, now};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::caching::{self, MaxAge, Validators};
+use crate::headers::{self, MaxAge, Validators};
 use crate::ocsp::{OCSP_RESPONSE, uncacheable};
 use crate::{Settings, routes};
 
@@ -50,10 +50,10 @@ async fn handle(
                 next_update,
             },
         )) if now() < next_update => {
-            let [last_modified, expires] = [this_update, next_update].map(caching::date);
+            let [last_modified, expires] = [this_update, next_update].map(headers::date);
             let (etag, fresh_for) = (
-                caching::header(caching::etag(&body).to_vec()),
-                caching::fresh_for(next_update, next_update, now()),
+                headers::header(headers::etag(&body).to_vec()),
+                headers::fresh_for(next_update, next_update, now()),
             );
             max_age.reply(
                 body,

@@ -4,14 +4,14 @@
 //! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
 
 mod cache;
-mod caching;
 mod catalog;
-mod currency;
 mod documents;
 mod entry;
 mod fetcher;
 mod follower;
 pub mod foreign;
+mod freshness;
+mod headers;
 pub mod live;
 mod metrics;
 mod ocsp;
@@ -45,9 +45,9 @@ pub struct Responder {
     catalog: ArcSwap<catalog::Catalog>,
     crls: documents::Crls,
     cache: cache::Cache,
-    fetcher: fetcher::Fetcher,
-    currency: currency::Currency,
-    max_age: caching::MaxAge,
+    fetcher: fetcher::LookupQueue,
+    freshness: freshness::Freshness,
+    max_age: headers::MaxAge,
     signer: Option<live::Signer>,
 }
 
@@ -74,9 +74,9 @@ impl Responder {
             catalog: ArcSwap::default(),
             crls: documents::Crls::default(),
             cache: cache::Cache::new(settings.cache_size.0),
-            fetcher: fetcher::Fetcher::default(),
-            currency: currency::Currency::new(settings.max_staleness),
-            max_age: caching::MaxAge::new(settings.max_age),
+            fetcher: fetcher::LookupQueue::default(),
+            freshness: freshness::Freshness::new(settings.max_staleness),
+            max_age: headers::MaxAge::new(settings.max_age),
             signer,
             settings,
         })
@@ -124,7 +124,7 @@ impl admin::Component for Responder {
     /// Once ready, it stays ready: when the database is away every responder is in the same state,
     /// and taking them all out of service would lose the answers they hold.
     fn unready(&self) -> Option<&'static str> {
-        (!self.currency.ever_confirmed() || !self.crls.loaded())
+        (!self.freshness.ever_confirmed() || !self.crls.loaded())
             .then_some("the database has not been read yet")
     }
 

@@ -278,7 +278,7 @@ fn export<T>(gauges: &[GaugeVec], readings: &[Reading<T>], issuer: &str, subject
 impl Responder {
     pub(crate) fn export_state(&self) {
         let (entries, bytes) = self.cache.usage();
-        let up = self.currency.ever_confirmed() && !self.currency.is_away();
+        let up = self.freshness.ever_confirmed() && !self.freshness.is_away();
         METRICS
             .cache_entries
             .with_label_values(NO_LABELS)
@@ -290,7 +290,7 @@ impl Responder {
         METRICS
             .lag
             .with_label_values(NO_LABELS)
-            .set(self.currency.staleness(self.currency.now()).as_secs_f64());
+            .set(self.freshness.staleness(self.freshness.now()).as_secs_f64());
         METRICS
             .database_up
             .with_label_values(NO_LABELS)
@@ -327,7 +327,7 @@ impl Responder {
                 export(&METRICS.crl, &CRL, gone, None);
             }
             let mut sources = Vec::new();
-            for issuer in catalog.issuers.iter().filter(|_| !self.currency.is_away()) {
+            for issuer in catalog.issuers.iter().filter(|_| !self.freshness.is_away()) {
                 match self.store.health(issuer.id, recant_service::now()).await {
                     Ok(health) => {
                         export(

@@ -12,10 +12,10 @@ use recant_pki::response::ErrorStatus;
 use recant_service::http::HttpResponse;
 
 use crate::Responder;
-use crate::cache::{Held, Key};
-use crate::currency::Moment;
-use crate::entry::Answer;
+use crate::cache::{CacheKey, Cached};
+use crate::entry::StoredAnswer;
 use crate::fetcher::Unavailable;
+use crate::freshness::ClockReading;
 use crate::metrics::{self, CacheResult, Outcome};
 
 /// Exactly this, with no parameter: nginx and HAProxy compare the whole value.
@@ -23,7 +23,7 @@ pub(crate) const OCSP_RESPONSE: HeaderValue = HeaderValue::from_static("applicat
 
 /// Why a request got no signed answer.
 #[derive(Clone, Copy, Debug)]
-enum Excuse {
+enum Refusal {
     Rejected(Rejection),
     UnknownIssuer,
     UnknownSerial,
@@ -33,7 +33,7 @@ enum Excuse {
     Unavailable(Unavailable),
 }
 
-impl Excuse {
+impl Refusal {
     fn status_and_label(self) -> (ErrorStatus, &'static str) {
         use ErrorStatus::{TryLater, Unauthorized};
         match self {
@@ -66,7 +66,7 @@ impl Responder {
         conditions: Option<&HeaderMap>,
     ) -> HttpResponse {
         match self
-            .judge(decode, conditions.is_none(), self.currency.now())
+            .judge(decode, conditions.is_none(), self.freshness.now())
             .await
         {
             Ok(answer) => {
@@ -83,8 +83,8 @@ impl Responder {
         &self,
         decode: impl FnOnce() -> ParsedRequest,
         posted: bool,
-        began: Moment,
-    ) -> Result<Answer, Bytes> {
+        began: ClockReading,
+    ) -> Result<StoredAnswer, Bytes> {
         let ParsedRequest {
             id: mut request,
             question,
@@ -106,14 +106,14 @@ impl Responder {
                     None if request.is_ok() => metrics::count_refusal("live_fallback"),
                     answer => return Err(counted_live(answer, request, posted, began)),
                 }
-                (now, may_sign) = (self.currency.now(), false);
+                (now, may_sign) = (self.freshness.now(), false);
             }
         }
         let decision = match &request {
             Ok(id) => self.decide(id, now).await,
-            Err(rejection) => Err(Excuse::Rejected(*rejection)),
+            Err(rejection) => Err(Refusal::Rejected(*rejection)),
         };
-        if let (Err(Excuse::UnknownSerial), Ok(id)) = (&decision, request)
+        if let (Err(Refusal::UnknownSerial), Ok(id)) = (&decision, request)
             && self.catalog.load().assumes_good(&id.issuer)
         {
             let answer = if may_sign {
@@ -132,43 +132,51 @@ impl Responder {
             .ok()?
     }
 
-    async fn decide(&self, id: &CertId, now: Moment) -> Result<(Outcome, Answer), Excuse> {
-        let now = self.currency.settled(now).await;
+    async fn decide(
+        &self,
+        id: &CertId,
+        now: ClockReading,
+    ) -> Result<(Outcome, StoredAnswer), Refusal> {
+        let now = self.freshness.settled(now).await;
         // What is not on record here may be on record in a database that has not been heard from.
-        let absent = |excuse, now| {
-            if self.currency.is_current(now) {
-                excuse
+        let absent = |refusal, now| {
+            if self.freshness.is_current(now) {
+                refusal
             } else {
-                Excuse::Unconfirmed
+                Refusal::Unconfirmed
             }
         };
         let issuer = self
             .catalog
             .load()
             .by_hash(&id.issuer)
-            .ok_or_else(|| absent(Excuse::UnknownIssuer, now))?;
+            .ok_or_else(|| absent(Refusal::UnknownIssuer, now))?;
         let (held, now) = self.find((issuer, id.serial), now).await?;
-        let entry = held.ok_or_else(|| absent(Excuse::UnknownSerial, now))?;
+        let entry = held.ok_or_else(|| absent(Refusal::UnknownSerial, now))?;
         let (revoked, expires_at) = (entry.revoked, entry.expires_at);
         match entry.answer(id.issuer.hash(), now.time()) {
             Some(answer) if revoked => Ok((Outcome::Revoked, answer)),
-            Some(answer) if self.currency.is_within_max_staleness(now) => {
+            Some(answer) if self.freshness.is_within_max_staleness(now) => {
                 Ok((Outcome::Good, answer))
             }
-            Some(_) => Err(Excuse::Unconfirmed),
+            Some(_) => Err(Refusal::Unconfirmed),
             None if expires_at.is_some_and(|expiry| {
                 expiry < now.time() - self.catalog.load().retention(issuer)
             }) =>
             {
-                Err(Excuse::Expired)
+                Err(Refusal::Expired)
             }
-            None => Err(Excuse::NotSigned),
+            None => Err(Refusal::NotSigned),
         }
     }
 
     /// What is known of a certificate, and the time after any wait for it.
-    async fn find(&self, key: Key, now: Moment) -> Result<(Held, Moment), Excuse> {
-        let away = self.currency.is_away();
+    async fn find(
+        &self,
+        key: CacheKey,
+        now: ClockReading,
+    ) -> Result<(Cached, ClockReading), Refusal> {
+        let away = self.freshness.is_away();
         match self.cache.get(&key) {
             Some(held)
                 if away
@@ -187,10 +195,10 @@ impl Responder {
         } else {
             Box::pin(self.fetcher.fetch(key)).await
         };
-        let now = self.currency.settled(self.currency.now()).await;
+        let now = self.freshness.settled(self.freshness.now()).await;
         // The cache is read again, not remembered: a revocation may have been heard of meanwhile.
         let held = self.cache.get(&key).map_or(fetched, Ok);
-        Ok((held.map_err(Excuse::Unavailable)?, now))
+        Ok((held.map_err(Refusal::Unavailable)?, now))
     }
 }
 
@@ -199,7 +207,7 @@ fn counted_live(
     answer: Option<Bytes>,
     request: Result<CertId, Rejection>,
     posted: bool,
-    began: Moment,
+    began: ClockReading,
 ) -> Bytes {
     let outcome = if answer.is_some() {
         Outcome::Live
@@ -216,15 +224,15 @@ fn counted_live(
 }
 
 fn counted(
-    decision: Result<(Outcome, Answer), Excuse>,
+    decision: Result<(Outcome, StoredAnswer), Refusal>,
     request: Result<CertId, Rejection>,
     posted: bool,
-    began: Moment,
-) -> Result<Answer, Bytes> {
+    began: ClockReading,
+) -> Result<StoredAnswer, Bytes> {
     let (outcome, verdict) = match decision {
         Ok((outcome, answer)) => (outcome, Ok(answer)),
-        Err(excuse) => {
-            let (status, cause) = excuse.status_and_label();
+        Err(refusal) => {
+            let (status, cause) = refusal.status_and_label();
             match &request {
                 Ok(id) => tracing::debug!(?status, cause, serial = %id.serial, "no answer"),
                 Err(rejection) => tracing::debug!(?status, cause, "no answer: {rejection}"),

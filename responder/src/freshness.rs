@@ -15,13 +15,13 @@ const NEVER: i64 = i64::MIN / 2;
 
 /// One reading of both clocks, in milliseconds.
 #[derive(Clone, Copy)]
-pub struct Moment {
+pub struct ClockReading {
     pub instant: Instant,
     steady: i64,
     wall: i64,
 }
 
-impl Moment {
+impl ClockReading {
     pub fn time(&self) -> Timestamp {
         Timestamp::saturating_from_unix(self.wall / 1000)
     }
@@ -29,12 +29,12 @@ impl Moment {
 
 /// A past moment. Its age is the greater by either clock: the wall clock can step back, and the
 /// steady one stands still while a machine is suspended.
-struct Mark {
+struct AtomicReading {
     steady: AtomicI64,
     wall: AtomicI64,
 }
 
-impl Mark {
+impl AtomicReading {
     const fn never() -> Self {
         Self {
             steady: AtomicI64::new(NEVER),
@@ -42,50 +42,50 @@ impl Mark {
         }
     }
 
-    fn set(&self, at: Moment, less: i64) {
+    fn set(&self, at: ClockReading, less: i64) {
         self.steady.store(at.steady - less, SeqCst);
         self.wall.store(at.wall - less, SeqCst);
     }
 
-    fn age(&self, now: Moment) -> i64 {
+    fn age(&self, now: ClockReading) -> i64 {
         (now.steady - self.steady.load(SeqCst)).max(now.wall - self.wall.load(SeqCst))
     }
 }
 
-pub struct Currency {
+pub struct Freshness {
     origin: Instant,
     max_staleness: i64,
     /// When the log was last read to its end.
-    read: Mark,
+    read: AtomicReading,
     /// The same, less a replica's lag: every change made before this has been heard of.
-    confirmed: Mark,
+    confirmed: AtomicReading,
     away: AtomicBool,
     /// On the steady clock, since when the database has seemed to be another one.
     doubted: AtomicI64,
     news: Notify,
 }
 
-impl Currency {
+impl Freshness {
     pub fn new(max_staleness: Limit) -> Self {
         Self {
             origin: Instant::now(),
             max_staleness: max_staleness
                 .0
                 .map_or(i64::MAX, |seconds| i64::from(seconds.0) * 1000),
-            read: Mark::never(),
-            confirmed: Mark::never(),
+            read: AtomicReading::never(),
+            confirmed: AtomicReading::never(),
             away: AtomicBool::new(false),
             doubted: AtomicI64::new(NEVER),
             news: Notify::new(),
         }
     }
 
-    pub fn now(&self) -> Moment {
+    pub fn now(&self) -> ClockReading {
         let instant = Instant::now();
         let wall = SystemTime::now()
             .duration_since(UNIX_EPOCH)
             .map_or(0, |since| since.as_millis() as i64);
-        Moment {
+        ClockReading {
             instant,
             steady: (instant - self.origin).as_millis() as i64,
             wall,
@@ -93,7 +93,7 @@ impl Currency {
     }
 
     /// The log was read to its end, in a read that began at `began`.
-    pub fn confirm(&self, began: Moment, replica_lag: Duration) {
+    pub fn confirm(&self, began: ClockReading, replica_lag: Duration) {
         self.read.set(began, 0);
         let lag = replica_lag.as_millis() as i64;
         if lag <= self.confirmed.age(began).max(0) {
@@ -130,7 +130,7 @@ impl Currency {
 
     /// The present, once the follower has had its say. A process that was stopped, or starved of
     /// CPU, must not answer from its cache before it has looked at a database that is there.
-    pub async fn settled(&self, now: Moment) -> Moment {
+    pub async fn settled(&self, now: ClockReading) -> ClockReading {
         let settled = |now| self.is_away() || self.read.age(now) <= RECENT_MS;
         if settled(now) {
             return now;
@@ -158,17 +158,17 @@ impl Currency {
     }
 
     /// Whether "not on record" can be believed.
-    pub fn is_current(&self, now: Moment) -> bool {
+    pub fn is_current(&self, now: ClockReading) -> bool {
         !self.is_away() && self.confirmed.age(now) <= 2 * RECENT_MS
     }
 
     /// Whether `good` may still be said.
-    pub fn is_within_max_staleness(&self, now: Moment) -> bool {
+    pub fn is_within_max_staleness(&self, now: ClockReading) -> bool {
         self.confirmed.age(now) <= self.max_staleness && self.doubted.load(SeqCst) == NEVER
     }
 
     /// Since the process started, if nothing was ever confirmed.
-    pub fn staleness(&self, now: Moment) -> Duration {
+    pub fn staleness(&self, now: ClockReading) -> Duration {
         let millis = if self.ever_confirmed() {
             self.confirmed.age(now)
         } else {
