@@ -13,9 +13,10 @@ use recant_service::{Timeouts, now};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::Settings;
 use crate::headers::{self, MaxAge, Validators};
-use crate::ocsp::{OCSP_RESPONSE, uncacheable};
-use crate::{Settings, routes};
+use crate::requests::ocsp::{OCSP_RESPONSE, uncacheable};
+use crate::requests::routes;
 
 pub trait Responses: Send + Sync + 'static {
     /// The DER response and its times. One that has run out will not be served.

@@ -3,21 +3,15 @@
 //! It holds no key and writes nothing. `routes` and `ocsp` answer requests from `cache` and
 //! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
 
-mod cache;
-mod catalog;
-mod documents;
-mod entry;
-mod fetcher;
-mod follower;
 pub mod foreign;
-mod freshness;
 mod headers;
 pub mod live;
 mod metrics;
-mod ocsp;
-mod routes;
+mod requests;
 mod settings;
 mod standalone;
+mod state;
+mod tasks;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -42,11 +36,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct Responder {
     settings: Settings,
     store: Store,
-    catalog: ArcSwap<catalog::Catalog>,
-    crls: documents::Crls,
-    cache: cache::Cache,
-    fetcher: fetcher::LookupQueue,
-    freshness: freshness::Freshness,
+    catalog: ArcSwap<state::catalog::Catalog>,
+    crls: requests::downloads::Crls,
+    cache: state::cache::Cache,
+    fetcher: tasks::lookups::LookupQueue,
+    freshness: state::freshness::Freshness,
     max_age: headers::MaxAge,
     signer: Option<live::Signer>,
 }
@@ -72,10 +66,10 @@ impl Responder {
                 },
             ),
             catalog: ArcSwap::default(),
-            crls: documents::Crls::default(),
-            cache: cache::Cache::new(settings.cache_size.0),
-            fetcher: fetcher::LookupQueue::default(),
-            freshness: freshness::Freshness::new(settings.max_staleness),
+            crls: requests::downloads::Crls::default(),
+            cache: state::cache::Cache::new(settings.cache_size.0),
+            fetcher: tasks::lookups::LookupQueue::default(),
+            freshness: state::freshness::Freshness::new(settings.max_staleness),
             max_age: headers::MaxAge::new(settings.max_age),
             signer,
             settings,

@@ -9,8 +9,8 @@ use foldhash::HashMap;
 use recant_store::{DelegateId, StoreError, StoredResponse};
 use tokio::sync::{Notify, oneshot};
 
-use crate::cache::{CacheKey, Cached};
-use crate::entry::Entry;
+use crate::state::cache::{CacheKey, Cached};
+use crate::state::entry::Entry;
 use crate::{Responder, lock, metrics};
 
 /// Past this many keys waiting, a miss is turned away at once.

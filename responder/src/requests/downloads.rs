@@ -16,8 +16,8 @@ use recant_store::{CrlHead, Issuer, IssuerId, StoreError};
 use tokio::sync::{Notify, OnceCell};
 
 use crate::Responder;
-use crate::catalog::Resource;
 use crate::headers::{self, Validators};
+use crate::state::catalog::Resource;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Encoding {

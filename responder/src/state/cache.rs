@@ -10,8 +10,8 @@ use moka::policy::EvictionPolicy;
 use recant_pki::Serial;
 use recant_store::IssuerId;
 
-use crate::entry::Entry;
 use crate::lock;
+use crate::state::entry::Entry;
 
 pub type CacheKey = (IssuerId, Serial);
 

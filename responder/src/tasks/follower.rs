@@ -7,7 +7,7 @@ use recant_service::Backoff;
 use recant_store::{Event, EventKind, LogPosition, StoreError};
 use tokio::sync::Notify;
 
-use crate::catalog::Catalog;
+use crate::state::catalog::Catalog;
 use crate::{Responder, metrics};
 
 const ENTRIES_A_READ: usize = 64;

@@ -9,7 +9,7 @@ use recant_pki::live::{IssuerDigests, LiveRequest};
 use recant_pki::{Hash, IssuerHash};
 use recant_store::{Issuer, IssuerId};
 
-use crate::documents::{Encoding, File};
+use crate::requests::downloads::{Encoding, File};
 
 #[derive(Default)]
 pub struct Catalog {

@@ -12,11 +12,11 @@ use recant_pki::response::ErrorStatus;
 use recant_service::http::HttpResponse;
 
 use crate::Responder;
-use crate::cache::{CacheKey, Cached};
-use crate::entry::StoredAnswer;
-use crate::fetcher::Unavailable;
-use crate::freshness::ClockReading;
 use crate::metrics::{self, CacheResult, Outcome};
+use crate::state::cache::{CacheKey, Cached};
+use crate::state::entry::StoredAnswer;
+use crate::state::freshness::ClockReading;
+use crate::tasks::lookups::Unavailable;
 
 /// Exactly this, with no parameter: nginx and HAProxy compare the whole value.
 pub(crate) const OCSP_RESPONSE: HeaderValue = HeaderValue::from_static("application/ocsp-response");

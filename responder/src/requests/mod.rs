@@ -1,0 +1,5 @@
+//! Answering HTTP requests.
+
+pub mod downloads;
+pub mod ocsp;
+pub mod routes;

@@ -1,0 +1,4 @@
+//! The background tasks.
+
+mod follower;
+pub mod lookups;
