@@ -1,109 +1,137 @@
-//! The same HTTP service, for responses that are kept somewhere other than Recant's database.
+//! Serves OCSP from responses that are kept outside Recant's database, as `cfssl ocspserve` does.
+//!
+//! The limits and the caching headers are the responder's. There is no cache, and no metrics.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::body::Incoming;
+use hyper::header::HeaderMap;
 use hyper::{Request, StatusCode};
 use recant_pki::policy::ValidityWindow;
 use recant_pki::response::ErrorStatus;
-use recant_pki::{CertId, path, request};
+use recant_pki::{CertId, Timestamp};
+use recant_service::Timeouts;
 use recant_service::http::{self, HttpResponse, plain};
-use recant_service::{Timeouts, now};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::Settings;
-use crate::headers::{self, MaxAge, Validators};
-use crate::requests::ocsp::{OCSP_RESPONSE, uncacheable};
-use crate::requests::routes;
+use crate::headers::{
+    CacheControl, CacheLifetime, OCSP_RESPONSE, Representation, uncacheable_ocsp,
+};
+use crate::requests::admission::admit;
 
+/// Where the responses are kept.
 pub trait Responses: Send + Sync + 'static {
-    /// The DER response and its times. One that has run out will not be served.
+    /// The DER response for a certificate and its validity, or else the error to answer with.
+    ///
+    /// It need not check the time: a response that has reached its nextUpdate is not served.
     fn find(
         &self,
         id: CertId,
     ) -> impl Future<Output = Result<(Bytes, ValidityWindow), ErrorStatus>> + Send;
 }
 
-async fn handle(
-    (responses, prefix, max_age): &(impl Responses, String, MaxAge),
-    request: Request<Incoming>,
-) -> HttpResponse {
-    let (head, body) = request.into_parts();
-    let (asked, conditions) = match routes::admit(&head, body).await {
-        Err(refusal) => return refusal,
-        Ok(_) if !head.uri.path().starts_with(prefix.trim_end_matches('/')) => {
+struct ExternalResponder<R> {
+    responses: R,
+    path_prefix: String,
+    cache_control: CacheControl,
+}
+
+impl<R: Responses> ExternalResponder<R> {
+    async fn handle(&self, request: Request<Incoming>) -> HttpResponse {
+        let (head, body) = request.into_parts();
+        let request = match admit(&head, body).await {
+            Ok(request) => request,
+            Err(error) => return error.into_response(),
+        };
+        let prefix = self.path_prefix.trim_end_matches('/');
+        if !head.uri.path().starts_with(prefix) {
             return plain(StatusCode::NOT_FOUND, "not found\n");
         }
-        Ok(Some(body)) => (request::read(&body), None),
-        Ok(None) => (path::read(head.uri.path()), Some(&head.headers)),
-    };
-    let found = match asked.id {
-        Ok(id) => responses.find(id).await,
-        Err(rejection) => Err(rejection.status()),
-    };
-    match found {
-        Ok((
-            body,
-            ValidityWindow {
-                this_update,
-                next_update,
-            },
-        )) if now() < next_update => {
-            let [last_modified, expires] = [this_update, next_update].map(headers::date);
-            let (etag, fresh_for) = (
-                headers::header(headers::etag(&body).to_vec()),
-                headers::fresh_for(next_update, next_update, now()),
-            );
-            max_age.reply(
-                body,
-                OCSP_RESPONSE,
-                Validators {
-                    etag,
-                    last_modified,
-                    expires,
-                    fresh_for,
-                },
-                conditions,
-            )
-        }
-        found => {
-            let status = found.err().unwrap_or(ErrorStatus::TryLater);
-            let mut reply = uncacheable(Bytes::from_static(status.der()));
-            if status == ErrorStatus::MalformedRequest {
-                *reply.status_mut() = StatusCode::BAD_REQUEST;
-            }
-            reply
-        }
+        let found = match request.decode_ocsp().id {
+            Ok(id) => self.responses.find(id).await,
+            Err(rejection) => Err(rejection.status()),
+        };
+        let now = recant_service::now();
+        http_response(found, &self.cache_control, request.conditions(), now)
     }
 }
 
-/// Answers under the path `prefix` until `stop`. As from cfssl, a malformed request gets HTTP 400.
+fn http_response(
+    found: Result<(Bytes, ValidityWindow), ErrorStatus>,
+    cache_control: &CacheControl,
+    conditions: Option<&HeaderMap>,
+    now: Timestamp,
+) -> HttpResponse {
+    let status = match found {
+        Ok((der, window)) if now < window.next_update => {
+            // Nothing says when a replacement is planned, so it may be cached until nextUpdate.
+            let lifetime = CacheLifetime::new(window, window.next_update, now);
+            let representation = Representation::new(der, OCSP_RESPONSE);
+            return cache_control.expiring(representation, lifetime, conditions);
+        }
+        Ok(_) => ErrorStatus::TryLater,
+        Err(status) => status,
+    };
+    let mut response = uncacheable_ocsp(Bytes::from_static(status.der()));
+    if status == ErrorStatus::MalformedRequest {
+        *response.status_mut() = StatusCode::BAD_REQUEST;
+    }
+    response
+}
+
+/// Answers OCSP requests under `path_prefix`, until `stop` is cancelled.
+///
+/// As from cfssl, a malformed request gets HTTP 400.
 pub async fn serve(
     responses: impl Responses,
-    prefix: String,
+    path_prefix: String,
     listener: TcpListener,
     stop: CancellationToken,
 ) {
-    let settings = Settings::default();
-    let shared = Arc::new((responses, prefix, MaxAge::new(settings.max_age)));
-    http::serve(
-        listener,
-        settings.max_connections.get(),
-        stop,
-        |stream, _, stop| {
-            let shared = shared.clone();
-            async move {
-                http::converse(
-                    stream,
-                    Timeouts::PUBLIC,
-                    |request| handle(&shared, request),
-                    stop,
-                )
-                .await
-            }
-        },
-    )
-    .await;
+    let defaults = Settings::default();
+    let responder = Arc::new(ExternalResponder {
+        responses,
+        path_prefix,
+        cache_control: CacheControl::new(defaults.max_age),
+    });
+    let limit = defaults.max_connections.get();
+    let serving = http::serve(listener, limit, stop, |stream, _, stop| {
+        let responder = responder.clone();
+        async move {
+            let handle = |request| responder.handle(request);
+            http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
+        }
+    });
+    serving.await;
+}
+
+#[cfg(test)]
+mod tests {
+    use recant_settings::Seconds;
+
+    use super::*;
+
+    #[test]
+    fn only_a_response_before_its_next_update_is_cacheable() {
+        let at = Timestamp::saturating_from_unix;
+        let window = ValidityWindow {
+            this_update: at(0),
+            next_update: at(100),
+        };
+        let stored = Ok((Bytes::from_static(b"DER"), window));
+        for (found, now, status, cache_control) in [
+            (stored.clone(), 40, 200, "max-age=59,"),
+            (stored, 100, 200, "no-store"),
+            (Err(ErrorStatus::Unauthorized), 0, 200, "no-store"),
+            (Err(ErrorStatus::MalformedRequest), 0, 400, "no-store"),
+        ] {
+            let response = http_response(found, &CacheControl::new(Seconds(3600)), None, at(now));
+            assert_eq!(response.status(), status);
+            let header = response.headers()["cache-control"].to_str().unwrap();
+            assert!(header.starts_with(cache_control), "{header}");
+        }
+    }
 }

@@ -1,15 +1,26 @@
 //! The public server: it answers OCSP from signed responses in the database, and serves CRLs.
 //!
-//! It holds no key and writes nothing. `routes` and `ocsp` answer requests from `cache` and
-//! `documents`; `fetcher` fills the cache; `follower` keeps it true to the change log.
+//! It holds no key and writes nothing. A [`Responder`] has three parts:
+//!
+//! - `state` is what it keeps in memory: the issuers, cached responses, CRLs, and how recently
+//!   the database confirmed them. Nothing there does I/O.
+//! - `tasks` keep that state up to date. One follows the database's change log; the others read
+//!   responses, CRLs and the issuers' health.
+//! - `requests` answers HTTP from that state. What a request is told is decided in
+//!   `requests/decision.rs`, and how long a client may cache it in `headers.rs`.
+//!
+//! [`respond`] runs a responder as a process of its own. [`live`] passes the requests that no
+//! stored response fits to a signer. [`foreign`] serves responses that are kept outside Recant.
 
 pub mod foreign;
 mod headers;
 pub mod live;
+mod location;
 mod metrics;
 mod requests;
 mod settings;
 mod standalone;
+mod start_error;
 mod state;
 mod tasks;
 
@@ -20,106 +31,117 @@ use arc_swap::ArcSwap;
 use recant_service::{Timeouts, admin, http};
 use recant_store::{Access, DatabaseUrl, Options, Store};
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+pub use location::Location;
 pub use settings::{Overrides, Settings};
-pub use standalone::{Failure, Location, respond, runtime};
+pub use standalone::{respond, runtime};
+pub use start_error::Failure;
+
+use headers::CacheControl;
+use state::cache::ResponseCache;
+use state::catalog::Catalog;
+use state::crls::ServedCrls;
+use state::delegates::DelegateCache;
+use state::freshness::Freshness;
+use state::lookup_queue::LookupQueue;
 
 /// Connections beside those for lookups: the change log, CRLs, and warming or metrics.
 const BACKGROUND_CONNECTIONS: usize = 3;
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Locks a mutex, even if a thread panicked while holding it.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// An OCSP and CRL server for every issuer in one database.
 pub struct Responder {
     settings: Settings,
     store: Store,
-    catalog: ArcSwap<state::catalog::Catalog>,
-    crls: requests::downloads::Crls,
-    cache: state::cache::Cache,
-    fetcher: tasks::lookups::LookupQueue,
-    freshness: state::freshness::Freshness,
-    max_age: headers::MaxAge,
+    catalog: ArcSwap<Catalog>,
+    crls: ServedCrls,
+    cache: ResponseCache,
+    delegates: DelegateCache,
+    lookups: LookupQueue,
+    freshness: Freshness,
+    cache_control: CacheControl,
     signer: Option<live::Signer>,
 }
 
 impl Responder {
+    /// Makes a responder, which does not connect to the database until it serves.
+    ///
+    /// Without a `signer`, a request with a nonce gets the stored response.
     pub fn new(
         database: DatabaseUrl,
         mut settings: Settings,
         signer: Option<live::Signer>,
     ) -> Arc<Self> {
+        metrics::register();
         if settings.memory_limit.0 > 0 {
             // The other half is for CRLs and connections.
             settings.cache_size.0 = settings.memory_limit.0 / 2;
         }
-        let connections = settings.lookup_connections.get() + BACKGROUND_CONNECTIONS;
+        let options = Options {
+            access: Access::Read,
+            connections: settings.lookup_connections.get() + BACKGROUND_CONNECTIONS,
+            timeout: DATABASE_TIMEOUT,
+        };
         Arc::new(Self {
-            store: Store::new(
-                database,
-                Options {
-                    access: Access::Read,
-                    connections,
-                    timeout: Duration::from_secs(2),
-                },
-            ),
+            store: Store::new(database, options),
             catalog: ArcSwap::default(),
-            crls: requests::downloads::Crls::default(),
-            cache: state::cache::Cache::new(settings.cache_size.0),
-            fetcher: tasks::lookups::LookupQueue::default(),
-            freshness: state::freshness::Freshness::new(settings.max_staleness),
-            max_age: headers::MaxAge::new(settings.max_age),
+            crls: ServedCrls::default(),
+            cache: ResponseCache::new(settings.cache_size.0),
+            delegates: DelegateCache::default(),
+            lookups: LookupQueue::default(),
+            freshness: Freshness::new(settings.max_staleness),
+            cache_control: CacheControl::new(settings.max_age),
             signer,
             settings,
         })
     }
 
-    /// Serves until `stopping`, and then for as long as `drain` says.
+    /// Serves until `stopping` is cancelled, and then for as long as the `drain` setting says.
+    ///
+    /// # Panics
+    ///
+    /// If a background task does. Without the task that follows the change log, a responder would
+    /// go on saying `good` of revoked certificates.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, stopping: CancellationToken) {
-        metrics::start();
         let threads = tokio::runtime::Handle::current().metrics().num_workers();
         tracing::info!(cache_size = %self.settings.cache_size, threads, "serving");
-        let mut background = JoinSet::new();
-        background.spawn(self.clone().follow_changes());
-        background.spawn(self.clone().load_crls());
-        background.spawn(self.clone().warm_cache());
-        background.spawn(self.clone().export_health());
-        for _ in 0..self.settings.lookup_connections.get() {
-            background.spawn(self.clone().fetch_misses());
-        }
-        let closing = CancellationToken::new();
+        let mut background = tasks::spawn(&self);
+        let drained = CancellationToken::new();
         let draining = async {
             tokio::select! {
-                () = stopping.cancelled() => tokio::time::sleep(self.settings.drain.duration()).await,
-                // Without its follower, a responder would go on saying `good`.
-                Some(Err(error)) = background.join_next() => std::panic::resume_unwind(error.into_panic()),
-            }
-            closing.cancel();
-        };
-        let serving = http::serve(
-            listener,
-            self.settings.max_connections.get(),
-            closing.clone(),
-            |stream, _, stop| {
-                let this = self.clone();
-                async move {
-                    let handle = |request| this.handle(request);
-                    http::converse(stream, Timeouts::PUBLIC, handle, stop).await
+                () = stopping.cancelled() => {
+                    tokio::time::sleep(self.settings.drain.duration()).await;
                 }
-            },
-        );
+                Some(Err(error)) = background.join_next() => {
+                    std::panic::resume_unwind(error.into_panic());
+                }
+            }
+            drained.cancel();
+        };
+        let limit = self.settings.max_connections.get();
+        let serving = http::serve(listener, limit, drained.clone(), |stream, _, stop| {
+            let responder = self.clone();
+            async move {
+                let handle = |request| responder.handle(request);
+                http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
+            }
+        });
         tokio::join!(draining, serving);
     }
 }
 
 impl admin::Component for Responder {
-    /// Once ready, it stays ready: when the database is away every responder is in the same state,
-    /// and taking them all out of service would lose the answers they hold.
+    /// Once ready, a responder stays ready. When the database is down every responder is in the
+    /// same state, and taking them all out of service would lose the responses that they cache.
     fn unready(&self) -> Option<&'static str> {
-        (!self.freshness.ever_confirmed() || !self.crls.loaded())
-            .then_some("the database has not been read yet")
+        let is_ready = self.freshness.was_ever_confirmed() && self.crls.is_loaded();
+        (!is_ready).then_some("the database has not been read yet")
     }
 
     fn before_scrape(&self) {

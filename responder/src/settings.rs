@@ -4,8 +4,16 @@ use std::num::NonZeroUsize;
 
 use recant_settings::{Limit, Seconds, Secret, Size};
 
+/// Declares [`Settings`] and [`Overrides`] from one table, so that they cannot drift apart.
+///
+/// A row is `key: Type = "default", "VARIABLE", "VALUE_NAME";`, and its doc comment is the flag's
+/// help.
 macro_rules! settings {
-    ($(#[doc = $help:literal] $key:ident: $type:ty = $default:literal, $variable:literal, $value:literal;)*) => {
+    ($(
+        #[doc = $help:literal]
+        $key:ident: $type:ty = $default:literal, $variable:literal, $value_name:literal;
+    )*) => {
+        /// The `[responder]` table of the configuration file.
         #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub struct Settings {
@@ -18,22 +26,34 @@ macro_rules! settings {
             }
         }
 
+        /// The flags and environment variables that override the `[responder]` table.
         #[derive(Clone, Debug, Default, clap::Args)]
         #[command(next_help_heading = "Responder")]
         pub struct Overrides {
             $(
-                #[arg(long, env = $variable, value_name = $value, hide_env_values = true)]
-                #[arg(help = concat!($help, " [default: ", $default, "]").trim_start().trim_end_matches(" [default: ]"))]
+                #[arg(long, env = $variable, value_name = $value_name, hide_env_values = true)]
+                #[arg(help = flag_help($help, $default))]
                 pub $key: Option<$type>,
             )*
         }
 
         impl Settings {
+            /// These settings, with each override that was given in place of its key.
             pub fn with(self, overrides: Overrides) -> Self {
                 Self { $($key: overrides.$key.unwrap_or(self.$key),)* }
             }
         }
     };
+}
+
+/// clap cannot show the default itself: a flag with a default would always override the file.
+fn flag_help(doc_comment: &str, default: &str) -> String {
+    let help = doc_comment.trim_start();
+    if default.is_empty() {
+        help.to_owned()
+    } else {
+        format!("{help} [default: {default}]")
+    }
 }
 
 settings! {

@@ -1,17 +1,12 @@
-//! Sorts requests into OCSP, documents and refusals, and enforces the size limits.
+//! Sorts requests into OCSP, downloads and the front page.
 
-use bytes::Bytes;
 use hyper::body::Incoming;
-use hyper::header::{ALLOW, HeaderValue};
-use hyper::http::request::Parts;
-use hyper::{Method, Request, StatusCode};
-use recant_pki::{path, request};
-use recant_service::http::{BodyError, HttpResponse, plain, read_body};
+use hyper::{Request, StatusCode};
+use recant_pki::path;
+use recant_service::http::{HttpResponse, plain};
 
+use super::admission::{AdmittedRequest, admit};
 use crate::{Responder, metrics};
-
-const MAX_BODY: usize = 64 * 1024;
-const MAX_URL: usize = 8 * 1024;
 
 const FRONT_PAGE: &str = "\
 This is Recant, an OCSP and CRL service. It tells programs whether a certificate has been revoked.
@@ -22,66 +17,30 @@ This is Recant, an OCSP and CRL service. It tells programs whether a certificate
   GET  /ca/<issuer>.der    an issuer's certificate (.pem for PEM)
 ";
 
-/// Returns a POST's body, and `None` for a GET or a HEAD; or else the refusal.
-pub(crate) async fn admit(head: &Parts, body: Incoming) -> Result<Option<Bytes>, HttpResponse> {
-    if head
-        .uri
-        .path_and_query()
-        .is_some_and(|url| url.as_str().len() > MAX_URL)
-    {
-        return Err(plain(
-            StatusCode::URI_TOO_LONG,
-            "a URL may be 8 KiB at most; use POST\n",
-        ));
-    }
-    match head.method {
-        Method::POST => read_body(body, MAX_BODY)
-            .await
-            .map(Some)
-            .map_err(|fault| match fault {
-                BodyError::TooLarge => plain(
-                    StatusCode::PAYLOAD_TOO_LARGE,
-                    "an OCSP request may be 64 KiB at most\n",
-                ),
-                BodyError::CutShort => plain(
-                    StatusCode::REQUEST_TIMEOUT,
-                    "the request did not arrive whole\n",
-                ),
-            }),
-        Method::GET | Method::HEAD => Ok(None),
-        _ => {
-            let mut reply = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET, HEAD or POST\n");
-            reply
-                .headers_mut()
-                .insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
-            Err(reply)
-        }
-    }
-}
-
 impl Responder {
+    /// Answers one request on the public port. Whatever names nothing else is taken for OCSP.
     pub(crate) async fn handle(&self, request: Request<Incoming>) -> HttpResponse {
         let (head, body) = request.into_parts();
-        match admit(&head, body).await {
-            Err(refusal) => other(refusal),
-            Ok(Some(body)) => self.ocsp(|| request::read(&body), None).await,
-            Ok(None) => {
-                let url = head.uri.path();
-                let resource = self.catalog.load().by_path(url);
-                if resource.is_some() || path::names_a_file(url) {
-                    other(Box::pin(self.document(resource, &head.headers)).await)
-                } else if url == "/" {
-                    other(plain(StatusCode::OK, FRONT_PAGE))
-                } else {
-                    self.ocsp(|| path::read(url), Some(&head.headers)).await
-                }
+        let request = match admit(&head, body).await {
+            Ok(request) => request,
+            Err(error) => return count_non_ocsp(error.into_response()),
+        };
+        if let AdmittedRequest::Get { path, headers } = request {
+            let resource = self.catalog.load().by_path(path);
+            if resource.is_some() || path::names_a_file(path) {
+                // Boxed, so that the future of an OCSP request does not carry room for this one.
+                let response = Box::pin(self.download(resource, headers)).await;
+                return count_non_ocsp(response);
+            }
+            if path == "/" {
+                return count_non_ocsp(plain(StatusCode::OK, FRONT_PAGE));
             }
         }
+        self.answer_ocsp(&request).await
     }
 }
 
-/// Counts a reply that is not an OCSP response.
-fn other(reply: HttpResponse) -> HttpResponse {
-    metrics::count_other(reply.status());
-    reply
+fn count_non_ocsp(response: HttpResponse) -> HttpResponse {
+    metrics::count_non_ocsp_request(response.status());
+    response
 }

@@ -1,150 +1,236 @@
-//! What the responder holds about one certificate, ready to send.
+//! What the cache keeps about one certificate, ready to send.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
-use recant_store::StoredResponse;
+use recant_store::{SignedResponses, StoredResponse};
 
-use crate::headers::{self, ETAG_LEN, HTTP_DATE_LEN, Validators};
+use crate::headers::{
+    self, CacheLifetime, ETAG_LEN, HTTP_DATE_LEN, OCSP_RESPONSE, Representation, header_value,
+};
 
-/// What moka and the allocator spend on an entry, beyond the answers.
+/// What moka and the allocator spend on an entry beyond its responses, in bytes.
 const OVERHEAD: usize = 540;
 
-pub struct Entry {
+const LAST_MODIFIED: Range<usize> = 0..HTTP_DATE_LEN;
+const EXPIRES: Range<usize> = HTTP_DATE_LEN..2 * HTTP_DATE_LEN;
+
+/// A certificate that is on record, with its signed responses if it has any.
+pub struct CacheEntry {
     pub revoked: bool,
+    /// The certificate's notAfter, if it is known.
     pub expires_at: Option<Timestamp>,
-    signed: Option<Answers>,
-    /// When to ask the database again. Until it has answered, this entry is still served.
+    responses: Option<PackedResponses>,
+    /// When to ask the database again, in Unix seconds. If that fails, this entry is still served.
     recheck_at: AtomicI64,
 }
 
-/// One allocation: Last-Modified, Expires, then for each hash its ETag and its response.
-struct Answers {
+/// A pre-signed OCSP response and its HTTP headers. They share the cache entry's bytes.
+pub struct StoredAnswer {
+    /// Whether the response says `revoked`, and not `good`.
+    pub revoked: bool,
+    pub representation: Representation,
+    pub lifetime: CacheLifetime,
+}
+
+/// A certificate's responses and their headers, in one allocation.
+struct PackedResponses {
+    /// Last-Modified, Expires, and then for each hash an ETag and a response.
     buffer: Bytes,
+    /// Where each hash's ETag and response are, in the order of [`Hash::ALL`]. A hash that was not
+    /// signed for has an empty span.
     spans: [Range<u32>; 2],
     next_update: Timestamp,
     refresh_at: Timestamp,
 }
 
-pub struct StoredAnswer {
-    entry: Arc<Entry>,
-    /// Of its ETag and its body.
-    span: Range<usize>,
-    /// Seconds, before the cap.
-    pub fresh_for: i64,
-}
-
-impl StoredAnswer {
-    fn pieces<'a, T>(&'a self, cut: impl Fn(&'a Bytes, Range<usize>) -> T) -> [T; 4] {
-        let buffer = &self
-            .entry
-            .signed
-            .as_ref()
-            .expect("only a signed entry gives an answer")
-            .buffer;
-        let body = self.span.start + ETAG_LEN;
-        [
-            self.span.start..body,
-            0..HTTP_DATE_LEN,
-            HTTP_DATE_LEN..2 * HTTP_DATE_LEN,
-            body..self.span.end,
-        ]
-        .map(|span| cut(buffer, span))
-    }
-
-    pub fn shared(&self) -> (Bytes, Validators) {
-        let [etag, last_modified, expires, body] = self.pieces(Bytes::slice);
-        let [etag, last_modified, expires] = [etag, last_modified, expires].map(headers::header);
-        (
-            body,
-            Validators {
-                etag,
-                last_modified,
-                expires,
-                fresh_for: self.fresh_for,
-            },
-        )
-    }
-}
-
-impl Entry {
-    /// `lead` is how long before its refresh time a response is re-signed.
-    pub fn new(found: StoredResponse, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
-        let signed = found.signed.map(|signed| {
-            let bodies = signed
-                .parts
-                .map(|part| part.map(|part| response::assemble(&part, delegate)));
-            let size: usize = bodies
-                .iter()
-                .flatten()
-                .map(|body| ETAG_LEN + body.len())
-                .sum();
-            let mut buffer = Vec::with_capacity(2 * HTTP_DATE_LEN + size);
-            headers::put_date(&mut buffer, signed.window.this_update);
-            headers::put_date(&mut buffer, signed.window.next_update);
-            let spans = bodies.map(|body| {
-                let start = buffer.len() as u32;
-                if let Some(body) = body {
-                    buffer.extend(headers::etag(&body));
-                    buffer.extend(body);
-                }
-                start..buffer.len() as u32
-            });
-            Answers {
-                buffer: buffer.into(),
-                spans,
-                next_update: signed.window.next_update,
-                refresh_at: signed.refresh_at,
+impl PackedResponses {
+    fn new(signed: SignedResponses, delegate: Option<&[u8]>) -> Self {
+        let bodies = signed
+            .parts
+            .map(|part| Some(response::assemble(&part?, delegate)));
+        let lengths = bodies.iter().flatten().map(|body| ETAG_LEN + body.len());
+        let mut buffer = Vec::with_capacity(EXPIRES.end + lengths.sum::<usize>());
+        buffer.extend_from_slice(headers::http_date(signed.window.this_update).as_bytes());
+        buffer.extend_from_slice(headers::http_date(signed.window.next_update).as_bytes());
+        let spans = bodies.map(|body| {
+            let start = buffer.len() as u32;
+            if let Some(body) = body {
+                buffer.extend(headers::etag(&body));
+                buffer.extend(body);
             }
+            start..buffer.len() as u32
         });
-        // Routine re-signing is not announced. Refresh times are spread, and so are these reloads.
-        let recheck_at = signed.as_ref().map_or(now, |answers| {
-            (answers.refresh_at - lead / 2)
-                .max(now + lead / 20)
-                .min(answers.next_update)
-        });
-        let recheck_at = AtomicI64::new(recheck_at.max(now + 1).unix());
         Self {
-            revoked: found.revoked,
-            expires_at: found.expires_at,
-            signed,
-            recheck_at,
+            buffer: buffer.into(),
+            spans,
+            next_update: signed.window.next_update,
+            refresh_at: signed.refresh_at,
         }
     }
 
-    pub fn weight(&self) -> u32 {
-        (OVERHEAD
-            + self
-                .signed
-                .as_ref()
-                .map_or(0, |answers| answers.buffer.len())) as u32
+    /// When a replacement should be in the database.
+    ///
+    /// Routine re-signing is not in the change log, so the responder has to come back by itself.
+    /// The refresher signs `lead` seconds before `refresh_at`, and gets half of that time to
+    /// finish. Refresh times are spread out, and so these reads are too.
+    fn replacement_expected_at(&self, lead: i64, now: Timestamp) -> Timestamp {
+        let on_schedule = self.refresh_at - lead / 2;
+        let retry_if_late = now + lead / 20;
+        on_schedule.max(retry_if_late).min(self.next_update)
+    }
+}
+
+impl CacheEntry {
+    /// `delegate` is the certificate to embed in the responses. `lead` is how many seconds before
+    /// its refresh time the issuer's responses are re-signed.
+    pub fn new(stored: StoredResponse, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
+        let responses = stored
+            .signed
+            .map(|signed| PackedResponses::new(signed, delegate));
+        let next_second = now + 1;
+        let recheck_at = match &responses {
+            Some(responses) => responses
+                .replacement_expected_at(lead, now)
+                .max(next_second),
+            None => next_second,
+        };
+        Self {
+            revoked: stored.revoked,
+            expires_at: stored.expires_at,
+            responses,
+            recheck_at: AtomicI64::new(recheck_at.unix()),
+        }
     }
 
-    pub fn wants_recheck(&self, now: Timestamp) -> bool {
+    /// The bytes that this entry counts for against the cache's size.
+    pub fn weight(&self) -> u32 {
+        let responses = self.responses.as_ref();
+        (OVERHEAD + responses.map_or(0, |responses| responses.buffer.len())) as u32
+    }
+
+    pub fn is_due_for_recheck(&self, now: Timestamp) -> bool {
         now.unix() >= self.recheck_at.load(Relaxed)
     }
 
-    pub fn recheck_soon(&self) {
+    pub fn recheck_on_next_request(&self) {
         self.recheck_at.store(i64::MIN, Relaxed);
     }
 
-    /// `None` if there is no response for this hash, or it has run out.
-    pub fn answer(self: Arc<Self>, hash: Hash, now: Timestamp) -> Option<StoredAnswer> {
-        let Answers {
-            spans,
-            next_update,
-            refresh_at,
-            ..
-        } = self.signed.as_ref()?;
-        let span = spans[hash as usize].start as usize..spans[hash as usize].end as usize;
-        let fresh_for = headers::fresh_for(*refresh_at, *next_update, now);
-        (!span.is_empty() && now < *next_update).then_some(StoredAnswer {
-            entry: self,
-            span,
-            fresh_for,
+    /// The response for a CertID that uses `hash`; `None` if there is none, or it has reached its
+    /// nextUpdate.
+    pub fn answer(&self, hash: Hash, now: Timestamp) -> Option<StoredAnswer> {
+        let responses = self.responses.as_ref()?;
+        let span = &responses.spans[hash as usize];
+        if span.is_empty() || now >= responses.next_update {
+            return None;
+        }
+        let buffer = &responses.buffer;
+        let etag = span.start as usize..span.start as usize + ETAG_LEN;
+        let body = etag.end..span.end as usize;
+        Some(StoredAnswer {
+            revoked: self.revoked,
+            representation: Representation {
+                body: buffer.slice(body),
+                content_type: OCSP_RESPONSE,
+                etag: header_value(buffer.slice(etag)),
+            },
+            lifetime: CacheLifetime {
+                last_modified: header_value(buffer.slice(LAST_MODIFIED)),
+                expires: header_value(buffer.slice(EXPIRES)),
+                max_age: headers::max_age(responses.refresh_at, responses.next_update, now),
+            },
         })
+    }
+}
+
+/// Records for this crate's tests. Each response is for SHA-1 only, and is valid from 0 to 10,000.
+#[cfg(test)]
+pub mod samples {
+    use std::sync::Arc;
+
+    use recant_pki::policy::ValidityWindow;
+
+    use super::*;
+
+    pub const LEAD: i64 = 300;
+
+    pub fn at(unix: i64) -> Timestamp {
+        Timestamp::saturating_from_unix(unix)
+    }
+
+    pub fn good() -> StoredResponse {
+        let signed = SignedResponses {
+            version: 1,
+            window: ValidityWindow {
+                this_update: at(0),
+                next_update: at(10_000),
+            },
+            refresh_at: at(5000),
+            delegate: None,
+            parts: [Some(b"for SHA-1".to_vec()), None],
+        };
+        StoredResponse {
+            revoked: false,
+            expires_at: None,
+            signed: Some(signed),
+        }
+    }
+
+    pub fn revoked() -> StoredResponse {
+        StoredResponse {
+            revoked: true,
+            ..good()
+        }
+    }
+
+    pub fn unsigned() -> StoredResponse {
+        StoredResponse {
+            signed: None,
+            ..good()
+        }
+    }
+
+    pub fn entry(stored: StoredResponse) -> Arc<CacheEntry> {
+        Arc::new(CacheEntry::new(stored, None, LEAD, at(0)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::samples::*;
+    use super::*;
+
+    #[test]
+    fn each_hash_gets_its_own_response_and_etag() {
+        let mut stored = good();
+        stored.signed.as_mut().unwrap().parts[1] = Some(b"for SHA-256".to_vec());
+        let entry = entry(stored);
+        for (hash, part) in [(Hash::Sha1, "for SHA-1"), (Hash::Sha256, "for SHA-256")] {
+            let answer = entry.answer(hash, at(1000)).unwrap();
+            let body = response::assemble(part.as_bytes(), None);
+            assert_eq!(answer.representation.body, body);
+            assert_eq!(answer.representation.etag.as_bytes(), headers::etag(&body));
+            assert_eq!(answer.lifetime.last_modified, headers::http_date(at(0)));
+            assert_eq!(answer.lifetime.expires, headers::http_date(at(10_000)));
+            assert_eq!(answer.lifetime.max_age, 4000);
+        }
+    }
+
+    #[test]
+    fn a_response_is_read_again_when_its_replacement_is_expected() {
+        for (case, stored, read_at, expected) in [
+            ("on schedule", good(), 0, 4850),
+            ("the refresher is late", good(), 6000, 6015),
+            ("nearly at nextUpdate", good(), 9990, 10_000),
+            ("past nextUpdate", good(), 20_000, 20_001),
+            ("not signed", unsigned(), 0, 1),
+        ] {
+            let entry = CacheEntry::new(stored, None, LEAD, at(read_at));
+            assert!(!entry.is_due_for_recheck(at(expected - 1)), "{case}");
+            assert!(entry.is_due_for_recheck(at(expected)), "{case}");
+        }
     }
 }

@@ -1,4 +1,7 @@
-//! How sure the responder is that it has heard of every change.
+//! How sure the responder is that it has seen every change in the database.
+//!
+//! The follower reports here each time it reaches the end of the change log, or fails to. Requests
+//! ask what that allows them to say.
 
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -7,173 +10,314 @@ use recant_pki::Timestamp;
 use recant_settings::Limit;
 use tokio::sync::Notify;
 
-/// A revocation must show within a second, so word older than this is not taken as current.
-const RECENT_MS: i64 = 900;
-/// How long a request waits for overdue word before the database counts as away.
-const PATIENCE: Duration = Duration::from_millis(750);
+/// A revocation must show within a second, so once the last read of the log is older than this,
+/// requests wait for the next.
+const MAX_READ_AGE_MS: i64 = 900;
+/// The staleness up to which a certificate that is missing here is taken to be missing everywhere.
+const MAX_CURRENT_STALENESS_MS: i64 = 2 * MAX_READ_AGE_MS;
+/// How long a request waits for an overdue read before the database counts as down.
+const FOLLOWER_TIMEOUT: Duration = Duration::from_millis(750);
+/// A timer that fires later than this shows that the process was not running.
+const MAX_TIMER_DELAY: Duration = Duration::from_millis(100);
+/// Long ago, but not so long that an age overflows.
 const NEVER: i64 = i64::MIN / 2;
 
-/// One reading of both clocks, in milliseconds.
+/// One reading of both the monotonic clock and the wall clock.
 #[derive(Clone, Copy)]
 pub struct ClockReading {
     pub instant: Instant,
-    steady: i64,
-    wall: i64,
+    /// Since the responder started.
+    monotonic_ms: i64,
+    /// Since the Unix epoch.
+    wall_ms: i64,
 }
 
 impl ClockReading {
-    pub fn time(&self) -> Timestamp {
-        Timestamp::saturating_from_unix(self.wall / 1000)
+    /// The wall clock's time.
+    pub fn timestamp(&self) -> Timestamp {
+        Timestamp::saturating_from_unix(self.wall_ms / 1000)
+    }
+
+    fn earlier_by(self, millis: i64) -> Self {
+        Self {
+            monotonic_ms: self.monotonic_ms - millis,
+            wall_ms: self.wall_ms - millis,
+            ..self
+        }
     }
 }
 
-/// A past moment. Its age is the greater by either clock: the wall clock can step back, and the
-/// steady one stands still while a machine is suspended.
+/// A past [`ClockReading`] that threads share.
 struct AtomicReading {
-    steady: AtomicI64,
-    wall: AtomicI64,
+    monotonic_ms: AtomicI64,
+    wall_ms: AtomicI64,
 }
 
 impl AtomicReading {
     const fn never() -> Self {
         Self {
-            steady: AtomicI64::new(NEVER),
-            wall: AtomicI64::new(NEVER),
+            monotonic_ms: AtomicI64::new(NEVER),
+            wall_ms: AtomicI64::new(NEVER),
         }
     }
 
-    fn set(&self, at: ClockReading, less: i64) {
-        self.steady.store(at.steady - less, SeqCst);
-        self.wall.store(at.wall - less, SeqCst);
+    fn is_set(&self) -> bool {
+        self.monotonic_ms.load(SeqCst) != NEVER
     }
 
-    fn age(&self, now: ClockReading) -> i64 {
-        (now.steady - self.steady.load(SeqCst)).max(now.wall - self.wall.load(SeqCst))
+    fn set(&self, reading: ClockReading) {
+        self.monotonic_ms.store(reading.monotonic_ms, SeqCst);
+        self.wall_ms.store(reading.wall_ms, SeqCst);
+    }
+
+    /// The greater age by either clock: the wall clock can step back, and the monotonic one stands
+    /// still while a machine is suspended.
+    fn age_ms(&self, now: ClockReading) -> i64 {
+        let monotonic = now.monotonic_ms - self.monotonic_ms.load(SeqCst);
+        let wall = now.wall_ms - self.wall_ms.load(SeqCst);
+        monotonic.max(wall)
     }
 }
 
+/// What the responder's knowledge allows it to say at one moment. The two are independent.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Confidence {
+    /// The database confirmed it just now, so "not on record" can be believed.
+    pub is_current: bool,
+    /// The database confirmed it within `max_staleness`, so `good` and CRLs may be served.
+    pub is_within_max_staleness: bool,
+}
+
+/// When the database last confirmed what the responder has in memory.
 pub struct Freshness {
-    origin: Instant,
-    max_staleness: i64,
+    started: Instant,
+    max_staleness_ms: i64,
     /// When the log was last read to its end.
-    read: AtomicReading,
-    /// The same, less a replica's lag: every change made before this has been heard of.
+    last_read: AtomicReading,
+    /// The same, less a replica's lag: every change made before this has been applied.
     confirmed: AtomicReading,
-    away: AtomicBool,
-    /// On the steady clock, since when the database has seemed to be another one.
-    doubted: AtomicI64,
-    news: Notify,
+    database_down: AtomicBool,
+    /// On the monotonic clock, since when the database has seemed to have another history.
+    diverged_since_ms: AtomicI64,
+    /// Wakes the requests that are waiting for the follower.
+    follower_reported: Notify,
 }
 
 impl Freshness {
     pub fn new(max_staleness: Limit) -> Self {
+        let max_staleness_ms = match max_staleness.0 {
+            Some(seconds) => i64::from(seconds.0) * 1000,
+            None => i64::MAX,
+        };
         Self {
-            origin: Instant::now(),
-            max_staleness: max_staleness
-                .0
-                .map_or(i64::MAX, |seconds| i64::from(seconds.0) * 1000),
-            read: AtomicReading::never(),
+            started: Instant::now(),
+            max_staleness_ms,
+            last_read: AtomicReading::never(),
             confirmed: AtomicReading::never(),
-            away: AtomicBool::new(false),
-            doubted: AtomicI64::new(NEVER),
-            news: Notify::new(),
+            database_down: AtomicBool::new(false),
+            diverged_since_ms: AtomicI64::new(NEVER),
+            follower_reported: Notify::new(),
         }
     }
 
+    /// Reads the clocks.
     pub fn now(&self) -> ClockReading {
         let instant = Instant::now();
-        let wall = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |since| since.as_millis() as i64);
+        let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
         ClockReading {
             instant,
-            steady: (instant - self.origin).as_millis() as i64,
-            wall,
+            monotonic_ms: (instant - self.started).as_millis() as i64,
+            wall_ms: since_epoch.unwrap_or_default().as_millis() as i64,
         }
     }
 
-    /// The log was read to its end, in a read that began at `began`.
+    /// Records that the log was read to its end, in a read that began at `began`.
     pub fn confirm(&self, began: ClockReading, replica_lag: Duration) {
-        self.read.set(began, 0);
-        let lag = replica_lag.as_millis() as i64;
-        if lag <= self.confirmed.age(began).max(0) {
-            self.confirmed.set(began, lag);
+        self.last_read.set(began);
+        let lag_ms = replica_lag.as_millis() as i64;
+        // A lagging replica takes nothing away from what an earlier read confirmed.
+        if lag_ms <= self.confirmed.age_ms(began).max(0) {
+            self.confirmed.set(began.earlier_by(lag_ms));
         }
-        self.doubted.store(NEVER, SeqCst);
-        self.away.store(false, SeqCst);
-        self.news.notify_waiters();
+        self.diverged_since_ms.store(NEVER, SeqCst);
+        self.database_down.store(false, SeqCst);
+        self.follower_reported.notify_waiters();
     }
 
-    pub fn lose_contact(&self) {
-        self.away.store(true, SeqCst);
-        self.news.notify_waiters();
+    /// Until the next [`Self::confirm`], requests are answered from memory, with no waiting.
+    pub fn mark_database_down(&self) {
+        self.database_down.store(true, SeqCst);
+        self.follower_reported.notify_waiters();
     }
 
-    /// Withholds `good` until the next [`Self::confirm`]. Returns how long that has gone on.
-    pub fn doubt(&self) -> Duration {
-        let now = self.now().steady;
-        let since = self
-            .doubted
-            .compare_exchange(NEVER, now, SeqCst, SeqCst)
-            .err()
-            .unwrap_or(now);
-        Duration::from_millis((now - since).unsigned_abs())
+    /// Records that the database may have another history than the one that was followed, which
+    /// withholds `good` until the next [`Self::confirm`]. Returns how long that has gone on.
+    pub fn mark_diverged(&self, now: ClockReading) -> Duration {
+        let now = now.monotonic_ms;
+        let since = &self.diverged_since_ms;
+        match since.compare_exchange(NEVER, now, SeqCst, SeqCst) {
+            Ok(_) => Duration::ZERO,
+            Err(earlier) => Duration::from_millis(now.abs_diff(earlier)),
+        }
     }
 
-    pub fn is_away(&self) -> bool {
-        self.away.load(SeqCst)
+    pub fn is_database_down(&self) -> bool {
+        self.database_down.load(SeqCst)
     }
 
-    pub fn ever_confirmed(&self) -> bool {
-        self.read.steady.load(SeqCst) != NEVER
+    pub fn was_ever_confirmed(&self) -> bool {
+        self.last_read.is_set()
     }
 
-    /// The present, once the follower has had its say. A process that was stopped, or starved of
-    /// CPU, must not answer from its cache before it has looked at a database that is there.
-    pub async fn settled(&self, now: ClockReading) -> ClockReading {
-        let settled = |now| self.is_away() || self.read.age(now) <= RECENT_MS;
-        if settled(now) {
+    pub fn confidence(&self, now: ClockReading) -> Confidence {
+        let is_up = !self.is_database_down();
+        let staleness_ms = self.confirmed.age_ms(now);
+        let has_diverged = self.diverged_since_ms.load(SeqCst) != NEVER;
+        Confidence {
+            is_current: is_up && staleness_ms <= MAX_CURRENT_STALENESS_MS,
+            is_within_max_staleness: staleness_ms <= self.max_staleness_ms && !has_diverged,
+        }
+    }
+
+    /// The time since the last confirmation, or since the responder started if there was none.
+    pub fn staleness(&self, now: ClockReading) -> Duration {
+        let millis = if self.was_ever_confirmed() {
+            self.confirmed.age_ms(now)
+        } else {
+            now.monotonic_ms
+        };
+        Duration::from_millis(millis.max(0).unsigned_abs())
+    }
+
+    /// Whether the database may well be up, and yet its log has not been read lately.
+    fn is_read_overdue(&self, now: ClockReading) -> bool {
+        !self.is_database_down() && self.last_read.age_ms(now) > MAX_READ_AGE_MS
+    }
+
+    /// Waits if a read of the log is overdue, and returns the time afterwards.
+    ///
+    /// A process that was stopped, or starved of CPU, must not answer from its cache before it has
+    /// looked at a database that is up.
+    pub async fn wait_for_follower(&self, now: ClockReading) -> ClockReading {
+        if !self.is_read_overdue(now) {
             return now;
         }
-        let waiting = async {
-            loop {
-                let news = self.news.notified();
-                if settled(self.now()) {
-                    break;
-                }
-                news.await;
-            }
-        };
-        // A timeout far past its time means that this process was stopped again, not the database.
-        let mut waiting = Box::pin(waiting);
-        loop {
-            let began = Instant::now();
-            match tokio::time::timeout(PATIENCE, &mut waiting).await {
-                Ok(()) => break,
-                Err(_) if began.elapsed() > PATIENCE + Duration::from_millis(100) => {}
-                Err(_) => self.lose_contact(),
-            }
-        }
+        // Boxed, so that the future of every request does not carry room for this rare wait.
+        Box::pin(self.wait_for_overdue_read()).await;
         self.now()
     }
 
-    /// Whether "not on record" can be believed.
-    pub fn is_current(&self, now: ClockReading) -> bool {
-        !self.is_away() && self.confirmed.age(now) <= 2 * RECENT_MS
+    async fn wait_for_overdue_read(&self) {
+        loop {
+            let began = Instant::now();
+            let waited = tokio::time::timeout(FOLLOWER_TIMEOUT, self.follower_has_reported());
+            if waited.await.is_ok() {
+                return;
+            }
+            // If this process was stopped again, the database is not to blame, and gets more time.
+            let was_stopped = began.elapsed() > FOLLOWER_TIMEOUT + MAX_TIMER_DELAY;
+            if !was_stopped {
+                self.mark_database_down();
+            }
+        }
     }
 
-    /// Whether `good` may still be said.
-    pub fn is_within_max_staleness(&self, now: ClockReading) -> bool {
-        self.confirmed.age(now) <= self.max_staleness && self.doubted.load(SeqCst) == NEVER
+    async fn follower_has_reported(&self) {
+        loop {
+            // Made before the check, so that a report between the two is not missed.
+            let reported = self.follower_reported.notified();
+            if !self.is_read_overdue(self.now()) {
+                return;
+            }
+            reported.await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use recant_settings::Seconds;
+
+    use super::*;
+
+    const A_MINUTE: Limit = Limit(Some(Seconds(60)));
+
+    fn clocks(monotonic_ms: i64, wall_ms: i64) -> ClockReading {
+        ClockReading {
+            instant: Instant::now(),
+            monotonic_ms,
+            wall_ms,
+        }
     }
 
-    /// Since the process started, if nothing was ever confirmed.
-    pub fn staleness(&self, now: ClockReading) -> Duration {
-        let millis = if self.ever_confirmed() {
-            self.confirmed.age(now)
-        } else {
-            now.steady
-        };
-        Duration::from_millis(millis.max(0).unsigned_abs())
+    fn at(millis: i64) -> ClockReading {
+        clocks(millis, millis)
+    }
+
+    fn confirmed_at_zero(max_staleness: Limit) -> Freshness {
+        let freshness = Freshness::new(max_staleness);
+        freshness.confirm(at(0), Duration::ZERO);
+        freshness
+    }
+
+    #[test]
+    fn confidence_fades_by_whichever_clock_has_run_further() {
+        let freshness = confirmed_at_zero(A_MINUTE);
+        for (case, now, is_overdue, is_current, is_within_max_staleness) in [
+            ("just read", at(900), false, true, true),
+            ("a read is overdue", at(901), true, true, true),
+            ("last current moment", at(1800), true, true, true),
+            ("no longer current", at(1801), true, false, true),
+            ("at max_staleness", at(60_000), true, false, true),
+            ("past max_staleness", at(60_001), true, false, false),
+            ("suspended", clocks(10, 60_001), true, false, false),
+            ("stepped back", clocks(60_001, -5000), true, false, false),
+        ] {
+            let expected = Confidence {
+                is_current,
+                is_within_max_staleness,
+            };
+            assert_eq!(freshness.confidence(now), expected, "{case}");
+            assert_eq!(freshness.is_read_overdue(now), is_overdue, "{case}");
+        }
+    }
+
+    #[test]
+    fn nothing_is_believed_before_the_first_read() {
+        let freshness = Freshness::new(A_MINUTE);
+        assert!(!freshness.was_ever_confirmed());
+        assert!(!freshness.confidence(at(5)).is_current);
+        assert!(!freshness.confidence(at(5)).is_within_max_staleness);
+        assert_eq!(freshness.staleness(at(5)), Duration::from_millis(5));
+    }
+
+    #[test]
+    fn an_outage_ends_the_waiting_but_not_good() {
+        let freshness = confirmed_at_zero(Limit(None));
+        freshness.mark_database_down();
+        assert!(!freshness.confidence(at(1)).is_current);
+        let years_later = at(1 << 40);
+        assert!(!freshness.is_read_overdue(years_later));
+        assert!(freshness.confidence(years_later).is_within_max_staleness);
+    }
+
+    #[test]
+    fn a_replica_s_lag_counts_as_staleness_but_undoes_no_confirmation() {
+        for (lag, expected) in [(0, 0), (4, 4), (10, 10), (50, 10)] {
+            let freshness = confirmed_at_zero(A_MINUTE);
+            freshness.confirm(at(10_000), Duration::from_secs(lag));
+            assert_eq!(freshness.staleness(at(10_000)).as_secs(), expected);
+            assert!(!freshness.is_read_overdue(at(10_000)));
+        }
+    }
+
+    #[test]
+    fn divergence_withholds_good_until_the_next_confirmation() {
+        let freshness = confirmed_at_zero(A_MINUTE);
+        assert_eq!(freshness.mark_diverged(at(1000)), Duration::ZERO);
+        assert_eq!(freshness.mark_diverged(at(4000)), Duration::from_secs(3));
+        assert!(!freshness.confidence(at(4000)).is_within_max_staleness);
+        freshness.confirm(at(5000), Duration::ZERO);
+        assert!(freshness.confidence(at(5000)).is_within_max_staleness);
     }
 }

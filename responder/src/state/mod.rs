@@ -1,6 +1,9 @@
-//! What the responder keeps in memory.
+//! What the responder keeps in memory. Nothing here does I/O.
 
 pub mod cache;
 pub mod catalog;
+pub mod crls;
+pub mod delegates;
 pub mod entry;
 pub mod freshness;
+pub mod lookup_queue;

@@ -1,209 +1,108 @@
-//! Reads what is not cached: one lookup for each key however many ask, many keys to a query.
+//! Reads responses from the database into the cache.
 
-use std::collections::VecDeque;
-use std::collections::hash_map::Entry as Slot;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
-use foldhash::HashMap;
-use recant_store::{DelegateId, StoreError, StoredResponse};
-use tokio::sync::{Notify, oneshot};
+use recant_pki::Help;
+use recant_service::metrics::count_error;
+use recant_store::{IssuerId, StoreError, StoredResponse};
 
-use crate::state::cache::{CacheKey, Cached};
-use crate::state::entry::Entry;
-use crate::{Responder, lock, metrics};
+use crate::state::cache::{CacheKey, Cached, StaleFill};
+use crate::state::delegates::DelegateKey;
+use crate::state::entry::CacheEntry;
+use crate::{Responder, metrics};
 
-/// Past this many keys waiting, a miss is turned away at once.
-const MAX_WAITING: usize = 4096;
-const KEYS_A_QUERY: usize = 256;
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How many times a certificate is read if each read races a change to it.
+const MAX_ATTEMPTS: usize = 3;
 
-type Delegates = HashMap<(u64, DelegateId), Arc<[u8]>>;
-
-#[derive(Default)]
-pub struct LookupQueue {
-    waiting: Mutex<Waiting>,
-    work: Notify,
-    /// By the cache's generation, which a delegate's retirement ends.
-    delegates: Mutex<Delegates>,
-    pub cache_emptied: Notify,
-}
-
-#[derive(Default)]
-struct Waiting {
-    queue: VecDeque<CacheKey>,
-    /// Those queued, and those being read.
-    callers: HashMap<CacheKey, Vec<oneshot::Sender<Cached>>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Unavailable {
-    Overloaded,
-    Database,
-}
-
-impl LookupQueue {
-    pub async fn fetch(&self, key: CacheKey) -> Result<Cached, Unavailable> {
-        let (sender, receiver) = oneshot::channel();
-        {
-            let Waiting { queue, callers } = &mut *lock(&self.waiting);
-            let full = callers.len() >= MAX_WAITING;
-            match callers.entry(key) {
-                Slot::Occupied(others) => others.into_mut().push(sender),
-                Slot::Vacant(_) if full => return Err(Unavailable::Overloaded),
-                Slot::Vacant(slot) => {
-                    slot.insert(vec![sender]);
-                    queue.push_back(key);
-                    self.work.notify_one();
-                }
-            }
-        }
-        tokio::time::timeout(PATIENCE, receiver)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .ok_or(Unavailable::Database)
-    }
-
-    fn take(&self) -> Vec<CacheKey> {
-        let queue = &mut lock(&self.waiting).queue;
-        queue.drain(..queue.len().min(KEYS_A_QUERY)).collect()
-    }
-
-    /// A key with no result is one whose callers are told that the database failed them.
-    fn deliver(&self, results: impl Iterator<Item = (CacheKey, Option<Cached>)>) {
-        let callers = &mut lock(&self.waiting).callers;
-        for (key, held) in results {
-            for caller in callers.remove(&key).into_iter().flatten() {
-                let _ = held.clone().map(|held| caller.send(held));
-            }
-        }
-    }
+/// What came of one query.
+pub(super) struct LoadedBatch {
+    filled: Vec<(CacheKey, Cached)>,
+    /// These changed during the query. A second query will see the change.
+    stale: Vec<CacheKey>,
 }
 
 impl Responder {
-    pub(crate) async fn fetch_misses(self: Arc<Self>) {
+    /// Serves the lookup queue, one query at a time.
+    pub(super) async fn look_up_misses(self: Arc<Self>) {
         loop {
-            let mut keys = self.fetcher.take();
-            if keys.is_empty() {
-                self.fetcher.work.notified().await;
-                // Let the other requests that have arrived join this query.
-                tokio::task::yield_now().await;
-                continue;
-            }
-            // A key that lost a race with a change is read again, and that read sees the change.
-            for _ in 0..3 {
-                if keys.is_empty() || self.freshness.is_away() {
+            let mut keys = self.lookups.next_batch().await;
+            for _ in 0..MAX_ATTEMPTS {
+                if keys.is_empty() || self.freshness.is_database_down() {
                     break;
                 }
-                let Ok(results) = self.load(&keys).await else {
+                let Ok(batch) = self.load_batch(&keys).await else {
                     break;
                 };
-                let (done, lost): (Vec<_>, Vec<_>) = keys
-                    .into_iter()
-                    .zip(results)
-                    .partition(|(_, held)| held.is_some());
-                self.fetcher.deliver(done.into_iter());
-                keys = lost.into_iter().map(|(key, _)| key).collect();
+                self.lookups.complete(batch.filled);
+                keys = batch.stale;
             }
-            self.fetcher
-                .deliver(keys.into_iter().map(|key| (key, None)));
+            self.lookups.fail(&keys);
         }
     }
 
-    /// Reads these keys into the cache. A result is `None` if it lost a race.
-    async fn load(&self, keys: &[CacheKey]) -> Result<Vec<Option<Cached>>, StoreError> {
-        let cursor = self.cache.cursor();
+    /// Reads these certificates into the cache, in one query.
+    pub(super) async fn load_batch(&self, keys: &[CacheKey]) -> Result<LoadedBatch, StoreError> {
+        let began = self.cache.cursor();
         metrics::count_lookup();
         let lookup = self.store.lookup(keys).await.inspect_err(|error| {
-            recant_service::metrics::count_error("", "database");
-            tracing::debug!(%error, "a lookup failed");
+            count_error("", "database");
+            tracing::debug!(error = %error.one_line(), "a lookup failed");
         })?;
-        if lookup.as_of < cursor.seq {
-            // This connection is to a host that is behind the one the follower reads.
+        if lookup.as_of < began.seq {
+            // This connection is to a host that is behind the one that the follower reads.
             self.store.prefer_next_host();
         }
-        let (catalog, now) = (self.catalog.load_full(), recant_service::now());
-        let mut results = Vec::with_capacity(keys.len());
-        for (key, found) in keys.iter().zip(lookup.found) {
-            let mut held = None;
-            if let Some(mut found) = found {
-                let delegate = self.delegate(cursor.generation, &mut found).await?;
-                let lead = catalog
-                    .by_id(key.0)
-                    .map_or(0, |issuer| issuer.policy.ocsp.schedule.lead());
-                held = Some(Arc::new(Entry::new(found, delegate.as_deref(), lead, now)));
+        let catalog = self.catalog.load_full();
+        let lead_of = |id: IssuerId| {
+            let issuer = catalog.by_id(id);
+            issuer.map_or(0, |issuer| issuer.policy.ocsp.schedule.lead())
+        };
+        let now = recant_service::now();
+        let mut batch = LoadedBatch {
+            filled: Vec::with_capacity(keys.len()),
+            stale: Vec::new(),
+        };
+        for (&key, stored) in keys.iter().zip(lookup.found) {
+            let (issuer, _) = key;
+            let cached = match stored {
+                Some(mut stored) => {
+                    let delegate = self
+                        .embedded_delegate(began.generation, &mut stored)
+                        .await?;
+                    let entry = CacheEntry::new(stored, delegate.as_deref(), lead_of(issuer), now);
+                    Cached::Known(Arc::new(entry))
+                }
+                None => Cached::UnknownSerial,
+            };
+            match self.cache.fill(began, lookup.as_of, key, &cached) {
+                Ok(()) => batch.filled.push((key, cached)),
+                Err(StaleFill) => batch.stale.push(key),
             }
-            results.push(
-                self.cache
-                    .fill(cursor, lookup.as_of, *key, &held)
-                    .then_some(held),
-            );
         }
-        Ok(results)
+        Ok(batch)
     }
 
-    /// The certificate to embed. Without it the response would not verify, so it is withheld.
-    async fn delegate(
+    /// The certificate that `stored`'s responses must embed, if a delegate signed them.
+    ///
+    /// If that certificate is gone the responses would not verify, so they are removed.
+    async fn embedded_delegate(
         &self,
         generation: u64,
-        found: &mut StoredResponse,
+        stored: &mut StoredResponse,
     ) -> Result<Option<Arc<[u8]>>, StoreError> {
-        let Some(id) = found.signed.as_ref().and_then(|signed| signed.delegate) else {
+        let Some(id) = stored.signed.as_ref().and_then(|signed| signed.delegate) else {
             return Ok(None);
         };
-        if let Some(known) = lock(&self.fetcher.delegates).get(&(generation, id)) {
-            return Ok(Some(known.clone()));
+        let key: DelegateKey = (generation, id);
+        if let Some(certificate) = self.delegates.get(key) {
+            return Ok(Some(certificate));
         }
-        let Some(certificate) = self.store.delegate(id).await?.map(Arc::<[u8]>::from) else {
-            found.signed = None;
+        let Some(der) = self.store.delegate(id).await? else {
+            stored.signed = None;
             return Ok(None);
         };
-        let mut delegates = lock(&self.fetcher.delegates);
-        if delegates.len() >= 1024 {
-            delegates.clear();
-        }
-        delegates.insert((generation, id), certificate.clone());
+        let certificate = Arc::<[u8]>::from(der);
+        self.delegates.insert(key, certificate.clone());
         Ok(Some(certificate))
-    }
-
-    /// Fills the cache each time it is emptied, so that an outage finds answers in it.
-    pub(crate) async fn warm_cache(self: Arc<Self>) {
-        loop {
-            self.fetcher.cache_emptied.notified().await;
-            match self.fill_cache().await {
-                Ok(()) => tracing::info!(answers = self.cache.usage().0, "the cache is warm"),
-                Err(error) => {
-                    tracing::warn!(%error, "the cache was not warmed; it will fill as requests come")
-                }
-            }
-        }
-    }
-
-    async fn fill_cache(&self) -> Result<(), StoreError> {
-        for issuer in &self.catalog.load_full().issuers {
-            let mut after = None;
-            loop {
-                let serials = self.store.signed_serials(issuer.id, after.as_ref()).await?;
-                let Some(last) = serials.last() else { break };
-                after = Some(*last);
-                for serials in serials.chunks(KEYS_A_QUERY) {
-                    if self.cache.usage().1 >= self.settings.cache_size.0 / 10 * 9 {
-                        return Ok(());
-                    }
-                    self.load(
-                        &serials
-                            .iter()
-                            .map(|serial| (issuer.id, *serial))
-                            .collect::<Vec<_>>(),
-                    )
-                    .await?;
-                }
-                if self.cache.usage().0 == 0 {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,248 @@
+//! The gauges: the responder's own state, and each issuer's health as the database has it.
+//!
+//! Exporting the issuers' health here lets alerts work when the refresher runs from cron.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use prometheus::{Gauge, GaugeVec};
+use recant_pki::crl::Scope;
+use recant_pki::{Help, Timestamp};
+use recant_service::metrics::{NO_LABELS, count_error, gauge};
+use recant_store::{CrlHead, Health, Issuer};
+
+use crate::Responder;
+
+const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
+/// Until there are issuers, so that their gauges appear soon after the start.
+const NO_ISSUERS_INTERVAL: Duration = Duration::from_millis(200);
+
+/// A gauge with a value for each issuer, which is read from a `T`.
+struct IssuerGauge<T> {
+    values: GaugeVec,
+    /// Given the time. `None` leaves the issuer with no value.
+    read: fn(&T, Timestamp) -> Option<f64>,
+}
+
+impl<T> IssuerGauge<T> {
+    fn new(name: &str, help: &str, read: fn(&T, Timestamp) -> Option<f64>) -> Self {
+        let values = gauge(name, help, &["issuer"]);
+        Self { values, read }
+    }
+}
+
+/// Sets an issuer's value in each gauge, or with no `subject`, removes it.
+fn export<T>(gauges: &[IssuerGauge<T>], issuer: &str, subject: Option<&T>) {
+    let now = recant_service::now();
+    for gauge in gauges {
+        match subject.and_then(|subject| (gauge.read)(subject, now)) {
+            Some(value) => gauge.values.with_label_values(&[issuer]).set(value),
+            None => drop(gauge.values.remove_label_values(&[issuer])),
+        }
+    }
+}
+
+fn unix_seconds(time: Timestamp) -> f64 {
+    time.unix() as f64
+}
+
+fn health_gauges() -> Vec<IssuerGauge<Health>> {
+    let gauge = IssuerGauge::<Health>::new;
+    vec![
+        gauge(
+            "recant_backlog",
+            "Certificates waiting to be signed.",
+            |health, _| Some(health.backlog as f64),
+        ),
+        gauge(
+            "recant_unsigned_revocations",
+            "Changes of status not yet signed.",
+            |health, _| Some(health.unsigned_revocations as f64),
+        ),
+        gauge(
+            "recant_unsigned_revocation_age_seconds",
+            "How long the oldest of those has waited.",
+            |health, now| {
+                let since = health.oldest_unsigned_revocation.unwrap_or(now);
+                Some((now - since).max(0) as f64)
+            },
+        ),
+        gauge(
+            "recant_soonest_next_update_timestamp_seconds",
+            "When the first stored answer runs out.",
+            |health, _| health.soonest_next_update.map(unix_seconds),
+        ),
+        gauge(
+            "recant_signer_expiry_timestamp_seconds",
+            "When the OCSP signer expires.",
+            |health, _| health.refresh.signer_expiry.map(unix_seconds),
+        ),
+        gauge(
+            "recant_last_refresh_timestamp_seconds",
+            "When a refresher last reported; 0 if none has.",
+            |health, _| Some(health.refreshed_at.map_or(0.0, unix_seconds)),
+        ),
+        gauge(
+            "recant_last_refresh_ok",
+            "1 if that refresh met no problem.",
+            |health, _| {
+                let is_ok = health.refreshed_at.is_some() && health.refresh.problem.is_none();
+                Some(f64::from(is_ok))
+            },
+        ),
+        gauge(
+            "recant_failing_sources",
+            "Sources whose last read met a problem.",
+            |health, _| {
+                let failing = health.sources.iter().filter(|(_, is_failing)| *is_failing);
+                Some(failing.count() as f64)
+            },
+        ),
+    ]
+}
+
+fn crl_gauges() -> Vec<IssuerGauge<CrlHead>> {
+    let gauge = IssuerGauge::<CrlHead>::new;
+    vec![
+        gauge(
+            "recant_crl_age_seconds",
+            "Time since the served CRL's thisUpdate.",
+            |crl, now| Some((now - crl.heading.this_update) as f64),
+        ),
+        gauge(
+            "recant_crl_next_update_timestamp_seconds",
+            "When it runs out.",
+            |crl, _| Some(unix_seconds(crl.heading.next_update)),
+        ),
+        gauge("recant_crl_overdue", "1 if it has run out.", |crl, now| {
+            Some(f64::from(now >= crl.heading.next_update))
+        }),
+        gauge("recant_crl_size_bytes", "Its size in DER.", |crl, _| {
+            Some(crl.size as f64)
+        }),
+        gauge(
+            "recant_crl_entries",
+            "The certificates it lists.",
+            |crl, _| Some(crl.entries as f64),
+        ),
+        gauge("recant_crl_number", "Its CRL number.", |crl, _| {
+            Some(crl.heading.number.to_f64())
+        }),
+    ]
+}
+
+struct ResponderGauges {
+    cache_entries: Gauge,
+    cache_bytes: Gauge,
+    change_log_lag: Gauge,
+    database_up: Gauge,
+    source_failing: GaugeVec,
+    health: Vec<IssuerGauge<Health>>,
+    crl: Vec<IssuerGauge<CrlHead>>,
+}
+
+static GAUGES: LazyLock<ResponderGauges> = LazyLock::new(|| {
+    let unlabelled = |name, help| gauge(name, help, &[]).with_label_values(NO_LABELS);
+    ResponderGauges {
+        cache_entries: unlabelled("recant_cache_entries", "Certificates in the cache."),
+        cache_bytes: unlabelled(
+            "recant_cache_bytes",
+            "Their size, as counted against cache_size.",
+        ),
+        change_log_lag: unlabelled(
+            "recant_change_log_lag_seconds",
+            "Time since this responder was last known to be current.",
+        ),
+        database_up: unlabelled("recant_database_up", "1 if the change log can be read."),
+        source_failing: gauge(
+            "recant_source_failing",
+            "1 if its last read met a problem.",
+            &["issuer", "source"],
+        ),
+        health: health_gauges(),
+        crl: crl_gauges(),
+    }
+});
+
+impl Responder {
+    /// Sets the gauges that are read from memory. Each scrape calls this.
+    pub(crate) fn export_state(&self) {
+        let usage = self.cache.usage();
+        GAUGES.cache_entries.set(usage.entries as f64);
+        GAUGES.cache_bytes.set(usage.bytes as f64);
+        let staleness = self.freshness.staleness(self.freshness.now());
+        GAUGES.change_log_lag.set(staleness.as_secs_f64());
+        let is_up = self.freshness.was_ever_confirmed() && !self.freshness.is_database_down();
+        GAUGES.database_up.set(f64::from(is_up));
+        for issuer in &self.catalog.load().issuers {
+            let crl = self.crl_summary(issuer);
+            export(&GAUGES.crl, issuer.name.as_str(), crl.as_ref());
+        }
+    }
+
+    /// The full CRL's head, with the soonest nextUpdate of it and the shards. A shard that runs out
+    /// locks its clients out just as the full CRL would.
+    fn crl_summary(&self, issuer: &Issuer) -> Option<CrlHead> {
+        let mut summary = self.crls.get(issuer, Scope::Full)?.head.clone();
+        for number in 1..=issuer.policy.crl.shards {
+            if let Some(shard) = self.crls.get(issuer, Scope::Shard(number)) {
+                let soonest = &mut summary.heading.next_update;
+                *soonest = shard.head.heading.next_update.min(*soonest);
+            }
+        }
+        Some(summary)
+    }
+
+    /// Keeps the gauges that are read from the database up to date.
+    pub(super) async fn export_health(self: Arc<Self>) {
+        let mut exported: Vec<String> = Vec::new();
+        loop {
+            let catalog = self.catalog.load_full();
+            let issuers = &catalog.issuers;
+            let names: Vec<_> = issuers.iter().map(|one| one.name.to_string()).collect();
+            for gone in exported.iter().filter(|name| !names.contains(name)) {
+                export(&GAUGES.health, gone, None);
+                export(&GAUGES.crl, gone, None);
+            }
+            exported = names;
+            export_health_reports(&self.read_health(issuers).await);
+            let interval = if issuers.is_empty() {
+                NO_ISSUERS_INTERVAL
+            } else {
+                HEALTH_INTERVAL
+            };
+            tokio::time::sleep(interval).await;
+        }
+    }
+
+    /// The health of each issuer for which it can be read, by name.
+    async fn read_health<'a>(&self, issuers: &'a [Issuer]) -> Vec<(&'a str, Health)> {
+        let mut reports = Vec::new();
+        for issuer in issuers {
+            if self.freshness.is_database_down() {
+                continue;
+            }
+            let name = issuer.name.as_str();
+            match self.store.health(issuer.id, recant_service::now()).await {
+                Ok(health) => reports.push((name, health)),
+                Err(error) => {
+                    count_error(name, "database");
+                    tracing::debug!(error = %error.one_line(), "cannot read an issuer's health");
+                }
+            }
+        }
+        reports
+    }
+}
+
+fn export_health_reports(reports: &[(&str, Health)]) {
+    // This drops the sources that are no longer configured.
+    GAUGES.source_failing.reset();
+    for (issuer, health) in reports {
+        export(&GAUGES.health, issuer, Some(health));
+        for (source, is_failing) in &health.sources {
+            let failing = GAUGES.source_failing.with_label_values(&[*issuer, source]);
+            failing.set(f64::from(*is_failing));
+        }
+    }
+}
