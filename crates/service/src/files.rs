@@ -1,14 +1,28 @@
 //! Replacing a file in one step, and noticing that one has changed.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 
-/// Changes whenever the file does; `None` if there is no such file.
+use tempfile::NamedTempFile;
+
+/// The bits of `st_mode` that `chmod` sets.
+const PERMISSION_BITS: u32 = 0o7777;
+const READABLE_BY_OTHERS: u32 = 0o004;
+const DEFAULT_MODE: u32 = 0o644;
+const ROOT: u32 = 0;
+
+const MOUNT_POINT: &str = "the file is itself a mount point, as a bind mount of one file is, so it \
+    cannot be replaced and still has its old contents; mount its folder instead";
+const HARD_LINK: &str = "replacing this file broke a hard link, so its other name keeps the old \
+    contents from now on; make that name a symbolic link, or have Recant write to it too";
+
+/// A fingerprint of a file's metadata, which changes whenever the file does; `None` if there is no
+/// such file. The file is not read.
 pub fn stamp(path: &Path) -> Option<[u8; 8]> {
     let file = fs::metadata(path).ok()?;
-    let facts = [
+    let fields = [
         file.ino() as i64,
         file.len() as i64,
         file.mtime(),
@@ -16,111 +30,151 @@ pub fn stamp(path: &Path) -> Option<[u8; 8]> {
         file.ctime(),
         file.ctime_nsec(),
     ];
-    recant_pki::sha256(facts.map(i64::to_le_bytes).as_flattened())
-        .first_chunk()
-        .copied()
+    let digest = recant_pki::sha256(fields.map(i64::to_le_bytes).as_flattened());
+    digest.first_chunk().copied()
 }
 
-/// What is not given is kept from the file that is replaced. A new file is readable by all, whatever
-/// the umask, since its readers drop privileges.
+/// The mode and the owner to give a file.
+///
+/// What is not given is kept from the file that is replaced. A new file is readable by all,
+/// whatever the umask, since the servers that read it drop their privileges.
 #[derive(Clone, Copy, Default)]
 pub struct Access {
+    /// As for `chmod`.
     pub mode: Option<u32>,
+    /// A uid.
     pub user: Option<u32>,
+    /// A gid.
     pub group: Option<u32>,
 }
 
 impl Access {
+    /// Whether the file exists, and already has all that is given.
     pub fn is_met_by(&self, path: &Path) -> bool {
-        fs::metadata(path).is_ok_and(|file| {
-            [
-                (self.mode, file.mode() & 0o7777),
-                (self.user, file.uid()),
-                (self.group, file.gid()),
-            ]
-            .into_iter()
-            .all(|(wanted, found)| wanted.is_none_or(|wanted| wanted == found))
-        })
+        let Ok(file) = fs::metadata(path) else {
+            return false;
+        };
+        self.mode
+            .is_none_or(|mode| mode == file.mode() & PERMISSION_BITS)
+            && self.user.is_none_or(|user| user == file.uid())
+            && self.group.is_none_or(|group| group == file.gid())
+    }
+
+    fn or_those_of(self, file: &Metadata) -> Self {
+        Self {
+            mode: self.mode.or(Some(file.mode() & PERMISSION_BITS)),
+            user: self.user.or(Some(file.uid())),
+            group: self.group.or(Some(file.gid())),
+        }
+    }
+
+    /// `path` is where the file is going, for the log.
+    fn apply_to(self, file: &File, path: &Path) -> io::Result<()> {
+        let mode = self.mode.unwrap_or(DEFAULT_MODE);
+        if let Err(error) = fchown(file, self.user, self.group) {
+            if mode & READABLE_BY_OTHERS == 0 {
+                return Err(io::Error::other(format!(
+                    "cannot set its owner, who could then not read it: {error}"
+                )));
+            }
+            tracing::warn!(?path, %error, "cannot set the file's owner");
+        }
+        file.set_permissions(Permissions::from_mode(mode))
     }
 }
 
-/// Whoever may write to a folder could otherwise point a link there at a file that only we may write.
-fn is_planted(path: &Path) -> bool {
-    let (Ok(link), Ok(target)) = (fs::symlink_metadata(path), fs::metadata(path)) else {
-        return false;
-    };
-    link.is_symlink()
-        && ![0, rustix::process::geteuid().as_raw(), target.uid()].contains(&link.uid())
-}
-
-const MOUNT_POINT: &str = "the file is itself a mount point, as a bind mount of one file is, so it cannot be \
-    replaced and still has its old contents; mount its folder instead";
-const HARD_LINK: &str = "replacing this file broke a hard link, so its other name keeps the old contents from now on; \
-    make that name a symbolic link, or have Recant write to it too";
-
+/// Writes the concatenation of `contents` to `path`. A reader sees either the old file or all of
+/// the new one, which is durable when this returns.
+///
 /// Through a symbolic link, the file that it points to is replaced and the link is kept.
 pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: Access) -> io::Result<()> {
-    if is_planted(path) {
+    if is_untrusted_link(path) {
         return Err(io::Error::other(
             "it is another user's link, to a file that is not theirs",
         ));
     }
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let (folder, old) = (
-        path.parent().unwrap_or(Path::new("/")),
-        fs::metadata(&path).ok(),
-    );
-    let mut file = tempfile::Builder::new()
-        .prefix(".recant-")
-        .tempfile_in(folder)
-        .map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!(
-                    "cannot make a file in {}: {}",
-                    folder.display(),
-                    error.kind()
-                ),
-            )
-        })?;
-    contents
-        .iter()
-        .try_for_each(|part| file.write_all(part.as_ref()))?;
-    let mode = access
-        .mode
-        .or(old.as_ref().map(|old| old.mode() & 0o7777))
-        .unwrap_or(0o644);
-    match fchown(
-        &file,
-        access.user.or(old.as_ref().map(MetadataExt::uid)),
-        access.group.or(old.as_ref().map(MetadataExt::gid)),
-    ) {
-        Ok(()) => {}
-        Err(error) if mode & 0o004 != 0 => {
-            tracing::warn!(?path, %error, "cannot set the file's owner")
-        }
-        Err(error) => {
-            return Err(io::Error::other(format!(
-                "cannot set its owner, who could then not read it: {error}"
-            )));
-        }
+    let folder = path.parent().unwrap_or(Path::new("/"));
+    let old = fs::metadata(&path).ok();
+    let access = old.as_ref().map_or(access, |old| access.or_those_of(old));
+
+    let mut file = temporary_file_in(folder)?;
+    for part in contents {
+        file.write_all(part.as_ref())?;
     }
-    file.as_file()
-        .set_permissions(Permissions::from_mode(mode))?;
+    access.apply_to(file.as_file(), &path)?;
     file.as_file().sync_all()?;
-    file.persist(&path)
-        .map_err(|failure| match failure.error.kind() {
+    if let Err(failure) = file.persist(&path) {
+        return Err(match failure.error.kind() {
             io::ErrorKind::ResourceBusy => io::Error::new(io::ErrorKind::ResourceBusy, MOUNT_POINT),
             _ => failure.error,
-        })?;
+        });
+    }
     if old.is_some_and(|old| old.nlink() > 1) {
         tracing::warn!("{}: {HARD_LINK}", path.display());
     }
     File::open(folder)?.sync_all()
 }
 
-/// Whether a new CRL file of this name is DER, and not PEM.
+/// Whether `path` is a symbolic link that belongs to none of root, this process's user and the
+/// target's owner. Following such a link would let whoever can write to its folder have us
+/// overwrite a file that they cannot.
+fn is_untrusted_link(path: &Path) -> bool {
+    let Ok(link) = fs::symlink_metadata(path) else {
+        return false;
+    };
+    let Ok(target) = fs::metadata(path) else {
+        return false;
+    };
+    let trusted = [ROOT, rustix::process::geteuid().as_raw(), target.uid()];
+    link.is_symlink() && !trusted.contains(&link.uid())
+}
+
+/// The error names the folder, and not the random file that the operator has never heard of.
+fn temporary_file_in(folder: &Path) -> io::Result<NamedTempFile> {
+    let made = tempfile::Builder::new()
+        .prefix(".recant-")
+        .tempfile_in(folder);
+    made.map_err(|error| {
+        let kind = error.kind();
+        let folder = folder.display();
+        io::Error::new(kind, format!("cannot make a file in {folder}: {kind}"))
+    })
+}
+
+/// Whether a new CRL file of this name is to be DER, and not PEM.
 pub fn is_named_der(path: &Path) -> bool {
     path.extension()
         .is_some_and(|extension| extension == "der" || extension == "crl")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_mode(mode: u32) -> Access {
+        Access {
+            mode: Some(mode),
+            ..Access::default()
+        }
+    }
+
+    #[test]
+    fn a_replaced_file_keeps_its_mode_and_the_link_to_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("file");
+        let link = folder.path().join("link");
+        replace(&file, &["new"], Access::default()).unwrap();
+        assert!(with_mode(0o644).is_met_by(&file));
+        replace(&file, &["private"], with_mode(0o600)).unwrap();
+        assert!(!with_mode(0o644).is_met_by(&file));
+
+        let before = stamp(&file);
+        std::os::unix::fs::symlink(&file, &link).unwrap();
+        replace(&link, &["two ", "parts"], Access::default()).unwrap();
+        assert_eq!(fs::read_to_string(&file).unwrap(), "two parts");
+        assert!(with_mode(0o600).is_met_by(&file));
+        assert!(link.is_symlink());
+        assert_ne!(stamp(&file), before);
+    }
 }

@@ -1,4 +1,8 @@
 //! Declaring metrics in the process's one registry.
+//!
+//! Declaring a name twice panics, so declare each metric in a `static`.
+
+use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts};
@@ -10,14 +14,17 @@ fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M 
     metric
 }
 
+/// Declares a counter with these label names.
 pub fn counter(name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
     register(IntCounterVec::new(Opts::new(name, help), labels))
 }
 
+/// Declares a gauge with these label names.
 pub fn gauge(name: &str, help: &str, labels: &[&str]) -> GaugeVec {
     register(GaugeVec::new(Opts::new(name, help), labels))
 }
 
+/// Declares a histogram with no labels. `buckets` are the upper bounds, in rising order.
 pub fn histogram(name: &str, help: &str, buckets: &[f64]) -> Histogram {
     register(Histogram::with_opts(
         HistogramOpts::new(name, help).buckets(buckets.to_vec()),
@@ -27,7 +34,7 @@ pub fn histogram(name: &str, help: &str, buckets: &[f64]) -> Histogram {
 /// For [`GaugeVec::with_label_values`] on a metric that has no labels.
 pub const NO_LABELS: &[&str] = &[];
 
-static ERRORS: std::sync::LazyLock<IntCounterVec> = std::sync::LazyLock::new(|| {
+static ERRORS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counter(
         "recant_errors_total",
         "Failures, by issuer (empty if none) and cause.",
@@ -35,7 +42,9 @@ static ERRORS: std::sync::LazyLock<IntCounterVec> = std::sync::LazyLock::new(|| 
     )
 });
 
-/// Counts a failure. The cause is a literal, which keeps the label's values bounded.
+/// Counts a failure in `recant_errors_total`. `issuer` is empty if the failure is no issuer's.
+///
+/// The cause is a literal, which keeps the label's values bounded.
 pub fn count_error(issuer: &str, cause: &'static str) {
     ERRORS.with_label_values(&[issuer, cause]).inc();
 }

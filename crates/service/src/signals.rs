@@ -1,27 +1,34 @@
 //! SIGTERM, SIGINT and SIGHUP.
 
+use std::io;
+
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 /// A token that is cancelled at the first SIGTERM or SIGINT. A second one ends the process.
-pub fn shutdown() -> std::io::Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
-    let token = CancellationToken::new();
-    let stop = token.clone();
+pub fn shutdown() -> io::Result<CancellationToken> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let stopping = CancellationToken::new();
+    let stop = stopping.clone();
     tokio::spawn(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        either(&mut terminate, &mut interrupt).await;
         tracing::info!("stopping");
         stop.cancel();
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        either(&mut terminate, &mut interrupt).await;
         std::process::exit(1);
     });
-    Ok(token)
+    Ok(stopping)
 }
 
-/// From this call on, SIGHUP no longer ends the process.
-pub fn hangups() -> std::io::Result<Signal> {
+async fn either(first: &mut Signal, second: &mut Signal) {
+    tokio::select! {
+        _ = first.recv() => {}
+        _ = second.recv() => {}
+    }
+}
+
+/// The stream of SIGHUPs. From this call on, SIGHUP no longer ends the process.
+pub fn hangups() -> io::Result<Signal> {
     signal(SignalKind::hangup())
 }
