@@ -6,17 +6,17 @@ use std::time::UNIX_EPOCH;
 
 use recant_e2e::{Answer, Asker, Reply, Said, Server, Site, exchange, get, post, unix_now};
 
+/// `recant run`, once it answers for a CA that has issued serials 1 to 3.
 fn serving() -> (Site, Server, Asker) {
     let site = Site::on_sqlite();
     site.configured(3, "");
-    let (server, asker) = (
-        site.serve("recant run --log-level debug"),
-        site.asker("ca.pem"),
-    );
+    let server = site.serve("recant run --log-level debug");
+    let asker = site.asker("ca.pem");
     asker.until(&server, 1, Said::Good);
     (site, server, asker)
 }
 
+/// A header's date, in Unix seconds.
 fn date(reply: &Reply, header: &str) -> i64 {
     httpdate::parse_http_date(reply.header(header))
         .unwrap()
@@ -28,7 +28,8 @@ fn date(reply: &Reply, header: &str) -> i64 {
 #[test]
 fn a_signed_answer_carries_the_headers_that_caches_need() {
     let (site, server, asker) = serving();
-    let (address, path) = (server.address(), format!("/{}", asker.base64(1)));
+    let address = server.address();
+    let path = format!("/{}", asker.base64(1));
     let reply = get(&address, &path).unwrap();
     let answer = Answer::read(&reply.body);
     site.write("answer.der", &reply.body);
@@ -102,13 +103,28 @@ fn refusals_are_http_200_uncacheable_and_counted_by_outcome() {
     no_key_hash.tbs_request.request_list[0]
         .req_cert
         .issuer_key_hash = Default::default();
+    // OCSPResponseStatus (RFC 6960 §4.2.1).
+    let malformed = 1;
+    let unauthorized = 6;
     let requests = [
-        (asker.request(99), 6, "unknown_serial"),
-        (site.asker("foreign.pem").request(1), 6, "unknown_issuer"),
-        (site.read("several.der"), 6, "several_certificates"),
-        (site.read("sha384.der"), 6, "other_hash"),
-        (rasn::der::encode(&no_key_hash).unwrap(), 6, "hash_length"),
-        (b"nonsense".to_vec(), 1, "malformed"),
+        (asker.request(99), unauthorized, "unknown_serial"),
+        (
+            site.asker("foreign.pem").request(1),
+            unauthorized,
+            "unknown_issuer",
+        ),
+        (
+            site.read("several.der"),
+            unauthorized,
+            "several_certificates",
+        ),
+        (site.read("sha384.der"), unauthorized, "other_hash"),
+        (
+            rasn::der::encode(&no_key_hash).unwrap(),
+            unauthorized,
+            "hash_length",
+        ),
+        (b"nonsense".to_vec(), malformed, "malformed"),
     ];
     for (request, status, cause) in requests {
         let reply = post(&server.address(), &request).unwrap();
@@ -134,7 +150,8 @@ fn nonces_signatures_and_odd_paths_get_the_stored_answer() {
     let (site, server, asker) = serving();
     let stored = post(&server.address(), &asker.request(2)).unwrap().body;
     site.ok(
-        "openssl ocsp -issuer ca.pem -serial 2 -nonce -signer ca.pem -signkey ca-key.pem -reqout signed.der",
+        "openssl ocsp -issuer ca.pem -serial 2 -nonce -signer ca.pem -signkey ca-key.pem \
+        -reqout signed.der",
     );
     assert_eq!(
         post(&server.address(), &site.read("signed.der"))
@@ -198,26 +215,26 @@ fn documents_have_their_routes_and_types() {
     );
 }
 
-#[test]
-fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
-    let (_site, server, asker) = serving();
-    let (mut random, address) = (fastrand::Rng::with_seed(2), server.address());
-    let send = |pieces: &[Vec<u8>]| {
-        let (mut stream, mut reply) = (TcpStream::connect(&address).unwrap(), Vec::new());
-        stream.set_nodelay(true).unwrap();
-        pieces
-            .iter()
-            .for_each(|piece| drop(stream.write_all(piece)));
-        let _ = stream
-            .shutdown(Shutdown::Write)
-            .and_then(|()| stream.read_to_end(&mut reply));
-        let lines = reply
-            .split(|byte| *byte == b'\n')
-            .filter(|line| !line.starts_with(b"Date: "));
-        lines
-            .map(|line| line.escape_ascii().to_string())
-            .collect::<Vec<_>>()
-    };
+/// Sends `pieces` on one connection, and returns the lines of all the replies, less their dates.
+fn send_raw(address: &str, pieces: &[&[u8]]) -> Vec<String> {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_nodelay(true).unwrap();
+    // The server may refuse, and close, before it has read everything.
+    for piece in pieces {
+        let _ = stream.write_all(piece);
+    }
+    let _ = stream.shutdown(Shutdown::Write);
+    let mut replies = Vec::new();
+    let _ = stream.read_to_end(&mut replies);
+    replies
+        .split(|byte| *byte == b'\n')
+        .filter(|line| !line.starts_with(b"Date: "))
+        .map(|line| line.escape_ascii().to_string())
+        .collect()
+}
+
+/// The head, less its blank line, and the body of a request that may be valid or not.
+fn random_request(random: &mut fastrand::Rng, asker: &Asker) -> (String, Vec<u8>) {
     let headers = [
         "Host: a",
         "Connection: close",
@@ -227,63 +244,62 @@ fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
         "Content-Length: +3",
         "Upgrade: h2c",
     ];
+    let serial = random.u64(1..5);
+    let version = random.choice(["1.0", "1.1", "1.1"]).unwrap();
+    let by_get = |path: &str| (format!("GET {path} HTTP/{version}"), Vec::new());
+    let by_post = |body: &[u8]| {
+        let length = body.len();
+        let head = format!("POST /ocsp HTTP/{version}\r\nContent-Length: {length}");
+        (head, body.to_vec())
+    };
+    let (mut head, body) = match random.u8(..6) {
+        0 | 1 => by_get(&format!("/{}", asker.base64(serial))),
+        2 => by_get(random.choice(["/", "/x", "/crl/ca.crl", "/M?a"]).unwrap()),
+        3 => by_post(&asker.request(serial)[1..]),
+        _ => by_post(&asker.request(serial)),
+    };
+    for _ in 0..random.usize(..3) {
+        head += "\r\n";
+        head += random.choice(headers).unwrap();
+    }
+    (head, body)
+}
+
+#[test]
+fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
+    let (_site, server, asker) = serving();
+    let mut random = fastrand::Rng::with_seed(2);
+    let address = server.address();
     for _ in 0..400 {
-        let (mut plain, mut forced) = (Vec::new(), Vec::new());
+        let mut plain = Vec::new();
+        let mut conditional = Vec::new();
         for _ in 0..random.usize(1..3) {
-            let (serial, version) = (
-                random.u64(1..5),
-                random.choice(["1.0", "1.1", "1.1"]).unwrap(),
-            );
-            let (start, body) = match random.u8(..6) {
-                0 | 1 => (
-                    format!("GET /{} HTTP/{version}", asker.base64(serial)),
-                    Vec::new(),
-                ),
-                2 => (
-                    format!(
-                        "GET {} HTTP/{version}",
-                        random.choice(["/", "/x", "/crl/ca.crl", "/M?a"]).unwrap()
-                    ),
-                    Vec::new(),
-                ),
-                kind => {
-                    let body = asker.request(serial)[usize::from(kind == 3)..].to_vec();
-                    (
-                        format!(
-                            "POST /ocsp HTTP/{version}\r\nContent-Length: {}",
-                            body.len()
-                        ),
-                        body,
-                    )
-                }
-            };
-            let more: String = (0..random.usize(..3))
-                .map(|_| format!("\r\n{}", random.choice(headers).unwrap()))
-                .collect();
-            plain.extend([format!("{start}{more}\r\n\r\n").into_bytes(), body.clone()]);
-            forced.extend([
-                format!("{start}{more}\r\nIf-None-Match: \"x\"\r\n\r\n").into_bytes(),
-                body,
-            ]);
+            let (head, body) = random_request(&mut random, &asker);
+            plain.extend(format!("{head}\r\n\r\n").bytes());
+            plain.extend(&body);
+            conditional.extend(format!("{head}\r\nIf-None-Match: \"x\"\r\n\r\n").bytes());
+            conditional.extend(&body);
         }
-        // Sent whole, so that a server that closes early has no unread bytes to answer with a reset.
+        // Each goes in one piece. A server that closed with bytes unread would send a reset.
         assert_eq!(
-            send(&[plain.concat()]),
-            send(&[forced.concat()]),
+            send_raw(&address, &[&plain]),
+            send_raw(&address, &[&conditional]),
             "{}",
-            plain.concat().escape_ascii()
+            plain.escape_ascii()
         );
     }
-    let request = asker.request(1);
-    let head = format!(
-        "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n",
-        request.len()
-    )
-    .into_bytes();
-    assert_eq!(
-        send(&[head.clone(), request[..9].to_vec(), request[9..].to_vec()]),
-        send(&[[head, request].concat()])
-    );
+}
+
+#[test]
+fn a_post_that_arrives_in_pieces_gets_the_same_reply() {
+    let (_site, server, asker) = serving();
+    let address = server.address();
+    let body = asker.request(1);
+    let head = format!("POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n", body.len());
+    let pieces = [head.as_bytes(), &body[..9], &body[9..]];
+    let reply = send_raw(&address, &pieces);
+    assert!(reply[0].starts_with("HTTP/1.1 200"));
+    assert_eq!(reply, send_raw(&address, &[&pieces.concat()]));
 }
 
 #[test]
@@ -311,7 +327,8 @@ fn a_truncated_post_gets_408_and_no_ocsp_response() {
 #[test]
 fn damaged_requests_never_bring_the_responder_down() {
     let (_site, server, asker) = serving();
-    let (mut random, address) = (fastrand::Rng::with_seed(1), server.address());
+    let mut random = fastrand::Rng::with_seed(1);
+    let address = server.address();
     for _ in 0..500 {
         let mut request = asker.request(1);
         for _ in 0..random.usize(1..4) {

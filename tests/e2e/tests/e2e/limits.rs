@@ -6,16 +6,15 @@ use std::time::Duration;
 
 use recant_e2e::{Answer, Said, Site, exchange, get, post};
 
+/// A prefix that runs a command with at most 400 MB of memory and a minute of CPU time.
 pub const CAPPED: &str = "prlimit --data=400000000 --cpu=60";
 
 #[test]
 fn oversized_requests_are_refused() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    let (server, asker) = (
-        site.serve(&format!("{CAPPED} recant run --threads 2")),
-        site.asker("ca.pem"),
-    );
+    let server = site.serve(&format!("{CAPPED} recant run --threads 2"));
+    let asker = site.asker("ca.pem");
     let address = server.address();
     assert_eq!(
         Answer::read(&post(&address, &[0; 65_536]).unwrap().body).said,
@@ -51,7 +50,8 @@ fn silent_and_slow_clients_are_dropped_while_others_are_served() {
     let server = site.serve(&format!("{CAPPED} recant run --threads 2"));
     let connect = || TcpStream::connect(server.address()).unwrap();
     drop(connect());
-    let (mut silent, mut slow) = (connect(), connect());
+    let mut silent = connect();
+    let mut slow = connect();
     site.asker("ca.pem").until(&server, 1, Said::Good);
     slow.write_all(b"GET /").unwrap();
     recant_testkit::until("the slow client is dropped", || {

@@ -9,7 +9,8 @@ on_both_databases!(recant_e2e::run: a_responder_behind_the_pruned_log_drops_its_
 fn a_responder_behind_the_pruned_log_drops_its_cache(site: Site) {
     site.configured(2, "");
     site.ok("recant migrate; recant refresh");
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     asker.until(&responder, 1, Said::Good);
     responder.signal(Signal::STOP);
     site.ok("recant revoke --serial 1; recant refresh");
@@ -37,20 +38,23 @@ fn a_flood_of_misses_shares_few_queries_and_connections() {
     let site = Site::on_postgres();
     site.configured(1, "");
     site.ok("recant migrate; recant refresh");
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     responder.until_logged("the cache is warm");
     let lookups = || responder.metric("recant_database_lookups_total");
-    let (address, before) = (responder.address(), lookups());
+    let address = responder.address();
+    let before = lookups();
 
     // While the table is locked, every lookup hangs and the misses pile up.
     let lock =
         site.start(r"psql $RECANT_DATABASE <<< 'BEGIN; LOCK certificates; SELECT 1 \watch 1'");
-    until("the table is locked", || {
-        site.sql("SELECT count(*) FROM pg_locks WHERE relation = 'certificates'::regclass AND mode = 'AccessExclusiveLock'") != "0"
-    });
+    let locks = "SELECT count(*) FROM pg_locks \
+        WHERE relation = 'certificates'::regclass AND mode = 'AccessExclusiveLock'";
+    until("the table is locked", || site.sql(locks) != "0");
     std::thread::scope(|scope| {
         let ask = |n: u64| {
-            let (asker, address) = (&asker, &address);
+            let asker = &asker;
+            let address = &address;
             scope.spawn(move || asker.ask_at(address, 100 + n % 100).unwrap().said)
         };
         let flood: Vec<_> = (0..300).map(ask).collect();
@@ -64,7 +68,8 @@ fn a_flood_of_misses_shares_few_queries_and_connections() {
     drop(lock);
     asker.until(&responder, 100, Said::Unauthorized);
     assert!(lookups() - before < 30.0);
-    let connections = "SELECT count(*) <= 6 FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'recant'";
+    let connections = "SELECT count(*) <= 6 FROM pg_stat_activity \
+        WHERE datname = current_database() AND application_name = 'recant'";
     until("the connections are few", || site.sql(connections) == "t");
 
     let before = lookups();
@@ -77,10 +82,8 @@ fn sigterm_turns_readiness_off_and_serves_on_until_drained() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     site.ok("recant refresh");
-    let (mut responder, asker) = (
-        site.serve("recant-responder --drain 5s"),
-        site.asker("ca.pem"),
-    );
+    let mut responder = site.serve("recant-responder --drain 5s");
+    let asker = site.asker("ca.pem");
     responder.signal(Signal::HUP);
     responder.signal(Signal::TERM);
     until("it is unready", || {
