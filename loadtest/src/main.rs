@@ -1,7 +1,6 @@
 //! `recant-loadtest`: makes CAs of any size, and measures what serves them.
 
 mod bench;
-mod cfssl;
 mod load;
 mod population;
 mod probe;

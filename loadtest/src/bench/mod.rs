@@ -1,27 +1,18 @@
 //! `recant-loadtest bench`: each scenario starts what it needs, and records figures.
 
-mod cached;
-mod cfssl;
-mod crl;
-mod cycles;
 mod figures;
-mod imports;
-mod lab;
-mod live;
-mod lookups;
-mod mass;
-mod propagation;
-mod refresh;
+mod process;
 mod report;
-mod server;
-mod shards;
+mod scenarios;
+mod testbed;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
 use figures::Figures;
-use lab::Lab;
+use scenarios::*;
+use testbed::Lab;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Scenario {

@@ -19,8 +19,8 @@ use rustix::time::{
 };
 
 use super::Args;
-use super::questions::{Question, Questions, Verdict};
-use super::tally::{Latency, Summary};
+use super::requests::{Question, Questions, Verdict};
+use super::summary::{Latency, Summary};
 use crate::probe::Reply;
 
 /// How long requests in flight get to finish once the time is up.

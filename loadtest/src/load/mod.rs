@@ -1,8 +1,8 @@
 //! `recant-loadtest run`.
 
 mod engine;
-mod questions;
-mod tally;
+mod requests;
+mod summary;
 
 use std::net::ToSocketAddrs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
-pub use tally::{Latency, Summary};
+pub use summary::{Latency, Summary};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Method {
@@ -84,7 +84,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .ok()
         .and_then(Iterator::min)
         .with_context(|| format!("cannot resolve {host}"))?;
-    let summary = engine::drive(args, address, questions::Questions::new(args, host, path)?)?;
+    let summary = engine::drive(args, address, requests::Questions::new(args, host, path)?)?;
     println!(
         "{}",
         if args.json {

@@ -7,9 +7,9 @@ use base64::Engine;
 use recant_pki::request;
 use recant_testkit::free_port;
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, Site};
-use super::server::{RESPONDER, Server, on_servers_core};
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, Site};
+use crate::bench::process::{RESPONDER, Server, on_servers_core};
 use crate::probe::Probe;
 use crate::seed::{KeyType, write_index};
 

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::figures::{Figures, Target};
-use super::lab::Lab;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::Lab;
 use crate::seed::KeyType;
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
@@ -22,7 +22,7 @@ pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
         log.contains("re-signing everything")
     })?;
     let is_quiet = "SELECT count(*) FROM responses WHERE delegate_id IS NULL";
-    super::lab::wait_until(
+    crate::bench::testbed::wait_until(
         "all is signed again",
         std::time::Duration::from_millis(200),
         || Ok(site.sql(is_quiet)? == "0"),

@@ -1,5 +1,7 @@
 //! `recant-loadtest seed`.
 
+mod cfssl;
+
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -114,7 +116,7 @@ pub fn run(args: &Args) -> Result<()> {
     args.forms.iter().try_for_each(|form| match form {
         Form::Recant => crate::block_on(fill_database(dir, url.clone(), population)),
         Form::Index => write_index(dir, population),
-        Form::Cfssl => crate::cfssl::seed(dir, &ca, population, args.cfssl_database.as_deref()),
+        Form::Cfssl => cfssl::seed(dir, &ca, population, args.cfssl_database.as_deref()),
     })
 }
 

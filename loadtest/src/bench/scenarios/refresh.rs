@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rcgen::{KeyPair, SigningKey};
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, Site};
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, Site};
 use crate::seed::KeyType;
 
 /// Signatures a second by aws-lc-rs, on all cores.

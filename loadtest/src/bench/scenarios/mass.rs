@@ -7,9 +7,9 @@ use anyhow::{Result, anyhow, ensure};
 use recant_pki::Status;
 use recant_pki::crl::Crl;
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, Site, wait_until};
-use super::server::RESPONDER;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, Site, wait_until};
+use crate::bench::process::RESPONDER;
 use crate::population::Population;
 use crate::probe::Probe;
 

@@ -6,9 +6,9 @@ use anyhow::Result;
 use recant_pki::Serial;
 use recant_pki::crl::{Crl, Scope, ShardKey};
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, wait_until};
-use super::server::RESPONDER;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, wait_until};
+use crate::bench::process::RESPONDER;
 use crate::probe::Probe;
 
 const SHARDS: u16 = 128;

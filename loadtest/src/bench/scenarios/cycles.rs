@@ -2,9 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use super::figures::{Figures, Target};
-use super::lab::Lab;
-use super::server::{RESPONDER, on_clients_core, on_servers_core};
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::Lab;
+use crate::bench::process::{RESPONDER, on_clients_core, on_servers_core};
 use crate::seed::KeyType;
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {

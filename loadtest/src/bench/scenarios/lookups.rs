@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::figures::{Figures, Target};
-use super::lab::Lab;
-use super::server::{RESPONDER, on_servers_core};
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::Lab;
+use crate::bench::process::{RESPONDER, on_servers_core};
 
 pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
     let (site, seconds) = (lab.large()?, lab.args.seconds);

@@ -8,9 +8,9 @@ use recant_pki::{Change, Reason, Revocation, Status};
 use recant_service::now;
 use recant_store::StatusReport;
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, wait_until};
-use super::server::RESPONDER;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, wait_until};
+use crate::bench::process::RESPONDER;
 use crate::load::Latency;
 use crate::probe::Probe;
 use crate::seed::{KeyType, actor};

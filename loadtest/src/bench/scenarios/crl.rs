@@ -6,9 +6,9 @@ use std::net::TcpStream;
 use anyhow::{Context, Result, ensure};
 use recant_pki::crl::{CrlNumber, Scope};
 
-use super::figures::{Figures, Target};
-use super::lab::Lab;
-use super::server::RESPONDER;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::Lab;
+use crate::bench::process::RESPONDER;
 use crate::population::Population;
 use crate::seed::write_index;
 

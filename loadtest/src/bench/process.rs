@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use recant_testkit::free_port;
 
-use super::lab::{Site, wait_until};
+use super::testbed::{Site, wait_until};
 use crate::load::Summary;
 
 /// Killed when it is dropped.

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use recant_pki::Status;
 
-use super::figures::{Figures, Target};
-use super::lab::{Lab, Site, wait_until};
-use super::server::Server;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::{Lab, Site, wait_until};
+use crate::bench::process::Server;
 use crate::population::Population;
 use crate::probe::Probe;
 use crate::seed::{Form, KeyType};

@@ -151,7 +151,7 @@ impl<'a> Lab<'a> {
     pub fn all_revoked(&self) -> Result<&Site> {
         let site = self.large()?;
         if site.sql("SELECT count(*) FROM bulks")? == "0" {
-            site.timed(super::mass::order(site)?)?;
+            site.timed(super::scenarios::mass::order(site)?)?;
             site.timed("recant refresh")?;
         }
         site.settle().map(|()| site)

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::figures::{Figures, Target};
-use super::lab::Lab;
+use crate::bench::figures::{Figures, Target};
+use crate::bench::testbed::Lab;
 use crate::population::Population;
 use crate::seed::{Form, KeyType};
 
