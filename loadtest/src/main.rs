@@ -1,6 +1,13 @@
 //! `recant-loadtest`: makes CAs of any size, and measures what serves them.
+//!
+//! `population` computes a CA's certificates from their indexes, so that `seed`, which writes their
+//! records, and `load`, which asks a responder about them, agree without sharing a list. `bench`
+//! uses both to measure Recant beside its peers, and writes the manual's performance page. `probe`
+//! sends single requests, `http` parses replies, and `database` is for writing to Recant's store.
 
 mod bench;
+mod database;
+mod http;
 mod load;
 mod population;
 mod probe;
@@ -13,30 +20,27 @@ use clap::Parser;
 /// Seeds CAs, loads any OCSP responder, and benchmarks Recant against its peers.
 #[derive(Parser)]
 #[command(name = "recant-loadtest", version)]
-enum Command {
+enum LoadtestCommand {
     /// Make a CA and the records of its certificates
     Seed(seed::Args),
-    /// Load an OCSP responder, and check its answers. Exits with 1 if any is wrong, and 3 if any is missing
+    /// Load an OCSP responder, and check its answers. Exits with 1 if any is wrong, and 3 if any is
+    /// missing
     Run(load::Args),
     /// Start Recant and its peers on loopback, and measure them
     Bench(bench::Args),
+    /// Put a benchmark's tables and plots on the manual's performance page
+    UpdatePage(bench::page::Args),
 }
 
 fn main() -> ExitCode {
-    let outcome = match Command::parse() {
-        Command::Seed(args) => seed::run(&args).map(|()| ExitCode::SUCCESS),
-        Command::Run(args) => load::run(&args),
-        Command::Bench(args) => bench::run(args).map(|()| ExitCode::SUCCESS),
+    let outcome = match LoadtestCommand::parse() {
+        LoadtestCommand::Seed(args) => seed::run(&args).map(|()| ExitCode::SUCCESS),
+        LoadtestCommand::Run(args) => load::run(&args),
+        LoadtestCommand::Bench(args) => bench::run(&args).map(|()| ExitCode::SUCCESS),
+        LoadtestCommand::UpdatePage(args) => bench::page::run(&args).map(|()| ExitCode::SUCCESS),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })
-}
-
-fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(work)
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use recant_testkit::Run;
+use recant_testkit::{Run, repository};
 
 #[test]
 fn every_scenario_runs_and_is_reported_in_all_three_forms() {
@@ -31,4 +31,14 @@ fn every_scenario_runs_and_is_reported_in_all_three_forms() {
         [13, 13]
     );
     assert!(page.contains("<polyline") && !page.contains("NaN") && !page.contains("http"));
+
+    // The manual has a block for every scenario, and every plot finds its figures.
+    let manual = repository().join("docs/explanation/performance.md");
+    std::fs::copy(manual, out.path().join("performance.md")).unwrap();
+    Command::new(env!("CARGO_BIN_EXE_recant-loadtest"))
+        .args(["update-page", "results.json", "--page", "performance.md"])
+        .current_dir(&out)
+        .ok();
+    assert!(read("performance.md").contains("A CRL of 1,000 entries"));
+    assert!(read("performance/cached.svg").contains("nginx"));
 }

@@ -1,163 +1,209 @@
-//! Servers under measurement, and the load that is put on them.
+//! The long-running processes that are measured, and the load that is put on them.
 
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use recant_testkit::free_port;
 
-use super::testbed::{Site, wait_until};
-use crate::load::Summary;
+use super::host::{kibibytes_to_megabytes, on_client_core};
+use super::seeded_ca::SeededCa;
+use crate::load::LoadSummary;
 
-/// Killed when it is dropped.
-pub struct Server {
-    child: Child,
-    pub address: SocketAddr,
-    log: PathBuf,
-    /// Whether it has a network of its own.
-    isolated: bool,
-}
-
-/// A command prefix for each of the first and the last processor that this process may use.
-fn cores() -> Result<[String; 2]> {
-    let allowed = rustix::thread::sched_getaffinity(None)?;
-    let cores: Vec<_> = (0..rustix::thread::CpuSet::MAX_CPU)
-        .filter(|core| allowed.is_set(*core))
-        .collect();
-    Ok([cores.first(), cores.last()].map(|core| format!("taskset -c {}", core.unwrap_or(&0))))
-}
-
-/// The server has the first core, and the client the last.
-pub fn on_servers_core(line: &str) -> Result<String> {
-    Ok(format!("{} {line}", cores()?[0]))
-}
-
-pub fn on_clients_core(line: &str) -> Result<String> {
-    Ok(format!("{} {line}", cores()?[1]))
-}
-
+/// A responder's command line, for [`BenchServer::start_warm`].
 pub const RESPONDER: &str = "recant-responder --listen 127.0.0.1:PORT";
 
-impl Site {
-    /// Starts a process. If `line` has `PORT` in it, this waits until it listens there.
-    pub fn start(&self, line: &str) -> Result<Server> {
-        self.start_at(free_port(), line, line.contains("PORT"))
-    }
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+const LOG_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-    pub fn start_at(&self, port: u16, line: &str, listens: bool) -> Result<Server> {
-        let address = SocketAddr::from(([127, 0, 0, 1], port));
-        let (mut command, log) = self.command(&line.replace("PORT", &port.to_string()))?;
-        let mut server = Server {
+/// Calls `is_done` every `interval` until it says yes. `what` names the condition in an error.
+pub fn wait_until(
+    what: &str,
+    interval: Duration,
+    mut is_done: impl FnMut() -> Result<bool>,
+) -> Result<()> {
+    let deadline = Instant::now() + WAIT_TIMEOUT;
+    while !is_done()? {
+        ensure!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(interval);
+    }
+    Ok(())
+}
+
+/// A process that runs in a CA's folder until this is dropped.
+pub struct BackgroundProcess {
+    child: Child,
+    log_path: PathBuf,
+}
+
+impl BackgroundProcess {
+    pub fn start(ca: &SeededCa, line: &str) -> Result<Self> {
+        let (mut command, log_path) = ca.command(line)?;
+        Ok(Self {
             child: command.spawn()?,
-            address,
-            log,
-            isolated: false,
-        };
-        server.until("it listens", |_| {
-            !listens || TcpStream::connect(address).is_ok()
-        })?;
-        Ok(server)
+            log_path,
+        })
     }
 
-    /// For a server that cannot be told to listen on loopback alone.
-    pub fn start_isolated(&self, line: &str, ready: &str) -> Result<Server> {
+    /// Waits until `is_done`, which is given the log, says yes. Fails if the process ends first.
+    pub fn wait_until(&mut self, what: &str, is_done: impl Fn(&str) -> bool) -> Result<()> {
+        wait_until(what, LOG_POLL_INTERVAL, || {
+            let has_ended = self.child.try_wait()?.is_some();
+            let log = std::fs::read_to_string(&self.log_path)?;
+            ensure!(!has_ended, "a server ended before {what}:\n{log}");
+            Ok(is_done(&log))
+        })
+    }
+
+    /// Waits until the log has `text`, which means `what`.
+    pub fn wait_for_log(&mut self, what: &str, text: &str) -> Result<()> {
+        self.wait_until(what, |log| log.contains(text))
+    }
+
+    fn read_proc(&self, file: &str) -> Result<String> {
+        let path = format!("/proc/{}/{file}", self.child.id());
+        Ok(std::fs::read_to_string(path)?)
+    }
+
+    /// The processor time that it has used so far, its own and the kernel's on its behalf.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let ticks = parse_cpu_ticks(&self.read_proc("stat")?)?;
+        Ok(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
+    }
+
+    /// The most memory that it has had resident.
+    pub fn peak_megabytes(&self) -> Result<f64> {
+        let status = self.read_proc("status")?;
+        let kibibytes = status
+            .split_once("VmHWM:")
+            .and_then(|(_, rest)| rest.split_whitespace().next())
+            .context("the server has ended")?;
+        Ok(kibibytes_to_megabytes(kibibytes.parse()?))
+    }
+}
+
+impl Drop for BackgroundProcess {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// The sum of `utime` and `stime` in `/proc/PID/stat`.
+fn parse_cpu_ticks(stat: &str) -> Result<u64> {
+    /// Counted from after the command's name, which may itself hold spaces and brackets.
+    const FIELDS_BEFORE_UTIME: usize = 11;
+    let after_name = stat.rsplit(") ").next().unwrap_or_default();
+    let times = after_name.split(' ').skip(FIELDS_BEFORE_UTIME).take(2);
+    Ok(times.map(str::parse::<u64>).sum::<Result<u64, _>>()?)
+}
+
+/// An OCSP responder on loopback: Recant's, or a peer's.
+pub struct BenchServer {
+    pub process: BackgroundProcess,
+    pub address: SocketAddr,
+    /// Whether it has a network namespace of its own, which a client has to enter.
+    is_isolated: bool,
+}
+
+/// The result of one turn under load.
+pub struct LoadTurn {
+    pub summary: LoadSummary,
+    pub server_cpu_seconds: f64,
+}
+
+impl LoadTurn {
+    /// Right answers for each second of the server's processor time.
+    pub fn rate_per_cpu_second(&self) -> f64 {
+        self.summary.right as f64 / self.server_cpu_seconds
+    }
+}
+
+impl BenchServer {
+    /// Starts `line` with a free port in place of `PORT`, and waits until it listens.
+    pub fn start(ca: &SeededCa, line: &str) -> Result<Self> {
         let port = free_port();
-        std::fs::write(
-            self.dir().join("isolated"),
-            format!(
-                "ip link set lo up; exec {}",
-                line.replace("PORT", &port.to_string())
-            ),
-        )?;
-        let mut server =
-            self.start_at(port, "unshare --map-root-user --net sh -e isolated", false)?;
-        server.isolated = true;
-        server.until("it listens", |log| log.contains(ready))?;
+        Self::start_on_port(ca, &line.replace("PORT", &port.to_string()), port)
+    }
+
+    /// Starts a server that is configured to listen on `port`, and waits until it does.
+    pub fn start_on_port(ca: &SeededCa, line: &str, port: u16) -> Result<Self> {
+        let address = loopback(port);
+        let mut process = BackgroundProcess::start(ca, line)?;
+        process.wait_until("it listens", |_| TcpStream::connect(address).is_ok())?;
+        Ok(Self {
+            process,
+            address,
+            is_isolated: false,
+        })
+    }
+
+    /// Starts one of Recant's responders, and waits until its cache is warm.
+    pub fn start_warm(ca: &SeededCa, line: &str) -> Result<Self> {
+        let mut server = Self::start(ca, line)?;
+        let process = &mut server.process;
+        process.wait_for_log("its cache is warm", "the cache is warm")?;
         Ok(server)
     }
 
-    /// Starts a responder, and waits until its cache is warm.
-    pub fn warm(&self, line: &str) -> Result<Server> {
-        let mut server = self.start(line)?;
-        server.until("its cache is warm", |log| log.contains("the cache is warm"))?;
-        Ok(server)
+    /// Starts a server that cannot be told to listen on loopback alone, in a network namespace
+    /// that has nothing else. It is ready when its log has `ready_text`.
+    pub fn start_isolated(ca: &SeededCa, line: &str, ready_text: &str) -> Result<Self> {
+        let port = free_port();
+        let line = line.replace("PORT", &port.to_string());
+        let script = format!("ip link set lo up; exec {line}");
+        std::fs::write(ca.dir().join("isolated"), script)?;
+        let mut process =
+            BackgroundProcess::start(ca, "unshare --map-root-user --net sh -e isolated")?;
+        process.wait_for_log("it listens", ready_text)?;
+        Ok(Self {
+            process,
+            address: loopback(port),
+            is_isolated: true,
+        })
     }
 
-    /// Runs `recant-loadtest run`, and returns with it the CPU seconds that the server used.
-    pub fn load(&self, server: &Server, seconds: u64, flags: &str) -> Result<(Summary, f64)> {
-        let mut line = format!(
-            "recant-loadtest run http://{} --json --seconds {seconds} {flags}",
-            server.address
-        );
-        if server.isolated {
-            line = format!(
-                "nsenter --target {} --user --net --preserve-credentials {line}",
-                server.child.id()
-            );
+    /// Runs `recant-loadtest run` with these flags on the client's core. A wrong answer is an
+    /// error.
+    pub fn load(&self, ca: &SeededCa, seconds: u64, flags: &str) -> Result<LoadTurn> {
+        let address = self.address;
+        let mut line =
+            format!("recant-loadtest run http://{address} --json --seconds {seconds} {flags}");
+        if self.is_isolated {
+            let pid = self.process.child.id();
+            line = format!("nsenter --target {pid} --user --net --preserve-credentials {line}");
         }
-        let ((mut command, log), before) = (
-            self.command(&on_clients_core(line.trim_end())?)?,
-            server.cpu_seconds()?,
-        );
+        let (mut command, log_path) = ca.command(&on_client_core(line.trim_end())?)?;
+        let cpu_before = self.process.cpu_seconds()?;
         let output = command.stdout(Stdio::piped()).output()?;
-        let summary: Summary = serde_json::from_slice(&output.stdout)
-            .with_context(|| std::fs::read_to_string(log).unwrap_or_default())?;
+        let summary: LoadSummary = serde_json::from_slice(&output.stdout)
+            .with_context(|| std::fs::read_to_string(log_path).unwrap_or_default())?;
         ensure!(
             summary.wrong == 0 && summary.right > 0,
             "`{line}` failed:\n{summary}"
         );
-        Ok((summary, server.cpu_seconds()? - before))
-    }
-}
-
-impl Server {
-    /// Waits until `holds`, which is given the log.
-    pub fn until(&mut self, what: &str, holds: impl Fn(&str) -> bool) -> Result<()> {
-        wait_until(what, Duration::from_millis(50), || {
-            let ended = self.child.try_wait()?.is_some();
-            let log = std::fs::read_to_string(&self.log)?;
-            ensure!(!ended, "a server ended before {what}:\n{log}");
-            Ok(holds(&log))
+        Ok(LoadTurn {
+            summary,
+            server_cpu_seconds: self.process.cpu_seconds()? - cpu_before,
         })
     }
-
-    fn proc(&self, file: &str) -> Result<String> {
-        Ok(std::fs::read_to_string(format!(
-            "/proc/{}/{file}",
-            self.child.id()
-        ))?)
-    }
-
-    pub fn cpu_seconds(&self) -> Result<f64> {
-        // After the command's name, utime and stime are the 12th and 13th fields.
-        let stat = self.proc("stat")?;
-        let ticks = stat
-            .rsplit(") ")
-            .next()
-            .unwrap_or_default()
-            .split(' ')
-            .skip(11)
-            .take(2)
-            .map(str::parse::<f64>);
-        Ok(ticks.sum::<Result<f64, _>>()? / rustix::param::clock_ticks_per_second() as f64)
-    }
-
-    /// The most that has been resident.
-    pub fn peak_megabytes(&self) -> Result<f64> {
-        let status = self.proc("status")?;
-        let peak = status
-            .split("VmHWM:")
-            .nth(1)
-            .and_then(|rest| rest.split_whitespace().next());
-        Ok(peak.context("the server has ended")?.parse::<f64>()? * 1024.0 / 1e6)
-    }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+fn loopback(port: u16) -> SocketAddr {
+    SocketAddr::from(([127, 0, 0, 1], port))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cpu_time_is_found_whatever_the_commands_name() {
+        for name in ["nginx", "a) b (c"] {
+            let stat = format!("42 ({name}) S 1 42 42 0 -1 4194560 900 0 3 0 700 20 5 5 20 0");
+            assert_eq!(parse_cpu_ticks(&stat).unwrap(), 720, "{name}");
+        }
     }
 }

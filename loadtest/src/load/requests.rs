@@ -1,221 +1,190 @@
-//! Chooses what to ask, writes the request, and judges the answer.
+//! Chooses which certificate to ask about next, and writes the HTTP request.
 
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::Engine;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rand_distr::Zipf;
-use recant_pki::answer::ParsedResponse;
-use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, request};
+use recant_pki::{CertId, IssuerHash, Serial, request};
 use recant_service::now;
 
-use super::{Args, Method};
-use crate::population::{Population, read_certificate};
-use crate::probe::Reply;
+use super::args::{Args, HttpMethod};
+use crate::population::{POPULATION_FILE, Population};
 
-const TRY_LATER: u8 = 3;
-const UNAUTHORIZED: u8 = 6;
+/// No population is this large, so the serial of any index from here up was never issued.
+const FIRST_UNISSUED_INDEX: u64 = 1 << 63;
 
+/// What the CA's own records say of a serial.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum TrueStatus {
+    Good,
+    Revoked,
+    NeverIssued,
+}
+
+/// What the reply to a request is checked against.
 #[derive(Clone, Copy)]
-pub struct Question {
-    serial: Serial,
-    /// `None` for a serial never issued.
-    pub revoked: Option<bool>,
-    nonce: Option<[u8; 16]>,
+pub struct SentRequest {
+    pub serial: Serial,
+    pub expected: TrueStatus,
+    pub nonce: Option<[u8; 16]>,
 }
 
-pub enum Verdict {
-    Right,
-    TryLater,
-    Wrong(String),
-}
-
-enum Known {
+/// The certificates that can be asked about.
+pub enum IssuedCertificates {
     Seeded(Population),
+    /// The unexpired serials of an `index.txt`, each with whether it is revoked.
     Listed(Vec<(Serial, bool)>),
 }
 
-pub struct Questions<'a> {
+impl IssuedCertificates {
+    /// Reads `--index`, or else the population of the seeded folder. There is at least one.
+    pub fn read(args: &Args) -> Result<Self> {
+        let issued = match &args.index {
+            Some(index) => Self::Listed(
+                recant_sources::index::statuses(index, now())
+                    .map_err(|problem| anyhow!("{problem}"))?,
+            ),
+            None => {
+                let json = std::fs::read(args.dir.join(POPULATION_FILE)).with_context(|| {
+                    let dir = args.dir.display();
+                    format!("{dir} was not made by `seed`; give --dir, or --ca and --index")
+                })?;
+                Self::Seeded(serde_json::from_slice(&json)?)
+            }
+        };
+        ensure!(
+            issued.count() > 0,
+            "there is no unexpired certificate to ask about"
+        );
+        Ok(issued)
+    }
+
+    fn count(&self) -> u64 {
+        match self {
+            Self::Seeded(population) => population.certificates,
+            Self::Listed(listed) => listed.len() as u64,
+        }
+    }
+
+    /// The serial at `index`, and whether it is revoked.
+    fn get(&self, index: u64) -> (Serial, bool) {
+        match self {
+            Self::Seeded(population) => (Population::serial(index), population.is_revoked(index)),
+            Self::Listed(listed) => listed[index as usize],
+        }
+    }
+}
+
+/// An endless source of requests, in the mix that the flags ask for.
+pub struct RequestGenerator<'a> {
     args: &'a Args,
-    known: Known,
+    issued: IssuedCertificates,
+    /// How many of `issued`, from the first, are asked about.
     count: u64,
-    ca: Certificate,
     issuer: IssuerHash,
     zipf: Option<Zipf<f64>>,
     random: SmallRng,
     path: &'a str,
     /// From the HTTP version to the end of the last fixed header.
     headers: String,
-    signed: u64,
-    pub verified: u64,
 }
 
-impl<'a> Questions<'a> {
-    pub fn new(args: &'a Args, host: &str, path: &'a str) -> Result<Self> {
-        let (known, count) = match &args.index {
-            Some(index) => {
-                let listed = recant_sources::index::statuses(index, now())
-                    .map_err(|problem| anyhow!("{problem}"))?;
-                let count = listed.len() as u64;
-                (Known::Listed(listed), count)
-            }
-            None => {
-                let file = std::fs::read(args.dir.join("population.json"));
-                let missing = || {
-                    format!(
-                        "{} was not made by `seed`; give --dir, or --ca and --index",
-                        args.dir.display()
-                    )
-                };
-                let population: Population = serde_json::from_slice(&file.with_context(missing)?)?;
-                (Known::Seeded(population), population.certificates)
-            }
-        };
-        ensure!(count > 0, "there is no unexpired certificate to ask about");
-        let count = count.min(args.first.unwrap_or(u64::MAX));
-        let ca = read_certificate(args.ca.as_ref().unwrap_or(&args.dir.join("ca.pem")))?;
-        let closing = if args.no_keep_alive {
-            "Connection: close\r\n"
-        } else {
-            ""
-        };
+impl<'a> RequestGenerator<'a> {
+    /// `host` and `path` are those of the responder's URL.
+    pub fn new(
+        args: &'a Args,
+        issued: IssuedCertificates,
+        issuer: IssuerHash,
+        host: &str,
+        path: &'a str,
+    ) -> Result<Self> {
+        let count = issued.count().min(args.first.unwrap_or(u64::MAX));
+        let zipf = args.zipf.map(|exponent| Zipf::new(count as f64, exponent));
+        let mut headers = format!(" HTTP/1.1\r\nHost: {host}\r\n");
+        if args.no_keep_alive {
+            headers += "Connection: close\r\n";
+        }
         Ok(Self {
             args,
-            known,
+            issued,
             count,
-            issuer: IssuerHash::of(
-                &ca,
-                if args.sha256 {
-                    Hash::Sha256
-                } else {
-                    Hash::Sha1
-                },
-            ),
-            ca,
-            zipf: args
-                .zipf
-                .map(|exponent| Zipf::new(count as f64, exponent))
-                .transpose()
-                .context("--zipf")?,
+            issuer,
+            zipf: zipf.transpose().context("--zipf")?,
             // Each run asks about other unknown serials, which no responder has remembered.
             random: SmallRng::seed_from_u64(std::process::id().into()),
             path,
-            headers: format!(" HTTP/1.1\r\nHost: {host}\r\n{closing}"),
-            signed: 0,
-            verified: 0,
+            headers,
         })
     }
 
-    fn choose(&mut self) -> Question {
+    /// Appends the next HTTP request to `out`.
+    pub fn write_next(&mut self, out: &mut Vec<u8>) -> SentRequest {
+        let chosen = self.choose();
+        let id = CertId {
+            issuer: self.issuer,
+            serial: chosen.serial,
+        };
+        let der = match chosen.nonce {
+            Some(nonce) => request::encode_with_nonce(&id, &nonce),
+            None => request::encode(&id),
+        };
+        match self.args.method {
+            HttpMethod::Get => self.write_get(&der, out),
+            HttpMethod::Post => self.write_post(&der, out),
+        }
+        chosen
+    }
+
+    fn choose(&mut self) -> SentRequest {
         let nonce = self.args.nonce.then(|| self.random.random());
         if self.random.random_bool(self.args.unknown) {
-            return Question {
-                serial: Population::serial(self.random.random::<u64>() | 1 << 63),
-                revoked: None,
+            return SentRequest {
+                serial: Population::serial(self.random.random::<u64>() | FIRST_UNISSUED_INDEX),
+                expected: TrueStatus::NeverIssued,
                 nonce,
             };
         }
         let index = match self.zipf {
+            // Zipf's ranks start at 1.
             Some(zipf) => (self.random.sample(zipf) as u64).clamp(1, self.count) - 1,
             None => self.random.random_range(0..self.count),
         };
-        let (serial, revoked) = match &self.known {
-            Known::Seeded(population) => (Population::serial(index), population.is_revoked(index)),
-            Known::Listed(listed) => listed[index as usize],
+        let (serial, is_revoked) = self.issued.get(index);
+        let expected = if is_revoked {
+            TrueStatus::Revoked
+        } else {
+            TrueStatus::Good
         };
-        Question {
+        SentRequest {
             serial,
-            revoked: Some(revoked),
+            expected,
             nonce,
         }
     }
 
-    /// Appends the HTTP request for a new question.
-    pub fn ask(&mut self, out: &mut Vec<u8>) -> Question {
-        let question = self.choose();
-        let id = CertId {
-            issuer: self.issuer,
-            serial: question.serial,
-        };
-        let der = question.nonce.map_or_else(
-            || request::encode(&id),
-            |nonce| request::encode_with_nonce(&id, &nonce),
-        );
-        let mut put = |parts: &[&str]| {
-            parts
-                .iter()
-                .for_each(|part| out.extend_from_slice(part.as_bytes()))
-        };
-        if self.args.method == Method::Post {
-            put(&[
-                "POST ",
-                if self.path.is_empty() { "/" } else { self.path },
-                &self.headers,
-            ]);
-            put(&[
-                "Content-Type: application/ocsp-request\r\nContent-Length: ",
-                &der.len().to_string(),
-                "\r\n\r\n",
-            ]);
-            out.extend(der);
-            return question;
+    fn write_get(&self, der: &[u8], out: &mut Vec<u8>) {
+        append(out, &["GET ", self.path.trim_end_matches('/'), "/"]);
+        let base64 = base64::engine::general_purpose::STANDARD.encode(der);
+        for part in utf8_percent_encode(&base64, NON_ALPHANUMERIC) {
+            append(out, &[part]);
         }
-        put(&["GET ", self.path.trim_end_matches('/'), "/"]);
-        const RESERVED: &percent_encoding::AsciiSet = percent_encoding::NON_ALPHANUMERIC;
-        let text = base64::engine::general_purpose::STANDARD.encode(der);
-        percent_encoding::utf8_percent_encode(&text, RESERVED).for_each(|part| put(&[part]));
-        put(&[&self.headers, "\r\n"]);
-        question
+        append(out, &[&self.headers, "\r\n"]);
     }
 
-    pub fn judge(
-        &mut self,
-        Question {
-            serial,
-            revoked,
-            nonce,
-        }: Question,
-        reply: &Reply,
-    ) -> Verdict {
-        let wrong = |said: &dyn std::fmt::Display| {
-            let truth = revoked.map_or("was never issued", |revoked| {
-                if revoked { "is revoked" } else { "is good" }
-            });
-            Verdict::Wrong(format!("{serial} {truth}, and got {said}"))
-        };
-        let basic = match ParsedResponse::read(reply.body) {
-            _ if reply.status != 200 => return wrong(&format!("HTTP {}", reply.status)),
-            _ if self.args.unchecked => return Verdict::Right,
-            Ok(ParsedResponse::Signed(basic)) => basic,
-            Ok(ParsedResponse::Refused(TRY_LATER)) => return Verdict::TryLater,
-            Ok(ParsedResponse::Refused(UNAUTHORIZED)) if revoked.is_none() => {
-                return Verdict::Right;
-            }
-            Ok(ParsedResponse::Refused(status)) => {
-                return wrong(&format!("the OCSP error {status}"));
-            }
-            Err(_) => return wrong(&"something that is not an OCSP response"),
-        };
-        let Some(single) = basic.about(&CertId {
-            issuer: self.issuer,
-            serial,
-        }) else {
-            return wrong(&"an answer about another certificate");
-        };
-        if single.status.map(|status| status != Status::Good) != revoked {
-            return wrong(&single.status.map_or("unknown", Status::word));
-        } else if single.next_update.is_some_and(|time| time < now()) {
-            return wrong(&"an expired answer");
-        } else if nonce.is_some_and(|nonce| basic.nonce() != Some(&nonce)) {
-            return wrong(&"an answer without its nonce");
-        }
-        self.signed += 1;
-        if (self.signed - 1).is_multiple_of(self.args.verify_every) {
-            self.verified += 1;
-            if let Err(fault) = basic.verify(&self.ca, now()) {
-                return wrong(&format!("an answer that cannot be trusted: {fault}"));
-            }
-        }
-        Verdict::Right
+    fn write_post(&self, der: &[u8], out: &mut Vec<u8>) {
+        let path = if self.path.is_empty() { "/" } else { self.path };
+        let length = der.len().to_string();
+        append(out, &["POST ", path, &self.headers]);
+        append(out, &["Content-Type: application/ocsp-request\r\n"]);
+        append(out, &["Content-Length: ", &length, "\r\n\r\n"]);
+        out.extend_from_slice(der);
+    }
+}
+
+fn append(out: &mut Vec<u8>, parts: &[&str]) {
+    for part in parts {
+        out.extend_from_slice(part.as_bytes());
     }
 }

@@ -1,9 +1,11 @@
-//! `recant-loadtest seed`.
+//! `recant-loadtest seed`: makes a CA in a new folder, and its records in each format asked for.
 
 mod cfssl;
+pub mod index;
+mod recant;
 
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -11,17 +13,16 @@ use anyhow::{Context, Result, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose, PublicKeyData,
 };
-use recant_pki::policy::Policy;
+use recant_pki::PublicKey;
 use recant_pki::response::ResponderId;
-use recant_pki::{Change, PublicKey, Reason, Revocation, Timestamp};
-use recant_service::now;
-use recant_sources::index::digits;
-use recant_store::{Access, Actor, BATCH, DatabaseUrl, StatusReport, Store};
+use recant_store::DatabaseUrl;
 
-use crate::population::{Population, read_certificate};
+use crate::population::{POPULATION_FILE, Population, parse_share};
+use cfssl::CfsslDatabase;
 
+/// Where a seeded CA's records are kept.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Form {
+pub enum RecordFormat {
     /// A Recant database, ready for `recant refresh`
     Recant,
     /// OpenSSL's index.txt
@@ -30,8 +31,9 @@ pub enum Form {
     Cfssl,
 }
 
+/// The type of a seeded CA's key.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum KeyType {
+pub enum CaKeyType {
     P256,
     Rsa2048,
 }
@@ -40,21 +42,18 @@ pub enum KeyType {
 pub struct Args {
     /// A new folder for the CA and its records
     pub dir: PathBuf,
-    #[arg(long, short = 'n', default_value = "100000", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, short = 'n', default_value = "100000")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     pub certificates: u64,
     /// The share that is revoked, from 0 to 1
-    #[arg(long, default_value = "0.01", value_parser = share)]
+    #[arg(long, default_value = "0.01", value_parser = parse_share)]
     pub revoked: f64,
     /// The forms to keep the records in
-    #[arg(
-        long = "as",
-        value_name = "FORM",
-        value_delimiter = ',',
-        default_value = "recant"
-    )]
-    pub forms: Vec<Form>,
+    #[arg(long = "as", value_name = "FORM")]
+    #[arg(value_delimiter = ',', default_value = "recant")]
+    pub formats: Vec<RecordFormat>,
     #[arg(long, default_value = "p256")]
-    pub key: KeyType,
+    pub key: CaKeyType,
     /// The Recant database, which must have no issuer yet; a SQLite path is inside DIR
     #[arg(long, value_name = "URL", default_value = "sqlite://recant.db")]
     pub database: String,
@@ -63,76 +62,67 @@ pub struct Args {
     pub cfssl_database: Option<String>,
 }
 
-pub fn share(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|share| (0.0..=1.0).contains(share))
-        .ok_or("a share is a number from 0 to 1")
-}
-
-/// 2049-01-01.
-pub const EXPIRY: i64 = 2_493_072_000;
-
-/// On 2025-01-01.
-pub fn revocation() -> Revocation {
-    Revocation::new(
-        Timestamp::saturating_from_unix(1_735_689_600),
-        Reason::KeyCompromise,
-    )
-}
-
-pub fn actor() -> Actor {
-    Actor::operator("recant-loadtest".into(), "localhost".into(), None)
-}
-
+/// Writes `ca.pem`, `ca-key.pem`, `recant.toml` and the records into `args.dir`.
 pub fn run(args: &Args) -> Result<()> {
-    let Args {
-        dir,
-        certificates,
-        revoked,
-        ..
-    } = args;
+    let dir = &args.dir;
     let in_use = dir
         .read_dir()
         .is_ok_and(|mut entries| entries.next().is_some());
     ensure!(!in_use, "{} is not empty; name a new folder", dir.display());
     let url = DatabaseUrl::parse(&args.database, dir)?;
     std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
-    let population = Population {
-        certificates: *certificates,
-        revoked: *revoked,
-    };
+
     let ca = make_ca(dir, args.key)?;
+    let population = Population {
+        certificates: args.certificates,
+        revoked: args.revoked,
+    };
     std::fs::write(
-        dir.join("population.json"),
+        dir.join(POPULATION_FILE),
         serde_json::to_string(&population)?,
     )?;
-    let issuer = "[[issuer]]\nname = \"ca\"\ncert = \"ca.pem\"\nkey = \"ca-key.pem\"\n";
-    let database = serde_json::to_string(&args.database)?;
-    write_private(
-        &dir.join("recant.toml"),
-        &format!("database = {database}\n\n{issuer}"),
-    )?;
-    args.forms.iter().try_for_each(|form| match form {
-        Form::Recant => crate::block_on(fill_database(dir, url.clone(), population)),
-        Form::Index => write_index(dir, population),
-        Form::Cfssl => cfssl::seed(dir, &ca, population, args.cfssl_database.as_deref()),
-    })
+    write_config(dir, &args.database)?;
+    for format in &args.formats {
+        match format {
+            RecordFormat::Recant => recant::write(dir, url.clone(), population)?,
+            RecordFormat::Index => index::write(dir, population)?,
+            RecordFormat::Cfssl => {
+                let database = match &args.cfssl_database {
+                    Some(url) => CfsslDatabase::postgres(url),
+                    None => CfsslDatabase::sqlite(&dir.join("certs.db"))?,
+                };
+                write_private(&dir.join("db-config.json"), &database.config())?;
+                database.write(dir, &ca, population)?;
+            }
+        }
+    }
+    Ok(())
 }
 
-pub fn write_private(path: &Path, text: &str) -> Result<()> {
-    Ok(File::options()
+/// Writes a new file that only its owner can read, for a key or a database's password.
+fn write_private(path: &Path, text: &str) -> Result<()> {
+    let mut file = File::options()
         .write(true)
         .create_new(true)
         .mode(0o600)
-        .open(path)?
-        .write_all(text.as_bytes())?)
+        .open(path)?;
+    Ok(file.write_all(text.as_bytes())?)
 }
 
-fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> {
-    let key = KeyPair::generate_for(match key {
-        KeyType::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
-        KeyType::Rsa2048 => &rcgen::PKCS_RSA_SHA256,
+fn write_config(dir: &Path, database: &str) -> Result<()> {
+    // A JSON string is a TOML string too.
+    let database = serde_json::to_string(database)?;
+    let issuer = "[[issuer]]\nname = \"ca\"\ncert = \"ca.pem\"\nkey = \"ca-key.pem\"\n";
+    write_private(
+        &dir.join("recant.toml"),
+        &format!("database = {database}\n\n{issuer}"),
+    )
+}
+
+fn make_ca(dir: &Path, key_type: CaKeyType) -> Result<rcgen::Issuer<'static, KeyPair>> {
+    let key = KeyPair::generate_for(match key_type {
+        CaKeyType::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
+        CaKeyType::Rsa2048 => &rcgen::PKCS_RSA_SHA256,
     })?;
     let mut params = CertificateParams::default();
     params
@@ -151,55 +141,4 @@ fn make_ca(dir: &Path, key: KeyType) -> Result<rcgen::Issuer<'static, KeyPair>> 
     std::fs::write(dir.join("ca.pem"), params.self_signed(&key)?.pem())?;
     write_private(&dir.join("ca-key.pem"), &key.serialize_pem())?;
     Ok(rcgen::Issuer::new(params, key))
-}
-
-pub fn write_index(dir: &Path, population: Population) -> Result<()> {
-    let expiry = digits(Timestamp::saturating_from_unix(EXPIRY));
-    let revocation = format!("{},{}", digits(revocation().at), revocation().reason);
-    let mut out = BufWriter::new(File::create(dir.join("index.txt"))?);
-    for index in 0..population.certificates {
-        let (status, revocation) = if population.is_revoked(index) {
-            ('R', &*revocation)
-        } else {
-            ('V', "")
-        };
-        let serial = Population::serial(index);
-        writeln!(
-            out,
-            "{status}\t{expiry}\t{revocation}\t{serial}\tunknown\t/CN=host-{index}.example"
-        )?;
-    }
-    Ok(out.flush()?)
-}
-
-async fn fill_database(dir: &Path, url: DatabaseUrl, population: Population) -> Result<()> {
-    let store = Store::new(url, Access::Create);
-    store.migrate().await?;
-    ensure!(
-        store.issuers().await?.is_empty(),
-        "{} has issuers already; seed an empty database",
-        store.url()
-    );
-    let certificate = read_certificate(&dir.join("ca.pem"))?;
-    let issuer = store
-        .register_issuer(&"ca".parse()?, &certificate, &Policy::default(), now())
-        .await?;
-    let report = |index| StatusReport {
-        serial: Population::serial(index),
-        expires_at: Timestamp::from_unix(EXPIRY),
-        details: None,
-        change: population
-            .is_revoked(index)
-            .then(|| Change::Revoke(revocation())),
-        register: true,
-    };
-    for first in (0..population.certificates).step_by(BATCH) {
-        let reports: Vec<_> = (first..population.certificates)
-            .take(BATCH)
-            .map(report)
-            .collect();
-        store.apply(issuer.id, &reports, &actor(), now()).await?;
-    }
-    store.close().await;
-    Ok(())
 }

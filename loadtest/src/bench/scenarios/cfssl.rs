@@ -1,136 +1,126 @@
-//! On cfssl's own tables: refreshing them, and following them.
+//! Recant on cfssl's own tables: refreshing them, and following them.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use recant_pki::Status;
+use recant_testkit::Postgres;
 
-use crate::bench::figures::{Figures, Target};
-use crate::bench::testbed::{Lab, Site, wait_until};
-use crate::bench::process::Server;
-use crate::population::Population;
+use crate::bench::figures::{FigureRecorder, with_commas};
+use crate::bench::process::{BenchServer, wait_until};
+use crate::bench::seeded_ca::SeededCa;
+use crate::bench::testbed::Testbed;
 use crate::probe::Probe;
-use crate::seed::{Form, KeyType};
+use crate::seed::{CaKeyType, RecordFormat};
 
-fn seed(lab: &Lab, certificates: u64) -> Result<Site> {
-    let site = lab.seed(
-        Population {
-            certificates,
-            revoked: 0.01,
-        },
-        KeyType::P256,
-        Form::Cfssl,
-    )?;
-    site.settle().map(|()| site)
-}
+/// A larger table is reread less often, so it is watched for one `--seconds` for each this many
+/// rows.
+const ROWS_PER_TURN: u64 = 80_000;
 
-/// Follows into SQLite, so that what Postgres does is only cfssl's side. Returns once all is signed.
-fn follow(site: &Site) -> Result<Server> {
-    let flags = "--cfssl-db-config db-config.json --ca ca.pem --key ca-key.pem --database sqlite://recant.db";
-    let mut server = site.start(&format!(
-        "recant run {flags} --listen 127.0.0.1:PORT --api-listen 127.0.0.1:0"
-    ))?;
-    server.until("it is ready", |log| log.contains("ready:"))?;
-    let jobs = || {
-        recant_testkit::Postgres::sql(
-            &format!("sqlite://{}/recant.db", site.dir().display()),
-            "SELECT count(*) FROM jobs",
-        )
-    };
-    wait_until("all is signed", Duration::from_secs(1), || {
-        Ok(jobs().stdout.trim() == "0")
-    })
-    .map(|()| server)
-}
-
-pub fn refresh(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let (site, rows) = (seed(lab, lab.args.certificates)?, lab.args.certificates);
-    figures.begin(format!("cfssl's tables on Postgres, {rows} rows"));
-    // Debian's cfssl reads an EC key only as SEC1.
-    site.timed("openssl pkey -traditional -in ca-key.pem -out sec1.pem")?;
-    let mut seconds = Vec::new();
-    for (subject, program) in [("Recant", "recant cfssl".into()), ("cfssl", lab.cfssl()?)] {
-        site.sql("TRUNCATE ocsp_responses")?;
-        let usage = site.timed(&format!("{program} ocsprefresh -db-config db-config.json -ca ca.pem -responder ca.pem -responder-key sec1.pem"))?;
-        ensure!(
-            site.sql("SELECT count(*) FROM ocsp_responses")? == rows.to_string(),
-            "{subject} left rows unsigned"
-        );
-        figures.add("ocsprefresh", subject, usage.seconds, "s");
-        figures.add("Peak memory", subject, usage.megabytes, "MB");
-        seconds.push(usage.seconds);
-    }
-    figures
-        .add(
-            "Times faster than cfssl",
-            "Recant",
-            seconds[1] / seconds[0],
-            "×",
-        )
-        .aim(Target::AtLeast(30.0));
-
-    let (server, mut slowest) = (follow(&site)?, 0.0_f64);
-    for index in 0..2 * lab.args.rounds {
-        let (id, began) = (site.id(index), Instant::now());
-        site.sql(&format!(
-            "UPDATE certificates SET status = 'revoked', revoked_at = now() WHERE serial_number = '{}'",
-            id.serial.to_decimal()
-        ))?;
-        wait_until("it is revoked", Duration::from_millis(50), || {
-            Ok(matches!(
-                Probe::connect(server.address)?.ask(&id)?,
-                Some(Status::Revoked(_))
-            ))
-        })?;
-        slowest = slowest.max(began.elapsed().as_secs_f64());
-    }
-    figures
-        .add(
-            "From a row's revocation to the answer",
-            "the slowest",
-            slowest,
-            "s",
-        )
-        .aim(Target::Under(5.0));
-    Ok(())
-}
-
-pub fn following(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let site = seed(lab, lab.args.large)?;
-    figures.begin(format!(
-        "Following an unchanged cfssl database of {} rows",
-        lab.args.large
+/// Times both programs' `ocsprefresh`, and then how soon Recant serves a change in the table.
+pub fn measure_ocsprefresh(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let rows = testbed.args.certificates;
+    let ca = seed(testbed, rows)?;
+    figures.set_title(format!(
+        "cfssl's tables on Postgres, with {} rows",
+        with_commas(rows)
     ));
-    let (began, server) = (Instant::now(), follow(&site)?);
-    figures.add(
-        "Time",
-        "the first read, and signing",
-        began.elapsed().as_secs_f64(),
-        "s",
-    );
-    // A backend's processor time is at most the time that it was active for.
-    let active = || {
-        Ok::<_, anyhow::Error>(
-            site.sql("SELECT active_time / 1000 FROM pg_stat_database WHERE datname = current_database()")?
-                .parse::<f64>()?,
-        )
+    // Debian's cfssl reads an EC key only as SEC1.
+    ca.run("openssl pkey -traditional -in ca-key.pem -out sec1.pem")?;
+    let mut time_ocsprefresh = |subject: &str, program: &str| {
+        ca.sql("TRUNCATE ocsp_responses")?;
+        let usage = ca.run(&format!(
+            "{program} ocsprefresh -db-config db-config.json -ca ca.pem \
+             -responder ca.pem -responder-key sec1.pem"
+        ))?;
+        let signed = ca.sql("SELECT count(*) FROM ocsp_responses")?;
+        ensure!(signed == rows.to_string(), "{subject} left rows unsigned");
+        figures.add("Time for ocsprefresh", subject, usage.seconds, "s");
+        figures.add("Peak memory", subject, usage.megabytes, "MB");
+        Ok(usage.seconds)
     };
-    std::thread::sleep(Duration::from_secs(lab.args.seconds));
-    let (before, seconds) = (
-        [server.cpu_seconds()?, active()?],
-        lab.args.seconds * (lab.args.large / 80_000).max(1),
-    );
-    std::thread::sleep(Duration::from_secs(seconds));
-    let shares = [server.cpu_seconds()? - before[0], active()? - before[1]]
-        .map(|used| 100.0 * used / seconds as f64);
-    figures.add("Share of a core", "Recant", shares[0], "%");
+    let recant_seconds = time_ocsprefresh("Recant", "recant cfssl")?;
+    let cfssl_seconds = time_ocsprefresh("cfssl", &testbed.cfssl_path()?)?;
+    let ratio = cfssl_seconds / recant_seconds;
     figures
-        .add(
-            "Share of a core",
-            "with its queries in Postgres",
-            shares[0] + shares[1],
-            "%",
-        )
-        .aim(Target::Under(10.0));
+        .add("Speed over cfssl's", "Recant", ratio, "×")
+        .at_least(30.0);
+
+    let server = start_following(&ca)?;
+    let mut slowest = 0.0_f64;
+    for index in 0..2 * testbed.args.rounds {
+        slowest = slowest.max(time_revocation(&ca, &server, index)?);
+    }
+    let name = "Delay from a revoked row to the answer";
+    figures.add(name, "the slowest", slowest, "s").under(5.0);
     Ok(())
+}
+
+/// Measures the processor time that following a table costs while nothing in it changes.
+pub fn measure_following(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let args = testbed.args;
+    let ca = seed(testbed, args.large)?;
+    figures.set_title(format!(
+        "Following an unchanged cfssl database of {} rows",
+        with_commas(args.large)
+    ));
+    let start = Instant::now();
+    let server = start_following(&ca)?;
+    let seconds = start.elapsed().as_secs_f64();
+    figures.add("Time", "to read and sign it at first", seconds, "s");
+
+    std::thread::sleep(Duration::from_secs(args.seconds));
+    let recant_before = server.process.cpu_seconds()?;
+    let postgres_before = postgres_active_seconds(&ca)?;
+    let watched_seconds = args.seconds * (args.large / ROWS_PER_TURN).max(1);
+    std::thread::sleep(Duration::from_secs(watched_seconds));
+    let percent = |cpu_seconds: f64| 100.0 * cpu_seconds / watched_seconds as f64;
+    let recant = percent(server.process.cpu_seconds()? - recant_before);
+    let both = recant + percent(postgres_active_seconds(&ca)? - postgres_before);
+    let name = "Share of one core afterwards";
+    figures.add(name, "Recant", recant, "%");
+    figures
+        .add(name, "Recant and its queries in Postgres", both, "%")
+        .under(10.0);
+    Ok(())
+}
+
+fn seed(testbed: &Testbed, rows: u64) -> Result<SeededCa> {
+    let ca = testbed.seed(rows, CaKeyType::P256, RecordFormat::Cfssl)?;
+    ca.vacuum()?;
+    Ok(ca)
+}
+
+/// Starts `recant run` on cfssl's table, and waits until every row is signed. Recant's own
+/// database is SQLite, so that all that Postgres does is on cfssl's side.
+fn start_following(ca: &SeededCa) -> Result<BenchServer> {
+    let line = "recant run --cfssl-db-config db-config.json --ca ca.pem --key ca-key.pem \
+                --database sqlite://recant.db --listen 127.0.0.1:PORT --api-listen 127.0.0.1:0";
+    let mut server = BenchServer::start(ca, line)?;
+    server.process.wait_for_log("it is ready", "ready:")?;
+    let database = format!("sqlite://{}/recant.db", ca.dir().display());
+    wait_until("all is signed", Duration::from_secs(1), || {
+        let jobs = Postgres::sql(&database, "SELECT count(*) FROM jobs");
+        Ok(jobs.stdout.trim() == "0")
+    })?;
+    Ok(server)
+}
+
+/// Revokes a row as cfssl would, and returns the seconds until the server says so.
+fn time_revocation(ca: &SeededCa, server: &BenchServer, index: u64) -> Result<f64> {
+    let id = ca.cert_id(index);
+    let start = Instant::now();
+    ca.sql(&format!(
+        "UPDATE certificates SET status = 'revoked', revoked_at = now() WHERE serial_number = '{}'",
+        id.serial.to_decimal()
+    ))?;
+    wait_until("it is revoked", Duration::from_millis(50), || {
+        Probe::connect(server.address)?.is_revoked(&id)
+    })?;
+    Ok(start.elapsed().as_secs_f64())
+}
+
+/// How long the database's backends have been active, which bounds their processor time.
+fn postgres_active_seconds(ca: &SeededCa) -> Result<f64> {
+    let sql = "SELECT active_time / 1000 FROM pg_stat_database WHERE datname = current_database()";
+    Ok(ca.sql(sql)?.parse()?)
 }

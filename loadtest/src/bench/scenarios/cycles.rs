@@ -2,84 +2,80 @@
 
 use anyhow::{Result, ensure};
 
-use crate::bench::figures::{Figures, Target};
-use crate::bench::testbed::Lab;
-use crate::bench::process::{RESPONDER, on_clients_core, on_servers_core};
-use crate::seed::KeyType;
+use crate::bench::figures::{FigureRecorder, with_commas};
+use crate::bench::host::{on_client_core, on_server_core};
+use crate::bench::process::{BackgroundProcess, BenchServer, RESPONDER};
+use crate::bench::seeded_ca::SeededCa;
+use crate::bench::testbed::Testbed;
+use crate::seed::CaKeyType;
 
-pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let (site, certificates) = (
-        lab.signed(lab.args.certificates, KeyType::P256)?,
-        lab.args.certificates as f64,
-    );
-    figures.begin(format!(
-        "Ten refresh cycles, {} certificates",
-        lab.args.certificates
+const CYCLES: usize = 10;
+/// A little over the default `refresh` of a day, so that every answer falls due in each cycle.
+const HOURS_PER_CYCLE: usize = 25;
+/// A longer load would outlast the refresh that it is to run beside.
+const MAX_LOAD_SECONDS: u64 = 3;
+
+pub fn measure(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let args = testbed.args;
+    let ca = testbed.signed_ca(args.certificates, CaKeyType::P256)?;
+    figures.set_title(format!(
+        "Ten refresh cycles of {} certificates",
+        with_commas(args.certificates)
     ));
-    let responder = site.warm(&on_servers_core(RESPONDER)?)?;
-    for (subject, refreshing) in [("idle", false), ("during a refresh", true)] {
-        let refresher = refreshing
-            .then(|| site.start(&on_clients_core("recant refresh --all --watch")?))
-            .transpose()?;
-        let (run, _) = site.load(
-            &responder,
-            lab.args.seconds.min(3),
-            "--rate 10000 --connections 256",
-        )?;
-        figures.add(
-            "Cached p99 at 10,000/s",
-            subject,
-            run.latency.at(99.0),
-            "ms",
-        );
-        figures.plot(subject, run.latency);
-        drop(refresher);
-    }
-    drop(responder);
-    site.timed("recant refresh")?;
+    measure_latency(&ca, args.seconds.min(MAX_LOAD_SECONDS), figures)?;
+    // This finishes the refresh that was interrupted.
+    ca.run("recant refresh")?;
+    measure_growth(&ca, figures)
+}
 
-    // A day passes for each, so that everything falls due as it would. The vacuum is the one that
-    // autovacuum would have made in that day.
+fn measure_latency(ca: &SeededCa, seconds: u64, figures: &mut FigureRecorder) -> Result<()> {
+    let responder = BenchServer::start_warm(ca, &on_server_core(RESPONDER)?)?;
+    let mut measure_p99 = |subject: &str| {
+        let turn = responder.load(ca, seconds, "--rate 10000 --connections 256")?;
+        let latency = turn.summary.latency;
+        let name = "Latency of cached answers at 10,000 a second, p99";
+        figures.add(name, subject, latency.at(99.0), "ms");
+        figures.keep_curve(subject, latency);
+        anyhow::Ok(())
+    };
+    measure_p99("idle")?;
+    let line = on_client_core("recant refresh --all --watch")?;
+    let _refresher = BackgroundProcess::start(ca, &line)?;
+    measure_p99("during a full refresh")
+}
+
+fn measure_growth(ca: &SeededCa, figures: &mut FigureRecorder) -> Result<()> {
+    let certificates = ca.population.certificates;
+    let bytes_per_certificate =
+        |sql: &str| anyhow::Ok(ca.sql(sql)?.parse::<f64>()? / certificates as f64);
     let mut sizes = Vec::new();
-    for day in 1..=10 {
-        site.settle()?;
-        let before = site.sql("SELECT pg_current_wal_lsn()")?;
-        let usage = site.timed(&format!("faketime -m -f +{}h recant refresh", 25 * day))?;
-        let report = std::fs::read_to_string(site.dir().join("stdout"))?;
+    for cycle in 1..=CYCLES {
+        // Autovacuum would have done this in the day that is skipped.
+        ca.vacuum()?;
+        let wal_before = ca.sql("SELECT pg_current_wal_lsn()")?;
+        let hours = HOURS_PER_CYCLE * cycle;
+        let usage = ca.run(&format!("faketime -m -f +{hours}h recant refresh"))?;
+        let report = ca.last_stdout()?;
         ensure!(
             report.contains(&format!("signed {certificates} ")),
             "a cycle did not sign each certificate once: {report}"
         );
-        let wal: f64 = site
-            .sql(&format!("SELECT pg_current_wal_lsn() - '{before}'"))?
-            .parse()?;
-        figures.add("Time", "a cycle", usage.seconds, "s");
-        figures.add(
-            "Bytes for each certificate",
-            "WAL, a cycle",
-            wal / certificates,
-            "B",
-        );
-        sizes.push(
-            site.sql("SELECT pg_database_size(current_database())")?
-                .parse::<f64>()?,
-        );
+        let wal = bytes_per_certificate(&format!("SELECT pg_current_wal_lsn() - '{wal_before}'"))?;
+        figures.add("Time", "one cycle", usage.seconds, "s");
+        figures.add("WAL for each certificate", "one cycle", wal, "B");
+        sizes.push(bytes_per_certificate(
+            "SELECT pg_database_size(current_database())",
+        )?);
     }
+    let size_after = |cycle: usize| sizes[cycle - 1];
     for cycle in [1, 5, 10] {
-        figures.add(
-            "Bytes for each certificate",
-            &format!("database, after cycle {cycle}"),
-            sizes[cycle - 1] / certificates,
-            "B",
-        );
+        let name = "Database size for each certificate";
+        let subject = format!("after cycle {cycle}");
+        figures.add(name, &subject, size_after(cycle), "B");
     }
+    let growth = size_after(10) / size_after(5);
     figures
-        .add(
-            "Growth from cycle 5 to 10",
-            "database",
-            sizes[9] / sizes[4],
-            "×",
-        )
-        .aim(Target::Under(1.05));
+        .add("Database growth", "from cycle 5 to 10", growth, "×")
+        .under(1.05);
     Ok(())
 }

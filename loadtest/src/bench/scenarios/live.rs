@@ -1,38 +1,36 @@
 //! Answers that are signed as they are asked for.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
-use crate::bench::figures::{Figures, Target};
-use crate::bench::testbed::Lab;
-use crate::seed::KeyType;
+use crate::bench::figures::FigureRecorder;
+use crate::bench::process::{BenchServer, wait_until};
+use crate::bench::testbed::Testbed;
+use crate::seed::CaKeyType;
 
-pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let site = lab.signed(lab.args.certificates / 10, KeyType::P256)?;
-    figures.begin(
-        "Live answers, each with its nonce; server, client and Postgres share all cores".into(),
-    );
-    let config = site.dir().join("recant.toml");
-    std::fs::write(
-        &config,
-        std::fs::read_to_string(&config)? + "[signer]\nrate = 1000000\n",
-    )?;
-    let mut server =
-        site.start("recant run --live --listen 127.0.0.1:PORT --api-listen 127.0.0.1:0")?;
-    server.until("it has a delegate", |log| {
-        log.contains("re-signing everything")
+pub fn measure(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let args = testbed.args;
+    let ca = testbed.signed_ca(args.certificates / 10, CaKeyType::P256)?;
+    figures.set_title("Live answers, with a nonce in each request".into());
+    ca.append_config("[signer]\nrate = 1000000\n")?;
+    let line = "recant run --live --listen 127.0.0.1:PORT --api-listen 127.0.0.1:0";
+    let mut server = BenchServer::start(&ca, line)?;
+
+    // `--live` brings in a delegate, which signs every stored answer again. The load waits for it.
+    let process = &mut server.process;
+    process.wait_for_log("it has a delegate", "re-signing everything")?;
+    wait_until("all is signed again", Duration::from_millis(200), || {
+        Ok(ca.sql("SELECT count(*) FROM responses WHERE delegate_id IS NULL")? == "0")
     })?;
-    let is_quiet = "SELECT count(*) FROM responses WHERE delegate_id IS NULL";
-    crate::bench::testbed::wait_until(
-        "all is signed again",
-        std::time::Duration::from_millis(200),
-        || Ok(site.sql(is_quiet)? == "0"),
-    )?;
-    for _ in 0..lab.args.rounds {
-        let (run, _) = site.load(&server, lab.args.seconds, "--method post --nonce")?;
+
+    for _ in 0..args.rounds {
+        let turn = server.load(&ca, args.seconds, "--method post --nonce")?;
         figures
-            .add("Requests a second", "Recant", run.rate(), "/s")
-            .aim(Target::AtLeast(5000.0));
-        figures.add("p99, 64 in flight", "Recant", run.latency.at(99.0), "ms");
+            .add("Requests a second", "Recant", turn.summary.rate(), "/s")
+            .at_least(5000.0);
+        let p99 = turn.summary.latency.at(99.0);
+        figures.add("Latency, p99", "64 requests in flight", p99, "ms");
     }
     Ok(())
 }

@@ -1,61 +1,68 @@
-//! Answers that have to come from the database.
+//! Answers that have to come from the database, and what they cost those that are cached.
 
 use anyhow::Result;
 
-use crate::bench::figures::{Figures, Target};
-use crate::bench::testbed::Lab;
-use crate::bench::process::{RESPONDER, on_servers_core};
+use crate::bench::args::Args;
+use crate::bench::figures::{FigureRecorder, with_commas};
+use crate::bench::host::on_server_core;
+use crate::bench::process::{BenchServer, RESPONDER};
+use crate::bench::seeded_ca::SeededCa;
+use crate::bench::testbed::Testbed;
 
-pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let (site, seconds) = (lab.large()?, lab.args.seconds);
-    figures.begin(format!(
-        "A cache of 8 MiB, {} certificates, one core",
-        lab.args.large
+/// Asks about few enough certificates that they all fit in the cache.
+const CACHED_ONLY: &str = "--first 1000";
+const WARM_UP_SECONDS: u64 = 2;
+
+pub fn measure(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let ca = testbed.large_ca()?;
+    figures.set_title(format!(
+        "A cache of 8 MiB for {} certificates, on one core",
+        with_commas(testbed.args.large)
     ));
-    let start = || site.warm(&on_servers_core(&format!("{RESPONDER} --cache-size 8MiB"))?);
-    let responder = start()?;
-    for _ in 0..lab.args.rounds {
-        let (run, cpu_seconds) = site.load(&responder, seconds, "--connections 256")?;
-        figures
-            .add("Requests a second", "uniform", run.rate(), "/s")
-            .aim(Target::AtLeast(10_000.0));
-        figures.add(
-            "Requests a second of responder CPU",
-            "uniform",
-            run.right as f64 / cpu_seconds,
-            "/s",
-        );
-    }
-    figures.add("Peak memory", "Recant", responder.peak_megabytes()?, "MB");
+    measure_misses(ca, testbed.args, figures)?;
+    measure_flood(ca, testbed.args, figures)
+}
 
-    drop(responder);
-    let responder = start()?;
-    site.load(&responder, 2, "--first 1000")?;
-    for _ in 0..lab.args.rounds {
-        let mut p99 = Vec::new();
-        for (subject, unknown) in [("all cached", 0.0), ("half unknown serials", 0.5)] {
-            let (run, _) = site.load(
-                &responder,
-                seconds,
-                &format!("--first 1000 --rate 10000 --connections 256 --unknown {unknown}"),
-            )?;
-            p99.push(run.latency.at(99.0));
-            figures.add(
-                "Cached p99 at 10,000/s",
-                subject,
-                run.latency.at(99.0),
-                "ms",
-            );
-            figures.plot(subject, run.latency);
-        }
+fn start_responder(ca: &SeededCa) -> Result<BenchServer> {
+    let line = on_server_core(&format!("{RESPONDER} --cache-size 8MiB"))?;
+    BenchServer::start_warm(ca, &line)
+}
+
+fn measure_misses(ca: &SeededCa, args: &Args, figures: &mut FigureRecorder) -> Result<()> {
+    let responder = start_responder(ca)?;
+    let subject = "nearly all are cache misses";
+    for _ in 0..args.rounds {
+        let turn = responder.load(ca, args.seconds, "--connections 256")?;
         figures
-            .add(
-                "What the flood costs cached p99",
-                "Recant",
-                p99[1] / p99[0],
-                "×",
-            )
-            .aim(Target::Under(2.0));
+            .add("Requests a second", subject, turn.summary.rate(), "/s")
+            .at_least(10_000.0);
+        let name = "Requests a second of server CPU";
+        figures.add(name, subject, turn.rate_per_cpu_second(), "/s");
+    }
+    let megabytes = responder.process.peak_megabytes()?;
+    figures.add("Peak memory", "Recant", megabytes, "MB");
+    Ok(())
+}
+
+/// Compares the latency of cached answers with and without requests for unknown serials.
+fn measure_flood(ca: &SeededCa, args: &Args, figures: &mut FigureRecorder) -> Result<()> {
+    let responder = start_responder(ca)?;
+    responder.load(ca, WARM_UP_SECONDS, CACHED_ONLY)?;
+    for _ in 0..args.rounds {
+        let mut measure_p99 = |subject: &str, unknown_share: f64| {
+            let flags =
+                format!("{CACHED_ONLY} --rate 10000 --connections 256 --unknown {unknown_share}");
+            let latency = responder.load(ca, args.seconds, &flags)?.summary.latency;
+            let p99 = latency.at(99.0);
+            let name = "Latency of cached answers at 10,000 a second, p99";
+            figures.add(name, subject, p99, "ms");
+            figures.keep_curve(subject, latency);
+            anyhow::Ok(p99)
+        };
+        let calm = measure_p99("no flood", 0.0)?;
+        let flooded = measure_p99("half are unknown serials", 0.5)?;
+        let name = "That latency in a flood, over that without";
+        figures.add(name, "Recant", flooded / calm, "×").under(2.0);
     }
     Ok(())
 }

@@ -1,97 +1,115 @@
 //! Revoking every certificate at once, while an operator revokes single ones beside it.
 
-use std::io::{BufWriter, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use recant_pki::Status;
 use recant_pki::crl::Crl;
 
-use crate::bench::figures::{Figures, Target};
-use crate::bench::testbed::{Lab, Site, wait_until};
-use crate::bench::process::RESPONDER;
-use crate::population::Population;
+use crate::bench::figures::{FigureRecorder, with_commas};
+use crate::bench::process::{BackgroundProcess, BenchServer, RESPONDER, wait_until};
+use crate::bench::seeded_ca::{ResourceUsage, SeededCa};
+use crate::bench::testbed::Testbed;
 use crate::probe::Probe;
 
-/// Writes the list, and returns the command that revokes it.
-pub fn order(site: &Site) -> Result<&'static str> {
-    let mut list = BufWriter::new(std::fs::File::create(site.dir().join("everything"))?);
-    (0..site.population.certificates)
-        .try_for_each(|index| writeln!(list, "{}", Population::serial(index)))?;
-    list.flush()?;
-    Ok("recant revoke --from-file everything --reason keyCompromise --yes")
+/// How many certificates the responder is asked about afterwards.
+const SAMPLES: usize = 1000;
+
+/// What happened while the mass revocation was being recorded.
+struct MassRevocationRun {
+    usage: ResourceUsage,
+    single_revocations: u64,
+    slowest_single_seconds: f64,
 }
 
-pub fn measure(lab: &Lab, figures: &mut Figures) -> Result<()> {
-    let (site, all) = (lab.large()?, lab.args.large);
-    figures.begin(format!(
-        "Revoking {all} certificates at once, with a refresher and a responder running"
+pub fn measure(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
+    let ca = testbed.large_ca()?;
+    let certificates = ca.population.certificates;
+    figures.set_title(format!(
+        "Revoking {} certificates at once",
+        with_commas(certificates)
     ));
-    site.settle()?;
-    let (_refresher, responder) = (site.start("recant refresh --watch")?, site.warm(RESPONDER)?);
-    let (order, began, mut singles, mut slowest) = (order(site)?, Instant::now(), 0, 0.0_f64);
-    let usage = std::thread::scope(|scope| {
-        let mass = scope.spawn(|| site.timed(order));
-        while singles == 0 || !mass.is_finished() {
-            singles += 1;
-            slowest = slowest.max(
-                site.timed(&format!("recant revoke --unrecorded --serial {singles:X}A"))?
-                    .seconds,
-            );
+    ca.vacuum()?;
+    let _refresher = BackgroundProcess::start(ca, "recant refresh --watch")?;
+    let responder = BenchServer::start_warm(ca, RESPONDER)?;
+    let revoke_all = ca.prepare_revoking_all()?;
+
+    let start = Instant::now();
+    let run = run_beside_single_revocations(ca, revoke_all)?;
+    figures
+        .add("Time", "until all are recorded", run.usage.seconds, "s")
+        .under(60.0);
+    wait_until_published(ca, &responder, certificates + run.single_revocations)?;
+    let seconds = start.elapsed().as_secs_f64();
+    let subject = "until every answer and the CRL show it";
+    figures.add("Time", subject, seconds, "s").under(180.0);
+
+    check_all_revoked(ca, &responder)?;
+    let subject = "the slowest single revocation meanwhile";
+    figures
+        .add("Time", subject, run.slowest_single_seconds, "s")
+        .under(1.0);
+    figures
+        .add("Peak memory", "recant revoke", run.usage.megabytes, "MB")
+        .under(200.0);
+    Ok(())
+}
+
+/// Runs `revoke_all`, and revokes one more serial each second until it ends.
+fn run_beside_single_revocations(ca: &SeededCa, revoke_all: &str) -> Result<MassRevocationRun> {
+    std::thread::scope(|scope| {
+        let mass = scope.spawn(|| ca.run(revoke_all));
+        let mut count = 0;
+        let mut slowest = 0.0_f64;
+        while count == 0 || !mass.is_finished() {
+            count += 1;
+            // The letter at the end keeps the serial from looking decimal.
+            let single = ca.run(&format!("recant revoke --unrecorded --serial {count:X}A"))?;
+            slowest = slowest.max(single.seconds);
             std::thread::sleep(Duration::from_secs(1));
         }
-        mass.join()
-            .map_err(|_| anyhow!("the revocation panicked"))?
-    })?;
-    figures
-        .add("Time", "until recorded", usage.seconds, "s")
-        .aim(Target::Under(60.0));
+        let usage = mass
+            .join()
+            .map_err(|_| anyhow!("the revocation panicked"))?;
+        Ok(MassRevocationRun {
+            usage: usage?,
+            single_revocations: count,
+            slowest_single_seconds: slowest,
+        })
+    })
+}
 
-    let (unsigned, pause) = ("SELECT count(*) FROM jobs", Duration::from_millis(500));
-    wait_until("all are signed", pause, || Ok(site.sql(unsigned)? == "0"))?;
-    wait_until("the CRL is built", pause, || {
-        Ok(site.sql("SELECT entries FROM crls")?.parse::<u64>()? == all + singles)
+/// Waits until every answer is signed, and the CRL that is served has this many entries.
+fn wait_until_published(ca: &SeededCa, responder: &BenchServer, entries: u64) -> Result<()> {
+    let interval = Duration::from_millis(500);
+    wait_until("all are signed", interval, || {
+        Ok(ca.sql("SELECT count(*) FROM jobs")? == "0")
     })?;
-    wait_until("the CRL is served", pause, || {
+    wait_until("the CRL is built", interval, || {
+        Ok(ca.sql("SELECT entries FROM crls")?.parse::<u64>()? == entries)
+    })?;
+    wait_until("the CRL is served", interval, || {
         let mut probe = Probe::connect(responder.address)?;
-        Ok(
-            Crl::verified(probe.exchange("/crl/ca.crl", &[])?.body, &site.ca)?
-                .entries()
-                .count() as u64
-                == all + singles,
-        )
-    })?;
-    figures
-        .add(
-            "Time",
-            "until every answer and the CRL say so",
-            began.elapsed().as_secs_f64(),
-            "s",
-        )
-        .aim(Target::Under(180.0));
-    let stale = "SELECT count(*) FROM certificates c LEFT JOIN responses r USING (issuer_id, serial, version)
-                 WHERE c.reason IS NULL OR r.sha1 IS NULL";
+        let crl = Crl::verified(probe.get("/crl/ca.crl")?.body, &ca.certificate)?;
+        Ok(crl.entries().count() as u64 == entries)
+    })
+}
+
+/// Checks every certificate in the database, and a sample at the responder.
+fn check_all_revoked(ca: &SeededCa, responder: &BenchServer) -> Result<()> {
+    let unsigned = ca.sql(
+        "SELECT count(*) FROM certificates c
+         LEFT JOIN responses r USING (issuer_id, serial, version)
+         WHERE c.reason IS NULL OR r.sha1 IS NULL",
+    )?;
     ensure!(
-        site.sql(stale)? == "0",
+        unsigned == "0",
         "some certificates have no signed revocation"
     );
+    let certificates = ca.population.certificates;
     let mut probe = Probe::connect(responder.address)?;
-    for index in (0..all).step_by(all as usize / 1000) {
-        ensure!(
-            matches!(probe.ask(&site.id(index))?, Some(Status::Revoked(_))),
-            "certificate {index} is not revoked"
-        );
+    for index in (0..certificates).step_by(certificates as usize / SAMPLES) {
+        let is_revoked = probe.is_revoked(&ca.cert_id(index))?;
+        ensure!(is_revoked, "certificate {index} is not revoked");
     }
-    figures
-        .add(
-            "Time",
-            "the slowest single revocation meanwhile",
-            slowest,
-            "s",
-        )
-        .aim(Target::Under(1.0));
-    figures
-        .add("Peak memory", "recant revoke", usage.megabytes, "MB")
-        .aim(Target::Under(200.0));
     Ok(())
 }
