@@ -66,7 +66,7 @@ enum SocketEvent {
 }
 
 #[derive(Clone, Copy)]
-struct InFlight {
+struct PendingRequest {
     request: SentRequest,
     due: Instant,
 }
@@ -81,7 +81,7 @@ struct ConnectionSlot {
     /// How much of `outgoing` has been written.
     written: usize,
     received: Vec<u8>,
-    in_flight: Option<InFlight>,
+    in_flight: Option<PendingRequest>,
 }
 
 struct EventLoop<'a> {
@@ -204,7 +204,7 @@ impl EventLoop<'_> {
             slot.outgoing.clear();
             slot.written = 0;
             let request = self.generator.write_next(&mut slot.outgoing);
-            slot.in_flight = Some(InFlight { request, due });
+            slot.in_flight = Some(PendingRequest { request, due });
             self.started += 1;
             self.advance(index, SocketEvent::Writable);
         }
@@ -233,7 +233,7 @@ impl EventLoop<'_> {
 
     fn exchange(&mut self, index: usize, event: SocketEvent) -> Result<()> {
         let slot = &mut self.slots[index];
-        let Some(InFlight { request, due }) = slot.in_flight else {
+        let Some(PendingRequest { request, due }) = slot.in_flight else {
             if event == SocketEvent::Closed {
                 slot.stream = None;
             }
