@@ -5,6 +5,7 @@ use rcgen::{
     SerialNumber,
 };
 
+/// A self-signed CA with a new key. Its certificate is in `der` and `pem`.
 pub struct Ca {
     pub der: Vec<u8>,
     pub pem: String,
@@ -13,16 +14,17 @@ pub struct Ca {
 }
 
 impl Ca {
+    /// A CA with this common name, which lasts until 2200.
     pub fn new(name: &str) -> Self {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         params.not_after = rcgen::date_time_ymd(2200, 1, 1);
-        Self::signed(params, &new_key())
+        Self::self_signed(params, &new_key())
     }
 
-    fn signed(params: CertificateParams, key: &KeyPair) -> Self {
+    fn self_signed(params: CertificateParams, key: &KeyPair) -> Self {
         let certificate = params.self_signed(key).unwrap();
         Self {
             der: certificate.der().to_vec(),
@@ -36,11 +38,15 @@ impl Ca {
         KeyPair::from_pem(&self.key_pem).unwrap()
     }
 
+    fn issuer(&self) -> Issuer<'_, KeyPair> {
+        Issuer::from_params(&self.params, self.key())
+    }
+
     /// The same name and key, in a certificate that `change` has altered.
     pub fn reissued(&self, change: impl FnOnce(&mut CertificateParams)) -> Self {
         let mut params = self.params.clone();
         change(&mut params);
-        Self::signed(params, &self.key())
+        Self::self_signed(params, &self.key())
     }
 
     /// A certificate for `host-<serial>.example`, in PEM.
@@ -48,6 +54,7 @@ impl Ca {
         self.issue_with(serial, &new_key(), |_| {})
     }
 
+    /// As [`Self::issue`], for this key, and with the parameters that `change` leaves.
     pub fn issue_with(
         &self,
         serial: u64,
@@ -60,34 +67,26 @@ impl Ca {
         params.serial_number = Some(SerialNumber::from(serial));
         params.not_after = rcgen::date_time_ymd(2100, 1, 1);
         change(&mut params);
-        params
-            .signed_by(key, &Issuer::from_params(&self.params, self.key()))
-            .unwrap()
-            .pem()
+        params.signed_by(key, &self.issuer()).unwrap().pem()
     }
 
-    /// In PEM.
+    /// Signs a CRL, and gives it in PEM.
     pub fn crl(&self, params: &rcgen::CertificateRevocationListParams) -> String {
-        params
-            .signed_by(&Issuer::from_params(&self.params, self.key()))
-            .unwrap()
-            .pem()
-            .unwrap()
+        params.signed_by(&self.issuer()).unwrap().pem().unwrap()
     }
 
+    /// Signs a CRL, and gives it in DER.
     pub fn crl_der(&self, params: &rcgen::CertificateRevocationListParams) -> Vec<u8> {
-        params
-            .signed_by(&Issuer::from_params(&self.params, self.key()))
-            .unwrap()
-            .der()
-            .to_vec()
+        params.signed_by(&self.issuer()).unwrap().der().to_vec()
     }
 
+    /// Signs any bytes with the CA's key, by ECDSA with SHA-256.
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         rcgen::SigningKey::sign(&self.key(), message)
     }
 }
 
+/// A new P-256 key.
 pub fn new_key() -> KeyPair {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }

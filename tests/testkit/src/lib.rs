@@ -1,4 +1,8 @@
 //! For tests: a private Postgres, throwaway CAs, and running other programs.
+//!
+//! The modules stand alone, but for `postgres`, which runs its programs through `process`. `ca` and
+//! `workbook` make inputs. This file has what every kind of test uses: waiting for a condition,
+//! repeatable property tests, and one suite over both databases.
 
 // Everything here runs inside a test, where a panic is how to fail.
 #![allow(clippy::unwrap_used)]
@@ -18,17 +22,23 @@ pub use postgres::Postgres;
 pub use process::{Ran, Run, free_port};
 pub use workbook::{Cell, Workbook};
 
-/// The tables of current cfssl, with words in capitals for the types. Older cfssl passes over the columns it does not know.
+const DEFAULT_TIMEOUT_SECONDS: u64 = 60;
+const RETRY_INTERVAL: Duration = Duration::from_millis(40);
+
+/// The tables of current cfssl. The caller replaces `ID`, `BYTES` and `TIME` with its database's
+/// types. An older cfssl ignores the columns that it does not know.
 pub const CFSSL_TABLES: &str = "
 CREATE TABLE certificates (
-    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, ca_label ID, status ID NOT NULL,
-    reason int, expiry TIME, revoked_at TIME, pem BYTES NOT NULL,
+    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, ca_label ID,
+    status ID NOT NULL, reason int, expiry TIME, revoked_at TIME, pem BYTES NOT NULL,
     issued_at TIME, not_before TIME, metadata text, sans text, common_name text,
     PRIMARY KEY (serial_number, authority_key_identifier));
 CREATE TABLE ocsp_responses (
-    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, body BYTES NOT NULL, expiry TIME,
+    serial_number ID NOT NULL, authority_key_identifier ID NOT NULL, body BYTES NOT NULL,
+    expiry TIME,
     PRIMARY KEY (serial_number, authority_key_identifier),
-    FOREIGN KEY (serial_number, authority_key_identifier) REFERENCES certificates (serial_number, authority_key_identifier));";
+    FOREIGN KEY (serial_number, authority_key_identifier)
+        REFERENCES certificates (serial_number, authority_key_identifier));";
 
 /// Runs a property test, with the same cases every time.
 pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
@@ -45,28 +55,32 @@ pub fn seeded<S: Strategy>(strategy: S, test: impl Fn(S::Value)) {
     outcome.unwrap();
 }
 
-/// Waits for `attempt` to give something. The deadline is far off, so that it fails only a test
-/// that would never pass. `RECANT_TEST_PATIENCE` sets it, in seconds.
+/// Calls `attempt` until it gives a value. `what` names the condition, for the failure.
+///
+/// The deadline is far off, so that it fails only a test that would never pass.
+/// `RECANT_TEST_PATIENCE` sets it, in seconds.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let patience =
-        std::env::var("RECANT_TEST_PATIENCE").map_or(60, |seconds| seconds.parse().unwrap());
-    let deadline = Instant::now() + Duration::from_secs(patience);
+    let timeout = std::env::var("RECANT_TEST_PATIENCE")
+        .map_or(DEFAULT_TIMEOUT_SECONDS, |seconds| seconds.parse().unwrap());
+    let deadline = Instant::now() + Duration::from_secs(timeout);
     loop {
         if let Some(value) = attempt() {
             return value;
         }
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(40));
+        std::thread::sleep(RETRY_INTERVAL);
     }
 }
 
+/// Waits until `is_true` says yes, with the deadline of [`eventually`].
 #[track_caller]
-pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    eventually(what, || holds().then_some(()));
+pub fn until(what: &str, mut is_true: impl FnMut() -> bool) {
+    eventually(what, || is_true().then_some(()));
 }
 
-/// Holds a generated file of the manual to the code. With `RECANT_UPDATE_DOCS` set, writes it.
+/// Asserts that the file at `path`, from the repository's root, is what the code generates. With
+/// `RECANT_UPDATE_DOCS` set, writes it first.
 #[track_caller]
 pub fn assert_generated(path: &str, expected: &str) {
     let file = repository().join(path);
@@ -80,6 +94,7 @@ pub fn assert_generated(path: &str, expected: &str) {
     );
 }
 
+/// The root of the repository that the tests were built in.
 pub fn repository() -> &'static std::path::Path {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
         .ancestors()

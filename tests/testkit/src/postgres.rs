@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::{Ran, Run, free_port, until};
 
+/// A Postgres server with a data folder of its own, which is deleted when this is dropped.
 pub struct Postgres {
     pub port: u16,
     folder: PathBuf,
@@ -18,6 +19,7 @@ pub struct Postgres {
     watchdog: Child,
 }
 
+/// Finds one of Postgres's programs. Debian keeps them off the path, in a folder for each version.
 fn program(name: &str) -> PathBuf {
     let versions = fs::read_dir("/usr/lib/postgresql")
         .into_iter()
@@ -30,7 +32,7 @@ fn program(name: &str) -> PathBuf {
     newest.unwrap_or_else(|| name.into())
 }
 
-/// Postgres refuses to run as root.
+/// The user and group that run the server in place of root, which Postgres refuses.
 const NOBODY: u32 = 65534;
 
 fn unprivileged(program: impl AsRef<std::ffi::OsStr>) -> Command {
@@ -50,14 +52,14 @@ impl Postgres {
         &SHARED
     }
 
-    /// `settings` are lines for postgresql.conf.
+    /// Starts a new server. `settings` are lines for `postgresql.conf`.
     pub fn start(settings: &str) -> Self {
         let server = Self::init(settings);
         server.resume();
         server
     }
 
-    /// A server that has not been started yet.
+    /// Makes a server as [`Self::start`] does, and leaves it for [`Self::resume`] to start.
     pub fn init(settings: &str) -> Self {
         let server = Self::empty();
         let mut initdb = unprivileged(program("initdb"));
@@ -75,6 +77,7 @@ impl Postgres {
         server
     }
 
+    /// An empty folder, a port and a watchdog, with no data yet.
     fn empty() -> Self {
         let folder = tempfile::Builder::new()
             .prefix("recant-postgres-")
@@ -125,13 +128,15 @@ impl Postgres {
         replica
     }
 
+    /// The server's data folder.
     pub fn data(&self) -> PathBuf {
         self.folder.join("data")
     }
 
     /// Writes a file in the data folder that the server alone can read.
     pub fn put_file(&self, name: &str, contents: impl AsRef<[u8]>) {
-        let (path, owner) = (self.data().join(name), fs::metadata(self.data()).unwrap());
+        let path = self.data().join(name);
+        let owner = fs::metadata(self.data()).unwrap();
         fs::write(&path, contents).unwrap();
         std::os::unix::fs::chown(&path, Some(owner.uid()), Some(owner.gid())).unwrap();
         fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
@@ -146,7 +151,7 @@ impl Postgres {
         self.put_file("postgresql.conf", format!("{before}\n{ours}\n{settings}\n"));
     }
 
-    fn control(&self, args: &[&str]) -> Ran {
+    fn pg_ctl(&self, args: &[&str]) -> Ran {
         let mut pg_ctl = unprivileged(program("pg_ctl"));
         pg_ctl
             .arg("-D")
@@ -160,19 +165,21 @@ impl Postgres {
     /// Starts the server, and waits until it takes connections.
     pub fn resume(&self) {
         until("Postgres starts", || {
-            self.control(&["start"]).code == Some(0)
+            self.pg_ctl(&["start"]).code == Some(0)
         });
     }
 
     /// Stops the server with no checkpoint, so that it next starts with crash recovery.
     pub fn crash(&self) {
-        self.control(&["stop", "-m", "immediate"]).exits(0);
+        self.pg_ctl(&["stop", "-m", "immediate"]).exits(0);
     }
 
+    /// Makes a replica a primary.
     pub fn promote(&self) {
-        self.control(&["promote"]).exits(0);
+        self.pg_ctl(&["promote"]).exits(0);
     }
 
+    /// The superuser's URL for a database on this server.
     pub fn url(&self, database: &str) -> String {
         format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
     }

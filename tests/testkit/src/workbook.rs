@@ -4,6 +4,7 @@ use std::io::{Cursor, Write};
 
 use zip::write::{SimpleFileOptions, ZipWriter};
 
+/// What a spreadsheet stores in a cell.
 #[derive(Clone, Debug)]
 pub enum Cell {
     Text(String),
@@ -12,16 +13,35 @@ pub enum Cell {
     Scientific(f64),
 }
 
-/// Its sheets are named Sheet1, Sheet2 and so on.
+/// A spreadsheet file, to be written in either format.
 pub struct Workbook {
+    /// The rows of each sheet. The sheets are named Sheet1, Sheet2 and so on.
     pub sheets: Vec<Vec<Vec<Cell>>>,
-    /// In each sheet, from 0.
+    /// The index, from 0, of a row that is hidden in every sheet.
     pub hidden_row: Option<usize>,
 }
 
 impl Cell {
     pub fn text(text: &str) -> Self {
         Self::Text(text.into())
+    }
+
+    fn to_ods(&self) -> String {
+        let value_type = match self {
+            Self::Text(_) => r#""string""#.into(),
+            Self::Number(value) | Self::Scientific(value) => {
+                format!(r#""float" office:value="{value}""#)
+            }
+        };
+        let shown = match self {
+            Self::Text(text) => escaped(text),
+            Self::Number(value) => value.to_string(),
+            Self::Scientific(value) => format!("{value:.2E}").replace('E', "E+0"),
+        };
+        format!(
+            "<table:table-cell office:value-type={value_type}><text:p>{shown}</text:p>\
+             </table:table-cell>"
+        )
     }
 }
 
@@ -41,6 +61,7 @@ fn zipped(parts: Vec<(String, String)>) -> Vec<u8> {
 }
 
 impl Workbook {
+    /// A workbook of one sheet.
     pub fn of(rows: Vec<Vec<Cell>>) -> Self {
         Self {
             sheets: vec![rows],
@@ -70,6 +91,7 @@ impl Workbook {
         xml + "</sheetData></worksheet>"
     }
 
+    /// The file in Excel's format.
     pub fn xlsx(&self) -> Vec<u8> {
         Self::xlsx_from_xml(
             self.sheets
@@ -82,19 +104,24 @@ impl Workbook {
     /// Packs the XML of each worksheet, whatever it is, as an .xlsx file.
     pub fn xlsx_from_xml(worksheets: Vec<String>) -> Vec<u8> {
         const KINDS: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
-        let (mut sheets, mut links, mut parts) = (String::new(), String::new(), Vec::new());
+        let mut sheets = String::new();
+        let mut links = String::new();
+        let mut parts = Vec::new();
         for (worksheet, n) in worksheets.into_iter().zip(1..) {
+            let target = format!("worksheets/sheet{n}.xml");
             sheets += &format!(r#"<sheet name="Sheet{n}" sheetId="{n}" r:id="s{n}"/>"#);
-            links += &format!(
-                r#"<Relationship Id="s{n}" Type="{KINDS}/worksheet" Target="worksheets/sheet{n}.xml"/>"#
-            );
-            parts.push((format!("xl/worksheets/sheet{n}.xml"), worksheet));
+            links +=
+                &format!(r#"<Relationship Id="s{n}" Type="{KINDS}/worksheet" Target="{target}"/>"#);
+            parts.push((format!("xl/{target}"), worksheet));
         }
         let root = format!(
             r#"<Relationship Id="w" Type="{KINDS}/officeDocument" Target="xl/workbook.xml"/>"#
         );
         // Format 11 is Excel's own 0.00E+00.
-        let styles = r#"<styleSheet><cellXfs count="2"><xf numFmtId="0"/><xf numFmtId="11"/></cellXfs></styleSheet>"#;
+        let styles = concat!(
+            r#"<styleSheet><cellXfs count="2">"#,
+            r#"<xf numFmtId="0"/><xf numFmtId="11"/></cellXfs></styleSheet>"#
+        );
         parts.extend([
             (
                 "_rels/.rels".into(),
@@ -113,6 +140,7 @@ impl Workbook {
         zipped(parts)
     }
 
+    /// The file in OpenDocument format.
     pub fn ods(&self) -> Vec<u8> {
         let mut xml = String::from("<office:document-content><office:body><office:spreadsheet>");
         for (rows, number) in self.sheets.iter().zip(1..) {
@@ -124,19 +152,7 @@ impl Workbook {
                     "visible"
                 };
                 xml += &format!(r#"<table:table-row table:visibility="{visibility}">"#);
-                for cell in cells {
-                    let float = |value| format!(r#""float" office:value="{value}""#);
-                    let (kind, shown) = match cell {
-                        Cell::Text(text) => (r#""string""#.into(), escaped(text)),
-                        Cell::Number(value) => (float(value), value.to_string()),
-                        Cell::Scientific(value) => {
-                            (float(value), format!("{value:.2E}").replace('E', "E+0"))
-                        }
-                    };
-                    xml += &format!(
-                        "<table:table-cell office:value-type={kind}><text:p>{shown}</text:p></table:table-cell>"
-                    );
-                }
+                xml.extend(cells.iter().map(Cell::to_ods));
                 xml += "</table:table-row>";
             }
             xml += "</table:table>";
