@@ -1,4 +1,6 @@
-//! Judges a recorded history against the promises. Times are since the run began.
+//! Judges a recorded history against the promises in the manual's architecture page.
+//!
+//! Every `Duration` that stands for a moment is the time since the run began.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -6,171 +8,184 @@ use std::time::Duration;
 
 use recant_e2e::{Answer, Said};
 
+/// How long a responder that cannot reach its database may go on saying `good`.
 pub const MAX_STALENESS: Duration = Duration::from_secs(3);
 /// How long a responder that can reach its database may take to learn of a change.
 const PROPAGATION: Duration = Duration::from_secs(1);
 
+/// One OCSP request, and its answer.
 #[derive(Clone, Copy, Debug)]
-pub struct Query {
+pub struct RecordedQuery {
     pub responder: usize,
     pub serial: u64,
     pub sent: Duration,
     pub received: Duration,
     /// The wall clock when it was sent.
-    pub unix: i64,
+    pub sent_unix: i64,
     pub answer: Answer,
 }
 
+/// One download of the full CRL.
 #[derive(Clone, Copy, Debug)]
-pub struct CrlSeen {
+pub struct FetchedCrl {
     pub responder: usize,
     pub number: u128,
+    /// A hash of its bytes.
     pub digest: u64,
 }
 
 /// What one responder said once everything had settled.
 #[derive(Clone)]
-pub struct Ending {
+pub struct FinalState {
     pub answers: BTreeMap<u64, Answer>,
     pub crl: BTreeMap<u64, (i64, u8)>,
 }
 
+/// All that the clients did and saw.
 #[derive(Clone, Default)]
 pub struct History {
-    /// By serial, when each was acknowledged. Every revocation is permanent.
+    /// By serial, when each registration was acknowledged. It is zero for those before the run.
     pub registered: BTreeMap<u64, Duration>,
+    /// By serial, when each revocation was acknowledged. Every revocation is permanent.
     pub revoked: BTreeMap<u64, Duration>,
     /// When a responder may have been unable to reach the database.
     pub outages: Vec<Range<Duration>>,
-    pub queries: Vec<Query>,
+    pub queries: Vec<RecordedQuery>,
     /// Each responder's are in the order they were fetched.
-    pub crls: Vec<CrlSeen>,
-    pub endings: Vec<Ending>,
+    pub crls: Vec<FetchedCrl>,
+    pub final_states: Vec<FinalState>,
 }
 
+/// A way to break a promise.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Rule {
+pub enum BrokenPromise {
+    /// `good` for too long after a revocation was acknowledged.
     LateGood,
+    /// `good` from a responder that had already said `revoked`.
     GoodAfterRevoked,
     ExpiredAnswer,
-    WrongExcuse,
+    /// `unauthorized` or `malformedRequest` for a certificate that is on record.
+    WrongErrorStatus,
+    /// Two different CRLs with one number.
     CrlNumberReused,
+    /// A responder served an older CRL after a newer one.
     CrlNumberFell,
+    /// In the end, a revoked certificate is `good`.
     LostRevocation,
+    /// In the end, a certificate has no signed answer.
     Unanswered,
+    /// In the end, OCSP and the CRL differ.
     Disagreement,
 }
 
-/// With the evidence.
-pub type Violation = (Rule, String);
+/// A broken rule, with the evidence.
+pub type Violation = (BrokenPromise, String);
 
 impl History {
     pub fn violations(&self) -> Vec<Violation> {
-        let endings = self
-            .endings
+        let final_states = self
+            .final_states
             .iter()
-            .flat_map(|ending| self.judge_ending(ending));
+            .flat_map(|state| self.judge_final_state(state));
         self.judge_queries()
             .into_iter()
             .chain(self.judge_crls())
-            .chain(endings)
+            .chain(final_states)
             .collect()
     }
 
     fn may_be_good(&self, revoked: Duration, asked: Duration) -> bool {
-        let cut_off = self
+        let was_cut_off = self
             .outages
             .iter()
             .any(|outage| outage.start <= asked && outage.end >= revoked);
-        asked <= revoked + if cut_off { MAX_STALENESS } else { PROPAGATION }
+        let allowed_delay = if was_cut_off {
+            MAX_STALENESS
+        } else {
+            PROPAGATION
+        };
+        asked <= revoked + allowed_delay
+    }
+
+    /// By responder and serial, when the first `revoked` was received.
+    fn first_revoked_answers(&self) -> HashMap<(usize, u64), Duration> {
+        let mut firsts = HashMap::new();
+        for query in &self.queries {
+            if query.answer.said == Said::Revoked {
+                let first = firsts
+                    .entry((query.responder, query.serial))
+                    .or_insert(query.received);
+                *first = query.received.min(*first);
+            }
+        }
+        firsts
     }
 
     fn judge_queries(&self) -> Vec<Violation> {
-        let mut first_revoked = HashMap::new();
-        for query in self
-            .queries
-            .iter()
-            .filter(|query| query.answer.said == Said::Revoked)
-        {
-            let first = first_revoked
-                .entry((query.responder, query.serial))
-                .or_insert(query.received);
-            *first = query.received.min(*first);
-        }
+        let first_revoked_answers = self.first_revoked_answers();
         let mut found = Vec::new();
-        for query @ Query {
-            responder,
-            serial,
-            sent,
-            unix,
-            answer,
-            ..
-        } in &self.queries
-        {
-            let (good, revoked) = (answer.said == Said::Good, self.revoked.get(serial));
-            let known = self
-                .registered
-                .get(serial)
-                .is_some_and(|at| at.is_zero() || *sent > *at + PROPAGATION);
-            let rules = [
-                (
-                    Rule::LateGood,
-                    good && revoked.is_some_and(|at| !self.may_be_good(*at, *sent)),
-                ),
-                (
-                    Rule::GoodAfterRevoked,
-                    good && first_revoked
-                        .get(&(*responder, *serial))
-                        .is_some_and(|at| at < sent),
-                ),
-                (Rule::ExpiredAnswer, answer.next_update <= *unix),
-                (
-                    Rule::WrongExcuse,
-                    known && matches!(answer.said, Said::Unauthorized | Said::Malformed),
-                ),
-            ];
-            let evidence = || {
-                format!(
-                    "{query:?}; registered {:?}, revoked {revoked:?}",
-                    self.registered.get(serial)
-                )
+        for query in &self.queries {
+            let registered = self.registered.get(&query.serial);
+            let revoked = self.revoked.get(&query.serial);
+            let mut report = |rule| {
+                let evidence = format!("{query:?}; registered {registered:?}, revoked {revoked:?}");
+                found.push((rule, evidence));
             };
-            found.extend(
-                rules
-                    .into_iter()
-                    .filter(|(_, broken)| *broken)
-                    .map(|(rule, _)| (rule, evidence())),
-            );
+            if query.answer.said == Said::Good {
+                if revoked.is_some_and(|at| !self.may_be_good(*at, query.sent)) {
+                    report(BrokenPromise::LateGood);
+                }
+                let first_revoked = first_revoked_answers.get(&(query.responder, query.serial));
+                if first_revoked.is_some_and(|at| *at < query.sent) {
+                    report(BrokenPromise::GoodAfterRevoked);
+                }
+            }
+            if query.answer.next_update <= query.sent_unix {
+                report(BrokenPromise::ExpiredAnswer);
+            }
+            let must_be_known =
+                registered.is_some_and(|at| at.is_zero() || query.sent > *at + PROPAGATION);
+            if must_be_known && matches!(query.answer.said, Said::Unauthorized | Said::Malformed) {
+                report(BrokenPromise::WrongErrorStatus);
+            }
         }
         found
     }
 
     fn judge_crls(&self) -> Vec<Violation> {
-        let (mut digests, mut latest, mut found) = (HashMap::new(), HashMap::new(), Vec::new());
+        let mut digests = HashMap::new();
+        let mut latest = HashMap::new();
+        let mut found = Vec::new();
         for crl in &self.crls {
             if *digests.entry(crl.number).or_insert(crl.digest) != crl.digest {
-                found.push((Rule::CrlNumberReused, format!("{crl:?}")));
+                found.push((BrokenPromise::CrlNumberReused, format!("{crl:?}")));
             }
             if let Some(before) = latest
                 .insert(crl.responder, crl.number)
                 .filter(|before| *before > crl.number)
             {
-                found.push((Rule::CrlNumberFell, format!("{crl:?} after {before}")));
+                found.push((
+                    BrokenPromise::CrlNumberFell,
+                    format!("{crl:?} after {before}"),
+                ));
             }
         }
         found
     }
 
-    pub fn judge_ending(&self, ending: &Ending) -> Vec<Violation> {
+    pub fn judge_final_state(&self, state: &FinalState) -> Vec<Violation> {
         let judge = |serial: &u64| {
-            let (answer, entry) = (ending.answers.get(serial), ending.crl.get(serial).copied());
+            let answer = state.answers.get(serial);
+            let entry = state.crl.get(serial).copied();
             let rule = match answer.map(|answer| (answer.said, answer.revocation)) {
-                Some((Said::Good, _)) if self.revoked.contains_key(serial) => Rule::LostRevocation,
+                Some((Said::Good, _)) if self.revoked.contains_key(serial) => {
+                    BrokenPromise::LostRevocation
+                }
                 Some((Said::Good | Said::Revoked, revocation)) if revocation == entry => {
                     return None;
                 }
-                Some((Said::Good | Said::Revoked, _)) => Rule::Disagreement,
-                _ => Rule::Unanswered,
+                Some((Said::Good | Said::Revoked, _)) => BrokenPromise::Disagreement,
+                _ => BrokenPromise::Unanswered,
             };
             Some((
                 rule,
@@ -186,25 +201,26 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    fn query(serial: u64, millis: u64, said: Said) -> Query {
+    fn query(serial: u64, millis: u64, said: Said) -> RecordedQuery {
         let sent = Duration::from_millis(millis);
-        Query {
+        RecordedQuery {
             responder: 0,
             serial,
             sent,
             received: sent,
-            unix: 100,
+            sent_unix: 100,
             answer: Answer::saying(said),
         }
     }
 
-    /// Serial 1 is revoked at 10 s, and serial 2 registered at 20 s. Everything is at its very limit.
+    /// Serial 1 is revoked at 10 s, and serial 2 registered at 20 s. Everything is at its very
+    /// limit.
     fn sound() -> History {
         let revoked = Answer {
             revocation: Some((5, 1)),
             ..Answer::saying(Said::Revoked)
         };
-        let crl = |responder, number| CrlSeen {
+        let crl = |responder, number| FetchedCrl {
             responder,
             number,
             digest: number as u64,
@@ -219,14 +235,14 @@ mod tests {
                 query(2, 21_000, Said::Unauthorized),
             ],
             crls: vec![crl(0, 7), crl(0, 8), crl(1, 7)],
-            endings: vec![Ending {
+            final_states: vec![FinalState {
                 answers: [(1, revoked), (2, Answer::saying(Said::Good))].into(),
                 crl: [(1, (5, 1))].into(),
             }],
         }
     }
 
-    fn broken(change: impl FnOnce(&mut History)) -> Vec<Rule> {
+    fn broken(change: impl FnOnce(&mut History)) -> Vec<BrokenPromise> {
         let mut history = sound();
         change(&mut history);
         history
@@ -249,41 +265,50 @@ mod tests {
         };
         let at_the_end = |serial, said| {
             broken(|history| {
-                _ = history.endings[0]
+                _ = history.final_states[0]
                     .answers
                     .insert(serial, Answer::saying(said))
             })
         };
         assert_eq!(broken(|_| {}), []);
-        assert_eq!(asked(1, 11_001, Said::Good), [Rule::LateGood]);
+        assert_eq!(asked(1, 11_001, Said::Good), [BrokenPromise::LateGood]);
         assert_eq!(good_in_outage(13_000), []);
-        assert_eq!(good_in_outage(13_001), [Rule::LateGood]);
-        assert_eq!(asked(1, 10_500, Said::Revoked), [Rule::GoodAfterRevoked]);
+        assert_eq!(good_in_outage(13_001), [BrokenPromise::LateGood]);
+        assert_eq!(
+            asked(1, 10_500, Said::Revoked),
+            [BrokenPromise::GoodAfterRevoked]
+        );
         assert_eq!(
             broken(|history| history.queries[0].answer.next_update = 100),
-            [Rule::ExpiredAnswer]
+            [BrokenPromise::ExpiredAnswer]
         );
-        assert_eq!(asked(2, 21_001, Said::Unauthorized), [Rule::WrongExcuse]);
-        assert_eq!(asked(1, 1, Said::Unauthorized), [Rule::WrongExcuse]);
+        assert_eq!(
+            asked(2, 21_001, Said::Unauthorized),
+            [BrokenPromise::WrongErrorStatus]
+        );
+        assert_eq!(
+            asked(1, 1, Said::Unauthorized),
+            [BrokenPromise::WrongErrorStatus]
+        );
         assert_eq!(
             broken(|history| history.crls[2].digest = 0),
-            [Rule::CrlNumberReused]
+            [BrokenPromise::CrlNumberReused]
         );
         assert_eq!(
             broken(|history| history.crls[2].responder = 0),
-            [Rule::CrlNumberFell]
+            [BrokenPromise::CrlNumberFell]
         );
-        assert_eq!(at_the_end(1, Said::Good), [Rule::LostRevocation]);
-        assert_eq!(at_the_end(2, Said::TryLater), [Rule::Unanswered]);
+        assert_eq!(at_the_end(1, Said::Good), [BrokenPromise::LostRevocation]);
+        assert_eq!(at_the_end(2, Said::TryLater), [BrokenPromise::Unanswered]);
         for entry in [(1, (6, 1)), (1, (5, 4)), (2, (5, 1))] {
             assert_eq!(
-                broken(|history| history.endings[0].crl.extend([entry])),
-                [Rule::Disagreement]
+                broken(|history| history.final_states[0].crl.extend([entry])),
+                [BrokenPromise::Disagreement]
             );
         }
         assert_eq!(
-            broken(|history| history.endings[0].crl.clear()),
-            [Rule::Disagreement]
+            broken(|history| history.final_states[0].crl.clear()),
+            [BrokenPromise::Disagreement]
         );
     }
 }

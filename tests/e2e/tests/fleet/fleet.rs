@@ -11,18 +11,21 @@ use crate::checker::MAX_STALENESS;
 pub const RESPONDERS: usize = 3;
 const REFRESHERS: usize = 2;
 
+/// Something that is done to the fleet while it is under load.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fault {
+pub enum Disruption {
     KillResponder,
     FreezeResponder,
     KillRefresher,
     FreezeRefresher,
     CutConnections,
     CrashPostgres,
+    /// The primary crashes for good, and its replica takes over.
     Promotion,
 }
 
-impl Fault {
+impl Disruption {
+    /// All but the promotion, which uses up the replica.
     pub const REPEATABLE: [Self; 6] = [
         Self::KillResponder,
         Self::FreezeResponder,
@@ -40,9 +43,17 @@ impl Fault {
     }
 }
 
-/// A signed database with the runtime roles, on a primary with a synchronous replica. Answers are
-/// brief, so that routine re-signing goes on throughout.
-pub fn set_up(certificates: u64) -> (Site, Ca, Postgres, Postgres) {
+/// What a fleet is started on.
+pub struct FleetSetup {
+    pub site: Site,
+    pub ca: Ca,
+    pub primary: Postgres,
+    pub replica: Postgres,
+}
+
+/// Makes a signed database with the runtime roles, on a primary with a synchronous replica. Answers
+/// are brief, so that routine re-signing goes on throughout.
+pub fn set_up(certificates: u64) -> FleetSetup {
     let primary = Postgres::start(
         "fsync = off\nsynchronous_commit = remote_apply\nwal_retrieve_retry_interval = 200",
     );
@@ -64,13 +75,20 @@ pub fn set_up(certificates: u64) -> (Site, Ca, Postgres, Postgres) {
     site.database = site
         .database
         .replace(&first, &format!("{first},127.0.0.1:{}", replica.port));
-    (site, ca, primary, replica)
+    FleetSetup {
+        site,
+        ca,
+        primary,
+        replica,
+    }
 }
 
+/// The running processes and databases.
 pub struct Fleet<'a> {
     site: &'a Site,
     primary: Postgres,
     replica: Option<Postgres>,
+    /// Where the responders listen.
     pub addresses: Vec<String>,
     /// The responders, then the refreshers, each with the command that starts it.
     processes: Vec<(String, Server)>,
@@ -82,17 +100,22 @@ impl<'a> Fleet<'a> {
             .map(|_| format!("127.0.0.1:{}", free_port()))
             .collect();
         // One reads the replica, and one has a cache too small to hold everything.
-        let peculiarities = [
+        let variations = [
             "",
             "?target_session_attrs=prefer-standby",
             " --cache-size 64KiB",
         ];
-        let responders = addresses.iter().zip(peculiarities).map(|(address, peculiarity)| {
-            let (limit, url) = (MAX_STALENESS.as_secs(), site.as_role("responder"));
-            format!(
-                "recant-responder --listen {address} --max-staleness {limit}s --database {url}{peculiarity}"
-            )
-        });
+        let responders = addresses
+            .iter()
+            .zip(variations)
+            .map(|(address, variation)| {
+                let limit = MAX_STALENESS.as_secs();
+                let url = site.as_role("responder");
+                format!(
+                    "recant-responder --listen {address} --max-staleness {limit}s \
+                 --database {url}{variation}"
+                )
+            });
         let refresher = format!(
             "recant refresh --watch --database {}",
             site.as_role("refresher")
@@ -110,7 +133,8 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// Lets the fleet run. As systemd would, it restarts a refresher that found no database at its start.
+    /// Lets the fleet run. As systemd would, it restarts a refresher that found no database at its
+    /// start.
     pub fn supervise(&mut self, length: Duration) {
         let end = Instant::now() + length;
         while Instant::now() < end {
@@ -127,37 +151,38 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// Returns when the fault is over.
-    pub fn inflict(&mut self, fault: Fault, random: &mut fastrand::Rng) {
-        let victim = match fault {
-            Fault::KillResponder | Fault::FreezeResponder => random.usize(..RESPONDERS),
+    /// Disrupts the fleet, and returns when that is over.
+    pub fn disrupt(&mut self, disruption: Disruption, random: &mut fastrand::Rng) {
+        let index = match disruption {
+            Disruption::KillResponder | Disruption::FreezeResponder => random.usize(..RESPONDERS),
             _ => RESPONDERS + random.usize(..REFRESHERS),
         };
         let length = Duration::from_millis(random.u64(1500..6000));
-        match fault {
-            Fault::KillResponder | Fault::KillRefresher => {
-                let (command, server) = &mut self.processes[victim];
+        match disruption {
+            Disruption::KillResponder | Disruption::KillRefresher => {
+                let (command, server) = &mut self.processes[index];
                 server.signal(Signal::KILL);
                 server.exit_code();
                 *server = self.site.start(command);
             }
-            Fault::FreezeResponder | Fault::FreezeRefresher => {
-                self.processes[victim].1.signal(Signal::STOP);
+            Disruption::FreezeResponder | Disruption::FreezeRefresher => {
+                self.processes[index].1.signal(Signal::STOP);
                 self.supervise(length);
-                self.processes[victim].1.signal(Signal::CONT);
+                self.processes[index].1.signal(Signal::CONT);
             }
-            Fault::CutConnections => {
-                let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'recant'";
+            Disruption::CutConnections => {
+                let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+                    WHERE application_name = 'recant'";
                 for server in [&self.primary].into_iter().chain(&self.replica) {
                     Postgres::sql(&server.url("postgres"), cut).exits(0);
                 }
             }
-            Fault::CrashPostgres => {
+            Disruption::CrashPostgres => {
                 self.primary.crash();
                 self.supervise(length);
                 self.primary.resume();
             }
-            Fault::Promotion => {
+            Disruption::Promotion => {
                 self.primary.crash();
                 self.primary = self.replica.take().unwrap();
                 self.primary.promote();

@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use recant_e2e::{Answer, Asker, Listing, Said, Site, get, post_within, unix_now};
 use recant_testkit::Ca;
 
-use crate::checker::{CrlSeen, Ending, History, Query};
+use crate::checker::{FetchedCrl, FinalState, History, RecordedQuery};
 use crate::fleet::Fleet;
 
 /// Certificates registered during the run are numbered from here.
-const NEW: u64 = 1_000_000;
+const FIRST_NEW_SERIAL: u64 = 1_000_000;
 /// The longest that a responder waits between attempts to reach the database, with time to connect.
 const RECONNECTION: Duration = Duration::from_secs(2);
 
+/// The fleet's clients and operator, each on a thread, and the history that they record.
 pub struct Workload<'a> {
     site: &'a Site,
     ca: Ca,
@@ -27,13 +28,14 @@ pub struct Workload<'a> {
     /// Serials are revoked and registered in order, so that queries can crowd around this one.
     cursor: AtomicU64,
     history: Mutex<History>,
-    pub stop: AtomicBool,
+    stop: AtomicBool,
 }
 
-/// Stops the threads even if the test panics, which would otherwise wait for them for ever.
-pub struct Stopper<'a>(&'a AtomicBool);
+/// Stops the threads when it is dropped, so that a test that panics does not wait for them for
+/// ever.
+pub struct StopOnDrop<'a>(&'a AtomicBool);
 
-impl Drop for Stopper<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, SeqCst);
     }
@@ -68,17 +70,19 @@ impl<'a> Workload<'a> {
         self.history.lock().unwrap()
     }
 
+    /// Records that the database was out of reach from `began` until now.
     pub fn note_outage(&self, began: Duration) {
         self.history()
             .outages
             .push(began..self.elapsed() + RECONNECTION);
     }
 
+    /// Starts the threads, which run until the result is dropped.
     pub fn start<'s>(
         &'s self,
         scope: &'s Scope<'s, '_>,
         random: &mut fastrand::Rng,
-    ) -> Stopper<'s> {
+    ) -> StopOnDrop<'s> {
         let mut repeat = |pause: u64, mut step: Box<dyn FnMut(&mut fastrand::Rng) + Send + 's>| {
             let mut random = random.fork();
             scope.spawn(move || {
@@ -91,30 +95,32 @@ impl<'a> Workload<'a> {
         let hasher = RandomState::new();
         repeat(100, Box::new(|random| self.operate(random)));
         for responder in 0..self.addresses.len() {
-            // The impatient client goes on asking a frozen responder, which must not answer from the past.
-            for patience in [300, 30_000].map(Duration::from_millis) {
+            // The client with the short timeout goes on asking a frozen responder, which must not
+            // answer from the past.
+            for timeout in [300, 30_000].map(Duration::from_millis) {
                 repeat(
                     10,
-                    Box::new(move |random| self.query(responder, patience, random)),
+                    Box::new(move |random| self.query(responder, timeout, random)),
                 );
             }
             let hasher = hasher.clone();
             repeat(200, Box::new(move |_| self.fetch_crl(responder, &hasher)));
         }
-        Stopper(&self.stop)
+        StopOnDrop(&self.stop)
     }
 
-    /// One command in eight is killed or frozen in the middle.
+    /// Revokes one certificate and registers another. One command in eight is killed or frozen in
+    /// the middle, and only one that succeeds is recorded.
     fn operate(&self, random: &mut fastrand::Rng) {
         let mut acknowledged = |command: String| {
-            let moment = format!("sleep 0.{:03}", random.u32(5..60));
-            let mishap = match random.u32(..16) {
-                0 => format!("{moment}; kill -KILL $! || true"),
-                1 => format!("{moment}; kill -STOP $! && sleep 1 && kill -CONT $! || true"),
+            let delay = format!("sleep 0.{:03}", random.u32(5..60));
+            let interruption = match random.u32(..16) {
+                0 => format!("{delay}; kill -KILL $! || true"),
+                1 => format!("{delay}; kill -STOP $! && sleep 1 && kill -CONT $! || true"),
                 _ => "true".into(),
             };
             let script = format!(
-                "recant {command} --database {} & {mishap}; wait $!",
+                "recant {command} --database {} & {interruption}; wait $!",
                 self.site.as_role("api")
             );
             (self.site.sh(&script).code == Some(0)).then(|| self.elapsed())
@@ -126,30 +132,37 @@ impl<'a> Workload<'a> {
         )) {
             self.history().revoked.insert(serial, at);
         }
-        self.site.write("new.pem", self.ca.issue(NEW + serial));
+        self.site
+            .write("new.pem", self.ca.issue(FIRST_NEW_SERIAL + serial));
         if let Some(at) = acknowledged("import new.pem".into()) {
-            self.history().registered.insert(NEW + serial, at);
+            self.history()
+                .registered
+                .insert(FIRST_NEW_SERIAL + serial, at);
         }
     }
 
-    fn query(&self, responder: usize, patience: Duration, random: &mut fastrand::Rng) {
+    /// Asks one question, mostly about a serial that is about to change or just has.
+    fn query(&self, responder: usize, timeout: Duration, random: &mut fastrand::Rng) {
         let near = (self.cursor.load(SeqCst) + random.u64(..30))
             .saturating_sub(22)
             .max(1);
         let serial = match random.u8(..6) {
             0 => random.u64(1..=self.certificates),
-            1 => NEW + near,
+            1 => FIRST_NEW_SERIAL + near,
             _ => near,
         };
-        let (request, sent, unix) = (self.asker.request(serial), self.elapsed(), unix_now());
-        if let Ok(reply) = post_within(patience, &self.addresses[responder], &request) {
-            let (received, answer) = (self.elapsed(), Answer::read(&reply.body));
-            self.history().queries.push(Query {
+        let request = self.asker.request(serial);
+        let sent = self.elapsed();
+        let sent_unix = unix_now();
+        if let Ok(reply) = post_within(timeout, &self.addresses[responder], &request) {
+            let received = self.elapsed();
+            let answer = Answer::read(&reply.body);
+            self.history().queries.push(RecordedQuery {
                 responder,
                 serial,
                 sent,
                 received,
-                unix,
+                sent_unix,
                 answer,
             });
         }
@@ -160,11 +173,9 @@ impl<'a> Workload<'a> {
             .ok()
             .filter(|reply| reply.status == 200)
         {
-            let (number, digest) = (
-                Listing::read(&reply.body).number,
-                hasher.hash_one(&reply.body),
-            );
-            self.history().crls.push(CrlSeen {
+            let number = Listing::read(&reply.body).number;
+            let digest = hasher.hash_one(&reply.body);
+            self.history().crls.push(FetchedCrl {
                 responder,
                 number,
                 digest,
@@ -174,17 +185,15 @@ impl<'a> Workload<'a> {
 
     /// Gives the fleet time to settle, then records what each responder says of every certificate.
     pub fn finish(self, fleet: &mut Fleet) -> History {
-        let (deadline, mut history) = (
-            Instant::now() + Duration::from_secs(60),
-            self.history().clone(),
-        );
-        let ending = |address: &String| {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let mut history = self.history().clone();
+        let state = |address: &String| {
             let ask = |serial| {
                 self.asker
                     .ask_at(address, serial)
                     .unwrap_or(Answer::saying(Said::TryLater))
             };
-            Ending {
+            FinalState {
                 answers: history
                     .registered
                     .keys()
@@ -195,14 +204,14 @@ impl<'a> Workload<'a> {
                     .unwrap_or_default(),
             }
         };
-        history.endings = loop {
-            let endings: Vec<_> = self.addresses.iter().map(ending).collect();
+        history.final_states = loop {
+            let final_states: Vec<_> = self.addresses.iter().map(state).collect();
             if Instant::now() > deadline
-                || endings
+                || final_states
                     .iter()
-                    .all(|one| history.judge_ending(one).is_empty())
+                    .all(|one| history.judge_final_state(one).is_empty())
             {
-                break endings;
+                break final_states;
             }
             fleet.supervise(Duration::from_secs(1));
         };
