@@ -5,7 +5,7 @@ use recant_testkit::Ca;
 use crate::{Asker, Server, Site};
 
 impl Site {
-    /// A CA in `NAME.pem` and `NAME-key.pem`.
+    /// Makes a CA, in `NAME.pem` and `NAME-key.pem`.
     pub fn ca(&self, name: &str) -> Ca {
         let ca = Ca::new(name);
         self.write(&format!("{name}.pem"), &ca.pem);
@@ -13,7 +13,8 @@ impl Site {
         ca
     }
 
-    /// The CA `ca`, with serials 1 to `count` in `index.txt`, and a `recant.toml` that ends in `more`.
+    /// Makes the CA `ca`, an `index.txt` with serials 1 to `count`, and a `recant.toml` as
+    /// [`Self::configure`] does.
     pub fn configured(&self, count: u64, more: &str) -> Ca {
         let ca = self.ca("ca");
         self.write(
@@ -26,6 +27,8 @@ impl Site {
         ca
     }
 
+    /// Writes a `recant.toml` in which the issuer `ca` follows `index.txt`, and which ends in
+    /// `more`.
     pub fn configure(&self, more: &str) {
         let source = "[[issuer.source]]\ntype = 'openssl-index'\npath = 'index.txt'";
         self.write(
@@ -34,15 +37,18 @@ impl Site {
         );
     }
 
+    /// The `[[issuer]]` table for a CA that [`Self::ca`] made.
     pub fn issuer_table(name: &str) -> String {
         format!("[[issuer]]\nname = '{name}'\ncert = '{name}.pem'\nkey = '{name}-key.pem'\n")
     }
 
-    /// `revocation` is the third field, or empty.
+    /// A line of `index.txt`. `revocation` is its third field, which is empty for a good
+    /// certificate.
     pub fn index_line(serial: u64, revocation: &str) -> String {
         let status = if revocation.is_empty() { 'V' } else { 'R' };
         format!(
-            "{status}\t20991231000000Z\t{revocation}\t{serial:02X}\tunknown\t/CN=host-{serial}.example\n"
+            "{status}\t20991231000000Z\t{revocation}\t{serial:02X}\tunknown\t\
+             /CN=host-{serial}.example\n"
         )
     }
 
@@ -54,8 +60,9 @@ impl Site {
         Asker::like(&self.read("template.der"))
     }
 
-    /// An `openssl ca` folder, served by `recant run`, whose configuration ends in `more`. The
-    /// certificates `good`, `bad` and `server` are for localhost and carry its URLs, and `bad` is revoked.
+    /// Starts `recant run` on the folder of [`Self::issued`], at the URLs that are in its
+    /// certificates, and waits until all is signed. The configuration ends in `more`, in which
+    /// `$URL` stands for the responder's URL.
     pub fn served(&self, more: &str) -> Server {
         let address = format!("127.0.0.1:{}", recant_testkit::free_port());
         self.issued(
@@ -69,39 +76,55 @@ impl Site {
         server
     }
 
-    /// The folder and the certificates of [`Self::served`], with these URLs and nothing at them.
+    /// Makes an `openssl ca` folder, and its CRL in `ca.crl`. The certificates `good`, `bad` and
+    /// `server` are for localhost and carry these URLs, and `bad` is revoked.
     pub fn issued(&self, responder: &str, crl: &str) {
-        self.ok("openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out ca.key; cp ca.key ca-key.pem");
+        self.ok(
+            "openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out ca.key; \
+            cp ca.key ca-key.pem",
+        );
         self.openssl_ca();
         self.locate(responder, crl);
         self.ok("for name in good bad server; do ./issue $name located; done
-            openssl ca -config ca.cnf -revoke bad.pem -crl_reason keyCompromise; openssl ca -config ca.cnf -gencrl -out ca.crl");
+            openssl ca -config ca.cnf -revoke bad.pem -crl_reason keyCompromise; \
+            openssl ca -config ca.cnf -gencrl -out ca.crl");
     }
 
-    /// Has OpenSSL answer about `NAME.pem` into the file `out`. `clock` is an offset for faketime.
+    /// Has OpenSSL sign a response about `NAME.pem` into the file `out`, with `SIGNER.pem` and
+    /// `SIGNER.key`. `clock` is an offset for faketime.
     pub fn answer(&self, name: &str, signer: &str, clock: &str, out: &str) {
         self.ok(&format!(
-            "faketime -f {clock} openssl ocsp -index index.txt -CA ca.pem -rsigner {signer}.pem -rkey {signer}.key -ndays 1 \
-                -issuer ca.pem -cert {name}.pem -no_nonce -noverify -respout new.tmp; mv new.tmp {out}"
+            "faketime -f {clock} openssl ocsp -index index.txt -CA ca.pem -rsigner {signer}.pem \
+                -rkey {signer}.key -ndays 1 \
+                -issuer ca.pem -cert {name}.pem -no_nonce -noverify -respout new.tmp; \
+                mv new.tmp {out}"
         ));
     }
 
     /// Has the section `located` of `ca.cnf` put these URLs into certificates.
     pub fn locate(&self, responder: &str, crl: &str) {
         let section = format!(
-            "[located]\nsubjectAltName = DNS:localhost, IP:127.0.0.1\nextendedKeyUsage = serverAuth, clientAuth\n\
-             authorityInfoAccess = OCSP;URI:{responder}, caIssuers;URI:{responder}/ca/ca.der\ncrlDistributionPoints = URI:{crl}\n"
+            "[located]\nsubjectAltName = DNS:localhost, IP:127.0.0.1\n\
+             extendedKeyUsage = serverAuth, clientAuth\n\
+             authorityInfoAccess = OCSP;URI:{responder}, caIssuers;URI:{responder}/ca/ca.der\n\
+             crlDistributionPoints = URI:{crl}\n"
         );
         self.write("ca.cnf", include_str!("ca.cnf").to_owned() + &section);
     }
 
-    /// An `openssl ca` folder whose CA has the key in `ca.key`. `./issue NAME [SECTION]` uses it.
+    /// Makes an `openssl ca` folder for the key in `ca.key`. There, `./issue NAME [SECTION]` makes
+    /// `NAME.pem` and `NAME.key`, with the extensions in that section of `ca.cnf`.
     pub fn openssl_ca(&self) {
         self.write("ca.cnf", include_str!("ca.cnf"));
-        let issue = "openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$1 -keyout $1.key |
-            openssl ca -batch -notext -config ca.cnf -extensions ${2:-leaf} -in /dev/stdin -out $1.pem";
+        let issue = "openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+            -subj /CN=$1 -keyout $1.key |
+            openssl ca -batch -notext -config ca.cnf -extensions ${2:-leaf} \
+                -in /dev/stdin -out $1.pem";
         self.write("issue", issue);
-        self.ok("chmod +x issue; mkdir newcerts; touch index.txt; echo 1F40 > crlnumber
-            openssl req -x509 -config ca.cnf -extensions authority -key ca.key -subj /CN=Test -days 90 -out ca.pem");
+        self.ok(
+            "chmod +x issue; mkdir newcerts; touch index.txt; echo 1F40 > crlnumber
+            openssl req -x509 -config ca.cnf -extensions authority -key ca.key -subj /CN=Test \
+                -days 90 -out ca.pem",
+        );
     }
 }

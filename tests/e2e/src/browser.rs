@@ -8,25 +8,22 @@ use serde_json::{Value, json};
 
 use crate::{Server, Site};
 
+/// The key under which WebDriver gives an element's ID.
+const ELEMENT_ID: &str = "element-6066-11e4-a52e-4f735466cecf";
+const PHONE_WIDTH: u64 = 375;
+const DESKTOP_WIDTH: u64 = 1280;
+
+/// One browser window, which can reach only 127.0.0.1.
 pub struct Browser {
     session: String,
     _driver: Server,
 }
 
+/// Sends a WebDriver command, and gives its `value`. That is null if there was no reply.
 fn send(method: &str, url: &str, body: &Value) -> Value {
     let mut curl = Command::new("curl");
-    curl.args([
-        "-s",
-        "-m",
-        "60",
-        "--noproxy",
-        "*",
-        "-X",
-        method,
-        "-H",
-        "Content-Type: application/json",
-        url,
-    ]);
+    curl.args(["-s", "-m", "60", "--noproxy", "*", "-X", method]);
+    curl.args(["-H", "Content-Type: application/json", url]);
     if method == "POST" {
         curl.args(["--data-binary", &body.to_string()]);
     }
@@ -34,24 +31,28 @@ fn send(method: &str, url: &str, body: &Value) -> Value {
 }
 
 impl Browser {
+    /// Starts Chromium, with its profile in the site's folder.
     pub fn start(site: &Site) -> Self {
         let port = free_port();
         let driver = site.start(&format!("chromedriver --port={port}"));
         driver.until_logged("started successfully");
-        let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-                     --disable-component-update --disable-sync --no-proxy-server --disable-dev-shm-usage --hide-scrollbars --window-size=1280,900";
+        let flags = "--headless --disable-gpu --disable-quic --no-first-run \
+            --disable-background-networking \
+                     --disable-component-update --disable-sync --no-proxy-server \
+                     --disable-dev-shm-usage --hide-scrollbars --window-size=1280,900";
         let mut args: Vec<_> = flags.split(' ').map(str::to_owned).collect();
         args.push(format!(
             "--user-data-dir={}",
             site.path("profile").display()
         ));
         args.push("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into());
-        args.extend(
-            rustix::process::geteuid()
-                .is_root()
-                .then(|| "--no-sandbox".into()),
-        );
-        let wanted = json!({ "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "ALL" } });
+        if rustix::process::geteuid().is_root() {
+            args.push("--no-sandbox".into());
+        }
+        let wanted = json!({
+            "goog:chromeOptions": { "args": args },
+            "goog:loggingPrefs": { "browser": "ALL" },
+        });
         let url = format!("http://127.0.0.1:{port}/session");
         let opened = send(
             "POST",
@@ -74,6 +75,7 @@ impl Browser {
         value
     }
 
+    /// Goes to `url`.
     pub fn open(&self, url: &str) {
         self.post("url", json!({ "url": url }));
     }
@@ -92,10 +94,7 @@ impl Browser {
                 &format!("{}/element", self.session),
                 &json!({ "using": using, "value": value }),
             );
-            Some(format!(
-                "element/{}",
-                found["element-6066-11e4-a52e-4f735466cecf"].as_str()?
-            ))
+            Some(format!("element/{}", found[ELEMENT_ID].as_str()?))
         })
     }
 
@@ -108,14 +107,15 @@ impl Browser {
         );
     }
 
-    /// Works the link or button with this text, by the keyboard.
+    /// Activates the link or button with this text, from the keyboard.
     #[track_caller]
     pub fn press(&self, text: &str) {
         let element = self.element("xpath", &format!("(//a|//button)[contains(., '{text}')]"));
         self.post(&format!("{element}/value"), json!({ "text": "\n" }));
     }
 
-    /// Waits for the page to show `text`, then checks what every page must have.
+    /// Waits for the page to show `text`. Then checks what holds for every page: each field has a
+    /// label, there is no script, and nothing breaks the content security policy.
     #[track_caller]
     pub fn sees(&self, text: &str) {
         let shown = "document.readyState == 'complete' && document.body.innerText";
@@ -137,7 +137,7 @@ impl Browser {
     /// picture of each goes there, the phone's in dark mode.
     #[track_caller]
     pub fn fits(&self, name: &str) {
-        for (width, scheme) in [(375, "dark"), (1280, "light")] {
+        for (width, scheme) in [(PHONE_WIDTH, "dark"), (DESKTOP_WIDTH, "light")] {
             let devtools = |command: &str, params| {
                 self.post(
                     "goog/cdp/execute",

@@ -4,8 +4,9 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// An HTTP response, read until its connection closed.
 pub struct Reply {
     pub status: u16,
     headers: Vec<(String, String)>,
@@ -13,7 +14,7 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Empty if there is none.
+    /// A header's value, or the empty string if there is none.
     pub fn header(&self, name: &str) -> &str {
         self.headers
             .iter()
@@ -21,6 +22,7 @@ impl Reply {
             .map_or("", |(_, value)| value)
     }
 
+    /// The body as text.
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }
@@ -28,57 +30,57 @@ impl Reply {
 
 /// Sends `head`, a blank line and `body` on a connection of its own.
 pub fn exchange(address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
-    exchange_within(PATIENCE, address, head, body)
+    exchange_within(READ_TIMEOUT, address, head, body)
 }
 
-fn exchange_within(
-    patience: Duration,
-    address: &str,
-    head: &str,
-    body: &[u8],
-) -> io::Result<Reply> {
+fn exchange_within(timeout: Duration, address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
     let mut stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(timeout))?;
     // A server may refuse, and close, before it has read everything.
     let _ = stream.write_all(&[head.as_bytes(), b"\r\n\r\n", body].concat());
     let _ = stream.shutdown(Shutdown::Write);
     let mut bytes = Vec::new();
-    let ended = stream.read_to_end(&mut bytes);
+    let read_result = stream.read_to_end(&mut bytes);
     let mut headers = [httparse::EMPTY_HEADER; 32];
     let mut parsed = httparse::Response::new(&mut headers);
     let Ok(httparse::Status::Complete(length)) = parsed.parse(&bytes) else {
-        return Err(ended.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()));
+        return Err(read_result
+            .err()
+            .unwrap_or(io::ErrorKind::UnexpectedEof.into()));
     };
-    let headers = parsed
-        .headers
-        .iter()
-        .map(|one| (one.name.into(), String::from_utf8_lossy(one.value).into()));
+    let headers = parsed.headers.iter().map(|header| {
+        (
+            header.name.into(),
+            String::from_utf8_lossy(header.value).into(),
+        )
+    });
     let reply = Reply {
         status: parsed.code.unwrap(),
         headers: headers.collect(),
         body: bytes[length..].to_vec(),
     };
-    let cut = !head.starts_with("HEAD")
-        && reply.body.len() < reply.header("content-length").parse().unwrap_or(0);
-    if cut && reply.status != 304 {
-        Err(io::ErrorKind::UnexpectedEof.into())
-    } else {
-        Ok(reply)
+    let has_body = !head.starts_with("HEAD") && reply.status != 304;
+    let promised_length = reply.header("content-length").parse().unwrap_or(0);
+    if has_body && reply.body.len() < promised_length {
+        return Err(io::ErrorKind::UnexpectedEof.into());
     }
+    Ok(reply)
 }
 
+/// Fetches `path` by HTTP/1.1.
 pub fn get(address: &str, path: &str) -> io::Result<Reply> {
     exchange(address, &format!("GET {path} HTTP/1.1\r\nHost: test"), b"")
 }
 
 /// The barest POST there is: HTTP/1.0, with no Host and no Content-Type.
 pub fn post(address: &str, body: &[u8]) -> io::Result<Reply> {
-    post_within(PATIENCE, address, body)
+    post_within(READ_TIMEOUT, address, body)
 }
 
-pub fn post_within(patience: Duration, address: &str, body: &[u8]) -> io::Result<Reply> {
+/// As [`post`], but gives up when the server is silent for `timeout`.
+pub fn post_within(timeout: Duration, address: &str, body: &[u8]) -> io::Result<Reply> {
     exchange_within(
-        patience,
+        timeout,
         address,
         &format!("POST / HTTP/1.0\r\nContent-Length: {}", body.len()),
         body,

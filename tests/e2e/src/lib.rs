@@ -1,4 +1,9 @@
-//! What the tests are made with: a folder to work in, servers, and clients for them.
+//! What the end-to-end tests are made with: a folder to work in, servers, and clients for them.
+//!
+//! A test starts from a [`Site`], an operator's folder and shell, to which `authority` adds CAs.
+//! Each long-running program is a [`Server`]. `client`, `ocsp`, `crl`, `api` and `browser` talk to
+//! Recant with none of its own code. `cfssl`, `mock`, `relay` and `their_crl` stand for what is
+//! around it.
 
 // Everything here runs inside a test, where a panic is how to fail.
 #![allow(clippy::unwrap_used)]
@@ -8,6 +13,7 @@ mod authority;
 mod browser;
 mod cfssl;
 mod client;
+mod crl;
 mod mock;
 mod ocsp;
 mod relay;
@@ -19,13 +25,15 @@ pub use api::{Api, Called};
 pub use browser::Browser;
 pub use cfssl::{Cfssl, Engine};
 pub use client::{Reply, exchange, get, post, post_within};
+pub use crl::Listing;
 pub use mock::Mock;
-pub use ocsp::{Answer, Asker, Listing, Said};
+pub use ocsp::{Answer, Asker, Said};
 pub use relay::Relay;
 pub use server::Server;
 pub use site::Site;
 pub use their_crl::TheirCrl;
 
+/// Runs `test` on a new site. This is the runner for [`recant_testkit::on_both_databases`].
 pub fn run(test: fn(Site), postgres: bool) {
     test(if postgres {
         Site::on_postgres()
@@ -34,6 +42,7 @@ pub fn run(test: fn(Site), postgres: bool) {
     });
 }
 
+/// The wall clock, in seconds.
 pub fn unix_now() -> i64 {
     std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64
 }

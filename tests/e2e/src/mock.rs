@@ -10,6 +10,7 @@ use crate::Site;
 /// Any method on `/NAME` gets that file. `/endless` never ends, and `/loop` redirects to itself.
 pub struct Mock {
     address: String,
+    /// The listening thread ends when this is gone.
     is_alive: Arc<()>,
 }
 
@@ -48,8 +49,10 @@ fn answer(mut stream: TcpStream, folder: &Path) -> std::io::Result<()> {
 }
 
 impl Mock {
+    /// Starts serving the site's folder.
     pub fn of(site: &Site) -> Self {
-        let (listener, folder) = (TcpListener::bind("127.0.0.1:0").unwrap(), site.path(""));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let folder = site.path("");
         let mock = Self {
             address: listener.local_addr().unwrap().to_string(),
             is_alive: Arc::default(),
@@ -68,6 +71,7 @@ impl Mock {
         mock
     }
 
+    /// The URL of the file `name`.
     pub fn url(&self, name: &str) -> String {
         format!("http://{}/{name}", self.address)
     }
@@ -76,6 +80,7 @@ impl Mock {
 impl Drop for Mock {
     fn drop(&mut self) {
         drop(std::mem::take(&mut self.is_alive));
+        // This wakes the listening thread, so that it ends.
         let _ = TcpStream::connect(&self.address);
     }
 }

@@ -1,17 +1,14 @@
-//! OCSP answers and CRLs as rasn and x509-cert read them, with none of Recant's own code.
+//! An OCSP client that reads answers with rasn, and none of Recant's own code.
 
-use std::collections::BTreeMap;
 use std::io;
 
 use base64::Engine;
-use der::Decode;
 use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse, OcspResponseStatus};
 use recant_testkit::eventually;
-use x509_cert::certificate::Raw;
-use x509_cert::crl::CertificateList;
 
-use crate::{Server, get, post};
+use crate::{Server, post};
 
+/// What an OCSP response comes to: the certificate's status, or an error status.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Said {
     Good,
@@ -21,16 +18,18 @@ pub enum Said {
     Malformed,
 }
 
+/// What an OCSP response says of its first certificate. Times are Unix times.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Answer {
     pub said: Said,
-    /// The time and the reason's code.
+    /// The time of the revocation, and its reason code. The code is 0 if none is given.
     pub revocation: Option<(i64, u8)>,
     pub this_update: i64,
     pub next_update: i64,
 }
 
 impl Answer {
+    /// An answer with only an outcome, which never expires.
     pub fn saying(said: Said) -> Self {
         Self {
             said,
@@ -40,6 +39,7 @@ impl Answer {
         }
     }
 
+    /// Parses a response, without checking its signature.
     pub fn read(der: &[u8]) -> Self {
         let response: OcspResponse = rasn::der::decode(der).unwrap();
         let basic: BasicOcspResponse = match response.status {
@@ -73,101 +73,47 @@ impl Answer {
     }
 }
 
+/// An OCSP client for one issuer's certificates.
 #[derive(Clone)]
 pub struct Asker(OcspRequest);
 
 impl Asker {
-    /// Asks as this request does, about any serial.
+    /// A client whose requests are copies of this one, with another serial.
     pub fn like(request: &[u8]) -> Self {
         Self(rasn::der::decode(request).unwrap())
     }
 
+    /// The DER of a request about `serial`.
     pub fn request(&self, serial: u64) -> Vec<u8> {
         let mut request = self.0.clone();
         request.tbs_request.request_list[0].req_cert.serial_number = serial.into();
         rasn::der::encode(&request).unwrap()
     }
 
+    /// That request as the path of a GET has it, unescaped.
     pub fn base64(&self, serial: u64) -> String {
         base64::engine::general_purpose::STANDARD.encode(self.request(serial))
     }
 
+    /// Posts a request to an address where there may be no responder.
     pub fn ask_at(&self, address: &str, serial: u64) -> io::Result<Answer> {
         post(address, &self.request(serial)).map(|reply| Answer::read(&reply.body))
     }
 
+    /// Posts a request to a server that must answer.
     pub fn ask(&self, server: &Server, serial: u64) -> Said {
         self.ask_at(&server.address(), serial).unwrap().said
     }
 
+    /// Asks until the outcome is the one given, and returns that answer.
     #[track_caller]
     pub fn until(&self, server: &Server, serial: u64, said: Said) -> Answer {
-        let (what, address) = (format!("serial {serial} is {said:?}"), server.address());
+        let what = format!("serial {serial} is {said:?}");
+        let address = server.address();
         eventually(&what, || {
             self.ask_at(&address, serial)
                 .ok()
                 .filter(|answer| answer.said == said)
         })
-    }
-}
-
-/// What a CRL says. Of a long serial, only the last 8 bytes are kept.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Listing {
-    pub number: u128,
-    pub next_update: i64,
-    /// By serial, the time and the reason's code.
-    pub entries: BTreeMap<u64, (i64, u8)>,
-}
-
-impl Listing {
-    pub fn read(der: &[u8]) -> Self {
-        let crl = CertificateList::<Raw>::from_der(der).unwrap().tbs_cert_list;
-        let integer = |bytes: &[u8]| {
-            bytes
-                .iter()
-                .fold(0_u128, |sum, byte| sum << 8 | u128::from(*byte))
-        };
-        let extension = |list: &Option<x509_cert::ext::Extensions>, id: &str| {
-            let found = list
-                .iter()
-                .flatten()
-                .find(|one| one.extn_id.to_string() == id);
-            found.map_or(0, |one| integer(&one.extn_value.as_bytes()[2..]))
-        };
-        let entries = crl.revoked_certificates.iter().flatten().map(|entry| {
-            let at = entry.revocation_date.to_unix_duration().as_secs() as i64;
-            let reason = extension(&entry.crl_entry_extensions, "2.5.29.21") as u8;
-            (integer(entry.serial_number.as_bytes()) as u64, (at, reason))
-        });
-        Self {
-            number: extension(&crl.crl_extensions, "2.5.29.20"),
-            next_update: crl.next_update.unwrap().to_unix_duration().as_secs() as i64,
-            entries: entries.collect(),
-        }
-    }
-
-    /// The CRL of the issuer `ca`, if it is being served.
-    pub fn fetch(address: &str) -> Option<Self> {
-        get(address, "/crl/ca.crl")
-            .ok()
-            .filter(|reply| reply.status == 200)
-            .map(|reply| Self::read(&reply.body))
-    }
-
-    /// Waits for the CRL at `path` to be one of which `holds`.
-    #[track_caller]
-    pub fn fetched(server: &Server, path: &str, holds: impl Fn(&Self) -> bool) -> Self {
-        eventually(&format!("{path} is as expected"), || {
-            let reply = get(&server.address(), path)
-                .ok()
-                .filter(|reply| reply.status == 200)?;
-            Some(Self::read(&reply.body)).filter(&holds)
-        })
-    }
-
-    #[track_caller]
-    pub fn until(server: &Server, serials: &[u64]) -> Self {
-        Self::fetched(server, "/crl/ca.crl", |crl| crl.entries.keys().eq(serials))
     }
 }

@@ -6,12 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::thread;
 
+/// Passes each connection on to another port, until it is dropped.
 pub struct Relay {
+    /// The port to connect to.
     pub port: u16,
+    /// The threads keep weak references to this, and stop passing bytes when it is gone.
     hung: Arc<AtomicBool>,
 }
 
 impl Relay {
+    /// Starts relaying to `port`.
     pub fn to(port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay = Self {
@@ -29,26 +33,30 @@ impl Relay {
                     continue;
                 };
                 for (from, to) in [(&client, &server), (&server, &client)] {
-                    let (from, to, hung) = (
-                        from.try_clone().unwrap(),
-                        to.try_clone().unwrap(),
-                        hung.clone(),
-                    );
-                    thread::spawn(move || pass(from, to, &hung));
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let hung = hung.clone();
+                    thread::spawn(move || copy_unless_hung(from, to, &hung));
                 }
             }
         });
         relay
     }
 
-    /// While it is hung, connections are accepted. One that carries anything is silent for ever after.
-    pub fn hang(&self, hung: bool) {
-        self.hung.store(hung, SeqCst);
+    /// Stops passing bytes. Connections are still accepted.
+    pub fn hang(&self) {
+        self.hung.store(true, SeqCst);
+    }
+
+    /// Ends a hang. A connection that lost any bytes during it stays silent for good.
+    pub fn resume(&self) {
+        self.hung.store(false, SeqCst);
     }
 }
 
-fn pass(mut from: TcpStream, mut to: TcpStream, hung: &Weak<AtomicBool>) {
-    let (mut buffer, mut lost) = ([0; 8192], false);
+fn copy_unless_hung(mut from: TcpStream, mut to: TcpStream, hung: &Weak<AtomicBool>) {
+    let mut buffer = [0; 8192];
+    let mut lost = false;
     let _ = to.set_nodelay(true);
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         lost |= hung.upgrade().is_none_or(|hung| hung.load(SeqCst));
@@ -62,6 +70,7 @@ fn pass(mut from: TcpStream, mut to: TcpStream, hung: &Weak<AtomicBool>) {
 impl Drop for Relay {
     fn drop(&mut self) {
         drop(std::mem::take(&mut self.hung));
+        // This wakes the listening thread, so that it ends.
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }

@@ -8,12 +8,14 @@ use tempfile::NamedTempFile;
 
 use crate::get;
 
+/// A running program, with its output in a file.
 pub struct Server {
     child: Child,
     log: NamedTempFile,
 }
 
 impl Server {
+    /// Starts the program, and waits for nothing.
     pub fn start(mut command: Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let output = || std::fs::File::options().append(true).open(&log).unwrap();
@@ -23,11 +25,12 @@ impl Server {
         }
     }
 
-    /// Both stdout and stderr.
+    /// All that it has written so far, to standard output and standard error.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.log).unwrap()).into_owned()
     }
 
+    /// Waits until the log has `text`.
     #[track_caller]
     pub fn until_logged(&self, text: &str) {
         until(&format!("the log has {text:?}"), || {
@@ -35,7 +38,7 @@ impl Server {
         });
     }
 
-    /// The address of the listener of this name.
+    /// Waits for one of Recant's servers to log the address of its listener of this name.
     #[track_caller]
     pub fn listener(&self, name: &str) -> String {
         eventually("the server listens", || {
@@ -44,27 +47,25 @@ impl Server {
                 !log.lines().any(|line| line.starts_with("error: ")),
                 "the server ended"
             );
-            Some(
-                log.split_once(&format!("listener=\"{name}\" address="))?
-                    .1
-                    .split_once('\n')?
-                    .0
-                    .to_owned(),
-            )
+            let (_, rest) = log.split_once(&format!("listener=\"{name}\" address="))?;
+            let (address, _) = rest.split_once('\n')?;
+            Some(address.to_owned())
         })
     }
 
+    /// The address of the responder's listener.
     #[track_caller]
     pub fn address(&self) -> String {
         self.listener("responder")
     }
 
+    /// The responder's URL.
     #[track_caller]
     pub fn url(&self) -> String {
         format!("http://{}", self.address())
     }
 
-    /// For a server that is not ours.
+    /// Waits until `port` takes connections. This is for programs other than Recant's.
     #[track_caller]
     pub fn on_port(self, port: u16) -> Self {
         until("the server listens", || {
@@ -73,6 +74,7 @@ impl Server {
         self
     }
 
+    /// Waits until `/readyz` says 200.
     #[track_caller]
     pub fn until_ready(&self) {
         let admin = self.listener("admin");
@@ -93,6 +95,7 @@ impl Server {
             .sum()
     }
 
+    /// Waits until [`Self::metric`] gives `value`.
     #[track_caller]
     pub fn until_metric(&self, selector: &str, value: f64) {
         until(&format!("{selector} is {value}"), || {
@@ -112,6 +115,7 @@ impl Server {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Waits for the program to end. Gives `None` if a signal ended it.
     #[track_caller]
     pub fn exit_code(&mut self) -> Option<i32> {
         eventually("the server exits", || self.child.try_wait().unwrap()).code()

@@ -8,12 +8,28 @@ use tempfile::TempDir;
 
 use crate::Server;
 
+/// The middle of each `RECANT_..._LISTEN` variable.
+const LISTENERS: [&str; 9] = [
+    "RESPONDER",
+    "RESPONDER_ADMIN",
+    "REFRESHER_ADMIN",
+    "API",
+    "API_ADMIN",
+    "SIGNER",
+    "SIGNER_ADMIN",
+    "STAPLE_ADMIN",
+    "MONITOR_ADMIN",
+];
+
+/// A temporary folder in which commands run as an operator's would.
 pub struct Site {
     folder: TempDir,
+    /// The URL that commands get as `RECANT_DATABASE`.
     pub database: String,
 }
 
 impl Site {
+    /// A site on the database at this URL, which other sites may share.
     pub fn on(database: String) -> Self {
         Self {
             folder: tempfile::tempdir().unwrap(),
@@ -21,6 +37,7 @@ impl Site {
         }
     }
 
+    /// A site whose database is `recant.db`, in its folder.
     pub fn on_sqlite() -> Self {
         let folder = tempfile::tempdir().unwrap();
         Self {
@@ -29,6 +46,7 @@ impl Site {
         }
     }
 
+    /// A site with an empty database on the shared Postgres.
     pub fn on_postgres() -> Self {
         Self::on(Postgres::shared().new_database())
     }
@@ -54,73 +72,62 @@ impl Site {
         )
     }
 
+    /// The full path of a file in the folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
+    /// Writes a file in the folder, making any folders that it is in.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    /// Reads a file in the folder.
     pub fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.path(name)).unwrap()
     }
 
-    /// Bash in this folder, with the binaries under test on its path and every port left to the kernel.
+    /// Prepares `script` for Bash, in this folder. The binaries under test are on its path, their
+    /// ports are left to the kernel, and the first command that fails ends it.
     pub fn shell(&self, script: &str) -> Command {
-        let binaries = std::env::current_exe()
-            .unwrap()
-            .ancestors()
-            .nth(2)
-            .unwrap()
-            .to_owned();
+        // A test binary is in `deps`, beside which are the programs.
+        let test_binary = std::env::current_exe().unwrap();
+        let binaries = test_binary.ancestors().nth(2).unwrap();
         assert!(
             binaries.join("recant").exists(),
             "the binaries are not built; run scripts/test"
         );
-        let (binaries, venv) = (binaries.display(), repository().join("target/venv/bin"));
-        let path = std::env::var("PATH").unwrap();
+        let path = format!(
+            "{}:{}:{}:/usr/sbin:/usr/share/easy-rsa",
+            binaries.display(),
+            repository().join("target/venv/bin").display(),
+            std::env::var("PATH").unwrap()
+        );
         let mut shell = Command::new("bash");
         shell
             .args(["-eo", "pipefail", "-c", script])
             .current_dir(&self.folder)
-            .stdin(Stdio::null());
-        shell.env(
-            "PATH",
-            format!(
-                "{binaries}:{}:{path}:/usr/sbin:/usr/share/easy-rsa",
-                venv.display()
-            ),
-        );
-        shell
+            .stdin(Stdio::null())
+            .env("PATH", path)
             .env("RECANT_DATABASE", &self.database)
             .env("EASYRSA_BATCH", "1")
-            .env("no_proxy", "*");
-        shell
+            .env("no_proxy", "*")
             .env("DEPLOY", repository().join("deploy"))
             .env("SOFTHSM2_CONF", self.path("softhsm.conf"));
-        for listener in [
-            "RESPONDER",
-            "RESPONDER_ADMIN",
-            "REFRESHER_ADMIN",
-            "API",
-            "API_ADMIN",
-            "SIGNER",
-            "SIGNER_ADMIN",
-            "STAPLE_ADMIN",
-            "MONITOR_ADMIN",
-        ] {
+        for listener in LISTENERS {
             shell.env(format!("RECANT_{listener}_LISTEN"), "127.0.0.1:0");
         }
         shell
     }
 
+    /// Runs `script`, whatever its exit code.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Ran {
         self.shell(script).run()
     }
 
+    /// Runs `script`, and requires that it succeeds.
     #[track_caller]
     pub fn ok(&self, script: &str) -> Ran {
         self.shell(script).ok()
@@ -135,6 +142,7 @@ impl Site {
         })
     }
 
+    /// Runs `script`, which must succeed and print JSON.
     #[track_caller]
     pub fn json(&self, script: &str) -> serde_json::Value {
         serde_json::from_str(&self.ok(script).stdout).unwrap()
@@ -158,6 +166,7 @@ impl Site {
             .to_owned()
     }
 
+    /// Runs SQL on the site's database, and gives the rows as text.
     #[track_caller]
     pub fn sql(&self, sql: &str) -> String {
         Postgres::sql(&self.database, sql)
@@ -167,20 +176,28 @@ impl Site {
             .to_owned()
     }
 
+    /// Starts a program in the background, and waits for nothing.
     pub fn start(&self, command: &str) -> Server {
         Server::start(self.shell(&format!("exec {command}")))
     }
 
-    /// `http` is the inside of that block.
+    /// Starts nginx, with `http` as the inside of its `http` block.
     pub fn nginx(&self, http: &str) -> Server {
         let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path scratch;"))
             .concat();
-        self.write("nginx.conf", format!("user root; daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}} http {{ access_log off; {scratch} {http} }}"));
+        self.write(
+            "nginx.conf",
+            format!(
+                "user root; daemon off; master_process off; \
+            pid nginx.pid; error_log stderr; events {{}} http {{ access_log off; \
+            {scratch} {http} }}"
+            ),
+        );
         self.start("nginx -e stderr -p $PWD -c nginx.conf")
     }
 
-    /// Starts a server, and waits until it is ready.
+    /// Starts one of Recant's servers, and waits until it is ready.
     #[track_caller]
     pub fn serve(&self, command: &str) -> Server {
         let server = self.start(command);

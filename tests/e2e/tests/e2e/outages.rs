@@ -14,27 +14,28 @@ fn signed(site: Site) -> Site {
     site
 }
 
-/// `cut` takes the database away, and with false gives it back.
-fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
+/// `cut_off` takes the database away, and `restore` gives it back.
+fn assert_rides_out(site: &Site, database: &str, cut_off: impl Fn(), restore: impl Fn()) {
     let asker = site.asker("ca.pem");
-    cut(true);
+    cut_off();
     let start = |limit| {
         site.start(&format!(
             "recant-responder --database {database} --max-staleness {limit}"
         ))
     };
-    let (patient, strict) = (start("1h"), start("2s"));
+    let patient = start("1h");
+    let strict = start("2s");
     assert_eq!(
         (asker.ask(&patient, 1), readiness(&patient)),
         (Said::TryLater, 503)
     );
-    cut(false);
+    restore();
     for server in [&patient, &strict] {
         server.until_ready();
         server.until_metric("recant_cache_entries", 3.0);
     }
 
-    cut(true);
+    cut_off();
     asker.until(&strict, 1, Said::TryLater);
     patient.until_metric("recant_database_up", 0.0);
     assert_eq!(
@@ -47,7 +48,7 @@ fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
     );
     assert_eq!([readiness(&patient), readiness(&strict)], [200, 200]);
 
-    cut(false);
+    restore();
     site.ok("recant revoke --serial 1; recant refresh");
     asker.until(&patient, 1, Said::Revoked);
     asker.until(&strict, 2, Said::Good);
@@ -58,23 +59,23 @@ fn assert_rides_out(site: &Site, database: &str, cut: impl Fn(bool)) {
 fn a_responder_rides_out_a_database_that_is_down() {
     let postgres = Postgres::start("fsync = off");
     let site = signed(Site::on(postgres.new_database()));
-    assert_rides_out(&site, &site.database, |away| {
-        if away {
-            postgres.crash()
-        } else {
-            postgres.resume()
-        }
-    });
+    assert_rides_out(
+        &site,
+        &site.database,
+        || postgres.crash(),
+        || postgres.resume(),
+    );
 }
 
 #[test]
 fn a_responder_rides_out_a_database_that_accepts_and_hangs() {
-    let (site, port) = (signed(Site::on_postgres()), Postgres::shared().port);
+    let site = signed(Site::on_postgres());
+    let port = Postgres::shared().port;
     let relay = Relay::to(port);
     let through = site
         .database
         .replace(&format!(":{port}/"), &format!(":{}/", relay.port));
-    assert_rides_out(&site, &through, |away| relay.hang(away));
+    assert_rides_out(&site, &through, || relay.hang(), || relay.resume());
 }
 
 #[test]
@@ -89,7 +90,8 @@ fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
     let responder = site.serve(&format!(
         "recant-responder --database {url} --max-staleness 3s"
     ));
-    let (asker, idle_since) = (site.asker("ca.pem"), unix_now());
+    let asker = site.asker("ca.pem");
+    let idle_since = unix_now();
     until(
         "the primary has been idle for longer than max_staleness",
         || unix_now() > idle_since + 4,
@@ -110,12 +112,14 @@ fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
 
 #[test]
 fn everything_works_through_pgbouncer_in_transaction_mode() {
-    let (direct, port) = (Site::on_postgres(), free_port());
+    let direct = Site::on_postgres();
+    let port = free_port();
     let upstream = Postgres::shared().port;
     direct.write(
         "pgbouncer.ini",
         format!(
-            "[databases]\n* = host=127.0.0.1 port={upstream} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+            "[databases]\n* = host=127.0.0.1 port={upstream} user=postgres\n[pgbouncer]\n\
+             listen_addr = 127.0.0.1\n\
              listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\n\
              default_pool_size = 3\nserver_round_robin = 1\n"
         ),
@@ -132,10 +136,8 @@ fn everything_works_through_pgbouncer_in_transaction_mode() {
             .database
             .replace(&format!(":{upstream}/"), &format!(":{port}/")),
     ));
-    let (refresher, responder) = (
-        site.serve("recant refresh --watch"),
-        site.serve("recant-responder"),
-    );
+    let refresher = site.serve("recant refresh --watch");
+    let responder = site.serve("recant-responder");
     let asker = site.asker("ca.pem");
     asker.until(&responder, 1, Said::Good);
     site.ok("recant revoke --serial 1");
@@ -150,7 +152,8 @@ fn a_full_disk_refuses_the_write_and_loses_nothing() {
     site.configured(2, "");
     // A file system of its own, which only these processes see.
     let server = site.serve(
-        "unshare --map-root-user --mount sh -c 'mkdir small; mount -t tmpfs -o size=4m none small && exec recant run'",
+        "unshare --map-root-user --mount sh -c 'mkdir small; \
+         mount -t tmpfs -o size=4m none small && exec recant run'",
     );
     let inside = format!(
         "nsenter --target {} --user --mount --wd --preserve-credentials",
@@ -187,14 +190,13 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
     site.configured(3, "");
     let library = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
     let faked = format!(
-        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_CACHE_DURATION=1 FAKETIME_DONT_FAKE_MONOTONIC=1",
+        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_CACHE_DURATION=1 \
+            FAKETIME_DONT_FAKE_MONOTONIC=1",
         library.trim()
     );
     site.write("clock", "+2h");
-    let (server, asker) = (
-        site.serve(&format!("{faked} recant run")),
-        site.asker("ca.pem"),
-    );
+    let server = site.serve(&format!("{faked} recant run"));
+    let asker = site.asker("ca.pem");
     site.ok(&format!("{faked} recant revoke --serial 1"));
     let before = Listing::until(&server, &[1]);
     assert!(asker.until(&server, 3, Said::Good).this_update > unix_now() + 3600);
@@ -220,8 +222,10 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
 fn a_clock_that_was_far_ahead_takes_nothing_off_the_crl_for_good() {
     let site = Site::on_sqlite();
     site.configured(2, "");
-    site.ok("recant import index.txt; recant revoke --serial 1; faketime -f +80y recant refresh --all; recant refresh");
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    site.ok("recant import index.txt; recant revoke --serial 1; \
+        faketime -f +80y recant refresh --all; recant refresh");
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     assert!(Listing::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);
     assert_eq!(
         [asker.ask(&responder, 1), asker.ask(&responder, 2)],
@@ -241,10 +245,8 @@ fn a_replica_of_a_restored_primary_is_not_waited_for() {
         &format!(":{}/", primary.port),
         &format!(":{}/", replica.port),
     );
-    let (responder, asker) = (
-        site.serve(&format!("recant-responder --database {url}")),
-        site.asker("ca.pem"),
-    );
+    let responder = site.serve(&format!("recant-responder --database {url}"));
+    let asker = site.asker("ca.pem");
     asker.until(&responder, 1, Said::Good);
     site.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
     site.ok("psql $RECANT_DATABASE < backup.sql; recant revoke --serial 1; recant refresh");
