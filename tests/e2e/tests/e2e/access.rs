@@ -28,11 +28,9 @@ fn every_route_admits_exactly_its_roles_and_issuers() {
     });
     let outsider = nobody.as_new("outsider", "--role admin --issuer other");
 
-    let (all, registrars, revokers) = (
-        "viewer registrar revoker admin",
-        "registrar admin",
-        "revoker admin",
-    );
+    let all = "viewer registrar revoker admin";
+    let registrars = "registrar admin";
+    let revokers = "revoker admin";
     // The route, its query, a file to POST, and who may.
     let routes = [
         ("/v1/issuers", "", None, all),
@@ -129,7 +127,8 @@ fn a_token_is_stored_hashed_and_stops_when_revoked_or_expired() {
     site.configured(0, "");
     site.ok("recant migrate");
     let server = site.serve("recant api");
-    let (nobody, token) = (site.api(&server), site.token("ci", "--role viewer"));
+    let nobody = site.api(&server);
+    let token = site.token("ci", "--role viewer");
     nobody.bearing(&token).get("/v1/issuers").is(200);
     site.ok("sqlite3 recant.db .dump; recant token list; recant audit")
         .says("token_create")
@@ -194,13 +193,16 @@ fn a_forwarded_address_counts_only_from_a_listed_proxy() {
 #[test]
 fn mutual_tls_maps_exact_names_refuses_the_revoked_and_reloads() {
     let site = Site::on_sqlite();
-    let tls = "[api]\ntls_cert = 'tls.pem'\ntls_key = 'tls.key'\nclient_ca = 'ca.pem'\n[[api.client]]\nname = 'ci.example'\nrole = 'revoker'";
+    let tls = "[api]\ntls_cert = 'tls.pem'\ntls_key = 'tls.key'\nclient_ca = 'ca.pem'\n\
+        [[api.client]]\nname = 'ci.example'\nrole = 'revoker'";
     site.configured(1, tls);
     site.ca("stranger");
     let issue = |file: &str, ca: &str, name: &str| {
         site.ok(&format!(
-            "openssl req -x509 -CA {ca}.pem -CAkey {ca}-key.pem -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={file} \
-             -addext subjectAltName={name} -addext basicConstraints=CA:FALSE -keyout {file}.key -out {file}.pem; cat {file}.pem {file}.key > {file}.both"
+            "openssl req -x509 -CA {ca}.pem -CAkey {ca}-key.pem -newkey ec \
+                -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={file} \
+                -addext subjectAltName={name} -addext basicConstraints=CA:FALSE -keyout {file}.key \
+                -out {file}.pem; cat {file}.pem {file}.key > {file}.both"
         ))
     };
     issue("tls", "ca", "IP:127.0.0.1");

@@ -17,10 +17,8 @@ const CERTIFICATES: &str = "/v1/issuers/ca/certificates";
 fn writes_are_safe_to_retry_and_audited(site: Site) {
     site.write("new.pem", site.configured(1, "").issue(0x99));
     let server = site.serve("recant run");
-    let (api, asker) = (
-        site.api(&server).as_new("alice", "--role admin"),
-        site.asker("ca.pem"),
-    );
+    let api = site.api(&server).as_new("alice", "--role admin");
+    let asker = site.asker("ca.pem");
     let act = |verb: &str, body| api.post(&format!("{CERTIFICATES}/0x99/{verb}?wait=true"), body);
     assert_eq!(
         api.upload(&format!("{CERTIFICATES}?wait=true"), "new.pem")
@@ -34,7 +32,8 @@ fn writes_are_safe_to_retry_and_audited(site: Site) {
         ("release", json!({})),
         ("revoke", json!({ "reason": "superseded" })),
     ] {
-        let (first, again) = (act(verb, body.clone()).is(200), act(verb, body).is(200));
+        let first = act(verb, body.clone()).is(200);
+        let again = act(verb, body).is(200);
         assert_eq!(
             [&first["changed"], &first["signed"], &again["changed"]],
             [true, true, false]
@@ -85,11 +84,15 @@ fn certificates_are_found_by_every_kind_of_name_in_pages(site: Site) {
         ]);
     });
     site.write("named.pem", named);
-    site.ok("recant migrate; recant import index.txt named.pem; recant revoke --serial 2; recant revoke --serial 3 --reason 6");
+    site.ok(
+        "recant migrate; recant import index.txt named.pem; recant revoke --serial 2; \
+        recant revoke --serial 3 --reason 6",
+    );
     let server = site.serve("recant api");
     let api = site.api(&server).as_new("v", "--role viewer");
     let found = |query: &str| {
-        let (mut serials, mut cursor) = (Vec::new(), String::new());
+        let mut serials = Vec::new();
+        let mut cursor = String::new();
         loop {
             let page = api
                 .get(&format!("{CERTIFICATES}?limit=2&{query}{cursor}"))
@@ -137,12 +140,13 @@ fn bad_input_names_its_field_and_changes_nothing() {
     let ca = site.configured(1, "");
     site.write("forged.pem", Ca::new("ca").issue(7));
     site.write("two.pem", ca.issue(7) + &ca.issue(8));
-    site.ok("recant import index.txt; head -c 1048576 /dev/zero > edge; head -c 1048577 /dev/zero > over; truncate -s 268435457 huge");
-    let server = site.serve(&format!("{CAPPED} recant api"));
-    let (api, revoke) = (
-        site.api(&server).as_new("a", "--role admin"),
-        format!("{CERTIFICATES}/01/revoke"),
+    site.ok(
+        "recant import index.txt; head -c 1048576 /dev/zero > edge; \
+        head -c 1048577 /dev/zero > over; truncate -s 268435457 huge",
     );
+    let server = site.serve(&format!("{CAPPED} recant api"));
+    let api = site.api(&server).as_new("a", "--role admin");
+    let revoke = format!("{CERTIFICATES}/01/revoke");
     for (field, value) in [
         ("reason", json!(7)),
         ("reason", json!("stolen")),
@@ -222,7 +226,8 @@ fn waiting_with_no_refresher_says_recorded_but_not_signed() {
 
 #[test]
 fn commands_work_through_the_api_with_no_database_password() {
-    let (site, laptop) = (Site::on_postgres(), Site::on("none".into()));
+    let site = Site::on_postgres();
+    let laptop = Site::on("none".into());
     let ca = site.configured(0, "");
     site.with_roles();
     let server = site.serve(&format!("recant api --database {}", site.as_role("api")));
@@ -275,8 +280,10 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_document() {
     let site = Site::on_postgres();
     site.configured(20, "");
     let server = site.serve("recant run");
-    let (url, token) = (site.api(&server).url, site.token("fuzz", "--role admin"));
-    let checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance";
+    let url = site.api(&server).url;
+    let token = site.token("fuzz", "--role admin");
+    let checks = "not_a_server_error,status_code_conformance,content_type_conformance,\
+        response_schema_conformance";
     // First as it likes, and then with the names that let it past the 404s.
     for config in [
         "",
@@ -291,8 +298,10 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_document() {
             )
             .is(200);
         site.ok(&format!(
-            "schemathesis run {url}/openapi.json -H 'Authorization: Bearer {token}' --checks {checks} --seed 1 \
-             --max-examples 15 --phases coverage,fuzzing --suppress-health-check all --generation-database none --request-timeout 60"
+            "schemathesis run {url}/openapi.json -H 'Authorization: Bearer {token}' \
+                --checks {checks} --seed 1 \
+                --max-examples 15 --phases coverage,fuzzing --suppress-health-check all \
+                --generation-database none --request-timeout 60"
         ))
         .says("Tested: 16");
     }

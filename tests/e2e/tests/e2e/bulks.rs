@@ -13,7 +13,10 @@ on_both_databases!(recant_e2e::run:
 
 fn a_job_killed_halfway_revokes_each_certificate_exactly_once(site: Site) {
     site.configured(20_000, "");
-    site.ok("recant migrate; recant import index.txt; cut -f4 index.txt > list; echo 01 >> list; echo FFFFFF >> list");
+    site.ok(
+        "recant migrate; recant import index.txt; cut -f4 index.txt > list; echo 01 >> list; \
+        echo FFFFFF >> list",
+    );
     let server = site.serve("recant api");
     let job = site
         .api(&server)
@@ -54,7 +57,8 @@ fn a_job_killed_halfway_revokes_each_certificate_exactly_once(site: Site) {
 }
 
 fn a_key_is_revoked_now_and_in_certificates_registered_later(site: Site) {
-    let (ca, leaked) = (site.configured(0, ""), new_key());
+    let ca = site.configured(0, "");
+    let leaked = new_key();
     for serial in 1..=4 {
         site.write(
             &format!("{serial}.pem"),
@@ -64,7 +68,8 @@ fn a_key_is_revoked_now_and_in_certificates_registered_later(site: Site) {
     site.write("innocent.pem", ca.issue(9));
     site.write("leaked.key", leaked.serialize_pem());
     site.ok("recant migrate; recant import 1.pem 2.pem innocent.pem
-        openssl pkey -in leaked.key -pubout -outform DER -out public.der; openssl req -new -key leaked.key -subj /CN=x -out request.pem");
+        openssl pkey -in leaked.key -pubout -outform DER -out public.der; \
+        openssl req -new -key leaked.key -subj /CN=x -out request.pem");
     for file in ["leaked.key", "public.der", "request.pem", "1.pem"] {
         site.ok(&format!(
             "recant revoke --public-key {file} --reason 1 --dry-run"
@@ -125,8 +130,8 @@ fn a_second_operator_is_needed_above_the_limit_by_every_route(site: Site) {
     site.configured(0x20, "");
     site.ok("sed -i '1a approval_above = 3' recant.toml; recant migrate; recant import index.txt");
     let server = site.serve("recant api");
-    let [alice, bob] =
-        ["alice", "bob"].map(|name| site.api(&server).as_new(name, "--role revoker"));
+    let alice = site.api(&server).as_new("alice", "--role revoker");
+    let bob = site.api(&server).as_new("bob", "--role revoker");
     let revoke = |serial: u8| {
         alice.post(
             &format!("/v1/issuers/ca/certificates/{serial:X}/revoke"),

@@ -25,11 +25,9 @@ fn each_command_can_be_swapped(engine: Engine) {
     let site = Site::on_sqlite();
     let cfssl = Cfssl::new(&site, engine);
     cfssl.authority("other");
-    let (_, bad, foreign) = (
-        cfssl.sign("ca", "good"),
-        cfssl.sign("ca", "bad"),
-        cfssl.sign("other", "foreign"),
-    );
+    let _ = cfssl.sign("ca", "good");
+    let bad = cfssl.sign("ca", "bad");
+    let foreign = cfssl.sign("other", "foreign");
     let ours = site.start("recant cfssl ocspserve --port=0 -db-config db.json");
     site.sh(&ask(&ours.url(), "good")).says("trylater");
     site.ok(&format!(
@@ -79,14 +77,21 @@ fn each_command_can_be_swapped(engine: Engine) {
     site.sh(&ask(&ours.url(), "good").replace("-cert", "-sha256 -cert"))
         .says("unauthorized");
 
-    site.ok("recant cfssl crl -db-config db.json -ca ca.pem -ca-key file:ca-key.pem | base64 -d > ca.crl");
+    site.ok(
+        "recant cfssl crl -db-config db.json -ca ca.pem -ca-key file:ca-key.pem | \
+            base64 -d > ca.crl",
+    );
     let crl = Listing::read(&site.read("ca.crl"));
     assert!(crl.number > 0 && crl.entries.values().eq(&[(1_735_787_045, 1)]));
-    site.sh("openssl crl -inform DER -in ca.crl > crl.pem; openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem good.pem bad.pem")
+    site.sh("openssl crl -inform DER -in ca.crl > crl.pem; \
+        openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem good.pem bad.pem")
         .says("good.pem: OK")
         .says("certificate revoked");
 
-    cfssl.sql("INSERT INTO certificates (serial_number, authority_key_identifier, status, pem) VALUES ('7', '', 'good', 'junk')");
+    cfssl.sql(
+        "INSERT INTO certificates (serial_number, authority_key_identifier, status, pem) \
+            VALUES ('7', '', 'good', 'junk')",
+    );
     site.sh(&format!("recant cfssl {REFRESH}"))
         .exits(3)
         .says("the row of serial 7")
@@ -105,9 +110,13 @@ fn its_database_is_followed(engine: Engine) {
 
     // Debian's cfssl stores no key identifier, and then cannot find the row to revoke it.
     let (serial, _) = second.split_once(" -aki").unwrap();
-    cfssl.sql(r#"UPDATE certificates SET authority_key_identifier = 'ab', ca_label = 'web', metadata = '{"team": "pay"}'"#);
+    cfssl.sql(
+        r#"UPDATE certificates SET authority_key_identifier = 'ab', ca_label = 'web',
+        metadata = '{"team": "pay"}'"#,
+    );
     site.ok(&format!(
-        "cfssl revoke -db-config db.json {serial} -aki ab -reason superseded; recant revoke --cert first.pem"
+        "cfssl revoke -db-config db.json {serial} -aki ab -reason superseded; \
+         recant revoke --cert first.pem"
     ));
     site.until_says(&ask(&server.url(), "second"), "superseded");
     site.until_says("recant list --label team=pay | wc -l", "2");
@@ -126,9 +135,13 @@ macro_rules! on_each_engine {
     ($($module:ident $engine:ident),*) => {$(
         mod $module {
             #[test]
-            fn each_command_can_be_swapped() { super::each_command_can_be_swapped(super::Engine::$engine) }
+            fn each_command_can_be_swapped() {
+                super::each_command_can_be_swapped(super::Engine::$engine)
+            }
             #[test]
-            fn its_database_is_followed() { super::its_database_is_followed(super::Engine::$engine) }
+            fn its_database_is_followed() {
+                super::its_database_is_followed(super::Engine::$engine)
+            }
         }
     )*};
 }
@@ -142,10 +155,8 @@ fn what_cfssl_signs_is_served_from_its_table_and_from_a_file_that_is_reloaded() 
     let refresh = format!("cfssl {REFRESH}; recant cfssl ocspdump -db-config db.json > responses");
     site.ok(&refresh);
     let from_file = site.start("recant cfssl ocspserve -port 0 -responses responses -path /ocsp/");
-    let (from_table, url) = (
-        site.start("recant cfssl ocspserve -port 0 -db-config db.json"),
-        from_file.url() + "/ocsp/",
-    );
+    let from_table = site.start("recant cfssl ocspserve -port 0 -db-config db.json");
+    let url = from_file.url() + "/ocsp/";
     for url in [&url, &from_table.url()] {
         site.ok(&ask(url, "first"))
             .says("first.pem: good")
@@ -185,7 +196,8 @@ fn ocspsign_and_gencrl_print_what_cfssls_do() {
     let site = Site::on_sqlite();
     site.write("leaf.pem", site.ca("ca").issue(7));
     site.ok("openssl pkey -in ca-key.pem -aes256 -passout pass:sesame -out locked.pem");
-    let sign = "CA=$(cat ca.pem) CFSSL_CA_PK_PASSWORD=sesame recant cfssl ocspsign -ca env:CA -responder ca.pem -responder-key locked.pem -cert leaf.pem";
+    let sign = "CA=$(cat ca.pem) CFSSL_CA_PK_PASSWORD=sesame recant cfssl ocspsign -ca env:CA \
+        -responder ca.pem -responder-key locked.pem -cert leaf.pem";
     for (flags, said) in [
         ("", "leaf.pem: good"),
         ("-status unknown", "leaf.pem: unknown"),
@@ -194,11 +206,18 @@ fn ocspsign_and_gencrl_print_what_cfssls_do() {
             "Mar  4 00:00:00 2025",
         ),
     ] {
-        site.ok(&format!("{sign} {flags} | cfssljson -bare out; openssl ocsp -CAfile ca.pem -issuer ca.pem -cert leaf.pem -no_nonce -respin out-response.der"))
-            .says("verify OK")
-            .says(said);
+        site.ok(&format!(
+            "{sign} {flags} | cfssljson -bare out; \
+            openssl ocsp -CAfile ca.pem -issuer ca.pem -cert leaf.pem -no_nonce \
+                -respin out-response.der"
+        ))
+        .says("verify OK")
+        .says(said);
     }
-    site.ok("printf '10\\n\\n7\\n10\\n' | recant cfssl gencrl - ca.pem ca-key.pem 3600 | base64 -d > ca.crl");
+    site.ok(
+        "printf '10\\n\\n7\\n10\\n' | recant cfssl gencrl - ca.pem ca-key.pem 3600 | \
+            base64 -d > ca.crl",
+    );
     assert!(
         Listing::read(&site.read("ca.crl"))
             .entries

@@ -21,10 +21,8 @@ fn each_route_answers_in_cfssls_envelope() {
     });
     site.write("leaf.pem", &leaf);
     let server = site.serve("recant run");
-    let (nobody, admin) = (
-        site.api(&server),
-        site.api(&server).as_new("admin", "--role admin"),
-    );
+    let nobody = site.api(&server);
+    let admin = site.api(&server).as_new("admin", "--role admin");
     let refusal = nobody.get(&route("health")).is(401);
     assert_eq!(
         (&refusal["success"], &refusal["errors"][0]["code"]),

@@ -40,13 +40,35 @@ fn the_plain_manifests_are_the_charts_defaults() {
 #[test]
 fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() {
     let site = Site::on_sqlite();
-    let issuers = json!([{ "name": "a", "secret": "private-a" }, { "name": "b", "secret": "private-b", "hasKey": false, "delegateSecret": "private-c", "ocsp": { "live": true } }]);
+    let issuers = json!([
+        { "name": "a", "secret": "private-a" },
+        {
+            "name": "b",
+            "secret": "private-b",
+            "hasKey": false,
+            "delegateSecret": "private-c",
+            "ocsp": { "live": true },
+        },
+    ]);
     let variants = [
         json!({ "issuers": issuers, "signer": { "enabled": true } }),
-        json!({ "issuers": issuers, "database": { "mode": "trial", "storageClass": "fast" }, "ingress": { "host": "status.example" },
-            "refresher": { "kind": "CronJob", "tolerations": [{ "key": "hsm", "operator": "Exists" }] } }),
-        json!({ "issuers": issuers, "database": { "mode": "cloudnativepg" }, "serviceMonitor": { "enabled": true, "labels": { "release": "p" } },
-            "api": { "certManagerIssuer": { "name": "internal" } }, "refresher": { "verticalAutoscaler": true }, "networkPolicy": { "enabled": false } }),
+        json!({
+            "issuers": issuers,
+            "database": { "mode": "trial", "storageClass": "fast" },
+            "ingress": { "host": "status.example" },
+            "refresher": {
+                "kind": "CronJob",
+                "tolerations": [{ "key": "hsm", "operator": "Exists" }],
+            },
+        }),
+        json!({
+            "issuers": issuers,
+            "database": { "mode": "cloudnativepg" },
+            "serviceMonitor": { "enabled": true, "labels": { "release": "p" } },
+            "api": { "certManagerIssuer": { "name": "internal" } },
+            "refresher": { "verticalAutoscaler": true },
+            "networkPolicy": { "enabled": false },
+        }),
     ];
     for values in variants {
         let objects = render(&site, &values);
@@ -97,7 +119,11 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
                 [false, true]
             );
             for container in each(&pod["initContainers"]).chain(each(&pod["containers"])) {
-                let restricted = json!({ "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": { "drop": ["ALL"] } });
+                let restricted = json!({
+                    "allowPrivilegeEscalation": false,
+                    "readOnlyRootFilesystem": true,
+                    "capabilities": { "drop": ["ALL"] },
+                });
                 assert_eq!(container["securityContext"], restricted);
             }
         }
@@ -109,7 +135,8 @@ fn every_variant_is_valid_restricted_and_gives_ca_keys_to_the_refresher_alone() 
         .says("replcas");
 }
 
-/// Stands in for the kubelet: it gives a container its environment, its volumes and ports of its own.
+/// Stands in for the kubelet: it gives a container its environment, its volumes and ports of its
+/// own.
 struct Node<'a> {
     site: &'a Site,
     /// By kind and name, the data of each Secret and ConfigMap.
@@ -186,10 +213,8 @@ impl Node<'_> {
             }
         }
         let variable = |variable: &Value| {
-            let (secret, limits) = (
-                &variable["valueFrom"]["secretKeyRef"],
-                &container["resources"]["limits"],
-            );
+            let secret = &variable["valueFrom"]["secretKeyRef"];
+            let limits = &container["resources"]["limits"];
             let value = match variable["valueFrom"]["resourceFieldRef"]["resource"].as_str() {
                 Some("limits.cpu") => text(&limits["cpu"]).to_owned(),
                 Some(_) => (text(&limits["memory"])
@@ -216,16 +241,31 @@ impl Node<'_> {
 
 #[test]
 fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
-    let (site, postgres) = (Site::on_sqlite(), Postgres::init("fsync = off"));
+    let site = Site::on_sqlite();
+    let postgres = Postgres::init("fsync = off");
     let ca = site.ca("ca");
     site.write("leaf.pem", ca.issue(7));
-    site.ok("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=api -keyout tls.key -out tls.crt \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
-    let issuer = json!({ "name": "ca", "secret": "ca", "settings": { "approval_above": 1_000_000 }, "delegateSecret": "ocsp",
-        "ocsp": { "validity": "2d", "hashes": ["sha1"], "live": true } });
-    site.ok("recant delegate request --key-out ocsp.key | openssl x509 -req -CA ca.pem -CAkey ca-key.pem -copy_extensions copy -out ocsp.pem");
-    let values = json!({ "issuers": [issuer], "signer": { "enabled": true }, "database": { "mode": "trial" }, "api": { "settings": { "allowed_networks": ["127.0.0.0/8"] } },
-        "responder": { "settings": { "max_age": "5m", "max_connections": 1_000_000 } } });
+    site.ok(
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=api \
+            -keyout tls.key -out tls.crt \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    );
+    let issuer = json!({
+        "name": "ca",
+        "secret": "ca",
+        "settings": { "approval_above": 1_000_000 },
+        "delegateSecret": "ocsp",
+        "ocsp": { "validity": "2d", "hashes": ["sha1"], "live": true },
+    });
+    site.ok("recant delegate request --key-out ocsp.key | \
+        openssl x509 -req -CA ca.pem -CAkey ca-key.pem -copy_extensions copy -out ocsp.pem");
+    let values = json!({
+        "issuers": [issuer],
+        "signer": { "enabled": true },
+        "database": { "mode": "trial" },
+        "api": { "settings": { "allowed_networks": ["127.0.0.0/8"] } },
+        "responder": { "settings": { "max_age": "5m", "max_connections": 1_000_000 } },
+    });
     let objects = render(&site, &values);
     let file = |name| String::from_utf8(site.read(name)).unwrap();
     let data = |object: &Value| {
@@ -268,7 +308,12 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     );
     node.data.insert(
         ("Secret".into(), "recant-signer".into()),
-        json!({ "tls.crt": file("tls.crt"), "tls.key": file("tls.key"), "ca.crt": file("tls.crt"), "token": "sixteen-characters" }),
+        json!({
+            "tls.crt": file("tls.crt"),
+            "tls.key": file("tls.key"),
+            "ca.crt": file("tls.crt"),
+            "token": "sixteen-characters",
+        }),
     );
     let ports = pods(&objects).flat_map(|(_, pod)| each(&pod["containers"][0]["ports"]));
     node.local.extend(ports.map(|port| {
@@ -332,10 +377,8 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     site.ok(&format!(
         "recant import leaf.pem --server https://{api} --server-ca tls.crt --token {token}"
     ));
-    let (asker, responder) = (
-        site.asker("ca.pem"),
-        node.address(first("recant-responder"), &json!("http")),
-    );
+    let asker = site.asker("ca.pem");
+    let responder = node.address(first("recant-responder"), &json!("http"));
     until("the certificate is good", || {
         asker.ask_at(responder, 7).unwrap().said == Said::Good
     });
@@ -347,7 +390,11 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
 
     let cron = render(
         &site,
-        &json!({ "issuers": [issuer], "database": { "mode": "trial" }, "refresher": { "kind": "CronJob" } }),
+        &json!({
+            "issuers": [issuer],
+            "database": { "mode": "trial" },
+            "refresher": { "kind": "CronJob" },
+        }),
     );
     let (_, pod) = self::pods(&cron)
         .find(|(name, _)| *name == "recant-refresher")

@@ -6,7 +6,10 @@ use recant_testkit::free_port;
 #[test]
 fn a_certificate_alone_is_enough_and_each_step_is_shown() {
     let site = Site::on_sqlite();
-    let server = site.served("[issuer.ocsp]\ndelegate = 'auto'\nhashes = ['sha256']\n[issuer.crl]\nbase_url = '$URL'\ndelta = '10m'");
+    let server = site.served(
+        "[issuer.ocsp]\ndelegate = 'auto'\nhashes = ['sha256']\n\
+        [issuer.crl]\nbase_url = '$URL'\ndelta = '10m'",
+    );
     site.ok("recant check good.pem")
         .says("/ca/ca.der: signed by CN=Test")
         .says("good; signed by its delegate")
@@ -44,8 +47,10 @@ fn a_certificate_alone_is_enough_and_each_step_is_shown() {
 
 #[test]
 fn a_revoked_intermediate_revokes_what_is_under_it() {
-    let (root, site) = (Site::on_sqlite(), Site::on_sqlite());
-    let (_server, mock) = (root.served(""), Mock::of(&site));
+    let root = Site::on_sqlite();
+    let site = Site::on_sqlite();
+    let _server = root.served("");
+    let mock = Mock::of(&site);
     site.issued(&mock.url("none"), &mock.url("ca.crl"));
     site.write(
         "request.pem",
@@ -53,7 +58,8 @@ fn a_revoked_intermediate_revokes_what_is_under_it() {
             .stdout,
     );
     root.ok(&format!(
-        "echo 'basicConstraints = CA:TRUE' >> ca.cnf; openssl ca -batch -config ca.cnf -extensions located -in {} -out {}",
+        "echo 'basicConstraints = CA:TRUE' >> ca.cnf; \
+         openssl ca -batch -config ca.cnf -extensions located -in {} -out {}",
         site.path("request.pem").display(),
         site.path("intermediate.pem").display()
     ));
@@ -85,7 +91,8 @@ fn the_certificate_that_is_meant_is_found_in_a_chain_of_any_order() {
     let site = Site::on_sqlite();
     let _server = site.served("");
     site.ok(
-        "cat ca.pem bad.pem > reversed.pem; cat good.pem bad.pem > two.pem; cat ca.pem good.pem > chain.pem",
+        "cat ca.pem bad.pem > reversed.pem; cat good.pem bad.pem > two.pem; \
+         cat ca.pem good.pem > chain.pem",
     );
     site.sh("recant check reversed.pem").exits(4);
     site.sh("recant check two.pem")
@@ -104,7 +111,8 @@ fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
     let mock = Mock::of(&site);
     site.issued(&mock.url("none"), &mock.url("ca.crl"));
     let sections = format!(
-        "[named]\ncrlDistributionPoints = both\n[both]\nfullname = dirName:name, URI:{}\n[name]\nCN = CRL1\n\
+        "[named]\ncrlDistributionPoints = both\n[both]\nfullname = dirName:name, URI:{}\n[name]\n\
+         CN = CRL1\n\
          [by_name]\nissuingDistributionPoint = critical, @point\n[point]\nfullname = dirName:name\n\
          [by_ldap]\nfreshestCRL = URI:ldap:///delta\n",
         mock.url("ca.crl")
@@ -123,7 +131,10 @@ fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
         .says("it is not a CRL");
 
     let pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen";
-    site.ok("openssl req -x509 -config ca.cnf -extensions authority -newkey rsa:2048 -nodes -subj /CN=Test -keyout ca.key -out ca.pem; ./issue rsa located");
+    site.ok(
+        "openssl req -x509 -config ca.cnf -extensions authority -newkey rsa:2048 -nodes \
+            -subj /CN=Test -keyout ca.key -out ca.pem; ./issue rsa located",
+    );
     for salt in ["0", "20", "32", "max"] {
         site.ok(&format!(
             "openssl ca -config ca.cnf -gencrl {pss}:{salt} -out ca.crl"
@@ -138,13 +149,15 @@ fn crls_in_other_cas_styles_are_judged_for_what_they_are() {
 
 #[test]
 fn a_servers_chain_and_staple_are_checked() {
-    let (site, port) = (Site::on_sqlite(), free_port());
+    let site = Site::on_sqlite();
+    let port = free_port();
     let mock = Mock::of(&site);
     site.issued(&mock.url("none"), &mock.url("none"));
     for (name, code) in [("good", 0), ("bad", 4)] {
         site.answer(name, "ca", "+0", "staple.der");
         let serve = format!(
-            "openssl s_server -www -accept 127.0.0.1:{port} -cert {name}.pem -key {name}.key -cert_chain ca.pem -status_file staple.der"
+            "openssl s_server -www -accept 127.0.0.1:{port} -cert {name}.pem -key {name}.key \
+                -cert_chain ca.pem -status_file staple.der"
         );
         let _server = site.start(&serve).on_port(port);
         site.sh(&format!("recant check 127.0.0.1:{port}"))
@@ -159,12 +172,17 @@ fn no_answer_that_breaks_a_rule_is_trusted() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
-    site.ok("./issue delegate delegate; faketime -f -40d ./issue lapsed delegate; echo '<html>Bad gateway' > page
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=Test -keyout forger.key -out forger.pem
+    site.ok(
+        "./issue delegate delegate; faketime -f -40d ./issue lapsed delegate; \
+        echo '<html>Bad gateway' > page
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=Test \
+            -keyout forger.key -out forger.pem
         faketime -f -9d openssl ca -config ca.cnf -gencrl -out old.crl
         openssl ca -config ca.cnf -gencrl -cert forger.pem -keyfile forger.key -out forged.crl
-        printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\nfullname = URI:http://crl.example/2\n' >> ca.cnf
-        openssl ca -config ca.cnf -gencrl -crlexts shard -out shard.crl");
+        printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\n\
+        fullname = URI:http://crl.example/2\n' >> ca.cnf
+        openssl ca -config ca.cnf -gencrl -crlexts shard -out shard.crl",
+    );
     let check = |ocsp: &str, crl: &str| {
         site.sh(&format!(
             "recant check good.pem --issuer-cert ca.pem --timeout 2s --ocsp-url {} --crl-url {}",
@@ -215,9 +233,15 @@ fn openssls_responder_is_checked_and_monitored() {
     let site = Site::on_sqlite();
     site.issued("http://127.0.0.1:8000", "ldap:///unused");
     // It cannot be told to listen on loopback alone, so it gets a network of its own.
-    site.write("inside", "ip link set lo up; openssl ocsp -index index.txt -CA ca.pem -rsigner ca.pem -rkey ca.key -port 8000 2> log & trap 'kill $!' EXIT
+    site.write(
+        "inside",
+        "ip link set lo up; openssl ocsp -index index.txt -CA ca.pem \
+            -rsigner ca.pem -rkey ca.key -port 8000 2> log & trap 'kill $!' EXIT
         until grep -q waiting log; do sleep 0.1; done
-        recant check good.pem --issuer-cert ca.pem; recant monitor good.pem bad.pem --issuer-cert ca.pem; recant check bad.pem --issuer-cert ca.pem");
+        recant check good.pem --issuer-cert ca.pem; \
+        recant monitor good.pem bad.pem --issuer-cert ca.pem; \
+        recant check bad.pem --issuer-cert ca.pem",
+    );
     site.sh("timeout 60 unshare --map-root-user --net sh -e inside")
         .exits(4)
         .says("result: good")
@@ -226,13 +250,15 @@ fn openssls_responder_is_checked_and_monitored() {
 
 #[test]
 fn cfssls_responder_is_checked_and_monitored() {
-    let (site, port) = (Site::on_sqlite(), free_port());
+    let site = Site::on_sqlite();
+    let port = free_port();
     let cfssl = Cfssl::new(&site, Engine::Sqlite);
     for name in ["good", "bad"] {
         cfssl.sign("ca", name);
     }
     site.ok("for one in good:good bad:revoked; do
-        cfssl ocspsign -ca ca.pem -responder ca.pem -responder-key ca-key.pem -cert ${one%:*}.pem -status ${one#*:} -reason 1 | cut -d'\"' -f4; done > responses");
+        cfssl ocspsign -ca ca.pem -responder ca.pem -responder-key ca-key.pem \
+            -cert ${one%:*}.pem -status ${one#*:} -reason 1 | cut -d'\"' -f4; done > responses");
     let _server = site
         .start(&format!(
             "cfssl ocspserve -port {port} -responses responses"
@@ -250,8 +276,11 @@ fn inspect_explains_each_kind_in_each_encoding_and_never_shows_a_key() {
     let site = Site::on_sqlite();
     site.issued("http://ocsp.example", "http://crl.example/ca.crl");
     site.answer("bad", "ca", "+0", "response");
-    site.ok("openssl ocsp -issuer ca.pem -sha224 -serial 0xFFFFFFFF -reqout request
-        openssl x509 -in good.pem -outform DER -out certificate; openssl crl -in ca.crl -outform DER -out crl");
+    site.ok(
+        "openssl ocsp -issuer ca.pem -sha224 -serial 0xFFFFFFFF -reqout request
+        openssl x509 -in good.pem -outform DER -out certificate; \
+        openssl crl -in ca.crl -outform DER -out crl",
+    );
     for (file, fact) in [
         ("certificate", "http://ocsp.example"),
         ("crl", "(keyCompromise)"),
@@ -278,7 +307,8 @@ fn inspect_explains_each_kind_in_each_encoding_and_never_shows_a_key() {
     .says("sha224")
     .says("nonce");
     site.ok(&format!(
-        "echo '::1 - [21/Dec/2026] \"GET /{path} HTTP/1.1\" 200 5' > access.log; recant inspect access.log"
+        "echo '::1 - [21/Dec/2026] \"GET /{path} HTTP/1.1\" 200 5' > access.log; \
+         recant inspect access.log"
     ))
     .says("FFFFFFFF");
     let both = site.ok(&format!(

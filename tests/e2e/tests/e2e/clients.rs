@@ -1,4 +1,5 @@
-//! The manual's table of clients. Each accepts `good.pem` and refuses `bad.pem`, by their own URLs where it can.
+//! The manual's table of clients. Each accepts `good.pem` and refuses `bad.pem`, by their own URLs
+//! where it can.
 
 use recant_e2e::{Site, get};
 use recant_testkit::{free_port, repository, until};
@@ -27,7 +28,8 @@ fn judged_by(script: &str, [accepted, refused]: [&str; 2]) {
 
 #[test]
 fn openssl() {
-    let ask = "openssl ocsp -CAfile ca.pem -issuer ca.pem -cert $name.pem -url $(openssl x509 -in $name.pem -noout -ocsp_uri)";
+    let ask = "openssl ocsp -CAfile ca.pem -issuer ca.pem -cert $name.pem -url $(openssl x509 \
+        -in $name.pem -noout -ocsp_uri)";
     judged_by(ask, ["good.pem: good", "bad.pem: revoked"]);
     judged_by(
         "openssl verify -CAfile ca.pem -crl_check -crl_download $name.pem",
@@ -45,9 +47,10 @@ fn gnutls() {
 
 #[test]
 fn nss() {
-    let script =
-        "mkdir $name; certutil -N -d $name --empty-password; certutil -A -d $name -n ca -t C,, -i ca.pem
-        vfychain -d $name -pp -u 1 -g leaf -h requireFreshInfo -m ocsp -s failIfNoInfo -a $name.pem";
+    let script = "mkdir $name; certutil -N -d $name --empty-password; \
+         certutil -A -d $name -n ca -t C,, -i ca.pem
+        vfychain -d $name -pp -u 1 -g leaf -h requireFreshInfo -m ocsp -s failIfNoInfo \
+            -a $name.pem";
     judged_by(script, ["Chain is good", "has been revoked"]);
 }
 
@@ -65,7 +68,8 @@ fn java() {
 fn go() {
     let cache = repository().join("target/go");
     let script = format!(
-        "GO111MODULE=off CGO_ENABLED=0 GOPATH=/usr/share/gocode GOCACHE={} go run $scripts/revocation.go $name.pem",
+        "GO111MODULE=off CGO_ENABLED=0 GOPATH=/usr/share/gocode GOCACHE={} go run \
+            $scripts/revocation.go $name.pem",
         cache.display()
     );
     judged_by(&script, ["good", "revoked"]);
@@ -83,10 +87,8 @@ fn python() {
 fn rustls() {
     let site = Site::on_sqlite();
     let server = site.served("");
-    let (read, mut roots) = (
-        |name| CertificateDer::from_pem_slice(&site.read(name)).unwrap(),
-        rustls::RootCertStore::empty(),
-    );
+    let read = |name| CertificateDer::from_pem_slice(&site.read(name)).unwrap();
+    let mut roots = rustls::RootCertStore::empty();
     roots.add(read("ca.pem")).unwrap();
     let builder = WebPkiServerVerifier::builder_with_provider(
         roots.into(),
@@ -121,10 +123,12 @@ fn curl(port: u16) -> String {
 #[test]
 fn curl_and_nginx_stapling_from_the_responder() {
     let site = Site::on_sqlite();
-    let (_recant, ports) = (site.served(DELEGATE), [free_port(), free_port()]);
+    let _recant = site.served(DELEGATE);
+    let ports = [free_port(), free_port()];
     let host = |name, port| {
         format!(
-            "server {{ listen 127.0.0.1:{port} ssl; ssl_certificate {name}.chain; ssl_certificate_key {name}.key; return 200 welcome; }}"
+            "server {{ listen 127.0.0.1:{port} ssl; ssl_certificate {name}.chain; \
+             ssl_certificate_key {name}.key; return 200 welcome; }}"
         )
     };
     site.ok("cat good.pem ca.pem > good.chain; cat bad.pem ca.pem > bad.chain");
@@ -140,12 +144,22 @@ fn curl_and_nginx_stapling_from_the_responder() {
 
 #[test]
 fn haproxy_fed_by_staple() {
-    let (site, port) = (Site::on_sqlite(), free_port());
+    let site = Site::on_sqlite();
+    let port = free_port();
     let _recant = site.served("");
-    site.write("haproxy.cfg", format!(
-        "defaults\n mode http\n timeout client 9s\nfrontend web\n bind 127.0.0.1:{port} ssl crt site.pem\n http-request return content-type text/plain string welcome\n"
-    ));
-    site.write("specs/web.toml", "cert = '../site.pem'\nocsp = '../site.pem.ocsp'\nreload = { signal = 'USR2', pid_file = '../haproxy.pid' }");
+    site.write(
+        "haproxy.cfg",
+        format!(
+            "defaults\n mode http\n timeout client 9s\n\
+         frontend web\n bind 127.0.0.1:{port} ssl crt site.pem\n http-request return \
+             content-type text/plain string welcome\n"
+        ),
+    );
+    site.write(
+        "specs/web.toml",
+        "cert = '../site.pem'\nocsp = '../site.pem.ocsp'\n\
+        reload = { signal = 'USR2', pid_file = '../haproxy.pid' }",
+    );
     site.ok("cat good.pem ca.pem good.key > site.pem; recant staple specs");
     let _haproxy = site
         .start("haproxy -W -f haproxy.cfg -p haproxy.pid")

@@ -41,12 +41,16 @@ fn a_mistaken_revocation_stores_nothing(site: Site) {
     }
     assert_eq!(site.sql("SELECT count(*) FROM audit"), "0");
 
-    site.ok("recant revoke --serial 31 --serial-format decimal --reason 10 --at 2020-01-01T01:00:00+01:00");
+    site.ok(
+        "recant revoke --serial 31 --serial-format decimal --reason 10 \
+            --at 2020-01-01T01:00:00+01:00",
+    );
     site.ok("recant revoke --serial 0x1f")
         .says("nothing changed");
     let expected = json!({
         "issuer": "ca", "serial": "1F", "status": "revoked", "reason": "aACompromise",
-        "revoked_at": "2020-01-01T00:00:00Z", "expires_at": "2099-12-31T00:00:00Z", "subject": "/CN=host-31.example",
+        "revoked_at": "2020-01-01T00:00:00Z", "expires_at": "2099-12-31T00:00:00Z",
+        "subject": "/CN=host-31.example",
         "labels": {}, "held_by": [], "signed_until": null,
     });
     assert_eq!(site.json("recant list --status revoked --json"), expected);
@@ -57,7 +61,8 @@ fn a_mistaken_revocation_stores_nothing(site: Site) {
 
 fn a_hold_is_released_and_ocsp_and_the_crl_agree(site: Site) {
     site.configured(2, "");
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     site.ok(
         "recant revoke --serial 1 --reason certificateHold; recant revoke --serial AB --unrecorded",
     );
@@ -85,7 +90,8 @@ fn a_hold_is_released_and_ocsp_and_the_crl_agree(site: Site) {
 fn a_revocation_is_try_later_until_it_is_signed(site: Site) {
     site.configured(1, "");
     site.ok("recant migrate; recant import index.txt");
-    let (server, asker) = (site.serve("recant respond"), site.asker("ca.pem"));
+    let server = site.serve("recant respond");
+    let asker = site.asker("ca.pem");
     assert_eq!(asker.ask(&server, 1), Said::TryLater);
     site.ok("recant refresh")
         .says("signed 1 certificate and 1 CRL");
@@ -121,7 +127,7 @@ fn a_list_is_shown_and_asked_about_first(site: Site) {
 }
 
 #[test]
-fn troubles_at_start_get_one_message_that_says_what_to_do() {
+fn errors_at_start_get_one_message_that_says_what_to_do() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
@@ -171,8 +177,11 @@ fn troubles_at_start_get_one_message_that_says_what_to_do() {
 fn init_writes_a_configuration_that_works_from_another_folder() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    site.ok("rm recant.toml; recant init --ca ca.pem --key ca-key.pem --index index.txt --name web --url http://s.example")
-        .says("crlDistributionPoints = URI:http://s.example/crl/web.crl");
+    site.ok(
+        "rm recant.toml; recant init --ca ca.pem --key ca-key.pem --index index.txt \
+            --name web --url http://s.example",
+    )
+    .says("crlDistributionPoints = URI:http://s.example/crl/web.crl");
     site.sh("recant init --ca ca.pem")
         .exits(2)
         .says("exists already");

@@ -32,7 +32,8 @@ fn an_operator_signs_in_finds_a_certificate_and_revokes_it() {
         ca.issue_with(0x7FED_CBA9_8765_4321, &new_key(), nasty),
     );
     site.ok("sed -i '1a approval_above = 2' recant.toml; recant import victim.pem");
-    let (server, browser) = (site.serve("recant run"), Browser::start(&site));
+    let server = site.serve("recant run");
+    let browser = Browser::start(&site);
     let url = site.api(&server).url;
 
     browser.open(&url);
@@ -146,7 +147,8 @@ fn a_form_from_elsewhere_or_from_a_viewer_changes_nothing() {
             ),
         )
     };
-    let ((revoker, own), (viewer, viewers)) = (sign_in("revoker"), sign_in("viewer"));
+    let (revoker, own) = sign_in("revoker");
+    let (viewer, viewers) = sign_in("viewer");
     let revoke = "/console/certificates/ca/01/revoke";
     for options in [
         "-d reason=1",

@@ -43,15 +43,12 @@ fn crls_and_answers_renew_themselves_and_stale_ones_are_marked(site: Site) {
     let brief = "validity = '5s'\nrefresh = '2s'\nbackdate = '0s'";
     site.configured(1, &format!("[issuer.ocsp]\n{brief}\n[issuer.crl]\n{brief}"));
     site.ok("recant migrate");
-    let (refresher, responder) = (
-        site.serve("recant refresh --watch"),
-        site.serve("recant-responder"),
-    );
-    let (asker, address) = (site.asker("ca.pem"), responder.address());
-    let (answer, crl) = (
-        asker.until(&responder, 1, Said::Good),
-        Listing::until(&responder, &[]),
-    );
+    let refresher = site.serve("recant refresh --watch");
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
+    let address = responder.address();
+    let answer = asker.until(&responder, 1, Said::Good);
+    let crl = Listing::until(&responder, &[]);
     eventually("the answer is renewed", || {
         asker
             .ask_at(&address, 1)
@@ -109,9 +106,13 @@ fn a_crl_file_keeps_its_mode_and_owner_and_can_bundle_a_chain() {
     site.ok("umask 077; recant refresh; stat -c %a chain.pem")
         .says("644");
     let before = site.ok(
-        "chmod 640 chain.pem; [ $EUID != 0 ] || chown 65534:65534 chain.pem; stat -c '%a %u %g' chain.pem",
+        "chmod 640 chain.pem; [ $EUID != 0 ] || chown 65534:65534 chain.pem; \
+         stat -c '%a %u %g' chain.pem",
     );
-    site.ok("ln chain.pem held-open; umask 077; recant revoke --serial 1; recant refresh; ! cmp chain.pem held-open");
+    site.ok(
+        "ln chain.pem held-open; umask 077; recant revoke --serial 1; recant refresh; \
+        ! cmp chain.pem held-open",
+    );
     site.ok("stat -c '%a %u %g' chain.pem").says(&before.stdout);
     assert_eq!(site.ok("grep -c 'BEGIN X509 CRL' chain.pem").stdout, "2\n");
 
@@ -128,7 +129,10 @@ fn after_a_revocation_a_server_with_a_slow_clock_still_accepts_the_crl() {
     let this_update = |profile: &str| {
         let settings = format!("profile = '{profile}'\ncrl.base_url = 'http://crl.example'");
         site.write("recant.toml", Site::issuer_table("ca") + &settings);
-        site.ok("rm -f recant.db*; recant refresh; recant revoke --cert bad.pem; recant refresh; recant crl export --out crl.pem");
+        site.ok(
+            "rm -f recant.db*; recant refresh; recant revoke --cert bad.pem; recant refresh; \
+            recant crl export --out crl.pem",
+        );
         let seconds = site
             .ok("date +%s -d \"$(openssl crl -in crl.pem -noout -lastupdate | cut -d= -f2)\"")
             .stdout;
@@ -140,7 +144,10 @@ fn after_a_revocation_a_server_with_a_slow_clock_still_accepts_the_crl() {
     assert!(first <= recant_e2e::unix_now() - 60);
 
     // A longer backdate does not take it back.
-    site.ok("echo >> recant.toml; echo \"crl.backdate = '1h'\" >> recant.toml; recant refresh --all; recant crl export --out later.pem");
+    site.ok(
+        "echo >> recant.toml; echo \"crl.backdate = '1h'\" >> recant.toml; \
+        recant refresh --all; recant crl export --out later.pem",
+    );
     let dates = site
         .ok("for crl in crl later; do openssl crl -in $crl.pem -noout -lastupdate; done | uniq")
         .stdout;

@@ -75,7 +75,10 @@ fn a_delegate_is_made_only_when_something_is_due_and_its_key_stays_out_of_the_da
         ),
         (2, 2)
     );
-    site.ok("openssl pkey -in state/ca.pem -traditional -outform DER -out key.der; sqlite3 recant.db .dump > dump");
+    site.ok(
+        "openssl pkey -in state/ca.pem -traditional -outform DER -out key.der; \
+        sqlite3 recant.db .dump > dump",
+    );
     let secret = hex::encode(&site.read("key.der")[7..39]);
     site.sh(&format!("grep -i {secret} dump")).exits(1);
 }
@@ -83,7 +86,8 @@ fn a_delegate_is_made_only_when_something_is_due_and_its_key_stays_out_of_the_da
 fn a_retired_delegates_answers_are_withdrawn_and_signed_again(site: Site) {
     site.configured(2, &format!("{AUTO}delegate_state = 'state'"));
     site.ok("recant migrate; recant refresh");
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     let old = signer(&site, &responder, 1);
     site.ok(&format!(
         "recant delegate retire {old} --comment leaked; recant audit"
@@ -105,11 +109,13 @@ fn an_offline_cas_renewed_delegate_is_picked_up_with_no_restart() {
     let renew = |serial: &str| {
         site.ok(&format!(
             "recant delegate request --key-out new.key |
-            openssl x509 -req -CA ca.pem -CAkey ca-key.pem -copy_extensions copy -set_serial 0x{serial} -days 30 -out new.pem
+            openssl x509 -req -CA ca.pem -CAkey ca-key.pem -copy_extensions copy \
+                -set_serial 0x{serial} -days 30 -out new.pem
             mv new.key ocsp.key; mv new.pem ocsp.pem"
         ))
     };
-    let (first, second) = ("1122334455667788AA", "1122334455667788BB");
+    let first = "1122334455667788AA";
+    let second = "1122334455667788BB";
     renew(first);
     site.sh("recant delegate request --key-out ocsp.key")
         .exits(1)

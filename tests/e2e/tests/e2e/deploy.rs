@@ -13,9 +13,11 @@ fn deployed(path: &str) -> String {
 #[test]
 fn systemd_accepts_the_units_and_rates_them_hardened() {
     let site = Site::on_sqlite();
-    let ran = site.ok("cp -r $DEPLOY/systemd units; sed -i \"s|/usr/bin/|$(dirname $(which recant))/|\" units/*.service
+    let ran = site.ok("cp -r $DEPLOY/systemd units; \
+        sed -i \"s|/usr/bin/|$(dirname $(which recant))/|\" units/*.service
         systemd-analyze verify units/*.service units/*.timer
-        for unit in units/*.service; do systemd-analyze security --offline=true --threshold=$([[ $unit == *staple* ]] && echo 40 || echo 20) $unit | tail -n 1; done");
+        for unit in units/*.service; do systemd-analyze security --offline=true \
+            --threshold=$([[ $unit == *staple* ]] && echo 40 || echo 20) $unit | tail -n 1; done");
     assert_eq!(ran.stdout.matches("OK").count(), 6, "{}", ran.stdout);
     // It also remarks on the units of the machine that it runs on.
     assert!(!ran.stderr.contains("recant-"), "{}", ran.stderr);
@@ -56,18 +58,18 @@ fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready(
         {
             site.write(&format!("{name}/{id}"), site.read(file));
         }
-        let (environment, start) = (values("Environment=").join(" "), values("ExecStart=")[0]);
+        let environment = values("Environment=").join(" ");
+        let start = values("ExecStart=")[0];
         let command = format!(
-            "env -u RECANT_DATABASE CREDENTIALS_DIRECTORY={name} NOTIFY_SOCKET=$PWD/{name}.socket {environment} {start}"
+            "env -u RECANT_DATABASE CREDENTIALS_DIRECTORY={name} \
+                NOTIFY_SOCKET=$PWD/{name}.socket {environment} {start}"
         );
         if values("Type=") == ["oneshot"] {
             site.ok(&command).says("1 CRL");
             continue;
         }
-        let (systemd, mut message) = (
-            UnixDatagram::bind(site.path(&format!("{name}.socket"))).unwrap(),
-            [0; 7],
-        );
+        let systemd = UnixDatagram::bind(site.path(&format!("{name}.socket"))).unwrap();
+        let mut message = [0; 7];
         systemd
             .set_read_timeout(Some(Duration::from_secs(60)))
             .unwrap();
@@ -86,9 +88,15 @@ fn each_units_command_runs_on_its_own_credentials_and_tells_systemd_it_is_ready(
 #[test]
 fn the_pod_and_the_container_file_lint_and_only_composes_refresher_has_the_key() {
     let site = Site::on_sqlite();
-    site.ok("kubernetes-validate --strict -k 1.31 $DEPLOY/kubernetes/staple-pod.yaml
-        hadolint $DEPLOY/container/Containerfile; recant config show --config $DEPLOY/container/recant.toml");
-    let compose = site.json("python -c 'import json, sys, yaml; json.dump(yaml.safe_load(sys.stdin), sys.stdout)' < $DEPLOY/container/compose.yaml");
+    site.ok(
+        "kubernetes-validate --strict -k 1.31 $DEPLOY/kubernetes/staple-pod.yaml
+        hadolint $DEPLOY/container/Containerfile; \
+        recant config show --config $DEPLOY/container/recant.toml",
+    );
+    let compose = site.json(
+        "python -c 'import json, sys, yaml; \
+        json.dump(yaml.safe_load(sys.stdin), sys.stdout)' < $DEPLOY/container/compose.yaml",
+    );
     let services = compose["services"].as_object().unwrap();
     let holders: Vec<_> = services
         .iter()
@@ -116,10 +124,8 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
     let site = Site::on_sqlite();
     site.ok("promtool test rules $DEPLOY/prometheus/alerts_test.yml")
         .says("SUCCESS");
-    let (alerts, runbook) = (
-        deployed("prometheus/alerts.yml"),
-        deployed("../docs/how-to/monitoring.md"),
-    );
+    let alerts = deployed("prometheus/alerts.yml");
+    let runbook = deployed("../docs/how-to/monitoring.md");
     for name in alerts
         .lines()
         .filter_map(|line| line.trim().strip_prefix("- alert: "))
@@ -136,7 +142,10 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
 
     let dashboard: serde_json::Value =
         serde_json::from_str(&deployed("grafana/dashboard.json")).unwrap();
-    let rule = |panel: &serde_json::Value| serde_json::json!({ "record": "panel", "expr": panel["targets"][0]["expr"] });
+    let rule = |panel: &serde_json::Value| {
+        let expression = &panel["targets"][0]["expr"];
+        serde_json::json!({ "record": "panel", "expr": expression })
+    };
     let rules: Vec<_> = dashboard["panels"]
         .as_array()
         .unwrap()
@@ -176,11 +185,9 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
 fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     let site = Site::on_sqlite();
     site.configured(0, "");
-    let (server, asker, proxy) = (
-        site.serve("recant run --max-age 4s"),
-        site.asker("ca.pem"),
-        format!("127.0.0.1:{}", free_port()),
-    );
+    let server = site.serve("recant run --max-age 4s");
+    let asker = site.asker("ca.pem");
+    let proxy = format!("127.0.0.1:{}", free_port());
     let config = deployed("nginx/recant.conf")
         .replace("127.0.0.1:8888", &server.address())
         .replace("listen 80", &format!("listen {proxy}"));

@@ -11,27 +11,34 @@ fn one_table_in_many_spellings_gives_one_result() {
     let tables = [
         (
             "",
-            "serial,expiry,status,reason,date\n0A,2099-12-31T23:59:59Z,good,,\n0B,2099-12-31,revoked,1,2025-03-04\n",
+            "serial,expiry,status,reason,date\n0A,2099-12-31T23:59:59Z,good,,\n\
+             0B,2099-12-31,revoked,1,2025-03-04\n",
         ),
         (
             "",
-            "\u{feff}Certificates of March\r\n\r\nSerial Number;Note;Not After;Revocation Date;Revocation Reason\r\n\
-            00:0a;\"two\r\nlines; one cell\";31.12.2099;;\r\n;;;;\r\n0x0B;5\" disk;31.12.2099;04.03.2025;Key Compromise",
+            "\u{feff}Certificates of March\r\n\r\n\
+             Serial Number;Note;Not After;Revocation Date;Revocation Reason\r\n\
+            00:0a;\"two\r\nlines; one cell\";31.12.2099;;\r\n;;;;\r\n\
+            0x0B;5\" disk;31.12.2099;04.03.2025;Key Compromise",
         ),
         (
             "--date-order mdy",
-            "\"Serial Number\",\"Certificate Expiration Date\",\"Request Disposition\",\"Revocation Date\",\"Revocation Reason\"\n\
+            "\"Serial Number\",\"Certificate Expiration Date\",\"Request \
+                Disposition\",\"Revocation Date\",\"Revocation Reason\"\n\
             \"0a\",\"12/31/2099 11:59:59 PM\",\"20 -- Issued\",\"EMPTY\",\"EMPTY\"\n\
-            \"0b\",\"12/31/2099 11:59:59 PM\",\"21 -- Revoked\",\"3/4/2025 12:00 AM\",\"0x1 -- Reason: Key Compromise\"\n",
+            \"0b\",\"12/31/2099 11:59:59 PM\",\"21 -- Revoked\",\"3/4/2025 12:00 AM\",\"0x1 \
+                -- Reason: Key Compromise\"\n",
         ),
         (
             "--column serial=Nr --column date=Gesperrt --serial-format decimal",
-            "Nr\texpires\tGesperrt\treason\n10\t4102444799\t0\t\n11\t4102444799\t1741046400000\tkey_compromise\n",
+            "Nr\texpires\tGesperrt\treason\n10\t4102444799\t0\t\n\
+             11\t4102444799\t1741046400000\tkey_compromise\n",
         ),
         (
             "",
             "{\"serial\": \"0a\", \"not_after\": \"2099-12-31\", \"revoked\": false}\n\n\
-            {\"serial\": \"0b\", \"not_after\": \"2099-12-31\", \"revoked\": true, \"reason\": 1, \"revoked_at\": \"4 Mar 2025\"}",
+            {\"serial\": \"0b\", \"not_after\": \"2099-12-31\", \"revoked\": true, \"reason\": \
+                1, \"revoked_at\": \"4 Mar 2025\"}",
         ),
     ];
     for (flags, table) in tables {
@@ -48,7 +55,8 @@ fn one_table_in_many_spellings_gives_one_result() {
         ));
         assert_eq!(
             statuses(&site),
-            "0A\tgood\t2099-12-31T23:59:59Z\n0B\trevoked at 2025-03-04T00:00:00Z (keyCompromise)\t2099-12-31T23:59:59Z\n",
+            "0A\tgood\t2099-12-31T23:59:59Z\n\
+             0B\trevoked at 2025-03-04T00:00:00Z (keyCompromise)\t2099-12-31T23:59:59Z\n",
             "{table}"
         );
     }
@@ -75,7 +83,11 @@ fn a_table_that_could_be_misread_is_refused_whole_with_the_flag_that_settles_it(
         site.sh("recant import table.csv").exits(1).says(flag);
     }
     assert_eq!(statuses(&site), "");
-    site.write("table.csv", "serial,status,date,issuer\n01,good,,ca\n02,gone,,ca\n03,good,2025-01-01,ca\n1.2E+47,good,,ca\n05,good,,CN=Other\n");
+    site.write(
+        "table.csv",
+        "serial,status,date,issuer\n01,good,,ca\n02,gone,,ca\n\
+        03,good,2025-01-01,ca\n1.2E+47,good,,ca\n05,good,,CN=Other\n",
+    );
     site.sh("recant import table.csv")
         .exits(3)
         .says("line 3: the status")
@@ -95,10 +107,8 @@ fn tables_and_crls_go_through_the_api_for_an_admin_alone() {
             site.api(&server).url
         ))
     };
-    let (admin, registrar) = (
-        site.token("a", "--role admin"),
-        site.token("r", "--role registrar"),
-    );
+    let admin = site.token("a", "--role admin");
+    let registrar = site.token("r", "--role registrar");
     import(&registrar, "table.csv --column serial=Nr")
         .exits(1)
         .says("role admin");
@@ -127,7 +137,8 @@ fn pkcs7_bundles_are_read_in_pem_and_der() {
             ca.issue(serial) + &ca.issue(serial + 1) + &ca.pem,
         );
         site.ok(&format!(
-            "openssl crl2pkcs7 -nocrl -certfile all.pem -outform {form} -out all.p7b; recant import all.p7b"
+            "openssl crl2pkcs7 -nocrl -certfile all.pem -outform {form} -out all.p7b; \
+             recant import all.p7b"
         ))
         .says("2 new");
     }
@@ -135,11 +146,10 @@ fn pkcs7_bundles_are_read_in_pem_and_der() {
 
 #[test]
 fn an_export_moves_everything_from_sqlite_to_postgres() {
-    let (old, new) = (Site::on_sqlite(), Site::on_postgres());
-    let (ca, key) = (
-        old.configured(3, "[issuer.crl]\nout = ['ca.crl']"),
-        recant_testkit::new_key(),
-    );
+    let old = Site::on_sqlite();
+    let new = Site::on_postgres();
+    let ca = old.configured(3, "[issuer.crl]\nout = ['ca.crl']");
+    let key = recant_testkit::new_key();
     old.write(
         "index.txt",
         Site::index_line(1, "")
@@ -153,7 +163,10 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
         .exits(3)
         .says("1 revoked")
         .says("could not be judged");
-    old.ok("recant revoke --serial 9 --unrecorded; recant issuer rename ca web; recant refresh --all; recant export > all.jsonl");
+    old.ok(
+        "recant revoke --serial 9 --unrecorded; recant issuer rename ca web; \
+        recant refresh --all; recant export > all.jsonl",
+    );
     for file in [
         "all.jsonl",
         "ca.pem",
@@ -169,7 +182,8 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
     let whole = "recant export | sed 's/\"next_crl_number\":\"[0-9a-f]*\"//'";
     assert_eq!(new.ok(whole).stdout, old.ok(whole).stdout);
     new.write("again.pem", ca.issue_with(5, &key, |_| {}));
-    new.ok("recant import again.pem; recant status --serial 5; recant refresh --config moved/recant.toml")
+    new.ok("recant import again.pem; recant status --serial 5; \
+        recant refresh --config moved/recant.toml")
         .says("05: revoked");
     assert!(
         Listing::read(&new.read("moved/ca.crl")).number > Listing::read(&old.read("ca.crl")).number
@@ -195,10 +209,16 @@ fn openssl_makes_the_same_crl_from_an_exported_index() {
         "ca.cnf",
         "[ca]\ndefault_ca = ca\ndatabase = exported.txt\ndefault_md = sha256\n",
     );
-    site.ok("recant refresh; recant revoke --cert leaf.pem --reason cACompromise; recant revoke --serial 1 --reason certificateHold
-        recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; recant revoke --serial F9 --unrecorded
-        recant refresh; recant crl export --der --out ours.crl; recant export --format openssl-index > exported.txt
-        openssl ca -config ca.cnf -cert ca.pem -keyfile ca-key.pem -gencrl -crldays 1 | openssl crl -outform DER -out theirs.crl");
+    site.ok(
+        "recant refresh; recant revoke --cert leaf.pem --reason cACompromise; \
+        recant revoke --serial 1 --reason certificateHold
+        recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; \
+        recant revoke --serial F9 --unrecorded
+        recant refresh; recant crl export --der --out ours.crl; \
+        recant export --format openssl-index > exported.txt
+        openssl ca -config ca.cnf -cert ca.pem -keyfile ca-key.pem -gencrl -crldays 1 | \
+            openssl crl -outform DER -out theirs.crl",
+    );
     assert_eq!(
         Listing::read(&site.read("theirs.crl")).entries,
         Listing::read(&site.read("ours.crl")).entries
@@ -210,8 +230,12 @@ fn openssl_makes_the_same_crl_from_an_exported_index() {
 fn whatever_plainly_says_revoked_is_revoked_and_nothing_else_is() {
     let site = Site::on_sqlite();
     let ca = site.configured(0, "");
-    site.write("table.csv", "Serial,Date,Status,Revoked,Reason,Revocation Date\n01,2025-01-01,issued,true,,\n02,2025-01-01,revoked,,Stolen,20/06/26\n\
-        03,2025-01-01,,,,1970-01-01T00:00:00Z\n04,2025-01-01,valid,,keyCompromise,\n");
+    site.write(
+        "table.csv",
+        "Serial,Date,Status,Revoked,Reason,Revocation Date\n\
+        01,2025-01-01,issued,true,,\n02,2025-01-01,revoked,,Stolen,20/06/26\n\
+        03,2025-01-01,,,,1970-01-01T00:00:00Z\n04,2025-01-01,valid,,keyCompromise,\n",
+    );
     site.sh("recant import table.csv")
         .exits(3)
         .says("line 3: it is revoked all the same")

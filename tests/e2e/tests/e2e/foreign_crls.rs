@@ -96,14 +96,18 @@ fn version_1_is_read_and_what_cannot_be_relied_on_is_refused_whole() {
     let site = Site::on_sqlite();
     site.configured(0, "");
     site.write("theirs.txt", Site::index_line(1, "200101000000Z"));
-    let extensions = "[indirect]\nissuingDistributionPoint = critical, @point\n[point]\nindirectCRL = TRUE\n[odd]\n1.2.3.4 = critical, ASN1:NULL\n\
+    let extensions = "[indirect]\nissuingDistributionPoint = critical, @point\n[point]\n\
+        indirectCRL = TRUE\n[odd]\n1.2.3.4 = critical, ASN1:NULL\n\
         [delta]\n2.5.29.27 = critical, ASN1:INTEGER:3";
     site.write(
         "ca.cnf",
         format!("[ca]\ndefault_ca = ca\ndatabase = theirs.txt\ndefault_md = sha256\n{extensions}"),
     );
     let import = |flags: &str| {
-        site.sh(&format!("openssl ca -config ca.cnf -cert ca.pem -keyfile ca-key.pem -gencrl -crldays 1 {flags} -out ca.crl; recant import ca.crl"))
+        site.sh(&format!(
+            "openssl ca -config ca.cnf -cert ca.pem -keyfile ca-key.pem -gencrl \
+                -crldays 1 {flags} -out ca.crl; recant import ca.crl"
+        ))
     };
     for (section, cause) in [
         ("indirect", "indirect CRL"),
@@ -122,7 +126,8 @@ fn version_1_is_read_and_what_cannot_be_relied_on_is_refused_whole() {
 
 #[test]
 fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
-    let (theirs, ours) = (Site::on_sqlite(), Site::on_sqlite());
+    let theirs = Site::on_sqlite();
+    let ours = Site::on_sqlite();
     let ca = theirs.configured(
         3,
         "[issuer.crl]\nbase_url = 'http://127.0.0.1:1'\ndelta = '10m'",
@@ -133,7 +138,8 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     ours.write("ca.pem", &ca.pem);
     let source = |path| {
         format!(
-            "[[issuer.source]]\ntype = 'crl'\npath = '{}/crl/{path}?key=hunter2'\ninterval = '1s'\n",
+            "[[issuer.source]]\ntype = 'crl'\npath = '{}/crl/{path}?key=hunter2'\n\
+             interval = '1s'\n",
             upstream.url()
         )
     };
@@ -176,11 +182,19 @@ fn our_own_last_crl_brings_back_what_a_restore_lost(site: Site) {
     let ca = before.ca("ca");
     site.write("ca.pem", &ca.pem);
     site.write("ca-key.pem", &ca.key_pem);
-    before.ok("recant refresh; recant revoke --serial 1 --reason keyCompromise; recant revoke --serial 2 --reason certificateHold
-        recant revoke --serial 9 --unrecorded; recant refresh; recant crl export --der --out last.crl");
+    before.ok(
+        "recant refresh; recant revoke --serial 1 --reason keyCompromise; \
+        recant revoke --serial 2 --reason certificateHold
+        recant revoke --serial 9 --unrecorded; recant refresh; \
+        recant crl export --der --out last.crl",
+    );
     site.write("last.crl", before.read("last.crl"));
-    site.ok("recant migrate; recant refresh; recant import last.crl; recant refresh; recant crl export --der --out new.crl");
-    let [last, new] = ["last.crl", "new.crl"].map(|name| Listing::read(&site.read(name)));
+    site.ok(
+        "recant migrate; recant refresh; recant import last.crl; recant refresh; \
+        recant crl export --der --out new.crl",
+    );
+    let last = Listing::read(&site.read("last.crl"));
+    let new = Listing::read(&site.read("new.crl"));
     assert!(new.entries == last.entries && new.entries.len() == 3 && new.number > last.number);
     site.ok("recant release --serial 2").says("good again");
 }
@@ -191,7 +205,8 @@ fn good_does_not_outlast_the_crl_that_it_rests_on() {
     let ca = site.configured(2, "[[issuer.source]]\ntype = 'crl'\npath = 'theirs.pem'");
     site.write("theirs.pem", crl(&ca, 1, 6, None, &[(2, SUPERSEDED)]));
     let end = unix_now() + 6;
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     assert!(asker.until(&server, 1, Said::Good).next_update <= end);
     asker.until(&server, 1, Said::TryLater);
     assert_eq!(asker.ask(&server, 2), Said::Revoked);
@@ -206,7 +221,8 @@ fn an_unlisted_serial_is_good_only_while_every_shard_is_in_date() {
     let configure = |shards: u8| {
         let source = |shard| format!("[[issuer.source]]\ntype = 'crl'\npath = '{shard}.pem'\n");
         let ocsp = format!(
-            "ocsp = {{ delegate = 'auto', live = true, assume_good = true, assume_good_shards = {shards} }}\n"
+            "ocsp = {{ delegate = 'auto', live = true, assume_good = true, assume_good_shards = \
+                {shards} }}\n"
         );
         site.write(
             "recant.toml",
@@ -238,12 +254,19 @@ fn an_unlisted_serial_is_good_only_while_every_shard_is_in_date() {
 #[test]
 fn our_own_crl_stands_apart_from_the_cas_and_releases_nothing() {
     let site = Site::on_sqlite();
-    let ca = site.configured(2, "[[issuer.source]]\ntype = 'crl'\npath = 'theirs.pem'\n[issuer.crl]\nbase_url = 'http://crl.example'\ndelta = '10m'");
+    let ca = site.configured(
+        2,
+        "[[issuer.source]]\ntype = 'crl'\npath = 'theirs.pem'\n\
+        [issuer.crl]\nbase_url = 'http://crl.example'\ndelta = '10m'",
+    );
     site.write("theirs.pem", crl(&ca, 5, 3600, None, &[]));
-    site.ok("recant import index.txt; recant revoke --serial 1 --reason certificateHold; recant refresh; recant crl export --out base.crl
+    site.ok(
+        "recant import index.txt; recant revoke --serial 1 --reason certificateHold; \
+        recant refresh; recant crl export --out base.crl
         recant release --serial 1; recant refresh; recant crl export --delta --out a-delta.crl
-        recant revoke --serial 1 --reason certificateHold; recant import a-delta.crl base.crl")
-        .says("Recant's own");
+        recant revoke --serial 1 --reason certificateHold; recant import a-delta.crl base.crl",
+    )
+    .says("Recant's own");
     site.write("theirs.pem", crl(&ca, 6, 3600, None, &[(2, SUPERSEDED)]));
     site.ok("recant refresh");
     assert_eq!(site.revoked(), "01 02");
@@ -254,5 +277,10 @@ fn our_own_crl_stands_apart_from_the_cas_and_releases_nothing() {
         .says("its scope has changed");
     site.ok("recant import theirs.pem --yes; recant refresh");
     site.write("older.pem", crl(&ca, 5, 3600, None, &[]));
-    site.sh("recant export > all; export RECANT_DATABASE=sqlite://new.db; recant import all; recant import older.pem").exits(1).says("older than");
+    site.sh(
+        "recant export > all; export RECANT_DATABASE=sqlite://new.db; recant import all; \
+        recant import older.pem",
+    )
+    .exits(1)
+    .says("older than");
 }

@@ -1,5 +1,5 @@
-//! P10 as a property, over generated lists and tables: the set that is revoked is exactly the set that
-//! was meant, or else nothing changes and the exit code is not 0.
+//! A property of generated lists and tables: the set that is revoked is exactly the set
+//! that was meant, or else nothing changes and the exit code is not 0.
 
 use std::collections::BTreeSet;
 
@@ -156,12 +156,12 @@ fn generate(rng: &mut Rng, command: Command) -> Case {
 fn as_text(rng: &mut Rng, case: &mut Case) -> String {
     let delimiter = one_of(rng, &[",", ";", "\t", "|"]);
     let quotes_all = rng.bool();
-    let quoted = |cell: &String| match quotes_all
-        || cell.contains(['"', '\n'])
-        || cell.contains(delimiter)
-    {
-        true => format!("\"{}\"", cell.replace('"', "\"\"")),
-        false => cell.clone(),
+    let quoted = |cell: &String| {
+        if quotes_all || cell.contains(['"', '\n']) || cell.contains(delimiter) {
+            format!("\"{}\"", cell.replace('"', "\"\""))
+        } else {
+            cell.clone()
+        }
     };
     let mut lines: Vec<_> = case
         .rows

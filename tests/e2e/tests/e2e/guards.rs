@@ -5,14 +5,15 @@ use recant_testkit::on_both_databases;
 
 on_both_databases!(recant_e2e::run:
     another_cas_index_waits_for_confirmation,
-    no_good_is_signed_on_the_word_of_a_source_that_is_long_unreadable,
+    no_good_is_signed_for_a_source_that_has_long_been_unreadable,
 );
 
 const REVOKED: &str = "200101000000Z";
 
 fn another_cas_index_waits_for_confirmation(site: Site) {
     site.configured(2, "");
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     let other = (Site::index_line(1, REVOKED) + &Site::index_line(3, "")).replace("2099", "2098");
     site.write("index.txt", &other);
     site.until_says("recant status", "waits for confirmation")
@@ -59,12 +60,13 @@ fn a_pass_over_the_limit_revokes_nothing_however_long_it_is() {
         .says("130000 records: 129997 new, 3 revoked");
 }
 
-fn no_good_is_signed_on_the_word_of_a_source_that_is_long_unreadable(site: Site) {
+fn no_good_is_signed_for_a_source_that_has_long_been_unreadable(site: Site) {
     site.configured(
         2,
         "max_age = '3s'\n[issuer.ocsp]\nvalidity = '4s'\nrefresh = '1s'\nbackdate = '0s'",
     );
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     let first = asker.until(&server, 1, Said::Good);
     recant_testkit::until("an unchanged source is still trusted", || {
         asker.ask_at(&server.address(), 1).unwrap().this_update > first.this_update + 4

@@ -55,11 +55,17 @@ fn keys_are_read_in_every_encoding_and_under_every_password_scheme() {
 fn a_terminal_is_asked_for_the_password() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    site.ok("openssl pkey -aes256 -passout pass:sesame -in ca-key.pem -out locked; mv locked ca-key.pem");
-    site.ok("timeout 60 sh -c 'until grep -qs Password screen; do sleep 0.1; done; echo sesame
-        until grep -qs COMMAND_EXIT screen; do sleep 0.1; done' | timeout 60 script -qfec 'recant refresh' screen")
-        .says("Password for ca-key.pem")
-        .says("signed 1 certificate");
+    site.ok(
+        "openssl pkey -aes256 -passout pass:sesame -in ca-key.pem -out locked; \
+        mv locked ca-key.pem",
+    );
+    site.ok(
+        "timeout 60 sh -c 'until grep -qs Password screen; do sleep 0.1; done; echo sesame
+        until grep -qs COMMAND_EXIT screen; do sleep 0.1; \
+        done' | timeout 60 script -qfec 'recant refresh' screen",
+    )
+    .says("Password for ca-key.pem")
+    .says("signed 1 certificate");
 }
 
 #[test]

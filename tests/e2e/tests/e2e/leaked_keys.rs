@@ -5,13 +5,19 @@ use recant_testkit::{Ca, on_both_databases};
 
 on_both_databases!(recant_e2e::run: a_key_matches_in_every_encoding);
 
-/// `./certify SERIAL KEY [FLAGS]` makes `SERIAL.pem`, with the key encoded as those flags of `openssl pkey` say.
+/// `./certify SERIAL KEY [FLAGS]` makes `SERIAL.pem`, with the key encoded as those flags of
+/// `openssl pkey` say.
 fn with_ca(site: &Site) {
     site.configured(0, "");
-    site.write("certify", "openssl pkey -in $2 $3 -pubout -out public.pem
-        openssl x509 -new -subj /CN=$1 -force_pubkey public.pem -CA ca.pem -CAkey ca-key.pem -set_serial 0x$1 -out $1.pem");
+    site.write(
+        "certify",
+        "openssl pkey -in $2 $3 -pubout -out public.pem
+        openssl x509 -new -subj /CN=$1 -force_pubkey public.pem -CA ca.pem -CAkey ca-key.pem \
+            -set_serial 0x$1 -out $1.pem",
+    );
     site.ok("chmod +x certify; recant migrate
-        for name in leaked innocent; do openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out $name.key; done");
+        for name in leaked innocent; \
+        do openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out $name.key; done");
 }
 
 #[test]
@@ -29,10 +35,9 @@ fn after_the_readmes_set_up_a_leaked_key_is_found() {
     site.ok(&format!(
         "rm recant.db*; recant init {flags}; recant refresh"
     ));
-    site.ok(
-        "recant revoke --public-key pki/private/phone.key --yes; recant status --cert pki/issued/phone.crt",
-    )
-    .says(": revoked");
+    site.ok("recant revoke --public-key pki/private/phone.key --yes; \
+         recant status --cert pki/issued/phone.crt")
+        .says(": revoked");
 
     site.ok("rm -r recant.db* pki/issued/* pki/certs_by_serial/*; recant refresh");
     site.sh("recant revoke --public-key pki/private/phone.key --yes")
@@ -90,10 +95,14 @@ fn the_certificates_beside_an_index_vouch_for_nothing_that_it_lacks() {
 
 fn a_key_matches_in_every_encoding(site: Site) {
     with_ca(&site);
-    site.ok("./certify 01 leaked.key '-ec_conv_form compressed'; ./certify 02 leaked.key '-ec_param_enc explicit'
-        ./certify 03 leaked.key '-ec_conv_form hybrid'; ./certify 04 innocent.key; ./certify 05 leaked.key
-        ./certify 06 leaked.key '-ec_conv_form compressed -ec_param_enc explicit'; recant import 0[12].pem 04.pem
-        openssl pkey -in leaked.key -ec_conv_form compressed -aes128 -passout pass:sesame -out locked.key
+    site.ok("./certify 01 leaked.key '-ec_conv_form compressed'; \
+        ./certify 02 leaked.key '-ec_param_enc explicit'
+        ./certify 03 leaked.key '-ec_conv_form hybrid'; ./certify 04 innocent.key; \
+        ./certify 05 leaked.key
+        ./certify 06 leaked.key '-ec_conv_form compressed -ec_param_enc explicit'; \
+        recant import 0[12].pem 04.pem
+        openssl pkey -in leaked.key -ec_conv_form compressed -aes128 -passout pass:sesame \
+            -out locked.key
         openssl pkcs12 -export -inkey leaked.key -in 05.pem -passout pass:sesame -out leaked.p12");
     let shown = site
         .ok("recant inspect 01.pem | grep -o 'P-256, SHA-256.*'")
@@ -132,7 +141,12 @@ fn a_key_that_was_blocked_by_the_hash_of_one_encoding_is_blocked_in_the_others()
     let site = Site::on_sqlite();
     with_ca(&site);
     site.ok("./certify 01 leaked.key; ./certify 02 innocent.key");
-    let hash = site.ok("openssl pkey -in leaked.key -ec_conv_form compressed -pubout -outform DER | sha256sum | cut -c-64").stdout;
+    let hash = site
+        .ok(
+            "openssl pkey -in leaked.key -ec_conv_form compressed -pubout \
+                -outform DER | sha256sum | cut -c-64",
+        )
+        .stdout;
     site.sql(&format!(
         "INSERT INTO blocked_keys SELECT id, x'{}', 1, 0 FROM issuers",
         hash.trim()
@@ -145,10 +159,14 @@ fn a_key_that_was_blocked_by_the_hash_of_one_encoding_is_blocked_in_the_others()
 fn a_key_that_recant_could_not_sign_with_is_revoked_all_the_same() {
     let site = Site::on_sqlite();
     with_ca(&site);
-    site.ok("openssl genrsa -traditional -out 01.key 1024; openssl ecparam -genkey -name brainpoolP256r1 -out 02.key
-        openssl genpkey -algorithm RSA-PSS -pkeyopt rsa_pss_keygen_md:sha384 -out 03.key; openssl genpkey -algorithm ED448 -out 04.key
-        for serial in 01 03 04; do ./certify $serial $serial.key; done; ./certify 02 02.key '-ec_conv_form compressed'
-        recant import 0?.pem; for serial in 01 02 03; do recant revoke --public-key $serial.key --yes; done");
+    site.ok("openssl genrsa -traditional -out 01.key 1024; \
+        openssl ecparam -genkey -name brainpoolP256r1 -out 02.key
+        openssl genpkey -algorithm RSA-PSS -pkeyopt rsa_pss_keygen_md:sha384 -out 03.key; \
+        openssl genpkey -algorithm ED448 -out 04.key
+        for serial in 01 03 04; do ./certify $serial $serial.key; done; \
+        ./certify 02 02.key '-ec_conv_form compressed'
+        recant import 0?.pem; for serial in 01 02 03; \
+        do recant revoke --public-key $serial.key --yes; done");
     site.sh("recant revoke --public-key 04.key --yes")
         .exits(2)
         .says("Ed448")

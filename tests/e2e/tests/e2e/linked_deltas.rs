@@ -11,7 +11,8 @@ fn source(path: &str) -> String {
 #[test]
 fn a_linked_delta_is_followed_as_it_changes() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.configured(3, &source("base.crl")), Mock::of(&site));
+    let ca = site.configured(3, &source("base.crl"));
+    let mock = Mock::of(&site);
     let links = ["ldap:///CN=ca?deltaRevocationList", &mock.url("ca+.crl")];
     site.write(
         "base.crl",
@@ -45,7 +46,8 @@ fn a_link_to_a_stale_delta_hides_no_other_link() {
         TheirCrl::numbered(6, &[]).delta_of(5).out_of_date(),
     ] {
         let site = Site::on_sqlite();
-        let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
+        let ca = site.configured(1, &source("base.crl"));
+        let mock = Mock::of(&site);
         let links = [&*mock.url("stale"), &mock.url("fresh")];
         site.write(
             "base.crl",
@@ -66,7 +68,8 @@ fn a_link_to_a_stale_delta_hides_no_other_link() {
 #[test]
 fn a_delta_that_is_out_of_date_counts_and_is_named() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
+    let ca = site.configured(1, &source("base.crl"));
+    let mock = Mock::of(&site);
     site.write(
         "base.crl",
         TheirCrl::numbered(5, &[])
@@ -154,7 +157,8 @@ fn a_delta_that_cannot_be_had_is_named_and_never_fails_its_base() {
 #[test]
 fn no_link_is_followed_from_a_base_that_does_not_verify_or_that_is_only_imported() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.configured(1, &source("base.crl")), Mock::of(&site));
+    let ca = site.configured(1, &source("base.crl"));
+    let mock = Mock::of(&site);
     let base = || TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("delta.crl")]);
     site.write(
         "delta.crl",

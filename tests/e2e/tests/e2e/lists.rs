@@ -81,7 +81,8 @@ fn an_upload_with_revocations_is_not_taken_for_certificates() {
     site.write("der.crl", TheirCrl::numbered(1, &[(1, 1)]).signed_by(&ca));
     site.write("table.csv", "serial,status\n01,revoked\n");
     site.ok(
-        "recant migrate; openssl crl -inform DER -in der.crl -out pem.crl; cat ca.pem pem.crl > both.pem",
+        "recant migrate; openssl crl -inform DER -in der.crl -out pem.crl; \
+         cat ca.pem pem.crl > both.pem",
     );
     let server = site.serve("recant api");
     let api = site.api(&server).as_new("a", "--role admin");
@@ -186,7 +187,8 @@ fn spreadsheets_are_read_by_every_route_and_other_binary_files_by_none() {
         site.api(&server).url
     ));
 
-    site.ok("seq 3 9 > plain; gzip -k plain; tar cf plain.tar plain; python -m zipfile -c plain.zip plain");
+    site.ok("seq 3 9 > plain; gzip -k plain; tar cf plain.tar plain; \
+        python -m zipfile -c plain.zip plain");
     for file in ["plain.gz", "plain.tar", "plain.zip"] {
         for command in [
             "revoke --yes --from-file",
@@ -210,10 +212,16 @@ fn serials_are_read_as_openssl_keytool_and_certutil_print_them() {
     let site = Site::on_sqlite();
     let ca = site.configured(0, "");
     (0x1001..=0x1005).for_each(|serial| site.write(&format!("{serial:X}.pem"), ca.issue(serial)));
-    site.ok("recant import 100?.pem; mkdir nss; certutil -N -d nss --empty-password; certutil -A -d nss -n leaf -t ,, -i 1004.pem
-        { openssl x509 -in 1001.pem -noout -serial; openssl x509 -in 1002.pem -text | grep 'Serial Number'
-          keytool -printcert -file 1003.pem | grep 'Serial number'; certutil -L -d nss -n leaf | grep 'Serial Number'; } > list
-        recant revoke --from-file list --yes; recant revoke --serial $'\\xe2\\x80\\x8e10 05\\xc2\\xa0'");
+    site.ok(
+        "recant import 100?.pem; mkdir nss; certutil -N -d nss --empty-password; \
+        certutil -A -d nss -n leaf -t ,, -i 1004.pem
+        { openssl x509 -in 1001.pem -noout -serial; openssl x509 -in 1002.pem -text | \
+            grep 'Serial Number'
+          keytool -printcert -file 1003.pem | grep 'Serial number'; certutil -L -d nss -n leaf | \
+              grep 'Serial Number'; } > list
+        recant revoke --from-file list --yes; \
+        recant revoke --serial $'\\xe2\\x80\\x8e10 05\\xc2\\xa0'",
+    );
     assert_eq!(site.revoked(), "1001 1002 1003 1004 1005");
 }
 

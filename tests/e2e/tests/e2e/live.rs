@@ -92,23 +92,26 @@ fn live_signing_is_refused_without_a_delegate() {
 #[test]
 fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() {
     let site = Site::on_postgres();
-    let signer = "[signer]\ntoken = 'sixteen characters'\ntls_cert = 'tls.crt'\ntls_key = 'tls.key'\nrate = 5";
+    let signer = "[signer]\ntoken = 'sixteen characters'\ntls_cert = 'tls.crt'\n\
+        tls_key = 'tls.key'\nrate = 5";
     site.configured(2, &format!("{LIVE}delegate_state = 'state'\n{signer}"));
     site.with_roles();
     site.ok("recant refresh; rm ca-key.pem
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=signer -keyout tls.key -out tls.crt \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=signer \
+            -keyout tls.key -out tls.crt \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE");
     let signer = site.serve(&format!(
         "recant signer --database {}",
         site.as_role("responder")
     ));
-    let responder = |token: &str| {
+    let responder_with_token = |token: &str| {
         let url = format!("https://{}", signer.listener("signer"));
         site.serve(&format!(
             "recant-responder --signer {url} --signer-ca tls.crt --signer-token '{token}'"
         ))
     };
-    let (responder, stranger) = (responder("sixteen characters"), responder("another"));
+    let stranger = responder_with_token("another");
+    let responder = responder_with_token("sixteen characters");
     site.ok(&ask(&stranger, "-serial 1"))
         .says("no nonce in response");
     // No refresher runs, so only a signer that reads the database can say this.
@@ -117,7 +120,8 @@ fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() 
         .says("verify OK")
         .never_says("WARNING");
 
-    let (request, address) = (with_nonce(&site, b"12345678"), responder.address());
+    let request = with_nonce(&site, b"12345678");
+    let address = responder.address();
     let is_stored = || {
         let reply = post(&address, &request).unwrap();
         assert_eq!(Answer::read(&reply.body).said, Said::Good);
@@ -137,7 +141,8 @@ fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() 
 #[test]
 fn apache_checks_client_certificates_on_its_default_settings() {
     for (more, lets_in) in [(LIVE, true), ("", false)] {
-        let (site, port) = (Site::on_sqlite(), free_port());
+        let site = Site::on_sqlite();
+        let port = free_port();
         let _recant = site.served(more);
         let modules: String = ["mpm_event", "authz_core", "ssl"]
             .map(|name| {
@@ -147,15 +152,18 @@ fn apache_checks_client_certificates_on_its_default_settings() {
         site.write(
             "httpd.conf",
             format!(
-                "{modules}Listen 127.0.0.1:{port}\nServerName localhost\nPidFile httpd.pid\nErrorLog /dev/stderr\nUser #65534\nGroup #65534
-                DocumentRoot /usr/share\nSSLEngine on\nSSLCertificateFile server.pem\nSSLCertificateKeyFile server.key
+                "{modules}Listen 127.0.0.1:{port}\nServerName localhost\nPidFile httpd.pid\n\
+                 ErrorLog /dev/stderr\nUser #65534\nGroup #65534
+                DocumentRoot /usr/share\nSSLEngine on\nSSLCertificateFile server.pem\n\
+                SSLCertificateKeyFile server.key
                 SSLCACertificateFile ca.pem\nSSLVerifyClient require\nSSLOCSPEnable on\n"
             ),
         );
         let _apache = site.start("apache2 -X -d $PWD -f httpd.conf").on_port(port);
         let visit = |name: &str| {
             site.sh(&format!(
-                "curl -sS --cacert ca.pem --cert {name}.pem --key {name}.key https://localhost:{port}/"
+                "curl -sS --cacert ca.pem --cert {name}.pem \
+                    --key {name}.key https://localhost:{port}/"
             ))
         };
         let good = visit("good");
@@ -171,7 +179,8 @@ fn apache_checks_client_certificates_on_its_default_settings() {
 #[test]
 fn freeradius_checks_eap_tls_clients_on_its_default_nonce_setting() {
     for (more, verdict) in [(LIVE, "SUCCESS"), ("", "FAILURE")] {
-        let (site, port) = (Site::on_sqlite(), free_port());
+        let site = Site::on_sqlite();
+        let port = free_port();
         let _recant = site.served(more);
         site.write(
             "radiusd.conf",

@@ -9,7 +9,11 @@ fn a_run_passes_right_answers_and_fails_wrong_ones() {
     site.sh("recant-loadtest seed ca")
         .exits(1)
         .says("not empty");
-    site.ok("sqlite3 ca/certs.db \"SELECT count(*) FROM certificates WHERE status = 'revoked'\"; grep -c ^R ca/index.txt").says("50\n50");
+    site.ok(
+        "sqlite3 ca/certs.db \"SELECT count(*) FROM certificates WHERE status = 'revoked'\"; \
+        grep -c ^R ca/index.txt",
+    )
+    .says("50\n50");
     let server = site.serve("env -u RECANT_DATABASE recant run --config ca/recant.toml");
     site.until_says(
         "recant status --database sqlite://ca/recant.db",
@@ -34,7 +38,10 @@ fn a_run_passes_right_answers_and_fails_wrong_ones() {
     run("--ca ca/ca.pem --index ca/index.txt --rate 200")
         .exits(1)
         .says("is good, and got revoked");
-    site.ok("sqlite3 -cmd '.timeout 9000' ca/recant.db \"UPDATE responses SET sha1 = CAST(substr(sha1, 1, length(sha1) - 4) || x'01020304' AS BLOB)\"");
+    site.ok(
+        "sqlite3 -cmd '.timeout 9000' ca/recant.db \"UPDATE responses \
+            SET sha1 = CAST(substr(sha1, 1, length(sha1) - 4) || x'01020304' AS BLOB)\"",
+    );
     let forger = site.serve("recant-responder --database sqlite://ca/recant.db");
     site.sh(&format!(
         "recant-loadtest run {} --dir ca --seconds 1 --rate 20",

@@ -14,7 +14,8 @@ on_both_databases!(recant_e2e::run:
 
 /// By both clients, both methods and both hashes. The last answer is left in `answer.der`.
 fn assert_clients_say(site: &Site, server: &Server, ca: &str, certificate: &str, status: &str) {
-    let (url, expected) = (server.url(), format!("{certificate}: {status}"));
+    let url = server.url();
+    let expected = format!("{certificate}: {status}");
     for hash in ["sha1", "sha256"] {
         let ask =
             format!("openssl ocsp -CAfile {ca} -issuer {ca} -{hash} -cert {certificate} -no_nonce");
@@ -52,11 +53,15 @@ fn pkilint_reports_what_is_not_a_crl_or_a_response() {
 }
 
 fn an_easy_rsa_folder_is_served_and_followed(site: Site) {
-    site.ok("easyrsa init-pki; easyrsa --passin=pass:sesame --passout=pass:sesame build-ca
-        for name in alpha beta gamma; do easyrsa --passin=pass:sesame build-client-full $name nopass; done");
+    site.ok(
+        "easyrsa init-pki; easyrsa --passin=pass:sesame --passout=pass:sesame build-ca
+        for name in alpha beta gamma; \
+        do easyrsa --passin=pass:sesame build-client-full $name nopass; done",
+    );
     let server = site.serve(
-        "env PASSWORD=sesame recant run --ca pki/ca.crt --key pki/private/ca.key --index pki/index.txt \
-         --key-password env:PASSWORD --crl-out crl.pem",
+        "env PASSWORD=sesame recant run --ca pki/ca.crt --key pki/private/ca.key \
+            --index pki/index.txt \
+            --key-password env:PASSWORD --crl-out crl.pem",
     );
     let verify = |name: &str| {
         format!("openssl verify -crl_check -CAfile pki/ca.crt -CRLfile crl.pem {name}.crt")
@@ -79,7 +84,8 @@ fn an_easy_rsa_folder_is_served_and_followed(site: Site) {
         site.until_says(&verify(name), "certificate revoked");
     }
     site.ok(&verify("alpha"));
-    site.ok("lint_ocsp_response lint -s WARNING answer.der; lint_crl lint -t CRL -p PKIX -s WARNING crl.pem");
+    site.ok("lint_ocsp_response lint -s WARNING answer.der; \
+        lint_crl lint -t CRL -p PKIX -s WARNING crl.pem");
     site.ok("recant status")
         .says("3: 1 good, 2 revoked")
         .says("source lacks  1 revocation");
@@ -99,7 +105,10 @@ fn every_key_type_gives_answers_and_crls_that_clients_verify(shared: Site) {
             "openssl genpkey -algorithm {algorithm} -out ca.key"
         ));
         site.openssl_ca();
-        site.ok("./issue good; ./issue bad; openssl ca -config ca.cnf -revoke bad.pem -crl_compromise 20200101000000Z");
+        site.ok(
+            "./issue good; ./issue bad; openssl ca -config ca.cnf -revoke bad.pem \
+                -crl_compromise 20200101000000Z",
+        );
         let server = site.serve(&format!(
             "recant run --name {name} --ca ca.pem --key ca.key --index index.txt"
         ));
@@ -113,19 +122,22 @@ fn every_key_type_gives_answers_and_crls_that_clients_verify(shared: Site) {
             .says("good.pem: OK")
             .says("certificate revoked");
         site.ok("certtool --verify-crl --load-ca-certificate ca.pem --infile crl.pem");
-        site.ok(
-            "lint_ocsp_response lint -s WARNING answer.der; lint_crl lint -t CRL -p PKIX -s WARNING crl.pem",
-        );
+        site.ok("lint_ocsp_response lint -s WARNING answer.der; \
+             lint_crl lint -t CRL -p PKIX -s WARNING crl.pem");
     }
 }
 
 fn a_delegate_signs_ocsp_and_says_why_there_is_no_crl(site: Site) {
     site.ok("openssl genpkey -algorithm RSA -out ca.key");
     site.openssl_ca();
-    site.ok("./issue good; sed -i 's/default_days = 30/default_days = 1/' ca.cnf; ./issue ocsp delegate");
+    site.ok(
+        "./issue good; sed -i 's/default_days = 30/default_days = 1/' ca.cnf; \
+        ./issue ocsp delegate",
+    );
     site.write(
         "recant.toml",
-        "[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\nocsp = { signer_cert = 'ocsp.pem', signer_key = 'ocsp.key' }\n\
+        "[[issuer]]\nname = 'ca'\ncert = 'ca.pem'\n\
+         ocsp = { signer_cert = 'ocsp.pem', signer_key = 'ocsp.key' }\n\
          source = [{ type = 'certificates', path = 'newcerts' }]",
     );
     let server = site.serve("recant run");

@@ -7,9 +7,11 @@ fn a_sound_deployment_passes_and_its_canary_is_timed() {
     let site = Site::on_sqlite();
     let server = site.served("[issuer.crl]\nbase_url = '$URL'\nshards = 2\ndelta = '10m'");
     site.ok("recant crl urls > urls.json");
-    let (token, url) = (site.token("monitor", "--role revoker"), server.url());
+    let token = site.token("monitor", "--role revoker");
+    let url = server.url();
     let flags = format!(
-        "--crl-urls urls.json --crl-url {url}/crl/ca.crl --state state --canary server.pem --server {} --token {token}",
+        "--crl-urls urls.json --crl-url {url}/crl/ca.crl --state state --canary server.pem \
+            --server {} --token {token}",
         site.api(&server).url
     );
     site.ok(&format!("recant monitor good.pem bad.pem {flags}"))
@@ -63,7 +65,10 @@ fn each_broken_rule_is_named() {
 
     let crls = format!("--state state --crl-url {} bad.pem", mock.url("ca.crl"));
     monitor(&crls).never_says("FAILED  crl");
-    site.ok("cp ca.crl first.crl; cp index.txt whole.txt; sed -i '/^R/d' index.txt; openssl ca -config ca.cnf -gencrl -out ca.crl; cp whole.txt index.txt");
+    site.ok(
+        "cp ca.crl first.crl; cp index.txt whole.txt; sed -i '/^R/d' index.txt; \
+        openssl ca -config ca.cnf -gencrl -out ca.crl; cp whole.txt index.txt",
+    );
     site.answer("bad", "ca", "+0", "answer");
     monitor(&crls)
         .says("FAILED  early_exit")
@@ -112,9 +117,8 @@ fn each_broken_rule_is_named() {
     .never_says("FAILED  crl_number");
 
     // A responder that vouches for any serial, from a CRL that has lost an entry.
-    site.ok(
-        "openssl ca -config <(sed s/index.txt/empty.txt/ ca.cnf; touch empty.txt) -gencrl -out short.crl",
-    );
+    site.ok("openssl ca -config <(sed s/index.txt/empty.txt/ ca.cnf; \
+         touch empty.txt) -gencrl -out short.crl");
     let source = "[[issuer.source]]\ntype = 'crl'\npath = 'short.crl'";
     site.write(
         "recant.toml",
@@ -133,7 +137,7 @@ fn each_broken_rule_is_named() {
 }
 
 #[test]
-fn try_later_is_a_fault_only_if_it_lasts() {
+fn try_later_is_a_failure_only_if_it_lasts() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
@@ -156,7 +160,8 @@ fn either_side_may_lag_by_the_delay_and_no_longer() {
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
     let monitor = |clock: &str| {
         site.sh(&format!(
-            "faketime -f {clock} recant monitor good.pem --issuer-cert ca.pem --state state --crl-delay 1h"
+            "faketime -f {clock} recant monitor good.pem --issuer-cert ca.pem --state state \
+                --crl-delay 1h"
         ))
     };
     site.ok("sed -i '/^R/d' index.txt; cp index.txt before.txt");

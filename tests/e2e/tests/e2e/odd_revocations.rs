@@ -1,4 +1,4 @@
-//! A source's word that a certificate is revoked counts, whatever is odd about it.
+//! A source's report of a revocation counts, even if its date or its reason is odd.
 
 use recant_e2e::{Cfssl, Engine, Listing, Said, Site, TheirCrl};
 use recant_testkit::{new_key, on_both_databases};
@@ -8,7 +8,8 @@ on_both_databases!(recant_e2e::run:
     a_certificate_that_respells_its_issuer_is_taken_with_a_warning,
 );
 
-const AD_CS: &str = "Serial Number,Request Disposition,Revocation Date,Effective Revocation Date,Revocation Reason\n";
+const AD_CS: &str = "Serial Number,Request Disposition,Revocation Date,Effective Revocation \
+    Date,Revocation Reason\n";
 
 fn in_hours(site: &Site, hours: u32, format: &str) -> String {
     site.ok(&format!("date -u -d '{hours} hours' +{format}"))
@@ -57,7 +58,8 @@ fn a_date_revokes_a_row_whatever_its_reason_and_a_reason_alone_never_does() {
     site.configured(0, "");
     site.write(
         "table.csv",
-        "serial,revoked_at,reason\n01,2025-03-04,Laptop of a cardholder\n02,,keyCompromise\n03,4 Mai 2025,1\n\
+        "serial,revoked_at,reason\n01,2025-03-04,Laptop of a cardholder\n02,,keyCompromise\n\
+         03,4 Mai 2025,1\n\
          04,pending,1\n05,9999-12-31,\n06,2025-03-04,8\n",
     );
     site.sh("recant import table.csv")
@@ -87,8 +89,11 @@ fn a_control_character_in_an_indexs_first_subject_stops_nothing() {
 fn an_exports_line_revokes_whatever_its_date_and_reason() {
     let site = Site::on_sqlite();
     site.configured(1, "");
-    site.ok(r#"recant import index.txt; recant revoke --serial 1 --reason superseded; recant export > all.jsonl; rm recant.db*
-        sed -i -E '/"status"/ s/("(reason|revoked_at|expires_at)":)"[^"]*"/\1"odd"/g' all.jsonl"#);
+    site.ok(
+        r#"recant import index.txt; recant revoke --serial 1 --reason superseded
+        recant export > all.jsonl; rm recant.db*
+        sed -i -E '/"status"/ s/("(reason|revoked_at|expires_at)":)"[^"]*"/\1"odd"/g' all.jsonl"#,
+    );
     site.ok("recant import all.jsonl")
         .says("as unspecified")
         .says("as of now");
@@ -100,9 +105,8 @@ fn a_coded_reason_wins_over_free_text() {
     let site = Site::on_sqlite();
     site.configured(0, "");
     let line = |serial, code, text| {
-        format!(
-            r#"{{"Serial":"{serial}","ProvisionerID":"p","Reason":"{text}","ReasonCode":{code},"RevokedAt":"2025-03-04"}}"#
-        )
+        let reason = format!(r#""Reason":"{text}","ReasonCode":{code}"#);
+        format!(r#"{{"Serial":"{serial}","ProvisionerID":"p",{reason},"RevokedAt":"2025-03-04"}}"#)
     };
     site.write(
         "revoked.jsonl",
@@ -128,7 +132,11 @@ fn ad_cs_releases_a_hold_by_reason_8_and_dates_a_revocation_by_its_effective_dat
         site.write("log.csv", format!("{AD_CS}{rows}"));
         site.sh("recant import log.csv")
     };
-    import("0a,21 -- Revoked,5/28/2025,5/28/2025,0x6 -- Reason: Certificate Hold\n0b,21 -- Revoked,5/28/2025,5/20/2025,0x1\n").exits(0);
+    import(
+        "0a,21 -- Revoked,5/28/2025,5/28/2025,0x6 -- Reason: Certificate Hold\n\
+        0b,21 -- Revoked,5/28/2025,5/20/2025,0x1\n",
+    )
+    .exits(0);
     import("0a,21 -- Revoked,5/29/2025,5/29/2025,0x8 -- Reason: Remove From CRL\n").exits(0);
     assert_eq!(site.reasons(), "0A:good 0B:keyCompromise");
     site.ok("recant status --serial 0b")
@@ -215,7 +223,8 @@ fn cfssls_reason_8_is_a_hold_too() {
     Cfssl::new(&site, Engine::Sqlite).sign("ca", "leaf");
     site.write("recant.toml", Site::issuer_table("ca"));
     site.ok(
-        "sqlite3 certs.db \"UPDATE certificates SET status = 'revoked', reason = 8\"; recant import db.json",
+        "sqlite3 certs.db \"UPDATE certificates SET status = 'revoked', reason = 8\"; \
+         recant import db.json",
     )
     .says("it is put on hold");
     site.ok("recant status --cert leaf.pem")

@@ -5,7 +5,8 @@ use recant_testkit::Ran;
 
 const INDEX: &str = "[[issuer.source]]\ntype = 'openssl-index'\npath = 'index.txt'";
 
-/// A CA in `ca.pem` and `ca.key`, made with these options of `openssl genpkey`, and its certificate `leaf.pem`.
+/// A CA in `ca.pem` and `ca.key`, made with these options of `openssl genpkey`, and its certificate
+/// `leaf.pem`.
 fn ca_with(algorithm: &str) -> Site {
     let site = Site::on_sqlite();
     site.ok(&format!(
@@ -52,10 +53,14 @@ fn assert_serves(site: &Site, cert: &str, more: &str) {
 fn an_rsa_pss_key_signs_as_its_parameters_say() {
     for (hash, salt) in [("sha384", 48), ("sha512", 100), ("sha256", 20)] {
         let site = ca_with(&format!(
-            "RSA-PSS -pkeyopt rsa_pss_keygen_md:{hash} -pkeyopt rsa_pss_keygen_mgf1_md:{hash} -pkeyopt rsa_pss_keygen_saltlen:{salt}"
+            "RSA-PSS -pkeyopt rsa_pss_keygen_md:{hash} -pkeyopt rsa_pss_keygen_mgf1_md:{hash} \
+                -pkeyopt rsa_pss_keygen_saltlen:{salt}"
         ));
         // The same key without its parameters, which are then in the certificate alone.
-        site.ok("openssl asn1parse -in ca.key -strparse $(openssl asn1parse -in ca.key | awk -F: '/OCTET STRING/ {print $1}') -noout -out plain.der");
+        site.ok(
+            "openssl asn1parse -in ca.key -strparse $(openssl asn1parse -in ca.key | \
+                awk -F: '/OCTET STRING/ {print $1}') -noout -out plain.der",
+        );
         for key in [
             "key = 'ca.key'",
             "key = 'plain.der'\nocsp.delegate = 'auto'",
@@ -74,7 +79,8 @@ fn an_rsa_pss_key_signs_as_its_parameters_say() {
 fn a_chain_may_be_in_any_order() {
     let site = p256_ca();
     site.ok("./issue sub authority; ./issue delegate delegate
-        cat sub.pem ca.pem leaf.pem > upward.pem; cat ca.pem sub.pem > downward.pem; cat ca.pem delegate.pem > signer.pem");
+        cat sub.pem ca.pem leaf.pem > upward.pem; cat ca.pem sub.pem > downward.pem; \
+        cat ca.pem delegate.pem > signer.pem");
     assert_serves(&site, "upward.pem", "key = 'ca.key'");
     assert_serves(
         &site,
@@ -87,7 +93,11 @@ fn a_chain_may_be_in_any_order() {
     }
     // A name that is bound already stays so, and one is never bound on a guess.
     check(&site, "ca.pem", "").exits(0);
-    site.ok("rm recant.db*; recant migrate; sed -i s/ca.pem/downward.pem/ recant.toml; recant migrate; recant refresh").never_says("CN=sub");
+    site.ok(
+        "rm recant.db*; recant migrate; sed -i s/ca.pem/downward.pem/ recant.toml; \
+        recant migrate; recant refresh",
+    )
+    .never_says("CN=sub");
     check(&site, "downward.pem", "key = 'absent.key'").exits(2);
     site.sh("rm recant.db*; recant migrate")
         .exits(2)
@@ -97,18 +107,24 @@ fn a_chain_may_be_in_any_order() {
 #[test]
 fn pkcs12_is_read_from_nss_with_several_keys_and_as_the_certificate() {
     let site = p256_ca();
-    site.ok("for name in leaf ca; do openssl pkcs12 -export -name $name -in $name.pem -inkey $name.key -passout pass:sesame -out $name.p12
-            keytool -importkeystore -srckeystore $name.p12 -srcstorepass sesame -destkeystore both.p12 -deststorepass sesame; done
+    site.ok(
+        "for name in leaf ca; do openssl pkcs12 -export -name $name -in $name.pem \
+            -inkey $name.key -passout pass:sesame -out $name.p12
+            keytool -importkeystore -srckeystore $name.p12 -srcstorepass sesame \
+                -destkeystore both.p12 -deststorepass sesame; done
         openssl pkcs12 -export -legacy -in ca.pem -inkey ca.key -passout pass:sesame -out legacy.p12
         openssl pkcs12 -export -in ca.pem -inkey ca.key -passout pass: -out open.p12
-        mkdir nss; certutil -N -d nss --empty-password; pk12util -i ca.p12 -d nss -W sesame; pk12util -o nss.p12 -n ca -d nss -W sesame
-        cat leaf.key ca.key > both.key");
+        mkdir nss; certutil -N -d nss --empty-password; pk12util -i ca.p12 -d nss -W sesame; \
+        pk12util -o nss.p12 -n ca -d nss -W sesame
+        cat leaf.key ca.key > both.key",
+    );
     assert_eq!(
         site.read("nss.p12")[1],
         0x80,
         "NSS no longer writes an indefinite length"
     );
-    // NSS derives each key in 600,000 rounds, so its file is opened once. The check has the key sign.
+    // NSS derives each key in 600,000 rounds, so its file is opened once. The check has the key
+    // sign.
     check(&site, "nss.p12", "key = 'nss.p12'")
         .exits(0)
         .says("signed by the CA");
@@ -136,7 +152,10 @@ fn pkcs8_is_read_under_the_schemes_of_pkcs12() {
         ("PBE-SHA1-2DES", 0, "is good"),
         ("PBE-SHA1-RC4-128", 2, "openssl pkcs8"),
     ] {
-        site.ok(&format!("openssl pkcs8 -provider default -provider legacy -topk8 -v1 {scheme} -in ca.key -passout pass:sesame -out old.key"));
+        site.ok(&format!(
+            "openssl pkcs8 -provider default -provider legacy -topk8 -v1 {scheme} \
+                -in ca.key -passout pass:sesame -out old.key"
+        ));
         check(&site, "ca.pem", "key = 'old.key'")
             .exits(code)
             .says(says);
@@ -152,11 +171,18 @@ fn a_supported_curve_may_be_spelled_out_or_its_point_compressed() {
         site.ok("openssl ec -in ca.key -out sec1.key");
         for key in ["ca.key", "sec1.key"] {
             check(&site, "ca.pem", &format!("key = '{key}'")).exits(0);
-            site.ok("recant import leaf.pem; recant refresh; recant crl export | openssl crl -CAfile ca.pem -noout").says("verify OK");
+            site.ok(
+                "recant import leaf.pem; recant refresh; recant crl export | \
+                    openssl crl -CAfile ca.pem -noout",
+            )
+            .says("verify OK");
         }
     }
     let site = p256_ca();
-    site.ok("openssl pkey -in ca.key -ec_conv_form compressed -out new.key; mv new.key ca.key; rm -r newcerts index.txt*");
+    site.ok(
+        "openssl pkey -in ca.key -ec_conv_form compressed -out new.key; mv new.key ca.key; \
+        rm -r newcerts index.txt*",
+    );
     site.openssl_ca();
     site.ok("./issue leaf");
     assert_serves(&site, "ca.pem", "key = 'ca.key'");
@@ -166,7 +192,8 @@ fn a_supported_curve_may_be_spelled_out_or_its_point_compressed() {
 fn a_certificate_may_be_valid_from_before_1970() {
     let site = p256_ca();
     site.ok("for start in 691231000000Z 19000101000000Z; do
-        openssl req -new -key leaf.key -subj /CN=$start | openssl ca -batch -config ca.cnf -startdate $start -in /dev/stdin -out old-$start.pem; done");
+        openssl req -new -key leaf.key -subj /CN=$start | openssl ca -batch -config ca.cnf \
+            -startdate $start -in /dev/stdin -out old-$start.pem; done");
     check(&site, "ca.pem", "").exits(0);
     site.ok("recant import old-*.pem; recant inspect old-69*.pem")
         .says("2 new")
@@ -204,8 +231,12 @@ fn an_unsupported_kind_of_key_is_named_and_not_blamed_on_the_files() {
             names_it(site.sh(&format!("recant {command}")));
         }
         // What the help says does work.
-        site.ok("recant import index.txt; recant revoke --serial $(openssl x509 -in leaf.pem -noout -serial)
-            recant export --format openssl-index > index.txt; openssl ca -config ca.cnf -gencrl | openssl crl -text")
-            .says("Serial Number");
+        site.ok(
+            "recant import index.txt; recant revoke --serial $(openssl x509 -in leaf.pem \
+                -noout -serial)
+            recant export --format openssl-index > index.txt; \
+            openssl ca -config ca.cnf -gencrl | openssl crl -text",
+        )
+        .says("Serial Number");
     }
 }

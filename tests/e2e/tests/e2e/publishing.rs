@@ -7,12 +7,17 @@ use recant_testkit::free_port;
 fn openvpn_refuses_a_client_through_the_published_file() {
     let site = Site::on_sqlite();
     let _recant = site.served("[issuer.crl]\nout = ['crl.pem']");
-    let (port, common) = (free_port(), "openvpn --dev null --ca ca.pem --verb 3");
+    let port = free_port();
+    let common = "openvpn --dev null --ca ca.pem --verb 3";
     let server = site.start(&format!(
-        "{common} --tls-server --dh none --proto tcp-server --local 127.0.0.1 --port {port} --cert server.pem --key server.key --crl-verify crl.pem --connect-retry 1 1"
+        "{common} --tls-server --dh none --proto tcp-server --local 127.0.0.1 --port {port} \
+            --cert server.pem --key server.key --crl-verify crl.pem --connect-retry 1 1"
     ));
     let connect = || {
-        site.start(&format!("{common} --tls-client --proto tcp-client --remote 127.0.0.1 {port} --nobind --connect-retry 1 1 --cert good.pem --key good.key"))
+        site.start(&format!(
+            "{common} --tls-client --proto tcp-client --remote 127.0.0.1 {port} \
+                --nobind --connect-retry 1 1 --cert good.pem --key good.key"
+        ))
     };
     connect().until_logged("Peer Connection Initiated");
     site.ok("recant revoke --cert good.pem");
@@ -26,9 +31,11 @@ fn openvpn_refuses_a_client_through_the_published_file() {
 
 #[test]
 fn a_bucket_gets_every_crl_after_an_outage_and_never_an_older_one() {
-    let (site, port) = (Site::on_sqlite(), free_port());
+    let site = Site::on_sqlite();
+    let port = free_port();
     let bucket = format!(
-        "url = 's3://crls/pki'\nendpoint = 'http://127.0.0.1:{port}'\naccess_key = 'id'\nsecret_key = 'secret'"
+        "url = 's3://crls/pki'\nendpoint = 'http://127.0.0.1:{port}'\naccess_key = 'id'\n\
+         secret_key = 'secret'"
     );
     site.configured(
         2,

@@ -38,7 +38,10 @@ fn a_bad_row_is_named_and_an_expired_certificate_is_purged(site: Site) {
     site.ok("recant migrate; recant import more.txt; recant refresh");
     let signed_at = unix_now();
     until("the certificate has expired", || unix_now() > signed_at + 3);
-    site.sql("UPDATE certificates SET released_at = 999999999999999 WHERE serial = (SELECT serial FROM certificates ORDER BY serial LIMIT 1)");
+    site.sql(
+        "UPDATE certificates SET released_at = 999999999999999 WHERE serial = (SELECT \
+            serial FROM certificates ORDER BY serial LIMIT 1)",
+    );
     site.sh("recant refresh --all")
         .exits(3)
         .says("certificate 01 cannot be signed")
@@ -51,7 +54,8 @@ fn a_bad_row_is_named_and_an_expired_certificate_is_purged(site: Site) {
         site.json("recant status --serial 4 --json")["status"],
         "revoked"
     );
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     until("the outcome is exported", || {
         responder.metric("recant_last_refresh_timestamp_seconds") > 0.0
     });
@@ -77,7 +81,8 @@ fn a_frozen_refreshers_work_is_taken_over() {
         }
     });
     site.ok("recant revoke --serial 4E20; recant refresh");
-    let (responder, asker) = (site.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = site.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     frozen.signal(Signal::CONT);
     assert_eq!(site.sql("SELECT count(*) FROM responses"), "20000");
     assert_eq!(
@@ -91,7 +96,8 @@ fn a_frozen_refreshers_work_is_taken_over() {
 fn sighup_takes_a_good_configuration_and_keeps_the_old_over_a_bad_one() {
     let site = Site::on_sqlite();
     site.configured(2, "");
-    let (mut server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let mut server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     asker.until(&server, 1, Said::Good);
     site.ok("mv ca-key.pem hidden");
     server.signal(Signal::HUP);
@@ -121,9 +127,8 @@ fn sighup_takes_a_good_configuration_and_keeps_the_old_over_a_bad_one() {
 fn refreshers_that_differ_say_so_and_do_not_take_turns() {
     let site = Site::on_postgres();
     site.configured(10, "");
-    site.ok(
-        "recant migrate; cp recant.toml newer.toml; printf '[issuer.ocsp]\\nvalidity = \"3d\"' >> newer.toml",
-    );
+    site.ok("recant migrate; cp recant.toml newer.toml; \
+         printf '[issuer.ocsp]\\nvalidity = \"3d\"' >> newer.toml");
     let older = site.serve("recant refresh --watch");
     older.until_metric("recant_signed_certificates_total", 10.0);
     let newer = site.serve("recant refresh --watch --config newer.toml");
@@ -135,7 +140,8 @@ fn refreshers_that_differ_say_so_and_do_not_take_turns() {
 
     let signed = || [&older, &newer].map(|one| one.metric("recant_signed_certificates_total"));
     let beats = || site.sql("SELECT min(live_until) FROM signing_configs");
-    let (before, beat) = (signed(), beats());
+    let before = signed();
+    let beat = beats();
     until("both have offered their configurations again", || {
         beats() != beat
     });

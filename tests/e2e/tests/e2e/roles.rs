@@ -8,10 +8,12 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
     let site = Site::on_postgres();
     site.configured(2, "");
     site.with_roles();
-    let [responder, refresher, api] =
-        ["responder", "refresher", "api"].map(|role| site.as_role(role));
+    let responder = site.as_role("responder");
+    let refresher = site.as_role("refresher");
+    let api = site.as_role("api");
     site.ok(&format!(
-        "recant refresh --database {refresher}; recant revoke --serial 1 --reason 4 --database {api}"
+        "recant refresh --database {refresher}; \
+         recant revoke --serial 1 --reason 4 --database {api}"
     ));
     site.ok("recant revoke --serial AB --unrecorded");
     let refused = |url: &str, sql: &str| {
@@ -71,7 +73,8 @@ fn no_runtime_role_can_undo_a_revocation_or_alter_the_audit_trail() {
 
 #[test]
 fn a_role_gets_its_password_as_text() {
-    let (server, password) = (Postgres::init("fsync = off"), "it's $$ a;b");
+    let server = Postgres::init("fsync = off");
+    let password = "it's $$ a;b";
     server.put_file(
         "pg_hba.conf",
         "host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256",

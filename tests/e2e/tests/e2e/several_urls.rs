@@ -48,7 +48,8 @@ fn every_responder_that_is_given_is_asked() {
 #[test]
 fn every_crl_that_is_given_is_read() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    let ca = site.ca("ca");
+    let mock = Mock::of(&site);
     site.write("leaf.pem", ca.issue(1));
     site.write("stale", TheirCrl::numbered(1, &[]).signed_by(&ca));
     for reason in [1, 7, 8] {
@@ -65,7 +66,8 @@ fn every_crl_that_is_given_is_read() {
 #[test]
 fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    let ca = site.ca("ca");
+    let mock = Mock::of(&site);
     (1..=3).for_each(|serial| site.write(&format!("{serial}.pem"), ca.issue(serial)));
     site.write(
         "base",
@@ -111,7 +113,8 @@ fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
 #[test]
 fn an_older_delta_hides_no_newer_one() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    let ca = site.ca("ca");
+    let mock = Mock::of(&site);
     site.write("leaf.pem", ca.issue(1));
     site.write(
         "base",
@@ -139,7 +142,8 @@ fn an_older_delta_hides_no_newer_one() {
 #[test]
 fn monitor_fails_on_a_delta_that_it_cannot_have_or_that_a_newer_one_contradicts() {
     let site = Site::on_sqlite();
-    let (ca, mock) = (site.ca("ca"), Mock::of(&site));
+    let ca = site.ca("ca");
+    let mock = Mock::of(&site);
     site.write("leaf.pem", ca.issue(1));
     site.write(
         "base",

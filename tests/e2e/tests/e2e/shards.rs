@@ -1,7 +1,5 @@
 //! Sharded and delta CRLs, and a CA with two keys.
 
-use std::collections::BTreeMap;
-
 use recant_e2e::{Listing, Site};
 use recant_testkit::{Ca, on_both_databases};
 
@@ -37,7 +35,8 @@ fn a_revocation_rebuilds_the_shard_that_its_certificate_names_and_no_other(site:
     let numbers = || [1, 2, 3, 4].map(|number| shard(number, &|_| true));
     let verify = |number| {
         format!(
-            "curl -s {}/crl/ca/{number}.pem > shard.pem; openssl verify -crl_check -CAfile ca.pem -CRLfile shard.pem named.pem",
+            "curl -s {}/crl/ca/{number}.pem > shard.pem; \
+             openssl verify -crl_check -CAfile ca.pem -CRLfile shard.pem named.pem",
             server.url()
         )
     };
@@ -45,7 +44,10 @@ fn a_revocation_rebuilds_the_shard_that_its_certificate_names_and_no_other(site:
     let before = numbers();
     site.ok(&verify(2)).says("named.pem: OK");
     site.sh(&verify(1)).says("different CRL scope");
-    site.ok("lint_crl lint -t CRL -p PKIX -s WARNING shard.pem; recant revoke --serial 06; recant revoke --cert named.pem");
+    site.ok(
+        "lint_crl lint -t CRL -p PKIX -s WARNING shard.pem; recant revoke --serial 06; \
+        recant revoke --cert named.pem",
+    );
     site.until_says(&verify(2), "certificate revoked");
     shard(3, &|crl| crl.entries.contains_key(&6));
     let rebuilt: Vec<_> = numbers()
@@ -108,13 +110,19 @@ fn shards_can_be_added_when_every_certificate_names_its_own() {
 fn openssl_applies_a_delta_to_its_base() {
     let site = Site::on_sqlite();
     let server = site.served("[issuer.crl]\nbase_url = '$URL'\ndelta = '10m'");
-    site.ok("recant revoke --cert server.pem --reason certificateHold; recant refresh --all; recant crl export --out base.pem
-        recant revoke --cert good.pem; recant release --cert server.pem");
+    site.ok(
+        "recant revoke --cert server.pem --reason certificateHold; recant refresh --all; \
+        recant crl export --out base.pem
+        recant revoke --cert good.pem; recant release --cert server.pem",
+    );
     Listing::fetched(&server, "/crl/ca/delta.crl", |delta| {
         delta.entries.len() == 2
     });
-    site.ok("recant crl export --delta --out delta.pem; cat base.pem delta.pem > both.pem; openssl crl -in base.pem -text")
-        .says(&format!("{}/crl/ca/delta.crl", server.url()));
+    site.ok(
+        "recant crl export --delta --out delta.pem; cat base.pem delta.pem > both.pem; \
+        openssl crl -in base.pem -text",
+    )
+    .says(&format!("{}/crl/ca/delta.crl", server.url()));
     let verify = |flags: &str| {
         site.sh(&format!(
             "openssl verify -crl_check -CAfile ca.pem {flags} good.pem server.pem bad.pem"
@@ -134,8 +142,10 @@ fn base_plus_delta_is_always_the_full_crl(site: Site) {
     const REMOVE_FROM_CRL: u8 = 8;
     site.configured(6, &format!("{CRL}delta = '10m'"));
     site.ok("recant migrate; recant refresh");
-    let (mut random, mut removals) = (fastrand::Rng::with_seed(5), 0);
-    let (hold, release) = ("revoke --reason certificateHold", "release");
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut removals = 0;
+    let hold = "revoke --reason certificateHold";
+    let release = "release";
     let steps = [
         hold,
         hold,
@@ -157,16 +167,14 @@ fn base_plus_delta_is_always_the_full_crl(site: Site) {
             ));
         }
         site.ok("recant refresh");
-        let (mut combined, delta): (BTreeMap<_, _>, _) = (
-            exported(&site, "").entries,
-            exported(&site, "--delta").entries,
-        );
-        combined.extend(delta);
+        let mut combined = exported(&site, "").entries;
+        combined.extend(exported(&site, "--delta").entries);
         removals += combined
             .extract_if(.., |_, (_, reason)| *reason == REMOVE_FROM_CRL)
             .count();
         let recorded = site.sql(
-            "SELECT revoked_at || ' ' || reason FROM certificates WHERE reason IS NOT NULL ORDER BY serial",
+            "SELECT revoked_at || ' ' || reason FROM certificates WHERE reason IS NOT NULL \
+                ORDER BY serial",
         );
         assert_eq!(
             combined
@@ -187,10 +195,8 @@ fn base_plus_delta_is_always_the_full_crl(site: Site) {
 #[test]
 fn a_rekeyed_cas_crl_can_list_the_old_keys_revocations() {
     let site = Site::on_sqlite();
-    let (old, new) = (
-        site.configured(0, &Site::issuer_table("new")),
-        Ca::new("ca"),
-    );
+    let old = site.configured(0, &Site::issuer_table("new"));
+    let new = Ca::new("ca");
     site.write("new.pem", &new.pem);
     site.write("new-key.pem", &new.key_pem);
     site.write("both.pem", old.issue(1) + &new.issue(2));

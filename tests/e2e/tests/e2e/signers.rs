@@ -1,18 +1,19 @@
-//! Every kind of key, in a file and on a token.
+//! Every kind of key, in a file and in an HSM.
 
 use recant_e2e::{Said, Site};
 use recant_testkit::until;
 
 const MODULE: &str = "/usr/lib/softhsm/libsofthsm2.so";
 
-/// Puts the key in this file on a new token whose PIN is 1234, and returns its URI.
-fn on_token(site: &Site, key: &str) -> String {
+/// Puts the key in this file in a new SoftHSM whose PIN is 1234, and returns its URI.
+fn in_hsm(site: &Site, key: &str) -> String {
     site.write(
         "softhsm.conf",
         format!("directories.tokendir = {}\n", site.path("tokens").display()),
     );
     site.ok(&format!(
-        "mkdir tokens; softhsm2-util --init-token --free --label 'our token' --pin 1234 --so-pin 5678
+        "mkdir tokens; softhsm2-util --init-token --free --label 'our token' --pin 1234 \
+            --so-pin 5678
         softhsm2-util --import {key} --token 'our token' --label ca --id 01 --pin 1234"
     ));
     format!("pkcs11:token=our%20token;object=ca?module-path={MODULE}")
@@ -44,9 +45,10 @@ fn every_kind_of_key_signs_answers_crls_and_delegates_that_openssl_verifies() {
         ));
         site.openssl_ca();
         site.ok(
-            "./issue leaf; openssl pkcs12 -export -in ca.pem -inkey ca.key -passout pass:1234 -out ca.p12",
+            "./issue leaf; openssl pkcs12 -export -in ca.pem -inkey ca.key \
+                -passout pass:1234 -out ca.p12",
         );
-        let uri = on_token(&site, "ca.key");
+        let uri = in_hsm(&site, "ca.key");
         for (key, ocsp) in [
             ("ca.key", ""),
             ("ca.p12", ""),
@@ -59,10 +61,14 @@ fn every_kind_of_key_signs_answers_crls_and_delegates_that_openssl_verifies() {
                 &format!("key_password = '1234'\nrsa_pss = {pss}\n{ocsp}"),
             );
             site.ok("rm -f recant.db*; recant refresh; recant crl export --out crl.pem");
-            site.ok("openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem leaf.pem; openssl crl -in crl.pem -text")
-                .says(signature);
+            site.ok(
+                "openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem leaf.pem; \
+                openssl crl -in crl.pem -text",
+            )
+            .says(signature);
             let responder = site.serve("recant-responder");
-            let ask = "openssl ocsp -CAfile ca.pem -issuer ca.pem -cert leaf.pem -no_nonce -resp_text -url";
+            let ask = "openssl ocsp -CAfile ca.pem -issuer ca.pem -cert leaf.pem -no_nonce \
+                -resp_text -url";
             site.ok(&format!("{ask} {}", responder.url()))
                 .says("verify OK")
                 .says("leaf.pem: good")
@@ -97,7 +103,7 @@ fn a_wrong_pin_is_tried_once() {
     site.configured(1, "");
     site.ca("other");
     let spy = site.ok("ls /usr/lib/*/pkcs11-spy.so").stdout;
-    let uri = on_token(&site, "ca-key.pem").replace(MODULE, spy.trim());
+    let uri = in_hsm(&site, "ca-key.pem").replace(MODULE, spy.trim());
     configure(&site, &uri, "key_password = '9999'");
     let others = Site::issuer_table("other");
     site.write(
@@ -115,15 +121,16 @@ fn a_wrong_pin_is_tried_once() {
 }
 
 #[test]
-fn a_refresh_carries_on_when_its_token_comes_back() {
+fn a_refresh_carries_on_when_its_hsm_comes_back() {
     let site = Site::on_sqlite();
     site.configured(6000, "");
     configure(
         &site,
-        &on_token(&site, "ca-key.pem"),
+        &in_hsm(&site, "ca-key.pem"),
         "key_password = '1234'\nocsp.hashes = ['sha1']",
     );
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     until("signing has begun", || {
         server.metric("recant_signed_certificates_total") > 0.0
     });
@@ -139,15 +146,11 @@ fn a_refresh_carries_on_when_its_token_comes_back() {
 }
 
 #[test]
-fn a_token_that_is_out_at_the_start_is_taken_up_when_it_comes() {
+fn an_hsm_that_is_out_at_the_start_is_taken_up_when_it_comes() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     site.ca("other");
-    configure(
-        &site,
-        &on_token(&site, "ca-key.pem"),
-        "key_password = '1234'",
-    );
+    configure(&site, &in_hsm(&site, "ca-key.pem"), "key_password = '1234'");
     site.sh("mv tokens pulled; mkdir tokens; recant refresh")
         .exits(1)
         .says("no token");

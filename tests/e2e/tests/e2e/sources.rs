@@ -32,7 +32,8 @@ fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
 
 fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
     site.configured(3, "");
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     let index = |revocations: &[&str]| -> String {
         revocations
             .iter()
@@ -62,10 +63,8 @@ fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
 }
 
 fn certificates_find_their_issuer_by_signature(site: Site) {
-    let (old, new) = (
-        site.configured(0, &Site::issuer_table("new")),
-        Ca::new("ca"),
-    );
+    let old = site.configured(0, &Site::issuer_table("new"));
+    let new = Ca::new("ca");
     site.write("new.pem", &new.pem);
     site.write(
         "certs/bundle.pem",

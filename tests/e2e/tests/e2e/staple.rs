@@ -7,7 +7,8 @@ fn a_file_is_replaced_only_by_a_newer_valid_one_and_only_then_reloaded() {
     let site = Site::on_sqlite();
     let mock = Mock::of(&site);
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
-    let spec = "cert = '../good.pem'\nissuer = '../ca.pem'\nocsp = '../staple.der'\ncrl = '../crl.pem'\nmode = '640'\nowner = ':GROUP'";
+    let spec = "cert = '../good.pem'\nissuer = '../ca.pem'\nocsp = '../staple.der'\n\
+        crl = '../crl.pem'\nmode = '640'\nowner = ':GROUP'";
     site.write(
         "specs/web.toml",
         spec.replace("GROUP", site.ok("id -gn").stdout.trim())
@@ -16,7 +17,10 @@ fn a_file_is_replaced_only_by_a_newer_valid_one_and_only_then_reloaded() {
     let reloads = || site.read("reloads").len();
     site.sh("recant staple specs --check").exits(5);
     site.answer("good", "ca", "-1h", "answer");
-    site.ok("umask 077; recant staple specs; recant staple specs --force; recant staple specs --check; cmp answer staple.der; cmp ca.crl crl.pem");
+    site.ok(
+        "umask 077; recant staple specs; recant staple specs --force; \
+        recant staple specs --check; cmp answer staple.der; cmp ca.crl crl.pem",
+    );
     site.ok("stat -c %a staple.der").says("640");
     let first = site.read("staple.der");
 
@@ -67,9 +71,12 @@ fn a_crl_is_not_swapped_for_another_shard_and_a_failed_write_reloads_nothing() {
     site.sh("cp ca.pem kept.pem; recant staple spec.toml")
         .exits(1)
         .says("other PEM blocks");
-    site.ok("test ! -e reloads; rm kept.pem; recant staple spec.toml; cp ca.crl whole.crl
-        printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\nfullname = URI:http://crl.example/2\n' >> ca.cnf
-        openssl ca -config ca.cnf -gencrl -crlexts shard -out ca.crl");
+    site.ok(
+        "test ! -e reloads; rm kept.pem; recant staple spec.toml; cp ca.crl whole.crl
+        printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\n\
+        fullname = URI:http://crl.example/2\n' >> ca.cnf
+        openssl ca -config ca.cnf -gencrl -crlexts shard -out ca.crl",
+    );
     site.sh("recant staple spec.toml --force")
         .exits(3)
         .says("delete the file if that is meant");
@@ -83,14 +90,17 @@ fn a_crl_is_not_swapped_for_another_shard_and_a_failed_write_reloads_nothing() {
 fn a_daemon_renews_notices_a_new_certificate_and_signals() {
     let site = Site::on_sqlite();
     let recant = site.served("[issuer.ocsp]\nvalidity = '8s'\nrefresh = '1s'\nbackdate = '0s'");
-    let server = site
-        .start("bash -c 'trap \"echo reloaded\" USR1; echo $$ > pid; echo up; while :; do sleep 0.1; done'");
+    let server = site.start(
+        "bash -c 'trap \"echo reloaded\" USR1; echo $$ > pid; echo up; while :; \
+            do sleep 0.1; done'",
+    );
     server.until_logged("up");
     site.ok("mkdir specs; cp good.pem site.pem");
     let daemon = site.serve("recant staple specs --watch");
     site.write(
         "specs/web.toml",
-        "cert = '../site.pem'\nocsp = '../site.ocsp'\nreload = { signal = 'USR1', pid_file = '../pid' }",
+        "cert = '../site.pem'\nocsp = '../site.ocsp'\n\
+         reload = { signal = 'USR1', pid_file = '../pid' }",
     );
     server.until_logged("reloaded\nreloaded");
     assert!(daemon.metric("recant_staple_expiry_seconds{ web") > 0.0);

@@ -26,7 +26,10 @@ fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
         "theirs.crl",
         TheirCrl::numbered(7, &[(1, 1), (2, 6), (9, 7)]).signed_by(&ca),
     );
-    site.ok("rm recant.toml; openssl crl -inform DER -in theirs.crl -out crl.pem; cp crl.pem theirs.pem");
+    site.ok(
+        "rm recant.toml; openssl crl -inform DER -in theirs.crl -out crl.pem; \
+        cp crl.pem theirs.pem",
+    );
     let server =
         site.serve("recant run --ca ca.pem --key ca-key.pem --index index.txt --crl-out crl.pem");
     server.until_logged("took in 2 revocations and 1 holds");
@@ -51,7 +54,8 @@ fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
         TheirCrl::numbered(8, &[(1, 1), (2, 6), (3, 4)]).signed_by(&ca),
     );
     site.ok(
-        "openssl crl -inform DER -in theirs.crl -out theirs.pem; cp theirs.pem new.pem; mv new.pem crl.pem",
+        "openssl crl -inform DER -in theirs.crl -out theirs.pem; cp theirs.pem new.pem; \
+         mv new.pem crl.pem",
     );
     assert_eq!(until_replaced(), [1, 3, 9]);
 }
@@ -90,9 +94,13 @@ fn a_restore_gets_back_its_own_entries_and_not_those_of_also_lists() {
             Site::issuer_table("old")
         ),
     );
-    site.ok("recant refresh; recant import leaves.pem; recant revoke --serial 50; sqlite3 recant.db '.backup before.db'
-        recant revoke --serial 51; recant revoke --serial 1; recant revoke --serial 2 --reason certificateHold; recant refresh
-        sqlite3 recant.db '.restore before.db'");
+    site.ok(
+        "recant refresh; recant import leaves.pem; recant revoke --serial 50; \
+        sqlite3 recant.db '.backup before.db'
+        recant revoke --serial 51; recant revoke --serial 1; \
+        recant revoke --serial 2 --reason certificateHold; recant refresh
+        sqlite3 recant.db '.restore before.db'",
+    );
     site.sh("recant refresh --all")
         .exits(3)
         .says("took in 1 revocations and 1 holds")
@@ -106,16 +114,19 @@ fn a_restore_gets_back_its_own_entries_and_not_those_of_also_lists() {
 
     // An older CRL of ours has nothing to tell.
     site.ok(
-        "cp ca.crl older.crl; recant release --serial 2; recant refresh; cp older.crl ca.crl; recant refresh",
+        "cp ca.crl older.crl; recant release --serial 2; recant refresh; cp older.crl ca.crl; \
+         recant refresh",
     );
     assert_eq!(listed(&site, "ca.crl"), [1, 0x50]);
 }
 
 #[test]
 fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
-    let (site, port) = (Site::on_sqlite(), free_port());
+    let site = Site::on_sqlite();
+    let port = free_port();
     let bucket = format!(
-        "url = 's3://crls'\nendpoint = 'http://127.0.0.1:{port}'\naccess_key = 'id'\nsecret_key = 'secret'"
+        "url = 's3://crls'\nendpoint = 'http://127.0.0.1:{port}'\naccess_key = 'id'\n\
+         secret_key = 'secret'"
     );
     let ca = site.configured(3, &format!("[issuer.crl.s3]\n{bucket}"));
     let _moto = site
@@ -130,7 +141,10 @@ fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
             "theirs.crl",
             TheirCrl::numbered(7, &[(serial, 1)]).signed_by(signer),
         );
-        let ran = site.ok(&format!("{curl}/crl/ca.crl -T theirs.crl; recant refresh; {curl}/crl/ca.crl -o got.crl; ! cmp got.crl theirs.crl"));
+        let ran = site.ok(&format!(
+            "{curl}/crl/ca.crl -T theirs.crl; recant refresh; \
+            {curl}/crl/ca.crl -o got.crl; ! cmp got.crl theirs.crl"
+        ));
         assert_eq!(ran.output().contains("does not verify"), serial == 2);
         assert_eq!(listed(&site, "got.crl"), [1]);
     }
@@ -204,8 +218,11 @@ fn what_a_restore_lost_of_also_lists_is_no_failure_if_its_own_crl_brings_it_back
         1,
         &format!("{own}\n{}crl.out = ['old.crl']", Site::issuer_table("old")),
     );
-    site.ok("recant refresh; recant import leaf.pem; sqlite3 recant.db '.backup before.db'
-        recant revoke --serial 50; recant refresh; sqlite3 recant.db '.restore before.db'; recant refresh");
+    site.ok(
+        "recant refresh; recant import leaf.pem; sqlite3 recant.db '.backup before.db'
+        recant revoke --serial 50; recant refresh; sqlite3 recant.db '.restore before.db'; \
+        recant refresh",
+    );
     assert_eq!(site.revoked(), "50");
 }
 
@@ -223,7 +240,10 @@ fn a_crl_whose_entries_cannot_be_taken_in_is_left_alone() {
         .exits(3)
         .says("critical extension 1.2.3.4")
         .says("left alone");
-    site.ok("cmp ca.crl before.crl; openssl crl -in before.crl | head -n -1 > ca.crl; cp ca.crl before.crl");
+    site.ok(
+        "cmp ca.crl before.crl; openssl crl -in before.crl | head -n -1 > ca.crl; \
+        cp ca.crl before.crl",
+    );
     site.sh("recant refresh")
         .exits(3)
         .says("no END line")
@@ -256,8 +276,11 @@ fn export_replaces_no_crl_with_one_that_lacks_its_entries() {
 fn what_a_restore_lost_is_taken_in_though_its_file_was_away_at_first() {
     let site = Site::on_sqlite();
     site.configured(2, "[issuer.crl]\nout = ['www/ca.crl']");
-    site.ok("mkdir www; recant refresh; sqlite3 recant.db '.backup before.db'; recant revoke --serial 2; recant refresh
-        sqlite3 recant.db '.restore before.db'; mv www away");
+    site.ok(
+        "mkdir www; recant refresh; sqlite3 recant.db '.backup before.db'; \
+        recant revoke --serial 2; recant refresh
+        sqlite3 recant.db '.restore before.db'; mv www away",
+    );
     site.sh("recant refresh --all").exits(3);
     site.ok("mv away www; recant refresh")
         .says("took in 1 revocations");
@@ -308,8 +331,11 @@ fn a_hard_link_and_a_bind_mount_are_explained() {
     site.ok("recant refresh; ln crl.pem chroot.pem; recant refresh --all")
         .says("broke a hard link")
         .says("symbolic link");
-    site.sh("unshare --map-root-user --mount sh -ec 'mount --bind chroot.pem crl.pem; recant refresh --all'")
-        .exits(3)
-        .says("is itself a mount point")
-        .says("mount its folder instead");
+    site.sh(
+        "unshare --map-root-user --mount sh -ec 'mount --bind chroot.pem crl.pem; \
+        recant refresh --all'",
+    )
+    .exits(3)
+    .says("is itself a mount point")
+    .says("mount its folder instead");
 }

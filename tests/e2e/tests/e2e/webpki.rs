@@ -4,7 +4,8 @@ use recant_e2e::{Said, Site};
 
 fn configure(site: &Site, ocsp: &str, crl: &str) {
     let tables = format!(
-        "profile = 'webpki'\n[issuer.ocsp]\n{ocsp}\n[issuer.crl]\nbase_url = 'http://crl.example'\n{crl}"
+        "profile = 'webpki'\n[issuer.ocsp]\n{ocsp}\n[issuer.crl]\n\
+         base_url = 'http://crl.example'\n{crl}"
     );
     site.write("recant.toml", Site::issuer_table("ca") + &tables);
 }
@@ -54,7 +55,10 @@ fn forbidden_revocations_are_refused_and_pkilint_finds_nothing_in_the_rest() {
     site.sh("recant revoke --serial 1 --reason cACompromise")
         .exits(1)
         .says("BR §7.2.2");
-    site.ok("recant revoke --serial 1; recant revoke --serial 2 --reason keyCompromise --invalid-since 2020-01-01; recant refresh");
+    site.ok(
+        "recant revoke --serial 1; recant revoke --serial 2 --reason keyCompromise \
+            --invalid-since 2020-01-01; recant refresh",
+    );
     site.write(
         "index.txt",
         Site::index_line(3, "200101000000Z,certificateHold"),
@@ -62,11 +66,15 @@ fn forbidden_revocations_are_refused_and_pkilint_finds_nothing_in_the_rest() {
     site.ok("recant import index.txt; recant status --serial 3")
         .says("revoked at 2020-01-01T00:00:00Z (unspecified)");
     for flags in ["", "--shard 1"] {
-        site.ok(&format!("recant crl export {flags} --out crl.pem; lint_crl lint -t CRL -p BR -s WARNING crl.pem; openssl crl -in crl.pem -text"))
-            .says("Key Compromise")
-            .never_says("Invalidity");
+        site.ok(&format!(
+            "recant crl export {flags} --out crl.pem; \
+            lint_crl lint -t CRL -p BR -s WARNING crl.pem; openssl crl -in crl.pem -text"
+        ))
+        .says("Key Compromise")
+        .never_says("Invalidity");
     }
-    site.ok("openssl x509 -in state/ca.pem -out delegate.pem; lint_cabf_serverauth_cert lint -t OCSP-RESPONDER -s ERROR delegate.pem");
+    site.ok("openssl x509 -in state/ca.pem -out delegate.pem; \
+        lint_cabf_serverauth_cert lint -t OCSP-RESPONDER -s ERROR delegate.pem");
 }
 
 #[test]
@@ -75,7 +83,8 @@ fn a_retained_certificate_is_answered_after_it_expires() {
     site.configured(0, "[issuer.ocsp]\nretain_expired = '20y'");
     let expiring = |serial, year| Site::index_line(serial, "").replace("2099", year);
     site.write("index.txt", expiring(1, "2024") + &expiring(2, "1999"));
-    let (server, asker) = (site.serve("recant run"), site.asker("ca.pem"));
+    let server = site.serve("recant run");
+    let asker = site.asker("ca.pem");
     asker.until(&server, 1, Said::Good);
     assert_eq!(asker.ask(&server, 2), Said::Unauthorized);
     site.ok(&format!(
@@ -83,8 +92,11 @@ fn a_retained_certificate_is_answered_after_it_expires() {
         server.url()
     ))
     .says("OCSP Archive Cutoff");
-    site.ok("recant revoke --serial 1 --reason keyCompromise --invalid-since 2020-03-04; recant refresh --all; recant refresh --all
-        recant crl export | openssl crl -text")
-        .says("Invalidity Date")
-        .says("Mar  4 00:00:00 2020");
+    site.ok(
+        "recant revoke --serial 1 --reason keyCompromise --invalid-since 2020-03-04; \
+        recant refresh --all; recant refresh --all
+        recant crl export | openssl crl -text",
+    )
+    .says("Invalidity Date")
+    .says("Mar  4 00:00:00 2020");
 }
