@@ -82,31 +82,6 @@ pub fn get_path(id: &CertId) -> String {
     )
 }
 
-/// Nearly every request is exactly what [`encode`] writes. This guesses that it is, and checks.
-fn recognise(der: &[u8]) -> Option<CertId> {
-    // Five SEQUENCE headers, then the algorithm. Its length tells SHA-1 from SHA-256.
-    let (hash, start, len) = if *der.get(11)? == 9 {
-        (Hash::Sha1, 23, 20)
-    } else {
-        (Hash::Sha256, 27, 32)
-    };
-    let (name, key) = (
-        der.get(start..start + len)?,
-        der.get(start + len + 2..start + 2 * len + 2)?,
-    );
-    let serial = Serial::from_signed_bytes(der.get(start + 2 * len + 4..)?).ok()?;
-    Some(CertId {
-        issuer: IssuerHash::new(hash, name, key)?,
-        serial,
-    })
-    .filter(|id| encode(id) == der)
-}
-
-/// [`decode`] with no short cut.
-pub fn parse(der: &[u8]) -> Result<CertId, Rejection> {
-    only_certificate(&well_formed(der)?)
-}
-
 /// A request, as a responder that can sign live needs it.
 #[derive(Debug, PartialEq)]
 pub struct ParsedRequest {
@@ -122,9 +97,6 @@ impl From<Result<CertId, Rejection>> for ParsedRequest {
 }
 
 pub fn read(der: &[u8]) -> ParsedRequest {
-    if let Some(id) = recognise(der) {
-        return Ok(id).into();
-    }
     let request = match well_formed(der) {
         Ok(request) => request,
         Err(rejection) => return Err(rejection).into(),

@@ -25,7 +25,8 @@ pub fn get_path(bytes: &[u8]) {
 
 /// Requests, responses, CRLs, certificates and bundles, in DER or PEM.
 pub fn der(bytes: &[u8]) {
-    assert_eq!(request::decode(bytes), request::parse(bytes));
+    let _ = request::read(bytes);
+    let _ = request::contents(bytes);
     if let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::read(bytes) {
         let _ = (
             basic.singles().count(),

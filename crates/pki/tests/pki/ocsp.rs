@@ -77,24 +77,6 @@ fn a_request_decodes_to_its_certificate_whatever_its_nonce() {
 }
 
 #[test]
-fn the_short_cut_for_plain_requests_agrees_with_the_parser() {
-    let issuer = ca().1;
-    let edit = prop::option::of((any::<prop::sample::Index>(), any::<u8>()));
-    seeded(
-        (any_serial(), prop::sample::select(Hash::ALL.to_vec()), edit),
-        |(serial, hash, edit)| {
-            let mut der = request::encode(&CertId {
-                issuer: IssuerHash::of(&issuer, hash),
-                serial,
-            });
-            edit.into_iter()
-                .for_each(|(at, byte)| *at.get_mut(&mut der) = byte);
-            assert_eq!(request::decode(&der), request::parse(&der));
-        },
-    );
-}
-
-#[test]
 fn a_damaged_request_never_panics_and_a_cut_one_is_malformed() {
     let der = with_extensions(
         &id(),
