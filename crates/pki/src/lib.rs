@@ -2,7 +2,6 @@
 //!
 //! Nothing here does I/O, and the time is always an argument.
 
-pub mod answer;
 mod certificate;
 pub mod claim;
 pub mod crl;
@@ -35,6 +34,7 @@ pub use holds::{Change, Owner, RefusedChange, StatusWithHolds};
 pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
 pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS, key_hash_in};
 pub use pss::{Pss, PssHash};
+pub use response as answer;
 pub use serial::{Serial, SerialError, SerialFormat};
 pub use signature::{SignatureAlgorithm, VerifyError, ecdsa_from_halves};
 pub use status::{Reason, ReasonError, Revocation, Status};

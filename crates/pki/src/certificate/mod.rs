@@ -1,7 +1,7 @@
 //! What Recant needs to know about an X.509 certificate.
 
 mod files;
-mod pointers;
+mod urls;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
