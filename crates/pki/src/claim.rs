@@ -3,7 +3,7 @@
 //! A reader only reports what it found, readable or not. [`Claim::settle`] alone decides what follows,
 //! so no format can drop a revocation that another would take.
 
-use crate::policy::CLOCK_SKEW;
+use crate::time::CLOCK_SKEW;
 use crate::{Change, Reason, ReasonError, Revocation, Timestamp};
 
 /// Time zones span 26 hours, so a date up to this far ahead may be the present, in local time.

@@ -1,92 +1,153 @@
 //! Issues an OCSP signing certificate, in the profile of the Baseline Requirements (§7.1.2.8).
 
-use der::oid::db::{rfc4519, rfc5280 as oid, rfc6960};
+use std::fmt::Display;
+use std::time::SystemTime;
 
-use crate::response::ResponderId;
-use crate::{Certificate, PublicKey, Serial, SignatureAlgorithm, Timestamp, tlv};
+use der::asn1::{Any, AnyRef, BitStringRef, Null, OctetString};
+use der::oid::db::{rfc4519, rfc5280, rfc6960};
+use der::{Encode, Tag};
+use x509_cert::Version;
+use x509_cert::attr::AttributeTypeAndValue;
+use x509_cert::certificate::Raw;
+use x509_cert::ext::Extensions;
+use x509_cert::ext::pkix::{ExtendedKeyUsage, KeyUsage, KeyUsages, SubjectKeyIdentifier};
+use x509_cert::name::RelativeDistinguishedName;
+use x509_cert::serial_number::SerialNumber;
+use x509_cert::time::{Time, Validity};
 
-/// digitalSignature alone.
-pub(crate) const KEY_USAGE: &[u8] = b"\x03\x02\x07\x80";
-/// OCSPSigning alone.
-pub(crate) const EXTENDED_KEY_USAGE: &[u8] = b"\x30\x0a\x06\x08\x2b\x06\x01\x05\x05\x07\x03\x09";
-pub(crate) const NO_CHECK: &[u8] = b"\x05\x00";
+use crate::asn1::Verbatim;
+use crate::extension::{self, critical, non_critical};
+use crate::{
+    Certificate, CertificateError, DelegateError, PublicKey, Serial, SignatureAlgorithm, Timestamp,
+    name,
+};
 
+/// What a delegate's certificate is to say.
 pub struct DelegateRequest<'a> {
+    /// The CA that issues it, and for which it will sign.
     pub issuer: &'a Certificate,
+    /// The delegate's DER SubjectPublicKeyInfo.
     pub spki: &'a [u8],
     pub serial: Serial,
     pub not_before: Timestamp,
     pub not_after: Timestamp,
 }
 
-impl DelegateRequest<'_> {
-    /// Its subject is the CA's, with a common name of its own.
-    fn put_subject(&self, out: &mut Vec<u8>) -> der::Result<()> {
-        let is_common_name = |part: &&[u8]| {
-            tlv::elements_of(tlv::SET, part)
-                .and_then(|mut pairs| tlv::first(pairs.next().ok_or_else(tlv::misshapen)??))
-                .is_ok_and(|[kind]| tlv::contents(tlv::OID, kind) == Ok(rfc4519::CN.as_bytes()))
-        };
-        let parts = tlv::children(self.issuer.subject_der())?;
-        tlv::nest(out, tlv::SEQUENCE, |out| {
-            parts
-                .into_iter()
-                .filter(|part| !is_common_name(part))
-                .for_each(|part| out.extend_from_slice(part));
-            tlv::nest(out, tlv::SET, |out| {
-                tlv::nest(out, tlv::SEQUENCE, |out| {
-                    tlv::put(out, tlv::OID, rfc4519::CN.as_bytes());
-                    tlv::put(
-                        out,
-                        0x0C,
-                        format!("OCSP signer {}", self.not_before).as_bytes(),
-                    );
-                });
-            });
-        });
-        Ok(())
-    }
+/// Why no delegate was issued. `E` is the error of the CA's key.
+#[derive(Debug, thiserror::Error)]
+pub enum IssueDelegateError<E: Display> {
+    /// A part of the request, such as its key, is not valid DER.
+    #[error(transparent)]
+    Encode(#[from] der::Error),
+    /// The CA's key did not sign.
+    #[error("{0}")]
+    Sign(E),
+    /// The new certificate cannot be read back.
+    #[error(transparent)]
+    Unreadable(#[from] CertificateError),
+    /// The new certificate would not be accepted, as when the key that signed is not the CA's.
+    #[error(transparent)]
+    NotADelegate(#[from] DelegateError),
+}
 
-    /// Returns the certificate once it has been read back, and verifies as the issuer's delegate.
-    pub fn issue(
+/// A TBSCertificate of x509-cert's fields (RFC 5280 §4.1).
+///
+/// x509-cert's own builder sorts the attributes of a multi-valued name. The certificate's issuer
+/// could then differ in its bytes from the CA's subject, and clients would not find the CA.
+#[derive(der::Sequence)]
+struct DelegateTbs<'a> {
+    #[asn1(context_specific = "0")]
+    version: Version,
+    serial_number: SerialNumber<Raw>,
+    signature: Verbatim<'a>,
+    issuer: Verbatim<'a>,
+    validity: Validity,
+    subject: Vec<Verbatim<'a>>,
+    subject_public_key_info: Verbatim<'a>,
+    #[asn1(context_specific = "3")]
+    extensions: Extensions,
+}
+
+#[derive(der::Sequence)]
+struct SignedDelegate<'a> {
+    tbs_certificate: Verbatim<'a>,
+    signature_algorithm: Verbatim<'a>,
+    signature: BitStringRef<'a>,
+}
+
+impl DelegateRequest<'_> {
+    /// Has the CA sign the certificate, then reads it back and checks that it is the CA's delegate.
+    ///
+    /// `sign` is given the DER TBSCertificate.
+    pub fn issue<E: Display>(
         &self,
         algorithm: SignatureAlgorithm,
-        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, String>,
-    ) -> Result<Certificate, String> {
-        let key = PublicKey::from_spki(self.spki).map_err(|error| error.to_string())?;
-        let mut fields = vec![tlv::field(0), 3, tlv::INTEGER, 1, 2];
-        tlv::put(&mut fields, tlv::INTEGER, self.serial.signed_bytes());
-        fields.extend([&algorithm.identifier(), self.issuer.subject_der()].concat());
-        tlv::nest(&mut fields, tlv::SEQUENCE, |out| {
-            [self.not_before, self.not_after]
-                .iter()
-                .for_each(|time| time.put_x509(out))
-        });
-        self.put_subject(&mut fields)
-            .map_err(|error| error.to_string())?;
-        fields.extend_from_slice(self.spki);
-        tlv::extensions(&mut fields, 3, |out| {
-            tlv::authority_key(out, self.issuer);
-            tlv::extension(out, oid::ID_CE_SUBJECT_KEY_IDENTIFIER, |out| {
-                tlv::put(out, tlv::OCTET_STRING, &ResponderId::of(&key).0)
-            });
-            tlv::critical_extension(out, oid::ID_CE_KEY_USAGE, |out| out.extend(KEY_USAGE));
-            tlv::extension(out, oid::ID_CE_EXT_KEY_USAGE, |out| {
-                out.extend(EXTENDED_KEY_USAGE)
-            });
-            tlv::extension(out, rfc6960::ID_PKIX_OCSP_NOCHECK, |out| {
-                out.extend(NO_CHECK)
-            });
-        });
-        let (mut signed, mut der) = (Vec::new(), Vec::new());
-        tlv::put(&mut signed, tlv::SEQUENCE, &fields);
-        let signature = sign(&signed)?;
-        algorithm.put_signature(&mut signed, &signature);
-        tlv::put(&mut der, tlv::SEQUENCE, &signed);
-        let certificate = Certificate::from_der(&der).map_err(|error| error.to_string())?;
-        certificate
-            .check_delegate_of(self.issuer)
-            .map(|()| certificate)
-            .map_err(|error| error.to_string())
+        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<Certificate, IssueDelegateError<E>> {
+        let algorithm = algorithm.identifier();
+        let tbs = self.encode_tbs(&algorithm)?;
+        let signature = sign(&tbs).map_err(IssueDelegateError::Sign)?;
+        let signed = SignedDelegate {
+            tbs_certificate: Verbatim(&tbs),
+            signature_algorithm: Verbatim(&algorithm),
+            signature: BitStringRef::from_bytes(&signature)?,
+        };
+        let certificate = Certificate::from_der(&signed.to_der()?)?;
+        certificate.check_delegate_of(self.issuer)?;
+        Ok(certificate)
+    }
+
+    fn encode_tbs(&self, algorithm: &[u8]) -> der::Result<Vec<u8>> {
+        // The subject is the CA's, with a common name of its own.
+        let common_name = self.common_name()?.to_der()?;
+        let mut subject = name::without_common_names(self.issuer.subject_der())?;
+        subject.push(Verbatim(&common_name));
+
+        // `SerialNumber::new` would refuse a 20-byte serial whose top bit is set.
+        let serial = AnyRef::new(Tag::Integer, self.serial.signed_bytes())?;
+        let tbs = DelegateTbs {
+            version: Version::V3,
+            serial_number: serial.decode_as()?,
+            signature: Verbatim(algorithm),
+            issuer: Verbatim(self.issuer.subject_der()),
+            validity: Validity::new(x509_time(self.not_before)?, x509_time(self.not_after)?),
+            subject,
+            subject_public_key_info: Verbatim(self.spki),
+            extensions: self.extensions()?,
+        };
+        tbs.to_der()
+    }
+
+    fn common_name(&self) -> der::Result<RelativeDistinguishedName> {
+        let text = format!("OCSP signer {}", self.not_before);
+        let attribute = AttributeTypeAndValue {
+            oid: rfc4519::CN,
+            value: Any::new(Tag::Utf8String, text.into_bytes())?,
+        };
+        vec![attribute].try_into()
+    }
+
+    fn extensions(&self) -> der::Result<Extensions> {
+        let key = PublicKey::from_spki(self.spki)?;
+        let key_identifier = SubjectKeyIdentifier(OctetString::new(key.sha1())?);
+        let key_usage = KeyUsage(KeyUsages::DigitalSignature.into());
+        let extended_key_usage = ExtendedKeyUsage(vec![rfc5280::ID_KP_OCSP_SIGNING]);
+        Ok(vec![
+            extension::authority_key_identifier(self.issuer)?,
+            non_critical(rfc5280::ID_CE_SUBJECT_KEY_IDENTIFIER, &key_identifier)?,
+            critical(rfc5280::ID_CE_KEY_USAGE, &key_usage)?,
+            non_critical(rfc5280::ID_CE_EXT_KEY_USAGE, &extended_key_usage)?,
+            non_critical(rfc6960::ID_PKIX_OCSP_NOCHECK, &Null)?,
+        ])
+    }
+}
+
+fn x509_time(time: Timestamp) -> der::Result<Time> {
+    SystemTime::from(time).try_into()
+}
+
+impl From<IssueDelegateError<String>> for String {
+    fn from(error: IssueDelegateError<String>) -> Self {
+        error.to_string()
     }
 }

@@ -2,20 +2,27 @@
 //!
 //! Nothing here does I/O, and the time is always an argument.
 
+mod asn1;
+mod cert_id;
 mod certificate;
 pub mod claim;
 pub mod crl;
 pub mod delegate;
 pub mod diagnostic;
+mod distribution_point;
+mod extension;
 mod holds;
-mod issuer;
+mod issuer_name;
 mod key;
 pub mod live;
 mod name;
+mod nonce;
 pub mod path;
 pub mod pem;
+mod pkcs7;
 pub mod policy;
 mod pss;
+mod rasn_values;
 pub mod request;
 pub mod response;
 mod serial;
@@ -26,18 +33,20 @@ mod time;
 mod tlv;
 pub mod webpki;
 
+pub use cert_id::{CertId, Hash, IssuerHash};
 pub use certificate::{
-    AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, is_pkcs12, public_keys_in,
+    AltName, CRL_ONLY, Certificate, CertificateError, DelegateError, public_keys_in,
 };
 pub use diagnostic::{Diagnostic, Help};
 pub use holds::{Change, Owner, RefusedChange, StatusWithHolds};
-pub use issuer::{CertId, Hash, IssuerHash, IssuerName, IssuerNameError};
+pub use issuer_name::{IssuerName, IssuerNameError};
 pub use key::{KeyKind, MlDsa, PssRestriction, PublicKey, SUPPORTED_KEYS, key_hash_in};
+pub use pkcs7::is_pkcs12;
 pub use pss::{Pss, PssHash};
 pub use response as answer;
 pub use serial::{Serial, SerialError, SerialFormat};
 pub use signature::{SignatureAlgorithm, VerifyError, ecdsa_from_halves};
-pub use status::{Reason, ReasonError, Revocation, Status};
+pub use status::{CertStatus, Reason, ReasonError, Revocation, Status};
 pub use time::{TimeError, Timestamp};
 
 /// SHA-256, for fingerprints and entity tags.

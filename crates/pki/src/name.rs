@@ -1,39 +1,84 @@
-//! Compares distinguished names as RFC 5280 §7.1 does: by their prepared text, and not by their bytes.
+//! Distinguished names: reading their text, and comparing them as RFC 5280 §7.1 does, by their
+//! prepared text and not by their bytes.
 
+use der::oid::db::rfc4519::CN;
 use der::{AnyRef, Decode, Tag, Tagged};
 use stringprep::tables;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::tlv;
+use crate::asn1::{self, Verbatim};
 
-/// An attribute's OID and its value, in a form that is equal whenever the two match.
+/// An AttributeTypeAndValue.
+#[derive(der::Sequence)]
+struct NameAttribute<'a> {
+    oid: AnyRef<'a>,
+    value: AnyRef<'a>,
+}
+
+/// An attribute, in a form that is equal whenever two attributes match.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Attribute<'a> {
-    Text(&'a [u8], String),
+enum PreparedAttribute<'a> {
+    Text {
+        oid: &'a [u8],
+        text: String,
+    },
+    /// The whole DER of an attribute whose value is not a string.
     Other(&'a [u8]),
 }
 
 /// Whether two names, in DER, are the same name.
 pub(crate) fn is_same(one: &[u8], other: &[u8]) -> bool {
-    one == other || matches!((prepared(one), prepared(other)), (Ok(one), Ok(other)) if one == other)
+    if one == other {
+        return true;
+    }
+    match (prepare_name(one), prepare_name(other)) {
+        (Ok(one), Ok(other)) => one == other,
+        _ => false,
+    }
 }
 
-/// The order of a name's parts counts, and the order within a part does not.
-fn prepared(name: &[u8]) -> der::Result<Vec<Vec<Attribute<'_>>>> {
-    let part = |encoded| {
-        let attributes = tlv::elements_of(tlv::SET, encoded?)?.map(|encoded| attribute(encoded?));
-        let mut attributes = attributes.collect::<der::Result<Vec<_>>>()?;
+/// The RDNs of a DER name, as they were encoded, except those that begin with a common name.
+pub(crate) fn without_common_names(name: &[u8]) -> der::Result<Vec<Verbatim<'_>>> {
+    let mut rdns: Vec<Verbatim> = asn1::decode_sequence(name)?;
+    rdns.retain(|rdn| first_attribute_type(*rdn) != Some(CN.as_bytes()));
+    Ok(rdns)
+}
+
+fn first_attribute_type(rdn: Verbatim<'_>) -> Option<&[u8]> {
+    let first = *attributes_of(rdn).ok()?.first()?;
+    Some(NameAttribute::from_der(first.0).ok()?.oid.value())
+}
+
+/// The attributes of one relative distinguished name (RDN), in the order written.
+fn attributes_of(rdn: Verbatim<'_>) -> der::Result<Vec<Verbatim<'_>>> {
+    let set = AnyRef::from_der(rdn.0)?;
+    set.tag().assert_eq(Tag::Set)?;
+    asn1::elements(set.value()).collect()
+}
+
+/// The order of a name's RDNs counts, and the order of the attributes within an RDN does not.
+fn prepare_name(name: &[u8]) -> der::Result<Vec<Vec<PreparedAttribute<'_>>>> {
+    let mut rdns = Vec::new();
+    for rdn in asn1::decode_sequence::<Vec<Verbatim>>(name)? {
+        let mut attributes = attributes_of(rdn)?
+            .into_iter()
+            .map(prepare_attribute)
+            .collect::<der::Result<Vec<_>>>()?;
         attributes.sort();
-        Ok(attributes)
-    };
-    tlv::elements(name)?.map(part).collect()
+        rdns.push(attributes);
+    }
+    Ok(rdns)
 }
 
-fn attribute(encoded: &[u8]) -> der::Result<Attribute<'_>> {
-    let [oid, value] = tlv::first(encoded)?;
-    Ok(match text(AnyRef::from_der(value)?) {
-        Some(text) => Attribute::Text(oid, prepare(&text)),
-        None => Attribute::Other(encoded),
+fn prepare_attribute(Verbatim(der): Verbatim<'_>) -> der::Result<PreparedAttribute<'_>> {
+    let attribute = NameAttribute::from_der(der)?;
+    attribute.oid.tag().assert_eq(Tag::ObjectIdentifier)?;
+    Ok(match text(attribute.value) {
+        Some(text) => PreparedAttribute::Text {
+            oid: attribute.oid.value(),
+            text: prepare_text(&text),
+        },
+        None => PreparedAttribute::Other(der),
     })
 }
 
@@ -56,7 +101,7 @@ pub(crate) fn text(value: AnyRef) -> Option<String> {
 }
 
 /// RFC 4518 §2: map, fold case, normalise, and drop insignificant spaces.
-fn prepare(text: &str) -> String {
+fn prepare_text(text: &str) -> String {
     let mapped = text
         .chars()
         .map(|c| {
@@ -73,8 +118,10 @@ fn prepare(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::is_same;
+    use crate::tlv;
 
+    const SET: u8 = 0x31;
     const CN: u8 = 3;
     const O: u8 = 10;
 
@@ -85,7 +132,7 @@ mod tests {
             for (arc, tag, value) in parts {
                 let mut pair = vec![tlv::OID, 3, 0x55, 4, *arc];
                 tlv::put(&mut pair, *tag, value);
-                tlv::nest(out, tlv::SET, |out| tlv::put(out, tlv::SEQUENCE, &pair));
+                tlv::nest(out, SET, |out| tlv::put(out, tlv::SEQUENCE, &pair));
             }
         });
         out

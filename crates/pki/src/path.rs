@@ -3,8 +3,9 @@
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
-use crate::request::{self, ParsedRequest, Rejection};
+use crate::request::{self, Malformation, ParsedRequest, Rejection};
 
+/// Takes base64 with or without its padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new()
@@ -12,60 +13,93 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_allow_trailing_bits(true),
 );
 
-/// How many places in one path are tried, which bounds the work that a path can cause.
+/// How many starting points in one path are tried, which bounds the work that a path can cause.
 const MAX_STARTS: usize = 8;
 
-/// No base64 has a dot in it.
+/// Whether a path ends in a file name, and so is not an OCSP request. No base64 has a dot in it.
 pub fn names_a_file(path: &str) -> bool {
     path.rsplit('/')
         .next()
         .is_some_and(|last| last.contains('.'))
 }
 
+/// The bytes of each suffix of a path that could be a request in base64, longest first.
+///
 /// A slash may end a prefix or be part of the base64. A request is a SEQUENCE, so its base64
 /// begins with `M`, and each `/M` is tried in turn.
 pub fn candidates(path: &str) -> impl Iterator<Item = Vec<u8>> {
+    let mut text = percent_decode(path);
+    to_standard_alphabet(&mut text);
+    let text_len = text.len();
+    let decode_from = move |slash: usize| {
+        let is_start = text[slash..].starts_with(b"/M");
+        is_start.then(|| BASE64.decode(&text[slash + 1..]))
+    };
+    (0..text_len)
+        .filter_map(decode_from)
+        .take(MAX_STARTS)
+        .filter_map(Result::ok)
+}
+
+/// Decodes `%XX`, and drops the escaped line breaks of clients that wrap their base64. Any other
+/// `%` is kept.
+fn percent_decode(path: &str) -> Vec<u8> {
     let mut text = Vec::with_capacity(path.len());
-    // Most of a path needs no decoding, and is copied in runs.
-    for (index, run) in path.as_bytes().split(|byte| *byte == b'%').enumerate() {
-        let mut escaped = [0];
-        match run.split_at_checked(2) {
-            _ if index == 0 => text.extend_from_slice(run),
-            Some((digits, rest)) if hex::decode_to_slice(digits, &mut escaped).is_ok() => {
-                text.extend(Some(escaped[0]).filter(|byte| !matches!(byte, b'\r' | b'\n')));
+    // Most of a path needs no decoding, so it is copied in runs.
+    let mut runs = path.as_bytes().split(|byte| *byte == b'%');
+    text.extend_from_slice(runs.next().unwrap_or_default());
+    for run in runs {
+        match split_hex_byte(run) {
+            Some((b'\r' | b'\n', rest)) => text.extend_from_slice(rest),
+            Some((byte, rest)) => {
+                text.push(byte);
                 text.extend_from_slice(rest);
             }
-            _ => text.extend([b"%", run].concat()),
+            None => {
+                text.push(b'%');
+                text.extend_from_slice(run);
+            }
         }
     }
-    for byte in &mut text {
+    text
+}
+
+/// The byte that the first two hex digits stand for, and what follows them.
+fn split_hex_byte(text: &[u8]) -> Option<(u8, &[u8])> {
+    let (digits, rest) = text.split_at_checked(2)?;
+    let mut byte = [0];
+    hex::decode_to_slice(digits, &mut byte).ok()?;
+    Some((byte[0], rest))
+}
+
+/// Undoes the URL-safe alphabet, and the change of `+` to a space that form decoding makes.
+fn to_standard_alphabet(base64: &mut [u8]) {
+    for byte in base64 {
         *byte = match *byte {
             b' ' | b'-' => b'+',
             b'_' => b'/',
             other => other,
         };
     }
-    let starts = (0..text.len()).map(move |at| {
-        text[at..]
-            .strip_prefix(b"/")
-            .filter(|rest| rest.starts_with(b"M"))
-            .map(|rest| BASE64.decode(rest))
-    });
-    starts.flatten().take(MAX_STARTS).flatten()
 }
 
+/// Decodes the request in the path of a GET: the first of [`candidates`] that is well formed.
 pub fn read(path: &str) -> ParsedRequest {
-    let mut first_fault = None;
+    let mut first_malformation = None;
     for der in candidates(path) {
-        match request::read(&der) {
-            ParsedRequest {
-                id: Err(fault @ Rejection::Malformed(_)),
-                ..
-            } => first_fault = first_fault.or(Some(fault)),
-            understood => return understood,
-        }
+        let request = request::read(&der);
+        let Err(Rejection::Malformed(malformation)) = request.id else {
+            return request;
+        };
+        first_malformation.get_or_insert(malformation);
     }
-    Err(first_fault.unwrap_or(Rejection::Malformed("the path holds no base64 request"))).into()
+    match first_malformation {
+        Some(text) => ParsedRequest {
+            id: Err(Rejection::Malformed(text)),
+            question: None,
+        },
+        None => ParsedRequest::malformed(Malformation::NotInPath),
+    }
 }
 
 #[cfg(test)]

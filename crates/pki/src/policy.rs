@@ -8,12 +8,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::crl::Scope;
+pub use crate::time::CLOCK_SKEW;
 use crate::{Hash, IssuerName, Timestamp};
 
 const DAY: i64 = 86_400;
-
-/// How far two machines' clocks are taken to differ at most.
-pub const CLOCK_SKEW: i64 = 300;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -7,21 +7,19 @@ use aws_lc_rs::signature::{
     self as aws, RsaParameters, RsaPssSaltLength, RsaSignaturePadding, VerificationAlgorithm,
 };
 use der::Decode;
+use der::asn1::{AnyRef, BitStringRef, UintRef};
 use der::oid::ObjectIdentifier;
 use der::oid::db::{rfc5912 as oid, rfc8410::ID_ED_25519};
 use x509_cert::spki::AlgorithmIdentifierRef;
 
+use crate::asn1::{self, Verbatim, oid_name};
 use crate::{KeyKind, MlDsa, Pss, PssRestriction, PublicKey, SUPPORTED_KEYS, tlv};
 
 const ECDSA_WITH_SHA_1: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.4.1");
 
-pub(crate) fn name_of(oid: &ObjectIdentifier) -> String {
-    der::oid::db::DB
-        .by_oid(oid)
-        .map_or_else(|| oid.to_string(), str::to_owned)
-}
-
-/// Only `Mismatch` says that a signature is wrong. The others say that it could not be checked.
+/// Why a signature was not accepted.
+///
+/// Only `Mismatch` says that it is wrong. The others say that it could not be checked.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum VerifyError {
     #[error("the signature does not verify")]
@@ -42,43 +40,49 @@ impl PublicKey {
     ) -> Result<(), VerifyError> {
         let algorithm =
             AlgorithmIdentifierRef::from_der(algorithm).map_err(|_| VerifyError::Mismatch)?;
-        let checked = match self.kind {
+        let verified = match self.kind {
             KeyKind::Other(_) => return Err(VerifyError::UnsupportedKey(self.kind)),
-            KeyKind::Rsa { .. } if algorithm.oid == oid::ID_RSASSA_PSS => self
-                .pss_verifier(algorithm)?
-                .verify_sig(&self.bits, message, signature),
+            KeyKind::Rsa { .. } if algorithm.oid == oid::ID_RSASSA_PSS => {
+                let verifier = self.pss_verifier(algorithm)?;
+                verifier.verify_sig(&self.bits, message, signature)
+            }
+            // A key that is restricted to PSS makes no other signature.
             _ if self.pss_restriction() != PssRestriction::None => {
                 return Err(VerifyError::Mismatch);
             }
-            _ => self
-                .verifier(algorithm)?
-                .verify_sig(&self.bits, message, signature),
+            _ => {
+                let verifier = self.verifier(algorithm)?;
+                verifier.verify_sig(&self.bits, message, signature)
+            }
         };
-        checked.map_err(|_| VerifyError::Mismatch)
+        verified.map_err(|_| VerifyError::Mismatch)
     }
 
-    /// A signature that the key's own parameters rule out is wrong, as it is to OpenSSL (RFC 4055 §3.3).
+    /// A signature that the key's own parameters rule out is a mismatch, as it is to OpenSSL (RFC
+    /// 4055 §3.3).
     fn pss_verifier(
         &self,
         algorithm: AlgorithmIdentifierRef,
     ) -> Result<RsaParameters, VerifyError> {
-        let unsupported = |what| VerifyError::Unsupported(what, self.kind);
-        let pss =
-            Pss::read(algorithm.parameters.ok_or(VerifyError::Mismatch)?).map_err(unsupported)?;
+        let parameters = algorithm.parameters.ok_or(VerifyError::Mismatch)?;
+        let pss = Pss::from_parameters(parameters)
+            .map_err(|unsupported| VerifyError::Unsupported(unsupported.to_string(), self.kind))?;
         match self.pss_restriction() {
             PssRestriction::None | PssRestriction::AnyPss => {}
             PssRestriction::Only(least) if least.hash == pss.hash && least.salt <= pss.salt => {}
             _ => return Err(VerifyError::Mismatch),
         }
-        let usual = RsaParameters::get(
+        let verifier = RsaParameters::get(
             RsaSignaturePadding::PSS,
             pss.hash.digest(),
             KeySize::Rsa2048,
         );
-        let usual = usual
-            .filter(|_| self.kind.is_supported())
-            .ok_or_else(|| unsupported("RSA-PSS".into()))?;
-        Ok(usual.copy_with_pss_salt_length(RsaPssSaltLength::Custom(pss.salt)))
+        match verifier {
+            Some(verifier) if self.kind.is_supported() => {
+                Ok(verifier.copy_with_pss_salt_length(RsaPssSaltLength::Custom(pss.salt)))
+            }
+            _ => Err(VerifyError::Unsupported("RSA-PSS".into(), self.kind)),
+        }
     }
 
     /// SHA-1 is here because old CAs issued with it. Recant never signs with it.
@@ -112,12 +116,17 @@ impl PublicKey {
             (P521, oid::ECDSA_WITH_SHA_384) => &aws::ECDSA_P521_SHA384_ASN1,
             (P521, oid::ECDSA_WITH_SHA_512) => &aws::ECDSA_P521_SHA512_ASN1,
             (Ed25519, ID_ED_25519) => &aws::ED25519,
-            (KeyKind::MlDsa(set), oid) if MlDsa::named(oid) == Some(set) => match set {
+            (KeyKind::MlDsa(set), oid) if MlDsa::from_oid(oid) == Some(set) => match set {
                 MlDsa::L44 => &aws::ML_DSA_44,
                 MlDsa::L65 => &aws::ML_DSA_65,
                 MlDsa::L87 => &aws::ML_DSA_87,
             },
-            _ => return Err(VerifyError::Unsupported(name_of(&algorithm.oid), self.kind)),
+            _ => {
+                return Err(VerifyError::Unsupported(
+                    oid_name(&algorithm.oid),
+                    self.kind,
+                ));
+            }
         })
     }
 }
@@ -154,70 +163,108 @@ impl SignatureAlgorithm {
     pub(crate) fn put_signature(self, out: &mut Vec<u8>, signature: &[u8]) {
         out.extend_from_slice(&self.identifier());
         tlv::header(out, tlv::BIT_STRING, signature.len() + 1);
+        // The number of unused bits.
         out.push(0);
         out.extend_from_slice(signature);
     }
 }
 
-/// An ECDSA signature in DER, from the two halves that PKCS#11 gives.
-pub fn ecdsa_from_halves(both: &[u8]) -> Vec<u8> {
-    let (mut out, (r, s)) = (Vec::new(), both.split_at(both.len() / 2));
-    let integer =
-        |half| num_bigint::BigInt::from_bytes_be(num_bigint::Sign::Plus, half).to_signed_bytes_be();
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        [r, s]
-            .into_iter()
-            .for_each(|half| tlv::put(out, tlv::INTEGER, &integer(half)))
-    });
-    out
+/// A DER Ecdsa-Sig-Value (RFC 3279 §2.2.3), from `r` followed by `s`, as PKCS#11 gives them.
+pub fn ecdsa_from_halves(r_and_s: &[u8]) -> Vec<u8> {
+    let (r, s) = r_and_s.split_at(r_and_s.len() / 2);
+    let integer = |half| UintRef::new(half).expect("a signature is far shorter than der's limit");
+    asn1::encode_small(&[integer(r), integer(s)])
 }
 
-/// The three parts that begin a certificate, a CRL or a basic OCSP response, as they were encoded.
-#[derive(Clone, Copy)]
-pub(crate) struct Signed<'a> {
-    pub body: &'a [u8],
-    algorithm: &'a [u8],
-    signature: &'a [u8],
+/// The outer fields of a certificate, a CRL, a certificate request or a basic OCSP response.
+#[derive(Clone, Copy, der::Sequence)]
+pub(crate) struct SignedParts<'a> {
+    tbs: Verbatim<'a>,
+    algorithm: Verbatim<'a>,
+    signature: BitStringRef<'a>,
+    /// Only a basic OCSP response has a field here, for its certificates.
+    pub after_signature: Option<AnyRef<'a>>,
 }
 
-impl<'a> Signed<'a> {
-    /// For a certificate, a CRL or a request, in which nothing follows the signature.
-    pub fn split(encoded: &'a [u8]) -> der::Result<Self> {
-        match Self::split_with_next(encoded)? {
-            (signed, []) => Ok(signed),
-            _ => Err(tlv::misshapen()),
+impl<'a> SignedParts<'a> {
+    /// Splits a certificate, a CRL or a certificate request.
+    pub fn of_x509(der: &'a [u8]) -> der::Result<Self> {
+        let parts = Self::of_basic_response(der)?;
+        match parts.after_signature {
+            None => Ok(parts),
+            Some(_) => Err(asn1::wrong_fields()),
         }
     }
 
-    /// With the one field that may follow the signature, or an empty slice.
-    pub fn split_with_next(encoded: &'a [u8]) -> der::Result<(Self, &'a [u8])> {
-        let [
-            body @ [tlv::SEQUENCE, ..],
-            algorithm @ [tlv::SEQUENCE, ..],
-            signature,
-            next,
-            [],
-        ] = tlv::first(encoded)?
-        else {
-            return Err(tlv::misshapen());
-        };
-        let signature = der::asn1::BitStringRef::from_der(signature)?.raw_bytes();
-        Ok((
-            Self {
-                body,
-                algorithm,
-                signature,
-            },
-            next,
-        ))
+    /// Splits a BasicOCSPResponse.
+    pub fn of_basic_response(der: &'a [u8]) -> der::Result<Self> {
+        let parts: Self = asn1::decode_sequence(der)?;
+        if !asn1::starts_sequence(parts.tbs.0) || !asn1::starts_sequence(parts.algorithm.0) {
+            return Err(asn1::wrong_fields());
+        }
+        Ok(parts)
+    }
+
+    /// The DER of what was signed ("to be signed").
+    pub fn tbs(&self) -> &'a [u8] {
+        self.tbs.0
     }
 
     pub fn algorithm_name(&self) -> String {
-        AlgorithmIdentifierRef::from_der(self.algorithm)
-            .map_or("unreadable".into(), |named| name_of(&named.oid))
+        match AlgorithmIdentifierRef::from_der(self.algorithm.0) {
+            Ok(algorithm) => oid_name(&algorithm.oid),
+            Err(_) => "unreadable".into(),
+        }
     }
 
     pub fn verify(&self, key: &PublicKey) -> Result<(), VerifyError> {
-        key.verify(self.algorithm, self.body, self.signature)
+        key.verify(self.algorithm.0, self.tbs.0, self.signature.raw_bytes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use der::oid::db::fips204;
+
+    use super::*;
+
+    #[test]
+    fn each_identifier_names_its_algorithm() {
+        use SignatureAlgorithm::{EcdsaSha256, EcdsaSha384, EcdsaSha512, Ed25519, RsaSha256};
+        for (algorithm, oid, parameters) in [
+            (
+                RsaSha256,
+                oid::SHA_256_WITH_RSA_ENCRYPTION,
+                Some(AnyRef::NULL),
+            ),
+            (EcdsaSha256, oid::ECDSA_WITH_SHA_256, None),
+            (EcdsaSha384, oid::ECDSA_WITH_SHA_384, None),
+            (EcdsaSha512, oid::ECDSA_WITH_SHA_512, None),
+            (Ed25519, ID_ED_25519, None),
+            (
+                SignatureAlgorithm::MlDsa(MlDsa::L44),
+                fips204::ID_ML_DSA_44,
+                None,
+            ),
+            (
+                SignatureAlgorithm::MlDsa(MlDsa::L65),
+                fips204::ID_ML_DSA_65,
+                None,
+            ),
+            (
+                SignatureAlgorithm::MlDsa(MlDsa::L87),
+                fips204::ID_ML_DSA_87,
+                None,
+            ),
+        ] {
+            let expected = asn1::encode_small(&AlgorithmIdentifierRef { oid, parameters });
+            assert_eq!(algorithm.identifier(), expected, "{algorithm:?}");
+        }
+    }
+
+    #[test]
+    fn ecdsa_halves_lose_leading_zeros_and_stay_positive() {
+        let der = ecdsa_from_halves(&[0x00, 0x01, 0x80, 0x00]);
+        assert_eq!(der, [0x30, 8, 2, 1, 0x01, 2, 3, 0x00, 0x80, 0x00]);
     }
 }

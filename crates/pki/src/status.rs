@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use crate::Timestamp;
 
+/// The reason code removeFromCRL (RFC 5280 §5.3.1).
+pub(crate) const REMOVE_FROM_CRL: u8 = 8;
+
 /// Why a certificate was revoked (RFC 5280 §5.3.1).
 ///
 /// `removeFromCRL` is absent: it is an instruction in a delta CRL, never a status.
@@ -55,7 +58,7 @@ impl Reason {
             .find(|reason| i64::from(reason.code()) == code)
         {
             Some(reason) => Ok(reason),
-            None if code == 8 => Err(ReasonError::RemoveFromCrl),
+            None if code == i64::from(REMOVE_FROM_CRL) => Err(ReasonError::RemoveFromCrl),
             None => Err(ReasonError::Unknown(code.to_string())),
         }
     }
@@ -174,6 +177,40 @@ impl fmt::Display for Status {
         match self {
             Self::Good => f.write_str("good"),
             Self::Revoked(Revocation { at, reason, .. }) => write!(f, "revoked at {at} ({reason})"),
+        }
+    }
+}
+
+/// What an OCSP response says about a certificate (RFC 6960 §2.2): a [`Status`], or `unknown`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CertStatus {
+    Good,
+    Revoked(Revocation),
+    /// The responder has no record of the certificate.
+    Unknown,
+}
+
+impl CertStatus {
+    /// The status, unless it is `unknown`.
+    pub fn known(self) -> Option<Status> {
+        match self {
+            Self::Good => Some(Status::Good),
+            Self::Revoked(revocation) => Some(Status::Revoked(revocation)),
+            Self::Unknown => None,
+        }
+    }
+
+    /// The revocation, if the status is `revoked`.
+    pub fn revocation(self) -> Option<Revocation> {
+        self.known()?.revocation()
+    }
+}
+
+impl From<Status> for CertStatus {
+    fn from(status: Status) -> Self {
+        match status {
+            Status::Good => Self::Good,
+            Status::Revoked(revocation) => Self::Revoked(revocation),
         }
     }
 }

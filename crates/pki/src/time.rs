@@ -6,13 +6,33 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, Timelike, Utc};
+use der::asn1::AnyRef;
+use der::{Tag, Tagged};
 
 use crate::tlv;
+
+/// The most by which two machines' clocks are assumed to differ, in seconds.
+pub const CLOCK_SKEW: i64 = 300;
+
+/// The length of `YYMMDDHHMMSSZ`.
+const UTC_TIME_LEN: usize = 13;
+/// The length of `YYYYMMDDHHMMSSZ`.
+const GENERALIZED_TIME_LEN: usize = 15;
+
+/// The formats without a UTC offset that are read, as UTC. The last is OpenSSL's.
+const FORMATS_WITHOUT_OFFSET: [&str; 5] = [
+    "%Y-%m-%dT%H:%M:%S%.f",
+    "%Y-%m-%d %H:%M:%S%.f",
+    "%Y-%m-%dT%H:%M",
+    "%Y-%m-%d %H:%M",
+    "%b %e %H:%M:%S %Y GMT",
+];
 
 /// A time that OCSP and CRLs can carry: whole seconds, in the years 1950 to 9999.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(i64);
 
+/// The text is not a time, or is outside the range of a [`Timestamp`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum TimeError {
     #[error("{0:?} is not a time; write it as 2026-01-31T09:30:00Z, or as a date, 2026-01-31")]
@@ -22,19 +42,24 @@ pub enum TimeError {
 }
 
 impl Timestamp {
+    /// The start of 1950, the earliest UTCTime.
     pub const MIN: Self = Self(-631_152_000);
+    /// The end of 9999, the latest GeneralizedTime.
     pub const MAX: Self = Self(253_402_300_799);
 
+    /// From seconds since 1970. `None` if that is out of range.
     pub fn from_unix(seconds: i64) -> Option<Self> {
         (Self::MIN.0..=Self::MAX.0)
             .contains(&seconds)
             .then_some(Self(seconds))
     }
 
+    /// From seconds since 1970, stopping at the ends of the range.
     pub fn saturating_from_unix(seconds: i64) -> Self {
         Self(seconds.clamp(Self::MIN.0, Self::MAX.0))
     }
 
+    /// Seconds since 1970.
     pub fn unix(self) -> i64 {
         self.0
     }
@@ -46,83 +71,102 @@ impl Timestamp {
             .ok_or_else(|| TimeError::NotAsn1(crate::text::excerpt(text)))
     }
 
-    /// Reads an encoded UTCTime or GeneralizedTime. One before 1950 becomes the start of 1950.
-    pub(crate) fn from_der(encoded: &[u8]) -> der::Result<Self> {
-        match encoded {
-            [tlv::UTC_TIME, 13, text @ ..] | [tlv::GENERALIZED_TIME, 15, text @ ..] => {
-                str::from_utf8(text)
-                    .ok()
-                    .and_then(asn1_seconds)
-                    .map(Self::saturating_from_unix)
+    /// Reads a UTCTime or GeneralizedTime. One before 1950 becomes the start of 1950.
+    ///
+    /// `der`'s own types for these cannot hold a date before 1970.
+    pub(crate) fn from_asn1(time: AnyRef) -> der::Result<Self> {
+        let text = match (time.tag(), time.value().len()) {
+            (Tag::UtcTime, UTC_TIME_LEN) | (Tag::GeneralizedTime, GENERALIZED_TIME_LEN) => {
+                str::from_utf8(time.value()).ok()
             }
             _ => None,
-        }
-        .ok_or_else(|| der::ErrorKind::DateTime.into())
+        };
+        let seconds = text
+            .and_then(asn1_seconds)
+            .ok_or(der::ErrorKind::DateTime)?;
+        Ok(Self::saturating_from_unix(seconds))
     }
 
-    fn civil(self) -> DateTime<Utc> {
+    pub(crate) fn to_chrono(self) -> DateTime<Utc> {
         DateTime::from_timestamp(self.0, 0).expect("chrono covers the years 1950 to 9999")
     }
 
-    fn digits(self) -> [u8; 15] {
-        let t = self.civil().naive_utc();
-        let year = t.year().unsigned_abs();
-        let mut out = [b'Z'; 15];
+    /// `YYYYMMDDHHMMSSZ`, without the cost of `format!`.
+    fn generalized_text(self) -> [u8; GENERALIZED_TIME_LEN] {
+        let time = self.to_chrono().naive_utc();
+        let year = time.year().unsigned_abs();
         let pairs = [
             year / 100,
             year % 100,
-            t.month(),
-            t.day(),
-            t.hour(),
-            t.minute(),
-            t.second(),
+            time.month(),
+            time.day(),
+            time.hour(),
+            time.minute(),
+            time.second(),
         ];
-        for (slot, pair) in out.chunks_exact_mut(2).zip(pairs) {
-            slot.copy_from_slice(&[b'0' + (pair / 10) as u8, b'0' + (pair % 10) as u8]);
+        let mut text = [b'Z'; GENERALIZED_TIME_LEN];
+        for (digits, pair) in text.chunks_exact_mut(2).zip(pairs) {
+            digits[0] = b'0' + (pair / 10) as u8;
+            digits[1] = b'0' + (pair % 10) as u8;
         }
-        out
+        text
     }
 
-    /// GeneralizedTime with no fraction (RFC 5019 §2.2.4).
+    /// Appends a GeneralizedTime with no fraction (RFC 5019 §2.2.4).
     pub(crate) fn put_generalized(self, out: &mut Vec<u8>) {
-        tlv::put(out, tlv::GENERALIZED_TIME, &self.digits());
+        tlv::put(out, tlv::GENERALIZED_TIME, &self.generalized_text());
     }
 
-    /// UTCTime through 2049, GeneralizedTime after (RFC 5280 §5.1.2.4).
+    /// Appends a UTCTime through 2049, and a GeneralizedTime after (RFC 5280 §5.1.2.4).
     pub(crate) fn put_x509(self, out: &mut Vec<u8>) {
-        let digits = self.digits();
-        if &digits[..4] < b"2050".as_slice() {
-            tlv::put(out, tlv::UTC_TIME, &digits[2..]);
+        let text = self.generalized_text();
+        if &text[..4] < b"2050".as_slice() {
+            tlv::put(out, tlv::UTC_TIME, &text[2..]);
         } else {
-            tlv::put(out, tlv::GENERALIZED_TIME, &digits);
+            tlv::put(out, tlv::GENERALIZED_TIME, &text);
         }
     }
 }
 
 /// The Unix time in the text of a UTCTime or GeneralizedTime.
 fn asn1_seconds(text: &str) -> Option<i64> {
-    let digits = text
-        .strip_suffix(['Z', 'z'])
-        .filter(|d| d.bytes().all(|b| b.is_ascii_digit()))?;
-    let (year, rest) = match digits.len() {
-        14 => (digits[..4].parse().ok()?, &digits[4..]),
-        // RFC 5280 §4.1.2.5.1: two-digit years from 50 are 19xx.
-        10 | 12 => {
-            let year: i32 = digits[..2].parse().ok()?;
-            (
-                if year < 50 { 2000 + year } else { 1900 + year },
-                &digits[2..],
-            )
-        }
+    let digits = text.strip_suffix(['Z', 'z'])?;
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let year_len = match digits.len() {
+        14 => 4,
+        // A UTCTime may leave out its seconds.
+        10 | 12 => 2,
         _ => return None,
     };
-    let part = |at: usize| rest.get(at..at + 2).map_or(Some(0), |two| two.parse().ok());
-    let date = NaiveDate::from_ymd_opt(year, part(0)?, part(2)?)?;
-    Some(
-        date.and_hms_opt(part(4)?, part(6)?, part(8)?)?
-            .and_utc()
-            .timestamp(),
-    )
+    let (year, rest) = digits.split_at(year_len);
+    let mut year: i32 = year.parse().ok()?;
+    if year_len == 2 {
+        // RFC 5280 §4.1.2.5.1: two-digit years from 50 are 19xx.
+        year += if year < 50 { 2000 } else { 1900 };
+    }
+    let pair = |at: usize| match rest.get(at..at + 2) {
+        Some(two_digits) => two_digits.parse().ok(),
+        None => Some(0),
+    };
+    let date = NaiveDate::from_ymd_opt(year, pair(0)?, pair(2)?)?;
+    let time = date.and_hms_opt(pair(4)?, pair(6)?, pair(8)?)?;
+    Some(time.and_utc().timestamp())
+}
+
+/// The Unix time in RFC 3339, in one of [`FORMATS_WITHOUT_OFFSET`], or in a date alone.
+fn calendar_seconds(text: &str) -> Option<i64> {
+    if let Ok(time) = DateTime::parse_from_rfc3339(text) {
+        return Some(time.timestamp());
+    }
+    for format in FORMATS_WITHOUT_OFFSET {
+        if let Ok(time) = NaiveDateTime::parse_from_str(text, format) {
+            return Some(time.and_utc().timestamp());
+        }
+    }
+    let date = NaiveDate::parse_from_str(text, "%Y-%m-%d").ok()?;
+    Some(date.and_hms_opt(0, 0, 0)?.and_utc().timestamp())
 }
 
 impl From<SystemTime> for Timestamp {
@@ -163,11 +207,8 @@ impl Sub for Timestamp {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(
-            &self
-                .civil()
-                .to_rfc3339_opts(chrono::SecondsFormat::Secs, true),
-        )
+        let time = self.to_chrono();
+        f.pad(&time.to_rfc3339_opts(chrono::SecondsFormat::Secs, true))
     }
 }
 
@@ -183,27 +224,7 @@ impl FromStr for Timestamp {
 
     fn from_str(text: &str) -> Result<Self, TimeError> {
         let text = text.trim();
-        let without_offset = || {
-            [
-                "%Y-%m-%dT%H:%M:%S%.f",
-                "%Y-%m-%d %H:%M:%S%.f",
-                "%Y-%m-%dT%H:%M",
-                "%Y-%m-%d %H:%M",
-                "%b %e %H:%M:%S %Y GMT",
-            ]
-            .iter()
-            .find_map(|format| NaiveDateTime::parse_from_str(text, format).ok())
-            .or_else(|| {
-                NaiveDate::parse_from_str(text, "%Y-%m-%d")
-                    .ok()?
-                    .and_hms_opt(0, 0, 0)
-            })
-        };
-        let seconds = match DateTime::parse_from_rfc3339(text) {
-            Ok(time) => Some(time.timestamp()),
-            Err(_) => without_offset().map(|time| time.and_utc().timestamp()),
-        };
-        seconds
+        calendar_seconds(text)
             .and_then(Self::from_unix)
             .or_else(|| Self::from_asn1_text(text).ok())
             .ok_or_else(|| TimeError::NotRfc3339(crate::text::excerpt(text)))
@@ -211,3 +232,26 @@ impl FromStr for Timestamp {
 }
 
 crate::serde_as_text!(Timestamp);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_spelling_of_a_time_is_read_as_utc() {
+        for (text, expected) in [
+            ("2030-01-02T03:04:05.9+01:00", Some("2030-01-02T02:04:05Z")),
+            ("2030-01-02 03:04", Some("2030-01-02T03:04:00Z")),
+            ("2030-01-02", Some("2030-01-02T00:00:00Z")),
+            ("Jan  2 03:04:05 2030 GMT", Some("2030-01-02T03:04:05Z")),
+            ("20300102030405Z", Some("2030-01-02T03:04:05Z")),
+            ("4901020304Z", Some("2049-01-02T03:04:00Z")),
+            ("500102030405Z", Some("1950-01-02T03:04:05Z")),
+            ("1949-12-31", None),
+            ("300230000000Z", None),
+        ] {
+            let read = text.parse::<Timestamp>().ok().map(|time| time.to_string());
+            assert_eq!(read.as_deref(), expected, "{text}");
+        }
+    }
+}

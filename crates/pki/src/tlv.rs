@@ -1,7 +1,7 @@
-//! Framing of DER values that are already encoded, and splitting them without re-encoding.
+//! Appends DER to a buffer by hand, for the two things that are encoded by the million: stored
+//! responses and a CRL's entries. Everything else is encoded by a library, and nothing here reads.
 
 use der::oid::ObjectIdentifier;
-use der::{AnyRef, Decode, Reader, SliceReader};
 
 pub const INTEGER: u8 = 0x02;
 pub const BIT_STRING: u8 = 0x03;
@@ -11,9 +11,11 @@ pub const ENUMERATED: u8 = 0x0A;
 pub const UTC_TIME: u8 = 0x17;
 pub const GENERALIZED_TIME: u8 = 0x18;
 pub const SEQUENCE: u8 = 0x30;
-pub const SET: u8 = 0x31;
-/// The whole encoding.
+/// A whole NULL, with its length.
 pub const NULL: &[u8] = &[0x05, 0x00];
+
+/// Lengths from here on take the long form, whose first byte has this bit (X.690 §8.1.3.5).
+const LONG_FORM: u8 = 0x80;
 
 /// The tag of a constructed, context-specific field.
 pub const fn field(number: u8) -> u8 {
@@ -23,15 +25,17 @@ pub const fn field(number: u8) -> u8 {
 /// Appends a tag and a length (X.690 §8.1.3, §10.1).
 pub fn header(out: &mut Vec<u8>, tag: u8, len: usize) {
     out.push(tag);
-    if len < 0x80 {
+    if len < usize::from(LONG_FORM) {
         out.push(len as u8);
     } else {
-        let bytes = &len.to_be_bytes()[len.leading_zeros() as usize / 8..];
-        out.push(0x80 | bytes.len() as u8);
+        let bytes = len.to_be_bytes();
+        let bytes = significant(&bytes);
+        out.push(LONG_FORM | bytes.len() as u8);
         out.extend_from_slice(bytes);
     }
 }
 
+/// Appends a value whose contents are at hand.
 pub fn put(out: &mut Vec<u8>, tag: u8, value: &[u8]) {
     header(out, tag, value.len());
     out.extend_from_slice(value);
@@ -39,116 +43,55 @@ pub fn put(out: &mut Vec<u8>, tag: u8, value: &[u8]) {
 
 /// Appends a value whose contents `fill` writes.
 pub fn nest(out: &mut Vec<u8>, tag: u8, fill: impl FnOnce(&mut Vec<u8>)) {
+    // One byte is left for the length, and more are inserted if the contents turn out to be long.
     out.extend([tag, 0]);
     let start = out.len();
     fill(out);
     let len = out.len() - start;
-    if len < 0x80 {
+    if len < usize::from(LONG_FORM) {
         out[start - 1] = len as u8;
     } else {
-        let bytes = &len.to_be_bytes()[len.leading_zeros() as usize / 8..];
-        out[start - 1] = 0x80 | bytes.len() as u8;
+        let bytes = len.to_be_bytes();
+        let bytes = significant(&bytes);
+        out[start - 1] = LONG_FORM | bytes.len() as u8;
         out.splice(start..start, bytes.iter().copied());
     }
 }
 
-#[derive(der::Sequence)]
-pub struct Extension<'a> {
-    pub id: ObjectIdentifier,
-    #[asn1(default = "Default::default")]
-    pub critical: bool,
-    pub value: &'a der::asn1::OctetStringRef,
-}
-
-/// Appends a non-critical extension.
-pub fn extension(out: &mut Vec<u8>, oid: ObjectIdentifier, value: impl FnOnce(&mut Vec<u8>)) {
-    flagged_extension(out, oid, &[], value);
-}
-
-pub fn critical_extension(
-    out: &mut Vec<u8>,
-    oid: ObjectIdentifier,
-    value: impl FnOnce(&mut Vec<u8>),
-) {
-    flagged_extension(out, oid, &[0x01, 1, 0xFF], value);
-}
-
-fn flagged_extension(
-    out: &mut Vec<u8>,
-    oid: ObjectIdentifier,
-    flag: &[u8],
-    value: impl FnOnce(&mut Vec<u8>),
-) {
+/// Appends a non-critical extension whose value `fill` writes.
+pub fn extension(out: &mut Vec<u8>, oid: ObjectIdentifier, fill: impl FnOnce(&mut Vec<u8>)) {
     nest(out, SEQUENCE, |out| {
         put(out, OID, oid.as_bytes());
-        out.extend_from_slice(flag);
-        nest(out, OCTET_STRING, value);
+        nest(out, OCTET_STRING, fill);
     });
 }
 
-/// Appends an explicitly tagged list of extensions.
-pub fn extensions(out: &mut Vec<u8>, number: u8, list: impl FnOnce(&mut Vec<u8>)) {
-    nest(out, field(number), |out| nest(out, SEQUENCE, list));
+/// The big-endian bytes of a length, without leading zeros.
+fn significant(len: &[u8]) -> &[u8] {
+    let zeros = len.iter().take_while(|byte| **byte == 0).count();
+    &len[zeros..]
 }
 
-/// Appends the extension that names the key of `issuer`.
-pub fn authority_key(out: &mut Vec<u8>, issuer: &crate::Certificate) {
-    extension(
-        out,
-        der::oid::db::rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER,
-        |out| {
-            nest(out, SEQUENCE, |out| {
-                put(out, 0x80, &issuer.key_identifier())
-            });
-        },
-    );
-}
+#[cfg(test)]
+mod tests {
+    use der::asn1::OctetStringRef;
 
-/// The contents of a value that must have this tag. Every read here goes through it.
-pub fn contents(tag: u8, encoded: &[u8]) -> der::Result<&[u8]> {
-    if encoded.first() != Some(&tag) {
-        return Err(misshapen());
-    }
-    Ok(AnyRef::from_der(encoded)?.value())
-}
+    use super::*;
+    use crate::asn1;
 
-/// The encodings of the values inside a SEQUENCE, one at a time.
-pub fn elements(encoded: &[u8]) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
-    elements_of(SEQUENCE, encoded)
-}
+    #[test]
+    fn lengths_are_written_as_der_writes_them() {
+        for len in [0, 127, 128, 255, 256, 65_535, 65_536] {
+            let contents = vec![7; len];
+            let expected = asn1::encode_small(&OctetStringRef::new(&contents).unwrap());
 
-/// The same, for a constructed value with another tag.
-pub fn elements_of(
-    tag: u8,
-    encoded: &[u8],
-) -> der::Result<impl Iterator<Item = der::Result<&[u8]>>> {
-    let mut reader = SliceReader::new(contents(tag, encoded)?)?;
-    let mut failed = false;
-    Ok(std::iter::from_fn(move || {
-        if failed || reader.is_finished() {
-            return None;
+            let mut by_put = Vec::new();
+            put(&mut by_put, OCTET_STRING, &contents);
+            assert_eq!(by_put, expected, "{len}");
+
+            let mut by_nest = Vec::new();
+            nest(&mut by_nest, OCTET_STRING, |out| out.extend(&contents));
+            assert_eq!(by_nest, expected, "{len}");
         }
-        let next = reader.tlv_bytes();
-        failed = next.is_err();
-        Some(next)
-    }))
-}
-
-/// All of [`elements`]. None of the slices is empty.
-pub fn children(encoded: &[u8]) -> der::Result<Vec<&[u8]>> {
-    elements(encoded)?.collect()
-}
-
-/// The first of [`elements`], and empty slices for those that are absent.
-pub fn first<const N: usize>(encoded: &[u8]) -> der::Result<[&[u8]; N]> {
-    let mut found = [&[][..]; N];
-    for (slot, element) in found.iter_mut().zip(elements(encoded)?) {
-        *slot = element?;
     }
-    Ok(found)
-}
-
-/// The error for a structure that has the wrong number or kind of fields.
-pub fn misshapen() -> der::Error {
-    der::Tag::Sequence.value_error().into()
 }

@@ -4,10 +4,17 @@
 use der::oid::db::{rfc5280 as oid, rfc6960};
 
 use crate::policy::Policy;
-use crate::{Certificate, KeyKind, Reason, delegate};
+use crate::{Certificate, KeyKind, Reason};
 
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
+
+/// The DER of a key usage that is digitalSignature alone.
+const KEY_USAGE: &[u8] = b"\x03\x02\x07\x80";
+/// The DER of an extended key usage that is OCSPSigning alone.
+const EXTENDED_KEY_USAGE: &[u8] = b"\x30\x0a\x06\x08\x2b\x06\x01\x05\x05\x07\x03\x09";
+/// The DER of ocsp-nocheck, which is a NULL.
+const NO_CHECK: &[u8] = b"\x05\x00";
 
 fn first_broken(rules: &[(bool, &'static str)]) -> Result<(), &'static str> {
     rules
@@ -75,7 +82,14 @@ pub fn check_signer(signer: &Certificate, is_delegate: bool) -> Result<(), &'sta
         allowed,
         "a signing key must be RSA, P-256, P-384 or P-521 (BR §7.1.3)",
     )])?;
-    let (extension, serial) = (|id| signer.raw_extension(id), signer.serial());
+    let (extension, serial) = (
+        |id| {
+            signer
+                .raw_extension(id)
+                .map(|e| (e.critical, e.extn_value.as_bytes()))
+        },
+        signer.serial(),
+    );
     let lacks = |ids: [_; 3]| ids.into_iter().all(|id| extension(id).is_none());
     let serial_fits =
         (8..=20).contains(&serial.signed_bytes().len()) && serial.signed_bytes()[0] < 0x80;
@@ -90,15 +104,15 @@ pub fn check_signer(signer: &Certificate, is_delegate: bool) -> Result<(), &'sta
         ),
         (
             extension(oid::ID_CE_EXT_KEY_USAGE)
-                .is_some_and(|(_, value)| value == delegate::EXTENDED_KEY_USAGE),
+                .is_some_and(|(_, value)| value == EXTENDED_KEY_USAGE),
             "the delegate's extended key usage must be OCSPSigning alone (BR §7.1.2.8.5)",
         ),
         (
-            extension(rfc6960::ID_PKIX_OCSP_NOCHECK) == Some((false, delegate::NO_CHECK)),
+            extension(rfc6960::ID_PKIX_OCSP_NOCHECK) == Some((false, NO_CHECK)),
             "the delegate needs a non-critical ocsp-nocheck (BR §7.1.2.8.6)",
         ),
         (
-            extension(oid::ID_CE_KEY_USAGE) == Some((true, delegate::KEY_USAGE)),
+            extension(oid::ID_CE_KEY_USAGE) == Some((true, KEY_USAGE)),
             "the delegate's key usage must be critical, and digitalSignature alone (BR §7.1.2.8.7)",
         ),
         (

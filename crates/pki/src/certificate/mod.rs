@@ -1,28 +1,37 @@
-//! What Recant needs to know about an X.509 certificate.
+//! X.509 certificates: what one says, and how it relates to its issuer.
+//!
+//! `files` finds certificates in DER, PEM and PKCS#7. `urls` reads where a certificate's status
+//! and issuer are published. `tbs` keeps the fields whose exact bytes matter.
 
 mod files;
+mod tbs;
 mod urls;
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 
 use der::Decode;
-use der::oid::AssociatedOid;
+use der::oid::db::rfc4519::CN;
 use der::oid::db::rfc5280::ID_KP_OCSP_SIGNING;
+use der::oid::{AssociatedOid, ObjectIdentifier};
 use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{
-    BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
+    AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAltName,
+    SubjectKeyIdentifier,
 };
+use x509_cert::name::Name;
 
-pub(crate) use files::bundle_field;
-pub use files::{is_pkcs12, public_keys_in};
+pub use files::public_keys_in;
+use tbs::TbsFields;
 
 use crate::pem::{self, PemError};
-use crate::signature::Signed;
-use crate::{PublicKey, Serial, SerialError, Timestamp, VerifyError, name, tlv};
+use crate::signature::SignedParts;
+use crate::{Help, PublicKey, Serial, SerialError, Timestamp, VerifyError, asn1, name};
 
-/// A parsed certificate. Names are kept as they were encoded, since re-encoding can reorder them.
+/// A parsed certificate.
+///
+/// Its names are also kept as they were encoded, since re-encoding can reorder them.
 #[derive(Clone, Debug)]
 pub struct Certificate {
     der: Vec<u8>,
@@ -36,26 +45,35 @@ pub struct Certificate {
     not_after: Timestamp,
 }
 
+/// Why a file or a DER value gave no certificate.
 #[derive(Debug, thiserror::Error)]
 pub enum CertificateError {
     #[error("not an X.509 certificate ({0})")]
     Der(der::Error),
     #[error(transparent)]
     Serial(#[from] SerialError),
+    /// The PEM block that begins on this line is damaged.
     #[error("line {0}: {1}")]
     Pem(usize, PemError),
+    /// The file holds only this kind of thing, such as a PEM label.
     #[error("it holds no certificate, only a {0}")]
     SomethingElse(String),
-    #[error(
-        "it is a PKCS#12 file, which is read only as an issuer's certificate or key\n  help: `openssl pkcs12 -nokeys` takes its certificates out"
-    )]
+    #[error("it is a PKCS#12 file, which is read only as an issuer's certificate or key")]
     Pkcs12,
     #[error("it holds no certificate, in PEM or DER")]
     None,
 }
 
-impl crate::Help for CertificateError {}
+impl Help for CertificateError {
+    fn help(&self) -> Option<String> {
+        match self {
+            Self::Pkcs12 => Some("`openssl pkcs12 -nokeys` takes its certificates out".into()),
+            _ => None,
+        }
+    }
+}
 
+// Not `#[from]`, which would make it the source too, and so print it twice in a chain of errors.
 impl From<der::Error> for CertificateError {
     fn from(error: der::Error) -> Self {
         Self::Der(error)
@@ -76,8 +94,8 @@ pub enum DelegateError {
 }
 
 /// The warning for a certificate that fails [`Certificate::is_covered_by_ocsp`].
-pub const CRL_ONLY: &str = "it spells its issuer's name in other bytes than the CA's certificate does, \
-    so OCSP clients get `unauthorized`, and only the CRL covers it";
+pub const CRL_ONLY: &str = "it spells its issuer's name in other bytes than the CA's certificate \
+    does, so OCSP clients get `unauthorized`, and only the CRL covers it";
 
 /// A subject alternative name of a kind that can be searched for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,56 +115,92 @@ impl std::fmt::Display for AltName {
     }
 }
 
-/// x509-cert cannot hold a date before 1970, so it is given a copy in which such dates are later ones.
-fn with_dates_from_1970<'a>(der: &'a [u8], validity: &[u8]) -> der::Result<Cow<'a, [u8]>> {
-    let mut readable = Cow::Borrowed(der);
-    for time in tlv::first::<2>(validity)? {
-        if Timestamp::from_der(time)?.unix() < 0 {
-            let stand_in: &[u8] = if time[0] == tlv::UTC_TIME {
-                b"700101000000Z"
-            } else {
-                b"19700101000000Z"
-            };
-            // `time` is a part of `der`, and its text follows a tag and a length.
-            let start = time.as_ptr().addr() - der.as_ptr().addr() + 2;
-            readable.to_mut()[start..start + stand_in.len()].copy_from_slice(stand_in);
+impl AltName {
+    fn from_general_name(name: GeneralName) -> Option<Self> {
+        match name {
+            GeneralName::DnsName(name) => Some(Self::Dns(name.to_string())),
+            GeneralName::Rfc822Name(name) => Some(Self::Email(name.to_string())),
+            GeneralName::UniformResourceIdentifier(name) => Some(Self::Uri(name.to_string())),
+            GeneralName::IpAddress(address) => ip_address(address.as_bytes()).map(Self::Ip),
+            _ => None,
         }
     }
-    Ok(readable)
+}
+
+fn ip_address(bytes: &[u8]) -> Option<IpAddr> {
+    if let Ok(v4) = <[u8; 4]>::try_from(bytes) {
+        return Some(v4.into());
+    }
+    let v6 = <[u8; 16]>::try_from(bytes).ok()?;
+    Some(v6.into())
+}
+
+/// What a certificate has of one extension.
+enum ExtensionState<T> {
+    Absent,
+    /// It cannot be decoded, or it is repeated.
+    Unreadable,
+    Value(T),
+}
+
+impl<T> ExtensionState<T> {
+    fn value(self) -> Option<T> {
+        match self {
+            Self::Value(value) => Some(value),
+            Self::Absent | Self::Unreadable => None,
+        }
+    }
+}
+
+/// The attributes of a name that are text, each with its dotted OID.
+fn text_attributes(name: &Name) -> Vec<(String, String)> {
+    let mut attributes = Vec::new();
+    for attribute in name.iter() {
+        if let Some(text) = name::text((&attribute.value).into()) {
+            attributes.push((attribute.oid.to_string(), text));
+        }
+    }
+    attributes
+}
+
+impl PublicKey {
+    /// The key of a DER certificate. This is faster than [`Certificate::from_der`], since the
+    /// other fields are skipped.
+    pub fn of_certificate(der: &[u8]) -> der::Result<Self> {
+        Self::from_spki(TbsFields::of_certificate(der)?.spki.0)
+    }
 }
 
 impl Certificate {
+    /// Parses one DER certificate. Its signature and dates are not checked.
     pub fn from_der(der: &[u8]) -> Result<Self, CertificateError> {
-        let fields: [_; 7] = tlv::first(Signed::split(der)?.body)?;
-        let versioned = fields[0].first() == Some(&tlv::field(0));
-        let [_serial, _algorithm, issuer, validity, subject, spki, ..] =
-            fields[usize::from(versioned)..]
-        else {
-            return Err(tlv::misshapen().into());
-        };
-        let parsed = CertificateInner::<Raw>::from_der(&with_dates_from_1970(der, validity)?)?;
-        let [not_before, not_after] = tlv::first(validity)?;
+        let fields = TbsFields::of_certificate(der)?;
+        let parsed = CertificateInner::<Raw>::from_der(&fields.with_dates_from_1970(der)?)?;
+        let serial = parsed.tbs_certificate().serial_number();
         Ok(Self {
             der: der.to_vec(),
-            issuer_der: issuer.to_vec(),
-            subject_der: subject.to_vec(),
-            spki: spki.to_vec(),
-            key: PublicKey::from_spki(spki)?,
-            serial: Serial::from_signed_bytes(parsed.tbs_certificate().serial_number().as_bytes())?,
-            not_before: Timestamp::from_der(not_before)?,
-            not_after: Timestamp::from_der(not_after)?,
+            issuer_der: fields.issuer.0.to_vec(),
+            subject_der: fields.subject.0.to_vec(),
+            spki: fields.spki.0.to_vec(),
+            key: PublicKey::from_spki(fields.spki.0)?,
+            serial: Serial::from_signed_bytes(serial.as_bytes())?,
+            not_before: Timestamp::from_asn1(fields.validity.not_before)?,
+            not_after: Timestamp::from_asn1(fields.validity.not_after)?,
             parsed,
         })
     }
 
+    /// The certificate exactly as it was given.
     pub fn der(&self) -> &[u8] {
         &self.der
     }
 
+    /// The serial number.
     pub fn serial(&self) -> Serial {
         self.serial
     }
 
+    /// The subject's public key.
     pub fn key(&self) -> &PublicKey {
         &self.key
     }
@@ -161,10 +215,12 @@ impl Certificate {
         crate::sha256(&self.spki)
     }
 
+    /// The certificate as a PEM block.
     pub fn to_pem(&self) -> String {
         pem::encode("CERTIFICATE", &self.der)
     }
 
+    /// The subject exactly as it was encoded.
     pub fn subject_der(&self) -> &[u8] {
         &self.subject_der
     }
@@ -178,29 +234,29 @@ impl Certificate {
         self.parsed.tbs_certificate().subject().to_string()
     }
 
+    /// The text of each common name in the subject.
     pub fn common_names(&self) -> Vec<String> {
-        let [subject, _] = self.name_parts();
+        let subject = self.parsed.tbs_certificate().subject();
         subject
-            .into_iter()
-            .filter(|(kind, _)| kind == "2.5.4.3")
-            .map(|(_, text)| text)
+            .iter()
+            .filter(|attribute| attribute.oid == CN)
+            .filter_map(|attribute| name::text((&attribute.value).into()))
             .collect()
     }
 
-    /// The parts of its subject and of its issuer that are text, each with its OID.
+    /// The attributes of the subject, and then of the issuer, as pairs of a dotted OID and text.
+    /// Attributes that are not text are left out.
     pub fn name_parts(&self) -> [Vec<(String, String)>; 2] {
         let fields = self.parsed.tbs_certificate();
-        [fields.subject(), fields.issuer()].map(|name| {
-            let text = |value: &der::Any| name::text(value.into());
-            name.iter()
-                .filter_map(|part| Some((part.oid.to_string(), text(&part.value)?)))
-                .collect()
-        })
+        [
+            text_attributes(fields.subject()),
+            text_attributes(fields.issuer()),
+        ]
     }
 
     /// The name of the algorithm that it was signed with.
     pub fn signed_with(&self) -> String {
-        crate::signature::name_of(&self.parsed.signature_algorithm().oid)
+        asn1::oid_name(&self.parsed.signature_algorithm().oid)
     }
 
     /// The issuer's name in the form of RFC 4514.
@@ -208,76 +264,74 @@ impl Certificate {
         self.parsed.tbs_certificate().issuer().to_string()
     }
 
+    /// The first second at which it is valid.
     pub fn not_before(&self) -> Timestamp {
         self.not_before
     }
 
+    /// The last second at which it is valid.
     pub fn not_after(&self) -> Timestamp {
         self.not_after
     }
 
-    /// The outer `Option` is `None` when the extension is absent, the inner when it is unreadable.
-    fn extension<'a, T: Decode<'a> + AssociatedOid>(&'a self) -> Option<Option<T>> {
-        let found = self.parsed.tbs_certificate().get_extension().transpose()?;
-        Some(found.ok().map(|(_critical, value)| value))
+    fn extension<'a, T: Decode<'a> + AssociatedOid>(&'a self) -> ExtensionState<T> {
+        match self.parsed.tbs_certificate().get_extension() {
+            Ok(Some((_critical, value))) => ExtensionState::Value(value),
+            Ok(None) => ExtensionState::Absent,
+            Err(_) => ExtensionState::Unreadable,
+        }
+    }
+
+    /// The first extension with this OID, with its value still encoded.
+    pub(crate) fn raw_extension(&self, id: ObjectIdentifier) -> Option<&Extension> {
+        let extensions = self.parsed.tbs_certificate().extensions()?;
+        extensions.iter().find(|extension| extension.extn_id == id)
     }
 
     /// The subject key identifier, or else the SHA-1 of the key (RFC 5280 §4.2.1.2).
     pub fn key_identifier(&self) -> Vec<u8> {
         self.subject_key_identifier()
-            .unwrap_or_else(|| crate::Hash::Sha1.digest(&self.key.bits).as_ref().to_vec())
+            .unwrap_or_else(|| self.key.sha1().to_vec())
     }
 
+    /// The value of the subject key identifier extension (RFC 5280 §4.2.1.2).
     pub fn subject_key_identifier(&self) -> Option<Vec<u8>> {
-        Some(
-            self.extension::<SubjectKeyIdentifier>()??
-                .0
-                .as_bytes()
-                .to_vec(),
-        )
+        let SubjectKeyIdentifier(identifier) = self.extension().value()?;
+        Some(identifier.as_bytes().to_vec())
     }
 
+    /// The keyIdentifier in the authority key identifier extension (RFC 5280 §4.2.1.1).
+    pub fn authority_key_identifier(&self) -> Option<Vec<u8>> {
+        let authority: AuthorityKeyIdentifier = self.extension().value()?;
+        Some(authority.key_identifier?.as_bytes().to_vec())
+    }
+
+    /// The subject alternative names, except those of kinds that [`AltName`] lacks.
     pub fn alt_names(&self) -> Vec<AltName> {
-        let names = self
-            .extension::<SubjectAltName>()
-            .flatten()
-            .map_or_else(Vec::new, |names| names.0);
-        let read = |name: GeneralName| match name {
-            GeneralName::DnsName(name) => Some(AltName::Dns(name.to_string())),
-            GeneralName::Rfc822Name(name) => Some(AltName::Email(name.to_string())),
-            GeneralName::UniformResourceIdentifier(name) => Some(AltName::Uri(name.to_string())),
-            GeneralName::IpAddress(bytes) => <[u8; 4]>::try_from(bytes.as_bytes())
-                .map(IpAddr::from)
-                .or_else(|_| <[u8; 16]>::try_from(bytes.as_bytes()).map(IpAddr::from))
-                .map(AltName::Ip)
-                .ok(),
-            _ => None,
+        let Some(SubjectAltName(names)) = self.extension().value() else {
+            return Vec::new();
         };
-        names.into_iter().filter_map(read).collect()
+        names
+            .into_iter()
+            .filter_map(AltName::from_general_name)
+            .collect()
     }
 
-    /// The extension with this OID: whether it is critical, and its value.
-    pub(crate) fn raw_extension(&self, id: der::oid::ObjectIdentifier) -> Option<(bool, &[u8])> {
-        let found = self
-            .parsed
-            .tbs_certificate()
-            .extensions()?
-            .iter()
-            .find(|extension| extension.extn_id == id)?;
-        Some((found.critical, found.extn_value.as_bytes()))
-    }
-
-    /// Old roots have no basic constraints, so their absence counts for a self-issued certificate.
+    /// Whether it is a CA's certificate (RFC 5280 §4.2.1.9).
+    ///
+    /// Old roots have no basic constraints, so a self-issued certificate without them is a CA's.
     pub fn is_ca(&self) -> bool {
         match self.extension::<BasicConstraints>() {
-            Some(constraints) => constraints.is_some_and(|constraints| constraints.ca),
-            None => self.is_self_issued(),
+            ExtensionState::Value(constraints) => constraints.ca,
+            ExtensionState::Unreadable => false,
+            ExtensionState::Absent => self.is_self_issued(),
         }
     }
 
+    /// Whether its path length constraint, if it has one, allows a CA below it.
     pub fn may_issue_cas(&self) -> bool {
         self.extension::<BasicConstraints>()
-            .flatten()
+            .value()
             .is_none_or(|constraints| constraints.path_len_constraint != Some(0))
     }
 
@@ -287,16 +341,21 @@ impl Certificate {
             .is_some()
     }
 
+    /// Whether its issuer and subject are the same name. The signature is not checked.
     pub fn is_self_issued(&self) -> bool {
         self.names_issuer(self)
     }
 
-    fn allows(&self, usage: fn(&KeyUsage) -> bool) -> bool {
-        self.extension::<KeyUsage>()
-            .is_none_or(|usages| usages.as_ref().is_some_and(usage))
+    /// A certificate with no key usage extension allows every usage.
+    fn allows(&self, has_usage: fn(&KeyUsage) -> bool) -> bool {
+        match self.extension::<KeyUsage>() {
+            ExtensionState::Value(usage) => has_usage(&usage),
+            ExtensionState::Unreadable => false,
+            ExtensionState::Absent => true,
+        }
     }
 
-    /// RFC 5280 §6.3.3 (f).
+    /// Whether its key usage allows cRLSign (RFC 5280 §6.3.3 (f)).
     pub fn may_sign_crls(&self) -> bool {
         self.allows(KeyUsage::crl_sign)
     }
@@ -316,8 +375,10 @@ impl Certificate {
         name::is_same(&self.issuer_der, &issuer.subject_der)
     }
 
-    /// Whether an OCSP client can ask about it. The client hashes the issuer's name as this certificate
-    /// spells it (RFC 6960 §4.1.1), and answers are signed only for the spelling in `issuer`.
+    /// Whether an OCSP client can get an answer about it.
+    ///
+    /// The client hashes the issuer's name as this certificate spells it (RFC 6960 §4.1.1), and
+    /// responses are signed only for the spelling in `issuer`.
     pub fn is_covered_by_ocsp(&self, issuer: &Self) -> bool {
         self.issuer_der == issuer.subject_der
     }
@@ -327,18 +388,19 @@ impl Certificate {
         if !self.names_issuer(issuer) {
             return Err(VerifyError::Mismatch);
         }
-        Signed::split(&self.der)
+        SignedParts::of_x509(&self.der)
             .map_err(|_| VerifyError::Mismatch)?
             .verify(&issuer.key)
     }
 
-    /// Checks that this certificate may sign OCSP responses for `issuer`, its dates apart.
+    /// Checks that this certificate may sign OCSP responses for `issuer`. Its dates are not
+    /// checked.
     pub fn check_delegate_of(&self, issuer: &Self) -> Result<(), DelegateError> {
         self.verify_under(issuer).map_err(|error| match error {
             VerifyError::Mismatch => DelegateError::Foreign,
             other => DelegateError::Unverifiable(other),
         })?;
-        let usages = self.extension::<ExtendedKeyUsage>().flatten();
+        let usages = self.extension::<ExtendedKeyUsage>().value();
         if !usages.is_some_and(|usages| usages.0.contains(&ID_KP_OCSP_SIGNING)) {
             return Err(DelegateError::NotForOcsp);
         }

@@ -1,79 +1,57 @@
-//! What a certificate says of its issuer, and of where its status is.
+//! Where a certificate says that its status and its issuer's certificate are published.
 
 use der::oid::ObjectIdentifier;
 use der::oid::db::rfc5280::{ID_AD_CA_ISSUERS, ID_AD_OCSP};
-use x509_cert::ext::pkix::name::GeneralName;
-use x509_cert::ext::pkix::{
-    AuthorityInfoAccessSyntax, AuthorityKeyIdentifier, CrlDistributionPoints,
-};
+use x509_cert::ext::pkix::{AuthorityInfoAccessSyntax, CrlDistributionPoints, FreshestCrl};
 
-use super::Certificate;
+use super::{Certificate, ExtensionState};
+use crate::distribution_point;
 
 impl Certificate {
-    pub fn authority_key_identifier(&self) -> Option<Vec<u8>> {
-        Some(
-            self.extension::<AuthorityKeyIdentifier>()??
-                .key_identifier?
-                .as_bytes()
-                .to_vec(),
-        )
-    }
-
-    /// The URLs of its CRL distribution points, exactly as they are written.
+    /// The URLs of its CRL distribution points, exactly as they are written (RFC 5280 §4.2.1.13).
     pub fn crl_urls(&self) -> Vec<String> {
-        self.extension::<CrlDistributionPoints>()
-            .flatten()
-            .map(|points| crate::crl::urls_of(&points.0))
-            .unwrap_or_default()
+        let CrlDistributionPoints(points) = self.extension().value().unwrap_or_default();
+        distribution_point::urls_of_all(&points)
     }
 
-    /// Every name of those points, URL or not, in DER.
+    /// Every name of its CRL distribution points, URL or not, in DER.
     pub fn crl_point_names(&self) -> Vec<Vec<u8>> {
-        let points = self
-            .extension::<CrlDistributionPoints>()
-            .flatten()
-            .map_or_else(Vec::new, |points| points.0);
+        let CrlDistributionPoints(points) = self.extension().value().unwrap_or_default();
         points
             .iter()
-            .flat_map(|point| crate::crl::names_in(point.distribution_point.as_ref()))
+            .flat_map(|point| distribution_point::der_names(point.distribution_point.as_ref()))
             .collect()
     }
 
     /// Whether it says that its CRLs have deltas, by a URL or by a name of any other kind.
     pub fn names_delta(&self) -> bool {
-        self.extension::<x509_cert::ext::pkix::FreshestCrl>()
-            .is_some()
+        !matches!(self.extension::<FreshestCrl>(), ExtensionState::Absent)
     }
 
-    /// Where its delta CRLs are.
+    /// The URLs of its delta CRLs (RFC 5280 §4.2.1.15).
     pub fn delta_urls(&self) -> Vec<String> {
-        self.extension::<x509_cert::ext::pkix::FreshestCrl>()
-            .flatten()
-            .map(|points| crate::crl::urls_of(&points.0))
-            .unwrap_or_default()
+        let FreshestCrl(points) = self.extension().value().unwrap_or_default();
+        distribution_point::urls_of_all(&points)
     }
 
-    fn access_urls(&self, method: ObjectIdentifier) -> Vec<String> {
-        let ways = self
-            .extension::<AuthorityInfoAccessSyntax>()
-            .flatten()
-            .map_or_else(Vec::new, |ways| ways.0);
-        let url = |name| match name {
-            GeneralName::UniformResourceIdentifier(url) => Some(url.to_string()),
-            _ => None,
-        };
-        ways.into_iter()
-            .filter(|way| way.access_method == method)
-            .filter_map(|way| url(way.access_location))
-            .collect()
-    }
-
+    /// The URLs of its OCSP responders (RFC 5280 §4.2.2.1).
     pub fn ocsp_urls(&self) -> Vec<String> {
         self.access_urls(ID_AD_OCSP)
     }
 
-    /// Where its issuer's certificate is.
+    /// The URLs of its issuer's certificate (RFC 5280 §4.2.2.1).
     pub fn issuer_urls(&self) -> Vec<String> {
         self.access_urls(ID_AD_CA_ISSUERS)
+    }
+
+    fn access_urls(&self, method: ObjectIdentifier) -> Vec<String> {
+        let Some(AuthorityInfoAccessSyntax(descriptions)) = self.extension().value() else {
+            return Vec::new();
+        };
+        descriptions
+            .iter()
+            .filter(|description| description.access_method == method)
+            .filter_map(|description| distribution_point::as_url(&description.access_location))
+            .collect()
     }
 }

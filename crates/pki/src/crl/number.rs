@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use num_bigint::{BigInt, BigUint};
+use num_bigint::BigUint;
 
 /// A non-negative integer that fits in 20 octets of DER.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,10 +66,6 @@ impl CrlNumber {
         self.to_bytes()
             .iter()
             .fold(0.0, |sum, byte| sum * 256.0 + f64::from(*byte))
-    }
-
-    pub(super) fn signed_bytes(&self) -> Vec<u8> {
-        BigInt::from(self.0.clone()).to_signed_bytes_be()
     }
 }
 

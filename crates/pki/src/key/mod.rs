@@ -1,126 +1,23 @@
-//! Public keys: what kind each is, and telling that two encodings are of one key.
+//! Public keys, and telling that two encodings are of one key.
 
 mod curves;
+mod kind;
 
-use std::fmt;
-
+use aws_lc_rs::digest;
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::ParsedPublicKey;
-use der::asn1::UintRef;
+use der::asn1::{AnyRef, BitStringRef, UintRef};
 use der::oid::ObjectIdentifier;
-use der::oid::db::{rfc5912 as oid, rfc8410::ID_ED_25519};
-use der::{Decode, Encode};
+use der::oid::db::rfc5912 as oid;
+use der::{Decode, Encode, Tag, Tagged};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
-use crate::signature::{Signed, name_of};
-use crate::{Pss, PssHash, SignatureAlgorithm, tlv};
-use curves::{CURVES, Curve};
+use crate::asn1::{self, Verbatim};
+use crate::pss::{Pss, PssHash};
+use curves::{UNCOMPRESSED, compress, coordinates};
+pub use kind::{KeyKind, MlDsa, SUPPORTED_KEYS};
 
-/// The kinds that Recant signs and verifies with, for messages.
-pub const SUPPORTED_KEYS: &str =
-    "RSA of 2048 to 8192 bits, P-256, P-384, P-521, Ed25519 and ML-DSA";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyKind {
-    Rsa {
-        bits: usize,
-    },
-    P256,
-    P384,
-    P521,
-    Ed25519,
-    MlDsa(MlDsa),
-    /// With the OID of its curve, or else of its algorithm.
-    Other(ObjectIdentifier),
-}
-
-/// The parameter sets of FIPS 204. Each has the last arc of its OID (RFC 9881 §2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MlDsa {
-    L44 = 17,
-    L65 = 18,
-    L87 = 19,
-}
-
-impl MlDsa {
-    pub const ALL: [Self; 3] = [Self::L44, Self::L65, Self::L87];
-
-    pub(crate) fn named(oid: ObjectIdentifier) -> Option<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|set| oid.as_bytes() == &SignatureAlgorithm::MlDsa(*set).identifier()[4..])
-    }
-}
-
-/// Kinds of key that CAs have and Recant does not support, by the names that OpenSSL gives them.
-const UNSUPPORTED: [(&str, &str); 13] = [
-    ("1.3.36.3.3.2.8.1.1.5", "brainpoolP224r1"),
-    ("1.3.36.3.3.2.8.1.1.7", "brainpoolP256r1"),
-    ("1.3.36.3.3.2.8.1.1.8", "brainpoolP256t1"),
-    ("1.3.36.3.3.2.8.1.1.9", "brainpoolP320r1"),
-    ("1.3.36.3.3.2.8.1.1.11", "brainpoolP384r1"),
-    ("1.3.36.3.3.2.8.1.1.12", "brainpoolP384t1"),
-    ("1.3.36.3.3.2.8.1.1.13", "brainpoolP512r1"),
-    ("1.3.36.3.3.2.8.1.1.14", "brainpoolP512t1"),
-    ("1.3.132.0.10", "secp256k1"),
-    ("1.3.101.113", "Ed448"),
-    ("1.2.156.10197.1.301", "SM2"),
-    ("1.2.840.10040.4.1", "DSA"),
-    ("1.2.840.10045.2.1", "EC on an unnamed curve"),
-];
-
-impl fmt::Display for KeyKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Rsa { bits } => write!(f, "RSA {bits}"),
-            Self::P256 => f.write_str("P-256"),
-            Self::P384 => f.write_str("P-384"),
-            Self::P521 => f.write_str("P-521"),
-            Self::Ed25519 => f.write_str("Ed25519"),
-            Self::MlDsa(set) => write!(f, "ML-DSA-{}", &format!("{set:?}")[1..]),
-            Self::Other(oid) => match UNSUPPORTED
-                .iter()
-                .find(|(dotted, _)| *dotted == oid.to_string())
-            {
-                Some((_, name)) => f.write_str(name),
-                None => f.write_str(&name_of(oid)),
-            },
-        }
-    }
-}
-
-impl KeyKind {
-    /// Of a key with this algorithm. `rsa_bits` gives the size, which the algorithm does not.
-    pub fn of(
-        algorithm: AlgorithmIdentifierRef,
-        rsa_bits: impl FnOnce() -> der::Result<usize>,
-    ) -> der::Result<Self> {
-        Ok(match (algorithm.oid, algorithm.parameters) {
-            (oid::RSA_ENCRYPTION | oid::ID_RSASSA_PSS, _) => Self::Rsa { bits: rsa_bits()? },
-            (oid::ID_EC_PUBLIC_KEY, Some(parameters)) => {
-                let name = algorithm.parameters_oid().ok();
-                let encoded = parameters.to_der()?;
-                let is_it = |curve: &&Curve| {
-                    name.map_or_else(|| curve.is_defined_by(&encoded), |name| name == curve.oid)
-                };
-                CURVES
-                    .iter()
-                    .find(is_it)
-                    .map_or(Self::Other(name.unwrap_or(algorithm.oid)), |curve| {
-                        curve.kind
-                    })
-            }
-            (ID_ED_25519, _) => Self::Ed25519,
-            (other, _) => MlDsa::named(other).map_or(Self::Other(other), Self::MlDsa),
-        })
-    }
-
-    /// Whether Recant signs with a key of this kind.
-    pub fn is_supported(self) -> bool {
-        !matches!(self, Self::Other(_) | Self::Rsa { bits: ..2048 | 8193.. })
-    }
-}
-
+/// A public key of any kind, supported or not.
 #[derive(Clone, Debug)]
 pub struct PublicKey {
     pub kind: KeyKind,
@@ -144,49 +41,60 @@ pub enum PssRestriction {
     None,
     /// PSS, with any parameters.
     AnyPss,
+    /// PSS with this hash, and a salt at least this long.
     Only(Pss),
-    /// Only parameters that Recant does not support, in words.
+    /// Only parameters that Recant does not support, which this describes for a message.
     Unsupported(String),
 }
 
-/// Reads the SHA-256 of a key as the console and `inspect` show it: in hex, with or without what precedes it.
+/// Reads a key's SHA-256 in hex, alone or after the label that the console and `inspect` print.
 pub fn key_hash_in(text: &str) -> Option<[u8; 32]> {
     let digits = text
         .rsplit_once("SHA-256")
         .map_or(text, |(_, digits)| digits);
-    hex::decode(crate::text::trim(digits).replace([':', ' '], ""))
-        .ok()?
-        .try_into()
-        .ok()
+    let digits = crate::text::trim(digits).replace([':', ' '], "");
+    hex::decode(digits).ok()?.try_into().ok()
 }
 
-/// An EC point as its x and the parity of its y (SEC 1 §2.3.3), whichever form it came in.
-fn compressed(point: &[u8]) -> Vec<u8> {
-    match point {
-        [4 | 6 | 7, both @ ..] if !both.is_empty() => {
-            let parity = both[both.len() - 1] & 1;
-            [&[2 + parity], &both[..both.len() / 2]].concat()
-        }
-        other => other.to_vec(),
+/// An RSAPublicKey (RFC 8017 §A.1.1).
+#[derive(der::Sequence)]
+struct RsaPublicKey<'a> {
+    modulus: UintRef<'a>,
+    exponent: AnyRef<'a>,
+}
+
+/// The size of the modulus in a DER RSAPublicKey.
+fn rsa_bits(der: &[u8]) -> der::Result<usize> {
+    let key: RsaPublicKey = asn1::decode_sequence(der)?;
+    if key.exponent.tag() != Tag::Integer {
+        return Err(asn1::wrong_fields());
     }
+    let modulus = key.modulus.as_bytes();
+    let leading_zeros = modulus.first().map_or(0, |byte| byte.leading_zeros());
+    Ok(modulus.len() * 8 - leading_zeros as usize)
 }
 
-fn identifier(algorithm: ObjectIdentifier, parameters: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        tlv::put(out, tlv::OID, algorithm.as_bytes());
-        out.extend_from_slice(parameters);
-    });
-    out
+/// A DER AlgorithmIdentifier. `parameters` is their DER.
+fn encode_algorithm(oid: ObjectIdentifier, parameters: Option<&[u8]>) -> Vec<u8> {
+    let oid = asn1::encode_small(&oid);
+    let mut fields = vec![Verbatim(&oid)];
+    fields.extend(parameters.map(Verbatim));
+    asn1::encode_small(&fields)
 }
 
-fn spki(algorithm: &[u8], bits: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        out.extend_from_slice(algorithm);
-        tlv::put(out, tlv::BIT_STRING, &[&[0], bits].concat());
-    });
-    out
+/// The DER of rsaEncryption with NULL parameters, as RFC 3279 §2.3.1 has it.
+fn rsa_encryption() -> Vec<u8> {
+    encode_algorithm(
+        oid::RSA_ENCRYPTION,
+        Some(&asn1::encode_small(&AnyRef::NULL)),
+    )
+}
+
+/// A DER SubjectPublicKeyInfo, from a DER AlgorithmIdentifier and the key's bits.
+fn encode_spki(algorithm: &[u8], bits: &[u8]) -> Vec<u8> {
+    let bits = BitStringRef::from_bytes(bits).expect("a key is far shorter than der's limit");
+    let bits = asn1::encode_small(&bits);
+    asn1::encode_small(&[Verbatim(algorithm), Verbatim(&bits)])
 }
 
 impl PublicKey {
@@ -196,60 +104,48 @@ impl PublicKey {
         Self::from_parts(spki.algorithm, spki.subject_public_key.raw_bytes())
     }
 
-    /// From the two fields of a SubjectPublicKeyInfo.
+    /// Makes a key from the two fields of a SubjectPublicKeyInfo.
     pub fn from_parts(algorithm: AlgorithmIdentifierRef, bits: &[u8]) -> der::Result<Self> {
-        let rsa_bits = || {
-            let [modulus, exponent, []] = tlv::first(bits)? else {
-                return Err(tlv::misshapen());
-            };
-            tlv::contents(tlv::INTEGER, exponent)?;
-            let modulus = UintRef::from_der(modulus)?.as_bytes();
-            let spare = modulus
-                .first()
-                .map_or(0, |byte| byte.leading_zeros() as usize);
-            Ok(modulus.len() * 8 - spare)
-        };
         Ok(Self {
-            kind: KeyKind::of(algorithm, rsa_bits)?,
+            kind: KeyKind::of(algorithm, || rsa_bits(bits))?,
             bits: bits.to_vec(),
             algorithm: algorithm.to_der()?,
         })
     }
 
-    /// The key of a DER certificate, of which nothing else is read.
-    pub fn of_certificate(der: &[u8]) -> der::Result<Self> {
-        let fields: [_; 7] = tlv::first(Signed::split(der)?.body)?;
-        let is_versioned = fields[0].first() == Some(&tlv::field(0));
-        Self::from_spki(fields[5 + usize::from(is_versioned)])
-    }
-
     /// Reads a DER RSAPublicKey (RFC 8017 §A.1.1).
     pub fn from_pkcs1(der: &[u8]) -> der::Result<Self> {
-        Self::from_spki(&spki(&identifier(oid::RSA_ENCRYPTION, tlv::NULL), der))
+        Self::from_spki(&encode_spki(&rsa_encryption(), der))
     }
 
     /// The SubjectPublicKeyInfo, in the encoding that this key came in.
     pub fn spki(&self) -> Vec<u8> {
-        spki(&self.algorithm, &self.bits)
+        encode_spki(&self.algorithm, &self.bits)
+    }
+
+    /// The SHA-1 of the key's bits, from which key identifiers and ResponderIDs are made.
+    pub(crate) fn sha1(&self) -> [u8; 20] {
+        let mut hash = [0; 20];
+        hash.copy_from_slice(
+            digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &self.bits).as_ref(),
+        );
+        hash
     }
 
     fn algorithm(&self) -> AlgorithmIdentifierRef<'_> {
         AlgorithmIdentifierRef::from_der(&self.algorithm).expect("it was encoded from one")
     }
 
+    /// Which RSA paddings the key's own AlgorithmIdentifier allows.
     pub fn pss_restriction(&self) -> PssRestriction {
-        match self.algorithm() {
-            AlgorithmIdentifierRef {
-                oid: oid::ID_RSASSA_PSS,
-                parameters: None,
-            } => PssRestriction::AnyPss,
-            AlgorithmIdentifierRef {
-                oid: oid::ID_RSASSA_PSS,
-                parameters: Some(parameters),
-            } => {
-                Pss::read(parameters).map_or_else(PssRestriction::Unsupported, PssRestriction::Only)
-            }
-            _ => PssRestriction::None,
+        let algorithm = self.algorithm();
+        if algorithm.oid != oid::ID_RSASSA_PSS {
+            return PssRestriction::None;
+        }
+        match algorithm.parameters.map(Pss::from_parameters) {
+            None => PssRestriction::AnyPss,
+            Some(Ok(pss)) => PssRestriction::Only(pss),
+            Some(Err(unsupported)) => PssRestriction::Unsupported(unsupported.to_string()),
         }
     }
 
@@ -257,10 +153,12 @@ impl PublicKey {
         self.algorithm().oid == oid::ID_EC_PUBLIC_KEY
     }
 
-    /// Bytes that every encoding of this key has in it, by which certificates can be sifted.
+    /// Bytes that occur in every encoding of this key, for searching certificates without parsing
+    /// them.
     pub fn invariant_bytes(&self) -> Vec<u8> {
         if self.is_ec() {
-            compressed(&self.bits).into_iter().skip(1).collect()
+            // The x coordinate, without the byte that tells the point's form.
+            compress(&self.bits).into_iter().skip(1).collect()
         } else {
             self.bits.clone()
         }
@@ -269,33 +167,28 @@ impl PublicKey {
     /// Whether one private key is behind both, however each is encoded.
     pub fn is_same_key(&self, other: &Self) -> bool {
         if self.is_ec() && other.is_ec() {
-            // An unsupported curve may be named in one and spelled out in the other, so the point decides.
-            compressed(&self.bits) == compressed(&other.bits)
+            // An unsupported curve may be named in one and given in full in the other, so only the
+            // points are compared.
+            compress(&self.bits) == compress(&other.bits)
         } else {
             self == other
         }
     }
 
-    /// The point with both coordinates. Recovering y takes a curve that is supported.
-    pub(crate) fn uncompressed(&self) -> Option<Vec<u8>> {
-        if let [4 | 6 | 7, both @ ..] = &self.bits[..] {
-            return Some([&[4], both].concat());
+    /// The EC point with both coordinates. Recovering y takes a curve that is supported.
+    fn uncompressed_point(&self) -> Option<Vec<u8>> {
+        if let Some(x_and_y) = coordinates(&self.bits) {
+            return Some([&[UNCOMPRESSED], x_and_y].concat());
         }
-        let curve = CURVES.iter().find(|curve| curve.kind == self.kind)?;
-        let der = ParsedPublicKey::new(curve.algorithm, &self.bits)
-            .ok()?
-            .as_der()
-            .ok()?;
-        Some(
-            SubjectPublicKeyInfoRef::from_der(der.as_ref())
-                .ok()?
-                .subject_public_key
-                .raw_bytes()
-                .to_vec(),
-        )
+        let curve = self.kind.curve()?;
+        let parsed = ParsedPublicKey::new(curve.any_algorithm(), &self.bits).ok()?;
+        let der = parsed.as_der().ok()?;
+        let spki = SubjectPublicKeyInfoRef::from_der(der.as_ref()).ok()?;
+        Some(spki.subject_public_key.raw_bytes().to_vec())
     }
 
-    /// One SubjectPublicKeyInfo for all encodings of a key. For a supported kind it is the usual one.
+    /// The one SubjectPublicKeyInfo that stands for all encodings of this key. For a supported kind
+    /// it is the usual encoding.
     pub fn canonical_spki(&self) -> Vec<u8> {
         self.encodings().swap_remove(0)
     }
@@ -308,35 +201,75 @@ impl PublicKey {
             .collect()
     }
 
-    /// The SubjectPublicKeyInfos that tools write for this key: the canonical one first, and its own among them.
+    /// The SubjectPublicKeyInfos that tools write for this key. The canonical one is first, and the
+    /// one that the key came in is among them.
     pub fn encodings(&self) -> Vec<Vec<u8>> {
-        let mut algorithms = Vec::new();
-        let mut values = Vec::new();
+        let all_bits = self.spellings_of_bits();
+        let mut encodings = Vec::new();
+        for algorithm in self.spellings_of_algorithm() {
+            encodings.extend(all_bits.iter().map(|bits| encode_spki(&algorithm, bits)));
+        }
+        encodings
+    }
+
+    /// The DER AlgorithmIdentifiers that tools write for this key, the usual one first.
+    fn spellings_of_algorithm(&self) -> Vec<Vec<u8>> {
+        let mut spellings = Vec::new();
         if let KeyKind::Rsa { .. } = self.kind {
-            algorithms.push(identifier(oid::RSA_ENCRYPTION, tlv::NULL));
-            algorithms
-                .extend([oid::RSA_ENCRYPTION, oid::ID_RSASSA_PSS].map(|oid| identifier(oid, &[])));
-            algorithms.extend(PssHash::ALL.map(|hash| Pss::usual(hash).identifier()));
-        } else if let Some(curve) = CURVES.iter().find(|curve| curve.kind == self.kind) {
-            let name = curve.oid.to_der().expect("an OID can be encoded");
-            let parameters = [name, curve.explicit_parameters()];
-            algorithms.extend(
-                parameters.map(|parameters| identifier(oid::ID_EC_PUBLIC_KEY, &parameters)),
-            );
-            values.extend(self.uncompressed());
+            spellings.push(rsa_encryption());
+            spellings.push(encode_algorithm(oid::RSA_ENCRYPTION, None));
+            spellings.push(encode_algorithm(oid::ID_RSASSA_PSS, None));
+            spellings.extend(PssHash::ALL.map(|hash| Pss::usual(hash).identifier()));
+        } else if let Some(curve) = self.kind.curve() {
+            let name = asn1::encode_small(&curve.oid());
+            let explicit = curve.explicit_parameters();
+            spellings.push(encode_algorithm(oid::ID_EC_PUBLIC_KEY, Some(&name)));
+            spellings.push(encode_algorithm(oid::ID_EC_PUBLIC_KEY, Some(&explicit)));
+        }
+        if !spellings.contains(&self.algorithm) {
+            spellings.push(self.algorithm.clone());
+        }
+        spellings
+    }
+
+    /// The forms that tools write for this key's bits, the usual one first.
+    fn spellings_of_bits(&self) -> Vec<Vec<u8>> {
+        let mut spellings = Vec::new();
+        if self.kind.curve().is_some() {
+            spellings.extend(self.uncompressed_point());
         }
         if self.is_ec() {
-            values.push(compressed(&self.bits));
+            spellings.push(compress(&self.bits));
         }
-        if !algorithms.contains(&self.algorithm) {
-            algorithms.push(self.algorithm.clone());
+        if !spellings.contains(&self.bits) {
+            spellings.push(self.bits.clone());
         }
-        if !values.contains(&self.bits) {
-            values.push(self.bits.clone());
+        spellings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Certificate;
+
+    fn new_p256_key() -> PublicKey {
+        let ca = recant_testkit::Ca::new("key");
+        Certificate::from_der(&ca.der).unwrap().key().clone()
+    }
+
+    #[test]
+    fn every_encoding_of_an_ec_key_is_the_same_key() {
+        let key = new_p256_key();
+        let other_key = new_p256_key();
+        // A named or explicit curve, with a compressed or uncompressed point.
+        assert_eq!(key.encodings().len(), 4);
+        for spki in key.encodings() {
+            let respelled = PublicKey::from_spki(&spki).unwrap();
+            assert_eq!(respelled.kind, KeyKind::P256);
+            assert_eq!(respelled.canonical_spki(), key.spki());
+            assert!(respelled.is_same_key(&key));
+            assert!(!respelled.is_same_key(&other_key));
         }
-        algorithms
-            .iter()
-            .flat_map(|algorithm| values.iter().map(|bits| spki(algorithm, bits)))
-            .collect()
     }
 }

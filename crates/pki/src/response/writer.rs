@@ -1,15 +1,20 @@
-//! OCSP responses (RFC 6960 §4.2), in the lightweight profile (RFC 5019 §2.2).
-//!
-//! A response is made in two steps. The signer makes its *signed part*: the response data, the
-//! algorithm and the signature. That is what is stored. [`assemble`] adds the envelope, and the
-//! delegate's certificate, when it is served.
+//! Encodes OCSP responses with rasn-ocsp, in the lightweight profile (RFC 5019 §2.2).
 
+use der::Tag;
+use der::asn1::AnyRef;
 use der::oid::db::rfc6960::{ID_PKIX_OCSP_ARCHIVE_CUTOFF, ID_PKIX_OCSP_BASIC, ID_PKIX_OCSP_NONCE};
+use rasn_ocsp::{
+    OcspResponse, OcspResponseStatus, ResponseBytes, ResponseData, RevokedInfo, SingleResponse,
+};
+use rasn_pkix::CrlReason;
 
+use crate::asn1::{self, Verbatim};
+use crate::nonce::Nonce;
 use crate::policy::ValidityWindow;
-use crate::{CertId, Hash, PublicKey, Reason, SignatureAlgorithm, Status, Timestamp, tlv};
+use crate::rasn_values::{self, generalized_time, one_extension};
+use crate::{CertStatus, PublicKey, Reason, Timestamp};
 
-/// An unsigned refusal (RFC 6960 §2.3).
+/// An unsigned refusal that Recant sends (RFC 6960 §2.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorStatus {
     MalformedRequest,
@@ -18,6 +23,7 @@ pub enum ErrorStatus {
 }
 
 impl ErrorStatus {
+    /// The whole OCSPResponse, which holds nothing but the status.
     pub fn der(self) -> &'static [u8] {
         match self {
             Self::MalformedRequest => b"\x30\x03\x0A\x01\x01",
@@ -27,152 +33,130 @@ impl ErrorStatus {
     }
 }
 
-/// A ResponderID by key: the SHA-1 of the signer's key, whatever its key identifier says.
+/// Names a response's signer by the SHA-1 of its key, whatever its certificate's key identifier
+/// says (RFC 6960 §4.2.1).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ResponderId(pub [u8; 20]);
 
 impl ResponderId {
+    /// The ID of the signer that has this key.
     pub fn of(signer: &PublicKey) -> Self {
-        let mut id = [0; 20];
-        id.copy_from_slice(Hash::Sha1.digest(&signer.bits).as_ref());
-        Self(id)
+        Self(signer.sha1())
     }
 }
 
-/// What one stored response says. It has exactly one SingleResponse, since Go, HAProxy and Envoy
-/// refuse two.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ResponseContent {
-    pub responder: ResponderId,
-    pub id: CertId,
-    pub status: Status,
-    pub produced_at: Timestamp,
-    pub this_update: Timestamp,
-    pub next_update: Timestamp,
-    /// Certificates that expired after this are still answered for (RFC 6960 §4.4.4).
-    pub archive_cutoff: Option<Timestamp>,
-}
-
-impl ResponseContent {
-    /// Returns the signed part. `sign` is given the DER ResponseData.
-    pub fn sign<E>(
-        &self,
-        algorithm: SignatureAlgorithm,
-        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
-    ) -> Result<Vec<u8>, E> {
-        let window = ValidityWindow {
-            this_update: self.this_update,
-            next_update: self.next_update,
-        };
-        let single = |out: &mut Vec<u8>| {
-            put_single(
-                out,
-                |out| self.id.put(out),
-                Some(self.status),
-                window,
-                self.archive_cutoff,
-            )
-        };
-        seal(
-            self.responder,
-            self.produced_at,
-            single,
-            None,
-            algorithm,
-            sign,
-        )
-    }
-}
-
-/// Writes ResponseData around the SingleResponses that `singles` appends, and signs it.
-pub(crate) fn seal<E>(
+/// The DER ResponseData, which is what a signer signs.
+pub(crate) fn response_data(
     responder: ResponderId,
     produced_at: Timestamp,
-    singles: impl FnOnce(&mut Vec<u8>),
-    nonce: Option<&[u8]>,
-    algorithm: SignatureAlgorithm,
-    sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
-) -> Result<Vec<u8>, E> {
-    let mut out = Vec::with_capacity(320);
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        tlv::nest(out, tlv::field(2), |out| {
-            tlv::put(out, tlv::OCTET_STRING, &responder.0)
-        });
-        produced_at.put_generalized(out);
-        tlv::nest(out, tlv::SEQUENCE, singles);
-        if let Some(nonce) = nonce {
-            tlv::extensions(out, 1, |out| {
-                tlv::extension(out, ID_PKIX_OCSP_NONCE, |out| out.extend_from_slice(nonce))
-            });
-        }
-    });
-    let signature = sign(&out)?;
-    algorithm.put_signature(&mut out, &signature);
-    Ok(out)
+    responses: Vec<SingleResponse>,
+    nonce: Option<&Nonce>,
+) -> Vec<u8> {
+    rasn_values::encode(&ResponseData {
+        version: Default::default(),
+        responder_id: rasn_ocsp::ResponderId::ByKey(responder.0.to_vec().into()),
+        produced_at: generalized_time(produced_at),
+        responses,
+        response_extensions: nonce.map(|nonce| one_extension(ID_PKIX_OCSP_NONCE, nonce.0.clone())),
+    })
 }
 
-/// A status of `None` is `unknown`.
-pub(crate) fn put_single(
-    out: &mut Vec<u8>,
-    id: impl FnOnce(&mut Vec<u8>),
-    status: Option<Status>,
+/// What a response says about one certificate.
+pub(crate) fn single_response(
+    cert_id: rasn_ocsp::CertId,
+    status: CertStatus,
     window: ValidityWindow,
     archive_cutoff: Option<Timestamp>,
-) {
-    tlv::nest(out, tlv::SEQUENCE, |out| {
-        id(out);
-        match status {
-            Some(Status::Good) => out.extend([0x80, 0x00]),
-            None => out.extend([0x82, 0x00]),
-            Some(Status::Revoked(revocation)) => tlv::nest(out, tlv::field(1), |out| {
-                revocation.at.put_generalized(out);
-                // Left out as it is on the CRL, so that the two agree.
-                if revocation.reason != Reason::Unspecified {
-                    tlv::put(
-                        out,
-                        tlv::field(0),
-                        &[tlv::ENUMERATED, 1, revocation.reason.code()],
-                    );
-                }
-            }),
-        }
-        window.this_update.put_generalized(out);
-        tlv::nest(out, tlv::field(0), |out| {
-            window.next_update.put_generalized(out)
-        });
-        if let Some(cutoff) = archive_cutoff {
-            tlv::extensions(out, 1, |out| {
-                tlv::extension(out, ID_PKIX_OCSP_ARCHIVE_CUTOFF, |out| {
-                    cutoff.put_generalized(out)
-                })
-            });
-        }
+) -> SingleResponse {
+    let cert_status = match status {
+        CertStatus::Good => rasn_ocsp::CertStatus::Good,
+        CertStatus::Revoked(revocation) => rasn_ocsp::CertStatus::Revoked(RevokedInfo {
+            revocation_time: generalized_time(revocation.at),
+            revocation_reason: stated_reason(revocation.reason),
+        }),
+        CertStatus::Unknown => rasn_ocsp::CertStatus::Unknown(()),
+    };
+    let single_extensions = archive_cutoff.map(|cutoff| {
+        let value = rasn_values::encode(&generalized_time(cutoff));
+        one_extension(ID_PKIX_OCSP_ARCHIVE_CUTOFF, value)
     });
+    SingleResponse {
+        cert_id,
+        cert_status,
+        this_update: generalized_time(window.this_update),
+        next_update: Some(generalized_time(window.next_update)),
+        single_extensions,
+    }
 }
 
-/// The OCSPResponse for a signed part. A delegate embeds itself alone and a CA embeds nothing,
-/// because Go takes the first embedded certificate for the signer.
+/// `unspecified` is left out, as it is on a CRL (RFC 5280 §5.3.1), so that the two agree.
+fn stated_reason(reason: Reason) -> Option<CrlReason> {
+    match reason {
+        Reason::Unspecified => None,
+        Reason::KeyCompromise => Some(CrlReason::KeyCompromise),
+        Reason::CaCompromise => Some(CrlReason::CaCompromise),
+        Reason::AffiliationChanged => Some(CrlReason::AffiliationChanged),
+        Reason::Superseded => Some(CrlReason::Superseded),
+        Reason::CessationOfOperation => Some(CrlReason::CessationOfOperation),
+        Reason::CertificateHold => Some(CrlReason::CertificateHold),
+        Reason::PrivilegeWithdrawn => Some(CrlReason::PrivilegeWithdrawn),
+        Reason::AaCompromise => Some(CrlReason::AaCompromise),
+    }
+}
+
+/// The DER OCSPResponse for a signed part. `delegate` is the signer's DER certificate, unless the
+/// CA itself signed.
+///
+/// A delegate embeds only itself and a CA embeds nothing, because Go takes the first embedded
+/// certificate for the signer's.
 pub fn assemble(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
-    let basic = |out: &mut Vec<u8>| {
-        out.extend_from_slice(signed_part);
-        if let Some(certificate) = delegate {
-            tlv::nest(out, tlv::field(0), |out| {
-                tlv::put(out, tlv::SEQUENCE, certificate)
-            });
-        }
-    };
-    let mut out =
-        Vec::with_capacity(signed_part.len() + delegate.map_or(0, |der| der.len() + 8) + 34);
-    tlv::nest(&mut out, tlv::SEQUENCE, |out| {
-        tlv::put(out, tlv::ENUMERATED, &[0]);
-        tlv::nest(out, tlv::field(0), |out| {
-            tlv::nest(out, tlv::SEQUENCE, |out| {
-                tlv::put(out, tlv::OID, ID_PKIX_OCSP_BASIC.as_bytes());
-                tlv::nest(out, tlv::OCTET_STRING, |out| {
-                    tlv::nest(out, tlv::SEQUENCE, basic)
-                });
-            });
-        });
+    let mut der = rasn_values::encode(&OcspResponse {
+        status: OcspResponseStatus::Successful,
+        bytes: Some(ResponseBytes {
+            r#type: rasn_values::oid(ID_PKIX_OCSP_BASIC),
+            response: basic_response(signed_part, delegate).into(),
+        }),
     });
-    out
+    // Responders cache millions of these, so spare capacity would add up.
+    der.shrink_to_fit();
+    der
+}
+
+/// The DER BasicOCSPResponse. rasn's type for it would decode and re-encode the signed part and
+/// the certificate, and what is served must be byte for byte what was signed.
+fn basic_response(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
+    let mut fields = signed_part.to_vec();
+    if let Some(certificate) = delegate {
+        let certs = asn1::encode_small(&[Verbatim(certificate)]);
+        fields.extend(wrap(asn1::field_tag(0), &certs));
+    }
+    wrap(Tag::Sequence, &fields)
+}
+
+fn wrap(tag: Tag, contents: &[u8]) -> Vec<u8> {
+    let value = AnyRef::new(tag, contents).expect("a response is far shorter than der's limit");
+    asn1::encode_small(&value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_refusal_is_what_rasn_writes() {
+        for (ours, status) in [
+            (
+                ErrorStatus::MalformedRequest,
+                OcspResponseStatus::MalformedRequest,
+            ),
+            (ErrorStatus::TryLater, OcspResponseStatus::TryLater),
+            (ErrorStatus::Unauthorized, OcspResponseStatus::Unauthorized),
+        ] {
+            let response = OcspResponse {
+                status,
+                bytes: None,
+            };
+            assert_eq!(ours.der(), rasn_values::encode(&response));
+        }
+    }
 }
