@@ -1,4 +1,4 @@
-//! Certificate serial numbers, and the ways people spell them.
+//! Certificate serial numbers, and the ways that people and tools spell them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,13 +10,17 @@ use crate::text::{self, excerpt};
 /// The longest magnitude taken, in bytes. RFC 5280 §4.1.2.2 stops at 20; some CAs do not.
 const MAX_MAGNITUDE: usize = 32;
 
+/// The most digits that are converted, leading zeros included. This bounds the work.
+const MAX_DIGITS: usize = 8 * MAX_MAGNITUDE;
+
 /// A serial number: an integer of either sign, up to 32 bytes.
 ///
-/// It holds a length byte and then the contents of the DER INTEGER, so that byte order is
-/// numeric order for all but negative serials.
+/// It holds a length byte and then the contents of the DER INTEGER, which may need one more byte
+/// for the sign. Byte order is therefore numeric order, for all but negative serials.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Serial([u8; MAX_MAGNITUDE + 2]);
 
+/// The base in which serials are written. Digits alone do not tell, so it is never guessed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SerialFormat {
@@ -25,6 +29,7 @@ pub enum SerialFormat {
     Decimal,
 }
 
+/// Why text or bytes are not a serial. Each variant quotes the start of the text.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum SerialError {
     #[error("the serial is empty")]
@@ -44,6 +49,7 @@ pub enum SerialError {
 }
 
 impl SerialError {
+    /// Whether a spreadsheet has rounded the serial.
     pub fn is_rounded(&self) -> bool {
         matches!(self, Self::Rounded(_))
     }
@@ -55,16 +61,17 @@ impl Serial {
         while let [0x00, 0x00..=0x7F, ..] | [0xFF, 0x80..=0xFF, ..] = bytes {
             bytes = &bytes[1..];
         }
-        match bytes.strip_prefix(&[0]).unwrap_or(bytes).len() {
-            _ if bytes.is_empty() => Err(SerialError::Empty),
-            magnitude if magnitude > MAX_MAGNITUDE => Err(SerialError::TooLong),
-            _ => {
-                let mut serial = [0; MAX_MAGNITUDE + 2];
-                serial[0] = bytes.len() as u8;
-                serial[1..=bytes.len()].copy_from_slice(bytes);
-                Ok(Self(serial))
-            }
+        if bytes.is_empty() {
+            return Err(SerialError::Empty);
         }
+        let magnitude = bytes.strip_prefix(&[0]).unwrap_or(bytes);
+        if magnitude.len() > MAX_MAGNITUDE {
+            return Err(SerialError::TooLong);
+        }
+        let mut serial = [0; MAX_MAGNITUDE + 2];
+        serial[0] = bytes.len() as u8;
+        serial[1..=bytes.len()].copy_from_slice(bytes);
+        Ok(Self(serial))
     }
 
     /// The contents of the DER INTEGER.
@@ -92,63 +99,76 @@ impl Serial {
         if let Some((decimal, hex)) = bare.strip_suffix(')').and_then(|rest| rest.split_once('('))
             && hex.contains("0x")
         {
-            let serial = Self::parse_digits(hex, SerialFormat::Hex, text)?;
-            return match Self::parse_digits(text::trim(decimal), SerialFormat::Decimal, text) {
+            let serial = Self::parse_number(hex, SerialFormat::Hex, text)?;
+            return match Self::parse_number(text::trim(decimal), SerialFormat::Decimal, text) {
                 Ok(same) if same == serial => Ok(serial),
                 _ => Err(SerialError::TwoValues(excerpt(text))),
             };
         }
-        Self::parse_digits(bare, format, text)
+        Self::parse_number(bare, format, text)
     }
 
-    /// `text` is the whole of what was given, for the error.
-    fn parse_digits(signed: &str, format: SerialFormat, text: &str) -> Result<Self, SerialError> {
-        let magnitude = signed
+    /// Reads one number, with its sign. `text` is all that was given, for the error.
+    fn parse_number(number: &str, format: SerialFormat, text: &str) -> Result<Self, SerialError> {
+        let after_minus = number
             .strip_prefix('-')
-            .or_else(|| signed.strip_prefix("(Negative)"));
-        let negative = magnitude.is_some();
-        let bare = magnitude.unwrap_or(signed);
-        if is_rounded(bare) {
+            .or_else(|| number.strip_prefix("(Negative)"));
+        let unsigned = after_minus.unwrap_or(number);
+        if is_scientific_notation(unsigned) {
             return Err(SerialError::Rounded(excerpt(text)));
         }
-        let digits: Vec<u8> = match format {
+        let digits = match format {
             SerialFormat::Hex => {
-                // Vault writes pairs with dashes between. A date has them too, but only two.
-                let is_dashed =
-                    bare.split('-').count() > 3 && bare.split('-').all(|pair| pair.len() == 2);
-                let is_separator = |c: char| {
-                    matches!(c, ':' | ' ' | '\u{a0}' | '\u{202f}') || (is_dashed && c == '-')
-                };
-                let groups = strip_prefix(bare, "0x").unwrap_or(bare).split(is_separator);
-                // `1:2:a` could be 01020A or 012A.
-                if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
-                    return Err(SerialError::NotHex(excerpt(text)));
-                }
-                groups.flat_map(str::bytes).collect()
+                hex_digits(unsigned).ok_or_else(|| SerialError::NotHex(excerpt(text)))?
             }
-            SerialFormat::Decimal => bare.into(),
+            SerialFormat::Decimal => {
+                decimal_digits(unsigned).ok_or_else(|| SerialError::NotDecimal(excerpt(text)))?
+            }
         };
-        let radix = match format {
-            _ if digits.is_empty() => return Err(SerialError::Empty),
-            SerialFormat::Hex if digits.iter().all(u8::is_ascii_hexdigit) => 16,
-            SerialFormat::Decimal if digits.iter().all(u8::is_ascii_digit) => 10,
-            SerialFormat::Hex => return Err(SerialError::NotHex(excerpt(text))),
-            SerialFormat::Decimal => return Err(SerialError::NotDecimal(excerpt(text))),
+        if digits.is_empty() {
+            return Err(SerialError::Empty);
+        }
+        if digits.len() > MAX_DIGITS {
+            return Err(SerialError::TooLong);
+        }
+        let magnitude = BigInt::parse_bytes(&digits, format.radix()).ok_or(SerialError::TooLong)?;
+        let value = if after_minus.is_some() {
+            -magnitude
+        } else {
+            magnitude
         };
-        let magnitude = (digits.len() <= 8 * MAX_MAGNITUDE)
-            .then(|| BigInt::parse_bytes(&digits, radix))
-            .flatten()
-            .ok_or(SerialError::TooLong)?;
-        Self::from_signed_bytes(&if negative { -magnitude } else { magnitude }.to_signed_bytes_be())
+        Self::from_signed_bytes(&value.to_signed_bytes_be())
     }
 
+    /// The serial in decimal. `Display` gives hex.
     pub fn to_decimal(self) -> String {
         BigInt::from_signed_bytes_be(self.signed_bytes()).to_string()
     }
 }
 
-/// In any letter case.
-fn strip_prefix<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
+/// The digits of a hex number, without `0x` and separators. `None` if it has anything else, or is
+/// ambiguous.
+fn hex_digits(number: &str) -> Option<Vec<u8>> {
+    // Vault writes pairs with dashes between. A date has dashes too, but only two.
+    let is_dashed = number.split('-').count() > 3 && number.split('-').all(|pair| pair.len() == 2);
+    let is_separator =
+        |c: char| matches!(c, ':' | ' ' | '\u{a0}' | '\u{202f}') || (is_dashed && c == '-');
+    let unprefixed = strip_prefix_in_any_case(number, "0x").unwrap_or(number);
+    let groups = unprefixed.split(is_separator);
+    // `1:2:a` could be 01020A or 012A.
+    if groups.clone().skip(1).any(|group| group.len() % 2 == 1) {
+        return None;
+    }
+    let digits: Vec<u8> = groups.flat_map(str::bytes).collect();
+    digits.iter().all(u8::is_ascii_hexdigit).then_some(digits)
+}
+
+fn decimal_digits(number: &str) -> Option<Vec<u8>> {
+    let is_decimal = number.bytes().all(|byte| byte.is_ascii_digit());
+    is_decimal.then(|| number.into())
+}
+
+fn strip_prefix_in_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let (start, rest) = text.split_at_checked(prefix.len())?;
     start.eq_ignore_ascii_case(prefix).then_some(rest)
 }
@@ -166,17 +186,18 @@ fn without_label(text: &str) -> Option<&str> {
     let is_label = LABELS
         .iter()
         .any(|known| label.trim_end().eq_ignore_ascii_case(known));
-    let value = is_label.then(|| text::trim(value))?;
-    Some(
-        value
-            .strip_prefix('"')
-            .and_then(|quoted| quoted.strip_suffix('"'))
-            .unwrap_or(value),
-    )
+    if !is_label {
+        return None;
+    }
+    let value = text::trim(value);
+    let unquoted = value
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'));
+    Some(unquoted.unwrap_or(value))
 }
 
-/// `1.23E+47`, `1,23E+47`, `1E+47`. A plain `1E47` is valid hex.
-fn is_rounded(text: &str) -> bool {
+/// Whether it is like `1.23E+47`, `1,23E+47` or `1E+47`. A plain `1E47` is valid hex.
+fn is_scientific_notation(text: &str) -> bool {
     text.contains(['+', '.', ','])
         && text.contains(['E', 'e'])
         && text.replace(',', ".").parse::<f64>().is_ok()
@@ -207,6 +228,7 @@ impl fmt::Debug for Serial {
     }
 }
 
+/// Reads hex, as [`Serial::parse`] does.
 impl FromStr for Serial {
     type Err = SerialError;
     fn from_str(text: &str) -> Result<Self, SerialError> {
@@ -221,13 +243,28 @@ impl From<u64> for Serial {
     }
 }
 
+impl SerialFormat {
+    fn radix(self) -> u32 {
+        match self {
+            Self::Hex => 16,
+            Self::Decimal => 10,
+        }
+    }
+}
+
+/// The text does not name a [`SerialFormat`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("a serial format is \"hex\" or \"decimal\"")]
+pub struct SerialFormatError;
+
 impl FromStr for SerialFormat {
-    type Err = &'static str;
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
+    type Err = SerialFormatError;
+
+    fn from_str(text: &str) -> Result<Self, SerialFormatError> {
         match text {
             "hex" => Ok(Self::Hex),
             "decimal" => Ok(Self::Decimal),
-            _ => Err("a serial format is \"hex\" or \"decimal\""),
+            _ => Err(SerialFormatError),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What is said about a certificate: good, or revoked at a time for a reason.
+//! A certificate's status: good, or revoked at a time for a reason.
 
 use std::fmt;
 use std::str::FromStr;
@@ -25,17 +25,24 @@ pub enum Reason {
     AaCompromise = 10,
 }
 
+/// A name or a code that is not a [`Reason`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum ReasonError {
     #[error(
-        "removeFromCRL (8) belongs in delta CRLs and is not a reason to revoke; to end a hold, release it"
+        "removeFromCRL (8) belongs in delta CRLs and is not a reason to revoke; \
+         to end a hold, release it"
     )]
     RemoveFromCrl,
-    #[error("{0:?} is not a revocation reason; use one of {names}", names = Reason::ALL.map(Reason::name).join(", "))]
+    #[error("{0:?} is not a revocation reason; use one of {names}", names = all_names())]
     Unknown(String),
 }
 
+fn all_names() -> String {
+    Reason::ALL.map(Reason::name).join(", ")
+}
+
 impl Reason {
+    /// Every reason, in the order of their codes.
     pub const ALL: [Self; 9] = [
         Self::Unspecified,
         Self::KeyCompromise,
@@ -48,21 +55,23 @@ impl Reason {
         Self::AaCompromise,
     ];
 
+    /// Its CRLReason code.
     pub fn code(self) -> u8 {
         self as u8
     }
 
+    /// The reason with this CRLReason code.
     pub fn from_code(code: i64) -> Result<Self, ReasonError> {
-        match Self::ALL
+        if code == i64::from(REMOVE_FROM_CRL) {
+            return Err(ReasonError::RemoveFromCrl);
+        }
+        Self::ALL
             .into_iter()
             .find(|reason| i64::from(reason.code()) == code)
-        {
-            Some(reason) => Ok(reason),
-            None if code == i64::from(REMOVE_FROM_CRL) => Err(ReasonError::RemoveFromCrl),
-            None => Err(ReasonError::Unknown(code.to_string())),
-        }
+            .ok_or_else(|| ReasonError::Unknown(code.to_string()))
     }
 
+    /// Its name in RFC 5280.
     pub fn name(self) -> &'static str {
         match self {
             Self::Unspecified => "unspecified",
@@ -78,7 +87,7 @@ impl Reason {
     }
 }
 
-/// The RFC 5280 name in any letter case, with or without `-` and `_`, or its number.
+/// Reads the RFC 5280 name in any letter case, with or without `-` and `_`, or its code.
 impl FromStr for Reason {
     type Err = ReasonError;
 
@@ -86,15 +95,14 @@ impl FromStr for Reason {
         if let Ok(code) = text.trim().parse() {
             return Self::from_code(code);
         }
-        let word = text.replace(['-', '_', ' '], "");
-        match Self::ALL
-            .into_iter()
-            .find(|reason| reason.name().eq_ignore_ascii_case(&word))
-        {
-            Some(reason) => Ok(reason),
-            None if word.eq_ignore_ascii_case("removeFromCRL") => Err(ReasonError::RemoveFromCrl),
-            None => Err(ReasonError::Unknown(crate::text::excerpt(text))),
+        let name = text.replace(['-', '_', ' '], "");
+        if name.eq_ignore_ascii_case("removeFromCRL") {
+            return Err(ReasonError::RemoveFromCrl);
         }
+        Self::ALL
+            .into_iter()
+            .find(|reason| reason.name().eq_ignore_ascii_case(&name))
+            .ok_or_else(|| ReasonError::Unknown(crate::text::excerpt(text)))
     }
 }
 
@@ -118,14 +126,15 @@ impl<'de> serde::Deserialize<'de> for Reason {
             Name(String),
             Code(i64),
         }
-        match Spelling::deserialize(deserializer)? {
+        let reason = match Spelling::deserialize(deserializer)? {
             Spelling::Name(name) => name.parse(),
             Spelling::Code(code) => Self::from_code(code),
-        }
-        .map_err(serde::de::Error::custom)
+        };
+        reason.map_err(serde::de::Error::custom)
     }
 }
 
+/// When and why a certificate was revoked, or put on hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Revocation {
     pub at: Timestamp,
@@ -135,6 +144,7 @@ pub struct Revocation {
 }
 
 impl Revocation {
+    /// A revocation with no invalidity date.
     pub fn new(at: Timestamp, reason: Reason) -> Self {
         Self {
             at,
@@ -143,11 +153,13 @@ impl Revocation {
         }
     }
 
+    /// Whether it can be released, as only certificateHold can.
     pub fn is_hold(&self) -> bool {
         self.reason == Reason::CertificateHold
     }
 }
 
+/// The status of a certificate that Recant has a record of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Status {
     #[default]
@@ -156,6 +168,7 @@ pub enum Status {
 }
 
 impl Status {
+    /// The revocation, unless the certificate is good.
     pub fn revocation(self) -> Option<Revocation> {
         match self {
             Self::Good => None,
@@ -179,6 +192,15 @@ impl fmt::Display for Status {
             Self::Revoked(Revocation { at, reason, .. }) => write!(f, "revoked at {at} ({reason})"),
         }
     }
+}
+
+/// A change of status that an operator or a source asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    /// Revoke the certificate or, with the reason certificateHold, put it on hold.
+    Revoke(Revocation),
+    /// End a hold.
+    Release,
 }
 
 /// What an OCSP response says about a certificate (RFC 6960 §2.2): a [`Status`], or `unknown`.
