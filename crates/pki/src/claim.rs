@@ -1,47 +1,53 @@
-//! What a source says about one certificate's status, and the one rule by which that is taken (P10).
+//! What a source says about one certificate's status, and the one rule that decides what follows.
 //!
-//! A reader only reports what it found, readable or not. [`Claim::settle`] alone decides what follows,
-//! so no format can drop a revocation that another would take.
+//! A source's reader only reports what it found, readable or not. [`Claim::settle`] alone decides
+//! what that means, so no format can drop a revocation that another would take. This keeps the
+//! promise "never guess, never drop".
 
 use crate::time::CLOCK_SKEW;
 use crate::{Change, Reason, ReasonError, Revocation, Timestamp};
 
 /// Time zones span 26 hours, so a date up to this far ahead may be the present, in local time.
-const LOCAL_TIME_LEAD: i64 = 26 * 3600;
+const MAX_TIME_ZONE_LEAD: i64 = 26 * 3600;
 
-/// A source's word on one certificate, as it was found.
+/// What a source's record says about one certificate, as it was found.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Claim {
     pub status: ClaimedStatus,
-    /// When it was revoked. With no status, having one is what says that it is revoked.
+    /// When it was revoked. If the status is unstated, having a date means that it is revoked.
     pub date: Field<Timestamp>,
     pub reason: Field<ClaimedReason>,
+    /// When its key is believed to have been compromised (RFC 5280 §5.3.2).
     pub invalid_since: Field<Timestamp>,
-    /// What is wrong with the rest of the record, such as its expiry. Only a revocation outweighs that.
+    /// What is wrong with the rest of the record, such as an unreadable expiry. A revocation counts
+    /// in spite of these, and any other claim is refused.
     pub flaws: Vec<String>,
     pub convention: Convention,
 }
 
+/// The status that a record states.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum ClaimedStatus {
-    /// There is none, or it is one such as "expired" that says nothing of revocation.
+    /// The record has no status, or one such as "expired" that says nothing about revocation.
     #[default]
     Unstated,
     Good,
     Revoked,
+    /// On hold, or suspended.
     Held,
 }
 
-/// One part of a claim.
+/// One part of a claim: missing, unreadable or read.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Field<T> {
     #[default]
     Absent,
-    /// It is there, or should be, and this is what is wrong with it.
+    /// It is there, or should be. The text says what is wrong with it, for a warning.
     Unreadable(String),
     Value(T),
 }
 
+/// The reason that a record gives.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ClaimedReason {
     Reason(Reason),
@@ -49,7 +55,7 @@ pub enum ClaimedReason {
     RemoveFromCrl,
 }
 
-/// Where kinds of source differ in what the same words mean.
+/// The ways in which kinds of source give different meanings to the same values.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Convention {
     /// removeFromCRL has no meaning here, and the certificate is still listed as revoked.
@@ -64,14 +70,16 @@ pub enum Convention {
 /// What follows from a claim.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ClaimOutcome {
+    /// `None` if the claim says nothing about the status.
     pub change: Option<Change>,
     /// Each says what could not be taken as written, and what was done about it.
     pub warnings: Vec<String>,
 }
 
-/// Why a claim changes no status. Whoever reads the source must be told.
+/// Why a claim changes no status. The caller must report it to the operator.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum ClaimError {
+    /// The first of [`Claim::flaws`].
     #[error("{0}")]
     Flawed(String),
     #[error("it is called good, but there is a revocation time")]
@@ -81,8 +89,9 @@ pub enum ClaimError {
     #[error("its revocation is scheduled for {0}, so it is not revoked yet")]
     Scheduled(Timestamp),
     #[error(
-        "its reason is removeFromCRL (8), which could only be taken as a hold, and the webpki profile has no holds; \
-         its status is unchanged, so revoke it with `recant revoke` if that is meant"
+        "its reason is removeFromCRL (8), which could only be taken as a hold, and the webpki \
+         profile has no holds; its status is unchanged, so revoke it with `recant revoke` if that \
+         is meant"
     )]
     RemovalUnderWebpki,
 }
@@ -100,7 +109,7 @@ impl<T> From<Option<T>> for Field<T> {
 }
 
 impl Field<ClaimedReason> {
-    /// From what [`Reason`]'s own readers make of a name or a code.
+    /// The field for the result of parsing a reason's name or code.
     pub fn of_reason(read: Result<Reason, ReasonError>) -> Self {
         match read {
             Ok(reason) => Self::Value(ClaimedReason::Reason(reason)),
@@ -115,8 +124,8 @@ impl Field<ClaimedReason> {
 impl Claim {
     /// Decides what the claim means. `is_webpki` is whether its issuer is under that profile.
     ///
-    /// A claim that a certificate is revoked counts, whatever else in it cannot be read. Nothing else
-    /// revokes, and what may be a hold is never made permanent.
+    /// A claim that a certificate is revoked counts, whatever else in it cannot be read. Nothing
+    /// else revokes, and what may be a hold is never made permanent.
     pub fn settle(self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
         let is_removal = self.reason == Field::Value(ClaimedReason::RemoveFromCrl);
         let has_date = self.date != Field::Absent;
@@ -124,77 +133,96 @@ impl Claim {
             self.reason,
             Field::Absent | Field::Value(ClaimedReason::Reason(Reason::Unspecified))
         );
-        let flaw = self.flaws.first().cloned().map(ClaimError::Flawed);
-        let plainly = |change| {
-            flaw.map_or(
-                Ok(ClaimOutcome {
-                    change,
-                    warnings: Vec::new(),
-                }),
-                Err,
-            )
+        let change = match self.status {
+            _ if is_removal && self.convention != Convention::Plain => Some(Change::Release),
+            ClaimedStatus::Good if is_removal => Some(Change::Release),
+            ClaimedStatus::Revoked | ClaimedStatus::Held => return self.revoke(now, is_webpki),
+            ClaimedStatus::Unstated if has_date => return self.revoke(now, is_webpki),
+            ClaimedStatus::Good if has_date => return Err(ClaimError::GoodWithDate),
+            _ if has_reason => return Err(ClaimError::ReasonAlone),
+            ClaimedStatus::Good => Some(Change::Release),
+            ClaimedStatus::Unstated => None,
         };
-        match self.status {
-            _ if is_removal && self.convention != Convention::Plain => {
-                plainly(Some(Change::Release))
-            }
-            ClaimedStatus::Good if is_removal => plainly(Some(Change::Release)),
-            ClaimedStatus::Revoked | ClaimedStatus::Held => self.revoke(now, is_webpki),
-            ClaimedStatus::Unstated if has_date => self.revoke(now, is_webpki),
-            ClaimedStatus::Good if has_date => Err(ClaimError::GoodWithDate),
-            _ if has_reason => Err(ClaimError::ReasonAlone),
-            ClaimedStatus::Good => plainly(Some(Change::Release)),
-            ClaimedStatus::Unstated => plainly(None),
+        // Only a revocation is taken from a record that has a flaw.
+        if let Some(flaw) = self.flaws.into_iter().next() {
+            return Err(ClaimError::Flawed(flaw));
         }
+        Ok(ClaimOutcome {
+            change,
+            warnings: Vec::new(),
+        })
     }
 
-    fn revoke(self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
+    fn revoke(&self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
         let mut warnings: Vec<_> = self
             .flaws
             .iter()
             .map(|flaw| format!("it is revoked all the same, but {flaw}"))
             .collect();
-        let at = match self.date {
-            Field::Value(at)
-                if self.convention == Convention::AdCs && at > now + LOCAL_TIME_LEAD =>
-            {
-                return Err(ClaimError::Scheduled(at));
-            }
-            Field::Value(at) if at > now + CLOCK_SKEW => {
-                warnings.push(format!(
-                    "it is revoked as of now, since its date, {at}, is in the future"
-                ));
-                now
-            }
-            Field::Value(at) => at.min(now),
+        let revocation = Revocation {
+            at: self.revocation_time(now, &mut warnings)?,
+            reason: self.revocation_reason(is_webpki, &mut warnings)?,
+            invalid_since: self.invalidity_date(&mut warnings),
+        };
+        Ok(ClaimOutcome {
+            change: Some(Change::Revoke(revocation)),
+            warnings,
+        })
+    }
+
+    /// The claim's date, or `now` if that is missing, unreadable or in the future.
+    fn revocation_time(
+        &self,
+        now: Timestamp,
+        warnings: &mut Vec<String>,
+    ) -> Result<Timestamp, ClaimError> {
+        let at = match &self.date {
+            Field::Value(at) => *at,
+            Field::Absent => now,
             Field::Unreadable(why) => {
                 warnings.push(format!("it is revoked all the same, as of now, but {why}"));
                 now
             }
-            Field::Absent => now,
         };
-        let reason = match self.reason {
-            // That profile makes a source's hold permanent, and this may have been meant as a release.
-            Field::Value(ClaimedReason::RemoveFromCrl) if is_webpki => {
-                return Err(ClaimError::RemovalUnderWebpki);
-            }
-            Field::Value(ClaimedReason::Reason(reason))
-                if self.status == ClaimedStatus::Held
-                    && !matches!(reason, Reason::CertificateHold | Reason::Unspecified) =>
+        if self.convention == Convention::AdCs && at > now + MAX_TIME_ZONE_LEAD {
+            return Err(ClaimError::Scheduled(at));
+        }
+        if at > now + CLOCK_SKEW {
+            warnings.push(format!(
+                "it is revoked as of now, since its date, {at}, is in the future"
+            ));
+        }
+        Ok(at.min(now))
+    }
+
+    fn revocation_reason(
+        &self,
+        is_webpki: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<Reason, ClaimError> {
+        // Elsewhere removeFromCRL becomes a hold. The webpki profile makes a source's hold
+        // permanent, and the source may have meant a release.
+        if is_webpki && self.reason == Field::Value(ClaimedReason::RemoveFromCrl) {
+            return Err(ClaimError::RemovalUnderWebpki);
+        }
+        if self.status == ClaimedStatus::Held {
+            if let Field::Value(ClaimedReason::Reason(reason)) = self.reason
+                && !matches!(reason, Reason::CertificateHold | Reason::Unspecified)
             {
                 warnings.push(format!(
                     "it is put on hold, as its status says, though its reason is {reason}"
                 ));
-                Reason::CertificateHold
             }
-            _ if self.status == ClaimedStatus::Held => Reason::CertificateHold,
+            return Ok(Reason::CertificateHold);
+        }
+        Ok(match &self.reason {
+            Field::Value(ClaimedReason::Reason(reason)) => *reason,
             Field::Value(ClaimedReason::RemoveFromCrl) => {
                 warnings.push(
                     "it is put on hold, since removeFromCRL (8) belongs only in a delta CRL".into(),
                 );
                 Reason::CertificateHold
             }
-            Field::Value(ClaimedReason::Reason(reason)) => reason,
             Field::Unreadable(why) => {
                 warnings.push(format!(
                     "it is revoked all the same, as unspecified, but {why}"
@@ -202,9 +230,12 @@ impl Claim {
                 Reason::Unspecified
             }
             Field::Absent => Reason::Unspecified,
-        };
-        let invalid_since = match self.invalid_since {
-            Field::Value(since) => Some(since),
+        })
+    }
+
+    fn invalidity_date(&self, warnings: &mut Vec<String>) -> Option<Timestamp> {
+        match &self.invalid_since {
+            Field::Value(since) => Some(*since),
             Field::Unreadable(why) => {
                 warnings.push(format!(
                     "it is revoked all the same, with no invalidity date, but {why}"
@@ -212,18 +243,10 @@ impl Claim {
                 None
             }
             Field::Absent => None,
-        };
-        Ok(ClaimOutcome {
-            change: Some(Change::Revoke(Revocation {
-                at,
-                reason,
-                invalid_since,
-            })),
-            warnings,
-        })
+        }
     }
 
-    /// What a relying party makes of it, to whom no profile applies.
+    /// The change as a relying party takes it: under no profile, and without warnings.
     pub fn change(self, now: Timestamp) -> Option<Change> {
         self.settle(now, false).ok()?.change
     }
@@ -324,9 +347,9 @@ mod tests {
                 1,
             ),
         ] {
-            let ruling = claim.clone().settle(now(), false).unwrap();
+            let settled = claim.clone().settle(now(), false).unwrap();
             assert_eq!(
-                (ruling.change, ruling.warnings.len()),
+                (settled.change, settled.warnings.len()),
                 (change, warnings),
                 "{claim:?}"
             );
@@ -359,7 +382,7 @@ mod tests {
             (claim(Unstated, Field::Absent, Some(0)), Ok(None)),
         ] {
             assert_eq!(
-                claim.settle(now(), false).map(|ruling| ruling.change),
+                claim.settle(now(), false).map(|settled| settled.change),
                 outcome
             );
         }
@@ -382,7 +405,7 @@ mod tests {
                 ..claim(Revoked, at(-HOUR), Some(8))
             };
             assert_eq!(
-                claim.settle(now(), is_webpki).map(|ruling| ruling.change),
+                claim.settle(now(), is_webpki).map(|settled| settled.change),
                 outcome
             );
         }
