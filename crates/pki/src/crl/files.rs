@@ -28,8 +28,8 @@ pub fn to_pem(der: &[u8]) -> String {
     pem::encode(PEM_LABEL, der)
 }
 
-/// Text may begin with "0", which is also the tag of a SEQUENCE. In a CRL the next byte is a length,
-/// which is not a printable character.
+/// Text may begin with "0", which is also the tag of a SEQUENCE, so a file whose second byte is
+/// also printable is taken for text.
 fn is_der(file: &[u8]) -> bool {
     asn1::starts_sequence(file) && !file.get(1).is_some_and(u8::is_ascii_graphic)
 }

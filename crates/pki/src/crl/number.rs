@@ -4,10 +4,15 @@ use std::fmt;
 
 use num_bigint::BigUint;
 
-/// A non-negative integer that fits in 20 octets of DER.
+const MAX_BYTES: usize = 20;
+/// DER needs the top bit for the sign.
+const MAX_BITS: u64 = 8 * MAX_BYTES as u64 - 1;
+
+/// The number of a CRL: a non-negative integer that fits in 20 bytes of DER.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CrlNumber(BigUint);
 
+/// Why a value cannot be a CRL number.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum CrlNumberError {
     #[error("{0:?} is not a hexadecimal CRL number")]
@@ -18,34 +23,41 @@ pub enum CrlNumberError {
 
 impl CrlNumber {
     fn new(number: BigUint) -> Result<Self, CrlNumberError> {
-        if number.bits() < 160 {
+        if number.bits() <= MAX_BITS {
             Ok(Self(number))
         } else {
             Err(CrlNumberError::TooLarge)
         }
     }
 
-    /// The greatest of the last number plus one, a former CA tool's next number, and the time in
-    /// milliseconds. The time is what keeps numbers rising after a database restore.
+    /// The number for a new CRL: the greatest of `last` plus one, `seed`, and the time in
+    /// milliseconds.
+    ///
+    /// `seed` is the next number of the tool that the CA used before. The time is what keeps
+    /// numbers rising after a database restore.
     pub fn next(
         last: Option<&Self>,
         seed: Option<&Self>,
         unix_millis: u64,
     ) -> Result<Self, CrlNumberError> {
-        let floors = last
-            .map(|last| &last.0 + 1u8)
-            .into_iter()
-            .chain(seed.map(|seed| seed.0.clone()));
-        Self::new(floors.fold(unix_millis.into(), Ord::max))
+        let mut next = BigUint::from(unix_millis);
+        if let Some(last) = last {
+            next = next.max(&last.0 + 1u8);
+        }
+        if let Some(seed) = seed {
+            next = next.max(seed.0.clone());
+        }
+        Self::new(next)
     }
 
     /// Reads the text of OpenSSL's `crlnumber` file.
     pub fn from_hex(text: &str) -> Result<Self, CrlNumberError> {
-        let number = BigUint::parse_bytes(text.trim().as_bytes(), 16);
-        let number =
-            number.ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text.trim())))?;
+        let text = text.trim();
+        let number = BigUint::parse_bytes(text.as_bytes(), 16)
+            .ok_or_else(|| CrlNumberError::NotHex(crate::text::excerpt(text)))?;
         // Numbers never come down again, so one near the limit would soon stop all CRLs for good.
-        Self::new(&number + u64::MAX).and(Self::new(number))
+        Self::new(&number + u64::MAX)?;
+        Self::new(number)
     }
 
     /// From unsigned big-endian bytes.
@@ -53,15 +65,16 @@ impl CrlNumber {
         Self::new(BigUint::from_bytes_be(bytes))
     }
 
-    /// Big-endian and padded, so that byte order is numeric order.
-    pub fn to_bytes(&self) -> [u8; 20] {
+    /// The stored form: big-endian and padded, so that byte order is numeric order.
+    pub fn to_bytes(&self) -> [u8; MAX_BYTES] {
         let bytes = self.0.to_bytes_be();
-        let mut out = [0; 20];
-        out[20 - bytes.len()..].copy_from_slice(&bytes);
+        let mut out = [0; MAX_BYTES];
+        out[MAX_BYTES - bytes.len()..].copy_from_slice(&bytes);
         out
     }
 
-    /// Exact up to 2^53, which covers numbers that come from the clock.
+    /// The number for a metric. It is exact up to 2^53, which covers numbers that come from the
+    /// clock.
     pub fn to_f64(&self) -> f64 {
         self.to_bytes()
             .iter()

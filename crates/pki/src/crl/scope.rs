@@ -4,26 +4,31 @@ use std::fmt;
 
 use crate::{Certificate, IssuerName, Serial};
 
+/// One of an issuer's CRLs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Scope {
+    /// The CRL of all its revocations.
     Full,
+    /// The changes since a full CRL (RFC 5280 §5.2.4).
     Delta,
-    /// From 1.
+    /// One partition, numbered from 1.
     Shard(u16),
 }
 
 impl Scope {
-    /// The shard that a URL of our form names.
+    /// The shard that a URL names, if it ends as [`Self::path`] does for a shard.
     pub fn shard_in(url: &str) -> Option<u16> {
-        let [file, _issuer, "crl"] = url.rsplit('/').take(3).collect::<Vec<_>>()[..] else {
+        let mut segments = url.rsplit('/');
+        let file = segments.next()?;
+        let _issuer = segments.next()?;
+        if segments.next()? != "crl" {
             return None;
-        };
-        file.strip_suffix(".crl")?
-            .parse()
-            .ok()
-            .filter(|number| *number > 0)
+        }
+        let number = file.strip_suffix(".crl")?.parse().ok()?;
+        (number > 0).then_some(number)
     }
 
+    /// The URL path at which a responder serves this CRL.
     pub fn path(self, issuer: &IssuerName) -> String {
         match self {
             Self::Full => format!("/crl/{issuer}.crl"),
@@ -43,41 +48,87 @@ impl fmt::Display for Scope {
     }
 }
 
-/// What decides a certificate's shard, however many there are: the shard that its URL names, or
-/// else, below zero, the end of its serial.
+/// What decides a certificate's shard. It is stored, and stays the same when the number of shards
+/// changes.
+///
+/// A positive key is the shard that the certificate's CRL URL names. A negative one is -1 minus the
+/// last two bytes of its serial.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShardKey(pub i64);
 
 impl ShardKey {
+    /// That of a serial which ends in FFFF.
+    const MAX_MAGNITUDE: i64 = 0x1_0000;
+
+    /// The key of a certificate whose CRL URL is unknown, or names no shard.
     pub fn by_serial(serial: &Serial) -> Self {
-        Self(
-            -1 - serial.signed_bytes().iter().fold(0, |last_two, byte| {
-                (last_two << 8 | i64::from(*byte)) & 0xFFFF
-            }),
-        )
+        let last_two_bytes = match *serial.signed_bytes() {
+            [.., high, low] => u16::from_be_bytes([high, low]),
+            [only] => only.into(),
+            [] => 0,
+        };
+        Self(-1 - i64::from(last_two_bytes))
     }
 
+    /// The key of a certificate: by its CRL URL if that names a shard, and else by its serial.
     pub fn of(certificate: &Certificate) -> Self {
-        let shard = certificate
-            .crl_urls()
-            .iter()
-            .find_map(|url| Scope::shard_in(url));
-        shard.map_or_else(
-            || Self::by_serial(&certificate.serial()),
-            |number| Self(number.into()),
-        )
+        let urls = certificate.crl_urls();
+        match urls.iter().find_map(|url| Scope::shard_in(url)) {
+            Some(number) => Self(number.into()),
+            None => Self::by_serial(&certificate.serial()),
+        }
     }
 
-    /// By the serial it is the last two bytes, modulo the count, plus one. A shard that does not
-    /// exist wraps around, so that every certificate is on one.
+    /// The shard, from 1, when there are this many.
+    ///
+    /// By serial, that is the last two bytes modulo the count, plus one. A URL's shard that does
+    /// not exist wraps around in the same way, so that every certificate is on some shard.
     pub fn shard(self, shards: u16) -> u16 {
-        ((self.0.abs() - 1) % i64::from(shards.max(1)) + 1) as u16
+        let index = (self.0.abs() - 1) % i64::from(shards.max(1));
+        (index + 1) as u16
     }
 
-    /// Every place on this shard.
+    /// Every key for which [`Self::shard`] gives this shard.
     pub fn all_on(shard: u16, shards: u16) -> impl Iterator<Item = Self> {
-        (i64::from(shard)..=0x1_0000)
+        (i64::from(shard)..=Self::MAX_MAGNITUDE)
             .step_by(shards.max(1).into())
             .flat_map(|number| [Self(number), Self(-number)])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_url_of_recants_form_names_a_shard() {
+        for (url, expected) in [
+            ("http://crl.example/crl/web/7.crl", Some(7)),
+            ("http://crl.example/crl/web/0.crl", None),
+            ("http://crl.example/crl/web/delta.crl", None),
+            ("http://crl.example/crl/7.crl", None),
+            ("http://crl.example/lists/web/7.crl", None),
+        ] {
+            assert_eq!(Scope::shard_in(url), expected, "{url}");
+        }
+    }
+
+    #[test]
+    fn every_key_is_on_one_shard_and_is_found_there() {
+        let by_serial = |serial: u64| ShardKey::by_serial(&serial.into());
+        for (key, shard_of_ten) in [
+            (by_serial(0), 1),
+            (by_serial(13), 4),
+            (by_serial(0x1_0000 + 13), 4),
+            (by_serial(0xFFFF), 6),
+            (ShardKey(10), 10),
+            (ShardKey(11), 1),
+        ] {
+            assert_eq!(key.shard(10), shard_of_ten, "{key:?}");
+            assert!(
+                ShardKey::all_on(shard_of_ten, 10).any(|listed| listed == key),
+                "{key:?}"
+            );
+        }
     }
 }
