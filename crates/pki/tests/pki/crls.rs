@@ -1,12 +1,14 @@
+//! Writing CRLs, and reading them back.
+
 use der::{Decode, Encode};
 use proptest::prelude::*;
-use recant_pki::crl::{Crl, CrlHeader, CrlNumber, CrlWriter, Entry, WriteError};
+use recant_pki::crl::{Crl, CrlHeader, CrlNumber, CrlWriter, Entry, ReadError, WriteError};
 use recant_pki::{Certificate, Reason, Revocation, SignatureAlgorithm, Timestamp};
 use recant_testkit::{Ca, seeded};
 use x509_cert::certificate::Raw;
 use x509_cert::crl::CertificateList;
 
-use crate::{any_revocation, any_serial, any_time, ca, time};
+use crate::{any_revocation, any_serial, any_time, ca, ca_with_unsorted_name, time};
 
 fn write(
     signer: &Ca,
@@ -16,14 +18,14 @@ fn write(
 ) -> Result<Vec<u8>, WriteError> {
     let mut writer = CrlWriter::default();
     entries.iter().try_for_each(|entry| writer.push(*entry))?;
-    let heading = CrlHeader {
+    let header = CrlHeader {
         number: CrlNumber::from_hex("80").unwrap(),
         this_update: at,
         next_update: at + 1,
     };
     writer.finish(
         issuer,
-        &heading,
+        &header,
         &Default::default(),
         SignatureAlgorithm::EcdsaSha256,
         |data| signer.sign(data),
@@ -51,20 +53,17 @@ fn a_crl_reads_back_the_same_here_and_in_x509_cert() {
             let ours = Crl::verified(&der, &issuer).unwrap();
             let read = ours
                 .entries()
-                .map(|listing| listing.unwrap().entry(Timestamp::MIN).unwrap());
+                .map(|raw| raw.unwrap().entry(Timestamp::MIN).unwrap());
             assert_eq!(read.collect::<Vec<_>>(), entries);
 
             let theirs = CertificateList::<Raw>::from_der(&der).unwrap();
             assert_eq!(theirs.to_der().unwrap(), der);
             let listed = theirs.tbs_cert_list.revoked_certificates;
             assert_eq!(listed.is_none(), entries.is_empty());
-            for (
-                read,
-                Entry {
+            for (read, entry) in listed.iter().flatten().zip(&entries) {
+                let Entry {
                     serial, revocation, ..
-                },
-            ) in listed.iter().flatten().zip(&entries)
-            {
+                } = entry;
                 assert_eq!(read.serial_number.as_bytes(), serial.signed_bytes());
                 assert_eq!(
                     Timestamp::from(read.revocation_date.to_system_time()),
@@ -93,7 +92,8 @@ fn times_are_utc_time_through_2049_and_generalized_from_2050() {
 
 #[test]
 fn a_crl_that_would_be_wrong_is_never_returned() {
-    let ((signer, issuer), now) = (ca(), time("2030-01-01"));
+    let (signer, issuer) = ca();
+    let now = time("2030-01-01");
     let entry = Entry::new(1.into(), Revocation::new(now, Reason::Superseded));
     assert!(matches!(
         write(&signer, &issuer, now, &[entry, entry]),
@@ -125,50 +125,28 @@ fn a_crl_number_passes_the_last_the_seed_and_the_clock() {
 
 #[test]
 fn the_issuers_name_is_copied_even_when_its_parts_are_out_of_order() {
-    let signer = Ca::new("ZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZZ");
-    let sorted = Certificate::from_der(&signer.der)
-        .unwrap()
-        .subject_der()
-        .to_vec();
-    // One multi-valued name of the same length, whose longer value comes first.
-    let value = |text: &[u8]| {
-        [
-            &[
-                0x30,
-                text.len() as u8 + 7,
-                6,
-                3,
-                0x55,
-                4,
-                3,
-                0x0C,
-                text.len() as u8,
-            ],
-            text,
-        ]
-        .concat()
-    };
-    let unsorted = [&sorted[..4], &value(&[b'B'; 30]), &value(b"A")].concat();
-    let mut der = signer.der.clone();
-    while let Some(at) = der
-        .windows(sorted.len())
-        .position(|window| window == sorted)
-    {
-        der[at..at + sorted.len()].copy_from_slice(&unsorted);
-    }
-    let crl = write(
-        &signer,
-        &Certificate::from_der(&der).unwrap(),
-        time("2030-01-01"),
-        &[],
-    )
-    .unwrap();
-    assert!(contains(&crl, &unsorted));
+    let (signer, issuer) = ca_with_unsorted_name();
+    let crl = write(&signer, &issuer, time("2030-01-01"), &[]).unwrap();
+    assert!(contains(&crl, issuer.subject_der()));
+}
+
+#[test]
+fn a_ca_whose_key_usage_lacks_crl_sign_makes_no_crl() {
+    let (signer, _) = ca();
+    let reissued = signer.reissued(|params| {
+        params.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
+    });
+    let issuer = Certificate::from_der(&reissued.der).unwrap();
+    assert!(matches!(
+        write(&signer, &issuer, time("2030-01-01"), &[]),
+        Err(WriteError::Unreadable(ReadError::NotForCrls))
+    ));
 }
 
 #[test]
 fn a_crl_or_an_entry_with_another_tag_is_not_read() {
-    let ((signer, issuer), now) = (ca(), time("2030-01-01"));
+    let (signer, issuer) = ca();
+    let now = time("2030-01-01");
     let der = write(
         &signer,
         &issuer,

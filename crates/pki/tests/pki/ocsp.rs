@@ -1,3 +1,5 @@
+//! Reading OCSP requests, and writing and reading responses.
+
 use proptest::prelude::*;
 use rasn::types::{ObjectIdentifier, OctetString};
 use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse};
@@ -139,7 +141,8 @@ fn well_formed_requests_that_no_stored_answer_fits_are_told_apart() {
 
 #[test]
 fn a_response_is_the_der_that_rasn_would_write() {
-    let ((signer, issuer), (_, stranger)) = (ca(), ca());
+    let (signer, issuer) = ca();
+    let (_, stranger) = ca();
     let inputs = (
         any_serial(),
         prop::option::of(any_revocation()),
@@ -151,7 +154,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
             issuer: IssuerHash::of(&issuer, Hash::Sha256),
             serial,
         };
-        let statement = ResponseContent {
+        let content = ResponseContent {
             responder: ResponderId::of(issuer.key()),
             id,
             status: revocation.map_or(Status::Good, Status::Revoked),
@@ -161,7 +164,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
             archive_cutoff: delegated.then(|| now - 86_400),
         };
         let algorithm = SignatureAlgorithm::EcdsaSha256;
-        let part = statement.sign(algorithm, |data| signer.sign(data)).unwrap();
+        let part = content.sign(algorithm, |data| signer.sign(data)).unwrap();
         let der = assemble(&part, delegated.then(|| issuer.der()));
 
         let Ok(ParsedResponse::Signed(ours)) = ParsedResponse::read(&der) else {
@@ -196,13 +199,13 @@ fn a_response_is_the_der_that_rasn_would_write() {
         let [single] = &basic.tbs_response_data.responses[..] else {
             panic!("not one SingleResponse")
         };
-        let asked: OcspRequest = rasn::der::decode(&request::encode(&id)).unwrap();
-        assert_eq!(single.cert_id, asked.tbs_request.request_list[0].req_cert);
+        let request: OcspRequest = rasn::der::decode(&request::encode(&id)).unwrap();
+        assert_eq!(single.cert_id, request.tbs_request.request_list[0].req_cert);
         assert_eq!(
             Timestamp::from_unix(single.next_update.unwrap().timestamp()),
             Some(now + 3600)
         );
-        let said = match &single.cert_status {
+        let stated = match &single.cert_status {
             CertStatus::Revoked(info) => Some((
                 info.revocation_time.timestamp(),
                 info.revocation_reason.map(|reason| reason as u8),
@@ -211,7 +214,7 @@ fn a_response_is_the_der_that_rasn_would_write() {
         };
         let code = |reason: Reason| Some(reason.code()).filter(|code| *code != 0);
         assert_eq!(
-            said,
+            stated,
             revocation.map(|revocation| (revocation.at.unix(), code(revocation.reason)))
         );
     });
@@ -224,7 +227,7 @@ fn revoked_response(
     change: impl Fn(&mut [u8]),
 ) -> Vec<u8> {
     let now = crate::time("2030-01-01");
-    let statement = ResponseContent {
+    let content = ResponseContent {
         responder: ResponderId([0; 20]),
         id,
         status: Status::Revoked(Revocation::new(now, Reason::Superseded)),
@@ -233,7 +236,7 @@ fn revoked_response(
         next_update: now + 3600,
         archive_cutoff: None,
     };
-    let mut part = statement
+    let mut part = content
         .sign(SignatureAlgorithm::EcdsaSha256, |data| signer.sign(data))
         .unwrap();
     change(&mut part);
@@ -244,7 +247,8 @@ fn revoked_response(
 fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
     let der = revoked_response(&ca().0, id(), |_| {});
     assert!(ParsedResponse::read(&der).is_ok());
-    // The response, its bytes, the basic response, its data, the list, the single, the CertID and its algorithm.
+    // The response, its bytes, the basic response, its data, the list, the single,
+    // the CertID and its algorithm.
     let mut sequences = Vec::new();
     let mut at = 0;
     while sequences.len() < 8 {
@@ -297,7 +301,8 @@ fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
     }
 }
 
-/// An unsigned response whose SingleResponse has these fields after its CertID, with these bytes after the list.
+/// An unsigned response whose SingleResponse has these fields after its CertID, with these
+/// bytes after the list.
 fn response_with(fields: &[&[u8]], after_list: &[u8]) -> Vec<u8> {
     let nested = |tag: u8, parts: &[&[u8]]| {
         let tag = der::Decode::from_der(&[tag]).unwrap();

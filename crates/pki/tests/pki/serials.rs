@@ -1,3 +1,5 @@
+//! The spellings of a serial, and its stored form.
+
 use proptest::prelude::*;
 use recant_pki::{Serial, SerialError, SerialFormat};
 use recant_testkit::seeded;
@@ -49,7 +51,8 @@ fn stored_order_is_numeric_order() {
     seeded(
         (any::<u64>(), 0..64_u32, any::<u64>(), 0..64_u32),
         |(a, less_a, b, less_b)| {
-            let (a, b) = (a >> less_a, b >> less_b);
+            let a = a >> less_a;
+            let b = b >> less_b;
             assert_eq!(Serial::from(a).key().cmp(Serial::from(b).key()), a.cmp(&b));
         },
     );

@@ -1,3 +1,5 @@
+//! Properties of reasons, holds and schedules, over random inputs.
+
 use proptest::prelude::*;
 use recant_pki::policy::{OcspPolicy, Schedule};
 use recant_pki::{
@@ -27,17 +29,17 @@ fn nothing_undoes_a_permanent_revocation_or_moves_it_later() {
     seeded(
         prop::collection::vec((change, any::<bool>()), 1..12),
         |steps| {
-            let mut standing = StatusWithHolds::default();
+            let mut state = StatusWithHolds::default();
             for (change, by_source) in steps {
                 let owner = if by_source {
                     Owner::Source("index".into())
                 } else {
                     Owner::Operators
                 };
-                let Ok(next) = standing.after(change, &owner, Timestamp::MAX) else {
+                let Ok(next) = state.after(change, &owner, Timestamp::MAX) else {
                     continue;
                 };
-                if let Some(old) = standing.status.revocation().filter(|old| !old.is_hold()) {
+                if let Some(old) = state.status.revocation().filter(|old| !old.is_hold()) {
                     let new = next.status.revocation().unwrap();
                     assert!(
                         new.at <= old.at
@@ -49,7 +51,7 @@ fn nothing_undoes_a_permanent_revocation_or_moves_it_later() {
                         .unwrap_or(next.clone()),
                     next
                 );
-                standing = next;
+                state = next;
             }
         },
     );
@@ -57,23 +59,25 @@ fn nothing_undoes_a_permanent_revocation_or_moves_it_later() {
 
 #[test]
 fn a_hold_ends_only_when_all_its_owners_release_it() {
-    let (now, source) = (time("2030-01-01"), Owner::Source("index".into()));
+    let now = time("2030-01-01");
+    let source = Owner::Source("index".into());
     let hold = Change::Revoke(Revocation::new(now, Reason::CertificateHold));
-    let held = StatusWithHolds::default()
+    let on_hold = StatusWithHolds::default()
         .after(hold, &Owner::Operators, now)
         .unwrap();
     assert_eq!(
-        held.after(Change::Release, &source, now),
+        on_hold.after(Change::Release, &source, now),
         Err(RefusedChange::HeldByAnother(Owner::Operators))
     );
-    let one_left = held
+    let one_left = on_hold
         .after(hold, &source, now)
         .unwrap()
         .after(Change::Release, &source, now)
         .unwrap();
-    assert_eq!(one_left, held);
+    assert_eq!(one_left, on_hold);
     assert_eq!(
-        held.after(Change::Release, &Owner::Operators, now)
+        on_hold
+            .after(Change::Release, &Owner::Operators, now)
             .unwrap()
             .status,
         Status::Good
