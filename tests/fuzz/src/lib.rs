@@ -1,4 +1,7 @@
-//! What the fuzz targets run. None may panic, whatever it is given.
+//! What the fuzz targets run: each public function gives its bytes to a family of readers.
+//!
+//! No reader may panic, whatever it is given. Each file in `targets/` calls the function of its own
+//! name, and `scripts/fuzz` runs them all.
 
 use std::sync::LazyLock;
 
@@ -17,6 +20,7 @@ static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
     [stand_in_issuer(certificate)]
 });
 
+/// The path of an OCSP GET. A request that is understood must survive being written again.
 pub fn get_path(bytes: &[u8]) {
     if let Ok(id) = path::read(&String::from_utf8_lossy(bytes)).id {
         assert_eq!(path::read(&request::get_path(&id)).id, Ok(id));
@@ -25,38 +29,56 @@ pub fn get_path(bytes: &[u8]) {
 
 /// Requests, responses, CRLs, certificates and bundles, in DER or PEM.
 pub fn der(bytes: &[u8]) {
-    let _ = request::read(bytes);
+    as_request(bytes);
+    as_response(bytes);
+    as_crls(bytes);
+    as_certificates(bytes);
+    as_public_keys(bytes);
+}
+
+fn as_request(bytes: &[u8]) {
     let _ = request::contents(bytes);
-    if let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::read(bytes) {
-        let _ = (
-            basic.singles().count(),
-            basic.responder(),
-            basic.nonce(),
-            basic.verify(&ISSUERS[0].certificate, basic.produced_at),
-        );
+    if let Ok(id) = request::read(bytes).id {
+        assert_eq!(request::read(&request::encode(&id)).id, Ok(id));
     }
+}
+
+fn as_response(bytes: &[u8]) {
+    let Ok(ParsedResponse::Signed(response)) = ParsedResponse::read(bytes) else {
+        return;
+    };
+    response.singles().for_each(drop);
+    let _ = response.responder();
+    let _ = response.nonce();
+    let _ = response.verify(&ISSUERS[0].certificate, response.produced_at);
+}
+
+fn as_crls(bytes: &[u8]) {
     for der in crl::all_in(bytes.to_vec()).unwrap_or_default() {
-        let _ = Crl::unverified(&der).map(|crl| {
-            (
-                crl.issuer_name(),
-                crl.entries()
-                    .flatten()
-                    .filter_map(|listing| listing.entry(crl.this_update))
-                    .count(),
-            )
-        });
+        let Ok(crl) = Crl::unverified(&der) else {
+            continue;
+        };
+        let _ = crl.issuer_name();
+        for raw in crl.entries().flatten() {
+            let _ = raw.entry(crl.this_update);
+        }
     }
+}
+
+fn as_certificates(bytes: &[u8]) {
     for certificate in Certificate::all_in(bytes).unwrap_or_default() {
-        let _ = (
-            certificate.name_parts(),
-            certificate.subject(),
-            certificate.alt_names(),
-            certificate.crl_urls(),
-            certificate.not_after(),
-        );
+        let _ = certificate.name_parts();
+        let _ = certificate.subject();
+        let _ = certificate.alt_names();
+        let _ = certificate.crl_urls();
+        let _ = certificate.not_after();
     }
+}
+
+fn as_public_keys(bytes: &[u8]) {
     for key in recant_pki::public_keys_in(bytes) {
-        let _ = (key.encodings(), key.pss_restriction());
+        let _ = key.encodings();
+        let _ = key.pss_restriction();
     }
 }
 
