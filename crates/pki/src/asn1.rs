@@ -7,7 +7,8 @@
 use der::asn1::AnyRef;
 use der::oid::ObjectIdentifier;
 use der::{
-    Choice, Decode, DecodeValue, Encode, Length, Reader, SliceReader, Tag, TagNumber, Writer,
+    Choice, Decode, DecodeValue, Encode, ErrorKind, Length, Reader, SliceReader, Tag, TagNumber,
+    Writer,
 };
 
 /// The first byte of an encoded SEQUENCE.
@@ -65,19 +66,32 @@ pub fn wrong_fields() -> der::Error {
 }
 
 /// Decodes a SEQUENCE that is all of `der`.
-///
-/// The error, which operators see, tells a file that is cut short or has trailing bytes from one
-/// that holds some other structure.
 pub fn decode_sequence<'a, T>(der: &'a [u8]) -> der::Result<T>
 where
-    T: Choice<'a> + DecodeValue<'a>,
+    T: Choice<'a> + DecodeValue<'a, Error = der::Error>,
 {
     if !starts_sequence(der) {
         return Err(wrong_fields());
     }
-    AnyRef::from_der(der)?
-        .decode_as()
-        .map_err(|_| wrong_fields())
+    decode_fields(AnyRef::from_der(der)?)
+}
+
+/// Decodes a SEQUENCE that is known to be complete.
+///
+/// `der` calls one with too few fields "incomplete", which would tell an operator that a file of
+/// the wrong kind was cut short. Missing, extra and mistyped fields all give [`wrong_fields`].
+pub fn decode_fields<'a, T>(sequence: AnyRef<'a>) -> der::Result<T>
+where
+    T: Choice<'a> + DecodeValue<'a, Error = der::Error>,
+{
+    sequence
+        .decode_as::<T>()
+        .map_err(|error| match error.kind() {
+            ErrorKind::Incomplete { .. }
+            | ErrorKind::TrailingData { .. }
+            | ErrorKind::TagUnexpected { .. } => wrong_fields(),
+            _ => error,
+        })
 }
 
 /// Decodes the contents of a SEQUENCE OF or SET OF, one element at a time, in the order written.

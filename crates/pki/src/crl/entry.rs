@@ -85,7 +85,7 @@ pub struct RawEntry {
 
 impl RawEntry {
     pub(super) fn decode(encoded: AnyRef, convention: Convention) -> Result<Self, ReadError> {
-        let entry: RevokedCertificate = encoded.decode_as().map_err(|_| asn1::wrong_fields())?;
+        let entry: RevokedCertificate = asn1::decode_fields(encoded)?;
         if entry.serial.tag() != Tag::Integer {
             return Err(asn1::wrong_fields().into());
         }
