@@ -1,3 +1,5 @@
+//! The change log.
+
 use recant_pki::Reason;
 use recant_store::EventKind;
 use recant_testkit::{Postgres, on_both_databases};

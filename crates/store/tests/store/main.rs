@@ -1,11 +1,14 @@
 //! One suite over both databases.
 #![allow(clippy::unwrap_used)]
 
+mod bulks;
 mod crls;
 mod log;
 mod records;
 mod schema;
 mod signing;
+mod sources;
+mod tokens;
 
 use std::path::Path;
 
@@ -13,7 +16,7 @@ use recant_pki::policy::{Policy, ValidityWindow};
 use recant_pki::{Certificate, Change, Reason, Revocation, Timestamp};
 use recant_store::{
     Access, Actor, AppliedReport, DatabaseUrl, Issuer, IssuerId, Job, JobKind, JobOutput,
-    SignedResponses, StatusReport, Store, StoredResponse,
+    RecordFilter, SignedResponses, StatusReport, Store, StoredResponse,
 };
 use recant_testkit::{Ca, Postgres};
 
@@ -40,16 +43,15 @@ fn block_on(test: impl Future<Output = ()>) {
 
 fn run(test: impl AsyncFnOnce(&Fixture), postgres: bool) {
     let folder = tempfile::tempdir().unwrap();
-    let url = match postgres {
-        true => Postgres::shared().new_database(),
-        false => format!("sqlite://{}/test.db", folder.path().display()),
+    let url = if postgres {
+        Postgres::shared().new_database()
+    } else {
+        format!("sqlite://{}/test.db", folder.path().display())
     };
     block_on(async {
-        let (store, ca, now) = (
-            open(&url),
-            Ca::new("Test CA"),
-            std::time::SystemTime::now().into(),
-        );
+        let store = open(&url);
+        let ca = Ca::new("Test CA");
+        let now = std::time::SystemTime::now().into();
         // Several processes may start at once on a new database.
         let rival = open(&url);
         tokio::try_join!(store.migrate(), rival.migrate()).unwrap();
@@ -107,6 +109,19 @@ impl Fixture {
         self.apply(&[self.revocation(serial, reason)])
             .await
             .remove(0)
+    }
+
+    /// The serials of the records that pass the filter.
+    async fn matching(&self, filter: &RecordFilter) -> Vec<String> {
+        let records = self
+            .store
+            .records(self.id, filter, None, 100)
+            .await
+            .unwrap();
+        records
+            .iter()
+            .map(|record| record.serial.to_string())
+            .collect()
     }
 
     async fn claim(&self) -> Option<Job> {

@@ -1,5 +1,9 @@
+//! Registering, revoking and finding certificates, and their issuers.
+
 use recant_pki::{Certificate, Change, Reason, RefusedChange, Revocation, Status};
-use recant_store::{AuditFilter, RecordFilter, StatusReport, StoreError, UpdateOutcome};
+use recant_store::{
+    AuditFilter, CertificateDetails, Labels, RecordFilter, StatusReport, StoreError, UpdateOutcome,
+};
 use recant_testkit::{Ca, Postgres, on_both_databases};
 
 use crate::{Fixture, open, operator};
@@ -12,6 +16,9 @@ on_both_databases!(crate::run:
     records_come_in_pages_in_numeric_order,
     an_issuer_is_its_name_and_key,
     raw_sql_cannot_undo_a_revocation_or_its_audit_record,
+    records_are_found_by_name_and_by_label,
+    a_certificate_that_names_another_issuer_is_not_covered_by_ocsp,
+    an_issuer_keeps_its_former_name_and_can_be_reinstated,
 );
 
 async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
@@ -75,11 +82,10 @@ async fn writers_that_race_record_each_revocation_once(f: &Fixture) {
         register: true,
         ..f.revocation(serial, Reason::Superseded)
     };
-    let (up, down): (Vec<_>, Vec<_>) = (
-        (1..=200).map(new).collect(),
-        (1..=200).rev().map(new).collect(),
-    );
-    let (rival, actor) = (open(&f.url), operator());
+    let up: Vec<_> = (1..=200).map(new).collect();
+    let down: Vec<_> = (1..=200).rev().map(new).collect();
+    let rival = open(&f.url);
+    let actor = operator();
     let (ours, theirs) = tokio::join!(f.apply(&up), rival.apply(f.id, &down, &actor, f.now));
     let changed = ours
         .iter()
@@ -167,4 +173,90 @@ async fn raw_sql_cannot_undo_a_revocation_or_its_audit_record(f: &Fixture) {
     )
     .says("cannot be undone");
     Postgres::sql(&f.url, "DELETE FROM audit").says("cannot be changed");
+}
+
+async fn records_are_found_by_name_and_by_label(f: &Fixture) {
+    let certificate = Certificate::first_in(f.ca.issue(1).as_bytes()).unwrap();
+    let subject_only = StatusReport {
+        details: Some(CertificateDetails::Subject(
+            "/O=Shop/CN=till.example".into(),
+        )),
+        ..StatusReport::bare(2.into())
+    };
+    f.apply(&[StatusReport::of(certificate.clone()), subject_only])
+        .await;
+    f.register([3], 100).await;
+    f.sign_everything().await;
+    let labels = Labels::from([("team".into(), "web".into())]);
+    f.store.label(f.id, &[(1.into(), &labels)]).await.unwrap();
+
+    let named = |kind, name: &str| RecordFilter {
+        names: vec![(kind, name.into())],
+        ..RecordFilter::default()
+    };
+    let by_label = RecordFilter {
+        label: Some("team=web".into()),
+        ..RecordFilter::default()
+    };
+    let by_text = RecordFilter {
+        text: Some("SHOP".into()),
+        ..RecordFilter::default()
+    };
+    let cases = [
+        (named(Some("dns"), "HOST-1.example"), &["01"][..]),
+        (named(None, "till.example"), &["02"]),
+        (named(None, ".example"), &["01", "02"]),
+        (named(Some("email"), ".example"), &[]),
+        (by_label, &["01"]),
+        (by_text, &["02"]),
+    ];
+    for (filter, serials) in cases {
+        assert_eq!(f.matching(&filter).await, serials, "{filter:?}");
+    }
+    let filter = named(None, "till.example");
+    assert_eq!(f.store.unjudged(f.id, &filter, f.now).await.unwrap(), 1);
+
+    let exported = f.store.whole_records(f.id, None).await.unwrap().remove(0);
+    assert_eq!(exported.der.unwrap(), certificate.der());
+    assert_eq!(exported.record.labels, labels);
+    assert_eq!(exported.record.signed_until, Some(f.now + 1000));
+    let stored = f.store.certificate(f.id, &1.into()).await.unwrap().unwrap();
+    assert_eq!(stored.der(), certificate.der());
+    assert_eq!(f.store.certificates(f.id, None).await.unwrap().len(), 1);
+}
+
+async fn a_certificate_that_names_another_issuer_is_not_covered_by_ocsp(f: &Fixture) {
+    let report = |pem: String| StatusReport::of(Certificate::first_in(pem.as_bytes()).unwrap());
+    f.apply(&[report(f.ca.issue(1)), report(Ca::new("Other CA").issue(2))])
+        .await;
+    let serials = [1.into(), 2.into(), 3.into()];
+    let uncovered = f
+        .store
+        .not_covered_by_ocsp(&f.issuer, &serials)
+        .await
+        .unwrap();
+    assert_eq!(uncovered, [2.into()]);
+}
+
+async fn an_issuer_keeps_its_former_name_and_can_be_reinstated(f: &Fixture) {
+    let name = "new".parse().unwrap();
+    f.store
+        .rename_issuer(&f.issuer, &name, &operator(), f.now)
+        .await
+        .unwrap();
+    f.store
+        .set_retired(f.id, true, &operator(), f.now)
+        .await
+        .unwrap();
+    let issuer = f.store.issuers().await.unwrap().remove(0);
+    assert!(issuer.retired && issuer.name == name && issuer.answers_to("ca"));
+    f.store
+        .set_retired(f.id, false, &operator(), f.now)
+        .await
+        .unwrap();
+    assert!(!f.store.issuers().await.unwrap()[0].retired);
+    let audit = f.store.audit(&AuditFilter::default(), 9).await.unwrap();
+    let actions: Vec<_> = audit.iter().map(|record| &*record.action).collect();
+    assert_eq!(actions, ["rename", "retire", "reinstate"]);
+    assert_eq!(audit[0].issuer, Some(name));
 }

@@ -1,10 +1,14 @@
+//! Migrations, and connecting to Postgres.
+
 use std::process::Command;
 
 use recant_testkit::{Postgres, Run, on_both_databases};
 
 use crate::{Fixture, block_on, open};
 
-on_both_databases!(crate::run: a_newer_schema_is_used_until_it_says_not_to);
+on_both_databases!(crate::run:
+    a_newer_schema_is_used_until_it_says_not_to,
+);
 
 async fn a_newer_schema_is_used_until_it_says_not_to(f: &Fixture) {
     Postgres::sql(&f.url, "UPDATE schema_info SET version = 900").exits(0);

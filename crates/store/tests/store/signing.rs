@@ -1,8 +1,13 @@
-use recant_pki::{Change, Reason};
-use recant_store::{Adoption, JobKind, JobOutput, StatusReport};
+//! The queue of signing jobs, and the responses that they store.
+
+use recant_pki::{Certificate, Change, Reason};
+use recant_store::{
+    Adoption, DelegateId, JobKind, JobOutput, RefreshOutcome, StatusReport, StoreError,
+    StoredResponse, TimeColumn,
+};
 use recant_testkit::{Postgres, on_both_databases};
 
-use crate::Fixture;
+use crate::{Fixture, operator};
 
 on_both_databases!(crate::run:
     a_slow_refresher_cannot_undo_a_revocation,
@@ -13,6 +18,10 @@ on_both_databases!(crate::run:
     an_unreadable_row_fails_alone,
     differing_configurations_settle_on_the_newer,
     a_lease_has_one_holder,
+    health_follows_the_queue_and_the_last_refresh,
+    a_lookup_returns_what_was_stored_in_the_order_asked_for,
+    nothing_is_signed_or_stored_for_a_retired_delegate,
+    a_sweep_passes_over_long_expired_certificates,
 );
 
 async fn a_slow_refresher_cannot_undo_a_revocation(f: &Fixture) {
@@ -155,4 +164,134 @@ async fn a_lease_has_one_holder(f: &Fixture) {
     assert!(f.store.take_lease("crl".into()).await.unwrap().is_none());
     f.store.end_lease(lease).await.unwrap();
     assert!(f.store.take_lease("crl".into()).await.unwrap().is_some());
+}
+
+async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
+    f.register([1, 2, 3], 100).await;
+    f.revoke(1, Reason::Superseded).await;
+    let queued = f.store.health(f.id, f.now).await.unwrap();
+    assert_eq!((queued.backlog, queued.unsigned_revocations), (4, 1));
+    assert_eq!(queued.oldest_unsigned_revocation, Some(f.now));
+    let wanted = [(f.id, JobKind::Sweep)];
+    let (oldest, newest) = f.store.job_range(&wanted).await.unwrap().unwrap();
+    assert!(oldest < newest);
+
+    f.sign_everything().await;
+    assert_eq!(f.store.job_range(&wanted).await.unwrap(), None);
+    let outcome = RefreshOutcome {
+        problem: Some("a problem".into()),
+        signer_expiry: Some(f.now + 7),
+        no_crl: Some("no key".into()),
+    };
+    f.store
+        .record_refresh(f.id, &outcome, f.now + 1)
+        .await
+        .unwrap();
+    let signed = f.store.health(f.id, f.now).await.unwrap();
+    assert_eq!((signed.backlog, signed.refreshed_at), (0, Some(f.now + 1)));
+    assert_eq!(signed.refresh, outcome);
+    assert_eq!(signed.soonest_next_update, Some(f.now + 1000));
+    assert!(f.store.signed_after(f.id, f.now, 1000).await.unwrap());
+    assert!(!f.store.signed_after(f.id, f.now + 1, 1000).await.unwrap());
+
+    let histogram = async |of| f.store.histogram(f.id, of, f.now, 600, 3).await.unwrap();
+    assert_eq!(histogram(TimeColumn::Revocation).await, [1, 0, 0]);
+    assert_eq!(histogram(TimeColumn::NextUpdate).await, [0, 3, 0]);
+    let rest = f.store.signed_serials(f.id, Some(&1.into())).await.unwrap();
+    assert_eq!(rest, [2.into(), 3.into()]);
+}
+
+async fn a_lookup_returns_what_was_stored_in_the_order_asked_for(f: &Fixture) {
+    f.register([1, 2], 100).await;
+    let job = f.claim().await.unwrap();
+    let mut output = f.sign(&job).await;
+    output.signed.retain(|(serial, _)| *serial == 1.into());
+    output.signed[0].1.parts[1] = Some(b"sha256".to_vec());
+    output.failed = vec![(2.into(), f.now + 5)];
+    output.provisional = true;
+    f.store.finish_job(&job, &output, f.now).await.unwrap();
+
+    let keys = [(f.id, 9.into()), (f.id, 2.into()), (f.id, 1.into())];
+    let lookup = f.store.lookup(&keys).await.unwrap();
+    let stored = |signed| StoredResponse {
+        revoked: false,
+        expires_at: Some(f.now + 100),
+        signed,
+    };
+    let signed = Some(output.signed.remove(0).1);
+    assert_eq!(
+        lookup.found,
+        [None, Some(stored(None)), Some(stored(signed))]
+    );
+    assert_eq!(
+        lookup.as_of,
+        f.store.read_log(None, 1).await.unwrap().head.seq
+    );
+
+    // What was signed provisionally is queued again.
+    let again = f.claim().await.unwrap();
+    assert_eq!(again.kind, JobKind::Sweep);
+    let first = f.store.read_job(&again).await.unwrap().remove(0).1.unwrap();
+    assert_eq!(
+        (first.this_update, first.refresh_at),
+        (Some(f.now), Some(f.now + 100))
+    );
+}
+
+async fn nothing_is_signed_or_stored_for_a_retired_delegate(f: &Fixture) {
+    let certificate = Certificate::first_in(f.ca.issue(7).as_bytes()).unwrap();
+    let delegate = DelegateId::of(&certificate);
+    f.store
+        .register_delegate(f.id, &certificate, &operator(), f.now)
+        .await
+        .unwrap();
+    assert_eq!(
+        f.store.delegate(delegate).await.unwrap().unwrap(),
+        certificate.der()
+    );
+    f.register([1], 100).await;
+    let keys = [(f.id, 9.into()), (f.id, 1.into())];
+    let mut live = f.store.read_live(&keys, &[delegate]).await.unwrap();
+    let record = live.remove(1).unwrap().unwrap();
+    assert_eq!(
+        (record.expires_at, record.this_update),
+        (Some(f.now + 100), None)
+    );
+    assert!(live[0].is_none());
+    let job = f.claim().await.unwrap();
+    let mut output = f.sign(&job).await;
+    output.signed[0].1.delegate = Some(delegate);
+
+    f.store
+        .retire_delegate(f.id, &certificate, &operator(), f.now)
+        .await
+        .unwrap();
+    assert!(f.store.is_retired(delegate).await.unwrap());
+    assert_eq!(f.store.delegate(delegate).await.unwrap(), None);
+    assert_eq!(f.store.delegates(f.id).await.unwrap()[0].1, Some(f.now));
+    let live = f.store.read_live(&keys, &[delegate]).await;
+    assert!(matches!(live, Err(StoreError::Retired)));
+    let stored = f.store.finish_job(&job, &output, f.now).await;
+    assert!(matches!(stored, Err(StoreError::Retired)));
+}
+
+async fn a_sweep_passes_over_long_expired_certificates(f: &Fixture) {
+    f.register(1..=1000, 100).await;
+    f.register([1001], -f.issuer.policy.ocsp.retention - 1)
+        .await;
+    f.register([1002], 100).await;
+    f.store.start_sweep(f.id).await.unwrap();
+    assert!(!f.store.plan_jobs(f.id, f.now, true, f.now).await.unwrap());
+    let mut sizes = Vec::new();
+    while let Some(job) = f.claim().await {
+        if job.kind == JobKind::Sweep {
+            sizes.push(job.serials.len());
+        }
+        f.store
+            .finish_job(&job, &JobOutput::default(), f.now)
+            .await
+            .unwrap();
+    }
+    assert_eq!(sizes, [1000, 1]);
+    assert!(!f.store.is_sweeping(f.id).await.unwrap());
 }
