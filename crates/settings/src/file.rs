@@ -2,23 +2,42 @@
 
 use std::path::{Path, PathBuf};
 
+use recant_pki::Help;
 use serde::de::DeserializeOwned;
 
-/// The configuration file's text, or the absence of one.
+/// The file that is read when none is named.
+const DEFAULT_PATH: &str = "recant.toml";
+
+/// The configuration file's text. The default stands for no file, and parses as an empty one.
 #[derive(Clone, Debug, Default)]
 pub struct ConfigFile {
     path: Option<PathBuf>,
     text: String,
 }
 
-/// It never quotes the line at fault, which may hold a secret.
+/// Why the configuration file cannot be used.
+///
+/// A message gives the line's number and never its text, which may hold a secret.
 #[derive(Debug, thiserror::Error)]
 pub enum FileError {
+    /// The file cannot be opened or read.
     #[error("cannot read the configuration {}: {cause}", path.display())]
     Unreadable {
         path: PathBuf,
         cause: std::io::Error,
     },
+    /// A setting is in an encoding that Recant does not read.
+    #[error("{}, line {line}: this line is not UTF-8; save the file as UTF-8", path.display())]
+    NotUtf8 { path: PathBuf, line: usize },
+    /// A key is not one of the `valid` keys of its table.
+    #[error("{}, line {line}: unknown key {key:?}", path.display())]
+    UnknownKey {
+        path: PathBuf,
+        line: usize,
+        key: String,
+        valid: Vec<String>,
+    },
+    /// The TOML parser or the caller refused what is on this line, in its own words.
     #[error("{}, line {line}: {message}", path.display())]
     Invalid {
         path: PathBuf,
@@ -27,12 +46,25 @@ pub enum FileError {
     },
 }
 
-impl recant_pki::Help for FileError {}
+impl Help for FileError {
+    fn help(&self) -> Option<String> {
+        let Self::UnknownKey { key, valid, .. } = self else {
+            return None;
+        };
+        let guess = nearest(key, valid).unwrap_or_default();
+        let valid = valid.join(", ");
+        Some(format!(
+            "the nearest valid key is {guess:?}; here they are {valid}"
+        ))
+    }
+}
 
 impl ConfigFile {
-    /// Reads the file named, or else `./recant.toml` if there is one.
+    /// Reads the named file, which must exist, or else `./recant.toml` if there is one.
+    ///
+    /// The file may be UTF-8 or UTF-16, with any line endings.
     pub fn find(named: Option<&Path>) -> Result<Self, FileError> {
-        let path = named.unwrap_or(Path::new("recant.toml")).to_owned();
+        let path = named.unwrap_or(Path::new(DEFAULT_PATH)).to_owned();
         let bytes = match crate::bounded::read(&path) {
             Ok(bytes) => bytes,
             Err(cause) if named.is_none() && cause.kind() == std::io::ErrorKind::NotFound => {
@@ -43,87 +75,89 @@ impl ConfigFile {
         let text = recant_pki::text::decode(&bytes)
             .replace("\r\n", "\n")
             .replace('\r', "\n");
-        let file = Self {
+        if let Some(index) = text.lines().position(has_undecodable_setting) {
+            let line = index + 1;
+            return Err(FileError::NotUtf8 { path, line });
+        }
+        Ok(Self {
             path: Some(path),
             text,
-        };
-        // Comments may be in any code page; a path or a password that was misread would mislead.
-        let misread = |line: &str| {
-            line.find('\u{fffd}')
-                .is_some_and(|at| !line[..at].contains('#'))
-        };
-        match file.text.lines().position(misread) {
-            Some(index) => Err(file.invalid(
-                index + 1,
-                "this line is not UTF-8; save the file as UTF-8".into(),
-            )),
-            None => Ok(file),
-        }
+        })
     }
 
+    /// The file that was read, if there was one.
     pub fn path(&self) -> Option<&Path> {
         self.path.as_deref()
     }
 
-    /// What the file's relative paths are relative to.
+    /// The folder that the file's relative paths start from. With no file, it is the current one.
     pub fn folder(&self) -> &Path {
         self.path().and_then(Path::parent).unwrap_or(Path::new(""))
     }
 
+    /// Parses the file into the caller's settings.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, FileError> {
-        toml::from_str(&self.text).map_err(|error| {
-            self.error_at(
-                error.span().map_or(0, |span| span.start),
-                reword(error.message()),
-            )
-        })
+        toml::from_str(&self.text).map_err(|error| self.parse_error(&error))
     }
 
-    /// An error about whatever is at this byte offset.
+    /// An error about the setting at this byte offset, for a check that the caller makes after
+    /// parsing. `toml::Spanned` gives the offset.
     pub fn error_at(&self, offset: usize, message: String) -> FileError {
-        self.invalid(
-            self.text
-                .bytes()
-                .take(offset)
-                .filter(|byte| *byte == b'\n')
-                .count()
-                + 1,
+        FileError::Invalid {
+            path: self.path.clone().unwrap_or_default(),
+            line: self.line_at(offset),
             message,
+        }
+    }
+
+    /// Puts serde's message in TOML's terms: a field is a key.
+    fn parse_error(&self, error: &toml::de::Error) -> FileError {
+        let offset = error.span().map_or(0, |span| span.start);
+        let message = error.message();
+        // serde names the keys only in its text: "unknown field `a`, expected one of `b`, `c`".
+        let mut quoted = message.split('`').skip(1).step_by(2).map(String::from);
+        if message.starts_with("unknown field")
+            && let Some(key) = quoted.next()
+        {
+            return FileError::UnknownKey {
+                path: self.path.clone().unwrap_or_default(),
+                line: self.line_at(offset),
+                key,
+                valid: quoted.collect(),
+            };
+        }
+        self.error_at(
+            offset,
+            message.trim().replace("missing field", "missing key"),
         )
     }
 
-    fn invalid(&self, line: usize, message: String) -> FileError {
-        FileError::Invalid {
-            path: self.path.clone().unwrap_or_default(),
-            line,
-            message,
-        }
+    /// The number of the line that has this byte offset, from 1.
+    fn line_at(&self, offset: usize) -> usize {
+        let before = self.text.bytes().take(offset);
+        before.filter(|byte| *byte == b'\n').count() + 1
     }
 }
 
-/// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.
-fn reword(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    match (message.starts_with("unknown field"), quoted.next()) {
-        (true, Some(key)) => {
-            let valid: Vec<_> = quoted.collect();
-            let guess = nearest(key, valid.iter().copied()).unwrap_or_default();
-            format!(
-                "unknown key {key:?}\n  help: the nearest valid key is {guess:?}; here they are {}",
-                valid.join(", ")
-            )
-        }
-        _ => message.trim().replace("missing field", "missing key"),
-    }
+/// Whether the line has bytes that could not be decoded, before any comment.
+///
+/// A comment may be in any code page. A path or a password that was decoded wrongly would fail
+/// later, with a message that points elsewhere.
+fn has_undecodable_setting(line: &str) -> bool {
+    line.split_once(char::REPLACEMENT_CHARACTER)
+        .is_some_and(|(before, _)| !before.contains('#'))
 }
 
 /// The candidate that `typed` is most like.
-pub fn nearest<'a>(typed: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+fn nearest<'a>(typed: &str, candidates: &'a [String]) -> Option<&'a str> {
     let typed = typed.to_lowercase();
     let likeness = |other: &str| {
         strsim::jaro_winkler(&typed, other) + strsim::normalized_damerau_levenshtein(&typed, other)
     };
-    candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    candidates
+        .iter()
+        .map(String::as_str)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 #[cfg(test)]
@@ -143,7 +177,7 @@ mod tests {
         std::fs::write(&file, bytes).unwrap();
         ConfigFile::find(Some(file.path()))
             .and_then(|file| file.parse())
-            .map_err(|error| error.to_string())
+            .map_err(|error| error.one_line())
     }
 
     #[test]
@@ -152,6 +186,23 @@ mod tests {
         assert!(
             error.contains("line 3") && error.contains("nearest valid key is \"listen\""),
             "{error}"
+        );
+    }
+
+    #[test]
+    fn the_suggestion_for_a_misspelt_key_is_help_and_not_message() {
+        let file = ConfigFile {
+            path: Some("recant.toml".into()),
+            text: "Key_Pasword = 'x'".into(),
+        };
+        let error = file.parse::<Sample>().unwrap_err();
+        assert_eq!(
+            error.to_string(),
+            "recant.toml, line 1: unknown key \"Key_Pasword\""
+        );
+        assert_eq!(
+            error.help().unwrap(),
+            "the nearest valid key is \"key_password\"; here they are listen, key_password"
         );
     }
 
