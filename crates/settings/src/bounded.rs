@@ -1,18 +1,26 @@
-//! Reading a whole file, which is refused unread if it is over its limit.
+//! Reads a file or a stream into memory, up to a limit on its size.
+//!
+//! Limits are in bytes. Going over one is an error of the kind [`io::ErrorKind::FileTooLarge`].
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-/// For a file of certificates, keys or settings.
-pub const MAX_FILE: usize = 64 << 20;
+const MIB: usize = 1 << 20;
+const GIB: usize = 1 << 30;
 
-/// The error for a file that is over `limit`, which is in bytes.
+/// The least by which a buffer grows.
+const MIN_GROWTH: usize = 8192;
+
+/// The limit for a file of certificates, keys or settings.
+pub const MAX_FILE: usize = 64 * MIB;
+
+/// The error for a file that is over `limit`.
 pub fn too_large(limit: usize) -> io::Error {
-    let limit = if limit >= 1 << 30 {
-        format!("{} GiB", limit >> 30)
+    let limit = if limit >= GIB {
+        format!("{} GiB", limit / GIB)
     } else {
-        format!("{} MiB", limit >> 20)
+        format!("{} MiB", limit / MIB)
     };
     io::Error::new(
         io::ErrorKind::FileTooLarge,
@@ -25,11 +33,12 @@ pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     read_up_to(path, MAX_FILE)
 }
 
+/// Reads a file of up to `limit` bytes. A larger one is refused before any of it is read.
 pub fn read_up_to(path: impl AsRef<Path>, limit: usize) -> io::Result<Vec<u8>> {
     read_open(&File::open(path)?, limit)
 }
 
-/// Returns the size that the file states. A pipe states 0.
+/// Returns the file's size, or fails if that is over `limit`. A pipe's size is 0, so it passes.
 pub fn check_size(file: &File, limit: usize) -> io::Result<usize> {
     usize::try_from(file.metadata()?.len())
         .ok()
@@ -44,36 +53,43 @@ pub fn read_open(file: &File, limit: usize) -> io::Result<Vec<u8>> {
     read_rest(file, bytes, limit)
 }
 
-/// Appends the rest of a stream to `start`.
-pub fn read_rest(mut stream: impl Read, mut start: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
-    while start.len() < limit {
-        let left = limit - start.len();
-        // A large stream gets all that it may need at once, since each doubling takes new address space.
-        let step = match start.capacity() - start.len() {
-            0 if start.len() >= MAX_FILE => left,
-            0 => start.len().max(8192).min(left),
-            spare => spare.min(left),
-        };
+/// Appends the rest of a stream to `buffer`, which holds what has been read of it so far.
+///
+/// The buffer's capacity is never grown past `limit`.
+pub fn read_rest(mut stream: impl Read, mut buffer: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
+    while buffer.len() < limit {
+        // One byte is read first, so that the buffer does not grow for a stream that has ended.
         let mut next = [0];
         if stream.read(&mut next)? == 0 {
-            return Ok(start);
+            return Ok(buffer);
         }
-        start.try_reserve_exact(step)?;
-        start.push(next[0]);
-        stream
-            .by_ref()
-            .take(step as u64 - 1)
-            .read_to_end(&mut start)?;
+        let step = next_step(buffer.len(), buffer.capacity(), limit);
+        buffer.try_reserve_exact(step)?;
+        buffer.push(next[0]);
+        let mut rest_of_step = stream.by_ref().take(step as u64 - 1);
+        rest_of_step.read_to_end(&mut buffer)?;
     }
-    // The byte too many is not kept, since it could double the buffer.
+    // A byte over the limit is not kept, since it could double the buffer.
     if stream.read(&mut [0])? > 0 {
-        Err(too_large(limit))
+        return Err(too_large(limit));
+    }
+    Ok(buffer)
+}
+
+/// How many bytes to read next, into a buffer of this length and capacity.
+fn next_step(len: usize, capacity: usize, limit: usize) -> usize {
+    let left = limit - len;
+    if capacity > len {
+        left.min(capacity - len)
+    } else if len >= MAX_FILE {
+        // Each doubling takes new address space, so a large stream gets all it may need at once.
+        left
     } else {
-        Ok(start)
+        left.min(len.max(MIN_GROWTH))
     }
 }
 
-/// Standard input, as a file.
+/// Standard input as a file, for [`read_open`] and [`check_size`].
 pub fn stdin() -> io::Result<File> {
     std::os::fd::AsFd::as_fd(&io::stdin())
         .try_clone_to_owned()

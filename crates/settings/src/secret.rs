@@ -1,24 +1,35 @@
-//! Values that are never logged or shown, given in place or by reference.
+//! Values that are never logged or shown, such as passwords and keys.
 
 use std::convert::Infallible;
+use std::ffi::OsString;
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::str::FromStr;
 
 use zeroize::Zeroizing;
 
+/// The variable in which systemd names the folder of a unit's credentials.
+const CREDENTIALS_DIRECTORY: &str = "CREDENTIALS_DIRECTORY";
+
+/// A secret setting: its value, or where to get it.
+///
+/// Printing or serializing one never gives the value. Only [`Self::bytes`] and [`Self::text`] do.
 #[derive(Clone, PartialEq)]
 pub enum Secret {
+    /// The value itself, written with none of the prefixes below.
     Plain(Zeroizing<String>),
+    /// `env:NAME`: an environment variable.
     Env(String),
+    /// `file:PATH`: a file's contents.
     File(PathBuf),
-    /// A file in `$CREDENTIALS_DIRECTORY`, where systemd puts a unit's credentials.
+    /// `credential:NAME`: a file in `$CREDENTIALS_DIRECTORY`, which systemd provides.
     Credential(String),
-    /// A shell command that prints the value.
+    /// `exec:COMMAND`: what a shell command prints.
     Exec(String),
 }
 
+/// Why a secret's value cannot be fetched.
 #[derive(Debug, thiserror::Error)]
 pub enum SecretError {
     #[error("the environment variable {0} is not set")]
@@ -26,46 +37,53 @@ pub enum SecretError {
     #[error("cannot read {}: {}", .0.display(), .1)]
     Unreadable(PathBuf, std::io::Error),
     #[error("the exec: command failed: {0}")]
-    Command(String),
+    CommandNotStarted(std::io::Error),
+    #[error("the exec: command failed: {0}")]
+    CommandFailed(ExitStatus),
+}
+
+fn read_variable(name: &str) -> Result<OsString, SecretError> {
+    std::env::var_os(name).ok_or_else(|| SecretError::Unset(name.into()))
+}
+
+fn read_file(path: PathBuf) -> Result<Vec<u8>, SecretError> {
+    crate::bounded::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))
+}
+
+/// Runs a shell command in `folder`, and returns its standard output.
+fn run_command(command: &str, folder: &Path) -> Result<Vec<u8>, SecretError> {
+    let output = Command::new("sh")
+        .args(["-c", command])
+        // `folder` may be empty, which `current_dir` does not take for the current one.
+        .current_dir(Path::new(".").join(folder))
+        .stderr(Stdio::inherit())
+        .output()
+        .map_err(SecretError::CommandNotStarted)?;
+    if !output.status.success() {
+        return Err(SecretError::CommandFailed(output.status));
+    }
+    Ok(output.stdout)
 }
 
 impl Secret {
-    /// The value as it is stored. Files and commands are relative to `folder`.
+    /// Fetches the value, byte for byte. Files and commands are relative to `folder`.
+    ///
+    /// Nothing is cached: each call reads the file or runs the command again, and blocks.
     pub fn bytes(&self, folder: &Path) -> Result<Zeroizing<Vec<u8>>, SecretError> {
         let bytes = match self {
             Self::Plain(value) => value.as_bytes().to_vec(),
-            Self::Env(name) => std::env::var_os(name)
-                .ok_or_else(|| SecretError::Unset(name.clone()))?
-                .into_encoded_bytes(),
-            Self::File(path) => {
-                let path = folder.join(path);
-                crate::bounded::read(&path).map_err(|cause| SecretError::Unreadable(path, cause))?
-            }
+            Self::Env(name) => read_variable(name)?.into_encoded_bytes(),
+            Self::File(path) => read_file(folder.join(path))?,
             Self::Credential(name) => {
-                const FOLDER: &str = "CREDENTIALS_DIRECTORY";
-                let folder =
-                    std::env::var_os(FOLDER).ok_or_else(|| SecretError::Unset(FOLDER.into()))?;
-                return Self::File(name.into()).bytes(Path::new(&folder));
+                let credentials = PathBuf::from(read_variable(CREDENTIALS_DIRECTORY)?);
+                read_file(credentials.join(name))?
             }
-            Self::Exec(command) => {
-                let mut shell = Command::new("sh");
-                shell
-                    .args(["-c", command])
-                    .current_dir(Path::new(".").join(folder))
-                    .stderr(Stdio::inherit());
-                let output = shell
-                    .output()
-                    .map_err(|error| SecretError::Command(error.to_string()))?;
-                if !output.status.success() {
-                    return Err(SecretError::Command(output.status.to_string()));
-                }
-                output.stdout
-            }
+            Self::Exec(command) => run_command(command, folder)?,
         };
         Ok(Zeroizing::new(bytes))
     }
 
-    /// The value as text. Of a file or a command's output, that is the first line.
+    /// Fetches the value as text. Only the first line of a file or of a command's output counts.
     pub fn text(&self, folder: &Path) -> Result<Zeroizing<String>, SecretError> {
         let bytes = self.bytes(folder)?;
         let text = recant_pki::text::decode(&bytes);
@@ -75,7 +93,9 @@ impl Secret {
         }))
     }
 
-    /// For a setting whose plain form is a path, such as a key. A key pasted in place stays hidden.
+    /// Takes a value with no prefix as a file's path, for a setting such as `key = "ca-key.pem"`.
+    ///
+    /// A PEM key or a PKCS#11 URI is left as it is, so that it is never shown as a path.
     pub fn plain_as_file(self) -> Self {
         match self {
             Self::Plain(path) if !path.contains("-----BEGIN") && !path.starts_with("pkcs11:") => {
@@ -132,5 +152,51 @@ impl<'de> serde::Deserialize<'de> for Secret {
             .map_err(|_| serde::de::Error::custom("put this value in quotes"))?;
         let Ok(secret) = text.parse();
         Ok(secret)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn secret(text: &str) -> Secret {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_secret_shows_where_it_comes_from_and_never_its_value() {
+        let cases = [
+            ("hunter2", "(hidden)"),
+            ("postgres://user:hunter2@host", "(hidden)"),
+            ("exec:echo hunter2", "exec:(hidden)"),
+            ("env:NAME", "env:NAME"),
+            ("file:pin.txt", "file:pin.txt"),
+            ("credential:pin", "credential:pin"),
+        ];
+        for (text, shown) in cases {
+            assert_eq!(secret(text).to_string(), shown);
+            assert_eq!(format!("{:?}", secret(text)), shown);
+        }
+    }
+
+    #[test]
+    fn a_key_given_in_place_is_not_taken_for_a_path() {
+        let cases = [
+            ("ca-key.pem", "file:ca-key.pem"),
+            ("-----BEGIN KEY-----", "(hidden)"),
+            ("pkcs11:object=ca?pin-value=1234", "(hidden)"),
+            ("env:KEY", "env:KEY"),
+        ];
+        for (text, shown) in cases {
+            assert_eq!(secret(text).plain_as_file().to_string(), shown);
+        }
+    }
+
+    #[test]
+    fn the_text_of_a_file_is_its_first_line() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("pin"), "1234\r\nmore").unwrap();
+        assert_eq!(*secret("file:pin").text(folder.path()).unwrap(), "1234");
+        assert_eq!(*secret("a\nb").text(folder.path()).unwrap(), "a\nb");
     }
 }
