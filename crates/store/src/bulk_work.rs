@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use recant_pki::{Certificate, Change, Revocation, Timestamp};
+use recant_pki::{Certificate, Change, Help, Revocation, Timestamp};
 
 use crate::bulks::add_misses;
 use crate::db::{Mode, Serials, Tx, args};
@@ -50,7 +50,7 @@ impl Store {
             };
             let error = outcome.await.err();
             if let Some(error) = error.as_ref().filter(|_| !failing) {
-                tracing::warn!(%error, "cannot see to bulk revocations; trying again");
+                tracing::warn!(error = %error.one_line(), "cannot see to bulk revocations; trying again");
             }
             failing = error.is_some();
             tokio::time::sleep(Duration::from_millis(fastrand::u64(400..600))).await;
@@ -94,8 +94,7 @@ impl Store {
         let (Serials(serials), bundle) = (part.get(2)?, part.get::<&str>(3)?);
         let certificates = match bundle {
             "" => Vec::new(),
-            _ => Certificate::all_in(bundle.as_bytes())
-                .map_err(|error| StoreError::Corrupt(error.to_string()))?,
+            _ => Certificate::all_in(bundle.as_bytes()).map_err(StoreError::corrupt_certificate)?,
         };
         let reports = serials
             .into_iter()

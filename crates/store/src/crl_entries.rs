@@ -220,10 +220,7 @@ impl Store {
             .select(Mode::Search, sql, args![issuer, start_after(after), BATCH])
             .await?;
         rows.iter()
-            .map(|row| {
-                Certificate::from_der(row.get(0)?)
-                    .map_err(|error| StoreError::Corrupt(error.to_string()))
-            })
+            .map(|row| Certificate::from_der(row.get(0)?).map_err(StoreError::corrupt_certificate))
             .collect()
     }
 }

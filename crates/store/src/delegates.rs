@@ -103,8 +103,7 @@ impl Store {
             .await?
         {
             found.push((
-                Certificate::from_der(row.get(0)?)
-                    .map_err(|error| StoreError::Corrupt(error.to_string()))?,
+                Certificate::from_der(row.get(0)?).map_err(StoreError::corrupt_certificate)?,
                 row.get_optional(1)?,
             ));
         }

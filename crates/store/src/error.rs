@@ -1,85 +1,206 @@
-//! What can go wrong with the database, by what the operator should do about it.
+//! What can go wrong with the database, and what the operator should do about it.
 
-use recant_pki::IssuerName;
+use std::time::Duration;
 
+use recant_pki::{CertificateError, Help, IssuerName};
+
+/// Why a method of [`crate::Store`] failed. Show it with its [`Help`].
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("cannot reach the database {target}: {cause}\n  help: {help}")]
+    /// No connection could be opened. `target` is the URL without its password.
+    #[error("cannot reach the database {target}: {cause}")]
     Unreachable {
         target: String,
-        cause: String,
-        help: &'static str,
+        cause: ConnectFailure,
     },
+    /// A statement got no answer, and its connection was closed.
     #[error("the database did not answer within {0:?}")]
-    Timeout(std::time::Duration),
-    #[error("the database {0} has no Recant schema\n  help: run `recant migrate`")]
+    Timeout(Duration),
+    /// The database at this URL has never been migrated.
+    #[error("the database {0} has no Recant schema")]
     NotMigrated(String),
-    #[error(
-        "the database has schema {found}, and this Recant needs {needed}\n  help: run `recant migrate`"
-    )]
+    /// The database lacks a migration that this binary has.
+    #[error("the database has schema {found}, and this Recant needs {needed}")]
     SchemaTooOld { found: i64, needed: i64 },
+    /// A later release has migrated the database, in a way that this binary cannot work with.
     #[error(
-        "the database has schema {found}, which needs Recant {release} or later; this is Recant {this}\n  help: upgrade this binary",
+        "the database has schema {found}, which needs Recant {release} or later; \
+         this is Recant {this}",
         this = env!("CARGO_PKG_VERSION")
     )]
     SchemaTooNew { found: i64, release: String },
+    /// A migration failed, and none was applied.
     #[error("migrating the database failed: {0}")]
-    Migration(String),
-    #[error(
-        "the database's disk is full, and this change was not stored\n  help: free some space and try again"
-    )]
+    Migration(sqlx::migrate::MigrateError),
+    /// The database has no room for the write.
+    #[error("the database's disk is full, and this change was not stored")]
     DiskFull,
-    #[error(
-        "the database refused: {0}\n  help: this command needs a role or a file with more privileges"
-    )]
+    /// The Postgres role lacks a privilege, or the SQLite file is read-only.
+    #[error("the database refused: {0}")]
     Denied(String),
+    /// Another transaction changed the same rows first. Trying again may succeed.
     #[error("another transaction kept getting in the way; try again")]
     Conflict,
+    /// The revocations would take an operator over the issuer's `approval_above`.
     #[error(
-        "the issuer \"{issuer}\" lets one operator revoke {limit} certificates an hour, and more need a second operator's approval"
+        "the issuer \"{issuer}\" lets one operator revoke {limit} certificates an hour, \
+         and more need a second operator's approval"
     )]
     NeedsApproval { issuer: IssuerName, limit: u64 },
-    #[error(
-        "the OCSP delegate has been retired\n  help: put a new certificate and key in its place"
-    )]
+    /// The delegate that signed, or was about to, has been retired.
+    #[error("the OCSP delegate has been retired")]
     Retired,
+    /// Any other failure of a statement or a connection.
     #[error("database error: {0}")]
     Query(sqlx::Error),
+    /// A stored value is not one that Recant writes.
     #[error("the database holds a value that Recant cannot read: {0}")]
     Corrupt(String),
+    /// Another CA has, or once had, this issuer name.
     #[error(
-        "the issuer name \"{name}\" belongs to another CA, {subject}; this one differs in its name or its key\n  help: give this CA a name of its own, or use another database"
+        "the issuer name \"{name}\" belongs to another CA, {subject}; \
+         this one differs in its name or its key"
     )]
     NameTaken { name: IssuerName, subject: String },
-    #[error(
-        "the CA given as \"{given}\" is already the issuer \"{known}\"\n  help: call it \"{known}\", or run `recant issuer rename {known} {given}`"
-    )]
+    /// This CA is registered under another issuer name.
+    #[error("the CA given as \"{given}\" is already the issuer \"{known}\"")]
     AlreadyNamed {
         given: IssuerName,
         known: IssuerName,
     },
 }
 
-impl recant_pki::Help for StoreError {}
+/// Why no connection could be opened.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectFailure {
+    /// The SQLite file does not exist, and this process may not create it.
+    #[error("there is no such file")]
+    NoSuchFile,
+    /// SQLite's reason for not opening the file.
+    #[error("{0}")]
+    Sqlite(String),
+    /// Why each of the listed Postgres hosts was passed over.
+    #[error("{}", .0.join("; "))]
+    Postgres(Vec<String>),
+}
+
+impl ConnectFailure {
+    fn remedy(&self) -> &'static str {
+        match self {
+            Self::NoSuchFile => {
+                "name the database with --database or --config; \
+                 `recant run` and `recant migrate` make one"
+            }
+            Self::Sqlite(_) => {
+                "check that it is a SQLite file, \
+                 in a folder that exists and that this user can write"
+            }
+            Self::Postgres(_) => {
+                "check that Postgres is running, \
+                 and the host, port, name, user and password in the URL"
+            }
+        }
+    }
+}
+
+impl Help for StoreError {
+    fn help(&self) -> Option<String> {
+        let help = match self {
+            Self::Unreachable { cause, .. } => cause.remedy(),
+            Self::NotMigrated(_) | Self::SchemaTooOld { .. } => "run `recant migrate`",
+            Self::SchemaTooNew { .. } => "upgrade this binary",
+            Self::DiskFull => "free some space and try again",
+            Self::Denied(_) => "this command needs a role or a file with more privileges",
+            Self::Retired => "put a new certificate and key in its place",
+            Self::NameTaken { .. } => "give this CA a name of its own, or use another database",
+            Self::AlreadyNamed { given, known } => {
+                &format!("call it \"{known}\", or run `recant issuer rename {known} {given}`")
+            }
+            Self::Timeout(_)
+            | Self::Migration(_)
+            | Self::Conflict
+            | Self::NeedsApproval { .. }
+            | Self::Query(_)
+            | Self::Corrupt(_) => return None,
+        };
+        Some(help.to_owned())
+    }
+}
 
 impl StoreError {
-    /// Whether the configuration is at fault, so that trying again is of no use.
+    /// Whether the configuration is wrong, so that trying again is of no use.
     pub fn is_configuration(&self) -> bool {
         matches!(self, Self::NameTaken { .. } | Self::AlreadyNamed { .. })
     }
+
+    pub(crate) fn corrupt_certificate(error: CertificateError) -> Self {
+        Self::Corrupt(error.one_line())
+    }
+
+    pub(crate) fn corrupt_json(error: serde_json::Error) -> Self {
+        Self::Corrupt(error.to_string())
+    }
 }
+
+// Postgres's SQLSTATE codes, and SQLite's result codes.
+const POSTGRES_DISK_FULL: &str = "53100";
+const POSTGRES_INSUFFICIENT_PRIVILEGE: &str = "42501";
+const POSTGRES_SERIALIZATION_FAILURE: &str = "40001";
+const POSTGRES_DEADLOCK_DETECTED: &str = "40P01";
+const SQLITE_READONLY: &str = "8";
+const SQLITE_FULL: &str = "13";
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
         let Some(database) = error.as_database_error() else {
             return Self::Query(error);
         };
-        // Five characters are Postgres's codes; the short ones are SQLite's.
         match database.code().as_deref() {
-            Some("53100" | "13") => Self::DiskFull,
-            Some("42501" | "8") => Self::Denied(database.message().to_owned()),
-            Some("40001" | "40P01") => Self::Conflict,
+            Some(POSTGRES_DISK_FULL | SQLITE_FULL) => Self::DiskFull,
+            Some(POSTGRES_INSUFFICIENT_PRIVILEGE | SQLITE_READONLY) => {
+                Self::Denied(database.message().to_owned())
+            }
+            Some(POSTGRES_SERIALIZATION_FAILURE | POSTGRES_DEADLOCK_DETECTED) => Self::Conflict,
             _ => Self::Query(error),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_remedy_is_in_the_help_and_not_in_the_message() {
+        let error = StoreError::AlreadyNamed {
+            given: "new".parse().unwrap(),
+            known: "old".parse().unwrap(),
+        };
+        assert_eq!(
+            error.to_string(),
+            r#"the CA given as "new" is already the issuer "old""#
+        );
+        assert_eq!(
+            error.help().unwrap(),
+            r#"call it "old", or run `recant issuer rename old new`"#
+        );
+    }
+
+    #[test]
+    fn an_unreachable_database_gives_each_hosts_failure() {
+        let error = StoreError::Unreachable {
+            target: "URL".into(),
+            cause: ConnectFailure::Postgres(vec!["a: refused".into(), "b: refused".into()]),
+        };
+        assert_eq!(
+            error.to_string(),
+            "cannot reach the database URL: a: refused; b: refused"
+        );
+        assert!(
+            error
+                .help()
+                .unwrap()
+                .starts_with("check that Postgres is running, and the")
+        );
     }
 }

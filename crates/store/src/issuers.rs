@@ -2,7 +2,7 @@
 
 use recant_pki::crl::CrlNumber;
 use recant_pki::policy::Policy;
-use recant_pki::{Certificate, IssuerName, Timestamp};
+use recant_pki::{Certificate, Help, IssuerName, Timestamp};
 
 use crate::audit::{self, Note};
 use crate::db::{Row, Tx, args};
@@ -241,8 +241,7 @@ pub(crate) async fn policy(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<(IssuerN
         .await?;
     Ok((
         row.get(0)?,
-        serde_json::from_str(row.get(1)?)
-            .map_err(|error| StoreError::Corrupt(error.to_string()))?,
+        serde_json::from_str(row.get(1)?).map_err(StoreError::corrupt_json)?,
     ))
 }
 
@@ -289,7 +288,9 @@ async fn read_all(tx: &mut Tx<'_>) -> Result<Vec<Issuer>> {
         let name: &str = row.get(1)?;
         match read(&row) {
             Ok(issuer) => issuers.push(issuer),
-            Err(error) => tracing::error!(issuer = name, %error, "passing over an issuer"),
+            Err(error) => {
+                tracing::error!(issuer = name, error = %error.one_line(), "passing over an issuer")
+            }
         }
     }
     Ok(issuers)
@@ -304,10 +305,8 @@ fn read(row: &Row) -> Result<Issuer> {
             .split(' ')
             .filter_map(|name| name.parse().ok())
             .collect(),
-        certificate: Certificate::from_der(row.get(2)?)
-            .map_err(|error| StoreError::Corrupt(error.to_string()))?,
-        policy: serde_json::from_str(row.get(3)?)
-            .map_err(|error| StoreError::Corrupt(error.to_string()))?,
+        certificate: Certificate::from_der(row.get(2)?).map_err(StoreError::corrupt_certificate)?,
+        policy: serde_json::from_str(row.get(3)?).map_err(StoreError::corrupt_json)?,
         retired: row.get(4)?,
     })
 }

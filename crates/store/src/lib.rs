@@ -36,9 +36,9 @@ pub use bulks::{Bulk, BulkMatches, BulkRequest, BulkState, UnmatchedLine};
 pub use changes::{Event, EventKind, LogPosition, LogRead};
 pub use crl_entries::StoredCrlEntry;
 pub use crls::{CrlHead, CrlState};
-pub use db::{DatabaseUrl, UrlError};
+pub use db::{DatabaseUrl, PostgresUrlError, UrlError};
 pub use delegates::DelegateId;
-pub use error::StoreError;
+pub use error::{ConnectFailure, StoreError};
 pub use export::ExportedRecord;
 pub use health::{Counts, Health, TimeColumn};
 pub use issuers::{Issuer, IssuerId};
@@ -46,10 +46,10 @@ pub use jobs::{Job, JobKind};
 pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
 pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
-pub use roles::{DatabaseRole, RolePrefix};
+pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
 pub use signing::{Adoption, RefreshOutcome};
 pub use sources::{SourceCrl, SourceState, TrustLimit};
-pub use tokens::{Role, Token};
+pub use tokens::{Role, Token, UnknownRole};
 pub use updates::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 
 /// The most certificates that one call takes, and that one job or log entry names.

@@ -75,18 +75,24 @@ impl DatabaseRole {
 #[derive(Clone, Debug)]
 pub struct RolePrefix(String);
 
+/// Postgres keeps 63 bytes of a name, and the role's own name follows the prefix.
+const MAX_PREFIX: usize = 50;
+
+/// Some text cannot be a [`RolePrefix`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("use up to {MAX_PREFIX} lower-case letters, digits and _, starting with a letter")]
+pub struct InvalidRolePrefix;
+
 impl std::str::FromStr for RolePrefix {
-    type Err = &'static str;
+    type Err = InvalidRolePrefix;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let valid = text.len() <= 50
+        let valid = text.len() <= MAX_PREFIX
             && text.starts_with(|c: char| c.is_ascii_lowercase())
             && text
                 .bytes()
                 .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        valid
-            .then(|| Self(text.into()))
-            .ok_or("use up to 50 lower-case letters, digits and _, starting with a letter")
+        valid.then(|| Self(text.into())).ok_or(InvalidRolePrefix)
     }
 }
 

@@ -28,7 +28,7 @@ impl Store {
             settled => return settled,
         }
         let migrator = migrator(self.url().is_sqlite());
-        let failed = |error: sqlx::migrate::MigrateError| StoreError::Migration(error.to_string());
+        let failed = StoreError::Migration;
         let mut held = self.db.begin(Mode::Migrate).await?;
         match &mut held.connection {
             Connection::Postgres(connection) => {

@@ -192,8 +192,7 @@ impl Store {
         let sql = "SELECT coverage, is_delta, number, this_update, next_update FROM source_crls WHERE issuer_id = $1";
         let read = |row: &Row| {
             Ok(SourceCrl {
-                coverage: serde_json::from_str(row.get(0)?)
-                    .map_err(|error| StoreError::Corrupt(error.to_string()))?,
+                coverage: serde_json::from_str(row.get(0)?).map_err(StoreError::corrupt_json)?,
                 is_delta: row.get(1)?,
                 number: row.get_optional(2)?,
                 this_update: row.get(3)?,

@@ -27,14 +27,19 @@ impl std::fmt::Display for Role {
     }
 }
 
+/// Some text is not the name of a [`Role`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("a role is viewer, registrar, revoker or admin")]
+pub struct UnknownRole;
+
 impl std::str::FromStr for Role {
-    type Err = &'static str;
+    type Err = UnknownRole;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut roles = [Self::Viewer, Self::Registrar, Self::Revoker, Self::Admin].into_iter();
         roles
             .find(|role| role.to_string() == text)
-            .ok_or("a role is viewer, registrar, revoker or admin")
+            .ok_or(UnknownRole)
     }
 }
 

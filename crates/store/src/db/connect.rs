@@ -8,31 +8,29 @@ use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, PgConnection, Row};
 
-use super::url::{Hosts, Target, Wanted, host_name};
+use super::url::{DatabaseLocation, PostgresHosts, TargetSessionAttrs, host_name};
 use super::{Connection, Pool};
-use crate::{Access, Result, StoreError};
+use crate::{Access, ConnectFailure, Result, StoreError};
 
 impl Pool {
     pub(super) async fn connect(&self) -> Result<Connection> {
         match &self.url.0 {
-            Target::Sqlite(path) => self.open_file(path).await,
-            Target::Postgres(hosts) => self.find_host(hosts).await,
+            DatabaseLocation::Sqlite(path) => self.open_file(path).await,
+            DatabaseLocation::Postgres(hosts) => self.find_host(hosts).await,
         }
     }
 
-    fn unreachable(&self, cause: String, help: &'static str) -> StoreError {
+    fn unreachable(&self, cause: ConnectFailure) -> StoreError {
         StoreError::Unreachable {
             target: self.url.to_string(),
             cause,
-            help,
         }
     }
 
     async fn open_file(&self, path: &Path) -> Result<Connection> {
         let create = self.options.access == Access::Create;
         if !create && path.try_exists().is_ok_and(|exists| !exists) {
-            let help = "name the database with --database or --config; `recant run` and `recant migrate` make one";
-            return Err(self.unreachable("there is no such file".into(), help));
+            return Err(self.unreachable(ConnectFailure::NoSuchFile));
         }
         let options = SqliteConnectOptions::new()
             .filename(path)
@@ -62,19 +60,18 @@ impl Pool {
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(5..50))).await;
                 }
                 Err(error) => {
-                    let help = "check that it is a SQLite file, in a folder that exists and that this user can write";
-                    return Err(self.unreachable(cause(&error), help));
+                    return Err(self.unreachable(ConnectFailure::Sqlite(cause(&error))));
                 }
             }
         }
     }
 
     /// Starts from the host that last worked, so a dead one is waited for once and not every time.
-    async fn find_host(&self, hosts: &Hosts) -> Result<Connection> {
+    async fn find_host(&self, hosts: &PostgresHosts) -> Result<Connection> {
         let wanted = if self.options.access == Access::Read {
-            hosts.wanted
+            hosts.session_attrs
         } else {
-            Wanted::Primary
+            TargetSessionAttrs::Primary
         };
         let first = self.host.load(Ordering::Relaxed);
         let (mut causes, mut second_best) = (Vec::new(), None);
@@ -86,11 +83,11 @@ impl Pool {
             ) {
                 (Err(_), _) => format!("no answer in {:?}", hosts.connect_timeout),
                 (Ok(Err(error)), _) => cause(&error),
-                (Ok(Ok((_, true))), Wanted::Primary) => {
+                (Ok(Ok((_, true))), TargetSessionAttrs::Primary) => {
                     "it is a read-only replica, and this needs the primary".into()
                 }
-                (Ok(Ok((_, false))), Wanted::Standby) => "it is not a replica".into(),
-                (Ok(Ok((connection, false))), Wanted::PreferStandby) => {
+                (Ok(Ok((_, false))), TargetSessionAttrs::Standby) => "it is not a replica".into(),
+                (Ok(Ok((connection, false))), TargetSessionAttrs::PreferStandby) => {
                     second_best.get_or_insert(connection);
                     continue;
                 }
@@ -105,17 +102,16 @@ impl Pool {
                 cause
             });
         }
-        let help = "check that Postgres is running, and the host, port, name, user and password in the URL";
         second_best
             .map(Connection::Postgres)
-            .ok_or_else(|| self.unreachable(causes.join("; "), help))
+            .ok_or_else(|| self.unreachable(ConnectFailure::Postgres(causes)))
     }
 
     /// The Postgres host in use.
     pub fn current_host(&self) -> Option<&PgConnectOptions> {
         match &self.url.0 {
-            Target::Sqlite(_) => None,
-            Target::Postgres(hosts) => hosts
+            DatabaseLocation::Sqlite(_) => None,
+            DatabaseLocation::Postgres(hosts) => hosts
                 .list
                 .get(self.host.load(Ordering::Relaxed) % hosts.list.len()),
         }
@@ -123,7 +119,7 @@ impl Pool {
 
     /// Has new connections try the next listed host first.
     pub fn prefer_next_host(&self) {
-        if matches!(&self.url.0, Target::Postgres(hosts) if hosts.list.len() > 1) {
+        if matches!(&self.url.0, DatabaseLocation::Postgres(hosts) if hosts.list.len() > 1) {
             self.host.fetch_add(1, Ordering::Relaxed);
             self.drop_idle();
         }

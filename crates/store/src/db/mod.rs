@@ -10,5 +10,5 @@ mod value;
 pub(crate) use conditions::{Conditions, like_escaped};
 pub(crate) use pool::{Mode, Pool};
 pub(crate) use tx::{Connection, Tx};
-pub use url::{DatabaseUrl, UrlError};
+pub use url::{DatabaseUrl, PostgresUrlError, UrlError};
 pub(crate) use value::{Arg, Row, Serials, Table, args};

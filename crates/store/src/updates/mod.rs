@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 use recant_pki::crl::ShardKey;
 use recant_pki::policy::Policy;
 use recant_pki::{
-    Certificate, Change, Owner, Reason, RefusedChange, Revocation, Serial, Status, StatusWithHolds,
-    Timestamp, webpki,
+    Certificate, Change, Help, Owner, Reason, RefusedChange, Revocation, Serial, Status,
+    StatusWithHolds, Timestamp, webpki,
 };
 
 pub use report::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
@@ -227,7 +227,7 @@ impl<'a> Plan<'a> {
                         details: None,
                     },
                 )),
-                Err(error) => drop(plan.unreadable.insert(row.get(0)?, error.to_string())),
+                Err(error) => drop(plan.unreadable.insert(row.get(0)?, error.one_line())),
             }
         }
         let applied = reports
