@@ -2,7 +2,7 @@
 
 use recant_pki::{IssuerName, Owner, Serial, Timestamp};
 
-use crate::db::{Conditions, Mode, Table, Tx, args, like_escaped};
+use crate::db::{BatchTable, Conditions, Tx, TxMode, args, like_escaped};
 use crate::{IssuerId, Result, Store};
 
 /// Who is making a change.
@@ -31,7 +31,7 @@ impl Actor {
 }
 
 /// What a change did. [`write`] adds who and when.
-pub(crate) struct Note {
+pub(crate) struct AuditNote {
     pub issuer: Option<IssuerId>,
     pub serial: Option<Serial>,
     pub action: &'static str,
@@ -41,7 +41,7 @@ pub(crate) struct Note {
     pub comment: Option<String>,
 }
 
-impl Note {
+impl AuditNote {
     pub fn about(issuer: impl Into<Option<IssuerId>>, action: &'static str) -> Self {
         Self {
             issuer: issuer.into(),
@@ -72,11 +72,11 @@ impl Note {
 pub(crate) async fn write(
     tx: &mut Tx<'_>,
     actor: &Actor,
-    notes: &[Note],
+    notes: &[AuditNote],
     now: Timestamp,
 ) -> Result<()> {
     let rows = notes.iter().map(|note| {
-        let Note {
+        let AuditNote {
             issuer,
             serial,
             action,
@@ -95,8 +95,8 @@ pub(crate) async fn write(
     });
     let sql = "INSERT INTO audit (at, actor, origin, comment, issuer_id, serial, action, before, after)
                SELECT $1, $2, $3, coalesce(comment, $4), issuer_id, serial, action, before, after FROM b";
-    let table = Table::new("issuer_id, serial, action, before, after, comment", rows);
-    tx.run_with(
+    let table = BatchTable::new("issuer_id, serial, action, before, after, comment", rows);
+    tx.execute_batch(
         table,
         sql,
         args![now, &*actor.name, &*actor.origin, actor.comment.as_deref()],
@@ -159,8 +159,8 @@ impl Store {
              FROM audit a LEFT JOIN issuers i ON i.id = a.issuer_id WHERE {} ORDER BY a.id {order} LIMIT {limit}",
             wanted.sql()
         );
-        let rows = self.db.select(Mode::Scan, &sql, &wanted.args).await?;
-        let read = |row: &crate::db::Row| {
+        let rows = self.db.fetch_all(TxMode::Scan, &sql, &wanted.args).await?;
+        let read = |row: &crate::db::DbRow| {
             Ok(AuditRecord {
                 id: row.get(0)?,
                 at: row.get(1)?,

@@ -9,8 +9,8 @@ use futures_util::future::try_join_all;
 use recant_pki::{Certificate, Change, Help, Revocation, Timestamp};
 
 use crate::bulks::add_misses;
-use crate::db::{Mode, Serials, Tx, args};
-use crate::updates::apply_in;
+use crate::db::{Serials, Tx, TxMode, args};
+use crate::updates::apply_in_tx;
 use crate::{
     Actor, BATCH, Bulk, BulkState, IssuerId, RecordFilter, Result, StatusFilter, StatusReport,
     Store, StoreError, UnmatchedLine, UpdateOutcome,
@@ -88,7 +88,7 @@ impl Store {
              RETURNING issuer_id, size, serials, certificates",
             tx.dialect("FOR UPDATE SKIP LOCKED", "")
         );
-        let Some(part) = tx.optional(&sql, args![bulk.id]).await? else {
+        let Some(part) = tx.fetch_optional(&sql, args![bulk.id]).await? else {
             return tx.finish(false).await;
         };
         let (Serials(serials), bundle) = (part.get(2)?, part.get::<&str>(3)?);
@@ -108,7 +108,7 @@ impl Store {
         let left = "SELECT 1 FROM bulk_parts WHERE bulk_id = $1 LIMIT 1";
         if !self
             .db
-            .select(Mode::Read, left, args![bulk.id])
+            .fetch_all(TxMode::Read, left, args![bulk.id])
             .await?
             .is_empty()
         {
@@ -148,7 +148,7 @@ impl Store {
             }
         }
         self.db
-            .change(
+            .execute(
                 "UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'",
                 args![bulk.id],
             )
@@ -159,7 +159,7 @@ impl Store {
     async fn prune_bulks(&self) -> Result<()> {
         // The drafts go first, so that none can be started with its parts half gone.
         let sql = "DELETE FROM bulks WHERE state IN ('matching', 'draft') AND created_at < $1";
-        self.db.change(sql, args![now() - DRAFT_LIFE]).await?;
+        self.db.execute(sql, args![now() - DRAFT_LIFE]).await?;
         for (table, kept) in [
             ("bulk_parts", "state <> 'cancelled'"),
             ("bulk_misses", "TRUE"),
@@ -167,11 +167,11 @@ impl Store {
             let sql = format!(
                 "SELECT DISTINCT bulk_id FROM {table} t WHERE NOT EXISTS (SELECT 1 FROM bulks WHERE id = t.bulk_id AND {kept})"
             );
-            for row in self.db.select(Mode::Scan, &sql, &[]).await? {
+            for row in self.db.fetch_all(TxMode::Scan, &sql, &[]).await? {
                 let sql = format!(
                     "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE bulk_id = $1 LIMIT 1000)"
                 );
-                while self.db.change(&sql, args![row.get::<i64>(0)?]).await? > 0 {}
+                while self.db.execute(&sql, args![row.get::<i64>(0)?]).await? > 0 {}
             }
         }
         Ok(())
@@ -213,7 +213,7 @@ async fn revoke(
         ..order.actor.clone()
     };
     // The machine that started the job may have a clock ahead of this one's.
-    let results = apply_in(&mut tx, issuer, &reports, &actor, now().max(at)).await?;
+    let results = apply_in_tx(&mut tx, issuer, &reports, &actor, now().max(at)).await?;
     let (mut revoked, mut misses) = (0_i64, Vec::new());
     for (report, applied) in reports.iter().zip(results) {
         match applied.outcome {
@@ -231,7 +231,7 @@ async fn revoke(
     }
     add_misses(&mut tx, *id, &misses).await?;
     let sql = "UPDATE bulks SET processed = processed + $2, revoked = revoked + $3 WHERE id = $1 AND state = 'running'";
-    if tx.run(sql, args![*id, size, revoked]).await? == 0 {
+    if tx.execute(sql, args![*id, size, revoked]).await? == 0 {
         Ok(false)
     } else {
         tx.finish(true).await

@@ -4,8 +4,8 @@
 
 use recant_pki::{Certificate, IssuerName, Reason, Serial, Timestamp};
 
-use crate::audit::{self, Note};
-use crate::db::{Mode, Row, Serials, Table, Tx, args};
+use crate::audit::{self, AuditNote};
+use crate::db::{BatchTable, DbRow, Serials, Tx, TxMode, args};
 use crate::{Actor, IssuerId, Result, Store, StoreError, tallies};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -93,7 +93,7 @@ const SELECT: &str =
 /// Registering a certificate holds this lock shared, so none slips past a key as it is blocked.
 pub(crate) const KEYS_LOCK: &str = "recant keys";
 
-fn read(row: &Row) -> Result<Bulk> {
+fn read(row: &DbRow) -> Result<Bulk> {
     Ok(Bulk {
         id: row.get(0)?,
         state: row.get(1)?,
@@ -123,7 +123,7 @@ pub(crate) async fn add_misses(tx: &mut Tx<'_>, bulk: i64, misses: &[UnmatchedLi
         });
         let sql =
             "INSERT INTO bulk_misses (bulk_id, line, problem) SELECT $1, line, problem FROM b";
-        tx.run_with(Table::new("line, problem", rows), sql, args![bulk])
+        tx.execute_batch(BatchTable::new("line, problem", rows), sql, args![bulk])
             .await?;
     }
     Ok(())
@@ -131,7 +131,7 @@ pub(crate) async fn add_misses(tx: &mut Tx<'_>, bulk: i64, misses: &[UnmatchedLi
 
 async fn locked(tx: &mut Tx<'_>, id: i64) -> Result<Bulk> {
     read(
-        &tx.one(
+        &tx.fetch_one(
             &format!("{SELECT} WHERE id = $1 {}", tx.for_update()),
             args![id],
         )
@@ -153,13 +153,13 @@ async fn advance(
         findings,
         ..
     } = bulk;
-    tx.run(
+    tx.execute(
         "UPDATE bulks SET state = $2 WHERE id = $1",
         args![*id, state.name()],
     )
     .await?;
     if state == BulkState::Running {
-        tx.run(
+        tx.execute(
             "UPDATE bulks SET revoked_at = coalesce(revoked_at, $2) WHERE id = $1",
             args![*id, now],
         )
@@ -169,7 +169,7 @@ async fn advance(
             for issuer in &order.issuers {
                 let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, $4) ON CONFLICT (issuer_id, key_hash)
                            DO UPDATE SET reason = excluded.reason, bulk_id = excluded.bulk_id WHERE excluded.reason = 1";
-                tx.run(sql, args![*issuer, &key[..], order.reason, *id])
+                tx.execute(sql, args![*issuer, &key[..], order.reason, *id])
                     .await?;
             }
         }
@@ -181,7 +181,7 @@ async fn advance(
         order.what
     );
     let note = |issuer: &IssuerId| {
-        Note::about(*issuer, action)
+        AuditNote::about(*issuer, action)
             .from(bulk.state.name())
             .to(&after)
     };
@@ -220,7 +220,7 @@ impl Store {
             comment.as_deref(),
             now
         ];
-        let id = tx.one(sql, args).await?.get(0)?;
+        let id = tx.fetch_one(sql, args).await?.get(0)?;
         tx.finish(id).await
     }
 
@@ -240,7 +240,7 @@ impl Store {
             .map(|certificate| certificate.to_pem())
             .collect();
         self.db
-            .change(
+            .execute(
                 sql,
                 args![bulk, issuer, new as i64, Serials::pack(serials), bundle],
             )
@@ -263,7 +263,7 @@ impl Store {
         let sql = "UPDATE bulks SET state = 'draft', findings = $2, fingerprint = $3 WHERE id = $1 AND state = 'matching'";
         let findings = serde_json::to_string(findings).expect("findings are plain data");
         self.db
-            .change(sql, args![bulk, findings, fingerprint])
+            .execute(sql, args![bulk, findings, fingerprint])
             .await
             .map(drop)
     }
@@ -279,7 +279,7 @@ impl Store {
         }
         let sql = "SELECT id FROM bulks WHERE state IN ('awaiting_approval', 'running')
                    AND fingerprint = (SELECT fingerprint FROM bulks WHERE id = $1)";
-        if let Some(twin) = tx.optional(sql, args![id]).await? {
+        if let Some(twin) = tx.fetch_optional(sql, args![id]).await? {
             return tx.finish(twin.get(0)?).await;
         }
         let mut state = BulkState::Running;
@@ -295,7 +295,7 @@ impl Store {
             IssuerId::sql_list(&bulk.order.issuers)
         );
         for row in tx
-            .all(&sql, args![id, bulk.order.key_hash.as_deref(), now])
+            .fetch_all(&sql, args![id, bulk.order.key_hash.as_deref(), now])
             .await?
         {
             match tallies::charge(
@@ -323,7 +323,7 @@ impl Store {
         let mut tx = self.db.write().await?;
         let bulk = locked(&mut tx, id).await?;
         if bulk.state == BulkState::AwaitingApproval && bulk.order.actor.name != approver.name {
-            tx.run(
+            tx.execute(
                 "UPDATE bulks SET approved_by = $2 WHERE id = $1",
                 args![id, &*approver.name],
             )
@@ -361,7 +361,7 @@ impl Store {
 
     pub async fn bulk(&self, id: i64) -> Result<Option<Bulk>> {
         self.db
-            .select(Mode::Read, &format!("{SELECT} WHERE id = $1"), args![id])
+            .fetch_all(TxMode::Read, &format!("{SELECT} WHERE id = $1"), args![id])
             .await?
             .first()
             .map(read)
@@ -380,7 +380,7 @@ impl Store {
         });
         let sql = format!("{SELECT} WHERE id < $1 AND state {state} ORDER BY id DESC LIMIT $2");
         self.db
-            .select(Mode::Read, &sql, args![before, limit])
+            .fetch_all(TxMode::Read, &sql, args![before, limit])
             .await?
             .iter()
             .map(read)
@@ -395,7 +395,7 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<(i64, UnmatchedLine)>> {
         let sql = "SELECT id, line, problem FROM bulk_misses WHERE bulk_id = $1 AND id > $2 ORDER BY id LIMIT $3";
-        let read = |row: &Row| {
+        let read = |row: &DbRow| {
             Ok((
                 row.get(0)?,
                 UnmatchedLine {
@@ -405,7 +405,7 @@ impl Store {
             ))
         };
         self.db
-            .select(Mode::Read, sql, args![bulk, after, limit])
+            .fetch_all(TxMode::Read, sql, args![bulk, after, limit])
             .await?
             .iter()
             .map(read)

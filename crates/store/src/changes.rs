@@ -72,7 +72,7 @@ pub(crate) async fn log(
         .map_or("reset", |(_, name)| *name);
     let sql =
         "INSERT INTO changes (nonce, at, kind, issuer_id, serials) VALUES ($1, $2, $3, $4, $5)";
-    tx.run(
+    tx.execute(
         sql,
         args![fastrand::i64(..), now, name, issuer, Serials::pack(serials)],
     )
@@ -100,7 +100,7 @@ impl Store {
         let sql = format!(
             "SELECT seq, nonce, {lag} FROM changes WHERE seq = (SELECT seq FROM change_head)"
         );
-        let row = tx.one(&sql, &[]).await?;
+        let row = tx.fetch_one(&sql, &[]).await?;
         let head = LogPosition {
             seq: row.get(0)?,
             nonce: row.get(1)?,
@@ -111,7 +111,9 @@ impl Store {
             Some(after) if after == head => Some(Vec::new()),
             Some(after) => {
                 let sql = "SELECT seq, nonce, kind, issuer_id, serials FROM changes WHERE seq >= $1 ORDER BY seq LIMIT $2";
-                let rows = tx.all(sql, args![after.seq as i64, limit + 1]).await?;
+                let rows = tx
+                    .fetch_all(sql, args![after.seq as i64, limit + 1])
+                    .await?;
                 let mut events = rows
                     .iter()
                     .map(read_event)
@@ -139,7 +141,7 @@ impl Store {
                            SELECT min(seq) - 1 AS seq FROM changes WHERE at >= $1
                            UNION ALL SELECT seq FROM change_head
                            UNION ALL SELECT min(seq) + 5000 FROM changes) bounds)";
-        self.db.change(sql, args![cutoff]).await
+        self.db.execute(sql, args![cutoff]).await
     }
 
     /// Calls `wake` whenever the log may have grown. It never returns.
@@ -188,7 +190,7 @@ async fn listen(
     Err(sqlx::Error::PoolClosed)
 }
 
-fn read_event(row: &crate::db::Row) -> Result<Event> {
+fn read_event(row: &crate::db::DbRow) -> Result<Event> {
     let name: &str = row.get(2)?;
     let kind = EventKind::NAMES
         .iter()

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use recant_pki::crl::{Entry, ShardKey};
 use recant_pki::{Certificate, Serial, Status, Timestamp};
 
-use crate::db::{Mode, Row, Serials, Table, args};
+use crate::db::{BatchTable, DbRow, Serials, TxMode, args};
 use crate::records::{STATUS, start_after, status};
 use crate::{BATCH, IssuerId, Result, Store, StoreError};
 
@@ -16,7 +16,7 @@ pub type StoredCrlEntry = (Entry, Option<Timestamp>);
 const MAX_CHANGES: usize = 50 * BATCH;
 
 /// A row that cannot be read is an error: a CRL that left it out would call it good.
-fn listed(row: &Row) -> Result<StoredCrlEntry> {
+fn listed(row: &DbRow) -> Result<StoredCrlEntry> {
     let serial: Serial = row.get(0)?;
     let revocation = status(row, 2).ok().and_then(|status| status.revocation());
     let revocation =
@@ -41,7 +41,9 @@ impl Store {
              ORDER BY c.serial LIMIT 4000",
             tx.dialect("", "INDEXED BY certificates_on_crl")
         );
-        let rows = tx.all(&sql, args![issuer, start_after(after)]).await?;
+        let rows = tx
+            .fetch_all(&sql, args![issuer, start_after(after)])
+            .await?;
         tx.finish(rows).await?.iter().map(listed).collect()
     }
 
@@ -66,8 +68,8 @@ impl Store {
                 )
             );
             let rows = tx
-                .all_with(
-                    Table::new("place", places.iter().map(|place| [place.0.into()])),
+                .fetch_batch(
+                    BatchTable::new("place", places.iter().map(|place| [place.0.into()])),
                     &sql,
                     args![issuer],
                 )
@@ -96,7 +98,7 @@ impl Store {
         loop {
             let rows = self
                 .db
-                .select(Mode::Read, &events, args![as_of as i64])
+                .fetch_all(TxMode::Read, &events, args![as_of as i64])
                 .await?;
             let Some(last) = rows.last() else { break };
             as_of = last.get(0)?;
@@ -112,7 +114,7 @@ impl Store {
         // Checked last, since pruning may go on meanwhile.
         let oldest = self
             .db
-            .select(Mode::Read, sql, &[])
+            .fetch_all(TxMode::Read, sql, &[])
             .await?
             .first()
             .map_or(Ok(0), |row| row.get::<u64>(0))?;
@@ -133,7 +135,9 @@ impl Store {
             (serials.iter().copied().collect(), Vec::new());
         for serials in serials.chunks(BATCH) {
             let mut tx = self.db.read().await?;
-            let rows = tx.all_with(Table::keys(issuer, serials), &sql, &[]).await?;
+            let rows = tx
+                .fetch_batch(BatchTable::keys(issuer, serials), &sql, &[])
+                .await?;
             for row in tx.finish(rows).await? {
                 let (serial, place) = (row.get(0)?, ShardKey(row.get(1)?));
                 entries.extend(match status(&row, 3)? {
@@ -172,8 +176,8 @@ impl Store {
                 },
             );
             let mut tx = self.db.write().await?;
-            tx.run_with(
-                Table::new("issuer_id, serial, revoked_at, reason", rows),
+            tx.execute_batch(
+                BatchTable::new("issuer_id, serial, revoked_at, reason", rows),
                 sql,
                 args![this_update],
             )
@@ -187,7 +191,7 @@ impl Store {
     pub async fn relist(&self, issuer: IssuerId, since: Timestamp) -> Result<()> {
         let sql = "UPDATE certificates SET on_crl = TRUE
                    WHERE issuer_id = $1 AND reason IS NOT NULL AND NOT on_crl AND expires_at >= $2";
-        self.db.change(sql, args![issuer, since]).await.map(drop)
+        self.db.execute(sql, args![issuer, since]).await.map(drop)
     }
 
     /// Of the unexpired certificates: how many name a shard above `shards`, and how many are not on
@@ -202,7 +206,7 @@ impl Store {
                    FROM certificates WHERE issuer_id = $1 AND coalesce(expires_at, $3) >= $3";
         let rows = self
             .db
-            .select(Mode::Scan, sql, args![issuer, i64::from(shards), now])
+            .fetch_all(TxMode::Scan, sql, args![issuer, i64::from(shards), now])
             .await?;
         rows.first()
             .map_or(Ok((0, 0)), |row| Ok((row.get(0)?, row.get(1)?)))
@@ -217,7 +221,11 @@ impl Store {
         let sql = "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial > $2 AND der IS NOT NULL ORDER BY serial LIMIT $3";
         let rows = self
             .db
-            .select(Mode::Search, sql, args![issuer, start_after(after), BATCH])
+            .fetch_all(
+                TxMode::Search,
+                sql,
+                args![issuer, start_after(after), BATCH],
+            )
             .await?;
         rows.iter()
             .map(|row| Certificate::from_der(row.get(0)?).map_err(StoreError::corrupt_certificate))

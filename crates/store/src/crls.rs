@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 
-use crate::db::{Mode, Row, args};
+use crate::db::{DbRow, TxMode, args};
 use crate::{EventKind, IssuerId, Result, Store, StoreError, changes};
 
 const PART: usize = 1 << 20;
@@ -50,7 +50,7 @@ impl CrlState {
 
 pub(crate) const HEAD: &str = "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config, l.scope";
 
-pub(crate) fn head(row: &Row, first: usize) -> Result<Option<CrlHead>> {
+pub(crate) fn head(row: &DbRow, first: usize) -> Result<Option<CrlHead>> {
     let Some(number) = row.get_optional(first)? else {
         return Ok(None);
     };
@@ -80,7 +80,7 @@ impl Store {
         );
         let rows = self
             .db
-            .select(Mode::Read, &sql, args![issuers.first().copied()])
+            .fetch_all(TxMode::Read, &sql, args![issuers.first().copied()])
             .await?;
         let row = rows
             .first()
@@ -117,7 +117,7 @@ impl Store {
         let mut tx = self.db.write().await?;
         tx.lock(&format!("recant crl {issuer}"), false).await?;
         let rows = tx
-            .all(
+            .fetch_all(
                 "SELECT number FROM crls WHERE issuer_id = $1",
                 args![issuer],
             )
@@ -134,7 +134,7 @@ impl Store {
         // The CRL being replaced stays, for whoever is in the middle of reading it.
         let sql = "DELETE FROM crl_parts WHERE issuer_id = $1 AND scope = $2
                    AND number < (SELECT number FROM crls WHERE issuer_id = $1 AND scope = $2)";
-        tx.run(sql, args![issuer, head.scope]).await?;
+        tx.execute(sql, args![issuer, head.scope]).await?;
         let sql = "INSERT INTO crls (issuer_id, scope, number, this_update, next_update, refresh_at, entries, size, as_of, config)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT (issuer_id, scope) DO UPDATE
                    SET number = $3, this_update = $4, next_update = $5, refresh_at = $6, entries = $7, size = $8, as_of = $9, config = $10";
@@ -158,9 +158,9 @@ impl Store {
             *as_of as i64,
             &**config
         ];
-        tx.run(sql, args).await?;
+        tx.execute(sql, args).await?;
         for (part, bytes) in der.chunks(PART).enumerate() {
-            tx.run(
+            tx.execute(
                 "INSERT INTO crl_parts VALUES ($1, $2, $3, $4, $5)",
                 args![issuer, *scope, number, part, bytes],
             )
@@ -179,12 +179,12 @@ impl Store {
     ) -> Result<()> {
         let sql = "UPDATE crls SET as_of = $2 FROM b WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
         for heads in unchanged.chunks(crate::BATCH) {
-            let numbers = crate::db::Table::new(
+            let numbers = crate::db::BatchTable::new(
                 "number",
                 heads.iter().map(|head| [(&head.heading.number).into()]),
             );
             let mut tx = self.db.write().await?;
-            tx.run_with(numbers, sql, args![issuer, as_of as i64])
+            tx.execute_batch(numbers, sql, args![issuer, as_of as i64])
                 .await?;
             tx.finish(()).await?;
         }
@@ -195,7 +195,7 @@ impl Store {
     pub async fn withdraw_crl(&self, issuer: IssuerId, scope: Scope, now: Timestamp) -> Result<()> {
         let mut tx = self.db.write().await?;
         for table in ["crls", "crl_parts"] {
-            tx.run(
+            tx.execute(
                 &format!("DELETE FROM {table} WHERE issuer_id = $1 AND scope = $2"),
                 args![issuer, scope],
             )
@@ -218,8 +218,8 @@ impl Store {
         for part in 0..size.div_ceil(PART) {
             let rows = self
                 .db
-                .select(
-                    Mode::Read,
+                .fetch_all(
+                    TxMode::Read,
                     sql,
                     args![issuer, head.scope, &head.heading.number, part],
                 )

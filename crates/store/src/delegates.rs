@@ -2,8 +2,8 @@
 
 use recant_pki::{Certificate, Timestamp};
 
-use crate::audit::{self, Note};
-use crate::db::{Mode, Tx, args};
+use crate::audit::{self, AuditNote};
+use crate::db::{Tx, TxMode, args};
 use crate::{Actor, EventKind, IssuerId, Result, Store, StoreError, changes, jobs};
 
 /// Names a delegate's certificate, in any database.
@@ -23,18 +23,18 @@ const RETIRED: &str = "SELECT 1 FROM delegates WHERE id = $1 AND retired_at IS N
 /// In a transaction that writes, the answer holds until it ends.
 pub(crate) async fn is_retired(tx: &mut Tx<'_>, id: DelegateId) -> Result<bool> {
     tx.lock(LOCK, true).await?;
-    Ok(tx.optional(RETIRED, args![id]).await?.is_some())
+    Ok(tx.fetch_optional(RETIRED, args![id]).await?.is_some())
 }
 
-fn note(issuer: IssuerId, certificate: &Certificate, action: &'static str) -> Note {
+fn note(issuer: IssuerId, certificate: &Certificate, action: &'static str) -> AuditNote {
     let about = format!(
         "{}, valid until {}",
         certificate.subject(),
         certificate.not_after()
     );
-    Note {
+    AuditNote {
         serial: Some(certificate.serial()),
-        ..Note::about(issuer, action).to(about)
+        ..AuditNote::about(issuer, action).to(about)
     }
 }
 
@@ -50,7 +50,7 @@ impl Store {
         let mut tx = self.db.write().await?;
         let sql = "INSERT INTO delegates (id, issuer_id, certificate) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
         if tx
-            .run(
+            .execute(
                 sql,
                 args![DelegateId::of(certificate), issuer, certificate.der()],
             )
@@ -72,7 +72,7 @@ impl Store {
     pub async fn delegate(&self, id: DelegateId) -> Result<Option<Vec<u8>>> {
         let sql = "SELECT certificate FROM delegates WHERE id = $1 AND retired_at IS NULL";
         self.db
-            .select(Mode::Read, sql, args![id])
+            .fetch_all(TxMode::Read, sql, args![id])
             .await?
             .first()
             .map(|row| row.get(0))
@@ -82,7 +82,7 @@ impl Store {
     pub async fn is_retired(&self, id: DelegateId) -> Result<bool> {
         Ok(!self
             .db
-            .select(Mode::Read, RETIRED, args![id])
+            .fetch_all(TxMode::Read, RETIRED, args![id])
             .await?
             .is_empty())
     }
@@ -95,8 +95,8 @@ impl Store {
         let mut found = Vec::new();
         for row in self
             .db
-            .select(
-                Mode::Scan,
+            .fetch_all(
+                TxMode::Scan,
                 "SELECT certificate, retired_at FROM delegates WHERE issuer_id = $1",
                 args![issuer],
             )
@@ -122,7 +122,11 @@ impl Store {
         let mut tx = self.db.write().await?;
         tx.lock(LOCK, false).await?;
         let sql = "UPDATE delegates SET retired_at = $2 WHERE id = $1 AND retired_at IS NULL";
-        if tx.run(sql, args![DelegateId::of(certificate), now]).await? > 0 {
+        if tx
+            .execute(sql, args![DelegateId::of(certificate), now])
+            .await?
+            > 0
+        {
             audit::write(
                 &mut tx,
                 actor,

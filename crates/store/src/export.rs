@@ -2,7 +2,7 @@
 
 use recant_pki::{Reason, Serial};
 
-use crate::db::{Mode, Row, args};
+use crate::db::{DbRow, TxMode, args};
 use crate::records::{read, select, start_after};
 use crate::{BATCH, IssuerId, Record, Result, Store};
 
@@ -24,7 +24,7 @@ impl Store {
             "d.der, c.in_source",
             "c.issuer_id = $1 AND c.serial > $2 ORDER BY c.serial LIMIT $3",
         );
-        let whole = |row: &Row| {
+        let whole = |row: &DbRow| {
             Ok(ExportedRecord {
                 record: read(row)?,
                 der: row.get_optional(9)?,
@@ -32,7 +32,11 @@ impl Store {
             })
         };
         self.db
-            .select(Mode::Search, &sql, args![issuer, start_after(after), BATCH])
+            .fetch_all(
+                TxMode::Search,
+                &sql,
+                args![issuer, start_after(after), BATCH],
+            )
             .await?
             .iter()
             .map(whole)
@@ -44,7 +48,7 @@ impl Store {
         let sql =
             "SELECT key_hash, reason FROM blocked_keys WHERE issuer_id = $1 ORDER BY key_hash";
         self.db
-            .select(Mode::Scan, sql, args![issuer])
+            .fetch_all(TxMode::Scan, sql, args![issuer])
             .await?
             .iter()
             .map(|row| Ok((row.get(0)?, row.get(1)?)))
@@ -55,7 +59,7 @@ impl Store {
     pub async fn block_key(&self, issuer: IssuerId, hash: &[u8], reason: Reason) -> Result<()> {
         let sql = "INSERT INTO blocked_keys VALUES ($1, $2, $3, 0) ON CONFLICT DO NOTHING";
         self.db
-            .change(sql, args![issuer, hash, reason])
+            .execute(sql, args![issuer, hash, reason])
             .await
             .map(drop)
     }

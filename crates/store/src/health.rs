@@ -2,7 +2,7 @@
 
 use recant_pki::Timestamp;
 
-use crate::db::{Mode, args};
+use crate::db::{TxMode, args};
 use crate::{CrlHead, IssuerId, JobKind, RefreshOutcome, Result, Store, crls};
 
 /// Read along indexes only, so that every responder can ask often.
@@ -64,7 +64,7 @@ impl Store {
         let mut counts = vec![0; buckets];
         for row in self
             .db
-            .select(Mode::Scan, &sql, args![issuer, start, width, buckets])
+            .fetch_all(TxMode::Scan, &sql, args![issuer, start, width, buckets])
             .await?
         {
             counts[row.get::<u64>(0)? as usize] = row.get(1)?;
@@ -93,10 +93,10 @@ impl Store {
         );
         let mut tx = self.db.read().await?;
         let row = tx
-            .one(&sql, args![issuer, now, JobKind::Due as i64])
+            .fetch_one(&sql, args![issuer, now, JobKind::Due as i64])
             .await?;
         let sql = "SELECT name, problem IS NOT NULL FROM sources WHERE issuer_id = $1 AND (problem IS NOT NULL OR trusted_until IS NOT NULL)";
-        let sources = tx.all(sql, args![issuer]).await?;
+        let sources = tx.fetch_all(sql, args![issuer]).await?;
         tx.finish(()).await?;
         Ok(Health {
             backlog: row.get(0)?,
@@ -125,8 +125,8 @@ impl Store {
                           count(*) FILTER (WHERE coalesce(expires_at, $2) >= $2 AND reason = 6),
                           count(*) FILTER (WHERE on_crl AND NOT in_source)
                    FROM certificates WHERE issuer_id = $1";
-        let mut tx = self.db.begin(Mode::Scan).await?;
-        let row = tx.one(sql, args![issuer, now]).await?;
+        let mut tx = self.db.begin(TxMode::Scan).await?;
+        let row = tx.fetch_one(sql, args![issuer, now]).await?;
         let (total, expired, revoked) = (row.get(0)?, row.get(1)?, row.get(2)?);
         let good = total - expired - revoked;
         tx.finish(Counts {

@@ -4,8 +4,8 @@ use recant_pki::crl::CrlNumber;
 use recant_pki::policy::Policy;
 use recant_pki::{Certificate, Help, IssuerName, Timestamp};
 
-use crate::audit::{self, Note};
-use crate::db::{Row, Tx, args};
+use crate::audit::{self, AuditNote};
+use crate::db::{DbRow, Tx, args};
 use crate::{Actor, EventKind, Result, Store, StoreError, changes};
 
 /// The default is no issuer's.
@@ -76,7 +76,7 @@ impl Store {
         let id = match identify(read_all(&mut tx).await?, name, certificate)? {
             Some(known) if up_to_date(&known) => return tx.finish(known).await,
             Some(known) => {
-                tx.run(
+                tx.execute(
                     "UPDATE issuers SET certificate = $2 WHERE id = $1",
                     args![known.id, certificate.der()],
                 )
@@ -89,7 +89,7 @@ impl Store {
                 );
                 let sql = "INSERT INTO issuers (name, identity, certificate, policy) VALUES ($1, $2, $3, $4) RETURNING id";
                 let row = tx
-                    .one(
+                    .fetch_one(
                         sql,
                         args![
                             name.as_str(),
@@ -100,12 +100,12 @@ impl Store {
                     )
                     .await?;
                 let id: IssuerId = row.get(0)?;
-                tx.run(
+                tx.execute(
                     "INSERT INTO issuer_names VALUES ($1, $2)",
                     args![name.as_str(), id],
                 )
                 .await?;
-                tx.run("INSERT INTO signing (issuer_id) VALUES ($1)", args![id])
+                tx.execute("INSERT INTO signing (issuer_id) VALUES ($1)", args![id])
                     .await?;
                 id
             }
@@ -147,20 +147,20 @@ impl Store {
             });
         }
         let args = args![name.as_str(), issuer.id];
-        tx.run(
+        tx.execute(
             "INSERT INTO issuer_names VALUES ($1, $2) ON CONFLICT DO NOTHING",
             args,
         )
         .await?;
         if tx
-            .run(
+            .execute(
                 "UPDATE issuers SET name = $1 WHERE id = $2 AND name <> $1",
                 args,
             )
             .await?
             > 0
         {
-            let note = Note::about(issuer.id, "rename")
+            let note = AuditNote::about(issuer.id, "rename")
                 .from(issuer.name.as_str())
                 .to(name.as_str());
             audit::write(&mut tx, actor, &[note], now).await?;
@@ -178,7 +178,7 @@ impl Store {
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
         if tx
-            .run(
+            .execute(
                 "UPDATE issuers SET retired = $2 WHERE id = $1 AND retired <> $2",
                 args![issuer, retired],
             )
@@ -188,7 +188,7 @@ impl Store {
             audit::write(
                 &mut tx,
                 actor,
-                &[Note::about(
+                &[AuditNote::about(
                     issuer,
                     if retired { "retire" } else { "reinstate" },
                 )],
@@ -203,7 +203,7 @@ impl Store {
     /// Makes sure that the issuer's CRL numbers are `next` or more from now on.
     pub async fn raise_crl_seed(&self, issuer: IssuerId, next: &CrlNumber) -> Result<()> {
         let sql = "UPDATE issuers SET crl_seed = $2 WHERE id = $1 AND (crl_seed IS NULL OR crl_seed < $2)";
-        self.db.change(sql, args![issuer, next]).await.map(drop)
+        self.db.execute(sql, args![issuer, next]).await.map(drop)
     }
 
     async fn lock_issuers(&self) -> Result<Tx<'_>> {
@@ -220,7 +220,7 @@ pub(crate) async fn put_policy(
     now: Timestamp,
 ) -> Result<()> {
     if tx
-        .run(
+        .execute(
             "UPDATE issuers SET policy = $2 WHERE id = $1 AND policy <> $2",
             args![issuer, json(policy)],
         )
@@ -234,7 +234,7 @@ pub(crate) async fn put_policy(
 
 pub(crate) async fn policy(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<(IssuerName, Policy)> {
     let row = tx
-        .one(
+        .fetch_one(
             "SELECT name, policy FROM issuers WHERE id = $1",
             args![issuer],
         )
@@ -284,7 +284,7 @@ async fn read_all(tx: &mut Tx<'_>) -> Result<Vec<Issuer>> {
                       (SELECT string_agg(n.name, ' ') FROM issuer_names n WHERE n.issuer_id = i.id AND n.name <> i.name)
                FROM issuers i ORDER BY name";
     let mut issuers = Vec::new();
-    for row in tx.all(sql, &[]).await? {
+    for row in tx.fetch_all(sql, &[]).await? {
         let name: &str = row.get(1)?;
         match read(&row) {
             Ok(issuer) => issuers.push(issuer),
@@ -296,7 +296,7 @@ async fn read_all(tx: &mut Tx<'_>) -> Result<Vec<Issuer>> {
     Ok(issuers)
 }
 
-fn read(row: &Row) -> Result<Issuer> {
+fn read(row: &DbRow) -> Result<Issuer> {
     let former: &str = row.get_optional(5)?.unwrap_or_default();
     Ok(Issuer {
         id: row.get(0)?,

@@ -5,7 +5,7 @@
 
 use recant_pki::{Serial, Timestamp};
 
-use crate::db::{Mode, Serials, Tx, args};
+use crate::db::{Serials, Tx, TxMode, args};
 use crate::leases::lease_sql;
 use crate::{BATCH, IssuerId, Result, Store};
 
@@ -60,7 +60,7 @@ pub(crate) async fn add(
     let sql = "INSERT INTO jobs (issuer_id, kind, size, created_at, upto_at, upto_serial, serials)
                VALUES ($1, $2, $3, $4, $5, $6, $7)";
     let (at, serial) = upto.unzip();
-    tx.run(
+    tx.execute(
         sql,
         args![
             issuer,
@@ -100,7 +100,7 @@ impl Store {
             "SELECT id FROM jobs WHERE {} AND {over} ORDER BY kind, id LIMIT 1",
             wanted(issuers)
         );
-        let any = tx.optional(&next, &[]).await?.is_some();
+        let any = tx.fetch_optional(&next, &[]).await?.is_some();
         if !tx.finish(any).await? {
             return Ok(None);
         }
@@ -110,7 +110,7 @@ impl Store {
              RETURNING id, attempt, issuer_id, kind, serials",
             tx.dialect("FOR UPDATE SKIP LOCKED", "")
         );
-        let row = tx.optional(&sql, &[]).await?;
+        let row = tx.fetch_optional(&sql, &[]).await?;
         // The lease is kept even if the row is unreadable, so that the jobs behind it get a turn.
         let Some(row) = tx.finish(row).await? else {
             return Ok(None);
@@ -137,7 +137,7 @@ impl Store {
             "UPDATE jobs SET leased_until = {} WHERE id = $1 AND attempt = $2",
             lease_sql(&tx, "").0
         );
-        let ours = tx.run(&sql, args![job.id, job.attempt]).await? > 0;
+        let ours = tx.execute(&sql, args![job.id, job.attempt]).await? > 0;
         tx.finish(ours).await
     }
 
@@ -147,7 +147,7 @@ impl Store {
             "SELECT min(id), max(id) FROM jobs WHERE {}",
             wanted(issuers)
         );
-        let rows = self.db.select(Mode::Read, &sql, &[]).await?;
+        let rows = self.db.fetch_all(TxMode::Read, &sql, &[]).await?;
         rows.first().map_or(Ok(None), |row| {
             Ok(row.get_optional(0)?.zip(row.get_optional(1)?))
         })
@@ -165,7 +165,12 @@ impl Store {
         let sql =
             "SELECT (SELECT min(refresh_at) FROM responses WHERE issuer_id = $1), sweep_after IS NOT NULL
                    FROM signing WHERE issuer_id = $1";
-        let Some(row) = self.db.select(Mode::Read, sql, args![issuer]).await?.pop() else {
+        let Some(row) = self
+            .db
+            .fetch_all(TxMode::Read, sql, args![issuer])
+            .await?
+            .pop()
+        else {
             return Ok(false);
         };
         let due = row
@@ -180,7 +185,7 @@ impl Store {
             "SELECT sweep_after FROM signing WHERE issuer_id = $1 {}",
             tx.for_update()
         );
-        let sweep = tx.one(&sql, args![issuer]).await?.get_optional(0)?;
+        let sweep = tx.fetch_one(&sql, args![issuer]).await?.get_optional(0)?;
         let mut more = due && plan_due(&mut tx, issuer, horizon, now).await?;
         if let Some(after) = sweep.filter(|_| sweeps) {
             let expired = now
@@ -199,7 +204,7 @@ impl Store {
                    AND (sweep_after IS NOT NULL OR EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND issuer_id = $1))";
         Ok(!self
             .db
-            .select(Mode::Read, sql, args![issuer, JobKind::Sweep as i64])
+            .fetch_all(TxMode::Read, sql, args![issuer, JobKind::Sweep as i64])
             .await?
             .is_empty())
     }
@@ -213,13 +218,13 @@ impl Store {
 }
 
 pub(crate) async fn start_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()> {
-    tx.run(
+    tx.execute(
         "UPDATE signing SET sweep_after = $2 WHERE issuer_id = $1",
         args![issuer, Vec::new()],
     )
     .await?;
     let sql = "DELETE FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
-    tx.run(sql, args![issuer, JobKind::Sweep as i64])
+    tx.execute(sql, args![issuer, JobKind::Sweep as i64])
         .await
         .map(drop)
 }
@@ -227,7 +232,7 @@ pub(crate) async fn start_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()>
 async fn room(tx: &mut Tx<'_>, issuer: IssuerId, kind: JobKind) -> Result<i64> {
     let sql = "SELECT count(*) FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
     Ok(AHEAD
-        - tx.one(sql, args![issuer, kind as i64])
+        - tx.fetch_one(sql, args![issuer, kind as i64])
             .await?
             .get::<i64>(0)?)
 }
@@ -239,17 +244,19 @@ async fn plan_due(
     now: Timestamp,
 ) -> Result<bool> {
     let sql = "SELECT upto_at, upto_serial FROM jobs WHERE kind = $2 AND issuer_id = $1 ORDER BY id DESC LIMIT 1";
-    let mut after: (i64, Vec<u8>) =
-        match tx.optional(sql, args![issuer, JobKind::Due as i64]).await? {
-            Some(row) => (row.get(0)?, row.get(1)?),
-            None => (i64::MIN, Vec::new()),
-        };
+    let mut after: (i64, Vec<u8>) = match tx
+        .fetch_optional(sql, args![issuer, JobKind::Due as i64])
+        .await?
+    {
+        Some(row) => (row.get(0)?, row.get(1)?),
+        None => (i64::MIN, Vec::new()),
+    };
     for _ in 0..room(tx, issuer, JobKind::Due).await? {
         let sql = "SELECT refresh_at, serial FROM responses
                    WHERE issuer_id = $1 AND (refresh_at, serial) > ($2, $3) AND refresh_at <= $4
                    ORDER BY refresh_at, serial LIMIT $5";
         let rows = tx
-            .all(sql, args![issuer, after.0, &after.1[..], horizon, BATCH])
+            .fetch_all(sql, args![issuer, after.0, &after.1[..], horizon, BATCH])
             .await?;
         let Some(last) = rows.last() else {
             return Ok(false);
@@ -287,7 +294,9 @@ async fn plan_sweep(
                        OR (SELECT TRUE FROM responses r WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial) IS NOT NULL
                    FROM certificates c
                    WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $4";
-        let rows = tx.all(sql, args![issuer, start, expired, BATCH]).await?;
+        let rows = tx
+            .fetch_all(sql, args![issuer, start, expired, BATCH])
+            .await?;
         after = rows.get(BATCH - 1).map(|last| last.get(0)).transpose()?;
         let wanted = rows.iter().filter(|row| row.get(1).unwrap_or(true));
         let serials: Vec<Serial> = wanted.filter_map(|row| row.get(0).ok()).collect();
@@ -295,7 +304,7 @@ async fn plan_sweep(
             add(tx, issuer, JobKind::Sweep, &serials, None, now).await?;
         }
     }
-    tx.run(
+    tx.execute(
         "UPDATE signing SET sweep_after = $2 WHERE issuer_id = $1",
         args![issuer, after.as_deref()],
     )

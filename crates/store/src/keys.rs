@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use recant_pki::{PublicKey, Serial, sha256};
 
-use crate::db::{Mode, args};
+use crate::db::{TxMode, args};
 use crate::records::{position, start_after};
 use crate::{BATCH, IssuerId, Result, Store};
 
@@ -31,7 +31,7 @@ impl Store {
             let mut after: Option<Serial> = None;
             loop {
                 let args = args![*issuer, start_after(after.as_ref()), containing];
-                let rows = self.db.select(Mode::Search, &sql, args).await?;
+                let rows = self.db.fetch_all(TxMode::Search, &sql, args).await?;
                 for row in &rows {
                     if PublicKey::of_certificate(row.get(1)?).is_ok_and(&mut visit) {
                         return Ok(());
@@ -57,7 +57,12 @@ impl Store {
             "SELECT der FROM certificate_details WHERE key_hash = $1 AND issuer_id IN {} LIMIT 1",
             IssuerId::sql_list(issuers)
         );
-        if let Some(row) = self.db.select(Mode::Read, &sql, args![hash]).await?.first() {
+        if let Some(row) = self
+            .db
+            .fetch_all(TxMode::Read, &sql, args![hash])
+            .await?
+            .first()
+        {
             return Ok(PublicKey::of_certificate(row.get(0)?).ok());
         }
         let mut found = None;

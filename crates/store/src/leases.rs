@@ -46,14 +46,14 @@ impl Store {
             "INSERT INTO leases VALUES ($1, $2, {until}) ON CONFLICT (name) DO UPDATE
              SET holder = excluded.holder, leased_until = excluded.leased_until WHERE leases.holder = $2 OR {over}"
         );
-        let taken = tx.run(&sql, args![&*lease.name, lease.holder]).await? > 0;
+        let taken = tx.execute(&sql, args![&*lease.name, lease.holder]).await? > 0;
         tx.finish(taken).await
     }
 
     pub async fn end_lease(&self, lease: Lease) -> Result<()> {
         let sql = "DELETE FROM leases WHERE name = $1 AND holder = $2";
         self.db
-            .change(sql, args![&*lease.name, lease.holder])
+            .execute(sql, args![&*lease.name, lease.holder])
             .await
             .map(drop)
     }

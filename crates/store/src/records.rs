@@ -2,7 +2,7 @@
 
 use recant_pki::{Certificate, Reason, Revocation, Serial, Status, StatusWithHolds, Timestamp};
 
-use crate::db::{Conditions, Mode, Row, Table, args, like_escaped};
+use crate::db::{BatchTable, Conditions, DbRow, TxMode, args, like_escaped};
 use crate::{Issuer, IssuerId, Result, Store, StoreError};
 
 /// What a CA has noted about a certificate.
@@ -152,7 +152,7 @@ const JOINED: &str = "certificates c LEFT JOIN certificate_details d ON d.issuer
 /// The columns that [`status`] reads.
 pub(crate) const STATUS: &str = "c.revoked_at, c.reason, c.invalid_since";
 
-pub(crate) fn status(row: &Row, first: usize) -> Result<Status> {
+pub(crate) fn status(row: &DbRow, first: usize) -> Result<Status> {
     let Some(at) = row.get_optional(first)? else {
         return Ok(Status::Good);
     };
@@ -164,7 +164,7 @@ pub(crate) fn status(row: &Row, first: usize) -> Result<Status> {
 }
 
 /// Reads the columns of [`STATUS`], and `holders` after them.
-pub(crate) fn standing(row: &Row, first: usize) -> Result<StatusWithHolds> {
+pub(crate) fn standing(row: &DbRow, first: usize) -> Result<StatusWithHolds> {
     let holders = row
         .get_optional(first + 3)?
         .map(serde_json::from_str)
@@ -185,7 +185,7 @@ pub(crate) fn select(more: &str, condition: &str) -> String {
     )
 }
 
-pub(crate) fn read(row: &Row) -> Result<Record> {
+pub(crate) fn read(row: &DbRow) -> Result<Record> {
     Ok(Record {
         labels: row
             .get_optional(8)?
@@ -202,8 +202,8 @@ pub(crate) fn read(row: &Row) -> Result<Record> {
 impl Store {
     pub async fn record(&self, issuer: IssuerId, serial: &Serial) -> Result<Option<Record>> {
         self.db
-            .select(
-                Mode::Read,
+            .fetch_all(
+                TxMode::Read,
                 &select("0", "c.issuer_id = $1 AND c.serial = $2"),
                 args![issuer, serial],
             )
@@ -228,7 +228,7 @@ impl Store {
             &format!("{} ORDER BY c.serial LIMIT {limit}", wanted.sql()),
         );
         self.db
-            .select(Mode::Search, &sql, &wanted.args)
+            .fetch_all(TxMode::Search, &sql, &wanted.args)
             .await?
             .iter()
             .map(read)
@@ -252,7 +252,7 @@ impl Store {
             matching.sql()
         );
         self.db
-            .select(Mode::Scan, &sql, &matching.args)
+            .fetch_all(TxMode::Scan, &sql, &matching.args)
             .await?
             .first()
             .map_or(Ok(0), |row| row.get(0))
@@ -279,7 +279,7 @@ impl Store {
             position("$1", &start, self.url().is_sqlite())
         );
         let rows = tx
-            .all_with(Table::keys(issuer.id, serials), &sql, args![subject])
+            .fetch_batch(BatchTable::keys(issuer.id, serials), &sql, args![subject])
             .await?;
         tx.finish(rows)
             .await?
@@ -297,7 +297,7 @@ impl Store {
         let sql = "UPDATE certificate_details AS d SET labels = b.labels FROM b
             WHERE d.issuer_id = b.issuer_id AND d.serial = b.serial AND d.labels IS DISTINCT FROM b.labels";
         let mut tx = self.db.write().await?;
-        tx.run_with(Table::new("issuer_id, serial, labels", rows), sql, &[])
+        tx.execute_batch(BatchTable::new("issuer_id, serial, labels", rows), sql, &[])
             .await?;
         tx.finish(()).await
     }
@@ -311,7 +311,7 @@ impl Store {
         let sql = "SELECT der FROM certificate_details WHERE issuer_id = $1 AND serial = $2 AND der IS NOT NULL";
         let rows = self
             .db
-            .select(Mode::Read, sql, args![issuer, serial])
+            .fetch_all(TxMode::Read, sql, args![issuer, serial])
             .await?;
         Ok(rows
             .first()

@@ -3,7 +3,7 @@
 use recant_pki::policy::ValidityWindow;
 use recant_pki::{Serial, Status, Timestamp};
 
-use crate::db::{Mode, Row, Table, args};
+use crate::db::{BatchTable, DbRow, TxMode, args};
 use crate::records::{start_after, status};
 use crate::{
     DelegateId, EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, delegates,
@@ -67,7 +67,7 @@ const SIGNED: &str =
 /// Reads `c.revoked_at IS NOT NULL`, `c.expires_at` and the columns of [`SIGNED`].
 ///
 /// A value that cannot be read leaves the certificate known but unsigned, and so `tryLater`.
-fn found(row: &Row, first: usize) -> Result<StoredResponse> {
+fn found(row: &DbRow, first: usize) -> Result<StoredResponse> {
     let signed = || -> Result<Option<SignedResponses>> {
         let Some(version) = row.get_optional(first + 2)? else {
             return Ok(None);
@@ -94,7 +94,7 @@ fn found(row: &Row, first: usize) -> Result<StoredResponse> {
 const TO_SIGN: &str = "c.version, c.expires_at, c.released_at, r.this_update, r.refresh_at, c.revoked_at, c.reason, c.invalid_since";
 
 /// Reads the columns of [`TO_SIGN`], from the second on.
-fn to_sign(row: &Row) -> Result<ToSign> {
+fn to_sign(row: &DbRow) -> Result<ToSign> {
     Ok(ToSign {
         version: row.get(1)?,
         expires_at: row.get_optional(2)?,
@@ -105,8 +105,8 @@ fn to_sign(row: &Row) -> Result<ToSign> {
     })
 }
 
-fn numbered(keys: &[(IssuerId, Serial)]) -> Table<'_> {
-    Table::new(
+fn numbered(keys: &[(IssuerId, Serial)]) -> BatchTable<'_> {
+    BatchTable::new(
         "n, issuer_id, serial",
         keys.iter()
             .enumerate()
@@ -124,7 +124,7 @@ impl Store {
         );
         let mut tx = self.db.read().await?;
         let rows = tx
-            .all_with(Table::keys(job.issuer, &job.serials), &sql, &[])
+            .fetch_batch(BatchTable::keys(job.issuer, &job.serials), &sql, &[])
             .await?;
         tx.finish(rows)
             .await?
@@ -146,7 +146,7 @@ impl Store {
     ) -> Result<Option<u64>> {
         let mut tx = self.db.write().await?;
         if tx
-            .run(
+            .execute(
                 "DELETE FROM jobs WHERE id = $1 AND attempt = $2",
                 args![job.id, job.attempt],
             )
@@ -182,7 +182,7 @@ impl Store {
                     sha256.as_deref().into(),
                 ]
             });
-            Table::new(COLUMNS, rows)
+            BatchTable::new(COLUMNS, rows)
         };
         let set = |from: &str| {
             COLUMNS
@@ -200,7 +200,7 @@ impl Store {
                  WHERE r.issuer_id = b.issuer_id AND r.serial = b.serial AND r.version <= b.version",
                 set("b")
             );
-            stored = tx.run_with(table(), &sql, &[]).await?;
+            stored = tx.execute_batch(table(), &sql, &[]).await?;
         }
         if stored < batch.signed.len() as u64 {
             let sql = format!(
@@ -208,15 +208,19 @@ impl Store {
                  ON CONFLICT (issuer_id, serial) DO UPDATE SET {} WHERE responses.version <= excluded.version",
                 set("excluded")
             );
-            stored = tx.run_with(table(), &sql, &[]).await?;
+            stored = tx.execute_batch(table(), &sql, &[]).await?;
         }
 
         // The expiry is read again, since it may have been extended and signed for meanwhile.
         let sql = "DELETE FROM responses WHERE (issuer_id, serial) IN (
                        SELECT b.issuer_id, b.serial FROM b CROSS JOIN certificates c
                        WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial AND c.expires_at < $1)";
-        tx.run_with(Table::keys(job.issuer, &batch.expired), sql, args![now])
-            .await?;
+        tx.execute_batch(
+            BatchTable::keys(job.issuer, &batch.expired),
+            sql,
+            args![now],
+        )
+        .await?;
 
         let rows = batch
             .failed
@@ -225,8 +229,12 @@ impl Store {
         let sql =
             "INSERT INTO responses (issuer_id, serial, refresh_at, version) SELECT b.*, 0 FROM b WHERE TRUE
                    ON CONFLICT (issuer_id, serial) DO UPDATE SET refresh_at = excluded.refresh_at";
-        tx.run_with(Table::new("issuer_id, serial, refresh_at", rows), sql, &[])
-            .await?;
+        tx.execute_batch(
+            BatchTable::new("issuer_id, serial, refresh_at", rows),
+            sql,
+            &[],
+        )
+        .await?;
 
         if stored > 0 && batch.provisional {
             jobs::add(&mut tx, job.issuer, JobKind::Sweep, &job.serials, None, now).await?;
@@ -249,7 +257,7 @@ impl Store {
                    AND (refreshed_at > $2 OR (SELECT max(next_update) FROM responses WHERE issuer_id = $1) > $3)";
         Ok(!self
             .db
-            .select(Mode::Read, sql, args![issuer, latest, latest + validity])
+            .fetch_all(TxMode::Read, sql, args![issuer, latest, latest + validity])
             .await?
             .is_empty())
     }
@@ -262,7 +270,7 @@ impl Store {
                     LEFT JOIN responses r ON r.issuer_id = c.issuer_id AND r.serial = c.serial AND r.version = c.version"
         );
         let mut tx = self.db.read().await?;
-        let rows = tx.all_with(numbered(keys), &sql, &[]).await?;
+        let rows = tx.fetch_batch(numbered(keys), &sql, &[]).await?;
         let mut lookup = Lookup {
             as_of: 0,
             found: vec![None; keys.len()],
@@ -285,8 +293,8 @@ impl Store {
         let sql = "SELECT serial FROM responses WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $3";
         let rows = self
             .db
-            .select(
-                Mode::Read,
+            .fetch_all(
+                TxMode::Read,
                 sql,
                 args![issuer, start_after(after), crate::BATCH],
             )
@@ -308,7 +316,7 @@ impl Store {
              LEFT JOIN (SELECT CAST(NULL AS BIGINT) AS this_update, CAST(NULL AS BIGINT) AS refresh_at) r ON TRUE"
         );
         let mut tx = self.db.read().await?;
-        let rows = tx.all_with(numbered(keys), &sql, &[]).await?;
+        let rows = tx.fetch_batch(numbered(keys), &sql, &[]).await?;
         let mut found: Vec<_> = keys.iter().map(|_| None).collect();
         for row in tx.finish(rows).await? {
             if row.get(9)? {

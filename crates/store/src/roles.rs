@@ -135,7 +135,7 @@ impl Store {
         tx.script(AssertSqlSafe(prefix.script())).await?;
         for (role, password) in passwords {
             // ALTER ROLE takes no parameters, and a password must not be part of a logged statement.
-            tx.run(
+            tx.execute(
                 "SELECT set_config('recant.password', $1, TRUE)",
                 args![*password],
             )

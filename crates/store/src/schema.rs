@@ -3,7 +3,7 @@
 use sqlx::migrate::Migrator;
 use sqlx::{AssertSqlSafe, Connection as _, Executor, Row};
 
-use crate::db::{Connection, Mode, Tx};
+use crate::db::{DbConnection, Tx, TxMode};
 use crate::{Result, RolePrefix, Store, StoreError};
 
 fn migrator(sqlite: bool) -> Migrator {
@@ -29,9 +29,9 @@ impl Store {
         }
         let migrator = migrator(self.url().is_sqlite());
         let failed = StoreError::Migration;
-        let mut held = self.db.begin(Mode::Migrate).await?;
+        let mut held = self.db.begin(TxMode::Migrate).await?;
         match &mut held.connection {
-            Connection::Postgres(connection) => {
+            DbConnection::Postgres(connection) => {
                 let mut tx = connection.begin().await?;
                 tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))")
                     .await?;
@@ -48,7 +48,7 @@ impl Store {
                 }
                 tx.commit().await?;
             }
-            Connection::Sqlite(connection) => {
+            DbConnection::Sqlite(connection) => {
                 let mut tx = connection.begin_with("BEGIN IMMEDIATE").await?;
                 migrator
                     .run_direct(None, &mut *tx, false)
@@ -73,11 +73,11 @@ impl Store {
             "SELECT to_regclass('schema_info') IS NOT NULL",
             "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = 'schema_info')",
         );
-        if !tx.one(exists, &[]).await?.get::<bool>(0)? {
+        if !tx.fetch_one(exists, &[]).await?.get::<bool>(0)? {
             return Ok(Err(StoreError::NotMigrated(self.url().to_string())));
         }
         let row = tx
-            .one(
+            .fetch_one(
                 "SELECT version, oldest_version, oldest_release FROM schema_info",
                 &[],
             )

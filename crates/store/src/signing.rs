@@ -42,10 +42,16 @@ impl Store {
             "SELECT config FROM signing WHERE issuer_id = $1 {}",
             tx.for_update()
         );
-        let in_force: Option<String> = tx.one(&sql, args![issuer]).await?.get_optional(0)?;
+        let in_force: Option<String> = tx.fetch_one(&sql, args![issuer]).await?.get_optional(0)?;
         let sql = "SELECT refresher, live_until FROM signing_configs WHERE issuer_id = $1 AND config = $2";
-        let is_new = tx.optional(sql, args![issuer, config]).await?.is_none();
-        let adoption = match tx.optional(sql, args![issuer, in_force.as_deref()]).await? {
+        let is_new = tx
+            .fetch_optional(sql, args![issuer, config])
+            .await?
+            .is_none();
+        let adoption = match tx
+            .fetch_optional(sql, args![issuer, in_force.as_deref()])
+            .await?
+        {
             Some(rival) if in_force.as_deref() != Some(config) => {
                 let (user, live) = (rival.get::<String>(0)?, rival.get::<Timestamp>(1)? >= now);
                 if is_new || user == refresher || !live {
@@ -59,10 +65,10 @@ impl Store {
         let sql =
             "INSERT INTO signing_configs VALUES ($1, $2, $3, $4) ON CONFLICT (issuer_id, config) DO UPDATE
                    SET refresher = $3, live_until = $4";
-        tx.run(sql, args![issuer, config, refresher, live_until])
+        tx.execute(sql, args![issuer, config, refresher, live_until])
             .await?;
         if !matches!(adoption, Adoption::Outranked(_)) {
-            tx.run(
+            tx.execute(
                 "UPDATE signing SET config = $2 WHERE issuer_id = $1",
                 args![issuer, config],
             )
@@ -90,7 +96,7 @@ impl Store {
         let sql = "UPDATE signing SET refreshed_at = $2, problem = $3, signer_expiry = coalesce($4, signer_expiry), no_crl = $5
                    WHERE issuer_id = $1";
         self.db
-            .change(
+            .execute(
                 sql,
                 args![
                     issuer,

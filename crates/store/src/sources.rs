@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use recant_pki::Timestamp;
 use recant_pki::crl::{Coverage, CrlNumber};
 
-use crate::db::{Mode, Row, args};
+use crate::db::{DbRow, TxMode, args};
 use crate::{IssuerId, Result, Store, StoreError, jobs};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -68,7 +68,7 @@ impl SourceCrl {
     }
 }
 
-fn trust(row: &Row, first: usize) -> Result<TrustLimit> {
+fn trust(row: &DbRow, first: usize) -> Result<TrustLimit> {
     Ok(TrustLimit {
         until: row.get_optional(first)?,
         good_until: row.get_optional(first + 1)?,
@@ -80,7 +80,7 @@ impl Store {
         let sql =
             "SELECT name, revokes, read_at, problem, digests, accepted, trusted_until, good_until
             FROM sources WHERE issuer_id = $1 ORDER BY name";
-        let read = |row: &Row| {
+        let read = |row: &DbRow| {
             Ok(SourceState {
                 name: row.get(0)?,
                 revokes: row.get(1)?,
@@ -92,7 +92,7 @@ impl Store {
             })
         };
         self.db
-            .select(Mode::Read, sql, args![issuer])
+            .fetch_all(TxMode::Read, sql, args![issuer])
             .await?
             .iter()
             .map(read)
@@ -103,7 +103,7 @@ impl Store {
     pub async fn trust(&self, issuer: IssuerId) -> Result<TrustLimit> {
         let sql = "SELECT min(trusted_until), min(good_until) FROM sources WHERE issuer_id = $1";
         self.db
-            .select(Mode::Read, sql, args![issuer])
+            .fetch_all(TxMode::Read, sql, args![issuer])
             .await?
             .first()
             .map_or(Ok(TrustLimit::default()), |row| trust(row, 0))
@@ -135,7 +135,7 @@ impl Store {
             }
             if state.problem.is_some() || state.read_at.is_none() {
                 self.db
-                    .change(
+                    .execute(
                         "DELETE FROM sources WHERE issuer_id = $1 AND name = $2",
                         args![issuer, state.name],
                     )
@@ -164,7 +164,7 @@ impl Store {
         let mut tx = self.db.write().await?;
         let sql = "SELECT trusted_until, good_until FROM sources WHERE issuer_id = $1 AND name = $2
             AND EXISTS (SELECT 1 FROM responses WHERE issuer_id = $1)";
-        if let Some(row) = tx.optional(sql, args![issuer, &**name]).await? {
+        if let Some(row) = tx.fetch_optional(sql, args![issuer, &**name]).await? {
             let old = trust(&row, 0)?;
             if !new.has_lapsed(now) && (old.has_lapsed(now) || new.limit() < old.limit()) {
                 jobs::start_sweep(&mut tx, issuer).await?;
@@ -184,13 +184,13 @@ impl Store {
             new.until,
             new.good_until
         ];
-        tx.run(sql, args).await?;
+        tx.execute(sql, args).await?;
         tx.finish(()).await
     }
 
     pub async fn source_crls(&self, issuer: IssuerId) -> Result<Vec<SourceCrl>> {
         let sql = "SELECT coverage, is_delta, number, this_update, next_update FROM source_crls WHERE issuer_id = $1";
-        let read = |row: &Row| {
+        let read = |row: &DbRow| {
             Ok(SourceCrl {
                 coverage: serde_json::from_str(row.get(0)?).map_err(StoreError::corrupt_json)?,
                 is_delta: row.get(1)?,
@@ -200,7 +200,7 @@ impl Store {
             })
         };
         self.db
-            .select(Mode::Read, sql, args![issuer])
+            .fetch_all(TxMode::Read, sql, args![issuer])
             .await?
             .iter()
             .map(read)
@@ -221,7 +221,7 @@ impl Store {
             WHERE source_crls.number < $4 OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update <= $5)";
         let coverage = serde_json::to_string(coverage).expect("a coverage is plain data");
         self.db
-            .change(
+            .execute(
                 sql,
                 args![
                     issuer,

@@ -26,7 +26,7 @@ pub(crate) async fn charge(
     tx.lock(&format!("recant tally {operator}"), false).await?;
     let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM tallies WHERE issuer_id = $1 AND actor = $2 AND at > $3";
     if tx
-        .one(sql, args![issuer, operator, now - 3600])
+        .fetch_one(sql, args![issuer, operator, now - 3600])
         .await?
         .get::<u64>(0)?
         + count
@@ -38,7 +38,7 @@ pub(crate) async fn charge(
         });
     }
     let sql = "INSERT INTO tallies (issuer_id, actor, at, count) VALUES ($1, $2, $3, $4)";
-    tx.run(sql, args![issuer, operator, now, count as i64])
+    tx.execute(sql, args![issuer, operator, now, count as i64])
         .await
         .map(drop)
 }

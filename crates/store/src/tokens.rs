@@ -2,8 +2,8 @@
 
 use recant_pki::{Timestamp, sha256};
 
-use crate::audit::{self, Note};
-use crate::db::{Mode, Row, args};
+use crate::audit::{self, AuditNote};
+use crate::db::{DbRow, TxMode, args};
 use crate::{Actor, IssuerId, Result, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,7 +59,7 @@ pub struct Token {
 const SELECT: &str = "SELECT name, role, issuers, created_at, expires_at, revoked_at FROM tokens";
 const IN_FORCE: &str = "revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $2)";
 
-fn read(row: &Row) -> Result<Token> {
+fn read(row: &DbRow) -> Result<Token> {
     Ok(Token {
         name: row.get(0)?,
         role: row.get(1)?,
@@ -96,9 +96,9 @@ impl Store {
             *created_at,
             *expires_at
         ];
-        let created = tx.run(sql, args).await? > 0;
+        let created = tx.execute(sql, args).await? > 0;
         if created {
-            let note = Note::about(None, "token_create").to(format!("{name} ({role})"));
+            let note = AuditNote::about(None, "token_create").to(format!("{name} ({role})"));
             audit::write(&mut tx, actor, &[note], *created_at).await?;
         }
         tx.finish(created).await
@@ -108,12 +108,12 @@ impl Store {
     pub async fn revoke_token(&self, name: &str, actor: &Actor, now: Timestamp) -> Result<bool> {
         let mut tx = self.db.write().await?;
         let sql = "UPDATE tokens SET revoked_at = $2 WHERE name = $1 AND revoked_at IS NULL";
-        let revoked = tx.run(sql, args![name, now]).await? > 0;
+        let revoked = tx.execute(sql, args![name, now]).await? > 0;
         if revoked {
             audit::write(
                 &mut tx,
                 actor,
-                &[Note::about(None, "token_revoke").from(name)],
+                &[AuditNote::about(None, "token_revoke").from(name)],
                 now,
             )
             .await?;
@@ -123,7 +123,7 @@ impl Store {
 
     pub async fn tokens(&self) -> Result<Vec<Token>> {
         self.db
-            .select(Mode::Read, &format!("{SELECT} ORDER BY id"), &[])
+            .fetch_all(TxMode::Read, &format!("{SELECT} ORDER BY id"), &[])
             .await?
             .iter()
             .map(read)
@@ -153,7 +153,7 @@ impl Store {
     ) -> Result<Option<Token>> {
         let sql = format!("{SELECT} WHERE {condition} AND {IN_FORCE}");
         self.db
-            .select(Mode::Read, &sql, args![hash(secret), now])
+            .fetch_all(TxMode::Read, &sql, args![hash(secret), now])
             .await?
             .first()
             .map(read)
@@ -168,18 +168,18 @@ impl Store {
         now: Timestamp,
     ) -> Result<()> {
         self.db
-            .change("DELETE FROM sessions WHERE expires_at <= $1", args![now])
+            .execute("DELETE FROM sessions WHERE expires_at <= $1", args![now])
             .await?;
         let sql = "INSERT INTO sessions SELECT $1, id, $3 FROM tokens WHERE hash = $2";
         self.db
-            .change(sql, args![hash(session), hash(token), until])
+            .execute(sql, args![hash(session), hash(token), until])
             .await
             .map(drop)
     }
 
     pub async fn close_session(&self, session: &str) -> Result<()> {
         self.db
-            .change("DELETE FROM sessions WHERE hash = $1", args![hash(session)])
+            .execute("DELETE FROM sessions WHERE hash = $1", args![hash(session)])
             .await
             .map(drop)
     }

@@ -9,11 +9,11 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, PgConnection, Row};
 
 use super::url::{DatabaseLocation, PostgresHosts, TargetSessionAttrs, host_name};
-use super::{Connection, Pool};
+use super::{DbConnection, Pool};
 use crate::{Access, ConnectFailure, Result, StoreError};
 
 impl Pool {
-    pub(super) async fn connect(&self) -> Result<Connection> {
+    pub(super) async fn connect(&self) -> Result<DbConnection> {
         match &self.url.0 {
             DatabaseLocation::Sqlite(path) => self.open_file(path).await,
             DatabaseLocation::Postgres(hosts) => self.find_host(hosts).await,
@@ -27,7 +27,7 @@ impl Pool {
         }
     }
 
-    async fn open_file(&self, path: &Path) -> Result<Connection> {
+    async fn open_file(&self, path: &Path) -> Result<DbConnection> {
         let create = self.options.access == Access::Create;
         if !create && path.try_exists().is_ok_and(|exists| !exists) {
             return Err(self.unreachable(ConnectFailure::NoSuchFile));
@@ -52,7 +52,7 @@ impl Pool {
         let mut tries = 0;
         loop {
             match options.connect().await {
-                Ok(connection) => return Ok(Connection::Sqlite(connection)),
+                Ok(connection) => return Ok(DbConnection::Sqlite(connection)),
                 Err(sqlx::Error::Database(error))
                     if error.code().as_deref() == Some("5") && tries < 50 =>
                 {
@@ -67,7 +67,7 @@ impl Pool {
     }
 
     /// Starts from the host that last worked, so a dead one is waited for once and not every time.
-    async fn find_host(&self, hosts: &PostgresHosts) -> Result<Connection> {
+    async fn find_host(&self, hosts: &PostgresHosts) -> Result<DbConnection> {
         let wanted = if self.options.access == Access::Read {
             hosts.session_attrs
         } else {
@@ -93,7 +93,7 @@ impl Pool {
                 }
                 (Ok(Ok((connection, _))), _) => {
                     self.host.store(index, Ordering::Relaxed);
-                    return Ok(Connection::Postgres(connection));
+                    return Ok(DbConnection::Postgres(connection));
                 }
             };
             causes.push(if hosts.list.len() > 1 {
@@ -103,7 +103,7 @@ impl Pool {
             });
         }
         second_best
-            .map(Connection::Postgres)
+            .map(DbConnection::Postgres)
             .ok_or_else(|| self.unreachable(ConnectFailure::Postgres(causes)))
     }
 

@@ -8,7 +8,7 @@ mod url;
 mod value;
 
 pub(crate) use conditions::{Conditions, like_escaped};
-pub(crate) use pool::{Mode, Pool};
-pub(crate) use tx::{Connection, Tx};
+pub(crate) use pool::{Pool, TxMode};
+pub(crate) use tx::{DbConnection, Tx};
 pub use url::{DatabaseUrl, PostgresUrlError, UrlError};
-pub(crate) use value::{Arg, Row, Serials, Table, args};
+pub(crate) use value::{Arg, BatchTable, DbRow, Serials, args};

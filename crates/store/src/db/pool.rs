@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::{Connection, DatabaseUrl, Tx};
+use super::{DatabaseUrl, DbConnection, Tx};
 use crate::{Options, Result, StoreError};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Mode {
+pub(crate) enum TxMode {
     /// Reads by key or along an index.
     Read,
     /// Reads that may go through a whole table, and take as long as that does.
@@ -30,7 +30,7 @@ pub(crate) struct Pool {
     pub options: Options,
     /// Which of the listed Postgres hosts to try first.
     pub(super) host: AtomicUsize,
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<DbConnection>>,
     slots: Semaphore,
     /// SQLite's waiting writers poll, and can starve. Those of one process queue here instead.
     writer: Semaphore,
@@ -52,18 +52,18 @@ impl Pool {
     }
 
     pub async fn read(&self) -> Result<Tx<'_>> {
-        self.begin(Mode::Read).await
+        self.begin(TxMode::Read).await
     }
 
     pub async fn write(&self) -> Result<Tx<'_>> {
-        self.begin(Mode::Write).await
+        self.begin(TxMode::Write).await
     }
 
-    pub async fn begin(&self, mode: Mode) -> Result<Tx<'_>> {
+    pub async fn begin(&self, mode: TxMode) -> Result<Tx<'_>> {
         let never_closed = "the semaphores are never closed";
         let turn = match mode {
-            Mode::Scan | Mode::Search => Some(self.scans.acquire().await.expect(never_closed)),
-            Mode::Write | Mode::Migrate if self.url.is_sqlite() => {
+            TxMode::Scan | TxMode::Search => Some(self.scans.acquire().await.expect(never_closed)),
+            TxMode::Write | TxMode::Migrate if self.url.is_sqlite() => {
                 Some(self.writer.acquire().await.expect(never_closed))
             }
             _ => None,
@@ -79,7 +79,7 @@ impl Pool {
             Some(connection) => connection,
             None => self.start(self.connect().await?, mode).await?,
         };
-        let timeout = if matches!(mode, Mode::Read | Mode::Write) {
+        let timeout = if matches!(mode, TxMode::Read | TxMode::Write) {
             patience
         } else {
             Duration::from_secs(3600)
@@ -95,11 +95,11 @@ impl Pool {
 
     /// A failure here means that the server restarted or went away, and so the other idle
     /// connections are dead too.
-    async fn start(&self, mut connection: Connection, mode: Mode) -> Result<Connection> {
+    async fn start(&self, mut connection: DbConnection, mode: TxMode) -> Result<DbConnection> {
         // BEGIN waits for no lock on Postgres, so silence is soon a sign of trouble.
         let limit = match connection {
-            Connection::Postgres(_) => self.options.timeout.min(Duration::from_secs(5)),
-            Connection::Sqlite(_) => self.options.timeout * 2,
+            DbConnection::Postgres(_) => self.options.timeout.min(Duration::from_secs(5)),
+            DbConnection::Sqlite(_) => self.options.timeout * 2,
         };
         let begun = tokio::time::timeout(limit, connection.begin(mode)).await;
         match begun.unwrap_or(Err(StoreError::Timeout(limit))) {
@@ -111,11 +111,11 @@ impl Pool {
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<Connection>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<DbConnection>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn keep(&self, connection: Connection) {
+    pub(super) fn keep(&self, connection: DbConnection) {
         self.idle().push(connection);
     }
 

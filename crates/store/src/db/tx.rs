@@ -6,10 +6,10 @@ use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Either, Executor, PgConnection, SqliteConnection};
 use tokio::sync::SemaphorePermit;
 
-use super::{Arg, Mode, Pool, Row, Table, value};
+use super::{Arg, BatchTable, DbRow, Pool, TxMode, value};
 use crate::{Result, StoreError};
 
-pub(crate) enum Connection {
+pub(crate) enum DbConnection {
     Postgres(PgConnection),
     Sqlite(SqliteConnection),
 }
@@ -31,19 +31,19 @@ macro_rules! by_index {
     };
 }
 
-impl Connection {
-    pub(super) async fn begin(&mut self, mode: Mode) -> Result<()> {
+impl DbConnection {
+    pub(super) async fn begin(&mut self, mode: TxMode) -> Result<()> {
         let sql = match (&self, mode) {
-            (Self::Postgres(_), Mode::Read) => by_index!("BEGIN READ ONLY"),
-            (Self::Postgres(_), Mode::Write) => by_index!("BEGIN ISOLATION LEVEL READ COMMITTED"),
-            (Self::Postgres(_), Mode::Scan) => "BEGIN READ ONLY; SET LOCAL jit = off",
-            (Self::Postgres(_), Mode::Search) => {
+            (Self::Postgres(_), TxMode::Read) => by_index!("BEGIN READ ONLY"),
+            (Self::Postgres(_), TxMode::Write) => by_index!("BEGIN ISOLATION LEVEL READ COMMITTED"),
+            (Self::Postgres(_), TxMode::Scan) => "BEGIN READ ONLY; SET LOCAL jit = off",
+            (Self::Postgres(_), TxMode::Search) => {
                 "BEGIN READ ONLY; SET LOCAL jit = off; SET LOCAL enable_mergejoin = off"
             }
-            (Self::Sqlite(_), Mode::Read | Mode::Scan | Mode::Search) => "BEGIN",
-            (Self::Sqlite(_), Mode::Write) => "BEGIN IMMEDIATE",
+            (Self::Sqlite(_), TxMode::Read | TxMode::Scan | TxMode::Search) => "BEGIN",
+            (Self::Sqlite(_), TxMode::Write) => "BEGIN IMMEDIATE",
             // sqlx's migrator opens its own.
-            (_, Mode::Migrate) => return Ok(()),
+            (_, TxMode::Migrate) => return Ok(()),
         };
         self.script(sql).await
     }
@@ -66,10 +66,10 @@ impl Connection {
     /// The rows returned, and the number changed.
     async fn query(
         &mut self,
-        table: Option<Table<'_>>,
+        table: Option<BatchTable<'_>>,
         sql: &str,
         args: &[Arg<'_>],
-    ) -> sqlx::Result<(Vec<Row>, u64)> {
+    ) -> sqlx::Result<(Vec<DbRow>, u64)> {
         let (mut rows, mut changed) = (Vec::new(), 0);
         match self {
             Self::Postgres(connection) => {
@@ -80,7 +80,7 @@ impl Connection {
                 while let Some(result) = results.try_next().await? {
                     match result {
                         Either::Left(done) => changed += done.rows_affected(),
-                        Either::Right(row) => rows.push(Row::Postgres(row)),
+                        Either::Right(row) => rows.push(DbRow::Postgres(row)),
                     }
                 }
             }
@@ -96,7 +96,7 @@ impl Connection {
                 while let Some(result) = results.try_next().await? {
                     match result {
                         Either::Left(done) => changed += done.rows_affected(),
-                        Either::Right(row) => rows.push(Row::Sqlite(row)),
+                        Either::Right(row) => rows.push(DbRow::Sqlite(row)),
                     }
                 }
             }
@@ -108,8 +108,8 @@ impl Connection {
 /// Dropped without [`Tx::finish`], it closes its connection, which rolls it back.
 pub(crate) struct Tx<'a> {
     pub(super) pool: &'a Pool,
-    pub connection: Connection,
-    pub(super) mode: Mode,
+    pub connection: DbConnection,
+    pub(super) mode: TxMode,
     pub(super) timeout: Duration,
     pub(super) _permits: (SemaphorePermit<'a>, Option<SemaphorePermit<'a>>),
 }
@@ -126,7 +126,7 @@ impl Tx<'_> {
 
     /// SQLite's writer has the whole database to itself.
     pub fn for_update(&self) -> &'static str {
-        if self.mode == Mode::Write {
+        if self.mode == TxMode::Write {
             self.dialect("FOR NO KEY UPDATE", "")
         } else {
             ""
@@ -135,9 +135,9 @@ impl Tx<'_> {
 
     /// Holds the lock of this name until the transaction ends. SQLite's one writer needs none.
     pub async fn lock(&mut self, name: &str, shared: bool) -> Result<()> {
-        if self.mode == Mode::Write && !self.pool.url.is_sqlite() {
+        if self.mode == TxMode::Write && !self.pool.url.is_sqlite() {
             let kind = if shared { "_shared" } else { "" };
-            self.run(
+            self.execute(
                 &format!("SELECT pg_advisory_xact_lock{kind}(hashtext($1))"),
                 &[name.into()],
             )
@@ -156,10 +156,10 @@ impl Tx<'_> {
 
     async fn query(
         &mut self,
-        table: Option<Table<'_>>,
+        table: Option<BatchTable<'_>>,
         sql: &str,
         args: &[Arg<'_>],
-    ) -> Result<(Vec<Row>, u64)> {
+    ) -> Result<(Vec<DbRow>, u64)> {
         if table.as_ref().is_some_and(|table| table.len() == 0) {
             return Ok((Vec::new(), 0));
         }
@@ -169,37 +169,42 @@ impl Tx<'_> {
             .map_err(|_| StoreError::Timeout(self.timeout))??)
     }
 
-    pub async fn all(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<Row>> {
+    pub async fn fetch_all(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<DbRow>> {
         Ok(self.query(None, sql, args).await?.0)
     }
 
-    pub async fn optional(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Option<Row>> {
-        Ok(self.all(sql, args).await?.pop())
+    pub async fn fetch_optional(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Option<DbRow>> {
+        Ok(self.fetch_all(sql, args).await?.pop())
     }
 
-    pub async fn one(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Row> {
-        self.optional(sql, args)
+    pub async fn fetch_one(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<DbRow> {
+        self.fetch_optional(sql, args)
             .await?
             .ok_or(StoreError::Query(sqlx::Error::RowNotFound))
     }
 
     /// Returns the number of rows changed.
-    pub async fn run(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
+    pub async fn execute(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
         Ok(self.query(None, sql, args).await?.1)
     }
 
-    /// As [`Self::all`], for a statement that reads `table` as `b`. With no rows it is not run.
-    pub async fn all_with(
+    /// As [`Self::fetch_all`], for a statement that reads `table` as `b`. With no rows it is not run.
+    pub async fn fetch_batch(
         &mut self,
-        table: Table<'_>,
+        table: BatchTable<'_>,
         sql: &str,
         args: &[Arg<'_>],
-    ) -> Result<Vec<Row>> {
+    ) -> Result<Vec<DbRow>> {
         Ok(self.query(Some(table), sql, args).await?.0)
     }
 
-    /// As [`Self::run`], for a statement that reads `table` as `b`. With no rows it is not run.
-    pub async fn run_with(&mut self, table: Table<'_>, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
+    /// As [`Self::execute`], for a statement that reads `table` as `b`. With no rows it is not run.
+    pub async fn execute_batch(
+        &mut self,
+        table: BatchTable<'_>,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<u64> {
         Ok(self.query(Some(table), sql, args).await?.1)
     }
 
@@ -213,7 +218,7 @@ impl Tx<'_> {
 
     /// Commits, and passes `value` on.
     pub async fn finish<T>(mut self, value: T) -> Result<T> {
-        if self.mode != Mode::Migrate {
+        if self.mode != TxMode::Migrate {
             self.script("COMMIT").await?;
         }
         self.pool.keep(self.connection);
@@ -223,15 +228,15 @@ impl Tx<'_> {
 
 /// Transactions of one statement.
 impl Pool {
-    pub async fn select(&self, mode: Mode, sql: &str, args: &[Arg<'_>]) -> Result<Vec<Row>> {
+    pub async fn fetch_all(&self, mode: TxMode, sql: &str, args: &[Arg<'_>]) -> Result<Vec<DbRow>> {
         let mut tx = self.begin(mode).await?;
-        let rows = tx.all(sql, args).await?;
+        let rows = tx.fetch_all(sql, args).await?;
         tx.finish(rows).await
     }
 
-    pub async fn change(&self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
+    pub async fn execute(&self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
         let mut tx = self.write().await?;
-        let changed = tx.run(sql, args).await?;
+        let changed = tx.execute(sql, args).await?;
         tx.finish(changed).await
     }
 }

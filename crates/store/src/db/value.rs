@@ -87,13 +87,13 @@ impl Serials {
 }
 
 /// Rows passed to one statement: as arrays on Postgres, as a VALUES list on SQLite.
-pub(crate) struct Table<'a> {
+pub(crate) struct BatchTable<'a> {
     names: &'static str,
     width: usize,
     cells: Vec<Arg<'a>>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> BatchTable<'a> {
     /// `names` lists the columns, with commas between.
     pub fn new<const N: usize>(
         names: &'static str,
@@ -132,13 +132,13 @@ macro_rules! add {
 }
 
 pub(super) fn for_postgres(
-    table: Option<Table>,
+    table: Option<BatchTable>,
     sql: &str,
     args: &[Arg],
 ) -> Result<(String, PgArguments), BoxDynError> {
     let mut out = PgArguments::default();
     args.iter().try_for_each(|arg| add!(out, arg))?;
-    let Some(Table {
+    let Some(BatchTable {
         names,
         width,
         cells,
@@ -180,7 +180,7 @@ pub(super) fn for_postgres(
 
 /// The table's placeholders are nameless, because SQLite looks a name up in a list.
 pub(super) fn for_sqlite(
-    table: Option<Table>,
+    table: Option<BatchTable>,
     sql: &str,
     args: &[Arg],
 ) -> Result<(String, SqliteArguments), BoxDynError> {
@@ -207,18 +207,18 @@ pub(super) fn for_sqlite(
     ))
 }
 
-pub(crate) enum Row {
+pub(crate) enum DbRow {
     Postgres(PgRow),
     Sqlite(SqliteRow),
 }
 
-impl Row {
-    pub fn get<'r, T: Column<'r>>(&'r self, index: usize) -> Result<T> {
+impl DbRow {
+    pub fn get<'r, T: FromColumn<'r>>(&'r self, index: usize) -> Result<T> {
         self.get_optional(index)?
             .ok_or_else(|| StoreError::Corrupt(format!("NULL in column {index}")))
     }
 
-    pub fn get_optional<'r, T: Column<'r>>(&'r self, index: usize) -> Result<Option<T>> {
+    pub fn get_optional<'r, T: FromColumn<'r>>(&'r self, index: usize) -> Result<Option<T>> {
         let raw: Option<T::Raw> = match self {
             Self::Postgres(row) => row.try_get_unchecked(index),
             Self::Sqlite(row) => row.try_get_unchecked(index),
@@ -234,14 +234,14 @@ impl Row {
     }
 }
 
-pub(crate) trait Column<'r>: Sized {
+pub(crate) trait FromColumn<'r>: Sized {
     type Raw: sqlx::Decode<'r, sqlx::Postgres> + sqlx::Decode<'r, sqlx::Sqlite>;
     fn read(raw: Self::Raw) -> Option<Self>;
 }
 
 macro_rules! column {
     ($($type:ty => $raw:ty, $read:expr;)*) => {$(
-        impl<'r> Column<'r> for $type {
+        impl<'r> FromColumn<'r> for $type {
             type Raw = $raw;
             fn read(raw: $raw) -> Option<Self> {
                 let read: fn($raw) -> Option<Self> = $read;

@@ -14,14 +14,14 @@ use recant_pki::{
 
 pub use report::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 
-use crate::audit::Note;
-use crate::db::{Table, Tx};
+use crate::audit::AuditNote;
+use crate::db::{BatchTable, Tx};
 use crate::records::{STATUS, standing};
 use crate::{Actor, IssuerId, Result, Store, StoreError, bulks};
 
 /// A row of `certificates`.
 #[derive(Clone, Default, PartialEq)]
-struct State {
+struct CertificateRow {
     version: i64,
     detail: i64,
     expires_at: Option<Timestamp>,
@@ -33,21 +33,21 @@ struct State {
     standing: StatusWithHolds,
 }
 
-struct Draft<'a> {
-    stored: Option<State>,
-    state: State,
+struct PlannedRecord<'a> {
+    stored: Option<CertificateRow>,
+    state: CertificateRow,
     details: Option<&'a CertificateDetails>,
 }
 
 /// What a batch of reports comes to. It is in serial order, so that all writers lock in one order.
-struct Plan<'a> {
+struct UpdatePlan<'a> {
     issuer: IssuerId,
     policy: Policy,
-    drafts: BTreeMap<Serial, Draft<'a>>,
+    drafts: BTreeMap<Serial, PlannedRecord<'a>>,
     unreadable: BTreeMap<Serial, String>,
     /// By key hash: the reason, and the bulk revocation that blocked it.
     blocked: HashMap<Vec<u8>, (Reason, i64)>,
-    notes: Vec<Note>,
+    notes: Vec<AuditNote>,
     /// How many the reports themselves revoke or hold.
     revoked: u64,
 }
@@ -67,7 +67,8 @@ impl Store {
         // A source mostly repeats itself. Locking rows would be a write, so look first.
         if actor.owner != Owner::Operators {
             let mut tx = self.db.read().await?;
-            let (plan, applied) = Plan::make(&mut tx, issuer, reports, &actor.owner, now).await?;
+            let (plan, applied) =
+                UpdatePlan::make(&mut tx, issuer, reports, &actor.owner, now).await?;
             tx.finish(()).await?;
             if plan.changed().next().is_none() {
                 return Ok(applied);
@@ -86,7 +87,7 @@ impl Store {
         let mut conflicts = 0;
         loop {
             let mut tx = self.db.write().await?;
-            match apply_in(&mut tx, issuer, reports, actor, now).await {
+            match apply_in_tx(&mut tx, issuer, reports, actor, now).await {
                 Err(StoreError::Conflict) if conflicts < 10 => conflicts += 1,
                 applied => return tx.finish(applied?).await,
             }
@@ -105,19 +106,19 @@ impl Store {
             return Ok(Vec::new());
         }
         let mut tx = self.db.read().await?;
-        let (_, applied) = Plan::make(&mut tx, issuer, reports, owner, now).await?;
+        let (_, applied) = UpdatePlan::make(&mut tx, issuer, reports, owner, now).await?;
         tx.finish(applied).await
     }
 }
 
-pub(crate) async fn apply_in(
+pub(crate) async fn apply_in_tx(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
     reports: &[StatusReport],
     actor: &Actor,
     now: Timestamp,
 ) -> Result<Vec<AppliedReport>> {
-    let (plan, applied) = Plan::make(tx, issuer, reports, &actor.owner, now).await?;
+    let (plan, applied) = UpdatePlan::make(tx, issuer, reports, &actor.owner, now).await?;
     plan.carry_out(tx, actor, now).await.map(|()| applied)
 }
 
@@ -135,7 +136,7 @@ async fn blocked_keys(
     }
     tx.lock(bulks::KEYS_LOCK, true).await?;
     if tx
-        .optional(
+        .fetch_optional(
             "SELECT 1 FROM blocked_keys WHERE issuer_id = $1 LIMIT 1",
             &[issuer.into()],
         )
@@ -149,9 +150,9 @@ async fn blocked_keys(
         .iter()
         .flat_map(|whole| whole.key().hashes())
         .collect();
-    let keys = Table::new("key_hash", hashes.iter().map(|hash| [hash[..].into()]));
+    let keys = BatchTable::new("key_hash", hashes.iter().map(|hash| [hash[..].into()]));
     let sql = "SELECT k.key_hash, reason, bulk_id FROM b CROSS JOIN blocked_keys k WHERE issuer_id = $1 AND k.key_hash = b.key_hash";
-    tx.all_with(keys, sql, &[issuer.into()])
+    tx.fetch_batch(keys, sql, &[issuer.into()])
         .await?
         .iter()
         .map(|row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))
@@ -174,7 +175,7 @@ fn block_on_key(
     blocks.max_by_key(|(reason, _)| *reason == Reason::KeyCompromise)
 }
 
-impl<'a> Plan<'a> {
+impl<'a> UpdatePlan<'a> {
     async fn make(
         tx: &mut Tx<'_>,
         issuer: IssuerId,
@@ -202,11 +203,11 @@ impl<'a> Plan<'a> {
             revoked: 0,
         };
         for row in tx
-            .all_with(Table::keys(issuer, &serials), &sql, &[])
+            .fetch_batch(BatchTable::keys(issuer, &serials), &sql, &[])
             .await?
         {
             let read = || {
-                Ok::<_, StoreError>(State {
+                Ok::<_, StoreError>(CertificateRow {
                     version: row.get(1)?,
                     detail: row.get(2)?,
                     expires_at: row.get_optional(3)?,
@@ -221,7 +222,7 @@ impl<'a> Plan<'a> {
             match read() {
                 Ok(state) => drop(plan.drafts.insert(
                     row.get(0)?,
-                    Draft {
+                    PlannedRecord {
                         stored: Some(state.clone()),
                         state,
                         details: None,
@@ -284,12 +285,12 @@ impl<'a> Plan<'a> {
             }
             _ => {}
         }
-        let fresh = || Draft {
+        let fresh = || PlannedRecord {
             stored: None,
-            state: State {
+            state: CertificateRow {
                 version: 1,
                 place: ShardKey::by_serial(&report.serial),
-                ..State::default()
+                ..CertificateRow::default()
             },
             details: None,
         };
@@ -313,11 +314,11 @@ impl<'a> Plan<'a> {
         if let (Owner::Source(_), Some(change)) = (owner, report.change) {
             state.in_source = change != Change::Release;
         }
-        let note = |action| Note {
+        let note = |action| AuditNote {
             serial: Some(report.serial),
-            ..Note::about(self.issuer, action)
+            ..AuditNote::about(self.issuer, action)
         };
-        let change_to = |state: &mut State, next: StatusWithHolds| {
+        let change_to = |state: &mut CertificateRow, next: StatusWithHolds| {
             let (note, before) = (
                 note(action(&state.standing, &next)).to(next.status),
                 state.standing.status,
@@ -349,7 +350,7 @@ impl<'a> Plan<'a> {
             && next != state.standing
         {
             let comment = Some(format!("its key was revoked by bulk revocation {bulk}"));
-            self.notes.push(Note {
+            self.notes.push(AuditNote {
                 comment,
                 ..change_to(state, next)
             });
@@ -363,14 +364,14 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn changed(&self) -> impl Iterator<Item = (&Serial, &Draft<'a>)> {
+    fn changed(&self) -> impl Iterator<Item = (&Serial, &PlannedRecord<'a>)> {
         self.drafts
             .iter()
             .filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
     }
 }
 
-impl State {
+impl CertificateRow {
     fn change_to(&mut self, next: StatusWithHolds, now: Timestamp) {
         if next.status != self.standing.status {
             self.version += 1;

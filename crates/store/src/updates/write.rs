@@ -2,13 +2,13 @@
 
 use recant_pki::{AltName, Certificate, Serial, StatusWithHolds, Timestamp};
 
-use super::{CertificateDetails, Draft, Plan, State};
-use crate::db::{Arg, Table, Tx};
+use super::{CertificateDetails, CertificateRow, PlannedRecord, UpdatePlan};
+use crate::db::{Arg, BatchTable, Tx};
 use crate::{
     Actor, EventKind, IssuerId, JobKind, Result, StoreError, audit, changes, jobs, tallies,
 };
 
-impl Plan<'_> {
+impl UpdatePlan<'_> {
     pub(super) async fn carry_out(
         &self,
         tx: &mut Tx<'_>,
@@ -31,7 +31,7 @@ impl Plan<'_> {
             let rows = self
                 .changed()
                 .filter(move |(_, draft)| draft.stored.is_none() == new);
-            Table::new(
+            BatchTable::new(
                 COLUMNS,
                 rows.map(|(serial, draft)| draft.state.row(self.issuer, serial)),
             )
@@ -42,14 +42,14 @@ impl Plan<'_> {
             "INSERT INTO certificates ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING"
         );
         // A row that was absent could not be locked, and someone else may have added it since.
-        if tx.run_with(new, &insert, &[]).await? != expected {
+        if tx.execute_batch(new, &insert, &[]).await? != expected {
             return Err(StoreError::Conflict);
         }
         let update = "UPDATE certificates AS c SET version = b.version, detail = b.detail, expires_at = b.expires_at,
                           released_at = b.released_at, on_crl = b.on_crl, in_source = b.in_source, holders = b.holders,
                           revoked_at = b.revoked_at, reason = b.reason, invalid_since = b.invalid_since, place = b.place, is_ca = b.is_ca
                       FROM b WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial";
-        tx.run_with(table(false), update, &[]).await.map(drop)
+        tx.execute_batch(table(false), update, &[]).await.map(drop)
     }
 
     async fn write_details(&self, tx: &mut Tx<'_>) -> Result<()> {
@@ -81,11 +81,12 @@ impl Plan<'_> {
             "INSERT INTO certificate_details ({COLUMNS}) SELECT * FROM b WHERE TRUE ON CONFLICT (issuer_id, serial) DO UPDATE
              SET subject = excluded.subject, not_before = excluded.not_before, key_hash = excluded.key_hash, der = excluded.der"
         );
-        tx.run_with(Table::new(COLUMNS, details), &sql, &[]).await?;
+        tx.execute_batch(BatchTable::new(COLUMNS, details), &sql, &[])
+            .await?;
         let sql = "INSERT INTO certificate_names (issuer_id, serial, kind, name) SELECT * FROM b WHERE TRUE ON CONFLICT DO NOTHING";
         for names in names.chunks(crate::BATCH) {
-            tx.run_with(
-                Table::new("issuer_id, serial, kind, name", names.iter().cloned()),
+            tx.execute_batch(
+                BatchTable::new("issuer_id, serial, kind, name", names.iter().cloned()),
                 sql,
                 &[],
             )
@@ -97,7 +98,7 @@ impl Plan<'_> {
     /// Queues the signing, and tells the responders.
     async fn announce(&self, tx: &mut Tx<'_>, now: Timestamp) -> Result<()> {
         let (mut status, mut new) = (Vec::new(), Vec::new());
-        for (serial, Draft { stored, state, .. }) in self.changed() {
+        for (serial, PlannedRecord { stored, state, .. }) in self.changed() {
             let (version, on_crl) = stored
                 .as_ref()
                 .map_or((1, false), |stored| (stored.version, stored.on_crl));
@@ -114,7 +115,7 @@ impl Plan<'_> {
                 new.push(*serial);
             }
         }
-        let has_moved = |draft: &Draft| {
+        let has_moved = |draft: &PlannedRecord| {
             draft
                 .stored
                 .as_ref()
@@ -150,7 +151,7 @@ impl Plan<'_> {
     }
 }
 
-impl State {
+impl CertificateRow {
     fn row<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
         let StatusWithHolds { status, holders } = &self.standing;
         let revocation = status.revocation();
