@@ -3,8 +3,8 @@
 //! Each method of [`Store`] is atomic unless it says otherwise, and what it wrote is durable when
 //! it returns. After an error a write may or may not have happened; every write is safe to repeat.
 
+mod approval_limit;
 mod audit;
-mod bulk_work;
 mod bulks;
 mod changes;
 mod crl_entries;
@@ -24,7 +24,6 @@ mod roles;
 mod schema;
 mod signing;
 mod sources;
-mod tallies;
 mod tokens;
 mod updates;
 

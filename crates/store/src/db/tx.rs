@@ -6,7 +6,7 @@ use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Either, Executor, PgConnection, SqliteConnection};
 use tokio::sync::SemaphorePermit;
 
-use super::{Arg, BatchTable, DbRow, Pool, TxMode, value};
+use super::{Arg, BatchTable, DbRow, Pool, TxMode, arguments};
 use crate::{Result, StoreError};
 
 pub(crate) enum DbConnection {
@@ -74,7 +74,7 @@ impl DbConnection {
         match self {
             Self::Postgres(connection) => {
                 let (sql, args) =
-                    value::for_postgres(table, sql, args).map_err(sqlx::Error::Encode)?;
+                    arguments::for_postgres(table, sql, args).map_err(sqlx::Error::Encode)?;
                 let mut results = connection
                     .fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(false));
                 while let Some(result) = results.try_next().await? {
@@ -90,7 +90,7 @@ impl DbConnection {
                     .as_ref()
                     .is_none_or(|table| [1, crate::BATCH].contains(&table.len()));
                 let (sql, args) =
-                    value::for_sqlite(table, sql, args).map_err(sqlx::Error::Encode)?;
+                    arguments::for_sqlite(table, sql, args).map_err(sqlx::Error::Encode)?;
                 let mut results = connection
                     .fetch_many(sqlx::query_with(AssertSqlSafe(sql), args).persistent(keep));
                 while let Some(result) = results.try_next().await? {

@@ -5,7 +5,7 @@ use recant_pki::{AltName, Certificate, Serial, StatusWithHolds, Timestamp};
 use super::{CertificateDetails, CertificateRow, PlannedRecord, UpdatePlan};
 use crate::db::{Arg, BatchTable, Tx};
 use crate::{
-    Actor, EventKind, IssuerId, JobKind, Result, StoreError, audit, changes, jobs, tallies,
+    Actor, EventKind, IssuerId, JobKind, Result, StoreError, approval_limit, audit, changes, jobs,
 };
 
 impl UpdatePlan<'_> {
@@ -16,7 +16,7 @@ impl UpdatePlan<'_> {
         now: Timestamp,
     ) -> Result<()> {
         if actor.metered {
-            tallies::charge(tx, self.issuer, &actor.name, self.revoked, now).await?;
+            approval_limit::charge(tx, self.issuer, &actor.name, self.revoked, now).await?;
         }
         self.write_records(tx).await?;
         self.write_details(tx).await?;

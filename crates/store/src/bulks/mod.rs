@@ -2,11 +2,13 @@
 //!
 //! A draft fixes the certificates, so what an operator saw in a dry run is what gets revoked.
 
+mod work;
+
 use recant_pki::{Certificate, IssuerName, Reason, Serial, Timestamp};
 
 use crate::audit::{self, AuditNote};
 use crate::db::{BatchTable, DbRow, Serials, Tx, TxMode, args};
-use crate::{Actor, IssuerId, Result, Store, StoreError, tallies};
+use crate::{Actor, IssuerId, Result, Store, StoreError, approval_limit};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BulkState {
@@ -298,7 +300,7 @@ impl Store {
             .fetch_all(&sql, args![id, bulk.order.key_hash.as_deref(), now])
             .await?
         {
-            match tallies::charge(
+            match approval_limit::charge(
                 &mut tx,
                 row.get(0)?,
                 &bulk.order.actor.name,
