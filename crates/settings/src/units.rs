@@ -65,7 +65,7 @@ impl fmt::Display for Seconds {
     }
 }
 
-/// A time limit that can be switched off: a duration of a second or more, or `off`, which is `None`.
+/// A time limit: a duration of a second or more, or `off`, which is `None`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limit(pub Option<Seconds>);
 

@@ -1,24 +1,28 @@
-//! The append-only record of who changed what.
+//! The audit trail: the append-only record of who changed what.
 
 use recant_pki::{IssuerName, Owner, Serial, Timestamp};
 
-use crate::db::{BatchTable, Conditions, Tx, TxMode, args, like_escaped};
+use crate::db::{BatchTable, Conditions, DbRow, FromDbRow, Tx, TxMode, args, like_escaped};
 use crate::{IssuerId, Result, Store};
 
 /// Who is making a change.
 #[derive(Clone, Debug)]
 pub struct Actor {
+    /// Who owns the holds that it places, and whose holds it may release.
     pub owner: Owner,
+    /// What the audit trail calls it.
     pub name: String,
-    /// Where from: a host, or a network address.
+    /// Where it acts from: a host, or a network address.
     pub origin: String,
+    /// Why it makes the change, for the audit trail.
     pub comment: Option<String>,
     /// Whether its revocations count against an issuer's `approval_above`. A person's do; those of
-    /// a followed source or of a bulk revocation under way do not.
+    /// a followed source or of a running bulk revocation do not.
     pub metered: bool,
 }
 
 impl Actor {
+    /// A person, or a program that uses the API.
     pub fn operator(name: String, origin: String, comment: Option<String>) -> Self {
         Self {
             owner: Owner::Operators,
@@ -30,14 +34,14 @@ impl Actor {
     }
 }
 
-/// What a change did. [`write`] adds who and when.
+/// What a change did. [`write()`] adds who made it, and when.
 pub(crate) struct AuditNote {
     pub issuer: Option<IssuerId>,
     pub serial: Option<Serial>,
     pub action: &'static str,
     pub before: Option<String>,
     pub after: Option<String>,
-    /// In place of the actor's.
+    /// It replaces the actor's comment.
     pub comment: Option<String>,
 }
 
@@ -53,18 +57,19 @@ impl AuditNote {
         }
     }
 
-    pub fn from(self, before: impl ToString) -> Self {
-        Self {
-            before: Some(before.to_string()),
-            ..self
-        }
+    pub fn serial(mut self, serial: Serial) -> Self {
+        self.serial = Some(serial);
+        self
     }
 
-    pub fn to(self, after: impl ToString) -> Self {
-        Self {
-            after: Some(after.to_string()),
-            ..self
-        }
+    pub fn before(mut self, before: impl ToString) -> Self {
+        self.before = Some(before.to_string());
+        self
+    }
+
+    pub fn after(mut self, after: impl ToString) -> Self {
+        self.after = Some(after.to_string());
+        self
     }
 }
 
@@ -76,104 +81,117 @@ pub(crate) async fn write(
     now: Timestamp,
 ) -> Result<()> {
     let rows = notes.iter().map(|note| {
-        let AuditNote {
-            issuer,
-            serial,
-            action,
-            before,
-            after,
-            comment,
-        } = note;
         [
-            (*issuer).into(),
-            serial.as_ref().into(),
-            (*action).into(),
-            before.as_deref().into(),
-            after.as_deref().into(),
-            comment.as_deref().into(),
+            note.issuer.into(),
+            note.serial.as_ref().into(),
+            note.action.into(),
+            note.before.as_deref().into(),
+            note.after.as_deref().into(),
+            note.comment.as_deref().into(),
         ]
     });
-    let sql = "INSERT INTO audit (at, actor, origin, comment, issuer_id, serial, action, before, after)
-               SELECT $1, $2, $3, coalesce(comment, $4), issuer_id, serial, action, before, after FROM b";
     let table = BatchTable::new("issuer_id, serial, action, before, after, comment", rows);
-    tx.execute_batch(
-        table,
-        sql,
-        args![now, &*actor.name, &*actor.origin, actor.comment.as_deref()],
-    )
-    .await
-    .map(drop)
+    let sql = "
+        INSERT INTO audit (at, actor, origin, comment, issuer_id, serial, action, before, after)
+        SELECT $1, $2, $3, coalesce(comment, $4), issuer_id, serial, action, before, after FROM b";
+    let args = args![now, &actor.name, &actor.origin, actor.comment.as_deref()];
+    tx.execute_batch(table, sql, args).await?;
+    Ok(())
 }
 
+/// One change in the audit trail.
 #[derive(Clone, Debug)]
 pub struct AuditRecord {
+    /// Ids rise in the order in which records were written.
     pub id: i64,
     pub at: Timestamp,
+    /// The [`Actor::name`] of whoever made the change.
     pub actor: String,
+    /// Their [`Actor::origin`].
     pub origin: String,
+    /// What was done, such as `revoke` or `token_create`.
     pub action: String,
+    /// The issuer's current name. A change to a token has none.
     pub issuer: Option<IssuerName>,
     pub serial: Option<Serial>,
+    /// The state before the change, in words.
     pub before: Option<String>,
+    /// The state after it, in words.
     pub after: Option<String>,
     pub comment: Option<String>,
 }
 
+impl FromDbRow for AuditRecord {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        Ok(Self {
+            id: row.get("id")?,
+            at: row.get("at")?,
+            actor: row.get("actor")?,
+            origin: row.get("origin")?,
+            action: row.get("action")?,
+            issuer: row.get_optional("issuer_name")?,
+            serial: row.get_optional("serial")?,
+            before: row.get_optional("before")?,
+            after: row.get_optional("after")?,
+            comment: row.get_optional("comment")?,
+        })
+    }
+}
+
+/// Which audit records to read. A record must match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct AuditFilter {
-    /// With none named, records about no issuer match too.
+    /// Any of these issuers. Records about no issuer match only `None`.
     pub issuers: Option<Vec<IssuerId>>,
     pub serial: Option<Serial>,
-    /// Any part of the name.
+    /// Any part of the actor's name, in either case.
     pub actor: Option<String>,
     pub action: Option<String>,
+    /// At this time or later.
     pub since: Option<Timestamp>,
+    /// Before this time.
     pub until: Option<Timestamp>,
     pub newest_first: bool,
     /// The id of the last record on the page before.
     pub after: Option<i64>,
 }
 
-impl Store {
-    pub async fn audit(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditRecord>> {
-        let mut wanted = Conditions::default();
-        if let Some(issuers) = &filter.issuers {
-            wanted.add(format!("a.issuer_id IN {}", IssuerId::sql_list(issuers)));
+impl AuditFilter {
+    fn conditions(&self) -> Conditions<'_> {
+        let mut conditions = Conditions::default();
+        if let Some(issuers) = &self.issuers {
+            conditions.add(format!("a.issuer_id IN {}", IssuerId::sql_list(issuers)));
         }
-        wanted.given("serial = ?", filter.serial.as_ref());
-        wanted.given(
-            "lower(actor) LIKE '%' || lower(?) || '%' ESCAPE '!'",
-            filter.actor.as_deref().map(like_escaped),
-        );
-        wanted.given("action = ?", filter.action.as_deref());
-        wanted.given("at >= ?", filter.since);
-        wanted.given("at < ?", filter.until);
-        let (beyond, order) = if filter.newest_first {
-            ("a.id < ?", "DESC")
+        conditions.add_if_given("serial = ?", self.serial.as_ref());
+        let actor = self.actor.as_deref().map(like_escaped);
+        conditions.add_if_given("lower(actor) LIKE '%' || lower(?) || '%' ESCAPE '!'", actor);
+        conditions.add_if_given("action = ?", self.action.as_deref());
+        conditions.add_if_given("at >= ?", self.since);
+        conditions.add_if_given("at < ?", self.until);
+        if self.newest_first {
+            conditions.add_if_given("a.id < ?", self.after);
         } else {
-            ("a.id > ?", "ASC")
-        };
-        wanted.given(beyond, filter.after);
+            conditions.add_if_given("a.id > ?", self.after);
+        }
+        conditions
+    }
+}
+
+impl Store {
+    /// Up to `limit` of the audit records that match the filter, in order of id.
+    pub async fn audit(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditRecord>> {
+        let conditions = filter.conditions();
+        let direction = if filter.newest_first { "DESC" } else { "ASC" };
         let sql = format!(
-            "SELECT a.id, at, actor, origin, action, i.name, serial, before, after, comment
-             FROM audit a LEFT JOIN issuers i ON i.id = a.issuer_id WHERE {} ORDER BY a.id {order} LIMIT {limit}",
-            wanted.sql()
+            "SELECT a.id, at, actor, origin, action, i.name AS issuer_name,
+                    serial, before, after, comment
+             FROM audit a LEFT JOIN issuers i ON i.id = a.issuer_id
+             WHERE {}
+             ORDER BY a.id {direction} LIMIT {limit}",
+            conditions.sql()
         );
-        let rows = self.db.fetch_all(TxMode::Scan, &sql, &wanted.args).await?;
-        let read = |row: &crate::db::DbRow| {
-            Ok(AuditRecord {
-                id: row.get(0)?,
-                at: row.get(1)?,
-                actor: row.get(2)?,
-                origin: row.get(3)?,
-                action: row.get(4)?,
-                issuer: row.get_optional(5)?,
-                serial: row.get_optional(6)?,
-                before: row.get_optional(7)?,
-                after: row.get_optional(8)?,
-                comment: row.get_optional(9)?,
-            })
-        };
-        rows.iter().map(read).collect()
+        self.db
+            .fetch_all_as(TxMode::Scan, &sql, &conditions.args)
+            .await
     }
 }

@@ -1,26 +1,35 @@
-//! The CRLs in force.
+//! The CRLs that Recant publishes.
 
 use std::collections::BTreeMap;
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 
-use crate::db::{DbRow, TxMode, args};
-use crate::{EventKind, IssuerId, Result, Store, StoreError, changes};
+use crate::db::{BatchTable, DbRow, Tx, TxMode, args};
+use crate::{BATCH, EventKind, IssuerId, Result, Store, StoreError, changes};
 
-const PART: usize = 1 << 20;
+/// A CRL is stored in parts of this many bytes, so that no statement carries all of a large one.
+const PART_SIZE: usize = 1 << 20;
 
-/// A stored CRL, less its bytes.
+/// The most memory that is reserved on the strength of a stored size alone.
+const MAX_RESERVED: usize = 1 << 30;
+
+/// All that is stored about a published CRL but its DER.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CrlHead {
+    /// Whether it is the full CRL, the delta or a shard.
     pub scope: Scope,
+    /// Its number, thisUpdate and nextUpdate.
     pub heading: CrlHeader,
+    /// When it is due to be replaced, even if nothing has changed.
     pub refresh_at: Timestamp,
+    /// How many certificates it lists.
     pub entries: u64,
+    /// The length of its DER.
     pub size: u64,
     /// It reflects every change up to this entry of the change log.
     pub as_of: u64,
-    /// The fingerprint of the configuration it was signed under.
+    /// The fingerprint of the configuration that it was signed under.
     pub config: String,
 }
 
@@ -29,203 +38,217 @@ impl CrlHead {
     pub const MIRRORED: &str = "mirrored";
 }
 
-/// What decides whether new CRLs are due, and what they must respect.
-#[derive(Clone, Debug)]
-pub struct CrlState {
-    pub current: BTreeMap<Scope, CrlHead>,
-    pub seed: Option<CrlNumber>,
-    /// The newest entry of the change log.
-    pub head: u64,
-    /// The latest change of status in it; 0 if there is none.
-    pub last_change: u64,
-    pub last_release: Option<Timestamp>,
-}
+/// The columns of `crls l` that [`read_head`] reads.
+pub(crate) const CRL_HEAD_COLUMNS: &str = "
+    l.number, l.this_update, l.next_update, l.refresh_at,
+    l.entries, l.size, l.as_of, l.config, l.scope";
 
-impl CrlState {
-    /// An issuer's CRLs share one sequence of numbers (RFC 5280 §5.2.3).
-    pub fn last_number(&self) -> Option<&CrlNumber> {
-        self.current.values().map(|head| &head.heading.number).max()
-    }
-}
-
-pub(crate) const HEAD: &str = "l.number, l.this_update, l.next_update, l.refresh_at, l.entries, l.size, l.as_of, l.config, l.scope";
-
-pub(crate) fn head(row: &DbRow, first: usize) -> Result<Option<CrlHead>> {
-    let Some(number) = row.get_optional(first)? else {
+/// Returns `None` if a LEFT JOIN found no CRL.
+pub(crate) fn read_head(row: &DbRow) -> Result<Option<CrlHead>> {
+    let Some(number) = row.get_optional("number")? else {
         return Ok(None);
     };
     Ok(Some(CrlHead {
         heading: CrlHeader {
             number,
-            this_update: row.get(first + 1)?,
-            next_update: row.get(first + 2)?,
+            this_update: row.get("this_update")?,
+            next_update: row.get("next_update")?,
         },
-        refresh_at: row.get(first + 3)?,
-        entries: row.get(first + 4)?,
-        size: row.get(first + 5)?,
-        as_of: row.get(first + 6)?,
-        config: row.get(first + 7)?,
-        scope: row.get(first + 8)?,
+        refresh_at: row.get("refresh_at")?,
+        entries: row.get("entries")?,
+        size: row.get("size")?,
+        as_of: row.get("as_of")?,
+        config: row.get("config")?,
+        scope: row.get("scope")?,
     }))
 }
 
+/// What decides whether new CRLs are due for an issuer, and what they must respect.
+#[derive(Clone, Debug)]
+pub struct CrlState {
+    /// The CRLs that are being served.
+    pub current: BTreeMap<Scope, CrlHead>,
+    /// The least number that a new CRL may have, as set by [`Store::raise_crl_seed`].
+    pub seed: Option<CrlNumber>,
+    /// The newest entry of the change log.
+    pub head: u64,
+    /// The newest entry that changed a status, or 0 if none has.
+    pub last_change: u64,
+    /// When a hold was last released.
+    pub last_release: Option<Timestamp>,
+}
+
+impl CrlState {
+    /// The highest number of any current CRL. An issuer's CRLs share one sequence (RFC 5280
+    /// §5.2.3).
+    pub fn last_number(&self) -> Option<&CrlNumber> {
+        self.current.values().map(|head| &head.heading.number).max()
+    }
+}
+
 impl Store {
-    /// Of the first of `issuers`, whose CRLs list the revocations of all. It is one snapshot.
+    /// The state of the CRLs of the first of `issuers`, in one snapshot.
+    ///
+    /// The others are issuers whose revocations those CRLs list too. They count only towards
+    /// [`CrlState::last_change`].
     pub async fn crl_state(&self, issuers: &[IssuerId]) -> Result<CrlState> {
+        let all_issuers = IssuerId::sql_list(issuers);
         let sql = format!(
-            "SELECT i.crl_seed, (SELECT seq FROM change_head), (SELECT coalesce(max(seq), 0) FROM status_marks WHERE issuer_id IN {}),
-                    (SELECT max(released_at) FROM certificates WHERE issuer_id = $1 AND released_at IS NOT NULL), {HEAD}
-             FROM issuers i LEFT JOIN crls l ON l.issuer_id = i.id WHERE i.id = $1",
-            IssuerId::sql_list(issuers)
+            "SELECT i.crl_seed,
+                    (SELECT seq FROM change_head) AS log_head,
+                    (SELECT coalesce(max(seq), 0) FROM status_marks
+                     WHERE issuer_id IN {all_issuers}) AS last_change,
+                    (SELECT max(released_at) FROM certificates
+                     WHERE issuer_id = $1 AND released_at IS NOT NULL) AS last_release,
+                    {CRL_HEAD_COLUMNS}
+             FROM issuers i LEFT JOIN crls l ON l.issuer_id = i.id
+             WHERE i.id = $1"
         );
-        let rows = self
-            .db
-            .fetch_all(TxMode::Read, &sql, args![issuers.first().copied()])
-            .await?;
-        let row = rows
-            .first()
-            .ok_or_else(|| StoreError::Corrupt("an issuer has disappeared".into()))?;
-        let heads = rows.iter().filter_map(|row| head(row, 4).transpose());
-        Ok(CrlState {
-            seed: row.get_optional(0)?,
-            head: row.get(1)?,
-            last_change: row.get(2)?,
-            last_release: row.get_optional(3).unwrap_or(None),
-            current: heads
-                .map(|head| head.map(|head| (head.scope, head)))
-                .collect::<Result<_>>()?,
-        })
+        let issuer = issuers.first().copied();
+        let rows = self.db.fetch_all(TxMode::Read, &sql, args![issuer]).await?;
+        let Some(first) = rows.first() else {
+            return Err(StoreError::Corrupt("an issuer has disappeared".into()));
+        };
+        let mut state = CrlState {
+            current: BTreeMap::new(),
+            seed: first.get_optional("crl_seed")?,
+            head: first.get("log_head")?,
+            last_change: first.get("last_change")?,
+            last_release: first.get_or_none("last_release"),
+        };
+        for row in &rows {
+            if let Some(head) = read_head(row)? {
+                state.current.insert(head.scope, head);
+            }
+        }
+        Ok(state)
     }
 
-    /// Puts a CRL in force, if `after` is still the issuer's last number. Returns whether it did.
+    /// Makes a CRL the current one of its scope, and tells the responders. Returns whether it did.
     ///
-    /// The comparison is what makes one number name one CRL, and a delta fit its base, when
-    /// refreshers race.
+    /// It does so only if `last_number` is still the issuer's [`CrlState::last_number`], and the
+    /// new number is higher. When refreshers race, that is what makes one number name one CRL, and
+    /// a delta fit its base.
     pub async fn publish_crl(
         &self,
         issuer: IssuerId,
-        after: Option<&CrlNumber>,
+        last_number: Option<&CrlNumber>,
         head: &CrlHead,
         der: &[u8],
         now: Timestamp,
     ) -> Result<bool> {
-        let CrlHeader {
-            number,
-            this_update,
-            next_update,
-        } = &head.heading;
         let mut tx = self.db.write().await?;
-        tx.lock(&format!("recant crl {issuer}"), false).await?;
-        let rows = tx
-            .fetch_all(
-                "SELECT number FROM crls WHERE issuer_id = $1",
-                args![issuer],
-            )
-            .await?;
-        let last = rows
-            .iter()
-            .map(|row| row.get::<CrlNumber>(0))
-            .collect::<Result<Vec<_>>>()?
-            .into_iter()
-            .max();
-        if last.as_ref() != after || after >= Some(number) {
-            return tx.finish(false).await;
+        tx.lock_exclusive(&format!("recant crl {issuer}")).await?;
+        let is_still_last = read_last_number(&mut tx, issuer).await?.as_ref() == last_number;
+        let is_higher = last_number.is_none_or(|last| head.heading.number > *last);
+        let publishes = is_still_last && is_higher;
+        if publishes {
+            replace_crl(&mut tx, issuer, head, der).await?;
+            changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
         }
-        // The CRL being replaced stays, for whoever is in the middle of reading it.
-        let sql = "DELETE FROM crl_parts WHERE issuer_id = $1 AND scope = $2
-                   AND number < (SELECT number FROM crls WHERE issuer_id = $1 AND scope = $2)";
-        tx.execute(sql, args![issuer, head.scope]).await?;
-        let sql = "INSERT INTO crls (issuer_id, scope, number, this_update, next_update, refresh_at, entries, size, as_of, config)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT (issuer_id, scope) DO UPDATE
-                   SET number = $3, this_update = $4, next_update = $5, refresh_at = $6, entries = $7, size = $8, as_of = $9, config = $10";
-        let CrlHead {
-            scope,
-            refresh_at,
-            entries,
-            as_of,
-            config,
-            ..
-        } = head;
-        let args = args![
-            issuer,
-            *scope,
-            number,
-            *this_update,
-            *next_update,
-            *refresh_at,
-            *entries as i64,
-            der.len(),
-            *as_of as i64,
-            &**config
-        ];
-        tx.execute(sql, args).await?;
-        for (part, bytes) in der.chunks(PART).enumerate() {
-            tx.execute(
-                "INSERT INTO crl_parts VALUES ($1, $2, $3, $4, $5)",
-                args![issuer, *scope, number, part, bytes],
-            )
-            .await?;
-        }
-        changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
-        tx.finish(true).await
+        tx.commit().await?;
+        Ok(publishes)
     }
 
-    /// Notes that no change up to log entry `as_of` touches these CRLs, so that the log can be pruned.
+    /// Records that no change up to the log's entry `as_of` touches these CRLs, so that they stay
+    /// current when the log is pruned. Each [`BATCH`] of them is a transaction of its own.
     pub async fn confirm_crls(
         &self,
         issuer: IssuerId,
         unchanged: &[&CrlHead],
         as_of: u64,
     ) -> Result<()> {
-        let sql = "UPDATE crls SET as_of = $2 FROM b WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
-        for heads in unchanged.chunks(crate::BATCH) {
-            let numbers = crate::db::BatchTable::new(
-                "number",
-                heads.iter().map(|head| [(&head.heading.number).into()]),
-            );
-            let mut tx = self.db.write().await?;
-            tx.execute_batch(numbers, sql, args![issuer, as_of as i64])
+        let sql = "
+            UPDATE crls SET as_of = $2 FROM b
+            WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
+        for heads in unchanged.chunks(BATCH) {
+            let rows = heads.iter().map(|head| [(&head.heading.number).into()]);
+            let table = BatchTable::new("number", rows);
+            self.db
+                .execute_batch(table, sql, args![issuer, as_of])
                 .await?;
-            tx.finish(()).await?;
         }
         Ok(())
     }
 
-    /// For a shard or a delta that is no longer configured.
+    /// Deletes the CRL of a shard or a delta that is no longer configured, and tells the
+    /// responders.
     pub async fn withdraw_crl(&self, issuer: IssuerId, scope: Scope, now: Timestamp) -> Result<()> {
         let mut tx = self.db.write().await?;
-        for table in ["crls", "crl_parts"] {
-            tx.execute(
-                &format!("DELETE FROM {table} WHERE issuer_id = $1 AND scope = $2"),
-                args![issuer, scope],
-            )
-            .await?;
-        }
+        let sql = "DELETE FROM crls WHERE issuer_id = $1 AND scope = $2";
+        tx.execute(sql, args![issuer, scope]).await?;
+        let sql = "DELETE FROM crl_parts WHERE issuer_id = $1 AND scope = $2";
+        tx.execute(sql, args![issuer, scope]).await?;
         changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
-        tx.finish(()).await
+        tx.commit().await
     }
 
+    /// The current CRL of this scope, without its DER, if there is one.
     pub async fn crl_head(&self, issuer: IssuerId, scope: Scope) -> Result<Option<CrlHead>> {
         Ok(self.crl_state(&[issuer]).await?.current.remove(&scope))
     }
 
-    /// The DER of a CRL, read a part at a time. Fails with [`StoreError::Conflict`] if it has been
-    /// replaced twice since `head` was read.
+    /// The DER of a CRL, read a part at a time.
+    ///
+    /// Fails with [`StoreError::Conflict`] if the CRL has been withdrawn, or replaced twice, since
+    /// `head` was read.
     pub async fn crl_bytes(&self, issuer: IssuerId, head: &CrlHead) -> Result<Vec<u8>> {
         let size = head.size as usize;
-        let mut der = Vec::with_capacity(size.min(1 << 30));
-        let sql = "SELECT bytes FROM crl_parts WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
-        for part in 0..size.div_ceil(PART) {
-            let rows = self
-                .db
-                .fetch_all(
-                    TxMode::Read,
-                    sql,
-                    args![issuer, head.scope, &head.heading.number, part],
-                )
-                .await?;
-            der.extend_from_slice(rows.first().ok_or(StoreError::Conflict)?.get(0)?);
+        let mut der = Vec::with_capacity(size.min(MAX_RESERVED));
+        let sql = "
+            SELECT bytes FROM crl_parts
+            WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
+        for part in 0..size.div_ceil(PART_SIZE) {
+            let args = args![issuer, head.scope, &head.heading.number, part];
+            let row = self.db.fetch_optional(sql, args).await?;
+            der.extend_from_slice(row.ok_or(StoreError::Conflict)?.get("bytes")?);
         }
         Ok(der)
     }
+}
+
+async fn read_last_number(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<Option<CrlNumber>> {
+    let sql = "SELECT number FROM crls WHERE issuer_id = $1";
+    let mut last = None;
+    for row in tx.fetch_all(sql, args![issuer]).await? {
+        last = last.max(Some(row.get("number")?));
+    }
+    Ok(last)
+}
+
+async fn replace_crl(tx: &mut Tx<'_>, issuer: IssuerId, head: &CrlHead, der: &[u8]) -> Result<()> {
+    // The parts of the CRL being replaced stay, for whoever is in the middle of reading it.
+    let sql = "
+        DELETE FROM crl_parts
+        WHERE issuer_id = $1 AND scope = $2
+          AND number < (SELECT number FROM crls WHERE issuer_id = $1 AND scope = $2)";
+    tx.execute(sql, args![issuer, head.scope]).await?;
+
+    let sql = "
+        INSERT INTO crls (issuer_id, scope, number, this_update, next_update, refresh_at,
+                          entries, size, as_of, config)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+        ON CONFLICT (issuer_id, scope) DO UPDATE
+        SET number = $3, this_update = $4, next_update = $5, refresh_at = $6,
+            entries = $7, size = $8, as_of = $9, config = $10";
+    let args = args![
+        issuer,
+        head.scope,
+        &head.heading.number,
+        head.heading.this_update,
+        head.heading.next_update,
+        head.refresh_at,
+        head.entries,
+        der.len(),
+        head.as_of,
+        &head.config,
+    ];
+    tx.execute(sql, args).await?;
+
+    let sql = "INSERT INTO crl_parts VALUES ($1, $2, $3, $4, $5)";
+    for (part, bytes) in der.chunks(PART_SIZE).enumerate() {
+        let args = args![issuer, head.scope, &head.heading.number, part, bytes];
+        tx.execute(sql, args).await?;
+    }
+    Ok(())
 }

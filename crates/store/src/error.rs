@@ -136,10 +136,6 @@ impl StoreError {
     pub(crate) fn corrupt_certificate(error: CertificateError) -> Self {
         Self::Corrupt(error.one_line())
     }
-
-    pub(crate) fn corrupt_json(error: serde_json::Error) -> Self {
-        Self::Corrupt(error.to_string())
-    }
 }
 
 // Postgres's SQLSTATE codes, and SQLite's result codes.

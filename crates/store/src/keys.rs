@@ -1,53 +1,23 @@
-//! Finds a key among the certificates on record, however each of them encodes it.
+//! Finds a public key among the certificates on record, however each of them encodes it.
 //!
-//! `key_hash` is the hash of a key as one certificate spells it, so the index finds that spelling alone.
+//! The column `key_hash` is the hash of the key as that certificate encodes it, so its index finds
+//! only that encoding.
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 use recant_pki::{PublicKey, Serial, sha256};
 
-use crate::db::{TxMode, args};
-use crate::records::{position, start_after};
+use crate::db::{TxMode, args, start_after};
 use crate::{BATCH, IssuerId, Result, Store};
 
-impl Store {
-    /// Gives `visit` the key of each certificate that has these bytes in it, until it returns true.
-    async fn visit_keys(
-        &self,
-        issuers: &[IssuerId],
-        containing: Option<&[u8]>,
-        mut visit: impl FnMut(PublicKey) -> bool,
-    ) -> Result<()> {
-        let sql = format!(
-            "SELECT serial, der FROM certificate_details WHERE issuer_id = $1 AND serial > $2 AND {} > 0
-             ORDER BY serial LIMIT {BATCH}",
-            position("$3", "der", self.url().is_sqlite())
-        );
-        // Every certificate begins with the tag of a SEQUENCE.
-        let containing = containing
-            .filter(|bytes| !bytes.is_empty())
-            .unwrap_or(&[0x30]);
-        for issuer in issuers {
-            let mut after: Option<Serial> = None;
-            loop {
-                let args = args![*issuer, start_after(after.as_ref()), containing];
-                let rows = self.db.fetch_all(TxMode::Search, &sql, args).await?;
-                for row in &rows {
-                    if PublicKey::of_certificate(row.get(1)?).is_ok_and(&mut visit) {
-                        return Ok(());
-                    }
-                }
-                let Some(last) = rows.get(BATCH - 1) else {
-                    break;
-                };
-                after = Some(last.get(0)?);
-            }
-        }
-        Ok(())
-    }
+/// The tag of a SEQUENCE, with which every certificate begins.
+const IN_EVERY_CERTIFICATE: &[u8] = &[0x30];
 
+impl Store {
     /// The key that has this hash in one of its encodings, if a certificate on record has that key.
-    /// Unless one has that very encoding, every certificate is read.
+    ///
+    /// Unless a certificate has that very encoding, every certificate is read, a page at a time.
     pub async fn key_with_hash(
         &self,
         issuers: &[IssuerId],
@@ -57,36 +27,74 @@ impl Store {
             "SELECT der FROM certificate_details WHERE key_hash = $1 AND issuer_id IN {} LIMIT 1",
             IssuerId::sql_list(issuers)
         );
-        if let Some(row) = self
-            .db
-            .fetch_all(TxMode::Read, &sql, args![hash])
-            .await?
-            .first()
-        {
-            return Ok(PublicKey::of_certificate(row.get(0)?).ok());
+        if let Some(row) = self.db.fetch_optional(&sql, args![hash]).await? {
+            return Ok(PublicKey::of_certificate(row.get("der")?).ok());
         }
-        let mut found = None;
-        let is_it = |key: PublicKey| {
-            found = key.hashes().iter().any(|own| own == hash).then_some(key);
-            found.is_some()
+        let stop_at_match = |key: PublicKey| {
+            if key.hashes().iter().any(|own| own == hash) {
+                return ControlFlow::Break(key);
+            }
+            ControlFlow::Continue(())
         };
-        self.visit_keys(issuers, None, is_it).await?;
-        Ok(found)
+        self.visit_keys(issuers, &[], stop_at_match).await
     }
 
-    /// Every `key_hash` under which this key is on record, or is likely to be: for [`crate::RecordFilter`].
+    /// The hashes by which [`crate::RecordFilter::key_hashes`] finds this key: those of its usual
+    /// encodings, and of any other in which it is on record.
+    ///
+    /// The database searches every certificate, a page at a time.
     pub async fn hashes_of_key(
         &self,
         issuers: &[IssuerId],
         key: &PublicKey,
     ) -> Result<Vec<Vec<u8>>> {
         let mut hashes: BTreeSet<_> = key.hashes().into_iter().collect();
-        let note = |other: PublicKey| {
-            hashes.extend(other.is_same_key(key).then(|| sha256(&other.spki())));
-            false
+        let add_hash = |other: PublicKey| {
+            if other.is_same_key(key) {
+                hashes.insert(sha256(&other.spki()));
+            }
+            ControlFlow::Continue(())
         };
-        self.visit_keys(issuers, Some(&key.invariant_bytes()), note)
+        self.visit_keys(issuers, &key.invariant_bytes(), add_hash)
             .await?;
         Ok(hashes.into_iter().map(Vec::from).collect())
+    }
+
+    /// Gives `visit` the key of each certificate whose DER has the bytes `containing`. Returns the
+    /// key with which `visit` breaks off, if it does.
+    async fn visit_keys(
+        &self,
+        issuers: &[IssuerId],
+        mut containing: &[u8],
+        mut visit: impl FnMut(PublicKey) -> ControlFlow<PublicKey>,
+    ) -> Result<Option<PublicKey>> {
+        if containing.is_empty() {
+            containing = IN_EVERY_CERTIFICATE;
+        }
+        let position = self.db.dialect().position("$3", "der");
+        let sql = format!(
+            "SELECT serial, der FROM certificate_details
+             WHERE issuer_id = $1 AND serial > $2 AND {position} > 0
+             ORDER BY serial LIMIT {BATCH}"
+        );
+        for issuer in issuers {
+            let mut after: Option<Serial> = None;
+            loop {
+                let args = args![*issuer, start_after(after.as_ref()), containing];
+                let rows = self.db.fetch_all(TxMode::Search, &sql, args).await?;
+                for row in &rows {
+                    if let Ok(key) = PublicKey::of_certificate(row.get("der")?)
+                        && let ControlFlow::Break(found) = visit(key)
+                    {
+                        return Ok(Some(found));
+                    }
+                }
+                let Some(last_of_full_page) = rows.get(BATCH - 1) else {
+                    break;
+                };
+                after = Some(last_of_full_page.get("serial")?);
+            }
+        }
+        Ok(None)
     }
 }

@@ -1,10 +1,40 @@
 //! Recant's schema, and every statement on it, for Postgres and SQLite.
 //!
-//! Each method of [`Store`] is atomic unless it says otherwise, and what it wrote is durable when
-//! it returns. After an error a write may or may not have happened; every write is safe to repeat.
+//! [`Store`] is the only way in. Each module adds the methods for its own tables, and runs them
+//! through `db`, which hides the differences between the two databases.
+//!
+//! # How a revocation passes through
+//!
+//! 1. `updates` ([`Store::apply`]) changes the certificate's record and raises its version. The
+//!    same transaction writes to `audit`, queues one of the `jobs`, and adds to the log of
+//!    `changes`.
+//! 2. A responder follows that log ([`Store::read_log`]), and drops the answer that it has cached.
+//! 3. A refresher claims the job ([`Store::claim_job`]), signs, and stores the new `responses`
+//!    ([`Store::finish_job`]). It also reads the `crl_entries`, and publishes `crls`.
+//! 4. The responder reads the new response ([`Store::lookup`]). A response is returned only for the
+//!    version that it was signed from.
+//!
+//! # The other modules
+//!
+//! | modules | what they keep |
+//! |---|---|
+//! | `issuers`, `delegates`, `signing` | Each CA, its OCSP delegates, and how it is signed for |
+//! | `records`, `keys`, `health`, `export` | Nothing: they search, count and copy the records |
+//! | `bulks`, `blocked_keys`, `approval_limit` | Large revocations, and the limits on operators |
+//! | `sources`, `source_crls` | How far the CA's own records have been read |
+//! | `tokens` | API tokens and console sessions |
+//! | `leases` | Which refresher is doing a piece of work |
+//! | `schema`, `roles` | Migrations, and Postgres's privileges |
+//!
+//! # What every method promises
+//!
+//! A method is atomic unless it says otherwise, and what it wrote is durable when it returns.
+//! After an error, a write may or may not have happened. Every write is safe to repeat, and it is
+//! the caller that retries.
 
 mod approval_limit;
 mod audit;
+mod blocked_keys;
 mod bulks;
 mod changes;
 mod crl_entries;
@@ -14,76 +44,51 @@ mod delegates;
 mod error;
 mod export;
 mod health;
+mod ids;
 mod issuers;
 mod jobs;
 mod keys;
 mod leases;
+mod notifications;
 mod records;
 mod responses;
 mod roles;
 mod schema;
 mod signing;
+mod source_crls;
 mod sources;
 mod tokens;
 mod updates;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use audit::{Actor, AuditFilter, AuditRecord};
 pub use bulks::{Bulk, BulkMatches, BulkRequest, BulkState, UnmatchedLine};
 pub use changes::{Event, EventKind, LogPosition, LogRead};
 pub use crl_entries::StoredCrlEntry;
 pub use crls::{CrlHead, CrlState};
-pub use db::{DatabaseUrl, PostgresUrlError, UrlError};
-pub use delegates::DelegateId;
+pub use db::{Access, DatabaseUrl, Options, PostgresUrlError, UrlError};
 pub use error::{ConnectFailure, StoreError};
 pub use export::ExportedRecord;
 pub use health::{Counts, Health, TimeColumn};
-pub use issuers::{Issuer, IssuerId};
+pub use ids::{DelegateId, IssuerId};
+pub use issuers::Issuer;
 pub use jobs::{Job, JobKind};
 pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
 pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
 pub use signing::{Adoption, RefreshOutcome};
-pub use sources::{SourceCrl, SourceState, TrustLimit};
+pub use source_crls::SourceCrl;
+pub use sources::{SourceState, TrustLimit};
 pub use tokens::{Role, Token, UnknownRole};
 pub use updates::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 
 /// The most certificates that one call takes, and that one job or log entry names.
 pub const BATCH: usize = 1000;
 
+/// What the methods of [`Store`] return.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
-
-/// What a process will do with the database.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Access {
-    /// Any listed Postgres host will do, a replica too.
-    Read,
-    /// Only the primary will do.
-    Write,
-    /// As `Write`, and a missing SQLite file is made.
-    Create,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub access: Access,
-    pub connections: usize,
-    /// How long a statement may go unanswered before its connection is given up.
-    pub timeout: Duration,
-}
-
-impl From<Access> for Options {
-    fn from(access: Access) -> Self {
-        Self {
-            access,
-            connections: 8,
-            timeout: Duration::from_secs(30),
-        }
-    }
-}
 
 /// A handle on the database. Clones share its connections.
 #[derive(Clone)]
@@ -92,23 +97,34 @@ pub struct Store {
 }
 
 impl Store {
-    /// Connects to nothing yet, so a process can start before its database does.
+    /// Makes a handle. It connects on first use, so a process can start before its database does.
     pub fn new(url: DatabaseUrl, options: impl Into<Options>) -> Self {
         Self {
             db: Arc::new(db::Pool::new(url, options.into())),
         }
     }
 
+    /// Where the database is.
     pub fn url(&self) -> &DatabaseUrl {
-        &self.db.url
+        self.db.url()
     }
 
-    /// How many large writes are worth making at once.
+    /// How many large writes are worth making at once. SQLite has one writer at a time.
     pub fn writers(&self) -> usize {
-        if self.url().is_sqlite() { 1 } else { 3 }
+        match self.db.dialect() {
+            db::Dialect::Postgres => 3,
+            db::Dialect::Sqlite => 1,
+        }
     }
 
-    /// Closes the idle connections in good order, which lets SQLite fold its WAL into the file.
+    /// Leaves the Postgres host in use for the next one that the URL lists, if there is one.
+    pub fn prefer_next_host(&self) {
+        self.db.prefer_next_host();
+    }
+
+    /// Closes the idle connections cleanly, which lets SQLite fold its WAL into the file.
+    ///
+    /// The handle still works afterwards, and opens new ones.
     pub async fn close(&self) {
         self.db.close().await;
     }

@@ -1,4 +1,4 @@
-//! The Postgres roles that the parts run under, and what each may touch.
+//! The Postgres roles that Recant's processes run under, and what each may touch.
 //!
 //! No role may write a key column, since moving a row away is as good as deleting it. The schema's
 //! triggers guard the columns that they may write.
@@ -10,23 +10,28 @@ use sqlx::AssertSqlSafe;
 use crate::db::args;
 use crate::{Result, Store};
 
+/// A Postgres role with the least privileges that one kind of process needs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DatabaseRole {
+    /// It only reads.
     Responder,
+    /// It follows sources, and stores responses and CRLs.
     Refresher,
+    /// It registers and revokes, and cannot store a response or a CRL.
     Api,
 }
 
 /// What it takes to answer requests, and to export each issuer's health.
 const SERVE: &[&str] = &[
-    "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, crls, crl_parts",
+    "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, \
+     crls, crl_parts",
     "SELECT ON changes, change_head, status_marks, jobs, signing, sources, source_crls",
 ];
 
 /// What it takes to register, revoke and release.
 const RECORD: &[&str] = &[
-    "INSERT, UPDATE (version, detail, expires_at, revoked_at, reason, invalid_since, released_at, on_crl, \
-     in_source, holders, place, is_ca) ON certificates",
+    "INSERT, UPDATE (version, detail, expires_at, revoked_at, reason, invalid_since, \
+     released_at, on_crl, in_source, holders, place, is_ca) ON certificates",
     "SELECT, INSERT, UPDATE (subject, not_before, key_hash, der, labels) ON certificate_details",
     "SELECT, INSERT ON certificate_names",
     "INSERT (at, issuer_id, serial, action, actor, origin, before, after, comment) ON audit",
@@ -41,6 +46,7 @@ const RECORD: &[&str] = &[
     "SELECT, INSERT, DELETE ON bulk_misses",
 ];
 
+/// What it takes to sign responses and CRLs.
 const SIGN: &[&str] = &[
     "INSERT, UPDATE, DELETE ON responses, crls, crl_parts, sources",
     "INSERT, UPDATE ON signing",
@@ -51,6 +57,7 @@ const SIGN: &[&str] = &[
     "SELECT, INSERT, UPDATE, DELETE ON signing_configs, leases",
 ];
 
+/// What the API and the console need beyond that: sign-ins, the audit trail and drafts.
 const OPERATE: &[&str] = &[
     "SELECT ON audit, tokens",
     "SELECT, INSERT, DELETE ON sessions",
@@ -60,7 +67,16 @@ const OPERATE: &[&str] = &[
 ];
 
 impl DatabaseRole {
+    /// Every role.
     pub const ALL: [Self; 3] = [Self::Responder, Self::Refresher, Self::Api];
+
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::Responder => "responder",
+            Self::Refresher => "refresher",
+            Self::Api => "api",
+        }
+    }
 
     fn privileges(self) -> Vec<&'static str> {
         match self {
@@ -87,21 +103,24 @@ impl std::str::FromStr for RolePrefix {
     type Err = InvalidRolePrefix;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let valid = text.len() <= MAX_PREFIX
-            && text.starts_with(|c: char| c.is_ascii_lowercase())
-            && text
-                .bytes()
-                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        valid.then(|| Self(text.into())).ok_or(InvalidRolePrefix)
+        let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_');
+        let starts_with_letter = text.starts_with(|c: char| c.is_ascii_lowercase());
+        if text.len() > MAX_PREFIX || !starts_with_letter || !text.bytes().all(is_allowed) {
+            return Err(InvalidRolePrefix);
+        }
+        Ok(Self(text.into()))
     }
 }
 
 impl RolePrefix {
+    /// The role's name in Postgres, such as `recant_api`.
     pub fn name(&self, role: DatabaseRole) -> String {
-        format!("{}_{role:?}", self.0).to_lowercase()
+        format!("{}_{}", self.0, role.suffix())
     }
 
     /// SQL that makes the roles that are missing, and grants each its privileges.
+    ///
+    /// It also stores the prefix, so that later migrations grant what they add.
     pub fn script(&self) -> String {
         let mut sql = String::new();
         for role in DatabaseRole::ALL {
@@ -114,18 +133,16 @@ impl RolePrefix {
     EXECUTE format('GRANT USAGE ON SCHEMA %I TO {name}', current_schema());
 END $$;"
             );
-            sql.extend(
-                role.privileges()
-                    .iter()
-                    .map(|privilege| format!("GRANT {privilege} TO {name};\n")),
-            );
+            for privilege in role.privileges() {
+                let _ = writeln!(sql, "GRANT {privilege} TO {name};");
+            }
         }
         sql + &format!("UPDATE schema_info SET role_prefix = '{}';", self.0)
     }
 }
 
 impl Store {
-    /// Runs [`RolePrefix::script`] and sets these passwords. Later migrations grant what they add.
+    /// Runs [`RolePrefix::script`] and sets these passwords. It works only on Postgres.
     pub async fn create_roles(
         &self,
         prefix: &RolePrefix,
@@ -134,21 +151,30 @@ impl Store {
         let mut tx = self.db.write().await?;
         tx.script(AssertSqlSafe(prefix.script())).await?;
         for (role, password) in passwords {
-            // ALTER ROLE takes no parameters, and a password must not be part of a logged statement.
-            tx.execute(
-                "SELECT set_config('recant.password', $1, TRUE)",
-                args![*password],
-            )
-            .await?;
-            let alter = format!(
-                "format('ALTER ROLE {} PASSWORD %L', current_setting('recant.password'))",
-                prefix.name(*role)
+            // ALTER ROLE takes no parameters, and a password must not be in a logged statement.
+            let sql = "SELECT set_config('recant.password', $1, TRUE)";
+            tx.execute(sql, args![*password]).await?;
+            let name = prefix.name(*role);
+            let sql = format!(
+                "DO $$ BEGIN EXECUTE format('ALTER ROLE {name} PASSWORD %L', \
+                 current_setting('recant.password')); END $$"
             );
-            tx.script(AssertSqlSafe(format!(
-                "DO $$ BEGIN EXECUTE {alter}; END $$"
-            )))
-            .await?;
+            tx.script(AssertSqlSafe(sql)).await?;
         }
-        tx.finish(()).await
+        tx.commit().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_that_would_need_quoting_is_refused() {
+        for text in ["", "1st", "Recant", "a-b", "a'b", &"a".repeat(51)] {
+            assert!(text.parse::<RolePrefix>().is_err(), "{text}");
+        }
+        let prefix: RolePrefix = "ca_2".parse().unwrap();
+        assert_eq!(prefix.name(DatabaseRole::Api), "ca_2_api");
     }
 }

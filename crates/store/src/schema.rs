@@ -1,16 +1,98 @@
 //! Creates and upgrades the schema, and refuses one that this binary cannot use.
 
 use sqlx::migrate::Migrator;
-use sqlx::{AssertSqlSafe, Connection as _, Executor, Row};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Row, SqliteConnection};
 
-use crate::db::{DbConnection, Tx, TxMode};
+use crate::db::{DbConnection, DbRow, Dialect, FromDbRow, Tx, TxMode};
 use crate::{Result, RolePrefix, Store, StoreError};
 
-fn migrator(sqlite: bool) -> Migrator {
-    let mut migrator = if sqlite {
-        sqlx::migrate!("../../migrations/sqlite")
-    } else {
-        sqlx::migrate!("../../migrations/postgres")
+impl Store {
+    /// Applies the migrations that the database lacks, all or none.
+    ///
+    /// Several processes may call it at once. With none to apply it only reads, so it needs no
+    /// privilege then. It fails as [`Self::check_schema`] does if the schema is too new.
+    pub async fn migrate(&self) -> Result<()> {
+        match self.check_schema().await {
+            Err(StoreError::NotMigrated(_) | StoreError::SchemaTooOld { .. }) => {}
+            nothing_to_apply => return nothing_to_apply,
+        }
+        let mut tx = self.db.begin(TxMode::Migrate).await?;
+        match &mut tx.connection {
+            DbConnection::Postgres(connection) => migrate_postgres(connection).await?,
+            DbConnection::Sqlite(connection) => migrate_sqlite(connection).await?,
+        }
+        tx.commit().await?;
+        self.check_schema().await
+    }
+
+    /// Checks that the database answers, and that this binary can use its schema.
+    ///
+    /// A newer schema is accepted, unless it says that it needs a newer binary.
+    pub async fn check_schema(&self) -> Result<()> {
+        let mut tx = self.db.read().await?;
+        let schema = read_schema_info(&mut tx).await?;
+        tx.commit().await?;
+        let schema = schema.ok_or_else(|| StoreError::NotMigrated(self.url().to_string()))?;
+        let migrator = migrator(self.db.dialect());
+        let newest = migrator.iter().map(|migration| migration.version).max();
+        schema.check(newest.unwrap_or(0))
+    }
+}
+
+/// The one row of `schema_info`.
+struct SchemaInfo {
+    version: i64,
+    /// A binary must have this migration to use the database.
+    oldest_version: i64,
+    /// The first release that has it.
+    oldest_release: String,
+}
+
+impl FromDbRow for SchemaInfo {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        Ok(Self {
+            version: row.get("version")?,
+            oldest_version: row.get("oldest_version")?,
+            oldest_release: row.get("oldest_release")?,
+        })
+    }
+}
+
+impl SchemaInfo {
+    /// Checks it for a binary whose newest migration is `needed`.
+    fn check(self, needed: i64) -> Result<()> {
+        let found = self.version;
+        if self.oldest_version > needed {
+            let release = self.oldest_release;
+            Err(StoreError::SchemaTooNew { found, release })
+        } else if found < needed {
+            Err(StoreError::SchemaTooOld { found, needed })
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Returns `None` for a database that has never been migrated.
+async fn read_schema_info(tx: &mut Tx<'_>) -> Result<Option<SchemaInfo>> {
+    let sql = match tx.dialect() {
+        Dialect::Postgres => "SELECT to_regclass('schema_info') IS NOT NULL AS migrated",
+        Dialect::Sqlite => {
+            "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = 'schema_info') AS migrated"
+        }
+    };
+    let migrated: bool = tx.fetch_one(sql, &[]).await?.get("migrated")?;
+    if !migrated {
+        return Ok(None);
+    }
+    let sql = "SELECT version, oldest_version, oldest_release FROM schema_info";
+    SchemaInfo::from_row(&tx.fetch_one(sql, &[]).await?).map(Some)
+}
+
+fn migrator(dialect: Dialect) -> Migrator {
+    let mut migrator = match dialect {
+        Dialect::Postgres => sqlx::migrate!("../../migrations/postgres"),
+        Dialect::Sqlite => sqlx::migrate!("../../migrations/sqlite"),
     };
     // After a rollback the database has migrations that this binary lacks; schema_info decides.
     migrator.set_ignore_missing(true);
@@ -19,84 +101,52 @@ fn migrator(sqlite: bool) -> Migrator {
     migrator
 }
 
-impl Store {
-    /// Applies the migrations that the database lacks, all or none. Several processes may call it
-    /// at once. With none to apply it only reads, so it needs no privilege then.
-    pub async fn migrate(&self) -> Result<()> {
-        match self.check_schema().await {
-            Err(StoreError::NotMigrated(_) | StoreError::SchemaTooOld { .. }) => {}
-            settled => return settled,
-        }
-        let migrator = migrator(self.url().is_sqlite());
-        let failed = StoreError::Migration;
-        let mut held = self.db.begin(TxMode::Migrate).await?;
-        match &mut held.connection {
-            DbConnection::Postgres(connection) => {
-                let mut tx = connection.begin().await?;
-                tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))")
-                    .await?;
-                migrator
-                    .run_direct(None, &mut *tx, false)
-                    .await
-                    .map_err(failed)?;
-                let prefix: Option<String> = tx
-                    .fetch_one("SELECT role_prefix FROM schema_info")
-                    .await?
-                    .try_get(0)?;
-                if let Some(prefix) = prefix.and_then(|prefix| prefix.parse::<RolePrefix>().ok()) {
-                    tx.execute(AssertSqlSafe(prefix.script())).await?;
-                }
-                tx.commit().await?;
-            }
-            DbConnection::Sqlite(connection) => {
-                let mut tx = connection.begin_with("BEGIN IMMEDIATE").await?;
-                migrator
-                    .run_direct(None, &mut *tx, false)
-                    .await
-                    .map_err(failed)?;
-                tx.commit().await?;
-            }
-        }
-        held.finish(()).await?;
-        self.check_schema().await
+async fn migrate_postgres(connection: &mut PgConnection) -> Result<()> {
+    let mut tx = connection.begin().await?;
+    tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))")
+        .await?;
+    migrator(Dialect::Postgres)
+        .run_direct(None, &mut *tx, false)
+        .await
+        .map_err(StoreError::Migration)?;
+    // If `recant roles` has made the roles, they need privileges on what has just been added.
+    let row = tx.fetch_one("SELECT role_prefix FROM schema_info").await?;
+    let prefix: Option<String> = row.try_get("role_prefix")?;
+    if let Some(prefix) = prefix.and_then(|prefix| prefix.parse::<RolePrefix>().ok()) {
+        tx.execute(AssertSqlSafe(prefix.script())).await?;
     }
+    Ok(tx.commit().await?)
+}
 
-    /// Checks that the database is there and that this binary and its schema fit each other.
-    pub async fn check_schema(&self) -> Result<()> {
-        let mut tx = self.db.read().await?;
-        let verdict = self.judge_schema(&mut tx).await?;
-        tx.finish(verdict).await?
-    }
+async fn migrate_sqlite(connection: &mut SqliteConnection) -> Result<()> {
+    let mut tx = connection.begin_with("BEGIN IMMEDIATE").await?;
+    migrator(Dialect::Sqlite)
+        .run_direct(None, &mut *tx, false)
+        .await
+        .map_err(StoreError::Migration)?;
+    Ok(tx.commit().await?)
+}
 
-    async fn judge_schema(&self, tx: &mut Tx<'_>) -> Result<Result<()>> {
-        let exists = tx.dialect(
-            "SELECT to_regclass('schema_info') IS NOT NULL",
-            "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = 'schema_info')",
-        );
-        if !tx.fetch_one(exists, &[]).await?.get::<bool>(0)? {
-            return Ok(Err(StoreError::NotMigrated(self.url().to_string())));
-        }
-        let row = tx
-            .fetch_one(
-                "SELECT version, oldest_version, oldest_release FROM schema_info",
-                &[],
-            )
-            .await?;
-        let (found, oldest) = (row.get::<i64>(0)?, row.get::<i64>(1)?);
-        let needed = migrator(self.url().is_sqlite())
-            .iter()
-            .map(|migration| migration.version)
-            .max()
-            .unwrap_or(0);
-        Ok(if oldest > needed {
-            Err(StoreError::SchemaTooNew {
-                found,
-                release: row.get(2)?,
-            })
-        } else if found < needed {
-            Err(StoreError::SchemaTooOld { found, needed })
-        } else {
-            Ok(())
-        })
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_binary_runs_on_any_schema_that_has_not_outgrown_it() {
+        let schema = || SchemaInfo {
+            version: 5,
+            oldest_version: 4,
+            oldest_release: "1.4.0".into(),
+        };
+        assert!(matches!(
+            schema().check(3),
+            Err(StoreError::SchemaTooNew { .. })
+        ));
+        assert!(schema().check(4).is_ok());
+        assert!(schema().check(5).is_ok());
+        assert!(matches!(
+            schema().check(6),
+            Err(StoreError::SchemaTooOld { .. })
+        ));
     }
 }

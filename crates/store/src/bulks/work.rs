@@ -1,239 +1,276 @@
 //! Carries out the bulk revocations that are running. Any number of processes may, at once.
 //!
 //! A part is deleted in the transaction that revokes its certificates, so a crash at any moment
-//! leaves each part either done or whole.
+//! leaves each part either done or untouched.
 
+use std::convert::Infallible;
+use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use recant_pki::{Certificate, Change, Help, Revocation, Timestamp};
 
-use crate::bulks::add_misses;
-use crate::db::{Serials, Tx, TxMode, args};
+use super::draft::{UnmatchedLine, insert_unmatched};
+use super::{Bulk, BulkState};
+use crate::blocked_keys::KEYS_LOCK;
+use crate::db::{DbRow, Dialect, FromDbRow, Serials, Tx, TxMode, args};
 use crate::updates::apply_in_tx;
 use crate::{
-    Actor, BATCH, Bulk, BulkState, IssuerId, RecordFilter, Result, StatusFilter, StatusReport,
-    Store, StoreError, UnmatchedLine, UpdateOutcome,
+    Actor, BATCH, IssuerId, RecordFilter, Result, StatusFilter, StatusReport, Store, StoreError,
+    UpdateOutcome,
 };
 
-/// Seconds for which a draft can be started.
-const DRAFT_LIFE: i64 = 86_400;
+/// For how many seconds a draft is kept.
+const DRAFT_LIFETIME: i64 = 86_400;
+
+/// The pause between two rounds of looking for work.
+const ROUND_PAUSE_MILLIS: Range<u64> = 400..600;
+
+/// Old drafts are deleted once in this many rounds, which is about five minutes.
+const ROUNDS_BETWEEN_PRUNING: u64 = 600;
+
+/// Other processes only poll for SQLite's write lock, and need a gap in which to find it free.
+const SQLITE_PAUSE_BETWEEN_PARTS: Duration = Duration::from_millis(10);
 
 fn now() -> Timestamp {
     std::time::SystemTime::now().into()
 }
 
+/// Certificates that are revoked in one transaction.
+struct BulkPart {
+    issuer: IssuerId,
+    /// One for each certificate. They do not yet have the revocation.
+    reports: Vec<StatusReport>,
+    /// How much it adds to [`Bulk::processed`].
+    size: i64,
+}
+
+impl FromDbRow for BulkPart {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        let Serials(serials) = row.get("serials")?;
+        let mut reports: Vec<_> = serials.into_iter().map(StatusReport::bare).collect();
+        let pem: &str = row.get("certificates")?;
+        if !pem.is_empty() {
+            let certificates =
+                Certificate::all_in(pem.as_bytes()).map_err(StoreError::corrupt_certificate)?;
+            reports.extend(certificates.into_iter().map(StatusReport::of));
+        }
+        Ok(Self {
+            issuer: row.get("issuer_id")?,
+            reports,
+            size: row.get("size")?,
+        })
+    }
+}
+
 impl Store {
-    /// Returns when no part of a running job is left for this process to take.
+    /// Works on the running bulk revocations until no part is left for this process to take, and
+    /// marks those that are complete as done.
+    ///
+    /// Each part is a transaction of its own. Another process may still be working on the last
+    /// ones.
     pub async fn finish_bulks(&self) -> Result<()> {
-        try_join_all((0..self.writers()).map(|_| self.take_turns())).await?;
-        for bulk in self
-            .bulks(Some(BulkState::Running), i64::MAX, BATCH)
-            .await?
-        {
+        try_join_all((0..self.writers()).map(|_| self.revoke_parts())).await?;
+        for bulk in self.running_bulks().await? {
             self.conclude(&bulk).await?;
         }
         Ok(())
     }
 
-    /// Does [`Self::finish_bulks`] twice a second for ever, and clears old drafts away.
-    pub async fn keep_finishing_bulks(&self) -> std::convert::Infallible {
-        let mut failing = false;
-        for round in (0..600).cycle() {
-            let outcome = async {
-                self.finish_bulks().await?;
-                if round == 0 {
-                    self.prune_bulks().await
-                } else {
-                    Ok(())
-                }
-            };
-            let error = outcome.await.err();
-            if let Some(error) = error.as_ref().filter(|_| !failing) {
-                tracing::warn!(error = %error.one_line(), "cannot see to bulk revocations; trying again");
+    /// Calls [`Self::finish_bulks`] twice a second, and deletes old drafts. It never returns.
+    ///
+    /// It logs the first failure of each run of them, and keeps trying.
+    pub async fn keep_finishing_bulks(&self) -> Infallible {
+        let mut was_failing = false;
+        let mut round = 0;
+        loop {
+            let mut outcome = self.finish_bulks().await;
+            if outcome.is_ok() && round == 0 {
+                outcome = self.prune_bulks().await;
             }
-            failing = error.is_some();
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(400..600))).await;
+            if !was_failing && let Err(error) = &outcome {
+                let error = error.one_line();
+                tracing::warn!(%error, "cannot see to bulk revocations; trying again");
+            }
+            was_failing = outcome.is_err();
+            round = (round + 1) % ROUNDS_BETWEEN_PRUNING;
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(ROUND_PAUSE_MILLIS))).await;
         }
-        std::future::pending().await
     }
 
-    /// A part of each job in turn, so that a small one does not wait for a large one.
-    async fn take_turns(&self) -> Result<()> {
-        let mut busy = true;
-        while std::mem::take(&mut busy) {
-            for bulk in self
-                .bulks(Some(BulkState::Running), i64::MAX, BATCH)
-                .await?
-            {
-                busy |= match self.revoke_part(&bulk).await {
+    async fn running_bulks(&self) -> Result<Vec<Bulk>> {
+        self.bulks(Some(BulkState::Running), i64::MAX, BATCH).await
+    }
+
+    /// Takes a part of each bulk revocation in turn, so that a small one never waits for a large
+    /// one.
+    async fn revoke_parts(&self) -> Result<()> {
+        loop {
+            let mut may_be_more = false;
+            for bulk in self.running_bulks().await? {
+                may_be_more |= match self.revoke_next_part(&bulk).await {
                     Err(StoreError::Conflict) => true,
-                    other => other?,
+                    revoked => revoked?,
                 };
-                if self.url().is_sqlite() {
-                    // Other processes only poll for the write lock, and need a gap in which to find it free.
-                    tokio::time::sleep(Duration::from_millis(10)).await;
+                if self.db.dialect() == Dialect::Sqlite {
+                    tokio::time::sleep(SQLITE_PAUSE_BETWEEN_PARTS).await;
                 }
+            }
+            if !may_be_more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns whether it revoked a part.
+    async fn revoke_next_part(&self, bulk: &Bulk) -> Result<bool> {
+        let mut tx = self.db.write().await?;
+        tx.lock_shared(KEYS_LOCK).await?;
+        let skip_locked = tx.dialect().skip_locked();
+        let sql = format!(
+            "DELETE FROM bulk_parts
+             WHERE id = (SELECT id FROM bulk_parts WHERE bulk_id = $1
+                         ORDER BY id LIMIT 1 {skip_locked})
+             RETURNING issuer_id, size, serials, certificates"
+        );
+        let Some(row) = tx.fetch_optional(&sql, args![bulk.id]).await? else {
+            tx.commit().await?;
+            return Ok(false);
+        };
+        revoke_and_commit(tx, bulk, BulkPart::from_row(&row)?).await
+    }
+
+    /// Marks a bulk revocation as done, if it has no parts left.
+    async fn conclude(&self, bulk: &Bulk) -> Result<()> {
+        let sql = "SELECT 1 FROM bulk_parts WHERE bulk_id = $1 LIMIT 1";
+        if self.db.exists(sql, args![bulk.id]).await? {
+            return Ok(());
+        }
+        if let Some(key_hash) = &bulk.order.key_hash {
+            self.revoke_rest_with_key(bulk, key_hash).await?;
+        }
+        let sql = "UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'";
+        self.db.execute(sql, args![bulk.id]).await?;
+        Ok(())
+    }
+
+    /// Revokes the certificates with this key that were registered after the draft was made, and
+    /// before the key was blocked.
+    async fn revoke_rest_with_key(&self, bulk: &Bulk, key_hash: &[u8]) -> Result<()> {
+        let issuers = &bulk.order.issuers;
+        let Some(key) = self.key_with_hash(issuers, key_hash).await? else {
+            return Ok(());
+        };
+        let key_hashes = self.hashes_of_key(issuers, &key).await?;
+        // A filter with no hashes would match every certificate.
+        if key_hashes.is_empty() {
+            return Ok(());
+        }
+        let filter = RecordFilter {
+            key_hashes,
+            status: Some(StatusFilter::Revocable),
+            expires_from: Some(now()),
+            ..RecordFilter::default()
+        };
+        for &issuer in issuers {
+            let mut page = self.records(issuer, &filter, None, BATCH).await?;
+            while let Some(last) = page.last() {
+                let reports = page.iter().map(|record| StatusReport::bare(record.serial));
+                let part = BulkPart {
+                    issuer,
+                    reports: reports.collect(),
+                    // The draft did not count these.
+                    size: 0,
+                };
+                revoke_and_commit(self.db.write().await?, bulk, part).await?;
+                page = self
+                    .records(issuer, &filter, Some(&last.serial), BATCH)
+                    .await?;
             }
         }
         Ok(())
     }
 
-    /// Returns whether there was one.
-    async fn revoke_part(&self, bulk: &Bulk) -> Result<bool> {
-        let mut tx = self.db.write().await?;
-        tx.lock(crate::bulks::KEYS_LOCK, true).await?;
-        let sql = format!(
-            "DELETE FROM bulk_parts WHERE id = (SELECT id FROM bulk_parts WHERE bulk_id = $1 ORDER BY id LIMIT 1 {})
-             RETURNING issuer_id, size, serials, certificates",
-            tx.dialect("FOR UPDATE SKIP LOCKED", "")
-        );
-        let Some(part) = tx.fetch_optional(&sql, args![bulk.id]).await? else {
-            return tx.finish(false).await;
-        };
-        let (Serials(serials), bundle) = (part.get(2)?, part.get::<&str>(3)?);
-        let certificates = match bundle {
-            "" => Vec::new(),
-            _ => Certificate::all_in(bundle.as_bytes()).map_err(StoreError::corrupt_certificate)?,
-        };
-        let reports = serials
-            .into_iter()
-            .map(StatusReport::bare)
-            .chain(certificates.into_iter().map(StatusReport::of));
-        revoke(tx, bulk, part.get(0)?, reports.collect(), part.get(1)?).await
-    }
-
-    /// Ends a job that has no parts left.
-    async fn conclude(&self, bulk: &Bulk) -> Result<()> {
-        let left = "SELECT 1 FROM bulk_parts WHERE bulk_id = $1 LIMIT 1";
-        if !self
-            .db
-            .fetch_all(TxMode::Read, left, args![bulk.id])
-            .await?
-            .is_empty()
-        {
-            return Ok(());
-        }
-        // Certificates with its key may have been registered between the draft and the start.
-        let issuers = &bulk.order.issuers;
-        let key_hashes = match &bulk.order.key_hash {
-            None => Vec::new(),
-            Some(hash) => match self.key_with_hash(issuers, hash).await? {
-                Some(key) => self.hashes_of_key(issuers, &key).await?,
-                None => Vec::new(),
-            },
-        };
-        let status = Some(StatusFilter::Revocable);
-        let late = RecordFilter {
-            key_hashes,
-            status,
-            expires_from: Some(now()),
-            ..RecordFilter::default()
-        };
-        for issuer in if late.key_hashes.is_empty() {
-            &[]
-        } else {
-            &issuers[..]
-        } {
-            let mut page = self.records(*issuer, &late, None, BATCH).await?;
-            while let Some(last) = page.last() {
-                let reports = page
-                    .iter()
-                    .map(|record| StatusReport::bare(record.serial))
-                    .collect();
-                revoke(self.db.write().await?, bulk, *issuer, reports, 0).await?;
-                page = self
-                    .records(*issuer, &late, Some(&last.serial), BATCH)
-                    .await?;
-            }
-        }
-        self.db
-            .execute(
-                "UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'",
-                args![bulk.id],
-            )
-            .await
-            .map(drop)
-    }
-
+    /// Deletes old drafts, and the rows that deleted or cancelled bulk revocations leave behind.
     async fn prune_bulks(&self) -> Result<()> {
         // The drafts go first, so that none can be started with its parts half gone.
         let sql = "DELETE FROM bulks WHERE state IN ('matching', 'draft') AND created_at < $1";
-        self.db.execute(sql, args![now() - DRAFT_LIFE]).await?;
-        for (table, kept) in [
-            ("bulk_parts", "state <> 'cancelled'"),
-            ("bulk_misses", "TRUE"),
-        ] {
-            let sql = format!(
-                "SELECT DISTINCT bulk_id FROM {table} t WHERE NOT EXISTS (SELECT 1 FROM bulks WHERE id = t.bulk_id AND {kept})"
-            );
-            for row in self.db.fetch_all(TxMode::Scan, &sql, &[]).await? {
-                let sql = format!(
-                    "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE bulk_id = $1 LIMIT 1000)"
-                );
-                while self.db.execute(&sql, args![row.get::<i64>(0)?]).await? > 0 {}
-            }
+        self.db.execute(sql, args![now() - DRAFT_LIFETIME]).await?;
+        self.delete_orphans("bulk_parts", "state <> 'cancelled'")
+            .await?;
+        self.delete_orphans("bulk_misses", "TRUE").await
+    }
+
+    /// Deletes the rows of `table` whose bulk revocation is gone, or fails the condition `keep_if`.
+    async fn delete_orphans(&self, table: &str, keep_if: &str) -> Result<()> {
+        let find = format!(
+            "SELECT DISTINCT bulk_id FROM {table} t
+             WHERE NOT EXISTS (SELECT 1 FROM bulks WHERE id = t.bulk_id AND {keep_if})"
+        );
+        let delete_some = format!(
+            "DELETE FROM {table}
+             WHERE id IN (SELECT id FROM {table} WHERE bulk_id = $1 LIMIT {BATCH})"
+        );
+        for row in self.db.fetch_all(TxMode::Scan, &find, &[]).await? {
+            let bulk_id: i64 = row.get("bulk_id")?;
+            while self.db.execute(&delete_some, args![bulk_id]).await? > 0 {}
         }
         Ok(())
     }
 }
 
-/// Commits, and returns true, unless the job has been cancelled meanwhile.
-async fn revoke(
-    mut tx: Tx<'_>,
-    bulk: &Bulk,
-    issuer: IssuerId,
-    mut reports: Vec<StatusReport>,
-    size: i64,
-) -> Result<bool> {
-    let Bulk {
-        id,
-        order,
-        approved_by,
-        ..
-    } = bulk;
-    let at = order.at.unwrap_or(bulk.created_at);
-    reports
-        .iter_mut()
-        .for_each(|report| report.change = Some(Change::Revoke(Revocation::new(at, order.reason))));
-    let approval = approved_by
-        .as_ref()
-        .map(|name| format!(", approved by {name}"))
-        .unwrap_or_default();
-    let comment = order
-        .actor
-        .comment
-        .as_ref()
-        .map(|text| format!(": {text}"))
-        .unwrap_or_default();
-    let comment = Some(format!("bulk revocation {id}{approval}{comment}"));
-    let actor = Actor {
-        comment,
-        metered: false,
-        ..order.actor.clone()
-    };
-    // The machine that started the job may have a clock ahead of this one's.
-    let results = apply_in_tx(&mut tx, issuer, &reports, &actor, now().max(at)).await?;
-    let (mut revoked, mut misses) = (0_i64, Vec::new());
-    for (report, applied) in reports.iter().zip(results) {
+/// Revokes a part and returns true. If the bulk revocation has been cancelled meanwhile, it rolls
+/// back and returns false.
+async fn revoke_and_commit(mut tx: Tx<'_>, bulk: &Bulk, mut part: BulkPart) -> Result<bool> {
+    let at = bulk.order.at.unwrap_or(bulk.created_at);
+    for report in &mut part.reports {
+        report.change = Some(Change::Revoke(Revocation::new(at, bulk.order.reason)));
+    }
+    // The machine that started it may have a clock ahead of this one's.
+    let now = now().max(at);
+    let actor = actor_of(bulk);
+    let results = apply_in_tx(&mut tx, part.issuer, &part.reports, &actor, now).await?;
+
+    let mut revoked: u64 = 0;
+    let mut failures = Vec::new();
+    for (report, applied) in part.reports.iter().zip(results) {
+        let failure = |why: String| UnmatchedLine {
+            line: None,
+            problem: format!("{}: {why}", report.serial),
+        };
         match applied.outcome {
             UpdateOutcome::Changed => revoked += 1,
-            UpdateOutcome::Unreadable(error) => misses.push(UnmatchedLine {
-                line: None,
-                problem: format!("{}: {error}", report.serial),
-            }),
-            UpdateOutcome::Refused(refusal) => misses.push(UnmatchedLine {
-                line: None,
-                problem: format!("{}: {refusal}", report.serial),
-            }),
-            _ => {}
+            UpdateOutcome::Unreadable(error) => failures.push(failure(error)),
+            UpdateOutcome::Refused(refusal) => failures.push(failure(refusal.to_string())),
+            UpdateOutcome::Unchanged | UpdateOutcome::NotOnRecord => {}
         }
     }
-    add_misses(&mut tx, *id, &misses).await?;
-    let sql = "UPDATE bulks SET processed = processed + $2, revoked = revoked + $3 WHERE id = $1 AND state = 'running'";
-    if tx.execute(sql, args![*id, size, revoked]).await? == 0 {
-        Ok(false)
-    } else {
-        tx.finish(true).await
+    insert_unmatched(&mut tx, bulk.id, &failures).await?;
+
+    let sql = "
+        UPDATE bulks SET processed = processed + $2, revoked = revoked + $3
+        WHERE id = $1 AND state = 'running'";
+    let is_running = tx.execute(sql, args![bulk.id, part.size, revoked]).await? > 0;
+    if is_running {
+        tx.commit().await?;
+    }
+    Ok(is_running)
+}
+
+/// Who the audit trail says revoked each certificate: the author, by this bulk revocation.
+fn actor_of(bulk: &Bulk) -> Actor {
+    let author = &bulk.order.actor;
+    let mut comment = format!("bulk revocation {}", bulk.id);
+    if let Some(approver) = &bulk.approved_by {
+        comment += &format!(", approved by {approver}");
+    }
+    if let Some(text) = &author.comment {
+        comment += &format!(": {text}");
+    }
+    Actor {
+        comment: Some(comment),
+        // It was charged in full when it started, or else approved.
+        metered: false,
+        ..author.clone()
     }
 }

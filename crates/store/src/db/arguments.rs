@@ -1,17 +1,17 @@
-//! Values on their way to a statement, and back from a row.
+//! Passes values to a statement: one by one, or as a table of many rows.
 
 use std::borrow::Cow;
 
-use recant_pki::crl::{CrlNumber, Scope};
-use recant_pki::{IssuerName, Reason, Serial, Timestamp};
+use recant_pki::crl::{CrlNumber, Scope, ShardKey};
+use recant_pki::{Reason, Serial, Timestamp};
+use sqlx::Arguments;
 use sqlx::error::BoxDynError;
-use sqlx::postgres::{PgArguments, PgRow};
-use sqlx::sqlite::{SqliteArguments, SqliteRow};
-use sqlx::{Arguments, Row as _};
+use sqlx::postgres::PgArguments;
+use sqlx::sqlite::SqliteArguments;
 
-use crate::{BulkState, DelegateId, IssuerId, Result, Role, StoreError};
+use crate::{DelegateId, IssuerId};
 
-/// Postgres needs a NULL's type too.
+/// The value of a placeholder. `None` is NULL, whose type Postgres must be told too.
 #[derive(Clone)]
 pub(crate) enum Arg<'a> {
     Bool(Option<bool>),
@@ -20,11 +20,13 @@ pub(crate) enum Arg<'a> {
     Text(Option<Cow<'a, str>>),
 }
 
+/// The values of `$1`, `$2` and so on.
 macro_rules! args {
     ($($arg:expr),* $(,)?) => { &[$($crate::db::Arg::from($arg)),*] };
 }
 pub(crate) use args;
 
+/// Converts each `type => variant, conversion;`, and an `Option` of that type, into an [`Arg`].
 macro_rules! arg_from {
     ($($type:ty => $variant:ident, $convert:expr;)*) => {$(
         impl<'a> From<$type> for Arg<'a> {
@@ -43,19 +45,40 @@ macro_rules! arg_from {
 arg_from! {
     bool => Bool, |value| value;
     i64 => Int, |value| value;
+    u64 => Int, |value| value as i64;
     usize => Int, |value| value as i64;
     Timestamp => Int, Timestamp::unix;
     Reason => Int, |reason| reason.code().into();
     IssuerId => Int, |id| id.0;
-    Scope => Int, |scope| match scope { Scope::Full => 0, Scope::Delta => -1, Scope::Shard(number) => number.into() };
     DelegateId => Int, |id| id.0;
-    &'a [IssuerId] => Text, |ids| ids.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ").into();
+    ShardKey => Int, |key| key.0;
+    Scope => Int, scope_code;
     &'a [u8] => Bytes, Cow::Borrowed;
     Vec<u8> => Bytes, Cow::Owned;
     &'a Serial => Bytes, |serial| serial.key().into();
     &'a CrlNumber => Bytes, |number| number.to_bytes().to_vec().into();
     &'a str => Text, |text| without_nul(text.into());
+    &'a String => Text, |text| without_nul(text.into());
     String => Text, |text| without_nul(text.into());
+    &'a [IssuerId] => Text, |ids| IssuerId::join(ids).into();
+}
+
+/// What the column `scope` holds.
+fn scope_code(scope: Scope) -> i64 {
+    match scope {
+        Scope::Full => 0,
+        Scope::Delta => -1,
+        Scope::Shard(number) => number.into(),
+    }
+}
+
+/// The inverse of [`scope_code`].
+pub(super) fn scope_from_code(code: i64) -> Option<Scope> {
+    match code {
+        0 => Some(Scope::Full),
+        -1 => Some(Scope::Delta),
+        _ => code.try_into().ok().map(Scope::Shard),
+    }
 }
 
 /// Postgres's text cannot hold a NUL, and one in a subject must not fail a whole batch.
@@ -67,59 +90,72 @@ fn without_nul(text: Cow<'_, str>) -> Cow<'_, str> {
     }
 }
 
-/// Serials end to end, as jobs and the change log hold them.
-pub(crate) struct Serials(pub Vec<Serial>);
-
-impl Serials {
-    pub fn pack(serials: &[Serial]) -> Vec<u8> {
-        serials.iter().map(Serial::key).collect::<Vec<_>>().concat()
-    }
-
-    fn unpack(mut bytes: &[u8]) -> Option<Self> {
-        let mut serials = Vec::new();
-        while let Some(len) = bytes.first() {
-            let (key, rest) = bytes.split_at_checked(usize::from(*len) + 1)?;
-            serials.push(Serial::from_key(key)?);
-            bytes = rest;
-        }
-        Some(Self(serials))
-    }
-}
-
-/// Rows passed to one statement: as arrays on Postgres, as a VALUES list on SQLite.
+/// Many rows of values for one statement, which reads them as the table `b`.
+///
+/// They travel as an array for each column on Postgres, and as a VALUES list on SQLite.
+///
+/// Two idioms recur in such statements, both for SQLite. `b CROSS JOIN t` makes it go through `b`
+/// and look each row up in `t`. `SELECT * FROM b WHERE TRUE ON CONFLICT` keeps it from taking the
+/// `ON` for that of a join.
 pub(crate) struct BatchTable<'a> {
-    names: &'static str,
+    columns: &'static str,
     width: usize,
+    /// Row after row.
     cells: Vec<Arg<'a>>,
 }
 
 impl<'a> BatchTable<'a> {
-    /// `names` lists the columns, with commas between.
+    /// `columns` names the `N` columns, with commas between.
     pub fn new<const N: usize>(
-        names: &'static str,
+        columns: &'static str,
         rows: impl IntoIterator<Item = [Arg<'a>; N]>,
     ) -> Self {
         Self {
-            names,
+            columns,
             width: N,
             cells: rows.into_iter().flatten().collect(),
         }
     }
 
+    /// The primary keys of some certificates, as `issuer_id, serial`.
     pub fn keys(issuer: IssuerId, serials: impl IntoIterator<Item = &'a Serial>) -> Self {
-        Self::new(
-            "issuer_id, serial",
-            serials
-                .into_iter()
-                .map(|serial| [issuer.into(), serial.into()]),
-        )
+        let rows = serials
+            .into_iter()
+            .map(|serial| [issuer.into(), serial.into()]);
+        Self::new("issuer_id, serial", rows)
     }
 
+    /// The number of rows.
     pub fn len(&self) -> usize {
         self.cells.len() / self.width
     }
+
+    /// Adds one column as an array. Its first cell decides its type.
+    fn add_array(&self, column: usize, out: &mut PgArguments) -> Result<(), BoxDynError> {
+        let cells = self.cells[column..].iter().step_by(self.width);
+        macro_rules! add_all {
+            ($variant:pat => $value:expr) => {{
+                let values = cells.map(|cell| match cell {
+                    $variant => Ok($value),
+                    _ => Err(MixedColumn),
+                });
+                out.add(values.collect::<Result<Vec<_>, _>>()?)
+            }};
+        }
+        match self.cells[column] {
+            Arg::Bool(_) => add_all!(Arg::Bool(value) => *value),
+            Arg::Int(_) => add_all!(Arg::Int(value) => *value),
+            Arg::Bytes(_) => add_all!(Arg::Bytes(value) => value.as_deref()),
+            Arg::Text(_) => add_all!(Arg::Text(value) => value.as_deref()),
+        }
+    }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("a column holds values of two types")]
+struct MixedColumn;
+
+/// Adds an [`Arg`] to either database's arguments.
 macro_rules! add {
     ($out:expr, $arg:expr) => {
         match $arg {
@@ -131,54 +167,36 @@ macro_rules! add {
     };
 }
 
+/// The statement and the arguments to send to Postgres. The table's arrays follow `args`.
 pub(super) fn for_postgres(
     table: Option<BatchTable>,
     sql: &str,
     args: &[Arg],
 ) -> Result<(String, PgArguments), BoxDynError> {
     let mut out = PgArguments::default();
-    args.iter().try_for_each(|arg| add!(out, arg))?;
-    let Some(BatchTable {
-        names,
-        width,
-        cells,
-    }) = table
-    else {
+    for arg in args {
+        add!(out, arg)?;
+    }
+    let Some(table) = table else {
         return Ok((sql.to_owned(), out));
     };
-    for column in 0..width {
-        macro_rules! array {
-            ($variant:ident, $value:ident => $read:expr) => {{
-                let read = cells[column..]
-                    .iter()
-                    .step_by(width)
-                    .map(|cell| match cell {
-                        Arg::$variant($value) => Ok($read),
-                        _ => Err("a column holds values of two types"),
-                    });
-                out.add(read.collect::<Result<Vec<_>, _>>()?)?
-            }};
-        }
-        match cells[column] {
-            Arg::Bool(_) => array!(Bool, value => *value),
-            Arg::Int(_) => array!(Int, value => *value),
-            Arg::Bytes(_) => array!(Bytes, value => value.as_deref()),
-            Arg::Text(_) => array!(Text, value => value.as_deref()),
-        }
+    let mut placeholders = Vec::new();
+    for column in 0..table.width {
+        table.add_array(column, &mut out)?;
+        placeholders.push(format!("${}", args.len() + column + 1));
     }
-    let arrays: Vec<_> = (1..=width)
-        .map(|column| format!("${}", args.len() + column))
-        .collect();
+    let columns = table.columns;
+    let arrays = placeholders.join(", ");
     Ok((
-        format!(
-            "WITH b({names}) AS (SELECT * FROM unnest({})) {sql}",
-            arrays.join(", ")
-        ),
+        format!("WITH b({columns}) AS (SELECT * FROM unnest({arrays})) {sql}"),
         out,
     ))
 }
 
-/// The table's placeholders are nameless, because SQLite looks a name up in a list.
+/// The statement and the arguments to send to SQLite. The table's cells come before `args`.
+///
+/// The cells' placeholders are a bare `?`. SQLite takes `$1` for a name, and searches a list for
+/// each name, which is slow with thousands of them.
 pub(super) fn for_sqlite(
     table: Option<BatchTable>,
     sql: &str,
@@ -186,89 +204,58 @@ pub(super) fn for_sqlite(
 ) -> Result<(String, SqliteArguments), BoxDynError> {
     let mut out = SqliteArguments::default();
     let cells = table.as_ref().map_or(&[][..], |table| &table.cells);
-    cells
-        .iter()
-        .chain(args)
-        .try_for_each(|arg| add!(out, arg))?;
+    for arg in cells.iter().chain(args) {
+        add!(out, arg)?;
+    }
+    let mut sql = sql.to_owned();
     let Some(table) = &table else {
-        return Ok((sql.to_owned(), out));
+        return Ok((sql, out));
     };
+    // From the last to the first, so that `$1` is not found in `$10`.
+    for number in (1..=args.len()).rev() {
+        sql = sql.replace(&format!("${number}"), &format!("?{}", number + cells.len()));
+    }
+    let columns = table.columns;
     let row = format!("({})", vec!["?"; table.width].join(","));
-    let sql = (1..=args.len()).rev().fold(sql.to_owned(), |sql, n| {
-        sql.replace(&format!("${n}"), &format!("?{}", n + cells.len()))
-    });
-    Ok((
-        format!(
-            "WITH b({}) AS (VALUES {}) {sql}",
-            table.names,
-            vec![row; table.len()].join(",")
-        ),
-        out,
-    ))
+    let rows = vec![row; table.len()].join(",");
+    Ok((format!("WITH b({columns}) AS (VALUES {rows}) {sql}"), out))
 }
 
-pub(crate) enum DbRow {
-    Postgres(PgRow),
-    Sqlite(SqliteRow),
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl DbRow {
-    pub fn get<'r, T: FromColumn<'r>>(&'r self, index: usize) -> Result<T> {
-        self.get_optional(index)?
-            .ok_or_else(|| StoreError::Corrupt(format!("NULL in column {index}")))
+    fn two_rows() -> Option<BatchTable<'static>> {
+        let rows = [[1_i64.into(), "a".into()], [2_i64.into(), "b".into()]];
+        Some(BatchTable::new("id, name", rows))
     }
 
-    pub fn get_optional<'r, T: FromColumn<'r>>(&'r self, index: usize) -> Result<Option<T>> {
-        let raw: Option<T::Raw> = match self {
-            Self::Postgres(row) => row.try_get_unchecked(index),
-            Self::Sqlite(row) => row.try_get_unchecked(index),
-        }?;
-        let invalid = || {
-            let kind = std::any::type_name::<T>()
-                .rsplit("::")
-                .next()
-                .unwrap_or_default();
-            StoreError::Corrupt(format!("a {kind} that is out of range"))
-        };
-        raw.map(|raw| T::read(raw).ok_or_else(invalid)).transpose()
+    #[test]
+    fn a_statements_own_placeholders_do_not_collide_with_its_tables() {
+        let (sql, _) = for_postgres(two_rows(), "SELECT $1", args![true]).unwrap();
+        assert_eq!(
+            sql,
+            "WITH b(id, name) AS (SELECT * FROM unnest($2, $3)) SELECT $1"
+        );
+        let ten = vec![Arg::from(true); 10];
+        let (sql, _) = for_sqlite(two_rows(), "SELECT $1, $10", &ten).unwrap();
+        assert_eq!(
+            sql,
+            "WITH b(id, name) AS (VALUES (?,?),(?,?)) SELECT ?5, ?14"
+        );
     }
-}
 
-pub(crate) trait FromColumn<'r>: Sized {
-    type Raw: sqlx::Decode<'r, sqlx::Postgres> + sqlx::Decode<'r, sqlx::Sqlite>;
-    fn read(raw: Self::Raw) -> Option<Self>;
-}
+    #[test]
+    fn a_nul_in_text_is_escaped() {
+        assert_eq!(without_nul("CN=a\0b".into()), "CN=a\\00b");
+    }
 
-macro_rules! column {
-    ($($type:ty => $raw:ty, $read:expr;)*) => {$(
-        impl<'r> FromColumn<'r> for $type {
-            type Raw = $raw;
-            fn read(raw: $raw) -> Option<Self> {
-                let read: fn($raw) -> Option<Self> = $read;
-                read(raw)
-            }
+    #[test]
+    fn scopes_keep_their_stored_codes() {
+        for (scope, code) in [(Scope::Full, 0), (Scope::Delta, -1), (Scope::Shard(7), 7)] {
+            assert_eq!(scope_code(scope), code);
+            assert_eq!(scope_from_code(code), Some(scope));
         }
-    )*};
-}
-
-column! {
-    bool => bool, Some;
-    i64 => i64, Some;
-    u64 => i64, |raw| raw.try_into().ok();
-    Timestamp => i64, Timestamp::from_unix;
-    Reason => i64, |raw| Reason::from_code(raw).ok();
-    IssuerId => i64, |raw| Some(IssuerId(raw));
-    DelegateId => i64, |raw| Some(DelegateId(raw));
-    &'r [u8] => &'r [u8], Some;
-    Vec<u8> => Vec<u8>, Some;
-    Serial => &'r [u8], Serial::from_key;
-    Serials => &'r [u8], Serials::unpack;
-    CrlNumber => &'r [u8], |raw| CrlNumber::from_bytes(raw).ok();
-    &'r str => &'r str, Some;
-    String => String, Some;
-    Scope => i64, |raw| match raw { 0 => Some(Scope::Full), -1 => Some(Scope::Delta), _ => raw.try_into().ok().map(Scope::Shard) };
-    Vec<IssuerId> => &'r str, |raw| raw.split_whitespace().map(|id| id.parse().ok().map(IssuerId)).collect();
-    Role => &'r str, |raw| raw.parse().ok();
-    BulkState => &'r str, |raw| BulkState::ALL.into_iter().find(|state| state.name() == raw);
-    IssuerName => &'r str, |raw| raw.parse().ok();
+        assert_eq!(scope_from_code(-2), None);
+    }
 }

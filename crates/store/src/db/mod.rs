@@ -1,14 +1,29 @@
-//! One way to run SQL on either engine, so that a statement is written once.
+//! One way to run SQL on Postgres and on SQLite, so that a statement is written once.
+//!
+//! `url` says where the database is, and `connector` opens a `connection` to it. The `pool` lends
+//! each connection to one transaction (`tx`) at a time. A statement's values go in as `arguments`,
+//! and each `row` that comes back is read by its columns' names. `dialect` has the few pieces of
+//! SQL that differ between the two, and `conditions` builds the WHERE clause of a search.
 
 mod arguments;
 mod conditions;
+mod connection;
 mod connector;
+mod dialect;
+mod options;
 mod pool;
+mod row;
+mod serials;
 mod tx;
 mod url;
 
-pub(crate) use arguments::{Arg, BatchTable, DbRow, Serials, args};
+pub(crate) use arguments::{Arg, BatchTable, args};
 pub(crate) use conditions::{Conditions, like_escaped};
-pub(crate) use pool::{Pool, TxMode};
-pub(crate) use tx::{DbConnection, Tx};
+pub(crate) use connection::{DbConnection, TxMode};
+pub(crate) use dialect::Dialect;
+pub use options::{Access, Options};
+pub(crate) use pool::Pool;
+pub(crate) use row::{DbRow, FromColumn, FromDbRow};
+pub(crate) use serials::{Serials, start_after};
+pub(crate) use tx::Tx;
 pub use url::{DatabaseUrl, PostgresUrlError, UrlError};

@@ -1,132 +1,225 @@
-//! A bounded set of connections.
+//! Lends a bounded set of connections to transactions.
 //!
 //! sqlx's pool knows one host, hides why it could not connect, and pings a connection when it is
 //! returned, which holds the slot for as long as a hung server stays silent. Here a connection
-//! comes back only from a finished transaction; on any other path it is dropped.
+//! comes back only from a committed transaction; on any other path it is closed.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use sqlx::postgres::PgConnectOptions;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{DatabaseUrl, DbConnection, Tx};
-use crate::{Options, Result, StoreError};
+use super::arguments::{Arg, BatchTable};
+use super::connection::{DbConnection, IdleConnections, TxMode};
+use super::connector::Connector;
+use super::dialect::Dialect;
+use super::options::Options;
+use super::row::{DbRow, FromDbRow};
+use super::tx::Tx;
+use super::url::DatabaseUrl;
+use crate::{Result, StoreError};
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum TxMode {
-    /// Reads by key or along an index.
-    Read,
-    /// Reads that may go through a whole table, and take as long as that does.
-    Scan,
-    /// As `Scan`, for one page of results. A merge join would read every page before it again.
-    Search,
-    Write,
-    Migrate,
-}
+/// The timeout of a statement that may read a whole table.
+const SCAN_TIMEOUT: Duration = Duration::from_secs(3600);
+/// BEGIN waits for no lock on Postgres, so a server that takes this long has hung.
+const POSTGRES_BEGIN_TIMEOUT: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Pool {
-    pub url: DatabaseUrl,
-    pub options: Options,
-    /// Which of the listed Postgres hosts to try first.
-    pub(super) host: AtomicUsize,
-    idle: Mutex<Vec<DbConnection>>,
-    slots: Semaphore,
+    connector: Connector,
+    idle: IdleConnections,
+    connections: Semaphore,
     /// SQLite's waiting writers poll, and can starve. Those of one process queue here instead.
-    writer: Semaphore,
-    /// Searches get half of the connections at most, so that they never hold up a revocation.
+    sqlite_writer: Semaphore,
+    /// Scans get half of the connections at most, so that they never hold up a revocation.
     scans: Semaphore,
+}
+
+async fn acquire(semaphore: &Semaphore) -> SemaphorePermit<'_> {
+    let permit = semaphore.acquire().await;
+    permit.expect("the pool's semaphores are never closed")
 }
 
 impl Pool {
     pub fn new(url: DatabaseUrl, options: Options) -> Self {
         Self {
-            url,
-            options,
-            host: AtomicUsize::new(0),
-            idle: Mutex::default(),
-            slots: Semaphore::new(options.connections),
-            writer: Semaphore::new(1),
+            connector: Connector::new(url, options),
+            idle: IdleConnections::default(),
+            connections: Semaphore::new(options.connections),
+            sqlite_writer: Semaphore::new(1),
             scans: Semaphore::new(options.connections.div_ceil(2)),
         }
     }
 
+    pub fn url(&self) -> &DatabaseUrl {
+        &self.connector.url
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        if self.url().is_sqlite() {
+            Dialect::Sqlite
+        } else {
+            Dialect::Postgres
+        }
+    }
+
+    /// Begins a [`TxMode::Read`] transaction.
     pub async fn read(&self) -> Result<Tx<'_>> {
         self.begin(TxMode::Read).await
     }
 
+    /// Begins a [`TxMode::Write`] transaction.
     pub async fn write(&self) -> Result<Tx<'_>> {
         self.begin(TxMode::Write).await
     }
 
+    /// Waits for a connection, and begins a transaction on it.
     pub async fn begin(&self, mode: TxMode) -> Result<Tx<'_>> {
-        let never_closed = "the semaphores are never closed";
-        let turn = match mode {
-            TxMode::Scan | TxMode::Search => Some(self.scans.acquire().await.expect(never_closed)),
-            TxMode::Write | TxMode::Migrate if self.url.is_sqlite() => {
-                Some(self.writer.acquire().await.expect(never_closed))
+        let queue_permit = match mode {
+            TxMode::Scan | TxMode::Search => Some(acquire(&self.scans).await),
+            TxMode::Write | TxMode::Migrate if self.dialect() == Dialect::Sqlite => {
+                Some(acquire(&self.sqlite_writer).await)
             }
             _ => None,
         };
-        let slot = self.slots.acquire().await.expect(never_closed);
-        let patience = self.options.timeout;
-        let kept = self.idle().pop();
-        let resumed = match kept {
-            Some(connection) => self.start(connection, mode).await.ok(),
-            None => None,
-        };
-        let connection = match resumed {
-            Some(connection) => connection,
-            None => self.start(self.connect().await?, mode).await?,
-        };
-        let timeout = if matches!(mode, TxMode::Read | TxMode::Write) {
-            patience
-        } else {
-            Duration::from_secs(3600)
+        let connection_permit = acquire(&self.connections).await;
+        let timeout = match mode {
+            TxMode::Read | TxMode::Write => self.connector.options.timeout,
+            TxMode::Scan | TxMode::Search | TxMode::Migrate => SCAN_TIMEOUT,
         };
         Ok(Tx {
-            pool: self,
-            connection,
+            connection: self.begin_on_any_connection(mode).await?,
             mode,
             timeout,
-            _permits: (slot, turn),
+            idle: &self.idle,
+            _connection_permit: connection_permit,
+            _queue_permit: queue_permit,
         })
     }
 
-    /// A failure here means that the server restarted or went away, and so the other idle
-    /// connections are dead too.
-    async fn start(&self, mut connection: DbConnection, mode: TxMode) -> Result<DbConnection> {
-        // BEGIN waits for no lock on Postgres, so silence is soon a sign of trouble.
-        let limit = match connection {
-            DbConnection::Postgres(_) => self.options.timeout.min(Duration::from_secs(5)),
-            DbConnection::Sqlite(_) => self.options.timeout * 2,
+    /// Tries an idle connection, and then a new one.
+    async fn begin_on_any_connection(&self, mode: TxMode) -> Result<DbConnection> {
+        let idle = self.idle.lock().pop();
+        if let Some(connection) = idle
+            && let Ok(connection) = self.begin_on(connection, mode).await
+        {
+            return Ok(connection);
+        }
+        self.begin_on(self.connector.connect().await?, mode).await
+    }
+
+    async fn begin_on(&self, mut connection: DbConnection, mode: TxMode) -> Result<DbConnection> {
+        let timeout = self.connector.options.timeout;
+        let limit = match connection.dialect() {
+            Dialect::Postgres => timeout.min(POSTGRES_BEGIN_TIMEOUT),
+            // SQLite itself waits `timeout` for the write lock, and then says why it failed.
+            Dialect::Sqlite => timeout * 2,
         };
-        let begun = tokio::time::timeout(limit, connection.begin(mode)).await;
-        match begun.unwrap_or(Err(StoreError::Timeout(limit))) {
-            Ok(()) => Ok(connection),
-            Err(error) => {
-                self.drop_idle();
-                Err(error)
-            }
+        let error = match tokio::time::timeout(limit, connection.begin(mode)).await {
+            Ok(Ok(())) => return Ok(connection),
+            Ok(Err(error)) => error,
+            Err(_) => StoreError::Timeout(limit),
+        };
+        // The server has restarted or gone away, so the other idle connections are dead too.
+        self.idle.lock().clear();
+        Err(error)
+    }
+
+    /// The Postgres host in use.
+    pub fn current_host(&self) -> Option<&PgConnectOptions> {
+        self.connector.current_host()
+    }
+
+    /// Moves on to the next listed Postgres host, if there is more than one.
+    pub fn prefer_next_host(&self) {
+        if self.connector.hosts().len() > 1 {
+            self.connector.prefer_next_host();
+            self.idle.lock().clear();
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<DbConnection>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(super) fn keep(&self, connection: DbConnection) {
-        self.idle().push(connection);
-    }
-
-    pub(super) fn drop_idle(&self) {
-        self.idle().clear();
-    }
-
+    /// Closes the idle connections.
     pub async fn close(&self) {
-        let idle = std::mem::take(&mut *self.idle());
+        let idle = std::mem::take(&mut *self.idle.lock());
         for connection in idle {
-            let _ = tokio::time::timeout(Duration::from_secs(5), connection.close()).await;
+            let _ = tokio::time::timeout(CLOSE_TIMEOUT, connection.close()).await;
         }
+    }
+}
+
+/// The methods of [`Tx`], each in a transaction of its own.
+impl Pool {
+    pub async fn fetch_all(&self, mode: TxMode, sql: &str, args: &[Arg<'_>]) -> Result<Vec<DbRow>> {
+        let mut tx = self.begin(mode).await?;
+        let rows = tx.fetch_all(sql, args).await?;
+        tx.commit().await?;
+        Ok(rows)
+    }
+
+    /// Reads each row as a `T`. One row that cannot be read fails them all.
+    pub async fn fetch_all_as<T: FromDbRow>(
+        &self,
+        mode: TxMode,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<T>> {
+        let rows = self.fetch_all(mode, sql, args).await?;
+        rows.iter().map(T::from_row).collect()
+    }
+
+    /// Runs as [`TxMode::Read`].
+    pub async fn fetch_optional(&self, sql: &str, args: &[Arg<'_>]) -> Result<Option<DbRow>> {
+        Ok(self.fetch_all(TxMode::Read, sql, args).await?.pop())
+    }
+
+    /// Runs as [`TxMode::Read`], and reads the row as a `T`.
+    pub async fn fetch_optional_as<T: FromDbRow>(
+        &self,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Option<T>> {
+        Ok(self.fetch_all_as(TxMode::Read, sql, args).await?.pop())
+    }
+
+    pub async fn fetch_one(&self, mode: TxMode, sql: &str, args: &[Arg<'_>]) -> Result<DbRow> {
+        let row = self.fetch_all(mode, sql, args).await?.pop();
+        row.ok_or(StoreError::Query(sqlx::Error::RowNotFound))
+    }
+
+    /// Runs as [`TxMode::Read`].
+    pub async fn exists(&self, sql: &str, args: &[Arg<'_>]) -> Result<bool> {
+        Ok(self.fetch_optional(sql, args).await?.is_some())
+    }
+
+    /// Runs as [`TxMode::Read`].
+    pub async fn fetch_batch(
+        &self,
+        table: BatchTable<'_>,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<DbRow>> {
+        let mut tx = self.read().await?;
+        let rows = tx.fetch_batch(table, sql, args).await?;
+        tx.commit().await?;
+        Ok(rows)
+    }
+
+    pub async fn execute(&self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
+        let mut tx = self.write().await?;
+        let changed = tx.execute(sql, args).await?;
+        tx.commit().await?;
+        Ok(changed)
+    }
+
+    pub async fn execute_batch(
+        &self,
+        table: BatchTable<'_>,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<u64> {
+        let mut tx = self.write().await?;
+        let changed = tx.execute_batch(table, sql, args).await?;
+        tx.commit().await?;
+        Ok(changed)
     }
 }

@@ -1,22 +1,30 @@
 //! The queue of signing work.
 //!
-//! A job is a batch of serials, so that claiming a thousand certificates writes one row. Changes
-//! queue their own jobs; routine work is cut into jobs a few at a time, from the due index.
+//! A job is a batch of serials, so that claiming a thousand certificates writes one row. A change
+//! to a certificate queues its own job. `planning` queues the routine work, a few jobs at a time.
+//!
+//! A sweep signs all of an issuer's responses again, in serial order. One is started when those
+//! that are stored may no longer be right, as after a change of configuration.
+
+mod planning;
 
 use recant_pki::{Serial, Timestamp};
 
-use crate::db::{Serials, Tx, TxMode, args};
-use crate::leases::lease_sql;
-use crate::{BATCH, IssuerId, Result, Store};
+use crate::db::{DbRow, FromDbRow, Serials, Tx, TxMode, args};
+use crate::{IssuerId, Result, Store, leases};
 
-/// In order of priority.
+/// Why a job's certificates need signing. The kinds are in order of priority, most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum JobKind {
-    /// A few certificates whose status changed.
+    /// The status of a few certificates has changed.
     Revoked = 10,
+    /// A few certificates are new.
     Registered = 20,
+    /// The status of more than [`Self::FEW`] has changed.
     ManyRevoked = 30,
+    /// Their responses are due for routine re-signing.
     Due = 40,
+    /// More than [`Self::FEW`] are new.
     ManyRegistered = 50,
     /// Part of re-signing everything. Only a refresher with the configuration in force takes it.
     Sweep = 60,
@@ -34,280 +42,208 @@ impl JobKind {
         Self::ManyRegistered,
         Self::Sweep,
     ];
+
+    /// What the column `kind` holds.
+    pub(crate) fn code(self) -> i64 {
+        self as i64
+    }
+
+    /// A kind that a later release adds is taken for the next less urgent one.
+    fn from_code(code: i64) -> Self {
+        let kind = Self::ALL.into_iter().find(|kind| kind.code() >= code);
+        kind.unwrap_or(Self::Sweep)
+    }
 }
 
+/// A batch of certificates to sign, which this process has claimed.
 #[derive(Debug)]
 pub struct Job {
     pub issuer: IssuerId,
     pub kind: JobKind,
     pub serials: Vec<Serial>,
-    pub(crate) id: i64,
+    id: i64,
     /// Raised by each claim. Only the latest claim can finish the job.
-    pub(crate) attempt: i64,
+    attempt: i64,
 }
 
-/// How many jobs of routine work wait unclaimed for an issuer, at most.
-const AHEAD: i64 = 4;
+impl FromDbRow for Job {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        let Serials(serials) = row.get("serials")?;
+        Ok(Self {
+            issuer: row.get("issuer_id")?,
+            kind: JobKind::from_code(row.get("kind")?),
+            serials,
+            id: row.get("id")?,
+            attempt: row.get("attempt")?,
+        })
+    }
+}
 
+impl Store {
+    /// Leases the most urgent of the jobs that are wanted and that nobody holds, if there is one.
+    ///
+    /// `wanted` gives each issuer with the least urgent kind to take for it. The lease lasts
+    /// [`crate::LEASE`], and then another refresher may take the job, unless [`Self::renew_job`]
+    /// has extended it or [`Self::finish_job`] has ended it.
+    pub async fn claim_job(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<Job>> {
+        let dialect = self.db.dialect();
+        let is_wanted = is_wanted_sql(wanted);
+        let is_free = leases::is_over_sql(dialect, "leased_until");
+        let next = format!(
+            "SELECT id FROM jobs WHERE {is_wanted} AND {is_free} ORDER BY kind, id LIMIT 1"
+        );
+        // Look first: an idle refresher should take no write lock.
+        if !self.db.exists(&next, &[]).await? {
+            return Ok(None);
+        }
+        let lease_end = leases::end_sql(dialect);
+        let skip_locked = dialect.skip_locked();
+        let sql = format!(
+            "UPDATE jobs SET attempt = attempt + 1, leased_until = {lease_end}
+             WHERE id = ({next} {skip_locked})
+             RETURNING id, attempt, issuer_id, kind, serials"
+        );
+        let mut tx = self.db.write().await?;
+        let row = tx.fetch_optional(&sql, &[]).await?;
+        // The lease is kept even if the row is unreadable, so that the jobs behind it get a turn.
+        tx.commit().await?;
+        row.as_ref().map(Job::from_row).transpose()
+    }
+
+    /// Extends a job's lease. Returns false if another refresher has taken the job over.
+    pub async fn renew_job(&self, job: &Job) -> Result<bool> {
+        let lease_end = leases::end_sql(self.db.dialect());
+        let sql =
+            format!("UPDATE jobs SET leased_until = {lease_end} WHERE id = $1 AND attempt = $2");
+        Ok(self.db.execute(&sql, args![job.id, job.attempt]).await? > 0)
+    }
+
+    /// The ids of the oldest and the newest wanted job, leased or not, or `None` if there is none.
+    ///
+    /// `wanted` is as for [`Self::claim_job`].
+    pub async fn job_range(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<(i64, i64)>> {
+        let is_wanted = is_wanted_sql(wanted);
+        let sql =
+            format!("SELECT min(id) AS oldest, max(id) AS newest FROM jobs WHERE {is_wanted}");
+        let row = self.db.fetch_one(TxMode::Read, &sql, &[]).await?;
+        let oldest = row.get_optional("oldest")?;
+        let newest = row.get_optional("newest")?;
+        Ok(oldest.zip(newest))
+    }
+
+    /// Whether a sweep of the issuer has anything left to queue or to sign.
+    pub async fn is_sweeping(&self, issuer: IssuerId) -> Result<bool> {
+        let sql = "
+            SELECT 1 FROM signing
+            WHERE issuer_id = $1
+              AND (sweep_after IS NOT NULL
+                   OR EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND issuer_id = $1))";
+        self.db
+            .exists(sql, args![issuer, JobKind::Sweep.code()])
+            .await
+    }
+
+    /// Starts a sweep, in which refreshers sign every unexpired certificate of the issuer again.
+    ///
+    /// A sweep that is under way goes back to the first serial.
+    pub async fn start_sweep(&self, issuer: IssuerId) -> Result<()> {
+        let mut tx = self.db.write().await?;
+        start_sweep(&mut tx, issuer).await?;
+        tx.commit().await
+    }
+}
+
+/// [`Store::start_sweep`], within a transaction.
+pub(crate) async fn start_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()> {
+    // Every serial comes after the empty key.
+    set_sweep_position(tx, issuer, Some(&[])).await?;
+    let sql = "DELETE FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
+    tx.execute(sql, args![issuer, JobKind::Sweep.code()])
+        .await?;
+    Ok(())
+}
+
+/// Stores the key of the last serial that the sweep has queued. `None` ends the sweep.
+async fn set_sweep_position(tx: &mut Tx<'_>, issuer: IssuerId, after: Option<&[u8]>) -> Result<()> {
+    let sql = "UPDATE signing SET sweep_after = $2 WHERE issuer_id = $1";
+    tx.execute(sql, args![issuer, after]).await?;
+    Ok(())
+}
+
+/// A position in the index `responses_due`. Its values are raw, so that a bad one can be passed.
+struct DuePosition {
+    refresh_at: i64,
+    serial: Vec<u8>,
+}
+
+/// Queues a job that is not routine re-signing.
 pub(crate) async fn add(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
     kind: JobKind,
     serials: &[Serial],
-    upto: Option<(i64, &[u8])>,
     now: Timestamp,
 ) -> Result<()> {
-    let sql = "INSERT INTO jobs (issuer_id, kind, size, created_at, upto_at, upto_serial, serials)
-               VALUES ($1, $2, $3, $4, $5, $6, $7)";
-    let (at, serial) = upto.unzip();
-    tx.execute(
-        sql,
-        args![
-            issuer,
-            kind as i64,
-            serials.len(),
-            now,
-            at,
-            serial,
-            Serials::pack(serials)
-        ],
-    )
-    .await
-    .map(drop)
+    insert(tx, issuer, kind, serials, None, now).await
 }
 
-/// SQL for the jobs that a refresher takes: for each issuer, those up to a kind.
-fn wanted(issuers: &[(IssuerId, JobKind)]) -> String {
-    let limits: String = issuers
-        .iter()
-        .map(|(id, kind)| format!(" WHEN {} THEN {}", id.0, *kind as i64))
-        .collect();
-    let last = issuers
-        .iter()
-        .map(|(_, kind)| *kind as i64)
-        .max()
-        .unwrap_or(0);
-    format!("kind <= {last} AND kind <= CASE issuer_id WHEN 0 THEN 0{limits} ELSE 0 END")
-}
-
-impl Store {
-    /// Leases the most urgent free job among those wanted: for each issuer, up to a kind.
-    pub async fn claim_job(&self, issuers: &[(IssuerId, JobKind)]) -> Result<Option<Job>> {
-        // Look first: an idle refresher should take no write lock.
-        let mut tx = self.db.read().await?;
-        let (until, over) = lease_sql(&tx, "leased_until");
-        let next = format!(
-            "SELECT id FROM jobs WHERE {} AND {over} ORDER BY kind, id LIMIT 1",
-            wanted(issuers)
-        );
-        let any = tx.fetch_optional(&next, &[]).await?.is_some();
-        if !tx.finish(any).await? {
-            return Ok(None);
-        }
-        let mut tx = self.db.write().await?;
-        let sql = format!(
-            "UPDATE jobs SET attempt = attempt + 1, leased_until = {until} WHERE id = ({next} {})
-             RETURNING id, attempt, issuer_id, kind, serials",
-            tx.dialect("FOR UPDATE SKIP LOCKED", "")
-        );
-        let row = tx.fetch_optional(&sql, &[]).await?;
-        // The lease is kept even if the row is unreadable, so that the jobs behind it get a turn.
-        let Some(row) = tx.finish(row).await? else {
-            return Ok(None);
-        };
-        let kind: i64 = row.get(3)?;
-        let kind = JobKind::ALL
-            .into_iter()
-            .find(|known| *known as i64 >= kind)
-            .unwrap_or(JobKind::Sweep);
-        let Serials(serials) = row.get(4)?;
-        Ok(Some(Job {
-            id: row.get(0)?,
-            attempt: row.get(1)?,
-            issuer: row.get(2)?,
-            kind,
-            serials,
-        }))
-    }
-
-    /// Returns whether the job is still ours.
-    pub async fn renew_job(&self, job: &Job) -> Result<bool> {
-        let mut tx = self.db.write().await?;
-        let sql = format!(
-            "UPDATE jobs SET leased_until = {} WHERE id = $1 AND attempt = $2",
-            lease_sql(&tx, "").0
-        );
-        let ours = tx.execute(&sql, args![job.id, job.attempt]).await? > 0;
-        tx.finish(ours).await
-    }
-
-    /// The ids of the oldest and newest wanted jobs, leased or not.
-    pub async fn job_range(&self, issuers: &[(IssuerId, JobKind)]) -> Result<Option<(i64, i64)>> {
-        let sql = format!(
-            "SELECT min(id), max(id) FROM jobs WHERE {}",
-            wanted(issuers)
-        );
-        let rows = self.db.fetch_all(TxMode::Read, &sql, &[]).await?;
-        rows.first().map_or(Ok(None), |row| {
-            Ok(row.get_optional(0)?.zip(row.get_optional(1)?))
-        })
-    }
-
-    /// Cuts the next jobs from the responses due by `horizon`, and, if `sweeps`, from a sweep in
-    /// progress. Returns whether there may be more to cut.
-    pub async fn plan_jobs(
-        &self,
-        issuer: IssuerId,
-        horizon: Timestamp,
-        sweeps: bool,
-        now: Timestamp,
-    ) -> Result<bool> {
-        let sql =
-            "SELECT (SELECT min(refresh_at) FROM responses WHERE issuer_id = $1), sweep_after IS NOT NULL
-                   FROM signing WHERE issuer_id = $1";
-        let Some(row) = self
-            .db
-            .fetch_all(TxMode::Read, sql, args![issuer])
-            .await?
-            .pop()
-        else {
-            return Ok(false);
-        };
-        let due = row
-            .get_optional::<i64>(0)?
-            .is_some_and(|first| first <= horizon.unix());
-        if !(due || (sweeps && row.get(1)?)) {
-            return Ok(false);
-        }
-        let mut tx = self.db.write().await?;
-        // The lock on this row makes planners take turns, so that no two cut the same range.
-        let sql = format!(
-            "SELECT sweep_after FROM signing WHERE issuer_id = $1 {}",
-            tx.for_update()
-        );
-        let sweep = tx.fetch_one(&sql, args![issuer]).await?.get_optional(0)?;
-        let mut more = due && plan_due(&mut tx, issuer, horizon, now).await?;
-        if let Some(after) = sweep.filter(|_| sweeps) {
-            let expired = now
-                - crate::issuers::policy(&mut tx, issuer)
-                    .await?
-                    .1
-                    .ocsp
-                    .retention;
-            more |= plan_sweep(&mut tx, issuer, after, expired, now).await?;
-        }
-        tx.finish(more).await
-    }
-
-    pub async fn is_sweeping(&self, issuer: IssuerId) -> Result<bool> {
-        let sql = "SELECT 1 FROM signing WHERE issuer_id = $1
-                   AND (sweep_after IS NOT NULL OR EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND issuer_id = $1))";
-        Ok(!self
-            .db
-            .fetch_all(TxMode::Read, sql, args![issuer, JobKind::Sweep as i64])
-            .await?
-            .is_empty())
-    }
-
-    /// Has every unexpired certificate of the issuer signed again.
-    pub async fn start_sweep(&self, issuer: IssuerId) -> Result<()> {
-        let mut tx = self.db.write().await?;
-        start_sweep(&mut tx, issuer).await?;
-        tx.finish(()).await
-    }
-}
-
-pub(crate) async fn start_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()> {
-    tx.execute(
-        "UPDATE signing SET sweep_after = $2 WHERE issuer_id = $1",
-        args![issuer, Vec::new()],
-    )
-    .await?;
-    let sql = "DELETE FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
-    tx.execute(sql, args![issuer, JobKind::Sweep as i64])
-        .await
-        .map(drop)
-}
-
-async fn room(tx: &mut Tx<'_>, issuer: IssuerId, kind: JobKind) -> Result<i64> {
-    let sql = "SELECT count(*) FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
-    Ok(AHEAD
-        - tx.fetch_one(sql, args![issuer, kind as i64])
-            .await?
-            .get::<i64>(0)?)
-}
-
-async fn plan_due(
+/// `last_due` is where a job of due responses ends, and so where the next one starts.
+async fn insert(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
-    horizon: Timestamp,
+    kind: JobKind,
+    serials: &[Serial],
+    last_due: Option<&DuePosition>,
     now: Timestamp,
-) -> Result<bool> {
-    let sql = "SELECT upto_at, upto_serial FROM jobs WHERE kind = $2 AND issuer_id = $1 ORDER BY id DESC LIMIT 1";
-    let mut after: (i64, Vec<u8>) = match tx
-        .fetch_optional(sql, args![issuer, JobKind::Due as i64])
-        .await?
-    {
-        Some(row) => (row.get(0)?, row.get(1)?),
-        None => (i64::MIN, Vec::new()),
-    };
-    for _ in 0..room(tx, issuer, JobKind::Due).await? {
-        let sql = "SELECT refresh_at, serial FROM responses
-                   WHERE issuer_id = $1 AND (refresh_at, serial) > ($2, $3) AND refresh_at <= $4
-                   ORDER BY refresh_at, serial LIMIT $5";
-        let rows = tx
-            .fetch_all(sql, args![issuer, after.0, &after.1[..], horizon, BATCH])
-            .await?;
-        let Some(last) = rows.last() else {
-            return Ok(false);
-        };
-        after = (last.get(0)?, last.get(1)?);
-        let mut serials: Vec<Serial> = rows.iter().filter_map(|row| row.get(1).ok()).collect();
-        serials.sort_unstable();
-        add(
-            tx,
-            issuer,
-            JobKind::Due,
-            &serials,
-            Some((after.0, &after.1)),
-            now,
-        )
-        .await?;
-        if rows.len() < BATCH {
-            return Ok(false);
-        }
-    }
-    Ok(true)
+) -> Result<()> {
+    let sql = "
+        INSERT INTO jobs (issuer_id, kind, size, created_at, upto_at, upto_serial, serials)
+        VALUES ($1, $2, $3, $4, $5, $6, $7)";
+    let args = args![
+        issuer,
+        kind.code(),
+        serials.len(),
+        now,
+        last_due.map(|last| last.refresh_at),
+        last_due.map(|last| &last.serial[..]),
+        Serials::pack(serials),
+    ];
+    tx.execute(sql, args).await?;
+    Ok(())
 }
 
-async fn plan_sweep(
-    tx: &mut Tx<'_>,
-    issuer: IssuerId,
-    after: Vec<u8>,
-    expired: Timestamp,
-    now: Timestamp,
-) -> Result<bool> {
-    let mut after = Some(after);
-    for _ in 0..room(tx, issuer, JobKind::Sweep).await? {
-        let Some(start) = after else { break };
-        let sql = "SELECT serial, expires_at IS NULL OR expires_at >= $3
-                       OR (SELECT TRUE FROM responses r WHERE r.issuer_id = c.issuer_id AND r.serial = c.serial) IS NOT NULL
-                   FROM certificates c
-                   WHERE issuer_id = $1 AND serial > $2 ORDER BY serial LIMIT $4";
-        let rows = tx
-            .fetch_all(sql, args![issuer, start, expired, BATCH])
-            .await?;
-        after = rows.get(BATCH - 1).map(|last| last.get(0)).transpose()?;
-        let wanted = rows.iter().filter(|row| row.get(1).unwrap_or(true));
-        let serials: Vec<Serial> = wanted.filter_map(|row| row.get(0).ok()).collect();
-        if !serials.is_empty() {
-            add(tx, issuer, JobKind::Sweep, &serials, None, now).await?;
+/// Deletes a job that is done. Returns false if another refresher has taken it over.
+pub(crate) async fn delete(tx: &mut Tx<'_>, job: &Job) -> Result<bool> {
+    let sql = "DELETE FROM jobs WHERE id = $1 AND attempt = $2";
+    Ok(tx.execute(sql, args![job.id, job.attempt]).await? > 0)
+}
+
+/// SQL for whether a job is one of an issuer in `wanted`, and no less urgent than its kind there.
+fn is_wanted_sql(wanted: &[(IssuerId, JobKind)]) -> String {
+    let mut cases = String::new();
+    let mut least_urgent = 0;
+    for (issuer, kind) in wanted {
+        cases += &format!(" WHEN {issuer} THEN {}", kind.code());
+        least_urgent = least_urgent.max(kind.code());
+    }
+    // The first test bounds the scan of the index. `WHEN 0` keeps an empty list valid.
+    format!("kind <= {least_urgent} AND kind <= CASE issuer_id WHEN 0 THEN 0{cases} ELSE 0 END")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kind_from_a_newer_release_is_still_signed() {
+        let cases = [
+            (10, JobKind::Revoked),
+            (15, JobKind::Registered),
+            (40, JobKind::Due),
+            (99, JobKind::Sweep),
+        ];
+        for (code, kind) in cases {
+            assert_eq!(JobKind::from_code(code), kind);
         }
     }
-    tx.execute(
-        "UPDATE signing SET sweep_after = $2 WHERE issuer_id = $1",
-        args![issuer, after.as_deref()],
-    )
-    .await?;
-    Ok(after.is_some())
 }

@@ -1,62 +1,35 @@
-//! Registering, revoking and releasing: the one path by which a certificate's record changes.
+//! Registering, revoking and releasing: the one path by which a certificate's status changes.
+//!
+//! A batch of reports (`report`) is applied in three steps. This module reads the certificates'
+//! rows (`row`). `plan` works out what the reports do to them, with no I/O. `write` stores that.
 
+mod plan;
 mod report;
+mod row;
 mod write;
 
-use std::collections::{BTreeMap, HashMap};
+use recant_pki::{Help, Owner, Timestamp};
 
-use recant_pki::crl::ShardKey;
-use recant_pki::policy::Policy;
-use recant_pki::{
-    Certificate, Change, Help, Owner, Reason, RefusedChange, Revocation, Serial, Status,
-    StatusWithHolds, Timestamp, webpki,
-};
-
+use plan::UpdatePlan;
 pub use report::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
+use row::CertificateRow;
 
-use crate::audit::AuditNote;
-use crate::db::{BatchTable, Tx};
-use crate::records::{STATUS, standing};
-use crate::{Actor, IssuerId, Result, Store, StoreError, bulks};
+use crate::blocked_keys::KeyBlocks;
+use crate::db::{BatchTable, FromDbRow, Tx};
+use crate::records::STATUS_COLUMNS;
+use crate::{Actor, IssuerId, Result, Store, StoreError, issuers};
 
-/// A row of `certificates`.
-#[derive(Clone, Default, PartialEq)]
-struct CertificateRow {
-    version: i64,
-    detail: i64,
-    expires_at: Option<Timestamp>,
-    released_at: Option<Timestamp>,
-    on_crl: bool,
-    in_source: bool,
-    place: ShardKey,
-    is_ca: bool,
-    standing: StatusWithHolds,
-}
-
-struct PlannedRecord<'a> {
-    stored: Option<CertificateRow>,
-    state: CertificateRow,
-    details: Option<&'a CertificateDetails>,
-}
-
-/// What a batch of reports comes to. It is in serial order, so that all writers lock in one order.
-struct UpdatePlan<'a> {
-    issuer: IssuerId,
-    policy: Policy,
-    drafts: BTreeMap<Serial, PlannedRecord<'a>>,
-    unreadable: BTreeMap<Serial, String>,
-    /// By key hash: the reason, and the bulk revocation that blocked it.
-    blocked: HashMap<Vec<u8>, (Reason, i64)>,
-    notes: Vec<AuditNote>,
-    /// How many the reports themselves revoke or hold.
-    revoked: u64,
-}
+/// How many times a batch is tried again when another writer gets to its rows first.
+const CONFLICT_RETRIES: u32 = 10;
 
 impl Store {
     /// Applies up to [`crate::BATCH`] reports in order, and returns what became of each.
     ///
-    /// The records, their audit trail, the job to sign them and the notice to responders commit
-    /// together.
+    /// The records, their audit trail, the job to sign them and the entry in the change log commit
+    /// together. A report that is refused does not stop the others. But if the batch takes `actor`
+    /// over the issuer's limit, none is applied, and it fails with [`StoreError::NeedsApproval`].
+    ///
+    /// It retries a conflict with another writer several times before it returns one.
     pub async fn apply(
         &self,
         issuer: IssuerId,
@@ -64,37 +37,29 @@ impl Store {
         actor: &Actor,
         now: Timestamp,
     ) -> Result<Vec<AppliedReport>> {
-        // A source mostly repeats itself. Locking rows would be a write, so look first.
-        if actor.owner != Owner::Operators {
-            let mut tx = self.db.read().await?;
-            let (plan, applied) =
-                UpdatePlan::make(&mut tx, issuer, reports, &actor.owner, now).await?;
-            tx.finish(()).await?;
-            if plan.changed().next().is_none() {
-                return Ok(applied);
-            }
-            // New rows cannot be locked anyway, so a plan of nothing else need not be made again.
-            if plan.changed().all(|(_, draft)| draft.stored.is_none())
-                && reports.iter().all(|report| report.certificate().is_none())
-            {
-                let mut tx = self.db.write().await?;
-                match plan.carry_out(&mut tx, actor, now).await {
-                    Err(StoreError::Conflict) => {}
-                    written => return tx.finish(written.map(|()| applied)?).await,
-                }
-            }
+        if actor.owner != Owner::Operators
+            && let Some(applied) = self
+                .apply_without_locks(issuer, reports, actor, now)
+                .await?
+        {
+            return Ok(applied);
         }
-        let mut conflicts = 0;
+        let mut retries = 0;
         loop {
             let mut tx = self.db.write().await?;
             match apply_in_tx(&mut tx, issuer, reports, actor, now).await {
-                Err(StoreError::Conflict) if conflicts < 10 => conflicts += 1,
-                applied => return tx.finish(applied?).await,
+                Ok(applied) => {
+                    tx.commit().await?;
+                    return Ok(applied);
+                }
+                Err(StoreError::Conflict) if retries < CONFLICT_RETRIES => retries += 1,
+                Err(error) => return Err(error),
             }
         }
     }
 
-    /// What [`Self::apply`] would do.
+    /// Returns what [`Self::apply`] would, and writes nothing. It does not check the issuer's
+    /// limit.
     pub async fn preview(
         &self,
         issuer: IssuerId,
@@ -106,11 +71,44 @@ impl Store {
             return Ok(Vec::new());
         }
         let mut tx = self.db.read().await?;
-        let (_, applied) = UpdatePlan::make(&mut tx, issuer, reports, owner, now).await?;
-        tx.finish(applied).await
+        let (_, applied) = make_plan(&mut tx, issuer, reports, owner, now).await?;
+        tx.commit().await?;
+        Ok(applied)
+    }
+
+    /// The quick way for a source, which mostly repeats itself or adds new serials. Locking a row
+    /// is a write, so this plans from a plain read. Returns `None` if the rows must be locked after
+    /// all.
+    async fn apply_without_locks(
+        &self,
+        issuer: IssuerId,
+        reports: &[StatusReport],
+        actor: &Actor,
+        now: Timestamp,
+    ) -> Result<Option<Vec<AppliedReport>>> {
+        let mut tx = self.db.read().await?;
+        let (plan, applied) = make_plan(&mut tx, issuer, reports, &actor.owner, now).await?;
+        tx.commit().await?;
+        if plan.changed().next().is_none() {
+            return Ok(Some(applied));
+        }
+        // New rows cannot be locked anyway. But a certificate's key must be checked under a lock.
+        let only_inserts = plan.changed().all(|(_, record)| record.is_new());
+        let has_keys = reports.iter().any(|report| report.certificate().is_some());
+        if !only_inserts || has_keys {
+            return Ok(None);
+        }
+        let mut tx = self.db.write().await?;
+        match write::write_plan(&mut tx, &plan, actor).await {
+            Err(StoreError::Conflict) => return Ok(None),
+            written => written?,
+        }
+        tx.commit().await?;
+        Ok(Some(applied))
     }
 }
 
+/// [`Store::apply`], within a transaction. After a conflict the caller must roll back and retry.
 pub(crate) async fn apply_in_tx(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
@@ -118,276 +116,47 @@ pub(crate) async fn apply_in_tx(
     actor: &Actor,
     now: Timestamp,
 ) -> Result<Vec<AppliedReport>> {
-    let (plan, applied) = UpdatePlan::make(tx, issuer, reports, &actor.owner, now).await?;
-    plan.carry_out(tx, actor, now).await.map(|()| applied)
+    let (plan, applied) = make_plan(tx, issuer, reports, &actor.owner, now).await?;
+    write::write_plan(tx, &plan, actor).await?;
+    Ok(applied)
 }
 
-async fn blocked_keys(
+/// Reads the reports' rows, which locks them if `tx` writes, and works out what the reports do.
+async fn make_plan<'a>(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
-    reports: &[StatusReport],
-) -> Result<HashMap<Vec<u8>, (Reason, i64)>> {
+    reports: &'a [StatusReport],
+    owner: &'a Owner,
+    now: Timestamp,
+) -> Result<(UpdatePlan<'a>, Vec<AppliedReport>)> {
     let certificates: Vec<_> = reports
         .iter()
         .filter_map(StatusReport::certificate)
         .collect();
-    if certificates.is_empty() {
-        return Ok(HashMap::new());
-    }
-    tx.lock(bulks::KEYS_LOCK, true).await?;
-    if tx
-        .fetch_optional(
-            "SELECT 1 FROM blocked_keys WHERE issuer_id = $1 LIMIT 1",
-            &[issuer.into()],
-        )
-        .await?
-        .is_none()
-    {
-        return Ok(HashMap::new());
-    }
-    // A key may have been blocked in any of its encodings.
-    let hashes: Vec<_> = certificates
-        .iter()
-        .flat_map(|whole| whole.key().hashes())
-        .collect();
-    let keys = BatchTable::new("key_hash", hashes.iter().map(|hash| [hash[..].into()]));
-    let sql = "SELECT k.key_hash, reason, bulk_id FROM b CROSS JOIN blocked_keys k WHERE issuer_id = $1 AND k.key_hash = b.key_hash";
-    tx.fetch_batch(keys, sql, &[issuer.into()])
-        .await?
-        .iter()
-        .map(|row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))
-        .collect()
-}
+    let key_blocks = KeyBlocks::read(tx, issuer, &certificates).await?;
+    let policy = issuers::read_policy(tx, issuer).await?.policy;
+    let mut plan = UpdatePlan::new(issuer, policy, key_blocks, owner, now);
 
-/// The reason and the bulk revocation, if the certificate's key is blocked. Key compromise outweighs any other.
-fn block_on_key(
-    blocked: &HashMap<Vec<u8>, (Reason, i64)>,
-    certificate: &Certificate,
-) -> Option<(Reason, i64)> {
-    if blocked.is_empty() {
-        return None;
-    }
-    let blocks = certificate
-        .key()
-        .hashes()
-        .into_iter()
-        .filter_map(|hash| blocked.get(&hash[..]).copied());
-    blocks.max_by_key(|(reason, _)| *reason == Reason::KeyCompromise)
-}
-
-impl<'a> UpdatePlan<'a> {
-    async fn make(
-        tx: &mut Tx<'_>,
-        issuer: IssuerId,
-        reports: &'a [StatusReport],
-        owner: &Owner,
-        now: Timestamp,
-    ) -> Result<(Self, Vec<AppliedReport>)> {
-        let mut serials: Vec<_> = reports.iter().map(|report| report.serial).collect();
-        serials.sort_unstable();
-        serials.dedup();
-        let sql = format!(
-            "SELECT c.serial, c.version, c.detail, c.expires_at, c.released_at, c.on_crl, c.in_source, {STATUS}, c.holders,
-                    c.place, c.is_ca
-             FROM b CROSS JOIN certificates c WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial {}",
-            tx.for_update()
-        );
-        let blocked = blocked_keys(tx, issuer, reports).await?;
-        let mut plan = Self {
-            issuer,
-            policy: crate::issuers::policy(tx, issuer).await?.1,
-            drafts: BTreeMap::new(),
-            unreadable: BTreeMap::new(),
-            blocked,
-            notes: Vec::new(),
-            revoked: 0,
-        };
-        for row in tx
-            .fetch_batch(BatchTable::keys(issuer, &serials), &sql, &[])
-            .await?
-        {
-            let read = || {
-                Ok::<_, StoreError>(CertificateRow {
-                    version: row.get(1)?,
-                    detail: row.get(2)?,
-                    expires_at: row.get_optional(3)?,
-                    released_at: row.get_optional(4)?,
-                    on_crl: row.get(5)?,
-                    in_source: row.get(6)?,
-                    standing: standing(&row, 7)?,
-                    place: ShardKey(row.get(11)?),
-                    is_ca: row.get(12)?,
-                })
-            };
-            match read() {
-                Ok(state) => drop(plan.drafts.insert(
-                    row.get(0)?,
-                    PlannedRecord {
-                        stored: Some(state.clone()),
-                        state,
-                        details: None,
-                    },
-                )),
-                Err(error) => drop(plan.unreadable.insert(row.get(0)?, error.one_line())),
-            }
-        }
-        let applied = reports
-            .iter()
-            .map(|report| plan.take(report, owner, now))
-            .collect();
-        Ok((plan, applied))
-    }
-
-    fn take(&mut self, report: &'a StatusReport, owner: &Owner, now: Timestamp) -> AppliedReport {
-        let nothing = |outcome| AppliedReport {
-            outcome,
-            registered: false,
-            standing: StatusWithHolds::default(),
-            expires_at: None,
-        };
-        if let Some(error) = self.unreadable.get(&report.serial) {
-            return nothing(UpdateOutcome::Unreadable(error.clone()));
-        }
-        let known = self
-            .drafts
-            .get(&report.serial)
-            .map(|draft| &draft.state.standing);
-        let registered = known.is_none();
-        let after = |change| {
-            known
-                .unwrap_or(&StatusWithHolds::default())
-                .after(change, owner, now)
-        };
-        let state = self.drafts.get(&report.serial).map(|draft| &draft.state);
-        let is_ca = report.certificate().map(Certificate::is_ca).or(state
-            .filter(|state| state.detail >= 2)
-            .map(|state| state.is_ca));
-        let next = report.change.map(|change| match (change, after(change)) {
-            (Change::Revoke(new), Ok(next)) if self.policy.webpki && Some(&next) != known => {
-                match owner {
-                    Owner::Operators => webpki::check_reason(new.reason, is_ca == Some(true))
-                        .map(|()| next)
-                        .map_err(RefusedChange::Forbidden),
-                    // The CA has revoked it, and a refusal would leave it good.
-                    Owner::Source(_) => after(Change::Revoke(Revocation {
-                        reason: webpki::nearest_reason(new.reason, is_ca),
-                        ..new
-                    })),
-                }
-            }
-            (_, next) => next,
-        });
-        match next {
-            _ if registered && !report.register => return nothing(UpdateOutcome::NotOnRecord),
-            // Registering it all the same would have it answered `good`.
-            Some(Err(refusal)) if registered => {
-                return nothing(UpdateOutcome::Refused(refusal));
-            }
-            _ => {}
-        }
-        let fresh = || PlannedRecord {
-            stored: None,
-            state: CertificateRow {
-                version: 1,
-                place: ShardKey::by_serial(&report.serial),
-                ..CertificateRow::default()
-            },
-            details: None,
-        };
-        let draft = self.drafts.entry(report.serial).or_insert_with(fresh);
-        let state = &mut draft.state;
-        // Of two expiries the later is the safe one: it keeps a revocation on the CRL for longer.
-        if report.expires_at > state.expires_at {
-            state.expires_at = report.expires_at;
-            state.on_crl = state.standing.status != Status::Good;
-        }
-        if let Some(details) = report
-            .details
-            .as_ref()
-            .filter(|details| details.level() > state.detail)
-        {
-            (state.detail, draft.details) = (details.level(), Some(details));
-            if let Some(certificate) = report.certificate() {
-                (state.place, state.is_ca) = (ShardKey::of(certificate), certificate.is_ca());
-            }
-        }
-        if let (Owner::Source(_), Some(change)) = (owner, report.change) {
-            state.in_source = change != Change::Release;
-        }
-        let note = |action| AuditNote {
-            serial: Some(report.serial),
-            ..AuditNote::about(self.issuer, action)
-        };
-        let change_to = |state: &mut CertificateRow, next: StatusWithHolds| {
-            let (note, before) = (
-                note(action(&state.standing, &next)).to(next.status),
-                state.standing.status,
-            );
-            state.change_to(next, now);
-            if registered { note } else { note.from(before) }
-        };
-        let mut outcome = match next {
-            Some(Err(refusal)) => UpdateOutcome::Refused(refusal),
-            Some(Ok(next)) if next != state.standing => {
-                self.revoked += u64::from(report.change != Some(Change::Release));
-                self.notes.push(change_to(state, next));
-                UpdateOutcome::Changed
-            }
-            None if registered && *owner == Owner::Operators && report.details.is_some() => {
-                self.notes.push(note("register").to(Status::Good));
-                UpdateOutcome::Unchanged
-            }
-            _ => UpdateOutcome::Unchanged,
-        };
-        if let Some((reason, bulk)) = report
-            .certificate()
-            .and_then(|whole| block_on_key(&self.blocked, whole))
-            && let Ok(next) = state.standing.after(
-                Change::Revoke(Revocation::new(now, reason)),
-                &Owner::Operators,
-                now,
-            )
-            && next != state.standing
-        {
-            let comment = Some(format!("its key was revoked by bulk revocation {bulk}"));
-            self.notes.push(AuditNote {
-                comment,
-                ..change_to(state, next)
-            });
-            outcome = UpdateOutcome::Changed;
-        }
-        AppliedReport {
-            outcome,
-            registered,
-            standing: state.standing.clone(),
-            expires_at: draft.stored.as_ref().and_then(|stored| stored.expires_at),
+    // All writers lock rows in serial order, so that they do not deadlock.
+    let mut serials: Vec<_> = reports.iter().map(|report| report.serial).collect();
+    serials.sort_unstable();
+    serials.dedup();
+    let for_update = tx.for_update();
+    let sql = format!(
+        "SELECT c.serial, c.version, c.detail, c.expires_at, c.released_at, c.on_crl, c.in_source,
+                {STATUS_COLUMNS}, c.holders, c.place, c.is_ca
+         FROM b CROSS JOIN certificates c
+         WHERE c.issuer_id = b.issuer_id AND c.serial = b.serial
+         {for_update}"
+    );
+    let keys = BatchTable::keys(issuer, &serials);
+    for row in tx.fetch_batch(keys, &sql, &[]).await? {
+        let serial = row.get("serial")?;
+        match CertificateRow::from_row(&row) {
+            Ok(stored) => plan.add_stored(serial, stored),
+            Err(error) => plan.add_unreadable(serial, error.one_line()),
         }
     }
-
-    fn changed(&self) -> impl Iterator<Item = (&Serial, &PlannedRecord<'a>)> {
-        self.drafts
-            .iter()
-            .filter(|(_, draft)| draft.stored.as_ref() != Some(&draft.state))
-    }
-}
-
-impl CertificateRow {
-    fn change_to(&mut self, next: StatusWithHolds, now: Timestamp) {
-        if next.status != self.standing.status {
-            self.version += 1;
-            self.on_crl = next.status != Status::Good;
-            if next.status == Status::Good {
-                self.released_at = Some(now);
-            }
-        }
-        self.standing = next;
-    }
-}
-
-fn action(before: &StatusWithHolds, after: &StatusWithHolds) -> &'static str {
-    match after.status {
-        Status::Revoked(revocation) if !revocation.is_hold() => "revoke",
-        _ if after.holders.len() > before.holders.len() => "hold",
-        _ => "release",
-    }
+    let applied = reports.iter().map(|report| plan.apply(report)).collect();
+    Ok((plan, applied))
 }

@@ -1,38 +1,25 @@
-//! What is said about a certificate, and what comes of it.
+//! What an operator or a source says about a certificate, and what comes of it.
 
 use recant_pki::{Certificate, Change, RefusedChange, Serial, StatusWithHolds, Timestamp};
 
-/// What someone says about one certificate.
+use crate::records::{DETAIL_CERTIFICATE, DETAIL_PRECERTIFICATE, DETAIL_SUBJECT};
+
+/// What an operator or a source says about one certificate.
 #[derive(Clone, Debug)]
 pub struct StatusReport {
     pub serial: Serial,
+    /// The certificate's expiry. It replaces only an earlier one.
     pub expires_at: Option<Timestamp>,
+    /// Its subject, or the certificate itself. They replace only details that say less.
     pub details: Option<CertificateDetails>,
+    /// A revocation, a hold or a release. `None` leaves the status as it is.
     pub change: Option<Change>,
     /// Whether to add the certificate if it is not on record.
     pub register: bool,
 }
 
 impl StatusReport {
-    /// A change to a certificate that is on record.
-    pub fn change(serial: Serial, change: Change) -> Self {
-        Self {
-            serial,
-            expires_at: None,
-            details: None,
-            change: Some(change),
-            register: false,
-        }
-    }
-
-    pub fn certificate(&self) -> Option<&Certificate> {
-        match &self.details {
-            Some(CertificateDetails::Certificate(certificate)) => Some(certificate),
-            _ => None,
-        }
-    }
-
-    /// Says that a certificate with this serial exists.
+    /// Says that a certificate with this serial exists, and nothing else.
     pub fn bare(serial: Serial) -> Self {
         Self {
             serial,
@@ -43,22 +30,41 @@ impl StatusReport {
         }
     }
 
-    /// Says that the certificate exists, and nothing about its status.
+    /// Says that this certificate exists, and nothing about its status.
     pub fn of(certificate: Certificate) -> Self {
-        let (serial, expires_at) = (certificate.serial(), Some(certificate.not_after()));
         Self {
-            serial,
-            expires_at,
+            serial: certificate.serial(),
+            expires_at: Some(certificate.not_after()),
             details: Some(CertificateDetails::Certificate(certificate.into())),
             change: None,
             register: true,
         }
     }
+
+    /// Changes the status of a certificate that is on record. It registers none.
+    pub fn change(serial: Serial, change: Change) -> Self {
+        Self {
+            change: Some(change),
+            register: false,
+            ..Self::bare(serial)
+        }
+    }
+
+    /// The certificate, if the report has it in full.
+    pub fn certificate(&self) -> Option<&Certificate> {
+        match &self.details {
+            Some(CertificateDetails::Certificate(certificate)) => Some(certificate),
+            _ => None,
+        }
+    }
 }
 
+/// What a report knows of a certificate beyond its serial and its expiry.
 #[derive(Clone, Debug)]
 pub enum CertificateDetails {
+    /// Only its subject, as an OpenSSL index has it.
     Subject(String),
+    /// The certificate itself, or its precertificate.
     Certificate(Box<Certificate>),
 }
 
@@ -66,30 +72,50 @@ impl CertificateDetails {
     /// The column `detail`. More replaces less, so a final certificate replaces its precertificate.
     pub(super) fn level(&self) -> i64 {
         match self {
-            Self::Subject(_) => 1,
-            Self::Certificate(certificate) if certificate.is_precertificate() => 2,
-            Self::Certificate(_) => 3,
+            Self::Subject(_) => DETAIL_SUBJECT,
+            Self::Certificate(certificate) if certificate.is_precertificate() => {
+                DETAIL_PRECERTIFICATE
+            }
+            Self::Certificate(_) => DETAIL_CERTIFICATE,
         }
     }
 }
 
+/// What a report did to a certificate's status.
 #[derive(Clone, Debug, PartialEq)]
 pub enum UpdateOutcome {
-    /// The status is as it was; for a new record, good.
+    /// The status is as it was. For a new record, it is good.
     Unchanged,
-    /// The status changed, or who holds the certificate did.
+    /// The status changed, or the owners of its hold did.
     Changed,
+    /// The certificate is not on record, and the report did not ask to register it.
     NotOnRecord,
+    /// The change is not allowed. A certificate that was not on record is still not.
     Refused(RefusedChange),
-    /// The stored row cannot be read, and was left alone.
+    /// The stored row cannot be read, for this reason, and was left alone.
     Unreadable(String),
 }
 
+/// What came of one [`StatusReport`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct AppliedReport {
     pub outcome: UpdateOutcome,
+    /// Whether this report put the certificate on record.
     pub registered: bool,
+    /// Its status after the report. It means nothing if there is no record that can be read.
     pub standing: StatusWithHolds,
-    /// As it was on record before.
+    /// Its expiry as it was on record before the batch.
     pub expires_at: Option<Timestamp>,
+}
+
+impl AppliedReport {
+    /// For a report that reached no record.
+    pub(super) fn skipped(outcome: UpdateOutcome) -> Self {
+        Self {
+            outcome,
+            registered: false,
+            standing: StatusWithHolds::default(),
+            expires_at: None,
+        }
+    }
 }
