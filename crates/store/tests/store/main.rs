@@ -5,6 +5,7 @@ mod bulks;
 mod crls;
 mod log;
 mod records;
+mod roles;
 mod schema;
 mod signing;
 mod sources;

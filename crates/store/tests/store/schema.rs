@@ -29,8 +29,9 @@ async fn a_newer_schema_is_used_until_it_says_not_to(f: &Fixture) {
 fn postgres_is_reached_over_tls_and_its_certificate_is_checked() {
     let folder = tempfile::tempdir().unwrap();
     let script = "for name in server other; do
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name -keyout $name.key \
-            -out $name.crt -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE; done";
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+            -subj /CN=$name -keyout $name.key -out $name.crt \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE; done";
     Command::new("sh")
         .args(["-ec", script])
         .current_dir(&folder)
