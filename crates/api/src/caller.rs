@@ -103,7 +103,7 @@ impl Caller {
             .as_ref()
             .is_some_and(|text| text.chars().count() > MAX_COMMENT)
         {
-            return Err(Problem::bad(
+            return Err(Problem::invalid(
                 "comment",
                 format!("it may be {MAX_COMMENT} characters at most"),
             ));
@@ -127,8 +127,8 @@ pub fn the_one<'a>(issuers: &'a [Issuer], why: &str) -> Result<&'a Issuer> {
     };
     match issuers {
         [issuer] => Ok(issuer),
-        [] => Err(Problem::bad("issuer", "no issuer is in service")),
-        _ => Err(Problem::bad(
+        [] => Err(Problem::invalid("issuer", "no issuer is in service")),
+        _ => Err(Problem::invalid(
             "issuer",
             format!("{why}; name one of {}", names()),
         )),

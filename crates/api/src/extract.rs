@@ -16,22 +16,22 @@ use crate::problem::{Problem, Result};
 pub const MAX_BODY: usize = 1 << 20;
 pub const MAX_LIST: usize = 256 << 20;
 
-pub struct Path<T>(pub T);
+pub struct PathParams<T>(pub T);
 
-impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for PathParams<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let found = axum::extract::Path::from_request_parts(parts, state).await;
         found
             .map(|path| Self(path.0))
-            .map_err(|rejection| Problem::bad("path", rejection.body_text()))
+            .map_err(|rejection| Problem::invalid("path", rejection.body_text()))
     }
 }
 
-pub struct Query<T>(pub T);
+pub struct QueryParams<T>(pub T);
 
-impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for QueryParams<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
@@ -42,7 +42,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 fn fault<E: std::fmt::Display>(error: &serde_path_to_error::Error<E>, whole: &str) -> Problem {
     let path = error.path().to_string();
     let message: String = error.inner().to_string().chars().take(600).collect();
-    Problem::bad(
+    Problem::invalid(
         if matches!(&*path, "." | "?") {
             whole
         } else {
@@ -67,7 +67,7 @@ pub async fn json<T: DeserializeOwned>(body: Body) -> Result<T> {
     {
         [] => b"{}",
         object @ [b'{', ..] => object,
-        _ => return Err(Problem::bad("body", "it is not a JSON object")),
+        _ => return Err(Problem::invalid("body", "it is not a JSON object")),
     };
     let mut reader = serde_json::Deserializer::from_slice(body);
     let value =
@@ -75,7 +75,7 @@ pub async fn json<T: DeserializeOwned>(body: Body) -> Result<T> {
     reader
         .end()
         .map(|()| value)
-        .map_err(|error| Problem::bad("body", error))
+        .map_err(|error| Problem::invalid("body", error))
 }
 
 fn too_large(limit: usize) -> Problem {
@@ -87,7 +87,7 @@ fn too_large(limit: usize) -> Problem {
 }
 
 fn cut_short() -> Problem {
-    Problem::bad("body", "it did not arrive whole")
+    Problem::invalid("body", "it did not arrive whole")
 }
 
 pub async fn bytes(body: Body) -> Result<Bytes> {

@@ -99,7 +99,7 @@ impl Gate {
                 .parse()
                 .or_else(|_| hop.parse::<SocketAddr>().map(|hop| hop.ip()));
             address = parsed
-                .map_err(|_| Problem::bad("X-Forwarded-For", "it is not a list of addresses"))?
+                .map_err(|_| Problem::invalid("X-Forwarded-For", "it is not a list of addresses"))?
                 .to_canonical();
         }
         Ok(address)

@@ -54,7 +54,7 @@ pub struct Draft<'a> {
 /// A list that is refused whole is the caller's to mend. Any other error is the temporary file's.
 fn refused(error: io::Error) -> Problem {
     match error.kind() {
-        io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::bad("list", error),
+        io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::invalid("list", error),
         _ => error.into(),
     }
 }
@@ -290,7 +290,7 @@ impl<'a> Draft<'a> {
             ..
         } = self.findings;
         if matched + already + unmatched == 0 {
-            Err(Problem::bad("serials", "the list names no certificate"))
+            Err(Problem::invalid("serials", "the list names no certificate"))
         } else {
             Ok(())
         }

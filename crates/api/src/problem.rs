@@ -46,7 +46,7 @@ impl Problem {
         }
     }
 
-    pub(crate) fn bad(field: &str, fault: impl std::fmt::Display) -> Self {
+    pub(crate) fn invalid(field: &str, fault: impl std::fmt::Display) -> Self {
         Self::new(
             StatusCode::BAD_REQUEST,
             format!("{}: {fault}", recant_pki::text::excerpt(field)),

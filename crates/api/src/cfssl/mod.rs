@@ -19,10 +19,10 @@ use serde_json::{Value, json};
 pub use access::Settings;
 
 use crate::caller::{Caller, the_one};
-use crate::extract::{self, Path, Query};
+use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, Result};
-use crate::v1::certificates::{self, Place};
-use crate::wire::{Revoke, Wait};
+use crate::v1::certificates::{self, CertificatePath};
+use crate::wire::{RevokeRequest, WaitQuery};
 
 pub const PREFIX: &str = "/api/v1/cfssl";
 
@@ -75,10 +75,10 @@ struct Named {
 impl Named {
     async fn locate(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
         let serial = Serial::parse(&self.serial, SerialFormat::Decimal)
-            .map_err(|error| Problem::bad("serial", error))?;
+            .map_err(|error| Problem::invalid("serial", error))?;
         let identifier = recant_sources::cfssl::key_identifier(&self.authority_key_id);
-        let identifier =
-            identifier.ok_or_else(|| Problem::bad("authority_key_id", "it is needed, in hex"))?;
+        let identifier = identifier
+            .ok_or_else(|| Problem::invalid("authority_key_id", "it is needed, in hex"))?;
         let mut issuers = caller.named_or_all(None).await?;
         issuers.retain(|issuer| issuer.certificate.key_identifier() == identifier);
         if issuers.is_empty() {
@@ -98,16 +98,21 @@ fn reason(given: Value) -> Result<Option<Reason>> {
     if given == "" {
         Ok(None)
     } else {
-        serde_json::from_value(given).map_err(|error| Problem::bad("reason", error))
+        serde_json::from_value(given).map_err(|error| Problem::invalid("reason", error))
     }
 }
 
-async fn revoke_in(caller: &Caller, issuer: &Issuer, serial: Serial, asked: Revoke) -> Result<()> {
-    let place = Place {
+async fn revoke_in(
+    caller: &Caller,
+    issuer: &Issuer,
+    serial: Serial,
+    asked: RevokeRequest,
+) -> Result<()> {
+    let path = CertificatePath {
         issuer: issuer.name.to_string(),
         serial: serial.to_string(),
     };
-    certificates::revoke_as_asked(caller, &place, asked, Wait::default())
+    certificates::revoke_as_asked(caller, &path, asked, WaitQuery::default())
         .await
         .map(drop)
 }
@@ -120,9 +125,9 @@ async fn revoke(request: Request) -> Result<Json<Value>> {
         &caller,
         &issuer,
         serial,
-        Revoke {
+        RevokeRequest {
             reason: reason(named.reason)?,
-            ..Revoke::default()
+            ..RevokeRequest::default()
         },
     )
     .await?;
@@ -135,7 +140,7 @@ struct CrlQuery {
     expiry: Option<String>,
 }
 
-async fn crl(Query(query): Query<CrlQuery>, request: Request) -> Result<Json<Value>> {
+async fn crl(QueryParams(query): QueryParams<CrlQuery>, request: Request) -> Result<Json<Value>> {
     let (caller, _) = access::admit(request).await?;
     let issuers = caller.named_or_all(query.issuer.as_deref()).await?;
     let issuer = the_one(&issuers, "there are several")?.id;
@@ -165,7 +170,7 @@ async fn certinfo(request: Request) -> Result<Json<Value>> {
         })?
     } else {
         Certificate::first_in(named.certificate.as_bytes())
-            .map_err(|error| Problem::bad("certificate", error))?
+            .map_err(|error| Problem::invalid("certificate", error))?
     };
     success(info::describe(&certificate), json!([]))
 }
@@ -184,16 +189,16 @@ struct Added {
 
 async fn certadd(request: Request) -> Result<Json<Value>> {
     let (caller, added): (_, Added) = asked(request).await?;
-    let certificate =
-        Certificate::first_in(added.pem.as_bytes()).map_err(|error| Problem::bad("pem", error))?;
+    let certificate = Certificate::first_in(added.pem.as_bytes())
+        .map_err(|error| Problem::invalid("pem", error))?;
     let (issuers, serial) = (caller.named_or_all(None).await?, certificate.serial());
     let issuer = recant_sources::issuer_of(&certificate, &issuers)
-        .map_err(|error| Problem::bad("pem", error))?;
+        .map_err(|error| Problem::invalid("pem", error))?;
     if ![SerialFormat::Decimal, SerialFormat::Hex]
         .into_iter()
         .any(|format| Serial::parse(&added.serial_number, format) == Ok(serial))
     {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "serial_number",
             format!("the certificate's is {}", serial.to_decimal()),
         ));
@@ -202,8 +207,8 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
         "good" => drop(
             certificates::register(
                 caller.clone(),
-                Path(issuer.name.to_string()),
-                Query(Wait::default()),
+                PathParams(issuer.name.to_string()),
+                QueryParams(WaitQuery::default()),
                 added.pem.into(),
             )
             .await?,
@@ -214,21 +219,21 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
                 .filter(|text| !text.starts_with("0001-"))
                 .map(|text| text.parse::<Timestamp>())
                 .transpose();
-            let at = at.map_err(|error| Problem::bad("revoked_at", error))?;
+            let at = at.map_err(|error| Problem::invalid("revoked_at", error))?;
             revoke_in(
                 &caller,
                 issuer,
                 serial,
-                Revoke {
+                RevokeRequest {
                     reason: reason(added.reason)?,
                     at,
                     certificate: Some(added.pem),
-                    ..Revoke::default()
+                    ..RevokeRequest::default()
                 },
             )
             .await?;
         }
-        _ => return Err(Problem::bad("status", "it is good or revoked")),
+        _ => return Err(Problem::invalid("status", "it is good or revoked")),
     }
     if !added.ca_label.is_empty() {
         caller

@@ -10,7 +10,7 @@ use maud::{Markup, html};
 use super::Fields;
 use super::layout::{certificate_url, issuer_select, more, select, table, text, time};
 use super::session::Session;
-use crate::extract::Query;
+use crate::extract::QueryParams;
 use crate::problem::{Problem, Result};
 use crate::v1;
 use crate::wire::{AuditEntry, AuditQuery};
@@ -47,7 +47,7 @@ pub async fn page(session: Session, uri: Uri) -> Result<Markup> {
     let fields = Fields::of(&uri);
     let page = v1::audit::read(
         session.caller.clone(),
-        Query(AuditQuery {
+        QueryParams(AuditQuery {
             limit: Some(50),
             ..fields.parse()?
         }),
@@ -84,7 +84,7 @@ pub async fn export(session: Session, uri: Uri) -> Result<impl IntoResponse> {
     let read = move |cursor| {
         v1::audit::read(
             session.caller.clone(),
-            Query(AuditQuery {
+            QueryParams(AuditQuery {
                 cursor,
                 ..query.clone()
             }),

@@ -15,15 +15,15 @@ use super::layout::{
     table, text, time,
 };
 use super::session::Session;
-use crate::extract::{self, Path, Query};
+use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, Result};
-use crate::v1::{self, bulks::Id};
-use crate::wire::{Bulk, Order};
+use crate::v1::{self, bulks::BulkPath};
+use crate::wire::{BulkRevokeRequest, BulkView};
 
 const SECTION: &str = "Bulk revocation";
 const PATH: &str = "/console/revocations";
 
-fn pill(bulk: &Bulk) -> Markup {
+fn pill(bulk: &BulkView) -> Markup {
     let (class, label) = match &*bulk.state {
         "draft" => ("plain", "Dry run"),
         "awaiting_approval" => ("warn", "Awaiting approval"),
@@ -69,10 +69,10 @@ fn form(session: &Session, issuers: &[recant_store::Issuer]) -> Markup {
 
 pub async fn list(session: Session, uri: Uri) -> Result<Markup> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let page = v1::bulks::list(caller.clone(), Query(fields.parse()?))
+    let page = v1::bulks::list(caller.clone(), QueryParams(fields.parse()?))
         .await?
         .0;
-    let row = |bulk: &Bulk| {
+    let row = |bulk: &BulkView| {
         [
             html! { a href={ (PATH) "/" (bulk.id) } { "No. " (bulk.id) } " by " (text(Some(&bulk.what))) },
             pill(bulk),
@@ -98,13 +98,13 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
     axum::extract::DefaultBodyLimit::max(extract::MAX_LIST + (1 << 20)).apply(&mut request);
     let mut parts = Multipart::from_request(request, &())
         .await
-        .map_err(|error| Problem::bad("body", error))?;
+        .map_err(|error| Problem::invalid("body", error))?;
     let (mut fields, mut lists) = (Fields::default(), Vec::new());
     for _ in 0..20 {
         let Some(mut part) = parts
             .next_field()
             .await
-            .map_err(|error| Problem::bad("body", error))?
+            .map_err(|error| Problem::invalid("body", error))?
         else {
             break;
         };
@@ -118,11 +118,11 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
         while let Some(piece) = part
             .chunk()
             .await
-            .map_err(|error| Problem::bad(&name, error))?
+            .map_err(|error| Problem::invalid(&name, error))?
         {
             value.extend_from_slice(&piece);
             if value.len() > 1 << 16 {
-                return Err(Problem::bad(&name, "it is too long"));
+                return Err(Problem::invalid(&name, "it is too long"));
             }
         }
         fields = fields.with(
@@ -132,12 +132,12 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
     }
     lists.retain(|file| file.as_file().metadata().is_ok_and(|file| file.len() > 0));
     if lists.len() > 1 {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "list",
             "paste a list or choose a file, not both",
         ));
     }
-    let order: Order = session.check(&fields)?.parse()?;
+    let order: BulkRevokeRequest = session.check(&fields)?.parse()?;
     Ok(Redirect::to(&format!(
         "{PATH}/{}",
         v1::bulks::draft(&session.caller, order, lists.pop()).await?
@@ -145,7 +145,7 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
 }
 
 /// What this operator can do about it now.
-fn actions(session: &Session, bulk: &Bulk) -> Markup {
+fn actions(session: &Session, bulk: &BulkView) -> Markup {
     let (is_own, count) = (bulk.created_by == session.caller.name, number(bulk.matched));
     let (verb, finality) = if bulk.reason == Reason::CertificateHold {
         ("hold", "")
@@ -189,10 +189,14 @@ fn actions(session: &Session, bulk: &Bulk) -> Markup {
     }
 }
 
-pub async fn page(session: Session, Path(id): Path<Id>, uri: Uri) -> Result<Response> {
+pub async fn page(
+    session: Session,
+    PathParams(id): PathParams<BulkPath>,
+    uri: Uri,
+) -> Result<Response> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let bulk = v1::bulks::show(caller.clone(), Path(id)).await?.0;
-    let misses = v1::bulks::unmatched(caller.clone(), Path(id), Query(fields.parse()?))
+    let bulk = v1::bulks::show(caller.clone(), PathParams(id)).await?.0;
+    let misses = v1::bulks::unmatched(caller.clone(), PathParams(id), QueryParams(fields.parse()?))
         .await?
         .0;
     let title = format!("{SECTION} {}", bulk.id);
@@ -244,13 +248,17 @@ pub async fn page(session: Session, Path(id): Path<Id>, uri: Uri) -> Result<Resp
     Ok((refresh, session.page(SECTION, &title, content)).into_response())
 }
 
-pub async fn act(session: Session, Path(id): Path<Id>, body: Body) -> Result<Redirect> {
+pub async fn act(
+    session: Session,
+    PathParams(id): PathParams<BulkPath>,
+    body: Body,
+) -> Result<Redirect> {
     let caller = session.caller.clone();
     let bulk = match session.posted(body).await?.get("action") {
-        Some("start") => v1::bulks::start(caller, Path(id)).await,
-        Some("approve") => v1::bulks::approve(caller, Path(id), Body::empty()).await,
-        Some("cancel") => v1::bulks::cancel(caller, Path(id), Body::empty()).await,
-        _ => Err(Problem::bad("action", "it is start, approve or cancel")),
+        Some("start") => v1::bulks::start(caller, PathParams(id)).await,
+        Some("approve") => v1::bulks::approve(caller, PathParams(id), Body::empty()).await,
+        Some("cancel") => v1::bulks::cancel(caller, PathParams(id), Body::empty()).await,
+        _ => Err(Problem::invalid("action", "it is start, approve or cancel")),
     }?;
     Ok(Redirect::to(&format!("{PATH}/{}", bulk.id)))
 }

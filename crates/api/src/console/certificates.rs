@@ -13,14 +13,14 @@ use super::layout::{
 };
 use super::session::Session;
 use super::{Fields, audit};
-use crate::extract::{Path, Query};
+use crate::extract::{PathParams, QueryParams};
 use crate::problem::Result;
-use crate::v1::{self, certificates::Place};
-use crate::wire::{AuditQuery, Certificate, Revoke, Search, Wait};
+use crate::v1::{self, certificates::CertificatePath};
+use crate::wire::{AuditQuery, CertificateView, RevokeRequest, SearchQuery, WaitQuery};
 
 const SECTION: &str = "Certificates";
 
-fn pill(certificate: &Certificate) -> Markup {
+fn pill(certificate: &CertificateView) -> Markup {
     let (class, label) = match certificate.reason {
         Some(Reason::CertificateHold) => ("warn", "On hold"),
         Some(_) => ("bad", "Revoked"),
@@ -35,8 +35,8 @@ fn pill(certificate: &Certificate) -> Markup {
     html! { span class={ "pill " (class) } { (label) } }
 }
 
-fn row(certificate: &Certificate) -> [Markup; 4] {
-    let Certificate {
+fn row(certificate: &CertificateView) -> [Markup; 4] {
+    let CertificateView {
         issuer,
         serial,
         subject,
@@ -53,7 +53,7 @@ fn row(certificate: &Certificate) -> [Markup; 4] {
 
 pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let search = Search {
+    let search = SearchQuery {
         limit: Some(50),
         ..fields.with("issuer", None).parse()?
     };
@@ -66,8 +66,8 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
     for issuer in caller.named_or_all(fields.get("issuer")).await? {
         let mut page = v1::certificates::search(
             caller.clone(),
-            Path(issuer.name.to_string()),
-            Query(search.clone()),
+            PathParams(issuer.name.to_string()),
+            QueryParams(search.clone()),
         )
         .await?
         .0;
@@ -75,7 +75,8 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
             && let Some(record) = caller.store.record(issuer.id, &serial).await?
         {
             page.items.retain(|other| other.serial != serial);
-            page.items.insert(0, Certificate::new(&issuer.name, record));
+            page.items
+                .insert(0, CertificateView::new(&issuer.name, record));
         }
         results.push((issuer.name, page));
     }
@@ -105,15 +106,15 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
     Ok(session.page(SECTION, SECTION, content))
 }
 
-async fn find(session: &Session, place: &Place) -> Result<Certificate> {
+async fn find(session: &Session, path: &CertificatePath) -> Result<CertificateView> {
     Ok(
-        v1::certificates::show(session.caller.clone(), Path(place.clone()))
+        v1::certificates::show(session.caller.clone(), PathParams(path.clone()))
             .await?
             .0,
     )
 }
 
-fn identity(certificate: &Certificate) -> Markup {
+fn identity(certificate: &CertificateView) -> Markup {
     html! {
         div { dt { "Subject" } dd { (text(certificate.subject.as_deref())) } }
         @for (key, value) in &certificate.labels { div { dt { (text(Some(key))) } dd { (text(Some(value))) } } }
@@ -122,9 +123,12 @@ fn identity(certificate: &Certificate) -> Markup {
     }
 }
 
-pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> {
-    let (certificate, caller) = (find(&session, &place).await?, &session.caller);
-    let issuer = caller.issuer(&place.issuer).await?;
+pub async fn page(
+    session: Session,
+    PathParams(path): PathParams<CertificatePath>,
+) -> Result<Markup> {
+    let (certificate, caller) = (find(&session, &path).await?, &session.caller);
+    let issuer = caller.issuer(&path.issuer).await?;
     let whole = caller
         .store
         .certificate(issuer.id, &certificate.serial)
@@ -133,11 +137,11 @@ pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> 
         .as_ref()
         .is_some_and(|whole| !whole.is_covered_by_ocsp(&issuer.certificate));
     let query = AuditQuery {
-        issuer: Some(place.issuer),
+        issuer: Some(path.issuer),
         serial: Some(certificate.serial),
         ..AuditQuery::default()
     };
-    let history = v1::audit::read(caller.clone(), Query(query)).await?.0;
+    let history = v1::audit::read(caller.clone(), QueryParams(query)).await?.0;
     let (url, may_revoke) = (
         certificate_url(&certificate.issuer, certificate.serial),
         caller.role.includes(Role::Revoker),
@@ -182,11 +186,15 @@ pub async fn page(session: Session, Path(place): Path<Place>) -> Result<Markup> 
     Ok(session.page(SECTION, &title, content))
 }
 
-pub async fn confirm(session: Session, Path(place): Path<Place>, uri: Uri) -> Result<Markup> {
+pub async fn confirm(
+    session: Session,
+    PathParams(path): PathParams<CertificatePath>,
+    uri: Uri,
+) -> Result<Markup> {
     session.caller.require(Role::Revoker)?;
     let (certificate, asked) = (
-        find(&session, &place).await?,
-        Fields::of(&uri).parse::<Revoke>()?,
+        find(&session, &path).await?,
+        Fields::of(&uri).parse::<RevokeRequest>()?,
     );
     let (url, reason) = (
         certificate_url(&certificate.issuer, certificate.serial),
@@ -217,22 +225,30 @@ pub async fn confirm(session: Session, Path(place): Path<Place>, uri: Uri) -> Re
     Ok(session.page(SECTION, verb, content))
 }
 
-const SIGNED: Wait = Wait { wait: Some(true) };
+const SIGNED: WaitQuery = WaitQuery { wait: Some(true) };
 
-pub async fn revoke(session: Session, Path(place): Path<Place>, body: Body) -> Result<Redirect> {
+pub async fn revoke(
+    session: Session,
+    PathParams(path): PathParams<CertificatePath>,
+    body: Body,
+) -> Result<Redirect> {
     let asked = session.posted(body).await?.parse()?;
     let (_, written) =
-        v1::certificates::revoke_as_asked(&session.caller, &place, asked, SIGNED).await?;
+        v1::certificates::revoke_as_asked(&session.caller, &path, asked, SIGNED).await?;
     Ok(Redirect::to(&certificate_url(
         &written.certificate.issuer,
         written.certificate.serial,
     )))
 }
 
-pub async fn release(session: Session, Path(place): Path<Place>, body: Body) -> Result<Redirect> {
+pub async fn release(
+    session: Session,
+    PathParams(path): PathParams<CertificatePath>,
+    body: Body,
+) -> Result<Redirect> {
     let remark = session.posted(body).await?.parse()?;
     let (_, written) =
-        v1::certificates::release_as_asked(&session.caller, &place, remark, SIGNED).await?;
+        v1::certificates::release_as_asked(&session.caller, &path, remark, SIGNED).await?;
     Ok(Redirect::to(&certificate_url(
         &written.certificate.issuer,
         written.certificate.serial,

@@ -8,16 +8,16 @@ use recant_store::{BulkState, Issuer, TimeColumn};
 use super::layout::{figures, number, relative, sentence, text};
 use super::plot::bars;
 use super::session::Session;
-use crate::extract::Path;
+use crate::extract::PathParams;
 use crate::problem::Result;
 use crate::v1;
-use crate::wire::{Health, distance};
+use crate::wire::{HealthView, distance};
 
 const DAY: i64 = 86_400;
 const BARS: usize = 30;
 
 /// What an operator should act on.
-fn troubles(health: &Health, issuer: &Issuer) -> Vec<String> {
+fn troubles(health: &HealthView, issuer: &Issuer) -> Vec<String> {
     let schedule = issuer.policy.ocsp.schedule;
     let within = |time: Option<Timestamp>, seconds| time.filter(|time| *time < now() + seconds);
     let margin = (schedule.validity - schedule.refresh - schedule.backdate) / 2;
@@ -54,7 +54,7 @@ fn troubles(health: &Health, issuer: &Issuer) -> Vec<String> {
 }
 
 async fn card(session: &Session, issuer: &Issuer) -> Result<Markup> {
-    let health = v1::issuers::health(session.caller.clone(), Path(issuer.name.to_string()))
+    let health = v1::issuers::health(session.caller.clone(), PathParams(issuer.name.to_string()))
         .await?
         .0;
     let (store, now, counts) = (&session.caller.store, now(), &health.counts);

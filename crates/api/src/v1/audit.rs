@@ -5,7 +5,7 @@ use recant_store::{AuditFilter, AuditRecord, Role};
 
 use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
-use crate::extract::Query;
+use crate::extract::QueryParams;
 use crate::problem::{Problem, Result};
 use crate::wire::{AuditEntry, AuditQuery, Page};
 
@@ -13,7 +13,7 @@ use crate::wire::{AuditEntry, AuditQuery, Page};
 #[utoipa::path(get, path = "/v1/audit", operation_id = "read_audit", params(AuditQuery), responses((status = OK, body = Page<AuditEntry>)))]
 pub async fn read(
     caller: Caller,
-    Query(query): Query<AuditQuery>,
+    QueryParams(query): QueryParams<AuditQuery>,
 ) -> Result<Json<Page<AuditEntry>>> {
     let issuers = match &query.issuer {
         Some(name) => Some(vec![caller.issuer(name).await?.id]),
@@ -37,7 +37,7 @@ pub async fn read(
         .as_deref()
         .is_some_and(|action| !AuditEntry::ACTIONS.contains(&action))
     {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "action",
             format!("it is one of {}", AuditEntry::ACTIONS.join(", ")),
         ));

@@ -16,18 +16,18 @@ use tempfile::NamedTempFile;
 use super::certificates::not_in_the_future;
 use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
-use crate::extract::{self, Path, Query};
+use crate::extract::{self, PathParams, QueryParams};
 use crate::matching::{Draft, List};
 use crate::problem::{Problem, Result};
-use crate::wire::{self, Order, Page, Paging, Remark, Unmatched};
+use crate::wire::{self, BulkRevokeRequest, CommentRequest, LineProblem, Page, PageQuery};
 
 #[derive(Clone, Copy, serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Path)]
-pub struct Id {
+pub struct BulkPath {
     pub id: i64,
 }
 
-fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
+fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::BulkView {
     let Bulk {
         id,
         state,
@@ -44,12 +44,12 @@ fn view(bulk: Bulk, issuers: &[Issuer]) -> wire::Bulk {
     let sample = findings
         .sample
         .into_iter()
-        .map(|(issuer, serial, subject)| wire::Sample {
+        .map(|(issuer, serial, subject)| wire::SampledCertificate {
             issuer,
             serial,
             subject,
         });
-    wire::Bulk {
+    wire::BulkView {
         id,
         state: state.name().into(),
         issuers: own.map(|issuer| issuer.name.clone()).collect(),
@@ -109,7 +109,7 @@ async fn key_hashes(
         (None, [key]) => key.clone(),
         _ => {
             let expected = "give one public key, certificate or request in PEM, or the SHA-256 of a public key; never a private key";
-            return Err(Problem::bad("key", expected));
+            return Err(Problem::invalid("key", expected));
         }
     };
     Ok((
@@ -120,7 +120,7 @@ async fn key_hashes(
 
 /// The certificates that an order selects by their contents, and that selection in words.
 fn selection(
-    order: &Order,
+    order: &BulkRevokeRequest,
     key: Option<(&[u8], Vec<Vec<u8>>)>,
 ) -> Result<Option<(RecordFilter, String)>> {
     let (key_hash, key_hashes) = key.unzip();
@@ -140,23 +140,23 @@ fn selection(
     ];
     let words: Vec<_> = words.into_iter().flatten().collect();
     if key_hash.is_some() && words.len() > 1 {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "key",
             "a key is revoked wherever it is, so it goes with no name or window",
         ));
     } else if key_hash.is_some() && order.reason == Some(Reason::CertificateHold) {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "reason",
             "a key is revoked for good, and cannot be put on hold",
         ));
     } else if name.is_some_and(|name| name.trim_matches('.').is_empty()) {
-        return Err(Problem::bad("name", "it is empty"));
+        return Err(Problem::invalid("name", "it is empty"));
     } else if order
         .issued_after
         .zip(order.issued_before)
         .is_some_and(|(from, to)| from >= to)
     {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "issued_before",
             "it must be later than issued_after",
         ));
@@ -178,16 +178,16 @@ fn selection(
 /// Starts a bulk revocation, or with `dry_run`, drafts one. Needs the role revoker.
 ///
 /// A JSON object, under any content type, is the order. Any other body is a list, of up to 256 MiB, with the order in the query.
-#[utoipa::path(post, path = "/v1/revocations", operation_id = "create_revocation", params(Order),
-    request_body(content((Order = "application/json"), (String = "text/plain"))),
-    responses((status = OK, description = "A draft", body = wire::Bulk),
-        (status = ACCEPTED, description = "Running, or awaiting approval", body = wire::Bulk)))]
+#[utoipa::path(post, path = "/v1/revocations", operation_id = "create_revocation", params(BulkRevokeRequest),
+    request_body(content((BulkRevokeRequest = "application/json"), (String = "text/plain"))),
+    responses((status = OK, description = "A draft", body = wire::BulkView),
+        (status = ACCEPTED, description = "Running, or awaiting approval", body = wire::BulkView)))]
 pub async fn create(
     caller: Caller,
-    Query(in_query): Query<Order>,
+    QueryParams(in_query): QueryParams<BulkRevokeRequest>,
     headers: HeaderMap,
     body: Body,
-) -> Result<(StatusCode, Json<wire::Bulk>)> {
+) -> Result<(StatusCode, Json<wire::BulkView>)> {
     caller.require(Role::Revoker)?;
     let is_json = headers.get(CONTENT_TYPE).is_some_and(|kind| {
         kind.as_bytes()
@@ -215,18 +215,18 @@ pub async fn create(
         }
     };
     let is_dry = order.dry_run == Some(true);
-    let id = Id {
+    let id = BulkPath {
         id: draft(&caller, order, list).await?,
     };
     match is_dry {
-        true => Ok((StatusCode::OK, show(caller, Path(id)).await?)),
-        false => Ok((StatusCode::ACCEPTED, start(caller, Path(id)).await?)),
+        true => Ok((StatusCode::OK, show(caller, PathParams(id)).await?)),
+        false => Ok((StatusCode::ACCEPTED, start(caller, PathParams(id)).await?)),
     }
 }
 
 /// Neither is ever passed over: a `dry_run` that was missed would revoke for real.
-fn merged(in_query: &Order, in_body: Order) -> Result<Order> {
-    let fields = |order: &Order| {
+fn merged(in_query: &BulkRevokeRequest, in_body: BulkRevokeRequest) -> Result<BulkRevokeRequest> {
+    let fields = |order: &BulkRevokeRequest| {
         serde_json::to_value(order)
             .ok()
             .and_then(|value| value.as_object().cloned())
@@ -241,13 +241,13 @@ fn merged(in_query: &Order, in_body: Order) -> Result<Order> {
             .insert(name.clone(), value.clone())
             .is_some_and(|other| !other.is_null() && other != value)
         {
-            return Err(Problem::bad(
+            return Err(Problem::invalid(
                 &name,
                 "the query and the body give it different values",
             ));
         }
     }
-    serde_json::from_value(all.into()).map_err(|error| Problem::bad("body", error))
+    serde_json::from_value(all.into()).map_err(|error| Problem::invalid("body", error))
 }
 
 fn as_list(bundle: &str) -> Result<List> {
@@ -259,7 +259,7 @@ fn as_list(bundle: &str) -> Result<List> {
 /// Matches an order, and returns the id of its draft.
 pub async fn draft(
     caller: &Caller,
-    mut order: Order,
+    mut order: BulkRevokeRequest,
     upload: Option<NamedTempFile>,
 ) -> Result<i64> {
     caller.require(Role::Revoker)?;
@@ -287,7 +287,7 @@ pub async fn draft(
         _ => Some("say what to revoke in just one way: a list, a key, or a name and a window"),
     };
     if let Some(why) = wrong_ways {
-        return Err(Problem::bad("serials", why));
+        return Err(Problem::invalid("serials", why));
     }
     let stored = recant_store::BulkRequest {
         issuers: ids,
@@ -334,8 +334,11 @@ pub async fn draft(
 }
 
 /// The bulk revocations of the caller's issuers, newest first.
-#[utoipa::path(get, path = "/v1/revocations", operation_id = "list_revocations", params(Paging), responses((status = OK, body = Page<wire::Bulk>)))]
-pub async fn list(caller: Caller, Query(paging): Query<Paging>) -> Result<Json<Page<wire::Bulk>>> {
+#[utoipa::path(get, path = "/v1/revocations", operation_id = "list_revocations", params(PageQuery), responses((status = OK, body = Page<wire::BulkView>)))]
+pub async fn list(
+    caller: Caller,
+    QueryParams(paging): QueryParams<PageQuery>,
+) -> Result<Json<Page<wire::BulkView>>> {
     let (size, mut before) = (
         page_size(paging.limit)?,
         cursor(paging.cursor.as_deref())?.unwrap_or(i64::MAX),
@@ -356,8 +359,11 @@ pub async fn list(caller: Caller, Query(paging): Query<Paging>) -> Result<Json<P
 }
 
 /// A bulk revocation, and how far it has come.
-#[utoipa::path(get, path = "/v1/revocations/{id}", operation_id = "show_revocation", params(Id), responses((status = OK, body = wire::Bulk)))]
-pub async fn show(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire::Bulk>> {
+#[utoipa::path(get, path = "/v1/revocations/{id}", operation_id = "show_revocation", params(BulkPath), responses((status = OK, body = wire::BulkView)))]
+pub async fn show(
+    caller: Caller,
+    PathParams(BulkPath { id }): PathParams<BulkPath>,
+) -> Result<Json<wire::BulkView>> {
     Ok(Json(view(
         find(&caller, id).await?,
         &caller.issuers().await?,
@@ -365,12 +371,12 @@ pub async fn show(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire
 }
 
 /// The lines of its list that name nothing to revoke.
-#[utoipa::path(get, path = "/v1/revocations/{id}/unmatched", params(Id, Paging), responses((status = OK, body = Page<Unmatched>)))]
+#[utoipa::path(get, path = "/v1/revocations/{id}/unmatched", params(BulkPath, PageQuery), responses((status = OK, body = Page<LineProblem>)))]
 pub async fn unmatched(
     caller: Caller,
-    Path(Id { id }): Path<Id>,
-    Query(paging): Query<Paging>,
-) -> Result<Json<Page<Unmatched>>> {
+    PathParams(BulkPath { id }): PathParams<BulkPath>,
+    QueryParams(paging): QueryParams<PageQuery>,
+) -> Result<Json<Page<LineProblem>>> {
     find(&caller, id).await?;
     let (size, after) = (
         page_size(paging.limit)?,
@@ -381,7 +387,7 @@ pub async fn unmatched(
         misses,
         size,
         |(id, _)| id.to_string(),
-        |(_, miss)| Unmatched {
+        |(_, miss)| LineProblem {
             line: miss.line,
             problem: miss.problem,
         },
@@ -389,8 +395,11 @@ pub async fn unmatched(
 }
 
 /// Starts one's own draft. It waits for approval if it is more than one operator may revoke.
-#[utoipa::path(post, path = "/v1/revocations/{id}/start", params(Id), responses((status = OK, body = wire::Bulk)))]
-pub async fn start(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wire::Bulk>> {
+#[utoipa::path(post, path = "/v1/revocations/{id}/start", params(BulkPath), responses((status = OK, body = wire::BulkView)))]
+pub async fn start(
+    caller: Caller,
+    PathParams(BulkPath { id }): PathParams<BulkPath>,
+) -> Result<Json<wire::BulkView>> {
     caller.require(Role::Revoker)?;
     let Bulk { order, state, .. } = find(&caller, id).await?;
     if order.actor.name != caller.name {
@@ -402,25 +411,25 @@ pub async fn start(caller: Caller, Path(Id { id }): Path<Id>) -> Result<Json<wir
         return Err(Problem::conflict(format!("it is {}", state.name())));
     }
     let id = caller.store.start_bulk(id, now()).await?;
-    show(caller, Path(Id { id })).await
+    show(caller, PathParams(BulkPath { id })).await
 }
 
 /// Approves another operator's bulk revocation. Needs the role revoker.
-#[utoipa::path(post, path = "/v1/revocations/{id}/approve", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
+#[utoipa::path(post, path = "/v1/revocations/{id}/approve", params(BulkPath), request_body = Option<CommentRequest>, responses((status = OK, body = wire::BulkView)))]
 pub async fn approve(
     caller: Caller,
-    Path(Id { id }): Path<Id>,
+    PathParams(BulkPath { id }): PathParams<BulkPath>,
     body: Body,
-) -> Result<Json<wire::Bulk>> {
+) -> Result<Json<wire::BulkView>> {
     caller.require(Role::Revoker)?;
-    let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
+    let actor = caller.actor(extract::json::<CommentRequest>(body).await?.comment)?;
     if find(&caller, id).await?.order.actor.name == caller.name {
         return Err(Problem::forbidden(
             "it needs a second operator; nobody can approve their own",
         ));
     }
     caller.store.approve_bulk(id, &actor, now()).await?;
-    let bulk = show(caller, Path(Id { id })).await?;
+    let bulk = show(caller, PathParams(BulkPath { id })).await?;
     match bulk.approved_by.is_some() && bulk.state != BulkState::Cancelled.name() {
         true => Ok(bulk),
         false => Err(Problem::conflict(format!(
@@ -431,17 +440,17 @@ pub async fn approve(
 }
 
 /// Stops a bulk revocation. What it has revoked stays revoked. Needs the role revoker.
-#[utoipa::path(post, path = "/v1/revocations/{id}/cancel", params(Id), request_body = Option<Remark>, responses((status = OK, body = wire::Bulk)))]
+#[utoipa::path(post, path = "/v1/revocations/{id}/cancel", params(BulkPath), request_body = Option<CommentRequest>, responses((status = OK, body = wire::BulkView)))]
 pub async fn cancel(
     caller: Caller,
-    Path(Id { id }): Path<Id>,
+    PathParams(BulkPath { id }): PathParams<BulkPath>,
     body: Body,
-) -> Result<Json<wire::Bulk>> {
+) -> Result<Json<wire::BulkView>> {
     caller.require(Role::Revoker)?;
-    let actor = caller.actor(extract::json::<Remark>(body).await?.comment)?;
+    let actor = caller.actor(extract::json::<CommentRequest>(body).await?.comment)?;
     find(&caller, id).await?;
     caller.store.cancel_bulk(id, &actor, now()).await?;
-    let bulk = show(caller, Path(Id { id })).await?;
+    let bulk = show(caller, PathParams(BulkPath { id })).await?;
     if bulk.state == BulkState::Done.name() {
         Err(Problem::conflict("it is done already"))
     } else {

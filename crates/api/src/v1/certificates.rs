@@ -15,36 +15,42 @@ use recant_store::{
 
 use super::{cursor, page, page_size, short};
 use crate::caller::Caller;
-use crate::extract::{self, Path, Query};
+use crate::extract::{self, PathParams, QueryParams};
 use crate::matching::Draft;
 use crate::problem::{Problem, Result};
-use crate::wire::{self, Page, Remark, Revoke, Search, Wait, Wanted, Written};
+use crate::wire::{
+    self, CommentRequest, Page, RevokeRequest, SearchQuery, StatusParam, WaitQuery, WriteResponse,
+};
 
 const WAIT: Duration = Duration::from_secs(10);
 
 /// The issuer and the serial in a path.
 #[derive(Clone, serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Path)]
-pub struct Place {
+pub struct CertificatePath {
     pub issuer: String,
     /// In hex.
     pub serial: String,
 }
 
-impl Place {
+impl CertificatePath {
     pub async fn resolve(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
         Ok((
             caller.issuer(&self.issuer).await?,
             self.serial
                 .parse()
-                .map_err(|error| Problem::bad("serial", error))?,
+                .map_err(|error| Problem::invalid("serial", error))?,
         ))
     }
 }
 
-type Reply = (StatusCode, Json<Written>);
+type Reply = (StatusCode, Json<WriteResponse>);
 
-async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<wire::Certificate> {
+async fn on_record(
+    caller: &Caller,
+    issuer: &Issuer,
+    serial: Serial,
+) -> Result<wire::CertificateView> {
     let record = caller.store.record(issuer.id, &serial).await?;
     let record = record.ok_or_else(|| {
         Problem::not_found(
@@ -52,21 +58,21 @@ async fn on_record(caller: &Caller, issuer: &Issuer, serial: Serial) -> Result<w
             format!("{} {serial} is not on record", issuer.name),
         )
     })?;
-    Ok(wire::Certificate::new(&issuer.name, record))
+    Ok(wire::CertificateView::new(&issuer.name, record))
 }
 
 /// The certificate that a file is about, if `issuer` issued it. Its chain may be with it, in any order.
 fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
-    let mut found = Certificate::all_in(file).map_err(|error| Problem::bad(field, error))?;
+    let mut found = Certificate::all_in(file).map_err(|error| Problem::invalid(field, error))?;
     if found.iter().filter(|one| !one.is_ca()).count() > 1 {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             field,
             "it holds several certificates; send a bundle to /v1/imports",
         ));
     }
     let certificate = found.swap_remove(found.iter().position(|one| !one.is_ca()).unwrap_or(0));
     if certificate.is_same_issuer(&issuer.certificate) {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             field,
             format!(
                 "it is the certificate of the issuer \"{}\" itself",
@@ -76,11 +82,11 @@ fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
     }
     match certificate.verify_under(&issuer.certificate) {
         Ok(()) => Ok(certificate),
-        Err(error @ VerifyError::Mismatch) => Err(Problem::bad(
+        Err(error @ VerifyError::Mismatch) => Err(Problem::invalid(
             field,
             format!("it was not issued by \"{}\": {error}", issuer.name),
         )),
-        Err(error) => Err(Problem::bad(
+        Err(error) => Err(Problem::invalid(
             field,
             format!("its signature cannot be checked: {error}"),
         )),
@@ -89,7 +95,7 @@ fn issued_by(issuer: &Issuer, file: &[u8], field: &str) -> Result<Certificate> {
 
 pub fn not_in_the_future(at: Option<Timestamp>) -> Result<()> {
     at.filter(|at| *at > now()).map_or(Ok(()), |at| {
-        Err(Problem::bad("at", RefusedChange::InTheFuture(at)))
+        Err(Problem::invalid("at", RefusedChange::InTheFuture(at)))
     })
 }
 
@@ -98,7 +104,7 @@ async fn write(
     issuer: &Issuer,
     report: &StatusReport,
     actor: &Actor,
-    wait: Wait,
+    wait: WaitQuery,
 ) -> Result<Reply> {
     let serial = report.serial;
     let applied = match caller
@@ -130,7 +136,7 @@ async fn write(
     }
     let (began, waits) = (Instant::now(), wait.wait == Some(true));
     let mut certificate = on_record(caller, issuer, serial).await?;
-    let pending = |now_on: &wire::Certificate| {
+    let pending = |now_on: &wire::CertificateView| {
         now_on.signed_until.is_none() && now_on.expires_at.is_none_or(|at| at >= now())
     };
     while waits && pending(&certificate) && began.elapsed() < WAIT {
@@ -154,7 +160,7 @@ async fn write(
     let changed = applied.registered || applied.outcome == UpdateOutcome::Changed;
     Ok((
         status,
-        Json(Written {
+        Json(WriteResponse {
             changed,
             signed: certificate.signed_until.is_some(),
             answer: certificate.answer(),
@@ -165,14 +171,14 @@ async fn write(
 }
 
 /// Registers a certificate. That never lowers its status. Needs the role registrar.
-#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), Wait),
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), WaitQuery),
     request_body(description = "The certificate, in PEM or DER, under any content type", content((String = "text/plain"), ("application/octet-stream"))),
-    responses((status = CREATED, body = Written), (status = OK, description = "It was on record", body = Written),
-        (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+    responses((status = CREATED, body = WriteResponse), (status = OK, description = "It was on record", body = WriteResponse),
+        (status = ACCEPTED, description = "Recorded, but not yet signed", body = WriteResponse)))]
 pub async fn register(
     caller: Caller,
-    Path(issuer): Path<String>,
-    Query(wait): Query<Wait>,
+    PathParams(issuer): PathParams<String>,
+    QueryParams(wait): QueryParams<WaitQuery>,
     body: Body,
 ) -> Result<Reply> {
     caller.require(Role::Registrar)?;
@@ -189,19 +195,22 @@ pub async fn register(
 }
 
 /// Looks a certificate up.
-#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates/{serial}", operation_id = "show_certificate", params(Place), responses((status = OK, body = wire::Certificate)))]
-pub async fn show(caller: Caller, Path(place): Path<Place>) -> Result<Json<wire::Certificate>> {
-    let (issuer, serial) = place.resolve(&caller).await?;
+#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates/{serial}", operation_id = "show_certificate", params(CertificatePath), responses((status = OK, body = wire::CertificateView)))]
+pub async fn show(
+    caller: Caller,
+    PathParams(path): PathParams<CertificatePath>,
+) -> Result<Json<wire::CertificateView>> {
+    let (issuer, serial) = path.resolve(&caller).await?;
     on_record(&caller, &issuer, serial).await.map(Json)
 }
 
 /// Searches an issuer's certificates, in serial order. Text matches in any letter case.
-#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), Search), responses((status = OK, body = Page<wire::Certificate>)))]
+#[utoipa::path(get, path = "/v1/issuers/{issuer}/certificates", params(("issuer" = String, Path), SearchQuery), responses((status = OK, body = Page<wire::CertificateView>)))]
 pub async fn search(
     caller: Caller,
-    Path(issuer): Path<String>,
-    Query(search): Query<Search>,
-) -> Result<Json<Page<wire::Certificate>>> {
+    PathParams(issuer): PathParams<String>,
+    QueryParams(search): QueryParams<SearchQuery>,
+) -> Result<Json<Page<wire::CertificateView>>> {
     let issuer = caller.issuer(&issuer).await?;
     let (size, after) = (page_size(search.limit)?, cursor(search.cursor.as_deref())?);
     if let Some(Err(error)) = search
@@ -209,7 +218,7 @@ pub async fn search(
         .as_ref()
         .map(|text| text.parse::<std::net::IpAddr>())
     {
-        return Err(Problem::bad("ip", error));
+        return Err(Problem::invalid("ip", error));
     }
     let names = [
         (None, search.name),
@@ -226,9 +235,9 @@ pub async fn search(
         .try_for_each(|(kind, name)| short(kind.unwrap_or("name"), name.as_ref()))?;
     let filter = RecordFilter {
         status: search.status.map(|wanted| match wanted {
-            Wanted::Good => StatusFilter::Good,
-            Wanted::Revoked => StatusFilter::Revoked,
-            Wanted::Held => StatusFilter::Held,
+            StatusParam::Good => StatusFilter::Good,
+            StatusParam::Revoked => StatusFilter::Revoked,
+            StatusParam::Held => StatusFilter::Held,
         }),
         missing_from_source: search.missing_from_source == Some(true),
         expires_from: search.expires_after,
@@ -250,30 +259,30 @@ pub async fn search(
         records,
         size,
         |record| record.serial.to_string(),
-        |record| wire::Certificate::new(&issuer.name, record),
+        |record| wire::CertificateView::new(&issuer.name, record),
     ))
 }
 
 /// Revokes a certificate, or puts it on hold. Needs the role revoker.
-#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/revoke", params(Place, Wait), request_body = Option<Revoke>,
-    responses((status = OK, body = Written), (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/revoke", params(CertificatePath, WaitQuery), request_body = Option<RevokeRequest>,
+    responses((status = OK, body = WriteResponse), (status = ACCEPTED, description = "Recorded, but not yet signed", body = WriteResponse)))]
 pub async fn revoke(
     caller: Caller,
-    Path(place): Path<Place>,
-    Query(wait): Query<Wait>,
+    PathParams(path): PathParams<CertificatePath>,
+    QueryParams(wait): QueryParams<WaitQuery>,
     body: Body,
 ) -> Result<Reply> {
-    revoke_as_asked(&caller, &place, extract::json(body).await?, wait).await
+    revoke_as_asked(&caller, &path, extract::json(body).await?, wait).await
 }
 
 pub async fn revoke_as_asked(
     caller: &Caller,
-    place: &Place,
-    asked: Revoke,
-    wait: Wait,
+    path: &CertificatePath,
+    asked: RevokeRequest,
+    wait: WaitQuery,
 ) -> Result<Reply> {
     caller.require(Role::Revoker)?;
-    let (issuer, serial) = place.resolve(caller).await?;
+    let (issuer, serial) = path.resolve(caller).await?;
     not_in_the_future(asked.at)?;
     let report = match asked
         .certificate
@@ -281,7 +290,7 @@ pub async fn revoke_as_asked(
         .transpose()?
     {
         Some(other) if other.serial() != serial => {
-            return Err(Problem::bad(
+            return Err(Problem::invalid(
                 "certificate",
                 format!("its serial is {}, not {serial}", other.serial()),
             ));
@@ -298,7 +307,7 @@ pub async fn revoke_as_asked(
         invalid_since: asked.invalid_since,
     };
     if revocation.invalid_since > Some(revocation.at) {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "invalid_since",
             "it is later than the revocation",
         ));
@@ -317,25 +326,25 @@ pub async fn revoke_as_asked(
 }
 
 /// Ends the operators' hold on a certificate. Needs the role revoker.
-#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/release", params(Place, Wait), request_body = Option<Remark>,
-    responses((status = OK, body = Written), (status = ACCEPTED, description = "Recorded, but not yet signed", body = Written)))]
+#[utoipa::path(post, path = "/v1/issuers/{issuer}/certificates/{serial}/release", params(CertificatePath, WaitQuery), request_body = Option<CommentRequest>,
+    responses((status = OK, body = WriteResponse), (status = ACCEPTED, description = "Recorded, but not yet signed", body = WriteResponse)))]
 pub async fn release(
     caller: Caller,
-    Path(place): Path<Place>,
-    Query(wait): Query<Wait>,
+    PathParams(path): PathParams<CertificatePath>,
+    QueryParams(wait): QueryParams<WaitQuery>,
     body: Body,
 ) -> Result<Reply> {
-    release_as_asked(&caller, &place, extract::json(body).await?, wait).await
+    release_as_asked(&caller, &path, extract::json(body).await?, wait).await
 }
 
 pub async fn release_as_asked(
     caller: &Caller,
-    place: &Place,
-    remark: Remark,
-    wait: Wait,
+    path: &CertificatePath,
+    remark: CommentRequest,
+    wait: WaitQuery,
 ) -> Result<Reply> {
     caller.require(Role::Revoker)?;
-    let (issuer, serial) = place.resolve(caller).await?;
+    let (issuer, serial) = path.resolve(caller).await?;
     write(
         caller,
         &issuer,

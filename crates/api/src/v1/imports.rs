@@ -8,14 +8,14 @@ use recant_store::Role;
 use tempfile::NamedTempFile;
 
 use crate::caller::{Caller, the_one};
-use crate::extract::{self, Query};
+use crate::extract::{self, QueryParams};
 use crate::problem::{Problem, Result};
-use crate::wire::{Import, Imported, Unmatched};
+use crate::wire::{ImportQuery, ImportResponse, LineProblem};
 
-impl Observer for Imported {
+impl Observer for ImportResponse {
     fn problem(&mut self, problem: &recant_sources::Problem) {
         if self.problems.len() < 1000 {
-            self.problems.push(Unmatched {
+            self.problems.push(LineProblem {
                 line: problem.line.map(|line| line as u64),
                 problem: problem.message.clone(),
             });
@@ -36,13 +36,13 @@ impl Observer for Imported {
 /// Registers a bundle of certificates, or reads an index.txt, a CRL or a table. Bad ones are listed, and the rest taken.
 ///
 /// Needs the role registrar.
-#[utoipa::path(post, path = "/v1/imports", params(Import),
-    request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"), responses((status = OK, body = Imported)))]
+#[utoipa::path(post, path = "/v1/imports", params(ImportQuery),
+    request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"), responses((status = OK, body = ImportResponse)))]
 pub async fn import(
     caller: Caller,
-    Query(asked): Query<Import>,
+    QueryParams(asked): QueryParams<ImportQuery>,
     body: Body,
-) -> Result<Json<Imported>> {
+) -> Result<Json<ImportResponse>> {
     let format = asked.format.unwrap_or(if asked.source.is_some() {
         Format::OpensslIndex
     } else {
@@ -56,7 +56,7 @@ pub async fn import(
     })?;
     // One would have the server connect to where a caller says, and the other would add issuers.
     if matches!(format, Format::Cfssl | Format::Recant) {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "format",
             "this one is imported on the database, and not through the API",
         ));
@@ -72,14 +72,17 @@ pub async fn import(
         .as_ref()
         .is_some_and(|name| !(1..=1000).contains(&name.len()))
     {
-        return Err(Problem::bad("source", "it is from 1 to 1000 bytes long"));
+        return Err(Problem::invalid(
+            "source",
+            "it is from 1 to 1000 bytes long",
+        ));
     }
     let number = asked
         .crl_number
         .as_deref()
         .map(CrlNumber::from_hex)
         .transpose();
-    let number = number.map_err(|error| Problem::bad("crl_number", error))?;
+    let number = number.map_err(|error| Problem::invalid("crl_number", error))?;
     // In a folder of its own, where no stray `crlnumber` file lies beside it.
     let folder = tempfile::tempdir()?;
     let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
@@ -90,7 +93,7 @@ pub async fn import(
             .await
             .map_err(std::io::Error::other)??
     {
-        return Err(Problem::bad(
+        return Err(Problem::invalid(
             "format",
             "the body has a CRL, an index or a table in it, so say which: crl, openssl-index, csv or jsonl; \
              or certificates, to take those alone",
@@ -119,7 +122,7 @@ pub async fn import(
         ..Options::default()
     };
     let consent = Consent::of(asked.dry_run == Some(true), asked.confirmed == Some(true));
-    let mut imported = Imported::default();
+    let mut imported = ImportResponse::default();
     let outcome = source
         .import(&caller.store, &caller.actor(None)?, consent, &mut imported)
         .await;
@@ -130,12 +133,12 @@ pub async fn import(
         problems,
     } = outcome.map_err(|error| match error {
         PassError::Store(error) => Problem::from(error),
-        PassError::Unreadable(_, error) => Problem::bad("body", error),
+        PassError::Unreadable(_, error) => Problem::invalid("body", error),
         PassError::Doubtful(_, doubt) => {
             Problem::conflict(format!("it waits for confirmation: {doubt}"))
         }
     })?;
-    Ok(Json(Imported {
+    Ok(Json(ImportResponse {
         records,
         registered,
         changed,

@@ -5,14 +5,14 @@ use recant_service::now;
 use recant_store::{Counts, RecordFilter};
 
 use crate::caller::Caller;
-use crate::extract::Path;
+use crate::extract::PathParams;
 use crate::problem::Result;
 use crate::wire;
 
 /// The issuers that the caller may see.
-#[utoipa::path(get, path = "/v1/issuers", operation_id = "list_issuers", responses((status = OK, body = wire::Issuers)))]
-pub async fn list(caller: Caller) -> Result<Json<wire::Issuers>> {
-    let show = |issuer: recant_store::Issuer| wire::Issuer {
+#[utoipa::path(get, path = "/v1/issuers", operation_id = "list_issuers", responses((status = OK, body = wire::IssuerList)))]
+pub async fn list(caller: Caller) -> Result<Json<wire::IssuerList>> {
+    let show = |issuer: recant_store::Issuer| wire::IssuerView {
         name: issuer.name,
         former_names: issuer.former_names,
         subject: issuer.certificate.subject(),
@@ -20,14 +20,17 @@ pub async fn list(caller: Caller) -> Result<Json<wire::Issuers>> {
         approval_above: issuer.policy.approval_above,
         certificate: issuer.certificate.to_pem(),
     };
-    Ok(Json(wire::Issuers {
+    Ok(Json(wire::IssuerList {
         issuers: caller.issuers().await?.into_iter().map(show).collect(),
     }))
 }
 
 /// An issuer's counts and health.
-#[utoipa::path(get, path = "/v1/issuers/{issuer}", operation_id = "issuer_health", params(("issuer" = String, Path)), responses((status = OK, body = wire::Health)))]
-pub async fn health(caller: Caller, Path(issuer): Path<String>) -> Result<Json<wire::Health>> {
+#[utoipa::path(get, path = "/v1/issuers/{issuer}", operation_id = "issuer_health", params(("issuer" = String, Path)), responses((status = OK, body = wire::HealthView)))]
+pub async fn health(
+    caller: Caller,
+    PathParams(issuer): PathParams<String>,
+) -> Result<Json<wire::HealthView>> {
     let (issuer, store) = (caller.issuer(&issuer).await?, &caller.store);
     let (health, sources) = (
         store.health(issuer.id, now()).await?,
@@ -58,16 +61,16 @@ pub async fn health(caller: Caller, Path(issuer): Path<String>) -> Result<Json<w
             missing_from_source.min(20) as usize,
         )
         .await?;
-    let source = |source: recant_store::SourceState| wire::Source {
+    let source = |source: recant_store::SourceState| wire::SourceView {
         name: source.name,
         read_at: source.read_at,
         problem: source.problem,
     };
-    Ok(Json(wire::Health {
+    Ok(Json(wire::HealthView {
         name: issuer.name,
         subject: issuer.certificate.subject(),
         retired: issuer.retired,
-        counts: wire::Counts {
+        counts: wire::CountsView {
             total,
             good,
             revoked,
@@ -82,7 +85,7 @@ pub async fn health(caller: Caller, Path(issuer): Path<String>) -> Result<Json<w
         signer_expires_at: health.refresh.signer_expiry,
         refreshed_at: health.refreshed_at,
         problem: health.refresh.problem,
-        crl: health.crl.map(|crl| wire::Crl {
+        crl: health.crl.map(|crl| wire::CrlView {
             number: crl.heading.number.to_string(),
             this_update: crl.heading.this_update,
             next_update: crl.heading.next_update,

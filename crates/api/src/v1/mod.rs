@@ -90,19 +90,19 @@ pub fn router() -> Router {
 fn page_size(limit: Option<usize>) -> Result<usize> {
     Some(limit.unwrap_or(100))
         .filter(|limit| (1..=1000).contains(limit))
-        .ok_or_else(|| Problem::bad("limit", "it is from 1 to 1000"))
+        .ok_or_else(|| Problem::invalid("limit", "it is from 1 to 1000"))
 }
 
 fn short(field: &str, text: Option<&String>) -> Result<()> {
     text.filter(|text| text.len() > 1000).map_or(Ok(()), |_| {
-        Err(Problem::bad(field, "it may be 1000 bytes at most"))
+        Err(Problem::invalid(field, "it may be 1000 bytes at most"))
     })
 }
 
 fn cursor<T: std::str::FromStr>(text: Option<&str>) -> Result<Option<T>> {
     text.map(str::parse)
         .transpose()
-        .map_err(|_| Problem::bad("cursor", "it is not one that this route gave"))
+        .map_err(|_| Problem::invalid("cursor", "it is not one that this route gave"))
 }
 
 /// `rows` were asked for with one to spare, which shows whether there is another page.
@@ -127,7 +127,7 @@ fn columns(pairs: Option<&str>) -> Result<std::collections::BTreeMap<String, Str
             field.trim().into(),
             name.replace("%3B", ";").replace("%25", "%"),
         )),
-        None => Err(Problem::bad(
+        None => Err(Problem::invalid(
             "columns",
             "it is FIELD=NAME, with a semicolon between two",
         )),

@@ -10,7 +10,8 @@ use super::{ReasonText, SerialText, TimeText};
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, IntoParams)]
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct Order {
+#[schema(as = Order)]
+pub struct BulkRevokeRequest {
     /// The default is all of the caller's. A list of serials needs there to be just one, unless it has an issuer column.
     pub issuer: Option<String>,
     #[schema(value_type = Option<ReasonText>)]
@@ -53,7 +54,8 @@ pub struct Order {
 
 /// A bulk revocation.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Bulk {
+#[schema(as = Bulk)]
+pub struct BulkView {
     pub id: i64,
     /// `matching`, `draft`, `awaiting_approval`, `running`, `done` or `cancelled`.
     pub state: String,
@@ -82,11 +84,12 @@ pub struct Bulk {
     /// How many of `matched` it has been through.
     pub processed: u64,
     pub revoked: u64,
-    pub sample: Vec<Sample>,
+    pub sample: Vec<SampledCertificate>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Sample {
+#[schema(as = Sample)]
+pub struct SampledCertificate {
     #[schema(value_type = String)]
     pub issuer: IssuerName,
     #[schema(value_type = SerialText)]
@@ -95,7 +98,8 @@ pub struct Sample {
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Unmatched {
+#[schema(as = Unmatched)]
+pub struct LineProblem {
     pub line: Option<u64>,
     pub problem: String,
 }
@@ -103,7 +107,7 @@ pub struct Unmatched {
 #[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct Paging {
+pub struct PageQuery {
     pub cursor: Option<String>,
     #[param(minimum = 1, maximum = 1000, default = 100)]
     pub limit: Option<usize>,

@@ -4,12 +4,12 @@ use recant_pki::SerialFormat;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::Unmatched;
+use super::LineProblem;
 
 #[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct Import {
+pub struct ImportQuery {
     pub issuer: Option<String>,
     /// `certificates`, `openssl-index`, `crl`, `csv`, `xlsx`, `ods` or `jsonl`. All but the first need the role admin.
     /// The default is the first, or with `source` the second.
@@ -39,14 +39,15 @@ pub struct Import {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
-pub struct Imported {
+#[schema(as = Imported)]
+pub struct ImportResponse {
     pub records: usize,
     pub registered: usize,
     /// Revoked, held or released.
     pub changed: usize,
     pub not_taken: usize,
     /// The first 1,000 of those.
-    pub problems: Vec<Unmatched>,
+    pub problems: Vec<LineProblem>,
     /// The first 1,000 things to know of what was taken.
     pub warnings: Vec<String>,
 }

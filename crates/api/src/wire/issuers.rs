@@ -7,7 +7,8 @@ use utoipa::ToSchema;
 use super::{SerialText, TimeText};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Issuer {
+#[schema(as = Issuer)]
+pub struct IssuerView {
     #[schema(value_type = String)]
     pub name: IssuerName,
     #[schema(value_type = Vec<String>)]
@@ -21,17 +22,19 @@ pub struct Issuer {
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Issuers {
-    pub issuers: Vec<Issuer>,
+#[schema(as = Issuers)]
+pub struct IssuerList {
+    pub issuers: Vec<IssuerView>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Health {
+#[schema(as = Health)]
+pub struct HealthView {
     #[schema(value_type = String)]
     pub name: IssuerName,
     pub subject: String,
     pub retired: bool,
-    pub counts: Counts,
+    pub counts: CountsView,
     /// Certificates waiting to be signed.
     pub backlog: u64,
     /// Whether everything is being signed again.
@@ -45,10 +48,10 @@ pub struct Health {
     pub refreshed_at: Option<Timestamp>,
     /// What the last refresh met.
     pub problem: Option<String>,
-    pub crl: Option<Crl>,
+    pub crl: Option<CrlView>,
     /// Why no CRL is made, if none is.
     pub no_crl: Option<String>,
-    pub sources: Vec<Source>,
+    pub sources: Vec<SourceView>,
     /// Up to 20 of the revocations that no source has.
     #[schema(value_type = Vec<SerialText>)]
     pub missing_from_source: Vec<Serial>,
@@ -56,7 +59,8 @@ pub struct Health {
 
 /// `good`, `revoked` and `held` are of the unexpired; `revoked` includes `held`.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Counts {
+#[schema(as = Counts)]
+pub struct CountsView {
     pub total: u64,
     pub good: u64,
     pub revoked: u64,
@@ -66,7 +70,8 @@ pub struct Counts {
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Crl {
+#[schema(as = Crl)]
+pub struct CrlView {
     /// In decimal.
     pub number: String,
     #[schema(value_type = TimeText)]
@@ -78,7 +83,8 @@ pub struct Crl {
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Source {
+#[schema(as = Source)]
+pub struct SourceView {
     pub name: String,
     #[schema(value_type = Option<TimeText>)]
     pub read_at: Option<Timestamp>,

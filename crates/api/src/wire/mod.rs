@@ -10,6 +10,16 @@ pub use bulks::*;
 pub use imports::*;
 pub use issuers::*;
 
+// The former names, until the command line has moved to the new ones.
+pub use self::{
+    BulkRevokeRequest as Order, BulkView as Bulk, CertificateView as Certificate,
+    CommentRequest as Remark, CountsView as Counts, CrlView as Crl, HealthView as Health,
+    ImportQuery as Import, ImportResponse as Imported, IssuerList as Issuers, IssuerView as Issuer,
+    LineProblem as Unmatched, PageQuery as Paging, RevokeRequest as Revoke,
+    SampledCertificate as Sample, SearchQuery as Search, SourceView as Source,
+    StatusParam as Wanted, WaitQuery as Wait, WriteResponse as Written,
+};
+
 use recant_pki::{IssuerName, Reason, Serial, Timestamp};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -30,7 +40,8 @@ pub struct TimeText(pub String);
 pub struct ReasonText(pub String);
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Certificate {
+#[schema(as = Certificate)]
+pub struct CertificateView {
     #[schema(value_type = String)]
     pub issuer: IssuerName,
     #[schema(value_type = SerialText)]
@@ -53,7 +64,7 @@ pub struct Certificate {
     pub signed_until: Option<Timestamp>,
 }
 
-impl Certificate {
+impl CertificateView {
     pub(crate) fn new(issuer: &IssuerName, record: recant_store::Record) -> Self {
         let (status, revocation) = (record.standing.status, record.standing.status.revocation());
         Self {
@@ -127,9 +138,10 @@ pub fn when(time: Timestamp) -> String {
 
 /// A certificate after a write.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Written {
+#[schema(as = Written)]
+pub struct WriteResponse {
     #[serde(flatten)]
-    pub certificate: Certificate,
+    pub certificate: CertificateView,
     /// False for a repeat.
     pub changed: bool,
     /// Whether the answer for this status is signed and stored.
@@ -150,7 +162,8 @@ pub struct Page<T> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Wanted {
+#[schema(as = Wanted)]
+pub enum StatusParam {
     Good,
     Revoked,
     Held,
@@ -159,10 +172,10 @@ pub enum Wanted {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct Search {
+pub struct SearchQuery {
     /// `revoked` includes holds.
     #[param(inline)]
-    pub status: Option<Wanted>,
+    pub status: Option<StatusParam>,
     /// Any part of the subject, of an alternative name or of a label.
     pub q: Option<String>,
     /// `key=value`, or any part of a label.
@@ -190,14 +203,15 @@ pub struct Search {
 #[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct Wait {
+pub struct WaitQuery {
     /// Wait up to 10 s for the signed answer. If it does not come, the status is 202.
     pub wait: Option<bool>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Revoke {
+#[schema(as = Revoke)]
+pub struct RevokeRequest {
     /// `certificateHold` can be released. The default is `unspecified`.
     #[schema(value_type = Option<ReasonText>)]
     pub reason: Option<Reason>,
@@ -217,7 +231,8 @@ pub struct Revoke {
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Remark {
+#[schema(as = Remark)]
+pub struct CommentRequest {
     #[schema(max_length = 1000)]
     pub comment: Option<String>,
 }
