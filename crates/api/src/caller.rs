@@ -77,7 +77,7 @@ impl Caller {
                 "{} may not act for the issuer {shown:?}",
                 self.name
             ))
-            .at("issuer")),
+            .in_field("issuer")),
             None => Err(Problem::not_found(
                 "issuer",
                 format!("there is no issuer {shown:?}"),

@@ -83,7 +83,7 @@ fn too_large(limit: usize) -> Problem {
         StatusCode::PAYLOAD_TOO_LARGE,
         format!("the body may be {} MiB at most", limit >> 20),
     )
-    .at("body")
+    .in_field("body")
 }
 
 fn cut_short() -> Problem {

@@ -20,7 +20,7 @@ pub use access::Settings;
 
 use crate::caller::{Caller, the_one};
 use crate::extract::{self, PathParams, QueryParams};
-use crate::problem::{Problem, Result};
+use crate::problem::{Problem, ProblemDocument, Result};
 use crate::v1::certificates::{self, CertificatePath};
 use crate::wire::{RevokeRequest, WaitQuery};
 
@@ -49,9 +49,9 @@ fn success(result: Value, messages: Value) -> Result<Json<Value>> {
 }
 
 pub fn failure(problem: &Problem) -> Response {
-    let errors = json!([{ "code": problem.status, "message": problem.detail }]);
+    let errors = json!([{ "code": problem.status, "message": ProblemDocument::from(problem.clone()).detail }]);
     (
-        problem.code(),
+        problem.status_code(),
         Json(json!({ "success": false, "result": null, "errors": errors, "messages": [] })),
     )
         .into_response()

@@ -1,7 +1,7 @@
 //! The frame of every page, and the pieces that several pages use.
 
 use maud::{DOCTYPE, Markup, html};
-use recant_pki::{IssuerName, Reason, Serial, Timestamp};
+use recant_pki::{Help, IssuerName, Reason, Serial, Timestamp};
 
 use super::Fields;
 use super::session::Session;
@@ -58,24 +58,21 @@ pub fn sentence(text: &str) -> String {
         .into_iter()
         .flat_map(char::to_uppercase)
         .collect();
-    format!(
-        "{first}{}.",
-        characters.as_str().replace("\n  help: ", "; ")
-    )
+    format!("{first}{}.", characters.as_str())
 }
 
 pub fn problem(problem: &Problem) -> Markup {
     let content = html! {
         section.card.narrow {
             h1 { @if problem.revocation.is_some() { "Approval needed" } @else { "That did not work" } }
-            p.notice.bad role="alert" { (sentence(&problem.detail)) }
+            p.notice.bad role="alert" { (sentence(&problem.one_line())) }
             @match problem.revocation {
                 Some(id) => a.button.primary href={ "/console/revocations/" (id) } { "Open the request" },
                 None => p { "Go back to correct it, or to the " a href="/" { "overview" } "." },
             }
         }
     };
-    document(&problem.title, html! {}, content)
+    document(problem.title(), html! {}, content)
 }
 
 /// With thousands set apart.

@@ -7,6 +7,7 @@ use hyper::StatusCode;
 use hyper::header::{COOKIE, SET_COOKIE};
 use hyper::http::request::Parts;
 use maud::{Markup, html};
+use recant_pki::Help;
 use recant_service::now;
 
 use super::{Fields, layout};
@@ -101,7 +102,7 @@ impl Session {
             aws_lc_rs::constant_time::verify_slices_are_equal(given, self.proof().as_bytes());
         let refusal = |_| {
             Problem::forbidden("this form is not from your session; reload the page and try again")
-                .at("csrf")
+                .in_field("csrf")
         };
         fits.map(|()| fields.with("csrf", None)).map_err(refusal)
     }
@@ -136,8 +137,8 @@ pub async fn sign_in(visit: Visit, body: Body) -> Result<Response> {
     );
     if let Err(problem) = visit.by_token(token).await {
         return Ok((
-            problem.code(),
-            form(next, Some(&layout::sentence(&problem.detail))),
+            problem.status_code(),
+            form(next, Some(&layout::sentence(&problem.one_line()))),
         )
             .into_response());
     }

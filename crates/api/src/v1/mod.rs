@@ -15,13 +15,13 @@ use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use crate::problem::{Problem, Result};
+use crate::problem::{Problem, ProblemDocument, Result};
 use crate::wire::Page;
 
 #[derive(utoipa::OpenApi)]
 #[openapi(
     info(title = "Recant", description = "Registers, finds and revokes certificates. Every write is safe to retry."),
-    components(schemas(Problem)),
+    components(schemas(ProblemDocument)),
     security(("token" = []))
 )]
 struct Document;
