@@ -15,7 +15,7 @@ use recant_store::{
 };
 use tempfile::NamedTempFile;
 
-use crate::caller::the_one;
+use crate::access::only_issuer;
 use crate::problem::{Problem, Result};
 
 /// So many lines are put in serial order at a time, so that a part touches few pages of each index.
@@ -229,7 +229,7 @@ impl<'a> Draft<'a> {
                         let issuer =
                             match self.issuers.iter().find(|named| Some(named.id) == issuer) {
                                 Some(named) => named,
-                                None => the_one(
+                                None => only_issuer(
                                     self.issuers,
                                     "a serial does not say who its issuer is",
                                 )?,

@@ -13,7 +13,7 @@ static REQUESTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
         &["code"],
     )
 });
-static REFUSALS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+static AUTH_FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counter(
         "recant_api_auth_failures_total",
         "Callers turned away.",
@@ -25,6 +25,6 @@ pub fn count_request(status: StatusCode) {
     REQUESTS.with_label_values(&[status.as_str()]).inc();
 }
 
-pub fn count_failure(cause: &'static str) {
-    REFUSALS.with_label_values(&[cause]).inc();
+pub fn count_auth_failure(cause: &'static str) {
+    AUTH_FAILURES.with_label_values(&[cause]).inc();
 }

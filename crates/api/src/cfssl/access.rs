@@ -1,133 +1,138 @@
 //! Who may call cfssl's routes: any other caller, the holder of an HMAC key, or a listed network.
 
-use std::path::Path;
+use std::net::IpAddr;
 
 use aws_lc_rs::hmac;
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Request};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use hyper::header::HeaderMap;
-use recant_pki::IssuerName;
-use recant_settings::Secret;
-use recant_store::Role;
-use serde::{Deserialize, Serialize};
+use hyper::header::{HeaderMap, USER_AGENT};
+use serde::Deserialize;
 
-use crate::caller::Caller;
+use crate::access::{Caller, Denial, Visitor};
 use crate::extract;
-use crate::gate::{Visit, unauthorized};
 use crate::problem::Result;
-use crate::settings::{Client, Network, within};
+use crate::settings::{CfsslSettings, ClientSettings, is_in_any};
 
-/// The `[api.cfssl]` table.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    anonymous_networks: Vec<Network>,
-    anonymous_role: Option<Role>,
-    #[serde(rename = "key", skip_serializing_if = "Vec::is_empty")]
-    keys: Vec<Key>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Key {
-    name: String,
-    key: Secret,
-    role: Role,
-    issuers: Option<Vec<IssuerName>>,
-    #[serde(skip)]
-    opened: Option<hmac::Key>,
-}
-
-impl Settings {
-    pub fn is_consistent(&self) -> bool {
-        self.anonymous_networks.is_empty() == self.anonymous_role.is_none()
-    }
-
-    /// Fails with the name of a key, and what is wrong with it.
-    pub fn open_keys(&mut self, folder: &Path) -> Result<(), (String, String)> {
-        for Key {
-            name, key, opened, ..
-        } in &mut self.keys
-        {
-            let text = key
-                .text(folder)
-                .map_err(|error| (name.clone(), error.to_string()))?;
-            let bytes = hex::decode(text.trim())
-                .ok()
-                .filter(|bytes| bytes.len() >= 8);
-            *opened = Some(hmac::Key::new(
-                hmac::HMAC_SHA256,
-                &bytes.ok_or_else(|| (name.clone(), "it is not 16 or more hex digits".into()))?,
-            ));
-        }
-        Ok(())
-    }
-}
-
+/// cfssl's authenticated request. Both fields are in base64.
 #[derive(Deserialize)]
-struct Authenticated {
+struct HmacEnvelope {
+    /// The HMAC-SHA256 of `request`.
     token: String,
     request: String,
 }
 
-/// Any page that a person on the listed network opens could otherwise revoke.
-fn is_a_browsers(headers: &HeaderMap) -> bool {
-    headers.keys().any(|name| {
-        matches!(name.as_str(), "origin" | "referer" | "cookie")
-            || name.as_str().starts_with("sec-")
-    }) || headers
-        .get("user-agent")
-        .is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"))
+/// Returns the caller, and the body without any HMAC envelope.
+pub async fn authenticate(request: Request) -> Result<(Caller, Bytes)> {
+    let (mut head, body) = request.into_parts();
+    let visitor = Visitor::from_request_parts(&mut head, &()).await?;
+    let body = extract::bytes(body).await?;
+    let settings = &visitor.settings().cfssl;
+
+    if let Ok(envelope) = serde_json::from_slice::<HmacEnvelope>(&body) {
+        let tag = STANDARD.decode(envelope.token).unwrap_or_default();
+        let inner = STANDARD.decode(envelope.request).unwrap_or_default();
+        let client = key_holder(settings, &inner, &tag);
+        return Ok((visitor.identify_as_client(client).await?, inner.into()));
+    }
+    let caller = if !visitor.has_credential(&head.headers)
+        && let Some(client) = anonymous_client(settings, visitor.address, &head.headers)
+    {
+        visitor.identify_as_client(Ok(client)).await?
+    } else {
+        visitor.identify(&head.headers).await?
+    };
+    Ok((caller, body))
 }
 
-/// The caller, and the body less any HMAC wrapping.
-pub async fn admit(request: Request) -> Result<(Caller, Bytes)> {
-    let (mut head, body) = request.into_parts();
-    let (visit, body) = (
-        Visit::from_request_parts(&mut head, &()).await?,
-        extract::bytes(body).await?,
-    );
-    let settings = &visit.settings().cfssl;
-    if let Ok(Authenticated { token, request }) = serde_json::from_slice(&body) {
-        let [token, request] =
-            [token, request].map(|text| STANDARD.decode(text).unwrap_or_default());
-        let fits = |key: &&Key| {
-            key.opened
-                .as_ref()
-                .is_some_and(|key| hmac::verify(key, &request, &token).is_ok())
-        };
-        let client = settings.keys.iter().find(fits).map(|key| Client {
-            name: key.name.clone(),
-            role: key.role,
-            issuers: key.issuers.clone(),
-        });
-        let refusal = || {
-            visit.fail(
-                "token",
-                unauthorized("the token is not that of any [[api.cfssl.key]]"),
-            )
-        };
-        return Ok((
-            visit.as_client(client.ok_or_else(refusal)).await?,
-            request.into(),
-        ));
-    }
-    let is_excepted = !visit.has_credential(&head.headers)
-        && within(&settings.anonymous_networks, visit.address)
-        && !is_a_browsers(&head.headers);
-    let caller = match settings.anonymous_role.filter(|_| is_excepted) {
-        Some(role) => {
-            visit
-                .as_client(Ok(Client {
-                    name: "anonymous (cfssl)".into(),
-                    role,
-                    issuers: None,
-                }))
-                .await
+/// The holder of the key under which `tag` is the HMAC of `message`.
+fn key_holder(
+    settings: &CfsslSettings,
+    message: &[u8],
+    tag: &[u8],
+) -> Result<ClientSettings, Denial> {
+    for key in &settings.keys {
+        if let Some(hmac_key) = &key.hmac_key
+            && hmac::verify(hmac_key, message, tag).is_ok()
+        {
+            return Ok(ClientSettings {
+                name: key.name.clone(),
+                role: key.role,
+                issuers: key.issuers.clone(),
+            });
         }
-        None => visit.caller(&head.headers).await,
-    };
-    Ok((caller?, body))
+    }
+    Err(Denial::UnknownHmacKey)
+}
+
+/// What a request with no credential may do, if anything.
+///
+/// A browser may do nothing. Otherwise any page that a person on the network opens could revoke.
+fn anonymous_client(
+    settings: &CfsslSettings,
+    address: IpAddr,
+    headers: &HeaderMap,
+) -> Option<ClientSettings> {
+    if !is_in_any(&settings.anonymous_networks, address) || is_from_browser(headers) {
+        return None;
+    }
+    Some(ClientSettings {
+        name: "anonymous (cfssl)".into(),
+        role: settings.anonymous_role?,
+        issuers: None,
+    })
+}
+
+fn is_from_browser(headers: &HeaderMap) -> bool {
+    let has_browser_header = headers.keys().any(|name| {
+        let name = name.as_str();
+        matches!(name, "origin" | "referer" | "cookie") || name.starts_with("sec-")
+    });
+    let agent = headers.get(USER_AGENT);
+    has_browser_header || agent.is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::settings::ApiSettings;
+
+    fn settings() -> CfsslSettings {
+        let table = json!({"cfssl": {
+            "anonymous_networks": ["10.0.0.0/8"],
+            "anonymous_role": "revoker",
+            "key": [{"name": "ci", "key": "0101010101010101", "role": "registrar"}],
+        }});
+        let mut settings: ApiSettings = serde_json::from_value(table).unwrap();
+        settings.load_cfssl_keys().unwrap();
+        settings.cfssl
+    }
+
+    #[test]
+    fn anonymous_access_is_for_programs_on_a_listed_network() {
+        let cases = [
+            ("10.0.0.1", "user-agent", "Go-http-client/1.1", true),
+            ("192.0.2.1", "user-agent", "Go-http-client/1.1", false),
+            ("10.0.0.1", "user-agent", "Mozilla/5.0", false),
+            ("10.0.0.1", "origin", "https://other.example", false),
+            ("10.0.0.1", "sec-fetch-mode", "no-cors", false),
+        ];
+        for (address, name, value, is_admitted) in cases {
+            let mut headers = HeaderMap::new();
+            headers.insert(name, value.parse().unwrap());
+            let client = anonymous_client(&settings(), address.parse().unwrap(), &headers);
+            assert_eq!(client.is_some(), is_admitted, "{address}, {name}: {value}");
+        }
+    }
+
+    #[test]
+    fn an_hmac_vouches_for_one_request_only() {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &[1; 8]), b"this");
+        let holder = |message| key_holder(&settings(), message, tag.as_ref());
+        assert_eq!(holder(b"this").unwrap().name, "ci");
+        assert_eq!(holder(b"that").unwrap_err(), Denial::UnknownHmacKey);
+    }
 }

@@ -16,9 +16,7 @@ use recant_store::{Issuer, Labels, Role};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-pub use access::Settings;
-
-use crate::caller::{Caller, the_one};
+use crate::access::{Caller, only_issuer};
 use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, ProblemDocument, Result};
 use crate::v1::certificates::{self, CertificatePath};
@@ -59,7 +57,7 @@ pub fn failure(problem: &Problem) -> Response {
 
 /// Unknown fields are passed over, as cfssl does.
 async fn asked<T: serde::de::DeserializeOwned>(request: Request) -> Result<(Caller, T)> {
-    let (caller, body) = access::admit(request).await?;
+    let (caller, body) = access::authenticate(request).await?;
     Ok((caller, extract::json(Body::from(body)).await?))
 }
 
@@ -79,7 +77,7 @@ impl Named {
         let identifier = recant_sources::cfssl::key_identifier(&self.authority_key_id);
         let identifier = identifier
             .ok_or_else(|| Problem::invalid("authority_key_id", "it is needed, in hex"))?;
-        let mut issuers = caller.named_or_all(None).await?;
+        let mut issuers = caller.active_issuers().await?;
         issuers.retain(|issuer| issuer.certificate.key_identifier() == identifier);
         if issuers.is_empty() {
             return Err(Problem::not_found(
@@ -88,7 +86,7 @@ impl Named {
             ));
         }
         Ok((
-            the_one(&issuers, "several issuers have this key identifier")?.clone(),
+            only_issuer(&issuers, "several issuers have this key identifier")?.clone(),
             serial,
         ))
     }
@@ -141,9 +139,11 @@ struct CrlQuery {
 }
 
 async fn crl(QueryParams(query): QueryParams<CrlQuery>, request: Request) -> Result<Json<Value>> {
-    let (caller, _) = access::admit(request).await?;
-    let issuers = caller.named_or_all(query.issuer.as_deref()).await?;
-    let issuer = the_one(&issuers, "there are several")?.id;
+    let (caller, _) = access::authenticate(request).await?;
+    let issuers = caller
+        .named_or_active_issuers(query.issuer.as_deref())
+        .await?;
+    let issuer = only_issuer(&issuers, "there are several")?.id;
     let head = caller
         .store
         .crl_head(issuer, Scope::Full)
@@ -191,7 +191,7 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
     let (caller, added): (_, Added) = asked(request).await?;
     let certificate = Certificate::first_in(added.pem.as_bytes())
         .map_err(|error| Problem::invalid("pem", error))?;
-    let (issuers, serial) = (caller.named_or_all(None).await?, certificate.serial());
+    let (issuers, serial) = (caller.active_issuers().await?, certificate.serial());
     let issuer = recant_sources::issuer_of(&certificate, &issuers)
         .map_err(|error| Problem::invalid("pem", error))?;
     if ![SerialFormat::Decimal, SerialFormat::Hex]
@@ -254,6 +254,11 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
 }
 
 async fn health(request: Request) -> Result<Json<Value>> {
-    access::admit(request).await?.0.store.check_schema().await?;
+    access::authenticate(request)
+        .await?
+        .0
+        .store
+        .check_schema()
+        .await?;
     success(json!({ "healthy": true }), json!([]))
 }

@@ -83,7 +83,7 @@ pub async fn list(session: Session, uri: Uri) -> Result<Markup> {
     };
     let content = html! {
         h1 { (SECTION) }
-        @if caller.role.includes(Role::Revoker) { (form(&session, &caller.named_or_all(None).await?)) }
+        @if caller.permissions.role.includes(Role::Revoker) { (form(&session, &caller.active_issuers().await?)) }
         section.card {
             h2 { "So far" }
             (table(["What", "State", "Revoked", "Who", "When"], page.items.iter().map(row), "There has been none."))
@@ -146,7 +146,10 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
 
 /// What this operator can do about it now.
 fn actions(session: &Session, bulk: &BulkView) -> Markup {
-    let (is_own, count) = (bulk.created_by == session.caller.name, number(bulk.matched));
+    let (is_own, count) = (
+        bulk.created_by == session.caller.permissions.name,
+        number(bulk.matched),
+    );
     let (verb, finality) = if bulk.reason == Reason::CertificateHold {
         ("hold", "")
     } else {
@@ -233,7 +236,7 @@ pub async fn page(
                 @if bulk.approved_by.is_some() { div { dt { "Approved by" } dd { (text(bulk.approved_by.as_deref())) } } }
                 @if bulk.comment.is_some() { div { dt { "Comment" } dd { (text(bulk.comment.as_deref())) } } }
             }
-            @if caller.role.includes(Role::Revoker) { (actions(&session, &bulk)) }
+            @if caller.permissions.role.includes(Role::Revoker) { (actions(&session, &bulk)) }
         }
         section.card { h2 { "A sample of what matched" } (table(["Issuer", "Serial", "Subject"], sample, "Nothing matched.")) }
         @if !misses.items.is_empty() {

@@ -63,7 +63,10 @@ pub async fn search(session: Session, uri: Uri) -> Result<Markup> {
         .and_then(|text| text.parse::<Serial>().ok())
         .filter(|_| search.cursor.is_none());
     let mut results = Vec::new();
-    for issuer in caller.named_or_all(fields.get("issuer")).await? {
+    for issuer in caller
+        .named_or_active_issuers(fields.get("issuer"))
+        .await?
+    {
         let mut page = v1::certificates::search(
             caller.clone(),
             PathParams(issuer.name.to_string()),
@@ -144,7 +147,7 @@ pub async fn page(
     let history = v1::audit::read(caller.clone(), QueryParams(query)).await?.0;
     let (url, may_revoke) = (
         certificate_url(&certificate.issuer, certificate.serial),
-        caller.role.includes(Role::Revoker),
+        caller.permissions.role.includes(Role::Revoker),
     );
     let name = whole
         .as_ref()

@@ -43,7 +43,7 @@ impl Session {
             }
             form.who method="post" action="/console/sign-out" {
                 (self.guard())
-                span { (self.caller.name) " " span.muted { (self.caller.role) } }
+                span { (self.caller.permissions.name) " " span.muted { (self.caller.permissions.role) } }
                 button { "Sign out" }
             }
         };

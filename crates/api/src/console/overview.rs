@@ -98,7 +98,7 @@ async fn card(session: &Session, issuer: &Issuer) -> Result<Markup> {
 
 pub async fn page(session: Session) -> Result<Markup> {
     let mut cards = Vec::new();
-    for issuer in session.caller.named_or_all(None).await? {
+    for issuer in session.caller.active_issuers().await? {
         cards.push(card(&session, &issuer).await?);
     }
     let mut waiting = session

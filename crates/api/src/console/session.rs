@@ -11,9 +11,9 @@ use recant_pki::Help;
 use recant_service::now;
 
 use super::{Fields, layout};
-use crate::caller::Caller;
+use crate::access::Caller;
+use crate::access::{Visitor, new_secret};
 use crate::extract;
-use crate::gate::{Visit, new_secret};
 use crate::problem::{Problem, Result};
 
 const LIFE: i64 = 8 * 3600;
@@ -24,18 +24,18 @@ pub struct Session {
 }
 
 /// Over TLS the prefix keeps a neighbouring host from planting a cookie of its own.
-fn cookie_name(visit: &Visit) -> &'static str {
-    if visit.secure {
+fn cookie_name(visitor: &Visitor) -> &'static str {
+    if visitor.is_https {
         "__Host-recant"
     } else {
         "recant"
     }
 }
 
-fn with_cookie(visit: &Visit, secret: &str, life: i64, next: &str) -> Response {
+fn with_cookie(visitor: &Visitor, secret: &str, life: i64, next: &str) -> Response {
     let (name, secure) = (
-        cookie_name(visit),
-        if visit.secure { "; Secure" } else { "" },
+        cookie_name(visitor),
+        if visitor.is_https { "; Secure" } else { "" },
     );
     let cookie = format!("{name}={secret}; Path=/; Max-Age={life}; HttpOnly; SameSite=Lax{secure}");
     ([(SET_COOKIE, cookie)], Redirect::to(next)).into_response()
@@ -45,7 +45,7 @@ impl<S: Sync> FromRequestParts<S> for Session {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
-        let visit = Visit::from_request_parts(parts, state)
+        let visitor = Visitor::from_request_parts(parts, state)
             .await
             .map_err(IntoResponse::into_response)?;
         let cookies = parts
@@ -55,10 +55,10 @@ impl<S: Sync> FromRequestParts<S> for Session {
             .flat_map(|list| list.to_str().unwrap_or_default().split(';'));
         let ours = cookies
             .filter_map(|cookie| cookie.trim().split_once('='))
-            .find(|(name, _)| *name == cookie_name(&visit));
+            .find(|(name, _)| *name == cookie_name(&visitor));
         if let Some((_, secret)) = ours
-            && let Some(caller) = visit
-                .by_session(secret)
+            && let Some(caller) = visitor
+                .identify_by_session(secret)
                 .await
                 .map_err(IntoResponse::into_response)?
         {
@@ -126,7 +126,7 @@ fn form(next: &str, complaint: Option<&str>) -> Markup {
     layout::document("Sign in", html! {}, content)
 }
 
-pub async fn sign_in(visit: Visit, body: Body) -> Result<Response> {
+pub async fn sign_in(visitor: Visitor, body: Body) -> Result<Response> {
     let fields = Fields::read(&extract::bytes(body).await?);
     let is_ours = |next: &&str| {
         next.starts_with("/console/") && next.bytes().all(|byte| byte.is_ascii_graphic())
@@ -135,7 +135,7 @@ pub async fn sign_in(visit: Visit, body: Body) -> Result<Response> {
         fields.get("token").unwrap_or_default(),
         fields.get("next").filter(is_ours).unwrap_or("/"),
     );
-    if let Err(problem) = visit.by_token(token).await {
+    if let Err(problem) = visitor.identify_by_token(token).await {
         return Ok((
             problem.status_code(),
             form(next, Some(&layout::sentence(&problem.one_line()))),
@@ -143,15 +143,15 @@ pub async fn sign_in(visit: Visit, body: Body) -> Result<Response> {
             .into_response());
     }
     let secret = new_secret();
-    visit
+    visitor
         .store()
         .open_session(&secret, token, now() + LIFE, now())
         .await?;
-    Ok(with_cookie(&visit, &secret, LIFE, next))
+    Ok(with_cookie(&visitor, &secret, LIFE, next))
 }
 
-pub async fn sign_out(visit: Visit, session: Session, body: Body) -> Result<Response> {
+pub async fn sign_out(visitor: Visitor, session: Session, body: Body) -> Result<Response> {
     session.posted(body).await?;
-    visit.store().close_session(&session.secret).await?;
-    Ok(with_cookie(&visit, "", 0, "/"))
+    visitor.store().close_session(&session.secret).await?;
+    Ok(with_cookie(&visitor, "", 0, "/"))
 }

@@ -4,7 +4,7 @@ use axum::Json;
 use recant_store::{AuditFilter, AuditRecord, Role};
 
 use super::{cursor, page, page_size, short};
-use crate::caller::Caller;
+use crate::access::Caller;
 use crate::extract::QueryParams;
 use crate::problem::{Problem, Result};
 use crate::wire::{AuditEntry, AuditQuery, Page};
@@ -17,8 +17,8 @@ pub async fn read(
 ) -> Result<Json<Page<AuditEntry>>> {
     let issuers = match &query.issuer {
         Some(name) => Some(vec![caller.issuer(name).await?.id]),
-        None if caller.role == Role::Admin
-            && caller.issuers.is_none()
+        None if caller.permissions.role == Role::Admin
+            && caller.permissions.issuers == crate::access::IssuerScope::All
             && query.serial.is_none() =>
         {
             None

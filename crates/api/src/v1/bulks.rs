@@ -15,7 +15,7 @@ use tempfile::NamedTempFile;
 
 use super::certificates::not_in_the_future;
 use super::{cursor, page, page_size, short};
-use crate::caller::Caller;
+use crate::access::Caller;
 use crate::extract::{self, PathParams, QueryParams};
 use crate::matching::{Draft, List};
 use crate::problem::{Problem, Result};
@@ -75,7 +75,7 @@ pub fn is_visible(caller: &Caller, bulk: &Bulk) -> bool {
     bulk.order
         .issuers
         .iter()
-        .all(|issuer| caller.covers(*issuer))
+        .all(|issuer| caller.permissions.covers(*issuer))
 }
 
 async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
@@ -83,7 +83,7 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
         Some(bulk) if is_visible(caller, &bulk) => Ok(bulk),
         Some(_) => Err(Problem::forbidden(format!(
             "{} may not act for the issuers of bulk revocation {id}",
-            caller.name
+            caller.permissions.name
         ))),
         None => Err(Problem::not_found(
             "id",
@@ -263,7 +263,9 @@ pub async fn draft(
     upload: Option<NamedTempFile>,
 ) -> Result<i64> {
     caller.require(Role::Revoker)?;
-    let issuers = caller.named_or_all(order.issuer.as_deref()).await?;
+    let issuers = caller
+        .named_or_active_issuers(order.issuer.as_deref())
+        .await?;
     not_in_the_future(order.at)?;
     let actor = caller.actor(order.comment.take())?;
     let ids: Vec<_> = issuers.iter().map(|issuer| issuer.id).collect();
@@ -402,7 +404,7 @@ pub async fn start(
 ) -> Result<Json<wire::BulkView>> {
     caller.require(Role::Revoker)?;
     let Bulk { order, state, .. } = find(&caller, id).await?;
-    if order.actor.name != caller.name {
+    if order.actor.name != caller.permissions.name {
         return Err(Problem::forbidden(format!(
             "only {}, who drafted it, can start it",
             order.actor.name
@@ -423,7 +425,7 @@ pub async fn approve(
 ) -> Result<Json<wire::BulkView>> {
     caller.require(Role::Revoker)?;
     let actor = caller.actor(extract::json::<CommentRequest>(body).await?.comment)?;
-    if find(&caller, id).await?.order.actor.name == caller.name {
+    if find(&caller, id).await?.order.actor.name == caller.permissions.name {
         return Err(Problem::forbidden(
             "it needs a second operator; nobody can approve their own",
         ));

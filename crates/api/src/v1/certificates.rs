@@ -14,7 +14,7 @@ use recant_store::{
 };
 
 use super::{cursor, page, page_size, short};
-use crate::caller::Caller;
+use crate::access::Caller;
 use crate::extract::{self, PathParams, QueryParams};
 use crate::matching::Draft;
 use crate::problem::{Problem, Result};

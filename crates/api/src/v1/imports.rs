@@ -7,7 +7,7 @@ use recant_sources::{Consent, Format, Observer, Options, PassError, Source, Tall
 use recant_store::Role;
 use tempfile::NamedTempFile;
 
-use crate::caller::{Caller, the_one};
+use crate::access::{Caller, only_issuer};
 use crate::extract::{self, QueryParams};
 use crate::problem::{Problem, Result};
 use crate::wire::{ImportQuery, ImportResponse, LineProblem};
@@ -61,12 +61,16 @@ pub async fn import(
             "this one is imported on the database, and not through the API",
         ));
     }
-    let issuers = caller.named_or_all(asked.issuer.as_deref()).await?;
-    let issuer =
-        match format == Format::OpensslIndex || issuers.len() == 1 || caller.issuers.is_some() {
-            true => Some(the_one(&issuers, "it must be said whose these are")?.id),
-            false => None,
-        };
+    let issuers = caller
+        .named_or_active_issuers(asked.issuer.as_deref())
+        .await?;
+    let issuer = match format == Format::OpensslIndex
+        || issuers.len() == 1
+        || caller.permissions.issuers != crate::access::IssuerScope::All
+    {
+        true => Some(only_issuer(&issuers, "it must be said whose these are")?.id),
+        false => None,
+    };
     if asked
         .source
         .as_ref()

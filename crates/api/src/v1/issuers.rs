@@ -4,7 +4,7 @@ use axum::Json;
 use recant_service::now;
 use recant_store::{Counts, RecordFilter};
 
-use crate::caller::Caller;
+use crate::access::Caller;
 use crate::extract::PathParams;
 use crate::problem::Result;
 use crate::wire;
