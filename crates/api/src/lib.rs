@@ -19,8 +19,8 @@
 mod access;
 mod cfssl;
 mod console;
+mod draft;
 mod extract;
-mod matching;
 mod metrics;
 mod middleware;
 mod problem;

@@ -16,7 +16,7 @@ use recant_store::{
 use super::{cursor, page, page_size, short};
 use crate::access::Caller;
 use crate::extract::{self, PathParams, QueryParams};
-use crate::matching::Draft;
+use crate::draft::Draft;
 use crate::problem::{Problem, Result};
 use crate::wire::{
     self, CommentRequest, Page, RevokeRequest, SearchQuery, StatusParam, WaitQuery, WriteResponse,
