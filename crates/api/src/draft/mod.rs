@@ -1,10 +1,11 @@
 //! Turns a list or a selection into a draft: the certificates to revoke, and the lines that name none.
 
+mod fingerprint;
+
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 
-use aws_lc_rs::digest;
 use recant_pki::{Certificate, Change, Owner, Revocation, Serial, SerialFormat};
 use recant_service::now;
 use recant_sources::list::{self, Entry, Purpose};
@@ -15,6 +16,7 @@ use recant_store::{
 };
 use tempfile::NamedTempFile;
 
+use self::fingerprint::BulkFingerprint;
 use crate::access::only_issuer;
 use crate::problem::{Problem, Result};
 
@@ -48,7 +50,7 @@ pub struct Draft<'a> {
     seen: HashSet<u64>,
     hasher: RandomState,
     /// Of who asks for what, by which a retry is known.
-    fingerprint: digest::Context,
+    fingerprint: BulkFingerprint,
 }
 
 /// A list that is refused whole is the caller's to mend. Any other error is the temporary file's.
@@ -61,20 +63,7 @@ fn refused(error: io::Error) -> Problem {
 
 impl<'a> Draft<'a> {
     pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: BulkRequest) -> Result<Self> {
-        let mut fingerprint = digest::Context::new(&digest::SHA256);
-        fingerprint.update(
-            format!(
-                "{:?}",
-                (
-                    &order.actor.name,
-                    order.reason,
-                    order.at,
-                    &order.key_hash,
-                    &order.issuers
-                )
-            )
-            .as_bytes(),
-        );
+        let fingerprint = BulkFingerprint::new(&order);
         Ok(Self {
             store,
             issuers,
@@ -378,7 +367,7 @@ impl<'a> Draft<'a> {
                         Some(certificate) => certificates.push(certificate),
                         None => serials.push(serial),
                     }
-                    self.fingerprint.update(serial.key());
+                    self.fingerprint.add(&serial);
                     self.findings.matched += u64::from(is_first);
                     if is_first && self.findings.sample.len() < SAMPLE {
                         let subject = self

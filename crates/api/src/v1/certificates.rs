@@ -15,8 +15,8 @@ use recant_store::{
 
 use super::{cursor, page, page_size, short};
 use crate::access::Caller;
-use crate::extract::{self, PathParams, QueryParams};
 use crate::draft::Draft;
+use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, Result};
 use crate::wire::{
     self, CommentRequest, Page, RevokeRequest, SearchQuery, StatusParam, WaitQuery, WriteResponse,

@@ -16,8 +16,8 @@ use tempfile::NamedTempFile;
 use super::certificates::not_in_the_future;
 use super::{cursor, page, page_size, short};
 use crate::access::Caller;
-use crate::extract::{self, PathParams, QueryParams};
 use crate::draft::{Draft, List};
+use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, Result};
 use crate::wire::{self, BulkRevokeRequest, CommentRequest, LineProblem, Page, PageQuery};
 
