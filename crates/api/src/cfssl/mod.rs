@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use crate::access::{Caller, only_issuer};
 use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, ProblemDocument, Result};
-use crate::v1::certificates::{self, CertificatePath};
+use crate::v1::certificates::CertificatePath;
 use crate::wire::{RevokeRequest, WaitQuery};
 
 pub const PREFIX: &str = "/api/v1/cfssl";
@@ -110,7 +110,7 @@ async fn revoke_in(
         issuer: issuer.name.to_string(),
         serial: serial.to_string(),
     };
-    certificates::revoke_as_asked(caller, &path, asked, WaitQuery::default())
+    crate::v1::revoke::revoke_certificate(caller, &path, asked, WaitQuery::default())
         .await
         .map(drop)
 }
@@ -205,7 +205,7 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
     }
     match &*added.status {
         "good" => drop(
-            certificates::register(
+            crate::v1::register::register(
                 caller.clone(),
                 PathParams(issuer.name.to_string()),
                 QueryParams(WaitQuery::default()),

@@ -17,7 +17,7 @@ use super::layout::{
 use super::session::Session;
 use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, Result};
-use crate::v1::{self, bulks::BulkPath};
+use crate::v1::{self, bulks::jobs::BulkPath};
 use crate::wire::{BulkRevokeRequest, BulkView};
 
 const SECTION: &str = "Bulk revocation";
@@ -69,7 +69,7 @@ fn form(session: &Session, issuers: &[recant_store::Issuer]) -> Markup {
 
 pub async fn list(session: Session, uri: Uri) -> Result<Markup> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let page = v1::bulks::list(caller.clone(), QueryParams(fields.parse()?))
+    let page = v1::bulks::jobs::list(caller.clone(), QueryParams(fields.parse()?))
         .await?
         .0;
     let row = |bulk: &BulkView| {
@@ -140,7 +140,7 @@ pub async fn draft(session: Session, mut request: Request) -> Result<Redirect> {
     let order: BulkRevokeRequest = session.check(&fields)?.parse()?;
     Ok(Redirect::to(&format!(
         "{PATH}/{}",
-        v1::bulks::draft(&session.caller, order, lists.pop()).await?
+        v1::bulks::create::create_draft(&session.caller, order, lists.pop()).await?
     )))
 }
 
@@ -198,10 +198,13 @@ pub async fn page(
     uri: Uri,
 ) -> Result<Response> {
     let (fields, caller) = (Fields::of(&uri), &session.caller);
-    let bulk = v1::bulks::show(caller.clone(), PathParams(id)).await?.0;
-    let misses = v1::bulks::unmatched(caller.clone(), PathParams(id), QueryParams(fields.parse()?))
+    let bulk = v1::bulks::jobs::show(caller.clone(), PathParams(id))
         .await?
         .0;
+    let misses =
+        v1::bulks::jobs::unmatched(caller.clone(), PathParams(id), QueryParams(fields.parse()?))
+            .await?
+            .0;
     let title = format!("{SECTION} {}", bulk.id);
     let sample = bulk.sample.iter().map(|one| {
         let serial =
@@ -258,9 +261,9 @@ pub async fn act(
 ) -> Result<Redirect> {
     let caller = session.caller.clone();
     let bulk = match session.posted(body).await?.get("action") {
-        Some("start") => v1::bulks::start(caller, PathParams(id)).await,
-        Some("approve") => v1::bulks::approve(caller, PathParams(id), Body::empty()).await,
-        Some("cancel") => v1::bulks::cancel(caller, PathParams(id), Body::empty()).await,
+        Some("start") => v1::bulks::jobs::start(caller, PathParams(id)).await,
+        Some("approve") => v1::bulks::jobs::approve(caller, PathParams(id), Body::empty()).await,
+        Some("cancel") => v1::bulks::jobs::cancel(caller, PathParams(id), Body::empty()).await,
         _ => Err(Problem::invalid("action", "it is start, approve or cancel")),
     }?;
     Ok(Redirect::to(&format!("{PATH}/{}", bulk.id)))

@@ -237,7 +237,7 @@ pub async fn revoke(
 ) -> Result<Redirect> {
     let asked = session.posted(body).await?.parse()?;
     let (_, written) =
-        v1::certificates::revoke_as_asked(&session.caller, &path, asked, SIGNED).await?;
+        v1::revoke::revoke_certificate(&session.caller, &path, asked, SIGNED).await?;
     Ok(Redirect::to(&certificate_url(
         &written.certificate.issuer,
         written.certificate.serial,
@@ -250,8 +250,7 @@ pub async fn release(
     body: Body,
 ) -> Result<Redirect> {
     let remark = session.posted(body).await?.parse()?;
-    let (_, written) =
-        v1::certificates::release_as_asked(&session.caller, &path, remark, SIGNED).await?;
+    let (_, written) = v1::revoke::release_hold(&session.caller, &path, remark, SIGNED).await?;
     Ok(Redirect::to(&certificate_url(
         &written.certificate.issuer,
         written.certificate.serial,

@@ -106,7 +106,7 @@ pub async fn page(session: Session) -> Result<Markup> {
         .store
         .bulks(Some(BulkState::AwaitingApproval), i64::MAX, 20)
         .await?;
-    waiting.retain(|bulk| v1::bulks::is_visible(&session.caller, bulk));
+    waiting.retain(|bulk| v1::bulks::jobs::is_visible(&session.caller, bulk));
     let content = html! {
         div.heading {
             h1 { "Overview" }

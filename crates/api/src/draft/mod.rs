@@ -1,433 +1,377 @@
-//! Turns a list or a selection into a draft: the certificates to revoke, and the lines that name none.
+//! Builds a bulk revocation's draft: the certificates to revoke, and the lines that name none.
+//!
+//! A draft is opened, filled from a selection or a list, and sealed. Nothing is revoked here. The
+//! store revokes exactly the certificates in the draft, once the draft is started.
 
 mod fingerprint;
+mod list;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
-use std::io;
 
-use recant_pki::{Certificate, Change, Owner, Revocation, Serial, SerialFormat};
+use recant_pki::{Certificate, Change, Owner, Reason, Revocation, Serial};
 use recant_service::now;
-use recant_sources::list::{self, Entry, Purpose};
-use recant_sources::{Options, issuer_of};
 use recant_store::{
-    Actor, BATCH, BulkMatches, BulkRequest, Issuer, IssuerId, Record, RecordFilter, StatusReport,
+    Actor, AppliedReport, BATCH, BulkMatches, BulkRequest, Issuer, RecordFilter, StatusReport,
     Store, UnmatchedLine, UpdateOutcome,
 };
-use tempfile::NamedTempFile;
 
-use self::fingerprint::BulkFingerprint;
-use crate::access::only_issuer;
-use crate::problem::{Problem, Result};
+pub use list::SubmittedList;
 
-/// So many lines are put in serial order at a time, so that a part touches few pages of each index.
-const WINDOW: usize = 128 * BATCH;
-const SAMPLE: usize = 10;
-/// Past this many, a repeated line is counted twice. It is still revoked once.
+use crate::problem::Result;
+use fingerprint::BulkFingerprint;
+
+/// How many of the certificates that matched are kept, to show the operator.
+const SAMPLE_SIZE: usize = 10;
+/// Past this many certificates, a repeated line is counted twice. It is still revoked once.
 const MAX_REMEMBERED: usize = 3_000_000;
-/// Some selections read a whole table for each page.
+/// Pages are large, because some selections scan a whole table for each page.
 const SELECTION_PAGE: usize = 20 * BATCH;
+/// A revocation that is dated within this many seconds is taken to mean "now".
+const RECENT_SECONDS: i64 = 5;
 
-pub enum List {
-    File(NamedTempFile),
-    Serials(Vec<String>),
-}
-
+/// A certificate that a list or a selection names, and that is yet to be looked up.
 struct Candidate {
     line: Option<u64>,
     report: StatusReport,
-    /// What its text would mean as decimal, when it was read as hex.
+    /// The other serial that its text would mean in decimal, if the text was read as hex.
     as_decimal: Option<Serial>,
 }
 
-pub struct Draft<'a> {
+impl Candidate {
+    fn unlisted(report: StatusReport) -> Self {
+        Self {
+            line: None,
+            report,
+            as_decimal: None,
+        }
+    }
+}
+
+/// What revoking a candidate would do.
+#[derive(Debug, PartialEq)]
+enum CandidateOutcome {
+    Matched,
+    AlreadyRevoked,
+    /// It names nothing to revoke. The text says why.
+    Unmatched(String),
+}
+
+impl CandidateOutcome {
+    /// `recorded_as_decimal` is the candidate's decimal reading, if only that is on record.
+    fn of(serial: Serial, preview: UpdateOutcome, recorded_as_decimal: Option<Serial>) -> Self {
+        if let Some(other) = recorded_as_decimal {
+            return Self::Unmatched(format!(
+                "{serial} is not on record, but read as decimal it is {other}, which is; \
+                 if so, give the serial format as decimal"
+            ));
+        }
+        match preview {
+            UpdateOutcome::Changed => Self::Matched,
+            UpdateOutcome::Unchanged => Self::AlreadyRevoked,
+            UpdateOutcome::NotOnRecord => Self::Unmatched(format!("{serial} is not on record")),
+            UpdateOutcome::Refused(refusal) => Self::Unmatched(format!("{serial}: {refusal}")),
+            UpdateOutcome::Unreadable(error) => Self::Unmatched(format!("{serial}: {error}")),
+        }
+    }
+}
+
+fn is_unrecorded(preview: &AppliedReport) -> bool {
+    preview.registered || preview.outcome == UpdateOutcome::NotOnRecord
+}
+
+/// A bulk revocation whose certificates are being matched.
+pub struct BulkDraft<'a> {
     store: &'a Store,
     issuers: &'a [Issuer],
     id: i64,
     change: Change,
-    findings: BulkMatches,
-    misses: Vec<UnmatchedLine>,
-    seen: HashSet<u64>,
+    matches: BulkMatches,
+    /// Those that have not been stored yet.
+    unmatched: Vec<UnmatchedLine>,
+    /// Hashes of the certificates counted so far. Only the counts depend on these, so a collision
+    /// cannot lose a revocation.
+    counted: HashSet<u64>,
     hasher: RandomState,
-    /// Of who asks for what, by which a retry is known.
     fingerprint: BulkFingerprint,
 }
 
-/// A list that is refused whole is the caller's to mend. Any other error is the temporary file's.
-fn refused(error: io::Error) -> Problem {
-    match error.kind() {
-        io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::invalid("list", error),
-        _ => error.into(),
-    }
+/// Turns one revocation that is over its operator's limit into a bulk revocation of one
+/// certificate, which a second operator can approve. Returns that bulk revocation's id.
+pub async fn submit_for_approval(
+    store: &Store,
+    issuer: &Issuer,
+    report: &StatusReport,
+    actor: &Actor,
+) -> Result<i64> {
+    let revocation = match report.change {
+        Some(Change::Revoke(revocation)) => revocation,
+        _ => Revocation::new(now(), Reason::Unspecified),
+    };
+    let is_backdated = now() - revocation.at > RECENT_SECONDS;
+    let request = BulkRequest {
+        issuers: vec![issuer.id],
+        what: format!("the serial {}", report.serial),
+        reason: revocation.reason,
+        // "Now" is left unset, so that a retry has the same fingerprint.
+        at: is_backdated.then_some(revocation.at),
+        key_hash: None,
+        actor: actor.clone(),
+    };
+    let mut draft = BulkDraft::open(store, std::slice::from_ref(issuer), request).await?;
+    let candidate = Candidate::unlisted(report.clone());
+    draft.add_batch(issuer, &[candidate]).await?;
+    let id = draft.seal().await?;
+    Ok(store.start_bulk(id, now()).await?)
 }
 
-impl<'a> Draft<'a> {
-    pub async fn open(store: &'a Store, issuers: &'a [Issuer], order: BulkRequest) -> Result<Self> {
-        let fingerprint = BulkFingerprint::new(&order);
+impl<'a> BulkDraft<'a> {
+    pub async fn open(
+        store: &'a Store,
+        issuers: &'a [Issuer],
+        request: BulkRequest,
+    ) -> Result<Self> {
+        let id = store.open_bulk(&request, now()).await?;
+        let revocation = Revocation::new(request.at.unwrap_or_else(now), request.reason);
         Ok(Self {
             store,
             issuers,
-            id: store.open_bulk(&order, now()).await?,
-            change: Change::Revoke(Revocation::new(order.at.unwrap_or_else(now), order.reason)),
-            findings: BulkMatches::default(),
-            misses: Vec::new(),
-            seen: HashSet::new(),
+            id,
+            change: Change::Revoke(revocation),
+            matches: BulkMatches::default(),
+            unmatched: Vec::new(),
+            counted: HashSet::new(),
             hasher: RandomState::new(),
-            fingerprint,
+            fingerprint: BulkFingerprint::new(&request),
         })
     }
 
-    /// Puts one revocation that is over its operator's limit up for approval.
-    pub async fn for_approval(
-        store: &Store,
-        issuer: &Issuer,
-        report: &StatusReport,
-        actor: &Actor,
-    ) -> Result<i64> {
-        let revocation = match report.change {
-            Some(Change::Revoke(revocation)) => revocation,
-            _ => Revocation::new(now(), Default::default()),
-        };
-        let order = BulkRequest {
-            issuers: vec![issuer.id],
-            what: format!("the serial {}", report.serial),
-            reason: revocation.reason,
-            // "Now" is left open, so that a retry is the same order.
-            at: Some(revocation.at).filter(|at| now() - *at > 5),
-            key_hash: None,
-            actor: actor.clone(),
-        };
-        let mut draft = Draft::open(store, std::slice::from_ref(issuer), order).await?;
-        draft
-            .take(
-                issuer,
-                &[Candidate {
-                    line: None,
-                    report: report.clone(),
-                    as_decimal: None,
-                }],
-            )
-            .await?;
-        Ok(store.start_bulk(draft.seal().await?, now()).await?)
-    }
-
-    pub async fn select(&mut self, filter: &RecordFilter) -> Result<()> {
+    /// Adds every certificate on record that `filter` selects.
+    pub async fn add_selection(&mut self, filter: &RecordFilter) -> Result<()> {
+        let store = self.store;
         for issuer in self.issuers {
             let mut after = None;
             loop {
-                let records = self
-                    .store
+                let page = store
                     .records(issuer.id, filter, after.as_ref(), SELECTION_PAGE)
                     .await?;
-                for records in records.chunks(BATCH) {
-                    let candidate = |serial| Candidate {
-                        line: None,
-                        report: StatusReport::bare(serial),
-                        as_decimal: None,
-                    };
+                for records in page.chunks(BATCH) {
                     let candidates: Vec<_> = records
                         .iter()
-                        .map(|record| candidate(record.serial))
+                        .map(|record| Candidate::unlisted(StatusReport::bare(record.serial)))
                         .collect();
-                    self.take(issuer, &candidates).await?;
-                    self.store_misses().await?;
+                    self.add_batch(issuer, &candidates).await?;
+                    self.store_unmatched().await?;
                 }
-                let Some(last) = records.get(SELECTION_PAGE - 1) else {
+                if page.len() < SELECTION_PAGE {
                     break;
-                };
-                after = Some(last.serial);
+                }
+                after = page.last().map(|record| record.serial);
             }
-            self.findings.unjudged += self.store.unjudged(issuer.id, filter, now()).await?;
+            self.matches.unjudged += store.unjudged(issuer.id, filter, now()).await?;
         }
         Ok(())
     }
 
-    /// Takes a record that [`Self::select`] could not judge out of that count, now that its certificate is given.
+    /// [`Self::add_selection`] counts a record as unjudged if its certificate is not stored. This
+    /// takes one record out of that count, because the operator has supplied the certificate.
     pub async fn count_as_judged(
         &mut self,
         issuer: &Issuer,
         certificate: &Certificate,
     ) -> Result<()> {
         let serial = certificate.serial();
-        let is_counted = |record: Record| {
-            record
-                .standing
-                .status
-                .revocation()
-                .is_none_or(|revocation| revocation.is_hold())
-                && record.expires_at.is_none_or(|expiry| expiry >= now())
+        let Some(record) = self.store.record(issuer.id, &serial).await? else {
+            return Ok(());
         };
-        if self
-            .store
-            .record(issuer.id, &serial)
-            .await?
-            .is_some_and(is_counted)
+        let revocation = record.standing.status.revocation();
+        let is_revocable = revocation.is_none_or(|revocation| revocation.is_hold());
+        let is_unexpired = record.expires_at.is_none_or(|expiry| expiry >= now());
+        if is_revocable
+            && is_unexpired
             && self.store.certificate(issuer.id, &serial).await?.is_none()
         {
-            self.findings.unjudged = self.findings.unjudged.saturating_sub(1);
+            self.matches.unjudged = self.matches.unjudged.saturating_sub(1);
         }
         Ok(())
     }
 
-    pub async fn read(&mut self, list: List, options: &Options, purpose: Purpose) -> Result<()> {
-        let entry = |(written, line): (String, usize)| match Serial::parse(
-            &written,
-            options.serial_format.unwrap_or_default(),
-        ) {
-            Ok(serial) => Ok((
-                line,
-                Entry::Serial {
-                    serial,
-                    written,
-                    issuer: None,
-                },
-            )),
-            Err(error) => Ok((line, Entry::Bad(error.to_string()))),
-        };
-        let entries: Box<dyn Iterator<Item = io::Result<(usize, Entry)>> + Send> = match list {
-            List::File(file) => Box::new(
-                list::List::open(file.reopen()?, self.issuers, options, purpose)
-                    .map_err(refused)?,
-            ),
-            List::Serials(serials) => Box::new(serials.into_iter().zip(1..).map(entry)),
-        };
-        let mut entries = entries.peekable();
-        while entries.peek().is_some() {
-            let (mut by_issuer, mut weight) = (BTreeMap::<IssuerId, (&Issuer, Vec<_>)>::new(), 0);
-            while let Some(item) = entries.next_if(|_| weight < WINDOW) {
-                let (line, entry) = item.map_err(refused)?;
-                // A window is bounded in bytes as well as in lines.
-                weight += if let Entry::Certificate(whole) = &entry {
-                    whole.der().len() / 32
-                } else {
-                    1
-                };
-                let found = match entry {
-                    Entry::Title { text, serials } => match self.first_on_record(&serials).await? {
-                        Some(serial) => Err(format!(
-                            "{text:?} was taken for a title, but has {serial} in it, which is on record; if that is meant, give it a line of its own"
-                        )),
-                        None => continue,
-                    },
-                    Entry::Bad(problem) => Err(problem),
-                    Entry::Serial {
-                        serial,
-                        written,
-                        issuer,
-                    } => {
-                        let issuer =
-                            match self.issuers.iter().find(|named| Some(named.id) == issuer) {
-                                Some(named) => named,
-                                None => only_issuer(
-                                    self.issuers,
-                                    "a serial does not say who its issuer is",
-                                )?,
-                            };
-                        let decimal = Serial::parse(&written, SerialFormat::Decimal)
-                            .ok()
-                            .filter(|other| *other != serial);
-                        Ok((
-                            issuer,
-                            StatusReport {
-                                register: purpose.takes_unrecorded,
-                                ..StatusReport::bare(serial)
-                            },
-                            decimal,
-                        ))
-                    }
-                    Entry::Certificate(certificate) => {
-                        match issuer_of(&certificate, self.issuers) {
-                            Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => {
-                                Err(format!(
-                                    "it is the certificate of the issuer \"{}\" itself",
-                                    issuer.name
-                                ))
-                            }
-                            Ok(issuer) => Ok((issuer, StatusReport::of(*certificate), None)),
-                            Err(error) => Err(error.to_string()),
-                        }
-                    }
-                };
-                let line = Some(line as u64);
-                match found {
-                    Ok((issuer, report, as_decimal)) => {
-                        by_issuer
-                            .entry(issuer.id)
-                            .or_insert((issuer, Vec::new()))
-                            .1
-                            .push(Candidate {
-                                line,
-                                report,
-                                as_decimal,
-                            });
-                    }
-                    Err(problem) => self.misses.push(UnmatchedLine { line, problem }),
-                }
-            }
-            for (issuer, mut candidates) in by_issuer.into_values() {
-                candidates.sort_unstable_by_key(|one| (one.report.serial, one.line));
-                for batch in candidates.chunks(BATCH) {
-                    self.take(issuer, batch).await?;
-                }
-            }
-            self.store_misses().await?;
-        }
-        let BulkMatches {
-            matched,
-            already,
-            unmatched,
-            ..
-        } = self.findings;
-        if matched + already + unmatched == 0 {
-            Err(Problem::invalid("serials", "the list names no certificate"))
-        } else {
-            Ok(())
-        }
+    /// Ends the matching, and returns the draft's id.
+    pub async fn seal(mut self) -> Result<i64> {
+        self.store_unmatched().await?;
+        let fingerprint = self.fingerprint.finish();
+        self.store
+            .seal_bulk(self.id, &self.matches, fingerprint.as_ref())
+            .await?;
+        Ok(self.id)
     }
 
-    async fn first_on_record(&self, serials: &[Serial]) -> Result<Option<Serial>> {
-        for issuer in self.issuers {
-            for serial in serials {
-                if self.store.record(issuer.id, serial).await?.is_some() {
-                    return Ok(Some(*serial));
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    async fn take(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
-        let reports: Vec<_> = candidates
-            .iter()
-            .map(|one| StatusReport {
-                change: Some(self.change),
-                ..one.report.clone()
-            })
-            .collect();
-        let results = self
-            .store
-            .preview(issuer.id, &reports, &Owner::Operators, now())
-            .await?;
-        let is_new = |result: &recant_store::AppliedReport| {
-            result.registered || result.outcome == UpdateOutcome::NotOnRecord
-        };
-        let doubtful = candidates
-            .iter()
-            .zip(&results)
-            .filter(|(_, result)| is_new(result));
-        let doubtful: Vec<_> = doubtful
-            .filter_map(|(one, _)| Some(StatusReport::change(one.as_decimal?, Change::Release)))
-            .collect();
-        let readings = self
-            .store
-            .preview(issuer.id, &doubtful, &Owner::Operators, now())
-            .await?;
-        let known = doubtful
-            .iter()
-            .zip(readings)
-            .filter(|(_, result)| !is_new(result));
-        let known_as_decimal: HashSet<_> = known.map(|(report, _)| report.serial).collect();
-
-        let (mut serials, mut certificates, before) =
-            (Vec::new(), Vec::new(), self.findings.matched);
-        for (
-            Candidate {
-                line,
-                report,
-                as_decimal,
-            },
-            result,
-        ) in candidates.iter().zip(results)
-        {
-            let (serial, key) = (
-                report.serial,
-                self.hasher.hash_one((issuer.id, report.serial)),
-            );
-            let other =
-                as_decimal.filter(|other| is_new(&result) && known_as_decimal.contains(other));
-            let problem = match (result.outcome, other) {
-                (_, Some(other)) => format!(
-                    "{serial} is not on record, but read as decimal it is {other}, which is; if so, give the serial format as decimal"
-                ),
-                (UpdateOutcome::NotOnRecord, _) => format!("{serial} is not on record"),
-                (UpdateOutcome::Refused(refusal), _) => format!("{serial}: {refusal}"),
-                (UpdateOutcome::Unreadable(error), _) => format!("{serial}: {error}"),
-                (outcome, _) => {
-                    // Only the counts rest on this hash, so a collision cannot lose a revocation.
-                    let is_first = if self.seen.len() < MAX_REMEMBERED {
-                        self.seen.insert(key)
-                    } else {
-                        !self.seen.contains(&key)
-                    };
-                    if outcome == UpdateOutcome::Unchanged {
-                        self.findings.already += u64::from(is_first);
-                        continue;
+    /// Looks up at most [`BATCH`] candidates, and stores those that would be revoked.
+    async fn add_batch(&mut self, issuer: &Issuer, candidates: &[Candidate]) -> Result<()> {
+        let outcomes = self.preview_batch(issuer, candidates).await?;
+        let matched_before = self.matches.matched;
+        let mut serials = Vec::new();
+        let mut certificates = Vec::new();
+        for (candidate, outcome) in candidates.iter().zip(outcomes) {
+            let report = &candidate.report;
+            match outcome {
+                CandidateOutcome::Unmatched(problem) => self.unmatched.push(UnmatchedLine {
+                    line: candidate.line,
+                    problem,
+                }),
+                CandidateOutcome::AlreadyRevoked => {
+                    if self.is_first_mention(issuer, report.serial) {
+                        self.matches.already += 1;
                     }
+                }
+                CandidateOutcome::Matched => {
                     match report.certificate() {
                         Some(certificate) => certificates.push(certificate),
-                        None => serials.push(serial),
+                        None => serials.push(report.serial),
                     }
-                    self.fingerprint.add(&serial);
-                    self.findings.matched += u64::from(is_first);
-                    if is_first && self.findings.sample.len() < SAMPLE {
-                        let subject = self
-                            .store
-                            .record(issuer.id, &serial)
-                            .await?
-                            .and_then(|record| record.subject);
-                        let subject =
-                            subject.or_else(|| report.certificate().map(|whole| whole.subject()));
-                        self.findings
-                            .sample
-                            .push((issuer.name.clone(), serial, subject));
+                    self.fingerprint.add(&report.serial);
+                    if self.is_first_mention(issuer, report.serial) {
+                        self.matches.matched += 1;
+                        self.add_to_sample(issuer, report).await?;
                     }
-                    continue;
                 }
-            };
-            self.misses.push(UnmatchedLine {
-                line: *line,
-                problem,
-            });
+            }
         }
-        let given = certificates
+
+        let crl_only_serials = self.store.not_covered_by_ocsp(issuer, &serials).await?;
+        let crl_only_certificates = certificates
             .iter()
-            .filter(|whole| !whole.is_covered_by_ocsp(&issuer.certificate))
+            .filter(|certificate| !certificate.is_covered_by_ocsp(&issuer.certificate))
             .count();
-        self.findings.crl_only += (given
-            + self
-                .store
-                .not_covered_by_ocsp(issuer, &serials)
-                .await?
-                .len()) as u64;
-        if serials.len() + certificates.len() > 0 {
+        self.matches.crl_only += (crl_only_serials.len() + crl_only_certificates) as u64;
+
+        if !serials.is_empty() || !certificates.is_empty() {
+            let newly_matched = self.matches.matched - matched_before;
             self.store
-                .add_to_bulk(
-                    self.id,
-                    issuer.id,
-                    &serials,
-                    &certificates,
-                    self.findings.matched - before,
-                )
+                .add_to_bulk(self.id, issuer.id, &serials, &certificates, newly_matched)
                 .await?;
         }
         Ok(())
     }
 
-    async fn store_misses(&mut self) -> Result<()> {
-        let mut misses = std::mem::take(&mut self.misses);
-        if !misses.is_empty() {
-            misses.sort_by_key(|miss| miss.line);
-            self.findings.unmatched += misses.len() as u64;
-            self.store.add_misses(self.id, &misses).await?;
+    /// Asks the store what revoking each candidate would do, and changes nothing.
+    async fn preview_batch(
+        &self,
+        issuer: &Issuer,
+        candidates: &[Candidate],
+    ) -> Result<Vec<CandidateOutcome>> {
+        let revocations: Vec<_> = candidates
+            .iter()
+            .map(|candidate| StatusReport {
+                change: Some(self.change),
+                ..candidate.report.clone()
+            })
+            .collect();
+        let previews = self.preview(issuer, &revocations).await?;
+
+        // A serial that is not on record may have been written in decimal.
+        let mut decimal_readings = Vec::new();
+        for (candidate, preview) in candidates.iter().zip(&previews) {
+            decimal_readings.push(candidate.as_decimal.filter(|_| is_unrecorded(preview)));
         }
+        let recorded = self.recorded_among(issuer, &decimal_readings).await?;
+
+        let mut outcomes = Vec::with_capacity(candidates.len());
+        for ((candidate, preview), decimal) in candidates.iter().zip(previews).zip(decimal_readings)
+        {
+            let decimal = decimal.filter(|serial| recorded.contains(serial));
+            outcomes.push(CandidateOutcome::of(
+                candidate.report.serial,
+                preview.outcome,
+                decimal,
+            ));
+        }
+        Ok(outcomes)
+    }
+
+    /// Which of `serials` are on record. Previewing a release finds that out in one query.
+    async fn recorded_among(
+        &self,
+        issuer: &Issuer,
+        serials: &[Option<Serial>],
+    ) -> Result<HashSet<Serial>> {
+        let releases: Vec<_> = serials
+            .iter()
+            .flatten()
+            .map(|serial| StatusReport::change(*serial, Change::Release))
+            .collect();
+        let previews = self.preview(issuer, &releases).await?;
+        let mut recorded = HashSet::new();
+        for (release, preview) in releases.iter().zip(&previews) {
+            if !is_unrecorded(preview) {
+                recorded.insert(release.serial);
+            }
+        }
+        Ok(recorded)
+    }
+
+    async fn preview(
+        &self,
+        issuer: &Issuer,
+        reports: &[StatusReport],
+    ) -> Result<Vec<AppliedReport>> {
+        let owner = Owner::Operators;
+        Ok(self
+            .store
+            .preview(issuer.id, reports, &owner, now())
+            .await?)
+    }
+
+    /// Notes that the certificate has been counted, and returns whether it had not been before.
+    fn is_first_mention(&mut self, issuer: &Issuer, serial: Serial) -> bool {
+        let hash = self.hasher.hash_one((issuer.id, serial));
+        if self.counted.len() < MAX_REMEMBERED {
+            self.counted.insert(hash)
+        } else {
+            !self.counted.contains(&hash)
+        }
+    }
+
+    async fn add_to_sample(&mut self, issuer: &Issuer, report: &StatusReport) -> Result<()> {
+        if self.matches.sample.len() >= SAMPLE_SIZE {
+            return Ok(());
+        }
+        let record = self.store.record(issuer.id, &report.serial).await?;
+        let subject = record
+            .and_then(|record| record.subject)
+            .or_else(|| report.certificate().map(Certificate::subject));
+        let sampled = (issuer.name.clone(), report.serial, subject);
+        self.matches.sample.push(sampled);
         Ok(())
     }
 
-    pub async fn seal(mut self) -> Result<i64> {
-        self.store_misses().await?;
-        self.store
-            .seal_bulk(self.id, &self.findings, self.fingerprint.finish().as_ref())
-            .await?;
-        Ok(self.id)
+    async fn store_unmatched(&mut self) -> Result<()> {
+        let mut lines = std::mem::take(&mut self.unmatched);
+        if !lines.is_empty() {
+            lines.sort_by_key(|unmatched| unmatched.line);
+            self.matches.unmatched += lines.len() as u64;
+            self.store.add_misses(self.id, &lines).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_serial_that_is_on_record_only_as_decimal_is_never_revoked_as_hex() {
+        let serial = Serial::from(0x10_u64);
+        let outcome = |preview, decimal| CandidateOutcome::of(serial, preview, decimal);
+        // A list that may revoke unrecorded serials previews them as changed.
+        assert_eq!(
+            outcome(UpdateOutcome::Changed, None),
+            CandidateOutcome::Matched
+        );
+        for preview in [UpdateOutcome::Changed, UpdateOutcome::NotOnRecord] {
+            let found = outcome(preview, Some(Serial::from(10_u64)));
+            assert!(matches!(found, CandidateOutcome::Unmatched(why) if why.contains("it is 0A")));
+        }
     }
 }

@@ -1,20 +1,163 @@
-//! Many certificates at once, or a CA's own records.
+//! Imports an upload: many certificates at once, or a CA's own records.
+
+use std::io;
+use std::path::PathBuf;
 
 use axum::Json;
 use axum::body::Body;
+use recant_pki::Help;
 use recant_pki::crl::CrlNumber;
-use recant_sources::{Consent, Format, Observer, Options, PassError, Source, Tally, has_statuses};
-use recant_store::Role;
+use recant_sources::{Consent, Format, Observer, Options, PassError, Source, has_statuses};
+use recant_store::{IssuerId, Role};
 use tempfile::NamedTempFile;
 
-use crate::access::{Caller, only_issuer};
+use super::validate::parse_columns;
+use crate::access::{Caller, IssuerScope, only_issuer};
 use crate::extract::{self, QueryParams};
 use crate::problem::{Problem, Result};
 use crate::wire::{ImportQuery, ImportResponse, LineProblem};
 
+/// How many problems, and how many warnings, a response lists.
+const MAX_LISTED: usize = 1000;
+const MAX_SOURCE_NAME_BYTES: usize = 1000;
+
+/// Registers a bundle of certificates, or reads an index.txt, a CRL or a table. Bad ones are listed,
+/// and the rest taken.
+///
+/// Needs the role registrar.
+#[utoipa::path(
+    post,
+    path = "/v1/imports",
+    params(ImportQuery),
+    request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"),
+    responses((status = OK, body = ImportResponse)),
+)]
+pub async fn import(
+    caller: Caller,
+    QueryParams(query): QueryParams<ImportQuery>,
+    body: Body,
+) -> Result<Json<ImportResponse>> {
+    let format = match (query.format, &query.source) {
+        (Some(format), _) => format,
+        (None, Some(_)) => Format::OpensslIndex,
+        (None, None) => Format::Certificates,
+    };
+    check_format(&caller, format)?;
+    let issuer = issuer_of_upload(&caller, query.issuer.as_deref(), format).await?;
+    let name = source_name(query.source)?;
+    let crl_number = query
+        .crl_number
+        .as_deref()
+        .map(CrlNumber::from_hex)
+        .transpose();
+    let crl_number = crl_number.map_err(|error| Problem::invalid("crl_number", error))?;
+
+    // An index's reader looks for a `crlnumber` file beside it, so the upload gets its own folder.
+    let folder = tempfile::tempdir()?;
+    let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
+    if format == Format::Certificates && query.format.is_none() {
+        check_has_only_certificates(file.path().into()).await?;
+    }
+    if let Some(number) = crl_number {
+        std::fs::write(
+            folder.path().join("crlnumber"),
+            hex::encode(number.to_bytes()),
+        )?;
+    }
+
+    let mut source = Source::new(Some(name), format, file.path().into(), issuer);
+    source.options = Options {
+        columns: parse_columns(query.columns.as_deref())?,
+        sheet: query.sheet,
+        date_order: query.date_order,
+        serial_format: query.serial_format,
+        max_revocations: query.max_revocations,
+        is_own: query.own,
+        ..Options::default()
+    };
+    let consent = Consent::of(query.dry_run == Some(true), query.confirmed == Some(true));
+    let actor = caller.actor(None)?;
+    let mut response = ImportResponse::default();
+    let tally = source
+        .import(&caller.store, &actor, consent, &mut response)
+        .await
+        .map_err(import_problem)?;
+    Ok(Json(ImportResponse {
+        records: tally.records,
+        registered: tally.registered,
+        changed: tally.changed,
+        not_taken: tally.problems,
+        ..response
+    }))
+}
+
+/// Checks that the caller may import this format through the API.
+fn check_format(caller: &Caller, format: Format) -> Result<()> {
+    if format == Format::Certificates {
+        return caller.require(Role::Registrar);
+    }
+    // Every other format revokes and releases, as well as registers.
+    caller.require(Role::Admin)?;
+    // `Cfssl` would have the server connect to wherever a caller says. `Recant` would add issuers.
+    if matches!(format, Format::Cfssl | Format::Recant) {
+        let why = "this one is imported on the database, and not through the API";
+        return Err(Problem::invalid("format", why));
+    }
+    Ok(())
+}
+
+/// The one issuer that the upload is for; or `None` if each record may name any issuer.
+async fn issuer_of_upload(
+    caller: &Caller,
+    name: Option<&str>,
+    format: Format,
+) -> Result<Option<IssuerId>> {
+    let issuers = caller.named_or_active_issuers(name).await?;
+    let records_name_issuers = format != Format::OpensslIndex;
+    let may_act_for_any = caller.permissions.issuers == IssuerScope::All;
+    if records_name_issuers && may_act_for_any && issuers.len() != 1 {
+        return Ok(None);
+    }
+    Ok(Some(
+        only_issuer(&issuers, "it must be said whose these are")?.id,
+    ))
+}
+
+fn source_name(given: Option<String>) -> Result<String> {
+    let name = given.unwrap_or_else(|| "an upload".into());
+    if !(1..=MAX_SOURCE_NAME_BYTES).contains(&name.len()) {
+        let why = format!("it is from 1 to {MAX_SOURCE_NAME_BYTES} bytes long");
+        return Err(Problem::invalid("source", why));
+    }
+    Ok(name)
+}
+
+/// With no format given, revocations in the upload would be silently left out.
+async fn check_has_only_certificates(path: PathBuf) -> Result<()> {
+    let scan = tokio::task::spawn_blocking(move || has_statuses(&path));
+    if scan.await.map_err(io::Error::other)?? {
+        let why = "the body has a CRL, an index or a table in it, so say which: \
+                   crl, openssl-index, csv or jsonl; or certificates, to take those alone";
+        return Err(Problem::invalid("format", why));
+    }
+    Ok(())
+}
+
+/// The error's own message is not used, because it names the server's temporary file.
+fn import_problem(error: PassError) -> Problem {
+    let help = error.help();
+    match error {
+        PassError::Store(error) => Problem::from(error),
+        PassError::Unreadable(_, cause) => Problem::invalid("body", cause).with_help(help),
+        PassError::Doubtful(_, doubt) => {
+            Problem::conflict(format!("it waits for confirmation: {doubt}")).with_help(help)
+        }
+    }
+}
+
 impl Observer for ImportResponse {
     fn problem(&mut self, problem: &recant_sources::Problem) {
-        if self.problems.len() < 1000 {
+        if self.problems.len() < MAX_LISTED {
             self.problems.push(LineProblem {
                 line: problem.line.map(|line| line as u64),
                 problem: problem.message.clone(),
@@ -23,130 +166,11 @@ impl Observer for ImportResponse {
     }
 
     fn warning(&mut self, warning: &recant_sources::Problem) {
-        if self.warnings.len() < 1000 {
-            let line = warning
-                .line
-                .map(|line| format!("line {line}: "))
-                .unwrap_or_default();
-            self.warnings.push(line + &warning.message);
+        if self.warnings.len() < MAX_LISTED {
+            self.warnings.push(match warning.line {
+                Some(line) => format!("line {line}: {}", warning.message),
+                None => warning.message.clone(),
+            });
         }
     }
-}
-
-/// Registers a bundle of certificates, or reads an index.txt, a CRL or a table. Bad ones are listed, and the rest taken.
-///
-/// Needs the role registrar.
-#[utoipa::path(post, path = "/v1/imports", params(ImportQuery),
-    request_body(content = String, content_type = "text/plain", description = "Up to 256 MiB"), responses((status = OK, body = ImportResponse)))]
-pub async fn import(
-    caller: Caller,
-    QueryParams(asked): QueryParams<ImportQuery>,
-    body: Body,
-) -> Result<Json<ImportResponse>> {
-    let format = asked.format.unwrap_or(if asked.source.is_some() {
-        Format::OpensslIndex
-    } else {
-        Format::Certificates
-    });
-    // All others revoke and release as well as register.
-    caller.require(if format == Format::Certificates {
-        Role::Registrar
-    } else {
-        Role::Admin
-    })?;
-    // One would have the server connect to where a caller says, and the other would add issuers.
-    if matches!(format, Format::Cfssl | Format::Recant) {
-        return Err(Problem::invalid(
-            "format",
-            "this one is imported on the database, and not through the API",
-        ));
-    }
-    let issuers = caller
-        .named_or_active_issuers(asked.issuer.as_deref())
-        .await?;
-    let issuer = match format == Format::OpensslIndex
-        || issuers.len() == 1
-        || caller.permissions.issuers != crate::access::IssuerScope::All
-    {
-        true => Some(only_issuer(&issuers, "it must be said whose these are")?.id),
-        false => None,
-    };
-    if asked
-        .source
-        .as_ref()
-        .is_some_and(|name| !(1..=1000).contains(&name.len()))
-    {
-        return Err(Problem::invalid(
-            "source",
-            "it is from 1 to 1000 bytes long",
-        ));
-    }
-    let number = asked
-        .crl_number
-        .as_deref()
-        .map(CrlNumber::from_hex)
-        .transpose();
-    let number = number.map_err(|error| Problem::invalid("crl_number", error))?;
-    // In a folder of its own, where no stray `crlnumber` file lies beside it.
-    let folder = tempfile::tempdir()?;
-    let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
-    let path = file.path().to_owned();
-    let is_assumed = format == Format::Certificates && asked.format.is_none();
-    if is_assumed
-        && tokio::task::spawn_blocking(move || has_statuses(&path))
-            .await
-            .map_err(std::io::Error::other)??
-    {
-        return Err(Problem::invalid(
-            "format",
-            "the body has a CRL, an index or a table in it, so say which: crl, openssl-index, csv or jsonl; \
-             or certificates, to take those alone",
-        ));
-    }
-    if let Some(number) = number {
-        std::fs::write(
-            folder.path().join("crlnumber"),
-            hex::encode(number.to_bytes()),
-        )?;
-    }
-
-    let mut source = Source::new(
-        asked.source.or(Some("an upload".into())),
-        format,
-        file.path().into(),
-        issuer,
-    );
-    source.options = Options {
-        columns: super::columns(asked.columns.as_deref())?,
-        sheet: asked.sheet,
-        date_order: asked.date_order,
-        serial_format: asked.serial_format,
-        max_revocations: asked.max_revocations,
-        is_own: asked.own,
-        ..Options::default()
-    };
-    let consent = Consent::of(asked.dry_run == Some(true), asked.confirmed == Some(true));
-    let mut imported = ImportResponse::default();
-    let outcome = source
-        .import(&caller.store, &caller.actor(None)?, consent, &mut imported)
-        .await;
-    let Tally {
-        records,
-        registered,
-        changed,
-        problems,
-    } = outcome.map_err(|error| match error {
-        PassError::Store(error) => Problem::from(error),
-        PassError::Unreadable(_, error) => Problem::invalid("body", error),
-        PassError::Doubtful(_, doubt) => {
-            Problem::conflict(format!("it waits for confirmation: {doubt}"))
-        }
-    })?;
-    Ok(Json(ImportResponse {
-        records,
-        registered,
-        changed,
-        not_taken: problems,
-        ..imported
-    }))
 }

@@ -1,82 +1,64 @@
-//! Issuers, and how each is doing.
+//! Lists issuers, and reports the health of each.
 
 use axum::Json;
+use recant_pki::Serial;
 use recant_service::now;
-use recant_store::{Counts, RecordFilter};
+use recant_store::{Issuer, RecordFilter, SourceState, Store};
 
 use crate::access::Caller;
 use crate::extract::PathParams;
 use crate::problem::Result;
-use crate::wire;
+use crate::wire::{CountsView, CrlView, HealthView, IssuerList, IssuerView, SourceView};
+
+/// How many of the revocations that no source has are named.
+const MAX_MISSING_SHOWN: u64 = 20;
 
 /// The issuers that the caller may see.
-#[utoipa::path(get, path = "/v1/issuers", operation_id = "list_issuers", responses((status = OK, body = wire::IssuerList)))]
-pub async fn list(caller: Caller) -> Result<Json<wire::IssuerList>> {
-    let show = |issuer: recant_store::Issuer| wire::IssuerView {
-        name: issuer.name,
-        former_names: issuer.former_names,
-        subject: issuer.certificate.subject(),
-        retired: issuer.retired,
-        approval_above: issuer.policy.approval_above,
-        certificate: issuer.certificate.to_pem(),
-    };
-    Ok(Json(wire::IssuerList {
-        issuers: caller.issuers().await?.into_iter().map(show).collect(),
-    }))
+#[utoipa::path(
+    get,
+    path = "/v1/issuers",
+    operation_id = "list_issuers",
+    responses((status = OK, body = IssuerList)),
+)]
+pub async fn list(caller: Caller) -> Result<Json<IssuerList>> {
+    let issuers = caller.issuers().await?;
+    let issuers = issuers.into_iter().map(issuer_view).collect();
+    Ok(Json(IssuerList { issuers }))
 }
 
 /// An issuer's counts and health.
-#[utoipa::path(get, path = "/v1/issuers/{issuer}", operation_id = "issuer_health", params(("issuer" = String, Path)), responses((status = OK, body = wire::HealthView)))]
+#[utoipa::path(
+    get,
+    path = "/v1/issuers/{issuer}",
+    operation_id = "issuer_health",
+    params(("issuer" = String, Path)),
+    responses((status = OK, body = HealthView)),
+)]
 pub async fn health(
     caller: Caller,
     PathParams(issuer): PathParams<String>,
-) -> Result<Json<wire::HealthView>> {
-    let (issuer, store) = (caller.issuer(&issuer).await?, &caller.store);
-    let (health, sources) = (
-        store.health(issuer.id, now()).await?,
-        store.sources(issuer.id).await?,
-    );
-    let Counts {
-        total,
-        good,
-        revoked,
-        held,
-        expired,
-        missing_from_source,
-    } = store.counts(issuer.id, now()).await?;
-    let missing_from_source = if sources.iter().any(|source| source.revokes) {
-        missing_from_source
-    } else {
-        0
-    };
-    let filter = RecordFilter {
-        missing_from_source: true,
-        ..RecordFilter::default()
-    };
-    let lacking = store
-        .records(
-            issuer.id,
-            &filter,
-            None,
-            missing_from_source.min(20) as usize,
-        )
-        .await?;
-    let source = |source: recant_store::SourceState| wire::SourceView {
-        name: source.name,
-        read_at: source.read_at,
-        problem: source.problem,
-    };
-    Ok(Json(wire::HealthView {
+) -> Result<Json<HealthView>> {
+    let issuer = caller.issuer(&issuer).await?;
+    let store = &caller.store;
+    let health = store.health(issuer.id, now()).await?;
+    let sources = store.sources(issuer.id).await?;
+    let mut counts = store.counts(issuer.id, now()).await?;
+    // A revocation can be missing only from a source that reports revocations.
+    if !sources.iter().any(|source| source.revokes) {
+        counts.missing_from_source = 0;
+    }
+    let missing = missing_from_source(store, &issuer, counts.missing_from_source).await?;
+    Ok(Json(HealthView {
         name: issuer.name,
         subject: issuer.certificate.subject(),
         retired: issuer.retired,
-        counts: wire::CountsView {
-            total,
-            good,
-            revoked,
-            held,
-            expired,
-            missing_from_source,
+        counts: CountsView {
+            total: counts.total,
+            good: counts.good,
+            revoked: counts.revoked,
+            held: counts.held,
+            expired: counts.expired,
+            missing_from_source: counts.missing_from_source,
         },
         backlog: health.backlog,
         resigning: health.sweeping,
@@ -85,7 +67,7 @@ pub async fn health(
         signer_expires_at: health.refresh.signer_expiry,
         refreshed_at: health.refreshed_at,
         problem: health.refresh.problem,
-        crl: health.crl.map(|crl| wire::CrlView {
+        crl: health.crl.map(|crl| CrlView {
             number: crl.heading.number.to_string(),
             this_update: crl.heading.this_update,
             next_update: crl.heading.next_update,
@@ -93,7 +75,37 @@ pub async fn health(
             size: crl.size,
         }),
         no_crl: health.refresh.no_crl,
-        sources: sources.into_iter().map(source).collect(),
-        missing_from_source: lacking.iter().map(|record| record.serial).collect(),
+        sources: sources.into_iter().map(source_view).collect(),
+        missing_from_source: missing,
     }))
+}
+
+/// The first few of the `count` revocations that no source has.
+async fn missing_from_source(store: &Store, issuer: &Issuer, count: u64) -> Result<Vec<Serial>> {
+    let filter = RecordFilter {
+        missing_from_source: true,
+        ..RecordFilter::default()
+    };
+    let limit = count.min(MAX_MISSING_SHOWN) as usize;
+    let records = store.records(issuer.id, &filter, None, limit).await?;
+    Ok(records.iter().map(|record| record.serial).collect())
+}
+
+fn issuer_view(issuer: Issuer) -> IssuerView {
+    IssuerView {
+        name: issuer.name,
+        former_names: issuer.former_names,
+        subject: issuer.certificate.subject(),
+        retired: issuer.retired,
+        approval_above: issuer.policy.approval_above,
+        certificate: issuer.certificate.to_pem(),
+    }
+}
+
+fn source_view(source: SourceState) -> SourceView {
+    SourceView {
+        name: source.name,
+        read_at: source.read_at,
+        problem: source.problem,
+    }
 }

@@ -94,6 +94,11 @@ impl CertificateView {
         revocation.map_or(recant_pki::Status::Good, recant_pki::Status::Revoked)
     }
 
+    /// Whether it is known to have expired by `now`.
+    pub fn has_expired(&self, now: Timestamp) -> bool {
+        self.expires_at.is_some_and(|expiry| expiry < now)
+    }
+
     /// The state of its OCSP answer, in words.
     pub fn answer(&self) -> String {
         match self.signed_until {
