@@ -1,5 +1,6 @@
-//! The audit trail, on a page and as a file.
+//! The audit trail, on a page and as a CSV file.
 
+use axum::Json;
 use axum::body::Body;
 use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
@@ -7,106 +8,110 @@ use hyper::Uri;
 use hyper::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use maud::{Markup, html};
 
-use super::Fields;
-use super::layout::{certificate_url, issuer_select, more, select, table, text, time};
+use super::fields::FormFields;
+use super::format::{absolute_time, optional_text, text};
+use super::layout::ConsoleSection;
 use super::session::Session;
+use super::widgets::{issuer_select, next_page_link, select, serial_link, table};
+use crate::access::Caller;
 use crate::extract::QueryParams;
 use crate::problem::{Problem, Result};
 use crate::v1;
-use crate::wire::{AuditEntry, AuditQuery};
+use crate::wire::{AuditEntry, AuditQuery, Page};
 
-pub fn entries(entries: &[AuditEntry]) -> Markup {
-    let row = |entry: &AuditEntry| {
-        let about = html! {
+const PAGE_SIZE: usize = 50;
+const EXPORT_PAGE_SIZE: usize = 1000;
+
+pub async fn read(caller: Caller, query: AuditQuery) -> Result<Page<AuditEntry>> {
+    let Json(page) = v1::audit::read(caller, QueryParams(query)).await?;
+    Ok(page)
+}
+
+pub fn entries_table(entries: &[AuditEntry]) -> Markup {
+    let columns = ["When", "Who", "What", "Change"];
+    table(columns, entries.iter().map(row), "Nothing is recorded.")
+}
+
+fn row(entry: &AuditEntry) -> [Markup; 4] {
+    let who = html! { (text(&entry.actor)) div.muted { (text(&entry.origin)) } };
+    let what = html! {
+        strong { (entry.action) }
+        div {
             @if let Some(issuer) = &entry.issuer {
                 span.muted { (issuer) " " }
-                @if let Some(serial) = entry.serial { a href=(certificate_url(issuer, serial)) { code { (serial) } } }
+                @if let Some(serial) = entry.serial { (serial_link(issuer, serial)) }
             }
-        };
-        let change = html! {
-            @if entry.before.is_some() { span.muted { (text(entry.before.as_deref())) " → " } }
-            (text(entry.after.as_deref()))
-            @if entry.comment.is_some() { div.comment { (text(entry.comment.as_deref())) } }
-        };
-        let who = html! { (text(Some(&entry.actor))) div.muted { (text(Some(&entry.origin))) } };
-        [
-            time(entry.at),
-            who,
-            html! { strong { (entry.action) } div { (about) } },
-            change,
-        ]
+        }
     };
-    table(
-        ["When", "Who", "What", "Change"],
-        entries.iter().map(row),
-        "Nothing is recorded.",
-    )
+    let change = html! {
+        @if let Some(before) = &entry.before { span.muted { (text(before)) " → " } }
+        (optional_text(entry.after.as_deref()))
+        @if let Some(comment) = &entry.comment { div.comment { (text(comment)) } }
+    };
+    [absolute_time(entry.at), who, what, change]
 }
 
 pub async fn page(session: Session, uri: Uri) -> Result<Markup> {
-    let fields = Fields::of(&uri);
-    let page = v1::audit::read(
-        session.caller.clone(),
-        QueryParams(AuditQuery {
-            limit: Some(50),
-            ..fields.parse()?
-        }),
-    )
-    .await?
-    .0;
-    let actions = [("", "Any")]
-        .into_iter()
-        .chain(AuditEntry::ACTIONS.map(|action| (action, action)));
+    let fields = FormFields::from_query(&uri);
+    let query = AuditQuery {
+        limit: Some(PAGE_SIZE),
+        ..fields.parse()?
+    };
+    let page = read(session.caller.clone(), query).await?;
+    let issuers = session.caller.issuers().await?;
+    let mut actions = vec![("", "Any")];
+    actions.extend(AuditEntry::ACTIONS.map(|action| (action, action)));
+    let export_url = format!("/console/audit.csv?{}", fields.without("cursor").encode());
     let content = html! {
         div.heading {
             h1 { "Audit trail" }
-            a.button href={ "/console/audit.csv?" (fields.with("cursor", None).encoded()) } { "Download CSV" }
+            a.button href=(export_url) { "Download CSV" }
         }
         form.card.fields {
-            (issuer_select(&session.caller.issuers().await?, fields.get("issuer")))
+            (issuer_select(&issuers, fields.get("issuer")))
             (select("Action", "action", fields.get("action"), actions))
             label { "Who" input name="actor" value=[fields.get("actor")]; }
             label { "Serial" input name="serial" value=[fields.get("serial")]; }
             label { "Since" input type="date" name="since" value=[fields.get("since")]; }
             button.primary { "Filter" }
         }
-        section.card { (entries(&page.items)) (more("/console/audit", &fields, page.next.as_deref())) }
+        section.card {
+            (entries_table(&page.items))
+            (next_page_link(ConsoleSection::Audit.url(), &fields, page.next.as_deref()))
+        }
     };
-    Ok(session.page("Audit", "Audit trail", content))
+    Ok(session.page(ConsoleSection::Audit, "Audit trail", content))
 }
 
+/// Streams every matching record, a page at a time.
 pub async fn export(session: Session, uri: Uri) -> Result<impl IntoResponse> {
     let query = AuditQuery {
-        limit: Some(1000),
+        limit: Some(EXPORT_PAGE_SIZE),
         oldest_first: Some(true),
-        ..Fields::of(&uri).parse()?
+        ..FormFields::from_query(&uri).parse()?
     };
-    let read = move |cursor| {
-        v1::audit::read(
-            session.caller.clone(),
-            QueryParams(AuditQuery {
-                cursor,
-                ..query.clone()
-            }),
-        )
+    let read_from = move |cursor| {
+        let mut query = query.clone();
+        query.cursor = cursor;
+        read(session.caller.clone(), query)
     };
-    let first = read(None).await?.0;
-    let rest = stream::try_unfold(first.next, move |cursor: Option<String>| {
-        let reading = cursor.map(|cursor| read(Some(cursor)));
+    // The first page is read before the response begins, so that a bad query gets an error page.
+    let first_page = read_from(None).await?;
+    let first_chunk = AuditEntry::CSV_HEADER.to_owned() + &AuditEntry::csv(&first_page.items);
+    let later_chunks = stream::try_unfold(first_page.next, move |cursor: Option<String>| {
+        let next_page = cursor.map(|cursor| read_from(Some(cursor)));
         async move {
-            let Some(reading) = reading else {
+            let Some(next_page) = next_page else {
                 return Ok::<_, Problem>(None);
             };
-            let page = reading.await?.0;
+            let page = next_page.await?;
             Ok(Some((AuditEntry::csv(&page.items), page.next)))
         }
     });
-    let start = stream::iter([Ok(
-        AuditEntry::CSV_HEADER.to_owned() + &AuditEntry::csv(&first.items)
-    )]);
+    let chunks = stream::iter([Ok(first_chunk)]).chain(later_chunks);
     let headers = [
         (CONTENT_TYPE, "text/csv; charset=utf-8"),
         (CONTENT_DISPOSITION, "attachment; filename=audit.csv"),
     ];
-    Ok((headers, Body::from_stream(start.chain(rest))))
+    Ok((headers, Body::from_stream(chunks)))
 }

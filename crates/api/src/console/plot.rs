@@ -2,36 +2,59 @@
 
 use maud::{Markup, html};
 
-use super::layout::number;
+use super::format::number;
 
-/// `label` names a bar by its index. `ends` name the left and right of the axis.
-pub fn bars(
-    title: &str,
-    class: &str,
-    counts: &[u64],
-    label: impl Fn(usize) -> String,
-    ends: [&str; 2],
-) -> Markup {
-    let (peak, total) = (
-        counts.iter().copied().max().unwrap_or(0),
-        counts.iter().sum(),
-    );
-    html! {
-        figure {
-            figcaption { (title) span.muted { (number(total)) " in all" } }
-            div.plot {
-                div.scale aria-hidden="true" { span { (number(peak.max(1))) } span { "0" } }
-                svg class=(class) viewBox={ "0 0 " (counts.len() * 10) " 100" } preserveAspectRatio="none" role="img"
-                    aria-label={ (title) ": " (total) " in all, and at most " (peak) " in one bar" } {
-                    @for (index, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
-                        @let height = (count * 100 / peak).max(2);
-                        rect x=(index * 10 + 1) y=(100 - height) width="8" height=(height) {
-                            title { (label(index)) ": " (number(*count)) }
+/// The plot's dimensions, in the SVG's own units. Each bar is centred in its slot.
+const HEIGHT: u64 = 100;
+const SLOT_WIDTH: usize = 10;
+const BAR_WIDTH: usize = 8;
+/// A count of one stays visible beside a count of thousands.
+const MIN_BAR_HEIGHT: u64 = 2;
+
+pub struct BarPlot<'a> {
+    pub title: &'a str,
+    /// A colour's class in `style.css`.
+    pub class: &'a str,
+    pub counts: &'a [u64],
+    /// The label at the left end of the axis.
+    pub axis_start: &'a str,
+    pub axis_end: &'a str,
+}
+
+impl BarPlot<'_> {
+    /// `label` names a bar, given its index.
+    pub fn draw(&self, label: impl Fn(usize) -> String) -> Markup {
+        let peak = self.counts.iter().copied().max().unwrap_or(0);
+        let total: u64 = self.counts.iter().sum();
+        let view_box = format!("0 0 {} {HEIGHT}", self.counts.len() * SLOT_WIDTH);
+        let summary = format!(
+            "{}: {total} in all, and at most {peak} in one bar",
+            self.title
+        );
+        html! {
+            figure {
+                figcaption { (self.title) span.muted { (number(total)) " in all" } }
+                div.plot {
+                    div.scale aria-hidden="true" { span { (number(peak.max(1))) } span { "0" } }
+                    svg class=(self.class) viewBox=(view_box) preserveAspectRatio="none" role="img"
+                        aria-label=(summary) {
+                        @for (index, &count) in self.counts.iter().enumerate() {
+                            @if count > 0 { (bar(index, count, peak, &label(index))) }
                         }
                     }
+                    div.axis { span { (self.axis_start) } span { (self.axis_end) } }
                 }
-                div.axis { span { (ends[0]) } span { (ends[1]) } }
             }
+        }
+    }
+}
+
+fn bar(index: usize, count: u64, peak: u64, label: &str) -> Markup {
+    let x = index * SLOT_WIDTH + (SLOT_WIDTH - BAR_WIDTH) / 2;
+    let height = (count * HEIGHT / peak).max(MIN_BAR_HEIGHT);
+    html! {
+        rect x=(x) y=(HEIGHT - height) width=(BAR_WIDTH) height=(height) {
+            title { (label) ": " (number(count)) }
         }
     }
 }

@@ -1,29 +1,92 @@
-//! Signing in and out, and the check that a form came from our own page.
+//! The console's sessions: signing in and out, and the check against cross-site request forgery.
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
 use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Redirect, Response};
 use hyper::StatusCode;
-use hyper::header::{COOKIE, SET_COOKIE};
+use hyper::header::{COOKIE, HeaderMap, SET_COOKIE};
 use hyper::http::request::Parts;
 use maud::{Markup, html};
 use recant_pki::Help;
 use recant_service::now;
 
-use super::{Fields, layout};
-use crate::access::Caller;
-use crate::access::{Visitor, new_secret};
+use super::fields::FormFields;
+use super::format::sentence;
+use super::layout::{self, ConsoleSection};
+use crate::access::{Caller, Visitor, new_secret};
 use crate::extract;
 use crate::problem::{Problem, Result};
 
-const LIFE: i64 = 8 * 3600;
+const LIFETIME_SECONDS: i64 = 8 * 3600;
 
+/// A signed-in user. As an extractor, it answers anyone else with the sign-in form.
 pub struct Session {
     pub caller: Caller,
+    /// The cookie's value.
     secret: String,
 }
 
-/// Over TLS the prefix keeps a neighbouring host from planting a cookie of its own.
+impl<S: Sync> FromRequestParts<S> for Session {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
+        let found = match Visitor::from_request_parts(parts, state).await {
+            Ok(visitor) => Self::resume(&visitor, &parts.headers).await,
+            Err(problem) => Err(problem),
+        };
+        match found {
+            Ok(Some(session)) => Ok(session),
+            Ok(None) => Err(ask_to_sign_in(parts)),
+            Err(problem) => Err(problem.into_response()),
+        }
+    }
+}
+
+impl Session {
+    /// The session that the request's cookie names, if it is still open.
+    async fn resume(visitor: &Visitor, headers: &HeaderMap) -> Result<Option<Self>> {
+        let Some(secret) = cookie_value(headers, cookie_name(visitor)) else {
+            return Ok(None);
+        };
+        let caller = visitor.identify_by_session(secret).await?;
+        let secret = secret.to_owned();
+        Ok(caller.map(|caller| Self { caller, secret }))
+    }
+
+    /// Puts `content` in the frame of a signed-in page.
+    pub fn page(&self, section: ConsoleSection, title: &str, content: Markup) -> Markup {
+        let navigation = layout::navigation(section, &self.caller.permissions, self.csrf_field());
+        layout::document(title, navigation, content)
+    }
+
+    fn csrf_token(&self) -> String {
+        let input = format!("form {}", self.secret);
+        hex::encode(recant_pki::sha256(input.as_bytes()))
+    }
+
+    /// The first field of every form that changes something.
+    pub fn csrf_field(&self) -> Markup {
+        html! { input type="hidden" name="csrf" value=(self.csrf_token()); }
+    }
+
+    /// Returns the other fields, if the CSRF token is this session's.
+    pub fn check_csrf(&self, fields: &FormFields) -> Result<FormFields> {
+        let given = fields.get("csrf").unwrap_or_default();
+        if verify_slices_are_equal(given.as_bytes(), self.csrf_token().as_bytes()).is_err() {
+            let message = "this form is not from your session; reload the page and try again";
+            return Err(Problem::forbidden(message).in_field("csrf"));
+        }
+        Ok(fields.without("csrf"))
+    }
+
+    /// Reads a posted form, and checks its CSRF token.
+    pub async fn read_form(&self, body: Body) -> Result<FormFields> {
+        self.check_csrf(&FormFields::decode(&extract::bytes(body).await?))
+    }
+}
+
+/// Over TLS, the `__Host-` prefix keeps a neighbouring host from planting a cookie of its own.
 fn cookie_name(visitor: &Visitor) -> &'static str {
     if visitor.is_https {
         "__Host-recant"
@@ -32,93 +95,52 @@ fn cookie_name(visitor: &Visitor) -> &'static str {
     }
 }
 
-fn with_cookie(visitor: &Visitor, secret: &str, life: i64, next: &str) -> Response {
-    let (name, secure) = (
-        cookie_name(visitor),
-        if visitor.is_https { "; Secure" } else { "" },
-    );
-    let cookie = format!("{name}={secret}; Path=/; Max-Age={life}; HttpOnly; SameSite=Lax{secure}");
-    ([(SET_COOKIE, cookie)], Redirect::to(next)).into_response()
+fn cookie_value<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a str> {
+    let (_, value) = headers
+        .get_all(COOKIE)
+        .into_iter()
+        .flat_map(|list| list.to_str().unwrap_or_default().split(';'))
+        .filter_map(|cookie| cookie.trim().split_once('='))
+        .find(|(name, _)| *name == wanted)?;
+    Some(value)
 }
 
-impl<S: Sync> FromRequestParts<S> for Session {
-    type Rejection = Response;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
-        let visitor = Visitor::from_request_parts(parts, state)
-            .await
-            .map_err(IntoResponse::into_response)?;
-        let cookies = parts
-            .headers
-            .get_all(COOKIE)
-            .into_iter()
-            .flat_map(|list| list.to_str().unwrap_or_default().split(';'));
-        let ours = cookies
-            .filter_map(|cookie| cookie.trim().split_once('='))
-            .find(|(name, _)| *name == cookie_name(&visitor));
-        if let Some((_, secret)) = ours
-            && let Some(caller) = visitor
-                .identify_by_session(secret)
-                .await
-                .map_err(IntoResponse::into_response)?
-        {
-            return Ok(Self {
-                caller,
-                secret: secret.to_owned(),
-            });
-        }
-        let status = if parts.uri.path() == "/" {
-            StatusCode::OK
-        } else {
-            StatusCode::UNAUTHORIZED
-        };
-        let unsent =
-            (!parts.method.is_safe()).then_some("You were signed out, so nothing was changed.");
-        let next = parts
-            .uri
-            .path_and_query()
-            .filter(|_| unsent.is_none())
-            .map_or("/", |url| url.as_str());
-        Err((status, form(next, unsent)).into_response())
+fn redirect_with_cookie(visitor: &Visitor, secret: &str, max_age: i64, url: &str) -> Response {
+    let name = cookie_name(visitor);
+    let mut cookie = format!("{name}={secret}; Path=/; Max-Age={max_age}; HttpOnly; SameSite=Lax");
+    if visitor.is_https {
+        cookie.push_str("; Secure");
     }
+    ([(SET_COOKIE, cookie)], Redirect::to(url)).into_response()
 }
 
-impl Session {
-    fn proof(&self) -> String {
-        hex::encode(recant_pki::sha256(
-            format!("form {}", self.secret).as_bytes(),
-        ))
-    }
-
-    /// The first field of every form that changes something.
-    pub fn guard(&self) -> Markup {
-        html! { input type="hidden" name="csrf" value=(self.proof()); }
-    }
-
-    /// The other fields, if the guard is this session's.
-    pub(super) fn check(&self, fields: &Fields) -> Result<Fields> {
-        let given = fields.get("csrf").unwrap_or_default().as_bytes();
-        let fits =
-            aws_lc_rs::constant_time::verify_slices_are_equal(given, self.proof().as_bytes());
-        let refusal = |_| {
-            Problem::forbidden("this form is not from your session; reload the page and try again")
-                .in_field("csrf")
-        };
-        fits.map(|()| fields.with("csrf", None)).map_err(refusal)
-    }
-
-    pub(super) async fn posted(&self, body: Body) -> Result<Fields> {
-        self.check(&Fields::read(&extract::bytes(body).await?))
-    }
+/// The sign-in form, in place of the page that was asked for.
+fn ask_to_sign_in(request: &Parts) -> Response {
+    let status = match request.uri.path() {
+        "/" => StatusCode::OK,
+        _ => StatusCode::UNAUTHORIZED,
+    };
+    let form = if request.method.is_safe() {
+        let requested = request.uri.path_and_query();
+        sign_in_form(requested.map_or("/", |url| url.as_str()), None)
+    } else {
+        sign_in_form("/", Some("You were signed out, so nothing was changed."))
+    };
+    (status, form).into_response()
 }
 
-fn form(next: &str, complaint: Option<&str>) -> Markup {
+/// `next` is where to go after signing in.
+fn sign_in_form(next: &str, error: Option<&str>) -> Markup {
     let content = html! {
         form.card.narrow method="post" action="/console/sign-in" {
             h1 { "Sign in" }
-            @if let Some(complaint) = complaint { p.notice.bad role="alert" { (complaint) } }
+            @if let Some(error) = error { p.notice.bad role="alert" { (error) } }
             input type="hidden" name="next" value=(next);
-            label { "API token" input type="password" name="token" required autofocus autocomplete="current-password"; }
+            label {
+                "API token"
+                input type="password" name="token" required autofocus
+                    autocomplete="current-password";
+            }
             p.muted { "An administrator makes one with " code { "recant token create" } "." }
             button.primary { "Sign in" }
         }
@@ -126,32 +148,36 @@ fn form(next: &str, complaint: Option<&str>) -> Markup {
     layout::document("Sign in", html! {}, content)
 }
 
+/// Signing in must not redirect to another site.
+fn is_console_url(url: &str) -> bool {
+    url.starts_with("/console/") && url.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
 pub async fn sign_in(visitor: Visitor, body: Body) -> Result<Response> {
-    let fields = Fields::read(&extract::bytes(body).await?);
-    let is_ours = |next: &&str| {
-        next.starts_with("/console/") && next.bytes().all(|byte| byte.is_ascii_graphic())
-    };
-    let (token, next) = (
-        fields.get("token").unwrap_or_default(),
-        fields.get("next").filter(is_ours).unwrap_or("/"),
-    );
+    let fields = FormFields::decode(&extract::bytes(body).await?);
+    let token = fields.get("token").unwrap_or_default();
+    let next = fields.get("next").filter(|url| is_console_url(url));
+    let next = next.unwrap_or("/");
     if let Err(problem) = visitor.identify_by_token(token).await {
-        return Ok((
-            problem.status_code(),
-            form(next, Some(&layout::sentence(&problem.one_line()))),
-        )
-            .into_response());
+        let form = sign_in_form(next, Some(&sentence(&problem.one_line())));
+        return Ok((problem.status_code(), form).into_response());
     }
     let secret = new_secret();
+    let expiry = now() + LIFETIME_SECONDS;
     visitor
         .store()
-        .open_session(&secret, token, now() + LIFE, now())
+        .open_session(&secret, token, expiry, now())
         .await?;
-    Ok(with_cookie(&visitor, &secret, LIFE, next))
+    Ok(redirect_with_cookie(
+        &visitor,
+        &secret,
+        LIFETIME_SECONDS,
+        next,
+    ))
 }
 
 pub async fn sign_out(visitor: Visitor, session: Session, body: Body) -> Result<Response> {
-    session.posted(body).await?;
+    session.read_form(body).await?;
     visitor.store().close_session(&session.secret).await?;
-    Ok(with_cookie(&visitor, "", 0, "/"))
+    Ok(redirect_with_cookie(&visitor, "", 0, "/"))
 }
