@@ -1,4 +1,4 @@
-//! cfssl's revocation routes, in its envelope. They are clients of `v1`, as the console is.
+//! cfssl's revocation routes, in its JSON envelope. They are clients of `v1`, as the console is.
 
 mod access;
 mod info;
@@ -11,15 +11,17 @@ use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use recant_pki::crl::Scope;
+use recant_pki::text::excerpt;
 use recant_pki::{Certificate, Reason, Serial, SerialFormat, Timestamp};
 use recant_store::{Issuer, Labels, Role};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::access::{Caller, only_issuer};
 use crate::extract::{self, PathParams, QueryParams};
 use crate::problem::{Problem, ProblemDocument, Result};
-use crate::v1::certificates::CertificatePath;
+use crate::v1::{self, certificates::CertificatePath};
 use crate::wire::{RevokeRequest, WaitQuery};
 
 pub const PREFIX: &str = "/api/v1/cfssl";
@@ -31,154 +33,142 @@ pub fn router() -> Router {
         .route("/certinfo", post(certinfo))
         .route("/certadd", post(certadd))
         .route("/health", get(health))
-        .method_not_allowed_fallback(async || {
-            Problem::new(
-                hyper::StatusCode::METHOD_NOT_ALLOWED,
-                "this route does not take this method",
-            )
-        });
+        .method_not_allowed_fallback(async || Problem::method_not_allowed());
     Router::new().nest(PREFIX, routes)
 }
 
-fn success(result: Value, messages: Value) -> Result<Json<Value>> {
-    Ok(Json(
-        json!({ "success": true, "result": result, "errors": [], "messages": messages }),
-    ))
+fn success(result: Value) -> Json<Value> {
+    Json(json!({ "success": true, "result": result, "errors": [], "messages": [] }))
 }
 
+/// A problem, in cfssl's envelope.
 pub fn failure(problem: &Problem) -> Response {
-    let errors = json!([{ "code": problem.status, "message": ProblemDocument::from(problem.clone()).detail }]);
-    (
-        problem.status_code(),
-        Json(json!({ "success": false, "result": null, "errors": errors, "messages": [] })),
-    )
-        .into_response()
+    let message = ProblemDocument::from(problem.clone()).detail;
+    let errors = json!([{ "code": problem.status, "message": message }]);
+    let envelope = json!({ "success": false, "result": null, "errors": errors, "messages": [] });
+    (problem.status_code(), Json(envelope)).into_response()
 }
 
-/// Unknown fields are passed over, as cfssl does.
-async fn asked<T: serde::de::DeserializeOwned>(request: Request) -> Result<(Caller, T)> {
+/// Identifies the caller, and parses the JSON. Unknown fields are ignored, as cfssl ignores them.
+async fn read_request<T: DeserializeOwned>(request: Request) -> Result<(Caller, T)> {
     let (caller, body) = access::authenticate(request).await?;
     Ok((caller, extract::json(Body::from(body)).await?))
 }
 
+/// The body of `revoke` and of `certinfo`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Named {
+struct CfsslCertificateRequest {
+    /// In decimal.
     serial: String,
     authority_key_id: String,
+    /// Only for `revoke`.
     reason: Value,
+    /// Only for `certinfo`, in place of the serial and the key identifier.
     certificate: String,
 }
 
-impl Named {
-    async fn locate(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
+impl CfsslCertificateRequest {
+    async fn resolve(&self, caller: &Caller) -> Result<(Issuer, Serial)> {
         let serial = Serial::parse(&self.serial, SerialFormat::Decimal)
             .map_err(|error| Problem::invalid("serial", error))?;
-        let identifier = recant_sources::cfssl::key_identifier(&self.authority_key_id);
-        let identifier = identifier
+        let key_id = recant_sources::cfssl::key_identifier(&self.authority_key_id)
             .ok_or_else(|| Problem::invalid("authority_key_id", "it is needed, in hex"))?;
         let mut issuers = caller.active_issuers().await?;
-        issuers.retain(|issuer| issuer.certificate.key_identifier() == identifier);
+        issuers.retain(|issuer| issuer.certificate.key_identifier() == key_id);
         if issuers.is_empty() {
-            return Err(Problem::not_found(
-                "authority_key_id",
-                "no issuer that the caller may act for has this key identifier",
-            ));
+            let message = "no issuer that the caller may act for has this key identifier";
+            return Err(Problem::not_found("authority_key_id", message));
         }
-        Ok((
-            only_issuer(&issuers, "several issuers have this key identifier")?.clone(),
-            serial,
-        ))
+        let issuer = only_issuer(&issuers, "several issuers have this key identifier")?;
+        Ok((issuer.clone(), serial))
     }
 }
 
-fn reason(given: Value) -> Result<Option<Reason>> {
+/// cfssl's clients send a name, a number, or an empty string for none.
+fn parse_reason(given: Value) -> Result<Option<Reason>> {
     if given == "" {
-        Ok(None)
-    } else {
-        serde_json::from_value(given).map_err(|error| Problem::invalid("reason", error))
+        return Ok(None);
     }
+    serde_json::from_value(given).map_err(|error| Problem::invalid("reason", error))
 }
 
-async fn revoke_in(
+async fn revoke_through_v1(
     caller: &Caller,
     issuer: &Issuer,
     serial: Serial,
-    asked: RevokeRequest,
+    request: RevokeRequest,
 ) -> Result<()> {
     let path = CertificatePath {
         issuer: issuer.name.to_string(),
         serial: serial.to_string(),
     };
-    crate::v1::revoke::revoke_certificate(caller, &path, asked, WaitQuery::default())
-        .await
-        .map(drop)
+    let revoked = v1::revoke::revoke_certificate(caller, &path, request, WaitQuery::default());
+    revoked.await.map(drop)
 }
 
 async fn revoke(request: Request) -> Result<Json<Value>> {
-    let (caller, named): (_, Named) = asked(request).await?;
+    let (caller, body) = read_request::<CfsslCertificateRequest>(request).await?;
     caller.require(Role::Revoker)?;
-    let (issuer, serial) = named.locate(&caller).await?;
-    revoke_in(
-        &caller,
-        &issuer,
-        serial,
-        RevokeRequest {
-            reason: reason(named.reason)?,
-            ..RevokeRequest::default()
-        },
-    )
-    .await?;
-    success(json!({}), json!([]))
+    let (issuer, serial) = body.resolve(&caller).await?;
+    let request = RevokeRequest {
+        reason: parse_reason(body.reason)?,
+        ..RevokeRequest::default()
+    };
+    revoke_through_v1(&caller, &issuer, serial, request).await?;
+    Ok(success(json!({})))
 }
 
 #[derive(Deserialize)]
-struct CrlQuery {
+struct CfsslCrlQuery {
     issuer: Option<String>,
+    /// cfssl signs a CRL with this lifetime. Recant's API has no key, so it serves the stored CRL.
     expiry: Option<String>,
 }
 
-async fn crl(QueryParams(query): QueryParams<CrlQuery>, request: Request) -> Result<Json<Value>> {
+async fn crl(
+    QueryParams(query): QueryParams<CfsslCrlQuery>,
+    request: Request,
+) -> Result<Json<Value>> {
     let (caller, _) = access::authenticate(request).await?;
     let issuers = caller
         .named_or_active_issuers(query.issuer.as_deref())
         .await?;
-    let issuer = only_issuer(&issuers, "there are several")?.id;
-    let head = caller
-        .store
-        .crl_head(issuer, Scope::Full)
-        .await?
-        .ok_or_else(|| Problem::not_found("issuer", "no CRL has been signed for this issuer"))?;
-    let ignored = query
-        .expiry
-        .map(|_| json!({ "code": 0, "message": "expiry is ignored: this is the stored CRL" }));
-    success(
-        STANDARD
-            .encode(caller.store.crl_bytes(issuer, &head).await?)
-            .into(),
-        Vec::from_iter(ignored).into(),
-    )
+    let issuer = only_issuer(&issuers, "there are several")?;
+    let Some(head) = caller.store.crl_head(issuer.id, Scope::Full).await? else {
+        return Err(Problem::not_found(
+            "issuer",
+            "no CRL has been signed for this issuer",
+        ));
+    };
+    let der = caller.store.crl_bytes(issuer.id, &head).await?;
+    let mut envelope = success(STANDARD.encode(der).into());
+    if query.expiry.is_some() {
+        let message = "expiry is ignored: this is the stored CRL";
+        envelope.0["messages"] = json!([{ "code": 0, "message": message }]);
+    }
+    Ok(envelope)
 }
 
 async fn certinfo(request: Request) -> Result<Json<Value>> {
-    let (caller, named): (_, Named) = asked(request).await?;
-    let certificate = if named.certificate.is_empty() {
-        let (issuer, serial) = named.locate(&caller).await?;
-        let whole = caller.store.certificate(issuer.id, &serial).await?;
-        whole.ok_or_else(|| {
+    let (caller, body) = read_request::<CfsslCertificateRequest>(request).await?;
+    let certificate = if body.certificate.is_empty() {
+        let (issuer, serial) = body.resolve(&caller).await?;
+        let stored = caller.store.certificate(issuer.id, &serial).await?;
+        stored.ok_or_else(|| {
             Problem::not_found("serial", "that certificate is not on record whole")
         })?
     } else {
-        Certificate::first_in(named.certificate.as_bytes())
-            .map_err(|error| Problem::invalid("certificate", error))?
+        Certificate::first_in(body.certificate.as_bytes())
+            .map_err(|error| Problem::invalid_with_help("certificate", &error))?
     };
-    success(info::describe(&certificate), json!([]))
+    Ok(success(info::describe(&certificate)))
 }
 
-/// The expiry and the key identifier are taken from the certificate.
+/// The body of `certadd`. Its expiry and key identifier are ignored in favour of the certificate's.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Added {
+struct CfsslAddRequest {
     serial_number: String,
     ca_label: String,
     status: String,
@@ -187,78 +177,62 @@ struct Added {
     pem: String,
 }
 
+impl CfsslAddRequest {
+    fn names_serial(&self, serial: Serial) -> bool {
+        let is_serial_in = |format| Serial::parse(&self.serial_number, format) == Ok(serial);
+        is_serial_in(SerialFormat::Decimal) || is_serial_in(SerialFormat::Hex)
+    }
+
+    fn revocation_time(&self) -> Result<Option<Timestamp>> {
+        match &self.revoked_at {
+            // Go writes a time that is not set as the year 1.
+            Some(text) if !text.starts_with("0001-") => match text.parse() {
+                Ok(time) => Ok(Some(time)),
+                Err(error) => Err(Problem::invalid("revoked_at", error)),
+            },
+            _ => Ok(None),
+        }
+    }
+}
+
 async fn certadd(request: Request) -> Result<Json<Value>> {
-    let (caller, added): (_, Added) = asked(request).await?;
-    let certificate = Certificate::first_in(added.pem.as_bytes())
-        .map_err(|error| Problem::invalid("pem", error))?;
-    let (issuers, serial) = (caller.active_issuers().await?, certificate.serial());
+    let (caller, body) = read_request::<CfsslAddRequest>(request).await?;
+    let certificate = Certificate::first_in(body.pem.as_bytes())
+        .map_err(|error| Problem::invalid_with_help("pem", &error))?;
+    let issuers = caller.active_issuers().await?;
     let issuer = recant_sources::issuer_of(&certificate, &issuers)
         .map_err(|error| Problem::invalid("pem", error))?;
-    if ![SerialFormat::Decimal, SerialFormat::Hex]
-        .into_iter()
-        .any(|format| Serial::parse(&added.serial_number, format) == Ok(serial))
-    {
-        return Err(Problem::invalid(
-            "serial_number",
-            format!("the certificate's is {}", serial.to_decimal()),
-        ));
+    let serial = certificate.serial();
+    if !body.names_serial(serial) {
+        let why = format!("the certificate's is {}", serial.to_decimal());
+        return Err(Problem::invalid("serial_number", why));
     }
-    match &*added.status {
-        "good" => drop(
-            crate::v1::register::register(
-                caller.clone(),
-                PathParams(issuer.name.to_string()),
-                QueryParams(WaitQuery::default()),
-                added.pem.into(),
-            )
-            .await?,
-        ),
+    match &*body.status {
+        "good" => {
+            let name = PathParams(issuer.name.to_string());
+            let no_wait = QueryParams(WaitQuery::default());
+            let _ = v1::register::register(caller.clone(), name, no_wait, body.pem.into()).await?;
+        }
         "revoked" => {
-            let at = added
-                .revoked_at
-                .filter(|text| !text.starts_with("0001-"))
-                .map(|text| text.parse::<Timestamp>())
-                .transpose();
-            let at = at.map_err(|error| Problem::invalid("revoked_at", error))?;
-            revoke_in(
-                &caller,
-                issuer,
-                serial,
-                RevokeRequest {
-                    reason: reason(added.reason)?,
-                    at,
-                    certificate: Some(added.pem),
-                    ..RevokeRequest::default()
-                },
-            )
-            .await?;
+            let request = RevokeRequest {
+                at: body.revocation_time()?,
+                reason: parse_reason(body.reason)?,
+                certificate: Some(body.pem),
+                ..RevokeRequest::default()
+            };
+            revoke_through_v1(&caller, issuer, serial, request).await?;
         }
         _ => return Err(Problem::invalid("status", "it is good or revoked")),
     }
-    if !added.ca_label.is_empty() {
-        caller
-            .store
-            .label(
-                issuer.id,
-                &[(
-                    serial,
-                    &Labels::from([(
-                        "ca_label".into(),
-                        recant_pki::text::excerpt(&added.ca_label),
-                    )]),
-                )],
-            )
-            .await?;
+    if !body.ca_label.is_empty() {
+        let labels = Labels::from([("ca_label".into(), excerpt(&body.ca_label))]);
+        caller.store.label(issuer.id, &[(serial, &labels)]).await?;
     }
-    success(json!({}), json!([]))
+    Ok(success(json!({})))
 }
 
 async fn health(request: Request) -> Result<Json<Value>> {
-    access::authenticate(request)
-        .await?
-        .0
-        .store
-        .check_schema()
-        .await?;
-    success(json!({ "healthy": true }), json!([]))
+    let (caller, _) = access::authenticate(request).await?;
+    caller.store.check_schema().await?;
+    Ok(success(json!({ "healthy": true })))
 }
