@@ -1,10 +1,10 @@
-//! Bulk revocations.
+//! The requests and responses about bulk revocations.
 
 use recant_pki::{IssuerName, Reason, Serial, SerialFormat, Timestamp};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{ReasonText, SerialText, TimeText};
+use super::schema::{ReasonText, SerialText, TimeText};
 
 /// What to revoke, and how. Give `serials`, or `certificates`, or a key, or a name and a window.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, IntoParams)]
@@ -12,11 +12,13 @@ use super::{ReasonText, SerialText, TimeText};
 #[into_params(parameter_in = Query)]
 #[schema(as = Order)]
 pub struct BulkRevokeRequest {
-    /// The default is all of the caller's. A list of serials needs there to be just one, unless it has an issuer column.
+    /// The default is all of the caller's. A list of serials needs there to be just one,
+    /// unless it has an issuer column.
     pub issuer: Option<String>,
     #[schema(value_type = Option<ReasonText>)]
     #[param(value_type = Option<ReasonText>)]
     pub reason: Option<Reason>,
+    /// When the certificates count as revoked from. The default is when it starts.
     #[schema(value_type = Option<TimeText>)]
     #[param(value_type = Option<TimeText>)]
     pub at: Option<Timestamp>,
@@ -61,9 +63,11 @@ pub struct BulkView {
     pub state: String,
     #[schema(value_type = Vec<String>)]
     pub issuers: Vec<IssuerName>,
+    /// What it selects, in words.
     pub what: String,
     #[schema(value_type = ReasonText)]
     pub reason: Reason,
+    /// When the certificates count as revoked from. The default is when it starts.
     #[schema(value_type = Option<TimeText>)]
     pub at: Option<Timestamp>,
     pub comment: Option<String>,
@@ -78,15 +82,18 @@ pub struct BulkView {
     pub unmatched: u64,
     /// Good certificates that might match, but of which only the serial or the subject is on record.
     pub unjudged: u64,
-    /// Of `matched`, those that spell their issuer's name in other bytes than the CA does. Only the CRL covers them.
+    /// Of `matched`, those that spell their issuer's name in other bytes than the CA does.
+    /// Only the CRL covers them.
     #[serde(default)]
     pub crl_only: u64,
     /// How many of `matched` it has been through.
     pub processed: u64,
     pub revoked: u64,
+    /// The first few certificates that matched.
     pub sample: Vec<SampledCertificate>,
 }
 
+/// One of the first certificates that a bulk revocation matched.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = Sample)]
 pub struct SampledCertificate {
@@ -97,18 +104,10 @@ pub struct SampledCertificate {
     pub subject: Option<String>,
 }
 
+/// A line of a list or an import that was not taken, and why.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = Unmatched)]
 pub struct LineProblem {
     pub line: Option<u64>,
     pub problem: String,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct PageQuery {
-    pub cursor: Option<String>,
-    #[param(minimum = 1, maximum = 1000, default = 100)]
-    pub limit: Option<usize>,
 }
