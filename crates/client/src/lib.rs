@@ -2,7 +2,7 @@
 
 mod chain;
 pub mod check;
-mod crls;
+mod crl;
 pub mod inspect;
 mod metrics;
 pub mod monitor;

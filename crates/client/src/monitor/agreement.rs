@@ -8,7 +8,7 @@ use recant_service::fetch::shown;
 use recant_service::now;
 
 use super::{Memory, Monitor, Round};
-use crate::crls::List;
+use crate::crl::List;
 use crate::ocsp::Word;
 
 /// A change reaches every responder within a second (P1). This is that, with room to spare.

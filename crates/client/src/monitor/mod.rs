@@ -2,7 +2,7 @@
 
 mod agreement;
 mod canary;
-mod memory;
+mod history;
 mod shards;
 
 use std::collections::BTreeMap;
@@ -17,9 +17,9 @@ use recant_service::now;
 use serde::Serialize;
 
 pub use canary::Canary;
-pub use memory::Memory;
+pub use history::Memory;
 
-use crate::crls::{Delta, Fetched, List};
+use crate::crl::{Delta, Fetched, List};
 use crate::metrics::METRICS;
 use crate::{chain, fetchable, ocsp};
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use recant_service::fetch::shown;
 
 use super::{Monitor, Round};
-use crate::crls::List;
+use crate::crl::List;
 
 impl Monitor {
     /// Whether `other` lacks a revocation of `list` that it has had time to take in.

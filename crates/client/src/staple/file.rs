@@ -10,7 +10,7 @@ use recant_service::files;
 use recant_settings::bounded;
 
 use super::spec::Spec;
-use crate::crls::List;
+use crate::crl::List;
 use crate::{chain, fetchable, ocsp, read_certificates, read_chain};
 
 #[derive(Clone, Copy, PartialEq)]

@@ -8,7 +8,7 @@ use recant_pki::{Certificate, Reason, Serial, Status, Timestamp};
 use recant_service::fetch::{Fetcher, shown};
 use serde::Serialize;
 
-use crate::crls::{Delta, Fetched, List};
+use crate::crl::{Delta, Fetched, List};
 use crate::{chain, fetchable, ocsp};
 
 const MAX_DEPTH: usize = 10;

@@ -7,7 +7,7 @@ use recant_service::fetch::shown;
 use serde::{Deserialize, Serialize};
 
 use super::{Monitor, Round, SAMPLE};
-use crate::crls::List;
+use crate::crl::List;
 
 /// How many entries that have left are kept in mind.
 const MAX_DEPARTED: usize = 1000;
