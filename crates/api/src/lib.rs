@@ -10,7 +10,7 @@
 //! | `v1` | The operations. Each rule is enforced here, once, for every kind of client. |
 //! | `draft` | Matches a list or a selection against the store, for a bulk revocation. |
 //! | `access` | Decides who is calling, and what they may do. |
-//! | `extract`, [`wire`], `problem` | Read requests, and define the JSON of requests, responses and errors. |
+//! | `extract`, [`wire`], `problem` | Read requests; define the JSON, and the errors. |
 //! | `settings`, `metrics` | The `[api]` table, and the counters. |
 //!
 //! To follow one revocation from its route to the store, read `v1/revoke.rs` and then

@@ -52,7 +52,8 @@ pub fn check_unexpired(leaf: &Certificate, now: Timestamp) -> Result<(), Denial>
     Ok(())
 }
 
-/// `recorded` is the status that the store has for the certificate. One that is not on record passes.
+/// `recorded` is the status that the store has for the certificate.
+/// One that is not on record passes.
 pub fn check_unrevoked(certificate: &Certificate, recorded: Option<Status>) -> Result<(), Denial> {
     match recorded {
         None | Some(Status::Good) => Ok(()),

@@ -1,7 +1,7 @@
 //! The web console. Its pages call the operations of `v1`, and run no script.
 //!
 //! [`overview`], [`certificates`], [`bulks`] and [`audit`] are its sections. Each handler takes a
-//! [`session::Session`], and builds its page from [`layout`], [`widgets`] and [`format`](mod@format).
+//! [`session::Session`], and builds its page from `layout`, `widgets` and `format`.
 
 mod audit;
 mod bulk_form;

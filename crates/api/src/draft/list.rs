@@ -193,7 +193,8 @@ fn serial_entry(written: String, format: SerialFormat) -> Entry {
     }
 }
 
-/// A list that is refused as a whole is the caller's mistake. Any other error is the temporary file's.
+/// A list that is refused as a whole is the caller's mistake.
+/// Any other error is the temporary file's.
 fn list_problem(error: io::Error) -> Problem {
     match error.kind() {
         io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::invalid("list", error),

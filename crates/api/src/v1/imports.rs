@@ -21,8 +21,8 @@ use crate::wire::{ImportQuery, ImportResponse, LineProblem};
 const MAX_LISTED: usize = 1000;
 const MAX_SOURCE_NAME_BYTES: usize = 1000;
 
-/// Registers a bundle of certificates, or reads an index.txt, a CRL or a table. Bad ones are listed,
-/// and the rest taken.
+/// Registers a bundle of certificates, or reads an index.txt, a CRL or a table.
+/// Bad ones are listed, and the rest taken.
 ///
 /// Needs the role registrar.
 #[utoipa::path(

@@ -80,7 +80,7 @@ pub struct BulkView {
     pub already_revoked: u64,
     /// Lines that name nothing to revoke. `/unmatched` lists them.
     pub unmatched: u64,
-    /// Good certificates that might match, but of which only the serial or the subject is on record.
+    /// Good certificates that might match, but have only a serial or a subject on record.
     pub unjudged: u64,
     /// Of `matched`, those that spell their issuer's name in other bytes than the CA does.
     /// Only the CRL covers them.

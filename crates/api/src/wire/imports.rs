@@ -13,7 +13,8 @@ use super::bulks::LineProblem;
 pub struct ImportQuery {
     pub issuer: Option<String>,
     /// `certificates`, `openssl-index`, `crl`, `csv`, `xlsx`, `ods` or `jsonl`.
-    /// All but the first need the role admin. The default is the first, or with `source` the second.
+    /// All but the first need the role admin.
+    /// The default is the first, or with `source` the second.
     #[param(value_type = Option<String>)]
     pub format: Option<recant_sources::Format>,
     /// The name under which an index or a table owns its holds.

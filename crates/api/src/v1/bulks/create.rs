@@ -74,7 +74,7 @@ async fn read_request(
         let limit = extract::MAX_BODY as u64 + 1;
         let mut start = Vec::new();
         file.reopen()?.take(limit).read_to_end(&mut start)?;
-        // `curl -d` labels JSON as a form. If that were read as a list, its `dry_run` would be missed.
+        // `curl -d` labels JSON as a form. Read as a list, its `dry_run` would be missed.
         if !recant_pki::text::decode(&start)
             .trim_start()
             .starts_with('{')
@@ -144,7 +144,7 @@ pub async fn create_draft(
         BulkTarget::List(list) => add_list(&mut draft, list, &request).await?,
         BulkTarget::Selection(selection) => {
             draft.add_selection(&selection.filter).await?;
-            // A certificate that was given for its key is meant too, even if its key is not on record.
+            // A certificate given for its key is meant too, even if its key is not on record.
             if let Some(certificate) = request.key.as_deref().and_then(end_entity_in)
                 && let Ok(issuer) = recant_sources::issuer_of(&certificate, &issuers)
             {
