@@ -1,34 +1,97 @@
-//! Asks a responder, and judges its answer (RFC 6960 §3.2).
+//! Asks an OCSP responder, and verifies its response (RFC 6960 §3.2).
 
 use std::fmt;
 
-use recant_pki::answer::{ParsedResponse, refusal_name};
-use recant_pki::{CertId, Certificate, Hash, IssuerHash, Serial, Status, Timestamp, request};
-use recant_service::fetch::Fetcher;
+use recant_pki::answer::{ParsedResponse, ResponseSignerError, refusal_name};
+use recant_pki::{
+    CertId, Certificate, Hash, IssuerHash, Revocation, Serial, Status, Timestamp, request,
+};
+use recant_service::fetch::{FetchError, Fetcher};
 
-const MAX_RESPONSE: usize = 256 * 1024;
+use crate::download::WrongContent;
+use crate::validity::{NotCurrent, valid_until};
+
+const MAX_RESPONSE_BYTES: usize = 256 * 1024;
+/// Two values of OCSPResponseStatus (RFC 6960 §4.2.1).
 const TRY_LATER: u8 = 3;
 const UNAUTHORIZED: u8 = 6;
 
-/// An answer whose signature, signer, CertID and dates are all sound.
+/// What a responder or a CRL says of a certificate. Only a responder can say `Unknown`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ReportedStatus {
+    Good,
+    Revoked(Revocation),
+    Unknown,
+}
+
+impl ReportedStatus {
+    pub fn revocation(self) -> Option<Revocation> {
+        match self {
+            Self::Revoked(revocation) => Some(revocation),
+            Self::Good | Self::Unknown => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Good => "good",
+            Self::Revoked(_) => "revoked",
+            Self::Unknown => "unknown",
+        }
+    }
+}
+
+impl From<Status> for ReportedStatus {
+    fn from(status: Status) -> Self {
+        match status {
+            Status::Good => Self::Good,
+            Status::Revoked(revocation) => Self::Revoked(revocation),
+        }
+    }
+}
+
+impl fmt::Display for ReportedStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Revoked(revocation) => Status::Revoked(*revocation).fmt(f),
+            Self::Good | Self::Unknown => f.write_str(self.name()),
+        }
+    }
+}
+
+/// An OCSP response whose signature, signer, CertID and dates have all been checked.
 #[derive(Clone)]
-pub struct Word {
-    /// `None` is `unknown`.
-    pub status: Option<Status>,
+pub struct VerifiedResponse {
+    pub status: ReportedStatus,
     pub this_update: Timestamp,
-    pub until: Timestamp,
-    delegate: Option<String>,
+    /// Its nextUpdate, or its delegate's expiry if that is sooner.
+    pub valid_until: Timestamp,
+    /// The subject of the delegate that signed it, if the CA did not.
+    pub delegate: Option<String>,
     pub der: Vec<u8>,
 }
 
-pub enum Fault {
+/// Why there is no response that can be trusted.
+#[derive(Debug, thiserror::Error)]
+pub enum OcspError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error(transparent)]
+    Content(#[from] WrongContent),
+    /// An unsigned response, with this OCSPResponseStatus.
+    #[error("the responder said {}", refusal_name(*.0))]
     Refused(u8),
-    Other(String),
+    #[error(transparent)]
+    Signer(#[from] ResponseSignerError),
+    #[error("it is about another certificate")]
+    OtherCertificate,
+    #[error(transparent)]
+    NotCurrent(#[from] NotCurrent),
 }
 
-impl Fault {
-    /// Whether the responder says that it has no record.
-    pub fn is_disowned(&self) -> bool {
+impl OcspError {
+    /// Whether the responder says that it has no record of the certificate (RFC 5019 §2.2.3).
+    pub fn is_unauthorized(&self) -> bool {
         matches!(self, Self::Refused(UNAUTHORIZED))
     }
 
@@ -37,89 +100,79 @@ impl Fault {
     }
 }
 
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Refused(status) => write!(f, "the responder said {}", refusal_name(*status)),
-            Self::Other(why) => f.write_str(why),
+impl VerifiedResponse {
+    /// Checks that `der` is a response about this certificate that can be trusted at `now`.
+    pub fn verify(
+        der: &[u8],
+        issuer: &Certificate,
+        serial: Serial,
+        now: Timestamp,
+    ) -> Result<Self, OcspError> {
+        let response = match ParsedResponse::read(der) {
+            Ok(ParsedResponse::Signed(response)) => response,
+            Ok(ParsedResponse::Refused(status)) => return Err(OcspError::Refused(status)),
+            Err(_) => return Err(WrongContent::new("an OCSP response", der).into()),
+        };
+        let delegate = response.verify(issuer, now)?;
+        // If it answers under both hashes and the answers differ, `good` loses.
+        let single = Hash::ALL
+            .into_iter()
+            .filter_map(|hash| response.about(&cert_id(issuer, serial, hash)))
+            .min_by_key(|single| single.status == Some(Status::Good))
+            .ok_or(OcspError::OtherCertificate)?;
+        let mut valid_until = valid_until(single.this_update, single.next_update, now)?;
+        if let Some(delegate) = &delegate {
+            valid_until = valid_until.min(delegate.not_after());
         }
+        Ok(Self {
+            status: single
+                .status
+                .map_or(ReportedStatus::Unknown, ReportedStatus::from),
+            this_update: single.this_update,
+            valid_until,
+            delegate: delegate.map(|delegate| delegate.subject()),
+            der: der.to_vec(),
+        })
     }
-}
 
-impl Word {
-    pub fn said(&self) -> String {
-        self.status
-            .map_or("unknown".into(), |status| status.to_string())
-    }
-
-    pub fn grounds(&self) -> String {
-        let signer = self
-            .delegate
-            .as_ref()
-            .map_or("the CA".into(), |name| format!("its delegate {name}"));
+    /// What was verified, in words.
+    pub fn summary(&self) -> String {
+        let signer = match &self.delegate {
+            Some(name) => format!("its delegate {name}"),
+            None => "the CA".into(),
+        };
         format!(
             "signed by {signer}, for this certificate, valid from {} to {}",
-            self.this_update, self.until
+            self.this_update, self.valid_until
         )
     }
 }
 
-pub fn judge(der: &[u8], issuer: &Certificate, serial: Serial) -> Result<Word, Fault> {
-    let basic = match ParsedResponse::read(der)
-        .map_err(|_| Fault::Other(crate::not_a("an OCSP response", der)))?
-    {
-        ParsedResponse::Refused(status) => return Err(Fault::Refused(status)),
-        ParsedResponse::Signed(basic) => basic,
-    };
-    let delegate = basic
-        .verify(issuer, recant_service::now())
-        .map_err(|fault| Fault::Other(fault.to_string()))?;
-    let about = Hash::ALL.into_iter().filter_map(|hash| {
-        basic.about(&CertId {
-            issuer: IssuerHash::of(issuer, hash),
-            serial,
-        })
-    });
-    let single = about
-        .min_by_key(|single| single.status == Some(Status::Good))
-        .ok_or(Fault::Other("it is about another certificate".into()))?;
-    let until = crate::check_dates(single.this_update, single.next_update).map_err(Fault::Other)?;
-    let until = delegate
-        .iter()
-        .map(Certificate::not_after)
-        .fold(until, Ord::min);
-    Ok(Word {
-        status: single.status,
-        this_update: single.this_update,
-        until,
-        delegate: delegate.map(|signer| signer.subject()),
-        der: der.to_vec(),
-    })
+fn cert_id(issuer: &Certificate, serial: Serial, hash: Hash) -> CertId {
+    CertId {
+        issuer: IssuerHash::of(issuer, hash),
+        serial,
+    }
 }
 
-/// By POST, so that no cache answers; and by SHA-256 if SHA-1 is disowned.
-pub async fn ask(
+/// Asks the responder at `url`, by POST so that no cache answers.
+///
+/// The CertID uses SHA-1. If the responder says `unauthorized` to that, SHA-256 is tried.
+pub async fn query(
     fetcher: &Fetcher,
     url: &str,
     issuer: &Certificate,
     serial: Serial,
-) -> Result<Word, Fault> {
-    let by = async |hash| {
-        let request = request::encode(&CertId {
-            issuer: IssuerHash::of(issuer, hash),
-            serial,
-        });
-        let reply = fetcher
-            .post(url, "application/ocsp-request", request, MAX_RESPONSE)
-            .await;
-        judge(
-            &reply.map_err(|error| Fault::Other(error.to_string()))?,
-            issuer,
-            serial,
-        )
+) -> Result<VerifiedResponse, OcspError> {
+    let query_with = async |hash| {
+        let request = request::encode(&cert_id(issuer, serial, hash));
+        let der = fetcher
+            .post(url, "application/ocsp-request", request, MAX_RESPONSE_BYTES)
+            .await?;
+        VerifiedResponse::verify(&der, issuer, serial, recant_service::now())
     };
-    match by(Hash::Sha1).await {
-        Err(fault) if fault.is_disowned() => by(Hash::Sha256).await.or(Err(fault)),
-        other => other,
+    match query_with(Hash::Sha1).await {
+        Err(error) if error.is_unauthorized() => query_with(Hash::Sha256).await.or(Err(error)),
+        result => result,
     }
 }

@@ -1,39 +1,62 @@
 //! Takes the chain and the staple from a TLS server. Nothing is sent over the connection.
 
+use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use recant_pki::Certificate;
+use recant_pki::{Certificate, CertificateError};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, CryptoProvider};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms};
+use rustls::pki_types::{CertificateDer, InvalidDnsNameError, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 
-/// Takes any chain, since a revoked or private one is just what there is to look at.
-#[derive(Debug)]
-struct Witness {
-    provider: Arc<CryptoProvider>,
-    seen: OnceLock<(Vec<Vec<u8>>, Vec<u8>)>,
+/// Why a server's certificates could not be had.
+#[derive(Debug, thiserror::Error)]
+pub enum HandshakeError {
+    #[error(transparent)]
+    Config(#[from] rustls::Error),
+    #[error("{name:?} is not a host name")]
+    HostName {
+        name: String,
+        source: InvalidDnsNameError,
+    },
+    #[error("no TLS 1.2 or 1.3 handshake with {address}")]
+    Failed { address: String, source: io::Error },
+    #[error(transparent)]
+    Certificate(#[from] CertificateError),
 }
 
-impl ServerCertVerifier for Witness {
+/// What a server sent in its handshake, in DER.
+#[derive(Debug)]
+struct RecordedHandshake {
+    chain: Vec<Vec<u8>>,
+    /// It is empty if there was none.
+    staple: Vec<u8>,
+}
+
+/// Records the server's chain and accepts it, since a revoked or private one is worth looking at.
+#[derive(Debug)]
+struct RecordingVerifier {
+    algorithms: WebPkiSupportedAlgorithms,
+    recorded: OnceLock<RecordedHandshake>,
+}
+
+impl ServerCertVerifier for RecordingVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer,
-        rest: &[CertificateDer],
+        intermediates: &[CertificateDer],
         _: &ServerName,
         staple: &[u8],
         _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let _ = self.seen.set((
-            [leaf]
-                .into_iter()
-                .chain(rest)
-                .map(|der| der.to_vec())
-                .collect(),
-            staple.to_vec(),
-        ));
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let mut chain = vec![leaf.to_vec()];
+        chain.extend(intermediates.iter().map(|der| der.to_vec()));
+        let staple = staple.to_vec();
+        self.recorded
+            .get_or_init(|| RecordedHandshake { chain, staple });
         Ok(ServerCertVerified::assertion())
     }
 
@@ -41,79 +64,67 @@ impl ServerCertVerifier for Witness {
         &self,
         message: &[u8],
         leaf: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(
-            message,
-            leaf,
-            signed,
-            &self.provider.signature_verification_algorithms,
-        )
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls12_signature(message, leaf, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
         &self,
         message: &[u8],
         leaf: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls13_signature(
-            message,
-            leaf,
-            signed,
-            &self.provider.signature_verification_algorithms,
-        )
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls13_signature(message, leaf, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider
-            .signature_verification_algorithms
-            .supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }
 
-/// The chain that `HOST:PORT` presents for `name`, and its staple.
+/// Returns the chain that the server at `address` (`HOST:PORT`) presents for `name`, and its
+/// stapled OCSP response, if it has one. Neither has been verified.
 pub async fn presented(
     address: &str,
     name: &str,
-    patience: Duration,
-) -> Result<(Vec<Certificate>, Option<Vec<u8>>)> {
-    let witness = Arc::new(Witness {
-        provider: crypto::aws_lc_rs::default_provider().into(),
-        seen: OnceLock::new(),
+    timeout: Duration,
+) -> Result<(Vec<Certificate>, Option<Vec<u8>>), HandshakeError> {
+    let provider = crypto::aws_lc_rs::default_provider();
+    let verifier = Arc::new(RecordingVerifier {
+        algorithms: provider.signature_verification_algorithms,
+        recorded: OnceLock::new(),
     });
-    let config = ClientConfig::builder_with_provider(witness.provider.clone())
-        .with_safe_default_protocol_versions()?;
-    let config = config
+    let config = ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()?
         .dangerous()
-        .with_custom_certificate_verifier(witness.clone())
+        .with_custom_certificate_verifier(verifier.clone())
         .with_no_client_auth();
-    let name = ServerName::try_from(name.to_owned())
-        .with_context(|| format!("{name:?} is not a host name"))?;
-    let connecting = async {
-        tokio_rustls::TlsConnector::from(Arc::new(config))
-            .connect(name, tokio::net::TcpStream::connect(address).await?)
+    let name =
+        ServerName::try_from(name.to_owned()).map_err(|source| HandshakeError::HostName {
+            name: name.to_owned(),
+            source,
+        })?;
+    let handshake = async {
+        let stream = TcpStream::connect(address).await?;
+        TlsConnector::from(Arc::new(config))
+            .connect(name, stream)
             .await
     };
-    let outcome = tokio::time::timeout(patience, connecting)
-        .await
-        .map_err(std::io::Error::from)
-        .flatten();
-    // A server that wants a client certificate has shown its own by the time that it refuses.
-    let (chain, staple) = match witness.seen.get() {
-        Some(seen) => seen,
-        None => {
-            return Err(outcome
-                .err()
-                .unwrap_or(std::io::ErrorKind::UnexpectedEof.into()))
-            .context(format!("no TLS 1.2 or 1.3 handshake with {address}"));
-        }
+    let outcome = tokio::time::timeout(timeout, handshake).await;
+
+    // A failed handshake will do: a server that wants a client certificate shows its own first.
+    let Some(recorded) = verifier.recorded.get() else {
+        let source = match outcome {
+            Err(timed_out) => timed_out.into(),
+            Ok(Err(error)) => error,
+            Ok(Ok(_)) => io::ErrorKind::UnexpectedEof.into(),
+        };
+        let address = address.to_owned();
+        return Err(HandshakeError::Failed { address, source });
     };
-    Ok((
-        chain
-            .iter()
-            .map(|der| Certificate::from_der(der))
-            .collect::<Result<_, _>>()?,
-        Some(staple.clone()).filter(|staple| !staple.is_empty()),
-    ))
+    let chain = recorded.chain.iter().map(|der| Certificate::from_der(der));
+    let chain = chain.collect::<Result<_, _>>()?;
+    let staple = (!recorded.staple.is_empty()).then(|| recorded.staple.clone());
+    Ok((chain, staple))
 }

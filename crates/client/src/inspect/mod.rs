@@ -1,299 +1,123 @@
 //! Explains a certificate, a CRL, or an OCSP request or response. Nothing is verified.
+//!
+//! This module finds DER in whatever it is given, and `describe` puts each piece into words.
 
-use anyhow::{Context, bail};
+mod describe;
+
 use base64::Engine;
-use recant_pki::answer::{ParsedResponse, UnverifiedResponse, refusal_name};
-use recant_pki::crl::{Crl, Entry, RawEntry};
+use base64::engine::general_purpose::STANDARD;
+use recant_pki::pem::PemError;
 use recant_pki::text::{self, printable};
-use recant_pki::{Certificate, CertificateError, Status, Timestamp, path, pem, request};
-use recant_settings::bounded;
+use recant_pki::{CertificateError, Help, path, pem};
 
-/// How many of a CRL's entries are shown, unless all are asked for.
-const SAMPLE: usize = 20;
-/// For base64, hex and logs, which are copied several times over as they are searched.
-const MAX_TEXT: usize = 256 << 20;
+pub use describe::EntriesShown;
 
-struct Page(String);
+use describe::describe_der;
 
-impl Page {
-    fn titled(title: &str) -> Self {
-        Self(format!("{title}\n"))
-    }
+/// The limit for base64, hex and logs, which are copied several times over as they are searched.
+const MAX_TEXT_MIB: usize = 256;
+/// A shorter word cannot encode anything that is explained.
+const MIN_WORD_BYTES: usize = 8;
 
-    fn row(&mut self, label: &str, value: impl ToString) {
-        self.0 += &format!("  {label:<16} {}\n", printable(&value.to_string()));
-    }
-
-    fn rows(&mut self, label: &str, values: impl IntoIterator<Item = impl ToString>) {
-        values.into_iter().for_each(|value| self.row(label, value));
-    }
-
-    fn span(&mut self, from: Timestamp, to: Option<Timestamp>) {
-        self.row("valid from", from);
-        self.row(
-            "valid until",
-            to.map_or("no end is given".into(), |to| {
-                format!(
-                    "{to}{}",
-                    if to <= recant_service::now() {
-                        " (EXPIRED)"
-                    } else {
-                        ""
-                    }
-                )
-            }),
-        );
-    }
-
-    fn issuer_hashes(&mut self, hash: &str, [name, key]: [&[u8]; 2]) {
-        self.row(
-            "issuer's name",
-            format!(
-                "{} {}",
-                hash.trim_start_matches("id-"),
-                hex::encode_upper(name)
-            ),
-        );
-        self.row(
-            "issuer's key",
-            format!(
-                "{} {}",
-                hash.trim_start_matches("id-"),
-                hex::encode_upper(key)
-            ),
-        );
-    }
+/// Why nothing could be explained.
+#[derive(Debug, thiserror::Error)]
+pub enum InspectError {
+    #[error("line {line}: {cause}")]
+    Pem { line: usize, cause: PemError },
+    #[error("{}", CertificateError::Pkcs12)]
+    Pkcs12,
+    #[error("it is not a CRL in DER or PEM, and anything else may be {MAX_TEXT_MIB} MiB at most")]
+    TooLarge,
+    #[error("it holds no certificate, CRL, or OCSP request or response")]
+    Unrecognized,
 }
 
-fn certificate(certificate: &Certificate) -> Page {
-    let mut page = Page::titled(
-        match (certificate.is_ca(), certificate.is_precertificate()) {
-            (true, _) => "CA certificate",
-            (false, true) => "Precertificate",
-            (false, false) => "Certificate",
-        },
-    );
-    page.row("subject", certificate.subject());
-    page.rows("name", certificate.alt_names());
-    page.row("issuer", certificate.issuer());
-    page.row(
-        "serial",
-        format!(
-            "{} (decimal {})",
-            certificate.serial(),
-            certificate.serial().to_decimal()
-        ),
-    );
-    page.span(certificate.not_before(), Some(certificate.not_after()));
-    page.row(
-        "key",
-        format!(
-            "{}, SHA-256 {}",
-            certificate.key().kind,
-            hex::encode(certificate.key_hash())
-        ),
-    );
-    page.row("signed with", certificate.signed_with());
-    page.rows("OCSP", certificate.ocsp_urls());
-    page.rows("CRL", certificate.crl_urls());
-    page.rows("delta CRL", certificate.delta_urls());
-    page.rows("issuer at", certificate.issuer_urls());
-    page
-}
-
-/// An entry as Recant takes it, with whatever is odd about it.
-fn describe(listing: RawEntry, crl: &Crl) -> String {
-    let warnings = listing
-        .claim
-        .clone()
-        .settle(Timestamp::MAX, false)
-        .unwrap_or_default()
-        .warnings;
-    let said = match listing.entry(crl.this_update) {
-        None => "unreadable: its serial is too long".into(),
-        Some(entry) if entry.removed => format!("{} released from its hold", entry.serial),
-        Some(Entry {
-            serial, revocation, ..
-        }) => {
-            let since = revocation
-                .invalid_since
-                .map(|since| format!(", invalid since {since}"));
-            format!(
-                "{serial} {}{}",
-                Status::Revoked(revocation),
-                since.unwrap_or_default()
-            )
+impl Help for InspectError {
+    fn help(&self) -> Option<String> {
+        match self {
+            Self::Pkcs12 => CertificateError::Pkcs12.help(),
+            Self::Pem { .. } | Self::TooLarge | Self::Unrecognized => None,
         }
-    };
-    [said]
-        .into_iter()
-        .chain(warnings)
-        .collect::<Vec<_>>()
-        .join("; ")
+    }
 }
 
-fn crl(crl: &Crl, all: bool) -> Page {
-    let mut page = Page::titled(if crl.links.base.is_some() {
-        "Delta CRL"
+/// Explains what is in `file`: PEM, DER, base64, hex, or text with OCSP GET URLs in it.
+pub fn explain(file: &[u8], all: bool) -> Result<String, InspectError> {
+    let shown = if all {
+        EntriesShown::All
     } else {
-        "CRL"
-    });
-    page.row("issuer", crl.issuer_name());
-    page.rows("number", &crl.number);
-    page.rows("base", &crl.links.base);
-    page.span(crl.this_update, crl.next_update);
-    page.row("scope", &crl.coverage);
-    page.rows("delta CRL", &crl.links.delta);
-    let count = crl.entries().count();
-    page.row("entries", count);
-    for entry in crl.entries().take(if all { count } else { SAMPLE }) {
-        page.row(
-            "",
-            entry.map_or_else(
-                |error| format!("unreadable: {error}"),
-                |listing| describe(listing, crl),
-            ),
-        );
-    }
-    page.rows(
-        "",
-        (!all && count > SAMPLE).then(|| format!("and {} more; --all shows them", count - SAMPLE)),
-    );
-    page
-}
-
-fn response(basic: &UnverifiedResponse) -> Page {
-    let mut page = Page::titled("OCSP response");
-    page.row("produced at", basic.produced_at);
-    page.rows("responder", basic.responder());
-    page.row("signed with", basic.signed_with());
-    page.rows("nonce", basic.nonce().map(hex::encode_upper));
-    for signer in basic.certificates() {
-        page.row(
-            "carries",
-            format!("{}, valid until {}", signer.subject(), signer.not_after()),
-        );
-    }
-    for single in basic.singles() {
-        page.row("serial", single.serial);
-        page.row(
-            "status",
-            single
-                .status
-                .map_or("unknown".into(), |status| status.to_string()),
-        );
-        page.span(single.this_update, single.next_update);
-        single
-            .issuer
-            .inspect(|issuer| page.issuer_hashes(issuer.hash().name(), issuer.digests()));
-    }
-    page
-}
-
-fn in_der(der: &[u8], all: bool) -> Option<String> {
-    if let Ok(list) = Crl::unverified(der) {
-        return Some(crl(&list, all).0);
-    } else if der.len() > bounded::MAX_FILE {
-        // Only a CRL is ever this large.
-        return None;
-    } else if let Ok(found) = Certificate::all_in(der) {
-        return Some(found.iter().map(|one| certificate(one).0).collect());
-    } else if let Ok((certificates, nonce)) = request::contents(der) {
-        let mut page = Page::titled("OCSP request");
-        for request::AnyCertId {
-            hash,
-            digests: [name, key],
-            serial,
-        } in certificates
-        {
-            page.row(
-                "serial",
-                format!("{serial} (decimal {})", serial.to_decimal()),
-            );
-            page.issuer_hashes(&hash, [&name, &key]);
-        }
-        page.rows("nonce", nonce.map(|nonce| hex::encode_upper(nonce.inner())));
-        return Some(page.0);
-    }
-    Some(match ParsedResponse::read(der).ok()? {
-        ParsedResponse::Signed(basic) => response(&basic).0,
-        ParsedResponse::Refused(status) => {
-            format!(
-                "OCSP response\n  an unsigned refusal: {}\n",
-                refusal_name(status)
-            )
-        }
-    })
-}
-
-/// A word that is hex, base64, or a URL or path that ends in a request.
-fn in_word(word: &str, all: bool) -> Option<String> {
-    let as_hex = hex::decode(word.replace(':', "")).ok();
-    let as_base64 = base64::engine::general_purpose::STANDARD.decode(word).ok();
-    let in_url = format!("/{}", word.split('?').next().unwrap_or_default());
-    as_hex
-        .into_iter()
-        .chain(as_base64)
-        .chain(path::candidates(&in_url))
-        .find_map(|der| in_der(&der, all))
-}
-
-/// With `all`, every entry of a CRL is shown.
-pub fn explain(file: &[u8], all: bool) -> anyhow::Result<String> {
+        EntriesShown::FirstFew
+    };
     let blocks = pem::blocks(file);
-    if let [
-        pem::Block {
-            der: Err(error),
-            line,
-            ..
-        },
-    ] = &blocks[..]
-    {
-        bail!("line {line}: {error}");
-    } else if !blocks.is_empty() {
-        // A key is only named, and never shown.
-        let block = |block: &pem::Block| match &block.der {
-            Ok(der) => in_der(der, all).unwrap_or_else(|| {
+    if !blocks.is_empty() {
+        return explain_pem(blocks, shown);
+    }
+    if let Some(description) = describe_der(file, shown) {
+        return Ok(description);
+    }
+    if recant_pki::is_pkcs12(file) {
+        return Err(InspectError::Pkcs12);
+    }
+    if file.len() > MAX_TEXT_MIB << 20 {
+        return Err(InspectError::TooLarge);
+    }
+    explain_text(&text::decode(file), shown).ok_or(InspectError::Unrecognized)
+}
+
+/// A broken block is an error only if it is the only block.
+fn explain_pem(blocks: Vec<pem::Block>, shown: EntriesShown) -> Result<String, InspectError> {
+    let is_only_block = blocks.len() == 1;
+    let mut output = String::new();
+    for block in blocks {
+        let line = block.line;
+        output += &match block.der {
+            Ok(der) => describe_der(&der, shown).unwrap_or_else(|| {
+                // A key is only named, and never shown.
                 format!(
                     "A {} block, which is not explained\n",
                     printable(&block.label)
                 )
             }),
-            Err(error) => format!("Line {}: {error}\n", block.line),
+            Err(cause) if is_only_block => return Err(InspectError::Pem { line, cause }),
+            Err(cause) => format!("Line {line}: {cause}\n"),
         };
-        return Ok(blocks.iter().map(block).collect());
     }
-    if let Some(explained) = in_der(file, all) {
-        return Ok(explained);
-    } else if recant_pki::is_pkcs12(file) {
-        bail!(CertificateError::Pkcs12);
-    } else if file.len() > MAX_TEXT {
-        bail!(
-            "it is not a CRL in DER or PEM, and anything else may be {} MiB at most",
-            MAX_TEXT >> 20
-        );
+    Ok(output)
+}
+
+/// The text is one value wrapped over several lines, or else has values among its words.
+fn explain_text(text: &str, shown: EntriesShown) -> Option<String> {
+    if !lists_several_requests(text, shown) {
+        let unwrapped: String = text.split_whitespace().collect();
+        if let Some(description) = explain_word(&unwrapped, shown) {
+            return Some(description);
+        }
     }
-    let text = text::decode(file);
-    let by_word = || {
-        let words = text
-            .split(|c: char| c.is_whitespace() || c == '"')
-            .filter(|word| word.len() >= 8);
-        Some(
-            words
-                .filter_map(|word| in_word(word, all))
-                .collect::<String>(),
-        )
-        .filter(|found| !found.is_empty())
-    };
-    // Lines are one value wrapped, unless they are URLs or paths.
-    let is_list = text
+    let descriptions: String = text
+        .split(|c: char| c.is_whitespace() || c == '"')
+        .filter(|word| word.len() >= MIN_WORD_BYTES)
+        .filter_map(|word| explain_word(word, shown))
+        .collect();
+    (!descriptions.is_empty()).then_some(descriptions)
+}
+
+/// Whether two or more words are OCSP GET URLs or paths. In base64, a request begins with `M`.
+fn lists_several_requests(text: &str, shown: EntriesShown) -> bool {
+    let mut requests = text
         .split_whitespace()
-        .filter(|word| word.contains("/M"))
-        .filter_map(|word| in_word(word, all))
-        .nth(1)
-        .is_some();
-    let joined = || in_word(&text.split_whitespace().collect::<String>(), all).filter(|_| !is_list);
-    joined()
-        .or_else(by_word)
-        .context("it holds no certificate, CRL, or OCSP request or response")
+        .filter(|word| word.contains("/M") && explain_word(word, shown).is_some());
+    requests.nth(1).is_some()
+}
+
+/// Explains a word that is hex, base64, or a URL or a path that ends in an OCSP request.
+fn explain_word(word: &str, shown: EntriesShown) -> Option<String> {
+    let as_hex = hex::decode(word.replace(':', "")).ok();
+    let as_base64 = STANDARD.decode(word).ok();
+    let without_query = word.split('?').next().unwrap_or_default();
+    let url_path = format!("/{without_query}");
+    as_hex
+        .into_iter()
+        .chain(as_base64)
+        .chain(path::candidates(&url_path))
+        .find_map(|der| describe_der(&der, shown))
 }

@@ -1,256 +1,188 @@
-//! One kept file: whether it is valid, when to renew it, and what may replace it.
+//! The contents of a kept file: which of two is newer, and how one is written.
 
+use std::cmp::Ordering;
+use std::io;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use recant_pki::crl::{self, Coverage, Crl, CrlNumber, to_pem};
-use recant_pki::{Certificate, Status, Timestamp};
-use recant_service::fetch::{Fetcher, shown};
-use recant_service::files;
+use recant_pki::crl::{self, Coverage, CrlNumber, to_pem};
+use recant_pki::{Status, Timestamp, pem};
+use recant_service::files::{self, Access};
 use recant_settings::bounded;
 
-use super::spec::Spec;
-use crate::crl::List;
-use crate::{chain, fetchable, ocsp, read_certificates, read_chain};
+use super::schedule::FileLifetime;
 
+/// The first byte of anything in DER that Recant reads.
+const DER_SEQUENCE: u8 = 0x30;
+
+/// What a kept file holds.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum StapleKind {
     Ocsp,
     Crl,
 }
 
-impl Kind {
+impl StapleKind {
+    pub const ALL: [Self; 2] = [Self::Ocsp, Self::Crl];
+
+    /// Its key in a spec, and its `kind` label in the metrics.
     pub fn name(self) -> &'static str {
-        if self == Self::Ocsp { "ocsp" } else { "crl" }
+        match self {
+            Self::Ocsp => "ocsp",
+            Self::Crl => "crl",
+        }
     }
 }
 
-/// A valid response or CRL.
-pub struct Held {
-    number: Option<CrlNumber>,
-    this_update: Timestamp,
-    pub until: Timestamp,
-    pub is_revoked: bool,
-    /// Whether it is an OCSP answer that says revoked, and not as a hold.
-    is_final: bool,
-    coverage: Coverage,
-    der: Vec<u8>,
+/// A verified OCSP response or CRL, from a kept file or for one.
+pub struct ValidStaple {
+    pub form: StapleForm,
+    /// What it says of the spec's certificate. It is `Good` if the spec has none.
+    pub status: Status,
+    pub this_update: Timestamp,
+    pub valid_until: Timestamp,
+    pub der: Vec<u8>,
 }
 
-impl Held {
-    /// About half-way. The jitter is the same on each run on one machine, and differs between machines.
-    pub fn renewal(&self) -> Timestamp {
-        let jitter = recant_pki::sha256(rustix::system::uname().nodename().to_bytes())[0];
-        self.this_update
-            + ((self.until - self.this_update) as f64 * (0.45 + f64::from(jitter) / 2550.0)) as i64
+pub enum StapleForm {
+    Ocsp,
+    Crl {
+        number: Option<CrlNumber>,
+        coverage: Coverage,
+    },
+}
+
+/// Why a file could not be replaced.
+#[derive(Debug, thiserror::Error)]
+pub enum StapleWriteError {
+    #[error("it holds other PEM blocks, which would be lost")]
+    OtherPemBlocks,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl ValidStaple {
+    pub fn is_revoked(&self) -> bool {
+        self.status != Status::Good
     }
 
-    /// Two answers can share a second, and then `revoked` is the later. A permanent revocation is later
-    /// than any `good`, whatever its signer's clock said. Each scope has its own CRL numbers.
+    /// Its jitter is the same on every run on one machine, and differs between machines.
+    pub fn lifetime(&self) -> FileLifetime {
+        let host_digest = recant_pki::sha256(rustix::system::uname().nodename().to_bytes());
+        let jitter = f64::from(host_digest[0]) / f64::from(u8::MAX);
+        FileLifetime::new(self.this_update, self.valid_until, jitter)
+    }
+
+    /// Whether this should replace `other`. The first of these that tells them apart decides:
+    ///
+    /// 1. An OCSP response with a permanent revocation is later than one without, whatever its
+    ///    signer's clock said.
+    /// 2. A higher CRL number is later, within one scope. Each scope has its own numbers.
+    /// 3. A later thisUpdate is later.
+    /// 4. Of two from the same second, `revoked` is later.
     pub fn is_newer_than(&self, other: &Self) -> bool {
-        let by_number = self
-            .number
-            .as_ref()
-            .zip(other.number.as_ref())
-            .filter(|_| self.coverage == other.coverage)
-            .map_or(std::cmp::Ordering::Equal, |(own, other)| own.cmp(other));
-        self.is_final
-            .cmp(&other.is_final)
-            .then(by_number)
-            .then((self.this_update, self.is_revoked).cmp(&(other.this_update, other.is_revoked)))
+        self.is_final()
+            .cmp(&other.is_final())
+            .then(self.compare_crl_numbers(other))
+            .then(self.this_update.cmp(&other.this_update))
+            .then(self.is_revoked().cmp(&other.is_revoked()))
             .is_gt()
     }
-}
 
-/// What a spec's files must be about.
-pub struct Subject {
-    certificate: Option<Certificate>,
-    issuer: Certificate,
-}
+    fn is_final(&self) -> bool {
+        let revocation = self.status.revocation();
+        matches!(self.form, StapleForm::Ocsp) && revocation.is_some_and(|one| !one.is_hold())
+    }
 
-impl Subject {
-    /// `known` is the issuer of the last time, which saves fetching it again.
-    pub async fn of(spec: &Spec, known: Option<Self>, fetcher: &Fetcher) -> Result<Self> {
-        let own = spec
-            .cert
-            .as_deref()
-            .map(read_chain)
-            .transpose()?
-            .unwrap_or_default();
-        let given = spec
-            .issuer
-            .as_deref()
-            .map(read_certificates)
-            .transpose()?
-            .unwrap_or_default();
-        let Some(certificate) = own.first() else {
-            return Ok(Self {
-                certificate: None,
-                issuer: given.first().context("it names no issuer")?.clone(),
-            });
+    fn compare_crl_numbers(&self, other: &Self) -> Ordering {
+        match (self.numbering(), other.numbering()) {
+            (Some((scope, number)), Some((other_scope, other_number))) if scope == other_scope => {
+                number.cmp(other_number)
+            }
+            _ => Ordering::Equal,
+        }
+    }
+
+    fn numbering(&self) -> Option<(&Coverage, &CrlNumber)> {
+        match &self.form {
+            StapleForm::Ocsp => None,
+            StapleForm::Crl { number, coverage } => Some((coverage, number.as_ref()?)),
+        }
+    }
+
+    /// Replaces the file atomically.
+    ///
+    /// An OCSP response is written in DER. A CRL keeps the old file's encoding, or in a new file,
+    /// takes the one that the file's name suggests.
+    pub fn write(&self, path: &Path, access: Access) -> Result<(), StapleWriteError> {
+        let old = match bounded::read_up_to(path, crl::MAX_FILE) {
+            Ok(old) => old,
+            Err(error) if error.kind() == io::ErrorKind::FileTooLarge => return Err(error.into()),
+            Err(_) => Vec::new(),
         };
-        let issuer = match chain::issuer_among(
-            certificate,
-            own.iter()
-                .chain(&given)
-                .chain(known.iter().map(|known| &known.issuer)),
-        ) {
-            Some(issuer) => issuer.clone(),
-            None if let Some(why) = chain::unverifiable(certificate, own.iter().chain(&given)) => {
-                bail!(why)
-            }
-            None if !given.is_empty() => bail!("its issuer did not sign {}", certificate.subject()),
-            None => {
-                chain::fetch_issuer(fetcher, certificate)
-                    .await
-                    .map_err(|why| anyhow!("{why}; name it as issuer"))?
-                    .0
-            }
+        let blocks = pem::blocks(&old);
+        if blocks.len() > 1 || blocks.iter().any(|block| block.label != "X509 CRL") {
+            return Err(StapleWriteError::OtherPemBlocks);
+        }
+        let is_der = match (&self.form, old.first()) {
+            (StapleForm::Ocsp, _) => true,
+            (StapleForm::Crl { .. }, Some(first_byte)) => *first_byte == DER_SEQUENCE,
+            (StapleForm::Crl { .. }, None) => files::is_named_der(path),
         };
-        Ok(Self {
-            certificate: Some(certificate.clone()),
-            issuer,
-        })
-    }
-
-    fn of_answer(answer: Result<ocsp::Word, ocsp::Fault>) -> Result<Held, String> {
-        let ocsp::Word {
-            status,
-            this_update,
-            until,
-            der,
-            ..
-        } = answer.map_err(|fault| fault.to_string())?;
-        Ok(Held {
-            number: None,
-            this_update,
-            until,
-            is_revoked: status.ok_or("the responder does not know the certificate")?
-                != Status::Good,
-            is_final: status
-                .and_then(|status| status.revocation())
-                .is_some_and(|revocation| !revocation.is_hold()),
-            coverage: Coverage::default(),
-            der,
-        })
-    }
-
-    fn of_list(&self, list: List) -> Result<Held, String> {
-        self.certificate
-            .iter()
-            .try_for_each(|own| list.check_scope(own))?;
-        let is_revoked = self
-            .certificate
-            .as_ref()
-            .is_some_and(|own| list.status(own.serial()) != Status::Good);
-        Ok(Held {
-            number: list.number,
-            this_update: list.this_update,
-            until: list.until,
-            is_revoked,
-            is_final: false,
-            coverage: list.coverage,
-            der: list.der,
-        })
-    }
-
-    /// With no certificate to judge its scope by, one shard could be served in place of another, or of
-    /// the full CRL. So a partial CRL must name its URL, or have the scope of the one that it replaces.
-    fn check_swap(&self, list: &List, url: &str, spec: &Spec) -> Result<(), String> {
-        if self.certificate.is_some()
-            || list.coverage == Coverage::default()
-            || list.links.own.iter().any(|own| own == url)
-        {
-            return Ok(());
-        }
-        let old = spec
-            .crl
-            .as_deref()
-            .and_then(|path| crl::all_in(bounded::read_up_to(path, crl::MAX_FILE).ok()?).ok())
-            .unwrap_or_default();
-        match old
-            .iter()
-            .find_map(|der| Crl::verified(der, &self.issuer).ok())
-        {
-            Some(old) if old.coverage != list.coverage => Err(format!(
-                "its scope is {}, and the file's is {}; delete the file if that is meant",
-                list.coverage, old.coverage
-            )),
-            _ => Ok(()),
-        }
-    }
-
-    /// Or why the file is of no use.
-    pub fn held(&self, kind: Kind, path: &Path) -> Result<Held, String> {
-        let file = bounded::read_up_to(path, crl::MAX_FILE).map_err(|error| error.to_string())?;
-        match (kind, &self.certificate) {
-            (Kind::Ocsp, Some(own)) => {
-                Self::of_answer(ocsp::judge(&file, &self.issuer, own.serial()))
-            }
-            _ => self.of_list(List::judge(file, &self.issuer)?),
-        }
-    }
-
-    pub async fn fetch(&self, kind: Kind, spec: &Spec, fetcher: &Fetcher) -> Result<Held> {
-        let (given, own) = match kind {
-            Kind::Ocsp => (
-                &spec.ocsp_url,
-                self.certificate.as_ref().map(Certificate::ocsp_urls),
-            ),
-            Kind::Crl => (
-                &spec.crl_url,
-                self.certificate.as_ref().map(Certificate::crl_urls),
-            ),
-        };
-        let mut failure = format!(
-            "there is no HTTP URL to fetch from; set {}_url",
-            kind.name()
-        );
-        for url in given
-            .clone()
-            .map_or_else(|| fetchable(own.unwrap_or_default()), |url| vec![url])
-        {
-            let fetched = match (kind, &self.certificate) {
-                (Kind::Ocsp, Some(own)) => {
-                    Self::of_answer(ocsp::ask(fetcher, &url, &self.issuer, own.serial()).await)
-                }
-                _ => List::fetch_complete(fetcher, &url, &self.issuer)
-                    .await
-                    .and_then(|list| {
-                        self.check_swap(&list, &url, spec)
-                            .and_then(|()| self.of_list(list))
-                    }),
-            };
-            match fetched {
-                Ok(held) => return Ok(held),
-                Err(why) => failure = format!("{}: {why}", shown(&url)),
-            }
-        }
-        bail!(failure)
-    }
-}
-
-pub fn write(kind: Kind, path: &Path, new: &Held, spec: &Spec) -> Result<()> {
-    let old = match bounded::read_up_to(path, crl::MAX_FILE) {
-        Err(error) if error.kind() == std::io::ErrorKind::FileTooLarge => return Err(error.into()),
-        other => other.unwrap_or_default(),
-    };
-    let blocks = recant_pki::pem::blocks(&old);
-    ensure!(
-        blocks.len() < 2 && blocks.iter().all(|block| block.label == "X509 CRL"),
-        "it holds other PEM blocks, which would be lost"
-    );
-    let is_der = kind == Kind::Ocsp
-        || old
-            .first()
-            .map_or(files::is_named_der(path), |first| *first == 0x30);
-    Ok(files::replace(
-        path,
-        &[if is_der {
-            new.der.clone()
+        if is_der {
+            Ok(files::replace(path, &[&self.der], access)?)
         } else {
-            to_pem(&new.der).into()
-        }],
-        spec.access()?,
-    )?)
+            Ok(files::replace(path, &[to_pem(&self.der)], access)?)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use recant_pki::Reason::{self, CertificateHold, KeyCompromise};
+    use recant_pki::Revocation;
+
+    use super::*;
+
+    fn ocsp(this_update: i64, reason: Option<Reason>) -> ValidStaple {
+        let revocation = reason.map(|reason| Revocation::new(Timestamp::MIN, reason));
+        ValidStaple {
+            form: StapleForm::Ocsp,
+            status: revocation.map_or(Status::Good, Status::Revoked),
+            this_update: Timestamp::saturating_from_unix(this_update),
+            valid_until: Timestamp::MAX,
+            der: Vec::new(),
+        }
+    }
+
+    fn crl(this_update: i64, number: &str, point: &str) -> ValidStaple {
+        let form = StapleForm::Crl {
+            number: Some(CrlNumber::from_hex(number).unwrap()),
+            coverage: Coverage {
+                point: Some(point.into()),
+                ..Coverage::default()
+            },
+        };
+        ValidStaple {
+            form,
+            ..ocsp(this_update, None)
+        }
+    }
+
+    #[test]
+    fn a_file_is_never_rolled_back() {
+        // In each pair, the second replaces the first, and never the reverse.
+        let cases = [
+            (ocsp(1, None), ocsp(2, None)),
+            (ocsp(2, None), ocsp(1, Some(KeyCompromise))),
+            (ocsp(1, None), ocsp(1, Some(CertificateHold))),
+            (ocsp(1, Some(CertificateHold)), ocsp(2, None)),
+            (crl(2, "1", "a"), crl(1, "2", "a")),
+            (crl(1, "2", "a"), crl(2, "1", "b")),
+        ];
+        for (case, (older, newer)) in cases.iter().enumerate() {
+            assert!(newer.is_newer_than(older), "case {case}");
+            assert!(!older.is_newer_than(newer), "case {case}");
+            assert!(!newer.is_newer_than(newer), "case {case}");
+        }
+    }
 }
