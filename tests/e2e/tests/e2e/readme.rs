@@ -1,10 +1,10 @@
-//! The commands that the README and the demo print, run as they are written.
+//! Runs the commands in the README, the demo and the backup guide as they are written.
 
 use recant_testkit::repository;
 
 use recant_e2e::{Said, Site};
 
-/// The lines of the code block in `page` that holds `marker`, less their comments.
+/// The lines of the code block in `page` that first contains `marker`, without their comments.
 pub fn block(page: &str, marker: &str) -> Vec<String> {
     let text = std::fs::read_to_string(repository().join(page)).unwrap();
     let block = text
@@ -42,17 +42,17 @@ fn the_demos_commands_work_when_pasted() {
 
 #[test]
 fn the_documented_backup_restores_to_a_working_service() {
-    let (site, restored) = (Site::on_postgres(), Site::on_postgres());
+    let site = Site::on_postgres();
+    let restored = Site::on_postgres();
     site.configured(2, "");
     site.ok("recant migrate; recant refresh; recant revoke --serial 1");
-    site.ok(
-        &block("docs/how-to/operations.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE")
-    );
+    site.ok(&block("docs/how-to/backup.md", "pg_dump")[0].replace(" recant", " $RECANT_DATABASE"));
     let url = &restored.database;
     site.ok(&format!(
         "pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"
     ));
-    let (responder, asker) = (restored.serve("recant-responder"), site.asker("ca.pem"));
+    let responder = restored.serve("recant-responder");
+    let asker = site.asker("ca.pem");
     assert_eq!(
         [asker.ask(&responder, 1), asker.ask(&responder, 2)],
         [Said::Revoked, Said::Good]
@@ -77,6 +77,7 @@ fn the_readmes_single_process_and_production_commands_work() {
     };
     assert!(export.starts_with("export RECANT_DATABASE=postgres://"));
     site.ok(&setup.join("\n"));
-    let (_refresher, responder) = (site.serve(refresher), site.serve(responder));
+    let _refresher = site.serve(refresher);
+    let responder = site.serve(responder);
     asker.until(&responder, 1, Said::Good);
 }
