@@ -1,6 +1,6 @@
 //! Runs the commands in the README, the demo and the backup guide as they are written.
 
-use recant_testkit::repository;
+use recant_testkit::{free_port, repository};
 
 use recant_e2e::{Said, Site};
 
@@ -38,6 +38,23 @@ fn the_demos_commands_work_when_pasted() {
         .says("spare.pem: revoked")
         .says("Serial Number: 1003")
         .never_says("Verify Failure");
+}
+
+#[test]
+fn the_readmes_bare_checks_find_the_demo_through_its_certificates() {
+    let site = Site::on_sqlite();
+    let demo = site.serve(&format!("recant demo --listen 127.0.0.1:{}", free_port()));
+    demo.until_logged("Ctrl-C");
+
+    let steps = block("README.md", "cd recant-demo");
+    let [_install, enter_folder, check_good, check_revoked] = &steps[..] else {
+        panic!("{steps:?}")
+    };
+    site.ok(&format!("{enter_folder}; {check_good}"))
+        .says("result: good");
+    site.sh(&format!("{enter_folder}; {check_revoked}"))
+        .exits(4)
+        .says("result: revoked");
 }
 
 #[test]
