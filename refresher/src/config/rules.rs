@@ -1,6 +1,7 @@
 //! Checks an issuer's settings against each other, without opening any file.
 
 use recant_pki::policy::ScheduleError;
+use recant_pki::webpki::Violation;
 use recant_settings::Seconds;
 use recant_sources::Format;
 
@@ -21,7 +22,7 @@ pub enum ConfigError {
     #[error("[issuer.crl]: {0}")]
     CrlSchedule(ScheduleError),
     #[error("under the webpki profile, {0}")]
-    Webpki(&'static str),
+    Webpki(Violation),
     #[error("hashes must name sha1, sha256 or both")]
     NoHash,
     #[error("signer_cert and signer_key go together")]

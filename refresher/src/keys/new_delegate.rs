@@ -1,6 +1,6 @@
 //! Has a CA issue an OCSP delegate for a new key.
 
-use recant_pki::delegate::DelegateRequest;
+use recant_pki::delegate::{DelegateRequest, IssueDelegateError};
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Help, Serial, SerialError, Timestamp};
 use zeroize::Zeroizing;
@@ -26,7 +26,7 @@ pub(crate) enum IssueError {
     #[error("cannot issue an OCSP delegate: {0}")]
     Serial(#[from] SerialError),
     #[error("cannot issue an OCSP delegate: {0}")]
-    Certificate(String),
+    Certificate(#[from] IssueDelegateError<SignError>),
     #[error("cannot issue an OCSP delegate: {0}")]
     Unusable(#[from] SignerError),
 }
@@ -59,11 +59,7 @@ impl Signer {
             not_before: now - (backdate + CLOCK_SKEW).min(MAX_BACKDATE),
             not_after: (now + lifetime).min(self.expiry()),
         };
-        let certificate = request
-            .issue(self.algorithm(), |data| {
-                self.sign(data).map_err(|error| error.one_line())
-            })
-            .map_err(IssueError::Certificate)?;
+        let certificate = request.issue(self.algorithm(), |data| self.sign(data))?;
         let signer = Signer::delegate(self.certificate(), certificate, key, now)?;
         Ok(NewDelegate { signer, pkcs8 })
     }

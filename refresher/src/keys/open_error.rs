@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use recant_pki::webpki::Violation;
 use recant_pki::{CertificateError, DelegateError, Help, IssuerName, VerifyError};
 use recant_settings::SecretError;
 
@@ -109,7 +110,7 @@ pub enum OpenError {
     },
     /// The certificate breaks this rule of the Baseline Requirements.
     #[error("under the webpki profile, {0}")]
-    Webpki(&'static str),
+    Webpki(Violation),
     /// There is no key to issue automatic delegates with.
     #[error("delegate = \"auto\" needs the CA's key")]
     AutoDelegateNeedsKey,
