@@ -7,9 +7,9 @@ use recant_pki::crl::{CrlHeader, CrlLinks, CrlNumber, CrlWriter, Entry};
 use recant_pki::{Reason, Revocation, Serial, SerialFormat};
 use recant_refresher::keys::Signer;
 use recant_service::now;
-use recant_sources::cfssl::{Cursor, Detail};
-use recant_sources::list::{self, List, Purpose};
-use recant_sources::{Options, stand_in_issuer};
+use recant_sources::cfssl::{PageCursor, RowDetail};
+use recant_sources::list::{self, ListPurpose, ListReader};
+use recant_sources::{SourceOptions, stand_in_issuer};
 
 use crate::{Invocation, Usage, database, is_of, keys, print_base64};
 
@@ -45,11 +45,11 @@ pub async fn from_database(asked: &Invocation) -> Result<usize> {
     let (ca, identifier) = (signer.certificate(), signer.certificate().key_identifier());
     let (mut database, mut cursor, mut entries, mut faults) = (
         database(asked, false).await?,
-        Cursor::default(),
+        PageCursor::default(),
         BTreeMap::new(),
         0,
     );
-    while let Some(rows) = database.page(&mut cursor, Detail::Everything).await? {
+    while let Some(rows) = database.page(&mut cursor, RowDetail::Everything).await? {
         // An entry must be on one CRL after its certificate has expired (RFC 5280 §3.3).
         for row in rows.iter().filter(|row| {
             row.status != b"good" && row.expiry().is_none_or(|expiry| expiry + validity >= now())
@@ -88,26 +88,26 @@ pub fn from_list(asked: &Invocation) -> Result<()> {
         keys::read(input)?,
         [stand_in_issuer(signer.certificate().clone())],
     );
-    let options = Options {
+    let options = SourceOptions {
         serial_format: Some(SerialFormat::Decimal),
-        ..Options::default()
+        ..SourceOptions::default()
     };
-    let purpose = Purpose {
+    let purpose = ListPurpose {
         reason: revocation.reason,
         takes_unrecorded: true,
     };
-    for entry in List::open(&file[..], &issuers, &options, purpose).context(input.clone())? {
+    for entry in ListReader::open(&file[..], &issuers, &options, purpose).context(input.clone())? {
         match entry.context(input.clone())? {
-            (_, list::Entry::Title { serials, .. }) if serials.is_empty() => {}
+            (_, list::ListEntry::Title { serials, .. }) if serials.is_empty() => {}
             // There is no record to ask whether it is a serial.
-            (line, list::Entry::Title { text, .. }) => bail!(
+            (line, list::ListEntry::Title { text, .. }) => bail!(
                 "{input}, line {line}: {text:?} may hold a serial; to make it a comment, begin it with #"
             ),
-            (_, list::Entry::Serial { serial, .. }) => drop(entries.insert(serial, revocation)),
-            (line, list::Entry::Certificate(_)) => {
+            (_, list::ListEntry::Serial { serial, .. }) => drop(entries.insert(serial, revocation)),
+            (line, list::ListEntry::Certificate(_)) => {
                 bail!("{input}, line {line}: it is a certificate, and not a serial")
             }
-            (line, list::Entry::Bad(why)) => bail!("{input}, line {line}: {why}"),
+            (line, list::ListEntry::Bad(why)) => bail!("{input}, line {line}: {why}"),
         }
     }
     print(

@@ -57,7 +57,7 @@ pub struct Invocation {
     pub log_level: Option<Level>,
 }
 
-fn defaults(flags: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
+fn defaults(flags: &'static str) -> impl Iterator<FeedItem = (&'static str, &'static str)> {
     flags.split(' ').filter_map(|flag| flag.split_once('='))
 }
 

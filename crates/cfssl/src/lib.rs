@@ -11,7 +11,7 @@ mod sign;
 
 use anyhow::Result;
 use recant_pki::Certificate;
-use recant_sources::cfssl::{CertDb, Row};
+use recant_sources::cfssl::{CertDb, CertificateRow};
 
 pub use flags::{Invocation, Usage, usage_text};
 
@@ -45,7 +45,7 @@ async fn database(asked: &Invocation, writes: bool) -> Result<CertDb> {
 
 /// Whether the row is this CA's. The database is the CA's own record, so a signature is checked
 /// only where the key identifiers do not settle it.
-fn is_of(row: &Row, ca: &Certificate, identifier: &[u8]) -> Result<bool, String> {
+fn is_of(row: &CertificateRow, ca: &Certificate, identifier: &[u8]) -> Result<bool, String> {
     match row.certificate() {
         Ok(whole)
             if whole

@@ -9,7 +9,7 @@ use recant_pki::{Certificate, Hash, Timestamp};
 use recant_refresher::keys::Signer;
 use recant_refresher::ocsp::{BatchSigner, Urgency};
 use recant_service::now;
-use recant_sources::cfssl::{Cursor, Detail, Engine, Response, Row};
+use recant_sources::cfssl::{CertDbEngine, CertificateRow, PageCursor, ResponseRow, RowDetail};
 use recant_store::ToSign;
 use tokio::sync::mpsc;
 
@@ -18,10 +18,10 @@ use crate::{Invocation, database, is_of, keys};
 /// With how many rows were at fault.
 fn sign(
     (ca, signer, policy): &(Certificate, Signer, OcspPolicy),
-    rows: Vec<Row>,
-) -> Result<(Vec<Response>, usize)> {
+    rows: Vec<CertificateRow>,
+) -> Result<(Vec<ResponseRow>, usize)> {
     let (now, identifier) = (now(), ca.key_identifier());
-    let record = |row: &Row| {
+    let record = |row: &CertificateRow| {
         if row.expiry().is_some_and(|expiry| expiry < now) || !is_of(row, ca, &identifier)? {
             return Ok(None);
         }
@@ -55,7 +55,7 @@ fn sign(
             .sign_all(&records, Urgency::Routine)?,
     );
     let responses = signed.filter_map(|(key, (_, signed))| {
-        Some(Response {
+        Some(ResponseRow {
             key,
             body: signer.assemble(signed.parts[0].as_ref()?),
             expiry: signed.window.next_update,
@@ -83,8 +83,8 @@ pub async fn run(asked: &Invocation) -> Result<usize> {
     );
     let (shared, (pages, mut signing)) = (Arc::new((ca, signer, policy)), mpsc::channel(2));
     let reading = async move {
-        let mut cursor = Cursor::default();
-        while let Some(rows) = reader.page(&mut cursor, Detail::Everything).await? {
+        let mut cursor = PageCursor::default();
+        while let Some(rows) = reader.page(&mut cursor, RowDetail::Everything).await? {
             let shared = shared.clone();
             pages
                 .send(tokio::task::spawn_blocking(move || sign(&shared, rows)))
@@ -99,7 +99,7 @@ pub async fn run(asked: &Invocation) -> Result<usize> {
             writer.put_responses(&responses).await?;
             (signed, faults) = (signed + responses.len(), faults + more);
         }
-        if writer.engine() == Engine::Sqlite {
+        if writer.engine() == CertDbEngine::Sqlite {
             writer.execute(MEND_TWINS, &[]).await?;
         }
         if signed == 0 {

@@ -3,7 +3,7 @@
 use anyhow::{Result, anyhow, bail};
 use recant_pki::{Change, Owner, Revocation, Serial, SerialFormat, StatusWithHolds};
 use recant_service::now;
-use recant_sources::cfssl::{Detail, Row, key_identifier};
+use recant_sources::cfssl::{CertificateRow, RowDetail, key_identifier};
 
 use crate::{Invocation, Usage, database};
 
@@ -16,7 +16,7 @@ pub async fn run(asked: &Invocation) -> Result<()> {
         Change::Revoke(Revocation::new(now(), asked.parsed("reason")?)),
         database(asked, true).await?,
     );
-    let is_meant = |row: &Row| {
+    let is_meant = |row: &CertificateRow| {
         row.names(&identifier)
             || row
                 .certificate()
@@ -25,7 +25,7 @@ pub async fn run(asked: &Invocation) -> Result<()> {
     // Until no row is left to change: another process may write between the read and the update.
     for _ in 0..10 {
         let (rows, mut is_done) = (
-            database.with_serial(serial, Detail::Everything).await?,
+            database.with_serial(serial, RowDetail::Everything).await?,
             true,
         );
         if !rows.iter().any(is_meant) {

@@ -15,7 +15,7 @@ use recant_pki::response::ErrorStatus::{self, TryLater, Unauthorized};
 use recant_pki::{CertId, Status};
 use recant_responder::foreign::{self, Responses};
 use recant_service::{http, now, signals};
-use recant_sources::cfssl::{CertDb, CertDbError, Detail, Row};
+use recant_sources::cfssl::{CertDb, CertDbError, CertificateRow, RowDetail};
 use tokio::sync::Semaphore;
 
 use crate::{Invocation, Usage, database};
@@ -51,7 +51,7 @@ impl Stored {
         })
     }
 
-    pub fn is_outdated_by(&self, row: &Row) -> bool {
+    pub fn is_outdated_by(&self, row: &CertificateRow) -> bool {
         self.is_good && row.status != b"good"
     }
 }
@@ -139,7 +139,7 @@ struct FromDatabase {
 }
 
 impl FromDatabase {
-    async fn rows(&self, id: CertId) -> Result<Vec<Row>, CertDbError> {
+    async fn rows(&self, id: CertId) -> Result<Vec<CertificateRow>, CertDbError> {
         let _slot = self.slots.acquire().await;
         let mut kept = self.idle.lock().ok().and_then(|mut idle| idle.pop());
         loop {
@@ -147,7 +147,7 @@ impl FromDatabase {
                 Some(database) => (false, database),
                 None => (true, CertDb::open(&self.config, false).await?),
             };
-            match database.with_serial(id.serial, Detail::Response).await {
+            match database.with_serial(id.serial, RowDetail::Response).await {
                 // The server may have closed it while it was idle.
                 Err(_) if !is_new => {}
                 rows => {

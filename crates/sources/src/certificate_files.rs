@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 use recant_pki::{Certificate, CertificateError, pem};
 use recant_settings::bounded;
 
-use crate::Problem;
-use crate::lines::Lines;
+use crate::SourceProblem;
+use crate::lines::TextLines;
 
 /// For one DER file or PEM block, which may be a PKCS#7 bundle.
 const MAX_BLOCK: usize = bounded::MAX_FILE;
 
 /// A certificate, with its line if the file is text.
-pub type Found = Result<(Option<usize>, Certificate), Problem>;
+pub type Found = Result<(Option<usize>, Certificate), SourceProblem>;
 
 /// The files at or under `path`. Hidden ones are editors' and Kubernetes's working copies.
 pub fn files(path: &Path) -> impl Iterator<Item = Result<PathBuf, walkdir::Error>> {
@@ -57,7 +57,7 @@ pub fn scan<E>(path: &Path, take: &mut dyn FnMut(Found) -> Result<(), E>) -> Res
         Err(error)
             if !(error.kind() == io::ErrorKind::PermissionDenied && is_named_as_key(path)) =>
         {
-            take(Err(Problem::new(path, None, error)))
+            take(Err(SourceProblem::new(path, None, error)))
         }
         _ => taken,
     }
@@ -74,7 +74,7 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
                 Ok(all) => all
                     .into_iter()
                     .all(|certificate| take(Ok((None, certificate)))),
-                Err(error) => take(Err(Problem::new(path, None, error))),
+                Err(error) => take(Err(SourceProblem::new(path, None, error))),
             },
         );
     }
@@ -86,12 +86,14 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
         Ok(all) => all
             .into_iter()
             .all(|certificate| take(Ok((Some(block.line), certificate)))),
-        Err(CertificateError::Pem(line, error)) => take(Err(Problem::new(path, Some(line), error))),
-        Err(error) => take(Err(Problem::new(path, Some(block.line), error))),
+        Err(CertificateError::Pem(line, error)) => {
+            take(Err(SourceProblem::new(path, Some(line), error)))
+        }
+        Err(error) => take(Err(SourceProblem::new(path, Some(block.line), error))),
     };
     file.rewind()?;
     let (mut scanner, mut blocks) = (pem::Scanner::default(), 0);
-    for line in Lines::new(file)? {
+    for line in TextLines::new(file)? {
         let line = line?;
         let block = scanner.push(line.number, line.text.as_deref().unwrap_or("?"));
         if let Some(block) = block.or_else(|| {
@@ -115,5 +117,5 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<boo
     let fault = (blocks == 0 && promised)
         .then(|| Certificate::first_in(&start).err())
         .flatten();
-    Ok(fault.is_none_or(|error| take(Err(Problem::new(path, None, error)))))
+    Ok(fault.is_none_or(|error| take(Err(SourceProblem::new(path, None, error)))))
 }

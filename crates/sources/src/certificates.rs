@@ -9,11 +9,11 @@ use recant_pki::{Certificate, IssuerName, VerifyError};
 use recant_store::{Issuer, IssuerId, StatusReport};
 
 use crate::certificate_files::{files, scan};
-use crate::feed::{Chunk, Feed, Item};
-use crate::{Options, Problem, digest, stamp};
+use crate::feed::{Feed, FeedChunk, FeedItem};
+use crate::{SourceOptions, SourceProblem, digest, stamp};
 
 #[derive(Debug, thiserror::Error)]
-pub enum NoIssuer {
+pub enum IssuerMatchError {
     #[error("it was issued by {0}, which is not among the issuers")]
     Unknown(String),
     #[error("it names the issuer \"{0}\", but {1}")]
@@ -24,7 +24,7 @@ pub enum NoIssuer {
 pub fn issuer_of<'a>(
     certificate: &Certificate,
     issuers: &'a [Issuer],
-) -> Result<&'a Issuer, NoIssuer> {
+) -> Result<&'a Issuer, IssuerMatchError> {
     issuer_among(
         certificate,
         issuers
@@ -37,37 +37,42 @@ pub fn issuer_of<'a>(
 pub fn issuer_among<'a, T>(
     certificate: &Certificate,
     issuers: impl Iterator<Item = (T, &'a IssuerName, &'a Certificate)>,
-) -> Result<T, NoIssuer> {
+) -> Result<T, IssuerMatchError> {
     let mut failure = None;
     for (issuer, name, ca) in issuers.filter(|(_, _, ca)| certificate.names_issuer(ca)) {
         match certificate.verify_under(ca) {
             Ok(()) => return Ok(issuer),
-            Err(error) => failure = Some(NoIssuer::Unverified(name.to_string(), error)),
+            Err(error) => failure = Some(IssuerMatchError::Unverified(name.to_string(), error)),
         }
     }
-    Err(failure.unwrap_or_else(|| NoIssuer::Unknown(certificate.issuer())))
+    Err(failure.unwrap_or_else(|| IssuerMatchError::Unknown(certificate.issuer())))
 }
 
-struct Reader<'a> {
+struct CertificateReader<'a> {
     feed: &'a Feed,
     only: Option<IssuerId>,
     details_only: bool,
-    chunk: Chunk,
+    chunk: FeedChunk,
 }
 
-pub fn read(path: &Path, only: Option<IssuerId>, options: &Options, feed: &Feed) -> io::Result<()> {
+pub fn read(
+    path: &Path,
+    only: Option<IssuerId>,
+    options: &SourceOptions,
+    feed: &Feed,
+) -> io::Result<()> {
     std::fs::metadata(path)?;
-    let mut reader = Reader {
+    let mut reader = CertificateReader {
         feed,
         only,
         details_only: options.details_only,
-        chunk: Chunk::default(),
+        chunk: FeedChunk::default(),
     };
     for file in files(path) {
         let file: Arc<Path> = match file {
             Ok(file) => file.into(),
             Err(error) => {
-                reader.chunk.problems.push(Problem::new(
+                reader.chunk.problems.push(SourceProblem::new(
                     error.path().unwrap_or(path),
                     None,
                     &error,
@@ -100,7 +105,7 @@ pub fn read(path: &Path, only: Option<IssuerId>, options: &Options, feed: &Feed)
     feed.send(reader.chunk)
 }
 
-impl Reader<'_> {
+impl CertificateReader<'_> {
     fn take(&mut self, path: &Arc<Path>, line: Option<usize>, certificate: Certificate) {
         // The rest of a chain: a root, or one of our issuers whose own issuer is not.
         let is_chain = |certificate: &Certificate| {
@@ -120,20 +125,22 @@ impl Reader<'_> {
                     // An expiry that contradicted the index's would hold back that index's revocations.
                     (report.register, report.expires_at) = (false, None);
                 }
-                let item = Item::new(issuer.id, path, line, report);
+                let item = FeedItem::new(issuer.id, path, line, report);
                 return self.feed.take(&mut self.chunk, item, Claim::default());
             }
             _ if is_chain(&certificate) => return,
             // A CA's folder keeps what its earlier keys issued.
-            Ok(_) | Err(NoIssuer::Unknown(_) | NoIssuer::Unverified(_, VerifyError::Mismatch))
-                if self.details_only =>
-            {
+            Ok(_)
+            | Err(
+                IssuerMatchError::Unknown(_)
+                | IssuerMatchError::Unverified(_, VerifyError::Mismatch),
+            ) if self.details_only => {
                 return;
             }
             Ok(issuer) => format!("it belongs to the issuer \"{}\"", issuer.name),
             Err(error) => error.to_string(),
         };
-        self.chunk.problems.push(Problem::new(
+        self.chunk.problems.push(SourceProblem::new(
             path,
             line,
             format!("{}: {message}", certificate.subject()),

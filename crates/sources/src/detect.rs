@@ -6,14 +6,14 @@ use std::path::Path;
 
 use recant_pki::Certificate;
 
-use crate::lines::Lines;
-use crate::{Format, index, table};
+use crate::lines::TextLines;
+use crate::{SourceFormat, index, table};
 
 const START: u64 = 256 * 1024;
 
 #[derive(Debug, PartialEq)]
 pub enum Detected {
-    Records(Format),
+    Records(SourceFormat),
     /// A key, a request or JSON: what a shell pattern picks up beside certificates.
     Bystander,
     Binary,
@@ -22,10 +22,10 @@ pub enum Detected {
 
 /// Whether a file has a CA's word on statuses, which reading it as certificates would pass over.
 pub fn has_statuses(path: &Path) -> io::Result<bool> {
-    if matches!(detect(path)?, Detected::Records(format) if format != Format::Certificates) {
+    if matches!(detect(path)?, Detected::Records(format) if format != SourceFormat::Certificates) {
         return Ok(true);
     }
-    for line in Lines::new(File::open(path)?)? {
+    for line in TextLines::new(File::open(path)?)? {
         if line?
             .text
             .is_ok_and(|text| text.contains("-----BEGIN X509 CRL-----"))
@@ -38,14 +38,14 @@ pub fn has_statuses(path: &Path) -> io::Result<bool> {
 
 pub fn detect(path: &Path) -> io::Result<Detected> {
     if path.to_str().is_some_and(recant_service::fetch::is_url) {
-        return Ok(Detected::Records(Format::Crl));
+        return Ok(Detected::Records(SourceFormat::Crl));
     } else if std::fs::metadata(path)?.is_dir() {
-        return Ok(Detected::Records(Format::Certificates));
+        return Ok(Detected::Records(SourceFormat::Certificates));
     }
     let mut start = Vec::new();
     File::open(path)?.take(START).read_to_end(&mut start)?;
     if table::is_zip(&start) {
-        return Ok(Detected::Records(Format::Csv));
+        return Ok(Detected::Records(SourceFormat::Csv));
     }
     let text = recant_pki::text::decode(&start);
     let mut lines = text
@@ -69,9 +69,9 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
     let is_json = first.starts_with(['{', '[']);
     Ok(Detected::Records(
         if is_json && first.contains("\"recant-export\"") {
-            Format::Recant
+            SourceFormat::Recant
         } else if text.contains("\"data_source\"") && text.contains("\"driver\"") {
-            Format::Cfssl
+            SourceFormat::Cfssl
         } else if !is_json
             && !index::looks_like(first)
             && !is_binary
@@ -79,11 +79,11 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
             && table::has_header(&start)
         {
             // Before the index, since rows that begin with a status and have TABs between look like its lines.
-            Format::Csv
+            SourceFormat::Csv
         } else if first.is_empty() && (named(&["txt"]) || path.extension().is_none())
             || (!is_binary && lines.any(index::looks_like))
         {
-            Format::OpensslIndex
+            SourceFormat::OpensslIndex
         } else if first.is_empty() && !named_as_certificate {
             return Ok(Detected::Unknown);
         } else if is_json
@@ -92,24 +92,24 @@ pub fn detect(path: &Path) -> io::Result<Detected> {
                     .to_lowercase()
                     .contains("serial"))
         {
-            Format::JsonLines
+            SourceFormat::JsonLines
         } else if named(&["csv", "tsv", "xls", "xlsx", "ods"]) {
-            Format::Csv
+            SourceFormat::Csv
         } else if has_block(&["CERTIFICATE", "PKCS7", "CMS"])
             || Certificate::is_bundle(&start)
             || Certificate::from_der(&start).is_ok()
         {
-            Format::Certificates
+            SourceFormat::Certificates
         } else if has_block(&["CRL"])
             || named(&["crl"])
             || first.starts_with("Certificate Revocation List")
             || is_der_crl(&start)
         {
-            Format::Crl
+            SourceFormat::Crl
         } else if !blocks.is_empty() || named(&["json", "key", "csr", "req"]) {
             return Ok(Detected::Bystander);
         } else if named_as_certificate {
-            Format::Certificates
+            SourceFormat::Certificates
         } else {
             return Ok(if is_binary {
                 Detected::Binary

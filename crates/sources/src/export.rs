@@ -16,9 +16,9 @@ use recant_store::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::feed::{Chunk, Extras, Feed, Item};
-use crate::lines::{self, Lines};
-use crate::{PassError, Problem, Source};
+use crate::feed::{Feed, FeedChunk, FeedItem, ItemExtras};
+use crate::lines::{self, TextLines};
+use crate::{PassError, Source, SourceProblem};
 
 /// A line has a whole certificate, and the API takes those of up to 1 MiB.
 const MAX_LINE: usize = 4 << 20;
@@ -27,7 +27,7 @@ const VERSION: u32 = 1;
 /// In this order.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
-enum Line {
+enum ExportLine {
     RecantExport {
         version: u32,
     },
@@ -58,14 +58,14 @@ enum Line {
         this_update: Timestamp,
         next_update: Option<Timestamp>,
     },
-    Certificate(Listed),
+    Certificate(CertificateLine),
     /// Without it, the file was cut short.
     End,
 }
 
 /// Its reason and times are read as text, so that an odd one cannot lose the line's revocation.
 #[derive(Serialize, Deserialize)]
-struct Listed {
+struct CertificateLine {
     issuer: IssuerName,
     serial: Serial,
     status: String,
@@ -87,7 +87,7 @@ fn listed(
         der,
         in_source,
     }: ExportedRecord,
-) -> Line {
+) -> ExportLine {
     let Record {
         serial,
         standing,
@@ -97,7 +97,7 @@ fn listed(
         ..
     } = record;
     let revocation = standing.status.revocation();
-    Line::Certificate(Listed {
+    ExportLine::Certificate(CertificateLine {
         issuer: issuer.name.clone(),
         serial,
         status: standing.status.word().into(),
@@ -137,7 +137,7 @@ pub async fn each_record(
 async fn about(
     store: &Store,
     issuer: &Issuer,
-) -> Result<Vec<Line>, Box<dyn std::error::Error + Send + Sync>> {
+) -> Result<Vec<ExportLine>, Box<dyn std::error::Error + Send + Sync>> {
     let (
         Issuer {
             id,
@@ -152,7 +152,7 @@ async fn about(
     let next_crl_number =
         hex::encode(CrlNumber::next(crls.last_number(), crls.seed.as_ref(), 0)?.to_bytes());
     let names = issuer.former_names.iter().chain([&name]).cloned().collect();
-    let mut lines = vec![Line::Issuer {
+    let mut lines = vec![ExportLine::Issuer {
         names,
         certificate: certificate.to_pem(),
         policy,
@@ -160,7 +160,7 @@ async fn about(
         next_crl_number,
     }];
     for (hash, reason) in store.blocked_keys(id).await? {
-        lines.push(Line::BlockedKey {
+        lines.push(ExportLine::BlockedKey {
             issuer: name.clone(),
             key_hash: hex::encode(hash),
             reason,
@@ -172,7 +172,7 @@ async fn about(
         .into_iter()
         .filter(|(_, retired)| retired.is_some())
     {
-        lines.push(Line::RetiredDelegate {
+        lines.push(ExportLine::RetiredDelegate {
             issuer: name.clone(),
             certificate: delegate.to_pem(),
         });
@@ -186,7 +186,7 @@ async fn about(
     } in store.source_crls(id).await?
     {
         let number = number.map(|number| hex::encode(number.to_bytes()));
-        lines.push(Line::AppliedCrl {
+        lines.push(ExportLine::AppliedCrl {
             issuer: name.clone(),
             coverage,
             is_delta,
@@ -199,8 +199,8 @@ async fn about(
 }
 
 pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> io::Result<()> {
-    let mut put = |line: Line| writeln!(out, "{}", serde_json::to_string(&line)?);
-    put(Line::RecantExport { version: VERSION })?;
+    let mut put = |line: ExportLine| writeln!(out, "{}", serde_json::to_string(&line)?);
+    put(ExportLine::RecantExport { version: VERSION })?;
     for issuer in issuers {
         about(store, issuer)
             .await
@@ -211,26 +211,26 @@ pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> i
     for issuer in issuers {
         each_record(store, issuer.id, |whole| put(listed(issuer, whole))).await?;
     }
-    put(Line::End)
+    put(ExportLine::End)
 }
 
 fn lines(
     file: impl Read,
-) -> io::Result<impl Iterator<Item = io::Result<(usize, Result<Line, String>)>>> {
-    let parse = |lines::Line { number, text }| match text
+) -> io::Result<impl Iterator<Item = io::Result<(usize, Result<ExportLine, String>)>>> {
+    let parse = |lines::TextLine { number, text }| match text
         .map_err(|error| error.to_string())
         .and_then(|text| serde_json::from_str(&text).map_err(|error| error.to_string()))
     {
-        Ok(Line::RecantExport { version }) if version > VERSION => Err(io::Error::other(format!(
-            "it is of version {version}, from a newer Recant"
-        ))),
+        Ok(ExportLine::RecantExport { version }) if version > VERSION => Err(io::Error::other(
+            format!("it is of version {version}, from a newer Recant"),
+        )),
         line => Ok((number, line)),
     };
-    let is_blank = |line: &io::Result<lines::Line>| {
+    let is_blank = |line: &io::Result<lines::TextLine>| {
         line.as_ref()
             .is_ok_and(|line| line.text.as_ref().is_ok_and(|text| text.trim().is_empty()))
     };
-    Ok(Lines::new(file)?
+    Ok(TextLines::new(file)?
         .up_to(MAX_LINE)
         .filter(move |line| !is_blank(line))
         .map(move |line| parse(line?)))
@@ -253,7 +253,7 @@ pub(crate) async fn restore_issuers(
             (
                 (
                     _,
-                    Ok(Line::Issuer {
+                    Ok(ExportLine::Issuer {
                         names,
                         certificate,
                         policy,
@@ -311,7 +311,7 @@ pub(crate) async fn restore_issuers(
             (
                 (
                     _,
-                    Ok(Line::BlockedKey {
+                    Ok(ExportLine::BlockedKey {
                         key_hash, reason, ..
                     }),
                 ),
@@ -325,7 +325,7 @@ pub(crate) async fn restore_issuers(
                     )
                     .await?;
             }
-            ((_, Ok(Line::RetiredDelegate { certificate, .. })), Some(issuer)) => {
+            ((_, Ok(ExportLine::RetiredDelegate { certificate, .. })), Some(issuer)) => {
                 store
                     .register_delegate(issuer, &parse(&certificate)?, by, now())
                     .await?;
@@ -337,7 +337,7 @@ pub(crate) async fn restore_issuers(
             (
                 (
                     _,
-                    Ok(Line::AppliedCrl {
+                    Ok(ExportLine::AppliedCrl {
                         coverage,
                         is_delta,
                         number,
@@ -365,7 +365,7 @@ pub(crate) async fn restore_issuers(
                     )
                     .await?;
             }
-            ((_, Ok(Line::Certificate(_))), _) => break,
+            ((_, Ok(ExportLine::Certificate(_))), _) => break,
             ((number, Err(why)), _) => {
                 return Err(source.unreadable(format!("line {number}: {why}")));
             }
@@ -375,9 +375,9 @@ pub(crate) async fn restore_issuers(
     Ok(())
 }
 
-impl Listed {
+impl CertificateLine {
     /// One for each owner of its hold.
-    fn records(self, issuer: &Issuer) -> Result<Vec<(StatusReport, Claim, Extras)>, String> {
+    fn records(self, issuer: &Issuer) -> Result<Vec<(StatusReport, Claim, ItemExtras)>, String> {
         let status = match &*self.status {
             "revoked" => ClaimedStatus::Revoked,
             // An export releases nothing, since a hold here may be newer than it.
@@ -428,10 +428,10 @@ impl Listed {
                 (status == ClaimedStatus::Revoked && !self.in_source).then_some(Owner::Operators),
             );
         }
-        let extras = |owner| Extras {
+        let extras = |owner| ItemExtras {
             owner,
             labels: self.labels.clone(),
-            ..Extras::default()
+            ..ItemExtras::default()
         };
         Ok(owners
             .into_iter()
@@ -446,14 +446,14 @@ pub(crate) fn read(
     only: Option<IssuerId>,
     feed: &Feed,
 ) -> io::Result<()> {
-    let (path, mut chunk, mut is_whole) = (Arc::from(path), Chunk::default(), false);
+    let (path, mut chunk, mut is_whole) = (Arc::from(path), FeedChunk::default(), false);
     // By the export's name for it, the issuer that has its subject and key.
     let mut known = std::collections::HashMap::new();
     for line in lines(file)? {
         let (number, line) = line?;
-        is_whole = matches!(line, Ok(Line::End));
+        is_whole = matches!(line, Ok(ExportLine::End));
         let taken = line.and_then(|line| match line {
-            Line::Issuer {
+            ExportLine::Issuer {
                 mut names,
                 certificate,
                 ..
@@ -475,7 +475,7 @@ pub(crate) fn read(
                     certificate.subject()
                 ))
             }
-            Line::Certificate(listed) => {
+            ExportLine::Certificate(listed) => {
                 let Some(issuer) = known
                     .get(&listed.issuer)
                     .ok_or("no line before it describes its issuer")?
@@ -483,10 +483,10 @@ pub(crate) fn read(
                     return Ok(());
                 };
                 for (report, claim, extras) in listed.records(issuer)? {
-                    let item = Item::new(issuer.id, &path, Some(number), report);
+                    let item = FeedItem::new(issuer.id, &path, Some(number), report);
                     feed.take(
                         &mut chunk,
-                        Item {
+                        FeedItem {
                             extras: Some(extras.into()),
                             ..item
                         },
@@ -500,13 +500,14 @@ pub(crate) fn read(
         chunk.problems.extend(
             taken
                 .err()
-                .map(|why| Problem::new(&path, Some(number), why)),
+                .map(|why| SourceProblem::new(&path, Some(number), why)),
         );
         feed.send_if_full(&mut chunk)?;
     }
     chunk.problems.extend(
-        (!is_whole)
-            .then(|| Problem::new(&path, None, "the export has no end line; it was cut short")),
+        (!is_whole).then(|| {
+            SourceProblem::new(&path, None, "the export has no end line; it was cut short")
+        }),
     );
     feed.send(chunk)
 }

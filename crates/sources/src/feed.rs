@@ -10,22 +10,22 @@ use recant_pki::claim::{Claim, ClaimError, ClaimOutcome};
 use recant_pki::{CRL_ONLY, Change, Owner, Serial, Timestamp};
 use recant_store::{BATCH, Issuer, IssuerId, Labels, StatusReport};
 
-use crate::{Digest, Problem};
+use crate::{Digest, SourceProblem};
 
 /// It runs on a thread of its own, and may be run twice.
-pub type Reader = Arc<dyn Fn(&Feed) -> io::Result<()> + Send + Sync>;
+pub type ReadFn = Arc<dyn Fn(&Feed) -> io::Result<()> + Send + Sync>;
 
-pub struct Item {
+pub struct FeedItem {
     pub issuer: IssuerId,
     pub path: Arc<Path>,
     pub line: Option<usize>,
     pub report: StatusReport,
     /// Most have none, and there may be a hundred thousand in memory.
-    pub extras: Option<Box<Extras>>,
+    pub extras: Option<Box<ItemExtras>>,
 }
 
 #[derive(Default)]
-pub struct Extras {
+pub struct ItemExtras {
     /// Who says so, if not the source.
     pub owner: Option<Owner>,
     pub labels: Labels,
@@ -35,7 +35,7 @@ pub struct Extras {
     pub as_decimal: Option<recant_pki::Serial>,
 }
 
-impl Item {
+impl FeedItem {
     pub fn new(
         issuer: IssuerId,
         path: &Arc<Path>,
@@ -52,8 +52,8 @@ impl Item {
     }
 
     /// A message about this record, with its place and its serial.
-    pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
-        Problem::new(
+    pub fn problem(&self, message: impl std::fmt::Display) -> SourceProblem {
+        SourceProblem::new(
             &self.path,
             self.line,
             format!("{message} (serial {})", self.report.serial),
@@ -80,10 +80,10 @@ impl Item {
 }
 
 #[derive(Default)]
-pub struct Chunk {
+pub struct FeedChunk {
     /// Readers add to these with [`Feed::take`] alone.
-    pub items: Vec<Item>,
-    pub problems: Vec<Problem>,
+    pub items: Vec<FeedItem>,
+    pub problems: Vec<SourceProblem>,
     /// Records that were passed over because they were applied before.
     pub unchanged: usize,
     /// What this chunk completes, and later passes need not read.
@@ -95,14 +95,14 @@ pub struct Feed {
     pub now: Timestamp,
     pub issuers: Arc<[Issuer]>,
     applied: HashSet<Digest>,
-    sink: Box<dyn Fn(Chunk) -> io::Result<()> + Send>,
+    sink: Box<dyn Fn(FeedChunk) -> io::Result<()> + Send>,
     problems: Cell<usize>,
 }
 
-impl Chunk {
+impl FeedChunk {
     /// Whether a later pass may skip what this came from. Bad lines are to be reported again, and holds seen again.
     pub fn is_settled(&self) -> bool {
-        self.problems.is_empty() && !self.items.iter().any(Item::is_hold)
+        self.problems.is_empty() && !self.items.iter().any(FeedItem::is_hold)
     }
 }
 
@@ -111,7 +111,7 @@ impl Feed {
         now: Timestamp,
         issuers: Arc<[Issuer]>,
         applied: &[u8],
-        sink: impl Fn(Chunk) -> io::Result<()> + Send + 'static,
+        sink: impl Fn(FeedChunk) -> io::Result<()> + Send + 'static,
     ) -> Self {
         Self {
             now,
@@ -124,15 +124,15 @@ impl Feed {
 
     /// Adds a record to a chunk, with the change that its claim comes to, or else a problem. Every
     /// reader's records pass through here, which is what holds them all to one rule.
-    pub fn take(&self, chunk: &mut Chunk, item: Item, claim: Claim) {
+    pub fn take(&self, chunk: &mut FeedChunk, item: FeedItem, claim: Claim) {
         self.take_with_advice(chunk, item, claim, |_| "");
     }
 
     /// The same, for a format that has flags to settle an objection with. `advice` names them.
     pub fn take_with_advice(
         &self,
-        chunk: &mut Chunk,
-        mut item: Item,
+        chunk: &mut FeedChunk,
+        mut item: FeedItem,
         claim: Claim,
         advice: fn(&ClaimError) -> &'static str,
     ) {
@@ -174,12 +174,12 @@ impl Feed {
         self.problems.get()
     }
 
-    pub fn send(&self, chunk: Chunk) -> io::Result<()> {
+    pub fn send(&self, chunk: FeedChunk) -> io::Result<()> {
         self.problems.set(self.problems() + chunk.problems.len());
         (self.sink)(chunk)
     }
 
-    pub fn send_if_full(&self, chunk: &mut Chunk) -> io::Result<()> {
+    pub fn send_if_full(&self, chunk: &mut FeedChunk) -> io::Result<()> {
         let is_full = chunk
             .items
             .len()

@@ -8,8 +8,8 @@ use recant_store::{Actor, Issuer, SourceState, Store, StoreError};
 
 use crate::cfssl::CertDb;
 use crate::{
-    Consent, Digest, Format, Observer, PassError, Problem, Source, Tally, certificate_files, index,
-    stamp,
+    Digest, PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
+    certificate_files, index, stamp,
 };
 
 const POLL: Duration = Duration::from_millis(500);
@@ -25,10 +25,10 @@ pub struct Follower {
     actor: Actor,
     /// For cfssl's database, between looks.
     database: Option<CertDb>,
-    last: Option<Reading>,
+    last: Option<LastPass>,
 }
 
-struct Reading {
+struct LastPass {
     /// How the source looked before it.
     look: Option<Digest>,
     ended: Instant,
@@ -50,11 +50,11 @@ struct Log<'a> {
     first: Option<String>,
     /// The problem on record from the reading before.
     recorded: Option<String>,
-    progress: &'a mut (dyn FnMut(&Tally) + Send),
+    progress: &'a mut (dyn FnMut(&PassCounts) + Send),
 }
 
-impl Observer for Log<'_> {
-    fn problem(&mut self, problem: &Problem) {
+impl PassObserver for Log<'_> {
+    fn problem(&mut self, problem: &SourceProblem) {
         let first = self.first.get_or_insert_with(|| problem.to_string());
         // A URL looks the same every time, so what is new there shows only in what is said of it.
         if !self.quiet
@@ -68,18 +68,18 @@ impl Observer for Log<'_> {
         }
     }
 
-    fn warning(&mut self, warning: &Problem) {
+    fn warning(&mut self, warning: &SourceProblem) {
         self.problem(warning);
     }
 
     /// The record was taken, so the source has not failed.
-    fn record_warning(&mut self, warning: &Problem, is_news: bool) {
+    fn record_warning(&mut self, warning: &SourceProblem, is_news: bool) {
         if is_news {
             tracing::warn!(issuer = %self.issuer, "{warning}");
         }
     }
 
-    fn progress(&mut self, tally: &Tally, _bytes: u64) {
+    fn progress(&mut self, tally: &PassCounts, _bytes: u64) {
         (self.progress)(tally);
     }
 }
@@ -108,7 +108,7 @@ impl Follower {
     /// Changes whenever the source does; `None` if it cannot be told.
     async fn look(&mut self) -> Option<Digest> {
         let (format, path) = (self.source.format, self.source.path.clone());
-        if format == Format::Cfssl {
+        if format == SourceFormat::Cfssl {
             let mut database = match self.database.take() {
                 Some(open) => open,
                 None => CertDb::open(&path, false).await.ok()?,
@@ -119,7 +119,9 @@ impl Follower {
         }
         let look = move || {
             let files: Box<dyn Iterator<Item = _>> = match format {
-                Format::OpensslIndex => Box::new([index::crl_number_file(&path), path].into_iter()),
+                SourceFormat::OpensslIndex => {
+                    Box::new([index::crl_number_file(&path), path].into_iter())
+                }
                 _ => Box::new(certificate_files::files(&path).flatten()),
             };
             files
@@ -144,8 +146,8 @@ impl Follower {
     /// Reads the source now. Its problems are logged, and recorded for `status`.
     pub async fn read(
         &mut self,
-        progress: &mut (dyn FnMut(&Tally) + Send),
-    ) -> Result<Tally, PassError> {
+        progress: &mut (dyn FnMut(&PassCounts) + Send),
+    ) -> Result<PassCounts, PassError> {
         let (began, look, name) = (Instant::now(), self.look().await, self.issuer.name.as_str());
         let mut state = self.source.state(&self.store).await?;
         if state.revokes && state.trust.until.is_none() {
@@ -177,7 +179,7 @@ impl Follower {
                 &self.store,
                 &self.actor,
                 &mut state,
-                Consent::Usual,
+                PassMode::Usual,
                 &mut log,
             )
             .await;
@@ -205,7 +207,7 @@ impl Follower {
                 };
                 failure = Some(problem);
             }
-            Ok(Tally {
+            Ok(PassCounts {
                 records,
                 registered,
                 changed,
@@ -224,7 +226,7 @@ impl Follower {
                 is_sound = *records > 0 || *problems == 0;
                 if is_sound
                     && *records == 0
-                    && self.source.format == Format::OpensslIndex
+                    && self.source.format == SourceFormat::OpensslIndex
                     && !digests.is_empty()
                 {
                     (is_sound, state.digests, state.problem) = (
@@ -240,7 +242,7 @@ impl Follower {
         }
         self.store.put_source(self.issuer.id, &state, now()).await?;
         let (ended, took) = (Instant::now(), began.elapsed());
-        self.last = Some(Reading {
+        self.last = Some(LastPass {
             look,
             ended,
             unchanged_for,

@@ -10,9 +10,9 @@ use recant_pki::text::excerpt;
 use recant_pki::{Change, Reason, Revocation, Serial, Timestamp};
 use recant_store::{BATCH, CertificateDetails, IssuerId, Record, StatusReport};
 
-use crate::feed::{Chunk, Feed, Item};
-use crate::lines::{self, Line, Lines};
-use crate::{Problem, digest};
+use crate::feed::{Feed, FeedChunk, FeedItem};
+use crate::lines::{self, TextLine, TextLines};
+use crate::{SourceProblem, digest};
 
 pub(crate) fn crl_number_file(index: &Path) -> PathBuf {
     index.with_file_name("crlnumber")
@@ -30,15 +30,15 @@ pub fn certificate_folders(index: &Path) -> Vec<PathBuf> {
 }
 
 /// The number that the CA's own tool would give its next CRL.
-pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, Problem> {
+pub fn next_crl_number(index: &Path) -> Result<Option<CrlNumber>, SourceProblem> {
     let path = crl_number_file(index);
     match recant_settings::bounded::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(Problem::new(&path, None, error)),
+        Err(error) => Err(SourceProblem::new(&path, None, error)),
         Ok(bytes) if bytes.trim_ascii().is_empty() => Ok(None),
         Ok(bytes) => CrlNumber::from_hex(&recant_pki::text::decode(&bytes))
             .map(Some)
-            .map_err(|error| Problem::new(&path, Some(1), error)),
+            .map_err(|error| SourceProblem::new(&path, Some(1), error)),
     }
 }
 
@@ -61,28 +61,30 @@ pub(crate) fn read(file: impl Read, path: &Path, issuer: IssuerId, feed: &Feed) 
             return Ok(());
         }
         progress += bytes.len() as u64;
-        let mut chunk = Chunk {
+        let mut chunk = FeedChunk {
             digests: vec![digest(&bytes)],
             progress,
-            ..Chunk::default()
+            ..FeedChunk::default()
         };
         run.retain(|line| !line.text.as_ref().is_ok_and(|text| is_blank(text)));
         if feed.applied(&chunk.digests[0]) {
             chunk.unchanged = std::mem::take(&mut run).len();
         }
-        for Line { number, text } in run {
+        for TextLine { number, text } in run {
             match text
                 .map_err(|error| error.to_string())
                 .and_then(|text| parse(&text))
             {
                 Ok((report, claim)) => feed.take(
                     &mut chunk,
-                    Item::new(issuer, &path, Some(number), report),
+                    FeedItem::new(issuer, &path, Some(number), report),
                     claim,
                 ),
-                Err(message) => chunk
-                    .problems
-                    .push(Problem::new(&path, Some(number), message)),
+                Err(message) => {
+                    chunk
+                        .problems
+                        .push(SourceProblem::new(&path, Some(number), message))
+                }
             }
         }
         if !chunk.is_settled() {
@@ -93,14 +95,17 @@ pub(crate) fn read(file: impl Read, path: &Path, issuer: IssuerId, feed: &Feed) 
 }
 
 /// The serial of each unexpired certificate in an index, and whether it is revoked.
-pub fn statuses(path: &Path, now: Timestamp) -> Result<Vec<(Serial, bool)>, Problem> {
-    let (unreadable, mut found) = (|error| Problem::new(path, None, error), Vec::new());
-    for line in File::open(path).and_then(Lines::new).map_err(unreadable)? {
-        let Line { number, text } = line.map_err(unreadable)?;
-        let text = text.map_err(|error| Problem::new(path, Some(number), error))?;
+pub fn statuses(path: &Path, now: Timestamp) -> Result<Vec<(Serial, bool)>, SourceProblem> {
+    let (unreadable, mut found) = (|error| SourceProblem::new(path, None, error), Vec::new());
+    for line in File::open(path)
+        .and_then(TextLines::new)
+        .map_err(unreadable)?
+    {
+        let TextLine { number, text } = line.map_err(unreadable)?;
+        let text = text.map_err(|error| SourceProblem::new(path, Some(number), error))?;
         if !is_blank(&text) {
-            let report =
-                settled(&text, now).map_err(|message| Problem::new(path, Some(number), message))?;
+            let report = settled(&text, now)
+                .map_err(|message| SourceProblem::new(path, Some(number), message))?;
             let revoked = matches!(report.change, Some(Change::Revoke(_)));
             found.extend((report.expires_at > Some(now)).then_some((report.serial, revoked)));
         }

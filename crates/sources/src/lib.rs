@@ -18,25 +18,25 @@ mod table;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-pub use certificates::{NoIssuer, issuer_among, issuer_of};
+pub use certificates::{IssuerMatchError, issuer_among, issuer_of};
 pub use crl::{kind_in as crl_kind_in, unavailable_deltas};
 pub use dates::DateOrder;
 pub use detect::{Detected, detect, has_statuses};
 pub use follow::Follower;
-pub use pass::{Consent, Observer, PassError, Tally};
+pub use pass::{PassCounts, PassError, PassMode, PassObserver};
 use recant_service::files::stamp;
-pub use source::{Format, Options, Sibling, Source};
+pub use source::{SiblingSource, Source, SourceFormat, SourceOptions};
 pub use table::list;
 
 /// A line or a file that was not taken.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Problem {
+pub struct SourceProblem {
     pub path: PathBuf,
     pub line: Option<usize>,
     pub message: String,
 }
 
-impl Problem {
+impl SourceProblem {
     pub fn new(path: &Path, line: Option<usize>, message: impl ToString) -> Self {
         Self {
             path: path.to_owned(),
@@ -46,7 +46,7 @@ impl Problem {
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for SourceProblem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = self
             .line
@@ -79,3 +79,9 @@ fn digest(bytes: &[u8]) -> Digest {
     let [a, b, c, d, e, f, g, h, ..] = recant_pki::sha256(bytes);
     [a, b, c, d, e, f, g, h]
 }
+
+// The names that other crates still use.
+pub use {
+    PassCounts as Tally, PassMode as Consent, PassObserver as Observer, SiblingSource as Sibling,
+    SourceFormat as Format, SourceOptions as Options, SourceProblem as Problem,
+};

@@ -33,7 +33,7 @@ pub fn is_binary(start: &[u8]) -> bool {
 }
 
 /// The lines of a file, unless it is binary.
-pub fn of_text(mut source: impl Read) -> io::Result<Lines<impl Read>> {
+pub fn of_text(mut source: impl Read) -> io::Result<TextLines<impl Read>> {
     let mut start = Vec::new();
     source
         .by_ref()
@@ -45,32 +45,32 @@ pub fn of_text(mut source: impl Read) -> io::Result<Lines<impl Read>> {
             "it is not a text file, so none of it was read",
         ));
     }
-    Lines::new(Cursor::new(start).chain(source))
+    TextLines::new(Cursor::new(start).chain(source))
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the line is longer than {} KiB", .limit / 1024)]
-pub struct TooLong {
+pub struct LineTooLong {
     limit: usize,
     /// Whether it has a quotation mark in it.
     pub has_quote: bool,
 }
 
 #[derive(Clone)]
-pub struct Line {
+pub struct TextLine {
     /// From 1.
     pub number: usize,
-    pub text: Result<String, TooLong>,
+    pub text: Result<String, LineTooLong>,
 }
 
-pub struct Lines<R> {
+pub struct TextLines<R> {
     reader: BufReader<DecodeReaderBytes<BufReader<R>, Vec<u8>>>,
     number: usize,
     after_cr: bool,
     limit: usize,
 }
 
-impl<R: Read> Lines<R> {
+impl<R: Read> TextLines<R> {
     pub fn new(source: R) -> io::Result<Self> {
         let mut source = BufReader::new(source);
         let encoding = Some(recant_pki::text::encoding(source.fill_buf()?))
@@ -92,7 +92,7 @@ impl<R: Read> Lines<R> {
         Self { limit, ..self }
     }
 
-    fn read(&mut self) -> io::Result<Option<Line>> {
+    fn read(&mut self) -> io::Result<Option<TextLine>> {
         if std::mem::take(&mut self.after_cr) && self.reader.fill_buf()?.first() == Some(&b'\n') {
             self.reader.consume(1);
         }
@@ -125,12 +125,12 @@ impl<R: Read> Lines<R> {
                         |bytes: &[u8]| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned();
                     Ok(String::from_utf8(line).unwrap_or_else(|bad| as_windows(bad.as_bytes())))
                 } else {
-                    Err(TooLong {
+                    Err(LineTooLong {
                         limit: self.limit,
                         has_quote: has_quote || line.contains(&b'"'),
                     })
                 };
-                return Ok(Some(Line {
+                return Ok(Some(TextLine {
                     number: self.number,
                     text,
                 }));
@@ -139,8 +139,8 @@ impl<R: Read> Lines<R> {
     }
 }
 
-impl<R: Read> Iterator for Lines<R> {
-    type Item = io::Result<Line>;
+impl<R: Read> Iterator for TextLines<R> {
+    type Item = io::Result<TextLine>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.read().transpose()
@@ -152,7 +152,7 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Vec<Option<String>> {
-        Lines::new(bytes)
+        TextLines::new(bytes)
             .unwrap()
             .map(|line| line.unwrap().text.ok())
             .collect()

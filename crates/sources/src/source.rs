@@ -12,12 +12,12 @@ use recant_service::fetch::{self, Fetched};
 use recant_service::now;
 use recant_store::{Actor, Issuer, IssuerId, RecordFilter, SourceState, Store, StoreError};
 
-use crate::feed::{Feed, Reader};
+use crate::feed::{Feed, ReadFn};
 use crate::pass::Pass;
-use crate::table::import::Import;
+use crate::table::import::TableReader;
 use crate::{
-    Consent, DateOrder, Observer, PassError, Problem, Tally, certificates, cfssl, export, index,
-    stamp,
+    DateOrder, PassCounts, PassError, PassMode, PassObserver, SourceProblem, certificates, cfssl,
+    export, index, stamp,
 };
 
 /// In the order to read them: a certificate should not be answered `good` for the moment before
@@ -26,7 +26,7 @@ use crate::{
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 #[serde(rename_all = "kebab-case")]
-pub enum Format {
+pub enum SourceFormat {
     /// Our own export, which brings its issuers.
     Recant,
     Crl,
@@ -40,7 +40,7 @@ pub enum Format {
     Certificates,
 }
 
-impl std::str::FromStr for Format {
+impl std::str::FromStr for SourceFormat {
     type Err = serde::de::value::Error;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -49,7 +49,7 @@ impl std::str::FromStr for Format {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Options {
+pub struct SourceOptions {
     /// For a table: by our name for a column, the file's.
     pub columns: BTreeMap<String, String>,
     /// For a spreadsheet that has several.
@@ -69,12 +69,12 @@ pub struct Options {
     /// For a CRL: whether Recant made it for this issuer, so that its holds are the operators'. `None` is to tell.
     pub is_own: Option<bool>,
     /// For a CRL: the issuer's other CRL sources, so that a delta which is one of them is not fetched as well.
-    pub siblings: Vec<Sibling>,
+    pub siblings: Vec<SiblingSource>,
 }
 
 /// Another source of the same issuer.
 #[derive(Clone, Debug)]
-pub struct Sibling {
+pub struct SiblingSource {
     pub name: String,
     /// As [`Source::place`] gives it.
     pub place: String,
@@ -84,12 +84,12 @@ pub struct Sibling {
 pub struct Source {
     /// The owner of the holds that it places.
     pub name: String,
-    pub format: Format,
+    pub format: SourceFormat,
     /// For a CRL, it may be a URL.
     pub path: PathBuf,
     /// An index needs one. Records that can find their own must, with one given, be its.
     pub issuer: Option<IssuerId>,
-    pub options: Options,
+    pub options: SourceOptions,
     pub(crate) fetched: Option<Fetched>,
     /// Whether it was last seen to link to a delta, which changes while it does not.
     pub(crate) has_linked_delta: bool,
@@ -100,7 +100,7 @@ impl Source {
     /// configuration all mean the same owner by one file.
     pub fn new(
         name: Option<String>,
-        format: Format,
+        format: SourceFormat,
         path: PathBuf,
         issuer: Option<IssuerId>,
     ) -> Self {
@@ -109,7 +109,7 @@ impl Source {
             format,
             path,
             issuer,
-            options: Options::default(),
+            options: SourceOptions::default(),
             fetched: None,
             has_linked_delta: false,
         };
@@ -140,15 +140,15 @@ impl Source {
             .map_or_else(|| self.path.display().to_string(), fetch::shown)
     }
 
-    pub(crate) fn problem(&self, message: impl ToString) -> Problem {
-        Problem::new(self.place().as_ref(), None, message)
+    pub(crate) fn problem(&self, message: impl ToString) -> SourceProblem {
+        SourceProblem::new(self.place().as_ref(), None, message)
     }
 
     pub(crate) fn unreadable(&self, why: impl ToString) -> PassError {
         PassError::Unreadable(self.place(), io::Error::other(why.to_string()))
     }
 
-    fn reader(&self) -> Reader {
+    fn reader(&self) -> ReadFn {
         let (
             Self {
                 format,
@@ -160,19 +160,19 @@ impl Source {
             runtime,
         ) = (self.clone(), tokio::runtime::Handle::current());
         Arc::new(move |feed: &Feed| match (format, only) {
-            (Format::OpensslIndex, Some(issuer)) => {
+            (SourceFormat::OpensslIndex, Some(issuer)) => {
                 index::read(File::open(&path)?, &path, issuer, feed)
             }
-            (Format::Certificates, _) => certificates::read(&path, only, &options, feed),
-            (Format::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
-            (Format::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
-            (Format::Csv, _) => {
-                Import::new(&path, only, &options, feed).read_sheet(File::open(&path)?)
+            (SourceFormat::Certificates, _) => certificates::read(&path, only, &options, feed),
+            (SourceFormat::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
+            (SourceFormat::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
+            (SourceFormat::Csv, _) => {
+                TableReader::new(&path, only, &options, feed).read_sheet(File::open(&path)?)
             }
-            (Format::JsonLines, _) => {
-                Import::new(&path, only, &options, feed).read_json_lines(File::open(&path)?)
+            (SourceFormat::JsonLines, _) => {
+                TableReader::new(&path, only, &options, feed).read_json_lines(File::open(&path)?)
             }
-            (Format::OpensslIndex | Format::Crl, _) => {
+            (SourceFormat::OpensslIndex | SourceFormat::Crl, _) => {
                 Err(io::Error::other("it does not say who its issuer is"))
             }
         })
@@ -186,12 +186,12 @@ impl Source {
         store: &Store,
         by: &Actor,
         state: &mut SourceState,
-        consent: Consent,
-        observer: &mut dyn Observer,
-    ) -> Result<Tally, PassError> {
-        if self.format == Format::Crl {
+        consent: PassMode,
+        observer: &mut dyn PassObserver,
+    ) -> Result<PassCounts, PassError> {
+        if self.format == SourceFormat::Crl {
             return self.read_crls(store, by, state, consent, observer).await;
-        } else if self.format == Format::Recant && consent != Consent::DryRun {
+        } else if self.format == SourceFormat::Recant && consent != PassMode::DryRun {
             export::restore_issuers(self, store, by).await?;
         }
         let (opened_as, issuers, mut is_first) = (stamp(&self.path), store.issuers().await?, true);
@@ -204,7 +204,7 @@ impl Source {
                 .await?
                 .is_empty();
         }
-        let number = if self.format == Format::OpensslIndex {
+        let number = if self.format == SourceFormat::OpensslIndex {
             index::next_crl_number(&self.path)
         } else {
             Ok(None)
@@ -220,14 +220,14 @@ impl Source {
             ..by.clone()
         };
         let tries_first = match self.format {
-            Format::Certificates => false,
-            Format::Csv | Format::JsonLines => true,
+            SourceFormat::Certificates => false,
+            SourceFormat::Csv | SourceFormat::JsonLines => true,
             _ => !is_first || self.options.max_revocations.is_some(),
         };
         let mut pass = Pass::new(self, store, issuers.into(), actor, consent, observer);
         pass.run(&self.reader(), state, tries_first).await?;
         if let (Ok(Some(next)), Some(issuer), false) =
-            (&number, self.issuer, consent == Consent::DryRun)
+            (&number, self.issuer, consent == PassMode::DryRun)
         {
             store.raise_crl_seed(issuer, next).await?;
         }
@@ -236,9 +236,9 @@ impl Source {
             state.digests = pass.digests.concat();
         }
         Ok(pass.tally
-            + Tally {
+            + PassCounts {
                 problems: number.is_err().into(),
-                ..Tally::default()
+                ..PassCounts::default()
             })
     }
 
@@ -251,7 +251,7 @@ impl Source {
             .find(|state| state.name == self.name);
         Ok(SourceState {
             name: self.name.clone(),
-            revokes: self.format != Format::Certificates,
+            revokes: self.format != SourceFormat::Certificates,
             ..known.unwrap_or_default()
         })
     }
@@ -261,9 +261,9 @@ impl Source {
         &mut self,
         store: &Store,
         by: &Actor,
-        consent: Consent,
-        observer: &mut dyn Observer,
-    ) -> Result<Tally, PassError> {
+        consent: PassMode,
+        observer: &mut dyn PassObserver,
+    ) -> Result<PassCounts, PassError> {
         let by = Actor {
             comment: Some(format!("import of {}", self.name)),
             ..by.clone()
@@ -274,20 +274,20 @@ impl Source {
         };
         let tally = self.pass(store, &by, &mut state, consent, observer).await?;
         // As when an upload has lost its line endings, and is all header. A followed table may just be empty so far.
-        if self.format == Format::Csv
-            && tally == Tally::default()
+        if self.format == SourceFormat::Csv
+            && tally == PassCounts::default()
             && self.options.interval.is_none()
         {
             observer.warning(&self.problem("it has a header and no rows"));
         }
         let is_kept = match self.format {
-            Format::Recant | Format::Certificates => false,
-            Format::Crl => self.options.interval.is_some(),
+            SourceFormat::Recant | SourceFormat::Certificates => false,
+            SourceFormat::Crl => self.options.interval.is_some(),
             _ => true,
         };
         if let Some(issuer) = self
             .issuer
-            .filter(|_| is_kept && consent != Consent::DryRun)
+            .filter(|_| is_kept && consent != PassMode::DryRun)
         {
             store
                 .put_source(
@@ -304,7 +304,7 @@ impl Source {
     }
 
     /// Runs a file's reader over these bytes, with no store. Returns how many records it gave.
-    pub fn parse(format: Format, bytes: &[u8], issuers: &[Issuer]) -> io::Result<usize> {
+    pub fn parse(format: SourceFormat, bytes: &[u8], issuers: &[Issuer]) -> io::Result<usize> {
         let (sender, counts) = std::sync::mpsc::channel();
         let feed = Feed::new(now(), issuers.into(), &[], move |chunk| {
             sender.send(chunk.items.len()).map_err(io::Error::other)
@@ -314,12 +314,13 @@ impl Source {
             issuers.first().map(|issuer| issuer.id),
         );
         match format {
-            Format::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
-            Format::Recant => export::read(bytes, path, None, &feed),
-            Format::JsonLines => {
-                Import::new(path, only, &Options::default(), &feed).read_json_lines(bytes)
+            SourceFormat::OpensslIndex => index::read(bytes, path, only.unwrap_or_default(), &feed),
+            SourceFormat::Recant => export::read(bytes, path, None, &feed),
+            SourceFormat::JsonLines => {
+                TableReader::new(path, only, &SourceOptions::default(), &feed)
+                    .read_json_lines(bytes)
             }
-            _ => Import::new(path, only, &Options::default(), &feed).read_sheet(bytes),
+            _ => TableReader::new(path, only, &SourceOptions::default(), &feed).read_sheet(bytes),
         }?;
         Ok(counts.try_iter().sum())
     }

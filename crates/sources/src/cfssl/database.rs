@@ -9,13 +9,13 @@ use sqlx::{
     SqliteConnection,
 };
 
-use super::Location;
+use super::DbConfig;
 use crate::{Digest, digest, stamp};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Engine {
+pub enum CertDbEngine {
     Postgres,
     Sqlite,
     MySql,
@@ -71,19 +71,19 @@ impl CertDb {
     /// folder; if nothing is there, it is from the file's.
     pub async fn open(config: &Path, writes: bool) -> Result<Self, CertDbError> {
         let fault = |why: String| CertDbError::Config(config.into(), why);
-        let location = Location::parse(
+        let location = DbConfig::parse(
             &recant_settings::bounded::read(config).map_err(|error| fault(error.to_string()))?,
         )
         .map_err(fault)?;
         let connecting = async {
             Ok::<_, CertDbError>(match location {
-                Location::Postgres(options) => {
+                DbConfig::Postgres(options) => {
                     Connection::Postgres(options.disable_statement_logging().connect().await?)
                 }
-                Location::MySql(options) => {
+                DbConfig::MySql(options) => {
                     Connection::MySql(options.disable_statement_logging().connect().await?)
                 }
-                Location::Sqlite(path) => {
+                DbConfig::Sqlite(path) => {
                     let found = [path.clone(), config.with_file_name("").join(&path)]
                         .into_iter()
                         .find(|path| path.is_file());
@@ -116,11 +116,11 @@ impl CertDb {
         Ok(this)
     }
 
-    pub fn engine(&self) -> Engine {
+    pub fn engine(&self) -> CertDbEngine {
         match self.connection {
-            Connection::Postgres(_) => Engine::Postgres,
-            Connection::Sqlite(..) => Engine::Sqlite,
-            Connection::MySql(_) => Engine::MySql,
+            Connection::Postgres(_) => CertDbEngine::Postgres,
+            Connection::Sqlite(..) => CertDbEngine::Sqlite,
+            Connection::MySql(_) => CertDbEngine::MySql,
         }
     }
 
@@ -128,9 +128,9 @@ impl CertDb {
     fn placeholders(&self, sql: &str) -> String {
         let spelling = |number: usize| match self.engine() {
             _ if number == 0 => String::new(),
-            Engine::Postgres => format!("${number}"),
-            Engine::Sqlite => "CAST(? AS TEXT)".into(),
-            Engine::MySql => "?".into(),
+            CertDbEngine::Postgres => format!("${number}"),
+            CertDbEngine::Sqlite => "CAST(? AS TEXT)".into(),
+            CertDbEngine::MySql => "?".into(),
         };
         sql.split('?')
             .enumerate()
@@ -142,7 +142,7 @@ impl CertDb {
     pub(super) fn text(&self, column: &str) -> String {
         format!(
             "CAST({column} AS {})",
-            if self.engine() == Engine::MySql {
+            if self.engine() == CertDbEngine::MySql {
                 "CHAR"
             } else {
                 "TEXT"
@@ -152,7 +152,7 @@ impl CertDb {
 
     /// A time as SQL, in the form that cfssl's driver for the database writes.
     pub fn time(&self, time: recant_pki::Timestamp) -> String {
-        let zone = if self.engine() == Engine::MySql {
+        let zone = if self.engine() == CertDbEngine::MySql {
             ""
         } else {
             "+00:00"

@@ -7,7 +7,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 use sqlx::postgres::PgConnectOptions;
 
-pub enum Location {
+pub enum DbConfig {
     Postgres(Box<PgConnectOptions>),
     Sqlite(PathBuf),
     MySql(Box<MySqlConnectOptions>),
@@ -19,7 +19,7 @@ struct File {
     data_source: String,
 }
 
-impl Location {
+impl DbConfig {
     /// The errors never quote the data source, which may hold a password.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
         let shape = |error: serde_json::Error| {

@@ -15,13 +15,13 @@ use recant_pki::claim::Claim;
 use recant_store::{Issuer, IssuerId, StatusReport};
 use tokio::runtime::Handle;
 
-pub use database::{CertDb, CertDbError, Engine};
-pub use location::Location;
-pub use responses::Response;
-pub use rows::{Cursor, Detail, Row};
+pub use database::{CertDb, CertDbEngine, CertDbError};
+pub use location::DbConfig;
+pub use responses::ResponseRow;
+pub use rows::{CertificateRow, PageCursor, RowDetail};
 
-use crate::feed::{Chunk, Extras, Feed, Item};
-use crate::{Digest, NoIssuer, Problem, issuer_of};
+use crate::feed::{Feed, FeedChunk, FeedItem, ItemExtras};
+use crate::{Digest, IssuerMatchError, SourceProblem, issuer_of};
 
 /// Rows are summed up in so many groups, and only those of a group that has changed are parsed.
 const GROUPS: usize = 4096;
@@ -44,13 +44,13 @@ fn hash(value: impl Hash) -> u64 {
     hasher.finish()
 }
 
-fn group(row: &Row) -> usize {
+fn group(row: &CertificateRow) -> usize {
     hash(&row.key[0]) as usize % GROUPS
 }
 
 /// `None` for another CA's.
 fn record(
-    row: &Row,
+    row: &CertificateRow,
     issuers: &[&Issuer],
     all: &[Issuer],
 ) -> Result<Option<(IssuerId, StatusReport, Claim)>, String> {
@@ -100,7 +100,7 @@ fn record(
             // With no key identifier it may be ours, and a signature that cannot be checked does not say.
             (
                 Err(
-                    why @ NoIssuer::Unverified(
+                    why @ IssuerMatchError::Unverified(
                         _,
                         VerifyError::Unsupported(..) | VerifyError::UnsupportedKey(_),
                     ),
@@ -131,8 +131,8 @@ pub(crate) fn read(
     let mut database = runtime
         .block_on(CertDb::open(path, false))
         .map_err(io::Error::other)?;
-    let mut scan = |detail, take: &mut dyn FnMut(Row) -> io::Result<()>| {
-        let mut cursor = Cursor::default();
+    let mut scan = |detail, take: &mut dyn FnMut(CertificateRow) -> io::Result<()>| {
+        let mut cursor = PageCursor::default();
         while let Some(page) = runtime
             .block_on(database.page(&mut cursor, detail))
             .map_err(io::Error::other)?
@@ -142,7 +142,7 @@ pub(crate) fn read(
         io::Result::Ok(())
     };
     let mut sums = vec![(0_u64, 0_usize); GROUPS];
-    scan(Detail::Status, &mut |row| {
+    scan(RowDetail::Status, &mut |row| {
         let (sum, count) = &mut sums[group(&row)];
         (*sum, *count) = (sum.wrapping_add(hash(&row)), *count + 1);
         Ok(())
@@ -165,34 +165,34 @@ pub(crate) fn read(
         .sum();
     let (path, mut chunk) = (
         Arc::<Path>::from(path),
-        Chunk {
+        FeedChunk {
             unchanged,
-            ..Chunk::default()
+            ..FeedChunk::default()
         },
     );
     let mut has_own = unchanged > 0;
     if is_new.contains(&true) {
-        scan(Detail::Everything, &mut |row| {
-            let mut of_row = Chunk::default();
+        scan(RowDetail::Everything, &mut |row| {
+            let mut of_row = FeedChunk::default();
             match is_new[group(&row)].then(|| record(&row, &issuers, all)) {
                 None | Some(Ok(None)) => {}
                 Some(Ok(Some((issuer, report, claim)))) => {
-                    let extras = Extras {
+                    let extras = ItemExtras {
                         labels: row.labels(),
-                        ..Extras::default()
+                        ..ItemExtras::default()
                     };
-                    let item = Item {
+                    let item = FeedItem {
                         extras: Some(extras.into()),
-                        ..Item::new(issuer, &path, None, report)
+                        ..FeedItem::new(issuer, &path, None, report)
                     };
                     feed.take(&mut of_row, item, claim);
                     has_own = true;
                 }
-                Some(Err(why)) => of_row.problems.push(Problem::new(&path, None, why)),
+                Some(Err(why)) => of_row.problems.push(SourceProblem::new(&path, None, why)),
             }
             marks[group(&row)].take_if(|_| !of_row.is_settled());
             // cfssl knows a row by its serial in decimal.
-            let named = |problem: Problem| Problem {
+            let named = |problem: SourceProblem| SourceProblem {
                 message: format!("{row}: {}", problem.message),
                 ..problem
             };
@@ -212,3 +212,6 @@ pub(crate) fn read(
     chunk.digests.extend(marks.into_iter().flatten());
     feed.send(chunk)
 }
+
+// The name that other crates still use.
+pub use DbConfig as Location;

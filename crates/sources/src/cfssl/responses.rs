@@ -4,9 +4,9 @@ use recant_pki::Timestamp;
 use sqlx::{AssertSqlSafe, Executor};
 
 use super::database::{Connection, PATIENCE};
-use super::{CertDb, CertDbError, Engine};
+use super::{CertDb, CertDbEngine, CertDbError};
 
-pub struct Response {
+pub struct ResponseRow {
     /// That of the certificate's row.
     pub key: [Vec<u8>; 2],
     pub body: Vec<u8>,
@@ -19,11 +19,11 @@ const OR_REPLACE: &str = "ON CONFLICT (serial_number, authority_key_identifier) 
 
 impl CertDb {
     /// Adds each response, or replaces the one that its row has.
-    pub async fn put_responses(&mut self, responses: &[Response]) -> Result<(), CertDbError> {
+    pub async fn put_responses(&mut self, responses: &[ResponseRow]) -> Result<(), CertDbError> {
         // Postgres takes long to plan a statement with thousands of values, and not one with four arrays.
         if let Connection::Postgres(connection) = &mut self.connection {
             let column =
-                |cell: fn(&Response) -> &[u8]| responses.iter().map(cell).collect::<Vec<_>>();
+                |cell: fn(&ResponseRow) -> &[u8]| responses.iter().map(cell).collect::<Vec<_>>();
             let sql = format!(
                 "{INSERT} SELECT serial, identifier, body, to_timestamp(expiry)
                 FROM unnest($1, $2, $3, $4) AS new (serial, identifier, body, expiry) {OR_REPLACE}"
@@ -43,7 +43,9 @@ impl CertDb {
             return Ok(());
         }
         let or_replace = match self.engine() {
-            Engine::MySql => "ON DUPLICATE KEY UPDATE body = VALUES(body), expiry = VALUES(expiry)",
+            CertDbEngine::MySql => {
+                "ON DUPLICATE KEY UPDATE body = VALUES(body), expiry = VALUES(expiry)"
+            }
             _ => OR_REPLACE,
         };
         for some in responses.chunks(500) {
@@ -53,7 +55,7 @@ impl CertDb {
                 .collect();
             let args: Vec<&[u8]> = some
                 .iter()
-                .flat_map(|Response { key, body, .. }| [&key[0][..], &key[1], body])
+                .flat_map(|ResponseRow { key, body, .. }| [&key[0][..], &key[1], body])
                 .collect();
             self.execute(
                 &format!("{INSERT} VALUES {} {or_replace}", rows.join(", ")),

@@ -5,13 +5,13 @@ use recant_pki::text::excerpt;
 use recant_pki::{Certificate, Change, Reason, Serial, SerialFormat, Status, Timestamp};
 use recant_store::Labels;
 
-use super::{CertDb, CertDbError, Engine};
+use super::{CertDb, CertDbEngine, CertDbError};
 
 /// A page is a statement of its own, so that on SQLite no lock keeps cfssl waiting.
 const PAGE: usize = 2000;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Detail {
+pub enum RowDetail {
     /// All but the certificate.
     Status,
     Everything,
@@ -21,7 +21,7 @@ pub enum Detail {
 
 /// As it is stored. What is NULL, or was not asked for, is empty.
 #[derive(Hash)]
-pub struct Row {
+pub struct CertificateRow {
     /// The serial and the authority key identifier.
     pub key: [Vec<u8>; 2],
     pub status: Vec<u8>,
@@ -35,7 +35,7 @@ pub struct Row {
 }
 
 #[derive(Default)]
-pub struct Cursor {
+pub struct PageCursor {
     key: [Vec<u8>; 2],
     rowid: Option<i64>,
 }
@@ -51,7 +51,7 @@ fn time(bytes: &[u8]) -> Option<Timestamp> {
         .filter(|time| time.unix() > 0)
 }
 
-impl Row {
+impl CertificateRow {
     pub fn serial(&self) -> Result<Serial, String> {
         Serial::parse(&text(&self.key[0]), SerialFormat::Decimal).map_err(|error| error.to_string())
     }
@@ -130,7 +130,7 @@ impl Row {
     }
 }
 
-impl std::fmt::Display for Row {
+impl std::fmt::Display for CertificateRow {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(
             f,
@@ -144,12 +144,12 @@ impl CertDb {
     /// Each with its rowid, on SQLite.
     async fn rows(
         &mut self,
-        detail: Detail,
+        detail: RowDetail,
         rest: &str,
         args: &[&[u8]],
-    ) -> Result<Vec<(Row, Vec<u8>)>, CertDbError> {
+    ) -> Result<Vec<(CertificateRow, Vec<u8>)>, CertDbError> {
         let time = |column| match self.engine() {
-            Engine::Postgres => format!("floor(date_part('epoch', {column}))::bigint::text"),
+            CertDbEngine::Postgres => format!("floor(date_part('epoch', {column}))::bigint::text"),
             _ => self.text(column),
         };
         let metadata = if self.has_metadata {
@@ -158,17 +158,17 @@ impl CertDb {
             "NULL".into()
         };
         let more = match detail {
-            Detail::Status => "NULL, NULL",
-            Detail::Everything => "c.pem, NULL",
+            RowDetail::Status => "NULL, NULL",
+            RowDetail::Everything => "c.pem, NULL",
             // Some cfssl builds store a certificate with no key identifier, and its response with one.
-Detail::Response => {
+RowDetail::Response => {
     "c.pem, (SELECT body FROM ocsp_responses r WHERE r.serial_number = c.serial_number
         AND (r.authority_key_identifier = c.authority_key_identifier OR c.authority_key_identifier = '' AND NOT EXISTS (
             SELECT 1 FROM certificates o WHERE o.serial_number = r.serial_number AND o.authority_key_identifier = r.authority_key_identifier))
         ORDER BY r.expiry DESC LIMIT 1)"
 }
 };
-        let rowid = if self.engine() == Engine::Sqlite {
+        let rowid = if self.engine() == CertDbEngine::Sqlite {
             "c.rowid"
         } else {
             "NULL"
@@ -197,7 +197,7 @@ Detail::Response => {
                 rowid,
             ] = cells.try_into().ok()?;
             Some((
-                Row {
+                CertificateRow {
                     key: [serial, identifier],
                     status,
                     reason,
@@ -222,10 +222,10 @@ Detail::Response => {
     /// The next rows; `None` after the last.
     pub async fn page(
         &mut self,
-        cursor: &mut Cursor,
-        detail: Detail,
-    ) -> Result<Option<Vec<Row>>, CertDbError> {
-        let rows = if self.engine() == Engine::Sqlite {
+        cursor: &mut PageCursor,
+        detail: RowDetail,
+    ) -> Result<Option<Vec<CertificateRow>>, CertDbError> {
+        let rows = if self.engine() == CertDbEngine::Sqlite {
             self.rows(
                 detail,
                 &format!(
@@ -251,7 +251,7 @@ Detail::Response => {
         let Some((last, rowid)) = rows.last() else {
             return Ok(None);
         };
-        *cursor = Cursor {
+        *cursor = PageCursor {
             key: last.key.clone(),
             rowid: text(rowid).parse().ok(),
         };
@@ -262,8 +262,8 @@ Detail::Response => {
     pub async fn with_serial(
         &mut self,
         serial: Serial,
-        detail: Detail,
-    ) -> Result<Vec<Row>, CertDbError> {
+        detail: RowDetail,
+    ) -> Result<Vec<CertificateRow>, CertDbError> {
         let rows = self
             .rows(
                 detail,

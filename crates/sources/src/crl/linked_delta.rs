@@ -8,28 +8,28 @@ use recant_pki::{Certificate, crl};
 use recant_service::fetch::{Fetcher, is_url, shown};
 use recant_store::{IssuerId, SourceState, Store, StoreError};
 
-use super::verified::Verified;
-use super::{Reading, verify};
-use crate::{Digest, Format, PassError, Problem, Source, digest};
+use super::verified::VerifiedCrl;
+use super::{CrlImport, verify};
+use crate::{Digest, PassError, Source, SourceFormat, SourceProblem, digest};
 
 /// The base is not read again while its delta is awaited, so the wait is short.
 const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_LINKS: usize = 4;
 
 /// Goes among a source's digests when it has itself brought a delta of this CRL's scope.
-pub fn mark(crl: &Verified) -> Digest {
+pub fn mark(crl: &VerifiedCrl) -> Digest {
     digest(format!("a delta for {}", crl.facts.coverage).as_bytes())
 }
 
-fn is_delta_of(delta: &Verified, base: &Verified) -> bool {
+fn is_delta_of(delta: &VerifiedCrl, base: &VerifiedCrl) -> bool {
     delta.facts.is_delta
         && delta.issuer == base.issuer
         && delta.facts.coverage == base.facts.coverage
 }
 
 /// The complete CRLs that name a delta which is not among them.
-pub fn bases_in(crls: &[Arc<Verified>]) -> Vec<&Arc<Verified>> {
-    let lacks_delta = |base: &Verified| !crls.iter().any(|other| is_delta_of(other, base));
+pub fn bases_in(crls: &[Arc<VerifiedCrl>]) -> Vec<&Arc<VerifiedCrl>> {
+    let lacks_delta = |base: &VerifiedCrl| !crls.iter().any(|other| is_delta_of(other, base));
     crls.iter()
         .filter(|crl| crl.names_delta && !crl.facts.is_delta && lacks_delta(crl))
         .collect()
@@ -41,7 +41,7 @@ fn unavailable(why: &str) -> String {
 
 /// The delta at the first link that has one, with that link as it may be shown. One that is out of date,
 /// or older than its base, may be a stale mirror's: the other links are tried, and the newest is taken.
-async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verified), String> {
+async fn fetch(base: &VerifiedCrl, issuer: &Certificate) -> Result<(String, VerifiedCrl), String> {
     let mut failure = match base.links.delta.first() {
         Some(url) => format!("it is at {}, and only HTTP(S) is fetched", shown(url)),
         None => "it is named by no URL".into(),
@@ -53,7 +53,7 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
         .filter(|url| is_url(url))
         .take(MAX_LINKS)
         .collect();
-    let mut newest: Option<(String, Verified)> = None;
+    let mut newest: Option<(String, VerifiedCrl)> = None;
     for url in urls {
         let fetching = async { Fetcher::new(TIMEOUT)?.get(url, crl::MAX_FILE, None).await };
         let found = match fetching.await {
@@ -82,7 +82,7 @@ async fn fetch(base: &Verified, issuer: &Certificate) -> Result<(String, Verifie
 }
 
 impl Source {
-    fn has_sibling_at_link(&self, base: &Verified) -> bool {
+    fn has_sibling_at_link(&self, base: &VerifiedCrl) -> bool {
         let is_linked = |place: &str| base.links.delta.iter().any(|url| shown(url) == place);
         self.options
             .siblings
@@ -93,7 +93,7 @@ impl Source {
     /// Whether another of the issuer's sources brings this base's delta: by its URL, or by what it last brought.
     async fn leaves_delta_to_sibling(
         &self,
-        base: &Verified,
+        base: &VerifiedCrl,
         store: &Store,
     ) -> Result<bool, StoreError> {
         let is_sibling = |name: &str| {
@@ -111,9 +111,12 @@ impl Source {
     }
 }
 
-impl Reading<'_> {
+impl CrlImport<'_> {
     /// Reads the deltas that these CRLs link to. They have been verified and applied.
-    pub(super) async fn follow_deltas(&mut self, crls: &[Arc<Verified>]) -> Result<(), PassError> {
+    pub(super) async fn follow_deltas(
+        &mut self,
+        crls: &[Arc<VerifiedCrl>],
+    ) -> Result<(), PassError> {
         for base in bases_in(crls) {
             let issuer = self.issuers.iter().find(|issuer| issuer.id == base.issuer);
             let Some(issuer) = issuer.map(|issuer| issuer.certificate.clone()) else {
@@ -156,12 +159,12 @@ impl Reading<'_> {
 
 /// For `config check`: reads one issuer's CRL sources, with no database, and names each linked delta
 /// that cannot be had. A source that cannot itself be read is named too.
-pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> Vec<Problem> {
+pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> Vec<SourceProblem> {
     let mut problems = Vec::new();
     let mut read = Vec::new();
     for mut source in sources
         .into_iter()
-        .filter(|source| source.format == Format::Crl)
+        .filter(|source| source.format == SourceFormat::Crl)
     {
         let crls = match tokio::time::timeout(TIMEOUT, source.crl_file()).await {
             Ok(Ok(file)) => verify(file, vec![(IssuerId::default(), issuer.clone())]).await,
@@ -176,7 +179,7 @@ pub async fn unavailable_deltas(sources: Vec<Source>, issuer: &Certificate) -> V
             }
         }
     }
-    let is_brought = |base: &Verified| {
+    let is_brought = |base: &VerifiedCrl| {
         read.iter()
             .flat_map(|(_, crls)| crls)
             .any(|crl| is_delta_of(crl, base))

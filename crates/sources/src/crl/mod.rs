@@ -14,22 +14,22 @@ use recant_service::fetch::Fetcher;
 use recant_settings::bounded;
 use recant_store::{Actor, Issuer, IssuerId, SourceCrl, SourceState, Store};
 
-use crate::feed::{Feed, Reader};
+use crate::feed::{Feed, ReadFn};
 use crate::pass::Pass;
-use crate::{Consent, Observer, PassError, Problem, Source, Tally, digest};
+use crate::{PassCounts, PassError, PassMode, PassObserver, Source, SourceProblem, digest};
 pub use linked_delta::unavailable_deltas;
-use verified::Verified;
+use verified::VerifiedCrl;
 
 /// One reading of a CRL source, which may bring several CRLs.
-struct Reading<'a> {
+struct CrlImport<'a> {
     source: &'a Source,
     store: &'a Store,
     issuers: Arc<[Issuer]>,
     by: &'a Actor,
-    consent: Consent,
-    observer: &'a mut dyn Observer,
+    consent: PassMode,
+    observer: &'a mut dyn PassObserver,
     state: &'a mut SourceState,
-    tally: Tally,
+    tally: PassCounts,
     /// What later readings need not apply again.
     digests: Vec<u8>,
     /// What a dry run would have put on record, so that it can go on to a delta.
@@ -39,7 +39,7 @@ struct Reading<'a> {
 async fn verify(
     file: Vec<u8>,
     issuers: Vec<(IssuerId, Certificate)>,
-) -> Result<Vec<Verified>, String> {
+) -> Result<Vec<VerifiedCrl>, String> {
     let verifying = tokio::task::spawn_blocking(move || verified::verify(file, &issuers));
     verifying.await.map_err(|error| error.to_string())?
 }
@@ -65,9 +65,9 @@ impl Source {
         store: &Store,
         by: &Actor,
         state: &mut SourceState,
-        consent: Consent,
-        observer: &mut dyn Observer,
-    ) -> Result<Tally, PassError> {
+        consent: PassMode,
+        observer: &mut dyn PassObserver,
+    ) -> Result<PassCounts, PassError> {
         let file = self.crl_file().await?;
         let issuers: Arc<[Issuer]> = store.issuers().await?.into();
         let candidates = issuers
@@ -85,7 +85,7 @@ impl Source {
             .iter()
             .map(|crl| digest(crl.facts.coverage.to_string().as_bytes()))
             .collect();
-        if consent == Consent::Usual
+        if consent == PassMode::Usual
             && state
                 .accepted
                 .as_chunks()
@@ -99,7 +99,7 @@ impl Source {
             ));
         }
         self.has_linked_delta = !linked_delta::bases_in(&crls).is_empty();
-        let mut reading = Reading {
+        let mut reading = CrlImport {
             source: self,
             store,
             issuers,
@@ -107,7 +107,7 @@ impl Source {
             consent,
             observer,
             state,
-            tally: Tally::default(),
+            tally: PassCounts::default(),
             digests: Vec::new(),
             unnoted: Vec::new(),
         };
@@ -121,7 +121,7 @@ impl Source {
             theirs.extend((!is_own).then(|| crl.clone()));
         }
         reading.follow_deltas(&theirs).await?;
-        let Reading { tally, digests, .. } = reading;
+        let CrlImport { tally, digests, .. } = reading;
         state.digests = digests;
         // A linked delta sets no limit, since one that cannot be had must not fail its base.
         state.trust.good_until = crls.iter().filter_map(|crl| crl.facts.next_update).min();
@@ -130,9 +130,9 @@ impl Source {
     }
 }
 
-impl Reading<'_> {
+impl CrlImport<'_> {
     /// Whether Recant made this CRL.
-    async fn is_own(&mut self, crl: &Verified) -> Result<bool, PassError> {
+    async fn is_own(&mut self, crl: &VerifiedCrl) -> Result<bool, PassError> {
         if self.source.options.is_own.is_none() && crl.looks_like_ours(self.store).await? {
             let warning = "by its number it is Recant's own, so its holds are the operators'; if it is not, give --own=false";
             self.observer.warning(&self.source.problem(warning));
@@ -144,13 +144,14 @@ impl Reading<'_> {
     /// `place` is where it came from, for messages.
     async fn apply(
         &mut self,
-        crl: &Arc<Verified>,
+        crl: &Arc<VerifiedCrl>,
         place: &str,
         is_own: bool,
     ) -> Result<(), PassError> {
         let path = Arc::from(Path::new(place));
         if let Err(warning) = crl.check_in_date() {
-            self.observer.warning(&Problem::new(&path, None, warning));
+            self.observer
+                .warning(&SourceProblem::new(&path, None, warning));
         }
         // A hold belongs to the scope, whatever file or URL its CRLs come in.
         let owner = if is_own {
@@ -182,7 +183,7 @@ impl Reading<'_> {
             self.observer,
         );
         let shared = crl.clone();
-        let reader: Reader = Arc::new(move |feed: &Feed| shared.feed(&path, is_latest, feed));
+        let reader: ReadFn = Arc::new(move |feed: &Feed| shared.feed(&path, is_latest, feed));
         pass.run(
             &reader,
             self.state,
@@ -194,7 +195,7 @@ impl Reading<'_> {
         }
         self.tally = self.tally + pass.tally;
         self.digests.extend(pass.digests.as_flattened());
-        if self.consent == Consent::DryRun {
+        if self.consent == PassMode::DryRun {
             self.unnoted.insert(0, (crl.issuer, crl.facts.clone()));
             return Ok(());
         }

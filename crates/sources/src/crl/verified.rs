@@ -13,12 +13,12 @@ use recant_store::{
     StoreError,
 };
 
-use crate::feed::{Chunk, Feed, Item};
+use crate::feed::{Feed, FeedChunk, FeedItem};
 use crate::pass::Pass;
-use crate::{Problem, digest};
+use crate::{SourceProblem, digest};
 
 /// A CRL whose signature and every entry have been checked.
-pub struct Verified {
+pub struct VerifiedCrl {
     pub issuer: IssuerId,
     der: Vec<u8>,
     pub facts: SourceCrl,
@@ -29,7 +29,10 @@ pub struct Verified {
 }
 
 /// Those in the file that are of one of `issuers`, in the order to apply them: at least one.
-pub fn verify(file: Vec<u8>, issuers: &[(IssuerId, Certificate)]) -> Result<Vec<Verified>, String> {
+pub fn verify(
+    file: Vec<u8>,
+    issuers: &[(IssuerId, Certificate)],
+) -> Result<Vec<VerifiedCrl>, String> {
     let (mut found, mut strangers) = (Vec::new(), Vec::new());
     for der in crl::all_in(file)? {
         let name = Crl::unverified(&der)
@@ -71,7 +74,7 @@ pub fn verify(file: Vec<u8>, issuers: &[(IssuerId, Certificate)]) -> Result<Vec<
             this_update,
             next_update,
         };
-        found.push(Verified {
+        found.push(VerifiedCrl {
             issuer,
             der,
             facts,
@@ -97,7 +100,7 @@ pub fn verify(file: Vec<u8>, issuers: &[(IssuerId, Certificate)]) -> Result<Vec<
     }
 }
 
-impl Verified {
+impl VerifiedCrl {
     /// Whether nothing newer has been applied in its scope, or else why it must not be applied at all.
     pub fn is_latest(&self, applied: &[SourceCrl]) -> Result<bool, String> {
         let of_kind = |is_delta| {
@@ -157,7 +160,7 @@ impl Verified {
 
     /// Holds and releases count only from the latest word.
     pub fn feed(&self, path: &Arc<Path>, is_latest: bool, feed: &Feed) -> std::io::Result<()> {
-        let (mark, mut chunk) = (digest(&self.der), Chunk::default());
+        let (mark, mut chunk) = (digest(&self.der), FeedChunk::default());
         let is_applied = feed.applied(&mark);
         let entries = Crl::unverified(&self.der)
             .map_err(std::io::Error::other)?
@@ -182,11 +185,11 @@ impl Verified {
                     };
                     feed.take(
                         &mut chunk,
-                        Item::new(self.issuer, path, None, report),
+                        FeedItem::new(self.issuer, path, None, report),
                         listing.claim,
                     );
                 }
-                Err(error) => chunk.problems.push(Problem::new(
+                Err(error) => chunk.problems.push(SourceProblem::new(
                     path,
                     None,
                     format!("entry {position}: {error}"),

@@ -17,8 +17,8 @@ use recant_store::{
 };
 use tokio::sync::mpsc;
 
-use crate::feed::{Chunk, Feed, Item, Reader};
-use crate::{Digest, Format, Problem, Source, digest};
+use crate::feed::{Feed, FeedChunk, FeedItem, ReadFn};
+use crate::{Digest, Source, SourceFormat, SourceProblem, digest};
 
 /// So many records are sorted before they are written. Serials are random, and a batch in serial
 /// order touches a few pages of each index where one in file order touches a thousand.
@@ -27,7 +27,7 @@ const WINDOW: usize = 128 * BATCH;
 const CERTIFICATE: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Tally {
+pub struct PassCounts {
     pub records: usize,
     pub registered: usize,
     /// Revoked, held or released.
@@ -35,7 +35,7 @@ pub struct Tally {
     pub problems: usize,
 }
 
-impl std::ops::Add for Tally {
+impl std::ops::Add for PassCounts {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -50,14 +50,14 @@ impl std::ops::Add for Tally {
 
 /// What an operator has said of a pass.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Consent {
+pub enum PassMode {
     DryRun,
     /// Go ahead, unless it looks like the wrong file.
     Usual,
     Confirmed,
 }
 
-impl Consent {
+impl PassMode {
     pub fn of(dry_run: bool, confirmed: bool) -> Self {
         match (dry_run, confirmed) {
             (true, _) => Self::DryRun,
@@ -79,14 +79,14 @@ pub enum PassError {
 
 impl recant_pki::Help for PassError {}
 
-pub trait Observer: Send {
-    fn problem(&mut self, problem: &Problem);
+pub trait PassObserver: Send {
+    fn problem(&mut self, problem: &SourceProblem);
 
     /// Something to know, though the source was taken.
-    fn warning(&mut self, warning: &Problem);
+    fn warning(&mut self, warning: &SourceProblem);
 
     /// Something to know about one record, which was taken. `is_news` is false if that changed nothing.
-    fn record_warning(&mut self, warning: &Problem, _is_news: bool) {
+    fn record_warning(&mut self, warning: &SourceProblem, _is_news: bool) {
         self.warning(warning);
     }
 
@@ -94,7 +94,7 @@ pub trait Observer: Send {
     fn change(&mut self, _serial: Serial, _status: Status) {}
 
     /// `bytes` is how far into an index the pass has come.
-    fn progress(&mut self, _tally: &Tally, _bytes: u64) {}
+    fn progress(&mut self, _tally: &PassCounts, _bytes: u64) {}
 }
 
 pub(crate) struct Pass<'a> {
@@ -102,12 +102,12 @@ pub(crate) struct Pass<'a> {
     store: &'a Store,
     issuers: Arc<[Issuer]>,
     actor: Actor,
-    consent: Consent,
-    observer: &'a mut dyn Observer,
+    consent: PassMode,
+    observer: &'a mut dyn PassObserver,
     is_trial: bool,
     /// Whether the reader's problems have been told already.
     is_reread: bool,
-    pub tally: Tally,
+    pub tally: PassCounts,
     /// Whether the store has refused any record.
     pub has_refusals: bool,
     /// Of what has been applied.
@@ -130,8 +130,8 @@ impl<'a> Pass<'a> {
         store: &'a Store,
         issuers: Arc<[Issuer]>,
         actor: Actor,
-        consent: Consent,
-        observer: &'a mut dyn Observer,
+        consent: PassMode,
+        observer: &'a mut dyn PassObserver,
     ) -> Self {
         Self {
             source,
@@ -142,7 +142,7 @@ impl<'a> Pass<'a> {
             observer,
             is_trial: false,
             is_reread: false,
-            tally: Tally::default(),
+            tally: PassCounts::default(),
             has_refusals: false,
             digests: Vec::new(),
             disputed: BTreeMap::new(),
@@ -158,12 +158,12 @@ impl<'a> Pass<'a> {
     /// Applies all but the releases. With `tries_first`, nothing is written unless the whole is sound.
     pub async fn run(
         &mut self,
-        reader: &Reader,
+        reader: &ReadFn,
         state: &mut SourceState,
         tries_first: bool,
     ) -> Result<(), PassError> {
         let mut whole = None;
-        if tries_first || self.consent == Consent::DryRun {
+        if tries_first || self.consent == PassMode::DryRun {
             (self.is_trial, self.accepted) =
                 (true, state.accepted.as_chunks().0.iter().copied().collect());
             let (mut last, is_all) = self.read(reader, &state.digests).await?;
@@ -173,10 +173,10 @@ impl<'a> Pass<'a> {
                 return Err(self.source.unreadable(why));
             }
             match (self.doubt(), self.consent) {
-                (Some(doubt), Consent::Usual) => {
+                (Some(doubt), PassMode::Usual) => {
                     return Err(PassError::Doubtful(self.source.place(), doubt));
                 }
-                (doubt, Consent::DryRun) => {
+                (doubt, PassMode::DryRun) => {
                     let warning = |doubt| {
                         self.source
                             .problem(format!("it would wait for confirmation: {doubt}"))
@@ -191,7 +191,11 @@ impl<'a> Pass<'a> {
             (self.is_trial, self.is_reread, self.tally) = (
                 false,
                 true,
-                if is_all { unapplied } else { Tally::default() },
+                if is_all {
+                    unapplied
+                } else {
+                    PassCounts::default()
+                },
             );
             whole = is_all.then_some(last);
         }
@@ -222,7 +226,11 @@ impl<'a> Pass<'a> {
     }
 
     /// Applies each window as it fills. Returns the last, and whether that is the only one.
-    async fn read(&mut self, reader: &Reader, applied: &[u8]) -> Result<(Chunk, bool), PassError> {
+    async fn read(
+        &mut self,
+        reader: &ReadFn,
+        applied: &[u8],
+    ) -> Result<(FeedChunk, bool), PassError> {
         let (chunks, mut received) = mpsc::channel(2);
         let feed = Feed::new(now(), self.issuers.clone(), applied, move |chunk| {
             chunks
@@ -231,13 +239,13 @@ impl<'a> Pass<'a> {
         });
         let reader = reader.clone();
         let reading = tokio::task::spawn_blocking(move || reader(&feed));
-        let (mut window, mut weight, mut is_all) = (Chunk::default(), 0, true);
+        let (mut window, mut weight, mut is_all) = (FeedChunk::default(), 0, true);
         while let Some(chunk) = received.recv().await {
             self.tally = self.tally
-                + Tally {
+                + PassCounts {
                     records: chunk.unchanged,
                     problems: chunk.problems.len(),
-                    ..Tally::default()
+                    ..PassCounts::default()
                 };
             chunk
                 .problems
@@ -272,7 +280,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Without any release, which waits for the end of the pass.
-    fn report(&self, item: &mut Item) -> StatusReport {
+    fn report(&self, item: &mut FeedItem) -> StatusReport {
         let StatusReport {
             serial,
             expires_at,
@@ -296,12 +304,12 @@ impl<'a> Pass<'a> {
 
     async fn apply(
         &mut self,
-        Chunk {
+        FeedChunk {
             items,
             digests,
             progress,
             ..
-        }: &mut Chunk,
+        }: &mut FeedChunk,
     ) -> Result<(), StoreError> {
         let problems = self.tally.problems;
         let mut has_unlisted = false;
@@ -337,7 +345,7 @@ impl<'a> Pass<'a> {
             .await?;
             for (batch, results) in batches.iter().zip(results) {
                 let mut labels = Vec::new();
-                let written: Vec<&Item> = batch.iter().map(|index| &items[*index]).collect();
+                let written: Vec<&FeedItem> = batch.iter().map(|index| &items[*index]).collect();
                 self.warn_of_batch(&written, &results).await?;
                 for (item, applied) in written.into_iter().zip(results) {
                     if self.source.options.details_only
@@ -371,18 +379,18 @@ impl<'a> Pass<'a> {
 
     /// Whether this is the one round, of trial and application, whose findings are told.
     fn is_telling(&self) -> bool {
-        !self.is_trial || self.consent == Consent::DryRun
+        !self.is_trial || self.consent == PassMode::DryRun
     }
 
     fn note(
         &mut self,
-        Item {
+        FeedItem {
             issuer,
             path,
             line,
             report,
             ..
-        }: &Item,
+        }: &FeedItem,
         applied: AppliedReport,
     ) {
         let refusal = match &applied.outcome {
@@ -396,7 +404,7 @@ impl<'a> Pass<'a> {
             self.tally.problems += 1;
             self.has_refusals = true;
             if self.is_telling() {
-                self.observer.problem(&Problem::new(
+                self.observer.problem(&SourceProblem::new(
                     path,
                     *line,
                     format!("{}: {refusal}", report.serial),
@@ -410,7 +418,7 @@ impl<'a> Pass<'a> {
         self.count_change(report.serial, &applied);
         if report.change == Some(Change::Release)
             && applied.standing.status != Status::Good
-            && self.is_trial == (self.consent == Consent::DryRun)
+            && self.is_trial == (self.consent == PassMode::DryRun)
         {
             self.disputed
                 .entry(*issuer)
@@ -419,8 +427,8 @@ impl<'a> Pass<'a> {
         }
         // An export may give only the day, or a local time. A certificate's signature vouches for it.
         let leeway = match self.source.format {
-            Format::Csv | Format::JsonLines => 2 * 86_400,
-            Format::Certificates => i64::MAX,
+            SourceFormat::Csv | SourceFormat::JsonLines => 2 * 86_400,
+            SourceFormat::Certificates => i64::MAX,
             _ => 0,
         };
         if let Some((said, stored)) = report
@@ -441,7 +449,7 @@ impl<'a> Pass<'a> {
     fn count_change(&mut self, serial: Serial, applied: &AppliedReport) {
         if applied.outcome == UpdateOutcome::Changed {
             self.tally.changed += 1;
-            if self.consent == Consent::DryRun {
+            if self.consent == PassMode::DryRun {
                 self.observer.change(serial, applied.standing.status);
             }
         }

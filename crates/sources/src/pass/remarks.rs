@@ -6,14 +6,14 @@ use recant_pki::CRL_ONLY;
 use recant_store::{AppliedReport, StoreError, UpdateOutcome};
 
 use super::Pass;
-use crate::feed::Item;
+use crate::feed::FeedItem;
 use crate::table::SAY_WHICH_BASE;
 
 impl Pass<'_> {
     /// Tells each record's warnings, and which of the revoked ones OCSP cannot answer for.
     pub(super) async fn warn_of_batch(
         &mut self,
-        items: &[&Item],
+        items: &[&FeedItem],
         results: &[AppliedReport],
     ) -> Result<(), StoreError> {
         if !self.is_telling() {
@@ -50,7 +50,7 @@ impl Pass<'_> {
     }
 
     /// A CA writes a certificate just before its line of the index, so a new file is no cause for a warning.
-    pub(super) fn warn_of_unlisted(&mut self, item: &Item) {
+    pub(super) fn warn_of_unlisted(&mut self, item: &FeedItem) {
         let age = item
             .path
             .metadata()
@@ -69,7 +69,7 @@ impl Pass<'_> {
     /// Notes a serial that is new, and would be one that is on record if it were read as decimal.
     pub(super) async fn check_not_decimal(
         &mut self,
-        item: &Item,
+        item: &FeedItem,
         applied: &AppliedReport,
     ) -> Result<(), StoreError> {
         if let Some(other) = item.extras.as_ref().and_then(|extras| extras.as_decimal)

@@ -5,7 +5,7 @@ use recant_pki::claim::{ClaimedReason, Field};
 use recant_pki::text::{self, excerpt};
 use recant_pki::{Reason, ReasonError, Serial, SerialError, SerialFormat, Timestamp};
 
-use super::{Fault, fold};
+use super::{RowFailure, fold};
 use crate::DateOrder;
 use crate::dates::{self, DateError};
 
@@ -56,7 +56,7 @@ pub fn boolean(cell: &str) -> Option<bool> {
 
 /// What a status column says. Of two that do not contradict each other, the later counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum StatusWord {
+pub enum CellStatus {
     Expired,
     /// True of a revoked certificate too, so it gives way to a column that says revoked.
     Issued,
@@ -66,7 +66,7 @@ pub enum StatusWord {
 }
 
 /// `is_of_revocation` is whether the column's name makes "yes" mean revoked.
-pub fn status(cell: &str, is_of_revocation: bool) -> Option<StatusWord> {
+pub fn status(cell: &str, is_of_revocation: bool) -> Option<CellStatus> {
     // certutil writes `21 -- Revoked`, with the word in the system's language.
     let (code, word) = cell.rsplit_once("--").unwrap_or(("", cell));
     Some(
@@ -75,17 +75,17 @@ pub fn status(cell: &str, is_of_revocation: bool) -> Option<StatusWord> {
             &*fold(word),
             boolean(cell).filter(|_| is_of_revocation),
         ) {
-            ("21", ..) | (_, "revoked" | "r", _) | (.., Some(true)) => StatusWord::Revoked,
+            ("21", ..) | (_, "revoked" | "r", _) | (.., Some(true)) => CellStatus::Revoked,
             (_, "hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", _) => {
-                StatusWord::Held
+                CellStatus::Held
             }
             (_, "good" | "valid" | "v" | "active" | "ok" | "notrevoked", _) | (.., Some(false)) => {
-                StatusWord::Good
+                CellStatus::Good
             }
-            ("20", ..) | (_, "issued", _) => StatusWord::Issued,
-            (_, "expired" | "e", _) => StatusWord::Expired,
-            _ if reason_in_status(cell)? == Reason::CertificateHold => StatusWord::Held,
-            _ => StatusWord::Revoked,
+            ("20", ..) | (_, "issued", _) => CellStatus::Issued,
+            (_, "expired" | "e", _) => CellStatus::Expired,
+            _ if reason_in_status(cell)? == Reason::CertificateHold => CellStatus::Held,
+            _ => CellStatus::Revoked,
         },
     )
 }
@@ -168,16 +168,16 @@ fn time(
     cell: &str,
     order: Option<DateOrder>,
     time_of_day: NaiveTime,
-) -> Result<Field<Timestamp>, Fault> {
+) -> Result<Field<Timestamp>, RowFailure> {
     match dates::parse(cell, order, time_of_day) {
-        Err(error @ DateError::Ambiguous(_)) => Err(Fault::OfFile(error.to_string())),
+        Err(error @ DateError::Ambiguous(_)) => Err(RowFailure::OfFile(error.to_string())),
         Err(_) if cell == "0" => Ok(Field::Absent),
         read => Ok(read.into()),
     }
 }
 
 /// A certificate is good to the end of its last day, and so its revocation must be listed until then.
-pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, Fault> {
+pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, RowFailure> {
     time(
         cell,
         order,
@@ -187,7 +187,10 @@ pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, 
 
 /// A date that a program writes for "never" is absent: the zero of its calendar, the year 9999, or
 /// the last day of a far year such as 2099.
-pub fn revocation_date(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, Fault> {
+pub fn revocation_date(
+    cell: &str,
+    order: Option<DateOrder>,
+) -> Result<Field<Timestamp>, RowFailure> {
     const ZERO_YEARS: [&str; 5] = ["0001", "1601", "1753", "1899", "1900"];
     const DAY: i64 = 86_400;
     let day = cell.split([' ', 'T']).next().unwrap_or_default();
@@ -255,11 +258,11 @@ mod tests {
     fn a_status_may_bring_its_reason_and_no_other_words() {
         assert_eq!(
             status("Revoked (Key Compromise)", false),
-            Some(StatusWord::Revoked)
+            Some(CellStatus::Revoked)
         );
         assert_eq!(
             status("revoked - certificateHold", false),
-            Some(StatusWord::Held)
+            Some(CellStatus::Held)
         );
         for cell in [
             "Revoked - no",

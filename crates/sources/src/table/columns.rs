@@ -6,8 +6,8 @@ use recant_pki::claim::Convention;
 use recant_pki::text::excerpt;
 use recant_pki::{Serial, SerialFormat};
 
-use super::{Record, cells, fold};
-use crate::Options;
+use super::{RawRow, cells, fold};
+use crate::SourceOptions;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Column {
@@ -111,7 +111,7 @@ const AD_CS: [&str; 5] = [
 
 /// How well a record does as a header. The greater is the better.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Fit {
+pub struct HeaderFit {
     /// Whether its serial column has one of the usual names.
     pub is_exact: bool,
     known_columns: usize,
@@ -120,7 +120,7 @@ pub struct Fit {
 
 /// A header, and what its columns are.
 #[derive(Clone)]
-pub struct Layout {
+pub struct Header {
     /// As they were written.
     pub names: Vec<String>,
     /// Folded, and without the words that say nothing.
@@ -196,8 +196,8 @@ fn given_place(names: &[String], given: &str) -> Vec<usize> {
     }
 }
 
-impl Layout {
-    pub fn new(names: &[String], options: &Options) -> Self {
+impl Header {
+    pub fn new(names: &[String], options: &SourceOptions) -> Self {
         let keys: Vec<_> = names.iter().map(|name| key(name)).collect();
         let with_key = |wanted: &str| {
             (0..keys.len())
@@ -259,14 +259,14 @@ impl Layout {
     }
 
     /// `None` unless the record names a serial column.
-    pub fn of_header(record: &Record, options: &Options) -> Option<(Self, Fit)> {
+    pub fn of_header(record: &RawRow, options: &SourceOptions) -> Option<(Self, HeaderFit)> {
         let layout = Self::new(&record.cells, options);
         // A column that is given by its position does not say which line is the header.
         let by_position = options
             .columns
             .get("serial")
             .is_some_and(|given| given.starts_with('#') && !record.cells.contains(given));
-        let by_name = by_position.then(|| Self::new(&record.cells, &Options::default()));
+        let by_name = by_position.then(|| Self::new(&record.cells, &SourceOptions::default()));
         let named = by_name.as_ref().unwrap_or(&layout);
         let serial = *named
             .of(Column::Serial)
@@ -291,7 +291,7 @@ impl Layout {
             .iter()
             .filter(|places| !places.is_empty())
             .count();
-        let fit = Fit {
+        let fit = HeaderFit {
             is_exact,
             known_columns,
             width: record.filled().count(),
@@ -357,7 +357,7 @@ impl Layout {
     }
 
     /// Whether the record is a row under this header, with a serial in its place.
-    pub fn has_serial_in(&self, record: &Record) -> bool {
+    pub fn has_serial_in(&self, record: &RawRow) -> bool {
         let cell = self
             .of(Column::Serial)
             .first()
@@ -371,7 +371,7 @@ impl Layout {
     }
 
     /// Whether the record is this header again.
-    pub fn is_repeated_by(&self, record: &Record) -> bool {
+    pub fn is_repeated_by(&self, record: &RawRow) -> bool {
         let names = |cells: &[String]| {
             cells
                 .iter()
@@ -404,7 +404,7 @@ impl Layout {
     }
 
     /// Whether the flags name columns that are there, and [`Self::check_serial`].
-    pub fn check(&self, options: &Options) -> Result<(), String> {
+    pub fn check(&self, options: &SourceOptions) -> Result<(), String> {
         check_fields(options)?;
         for ((_, own, _), places) in NAMES.iter().zip(&self.places) {
             if let Some(given) = options
@@ -419,7 +419,7 @@ impl Layout {
     }
 
     /// Whether some column is plainly the serial of the certificate, and of no other thing.
-    pub fn check_serial(&self, options: &Options) -> Result<(), String> {
+    pub fn check_serial(&self, options: &SourceOptions) -> Result<(), String> {
         let is_doubtful = |place: &usize| {
             OTHER_SERIAL
                 .iter()
@@ -439,7 +439,7 @@ impl Layout {
     }
 
     /// For a file with no header, in which no flag can name a column.
-    pub fn check_missing(options: &Options) -> Result<(), String> {
+    pub fn check_missing(options: &SourceOptions) -> Result<(), String> {
         check_fields(options)?;
         let named = options
             .columns
@@ -455,7 +455,7 @@ impl Layout {
     }
 }
 
-pub fn check_fields(options: &Options) -> Result<(), String> {
+pub fn check_fields(options: &SourceOptions) -> Result<(), String> {
     let own = NAMES.map(|(_, own, _)| own);
     match options
         .columns

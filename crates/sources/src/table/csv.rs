@@ -5,13 +5,13 @@ use std::io;
 use csv_core::ReadFieldResult;
 use recant_pki::text;
 
-use super::{Record, refusal};
-use crate::lines::{Line, MAX_LINE};
+use super::{RawRow, refusal};
+use crate::lines::{MAX_LINE, TextLine};
 
 /// Where two fit a file equally well, the later is taken.
 pub const DELIMITERS: [u8; 4] = *b"|\t;,";
 
-pub(crate) struct Records<L> {
+pub(crate) struct CsvRows<L> {
     lines: L,
     parser: csv_core::Reader,
     buffer: Vec<u8>,
@@ -28,7 +28,7 @@ fn is_well_quoted(written: &str, cell: &str) -> bool {
         || written == format!("\"{}\"", cell.replace('"', "\"\""))
 }
 
-impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
+impl<L: Iterator<Item = io::Result<TextLine>>> CsvRows<L> {
     pub fn new(lines: L, delimiter: u8) -> Self {
         Self {
             lines,
@@ -38,7 +38,7 @@ impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
     }
 
     /// Reads the cell at `*position`, adding lines to the record while it is open. Returns whether it was the last.
-    fn read_cell(&mut self, record: &mut Record, position: &mut usize) -> io::Result<bool> {
+    fn read_cell(&mut self, record: &mut RawRow, position: &mut usize) -> io::Result<bool> {
         // People put a space after a comma, and the quotation mark after that still opens the cell.
         let unspaced = record.text[*position..].trim_start_matches(' ');
         if unspaced.starts_with('"') {
@@ -69,10 +69,10 @@ impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
         Ok(is_last)
     }
 
-    fn read(&mut self, Line { number, text }: Line) -> io::Result<Record> {
-        let mut record = Record {
+    fn read(&mut self, TextLine { number, text }: TextLine) -> io::Result<RawRow> {
+        let mut record = RawRow {
             line: number,
-            ..Record::default()
+            ..RawRow::default()
         };
         match text {
             // What was not read of it may open a cell, and the lines after would be that cell's.
@@ -93,8 +93,8 @@ impl<L: Iterator<Item = io::Result<Line>>> Records<L> {
     }
 }
 
-impl<L: Iterator<Item = io::Result<Line>>> Iterator for Records<L> {
-    type Item = io::Result<Record>;
+impl<L: Iterator<Item = io::Result<TextLine>>> Iterator for CsvRows<L> {
+    type Item = io::Result<RawRow>;
 
     fn next(&mut self) -> Option<Self::Item> {
         Some(self.lines.next()?.and_then(|line| self.read(line)))
@@ -104,10 +104,10 @@ impl<L: Iterator<Item = io::Result<Line>>> Iterator for Records<L> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lines::Lines;
+    use crate::lines::TextLines;
 
     fn read(text: &str) -> io::Result<Vec<(usize, Vec<String>)>> {
-        let records = Records::new(Lines::new(text.as_bytes())?, b',');
+        let records = CsvRows::new(TextLines::new(text.as_bytes())?, b',');
         records
             .map(|record| record.map(|record| (record.line, record.cells)))
             .collect()

@@ -8,27 +8,27 @@ use recant_pki::claim::{Claim, ClaimError, Field};
 use recant_pki::{Serial, SerialFormat, VerifyError};
 use recant_store::{CertificateDetails, Issuer, IssuerId, StatusReport};
 
-use super::columns::{self, Column, Layout};
+use super::columns::{self, Column, Header};
 use super::issuers::IssuerMatcher;
-use super::row::{Digits, Row, SAY_WHICH_BASE};
+use super::row::{SAY_WHICH_BASE, SerialBase, TableRow};
 use super::sheet::Sheet;
-use super::{Fault, Record, json, refusal};
-use crate::feed::{Chunk, Feed, Item};
+use super::{RawRow, RowFailure, json, refusal};
+use crate::feed::{Feed, FeedChunk, FeedItem};
 use crate::lines;
-use crate::{Options, Problem};
+use crate::{SourceOptions, SourceProblem};
 
 const NO_SERIAL: &str =
     "no column is known to be the serial\n  help: name it with --column serial=NAME";
 
-pub struct Import<'a> {
+pub struct TableReader<'a> {
     path: Arc<Path>,
-    options: &'a Options,
+    options: &'a SourceOptions,
     feed: &'a Feed,
     issuers: IssuerMatcher<'a>,
     /// The issuer of a row that names none.
     only: Option<&'a Issuer>,
-    digits: Digits,
-    chunk: Chunk,
+    digits: SerialBase,
+    chunk: FeedChunk,
 }
 
 fn advice(objection: &ClaimError) -> &'static str {
@@ -41,8 +41,13 @@ fn advice(objection: &ClaimError) -> &'static str {
     }
 }
 
-impl<'a> Import<'a> {
-    pub fn new(path: &Path, only: Option<IssuerId>, options: &'a Options, feed: &'a Feed) -> Self {
+impl<'a> TableReader<'a> {
+    pub fn new(
+        path: &Path,
+        only: Option<IssuerId>,
+        options: &'a SourceOptions,
+        feed: &'a Feed,
+    ) -> Self {
         let candidates = || {
             feed.issuers
                 .iter()
@@ -54,8 +59,8 @@ impl<'a> Import<'a> {
             feed,
             issuers: IssuerMatcher::new(candidates()),
             only: only.and_then(|_| candidates().next()),
-            digits: Digits::default(),
-            chunk: Chunk::default(),
+            digits: SerialBase::default(),
+            chunk: FeedChunk::default(),
         }
     }
 
@@ -68,7 +73,7 @@ impl<'a> Import<'a> {
             if layout.has_serial_in(record) && record.filled().count() > 1 {
                 self.take(
                     record.line,
-                    Err(Fault::OfRow(
+                    Err(RowFailure::OfRow(
                         "it looks like a row, but comes before the header".into(),
                     )),
                 )?;
@@ -83,13 +88,13 @@ impl<'a> Import<'a> {
 
     pub fn read_json_lines(mut self, file: impl Read) -> io::Result<()> {
         columns::check_fields(self.options).map_err(refusal)?;
-        let mut layout = Layout::new(&[], self.options);
+        let mut layout = Header::new(&[], self.options);
         for line in lines::of_text(file)? {
             let Some(object) = json::read(line?)? else {
                 continue;
             };
             if object.names != layout.names {
-                layout = Layout::new(&object.names, self.options);
+                layout = Header::new(&object.names, self.options);
             }
             let read = self
                 .check_object(&layout, &object)
@@ -100,8 +105,8 @@ impl<'a> Import<'a> {
     }
 
     /// What [`Sheet`] checks of a header. A name that one object lacks is that row's fault alone.
-    fn check_object(&self, layout: &Layout, object: &json::Object) -> Result<(), Fault> {
-        let of_row = |message: &str| Fault::OfRow(message.replace("\n  help: ", "; "));
+    fn check_object(&self, layout: &Header, object: &json::JsonRow) -> Result<(), RowFailure> {
+        let of_row = |message: &str| RowFailure::OfRow(message.replace("\n  help: ", "; "));
         if let Some(fault) = &object.record.fault {
             return Err(of_row(fault));
         }
@@ -109,7 +114,9 @@ impl<'a> Import<'a> {
             .of(Column::Serial)
             .first()
             .ok_or_else(|| of_row(NO_SERIAL))?;
-        layout.check_serial(self.options).map_err(Fault::OfFile)?;
+        layout
+            .check_serial(self.options)
+            .map_err(RowFailure::OfFile)?;
         if object.is_number[serial]
             && self
                 .options
@@ -117,13 +124,13 @@ impl<'a> Import<'a> {
                 .or(layout.stated_format(serial))
                 .is_none()
         {
-            return Err(Fault::OfFile(format!(
+            return Err(RowFailure::OfFile(format!(
                 "the serial is a JSON number, so it may be decimal{SAY_WHICH_BASE}"
             )));
         }
         layout.check_status().map_err(|why| {
             if layout.bare_date.is_some() {
-                Fault::OfFile(why)
+                RowFailure::OfFile(why)
             } else {
                 of_row(&why)
             }
@@ -133,10 +140,10 @@ impl<'a> Import<'a> {
     /// `None` for a line that is no row.
     fn read_row(
         &mut self,
-        layout: &Layout,
-        record: &Record,
-    ) -> Result<Option<(Item, Claim)>, Fault> {
-        let Some(row) = Row::of(layout, record, self.options)? else {
+        layout: &Header,
+        record: &RawRow,
+    ) -> Result<Option<(FeedItem, Claim)>, RowFailure> {
+        let Some(row) = TableRow::of(layout, record, self.options)? else {
             return Ok(None);
         };
         let issuer = row.issuer(&mut self.issuers);
@@ -145,7 +152,7 @@ impl<'a> Import<'a> {
             self.digits.see(written);
         }
         let unsaid =
-            || Fault::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
+            || RowFailure::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
         let issuer = issuer?.or(self.only).ok_or_else(unsaid)?;
         let mut claim = row.claim()?;
         let mut report = StatusReport::bare(serial);
@@ -165,7 +172,7 @@ impl<'a> Import<'a> {
             Some(Ok((Ok(()), whole))) => report = StatusReport::of(whole),
             // It is another CA's row, and the serial may be one of ours too.
             Some(Ok((Err(VerifyError::Mismatch), _))) => {
-                return Err(Fault::OfRow(format!(
+                return Err(RowFailure::OfRow(format!(
                     "its certificate was not issued by \"{}\"",
                     issuer.name
                 )));
@@ -175,26 +182,30 @@ impl<'a> Import<'a> {
             }
             Some(Err(unreadable)) => claim.flaws.push(format!("its certificate: {unreadable}")),
         }
-        let mut item = Item::new(issuer.id, &self.path, Some(record.line), report);
-        if row.stated_format().is_none() && Digits::may_be_decimal(written) {
+        let mut item = FeedItem::new(issuer.id, &self.path, Some(record.line), report);
+        if row.stated_format().is_none() && SerialBase::may_be_decimal(written) {
             item.extras.get_or_insert_default().as_decimal =
                 Serial::parse(written, SerialFormat::Decimal).ok();
         }
         Ok(Some((item, claim)))
     }
 
-    fn take(&mut self, line: usize, read: Result<Option<(Item, Claim)>, Fault>) -> io::Result<()> {
+    fn take(
+        &mut self,
+        line: usize,
+        read: Result<Option<(FeedItem, Claim)>, RowFailure>,
+    ) -> io::Result<()> {
         match read {
             Ok(None) => {}
             Ok(Some((item, claim))) => {
                 self.feed
                     .take_with_advice(&mut self.chunk, item, claim, advice)
             }
-            Err(fault) => {
-                self.chunk
-                    .problems
-                    .push(Problem::new(&self.path, Some(line), fault.at(line)?))
-            }
+            Err(fault) => self.chunk.problems.push(SourceProblem::new(
+                &self.path,
+                Some(line),
+                fault.at(line)?,
+            )),
         }
         self.feed.send_if_full(&mut self.chunk)
     }

@@ -6,7 +6,7 @@ use recant_pki::Certificate;
 use recant_pki::text::excerpt;
 use recant_store::{Issuer, IssuerId};
 
-use super::Fault;
+use super::RowFailure;
 
 /// The values in a name, however a tool spells it: in either order, with commas or slashes, with `E=` or
 /// `emailAddress=`, quoted or escaped.
@@ -84,12 +84,12 @@ impl<'a> IssuerMatcher<'a> {
     }
 
     /// `None` if the row names no issuer.
-    pub fn of(&mut self, named: Option<&str>) -> Result<Option<&'a Issuer>, Fault> {
+    pub fn of(&mut self, named: Option<&str>) -> Result<Option<&'a Issuer>, RowFailure> {
         const PASS_OVER: &str = "to pass that column over, give --column issuer=";
         let Some(named) = named else {
             return match &self.last {
                 // A merged cell is saved in its first row alone.
-                Some((other, fitting)) if fitting.is_empty() => Err(Fault::OfRow(format!(
+                Some((other, fitting)) if fitting.is_empty() => Err(RowFailure::OfRow(format!(
                     "it names no issuer, and the row above it that does names {:?}, not ours; {PASS_OVER}",
                     excerpt(other)
                 ))),
@@ -114,11 +114,11 @@ impl<'a> IssuerMatcher<'a> {
         }
         match self.last.as_ref().map_or(&[][..], |(_, fitting)| fitting) {
             [only] => Ok(Some(only)),
-            [] => Err(Fault::OfRow(format!(
+            [] => Err(RowFailure::OfRow(format!(
                 "its issuer is {:?}, not ours; {PASS_OVER}",
                 excerpt(named)
             ))),
-            [one, other, ..] => Err(Fault::OfFile(format!(
+            [one, other, ..] => Err(RowFailure::OfFile(format!(
                 "its issuer, {:?}, could be \"{}\" or \"{}\"\n  help: say which with --issuer",
                 excerpt(named),
                 one.name,

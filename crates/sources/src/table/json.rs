@@ -6,14 +6,14 @@ use recant_pki::text;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Record, refusal};
-use crate::lines::Line;
+use super::{RawRow, refusal};
+use crate::lines::TextLine;
 
 /// One line's object.
 #[derive(Default)]
-pub struct Object {
+pub struct JsonRow {
     pub names: Vec<String>,
-    pub record: Record,
+    pub record: RawRow,
     /// For each value, whether it is a JSON number.
     pub is_number: Vec<bool>,
 }
@@ -43,13 +43,13 @@ impl<'de> Visitor<'de> for Members {
 }
 
 /// `None` for a blank line.
-pub fn read(Line { number, text }: Line) -> io::Result<Option<Object>> {
-    let mut object = Object {
-        record: Record {
+pub fn read(TextLine { number, text }: TextLine) -> io::Result<Option<JsonRow>> {
+    let mut object = JsonRow {
+        record: RawRow {
             line: number,
-            ..Record::default()
+            ..RawRow::default()
         },
-        ..Object::default()
+        ..JsonRow::default()
     };
     let members = match text.as_deref().map(text::trim) {
         Ok("") => return Ok(None),

@@ -23,7 +23,7 @@ pub(crate) use workbook::is_zip;
 
 /// A row as the file has it, before anything is known of its columns.
 #[derive(Clone, Default)]
-pub(crate) struct Record {
+pub(crate) struct RawRow {
     /// Where it starts, from 1.
     line: usize,
     /// With the spaces and invisible marks around each dropped.
@@ -34,7 +34,7 @@ pub(crate) struct Record {
     fault: Option<String>,
 }
 
-impl Record {
+impl RawRow {
     fn filled(&self) -> impl Iterator<Item = &str> {
         self.cells
             .iter()
@@ -54,14 +54,14 @@ impl Record {
 
 /// Why a row was not taken.
 #[derive(Debug)]
-pub(crate) enum Fault {
+pub(crate) enum RowFailure {
     /// The row is named, and the others are taken.
     OfRow(String),
     /// Other rows may be misread with no sign of it, so none is taken.
     OfFile(String),
 }
 
-impl Fault {
+impl RowFailure {
     /// The message for the row, or else the error that ends the reading.
     fn at(self, line: usize) -> io::Result<String> {
         match self {

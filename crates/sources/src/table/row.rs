@@ -8,31 +8,31 @@ use recant_pki::text::excerpt;
 use recant_pki::{Certificate, CertificateError, Reason, Serial, SerialFormat, Timestamp};
 use recant_store::Issuer;
 
-use super::cells::{self, StatusWord};
-use super::columns::{Column, Layout};
+use super::cells::{self, CellStatus};
+use super::columns::{Column, Header};
 use super::issuers::IssuerMatcher;
-use super::{Fault, Record, fold};
-use crate::{Options, dates};
+use super::{RawRow, RowFailure, fold};
+use crate::{SourceOptions, dates};
 
 pub const SAY_WHICH_BASE: &str =
     "\n  help: say which with --serial-format decimal or hex, or with serial_format";
 
-pub struct Row<'a> {
-    pub layout: &'a Layout,
-    pub record: &'a Record,
-    pub options: &'a Options,
+pub struct TableRow<'a> {
+    pub layout: &'a Header,
+    pub record: &'a RawRow,
+    pub options: &'a SourceOptions,
 }
 
 /// Watches a file's serials for a sign that they are decimal, where nothing has said what they are.
 #[derive(Default, PartialEq)]
-pub enum Digits {
+pub enum SerialBase {
     #[default]
     Undecided,
     LongAndDecimal,
     Hex,
 }
 
-impl Digits {
+impl SerialBase {
     /// Few random serials of this length have no letter in hex.
     pub fn may_be_decimal(written: &str) -> bool {
         written.len() >= 16 && written.bytes().all(|byte| byte.is_ascii_digit())
@@ -64,15 +64,15 @@ pub fn is_spreadsheet_error(cell: &str) -> bool {
         || (cell.starts_with('#') && !cell.contains(' ') && cell.ends_with(['!', '?']))
 }
 
-impl<'a> Row<'a> {
+impl<'a> TableRow<'a> {
     /// `None` for a comment, or the header again.
     pub fn of(
-        layout: &'a Layout,
-        record: &'a Record,
-        options: &'a Options,
-    ) -> Result<Option<Self>, Fault> {
+        layout: &'a Header,
+        record: &'a RawRow,
+        options: &'a SourceOptions,
+    ) -> Result<Option<Self>, RowFailure> {
         if let Some(fault) = &record.fault {
-            return Err(Fault::OfRow(fault.clone()));
+            return Err(RowFailure::OfRow(fault.clone()));
         }
         let first = record.cells.first().map_or("", String::as_str);
         let is_remark = record.text.starts_with('#') && !is_spreadsheet_error(first);
@@ -83,15 +83,15 @@ impl<'a> Row<'a> {
                 return Ok(None);
             } else if !record.text.is_empty()
                 && !record.text.contains(|c: char| c.is_ascii_digit())
-                && Layout::of_header(record, options).is_some_and(|(_, fit)| fit.is_exact)
+                && Header::of_header(record, options).is_some_and(|(_, fit)| fit.is_exact)
             {
                 let message = "a second header, with other columns, begins here\n  help: give each table a file of its own";
-                return Err(Fault::OfFile(message.into()));
+                return Err(RowFailure::OfFile(message.into()));
             }
         }
         // `#4711` is a ticket's number.
         if is_remark && !first[1..].starts_with(|c: char| c.is_ascii_digit()) {
-            return Err(Fault::OfRow(
+            return Err(RowFailure::OfRow(
                 "it begins with #, so it may be a row or a comment; if it is a row, quote that cell".into(),
             ));
         }
@@ -112,7 +112,7 @@ impl<'a> Row<'a> {
                 .filter(|error| error.is_rounded());
             return Err(rounded.map_or_else(
                 || row.wrong_width(),
-                |error| Fault::OfRow(error.to_string()),
+                |error| RowFailure::OfRow(error.to_string()),
             ));
         }
         Ok(Some(row))
@@ -122,9 +122,9 @@ impl<'a> Row<'a> {
         places.iter().all(|place| *place < self.record.cells.len())
     }
 
-    fn wrong_width(&self) -> Fault {
+    fn wrong_width(&self) -> RowFailure {
         let (header, row) = (self.layout.names.len(), self.record.cells.len());
-        Fault::OfRow(format!(
+        RowFailure::OfRow(format!(
             "the header has {header} columns, and this line {row}"
         ))
     }
@@ -149,14 +149,14 @@ impl<'a> Row<'a> {
         self.all(column).next().map(|(_, cell)| cell)
     }
 
-    fn disagreement(&self, field: &str, one: usize, other: usize) -> Fault {
+    fn disagreement(&self, field: &str, one: usize, other: usize) -> RowFailure {
         let [(one, one_says), (other, other_says)] = [one, other].map(|place| {
             (
                 self.layout.spelling(place),
                 excerpt(self.cell(place).unwrap_or_default()),
             )
         });
-        Fault::OfFile(format!(
+        RowFailure::OfFile(format!(
             "the columns {one} and {other} could each be the {field}, and they disagree: {one_says:?} and {other_says:?}\n  \
              help: say which it is with --column {field}={one} or --column {field}={other} (`columns` in a source or the API)"
         ))
@@ -170,7 +170,7 @@ impl<'a> Row<'a> {
     }
 
     /// With the serial as it was written.
-    pub fn serial(&self) -> Result<(Serial, &'a str), Fault> {
+    pub fn serial(&self) -> Result<(Serial, &'a str), RowFailure> {
         let place = self.layout.of(Column::Serial)[0];
         let written = cells::unguarded(self.cell(place).unwrap_or_default());
         let format = self.stated_format().unwrap_or_default();
@@ -190,13 +190,13 @@ impl<'a> Row<'a> {
         }
         self.check_not_a_count(place, written)?;
         Ok((
-            serial.map_err(|error| Fault::OfRow(error.to_string()))?,
+            serial.map_err(|error| RowFailure::OfRow(error.to_string()))?,
             written,
         ))
     }
 
     /// A row's number and a total look like short serials, which a CA that counts from 1 has issued.
-    fn check_not_a_count(&self, place: usize, written: &str) -> Result<(), Fault> {
+    fn check_not_a_count(&self, place: usize, written: &str) -> Result<(), RowFailure> {
         let others = || {
             self.record
                 .cells
@@ -225,7 +225,7 @@ impl<'a> Row<'a> {
             && written.bytes().all(|byte| byte.is_ascii_digit())
             && others().any(|(_, cell)| is_total(cell))
         {
-            return Err(Fault::OfRow(format!(
+            return Err(RowFailure::OfRow(format!(
                 "{written} looks like a total, and not a serial"
             )));
         }
@@ -233,7 +233,10 @@ impl<'a> Row<'a> {
     }
 
     /// `None` if the row names none.
-    pub fn issuer<'i>(&self, issuers: &mut IssuerMatcher<'i>) -> Result<Option<&'i Issuer>, Fault> {
+    pub fn issuer<'i>(
+        &self,
+        issuers: &mut IssuerMatcher<'i>,
+    ) -> Result<Option<&'i Issuer>, RowFailure> {
         // A column named "CA" may instead say whether the certificate is one.
         let mut named = self
             .all(Column::Issuer)
@@ -254,12 +257,12 @@ impl<'a> Row<'a> {
     pub fn certificate(
         &self,
         serial: Serial,
-    ) -> Result<Option<Result<Certificate, CertificateError>>, Fault> {
+    ) -> Result<Option<Result<Certificate, CertificateError>>, RowFailure> {
         let pem = self
             .first(Column::Certificate)
             .filter(|text| text.contains("-----BEGIN"));
         match pem.map(|text| Certificate::first_in(text.as_bytes())) {
-            Some(Ok(whole)) if whole.serial() != serial => Err(Fault::OfRow(format!(
+            Some(Ok(whole)) if whole.serial() != serial => Err(RowFailure::OfRow(format!(
                 "its certificate has the serial {}, not {serial}",
                 whole.serial()
             ))),
@@ -267,7 +270,7 @@ impl<'a> Row<'a> {
         }
     }
 
-    pub fn expiry(&self) -> Result<Field<Timestamp>, Fault> {
+    pub fn expiry(&self) -> Result<Field<Timestamp>, RowFailure> {
         self.first(Column::Expiry)
             .map_or(Ok(Field::Absent), |cell| {
                 cells::expiry(cell, self.options.date_order)
@@ -275,7 +278,7 @@ impl<'a> Row<'a> {
     }
 
     /// A word that cannot be read is a fault, unless another column says revoked; then it goes in `flaws`.
-    fn status(&self, flaws: &mut Vec<String>) -> Result<ClaimedStatus, Fault> {
+    fn status(&self, flaws: &mut Vec<String>) -> Result<ClaimedStatus, RowFailure> {
         let is_flag = |place: &usize| self.layout.of(Column::Revoked).contains(place);
         let mut words = Vec::new();
         for (place, cell) in self.all(Column::Status).chain(self.all(Column::Revoked)) {
@@ -296,27 +299,27 @@ impl<'a> Row<'a> {
             .iter()
             .copied()
             .max()
-            .unwrap_or((StatusWord::Expired, 0));
+            .unwrap_or((CellStatus::Expired, 0));
         // A certificate on hold is not revoked, to those who keep the two apart.
-        let contradicts = |(word, place): &(StatusWord, usize)| {
-            *word == StatusWord::Good && !(strongest.0 == StatusWord::Held && is_flag(place))
+        let contradicts = |(word, place): &(CellStatus, usize)| {
+            *word == CellStatus::Good && !(strongest.0 == CellStatus::Held && is_flag(place))
         };
         let word = match words.iter().copied().find(contradicts) {
-            Some(good) if strongest.0 > StatusWord::Good => self.chosen_of([good, strongest])?,
+            Some(good) if strongest.0 > CellStatus::Good => self.chosen_of([good, strongest])?,
             _ => strongest.0,
         };
         match word {
-            StatusWord::Held => Ok(ClaimedStatus::Held),
-            StatusWord::Revoked => Ok(ClaimedStatus::Revoked),
-            _ if !flaws.is_empty() => Err(Fault::OfRow(flaws.swap_remove(0))),
-            StatusWord::Good | StatusWord::Issued => Ok(ClaimedStatus::Good),
-            StatusWord::Expired => Ok(ClaimedStatus::Unstated),
+            CellStatus::Held => Ok(ClaimedStatus::Held),
+            CellStatus::Revoked => Ok(ClaimedStatus::Revoked),
+            _ if !flaws.is_empty() => Err(RowFailure::OfRow(flaws.swap_remove(0))),
+            CellStatus::Good | CellStatus::Issued => Ok(ClaimedStatus::Good),
+            CellStatus::Expired => Ok(ClaimedStatus::Unstated),
         }
     }
 
     /// Of two statuses that disagree, the one whose column alone a flag has chosen.
-    fn chosen_of(&self, both: [(StatusWord, usize); 2]) -> Result<StatusWord, Fault> {
-        let is_chosen = |(_, place): &(StatusWord, usize)| self.layout.is_chosen_status(*place);
+    fn chosen_of(&self, both: [(CellStatus, usize); 2]) -> Result<CellStatus, RowFailure> {
+        let is_chosen = |(_, place): &(CellStatus, usize)| self.layout.is_chosen_status(*place);
         match both.iter().filter(|one| is_chosen(one)).collect::<Vec<_>>()[..] {
             [(word, _)] => Ok(*word),
             _ => Err(self.disagreement("status", both[0].1, both[1].1)),
@@ -324,7 +327,7 @@ impl<'a> Row<'a> {
     }
 
     /// With whether certutil wrote it. A code wins over text, and a known name over other text.
-    pub fn reason(&self) -> Result<(Field<ClaimedReason>, bool), Fault> {
+    pub fn reason(&self) -> Result<(Field<ClaimedReason>, bool), RowFailure> {
         let mut read: Vec<_> = self
             .all(Column::Reason)
             .map(|(place, cell)| (place, cells::reason(cell)))
@@ -364,7 +367,7 @@ impl<'a> Row<'a> {
         }
     }
 
-    fn date(&self, status: ClaimedStatus) -> Result<Field<Timestamp>, Fault> {
+    fn date(&self, status: ClaimedStatus) -> Result<Field<Timestamp>, RowFailure> {
         let is_revoked = matches!(status, ClaimedStatus::Revoked | ClaimedStatus::Held);
         let in_flag = self
             .all(Column::Revoked)
@@ -376,7 +379,7 @@ impl<'a> Row<'a> {
                 Field::Value(at) => return Ok(Field::Value(at)),
                 // Where the date alone decides, "pending" must not pass for one.
                 Field::Unreadable(why) if !is_revoked && !dates::resembles_date(cell) => {
-                    return Err(Fault::OfRow(why));
+                    return Err(RowFailure::OfRow(why));
                 }
                 Field::Unreadable(why) => unreadable = Some(why),
             }
@@ -401,11 +404,11 @@ impl<'a> Row<'a> {
     /// Whether a status column says that it is on hold.
     pub fn is_called_held(&self) -> bool {
         self.all(Column::Status)
-            .any(|(_, cell)| cells::status(cell, false) == Some(StatusWord::Held))
+            .any(|(_, cell)| cells::status(cell, false) == Some(CellStatus::Held))
     }
 
     /// What the row says of the certificate's status.
-    pub fn claim(&self) -> Result<Claim, Fault> {
+    pub fn claim(&self) -> Result<Claim, RowFailure> {
         // A row that was cut short may have lost its revocation.
         let statuses = [
             self.layout.of(Column::Status),

@@ -5,11 +5,11 @@ use std::io::{self, Cursor, Read};
 
 use recant_settings::bounded;
 
-use super::columns::{Fit, Layout};
-use super::csv::{DELIMITERS, Records};
-use super::{Record, refusal, workbook};
-use crate::Options;
-use crate::lines::{self, Line, Lines};
+use super::columns::{Header, HeaderFit};
+use super::csv::{CsvRows, DELIMITERS};
+use super::{RawRow, refusal, workbook};
+use crate::SourceOptions;
+use crate::lines::{self, TextLine, TextLines};
 
 /// How many lines from the top are searched for a header.
 const PREAMBLE: usize = 50;
@@ -17,18 +17,18 @@ const PREAMBLE: usize = 50;
 /// A file's records that are not blank, with its header set apart.
 pub struct Sheet<'a> {
     /// Titles, and whatever else comes before the header.
-    pub above: Vec<Record>,
-    pub layout: Option<Layout>,
+    pub above: Vec<RawRow>,
+    pub layout: Option<Header>,
     pub has_hidden_rows: bool,
     /// The first records after the header, which have been read already.
-    pub ahead: VecDeque<Record>,
-    rest: Box<dyn Iterator<Item = io::Result<Record>> + Send + 'a>,
+    pub ahead: VecDeque<RawRow>,
+    rest: Box<dyn Iterator<Item = io::Result<RawRow>> + Send + 'a>,
 }
 
 /// The header among a file's first records: its index, and how well it fits. A later one takes the
 /// place of an earlier only if that had no row under it, and so was a title.
-fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, Fit)> {
-    let mut best: Option<(usize, Layout, Fit)> = None;
+fn find_header(records: &[RawRow], options: &SourceOptions) -> Option<(usize, Header, HeaderFit)> {
+    let mut best: Option<(usize, Header, HeaderFit)> = None;
     let mut has_seen_serial = false;
     for (index, record) in records.iter().enumerate() {
         let is_certificate =
@@ -41,7 +41,7 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
             break;
         }
         let is_one_cell = record.filled().count() == 1;
-        if let Some((layout, fit)) = Layout::of_header(record, options)
+        if let Some((layout, fit)) = Header::of_header(record, options)
             && !(is_one_cell && has_seen_serial)
             && best.as_ref().is_none_or(|(.., best)| fit > *best)
         {
@@ -56,9 +56,9 @@ fn find_header(records: &[Record], options: &Options) -> Option<(usize, Layout, 
 }
 
 /// The delimiter that gives the best header and the most rows that fit it; with no header, the most cells.
-fn find_delimiter(lines: &[Line], options: &Options) -> (u8, bool) {
+fn find_delimiter(lines: &[TextLine], options: &SourceOptions) -> (u8, bool) {
     let merit = |delimiter| {
-        let records: Vec<_> = Records::new(lines.iter().cloned().map(Ok), delimiter)
+        let records: Vec<_> = CsvRows::new(lines.iter().cloned().map(Ok), delimiter)
             .map_while(Result::ok)
             .collect();
         let header = find_header(&records, options).map(|(index, layout, fit)| {
@@ -88,16 +88,16 @@ fn find_delimiter(lines: &[Line], options: &Options) -> (u8, bool) {
 
 /// Whether text that begins so has a header that plainly names a serial column.
 pub fn has_header(start: &[u8]) -> bool {
-    let lines = Lines::new(start)
+    let lines = TextLines::new(start)
         .into_iter()
         .flatten()
         .take(PREAMBLE)
         .map_while(Result::ok);
-    find_delimiter(&lines.collect::<Vec<_>>(), &Options::default()).1
+    find_delimiter(&lines.collect::<Vec<_>>(), &SourceOptions::default()).1
 }
 
 impl<'a> Sheet<'a> {
-    pub fn open(mut source: impl Read + Send + 'a, options: &Options) -> io::Result<Self> {
+    pub fn open(mut source: impl Read + Send + 'a, options: &SourceOptions) -> io::Result<Self> {
         let mut start = Vec::new();
         source
             .by_ref()
@@ -114,7 +114,7 @@ impl<'a> Sheet<'a> {
         } else if lines::is_binary(&start) {
             return Err(refusal(lines::NOT_TEXT));
         }
-        let mut lines = Lines::new(Cursor::new(start).chain(source))?;
+        let mut lines = TextLines::new(Cursor::new(start).chain(source))?;
         // Quoted cells may take many lines each.
         let ahead: Vec<_> = lines
             .by_ref()
@@ -122,16 +122,16 @@ impl<'a> Sheet<'a> {
             .collect::<io::Result<_>>()?;
         let (delimiter, _) = find_delimiter(&ahead, options);
         Self::of(
-            Records::new(ahead.into_iter().map(Ok).chain(lines), delimiter),
+            CsvRows::new(ahead.into_iter().map(Ok).chain(lines), delimiter),
             options,
         )
     }
 
     fn of(
-        records: impl Iterator<Item = io::Result<Record>> + Send + 'a,
-        options: &Options,
+        records: impl Iterator<Item = io::Result<RawRow>> + Send + 'a,
+        options: &SourceOptions,
     ) -> io::Result<Self> {
-        let mut rest = records.filter(|record| !record.as_ref().is_ok_and(Record::is_blank));
+        let mut rest = records.filter(|record| !record.as_ref().is_ok_and(RawRow::is_blank));
         let mut ahead: VecDeque<_> = rest.by_ref().take(PREAMBLE).collect::<io::Result<_>>()?;
         let (above, layout) = match find_header(ahead.make_contiguous(), options) {
             Some((index, layout, _)) => {
@@ -140,7 +140,7 @@ impl<'a> Sheet<'a> {
                 (above, Some(layout))
             }
             None => {
-                Layout::check_missing(options).map_err(refusal)?;
+                Header::check_missing(options).map_err(refusal)?;
                 (Vec::new(), None)
             }
         };
@@ -154,7 +154,7 @@ impl<'a> Sheet<'a> {
     }
 
     /// The next record after the header.
-    pub fn next(&mut self) -> io::Result<Option<Record>> {
+    pub fn next(&mut self) -> io::Result<Option<RawRow>> {
         self.ahead
             .pop_front()
             .map(Ok)

@@ -5,15 +5,15 @@ use std::io;
 use recant_pki::text::{self, excerpt};
 use recant_pki::{Certificate, Serial, SerialFormat, pem};
 
-use super::Entry;
+use super::ListEntry;
 use crate::table::issuers::IssuerMatcher;
 use crate::table::row::is_spreadsheet_error;
-use crate::table::{Record, cells, fold, refusal};
+use crate::table::{RawRow, cells, fold, refusal};
 
 const MAX_BLOCK: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Position {
+enum ListPart {
     /// Only titles have been met so far.
     AtTop,
     InList,
@@ -22,7 +22,7 @@ enum Position {
 }
 
 pub struct BareList {
-    position: Position,
+    position: ListPart,
     /// Whether some line has several values. Then one with the others blank is not a serial for sure either.
     has_columns: bool,
     certificates: pem::Scanner,
@@ -44,12 +44,12 @@ fn is_prose(line: &str) -> bool {
         && line.split_whitespace().any(is_word)
 }
 
-pub fn is_comment(record: &Record) -> bool {
+pub fn is_comment(record: &RawRow) -> bool {
     let first = record.filled().next().unwrap_or_default();
     first.starts_with('#') && !is_spreadsheet_error(first)
 }
 
-fn has_several_values(record: &Record) -> bool {
+fn has_several_values(record: &RawRow) -> bool {
     record.filled().count() > 1
         && !is_comment(record)
         && record.filled().any(|cell| cell.parse::<Serial>().is_ok())
@@ -89,11 +89,11 @@ fn serials_among_words(line: &str, format: SerialFormat) -> Vec<(usize, &str, Se
         .collect()
 }
 
-fn title(record: &Record, format: SerialFormat) -> Entry {
+fn title(record: &RawRow, format: SerialFormat) -> ListEntry {
     let serials = serials_among_words(&record.text, format)
         .into_iter()
         .map(|(.., serial)| serial);
-    Entry::Title {
+    ListEntry::Title {
         text: excerpt(&record.text),
         serials: serials
             .take(if is_comment(record) { 0 } else { 100 })
@@ -102,15 +102,15 @@ fn title(record: &Record, format: SerialFormat) -> Entry {
 }
 
 /// For a line above a table's header.
-pub fn above_header(record: &Record, format: SerialFormat) -> Entry {
+pub fn above_header(record: &RawRow, format: SerialFormat) -> ListEntry {
     match &record.fault {
-        Some(fault) => Entry::Bad(fault.clone()),
+        Some(fault) => ListEntry::Bad(fault.clone()),
         None if record.filled().count() == 1
             && record
                 .filled()
                 .all(|cell| cells::serial(cell, format).is_ok()) =>
         {
-            Entry::Bad(format!(
+            ListEntry::Bad(format!(
                 "{:?} could be a serial, but comes before the header",
                 excerpt(&record.text)
             ))
@@ -119,29 +119,29 @@ pub fn above_header(record: &Record, format: SerialFormat) -> Entry {
     }
 }
 
-fn certificate(block: pem::Block) -> (usize, Entry) {
+fn certificate(block: pem::Block) -> (usize, ListEntry) {
     let entry = match Certificate::in_block(&block).as_deref() {
-        Ok([certificate]) => Entry::Certificate(certificate.clone().into()),
-        Ok(_) => Entry::Bad(format!(
+        Ok([certificate]) => ListEntry::Certificate(certificate.clone().into()),
+        Ok(_) => ListEntry::Bad(format!(
             "a {} is not one certificate",
             excerpt(&block.label)
         )),
-        Err(error) => Entry::Bad(error.to_string()),
+        Err(error) => ListEntry::Bad(error.to_string()),
     };
     (block.line, entry)
 }
 
-fn description_alone(line: usize) -> (usize, Entry) {
+fn description_alone(line: usize) -> (usize, ListEntry) {
     (
         line,
-        Entry::Bad("a certificate is described here, but its PEM does not follow".into()),
+        ListEntry::Bad("a certificate is described here, but its PEM does not follow".into()),
     )
 }
 
 impl BareList {
-    pub fn new<'a>(mut first_records: impl Iterator<Item = &'a Record>) -> Self {
+    pub fn new<'a>(mut first_records: impl Iterator<Item = &'a RawRow>) -> Self {
         Self {
-            position: Position::AtTop,
+            position: ListPart::AtTop,
             has_columns: first_records.any(has_several_values),
             certificates: pem::Scanner::default(),
             has_serials: false,
@@ -150,9 +150,9 @@ impl BareList {
     }
 
     /// Whether the record is a line of a certificate's PEM or description, which may follow a header too.
-    pub fn is_of_certificate(&self, record: &Record) -> bool {
+    pub fn is_of_certificate(&self, record: &RawRow) -> bool {
         let is_open =
-            self.certificates.pending() > 0 || matches!(self.position, Position::InDescription(_));
+            self.certificates.pending() > 0 || matches!(self.position, ListPart::InDescription(_));
         is_open
             || matches!(&record.cells[..], [only] if only.starts_with("-----BEGIN ") || only == "Certificate:")
     }
@@ -160,17 +160,17 @@ impl BareList {
     /// The entry that this record is or ends, if any, with its line.
     pub fn take(
         &mut self,
-        record: &Record,
+        record: &RawRow,
         format: SerialFormat,
         issuers: &mut IssuerMatcher,
-    ) -> io::Result<Option<(usize, Entry)>> {
+    ) -> io::Result<Option<(usize, ListEntry)>> {
         let (number, line) = (record.line, text::trim(&record.text));
         if let Some(fault) = &record.fault {
-            return Ok(Some((number, Entry::Bad(fault.clone()))));
+            return Ok(Some((number, ListEntry::Bad(fault.clone()))));
         } else if self.certificates.pending() > 0
             || line.trim_start_matches('"').starts_with("-----BEGIN ")
         {
-            self.position = Position::InList;
+            self.position = ListPart::InList;
             return Ok(self.take_pem(number, line.trim_matches('"')));
         } else if line.starts_with("Certificate Revocation List") {
             return Err(refusal(
@@ -178,12 +178,12 @@ impl BareList {
             ));
         } else if line == "Certificate:" {
             return Ok(
-                match std::mem::replace(&mut self.position, Position::InDescription(number)) {
-                    Position::InDescription(before) => Some(description_alone(before)),
+                match std::mem::replace(&mut self.position, ListPart::InDescription(number)) {
+                    ListPart::InDescription(before) => Some(description_alone(before)),
                     _ => None,
                 },
             );
-        } else if matches!(self.position, Position::InDescription(_)) || is_comment(record) {
+        } else if matches!(self.position, ListPart::InDescription(_)) || is_comment(record) {
             return Ok(None);
         } else if let Some((_, name)) = line
             .split_once([':', '='])
@@ -196,15 +196,15 @@ impl BareList {
                 .get_or_insert((number, excerpt(name.trim())));
         }
         let entry = self.entry(record, format)?;
-        self.has_serials |= matches!(entry, Entry::Serial { .. });
-        if !matches!(entry, Entry::Title { .. }) {
-            self.position = Position::InList;
+        self.has_serials |= matches!(entry, ListEntry::Serial { .. });
+        if !matches!(entry, ListEntry::Title { .. }) {
+            self.position = ListPart::InList;
         }
         Ok(Some((number, entry)))
     }
 
     /// A spreadsheet's cell may hold all the lines of a block.
-    fn take_pem(&mut self, number: usize, lines: &str) -> Option<(usize, Entry)> {
+    fn take_pem(&mut self, number: usize, lines: &str) -> Option<(usize, ListEntry)> {
         let mut ended: Vec<_> = lines
             .lines()
             .filter_map(|line| self.certificates.push(number, line))
@@ -216,12 +216,12 @@ impl BareList {
             0 | 1 => ended.pop().map(certificate),
             _ => Some((
                 number,
-                Entry::Bad("one cell holds several certificates".into()),
+                ListEntry::Bad("one cell holds several certificates".into()),
             )),
         }
     }
 
-    fn entry(&mut self, record: &Record, format: SerialFormat) -> io::Result<Entry> {
+    fn entry(&mut self, record: &RawRow, format: SerialFormat) -> io::Result<ListEntry> {
         let line = text::trim(&record.text);
         self.has_columns |= has_several_values(record);
         let sole = record
@@ -236,19 +236,19 @@ impl BareList {
                 .any(|(index, word, _)| *index == 0 || word.len() > 8)
         };
         let several_columns = || {
-            Entry::Bad(format!(
+            ListEntry::Bad(format!(
                 "{:?} has several columns; add a header line that names one of them \"serial\", or give --column serial=NAME",
                 excerpt(line)
             ))
         };
         Ok(match Serial::parse(written, format) {
             Ok(_) if self.has_columns && record.cells.len() > 1 => several_columns(),
-            Ok(serial) => Entry::Serial {
+            Ok(serial) => ListEntry::Serial {
                 serial,
                 written: written.into(),
                 issuer: None,
             },
-            Err(error) if error.is_rounded() => Entry::Bad(error.to_string()),
+            Err(error) if error.is_rounded() => ListEntry::Bad(error.to_string()),
             // With no header the delimiter is not sure, and by another this would open a cell.
             Err(_) if line.matches('"').count() % 2 == 1 => {
                 return Err(refusal(format!(
@@ -257,25 +257,25 @@ impl BareList {
                 )));
             }
             Err(_)
-                if self.position == Position::AtTop && is_prose(line) && !is_entry_with_note() =>
+                if self.position == ListPart::AtTop && is_prose(line) && !is_entry_with_note() =>
             {
                 title(record, format)
             }
             Err(_) if sole.is_none() || written.contains([',', ';', '\t', '|']) => {
                 several_columns()
             }
-            Err(error) => Entry::Bad(error.to_string()),
+            Err(error) => ListEntry::Bad(error.to_string()),
         })
     }
 
     /// The entry that was still open, if any.
-    pub fn finish(&mut self) -> io::Result<Option<(usize, Entry)>> {
+    pub fn finish(&mut self) -> io::Result<Option<(usize, ListEntry)>> {
         match (&self.other_issuer, self.position) {
             (Some((line, name)), _) if self.has_serials => Err(refusal(format!(
                 "line {line}: it names the issuer {name:?}, not ours, and nothing says which serials are that one's\n  \
                  help: list the certificates in PEM, or make a table with a serial and an issuer column"
             ))),
-            (_, Position::InDescription(line)) => Ok(Some(description_alone(line))),
+            (_, ListPart::InDescription(line)) => Ok(Some(description_alone(line))),
             _ => Ok(self.certificates.finish().map(certificate)),
         }
     }

@@ -13,15 +13,15 @@ use recant_store::{Issuer, IssuerId};
 
 use super::columns::Column;
 use super::issuers::IssuerMatcher;
-use super::row::{Digits, Row};
+use super::row::{SerialBase, TableRow};
 use super::sheet::Sheet;
-use super::{Fault, cells, fold, refusal};
-use crate::{Options, lines};
+use super::{RowFailure, cells, fold, refusal};
+use crate::{SourceOptions, lines};
 use bare::BareList;
 use sections::Sections;
 
 #[derive(Debug)]
-pub enum Entry {
+pub enum ListEntry {
     Serial {
         serial: Serial,
         written: String,
@@ -40,7 +40,7 @@ pub enum Entry {
 
 /// What the list is for, as far as that bears on how it is read.
 #[derive(Clone, Copy)]
-pub struct Purpose {
+pub struct ListPurpose {
     /// What its certificates are to be revoked for.
     pub reason: Reason,
     /// Whether a serial that is not on record is revoked too, so that no record catches a misreading.
@@ -49,25 +49,25 @@ pub struct Purpose {
 
 /// Yields each entry with its line number. An error of the kind `InvalidData` refuses the whole list,
 /// and may come last, so no entry may be acted on before the end.
-pub struct List<'a> {
+pub struct ListReader<'a> {
     sheet: Sheet<'a>,
     /// For what is not a row under a header.
     bare: BareList,
     sections: Sections,
     issuers: IssuerMatcher<'a>,
-    options: &'a Options,
-    purpose: Purpose,
-    digits: Digits,
+    options: &'a SourceOptions,
+    purpose: ListPurpose,
+    digits: SerialBase,
     has_ended: bool,
 }
 
-impl<'a> List<'a> {
+impl<'a> ListReader<'a> {
     /// `issuers` are those whose certificates it may name.
     pub fn open(
         source: impl Read + Send + 'a,
         issuers: &'a [Issuer],
-        options: &'a Options,
-        purpose: Purpose,
+        options: &'a SourceOptions,
+        purpose: ListPurpose,
     ) -> io::Result<Self> {
         let mut sheet = Sheet::open(source, options)?;
         if sheet.has_hidden_rows {
@@ -87,12 +87,12 @@ impl<'a> List<'a> {
             issuers,
             options,
             purpose,
-            digits: Digits::default(),
+            digits: SerialBase::default(),
             has_ended: false,
         })
     }
 
-    fn read(&mut self) -> io::Result<Option<(usize, Entry)>> {
+    fn read(&mut self) -> io::Result<Option<(usize, ListEntry)>> {
         let format = self.options.serial_format.unwrap_or_default();
         if let Some(record) = self.sheet.above.pop() {
             return Ok(Some((record.line, bare::above_header(&record, format))));
@@ -110,17 +110,17 @@ impl<'a> List<'a> {
                 None => self.bare.take(&record, format, &mut self.issuers)?,
                 Some(layout) => {
                     self.sections.see(layout, &record)?;
-                    let row = Row::of(layout, &record, self.options);
+                    let row = TableRow::of(layout, &record, self.options);
                     match row.and_then(|row| {
                         row.map(|row| entry(&row, &mut self.issuers, self.purpose))
                             .transpose()
                     }) {
                         Ok(entry) => entry.map(|entry| (record.line, entry)),
-                        Err(fault) => Some((record.line, Entry::Bad(fault.at(record.line)?))),
+                        Err(fault) => Some((record.line, ListEntry::Bad(fault.at(record.line)?))),
                     }
                 }
             };
-            if let Some((_, Entry::Serial { written, .. })) = &found {
+            if let Some((_, ListEntry::Serial { written, .. })) = &found {
                 self.digits.see(written);
             }
             if found.is_some() {
@@ -131,7 +131,7 @@ impl<'a> List<'a> {
         self.finish()
     }
 
-    fn finish(&mut self) -> io::Result<Option<(usize, Entry)>> {
+    fn finish(&mut self) -> io::Result<Option<(usize, ListEntry)>> {
         let layout = self.sheet.layout.as_ref();
         let by_header =
             layout.and_then(|layout| layout.stated_format(layout.of(Column::Serial)[0]));
@@ -142,14 +142,18 @@ impl<'a> List<'a> {
     }
 }
 
-fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Entry, Fault> {
+fn entry(
+    row: &TableRow,
+    issuers: &mut IssuerMatcher,
+    purpose: ListPurpose,
+) -> Result<ListEntry, RowFailure> {
     let issuer = row.issuer(issuers);
     let (serial, written) = row.serial()?;
     let issuer = issuer?.map(|issuer| issuer.id);
     check_is_meant(row, purpose)?;
     Ok(match row.certificate(serial)? {
-        Some(Ok(whole)) => Entry::Certificate(whole.into()),
-        _ => Entry::Serial {
+        Some(Ok(whole)) => ListEntry::Certificate(whole.into()),
+        _ => ListEntry::Serial {
             serial,
             written: written.into(),
             issuer,
@@ -158,7 +162,7 @@ fn entry(row: &Row, issuers: &mut IssuerMatcher, purpose: Purpose) -> Result<Ent
 }
 
 /// Every row of a list is revoked, for one reason. A row that asks for something else is named instead.
-fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
+fn check_is_meant(row: &TableRow, purpose: ListPurpose) -> Result<(), RowFailure> {
     for &place in row.layout.of(Column::Revoke) {
         let cell = row.record.cells.get(place).map_or("", String::as_str);
         let is_meant = if row.layout.is_exemption(place) {
@@ -168,7 +172,7 @@ fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
             is_tick || cells::boolean(cell) == Some(true) || fold(cell) == "revoke"
         };
         if !is_meant {
-            return Err(Fault::OfRow(format!(
+            return Err(RowFailure::OfRow(format!(
                 "it has {:?} in the column {}, so it may not be meant; to pass that column over, give --column revoke=",
                 excerpt(cell),
                 row.layout.spelling(place)
@@ -176,7 +180,7 @@ fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
         }
     }
     if purpose.reason == Reason::Unspecified && row.is_called_held() {
-        return Err(Fault::OfRow(
+        return Err(RowFailure::OfRow(
             "its status is a hold, and this would revoke it for good; give --reason, or --column status="
                 .into(),
         ));
@@ -190,15 +194,15 @@ fn check_is_meant(row: &Row, purpose: Purpose) -> Result<(), Fault> {
         )
     };
     if purpose.reason == Reason::Unspecified && is_temporary(row.reason()?.0) {
-        return Err(Fault::OfRow(
+        return Err(RowFailure::OfRow(
             "its reason is a hold or the end of one, and this would revoke it for good; give --reason, or --column reason=".into(),
         ));
     }
     Ok(())
 }
 
-impl Iterator for List<'_> {
-    type Item = io::Result<(usize, Entry)>;
+impl Iterator for ListReader<'_> {
+    type Item = io::Result<(usize, ListEntry)>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let next = if self.has_ended {
@@ -213,3 +217,6 @@ impl Iterator for List<'_> {
 
 #[cfg(test)]
 mod tests;
+
+// The names that other crates still use.
+pub use {ListEntry as Entry, ListPurpose as Purpose, ListReader as List};

@@ -4,8 +4,8 @@
 use std::io;
 
 use super::bare::is_comment;
-use crate::table::columns::Layout;
-use crate::table::{Record, refusal};
+use crate::table::columns::Header;
+use crate::table::{RawRow, refusal};
 
 pub struct Sections {
     /// Those above the first header.
@@ -14,10 +14,10 @@ pub struct Sections {
 }
 
 impl Sections {
-    pub fn under(titles: &[Record]) -> Self {
+    pub fn under(titles: &[RawRow]) -> Self {
         let titles = titles
             .iter()
-            .flat_map(Record::filled)
+            .flat_map(RawRow::filled)
             .map(str::to_owned)
             .collect();
         Self {
@@ -27,7 +27,7 @@ impl Sections {
     }
 
     /// For each record after the first header.
-    pub fn see(&mut self, layout: &Layout, record: &Record) -> io::Result<()> {
+    pub fn see(&mut self, layout: &Header, record: &RawRow) -> io::Result<()> {
         let is_title = record.filled().count() == 1 && !is_comment(record);
         // Most rows end here, without their serial being read for this.
         if !is_title && !self.is_under_new_title {

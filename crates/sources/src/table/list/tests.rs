@@ -2,7 +2,7 @@ use recant_testkit::{Ca, Cell, Workbook};
 
 use super::*;
 
-struct Reading {
+struct ParsedList {
     serials: Vec<String>,
     /// The complaints, with their line numbers.
     bad: Vec<(usize, String)>,
@@ -10,28 +10,34 @@ struct Reading {
     in_titles: Vec<String>,
 }
 
-const PLAIN: Purpose = Purpose {
+const PLAIN: ListPurpose = ListPurpose {
     reason: Reason::Unspecified,
     takes_unrecorded: false,
 };
 
-fn read_with(file: &[u8], options: &Options, purpose: Purpose) -> Result<Reading, String> {
+fn read_with(
+    file: &[u8],
+    options: &SourceOptions,
+    purpose: ListPurpose,
+) -> Result<ParsedList, String> {
     let issuers = [crate::stand_in_issuer(
         Certificate::from_der(&Ca::new("Corp CA").der).unwrap(),
     )];
-    let mut reading = Reading {
+    let mut reading = ParsedList {
         serials: Vec::new(),
         bad: Vec::new(),
         in_titles: Vec::new(),
     };
-    for item in List::open(file, &issuers, options, purpose).map_err(|error| error.to_string())? {
+    for item in
+        ListReader::open(file, &issuers, options, purpose).map_err(|error| error.to_string())?
+    {
         match item.map_err(|error| error.to_string())? {
-            (_, Entry::Serial { serial, .. }) => reading.serials.push(serial.to_string()),
-            (_, Entry::Certificate(certificate)) => {
+            (_, ListEntry::Serial { serial, .. }) => reading.serials.push(serial.to_string()),
+            (_, ListEntry::Certificate(certificate)) => {
                 reading.serials.push(certificate.serial().to_string())
             }
-            (line, Entry::Bad(complaint)) => reading.bad.push((line, complaint)),
-            (_, Entry::Title { serials, .. }) => reading
+            (line, ListEntry::Bad(complaint)) => reading.bad.push((line, complaint)),
+            (_, ListEntry::Title { serials, .. }) => reading
                 .in_titles
                 .extend(serials.iter().map(Serial::to_string)),
         }
@@ -39,14 +45,14 @@ fn read_with(file: &[u8], options: &Options, purpose: Purpose) -> Result<Reading
     Ok(reading)
 }
 
-fn read(file: impl AsRef<[u8]>) -> Result<Reading, String> {
-    read_with(file.as_ref(), &Options::default(), PLAIN)
+fn read(file: impl AsRef<[u8]>) -> Result<ParsedList, String> {
+    read_with(file.as_ref(), &SourceOptions::default(), PLAIN)
 }
 
-fn with_column(field: &str, name: &str) -> Options {
-    Options {
+fn with_column(field: &str, name: &str) -> SourceOptions {
+    SourceOptions {
         columns: [(field.into(), name.into())].into(),
-        ..Options::default()
+        ..SourceOptions::default()
     }
 }
 
@@ -74,7 +80,7 @@ fn a_list_reads_the_same_however_it_was_saved() {
         &format!("Serials to revoke\n{pem}2C\n"),
         &format!("Certificate:\n    Modulus:\n        10:00\n{pem}2C\n"),
     ] {
-        let Reading { serials, bad, .. } = read(text).unwrap();
+        let ParsedList { serials, bad, .. } = read(text).unwrap();
         assert_eq!(
             (serials, bad),
             (vec!["0A1B".to_owned(), "2C".to_owned()], vec![]),
@@ -112,7 +118,7 @@ fn what_is_not_a_serial_is_listed_and_never_guessed_at() {
         ("Certificate:\n    10:00\n", 1, "its PEM does not follow"),
         ("-----BEGIN CERTIFICATE-----\nAAAA\n", 1, "no END line"),
     ] {
-        let Reading { serials, bad, .. } = read(text).unwrap();
+        let ParsedList { serials, bad, .. } = read(text).unwrap();
         let is_named = matches!(&bad[..], [(at, said)] if *at == line && said.contains(complaint));
         assert!(serials.is_empty() && is_named, "{text}: {bad:?}");
     }
@@ -121,7 +127,7 @@ fn what_is_not_a_serial_is_listed_and_never_guessed_at() {
 #[test]
 fn a_blank_cell_does_not_make_another_the_serial_or_the_issuer() {
     for text in ["1,0A1B\n2,\n", "issuer,serial\nOther CA,01\n,02\n"] {
-        let Reading { serials, bad, .. } = read(text).unwrap();
+        let ParsedList { serials, bad, .. } = read(text).unwrap();
         assert_eq!((serials.len(), bad.len()), (0, 2), "{text}");
     }
 }
@@ -146,13 +152,13 @@ fn a_list_that_can_be_read_two_ways_is_refused_until_a_flag_settles_it() {
             ["0A1B"]
         );
     }
-    let unchecked = Purpose {
+    let unchecked = ListPurpose {
         takes_unrecorded: true,
         ..PLAIN
     };
     let refusal = read_with(
         b"123456789012345678901234\n",
-        &Options::default(),
+        &SourceOptions::default(),
         unchecked,
     )
     .err()
@@ -191,7 +197,7 @@ fn a_title_gives_up_the_serials_in_it() {
         ("Add a CA to the list of 2026-01-02\n0A1B\n", &[]),
         ("and also FF,\nowner,serial\nx,0A1B\n", &["FF"]),
     ] {
-        let Reading {
+        let ParsedList {
             serials, in_titles, ..
         } = read(text).unwrap();
         assert!(
@@ -212,7 +218,7 @@ fn a_workbook_is_read_and_a_number_that_it_has_changed_is_refused() {
     ];
     let book = Workbook::of(rows.map(|cell| vec![Cell::text(""), cell]).into());
     for file in [book.xlsx(), book.ods()] {
-        let Reading { serials, bad, .. } = read(file).unwrap();
+        let ParsedList { serials, bad, .. } = read(file).unwrap();
         assert_eq!(serials, ["0A1B", "2000"]);
         let rounded: Vec<_> = bad
             .iter()
@@ -236,9 +242,9 @@ fn a_second_sheet_or_a_hidden_row_is_not_guessed_at() {
     };
     for save in [Workbook::xlsx, Workbook::ods] {
         assert!(read(save(&two)).err().unwrap().contains("--sheet"));
-        let third = Options {
+        let third = SourceOptions {
             sheet: Some("sheet3".into()),
-            ..Options::default()
+            ..SourceOptions::default()
         };
         assert_eq!(
             read_with(&save(&two), &third, PLAIN).unwrap().serials,
@@ -280,7 +286,7 @@ fn a_merged_cell_speaks_for_each_of_its_rows() {
         Workbook::xlsx_from_xml(vec![xlsx]),
         Workbook::ods_from_xml(ods),
     ] {
-        let Reading { serials, bad, .. } = read(file).unwrap();
+        let ParsedList { serials, bad, .. } = read(file).unwrap();
         assert_eq!((serials, bad.len()), (vec!["03".to_owned()], 2));
     }
 }
@@ -289,7 +295,8 @@ fn a_merged_cell_speaks_for_each_of_its_rows() {
 fn a_formula_that_was_never_calculated_is_named() {
     let sheet = r#"<worksheet><sheetData><row><c r="A1" t="str"><f>B1</f><v>01</v></c></row>
         <row><c r="A2" t="str"><f>B2</f><v></v></c></row><row><c r="A3"><f>B3</f><v></v></c></row></sheetData></worksheet>"#;
-    let Reading { serials, bad, .. } = read(Workbook::xlsx_from_xml(vec![sheet.into()])).unwrap();
+    let ParsedList { serials, bad, .. } =
+        read(Workbook::xlsx_from_xml(vec![sheet.into()])).unwrap();
     assert!(
         serials == ["01"] && matches!(&bad[..], [(3, why)] if why.contains("UNCALCULATED")),
         "{bad:?}"

@@ -8,8 +8,8 @@ use std::io::{self, Cursor};
 use calamine::{Data, Ods, Reader, SheetType, Xlsx};
 use recant_pki::text::{self, excerpt};
 
-use super::{Record, refusal};
-use survey::{Kind, Survey};
+use super::{RawRow, refusal};
+use survey::{Survey, WorkbookKind};
 
 /// Of the file, and of its contents once unpacked.
 pub const MAX_BYTES: usize = 256 << 20;
@@ -21,7 +21,7 @@ const ROUNDED_FROM: f64 = 1e15;
 const UNCALCULATED: &str = "#UNCALCULATED-FORMULA!";
 
 pub struct Worksheet {
-    pub records: Vec<Record>,
+    pub records: Vec<RawRow>,
     pub has_hidden_rows: bool,
 }
 
@@ -62,12 +62,12 @@ fn text_of(value: &Data, is_scientific: impl Fn(f64) -> bool) -> String {
 }
 
 /// A row and a column, from 0.
-type Position = (u32, u32);
-type Cells = Vec<(Position, String)>;
+type CellPosition = (u32, u32);
+type Cells = Vec<(CellPosition, String)>;
 
 /// A cell that is merged with those below it, as far as `last_row`.
 pub struct Merge {
-    top: Position,
+    top: CellPosition,
     last_row: u32,
 }
 
@@ -78,7 +78,7 @@ struct Grid {
 }
 
 /// The positions of the cells that have a formula.
-fn formulas(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<HashSet<Position>> {
+fn formulas(book: &mut Xlsx<Cursor<&[u8]>>, name: &str) -> io::Result<HashSet<CellPosition>> {
     let mut reader = book.worksheet_cells_reader(name).map_err(damaged)?;
     let mut found = HashSet::new();
     while let Some(cell) = reader.next_formula().map_err(damaged)? {
@@ -217,7 +217,7 @@ fn choose(
 }
 
 /// Every row is as wide as the sheet, as in its CSV export.
-fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
+fn records(mut cells: Cells) -> io::Result<Vec<RawRow>> {
     let width = cells
         .iter()
         .map(|((_, column), _)| *column as usize + 1)
@@ -228,10 +228,10 @@ fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
         if (records.len() + 1) * width > MAX_CELLS {
             return Err(too_many_cells());
         }
-        let mut record = Record {
+        let mut record = RawRow {
             line: row[0].0.0 as usize + 1,
             cells: vec![String::new(); width],
-            ..Record::default()
+            ..RawRow::default()
         };
         for ((_, column), text) in row {
             record.cells[*column as usize] = std::mem::take(text);
@@ -245,13 +245,13 @@ fn records(mut cells: Cells) -> io::Result<Vec<Record>> {
 pub fn read(file: &[u8], sheet: Option<&str>) -> io::Result<Worksheet> {
     let mut survey = Survey::of(file)?;
     let cells = match survey.kind {
-        Kind::Xlsx => {
+        WorkbookKind::Xlsx => {
             let mut book = Xlsx::new(Cursor::new(file)).map_err(damaged)?;
             choose(book.sheets_metadata().to_vec(), sheet, |name| {
                 xlsx_grid(&mut book, name, &survey)?.unmerged()
             })?
         }
-        Kind::Ods => {
+        WorkbookKind::Ods => {
             let mut book = Ods::new(Cursor::new(file)).map_err(damaged)?;
             choose(book.sheets_metadata().to_vec(), sheet, |name| {
                 ods_grid(&mut book, name, &mut survey)?.unmerged()

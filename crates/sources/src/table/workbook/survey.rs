@@ -9,13 +9,13 @@ use zip::ZipArchive;
 use super::{MAX_BYTES, MAX_CELLS, Merge, damaged, refusal, too_many_cells};
 use crate::lines::NOT_TEXT;
 
-pub enum Kind {
+pub enum WorkbookKind {
     Xlsx,
     Ods,
 }
 
 pub struct Survey {
-    pub kind: Kind,
+    pub kind: WorkbookKind,
     /// Whether a filter or a person has hidden rows of any sheet.
     pub has_hidden_rows: bool,
     /// In an .ods, the bits of each number that a cell shows in scientific notation.
@@ -106,12 +106,12 @@ impl Survey {
                 .is_ok_and(|kind| kind.contains("opendocument.spreadsheet"))
         };
         let kind = if archive.index_for_name("xl/workbook.xml").is_some() {
-            Kind::Xlsx
+            WorkbookKind::Xlsx
         } else if archive
             .by_name("mimetype")
             .is_ok_and(|mut part| is_ods(&mut part))
         {
-            Kind::Ods
+            WorkbookKind::Ods
         } else {
             return Err(refusal(NOT_TEXT));
         };
