@@ -1,32 +1,37 @@
-//! `ocspdump`.
+//! `ocspdump`: prints the database's unexpired OCSP responses, in base64, one to a line.
 
 use std::io::{BufWriter, Write};
 
 use anyhow::Result;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use recant_service::now;
-use recant_sources::cfssl::{PageCursor, RowDetail};
+use recant_sources::cfssl::{CertDb, PageCursor, RowDetail};
 
-use crate::serve::Stored;
-use crate::{Invocation, database, print_base64};
+use crate::flags::Invocation;
+use crate::response::CfsslResponse;
 
-pub async fn run(asked: &Invocation) -> Result<usize> {
-    let (mut database, mut cursor, mut faults) =
-        (database(asked, false).await?, PageCursor::default(), 0);
+/// Returns how many responses could not be read.
+pub async fn run(invocation: &Invocation) -> Result<usize> {
+    let mut database = CertDb::open(invocation.db_config()?).await?;
+    let mut cursor = PageCursor::default();
+    let mut unreadable = 0;
     let mut out = BufWriter::new(std::io::stdout());
-    while let Some(rows) = database.page(&mut cursor, RowDetail::Response).await? {
+    let detail = RowDetail::WithCertificateAndResponse;
+    while let Some(rows) = database.next_page(&mut cursor, detail).await? {
         for row in rows.iter().filter(|row| !row.response.is_empty()) {
-            match Stored::read(row.response.clone()) {
-                Some(stored) if stored.window.next_update <= now() => {}
-                Some(stored) if stored.is_outdated_by(row) => {
+            match CfsslResponse::parse(row.response.clone()) {
+                Some(response) if response.window.next_update <= now() => {}
+                Some(response) if response.is_outdated_by(row) => {
                     tracing::warn!("{row} is revoked, so its `good` is left out; run ocsprefresh")
                 }
-                Some(stored) => print_base64(&mut out, &stored.der)?,
+                Some(response) => writeln!(out, "{}", BASE64_STANDARD.encode(&response.der))?,
                 None => {
                     tracing::error!("{row}: its response cannot be read");
-                    faults += 1;
+                    unreadable += 1;
                 }
             }
         }
     }
-    Ok(out.flush().map(|()| faults)?)
+    out.flush()?;
+    Ok(unreadable)
 }

@@ -1,180 +1,365 @@
-//! A command line as Go's `flag` package reads it: one dash or two, and `-flag value` or `-flag=value`.
+//! Parses a command line as Go's `flag` package does: one dash or two, and `-flag value` or `-flag=value`.
 
 use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::Path;
 use std::str::FromStr;
 
+use recant_pki::Help;
 use tracing::Level;
 
-use crate::Command;
+/// One of the commands of cfssl that Recant has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CfsslCommand {
+    OcspServe,
+    OcspRefresh,
+    OcspDump,
+    OcspSign,
+    Revoke,
+    Crl,
+    GenCrl,
+}
 
-/// Each with its flags and their defaults, and its arguments.
-const COMMANDS: [(&str, Command, &str, &str); 7] = [
-    (
-        "ocspserve",
-        Command::OcspServe,
-        "address=127.0.0.1 port=8888 path=/ responses= db-config=",
-        "",
-    ),
-    (
-        "ocsprefresh",
-        Command::OcspRefresh,
-        "db-config= ca= responder= responder-key= interval=96h",
-        "",
-    ),
-    ("ocspdump", Command::OcspDump, "db-config=", ""),
-    (
-        "ocspsign",
-        Command::OcspSign,
-        "ca= responder= responder-key= cert= status=good reason=0 revoked-at=now interval=96h",
-        "",
-    ),
-    (
-        "revoke",
-        Command::Revoke,
-        "db-config= serial= aki= reason=0",
-        "",
-    ),
-    (
-        "crl",
-        Command::Crl,
-        "db-config= ca= ca-key= expiry=168h",
-        "",
-    ),
-    ("gencrl", Command::GenCrl, "", " INPUT CERT KEY [SECONDS]"),
+/// How a command is written.
+struct CommandSyntax {
+    name: &'static str,
+    command: CfsslCommand,
+    /// Each flag and its default, which is empty if it has none.
+    flags: &'static [(&'static str, &'static str)],
+    /// Its arguments, as the usage text shows them.
+    arguments: Option<&'static str>,
+}
+
+const COMMANDS: [CommandSyntax; 7] = [
+    CommandSyntax {
+        name: "ocspserve",
+        command: CfsslCommand::OcspServe,
+        flags: &[
+            ("address", "127.0.0.1"),
+            ("port", "8888"),
+            ("path", "/"),
+            ("responses", ""),
+            ("db-config", ""),
+        ],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "ocsprefresh",
+        command: CfsslCommand::OcspRefresh,
+        flags: &[
+            ("db-config", ""),
+            ("ca", ""),
+            ("responder", ""),
+            ("responder-key", ""),
+            ("interval", "96h"),
+        ],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "ocspdump",
+        command: CfsslCommand::OcspDump,
+        flags: &[("db-config", "")],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "ocspsign",
+        command: CfsslCommand::OcspSign,
+        flags: &[
+            ("ca", ""),
+            ("responder", ""),
+            ("responder-key", ""),
+            ("cert", ""),
+            ("status", "good"),
+            ("reason", "0"),
+            ("revoked-at", "now"),
+            ("interval", "96h"),
+        ],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "revoke",
+        command: CfsslCommand::Revoke,
+        flags: &[
+            ("db-config", ""),
+            ("serial", ""),
+            ("aki", ""),
+            ("reason", "0"),
+        ],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "crl",
+        command: CfsslCommand::Crl,
+        flags: &[
+            ("db-config", ""),
+            ("ca", ""),
+            ("ca-key", ""),
+            ("expiry", "168h"),
+        ],
+        arguments: None,
+    },
+    CommandSyntax {
+        name: "gencrl",
+        command: CfsslCommand::GenCrl,
+        flags: &[],
+        arguments: Some("INPUT CERT KEY [SECONDS]"),
+    },
 ];
 
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(pub String);
+/// The flags that every command takes. `-config` is accepted and ignored.
+const GLOBAL_FLAGS: [(&str, &str); 2] = [("loglevel", ""), ("config", "")];
 
-impl recant_pki::Help for Usage {}
+/// What is wrong with a command line.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum CfsslUsageError {
+    #[error("flag provided but not defined: -{0}")]
+    UnknownFlag(String),
+    #[error("flag needs an argument: -{0}")]
+    FlagWithoutValue(String),
+    #[error("-{0} is needed")]
+    MissingFlag(&'static str),
+    /// The flag's value did not parse, and `cause` is what its parser said.
+    #[error("-{flag}: {cause}")]
+    Unparsable { flag: &'static str, cause: String },
+    #[error("-{flag} is {allowed}")]
+    NotAllowed {
+        flag: &'static str,
+        allowed: &'static str,
+    },
+    #[error("the command is one of {}", COMMANDS.map(|syntax| syntax.name).join(", "))]
+    UnknownCommand,
+    #[error("this command takes no argument, and was given {0:?}")]
+    UnexpectedArgument(String),
+    #[error("gencrl takes INPUT CERT KEY [SECONDS]")]
+    GenCrlArguments,
+    #[error("SECONDS is a whole number")]
+    GenCrlSeconds,
+    #[error("-responses or -db-config is needed")]
+    NothingToServe,
+}
 
+impl Help for CfsslUsageError {}
+
+/// A parsed command line.
 pub struct Invocation {
-    pub(crate) command: Command,
+    pub(crate) command: CfsslCommand,
     flags: HashMap<&'static str, String>,
+    /// Those after the command's name.
     pub(crate) arguments: Vec<String>,
     /// From `-loglevel`.
     pub log_level: Option<Level>,
 }
 
-fn defaults(flags: &'static str) -> impl Iterator<FeedItem = (&'static str, &'static str)> {
-    flags.split(' ').filter_map(|flag| flag.split_once('='))
+/// The help text, with a line for each command.
+pub fn usage_text() -> String {
+    let mut text = String::from("Commands, each of which also takes -loglevel 0 to 5:\n");
+    for syntax in &COMMANDS {
+        text += &format!("  {}", syntax.name);
+        for (flag, default) in syntax.flags {
+            if default.is_empty() {
+                text += &format!(" -{flag}");
+            } else {
+                text += &format!(" [-{flag} {default}]");
+            }
+        }
+        if let Some(arguments) = syntax.arguments {
+            text += &format!(" {arguments}");
+        }
+        text += "\n";
+    }
+    text
 }
 
-/// A line for each command.
-pub fn usage_text() -> String {
-    let line = |(name, _, flags, arguments): &(&str, _, &'static str, &str)| {
-        let flag = |(flag, default): (&str, &str)| {
-            if default.is_empty() {
-                format!(" -{flag}")
-            } else {
-                format!(" [-{flag} {default}]")
-            }
-        };
-        format!(
-            "  {name}{}{arguments}\n",
-            defaults(flags).map(flag).collect::<String>()
-        )
-    };
-    format!(
-        "Commands, each of which also takes -loglevel 0 to 5:\n{}",
-        COMMANDS.iter().map(line).collect::<String>()
-    )
+/// cfssl has one set of flags for all its commands, so a script may give one command another's.
+fn default_flags() -> HashMap<&'static str, String> {
+    let of_commands = COMMANDS.iter().flat_map(|syntax| syntax.flags);
+    of_commands
+        .chain(&GLOBAL_FLAGS)
+        .map(|(flag, default)| (*flag, default.to_string()))
+        .collect()
+}
+
+fn parse_log_level(value: &str) -> Result<Option<Level>, CfsslUsageError> {
+    match value {
+        "" => Ok(None),
+        "0" => Ok(Some(Level::DEBUG)),
+        "1" => Ok(Some(Level::INFO)),
+        "2" => Ok(Some(Level::WARN)),
+        "3" | "4" | "5" => Ok(Some(Level::ERROR)),
+        _ => Err(CfsslUsageError::NotAllowed {
+            flag: "loglevel",
+            allowed: "from 0 to 5",
+        }),
+    }
 }
 
 impl Invocation {
-    /// `None` if help is asked for.
-    pub fn parse(words: &[String]) -> Result<Option<Self>, Usage> {
-        // cfssl has one set of flags for all its commands, so a unit may carry those of another.
-        let all = COMMANDS
-            .iter()
-            .flat_map(|(_, _, flags, _)| defaults(flags))
-            .chain([("loglevel", ""), ("config", "")]);
-        let mut flags: HashMap<_, _> = all
-            .map(|(flag, default)| (flag, default.to_owned()))
-            .collect();
-        let (mut words, mut arguments) = (words.iter(), Vec::new());
+    /// Parses the words after `recant cfssl`. `None` if they ask for help.
+    pub fn parse(words: &[String]) -> Result<Option<Self>, CfsslUsageError> {
+        let mut flags = default_flags();
+        let mut arguments = Vec::new();
+        let mut words = words.iter();
         while let Some(word) = words.next() {
-            let flag = word
-                .strip_prefix("--")
-                .or(word.strip_prefix('-'))
-                .filter(|_| word != "-");
-            match flag.map(|flag| {
-                flag.split_once('=')
-                    .map_or((flag, None), |(name, value)| (name, Some(value)))
-            }) {
-                None => arguments.push(word.clone()),
-                Some(("", None)) => arguments.extend(words.by_ref().cloned()),
-                Some(("h" | "help", _)) => return Ok(None),
-                Some((name, value)) => {
-                    let slot = flags
-                        .get_mut(name)
-                        .ok_or_else(|| Usage(format!("flag provided but not defined: -{name}")))?;
-                    *slot = value
-                        .or_else(|| words.next().map(String::as_str))
-                        .ok_or_else(|| Usage(format!("flag needs an argument: -{name}")))?
-                        .into();
-                }
+            if word == "--" {
+                arguments.extend(words.cloned());
+                break;
             }
+            let undashed = word.strip_prefix("--").or(word.strip_prefix('-'));
+            // A dash alone is an argument, which names stdin.
+            let Some(flag) = undashed.filter(|_| word != "-") else {
+                arguments.push(word.clone());
+                continue;
+            };
+            let (name, attached_value) = match flag.split_once('=') {
+                Some((name, value)) => (name, Some(value)),
+                None => (flag, None),
+            };
+            if matches!(name, "h" | "help") {
+                return Ok(None);
+            }
+            let Some(slot) = flags.get_mut(name) else {
+                return Err(CfsslUsageError::UnknownFlag(name.into()));
+            };
+            let value = attached_value.or_else(|| words.next().map(String::as_str));
+            *slot = value
+                .ok_or_else(|| CfsslUsageError::FlagWithoutValue(name.into()))?
+                .into();
         }
-        let named = COMMANDS
+
+        let (name, arguments) = arguments
+            .split_first()
+            .ok_or(CfsslUsageError::UnknownCommand)?;
+        let syntax = COMMANDS
             .iter()
-            .find(|(name, ..)| arguments.first().is_some_and(|first| first == name));
-        let (_, command, _, takes) = named.ok_or_else(|| {
-            Usage(format!(
-                "the command is one of {}",
-                COMMANDS.map(|(name, ..)| name).join(", ")
-            ))
-        })?;
-        if let Some(stray) = arguments.get(1).filter(|_| takes.is_empty()) {
-            return Err(Usage(format!(
-                "this command takes no argument, and was given {stray:?}"
-            )));
+            .find(|syntax| syntax.name == name)
+            .ok_or(CfsslUsageError::UnknownCommand)?;
+        if let Some(argument) = arguments.first()
+            && syntax.arguments.is_none()
+        {
+            return Err(CfsslUsageError::UnexpectedArgument(argument.clone()));
         }
-        let log_level = match &*flags["loglevel"] {
-            "" => None,
-            "0" => Some(Level::DEBUG),
-            "1" => Some(Level::INFO),
-            "2" => Some(Level::WARN),
-            "3" | "4" | "5" => Some(Level::ERROR),
-            _ => return Err(Usage("-loglevel is from 0 to 5".into())),
-        };
         Ok(Some(Self {
-            command: *command,
+            command: syntax.command,
+            log_level: parse_log_level(&flags["loglevel"])?,
             flags,
-            arguments: arguments.split_off(1),
-            log_level,
+            arguments: arguments.to_vec(),
         }))
     }
 
+    /// A flag's value or its default. An empty value counts as none.
     pub(crate) fn optional(&self, flag: &str) -> Option<&str> {
-        self.flags
-            .get(flag)
-            .map(String::as_str)
-            .filter(|value| !value.is_empty())
+        let value = self.flags.get(flag)?;
+        (!value.is_empty()).then_some(value)
     }
 
-    pub(crate) fn required(&self, flag: &str) -> Result<&str, Usage> {
+    pub(crate) fn required(&self, flag: &'static str) -> Result<&str, CfsslUsageError> {
         self.optional(flag)
-            .ok_or_else(|| Usage(format!("-{flag} is needed")))
+            .ok_or(CfsslUsageError::MissingFlag(flag))
     }
 
-    pub(crate) fn parsed<T: FromStr<Err: std::fmt::Display>>(
+    /// The path in `-db-config`.
+    pub(crate) fn db_config(&self) -> Result<&Path, CfsslUsageError> {
+        self.required("db-config").map(Path::new)
+    }
+
+    pub(crate) fn parsed<T: FromStr<Err: Display>>(
         &self,
-        flag: &str,
-    ) -> Result<T, Usage> {
-        self.required(flag)?
-            .parse()
-            .map_err(|error| Usage(format!("-{flag}: {error}")))
+        flag: &'static str,
+    ) -> Result<T, CfsslUsageError> {
+        let value = self.required(flag)?;
+        value
+            .parse::<T>()
+            .map_err(|error| CfsslUsageError::Unparsable {
+                flag,
+                cause: error.to_string(),
+            })
     }
 
-    /// A duration such as `96h` or `1h30m`.
-    pub(crate) fn seconds(&self, flag: &str) -> Result<i64, Usage> {
+    /// A duration such as `96h` or `1h30m`, in seconds.
+    pub(crate) fn seconds(&self, flag: &'static str) -> Result<i64, CfsslUsageError> {
         let seconds = self.parsed::<humantime::Duration>(flag)?.as_secs();
-        u32::try_from(seconds)
-            .ok()
-            .filter(|seconds| *seconds > 0)
-            .map(i64::from)
-            .ok_or_else(|| Usage(format!("-{flag} is from 1s to 100 years")))
+        match u32::try_from(seconds) {
+            Ok(seconds @ 1..) => Ok(seconds.into()),
+            _ => Err(CfsslUsageError::NotAllowed {
+                flag,
+                allowed: "from 1s to 100 years",
+            }),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Option<Invocation>, CfsslUsageError> {
+        let words: Vec<_> = line.split_whitespace().map(String::from).collect();
+        Invocation::parse(&words)
+    }
+
+    fn invocation(line: &str) -> Invocation {
+        parse(line).unwrap().unwrap()
+    }
+
+    #[test]
+    fn a_flag_is_read_in_each_form_that_go_reads() {
+        for line in [
+            "crl -ca a=b.pem",
+            "crl --ca a=b.pem",
+            "crl -ca=a=b.pem",
+            "--ca=a=b.pem crl",
+            "crl -ca first.pem -ca a=b.pem",
+            "crl -port 1 -config c.json -ca a=b.pem",
+        ] {
+            let invocation = invocation(line);
+            assert_eq!(invocation.command, CfsslCommand::Crl, "{line}");
+            assert_eq!(invocation.optional("ca"), Some("a=b.pem"), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_lone_dash_and_all_after_two_are_arguments() {
+        assert_eq!(
+            invocation("gencrl - -- -ca -h").arguments,
+            ["-", "-ca", "-h"]
+        );
+    }
+
+    #[test]
+    fn asking_for_help_needs_no_command() {
+        for line in ["-h", "--help", "crl -help"] {
+            assert!(parse(line).unwrap().is_none(), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_bad_command_line_says_what_is_wrong() {
+        for (line, expected) in [
+            ("crl -nope 1", "flag provided but not defined: -nope"),
+            ("crl -ca", "flag needs an argument: -ca"),
+            (
+                "crl x",
+                "this command takes no argument, and was given \"x\"",
+            ),
+            ("crl -loglevel 6", "-loglevel is from 0 to 5"),
+            ("sign", "the command is one of ocspserve, ocsprefresh, "),
+        ] {
+            let message = parse(line).err().unwrap().to_string();
+            assert!(message.starts_with(expected), "{line}: {message}");
+        }
+    }
+
+    #[test]
+    fn a_duration_has_cfssls_default_and_cannot_be_zero_or_endless() {
+        for (flags, expected) in [
+            ("", Some(168 * 3600)),
+            ("-expiry 1h30m", Some(5400)),
+            ("-expiry 0s", None),
+            ("-expiry 200y", None),
+            ("-expiry=", None),
+        ] {
+            let seconds = invocation(&format!("crl {flags}")).seconds("expiry");
+            assert_eq!(seconds.ok(), expected, "{flags}");
+        }
     }
 }

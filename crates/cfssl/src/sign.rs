@@ -1,59 +1,59 @@
-//! `ocspsign`.
+//! `ocspsign`: signs one response, with the status that the flags give, and prints it as JSON.
 
-use anyhow::{Context, Result, ensure};
-use base64::Engine;
+use anyhow::{Context, Result, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use recant_pki::live::LiveStatus;
 use recant_pki::{CertId, Hash, IssuerHash, RefusedChange, Revocation, Status};
 use recant_service::now;
 
-use crate::{Invocation, Usage, keys};
+use crate::flags::{CfsslUsageError, Invocation};
+use crate::keys::{self, OcspKeys};
 
-pub fn run(asked: &Invocation) -> Result<()> {
+pub fn run(invocation: &Invocation) -> Result<()> {
     let now = now();
-    let at = if asked.required("revoked-at")? == "now" {
-        now
-    } else {
-        asked.parsed("revoked-at")?
+    let revoked_at = match invocation.required("revoked-at")? {
+        "now" => now,
+        _ => invocation.parsed("revoked-at")?,
     };
-    let status = match asked.required("status")? {
+    let status = match invocation.required("status")? {
         "good" => Some(Status::Good),
-        "revoked" => Some(Status::Revoked(Revocation::new(
-            at,
-            asked.parsed("reason")?,
-        ))),
+        "revoked" => {
+            let reason = invocation.parsed("reason")?;
+            Some(Status::Revoked(Revocation::new(revoked_at, reason)))
+        }
         "unknown" => None,
-        _ => return Err(Usage("-status is good, revoked or unknown".into()).into()),
+        _ => bail!(CfsslUsageError::NotAllowed {
+            flag: "status",
+            allowed: "good, revoked or unknown",
+        }),
     };
-    ensure!(at <= now, RefusedChange::InTheFuture(at));
-    let ((ca, signer), certificate) = (
-        keys::responder(asked)?,
-        keys::certificate(asked.required("cert")?)?,
-    );
+    ensure!(revoked_at <= now, RefusedChange::InTheFuture(revoked_at));
+
+    let OcspKeys { ca, signer } = keys::ocsp_keys(invocation)?;
+    let certificate = keys::read_leaf(invocation.required("cert")?)?;
     certificate
         .verify_under(&ca)
         .context("the certificate was not issued by this CA")?;
-    let floor = status
+    // thisUpdate is never before the revocation that it reports.
+    let earliest_this_update = status
         .and_then(Status::revocation)
         .map(|revocation| revocation.at);
-    let window = keys::schedule(asked.seconds("interval")?)
-        .window(now, floor, signer.expiry())
+    let window = keys::schedule(invocation.seconds("interval")?)
+        .window(now, earliest_this_update, signer.expiry())
         .context("the signer has expired")?;
     let id = CertId {
         issuer: IssuerHash::of(&ca, Hash::Sha1),
         serial: certificate.serial(),
     };
-    let response = signer.sign_request(
-        &id.into(),
-        &[LiveStatus {
-            status,
-            window,
-            archive_cutoff: None,
-        }],
-        now,
-    )?;
+    let live_status = LiveStatus {
+        status,
+        window,
+        archive_cutoff: None,
+    };
+    let response = signer.sign_request(&id.into(), &[live_status], now)?;
     println!(
         r#"{{"ocspResponse":"{}"}}"#,
-        base64::engine::general_purpose::STANDARD.encode(response)
+        BASE64_STANDARD.encode(response)
     );
     Ok(())
 }

@@ -111,9 +111,9 @@ impl Follower {
         if format == SourceFormat::Cfssl {
             let mut database = match self.database.take() {
                 Some(open) => open,
-                None => CertDb::open(&path, false).await.ok()?,
+                None => CertDb::open(&path).await.ok()?,
             };
-            let look = database.look().await.ok()?;
+            let look = database.fingerprint().await.ok()?;
             self.database = Some(database);
             return Some(look);
         }

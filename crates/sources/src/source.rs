@@ -149,22 +149,19 @@ impl Source {
     }
 
     fn reader(&self) -> ReadFn {
-        let (
-            Self {
-                format,
-                path,
-                issuer: only,
-                options,
-                ..
-            },
-            runtime,
-        ) = (self.clone(), tokio::runtime::Handle::current());
+        let Self {
+            format,
+            path,
+            issuer: only,
+            options,
+            ..
+        } = self.clone();
         Arc::new(move |feed: &Feed| match (format, only) {
             (SourceFormat::OpensslIndex, Some(issuer)) => {
                 index::read(File::open(&path)?, &path, issuer, feed)
             }
             (SourceFormat::Certificates, _) => certificates::read(&path, only, &options, feed),
-            (SourceFormat::Cfssl, _) => cfssl::read(&path, only, feed, &runtime),
+            (SourceFormat::Cfssl, _) => cfssl::reader::read(&path, only, feed),
             (SourceFormat::Recant, _) => export::read(File::open(&path)?, &path, only, feed),
             (SourceFormat::Csv, _) => {
                 TableReader::new(&path, only, &options, feed).read_sheet(File::open(&path)?)

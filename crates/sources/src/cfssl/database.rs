@@ -1,207 +1,192 @@
-//! One connection to cfssl's database, on which every value is bytes.
+//! The queries that read cfssl's tables.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::Path;
 
-use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Executor, MySqlConnection, PgConnection, Row as _,
-    SqliteConnection,
-};
+use recant_pki::Serial;
+use recant_service::files::stamp;
 
-use super::DbConfig;
-use crate::{Digest, digest, stamp};
+use super::connection::{CertDbConnection, CertDbEngine, CertDbError, NamedColumns};
+use super::db_config::DbConfig;
+use super::row::{CertificateRow, RowKey};
+use crate::{Digest, digest};
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+/// Each page is a statement of its own, so that on SQLite no lock keeps cfssl waiting.
+const PAGE_ROWS: usize = 2000;
 
+/// The newest response for the certificate `c`. Some cfssl builds store a certificate with no key
+/// identifier, and its response with one.
+const NEWEST_RESPONSE: &str = "(
+    SELECT body FROM ocsp_responses r
+    WHERE r.serial_number = c.serial_number AND (
+        r.authority_key_identifier = c.authority_key_identifier
+        OR c.authority_key_identifier = '' AND NOT EXISTS (
+            SELECT 1 FROM certificates o
+            WHERE o.serial_number = r.serial_number
+                AND o.authority_key_identifier = r.authority_key_identifier))
+    ORDER BY r.expiry DESC LIMIT 1)";
+
+/// How much of a [`CertificateRow`] to select. The rest is left empty.
 #[derive(Clone, Copy, PartialEq)]
-pub enum CertDbEngine {
-    Postgres,
-    Sqlite,
-    MySql,
+pub enum RowDetail {
+    /// Everything but the certificate and its OCSP response.
+    StatusOnly,
+    WithCertificate,
+    WithCertificateAndResponse,
 }
 
-pub(super) enum Connection {
-    Postgres(PgConnection),
-    Sqlite(SqliteConnection, PathBuf),
-    MySql(MySqlConnection),
+/// Where [`CertDb::next_page`] has got to. The default is before the first row.
+#[derive(Default)]
+pub struct PageCursor {
+    key: RowKey,
+    /// On SQLite, which is paged by rowid.
+    rowid: Option<i64>,
 }
 
+/// cfssl's certificate database, open for reading.
 pub struct CertDb {
-    pub(super) connection: Connection,
-    /// Whether it has the columns of newer cfssl.
-    pub(super) has_metadata: bool,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum CertDbError {
-    #[error("{}: {}", .0.display(), .1)]
-    Config(PathBuf, String),
-    #[error("cfssl's database: {0}")]
-    Database(#[from] sqlx::Error),
-    #[error("cfssl's database did not answer in time")]
-    Timeout(#[from] tokio::time::error::Elapsed),
-}
-
-macro_rules! on_connection {
-    ($self:ident, $sql:ident, $args:ident, $method:ident, $result:ident => $read:expr) => {{
-        let sql = $self.placeholders($sql);
-        macro_rules! run {
-            ($connection:ident) => {{
-                let query = $args
-                    .iter()
-                    .fold(sqlx::query(AssertSqlSafe(sql)), |query, arg| {
-                        query.bind(*arg)
-                    })
-                    .persistent(false);
-                let $result = tokio::time::timeout(PATIENCE, $connection.$method(query)).await??;
-                $read
-            }};
-        }
-        match &mut $self.connection {
-            Connection::Postgres(connection) => run!(connection),
-            Connection::Sqlite(connection, _) => run!(connection),
-            Connection::MySql(connection) => run!(connection),
-        }
-    }};
+    connection: CertDbConnection,
+    /// Whether `certificates` has the column `metadata`, which newer cfssl added.
+    has_metadata: bool,
 }
 
 impl CertDb {
-    /// `config` is the db-config file. As for cfssl, a SQLite path in it is from the current
-    /// folder; if nothing is there, it is from the file's.
-    pub async fn open(config: &Path, writes: bool) -> Result<Self, CertDbError> {
-        let fault = |why: String| CertDbError::Config(config.into(), why);
-        let location = DbConfig::parse(
-            &recant_settings::bounded::read(config).map_err(|error| fault(error.to_string()))?,
-        )
-        .map_err(fault)?;
-        let connecting = async {
-            Ok::<_, CertDbError>(match location {
-                DbConfig::Postgres(options) => {
-                    Connection::Postgres(options.disable_statement_logging().connect().await?)
-                }
-                DbConfig::MySql(options) => {
-                    Connection::MySql(options.disable_statement_logging().connect().await?)
-                }
-                DbConfig::Sqlite(path) => {
-                    let found = [path.clone(), config.with_file_name("").join(&path)]
-                        .into_iter()
-                        .find(|path| path.is_file());
-                    let path = found
-                        .ok_or_else(|| fault(format!("there is no database {}", path.display())))?;
-                    let options = SqliteConnectOptions::new()
-                        .filename(&path)
-                        .read_only(!writes)
-                        .foreign_keys(false)
-                        .row_buffer_size(4096);
-                    Connection::Sqlite(
-                        options
-                            .busy_timeout(PATIENCE / 2)
-                            .disable_statement_logging()
-                            .connect()
-                            .await?,
-                        path,
-                    )
-                }
-            })
-        };
-        let mut this = Self {
-            connection: tokio::time::timeout(PATIENCE / 6, connecting).await??,
-            has_metadata: false,
-        };
-        this.has_metadata = this
-            .select("SELECT metadata FROM certificates WHERE 0 = 1", &[])
-            .await
-            .is_ok();
-        Ok(this)
+    /// Opens the database that a `db-config` file names. A SQLite file is opened read-only.
+    pub async fn open(db_config: &Path) -> Result<Self, CertDbError> {
+        let config = DbConfig::load(db_config)
+            .map_err(|error| CertDbError::Config(db_config.into(), error))?;
+        Self::connect(config).await
     }
 
+    /// Opens the database with options that the caller has loaded, and may have changed.
+    pub async fn connect(config: DbConfig) -> Result<Self, CertDbError> {
+        let mut connection = CertDbConnection::open(config).await?;
+        let probe = "SELECT metadata FROM certificates WHERE 0 = 1";
+        let has_metadata = connection.select(probe, &[], |_| Ok(())).await.is_ok();
+        Ok(Self {
+            connection,
+            has_metadata,
+        })
+    }
+
+    /// The kind of database that this is.
     pub fn engine(&self) -> CertDbEngine {
-        match self.connection {
-            Connection::Postgres(_) => CertDbEngine::Postgres,
-            Connection::Sqlite(..) => CertDbEngine::Sqlite,
-            Connection::MySql(_) => CertDbEngine::MySql,
-        }
+        self.connection.engine()
     }
 
-    /// On SQLite cfssl stores TEXT, even where it is not UTF-8, and a BLOB never equals that.
-    fn placeholders(&self, sql: &str) -> String {
-        let spelling = |number: usize| match self.engine() {
-            _ if number == 0 => String::new(),
-            CertDbEngine::Postgres => format!("${number}"),
-            CertDbEngine::Sqlite => "CAST(? AS TEXT)".into(),
-            CertDbEngine::MySql => "?".into(),
-        };
-        sql.split('?')
-            .enumerate()
-            .map(|(number, part)| spelling(number) + part)
-            .collect()
+    /// The connection, for a caller that has statements of its own to run.
+    pub fn connection(&mut self) -> &mut CertDbConnection {
+        &mut self.connection
     }
 
-    /// SQL for a column that is not bytes, as text.
-    pub(super) fn text(&self, column: &str) -> String {
-        format!(
-            "CAST({column} AS {})",
-            if self.engine() == CertDbEngine::MySql {
-                "CHAR"
-            } else {
-                "TEXT"
-            }
-        )
-    }
-
-    /// A time as SQL, in the form that cfssl's driver for the database writes.
-    pub fn time(&self, time: recant_pki::Timestamp) -> String {
-        let zone = if self.engine() == CertDbEngine::MySql {
-            ""
-        } else {
-            "+00:00"
-        };
-        format!(
-            "'{}'",
-            time.to_string().replace('T', " ").replace('Z', zone)
-        )
-    }
-
-    /// Placeholders are `?`. NULL is empty.
-    pub async fn select(
+    /// The rows after `cursor`, which is moved past them. `None` after the last row.
+    pub async fn next_page(
         &mut self,
-        sql: &str,
+        cursor: &mut PageCursor,
+        detail: RowDetail,
+    ) -> Result<Option<Vec<CertificateRow>>, CertDbError> {
+        let rows = if self.engine() == CertDbEngine::Sqlite {
+            let after = cursor.rowid.unwrap_or(-i64::MAX);
+            let condition = format!("c.rowid > {after} ORDER BY c.rowid LIMIT {PAGE_ROWS}");
+            self.rows_where(&condition, &[], detail).await?
+        } else {
+            let condition = format!(
+                "c.serial_number >= ? AND (c.serial_number > ? OR c.authority_key_identifier > ?)
+                ORDER BY c.serial_number, c.authority_key_identifier LIMIT {PAGE_ROWS}"
+            );
+            let serial = &cursor.key.serial_number;
+            let identifier = &cursor.key.authority_key_identifier;
+            self.rows_where(&condition, &[serial, serial, identifier], detail)
+                .await?
+        };
+        let Some(last) = rows.last() else {
+            return Ok(None);
+        };
+        *cursor = PageCursor {
+            key: last.key.clone(),
+            rowid: last.rowid,
+        };
+        Ok(Some(rows))
+    }
+
+    /// The rows with this serial. There is one for each CA that has issued it.
+    pub async fn rows_with_serial(
+        &mut self,
+        serial: Serial,
+        detail: RowDetail,
+    ) -> Result<Vec<CertificateRow>, CertDbError> {
+        let decimal = serial.to_decimal();
+        self.rows_where("c.serial_number = ?", &[decimal.as_bytes()], detail)
+            .await
+    }
+
+    /// `condition` is the SQL after `WHERE`, in which the table `certificates` is `c`.
+    async fn rows_where(
+        &mut self,
+        condition: &str,
         args: &[&[u8]],
-    ) -> Result<Vec<Vec<Vec<u8>>>, CertDbError> {
-        Ok(on_connection!(self, sql, args, fetch_all, rows => {
-            let cells = rows.iter().map(|row| (0..row.len()).map(|index| row.try_get_unchecked::<Option<Vec<u8>>, _>(index).map(Option::unwrap_or_default)).collect());
-            cells.collect::<Result<_, _>>()?
-        }))
+        detail: RowDetail,
+    ) -> Result<Vec<CertificateRow>, CertDbError> {
+        let engine = self.engine();
+        let reason = engine.as_text("c.reason");
+        let revoked_at = engine.time_as_text("c.revoked_at");
+        let expiry = engine.time_as_text("c.expiry");
+        let metadata = if self.has_metadata {
+            engine.as_text("c.metadata")
+        } else {
+            "NULL".into()
+        };
+        let pem = match detail {
+            RowDetail::StatusOnly => "NULL",
+            RowDetail::WithCertificate | RowDetail::WithCertificateAndResponse => "c.pem",
+        };
+        let response = match detail {
+            RowDetail::StatusOnly | RowDetail::WithCertificate => "NULL",
+            RowDetail::WithCertificateAndResponse => NEWEST_RESPONSE,
+        };
+        let rowid = match engine {
+            CertDbEngine::Sqlite => "c.rowid",
+            CertDbEngine::Postgres | CertDbEngine::MySql => "NULL",
+        };
+        let sql = format!(
+            "SELECT c.serial_number AS serial_number,
+                c.authority_key_identifier AS authority_key_identifier,
+                c.status AS status, {reason} AS reason, {revoked_at} AS revoked_at,
+                {expiry} AS expiry, c.ca_label AS ca_label, {metadata} AS metadata,
+                {pem} AS pem, {response} AS response, {rowid} AS sqlite_rowid
+            FROM certificates c WHERE {condition}"
+        );
+        self.connection
+            .select(&sql, args, CertificateRow::from_columns)
+            .await
     }
 
-    /// Returns how many rows it matched.
-    pub async fn execute(&mut self, sql: &str, args: &[&[u8]]) -> Result<u64, CertDbError> {
-        Ok(on_connection!(self, sql, args, execute, done => done.rows_affected()))
-    }
-
-    /// Changes whenever a certificate's row does, and costs far less than reading them.
-    pub(crate) async fn look(&mut self) -> Result<Digest, CertDbError> {
+    /// A value that changes whenever a row of `certificates` does, and costs far less than reading them.
+    pub(crate) async fn fingerprint(&mut self) -> Result<Digest, CertDbError> {
         let sql = match &self.connection {
-            Connection::Postgres(_) => {
-                "SELECT count(*)::text, sum(xmin::text::bigint)::text FROM certificates"
+            CertDbConnection::Sqlite(_, path) => return Ok(sqlite_fingerprint(path)),
+            CertDbConnection::Postgres(_) => {
+                "SELECT count(*)::text AS row_total, sum(xmin::text::bigint)::text AS row_sum
+                FROM certificates"
             }
-            Connection::MySql(_) => {
-                "SELECT CAST(count(*) AS CHAR), CAST(sum(crc32(concat_ws(' ', serial_number, status, reason, revoked_at, ca_label))) AS CHAR) FROM certificates"
-            }
-            Connection::Sqlite(_, path) => {
-                let log = PathBuf::from(
-                    [path.as_os_str(), "-wal".as_ref()]
-                        .into_iter()
-                        .collect::<std::ffi::OsString>(),
-                );
-                return Ok(digest(
-                    [path, &log]
-                        .map(|file| stamp(file).unwrap_or_default())
-                        .as_flattened(),
-                ));
+            CertDbConnection::MySql(_) => {
+                "SELECT CAST(count(*) AS CHAR) AS row_total,
+                    CAST(sum(crc32(concat_ws(' ',
+                        serial_number, status, reason, revoked_at, ca_label))) AS CHAR) AS row_sum
+                FROM certificates"
             }
         };
-        Ok(digest(&self.select(sql, &[]).await?.concat().join(&0)))
+        let summarise =
+            |row: &dyn NamedColumns| Ok([row.bytes("row_total")?, row.bytes("row_sum")?].join(&0));
+        let summary = self.connection.select(sql, &[], summarise).await?;
+        Ok(digest(&summary.concat()))
     }
+}
+
+/// A write changes either the database's file or its write-ahead log.
+fn sqlite_fingerprint(path: &Path) -> Digest {
+    let mut wal = path.as_os_str().to_owned();
+    wal.push("-wal");
+    let file_stamp = stamp(path).unwrap_or_default();
+    let wal_stamp = stamp(wal.as_ref()).unwrap_or_default();
+    digest(&[file_stamp, wal_stamp].concat())
 }
