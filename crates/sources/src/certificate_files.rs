@@ -4,30 +4,35 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
-use recant_pki::{Certificate, CertificateError, pem};
+use der::Decode;
+use recant_pki::{Certificate, CertificateError, Help, pem};
 use recant_settings::bounded;
+use walkdir::{DirEntry, WalkDir};
 
-use crate::SourceProblem;
 use crate::lines::TextLines;
+use crate::problem::SourceProblem;
 
-/// For one DER file or PEM block, which may be a PKCS#7 bundle.
+/// The limit on one DER file or PEM block, which may be a PKCS#7 bundle.
 const MAX_BLOCK: usize = bounded::MAX_FILE;
+/// How much of a file is read to tell its kind. A single certificate fits in this.
+const START_BYTES: u64 = 1 << 20;
+const DER_SEQUENCE: u8 = 0x30;
 
-/// A certificate, with its line if the file is text.
-pub type Found = Result<(Option<usize>, Certificate), SourceProblem>;
+/// A certificate, with its line if the file is text; or why part of the file cannot be read.
+pub type ScanResult = Result<(Option<usize>, Certificate), SourceProblem>;
 
-/// The files at or under `path`. Hidden ones are editors' and Kubernetes's working copies.
+/// The files at or under `path`. Hidden ones are skipped: they are editors' and Kubernetes's copies.
 pub fn files(path: &Path) -> impl Iterator<Item = Result<PathBuf, walkdir::Error>> {
-    let walk = walkdir::WalkDir::new(path).follow_links(true).into_iter();
-    walk.filter_entry(|entry| {
-        entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".")
-    })
-    .filter(|entry| {
-        entry
-            .as_ref()
-            .map_or(true, |entry| entry.file_type().is_file())
-    })
-    .map(|entry| entry.map(walkdir::DirEntry::into_path))
+    let is_hidden = |entry: &DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
+    WalkDir::new(path)
+        .follow_links(true)
+        .into_iter()
+        .filter_entry(move |entry| entry.depth() == 0 || !is_hidden(entry))
+        .filter_map(|entry| match entry {
+            Ok(entry) if entry.file_type().is_file() => Some(Ok(entry.into_path())),
+            Ok(_) => None,
+            Err(error) => Some(Err(error)),
+        })
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
@@ -45,77 +50,114 @@ fn is_named_as_key(path: &Path) -> bool {
             .is_some_and(|stem| stem.as_encoded_bytes().ends_with(b"key"))
 }
 
-/// Gives `take` what is in one file. It fails only if `take` does.
-pub fn scan<E>(path: &Path, take: &mut dyn FnMut(Found) -> Result<(), E>) -> Result<(), E> {
-    let mut taken = Ok(());
-    let read = read_file(path, &mut |found| {
-        taken = take(found);
-        taken.is_ok()
-    });
-    match read {
+/// Gives `visit` each certificate in one file, and each problem. It fails only if `visit` does.
+pub fn scan<E>(path: &Path, visit: &mut dyn FnMut(ScanResult) -> Result<(), E>) -> Result<(), E> {
+    let mut scanner = FileScanner { path, visit };
+    match scanner.scan_file() {
+        Ok(()) => Ok(()),
+        Err(ScanStop::Visitor(error)) => Err(error),
         // A CA keeps its keys beside its certificates, and rightly hides them.
-        Err(error)
-            if !(error.kind() == io::ErrorKind::PermissionDenied && is_named_as_key(path)) =>
+        Err(ScanStop::Io(error))
+            if error.kind() == io::ErrorKind::PermissionDenied && is_named_as_key(path) =>
         {
-            take(Err(SourceProblem::new(path, None, error)))
+            Ok(())
         }
-        _ => taken,
+        Err(ScanStop::Io(error)) => visit(Err(SourceProblem::new(path, None, error))),
     }
 }
 
-/// `take` returns whether to go on.
-fn read_file(path: &Path, take: &mut dyn FnMut(Found) -> bool) -> io::Result<bool> {
-    let (mut file, mut start) = (File::open(path)?, Vec::new());
-    (&file).take(1 << 20).read_to_end(&mut start)?;
-    if Certificate::is_bundle(&start) {
-        bounded::check_size(&file, MAX_BLOCK)?;
-        return Ok(
-            match Certificate::all_in(&bounded::read_rest(&file, start, MAX_BLOCK)?) {
-                Ok(all) => all
-                    .into_iter()
-                    .all(|certificate| take(Ok((None, certificate)))),
-                Err(error) => take(Err(SourceProblem::new(path, None, error))),
-            },
-        );
+/// What ended a scan early.
+enum ScanStop<E> {
+    Io(io::Error),
+    Visitor(E),
+}
+
+impl<E> From<io::Error> for ScanStop<E> {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
     }
-    let as_der = (start.first() == Some(&0x30)).then(|| Certificate::from_der(&start));
-    if let Some(Ok(certificate)) = as_der {
-        return Ok(take(Ok((None, certificate))));
-    }
-    let mut take_block = |block: pem::Block| match Certificate::in_block(&block) {
-        Ok(all) => all
-            .into_iter()
-            .all(|certificate| take(Ok((Some(block.line), certificate)))),
-        Err(CertificateError::Pem(line, error)) => {
-            take(Err(SourceProblem::new(path, Some(line), error)))
+}
+
+struct FileScanner<'a, E> {
+    path: &'a Path,
+    visit: &'a mut dyn FnMut(ScanResult) -> Result<(), E>,
+}
+
+impl<E> FileScanner<'_, E> {
+    fn scan_file(&mut self) -> Result<(), ScanStop<E>> {
+        let mut file = File::open(self.path)?;
+        let mut start = Vec::new();
+        (&file).take(START_BYTES).read_to_end(&mut start)?;
+        if Certificate::is_bundle(&start) {
+            bounded::check_size(&file, MAX_BLOCK)?;
+            let bundle = bounded::read_rest(&file, start, MAX_BLOCK)?;
+            return match Certificate::all_in(&bundle) {
+                Ok(certificates) => self.found(None, certificates),
+                Err(error) => self.problem(None, error.one_line()),
+            };
         }
-        Err(error) => take(Err(SourceProblem::new(path, Some(block.line), error))),
-    };
-    file.rewind()?;
-    let (mut scanner, mut blocks) = (pem::Scanner::default(), 0);
-    for line in TextLines::new(file)? {
-        let line = line?;
-        let block = scanner.push(line.number, line.text.as_deref().unwrap_or("?"));
-        if let Some(block) = block.or_else(|| {
-            (scanner.pending() > MAX_BLOCK)
-                .then(|| scanner.finish())
-                .flatten()
-        }) {
-            blocks += 1;
-            if !take_block(block) {
-                return Ok(false);
+        let may_be_der = start.first() == Some(&DER_SEQUENCE);
+        if may_be_der && let Ok(certificate) = Certificate::from_der(&start) {
+            return self.found(None, vec![certificate]);
+        }
+        file.rewind()?;
+        if self.scan_pem(file)? > 0 {
+            return Ok(());
+        }
+        // Keys, requests, JSON and the like are skipped, unless the name promised a certificate.
+        let is_other_der = may_be_der && der::AnyRef::from_der(&start).is_ok();
+        let is_promised = has_extension(self.path, &["crt", "cer", "cert", "pem", "p7b", "p7c"])
+            || (has_extension(self.path, &["der"]) && !is_other_der);
+        if is_promised && let Err(error) = Certificate::first_in(&start) {
+            return self.problem(None, error.one_line());
+        }
+        Ok(())
+    }
+
+    /// Returns how many PEM blocks the file has, of any kind.
+    fn scan_pem(&mut self, file: File) -> Result<usize, ScanStop<E>> {
+        let mut scanner = pem::Scanner::default();
+        let mut blocks = 0;
+        for line in TextLines::new(file)? {
+            let line = line?;
+            // An over-long line is replaced by something that is not base64, to spoil its block.
+            let mut ended = scanner.push(line.number, line.text.as_deref().unwrap_or("?"));
+            if ended.is_none() && scanner.pending() > MAX_BLOCK {
+                ended = scanner.finish();
+            }
+            if let Some(block) = ended {
+                blocks += 1;
+                self.scan_block(&block)?;
             }
         }
+        if let Some(unterminated) = scanner.finish() {
+            blocks += 1;
+            self.scan_block(&unterminated)?;
+        }
+        Ok(blocks)
     }
-    if let Some(block) = scanner.finish() {
-        return Ok(take_block(block));
+
+    fn scan_block(&mut self, block: &pem::Block) -> Result<(), ScanStop<E>> {
+        match Certificate::in_block(block) {
+            Ok(certificates) => self.found(Some(block.line), certificates),
+            Err(CertificateError::Pem(line, error)) => self.problem(Some(line), error.to_string()),
+            Err(error) => self.problem(Some(block.line), error.one_line()),
+        }
     }
-    // Keys, requests, JSON and the like are passed over, unless the name promised a certificate.
-    let is_other_der = as_der.is_some() && <der::AnyRef as der::Decode>::from_der(&start).is_ok();
-    let promised = has_extension(path, &["crt", "cer", "cert", "pem", "p7b", "p7c"])
-        || (has_extension(path, &["der"]) && !is_other_der);
-    let fault = (blocks == 0 && promised)
-        .then(|| Certificate::first_in(&start).err())
-        .flatten();
-    Ok(fault.is_none_or(|error| take(Err(SourceProblem::new(path, None, error)))))
+
+    fn found(
+        &mut self,
+        line: Option<usize>,
+        certificates: Vec<Certificate>,
+    ) -> Result<(), ScanStop<E>> {
+        for certificate in certificates {
+            (self.visit)(Ok((line, certificate))).map_err(ScanStop::Visitor)?;
+        }
+        Ok(())
+    }
+
+    fn problem(&mut self, line: Option<usize>, message: String) -> Result<(), ScanStop<E>> {
+        let problem = SourceProblem::new(self.path, line, message);
+        (self.visit)(Err(problem)).map_err(ScanStop::Visitor)
+    }
 }

@@ -1,7 +1,11 @@
 //! What a reader hands to a pass.
+//!
+//! A reader fills a [`FeedChunk`]: each record with [`Feed::add`], and each bad line as a problem.
+//! It calls [`Feed::send_if_full`] as it goes, and [`Feed::send`] at the end.
 
 use std::cell::Cell;
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,29 +14,34 @@ use recant_pki::claim::{Claim, ClaimError, ClaimOutcome};
 use recant_pki::{CRL_ONLY, Change, Owner, Serial, Timestamp};
 use recant_store::{BATCH, Issuer, IssuerId, Labels, StatusReport};
 
-use crate::{Digest, SourceProblem};
+use crate::digest::{Digest, digests_in};
+use crate::error::SourceError;
+use crate::problem::SourceProblem;
 
-/// It runs on a thread of its own, and may be run twice.
-pub type ReadFn = Arc<dyn Fn(&Feed) -> io::Result<()> + Send + Sync>;
+/// A reader, bound to its source. It runs on a thread that may block, and a pass may run it twice.
+pub type ReadFn = Arc<dyn Fn(&Feed) -> Result<(), SourceError> + Send + Sync>;
 
+/// What a source says of one certificate, and where it says it.
 pub struct FeedItem {
     pub issuer: IssuerId,
     pub path: Arc<Path>,
     pub line: Option<usize>,
+    /// A reader leaves its `change` unset. [`Feed::add`] sets that.
     pub report: StatusReport,
-    /// Most have none, and there may be a hundred thousand in memory.
+    /// Boxed, since most items have none, and a hundred thousand may be in memory.
     pub extras: Option<Box<ItemExtras>>,
 }
 
+/// The parts of a [`FeedItem`] that few formats have.
 #[derive(Default)]
 pub struct ItemExtras {
-    /// Who says so, if not the source.
+    /// Who owns the change, if the source does not.
     pub owner: Option<Owner>,
     pub labels: Labels,
-    /// About how the record was taken.
+    /// Each says what could not be taken as it was written.
     pub warnings: Vec<String>,
-    /// What the serial would be as a decimal number, if it was written so that it may be one.
-    pub as_decimal: Option<recant_pki::Serial>,
+    /// The serial read as a decimal number, if it was written so that it may be one.
+    pub as_decimal: Option<Serial>,
 }
 
 impl FeedItem {
@@ -51,62 +60,63 @@ impl FeedItem {
         }
     }
 
-    /// A message about this record, with its place and its serial.
-    pub fn problem(&self, message: impl std::fmt::Display) -> SourceProblem {
-        SourceProblem::new(
-            &self.path,
-            self.line,
-            format!("{message} (serial {})", self.report.serial),
-        )
+    /// A message about this record, with its line and its serial.
+    pub fn problem(&self, message: impl Display) -> SourceProblem {
+        let message = format!("{message} (serial {})", self.report.serial);
+        SourceProblem::new(&self.path, self.line, message)
     }
 
-    /// What all the items of one batch share, and then the serial.
-    pub fn key(&self) -> ((IssuerId, Option<&Owner>), &Serial) {
-        (
-            (
-                self.issuer,
-                self.extras
-                    .as_ref()
-                    .and_then(|extras| extras.owner.as_ref()),
-            ),
-            &self.report.serial,
-        )
+    /// Who owns the change, if the source does not.
+    pub fn owner(&self) -> Option<&Owner> {
+        self.extras.as_ref()?.owner.as_ref()
     }
 
-    /// Every hold must be seen on every pass, so what has one is never passed over as applied.
+    pub fn warnings(&self) -> &[String] {
+        self.extras.as_ref().map_or(&[], |extras| &extras.warnings)
+    }
+
+    /// Whether it puts the certificate on hold.
     pub fn is_hold(&self) -> bool {
         matches!(self.report.change, Some(Change::Revoke(revocation)) if revocation.is_hold())
     }
 }
 
+/// A run of a source's records.
 #[derive(Default)]
 pub struct FeedChunk {
-    /// Readers add to these with [`Feed::take`] alone.
+    /// Readers add to these only with [`Feed::add`].
     pub items: Vec<FeedItem>,
+    /// The lines that were not taken.
     pub problems: Vec<SourceProblem>,
-    /// Records that were passed over because they were applied before.
+    /// How many records were skipped because an earlier pass applied them.
     pub unchanged: usize,
-    /// What this chunk completes, and later passes need not read.
+    /// For the pieces of the source that this chunk completes, which later passes may skip. A reader
+    /// that gives none is read in full every time.
     pub digests: Vec<Digest>,
-    pub progress: u64,
-}
-
-pub struct Feed {
-    pub now: Timestamp,
-    pub issuers: Arc<[Issuer]>,
-    applied: HashSet<Digest>,
-    sink: Box<dyn Fn(FeedChunk) -> io::Result<()> + Send>,
-    problems: Cell<usize>,
+    /// How many bytes of the source have been read, for a progress bar.
+    pub bytes_read: u64,
 }
 
 impl FeedChunk {
-    /// Whether a later pass may skip what this came from. Bad lines are to be reported again, and holds seen again.
-    pub fn is_settled(&self) -> bool {
+    /// Whether a later pass may skip what this came from. Every pass must report the bad lines
+    /// again, and must see every hold, or it might release one.
+    pub fn may_be_skipped(&self) -> bool {
         self.problems.is_empty() && !self.items.iter().any(FeedItem::is_hold)
     }
 }
 
+/// A reader's end of a pass.
+pub struct Feed {
+    /// Every issuer in the store.
+    pub issuers: Arc<[Issuer]>,
+    now: Timestamp,
+    applied: HashSet<Digest>,
+    sink: Box<dyn Fn(FeedChunk) -> io::Result<()> + Send>,
+    problems_sent: Cell<usize>,
+}
+
 impl Feed {
+    /// `applied` is the digests that the last pass stored.
     pub fn new(
         now: Timestamp,
         issuers: Arc<[Issuer]>,
@@ -114,82 +124,83 @@ impl Feed {
         sink: impl Fn(FeedChunk) -> io::Result<()> + Send + 'static,
     ) -> Self {
         Self {
-            now,
             issuers,
-            applied: applied.as_chunks().0.iter().copied().collect(),
+            now,
+            applied: digests_in(applied).iter().copied().collect(),
             sink: Box::new(sink),
-            problems: Cell::new(0),
+            problems_sent: Cell::new(0),
         }
     }
 
-    /// Adds a record to a chunk, with the change that its claim comes to, or else a problem. Every
-    /// reader's records pass through here, which is what holds them all to one rule.
-    pub fn take(&self, chunk: &mut FeedChunk, item: FeedItem, claim: Claim) {
-        self.take_with_advice(chunk, item, claim, |_| "");
+    /// Adds a record to a chunk, with the change that its claim comes to, or else adds a problem.
+    ///
+    /// Every reader's records pass through here, so one rule holds for them all.
+    pub fn add(&self, chunk: &mut FeedChunk, item: FeedItem, claim: Claim) {
+        self.add_with_help(chunk, item, claim, |_| None);
     }
 
-    /// The same, for a format that has flags to settle an objection with. `advice` names them.
-    pub fn take_with_advice(
+    /// [`Self::add`], for a format with flags that can mend a refused claim. `help` names them.
+    pub fn add_with_help(
         &self,
         chunk: &mut FeedChunk,
         mut item: FeedItem,
         claim: Claim,
-        advice: fn(&ClaimError) -> &'static str,
+        help: fn(&ClaimError) -> Option<&'static str>,
     ) {
         let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
         let is_webpki = issuer.is_some_and(|issuer| issuer.policy.webpki);
-        let ClaimOutcome {
-            change,
-            mut warnings,
-        } = match claim.settle(self.now, is_webpki) {
-            Ok(ruling) => ruling,
-            Err(objection) => {
-                chunk
-                    .problems
-                    .push(item.problem(format!("{objection}{}", advice(&objection))));
-                // Until its date it is good. Any other may be revoked, and registering it would say that it is not.
-                match objection {
-                    ClaimError::Scheduled(_) => ClaimOutcome::default(),
-                    _ => return,
+        let mut outcome = match claim.settle(self.now, is_webpki) {
+            Ok(outcome) => outcome,
+            Err(error) => {
+                chunk.problems.push(match help(&error) {
+                    Some(help) => item.problem(format!("{error}; {help}")),
+                    None => item.problem(&error),
+                });
+                // A scheduled revocation is good until its date. Any other refused record may be
+                // revoked, and to register it would say that it is not.
+                if !matches!(error, ClaimError::Scheduled(_)) {
+                    return;
                 }
+                ClaimOutcome::default()
             }
         };
-        let whole = item.report.certificate().zip(issuer);
-        if whole.is_some_and(|(whole, issuer)| !whole.is_covered_by_ocsp(&issuer.certificate)) {
-            warnings.push(CRL_ONLY.into());
+        if let Some(certificate) = item.report.certificate()
+            && let Some(issuer) = issuer
+            && !certificate.is_covered_by_ocsp(&issuer.certificate)
+        {
+            outcome.warnings.push(CRL_ONLY.into());
         }
-        if !warnings.is_empty() {
-            item.extras.get_or_insert_default().warnings = warnings;
+        if !outcome.warnings.is_empty() {
+            item.extras.get_or_insert_default().warnings = outcome.warnings;
         }
-        item.report.change = change;
+        item.report.change = outcome.change;
         chunk.items.push(item);
     }
 
-    pub fn applied(&self, digest: &Digest) -> bool {
+    /// Whether an earlier pass applied the piece of the source that has this digest.
+    pub fn was_applied(&self, digest: &Digest) -> bool {
         self.applied.contains(digest)
     }
 
-    /// How many have been sent.
-    pub fn problems(&self) -> usize {
-        self.problems.get()
+    /// How many problems there have been, with those in a chunk that is not sent yet.
+    pub fn problems_with(&self, unsent: &FeedChunk) -> usize {
+        self.problems_sent.get() + unsent.problems.len()
     }
 
-    pub fn send(&self, chunk: FeedChunk) -> io::Result<()> {
-        self.problems.set(self.problems() + chunk.problems.len());
-        (self.sink)(chunk)
+    /// Hands a chunk to the pass, and blocks while the pass is behind. It fails if the pass has stopped.
+    pub fn send(&self, chunk: FeedChunk) -> Result<(), SourceError> {
+        self.problems_sent.set(self.problems_with(&chunk));
+        Ok((self.sink)(chunk)?)
     }
 
-    pub fn send_if_full(&self, chunk: &mut FeedChunk) -> io::Result<()> {
-        let is_full = chunk
-            .items
-            .len()
-            .max(chunk.problems.len())
-            .max(chunk.digests.len())
-            >= BATCH;
-        if is_full {
-            self.send(std::mem::take(chunk))
-        } else {
-            Ok(())
+    /// Sends the chunk and empties it, if it has grown to a batch.
+    pub fn send_if_full(&self, chunk: &mut FeedChunk) -> Result<(), SourceError> {
+        if chunk.items.len() >= BATCH
+            || chunk.problems.len() >= BATCH
+            || chunk.digests.len() >= BATCH
+        {
+            self.send(std::mem::take(chunk))?;
         }
+        Ok(())
     }
 }

@@ -1,4 +1,20 @@
-//! Readers of other CAs' records, one file a format. Nothing here writes to what it reads.
+//! Reads other CAs' records into Recant's store. Nothing here writes to what it reads.
+//!
+//! A [`Source`] is a file, folder, URL or database of some [`SourceFormat`]. Reading it once is a
+//! *pass*. [`Source::import`] makes one pass, and a [`Follower`] makes one whenever the source
+//! changes.
+//!
+//! ```text
+//! import, follow ──► readers ──► index, table, cfssl, ... ──► feed ──► pass ──► the store
+//! ```
+//!
+//! - A *reader* parses one format: [`index`], `table`, [`cfssl`], `certificates`, [`export`]. It
+//!   reports what it finds, readable or not, and decides nothing. `readers` picks the one to run.
+//! - `feed` turns each record's claim into a change, by one rule for every format.
+//! - `pass` writes the changes, and gives every format dry runs, limits and the rules for holds.
+//! - `crl` runs a pass of its own for each CRL, since one source may bring several.
+//!
+//! To add a format, write its reader, add a variant in `format.rs`, and add an arm in `readers.rs`.
 
 pub mod certificate_files;
 mod certificates;
@@ -6,79 +22,36 @@ pub mod cfssl;
 mod crl;
 mod dates;
 mod detect;
+mod digest;
+mod error;
 pub mod export;
 mod feed;
 mod follow;
+mod format;
+mod import;
 pub mod index;
+mod issuer_match;
 mod lines;
+mod options;
 mod pass;
+mod problem;
+mod readers;
+mod sniff;
 mod source;
 mod table;
 
-use std::fmt;
-use std::path::{Path, PathBuf};
-
-pub use certificates::{IssuerMatchError, issuer_among, issuer_of};
 pub use crl::{kind_in as crl_kind_in, unavailable_deltas};
-pub use dates::DateOrder;
+pub use dates::{DateOrder, DateOrderError};
 pub use detect::{Detected, detect, has_statuses};
+pub use error::{ConfirmationReason, PassError, SourceError};
 pub use follow::Follower;
-pub use pass::{PassCounts, PassError, PassMode, PassObserver};
-use recant_service::files::stamp;
-pub use source::{SiblingSource, Source, SourceFormat, SourceOptions};
+pub use format::SourceFormat;
+pub use issuer_match::{IssuerMatchError, issuer_among, issuer_of, stand_in_issuer};
+pub use options::{SiblingSource, SourceOptions};
+pub use pass::{PassCounts, PassMode, PassObserver};
+pub use problem::SourceProblem;
+pub use source::Source;
 pub use table::list;
-
-/// A line or a file that was not taken.
-#[derive(Clone, Debug, PartialEq)]
-pub struct SourceProblem {
-    pub path: PathBuf,
-    pub line: Option<usize>,
-    pub message: String,
-}
-
-impl SourceProblem {
-    pub fn new(path: &Path, line: Option<usize>, message: impl ToString) -> Self {
-        Self {
-            path: path.to_owned(),
-            line,
-            message: message.to_string(),
-        }
-    }
-}
-
-impl fmt::Display for SourceProblem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = self
-            .line
-            .map(|line| format!(", line {line}"))
-            .unwrap_or_default();
-        f.write_str(&recant_pki::text::printable(&format!(
-            "{}{line}: {}",
-            self.path.display(),
-            self.message
-        )))
-    }
-}
-
-/// An issuer that is in no database, for reading a file with no store at hand.
-pub fn stand_in_issuer(certificate: recant_pki::Certificate) -> recant_store::Issuer {
-    recant_store::Issuer {
-        id: Default::default(),
-        name: "ca".parse().expect("it is a valid name"),
-        former_names: Vec::new(),
-        certificate,
-        policy: Default::default(),
-        retired: false,
-    }
-}
-
-/// Stands for a piece of a source that has been applied, and need not be again.
-type Digest = [u8; 8];
-
-fn digest(bytes: &[u8]) -> Digest {
-    let [a, b, c, d, e, f, g, h, ..] = recant_pki::sha256(bytes);
-    [a, b, c, d, e, f, g, h]
-}
 
 // The names that other crates still use.
 pub use {

@@ -1,53 +1,26 @@
-//! Lines of a text file of any size, encoding and line ending.
+//! Reads the lines of a text file of any size, encoding and line ending.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
+use crate::error::SourceError;
+use crate::sniff;
+
+/// The default limit on a line, in bytes.
 pub const MAX_LINE: usize = 64 * 1024;
-/// How much of a file [`is_binary`] needs.
-pub const SNIFFED: usize = 8 * 1024;
-pub const NOT_TEXT: &str = "it is not text, nor an .xlsx or .ods spreadsheet, so none of it was read\n  \
-    help: unpack it, or save it as CSV, .xlsx or .ods, with no password";
+const BUFFER_BYTES: usize = 64 * 1024;
 
-/// Whether a file that begins so is anything but plain text. Some of its bytes would pass for serials.
-pub fn is_binary(start: &[u8]) -> bool {
-    const DOCUMENTS: [&str; 5] = ["%pdf-", "{\\rtf", "<?xml", "<!doctype", "<html"];
-    let text = recant_pki::text::decode(&start[..start.len().min(SNIFFED)]).to_lowercase();
-    let is_control = |c: char| c < ' ' && !matches!(c, '\t'..='\r' | '\u{1a}' | '\u{1b}');
-    let first_line = text
-        .trim_start()
-        .split(['\n', '\r'])
-        .next()
-        .unwrap_or_default();
-    // A crash may leave zeros in a text file, and a subject may have a control character or two.
-    let controls = text
-        .chars()
-        .filter(|c| *c != '\0' && is_control(*c))
-        .count();
-    DOCUMENTS.iter().any(|magic| first_line.starts_with(magic))
-        || start.starts_with(b"\xD0\xCF\x11\xE0")
-        || (first_line.contains(is_control)
-            && !crate::index::looks_like(&first_line.to_uppercase()))
-        || controls > 64
-}
-
-/// The lines of a file, unless it is binary.
-pub fn of_text(mut source: impl Read) -> io::Result<TextLines<impl Read>> {
-    let mut start = Vec::new();
-    source
-        .by_ref()
-        .take(SNIFFED as u64)
-        .read_to_end(&mut start)?;
-    if is_binary(&start) {
-        return Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "it is not a text file, so none of it was read",
-        ));
+/// The lines of a file, which is refused if it is binary.
+pub fn of_text(mut file: impl Read) -> Result<TextLines<impl Read>, SourceError> {
+    let start = sniff::read_start(&mut file)?;
+    if sniff::is_binary(&start) {
+        return Err(SourceError::NotText);
     }
-    TextLines::new(Cursor::new(start).chain(source))
+    Ok(TextLines::new(Cursor::new(start).chain(file))?)
 }
 
+/// A line that was skipped for its length. The lines after it are still read.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the line is longer than {} KiB", .limit / 1024)]
 pub struct LineTooLong {
@@ -56,6 +29,7 @@ pub struct LineTooLong {
     pub has_quote: bool,
 }
 
+/// A line, without its ending.
 #[derive(Clone)]
 pub struct TextLine {
     /// From 1.
@@ -63,79 +37,90 @@ pub struct TextLine {
     pub text: Result<String, LineTooLong>,
 }
 
+/// An iterator over the lines of UTF-8, UTF-16 or Windows-1252 text, which end in LF, CR or CRLF.
 pub struct TextLines<R> {
     reader: BufReader<DecodeReaderBytes<BufReader<R>, Vec<u8>>>,
-    number: usize,
-    after_cr: bool,
+    lines_read: usize,
+    /// Whether the last line ended in CR, so that an LF may be the rest of its ending.
+    is_after_cr: bool,
     limit: usize,
 }
 
+/// What is not UTF-8 is most often from Windows.
+fn decode(line: Vec<u8>) -> String {
+    String::from_utf8(line).unwrap_or_else(|error| {
+        let (text, ..) = encoding_rs::WINDOWS_1252.decode(error.as_bytes());
+        text.into_owned()
+    })
+}
+
 impl<R: Read> TextLines<R> {
-    pub fn new(source: R) -> io::Result<Self> {
-        let mut source = BufReader::new(source);
-        let encoding = Some(recant_pki::text::encoding(source.fill_buf()?))
-            .filter(|encoding| encoding.name() != "UTF-8");
+    pub fn new(file: R) -> io::Result<Self> {
+        let mut file = BufReader::new(file);
+        let encoding = recant_pki::text::encoding(file.fill_buf()?);
+        // UTF-8 is passed through unchecked, so that `decode` sees its bad bytes.
         let decoder = DecodeReaderBytesBuilder::new()
-            .encoding(encoding)
+            .encoding((encoding != encoding_rs::UTF_8).then_some(encoding))
             .utf8_passthru(true)
             .strip_bom(true)
-            .build(source);
+            .build(file);
         Ok(Self {
-            reader: BufReader::with_capacity(64 * 1024, decoder),
-            number: 0,
-            after_cr: false,
+            reader: BufReader::with_capacity(BUFFER_BYTES, decoder),
+            lines_read: 0,
+            is_after_cr: false,
             limit: MAX_LINE,
         })
     }
 
-    pub fn up_to(self, limit: usize) -> Self {
+    /// Allows lines of up to `limit` bytes.
+    pub fn with_limit(self, limit: usize) -> Self {
         Self { limit, ..self }
     }
 
     fn read(&mut self) -> io::Result<Option<TextLine>> {
-        if std::mem::take(&mut self.after_cr) && self.reader.fill_buf()?.first() == Some(&b'\n') {
+        if std::mem::take(&mut self.is_after_cr) && self.reader.fill_buf()?.starts_with(b"\n") {
             self.reader.consume(1);
         }
-        let (mut line, mut len) = (Vec::new(), 0);
-        let mut has_quote = false;
+        let mut line = Vec::new();
+        let mut length = 0;
+        let mut skipped_a_quote = false;
         loop {
             let buffer = self.reader.fill_buf()?;
-            if buffer.is_empty() && len == 0 {
-                return Ok(None);
+            if buffer.is_empty() {
+                if length == 0 {
+                    return Ok(None);
+                }
+                break;
             }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let part = &buffer[..end.unwrap_or(buffer.len())];
-            len += part.len();
-            if len <= self.limit {
+            let ending = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let part = &buffer[..ending.unwrap_or(buffer.len())];
+            let part_length = part.len();
+            length += part_length;
+            if length <= self.limit {
                 line.extend_from_slice(part);
             } else {
-                has_quote |= part.contains(&b'"');
+                skipped_a_quote |= part.contains(&b'"');
             }
-            let (used, done) = (
-                part.len() + usize::from(end.is_some()),
-                end.is_some() || buffer.is_empty(),
-            );
-            self.after_cr = end.is_some_and(|end| buffer[end] == b'\r');
-            self.reader.consume(used);
-            if done {
-                self.number += 1;
-                let text = if len <= self.limit {
-                    // What is not UTF-8 is most often from Windows.
-                    let as_windows =
-                        |bytes: &[u8]| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned();
-                    Ok(String::from_utf8(line).unwrap_or_else(|bad| as_windows(bad.as_bytes())))
-                } else {
-                    Err(LineTooLong {
-                        limit: self.limit,
-                        has_quote: has_quote || line.contains(&b'"'),
-                    })
-                };
-                return Ok(Some(TextLine {
-                    number: self.number,
-                    text,
-                }));
+            if let Some(ending) = ending {
+                self.is_after_cr = buffer[ending] == b'\r';
+                self.reader.consume(ending + 1);
+                break;
             }
+            self.reader.consume(part_length);
         }
+        self.lines_read += 1;
+        let text = if length <= self.limit {
+            Ok(decode(line))
+        } else {
+            Err(LineTooLong {
+                limit: self.limit,
+                has_quote: skipped_a_quote || line.contains(&b'"'),
+            })
+        };
+        Ok(Some(TextLine {
+            number: self.lines_read,
+            text,
+        }))
     }
 }
 

@@ -8,7 +8,7 @@ use recant_service::files::stamp;
 use super::connection::{CertDbConnection, CertDbEngine, CertDbError, NamedColumns};
 use super::db_config::DbConfig;
 use super::row::{CertificateRow, RowKey};
-use crate::{Digest, digest};
+use crate::digest::{Digest, digest};
 
 /// Each page is a statement of its own, so that on SQLite no lock keeps cfssl waiting.
 const PAGE_ROWS: usize = 2000;

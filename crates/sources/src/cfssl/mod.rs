@@ -7,12 +7,13 @@
 mod connection;
 mod database;
 mod db_config;
-pub(crate) mod reader;
+mod reader;
 mod row;
 
 pub use connection::{CertDbConnection, CertDbEngine, CertDbError, QUERY_TIMEOUT};
 pub use database::{CertDb, PageCursor, RowDetail};
 pub use db_config::{DbConfig, DbConfigError};
+pub(crate) use reader::read;
 pub use row::{CertificateRow, CertificateRowError, RowKey, key_identifier};
 
 // The name that other crates still use.

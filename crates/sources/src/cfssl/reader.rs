@@ -4,19 +4,22 @@
 //! groups. The second parses the rows of the groups that have changed since the last pass.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use recant_pki::claim::Claim;
 use recant_pki::{Certificate, Help, VerifyError};
-use recant_store::{Issuer, IssuerId, StatusReport};
+use recant_store::{Issuer, StatusReport};
 use tokio::runtime::Handle;
 
 use super::database::{CertDb, PageCursor, RowDetail};
 use super::row::{CertificateRow, CertificateRowError};
+use crate::digest::Digest;
+use crate::error::SourceError;
 use crate::feed::{Feed, FeedChunk, FeedItem};
-use crate::{Digest, IssuerMatchError, SourceProblem, issuer_of};
+use crate::issuer_match::{IssuerMatchError, issuer_of};
+use crate::problem::SourceProblem;
+use crate::source::Source;
 
 const GROUPS: usize = 4096;
 
@@ -76,11 +79,12 @@ struct CertDbReader<'a> {
     issuers: Vec<&'a Issuer>,
 }
 
-/// Reads the database that the `db-config` file at `path` names.
-pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Result<()> {
+/// Reads the database that the `db-config` file at the source's path names.
+pub fn read(source: &Source, feed: &Feed) -> Result<(), SourceError> {
+    let path = source.path.as_path();
     let mut database = Handle::current()
         .block_on(CertDb::open(path))
-        .map_err(io::Error::other)?;
+        .map_err(SourceError::of_format)?;
     let mut groups = vec![RowGroup::default(); GROUPS];
     scan(&mut database, RowDetail::StatusOnly, |row| {
         let group = &mut groups[RowGroup::index_of(&row)];
@@ -90,7 +94,7 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Resu
     })?;
     let mut chunk = FeedChunk::default();
     for (index, group) in groups.iter_mut().enumerate() {
-        group.has_changed = group.rows > 0 && !feed.applied(&group.digest(index));
+        group.has_changed = group.rows > 0 && !feed.was_applied(&group.digest(index));
         if !group.has_changed {
             chunk.unchanged += group.rows;
         }
@@ -103,7 +107,7 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Resu
             issuers: feed
                 .issuers
                 .iter()
-                .filter(|issuer| only.is_none_or(|only| only == issuer.id))
+                .filter(|issuer| source.covers(issuer))
                 .collect(),
         };
         let mut has_our_rows = chunk.unchanged > 0;
@@ -113,7 +117,7 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Resu
                 let parsed = reader.parse(&row);
                 has_our_rows |= matches!(parsed, Ok(Some(_)));
                 let mut of_row = reader.chunk_of(&row, parsed);
-                group.must_be_reread |= !of_row.is_settled();
+                group.must_be_reread |= !of_row.may_be_skipped();
                 chunk.problems.append(&mut of_row.problems);
                 chunk.items.append(&mut of_row.items);
             }
@@ -138,13 +142,13 @@ pub(crate) fn read(path: &Path, only: Option<IssuerId>, feed: &Feed) -> io::Resu
 fn scan(
     database: &mut CertDb,
     detail: RowDetail,
-    mut visit: impl FnMut(CertificateRow) -> io::Result<()>,
-) -> io::Result<()> {
+    mut visit: impl FnMut(CertificateRow) -> Result<(), SourceError>,
+) -> Result<(), SourceError> {
     let runtime = Handle::current();
     let mut cursor = PageCursor::default();
     while let Some(page) = runtime
         .block_on(database.next_page(&mut cursor, detail))
-        .map_err(io::Error::other)?
+        .map_err(SourceError::of_format)?
     {
         page.into_iter().try_for_each(&mut visit)?;
     }
@@ -159,7 +163,7 @@ impl CertDbReader<'_> {
             Ok(None) => {}
             Ok(Some((mut item, claim))) => {
                 item.extras.get_or_insert_default().labels = row.labels();
-                self.feed.take(&mut chunk, item, claim);
+                self.feed.add(&mut chunk, item, claim);
             }
             Err(error) => {
                 let problem = SourceProblem::new(&self.path, None, error.one_line());

@@ -170,7 +170,9 @@ fn time(
     time_of_day: NaiveTime,
 ) -> Result<Field<Timestamp>, RowFailure> {
     match dates::parse(cell, order, time_of_day) {
-        Err(error @ DateError::Ambiguous(_)) => Err(RowFailure::OfFile(error.to_string())),
+        Err(error @ DateError::Ambiguous(_)) => {
+            Err(RowFailure::OfFile(recant_pki::Help::one_line(&error)))
+        }
         Err(_) if cell == "0" => Ok(Field::Absent),
         read => Ok(read.into()),
     }

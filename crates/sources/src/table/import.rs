@@ -1,6 +1,6 @@
 //! A table as a CA's word on each of its certificates.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use super::sheet::Sheet;
 use super::{RawRow, RowFailure, json, refusal};
 use crate::feed::{Feed, FeedChunk, FeedItem};
 use crate::lines;
-use crate::{SourceOptions, SourceProblem};
+use crate::{Source, SourceError, SourceOptions, SourceProblem};
 
 const NO_SERIAL: &str =
     "no column is known to be the serial\n  help: name it with --column serial=NAME";
@@ -31,14 +31,22 @@ pub struct TableReader<'a> {
     chunk: FeedChunk,
 }
 
-fn advice(objection: &ClaimError) -> &'static str {
-    match objection {
+fn advice(error: &ClaimError) -> Option<&'static str> {
+    match error {
         ClaimError::GoodWithDate => {
-            "; --column date= passes over that date, and --column status= that status"
+            Some("--column date= passes over that date, and --column status= that status")
         }
-        ClaimError::ReasonAlone => "; if that is another kind of reason, give --column reason=",
-        _ => "",
+        ClaimError::ReasonAlone => Some("if that is another kind of reason, give --column reason="),
+        _ => None,
     }
+}
+
+pub fn read_sheet(file: impl Read + Send, source: &Source, feed: &Feed) -> Result<(), SourceError> {
+    TableReader::new(&source.path, source.issuer, &source.options, feed).read_sheet(file)
+}
+
+pub fn read_json_lines(file: impl Read, source: &Source, feed: &Feed) -> Result<(), SourceError> {
+    TableReader::new(&source.path, source.issuer, &source.options, feed).read_json_lines(file)
 }
 
 impl<'a> TableReader<'a> {
@@ -65,7 +73,7 @@ impl<'a> TableReader<'a> {
     }
 
     /// CSV, .xlsx or .ods.
-    pub fn read_sheet(mut self, file: impl Read + Send) -> io::Result<()> {
+    pub fn read_sheet(mut self, file: impl Read + Send) -> Result<(), SourceError> {
         let mut sheet = Sheet::open(file, self.options)?;
         let layout = sheet.layout.take().ok_or_else(|| refusal(NO_SERIAL))?;
         layout.check_status().map_err(refusal)?;
@@ -86,7 +94,7 @@ impl<'a> TableReader<'a> {
         self.finish()
     }
 
-    pub fn read_json_lines(mut self, file: impl Read) -> io::Result<()> {
+    pub fn read_json_lines(mut self, file: impl Read) -> Result<(), SourceError> {
         columns::check_fields(self.options).map_err(refusal)?;
         let mut layout = Header::new(&[], self.options);
         for line in lines::of_text(file)? {
@@ -194,12 +202,12 @@ impl<'a> TableReader<'a> {
         &mut self,
         line: usize,
         read: Result<Option<(FeedItem, Claim)>, RowFailure>,
-    ) -> io::Result<()> {
+    ) -> Result<(), SourceError> {
         match read {
             Ok(None) => {}
             Ok(Some((item, claim))) => {
                 self.feed
-                    .take_with_advice(&mut self.chunk, item, claim, advice)
+                    .add_with_help(&mut self.chunk, item, claim, advice)
             }
             Err(fault) => self.chunk.problems.push(SourceProblem::new(
                 &self.path,
@@ -210,7 +218,7 @@ impl<'a> TableReader<'a> {
         self.feed.send_if_full(&mut self.chunk)
     }
 
-    fn finish(self) -> io::Result<()> {
+    fn finish(self) -> Result<(), SourceError> {
         self.digits.check()?;
         self.feed.send(self.chunk)
     }

@@ -7,7 +7,7 @@
 mod cells;
 mod columns;
 mod csv;
-pub(crate) mod import;
+mod import;
 mod issuers;
 mod json;
 pub mod list;
@@ -17,9 +17,8 @@ mod workbook;
 
 use std::io;
 
-pub(crate) use row::SAY_WHICH_BASE;
+pub(crate) use import::{read_json_lines, read_sheet};
 pub(crate) use sheet::has_header;
-pub(crate) use workbook::is_zip;
 
 /// A row as the file has it, before anything is known of its columns.
 #[derive(Clone, Default)]
@@ -83,3 +82,6 @@ fn fold(text: &str) -> String {
         .filter(|c| c.is_alphanumeric())
         .collect()
 }
+
+const NOT_TEXT: &str = "it is not text, nor an .xlsx or .ods spreadsheet, so none of it was read\n  \
+    help: unpack it, or save it as CSV, .xlsx or .ods, with no password";

@@ -9,7 +9,8 @@ use super::columns::{Header, HeaderFit};
 use super::csv::{CsvRows, DELIMITERS};
 use super::{RawRow, refusal, workbook};
 use crate::SourceOptions;
-use crate::lines::{self, TextLine, TextLines};
+use crate::lines::{TextLine, TextLines};
+use crate::sniff;
 
 /// How many lines from the top are searched for a header.
 const PREAMBLE: usize = 50;
@@ -98,12 +99,8 @@ pub fn has_header(start: &[u8]) -> bool {
 
 impl<'a> Sheet<'a> {
     pub fn open(mut source: impl Read + Send + 'a, options: &SourceOptions) -> io::Result<Self> {
-        let mut start = Vec::new();
-        source
-            .by_ref()
-            .take(lines::SNIFFED as u64)
-            .read_to_end(&mut start)?;
-        if workbook::is_zip(&start) {
+        let start = sniff::read_start(&mut source)?;
+        if sniff::is_zip(&start) {
             let file = bounded::read_rest(source, start, workbook::MAX_BYTES)?;
             let worksheet = workbook::read(&file, options.sheet.as_deref())?;
             let sheet = Self::of(worksheet.records.into_iter().map(Ok), options)?;
@@ -111,8 +108,8 @@ impl<'a> Sheet<'a> {
                 has_hidden_rows: worksheet.has_hidden_rows,
                 ..sheet
             });
-        } else if lines::is_binary(&start) {
-            return Err(refusal(lines::NOT_TEXT));
+        } else if sniff::is_binary(&start) {
+            return Err(refusal(super::NOT_TEXT));
         }
         let mut lines = TextLines::new(Cursor::new(start).chain(source))?;
         // Quoted cells may take many lines each.

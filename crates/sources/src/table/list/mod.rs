@@ -16,7 +16,7 @@ use super::issuers::IssuerMatcher;
 use super::row::{SerialBase, TableRow};
 use super::sheet::Sheet;
 use super::{RowFailure, cells, fold, refusal};
-use crate::{SourceOptions, lines};
+use crate::SourceOptions;
 use bare::BareList;
 use sections::Sections;
 
@@ -99,7 +99,7 @@ impl<'a> ListReader<'a> {
         }
         while let Some(record) = self.sheet.next()? {
             if record.text.contains('\0') {
-                return Err(refusal(lines::NOT_TEXT));
+                return Err(refusal(super::NOT_TEXT));
             }
             let found = match self
                 .sheet

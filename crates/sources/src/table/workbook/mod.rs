@@ -25,10 +25,6 @@ pub struct Worksheet {
     pub has_hidden_rows: bool,
 }
 
-pub fn is_zip(start: &[u8]) -> bool {
-    start.starts_with(b"PK\x03\x04")
-}
-
 fn damaged(error: impl std::fmt::Display) -> io::Error {
     refusal(format!(
         "it is a spreadsheet that is damaged or under a password ({error})"

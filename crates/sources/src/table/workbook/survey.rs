@@ -7,7 +7,7 @@ use quick_xml::events::{BytesStart, Event};
 use zip::ZipArchive;
 
 use super::{MAX_BYTES, MAX_CELLS, Merge, damaged, refusal, too_many_cells};
-use crate::lines::NOT_TEXT;
+use crate::table::NOT_TEXT;
 
 pub enum WorkbookKind {
     Xlsx,
