@@ -51,7 +51,7 @@ pub use options::{SiblingSource, SourceOptions};
 pub use pass::{PassCounts, PassMode, PassObserver};
 pub use problem::SourceProblem;
 pub use source::Source;
-pub use table::list;
+pub use table::{TableError, list};
 
 // The names that other crates still use.
 pub use {

@@ -1,15 +1,47 @@
-//! What one cell says. A cell is read whole: free text is never searched for a word.
+//! Reads single cells. A cell is read whole: free text is never searched for a word.
 
 use chrono::{DateTime, Datelike, NaiveTime};
 use recant_pki::claim::{ClaimedReason, Field};
 use recant_pki::text::{self, excerpt};
 use recant_pki::{Reason, ReasonError, Serial, SerialError, SerialFormat, Timestamp};
 
-use super::{RowFailure, fold};
-use crate::DateOrder;
-use crate::dates::{self, DateError};
+use super::error::{RowError, TableError};
+use crate::dates::{self, DateError, DateOrder};
 
-/// What exports write for no value. EJBCA has -1, Go the year 1, and pandas NaT.
+/// AD CS's reason code for a hold that has been released (MS-CSRA §3.1.4.1.8).
+const AD_CS_RELEASED: i64 = 0xFFFF_FFFF;
+const DAY: i64 = 86_400;
+
+/// A name or a word without its case, spaces and punctuation.
+pub fn fold(text: &str) -> String {
+    let lower_case = text.to_lowercase();
+    lower_case.chars().filter(|c| c.is_alphanumeric()).collect()
+}
+
+/// Whether it is a spreadsheet's error, such as `#N/A` or `#REF!`, where a value was meant to be.
+pub fn is_spreadsheet_error(cell: &str) -> bool {
+    cell.starts_with("#N/A")
+        || (cell.starts_with('#') && !cell.contains(' ') && cell.ends_with(['!', '?']))
+}
+
+pub fn has_digit(text: &str) -> bool {
+    text.contains(|c: char| c.is_ascii_digit())
+}
+
+/// Whether it parses as a serial, and is not just a word such as "face".
+pub fn looks_like_serial(text: &str) -> bool {
+    has_digit(text) && text.parse::<Serial>().is_ok()
+}
+
+/// Whether the reason is a hold, or the end of one.
+pub fn is_about_hold(reason: &Field<ClaimedReason>) -> bool {
+    matches!(
+        reason,
+        Field::Value(ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold))
+    )
+}
+
+/// Whether it is what some export writes for no value. EJBCA has -1, Go the year 1, and pandas NaT.
 pub fn is_absent(cell: &str) -> bool {
     const WORDS: [&str; 13] = [
         "",
@@ -30,7 +62,7 @@ pub fn is_absent(cell: &str) -> bool {
         || (cell.starts_with("000") && cell.get(4..5) == Some("-"))
 }
 
-/// Less what spreadsheets are told, to keep a cell as text: `'0A1B` or `="0A1B"`.
+/// The cell without the marks that tell a spreadsheet to keep it as text: `'0A1B` or `="0A1B"`.
 pub fn unguarded(cell: &str) -> &str {
     let cell = cell.strip_prefix('=').unwrap_or(cell);
     let within = |mark| cell.strip_prefix(mark)?.strip_suffix(mark);
@@ -54,7 +86,7 @@ pub fn boolean(cell: &str) -> Option<bool> {
     }
 }
 
-/// What a status column says. Of two that do not contradict each other, the later counts.
+/// What a status column says. Of two that do not contradict each other, the greater counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CellStatus {
     Expired,
@@ -65,29 +97,31 @@ pub enum CellStatus {
     Held,
 }
 
-/// `is_of_revocation` is whether the column's name makes "yes" mean revoked.
-pub fn status(cell: &str, is_of_revocation: bool) -> Option<CellStatus> {
+/// Reads a cell of a status column.
+pub fn status(cell: &str) -> Option<CellStatus> {
     // certutil writes `21 -- Revoked`, with the word in the system's language.
     let (code, word) = cell.rsplit_once("--").unwrap_or(("", cell));
-    Some(
-        match (
-            code.trim(),
-            &*fold(word),
-            boolean(cell).filter(|_| is_of_revocation),
-        ) {
-            ("21", ..) | (_, "revoked" | "r", _) | (.., Some(true)) => CellStatus::Revoked,
-            (_, "hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s", _) => {
-                CellStatus::Held
-            }
-            (_, "good" | "valid" | "v" | "active" | "ok" | "notrevoked", _) | (.., Some(false)) => {
-                CellStatus::Good
-            }
-            ("20", ..) | (_, "issued", _) => CellStatus::Issued,
-            (_, "expired" | "e", _) => CellStatus::Expired,
-            _ if reason_in_status(cell)? == Reason::CertificateHold => CellStatus::Held,
+    let status = match (code.trim(), &*fold(word)) {
+        ("21", _) | (_, "revoked" | "r") => CellStatus::Revoked,
+        (_, "hold" | "held" | "onhold" | "certificatehold" | "suspended" | "s") => CellStatus::Held,
+        (_, "good" | "valid" | "v" | "active" | "ok" | "notrevoked") => CellStatus::Good,
+        ("20", _) | (_, "issued") => CellStatus::Issued,
+        (_, "expired" | "e") => CellStatus::Expired,
+        _ => match reason_in_status(cell)? {
+            Reason::CertificateHold => CellStatus::Held,
             _ => CellStatus::Revoked,
         },
-    )
+    };
+    Some(status)
+}
+
+/// [`status`], for a column whose name makes "yes" mean revoked.
+pub fn status_or_yes_no(cell: &str) -> Option<CellStatus> {
+    match boolean(cell) {
+        Some(true) => Some(CellStatus::Revoked),
+        Some(false) => Some(CellStatus::Good),
+        None => status(cell),
+    }
 }
 
 /// The reason in a status such as `Revoked (Key Compromise)`.
@@ -120,66 +154,70 @@ fn reason_by_code(code: &str) -> Option<Result<Reason, ReasonError>> {
         Some(hex) => i64::from_str_radix(hex, 16),
         None => code.strip_suffix(".0").unwrap_or(code).parse(),
     };
-    // AD CS's code for a hold that has been released (MS-CSRA §3.1.4.1.8).
-    number.ok().map(|number| {
-        if number == 0xFFFF_FFFF {
-            Err(ReasonError::RemoveFromCrl)
-        } else {
-            Reason::from_code(number)
-        }
-    })
+    match number.ok()? {
+        AD_CS_RELEASED => Some(Err(ReasonError::RemoveFromCrl)),
+        code => Some(Reason::from_code(code)),
+    }
 }
 
+/// `keyCompromise (1)` or `1 - Key Compromise`, if both halves agree.
+fn reason_by_code_and_name(cell: &str) -> Option<Result<Reason, ReasonError>> {
+    let (left, right) = cell.trim_end_matches(')').split_once(['(', '-', ':'])?;
+    let agreed =
+        |code, name: &str| reason_by_code(code).filter(|read| *read == reason_by_name(name.trim()));
+    agreed(left, right).or_else(|| agreed(right, left))
+}
+
+/// How a reason is written.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReasonForm {
+    /// `0x1 -- Reason: Key Compromise`, which shows that the table is from AD CS.
+    Certutil,
+    Code,
+    Name,
+}
+
+/// What a reason column says.
+#[derive(Clone)]
 pub struct ReasonCell {
     pub reason: Field<ClaimedReason>,
-    pub is_code: bool,
-    /// Whether it is in certutil's form, `0x1 -- Reason: Key Compromise`.
-    pub is_from_certutil: bool,
+    pub form: ReasonForm,
 }
 
 pub fn reason(cell: &str) -> ReasonCell {
-    let from_certutil = cell
-        .split_once("--")
-        .and_then(|(code, _)| reason_by_code(code.split('(').next()?));
-    let is_from_certutil = from_certutil.is_some();
-    // `keyCompromise (1)` and `1 - Key Compromise` count if both halves agree.
-    let both = || {
-        let (one, other) = cell.trim_end_matches(')').split_once(['(', '-', ':'])?;
-        let agreed = |code, name: &str| {
-            reason_by_code(code).filter(|read| *read == reason_by_name(name.trim()))
-        };
-        agreed(one, other).or_else(|| agreed(other, one))
-    };
-    let by_code = from_certutil.or_else(|| reason_by_code(cell)).or_else(both);
-    let is_code = by_code.is_some();
-    let unlabelled = cell
-        .split_once([':', '='])
-        .filter(|(label, _)| fold(label) == "reason")
-        .map_or(cell, |(_, name)| name);
-    let read = by_code.unwrap_or_else(|| reason_by_name(unlabelled.trim()));
-    ReasonCell {
+    let written_as = |form, read| ReasonCell {
         reason: Field::of_reason(read),
-        is_code,
-        is_from_certutil,
+        form,
+    };
+    if let Some((code, _)) = cell.split_once("--")
+        && let Some(read) = code.split('(').next().and_then(reason_by_code)
+    {
+        return written_as(ReasonForm::Certutil, read);
     }
+    if let Some(read) = reason_by_code(cell).or_else(|| reason_by_code_and_name(cell)) {
+        return written_as(ReasonForm::Code, read);
+    }
+    let name = match cell.split_once([':', '=']) {
+        Some((label, name)) if fold(label) == "reason" => name,
+        _ => cell,
+    };
+    written_as(ReasonForm::Name, reason_by_name(name.trim()))
 }
 
 fn time(
     cell: &str,
     order: Option<DateOrder>,
-    time_of_day: NaiveTime,
-) -> Result<Field<Timestamp>, RowFailure> {
-    match dates::parse(cell, order, time_of_day) {
-        Err(error @ DateError::Ambiguous(_)) => {
-            Err(RowFailure::OfFile(recant_pki::Help::one_line(&error)))
-        }
+    default_time: NaiveTime,
+) -> Result<Field<Timestamp>, TableError> {
+    match dates::parse(cell, order, default_time) {
+        Err(error @ DateError::Ambiguous(_)) => Err(TableError::AmbiguousDate(error)),
         Err(_) if cell == "0" => Ok(Field::Absent),
         read => Ok(read.into()),
     }
 }
 
 /// A certificate is good to the end of its last day, and so its revocation must be listed until then.
-pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, RowFailure> {
+pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, TableError> {
     time(
         cell,
         order,
@@ -187,37 +225,36 @@ pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, 
     )
 }
 
-/// A date that a program writes for "never" is absent: the zero of its calendar, the year 9999, or
-/// the last day of a far year such as 2099.
+/// Reads a revocation date. One that a program writes for "never" is absent.
 pub fn revocation_date(
     cell: &str,
     order: Option<DateOrder>,
-) -> Result<Field<Timestamp>, RowFailure> {
-    const ZERO_YEARS: [&str; 5] = ["0001", "1601", "1753", "1899", "1900"];
-    const DAY: i64 = 86_400;
-    let day = cell.split([' ', 'T']).next().unwrap_or_default();
-    let is_zero = day
-        .split(|c: char| !c.is_ascii_digit())
-        .any(|number| ZERO_YEARS.contains(&number))
-        || cell.chars().all(|c| "0 .:/-".contains(c))
-        || matches!(&*fold(cell), "never" | "no" | "false" | "notrevoked");
-    let is_far_years_end = |at: Timestamp| {
-        DateTime::from_timestamp(at.unix(), 0)
-            .is_some_and(|at| at.year() >= 2099 && (at.month(), at.day()) == (12, 31))
-    };
+) -> Result<Field<Timestamp>, TableError> {
     Ok(match time(cell, order, NaiveTime::MIN)? {
-        Field::Value(at)
-            if at.unix() < DAY || at > Timestamp::MAX - 366 * DAY || is_far_years_end(at) =>
-        {
-            Field::Absent
+        Field::Value(at) if time_means_never(at) => Field::Absent,
+        Field::Unreadable(_) if text_means_never(cell) => Field::Absent,
+        Field::Unreadable(_) if !dates::resembles_date(cell) => {
+            Field::Unreadable(RowError::NotADate(excerpt(cell)).to_string())
         }
-        Field::Unreadable(_) if is_zero => Field::Absent,
-        Field::Unreadable(_) if !dates::resembles_date(cell) => Field::Unreadable(format!(
-            "its revocation date, {:?}, is not a date",
-            excerpt(cell)
-        )),
         date => date,
     })
+}
+
+/// The Unix epoch in some time zone, the year 9999, or the last day of a far year such as 2099.
+fn time_means_never(at: Timestamp) -> bool {
+    let is_end_of_far_year = DateTime::from_timestamp(at.unix(), 0)
+        .is_some_and(|at| at.year() >= 2099 && at.month() == 12 && at.day() == 31);
+    at.unix() < DAY || at > Timestamp::MAX - 366 * DAY || is_end_of_far_year
+}
+
+/// The first year of some program's calendar, all zeros, or a word for no.
+fn text_means_never(cell: &str) -> bool {
+    const ZERO_YEARS: [&str; 5] = ["0001", "1601", "1753", "1899", "1900"];
+    let day = cell.split([' ', 'T']).next().unwrap_or_default();
+    let mut numbers = day.split(|c: char| !c.is_ascii_digit());
+    numbers.any(|number| ZERO_YEARS.contains(&number))
+        || cell.chars().all(|c| "0 .:/-".contains(c))
+        || matches!(&*fold(cell), "never" | "no" | "false" | "notrevoked")
 }
 
 #[cfg(test)]
@@ -259,19 +296,16 @@ mod tests {
     #[test]
     fn a_status_may_bring_its_reason_and_no_other_words() {
         assert_eq!(
-            status("Revoked (Key Compromise)", false),
+            status("Revoked (Key Compromise)"),
             Some(CellStatus::Revoked)
         );
-        assert_eq!(
-            status("revoked - certificateHold", false),
-            Some(CellStatus::Held)
-        );
+        assert_eq!(status("revoked - certificateHold"), Some(CellStatus::Held));
         for cell in [
             "Revoked - no",
             "Revoked (removeFromCRL)",
             "not revoked: superseded",
         ] {
-            assert_eq!(status(cell, false), None, "{cell}");
+            assert_eq!(status(cell), None, "{cell}");
         }
     }
 

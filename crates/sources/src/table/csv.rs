@@ -1,28 +1,25 @@
-//! Cuts text into records by RFC 4180, in which a quoted cell may hold delimiters and go on over lines.
+//! Cuts text into rows by RFC 4180, in which a quoted cell may hold delimiters and go on over lines.
 
 use std::io;
 
 use csv_core::ReadFieldResult;
 use recant_pki::text;
 
-use super::{RawRow, refusal};
+use super::error::{TableError, UnreadableLine};
+use super::raw_row::RawRow;
 use crate::lines::{MAX_LINE, TextLine};
 
 /// Where two fit a file equally well, the later is taken.
 pub const DELIMITERS: [u8; 4] = *b"|\t;,";
 
-pub(crate) struct CsvRows<L> {
+/// An iterator over the rows in some lines.
+pub struct CsvRows<L> {
     lines: L,
     parser: csv_core::Reader,
     buffer: Vec<u8>,
 }
 
-/// A stray quotation mark would have the rows after it taken for one cell, and so dropped unseen.
-fn never_closed(line: usize) -> io::Error {
-    refusal(format!("line {line}: a quotation mark is never closed"))
-}
-
-/// csv-core reads anything somehow. This is whether `written` is exactly the quoted form of `cell`.
+/// Whether `written` is exactly the quoted form of `cell`. csv-core itself accepts any input.
 fn is_well_quoted(written: &str, cell: &str) -> bool {
     written.trim_end() == format!("\"{}\"", cell.trim_end_matches(' ').replace('"', "\"\""))
         || written == format!("\"{}\"", cell.replace('"', "\"\""))
@@ -37,19 +34,19 @@ impl<L: Iterator<Item = io::Result<TextLine>>> CsvRows<L> {
         }
     }
 
-    /// Reads the cell at `*position`, adding lines to the record while it is open. Returns whether it was the last.
-    fn read_cell(&mut self, record: &mut RawRow, position: &mut usize) -> io::Result<bool> {
+    /// Reads the cell at `*position`, adding lines to the row while the cell is open.
+    /// Returns whether it was the row's last.
+    fn read_cell(&mut self, raw: &mut RawRow, position: &mut usize) -> Result<bool, TableError> {
         // People put a space after a comma, and the quotation mark after that still opens the cell.
-        let unspaced = record.text[*position..].trim_start_matches(' ');
+        let unspaced = raw.text[*position..].trim_start_matches(' ');
         if unspaced.starts_with('"') {
-            *position = record.text.len() - unspaced.len();
+            *position = raw.text.len() - unspaced.len();
         }
         let start = *position;
         let mut filled = 0;
         let is_last = loop {
-            self.buffer
-                .resize(self.buffer.len().max(record.text.len()), 0);
-            let input = &record.text.as_bytes()[*position..];
+            self.buffer.resize(self.buffer.len().max(raw.text.len()), 0);
+            let input = &raw.text.as_bytes()[*position..];
             let (result, read, written) = self.parser.read_field(input, &mut self.buffer[filled..]);
             *position += read;
             filled += written;
@@ -57,47 +54,46 @@ impl<L: Iterator<Item = io::Result<TextLine>>> CsvRows<L> {
                 break record_end;
             }
             match self.lines.next().transpose()?.map(|line| line.text) {
-                Some(Ok(more)) if record.text.len() < MAX_LINE => record.text.extend([&more, "\n"]),
-                _ => return Err(never_closed(record.line)),
+                Some(Ok(more)) if raw.text.len() < MAX_LINE => raw.text.extend([&more, "\n"]),
+                _ => return Err(TableError::UnclosedQuote.at_line(raw.line)),
             }
         };
         let cell = String::from_utf8_lossy(&self.buffer[..filled]);
-        if cell.contains('\n') && !is_well_quoted(&record.text[start..*position - 1], &cell) {
-            return Err(never_closed(record.line));
+        if cell.contains('\n') && !is_well_quoted(&raw.text[start..*position - 1], &cell) {
+            return Err(TableError::UnclosedQuote.at_line(raw.line));
         }
-        record.cells.push(text::trim(&cell).to_owned());
+        raw.cells.push(text::trim(&cell).to_owned());
         Ok(is_last)
     }
 
-    fn read(&mut self, TextLine { number, text }: TextLine) -> io::Result<RawRow> {
-        let mut record = RawRow {
-            line: number,
-            ..RawRow::default()
-        };
+    fn read(&mut self, TextLine { number, text }: TextLine) -> Result<RawRow, TableError> {
+        let mut raw = RawRow::at(number);
         match text {
-            // What was not read of it may open a cell, and the lines after would be that cell's.
             Err(error) if error.has_quote => {
-                return Err(refusal(format!("line {number}: {error}")));
+                return Err(TableError::QuotedLineTooLong(error).at_line(number));
             }
-            Err(error) => record.fault = Some(error.to_string()),
+            Err(error) => raw.error = Some(UnreadableLine::TooLong(error)),
             Ok(text) if text::trim(&text).is_empty() => {}
             Ok(text) => {
-                record.text = format!("{}\n", text.trim_start_matches('\u{feff}'));
+                raw.text = format!("{}\n", text.trim_start_matches('\u{feff}'));
                 let mut position = 0;
                 self.parser.reset();
-                while !self.read_cell(&mut record, &mut position)? {}
-                record.text.pop();
+                while !self.read_cell(&mut raw, &mut position)? {}
+                raw.text.pop();
             }
         }
-        Ok(record)
+        Ok(raw)
     }
 }
 
 impl<L: Iterator<Item = io::Result<TextLine>>> Iterator for CsvRows<L> {
-    type Item = io::Result<RawRow>;
+    type Item = Result<RawRow, TableError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.lines.next()?.and_then(|line| self.read(line)))
+        Some(match self.lines.next()? {
+            Ok(line) => self.read(line),
+            Err(error) => Err(error.into()),
+        })
     }
 }
 
@@ -106,10 +102,10 @@ mod tests {
     use super::*;
     use crate::lines::TextLines;
 
-    fn read(text: &str) -> io::Result<Vec<(usize, Vec<String>)>> {
+    fn read(text: &str) -> Result<Vec<(usize, Vec<String>)>, TableError> {
         let records = CsvRows::new(TextLines::new(text.as_bytes())?, b',');
         records
-            .map(|record| record.map(|record| (record.line, record.cells)))
+            .map(|raw| raw.map(|raw| (raw.line, raw.cells)))
             .collect()
     }
 

@@ -1,37 +1,95 @@
-//! A table as a CA's word on each of its certificates.
+//! Feeds a pass from a table, as a CA's record of each certificate's status.
 
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use recant_pki::claim::{Claim, ClaimError, Field};
-use recant_pki::{Serial, SerialFormat, VerifyError};
-use recant_store::{CertificateDetails, Issuer, IssuerId, StatusReport};
+use recant_pki::{Help, Serial, SerialFormat, VerifyError};
+use recant_store::{CertificateDetails, Issuer, StatusReport};
 
-use super::columns::{self, Column, Header};
+use super::columns::{self, Column};
+use super::error::{RowError, RowFailure, TableError};
+use super::header::TableHeader;
 use super::issuers::IssuerMatcher;
-use super::row::{SAY_WHICH_BASE, SerialBase, TableRow};
+use super::json::{self, JsonRow};
+use super::raw_row::RawRow;
+use super::row::{CertificateCell, TableRow};
+use super::serial_base::{SerialBase, may_be_decimal};
 use super::sheet::Sheet;
-use super::{RawRow, RowFailure, json, refusal};
+use crate::error::SourceError;
 use crate::feed::{Feed, FeedChunk, FeedItem};
 use crate::lines;
-use crate::{Source, SourceError, SourceOptions, SourceProblem};
+use crate::options::SourceOptions;
+use crate::problem::SourceProblem;
+use crate::source::Source;
 
-const NO_SERIAL: &str =
-    "no column is known to be the serial\n  help: name it with --column serial=NAME";
-
-pub struct TableReader<'a> {
-    path: Arc<Path>,
-    options: &'a SourceOptions,
-    feed: &'a Feed,
-    issuers: IssuerMatcher<'a>,
-    /// The issuer of a row that names none.
-    only: Option<&'a Issuer>,
-    digits: SerialBase,
-    chunk: FeedChunk,
+/// Reads CSV, .xlsx or .ods.
+pub fn read_sheet(file: impl Read + Send, source: &Source, feed: &Feed) -> Result<(), SourceError> {
+    let mut reader = TableReader::new(source, feed);
+    let mut sheet = Sheet::open(file, &source.options)?;
+    let header = sheet.header.take().ok_or(TableError::NoSerialColumn)?;
+    header.check_status_column()?;
+    for raw in &sheet.above_header {
+        if header.has_serial_in(raw) && raw.filled().count() > 1 {
+            reader.finish_row(raw, Err(RowError::AboveHeader.into()))?;
+        }
+    }
+    while let Some(raw) = sheet.next_row()? {
+        let result = reader.add_row(&header, &raw);
+        reader.finish_row(&raw, result)?;
+    }
+    reader.finish()
 }
 
-fn advice(error: &ClaimError) -> Option<&'static str> {
+/// Reads one JSON object to a line.
+pub fn read_json_lines(file: impl Read, source: &Source, feed: &Feed) -> Result<(), SourceError> {
+    let mut reader = TableReader::new(source, feed);
+    let options = &source.options;
+    columns::check_fields(options)?;
+    let mut header = TableHeader::new(&[], options);
+    for line in lines::of_text(file)? {
+        let Some(row) = json::parse_line(line?)? else {
+            continue;
+        };
+        if row.names != header.names {
+            header = TableHeader::new(&row.names, options);
+        }
+        let result =
+            check_members(&header, &row, options).and_then(|()| reader.add_row(&header, &row.raw));
+        reader.finish_row(&row.raw, result)?;
+    }
+    reader.finish()
+}
+
+/// Checks an object's names as a header's are checked. A name that it lacks is that row's fault alone.
+fn check_members(
+    header: &TableHeader,
+    row: &JsonRow,
+    options: &SourceOptions,
+) -> Result<(), RowFailure> {
+    if let Some(error) = &row.raw.error {
+        return Err(RowError::Unreadable(error.clone()).into());
+    }
+    if !header.has(Column::Serial) {
+        return Err(RowError::MissingMember(TableError::NoSerialColumn).into());
+    }
+    header.check_serial_column(options)?;
+    let serial = header.serial_index();
+    if row.is_number[serial]
+        && options.serial_format.is_none()
+        && header.stated_format(serial).is_none()
+    {
+        return Err(TableError::SerialIsJsonNumber.into());
+    }
+    header.check_status_column().map_err(|error| match error {
+        TableError::NoStatusColumn => RowError::MissingMember(error).into(),
+        _ => error.into(),
+    })
+}
+
+/// The flags that can mend a row whose claim is refused.
+fn claim_help(error: &ClaimError) -> Option<&'static str> {
     match error {
         ClaimError::GoodWithDate => {
             Some("--column date= passes over that date, and --column status= that status")
@@ -41,185 +99,108 @@ fn advice(error: &ClaimError) -> Option<&'static str> {
     }
 }
 
-pub fn read_sheet(file: impl Read + Send, source: &Source, feed: &Feed) -> Result<(), SourceError> {
-    TableReader::new(&source.path, source.issuer, &source.options, feed).read_sheet(file)
-}
-
-pub fn read_json_lines(file: impl Read, source: &Source, feed: &Feed) -> Result<(), SourceError> {
-    TableReader::new(&source.path, source.issuer, &source.options, feed).read_json_lines(file)
+struct TableReader<'a> {
+    path: Arc<Path>,
+    options: &'a SourceOptions,
+    feed: &'a Feed,
+    issuers: IssuerMatcher<'a>,
+    /// The issuer of a row that names none.
+    default_issuer: Option<&'a Issuer>,
+    serial_base: SerialBase,
+    chunk: FeedChunk,
 }
 
 impl<'a> TableReader<'a> {
-    pub fn new(
-        path: &Path,
-        only: Option<IssuerId>,
-        options: &'a SourceOptions,
-        feed: &'a Feed,
-    ) -> Self {
-        let candidates = || {
-            feed.issuers
-                .iter()
-                .filter(move |issuer| only.is_none_or(|only| only == issuer.id))
-        };
+    fn new(source: &'a Source, feed: &'a Feed) -> Self {
+        let issuers = &feed.issuers;
         Self {
-            path: path.into(),
-            options,
+            path: source.path.as_path().into(),
+            options: &source.options,
             feed,
-            issuers: IssuerMatcher::new(candidates()),
-            only: only.and_then(|_| candidates().next()),
-            digits: SerialBase::default(),
+            issuers: IssuerMatcher::new(issuers.iter().filter(|issuer| source.covers(issuer))),
+            default_issuer: issuers
+                .iter()
+                .find(|issuer| Some(issuer.id) == source.issuer),
+            serial_base: SerialBase::default(),
             chunk: FeedChunk::default(),
         }
     }
 
-    /// CSV, .xlsx or .ods.
-    pub fn read_sheet(mut self, file: impl Read + Send) -> Result<(), SourceError> {
-        let mut sheet = Sheet::open(file, self.options)?;
-        let layout = sheet.layout.take().ok_or_else(|| refusal(NO_SERIAL))?;
-        layout.check_status().map_err(refusal)?;
-        for record in &sheet.above {
-            if layout.has_serial_in(record) && record.filled().count() > 1 {
-                self.take(
-                    record.line,
-                    Err(RowFailure::OfRow(
-                        "it looks like a row, but comes before the header".into(),
-                    )),
-                )?;
-            }
-        }
-        while let Some(record) = sheet.next()? {
-            let read = self.read_row(&layout, &record);
-            self.take(record.line, read)?;
-        }
-        self.finish()
-    }
-
-    pub fn read_json_lines(mut self, file: impl Read) -> Result<(), SourceError> {
-        columns::check_fields(self.options).map_err(refusal)?;
-        let mut layout = Header::new(&[], self.options);
-        for line in lines::of_text(file)? {
-            let Some(object) = json::read(line?)? else {
-                continue;
-            };
-            if object.names != layout.names {
-                layout = Header::new(&object.names, self.options);
-            }
-            let read = self
-                .check_object(&layout, &object)
-                .and_then(|()| self.read_row(&layout, &object.record));
-            self.take(object.record.line, read)?;
-        }
-        self.finish()
-    }
-
-    /// What [`Sheet`] checks of a header. A name that one object lacks is that row's fault alone.
-    fn check_object(&self, layout: &Header, object: &json::JsonRow) -> Result<(), RowFailure> {
-        let of_row = |message: &str| RowFailure::OfRow(message.replace("\n  help: ", "; "));
-        if let Some(fault) = &object.record.fault {
-            return Err(of_row(fault));
-        }
-        let serial = *layout
-            .of(Column::Serial)
-            .first()
-            .ok_or_else(|| of_row(NO_SERIAL))?;
-        layout
-            .check_serial(self.options)
-            .map_err(RowFailure::OfFile)?;
-        if object.is_number[serial]
-            && self
-                .options
-                .serial_format
-                .or(layout.stated_format(serial))
-                .is_none()
-        {
-            return Err(RowFailure::OfFile(format!(
-                "the serial is a JSON number, so it may be decimal{SAY_WHICH_BASE}"
-            )));
-        }
-        layout.check_status().map_err(|why| {
-            if layout.bare_date.is_some() {
-                RowFailure::OfFile(why)
-            } else {
-                of_row(&why)
-            }
-        })
-    }
-
-    /// `None` for a line that is no row.
-    fn read_row(
-        &mut self,
-        layout: &Header,
-        record: &RawRow,
-    ) -> Result<Option<(FeedItem, Claim)>, RowFailure> {
-        let Some(row) = TableRow::of(layout, record, self.options)? else {
-            return Ok(None);
+    fn add_row(&mut self, header: &TableHeader, raw: &RawRow) -> Result<(), RowFailure> {
+        let Some(row) = TableRow::new(header, raw, self.options)? else {
+            return Ok(());
         };
+        // The matcher must see every row's issuer, but a bad serial is the error to report first.
         let issuer = row.issuer(&mut self.issuers);
         let (serial, written) = row.serial()?;
-        if row.stated_format().is_none() {
-            self.digits.see(written);
+        let is_base_assumed = row.stated_format().is_none();
+        if is_base_assumed {
+            self.serial_base.observe(written);
         }
-        let unsaid =
-            || RowFailure::OfFile("it does not say who its issuer is\n  help: add --issuer".into());
-        let issuer = issuer?.or(self.only).ok_or_else(unsaid)?;
+        let issuer = issuer?
+            .or(self.default_issuer)
+            .ok_or(TableError::NoIssuer)?;
         let mut claim = row.claim()?;
-        let mut report = StatusReport::bare(serial);
-        report.details = row
-            .first(Column::Subject)
-            .map(|subject| CertificateDetails::Subject(subject.into()));
-        match row.expiry()? {
-            Field::Value(expiry) => report.expires_at = Some(expiry),
-            Field::Unreadable(why) => claim.flaws.push(why),
-            Field::Absent => {}
-        }
-        match row
-            .certificate(serial)?
-            .map(|whole| whole.map(|whole| (whole.verify_under(&issuer.certificate), whole)))
-        {
-            None => {}
-            Some(Ok((Ok(()), whole))) => report = StatusReport::of(whole),
-            // It is another CA's row, and the serial may be one of ours too.
-            Some(Ok((Err(VerifyError::Mismatch), _))) => {
-                return Err(RowFailure::OfRow(format!(
-                    "its certificate was not issued by \"{}\"",
-                    issuer.name
-                )));
-            }
-            Some(Ok((Err(unsupported), _))) => {
-                claim.flaws.push(format!("its certificate: {unsupported}"))
-            }
-            Some(Err(unreadable)) => claim.flaws.push(format!("its certificate: {unreadable}")),
-        }
-        let mut item = FeedItem::new(issuer.id, &self.path, Some(record.line), report);
-        if row.stated_format().is_none() && SerialBase::may_be_decimal(written) {
+        let report = report_of(&row, serial, issuer, &mut claim)?;
+        let mut item = FeedItem::new(issuer.id, &self.path, Some(raw.line), report);
+        if is_base_assumed && may_be_decimal(written) {
             item.extras.get_or_insert_default().as_decimal =
                 Serial::parse(written, SerialFormat::Decimal).ok();
         }
-        Ok(Some((item, claim)))
+        self.feed
+            .add_with_help(&mut self.chunk, item, claim, claim_help);
+        Ok(())
     }
 
-    fn take(
+    /// Reports the row if it was skipped, and fails if it refuses the file.
+    fn finish_row(
         &mut self,
-        line: usize,
-        read: Result<Option<(FeedItem, Claim)>, RowFailure>,
+        raw: &RawRow,
+        result: Result<(), RowFailure>,
     ) -> Result<(), SourceError> {
-        match read {
-            Ok(None) => {}
-            Ok(Some((item, claim))) => {
-                self.feed
-                    .add_with_help(&mut self.chunk, item, claim, advice)
-            }
-            Err(fault) => self.chunk.problems.push(SourceProblem::new(
-                &self.path,
-                Some(line),
-                fault.at(line)?,
-            )),
+        if let Err(failure) = result {
+            let message = failure.into_problem(raw.line)?;
+            let problem = SourceProblem::new(&self.path, Some(raw.line), message);
+            self.chunk.problems.push(problem);
         }
         self.feed.send_if_full(&mut self.chunk)
     }
 
     fn finish(self) -> Result<(), SourceError> {
-        self.digits.check()?;
+        self.serial_base.check()?;
         self.feed.send(self.chunk)
     }
+}
+
+/// The row's subject, expiry and certificate. One that cannot be used becomes a flaw of the claim.
+fn report_of(
+    row: &TableRow,
+    serial: Serial,
+    issuer: &Issuer,
+    claim: &mut Claim,
+) -> Result<StatusReport, RowFailure> {
+    let mut report = StatusReport::bare(serial);
+    if let Some(subject) = row.value(Column::Subject) {
+        report.details = Some(CertificateDetails::Subject(subject.into()));
+    }
+    match row.expiry()? {
+        Field::Absent => {}
+        Field::Value(expiry) => report.expires_at = Some(expiry),
+        Field::Unreadable(flaw) => claim.flaws.push(flaw),
+    }
+    let flaw = match row.certificate(serial)? {
+        CertificateCell::Absent => return Ok(report),
+        CertificateCell::Unreadable(error) => error.one_line(),
+        CertificateCell::Parsed(certificate) => match certificate.verify_under(&issuer.certificate)
+        {
+            Ok(()) => return Ok(StatusReport::of(*certificate)),
+            // It is another CA's row, and one of ours may have the same serial.
+            Err(VerifyError::Mismatch) => {
+                return Err(RowError::CertificateOfOtherIssuer(issuer.name.to_string()).into());
+            }
+            Err(unsupported) => unsupported.to_string(),
+        },
+    };
+    claim.flaws.push(format!("its certificate: {flaw}"));
+    Ok(report)
 }

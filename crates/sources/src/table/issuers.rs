@@ -1,4 +1,4 @@
-//! Which issuer a row's issuer column names.
+//! Finds the issuer that a row's issuer column names.
 
 use std::collections::HashMap;
 
@@ -6,27 +6,21 @@ use recant_pki::Certificate;
 use recant_pki::text::excerpt;
 use recant_store::{Issuer, IssuerId};
 
-use super::RowFailure;
+use super::error::{RowError, RowFailure, TableError};
+use crate::cfssl::key_identifier;
 
-/// The values in a name, however a tool spells it: in either order, with commas or slashes, with `E=` or
-/// `emailAddress=`, quoted or escaped.
-fn values(name: &str) -> Vec<String> {
-    let value = |part: &str| {
-        let value = part
-            .split_once('=')
-            .map_or(part, |(_, value)| value)
-            .replace(['"', '\\'], "");
-        value
-            .to_lowercase()
-            .split_whitespace()
-            .collect::<Vec<_>>()
-            .join(" ")
-    };
-    let mut values: Vec<_> = name
-        .split([',', '/', '+'])
-        .map(value)
-        .filter(|value| !value.is_empty())
-        .collect();
+/// The sorted values in a distinguished name, however a tool spells it: in either order, with
+/// commas or slashes, with `E=` or `emailAddress=`, quoted or escaped.
+fn name_values(name: &str) -> Vec<String> {
+    let mut values = Vec::new();
+    for part in name.split([',', '/', '+']) {
+        let value = part.split_once('=').map_or(part, |(_, value)| value);
+        let value = value.replace(['"', '\\'], "").to_lowercase();
+        let words: Vec<_> = value.split_whitespace().collect();
+        if !words.is_empty() {
+            values.push(words.join(" "));
+        }
+    }
     values.sort();
     values
 }
@@ -38,27 +32,31 @@ fn is_name_of(ca: &Certificate, text: &str) -> bool {
         .into_iter()
         .map(|(oid, value)| format!("{oid}={value}"))
         .collect();
-    // AD CS writes `host\CA name`.
-    let given = values(
-        text.split_once('\\')
-            .filter(|_| !text.contains('='))
-            .map_or(text, |(_, name)| name),
-    );
-    given == values(&subject.join(","))
-        || ca
-            .common_names()
-            .iter()
-            .any(|name| given == values(&format!("CN={name}")))
-        || crate::cfssl::key_identifier(text)
-            .is_some_and(|identifier| identifier == ca.key_identifier())
+    let given = match text.split_once('\\') {
+        // AD CS writes `host\CA name`.
+        Some((_host, name)) if !text.contains('=') => name_values(name),
+        _ => name_values(text),
+    };
+    let is_given = |common_name| given == name_values(&format!("CN={common_name}"));
+    given == name_values(&subject.join(","))
+        || ca.common_names().iter().any(is_given)
+        || key_identifier(text).is_some_and(|identifier| identifier == ca.key_identifier())
+}
+
+/// A name from a row, and the issuers that it fits.
+struct NameMatch<'a> {
+    name: String,
+    issuers: Vec<&'a Issuer>,
 }
 
 /// Matches the issuer column, row by row, against the issuers that the file may be about.
+///
+/// Comparing names is slow, so results are remembered.
 pub struct IssuerMatcher<'a> {
     candidates: Vec<&'a Issuer>,
-    /// The last name that was given, and those that it fits. Rows of one issuer mostly come together.
-    last: Option<(String, Vec<&'a Issuer>)>,
-    /// What [`Self::is_named_by`] has found to name an issuer, since comparing names is slow.
+    /// For the last row that named an issuer. The rows of one issuer mostly come together.
+    last: Option<NameMatch<'a>>,
+    /// What [`Self::is_named_by`] has found to name an issuer.
     known_names: HashMap<String, IssuerId>,
 }
 
@@ -83,47 +81,45 @@ impl<'a> IssuerMatcher<'a> {
         is_its_name
     }
 
-    /// `None` if the row names no issuer.
-    pub fn of(&mut self, named: Option<&str>) -> Result<Option<&'a Issuer>, RowFailure> {
-        const PASS_OVER: &str = "to pass that column over, give --column issuer=";
-        let Some(named) = named else {
-            return match &self.last {
-                // A merged cell is saved in its first row alone.
-                Some((other, fitting)) if fitting.is_empty() => Err(RowFailure::OfRow(format!(
-                    "it names no issuer, and the row above it that does names {:?}, not ours; {PASS_OVER}",
-                    excerpt(other)
-                ))),
-                _ => Ok(None),
-            };
+    /// The one issuer that has this name.
+    pub fn find(&mut self, name: &str) -> Result<&'a Issuer, RowFailure> {
+        let found = match self.last.take() {
+            Some(last) if last.name == name => last,
+            _ => self.search(name),
         };
-        if self.last.as_ref().is_none_or(|(last, _)| last != named) {
-            let those = |is_it: &dyn Fn(&Issuer) -> bool| {
-                self.candidates
-                    .iter()
-                    .copied()
-                    .filter(|issuer| is_it(issuer))
-                    .collect::<Vec<_>>()
-            };
-            let by_short_name = those(&|issuer| issuer.answers_to(named));
-            let fitting = if by_short_name.is_empty() {
-                those(&|issuer| is_name_of(&issuer.certificate, named))
-            } else {
-                by_short_name
-            };
-            self.last = Some((named.to_owned(), fitting));
+        match self.last.insert(found).issuers[..] {
+            [only] => Ok(only),
+            [] => Err(RowError::OtherIssuer(excerpt(name)).into()),
+            [one, other, ..] => Err(RowFailure::RefuseFile(TableError::AmbiguousIssuer {
+                named: excerpt(name),
+                one: one.name.to_string(),
+                other: other.name.to_string(),
+            })),
         }
-        match self.last.as_ref().map_or(&[][..], |(_, fitting)| fitting) {
-            [only] => Ok(Some(only)),
-            [] => Err(RowFailure::OfRow(format!(
-                "its issuer is {:?}, not ours; {PASS_OVER}",
-                excerpt(named)
-            ))),
-            [one, other, ..] => Err(RowFailure::OfFile(format!(
-                "its issuer, {:?}, could be \"{}\" or \"{}\"\n  help: say which with --issuer",
-                excerpt(named),
-                one.name,
-                other.name
-            ))),
+    }
+
+    /// For a row that names no issuer: fails if the row above names another CA. A merged cell is
+    /// saved in its first row alone, so this row may be that CA's too.
+    pub fn check_unnamed(&self) -> Result<(), RowError> {
+        match &self.last {
+            Some(last) if last.issuers.is_empty() => {
+                Err(RowError::UnderOtherIssuer(excerpt(&last.name)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// An issuer's name in Recant wins over the names in certificates.
+    fn search(&self, name: &str) -> NameMatch<'a> {
+        let mut issuers = self.candidates.clone();
+        if issuers.iter().any(|issuer| issuer.answers_to(name)) {
+            issuers.retain(|issuer| issuer.answers_to(name));
+        } else {
+            issuers.retain(|issuer| is_name_of(&issuer.certificate, name));
+        }
+        NameMatch {
+            name: name.to_owned(),
+            issuers,
         }
     }
 }

@@ -1,24 +1,26 @@
-//! Cuts JSON lines into records. Each object is its own header.
-
-use std::io;
+//! Cuts JSON lines into rows. Each object is its own header.
 
 use recant_pki::text;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{RawRow, refusal};
+use super::error::{TableError, UnreadableLine};
+use super::raw_row::RawRow;
 use crate::lines::TextLine;
 
 /// One line's object.
 #[derive(Default)]
 pub struct JsonRow {
+    /// The name of each member.
     pub names: Vec<String>,
-    pub record: RawRow,
+    /// The value of each member.
+    pub raw: RawRow,
     /// For each value, whether it is a JSON number.
     pub is_number: Vec<bool>,
 }
 
-/// A name that is given twice is kept twice, and a number keeps every digit that was written.
+/// An object's members. Unlike in a map, a repeated name is kept twice, and a number keeps
+/// every digit that was written.
 struct Members(Vec<(String, Box<RawValue>)>);
 
 impl<'de> Deserialize<'de> for Members {
@@ -42,40 +44,32 @@ impl<'de> Visitor<'de> for Members {
     }
 }
 
-/// `None` for a blank line.
-pub fn read(TextLine { number, text }: TextLine) -> io::Result<Option<JsonRow>> {
-    let mut object = JsonRow {
-        record: RawRow {
-            line: number,
-            ..RawRow::default()
-        },
+/// Parses one line. `None` if it is blank.
+pub fn parse_line(line: TextLine) -> Result<Option<JsonRow>, TableError> {
+    let members = match line.text.as_deref().map(text::trim) {
+        Ok("") => return Ok(None),
+        Ok(text) if text.starts_with('[') || text == "{" => return Err(TableError::NotJsonLines),
+        Ok(text) => serde_json::from_str(text)
+            .map_err(|error| UnreadableLine::NotJsonObject(error.to_string())),
+        Err(error) => Err(UnreadableLine::TooLong(error.clone())),
+    };
+    let mut row = JsonRow {
+        raw: RawRow::at(line.number),
         ..JsonRow::default()
     };
-    let members = match text.as_deref().map(text::trim) {
-        Ok("") => return Ok(None),
-        Ok(text) if text.starts_with('[') || text == "{" => {
-            return Err(refusal(
-                "it is not one JSON object a line\n  help: `jq -c '.[]'` makes that of an array",
-            ));
-        }
-        Ok(text) => {
-            serde_json::from_str(text).map_err(|error| format!("not a JSON object: {error}"))
-        }
-        Err(error) => Err(error.to_string()),
-    };
     match members {
-        Err(why) => object.record.fault = Some(why),
+        Err(error) => row.raw.error = Some(error),
         Ok(Members(members)) => {
             for (name, value) in members {
                 let written = value.get();
+                // A string is unquoted, and any other value is kept as it was written.
                 let cell = serde_json::from_str(written).unwrap_or_else(|_| written.to_owned());
-                object.names.push(name);
-                object.record.cells.push(text::trim(&cell).to_owned());
-                object
-                    .is_number
-                    .push(written.starts_with(|c: char| c.is_ascii_digit() || c == '-'));
+                let is_number = written.starts_with(|c: char| c.is_ascii_digit() || c == '-');
+                row.names.push(name);
+                row.raw.cells.push(text::trim(&cell).to_owned());
+                row.is_number.push(is_number);
             }
         }
     }
-    Ok(Some(object))
+    Ok(Some(row))
 }

@@ -1,42 +1,51 @@
-//! A list of certificates to revoke, as people save one: a table with a serial column, a serial a
-//! line, or PEM certificates.
+//! Reads a list of certificates to revoke, as people save one: a table with a serial column, one
+//! serial to a line, or certificates in PEM.
 
 mod bare;
 mod sections;
 
-use std::io::{self, Read};
+use std::io::Read;
 
-use recant_pki::claim::{ClaimedReason, Field};
 use recant_pki::text::excerpt;
 use recant_pki::{Certificate, Reason, Serial};
 use recant_store::{Issuer, IssuerId};
 
+use super::cells;
 use super::columns::Column;
+use super::error::{RowError, RowFailure, TableError};
 use super::issuers::IssuerMatcher;
-use super::row::{SerialBase, TableRow};
+use super::raw_row::RawRow;
+use super::row::{CertificateCell, TableRow};
+use super::serial_base::SerialBase;
 use super::sheet::Sheet;
-use super::{RowFailure, cells, fold, refusal};
-use crate::SourceOptions;
+use crate::options::SourceOptions;
 use bare::BareList;
 use sections::Sections;
 
+/// What one line of a list, or one PEM block, turned out to be.
 #[derive(Debug)]
 pub enum ListEntry {
     Serial {
         serial: Serial,
+        /// Its text, so that the caller can try it in another base.
         written: String,
         /// `None` if the list does not say.
         issuer: Option<IssuerId>,
     },
     Certificate(Box<Certificate>),
-    /// A line before the list proper, with the words in it that could be serials. If one of those is on
-    /// record, the line may have been meant as an entry, and must be named.
+    /// A line before the list proper. If one of its `serials` is on record, the line may have been
+    /// meant as an entry, and the caller must report it.
     Title {
         text: String,
+        /// The words in it that could be serials.
         serials: Vec<Serial>,
     },
+    /// A line that names no certificate. This says why, on one line, with any help after a semicolon.
     Bad(String),
 }
+
+/// An entry, after its line number.
+type NumberedEntry = (usize, ListEntry);
 
 /// What the list is for, as far as that bears on how it is read.
 #[derive(Clone, Copy)]
@@ -47,113 +56,131 @@ pub struct ListPurpose {
     pub takes_unrecorded: bool,
 }
 
-/// Yields each entry with its line number. An error of the kind `InvalidData` refuses the whole list,
-/// and may come last, so no entry may be acted on before the end.
+/// An iterator over a list's entries, each after its line number.
+///
+/// An error refuses the whole list, and may come last. So act on no entry before the end.
 pub struct ListReader<'a> {
     sheet: Sheet<'a>,
-    /// For what is not a row under a header.
+    /// Reads whatever is not a row under a header.
     bare: BareList,
     sections: Sections,
     issuers: IssuerMatcher<'a>,
     options: &'a SourceOptions,
     purpose: ListPurpose,
-    digits: SerialBase,
+    serial_base: SerialBase,
     has_ended: bool,
 }
 
 impl<'a> ListReader<'a> {
-    /// `issuers` are those whose certificates it may name.
+    /// Opens text, .xlsx or .ods. `issuers` are those whose certificates it may name.
     pub fn open(
-        source: impl Read + Send + 'a,
+        file: impl Read + Send + 'a,
         issuers: &'a [Issuer],
         options: &'a SourceOptions,
         purpose: ListPurpose,
-    ) -> io::Result<Self> {
-        let mut sheet = Sheet::open(source, options)?;
+    ) -> std::io::Result<Self> {
+        let sheet = Sheet::open(file, options).map_err(as_io)?;
         if sheet.has_hidden_rows {
-            return Err(refusal(
-                "it has rows that are hidden or filtered out, which may or may not be meant\n  \
-                 help: show them all, or copy those that are meant to a new file",
-            ));
+            return Err(as_io(TableError::HiddenRows));
         }
-        let sections = Sections::under(&sheet.above);
-        sheet.above.reverse();
-        let bare = BareList::new(sheet.ahead.iter());
-        let issuers = IssuerMatcher::new(issuers.iter());
         Ok(Self {
+            bare: BareList::new(sheet.lookahead.iter()),
+            sections: Sections::new(sheet.above_header.iter()),
             sheet,
-            bare,
-            sections,
-            issuers,
+            issuers: IssuerMatcher::new(issuers.iter()),
             options,
             purpose,
-            digits: SerialBase::default(),
+            serial_base: SerialBase::default(),
             has_ended: false,
         })
     }
 
-    fn read(&mut self) -> io::Result<Option<(usize, ListEntry)>> {
-        let format = self.options.serial_format.unwrap_or_default();
-        if let Some(record) = self.sheet.above.pop() {
-            return Ok(Some((record.line, bare::above_header(&record, format))));
+    fn next_entry(&mut self) -> Result<Option<NumberedEntry>, TableError> {
+        if let Some(raw) = self.sheet.above_header.pop_front() {
+            let format = self.options.serial_format.unwrap_or_default();
+            return Ok(Some((raw.line, bare::entry_above_header(&raw, format))));
         }
-        while let Some(record) = self.sheet.next()? {
-            if record.text.contains('\0') {
-                return Err(refusal(super::NOT_TEXT));
-            }
-            let found = match self
-                .sheet
-                .layout
-                .as_ref()
-                .filter(|_| !self.bare.is_of_certificate(&record))
-            {
-                None => self.bare.take(&record, format, &mut self.issuers)?,
-                Some(layout) => {
-                    self.sections.see(layout, &record)?;
-                    let row = TableRow::of(layout, &record, self.options);
-                    match row.and_then(|row| {
-                        row.map(|row| entry(&row, &mut self.issuers, self.purpose))
-                            .transpose()
-                    }) {
-                        Ok(entry) => entry.map(|entry| (record.line, entry)),
-                        Err(fault) => Some((record.line, ListEntry::Bad(fault.at(record.line)?))),
-                    }
+        while let Some(raw) = self.sheet.next_row()? {
+            if let Some((line, entry)) = self.read_row(&raw)? {
+                if let ListEntry::Serial { written, .. } = &entry {
+                    self.serial_base.observe(written);
                 }
-            };
-            if let Some((_, ListEntry::Serial { written, .. })) = &found {
-                self.digits.see(written);
-            }
-            if found.is_some() {
-                return Ok(found);
+                return Ok(Some((line, entry)));
             }
         }
         self.has_ended = true;
         self.finish()
     }
 
-    fn finish(&mut self) -> io::Result<Option<(usize, ListEntry)>> {
-        let layout = self.sheet.layout.as_ref();
-        let by_header =
-            layout.and_then(|layout| layout.stated_format(layout.of(Column::Serial)[0]));
-        if self.purpose.takes_unrecorded && self.options.serial_format.or(by_header).is_none() {
-            self.digits.check()?;
+    /// The entry that this row is, or completes.
+    fn read_row(&mut self, raw: &RawRow) -> Result<Option<NumberedEntry>, TableError> {
+        if raw.text.contains('\0') {
+            return Err(TableError::NotText);
+        }
+        let header = match &self.sheet.header {
+            Some(header) if !self.bare.is_part_of_certificate(raw) => header,
+            _ => {
+                let format = self.options.serial_format.unwrap_or_default();
+                return self.bare.read_row(raw, format, &mut self.issuers);
+            }
+        };
+        self.sections.check_row(header, raw)?;
+        let entry = match TableRow::new(header, raw, self.options) {
+            Ok(None) => return Ok(None),
+            Ok(Some(row)) => entry_of(&row, &mut self.issuers, self.purpose),
+            Err(failure) => Err(failure),
+        };
+        let entry = entry.or_else(|failure| failure.into_problem(raw.line).map(ListEntry::Bad))?;
+        Ok(Some((raw.line, entry)))
+    }
+
+    /// Makes the checks that need the whole list. Returns the entry that was still open, if any.
+    fn finish(&mut self) -> Result<Option<NumberedEntry>, TableError> {
+        let header = self.sheet.header.as_ref();
+        let by_header = header.and_then(|header| header.stated_format(header.serial_index()));
+        let is_base_assumed = self.options.serial_format.or(by_header).is_none();
+        if self.purpose.takes_unrecorded && is_base_assumed {
+            self.serial_base.check()?;
         }
         self.bare.finish()
     }
 }
 
-fn entry(
+impl Iterator for ListReader<'_> {
+    type Item = std::io::Result<(usize, ListEntry)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.has_ended {
+            return None;
+        }
+        let next = self.next_entry().map_err(as_io);
+        self.has_ended |= next.is_err();
+        next.transpose()
+    }
+}
+
+fn entry_of(
     row: &TableRow,
     issuers: &mut IssuerMatcher,
     purpose: ListPurpose,
 ) -> Result<ListEntry, RowFailure> {
+    // The matcher must see every row's issuer, but a bad serial is the error to report first.
     let issuer = row.issuer(issuers);
     let (serial, written) = row.serial()?;
     let issuer = issuer?.map(|issuer| issuer.id);
-    check_is_meant(row, purpose)?;
+    check_is_marked(row)?;
+    // With no reason given, the operator may expect the list's own holds to be honoured.
+    if purpose.reason == Reason::Unspecified {
+        if row.has_hold_status() {
+            return Err(RowError::StatusIsHold.into());
+        }
+        if cells::is_about_hold(&row.reason()?.reason) {
+            return Err(RowError::ReasonIsHold.into());
+        }
+    }
     Ok(match row.certificate(serial)? {
-        Some(Ok(whole)) => ListEntry::Certificate(whole.into()),
-        _ => ListEntry::Serial {
+        CertificateCell::Parsed(certificate) => ListEntry::Certificate(certificate),
+        CertificateCell::Absent | CertificateCell::Unreadable(_) => ListEntry::Serial {
             serial,
             written: written.into(),
             issuer,
@@ -161,62 +188,38 @@ fn entry(
     })
 }
 
-/// Every row of a list is revoked, for one reason. A row that asks for something else is named instead.
-fn check_is_meant(row: &TableRow, purpose: ListPurpose) -> Result<(), RowFailure> {
-    for &place in row.layout.of(Column::Revoke) {
-        let cell = row.record.cells.get(place).map_or("", String::as_str);
-        let is_meant = if row.layout.is_exemption(place) {
+/// Fails if a column such as "Revoke?" or "Keep" does not plainly say that the row is to be revoked.
+fn check_is_marked(row: &TableRow) -> Result<(), RowError> {
+    for &index in row.header.candidates(Column::Revoke) {
+        let cell = row.raw.cells.get(index).map_or("", String::as_str);
+        let is_marked = if row.header.is_exemption(index) {
             cells::is_absent(cell) || cells::boolean(cell) == Some(false)
         } else {
             let is_tick = matches!(cell, "x" | "X" | "\u{2713}" | "\u{2714}" | "\u{2611}");
-            is_tick || cells::boolean(cell) == Some(true) || fold(cell) == "revoke"
+            is_tick || cells::boolean(cell) == Some(true) || cells::fold(cell) == "revoke"
         };
-        if !is_meant {
-            return Err(RowFailure::OfRow(format!(
-                "it has {:?} in the column {}, so it may not be meant; to pass that column over, give --column revoke=",
-                excerpt(cell),
-                row.layout.spelling(place)
-            )));
+        if !is_marked {
+            return Err(RowError::NotMarkedForRevocation {
+                value: excerpt(cell),
+                column: row.header.flag_value(index),
+            });
         }
     }
-    if purpose.reason == Reason::Unspecified && row.is_called_held() {
-        return Err(RowFailure::OfRow(
-            "its status is a hold, and this would revoke it for good; give --reason, or --column status="
-                .into(),
-        ));
-    }
-    let is_temporary = |reason| {
-        matches!(
-            reason,
-            Field::Value(
-                ClaimedReason::RemoveFromCrl | ClaimedReason::Reason(Reason::CertificateHold)
-            )
-        )
-    };
-    if purpose.reason == Reason::Unspecified && is_temporary(row.reason()?.0) {
-        return Err(RowFailure::OfRow(
-            "its reason is a hold or the end of one, and this would revoke it for good; give --reason, or --column reason=".into(),
-        ));
-    }
     Ok(())
-}
-
-impl Iterator for ListReader<'_> {
-    type Item = io::Result<(usize, ListEntry)>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let next = if self.has_ended {
-            None
-        } else {
-            self.read().transpose()
-        };
-        self.has_ended |= matches!(next, Some(Err(_)));
-        next
-    }
 }
 
 #[cfg(test)]
 mod tests;
 
-// The names that other crates still use.
+// The names and the error type that other crates still use.
 pub use {ListEntry as Entry, ListPurpose as Purpose, ListReader as List};
+
+fn as_io(error: TableError) -> std::io::Error {
+    match error {
+        TableError::Io(error) => error,
+        _ => std::io::Error::new(
+            std::io::ErrorKind::InvalidData,
+            recant_pki::Help::one_line(&error),
+        ),
+    }
+}

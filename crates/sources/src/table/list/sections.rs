@@ -1,49 +1,45 @@
-//! Refuses a list in which the header comes again under a new title, such as "Do not revoke". Exports
-//! that were joined repeat their header too, but under the same titles or none.
-
-use std::io;
+//! Refuses a list in which the header comes again under a new title, such as "Do not revoke".
+//!
+//! Exports that were joined repeat their header too, but under the same titles or none.
 
 use super::bare::is_comment;
-use crate::table::columns::Header;
-use crate::table::{RawRow, refusal};
+use crate::table::error::TableError;
+use crate::table::header::TableHeader;
+use crate::table::raw_row::RawRow;
 
 pub struct Sections {
-    /// Those above the first header.
+    /// The titles above the first header.
     titles: Vec<String>,
+    /// Whether a title that is not one of those has come since the last row with a serial.
     is_under_new_title: bool,
 }
 
 impl Sections {
-    pub fn under(titles: &[RawRow]) -> Self {
-        let titles = titles
-            .iter()
-            .flat_map(RawRow::filled)
-            .map(str::to_owned)
-            .collect();
+    pub fn new<'a>(above_header: impl Iterator<Item = &'a RawRow>) -> Self {
         Self {
-            titles,
+            titles: above_header
+                .flat_map(RawRow::filled)
+                .map(str::to_owned)
+                .collect(),
             is_under_new_title: false,
         }
     }
 
-    /// For each record after the first header.
-    pub fn see(&mut self, layout: &Header, record: &RawRow) -> io::Result<()> {
-        let is_title = record.filled().count() == 1 && !is_comment(record);
-        // Most rows end here, without their serial being read for this.
-        if !is_title && !self.is_under_new_title {
+    /// Is called with each row after the first header.
+    pub fn check_row(&mut self, header: &TableHeader, raw: &RawRow) -> Result<(), TableError> {
+        let title = raw.sole_cell().filter(|_| !is_comment(raw));
+        // Most rows end here, without the cost of parsing their serial.
+        if title.is_none() && !self.is_under_new_title {
             return Ok(());
         }
-        if layout.has_serial_in(record) {
+        if header.has_serial_in(raw) {
             self.is_under_new_title = false;
-        } else if !layout.is_repeated_by(record) {
-            let is_new = |cell: &str| !self.titles.iter().any(|title| title == cell);
-            self.is_under_new_title |= is_title && record.filled().all(is_new);
-        } else if self.is_under_new_title {
-            return Err(refusal(format!(
-                "line {}: the header comes again under another title, so the rows after it may not be meant\n  \
-                 help: give each list a file of its own",
-                record.line
-            )));
+        } else if header.is_repeated_by(raw) {
+            if self.is_under_new_title {
+                return Err(TableError::HeaderUnderNewTitle.at_line(raw.line));
+            }
+        } else if let Some(title) = title {
+            self.is_under_new_title |= !self.titles.iter().any(|known| known == title);
         }
         Ok(())
     }

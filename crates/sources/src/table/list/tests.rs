@@ -1,3 +1,5 @@
+//! Tests of lists, as people really save them.
+
 use recant_testkit::{Ca, Cell, Workbook};
 
 use super::*;
