@@ -1,8 +1,8 @@
 //! What the end-to-end tests are made with: a folder to work in, servers, and clients for them.
 //!
 //! A test starts from a [`Site`], an operator's folder and shell, to which `authority` adds CAs.
-//! Each long-running program is a [`Server`]. `client`, `ocsp`, `crl`, `api` and `browser` talk to
-//! Recant with none of its own code. `cfssl`, `mock`, `relay` and `their_crl` stand for what is
+//! Each long-running program is a [`Server`]. `http`, `ocsp`, `crl`, `api` and `browser` talk to
+//! Recant with none of its own code. `cfssl`, `mock`, `relay` and `foreign_crl` stand for what is
 //! around it.
 
 // Everything here runs inside a test, where a panic is how to fail.
@@ -12,26 +12,26 @@ mod api;
 mod authority;
 mod browser;
 mod cfssl;
-mod client;
 mod crl;
+mod foreign_crl;
+mod http;
 mod mock;
 mod ocsp;
 mod relay;
 mod server;
 mod site;
-mod their_crl;
 
 pub use api::{Api, Called};
 pub use browser::Browser;
 pub use cfssl::{Cfssl, Engine};
-pub use client::{Reply, exchange, get, post, post_within};
 pub use crl::Listing;
+pub use foreign_crl::TheirCrl;
+pub use http::{Reply, exchange, get, post, post_within};
 pub use mock::Mock;
 pub use ocsp::{Answer, Asker, Said};
 pub use relay::Relay;
 pub use server::Server;
 pub use site::Site;
-pub use their_crl::TheirCrl;
 
 /// Runs `test` on a new site. This is the runner for [`recant_testkit::on_both_databases`].
 pub fn run(test: fn(Site), postgres: bool) {

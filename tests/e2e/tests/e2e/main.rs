@@ -3,7 +3,6 @@
 
 mod access;
 mod api;
-mod bulks;
 mod cfssl;
 mod cfssl_api;
 mod chart;
@@ -27,7 +26,7 @@ mod linked_deltas;
 mod lists;
 mod live;
 mod loadtest;
-mod main_job;
+mod mass_revocations;
 mod monitor;
 mod ocsp_messages;
 mod odd_revocations;
@@ -35,6 +34,7 @@ mod ordinary_cas;
 mod outages;
 mod publishing;
 mod readme;
+mod real_cas;
 mod refreshers;
 mod responders;
 mod roles;
