@@ -6,7 +6,7 @@ use crate::{Server, Site};
 
 /// A caller of the API. Each method that adds an option gives a new caller.
 #[derive(Clone)]
-pub struct Api<'a> {
+pub struct CurlCaller<'a> {
     site: &'a Site,
     pub url: String,
     /// Further options for curl, in the shell's syntax.
@@ -14,7 +14,7 @@ pub struct Api<'a> {
 }
 
 /// The API's response to a call.
-pub struct Called {
+pub struct ApiResponse {
     /// The HTTP status, or 0 if there was no response.
     pub status: u16,
     pub content_type: String,
@@ -23,7 +23,7 @@ pub struct Called {
     pub json: Value,
 }
 
-impl Called {
+impl ApiResponse {
     /// Asserts the status, and gives the body.
     #[track_caller]
     pub fn is(self, status: u16) -> Value {
@@ -53,8 +53,8 @@ impl Site {
     }
 
     /// A caller with no credential.
-    pub fn api(&self, server: &Server) -> Api<'_> {
-        Api {
+    pub fn api(&self, server: &Server) -> CurlCaller<'_> {
+        CurlCaller {
             site: self,
             url: format!("http://{}", server.listener("api")),
             options: String::new(),
@@ -62,7 +62,7 @@ impl Site {
     }
 }
 
-impl Api<'_> {
+impl CurlCaller<'_> {
     /// Adds options for curl.
     pub fn with(&self, options: &str) -> Self {
         Self {
@@ -82,7 +82,7 @@ impl Api<'_> {
     }
 
     /// Calls `path`, by GET unless the options make it another method.
-    pub fn get(&self, path: &str) -> Called {
+    pub fn get(&self, path: &str) -> ApiResponse {
         let Self { site, url, options } = self;
         let ran = site.sh(&format!(
             "curl -s -m 120 -w '\\n%{{http_code}} %{{content_type}}' {options} '{url}{path}'"
@@ -90,7 +90,7 @@ impl Api<'_> {
         let (text, trailer) = ran.stdout.rsplit_once('\n').unwrap();
         let (status, content_type) = trailer.split_once(' ').unwrap();
         let json = serde_json::from_str(text).unwrap_or_default();
-        Called {
+        ApiResponse {
             status: status.parse().unwrap(),
             content_type: content_type.into(),
             text: text.into(),
@@ -99,7 +99,7 @@ impl Api<'_> {
     }
 
     /// Posts JSON.
-    pub fn post(&self, path: &str, body: Value) -> Called {
+    pub fn post(&self, path: &str, body: Value) -> ApiResponse {
         let quoted = body.to_string().replace('\'', "'\\''");
         self.with(&format!(
             "-H 'Content-Type: application/json' --data-binary '{quoted}'"
@@ -108,7 +108,7 @@ impl Api<'_> {
     }
 
     /// Posts a file from the site's folder.
-    pub fn upload(&self, path: &str, file: &str) -> Called {
+    pub fn upload(&self, path: &str, file: &str) -> ApiResponse {
         self.with(&format!("-X POST -T {file}")).get(path)
     }
 }

@@ -2,7 +2,7 @@
 
 use recant_testkit::Ca;
 
-use crate::{Asker, Server, Site};
+use crate::{OcspClient, Server, Site};
 
 impl Site {
     /// Makes a CA, in `NAME.pem` and `NAME-key.pem`.
@@ -53,11 +53,11 @@ impl Site {
     }
 
     /// A client for the certificates of the CA in this file.
-    pub fn asker(&self, ca: &str) -> Asker {
+    pub fn ocsp_client(&self, ca: &str) -> OcspClient {
         self.ok(&format!(
             "openssl ocsp -issuer {ca} -serial 1 -no_nonce -reqout template.der"
         ));
-        Asker::like(&self.read("template.der"))
+        OcspClient::like(&self.read("template.der"))
     }
 
     /// Starts `recant run` on the folder of [`Self::issued`], at the URLs that are in its
@@ -72,7 +72,7 @@ impl Site {
         self.configure(&more.replace("$URL", &format!("http://{address}")));
         let server = self.serve(&format!("recant run --listen {address}"));
         self.until_says("recant status", "backlog       0");
-        crate::Listing::fetched(&server, "/crl/ca.crl", |_| true);
+        crate::CrlContents::fetched(&server, "/crl/ca.crl", |_| true);
         server
     }
 

@@ -16,14 +16,14 @@ const REASON_CODE: &str = "2.5.29.21";
 
 /// What a CRL says. Of a long serial, only the last 8 bytes are kept.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Listing {
+pub struct CrlContents {
     pub number: u128,
     pub next_update: i64,
     /// By serial, the time of the revocation and its reason code.
     pub entries: BTreeMap<u64, (i64, u8)>,
 }
 
-impl Listing {
+impl CrlContents {
     /// Parses a CRL, without checking its signature.
     pub fn read(der: &[u8]) -> Self {
         let crl = CertificateList::<Raw>::from_der(der).unwrap().tbs_cert_list;

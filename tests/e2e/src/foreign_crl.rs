@@ -16,7 +16,7 @@ const DELTA_CRL_INDICATOR: &str = "2.5.29.27";
 const FRESHEST_CRL: &str = "2.5.29.46";
 
 /// A builder for a CRL that Recant did not make.
-pub struct TheirCrl {
+pub struct ForeignCrl {
     number: u64,
     /// Each serial, with its reason code.
     entries: Vec<(u64, u8)>,
@@ -24,7 +24,7 @@ pub struct TheirCrl {
     is_out_of_date: bool,
 }
 
-impl TheirCrl {
+impl ForeignCrl {
     /// A full CRL. Each entry is a serial and its reason code.
     pub fn numbered(number: u64, entries: &[(u64, u8)]) -> Self {
         Self {

@@ -7,13 +7,13 @@ use std::time::Duration;
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// An HTTP response, read until its connection closed.
-pub struct Reply {
+pub struct HttpReply {
     pub status: u16,
     headers: Vec<(String, String)>,
     pub body: Vec<u8>,
 }
 
-impl Reply {
+impl HttpReply {
     /// A header's value, or the empty string if there is none.
     pub fn header(&self, name: &str) -> &str {
         self.headers
@@ -29,11 +29,16 @@ impl Reply {
 }
 
 /// Sends `head`, a blank line and `body` on a connection of its own.
-pub fn exchange(address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
+pub fn exchange(address: &str, head: &str, body: &[u8]) -> io::Result<HttpReply> {
     exchange_within(READ_TIMEOUT, address, head, body)
 }
 
-fn exchange_within(timeout: Duration, address: &str, head: &str, body: &[u8]) -> io::Result<Reply> {
+fn exchange_within(
+    timeout: Duration,
+    address: &str,
+    head: &str,
+    body: &[u8],
+) -> io::Result<HttpReply> {
     let mut stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(timeout))?;
     // A server may refuse, and close, before it has read everything.
@@ -54,7 +59,7 @@ fn exchange_within(timeout: Duration, address: &str, head: &str, body: &[u8]) ->
             String::from_utf8_lossy(header.value).into(),
         )
     });
-    let reply = Reply {
+    let reply = HttpReply {
         status: parsed.code.unwrap(),
         headers: headers.collect(),
         body: bytes[length..].to_vec(),
@@ -68,17 +73,17 @@ fn exchange_within(timeout: Duration, address: &str, head: &str, body: &[u8]) ->
 }
 
 /// Fetches `path` by HTTP/1.1.
-pub fn get(address: &str, path: &str) -> io::Result<Reply> {
+pub fn get(address: &str, path: &str) -> io::Result<HttpReply> {
     exchange(address, &format!("GET {path} HTTP/1.1\r\nHost: test"), b"")
 }
 
 /// The barest POST there is: HTTP/1.0, with no Host and no Content-Type.
-pub fn post(address: &str, body: &[u8]) -> io::Result<Reply> {
+pub fn post(address: &str, body: &[u8]) -> io::Result<HttpReply> {
     post_within(READ_TIMEOUT, address, body)
 }
 
 /// As [`post`], but gives up when the server is silent for `timeout`.
-pub fn post_within(timeout: Duration, address: &str, body: &[u8]) -> io::Result<Reply> {
+pub fn post_within(timeout: Duration, address: &str, body: &[u8]) -> io::Result<HttpReply> {
     exchange_within(
         timeout,
         address,

@@ -10,7 +10,7 @@ use crate::{Server, post};
 
 /// What an OCSP response comes to: the certificate's status, or an error status.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Said {
+pub enum OcspOutcome {
     Good,
     Revoked,
     TryLater,
@@ -20,19 +20,19 @@ pub enum Said {
 
 /// What an OCSP response says of its first certificate. Times are Unix times.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Answer {
-    pub said: Said,
+pub struct OcspAnswer {
+    pub outcome: OcspOutcome,
     /// The time of the revocation, and its reason code. The code is 0 if none is given.
     pub revocation: Option<(i64, u8)>,
     pub this_update: i64,
     pub next_update: i64,
 }
 
-impl Answer {
+impl OcspAnswer {
     /// An answer with only an outcome, which never expires.
-    pub fn saying(said: Said) -> Self {
+    pub fn with_outcome(outcome: OcspOutcome) -> Self {
         Self {
-            said,
+            outcome,
             revocation: None,
             this_update: 0,
             next_update: i64::MAX,
@@ -46,9 +46,13 @@ impl Answer {
             OcspResponseStatus::Successful => {
                 rasn::der::decode(&response.bytes.unwrap().response).unwrap()
             }
-            OcspResponseStatus::TryLater => return Self::saying(Said::TryLater),
-            OcspResponseStatus::Unauthorized => return Self::saying(Said::Unauthorized),
-            OcspResponseStatus::MalformedRequest => return Self::saying(Said::Malformed),
+            OcspResponseStatus::TryLater => return Self::with_outcome(OcspOutcome::TryLater),
+            OcspResponseStatus::Unauthorized => {
+                return Self::with_outcome(OcspOutcome::Unauthorized);
+            }
+            OcspResponseStatus::MalformedRequest => {
+                return Self::with_outcome(OcspOutcome::Malformed);
+            }
             other => panic!("{other:?}"),
         };
         let single = &basic.tbs_response_data.responses[0];
@@ -61,10 +65,10 @@ impl Answer {
             other => panic!("{other:?}"),
         };
         Self {
-            said: if revocation.is_some() {
-                Said::Revoked
+            outcome: if revocation.is_some() {
+                OcspOutcome::Revoked
             } else {
-                Said::Good
+                OcspOutcome::Good
             },
             revocation,
             this_update: single.this_update.timestamp(),
@@ -75,9 +79,9 @@ impl Answer {
 
 /// An OCSP client for one issuer's certificates.
 #[derive(Clone)]
-pub struct Asker(OcspRequest);
+pub struct OcspClient(OcspRequest);
 
-impl Asker {
+impl OcspClient {
     /// A client whose requests are copies of this one, with another serial.
     pub fn like(request: &[u8]) -> Self {
         Self(rasn::der::decode(request).unwrap())
@@ -96,24 +100,24 @@ impl Asker {
     }
 
     /// Posts a request to an address where there may be no responder.
-    pub fn ask_at(&self, address: &str, serial: u64) -> io::Result<Answer> {
-        post(address, &self.request(serial)).map(|reply| Answer::read(&reply.body))
+    pub fn ask_at(&self, address: &str, serial: u64) -> io::Result<OcspAnswer> {
+        post(address, &self.request(serial)).map(|reply| OcspAnswer::read(&reply.body))
     }
 
     /// Posts a request to a server that must answer.
-    pub fn ask(&self, server: &Server, serial: u64) -> Said {
-        self.ask_at(&server.address(), serial).unwrap().said
+    pub fn ask(&self, server: &Server, serial: u64) -> OcspOutcome {
+        self.ask_at(&server.address(), serial).unwrap().outcome
     }
 
     /// Asks until the outcome is the one given, and returns that answer.
     #[track_caller]
-    pub fn until(&self, server: &Server, serial: u64, said: Said) -> Answer {
-        let what = format!("serial {serial} is {said:?}");
+    pub fn until(&self, server: &Server, serial: u64, outcome: OcspOutcome) -> OcspAnswer {
+        let what = format!("serial {serial} is {outcome:?}");
         let address = server.address();
         eventually(&what, || {
             self.ask_at(&address, serial)
                 .ok()
-                .filter(|answer| answer.said == said)
+                .filter(|answer| answer.outcome == outcome)
         })
     }
 }

@@ -1,6 +1,6 @@
 //! Who may call the API: roles, tokens, client certificates and networks.
 
-use recant_e2e::{Api, Site};
+use recant_e2e::{CurlCaller, Site};
 use recant_testkit::until;
 use serde_json::json;
 
@@ -77,7 +77,8 @@ fn every_route_admits_exactly_its_roles_and_issuers() {
             .replace("{serial}", "01")
             .replace("{id}", "1")
             + query;
-        let call = |api: &Api| file.map_or_else(|| api.get(&path), |file| api.upload(&path, file));
+        let call =
+            |api: &CurlCaller| file.map_or_else(|| api.get(&path), |file| api.upload(&path, file));
         call(&nobody).is(401);
         match route {
             "/v1/issuers" | "/v1/revocations" if file.is_none() => {

@@ -1,7 +1,7 @@
 //! The operator API's operations, and the commands that go through it.
 
 use rcgen::{DnType, SanType};
-use recant_e2e::{Said, Site};
+use recant_e2e::{OcspOutcome, Site};
 use recant_testkit::{Ca, new_key, on_both_databases};
 use serde_json::json;
 
@@ -18,14 +18,14 @@ fn writes_are_safe_to_retry_and_audited(site: Site) {
     site.write("new.pem", site.configured(1, "").issue(0x99));
     let server = site.serve("recant run");
     let api = site.api(&server).as_new("alice", "--role admin");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let act = |verb: &str, body| api.post(&format!("{CERTIFICATES}/0x99/{verb}?wait=true"), body);
     assert_eq!(
         api.upload(&format!("{CERTIFICATES}?wait=true"), "new.pem")
             .is(201)["signed"],
         true
     );
-    assert_eq!(asker.ask(&server, 0x99), Said::Good);
+    assert_eq!(ocsp_client.ask(&server, 0x99), OcspOutcome::Good);
 
     for (verb, body) in [
         ("revoke", json!({ "reason": 6, "comment": "=cmd()" })),
@@ -39,7 +39,7 @@ fn writes_are_safe_to_retry_and_audited(site: Site) {
             [true, true, false]
         );
     }
-    asker.until(&server, 0x99, Said::Revoked);
+    ocsp_client.until(&server, 0x99, OcspOutcome::Revoked);
     act("release", json!({})).is(409);
     site.ok("openssl x509 -in new.pem -outform DER -out new.der");
     assert_eq!(

@@ -1,6 +1,6 @@
 //! Beside Debian's cfssl, on its own tables.
 
-use recant_e2e::{Cfssl, Engine, Listing, Said, Server, Site, exchange, get};
+use recant_e2e::{Cfssl, CrlContents, Engine, OcspOutcome, Server, Site, exchange, get};
 use recant_testkit::free_port;
 
 const REFRESH: &str =
@@ -81,7 +81,7 @@ fn each_command_can_be_swapped(engine: Engine) {
         "recant cfssl crl -db-config db.json -ca ca.pem -ca-key file:ca-key.pem | \
             base64 -d > ca.crl",
     );
-    let crl = Listing::read(&site.read("ca.crl"));
+    let crl = CrlContents::read(&site.read("ca.crl"));
     assert!(crl.number > 0 && crl.entries.values().eq(&[(1_735_787_045, 1)]));
     site.sh("openssl crl -inform DER -in ca.crl > crl.pem; \
         openssl verify -crl_check -CAfile ca.pem -CRLfile crl.pem good.pem bad.pem")
@@ -198,7 +198,7 @@ fn ocspsign_and_gencrl_print_what_cfssls_do() {
     site.ok("openssl pkey -in ca-key.pem -aes256 -passout pass:sesame -out locked.pem");
     let sign = "CA=$(cat ca.pem) CFSSL_CA_PK_PASSWORD=sesame recant cfssl ocspsign -ca env:CA \
         -responder ca.pem -responder-key locked.pem -cert leaf.pem";
-    for (flags, said) in [
+    for (flags, outcome) in [
         ("", "leaf.pem: good"),
         ("-status unknown", "leaf.pem: unknown"),
         (
@@ -212,14 +212,14 @@ fn ocspsign_and_gencrl_print_what_cfssls_do() {
                 -respin out-response.der"
         ))
         .says("verify OK")
-        .says(said);
+        .says(outcome);
     }
     site.ok(
         "printf '10\\n\\n7\\n10\\n' | recant cfssl gencrl - ca.pem ca-key.pem 3600 | \
             base64 -d > ca.crl",
     );
     assert!(
-        Listing::read(&site.read("ca.crl"))
+        CrlContents::read(&site.read("ca.crl"))
             .entries
             .keys()
             .eq(&[7, 10])
@@ -252,5 +252,8 @@ fn a_database_that_has_never_been_read_is_named_and_holds_good_back() {
     site.until_says("recant status", "cannot read db.json")
         .never_says("hunter2");
     // It has never been read, and may know of a revocation.
-    assert_eq!(site.asker("ca.pem").ask(&server, 1), Said::TryLater);
+    assert_eq!(
+        site.ocsp_client("ca.pem").ask(&server, 1),
+        OcspOutcome::TryLater
+    );
 }

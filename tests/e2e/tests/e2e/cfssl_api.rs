@@ -1,6 +1,6 @@
 //! cfssl's HTTP routes.
 
-use recant_e2e::{Listing, Site};
+use recant_e2e::{CrlContents, Site};
 use serde_json::json;
 
 const KEY: &str = "00112233445566778899aabbccddeeff";
@@ -84,7 +84,7 @@ fn each_route_answers_in_cfssls_envelope() {
     site.ok("recant audit --action revoke")
         .says("script")
         .says("keyCompromise");
-    Listing::until(&server, &[26]);
+    CrlContents::until(&server, &[26]);
     let crl = admin.get(&route("crl?expiry=1h")).is(200);
     assert!(
         crl["messages"][0]["message"]

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use recant_e2e::{Said, Site, get};
+use recant_e2e::{OcspOutcome, Site, get};
 use recant_testkit::{Postgres, free_port, until};
 use serde_json::{Value, json};
 
@@ -377,10 +377,10 @@ fn the_rendered_workloads_start_before_their_database_and_come_to_serve() {
     site.ok(&format!(
         "recant import leaf.pem --server https://{api} --server-ca tls.crt --token {token}"
     ));
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let responder = node.address(first("recant-responder"), &json!("http"));
     until("the certificate is good", || {
-        asker.ask_at(responder, 7).unwrap().said == Said::Good
+        ocsp_client.ask_at(responder, 7).unwrap().outcome == OcspOutcome::Good
     });
 
     site.until_says(

@@ -3,7 +3,7 @@
 use recant_testkit::{free_port, on_both_databases};
 use serde_json::json;
 
-use recant_e2e::{Listing, Said, Site};
+use recant_e2e::{CrlContents, OcspOutcome, Site};
 
 on_both_databases!(recant_e2e::run:
     a_mistaken_revocation_stores_nothing,
@@ -62,20 +62,22 @@ fn a_mistaken_revocation_stores_nothing(site: Site) {
 fn a_hold_is_released_and_ocsp_and_the_crl_agree(site: Site) {
     site.configured(2, "");
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     site.ok(
         "recant revoke --serial 1 --reason certificateHold; recant revoke --serial AB --unrecorded",
     );
-    let crl = Listing::until(&server, &[1, 0xAB]);
+    let crl = CrlContents::until(&server, &[1, 0xAB]);
     for (serial, entry) in crl.entries {
         assert_eq!(
-            asker.until(&server, serial, Said::Revoked).revocation,
+            ocsp_client
+                .until(&server, serial, OcspOutcome::Revoked)
+                .revocation,
             Some(entry)
         );
     }
     site.ok("recant release --serial 1").says("good again");
-    asker.until(&server, 1, Said::Good);
-    assert!(Listing::until(&server, &[0xAB]).number > crl.number);
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
+    assert!(CrlContents::until(&server, &[0xAB]).number > crl.number);
     assert_eq!(
         site.sql("SELECT action FROM audit ORDER BY id"),
         "hold\nrevoke\nrelease"
@@ -84,28 +86,28 @@ fn a_hold_is_released_and_ocsp_and_the_crl_agree(site: Site) {
     site.sh("recant issuer retire ca").exits(2).says("--yes");
     site.ok("recant issuer retire ca --yes; recant issuer list")
         .says("retired");
-    asker.until(&server, 2, Said::Unauthorized);
+    ocsp_client.until(&server, 2, OcspOutcome::Unauthorized);
 }
 
 fn a_revocation_is_try_later_until_it_is_signed(site: Site) {
     site.configured(1, "");
     site.ok("recant migrate; recant import index.txt");
     let server = site.serve("recant respond");
-    let asker = site.asker("ca.pem");
-    assert_eq!(asker.ask(&server, 1), Said::TryLater);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    assert_eq!(ocsp_client.ask(&server, 1), OcspOutcome::TryLater);
     site.ok("recant refresh")
         .says("signed 1 certificate and 1 CRL");
-    asker.until(&server, 1, Said::Good);
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
     site.ok("recant refresh")
         .says("signed 0 certificates and 0 CRLs");
     site.ok("recant revoke --serial 1");
-    asker.until(&server, 1, Said::TryLater);
+    ocsp_client.until(&server, 1, OcspOutcome::TryLater);
     assert_eq!(
         site.json("recant status --json")["issuers"][0]["unsigned_revocations"],
         1
     );
     site.ok("recant refresh");
-    asker.until(&server, 1, Said::Revoked);
+    ocsp_client.until(&server, 1, OcspOutcome::Revoked);
 }
 
 fn a_list_is_shown_and_asked_about_first(site: Site) {

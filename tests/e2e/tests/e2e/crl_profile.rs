@@ -1,7 +1,7 @@
 //! Who may sign a CRL, and the fields of full CRLs, shards and deltas as OpenSSL reads them
 //! (RFC 5280 §5).
 
-use recant_e2e::{Listing, Said, Site, get};
+use recant_e2e::{CrlContents, OcspOutcome, Site, get};
 use recant_testkit::Ran;
 
 const PUBLISHED: &str = "[issuer.crl]\nbase_url = 'http://crl.example'\n";
@@ -14,9 +14,9 @@ fn export(site: &Site, flags: &str) -> Ran {
     ))
 }
 
-fn parsed(site: &Site, flags: &str) -> Listing {
+fn parsed(site: &Site, flags: &str) -> CrlContents {
     export(site, flags);
-    Listing::read(&site.read("exported.crl"))
+    CrlContents::read(&site.read("exported.crl"))
 }
 
 /// The lines that OpenSSL prints for the CRL's own extensions, without their indentation.
@@ -39,7 +39,8 @@ fn a_ca_whose_key_usage_lacks_crl_sign_gets_answers_and_no_crl() {
     };
     reissue("keyCertSign,digitalSignature");
     let server = site.serve("recant run");
-    site.asker("ca.pem").until(&server, 1, Said::Good);
+    site.ocsp_client("ca.pem")
+        .until(&server, 1, OcspOutcome::Good);
     site.until_says("recant status", "lacks the key usage cRLSign");
     assert_eq!(get(&server.address(), "/crl/ca.crl").unwrap().status, 404);
     drop(server);
@@ -99,7 +100,7 @@ fn shards_name_their_own_url_alone_and_between_them_list_every_revocation_once()
         let url = url.as_str().unwrap();
         let path = url.strip_prefix("http://crl.example").unwrap();
         listed.extend(
-            Listing::fetched(&server, path, |_| true)
+            CrlContents::fetched(&server, path, |_| true)
                 .entries
                 .into_keys(),
         );

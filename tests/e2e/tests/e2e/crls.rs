@@ -2,7 +2,7 @@
 
 use recant_testkit::{eventually, on_both_databases};
 
-use recant_e2e::{Listing, Said, Site, get};
+use recant_e2e::{CrlContents, OcspOutcome, Site, get};
 
 on_both_databases!(recant_e2e::run:
     an_entry_leaves_after_one_crl_past_its_expiry,
@@ -11,9 +11,9 @@ on_both_databases!(recant_e2e::run:
 
 const TO_FILE: &str = "[issuer.crl]\nout = ['ca.crl']\n";
 
-fn refreshed(site: &Site, command: &str) -> Listing {
+fn refreshed(site: &Site, command: &str) -> CrlContents {
     site.ok(command);
-    Listing::read(&site.read("ca.crl"))
+    CrlContents::read(&site.read("ca.crl"))
 }
 
 fn an_entry_leaves_after_one_crl_past_its_expiry(site: Site) {
@@ -45,22 +45,22 @@ fn crls_and_answers_renew_themselves_and_stale_ones_are_marked(site: Site) {
     site.ok("recant migrate");
     let refresher = site.serve("recant refresh --watch");
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let address = responder.address();
-    let answer = asker.until(&responder, 1, Said::Good);
-    let crl = Listing::until(&responder, &[]);
+    let answer = ocsp_client.until(&responder, 1, OcspOutcome::Good);
+    let crl = CrlContents::until(&responder, &[]);
     eventually("the answer is renewed", || {
-        asker
+        ocsp_client
             .ask_at(&address, 1)
             .ok()
-            .filter(|new| new.said == Said::Good && new.next_update > answer.next_update)
+            .filter(|new| new.outcome == OcspOutcome::Good && new.next_update > answer.next_update)
     });
     eventually("the CRL is renewed", || {
-        Listing::fetch(&address).filter(|new| new.number > crl.number)
+        CrlContents::fetch(&address).filter(|new| new.number > crl.number)
     });
 
     drop(refresher);
-    asker.until(&responder, 1, Said::TryLater);
+    ocsp_client.until(&responder, 1, OcspOutcome::TryLater);
     responder.until_metric("recant_crl_overdue", 1.0);
     let overdue = get(&address, "/crl/ca.crl").unwrap();
     assert_eq!(

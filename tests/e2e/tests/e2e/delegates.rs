@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use recant_e2e::{Said, Server, Site};
+use recant_e2e::{OcspOutcome, Server, Site};
 use recant_testkit::{on_both_databases, until};
 
 on_both_databases!(recant_e2e::run: a_retired_delegates_answers_are_withdrawn_and_signed_again);
@@ -42,7 +42,8 @@ fn no_answer_fails_verification_while_delegates_rotate() {
     );
     let server = site.serve("recant run");
     site.until_says("recant status", "backlog       0");
-    site.asker("ca.pem").until(&server, 20, Said::Good);
+    site.ocsp_client("ca.pem")
+        .until(&server, 20, OcspOutcome::Good);
     let flags = "--ca ca.pem --index index.txt --seconds 7 --rate 200 --verify-every 1";
     let mut load = site.start(&format!("recant-loadtest run {} {flags}", server.url()));
     let mut seen = BTreeSet::new();
@@ -87,15 +88,15 @@ fn a_retired_delegates_answers_are_withdrawn_and_signed_again(site: Site) {
     site.configured(2, &format!("{AUTO}delegate_state = 'state'"));
     site.ok("recant migrate; recant refresh");
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let old = signer(&site, &responder, 1);
     site.ok(&format!(
         "recant delegate retire {old} --comment leaked; recant audit"
     ))
     .says("delegate_retire");
-    asker.until(&responder, 1, Said::TryLater);
+    ocsp_client.until(&responder, 1, OcspOutcome::TryLater);
     site.ok("recant refresh").says("signed 2 certificates");
-    asker.until(&responder, 1, Said::Good);
+    ocsp_client.until(&responder, 1, OcspOutcome::Good);
     assert_ne!(signer(&site, &responder, 1), old);
     site.sh("recant delegate retire 01")
         .exits(1)

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use recant_e2e::{Answer, Said, Site, get};
+use recant_e2e::{OcspAnswer, OcspOutcome, Site, get};
 use recant_testkit::{free_port, repository, until};
 
 fn deployed(path: &str) -> String {
@@ -163,7 +163,8 @@ fn every_alert_is_tested_has_a_runbook_entry_and_names_real_metrics() {
     site.write("web.toml", "cert = 'good.pem'\nocsp = 'good.ocsp'");
     let others = ["staple web.toml", "monitor good.pem"]
         .map(|command| site.serve(&format!("recant {command} --watch")));
-    site.asker("ca.pem").until(&server, 9, Said::Unauthorized);
+    site.ocsp_client("ca.pem")
+        .until(&server, 9, OcspOutcome::Unauthorized);
     let text = alerts + &panels;
     for name in text
         .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
@@ -186,7 +187,7 @@ fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     let site = Site::on_sqlite();
     site.configured(0, "");
     let server = site.serve("recant run --max-age 4s");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let proxy = format!("127.0.0.1:{}", free_port());
     let config = deployed("nginx/recant.conf")
         .replace("127.0.0.1:8888", &server.address())
@@ -198,35 +199,35 @@ fn nginx_keeps_double_slashes_caches_no_error_and_lets_a_revocation_through() {
     until("nginx listens", || get(&proxy, "/").is_ok());
 
     let serial = 0x01FF_FFFF_FFFF;
-    let path = format!("/{}", asker.base64(serial));
+    let path = format!("/{}", ocsp_client.base64(serial));
     assert!(path.contains("//"));
     let ask = || {
         let reply = get(&proxy, &path).unwrap();
         (
-            Answer::read(&reply.body).said,
+            OcspAnswer::read(&reply.body).outcome,
             reply.header("x-cache").to_owned(),
         )
     };
     assert_eq!(
         [ask(), ask()],
         [
-            (Said::Unauthorized, "MISS".to_owned()),
-            (Said::Unauthorized, "MISS".to_owned())
+            (OcspOutcome::Unauthorized, "MISS".to_owned()),
+            (OcspOutcome::Unauthorized, "MISS".to_owned())
         ]
     );
     site.write("index.txt", Site::index_line(serial, ""));
-    asker.until(&server, serial, Said::Good);
+    ocsp_client.until(&server, serial, OcspOutcome::Good);
     assert_eq!(
         [ask(), ask()],
         [
-            (Said::Good, "MISS".to_owned()),
-            (Said::Good, "HIT".to_owned())
+            (OcspOutcome::Good, "MISS".to_owned()),
+            (OcspOutcome::Good, "HIT".to_owned())
         ]
     );
     site.ok(&format!("recant revoke --serial {serial:X}"));
-    asker.until(&server, serial, Said::Revoked);
+    ocsp_client.until(&server, serial, OcspOutcome::Revoked);
     // nginx counts whole seconds.
     let expired = recant_e2e::unix_now() + 4 + 1;
     until("max_age has passed", || recant_e2e::unix_now() > expired);
-    assert_eq!(ask().0, Said::Revoked);
+    assert_eq!(ask().0, OcspOutcome::Revoked);
 }

@@ -1,6 +1,6 @@
 //! Other CAs' tables and bundles, and our own export.
 
-use recant_e2e::{Listing, Site};
+use recant_e2e::{CrlContents, Site};
 
 fn statuses(site: &Site) -> String {
     site.ok("recant list | cut -f2-4").stdout
@@ -118,7 +118,7 @@ fn tables_and_crls_go_through_the_api_for_an_admin_alone() {
     import(&admin, "table.csv --column serial=Nr")
         .exits(0)
         .says("1 revoked");
-    Listing::until(&server, &[1]);
+    CrlContents::until(&server, &[1]);
     site.ok("recant crl export --out ca.crl");
     import(&admin, "ca.crl").exits(0).says("1 record");
     site.api(&server)
@@ -186,7 +186,8 @@ fn an_export_moves_everything_from_sqlite_to_postgres() {
         recant refresh --config moved/recant.toml")
         .says("05: revoked");
     assert!(
-        Listing::read(&new.read("moved/ca.crl")).number > Listing::read(&old.read("ca.crl")).number
+        CrlContents::read(&new.read("moved/ca.crl")).number
+            > CrlContents::read(&old.read("ca.crl")).number
     );
     new.sh("head -n -1 moved/all.jsonl > short.jsonl; recant import short.jsonl")
         .exits(3)
@@ -220,8 +221,8 @@ fn openssl_makes_the_same_crl_from_an_exported_index() {
             openssl crl -outform DER -out theirs.crl",
     );
     assert_eq!(
-        Listing::read(&site.read("theirs.crl")).entries,
-        Listing::read(&site.read("ours.crl")).entries
+        CrlContents::read(&site.read("theirs.crl")).entries,
+        CrlContents::read(&site.read("ours.crl")).entries
     );
     site.ok("cat exported.txt").says("/O=M\\xC3\\xBCller,");
 }

@@ -6,7 +6,7 @@ use rcgen::{
     CertificateRevocationListParams, CrlDistributionPoint, CrlIssuingDistributionPoint,
     RevocationReason, RevokedCertParams,
 };
-use recant_e2e::{Listing, Said, Site, get, unix_now};
+use recant_e2e::{CrlContents, OcspOutcome, Site, get, unix_now};
 use recant_testkit::{Ca, on_both_databases};
 
 on_both_databases!(recant_e2e::run:
@@ -134,7 +134,7 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
     );
     theirs.ok("recant import index.txt; recant revoke --serial 1 --reason certificateHold");
     let upstream = theirs.serve("recant run");
-    Listing::fetched(&upstream, "/crl/ca/delta.crl", |_| true);
+    CrlContents::fetched(&upstream, "/crl/ca/delta.crl", |_| true);
     ours.write("ca.pem", &ca.pem);
     let source = |path| {
         format!(
@@ -152,7 +152,7 @@ fn a_url_is_followed_with_its_delta_and_served_as_it_is() {
         ),
     );
     let server = ours.serve("recant run");
-    Listing::until(&server, &[1]);
+    CrlContents::until(&server, &[1]);
     assert_eq!(
         get(&server.address(), "/crl/ca.crl").unwrap().body,
         get(&upstream.address(), "/crl/ca.crl").unwrap().body
@@ -193,8 +193,8 @@ fn our_own_last_crl_brings_back_what_a_restore_lost(site: Site) {
         "recant migrate; recant refresh; recant import last.crl; recant refresh; \
         recant crl export --der --out new.crl",
     );
-    let last = Listing::read(&site.read("last.crl"));
-    let new = Listing::read(&site.read("new.crl"));
+    let last = CrlContents::read(&site.read("last.crl"));
+    let new = CrlContents::read(&site.read("new.crl"));
     assert!(new.entries == last.entries && new.entries.len() == 3 && new.number > last.number);
     site.ok("recant release --serial 2").says("good again");
 }
@@ -206,12 +206,12 @@ fn good_does_not_outlast_the_crl_that_it_rests_on() {
     site.write("theirs.pem", crl(&ca, 1, 6, None, &[(2, SUPERSEDED)]));
     let end = unix_now() + 6;
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
-    assert!(asker.until(&server, 1, Said::Good).next_update <= end);
-    asker.until(&server, 1, Said::TryLater);
-    assert_eq!(asker.ask(&server, 2), Said::Revoked);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    assert!(ocsp_client.until(&server, 1, OcspOutcome::Good).next_update <= end);
+    ocsp_client.until(&server, 1, OcspOutcome::TryLater);
+    assert_eq!(ocsp_client.ask(&server, 2), OcspOutcome::Revoked);
     site.write("theirs.pem", crl(&ca, 2, 3600, None, &[]));
-    assert!(asker.until(&server, 1, Said::Good).next_update <= unix_now() + 3600);
+    assert!(ocsp_client.until(&server, 1, OcspOutcome::Good).next_update <= unix_now() + 3600);
 }
 
 #[test]
@@ -245,7 +245,8 @@ fn an_unlisted_serial_is_good_only_while_every_shard_is_in_date() {
     configure(2);
     let server = site.serve("recant run");
     site.until_says(&ask(&server), "7: good").says("verify OK");
-    site.asker("ca.pem").until(&server, 1, Said::Revoked);
+    site.ocsp_client("ca.pem")
+        .until(&server, 1, OcspOutcome::Revoked);
     site.write("2.pem", crl(&ca, 2, -1, Some(2), &[]));
     site.until_says(&ask(&server), "7: unknown");
     site.until_says("recant status", "out of date");

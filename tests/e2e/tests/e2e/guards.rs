@@ -1,6 +1,6 @@
 //! What keeps a wrong or failing source from doing harm.
 
-use recant_e2e::{Said, Site};
+use recant_e2e::{OcspOutcome, Site};
 use recant_testkit::on_both_databases;
 
 on_both_databases!(recant_e2e::run:
@@ -13,7 +13,7 @@ const REVOKED: &str = "200101000000Z";
 fn another_cas_index_waits_for_confirmation(site: Site) {
     site.configured(2, "");
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let other = (Site::index_line(1, REVOKED) + &Site::index_line(3, "")).replace("2099", "2098");
     site.write("index.txt", &other);
     site.until_says("recant status", "waits for confirmation")
@@ -26,13 +26,13 @@ fn another_cas_index_waits_for_confirmation(site: Site) {
             .says("1 new")
             .says("would wait");
     }
-    asker.until(&server, 1, Said::Good);
-    assert_eq!(asker.ask(&server, 3), Said::Unauthorized);
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
+    assert_eq!(ocsp_client.ask(&server, 3), OcspOutcome::Unauthorized);
 
     site.ok("recant import index.txt --yes");
-    asker.until(&server, 1, Said::Revoked);
+    ocsp_client.until(&server, 1, OcspOutcome::Revoked);
     site.write("index.txt", other + &Site::index_line(4, ""));
-    asker.until(&server, 4, Said::Good);
+    ocsp_client.until(&server, 4, OcspOutcome::Good);
     server.until_metric("recant_source_failing{ index.txt", 0.0);
 }
 
@@ -66,15 +66,19 @@ fn no_good_is_signed_for_a_source_that_has_long_been_unreadable(site: Site) {
         "max_age = '3s'\n[issuer.ocsp]\nvalidity = '4s'\nrefresh = '1s'\nbackdate = '0s'",
     );
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
-    let first = asker.until(&server, 1, Said::Good);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    let first = ocsp_client.until(&server, 1, OcspOutcome::Good);
     recant_testkit::until("an unchanged source is still trusted", || {
-        asker.ask_at(&server.address(), 1).unwrap().this_update > first.this_update + 4
+        ocsp_client
+            .ask_at(&server.address(), 1)
+            .unwrap()
+            .this_update
+            > first.this_update + 4
     });
     site.ok("mv index.txt away; recant revoke --serial 2");
-    asker.until(&server, 1, Said::TryLater);
-    asker.until(&server, 2, Said::Revoked);
+    ocsp_client.until(&server, 1, OcspOutcome::TryLater);
+    ocsp_client.until(&server, 2, OcspOutcome::Revoked);
     site.until_says("recant status", "`good` is not being signed");
     site.ok("mv away index.txt");
-    asker.until(&server, 1, Said::Good);
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
 }

@@ -4,20 +4,22 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::UNIX_EPOCH;
 
-use recant_e2e::{Answer, Asker, Reply, Said, Server, Site, exchange, get, post, unix_now};
+use recant_e2e::{
+    HttpReply, OcspAnswer, OcspClient, OcspOutcome, Server, Site, exchange, get, post, unix_now,
+};
 
 /// `recant run`, once it answers for a CA that has issued serials 1 to 3.
-fn serving() -> (Site, Server, Asker) {
+fn serving() -> (Site, Server, OcspClient) {
     let site = Site::on_sqlite();
     site.configured(3, "");
     let server = site.serve("recant run --log-level debug");
-    let asker = site.asker("ca.pem");
-    asker.until(&server, 1, Said::Good);
-    (site, server, asker)
+    let ocsp_client = site.ocsp_client("ca.pem");
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
+    (site, server, ocsp_client)
 }
 
 /// A header's date, in Unix seconds.
-fn date(reply: &Reply, header: &str) -> i64 {
+fn date(reply: &HttpReply, header: &str) -> i64 {
     httpdate::parse_http_date(reply.header(header))
         .unwrap()
         .duration_since(UNIX_EPOCH)
@@ -27,15 +29,15 @@ fn date(reply: &Reply, header: &str) -> i64 {
 
 #[test]
 fn a_signed_answer_carries_the_headers_that_caches_need() {
-    let (site, server, asker) = serving();
+    let (site, server, ocsp_client) = serving();
     let address = server.address();
-    let path = format!("/{}", asker.base64(1));
+    let path = format!("/{}", ocsp_client.base64(1));
     let reply = get(&address, &path).unwrap();
-    let answer = Answer::read(&reply.body);
+    let answer = OcspAnswer::read(&reply.body);
     site.write("answer.der", &reply.body);
     let etag = format!("\"{}\"", &site.ok("sha256sum answer.der").stdout[..64]);
     let caching = "max-age=3600, public, no-transform, must-revalidate";
-    for reply in [&reply, &post(&address, &asker.request(1)).unwrap()] {
+    for reply in [&reply, &post(&address, &ocsp_client.request(1)).unwrap()] {
         assert_eq!(reply.header("content-type"), "application/ocsp-response");
         assert_eq!(reply.header("content-length"), reply.body.len().to_string());
         assert_eq!(
@@ -93,13 +95,14 @@ fn a_signed_answer_carries_the_headers_that_caches_need() {
 
 #[test]
 fn refusals_are_http_200_uncacheable_and_counted_by_outcome() {
-    let (site, server, asker) = serving();
+    let (site, server, ocsp_client) = serving();
     site.ca("foreign");
     site.ok(
         "openssl ocsp -issuer ca.pem -serial 1 -serial 2 -reqout several.der
         openssl ocsp -issuer ca.pem -sha384 -serial 1 -reqout sha384.der",
     );
-    let mut no_key_hash: rasn_ocsp::OcspRequest = rasn::der::decode(&asker.request(1)).unwrap();
+    let mut no_key_hash: rasn_ocsp::OcspRequest =
+        rasn::der::decode(&ocsp_client.request(1)).unwrap();
     no_key_hash.tbs_request.request_list[0]
         .req_cert
         .issuer_key_hash = Default::default();
@@ -107,9 +110,9 @@ fn refusals_are_http_200_uncacheable_and_counted_by_outcome() {
     let malformed = 1;
     let unauthorized = 6;
     let requests = [
-        (asker.request(99), unauthorized, "unknown_serial"),
+        (ocsp_client.request(99), unauthorized, "unknown_serial"),
         (
-            site.asker("foreign.pem").request(1),
+            site.ocsp_client("foreign.pem").request(1),
             unauthorized,
             "unknown_issuer",
         ),
@@ -147,8 +150,10 @@ fn refusals_are_http_200_uncacheable_and_counted_by_outcome() {
 
 #[test]
 fn nonces_signatures_and_odd_paths_get_the_stored_answer() {
-    let (site, server, asker) = serving();
-    let stored = post(&server.address(), &asker.request(2)).unwrap().body;
+    let (site, server, ocsp_client) = serving();
+    let stored = post(&server.address(), &ocsp_client.request(2))
+        .unwrap()
+        .body;
     site.ok(
         "openssl ocsp -issuer ca.pem -serial 2 -nonce -signer ca.pem -signkey ca-key.pem \
         -reqout signed.der",
@@ -160,7 +165,7 @@ fn nonces_signatures_and_odd_paths_get_the_stored_answer() {
         stored
     );
     let long = site.ok("base64 -w0 signed.der").stdout;
-    let plain = asker.base64(2);
+    let plain = ocsp_client.base64(2);
     for path in [
         format!("/{long}"),
         format!("//ocsp/Main/{plain}"),
@@ -234,7 +239,7 @@ fn send_raw(address: &str, pieces: &[&[u8]]) -> Vec<String> {
 }
 
 /// The head, less its blank line, and the body of a request that may be valid or not.
-fn random_request(random: &mut fastrand::Rng, asker: &Asker) -> (String, Vec<u8>) {
+fn random_request(random: &mut fastrand::Rng, ocsp_client: &OcspClient) -> (String, Vec<u8>) {
     let headers = [
         "Host: a",
         "Connection: close",
@@ -253,10 +258,10 @@ fn random_request(random: &mut fastrand::Rng, asker: &Asker) -> (String, Vec<u8>
         (head, body.to_vec())
     };
     let (mut head, body) = match random.u8(..6) {
-        0 | 1 => by_get(&format!("/{}", asker.base64(serial))),
+        0 | 1 => by_get(&format!("/{}", ocsp_client.base64(serial))),
         2 => by_get(random.choice(["/", "/x", "/crl/ca.crl", "/M?a"]).unwrap()),
-        3 => by_post(&asker.request(serial)[1..]),
-        _ => by_post(&asker.request(serial)),
+        3 => by_post(&ocsp_client.request(serial)[1..]),
+        _ => by_post(&ocsp_client.request(serial)),
     };
     for _ in 0..random.usize(..3) {
         head += "\r\n";
@@ -267,14 +272,14 @@ fn random_request(random: &mut fastrand::Rng, asker: &Asker) -> (String, Vec<u8>
 
 #[test]
 fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
-    let (_site, server, asker) = serving();
+    let (_site, server, ocsp_client) = serving();
     let mut random = fastrand::Rng::with_seed(2);
     let address = server.address();
     for _ in 0..400 {
         let mut plain = Vec::new();
         let mut conditional = Vec::new();
         for _ in 0..random.usize(1..3) {
-            let (head, body) = random_request(&mut random, &asker);
+            let (head, body) = random_request(&mut random, &ocsp_client);
             plain.extend(format!("{head}\r\n\r\n").bytes());
             plain.extend(&body);
             conditional.extend(format!("{head}\r\nIf-None-Match: \"x\"\r\n\r\n").bytes());
@@ -292,9 +297,9 @@ fn an_etag_that_does_not_match_changes_no_byte_of_the_reply() {
 
 #[test]
 fn a_post_that_arrives_in_pieces_gets_the_same_reply() {
-    let (_site, server, asker) = serving();
+    let (_site, server, ocsp_client) = serving();
     let address = server.address();
-    let body = asker.request(1);
+    let body = ocsp_client.request(1);
     let head = format!("POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n", body.len());
     let pieces = [head.as_bytes(), &body[..9], &body[9..]];
     let reply = send_raw(&address, &pieces);
@@ -304,8 +309,8 @@ fn a_post_that_arrives_in_pieces_gets_the_same_reply() {
 
 #[test]
 fn a_truncated_post_gets_408_and_no_ocsp_response() {
-    let (_site, server, asker) = serving();
-    let request = asker.request(1);
+    let (_site, server, ocsp_client) = serving();
+    let request = ocsp_client.request(1);
     let answered_before = server.metric("recant_ocsp_requests_total POST");
     // The last case is a complete OCSP request, in a body that was promised to be longer.
     let promised = request.len() + 1;
@@ -321,16 +326,16 @@ fn a_truncated_post_gets_408_and_no_ocsp_response() {
         server.metric("recant_ocsp_requests_total POST"),
         answered_before
     );
-    assert_eq!(asker.ask(&server, 1), Said::Good);
+    assert_eq!(ocsp_client.ask(&server, 1), OcspOutcome::Good);
 }
 
 #[test]
 fn damaged_requests_never_bring_the_responder_down() {
-    let (_site, server, asker) = serving();
+    let (_site, server, ocsp_client) = serving();
     let mut random = fastrand::Rng::with_seed(1);
     let address = server.address();
     for _ in 0..500 {
-        let mut request = asker.request(1);
+        let mut request = ocsp_client.request(1);
         for _ in 0..random.usize(1..4) {
             let at = random.usize(..request.len());
             request[at] = random.u8(..);
@@ -342,6 +347,6 @@ fn damaged_requests_never_bring_the_responder_down() {
             b"",
         );
     }
-    assert_eq!(asker.ask(&server, 1), Said::Good);
+    assert_eq!(ocsp_client.ask(&server, 1), OcspOutcome::Good);
     assert!(!server.log().contains("panicked"));
 }

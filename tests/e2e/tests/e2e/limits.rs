@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use recant_e2e::{Answer, Said, Site, exchange, get, post};
+use recant_e2e::{OcspAnswer, OcspOutcome, Site, exchange, get, post};
 
 /// A prefix that runs a command with at most 400 MB of memory and a minute of CPU time.
 pub const CAPPED: &str = "prlimit --data=400000000 --cpu=60";
@@ -14,11 +14,11 @@ fn oversized_requests_are_refused() {
     let site = Site::on_sqlite();
     site.configured(1, "");
     let server = site.serve(&format!("{CAPPED} recant run --threads 2"));
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let address = server.address();
     assert_eq!(
-        Answer::read(&post(&address, &[0; 65_536]).unwrap().body).said,
-        Said::Malformed
+        OcspAnswer::read(&post(&address, &[0; 65_536]).unwrap().body).outcome,
+        OcspOutcome::Malformed
     );
     assert_eq!(post(&address, &[0; 65_537]).unwrap().status, 413);
     let promised = "POST / HTTP/1.1\r\nContent-Length: 999999999999";
@@ -35,11 +35,14 @@ fn oversized_requests_are_refused() {
         413
     );
 
-    asker.until(&server, 1, Said::Good);
-    let request = asker.base64(1);
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
+    let request = ocsp_client.base64(1);
     let padded =
         |length: usize| get(&address, &("/".repeat(length - request.len()) + &request)).unwrap();
-    assert_eq!(Answer::read(&padded(8192).body).said, Said::Good);
+    assert_eq!(
+        OcspAnswer::read(&padded(8192).body).outcome,
+        OcspOutcome::Good
+    );
     assert_eq!(padded(8193).status, 414);
 }
 
@@ -52,7 +55,8 @@ fn silent_and_slow_clients_are_dropped_while_others_are_served() {
     drop(connect());
     let mut silent = connect();
     let mut slow = connect();
-    site.asker("ca.pem").until(&server, 1, Said::Good);
+    site.ocsp_client("ca.pem")
+        .until(&server, 1, OcspOutcome::Good);
     slow.write_all(b"GET /").unwrap();
     recant_testkit::until("the slow client is dropped", || {
         slow.write_all(b"A").is_err()

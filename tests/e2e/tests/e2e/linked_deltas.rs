@@ -1,6 +1,6 @@
 //! A followed base CRL that links to a delta.
 
-use recant_e2e::{Listing, Mock, Said, Site, TheirCrl};
+use recant_e2e::{CrlContents, ForeignCrl, Mock, OcspOutcome, Site};
 
 const MISSING: &str = "its delta cannot be had";
 
@@ -16,34 +16,36 @@ fn a_linked_delta_is_followed_as_it_changes() {
     let links = ["ldap:///CN=ca?deltaRevocationList", &mock.url("ca+.crl")];
     site.write(
         "base.crl",
-        TheirCrl::numbered(5, &[(1, 6)])
+        ForeignCrl::numbered(5, &[(1, 6)])
             .with_delta_at(&links)
             .signed_by(&ca),
     );
     site.write(
         "ca+.crl",
-        TheirCrl::numbered(6, &[(2, 1)]).delta_of(5).signed_by(&ca),
+        ForeignCrl::numbered(6, &[(2, 1)])
+            .delta_of(5)
+            .signed_by(&ca),
     );
     site.ok("recant config check").never_says(MISSING);
     site.ok("recant refresh --dry-run")
         .says("02 would be revoked")
         .never_says(MISSING);
     let server = site.serve("recant run");
-    Listing::until(&server, &[1, 2]);
+    CrlContents::until(&server, &[1, 2]);
     site.write(
         "ca+.crl",
-        TheirCrl::numbered(7, &[(1, 8), (2, 1), (3, 4)])
+        ForeignCrl::numbered(7, &[(1, 8), (2, 1), (3, 4)])
             .delta_of(5)
             .signed_by(&ca),
     );
-    Listing::until(&server, &[2, 3]);
+    CrlContents::until(&server, &[2, 3]);
 }
 
 #[test]
 fn a_link_to_a_stale_delta_hides_no_other_link() {
     for stale in [
-        TheirCrl::numbered(4, &[]).delta_of(3),
-        TheirCrl::numbered(6, &[]).delta_of(5).out_of_date(),
+        ForeignCrl::numbered(4, &[]).delta_of(3),
+        ForeignCrl::numbered(6, &[]).delta_of(5).out_of_date(),
     ] {
         let site = Site::on_sqlite();
         let ca = site.configured(1, &source("base.crl"));
@@ -51,14 +53,16 @@ fn a_link_to_a_stale_delta_hides_no_other_link() {
         let links = [&*mock.url("stale"), &mock.url("fresh")];
         site.write(
             "base.crl",
-            TheirCrl::numbered(5, &[])
+            ForeignCrl::numbered(5, &[])
                 .with_delta_at(&links)
                 .signed_by(&ca),
         );
         site.write("stale", stale.signed_by(&ca));
         site.write(
             "fresh",
-            TheirCrl::numbered(7, &[(1, 1)]).delta_of(5).signed_by(&ca),
+            ForeignCrl::numbered(7, &[(1, 1)])
+                .delta_of(5)
+                .signed_by(&ca),
         );
         site.ok("recant refresh");
         assert_eq!(site.revoked(), "01");
@@ -72,13 +76,13 @@ fn a_delta_that_is_out_of_date_counts_and_is_named() {
     let mock = Mock::of(&site);
     site.write(
         "base.crl",
-        TheirCrl::numbered(5, &[])
+        ForeignCrl::numbered(5, &[])
             .with_delta_at(&[&mock.url("delta")])
             .signed_by(&ca),
     );
     site.write(
         "delta",
-        TheirCrl::numbered(6, &[(1, 1)])
+        ForeignCrl::numbered(6, &[(1, 1)])
             .delta_of(5)
             .out_of_date()
             .signed_by(&ca),
@@ -95,7 +99,7 @@ fn a_base_that_links_to_itself_has_no_delta() {
     let ca = site.configured(1, &source(&mock.url("base.crl")));
     site.write(
         "base.crl",
-        TheirCrl::numbered(5, &[])
+        ForeignCrl::numbered(5, &[])
             .with_delta_at(&[&mock.url("base.crl")])
             .signed_by(&ca),
     );
@@ -110,7 +114,7 @@ fn a_delta_that_cannot_be_had_is_named_and_never_fails_its_base() {
     let ca = site.configured(2, &source(&mock.url("base.crl")));
     site.write(
         "base.crl",
-        TheirCrl::numbered(5, &[(1, 1)])
+        ForeignCrl::numbered(5, &[(1, 1)])
             .with_delta_at(&[&mock.url("delta.crl")])
             .signed_by(&ca),
     );
@@ -118,24 +122,27 @@ fn a_delta_that_cannot_be_had_is_named_and_never_fails_its_base() {
         .says(MISSING)
         .says("HTTP 404");
     let server = site.serve("recant run");
-    Listing::until(&server, &[1]);
-    site.asker("ca.pem").until(&server, 2, Said::Good);
+    CrlContents::until(&server, &[1]);
+    site.ocsp_client("ca.pem")
+        .until(&server, 2, OcspOutcome::Good);
     site.until_says("recant status", "HTTP 404").says(MISSING);
 
     let forger = recant_testkit::Ca::new("ca");
     for (delta, why) in [
         (
-            TheirCrl::numbered(6, &[(2, 1)])
+            ForeignCrl::numbered(6, &[(2, 1)])
                 .delta_of(5)
                 .signed_by(&forger),
             "does not verify",
         ),
         (
-            TheirCrl::numbered(6, &[(2, 1)]).signed_by(&ca),
+            ForeignCrl::numbered(6, &[(2, 1)]).signed_by(&ca),
             "not a delta",
         ),
         (
-            TheirCrl::numbered(9, &[(2, 1)]).delta_of(8).signed_by(&ca),
+            ForeignCrl::numbered(9, &[(2, 1)])
+                .delta_of(8)
+                .signed_by(&ca),
             "its base, CRL number 8",
         ),
     ] {
@@ -146,9 +153,11 @@ fn a_delta_that_cannot_be_had_is_named_and_never_fails_its_base() {
     assert_eq!(site.revoked(), "01");
     site.write(
         "delta.crl",
-        TheirCrl::numbered(6, &[(2, 1)]).delta_of(5).signed_by(&ca),
+        ForeignCrl::numbered(6, &[(2, 1)])
+            .delta_of(5)
+            .signed_by(&ca),
     );
-    Listing::until(&server, &[1, 2]);
+    CrlContents::until(&server, &[1, 2]);
     recant_testkit::until("the source is well", || {
         !site.ok("recant status").stdout.contains("PROBLEM")
     });
@@ -159,10 +168,12 @@ fn no_link_is_followed_from_a_base_that_does_not_verify_or_that_is_only_imported
     let site = Site::on_sqlite();
     let ca = site.configured(1, &source("base.crl"));
     let mock = Mock::of(&site);
-    let base = || TheirCrl::numbered(5, &[]).with_delta_at(&[&mock.url("delta.crl")]);
+    let base = || ForeignCrl::numbered(5, &[]).with_delta_at(&[&mock.url("delta.crl")]);
     site.write(
         "delta.crl",
-        TheirCrl::numbered(6, &[(1, 1)]).delta_of(5).signed_by(&ca),
+        ForeignCrl::numbered(6, &[(1, 1)])
+            .delta_of(5)
+            .signed_by(&ca),
     );
     site.write("base.crl", base().signed_by(&recant_testkit::Ca::new("ca")));
     site.sh("recant refresh").exits(3).says("does not verify");
@@ -179,7 +190,7 @@ fn a_delta_that_is_a_source_already_is_left_to_that_source() {
     let ca = site.configured(1, &source("base.crl"));
     site.write(
         "base.crl",
-        TheirCrl::numbered(5, &[])
+        ForeignCrl::numbered(5, &[])
             .with_delta_at(&["ldap:///delta"])
             .signed_by(&ca),
     );
@@ -188,7 +199,9 @@ fn a_delta_that_is_a_source_already_is_left_to_that_source() {
 
     site.write(
         "delta.crl",
-        TheirCrl::numbered(6, &[(1, 1)]).delta_of(5).signed_by(&ca),
+        ForeignCrl::numbered(6, &[(1, 1)])
+            .delta_of(5)
+            .signed_by(&ca),
     );
     site.configure(&(source("base.crl") + &source("delta.crl")));
     site.ok("recant config check").never_says(MISSING);

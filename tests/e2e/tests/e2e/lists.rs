@@ -1,6 +1,6 @@
 //! Lists and tables that could revoke the wrong certificate, through the commands and the API.
 
-use recant_e2e::{Site, TheirCrl};
+use recant_e2e::{ForeignCrl, Site};
 use recant_testkit::{Cell, Workbook};
 
 fn with_records(count: u64) -> Site {
@@ -78,7 +78,7 @@ fn two_statuses_that_disagree_and_a_bare_date_stop_an_import_until_a_flag_settle
 fn an_upload_with_revocations_is_not_taken_for_certificates() {
     let site = Site::on_sqlite();
     let ca = site.configured(1, "");
-    site.write("der.crl", TheirCrl::numbered(1, &[(1, 1)]).signed_by(&ca));
+    site.write("der.crl", ForeignCrl::numbered(1, &[(1, 1)]).signed_by(&ca));
     site.write("table.csv", "serial,status\n01,revoked\n");
     site.ok(
         "recant migrate; openssl crl -inform DER -in der.crl -out pem.crl; \

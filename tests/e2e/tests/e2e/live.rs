@@ -1,6 +1,6 @@
 //! Live signing, and the clients that need their nonce back.
 
-use recant_e2e::{Answer, Said, Server, Site, post};
+use recant_e2e::{OcspAnswer, OcspOutcome, Server, Site, post};
 use recant_testkit::{free_port, on_both_databases};
 
 on_both_databases!(recant_e2e::run: nonces_several_certificates_and_longer_hashes_are_answered);
@@ -54,10 +54,10 @@ fn nonces_several_certificates_and_longer_hashes_are_answered(site: Site) {
     for length in [1, 8, 128] {
         let nonce = vec![0xAB; length];
         let reply = post(&server.address(), &with_nonce(&site, &nonce)).unwrap();
-        let answer = Answer::read(&reply.body);
+        let answer = OcspAnswer::read(&reply.body);
         assert_eq!(
-            (answer.said, reply.header("cache-control")),
-            (Said::Good, "no-store")
+            (answer.outcome, reply.header("cache-control")),
+            (OcspOutcome::Good, "no-store")
         );
         assert_eq!(answer.next_update - answer.this_update, 16 * 60);
         assert!(
@@ -69,13 +69,13 @@ fn nonces_several_certificates_and_longer_hashes_are_answered(site: Site) {
     }
     for nonce in [&[4, 0][..], &[0xAB; 129]] {
         assert_eq!(
-            Answer::read(
+            OcspAnswer::read(
                 &post(&server.address(), &with_nonce(&site, nonce))
                     .unwrap()
                     .body
             )
-            .said,
-            Said::Malformed
+            .outcome,
+            OcspOutcome::Malformed
         );
     }
 }
@@ -124,7 +124,7 @@ fn a_remote_signer_needs_only_a_delegate_and_its_absence_costs_only_the_nonce() 
     let address = responder.address();
     let is_stored = || {
         let reply = post(&address, &request).unwrap();
-        assert_eq!(Answer::read(&reply.body).said, Said::Good);
+        assert_eq!(OcspAnswer::read(&reply.body).outcome, OcspOutcome::Good);
         reply.header("cache-control").contains("max-age")
     };
     recant_testkit::until("the rate is passed", is_stored);

@@ -44,6 +44,7 @@ mod signers;
 mod sources;
 mod staple;
 mod takeover;
+mod tutorial;
 mod webpki;
 mod webpki_revocations;
 mod webpki_signers;

@@ -1,6 +1,6 @@
 //! Mass revocation.
 
-use recant_e2e::{Listing, Site};
+use recant_e2e::{CrlContents, Site};
 use recant_testkit::{new_key, on_both_databases, until};
 use serde_json::json;
 
@@ -86,7 +86,7 @@ fn a_key_is_revoked_now_and_in_certificates_registered_later(site: Site) {
         .upload("/v1/issuers/ca/certificates", "4.pem")
         .is(201);
     assert_eq!(registered["reason"], "keyCompromise");
-    Listing::until(&server, &[1, 2, 3, 4]);
+    CrlContents::until(&server, &[1, 2, 3, 4]);
 }
 
 fn a_dry_run_by_window_and_name_counts_what_it_cannot_judge(site: Site) {

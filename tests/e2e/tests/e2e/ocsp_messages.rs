@@ -2,7 +2,7 @@
 
 use rasn::types::ObjectIdentifier;
 use rasn_ocsp::{OcspRequest, TbsRequest};
-use recant_e2e::{Answer, Said, Server, Site, exchange, get, post, unix_now};
+use recant_e2e::{OcspAnswer, OcspOutcome, Server, Site, exchange, get, post, unix_now};
 use recant_testkit::Ran;
 
 /// OpenSSL's text of the verified answer to a request with these flags.
@@ -56,10 +56,13 @@ fn an_issuer_must_match_by_both_its_name_and_its_key() {
     let server = serve_signed(&site, "");
     site.write("same-name.pem", recant_testkit::Ca::new("ca").pem);
     site.ok("openssl req -x509 -key ca-key.pem -subj /CN=renamed -out same-key.pem");
-    assert_eq!(site.asker("ca.pem").ask(&server, 1), Said::Good);
+    assert_eq!(
+        site.ocsp_client("ca.pem").ask(&server, 1),
+        OcspOutcome::Good
+    );
     for issuer in ["same-name.pem", "same-key.pem"] {
-        let outcome = site.asker(issuer).ask(&server, 1);
-        assert_eq!(outcome, Said::Unauthorized, "{issuer}");
+        let outcome = site.ocsp_client(issuer).ask(&server, 1);
+        assert_eq!(outcome, OcspOutcome::Unauthorized, "{issuer}");
     }
 }
 
@@ -72,9 +75,9 @@ fn a_requestor_name_and_options_that_are_not_supported_change_nothing() {
     let site = Site::on_sqlite();
     let server = serve_signed(&site, "");
     let answer_to = |request: &[u8]| post(&server.address(), request).unwrap().body;
-    let plain = site.asker("ca.pem").request(1);
+    let plain = site.ocsp_client("ca.pem").request(1);
     let stored = answer_to(&plain);
-    assert_eq!(Answer::read(&stored).said, Said::Good);
+    assert_eq!(OcspAnswer::read(&stored).outcome, OcspOutcome::Good);
 
     // OpenSSL sends a name only with a signature, and a service locator never.
     site.ok("openssl ocsp -issuer ca.pem -serial 1 -nonce \
@@ -185,8 +188,8 @@ fn max_age_ends_when_the_replacement_is_due_and_try_later_is_never_cached() {
         &site,
         "[issuer.ocsp]\nrefresh = '20m'\n[issuer.crl]\nrefresh = '10m'",
     );
-    let client = site.asker("ca.pem");
-    recant_e2e::Listing::until(&server, &[]);
+    let client = site.ocsp_client("ca.pem");
+    recant_e2e::CrlContents::until(&server, &[]);
     let max_age = |path: &str| -> u32 {
         let reply = get(&server.address(), path).unwrap();
         let (first, _) = reply.header("cache-control").split_once(',').unwrap();
@@ -196,7 +199,7 @@ fn max_age_ends_when_the_replacement_is_due_and_try_later_is_never_cached() {
     assert!((1..=10 * 60).contains(&max_age("/crl/ca.crl")));
 
     site.ok("recant revoke --serial 1");
-    client.until(&server, 1, Said::TryLater);
+    client.until(&server, 1, OcspOutcome::TryLater);
     let reply = post(&server.address(), &client.request(1)).unwrap();
     assert_eq!(reply.status, 200);
     assert_eq!(reply.header("cache-control"), "no-store");
@@ -214,7 +217,7 @@ fn the_largest_answer_comes_whole_and_uncompressed_within_16_kib() {
     site.configure("[issuer.ocsp]\ndelegate = 'auto'");
     site.ok("recant refresh");
     let server = site.serve("recant-responder");
-    let request = site.asker("ca.pem").request(1);
+    let request = site.ocsp_client("ca.pem").request(1);
     let head = format!(
         "POST / HTTP/1.1\r\nHost: test\r\nAccept-Encoding: gzip, br\r\n\
          Content-Type: text/plain\r\nContent-Length: {}",
@@ -223,6 +226,6 @@ fn the_largest_answer_comes_whole_and_uncompressed_within_16_kib() {
     let reply = exchange(&server.address(), &head, &request).unwrap();
     assert_eq!(reply.header("content-encoding"), "");
     assert_eq!(reply.header("transfer-encoding"), "");
-    assert_eq!(Answer::read(&reply.body).said, Said::Revoked);
+    assert_eq!(OcspAnswer::read(&reply.body).outcome, OcspOutcome::Revoked);
     assert!(reply.body.len() < 15 * 1024, "the headers need room too");
 }

@@ -1,6 +1,6 @@
 //! A source's report of a revocation counts, even if its date or its reason is odd.
 
-use recant_e2e::{Cfssl, Engine, Listing, Said, Site, TheirCrl};
+use recant_e2e::{Cfssl, CrlContents, Engine, ForeignCrl, OcspOutcome, Site};
 use recant_testkit::{new_key, on_both_databases};
 
 on_both_databases!(recant_e2e::run:
@@ -171,7 +171,7 @@ fn one_odd_reason_in_a_crl_blocks_no_other_revocation() {
     let ca = site.configured(4, "[[issuer.source]]\ntype = 'crl'\npath = 'theirs.crl'");
     site.write(
         "theirs.crl",
-        TheirCrl::numbered(1, &[(1, 7), (2, 8), (3, 1), (4, 99)]).signed_by(&ca),
+        ForeignCrl::numbered(1, &[(1, 7), (2, 8), (3, 1), (4, 99)]).signed_by(&ca),
     );
     site.ok("recant refresh")
         .says("\"7\" is not a revocation reason (serial 01)")
@@ -186,7 +186,7 @@ fn one_odd_reason_in_a_crl_blocks_no_other_revocation() {
 
     site.write(
         "theirs.crl",
-        TheirCrl::numbered(2, &[(1, 7)]).signed_by(&ca),
+        ForeignCrl::numbered(2, &[(1, 7)]).signed_by(&ca),
     );
     site.ok("recant refresh");
     assert_eq!(site.revoked(), "01 03 04");
@@ -202,7 +202,7 @@ fn under_webpki_reason_8_is_reported_and_never_made_permanent() {
     );
     site.write(
         "theirs.crl",
-        TheirCrl::numbered(1, &[(1, 8), (3, 7)]).signed_by(&ca),
+        ForeignCrl::numbered(1, &[(1, 8), (3, 7)]).signed_by(&ca),
     );
     site.write(
         "later.txt",
@@ -261,6 +261,7 @@ fn a_certificate_that_respells_its_issuer_is_taken_with_a_warning(site: Site) {
     site.ok("recant import index.txt").says(WARNING);
 
     let server = site.serve("recant run");
-    Listing::until(&server, &[1, 2, 3, 4]);
-    site.asker("ca.pem").until(&server, 4, Said::Revoked);
+    CrlContents::until(&server, &[1, 2, 3, 4]);
+    site.ocsp_client("ca.pem")
+        .until(&server, 4, OcspOutcome::Revoked);
 }

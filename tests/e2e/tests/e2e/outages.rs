@@ -1,6 +1,6 @@
 //! The database away, hung, behind or full, and a clock that steps back.
 
-use recant_e2e::{Listing, Relay, Said, Server, Site, get, unix_now};
+use recant_e2e::{CrlContents, OcspOutcome, Relay, Server, Site, get, unix_now};
 use recant_testkit::{Postgres, eventually, free_port, until};
 
 fn readiness(server: &Server) -> u16 {
@@ -16,7 +16,7 @@ fn signed(site: Site) -> Site {
 
 /// `cut_off` takes the database away, and `restore` gives it back.
 fn assert_rides_out(site: &Site, database: &str, cut_off: impl Fn(), restore: impl Fn()) {
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     cut_off();
     let start = |limit| {
         site.start(&format!(
@@ -26,8 +26,8 @@ fn assert_rides_out(site: &Site, database: &str, cut_off: impl Fn(), restore: im
     let patient = start("1h");
     let strict = start("2s");
     assert_eq!(
-        (asker.ask(&patient, 1), readiness(&patient)),
-        (Said::TryLater, 503)
+        (ocsp_client.ask(&patient, 1), readiness(&patient)),
+        (OcspOutcome::TryLater, 503)
     );
     restore();
     for server in [&patient, &strict] {
@@ -36,23 +36,28 @@ fn assert_rides_out(site: &Site, database: &str, cut_off: impl Fn(), restore: im
     }
 
     cut_off();
-    asker.until(&strict, 1, Said::TryLater);
+    ocsp_client.until(&strict, 1, OcspOutcome::TryLater);
     patient.until_metric("recant_database_up", 0.0);
     assert_eq!(
-        [1, 3, 99].map(|serial| asker.ask(&patient, serial)),
-        [Said::Good, Said::Revoked, Said::TryLater]
+        [1, 3, 99].map(|serial| ocsp_client.ask(&patient, serial)),
+        [
+            OcspOutcome::Good,
+            OcspOutcome::Revoked,
+            OcspOutcome::TryLater
+        ]
     );
-    assert_eq!(asker.ask(&strict, 3), Said::Revoked);
+    assert_eq!(ocsp_client.ask(&strict, 3), OcspOutcome::Revoked);
     assert!(
-        Listing::fetch(&patient.address()).is_some() && Listing::fetch(&strict.address()).is_none()
+        CrlContents::fetch(&patient.address()).is_some()
+            && CrlContents::fetch(&strict.address()).is_none()
     );
     assert_eq!([readiness(&patient), readiness(&strict)], [200, 200]);
 
     restore();
     site.ok("recant revoke --serial 1; recant refresh");
-    asker.until(&patient, 1, Said::Revoked);
-    asker.until(&strict, 2, Said::Good);
-    asker.until(&strict, 99, Said::Unauthorized);
+    ocsp_client.until(&patient, 1, OcspOutcome::Revoked);
+    ocsp_client.until(&strict, 2, OcspOutcome::Good);
+    ocsp_client.until(&strict, 99, OcspOutcome::Unauthorized);
 }
 
 #[test]
@@ -90,21 +95,21 @@ fn a_replicas_lag_is_staleness_and_an_idle_primary_is_not() {
     let responder = site.serve(&format!(
         "recant-responder --database {url} --max-staleness 3s"
     ));
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let idle_since = unix_now();
     until(
         "the primary has been idle for longer than max_staleness",
         || unix_now() > idle_since + 4,
     );
-    asker.until(&responder, 1, Said::Good);
+    ocsp_client.until(&responder, 1, OcspOutcome::Good);
 
     Postgres::sql(&url, "SELECT pg_wal_replay_pause()").exits(0);
     site.ok("recant revoke --serial 1; recant refresh");
-    asker.until(&responder, 2, Said::TryLater);
+    ocsp_client.until(&responder, 2, OcspOutcome::TryLater);
     assert!(responder.metric("recant_change_log_lag_seconds") >= 3.0);
     Postgres::sql(&url, "SELECT pg_wal_replay_resume()").exits(0);
-    asker.until(&responder, 1, Said::Revoked);
-    asker.until(&responder, 2, Said::Good);
+    ocsp_client.until(&responder, 1, OcspOutcome::Revoked);
+    ocsp_client.until(&responder, 2, OcspOutcome::Good);
     site.sh(&format!("recant revoke --serial 2 --database {url}"))
         .exits(1)
         .says("needs the primary");
@@ -138,11 +143,11 @@ fn everything_works_through_pgbouncer_in_transaction_mode() {
     ));
     let refresher = site.serve("recant refresh --watch");
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
-    asker.until(&responder, 1, Said::Good);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    ocsp_client.until(&responder, 1, OcspOutcome::Good);
     site.ok("recant revoke --serial 1");
-    asker.until(&responder, 1, Said::Revoked);
-    Listing::until(&responder, &[1, 3]);
+    ocsp_client.until(&responder, 1, OcspOutcome::Revoked);
+    CrlContents::until(&responder, &[1, 3]);
     assert!(!(refresher.log() + &responder.log()).contains("prepared statement"));
 }
 
@@ -159,10 +164,10 @@ fn a_full_disk_refuses_the_write_and_loses_nothing() {
         "nsenter --target {} --user --mount --wd --preserve-credentials",
         server.pid()
     );
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     site.ok(&format!("{inside} recant revoke --serial 1"));
-    Listing::until(&server, &[1]);
-    asker.until(&server, 1, Said::Revoked);
+    CrlContents::until(&server, &[1]);
+    ocsp_client.until(&server, 1, OcspOutcome::Revoked);
 
     site.sh(&format!("{inside} sh -c 'cat /dev/zero > small/filler'"))
         .says("No space left");
@@ -170,14 +175,14 @@ fn a_full_disk_refuses_the_write_and_loses_nothing() {
         .exits(1)
         .says("disk is full");
     assert_eq!(
-        [asker.ask(&server, 1), asker.ask(&server, 2)],
-        [Said::Revoked, Said::Good]
+        [ocsp_client.ask(&server, 1), ocsp_client.ask(&server, 2)],
+        [OcspOutcome::Revoked, OcspOutcome::Good]
     );
 
     site.ok(&format!(
         "{inside} sh -ec 'rm small/filler; recant revoke --serial 2'"
     ));
-    Listing::until(&server, &[1, 2]);
+    CrlContents::until(&server, &[1, 2]);
     site.ok(&format!(
         "{inside} sqlite3 small/recant.db 'PRAGMA integrity_check'"
     ))
@@ -196,24 +201,24 @@ fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
     );
     site.write("clock", "+2h");
     let server = site.serve(&format!("{faked} recant run"));
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     site.ok(&format!("{faked} recant revoke --serial 1"));
-    let before = Listing::until(&server, &[1]);
-    assert!(asker.until(&server, 3, Said::Good).this_update > unix_now() + 3600);
+    let before = CrlContents::until(&server, &[1]);
+    assert!(ocsp_client.until(&server, 3, OcspOutcome::Good).this_update > unix_now() + 3600);
 
     site.ok("echo +0 > next; mv next clock; recant revoke --serial 2");
-    asker.until(&server, 2, Said::Revoked);
-    assert!(Listing::until(&server, &[1, 2]).number > before.number);
-    for (serial, said) in [(1, Said::Revoked), (3, Said::Good)] {
+    ocsp_client.until(&server, 2, OcspOutcome::Revoked);
+    assert!(CrlContents::until(&server, &[1, 2]).number > before.number);
+    for (serial, outcome) in [(1, OcspOutcome::Revoked), (3, OcspOutcome::Good)] {
         let in_date = || {
-            asker
+            ocsp_client
                 .ask_at(&server.address(), serial)
                 .ok()
                 .filter(|new| new.this_update <= unix_now())
         };
         assert_eq!(
-            eventually("the answer is no longer dated in the future", in_date).said,
-            said
+            eventually("the answer is no longer dated in the future", in_date).outcome,
+            outcome
         );
     }
 }
@@ -225,11 +230,14 @@ fn a_clock_that_was_far_ahead_takes_nothing_off_the_crl_for_good() {
     site.ok("recant import index.txt; recant revoke --serial 1; \
         faketime -f +80y recant refresh --all; recant refresh");
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
-    assert!(Listing::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    assert!(CrlContents::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);
     assert_eq!(
-        [asker.ask(&responder, 1), asker.ask(&responder, 2)],
-        [Said::Revoked, Said::Good]
+        [
+            ocsp_client.ask(&responder, 1),
+            ocsp_client.ask(&responder, 2)
+        ],
+        [OcspOutcome::Revoked, OcspOutcome::Good]
     );
 }
 
@@ -246,9 +254,9 @@ fn a_replica_of_a_restored_primary_is_not_waited_for() {
         &format!(":{}/", replica.port),
     );
     let responder = site.serve(&format!("recant-responder --database {url}"));
-    let asker = site.asker("ca.pem");
-    asker.until(&responder, 1, Said::Good);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    ocsp_client.until(&responder, 1, OcspOutcome::Good);
     site.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
     site.ok("psql $RECANT_DATABASE < backup.sql; recant revoke --serial 1; recant refresh");
-    asker.until(&responder, 1, Said::Revoked);
+    ocsp_client.until(&responder, 1, OcspOutcome::Revoked);
 }

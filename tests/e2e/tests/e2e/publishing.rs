@@ -1,6 +1,6 @@
 //! CRLs in folders and buckets, and the hook that follows.
 
-use recant_e2e::{Listing, Site};
+use recant_e2e::{CrlContents, Site};
 use recant_testkit::free_port;
 
 #[test]
@@ -64,7 +64,7 @@ fn a_bucket_gets_every_crl_after_an_outage_and_never_an_older_one() {
     let published = || {
         site.ok(&format!("{curl}/pki/crl/ca.crl -o got.crl -D -"))
             .says("application/pkix-crl");
-        Listing::read(&site.read("got.crl")).number
+        CrlContents::read(&site.read("got.crl")).number
     };
     site.ok("recant refresh --all");
     let newest = published();
@@ -91,7 +91,10 @@ fn the_hook_hears_of_published_crls_and_changed_answers_until_it_succeeds() {
     site.until_says("cat ca.crl", "http://cdn.example/crl/ca.crl\n");
     site.until_says(
         "cat ca.ocsp",
-        &format!("http://cdn.example/{}\n", site.asker("ca.pem").base64(1)),
+        &format!(
+            "http://cdn.example/{}\n",
+            site.ocsp_client("ca.pem").base64(1)
+        ),
     );
     site.until_says(
         "openssl crl -inform DER -in www/crl/ca.crl -text",

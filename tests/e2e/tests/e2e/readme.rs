@@ -2,7 +2,7 @@
 
 use recant_testkit::{free_port, repository};
 
-use recant_e2e::{Said, Site};
+use recant_e2e::{OcspOutcome, Site};
 
 /// The lines of the code block in `page` that first contains `marker`, without their comments.
 pub fn block(page: &str, marker: &str) -> Vec<String> {
@@ -69,10 +69,13 @@ fn the_documented_backup_restores_to_a_working_service() {
         "pg_restore --dbname={url} recant.dump; recant refresh --all --database {url}"
     ));
     let responder = restored.serve("recant-responder");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     assert_eq!(
-        [asker.ask(&responder, 1), asker.ask(&responder, 2)],
-        [Said::Revoked, Said::Good]
+        [
+            ocsp_client.ask(&responder, 1),
+            ocsp_client.ask(&responder, 2)
+        ],
+        [OcspOutcome::Revoked, OcspOutcome::Good]
     );
 }
 
@@ -81,12 +84,12 @@ fn the_readmes_single_process_and_production_commands_work() {
     let site = Site::on_postgres();
     site.ok("easyrsa init-pki; easyrsa --use-algo=ec build-ca nopass");
     site.write("pki/index.txt", Site::index_line(1, ""));
-    let asker = site.asker("pki/ca.crt");
+    let ocsp_client = site.ocsp_client("pki/ca.crt");
     let alone = site.serve(&format!(
         "env -u RECANT_DATABASE {}",
         block("README.md", "recant run --ca")[0]
     ));
-    asker.until(&alone, 1, Said::Good);
+    ocsp_client.until(&alone, 1, OcspOutcome::Good);
 
     let steps = block("README.md", "recant-responder");
     let [export, setup @ .., refresher, responder] = &steps[..] else {
@@ -96,5 +99,5 @@ fn the_readmes_single_process_and_production_commands_work() {
     site.ok(&setup.join("\n"));
     let _refresher = site.serve(refresher);
     let responder = site.serve(responder);
-    asker.until(&responder, 1, Said::Good);
+    ocsp_client.until(&responder, 1, OcspOutcome::Good);
 }

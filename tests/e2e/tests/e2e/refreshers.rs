@@ -1,6 +1,6 @@
 //! Several refreshers, and changes to what they are told to do.
 
-use recant_e2e::{Listing, Said, Site, unix_now};
+use recant_e2e::{CrlContents, OcspOutcome, Site, unix_now};
 use recant_testkit::{on_both_databases, until};
 use rustix::process::Signal;
 
@@ -55,14 +55,17 @@ fn a_bad_row_is_named_and_an_expired_certificate_is_purged(site: Site) {
         "revoked"
     );
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     until("the outcome is exported", || {
         responder.metric("recant_last_refresh_timestamp_seconds") > 0.0
     });
     assert_eq!(responder.metric("recant_last_refresh_ok"), 0.0);
     assert_eq!(
-        [asker.ask(&responder, 1), asker.ask(&responder, 4)],
-        [Said::Good, Said::Unauthorized]
+        [
+            ocsp_client.ask(&responder, 1),
+            ocsp_client.ask(&responder, 4)
+        ],
+        [OcspOutcome::Good, OcspOutcome::Unauthorized]
     );
 }
 
@@ -82,14 +85,17 @@ fn a_frozen_refreshers_work_is_taken_over() {
     });
     site.ok("recant revoke --serial 4E20; recant refresh");
     let responder = site.serve("recant-responder");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     frozen.signal(Signal::CONT);
     assert_eq!(site.sql("SELECT count(*) FROM responses"), "20000");
     assert_eq!(
-        [asker.ask(&responder, 1), asker.ask(&responder, 20_000)],
-        [Said::Good, Said::Revoked]
+        [
+            ocsp_client.ask(&responder, 1),
+            ocsp_client.ask(&responder, 20_000)
+        ],
+        [OcspOutcome::Good, OcspOutcome::Revoked]
     );
-    Listing::until(&responder, &[20_000]);
+    CrlContents::until(&responder, &[20_000]);
 }
 
 #[test]
@@ -97,13 +103,13 @@ fn sighup_takes_a_good_configuration_and_keeps_the_old_over_a_bad_one() {
     let site = Site::on_sqlite();
     site.configured(2, "");
     let mut server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
-    asker.until(&server, 1, Said::Good);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
     site.ok("mv ca-key.pem hidden");
     server.signal(Signal::HUP);
     server.until_logged("keeping the old configuration");
     site.ok("recant revoke --serial 2; mv hidden ca-key.pem");
-    asker.until(&server, 2, Said::Revoked);
+    ocsp_client.until(&server, 2, OcspOutcome::Revoked);
 
     site.ca("second");
     site.configure(&format!(
@@ -112,7 +118,7 @@ fn sighup_takes_a_good_configuration_and_keeps_the_old_over_a_bad_one() {
     ));
     server.signal(Signal::HUP);
     until("the answer has the new validity", || {
-        let answer = asker.until(&server, 1, Said::Good);
+        let answer = ocsp_client.until(&server, 1, OcspOutcome::Good);
         answer.next_update - answer.this_update == 2 * 86_400
     });
     site.until_says(

@@ -1,6 +1,6 @@
 //! `check` and `monitor`, given several responders, CRLs and deltas.
 
-use recant_e2e::{Mock, Site, TheirCrl};
+use recant_e2e::{ForeignCrl, Mock, Site};
 use recant_testkit::Ran;
 
 fn with_urls(site: &Site, mock: &Mock, command: &str, flag: &str, files: &[&str]) -> Ran {
@@ -51,11 +51,11 @@ fn every_crl_that_is_given_is_read() {
     let ca = site.ca("ca");
     let mock = Mock::of(&site);
     site.write("leaf.pem", ca.issue(1));
-    site.write("stale", TheirCrl::numbered(1, &[]).signed_by(&ca));
+    site.write("stale", ForeignCrl::numbered(1, &[]).signed_by(&ca));
     for reason in [1, 7, 8] {
         site.write(
             "current",
-            TheirCrl::numbered(2, &[(1, reason)]).signed_by(&ca),
+            ForeignCrl::numbered(2, &[(1, reason)]).signed_by(&ca),
         );
         let ask = |command| with_urls(&site, &mock, command, "--crl-url", &["stale", "current"]);
         ask("check leaf.pem").exits(4).says("these disagree");
@@ -71,13 +71,13 @@ fn a_delta_counts_when_it_is_given_and_is_missed_when_it_is_only_named() {
     (1..=3).for_each(|serial| site.write(&format!("{serial}.pem"), ca.issue(serial)));
     site.write(
         "base",
-        TheirCrl::numbered(1, &[(2, 6)])
+        ForeignCrl::numbered(1, &[(2, 6)])
             .with_delta_at(&["CN=delta"])
             .signed_by(&ca),
     );
     site.write(
         "delta",
-        TheirCrl::numbered(2, &[(1, 1), (2, 8)])
+        ForeignCrl::numbered(2, &[(1, 1), (2, 8)])
             .delta_of(1)
             .signed_by(&ca),
     );
@@ -118,18 +118,18 @@ fn an_older_delta_hides_no_newer_one() {
     site.write("leaf.pem", ca.issue(1));
     site.write(
         "base",
-        TheirCrl::numbered(10, &[])
+        ForeignCrl::numbered(10, &[])
             .with_delta_at(&[&mock.url("9"), &mock.url("12")])
             .signed_by(&ca),
     );
-    site.write("9", TheirCrl::numbered(9, &[]).delta_of(8).signed_by(&ca));
+    site.write("9", ForeignCrl::numbered(9, &[]).delta_of(8).signed_by(&ca));
     site.write(
         "11",
-        TheirCrl::numbered(11, &[]).delta_of(10).signed_by(&ca),
+        ForeignCrl::numbered(11, &[]).delta_of(10).signed_by(&ca),
     );
     site.write(
         "12",
-        TheirCrl::numbered(12, &[(1, 1)])
+        ForeignCrl::numbered(12, &[(1, 1)])
             .delta_of(10)
             .signed_by(&ca),
     );
@@ -147,19 +147,19 @@ fn monitor_fails_on_a_delta_that_it_cannot_have_or_that_a_newer_one_contradicts(
     site.write("leaf.pem", ca.issue(1));
     site.write(
         "base",
-        TheirCrl::numbered(10, &[])
+        ForeignCrl::numbered(10, &[])
             .with_delta_at(&["CN=delta"])
             .signed_by(&ca),
     );
     site.write(
         "12",
-        TheirCrl::numbered(12, &[(1, 1)])
+        ForeignCrl::numbered(12, &[(1, 1)])
             .delta_of(10)
             .signed_by(&ca),
     );
     site.write(
         "13",
-        TheirCrl::numbered(13, &[]).delta_of(10).signed_by(&ca),
+        ForeignCrl::numbered(13, &[]).delta_of(10).signed_by(&ca),
     );
     let monitor = |files| with_urls(&site, &mock, "monitor leaf.pem", "--crl-url", files);
     monitor(&["base"])

@@ -1,6 +1,6 @@
 //! Sharded and delta CRLs, and a CA with two keys.
 
-use recant_e2e::{Listing, Site};
+use recant_e2e::{CrlContents, Site};
 use recant_testkit::{Ca, on_both_databases};
 
 on_both_databases!(recant_e2e::run:
@@ -10,11 +10,11 @@ on_both_databases!(recant_e2e::run:
 
 const CRL: &str = "[issuer.crl]\nbase_url = 'http://crl.example'\n";
 
-fn exported(site: &Site, flags: &str) -> Listing {
+fn exported(site: &Site, flags: &str) -> CrlContents {
     site.ok(&format!(
         "recant crl export {flags} --der --out exported.crl"
     ));
-    Listing::read(&site.read("exported.crl"))
+    CrlContents::read(&site.read("exported.crl"))
 }
 
 fn a_revocation_rebuilds_the_shard_that_its_certificate_names_and_no_other(site: Site) {
@@ -29,8 +29,8 @@ fn a_revocation_rebuilds_the_shard_that_its_certificate_names_and_no_other(site:
         .says("http://crl.example/crl/ca/3.crl");
     site.locate("http://ocsp.example", "http://crl.example/crl/ca/2.crl");
     site.ok("./issue named located; recant import named.pem");
-    let shard = |number: usize, holds: &dyn Fn(&Listing) -> bool| {
-        Listing::fetched(&server, &format!("/crl/ca/{number}.crl"), holds)
+    let shard = |number: usize, holds: &dyn Fn(&CrlContents) -> bool| {
+        CrlContents::fetched(&server, &format!("/crl/ca/{number}.crl"), holds)
     };
     let numbers = || [1, 2, 3, 4].map(|number| shard(number, &|_| true));
     let verify = |number| {
@@ -115,7 +115,7 @@ fn openssl_applies_a_delta_to_its_base() {
         recant crl export --out base.pem
         recant revoke --cert good.pem; recant release --cert server.pem",
     );
-    Listing::fetched(&server, "/crl/ca/delta.crl", |delta| {
+    CrlContents::fetched(&server, "/crl/ca/delta.crl", |delta| {
         delta.entries.len() == 2
     });
     site.ok(

@@ -1,6 +1,6 @@
 //! Every kind of key, in a file and in an HSM.
 
-use recant_e2e::{Said, Site};
+use recant_e2e::{OcspOutcome, Site};
 use recant_testkit::until;
 
 const MODULE: &str = "/usr/lib/softhsm/libsofthsm2.so";
@@ -130,19 +130,19 @@ fn a_refresh_carries_on_when_its_hsm_comes_back() {
         "key_password = '1234'\nocsp.hashes = ['sha1']",
     );
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     until("signing has begun", || {
         server.metric("recant_signed_certificates_total") > 0.0
     });
     site.ok("mv tokens pulled; recant revoke --serial 1");
     site.until_says("recant status", "the key failed to sign");
-    assert_eq!(asker.ask(&server, 1), Said::TryLater);
+    assert_eq!(ocsp_client.ask(&server, 1), OcspOutcome::TryLater);
 
     site.ok("mv pulled tokens");
-    asker.until(&server, 1, Said::Revoked);
+    ocsp_client.until(&server, 1, OcspOutcome::Revoked);
     site.until_says("recant status", "backlog       0");
     assert_eq!(site.sql("SELECT count(sha1) FROM responses"), "6000");
-    recant_e2e::Listing::until(&server, &[1]);
+    recant_e2e::CrlContents::until(&server, &[1]);
 }
 
 #[test]
@@ -164,5 +164,6 @@ fn an_hsm_that_is_out_at_the_start_is_taken_up_when_it_comes() {
     );
     let server = site.serve("recant run");
     site.ok("mv pulled/* tokens");
-    site.asker("ca.pem").until(&server, 1, Said::Good);
+    site.ocsp_client("ca.pem")
+        .until(&server, 1, OcspOutcome::Good);
 }

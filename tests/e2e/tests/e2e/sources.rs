@@ -2,7 +2,7 @@
 
 use recant_testkit::{Ca, on_both_databases};
 
-use recant_e2e::{Listing, Said, Site};
+use recant_e2e::{CrlContents, OcspOutcome, Site};
 
 on_both_databases!(recant_e2e::run:
     a_bad_line_is_named_and_importing_twice_changes_nothing,
@@ -33,7 +33,7 @@ fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
 fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
     site.configured(3, "");
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
+    let ocsp_client = site.ocsp_client("ca.pem");
     let index = |revocations: &[&str]| -> String {
         revocations
             .iter()
@@ -44,7 +44,7 @@ fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
     site.ok("recant revoke --serial 3 --reason certificateHold");
     let whole = index(&["200101000000Z", "200101000000Z,certificateHold", ""]);
     site.write("index.txt", &whole);
-    Listing::until(&server, &[1, 2, 3]);
+    CrlContents::until(&server, &[1, 2, 3]);
     site.sh("recant release --serial 2")
         .exits(1)
         .says("only the owner of a hold");
@@ -55,11 +55,11 @@ fn a_broken_index_forgets_nothing_and_releases_only_its_own_holds(site: Site) {
     site.until_says("recant status", "cannot read index.txt");
     site.ok("recant list --status revoked | wc -l").says("3");
 
-    assert_eq!(asker.ask(&server, 4), Said::Unauthorized);
+    assert_eq!(ocsp_client.ask(&server, 4), OcspOutcome::Unauthorized);
     site.write("index.txt", index(&["", "", "", ""]));
-    asker.until(&server, 4, Said::Good);
-    asker.until(&server, 2, Said::Good);
-    Listing::until(&server, &[1, 3]);
+    ocsp_client.until(&server, 4, OcspOutcome::Good);
+    ocsp_client.until(&server, 2, OcspOutcome::Good);
+    CrlContents::until(&server, &[1, 3]);
 }
 
 fn certificates_find_their_issuer_by_signature(site: Site) {
@@ -108,7 +108,12 @@ fn a_precertificate_and_its_certificate_are_one_record() {
         "recant migrate; recant revoke --cert pre.pem; recant import final.pem; recant refresh",
     )
     .says("0 new");
-    assert!(Listing::read(&site.read("ca.crl")).entries.keys().eq(&[7]));
+    assert!(
+        CrlContents::read(&site.read("ca.crl"))
+            .entries
+            .keys()
+            .eq(&[7])
+    );
     assert_eq!(
         site.json("recant list --json")["expires_at"],
         "2100-01-01T00:00:00Z"

@@ -1,12 +1,12 @@
 //! Replacing a CRL that is already there: the CA's own, or ours from before a restore.
 
-use recant_e2e::{Listing, Said, Site, TheirCrl};
+use recant_e2e::{CrlContents, ForeignCrl, OcspOutcome, Site};
 use recant_testkit::{Ca, free_port, on_both_databases};
 
 on_both_databases!(recant_e2e::run: the_cas_crl_is_taken_in_before_its_file_is_replaced);
 
 fn listed(site: &Site, file: &str) -> Vec<u64> {
-    Listing::read(&site.read(file))
+    CrlContents::read(&site.read(file))
         .entries
         .into_keys()
         .collect()
@@ -24,7 +24,7 @@ fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
     let ca = site.configured(3, "");
     site.write(
         "theirs.crl",
-        TheirCrl::numbered(7, &[(1, 1), (2, 6), (9, 7)]).signed_by(&ca),
+        ForeignCrl::numbered(7, &[(1, 1), (2, 6), (9, 7)]).signed_by(&ca),
     );
     site.ok(
         "rm recant.toml; openssl crl -inform DER -in theirs.crl -out crl.pem; \
@@ -34,12 +34,13 @@ fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
         site.serve("recant run --ca ca.pem --key ca-key.pem --index index.txt --crl-out crl.pem");
     server.until_logged("took in 2 revocations and 1 holds");
     assert!(
-        Listing::fetched(&server, "/crl/ca.crl", |_| true)
+        CrlContents::fetched(&server, "/crl/ca.crl", |_| true)
             .entries
             .keys()
             .eq(&[1, 2, 9])
     );
-    site.asker("ca.pem").until(&server, 1, Said::Revoked);
+    site.ocsp_client("ca.pem")
+        .until(&server, 1, OcspOutcome::Revoked);
     let until_replaced = || {
         site.until_says("cmp crl.pem theirs.pem", "differ");
         site.ok("openssl crl -in crl.pem -outform DER -out ours.crl");
@@ -51,7 +52,7 @@ fn the_cas_crl_is_taken_in_before_its_file_is_replaced(site: Site) {
     site.ok("recant release --serial 2").says("good again");
     site.write(
         "theirs.crl",
-        TheirCrl::numbered(8, &[(1, 1), (2, 6), (3, 4)]).signed_by(&ca),
+        ForeignCrl::numbered(8, &[(1, 1), (2, 6), (3, 4)]).signed_by(&ca),
     );
     site.ok(
         "openssl crl -inform DER -in theirs.crl -out theirs.pem; cp theirs.pem new.pem; \
@@ -69,11 +70,11 @@ fn a_folders_crls_are_rebuilt_with_what_they_had_though_a_delta_would_let_the_ba
     site.configure(&format!("{settings}folder = 'www'"));
     site.write(
         "www/crl/ca.crl",
-        TheirCrl::numbered(7, &[(1, 1)]).signed_by(&ca),
+        ForeignCrl::numbered(7, &[(1, 1)]).signed_by(&ca),
     );
     site.write(
         "www/crl/ca/1.crl",
-        TheirCrl::numbered(u64::MAX >> 1, &[(2, 4)]).signed_by(&ca),
+        ForeignCrl::numbered(u64::MAX >> 1, &[(2, 4)]).signed_by(&ca),
     );
     site.ok("recant refresh")
         .says("www/crl/ca.crl has a CRL of this CA");
@@ -139,7 +140,7 @@ fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
     for (signer, serial) in [(&ca, 1), (&Ca::new("ca"), 2)] {
         site.write(
             "theirs.crl",
-            TheirCrl::numbered(7, &[(serial, 1)]).signed_by(signer),
+            ForeignCrl::numbered(7, &[(serial, 1)]).signed_by(signer),
         );
         let ran = site.ok(&format!(
             "{curl}/crl/ca.crl -T theirs.crl; recant refresh; \
@@ -159,7 +160,7 @@ fn a_buckets_crl_is_taken_in_and_another_cas_is_not() {
 
 /// A CRL with a byte after it, and cut short in DER and in PEM.
 fn damaged_forms(site: &Site, ca: &Ca) -> [Vec<u8>; 3] {
-    let sound = TheirCrl::numbered(7, &[(3, 1)]).signed_by(ca);
+    let sound = ForeignCrl::numbered(7, &[(3, 1)]).signed_by(ca);
     site.write("sound.crl", &sound);
     let cut_pem = site
         .ok("openssl crl -inform DER -in sound.crl | head -n -1")
@@ -194,12 +195,12 @@ fn a_delta_and_an_unverified_crl_are_named_as_not_taken_in() {
     let ca = site.configured(1, "[issuer.crl]\nout = ['ca.crl']");
     site.write(
         "ca.crl",
-        TheirCrl::numbered(7, &[])
+        ForeignCrl::numbered(7, &[])
             .with_delta_at(&["CN=delta"])
             .signed_by(&ca),
     );
     site.ok("recant refresh").says("names a delta");
-    let mut altered = TheirCrl::numbered(7, &[(1, 1)]).signed_by(&ca);
+    let mut altered = ForeignCrl::numbered(7, &[(1, 1)]).signed_by(&ca);
     *altered.last_mut().unwrap() ^= 1;
     site.write("ca.crl", altered);
     site.ok("recant refresh")
@@ -258,7 +259,7 @@ fn export_replaces_no_crl_with_one_that_lacks_its_entries() {
         let ca = site.configured(2, "");
         site.write(
             "out.crl",
-            TheirCrl::numbered(7, &[(2, reason)]).signed_by(&ca),
+            ForeignCrl::numbered(7, &[(2, reason)]).signed_by(&ca),
         );
         let export = "recant crl export --der --out out.crl";
         site.ok("recant refresh");
@@ -300,7 +301,10 @@ fn the_cas_own_entry_is_taken_in_though_its_old_key_issued_the_same_serial() {
         ),
     );
     site.ok("recant migrate; recant import leaf.pem");
-    site.write("ca.crl", TheirCrl::numbered(7, &[(0x50, 1)]).signed_by(&ca));
+    site.write(
+        "ca.crl",
+        ForeignCrl::numbered(7, &[(0x50, 1)]).signed_by(&ca),
+    );
     site.ok("recant refresh")
         .says("recant revoke --issuer old --serial 50 --reason keyCompromise");
     assert_eq!(listed(&site, "ca.crl"), [0x50]);
@@ -315,7 +319,7 @@ fn an_entry_that_webpki_cannot_take_is_a_failure_and_stops_no_other() {
     site.write("recant.toml", Site::issuer_table("ca") + settings);
     site.write(
         "ca.crl",
-        TheirCrl::numbered(7, &[(1, 8), (2, 1)]).signed_by(&ca),
+        ForeignCrl::numbered(7, &[(1, 8), (2, 1)]).signed_by(&ca),
     );
     site.sh("recant refresh")
         .exits(3)

@@ -1,6 +1,6 @@
 //! The `webpki` profile, retention and invalidity dates.
 
-use recant_e2e::{Said, Site};
+use recant_e2e::{OcspOutcome, Site};
 
 fn configure(site: &Site, ocsp: &str, crl: &str) {
     let tables = format!(
@@ -84,9 +84,9 @@ fn a_retained_certificate_is_answered_after_it_expires() {
     let expiring = |serial, year| Site::index_line(serial, "").replace("2099", year);
     site.write("index.txt", expiring(1, "2024") + &expiring(2, "1999"));
     let server = site.serve("recant run");
-    let asker = site.asker("ca.pem");
-    asker.until(&server, 1, Said::Good);
-    assert_eq!(asker.ask(&server, 2), Said::Unauthorized);
+    let ocsp_client = site.ocsp_client("ca.pem");
+    ocsp_client.until(&server, 1, OcspOutcome::Good);
+    assert_eq!(ocsp_client.ask(&server, 2), OcspOutcome::Unauthorized);
     site.ok(&format!(
         "openssl ocsp -CAfile ca.pem -issuer ca.pem -serial 1 -no_nonce -resp_text -url {}",
         server.url()

@@ -2,7 +2,7 @@
 //!
 //! BR is the CA/Browser Forum's TLS Baseline Requirements.
 
-use recant_e2e::{Listing, Server, Site};
+use recant_e2e::{CrlContents, Server, Site};
 use recant_testkit::{Ca, Ran, new_key};
 
 /// The issuer `ca`, which follows `index.txt`. `crl` is more for its `[issuer.crl]` table.
@@ -45,7 +45,7 @@ fn answer(site: &Site, server: &Server, serial: u64) -> Ran {
 
 /// The reason code of each entry on the CRL that [`publish`] exported.
 fn crl_reasons(site: &Site) -> Vec<u8> {
-    let entries = Listing::read(&site.read("ca.crl")).entries;
+    let entries = CrlContents::read(&site.read("ca.crl")).entries;
     entries.into_values().map(|(_, reason)| reason).collect()
 }
 
@@ -201,7 +201,7 @@ fn a_ca_with_no_certificate_left_keeps_publishing_crls_by_http() {
         site.ok(&format!(
             "faketime -f +{days}d sh -c 'recant refresh && recant crl export --der --out ca.crl'"
         ));
-        Listing::read(&site.read("ca.crl")).number
+        CrlContents::read(&site.read("ca.crl")).number
     };
     let first = number_after(0);
     assert!(number_after(2) > first);

@@ -155,7 +155,10 @@ fn no_answer_outlasts_the_ca_that_signed_it() {
     configure(&site, "");
     site.ok("recant import index.txt; recant refresh");
     let server = site.serve("recant-responder");
-    let answer = site.asker("ca.pem").ask_at(&server.address(), 1).unwrap();
+    let answer = site
+        .ocsp_client("ca.pem")
+        .ask_at(&server.address(), 1)
+        .unwrap();
     assert_eq!(
         answer.next_update,
         certificate_date(&site, "ca.pem", "-enddate")
@@ -183,7 +186,7 @@ fn each_key_signs_with_an_algorithm_identifier_that_the_requirements_list() {
             recant import index.txt; recant refresh; recant crl export --der --out ca.crl"
         ));
         let server = site.serve("recant-responder");
-        let request = site.asker("ca.pem").request(1);
+        let request = site.ocsp_client("ca.pem").request(1);
         let answer = recant_e2e::post(&server.address(), &request).unwrap().body;
         let count_in = |der: &[u8]| hex::encode(der).matches(identifier).count();
         assert_eq!(count_in(&answer), 1, "{key} {settings}");

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::time::Duration;
 
-use recant_e2e::{Answer, Said};
+use recant_e2e::{OcspAnswer, OcspOutcome};
 
 /// How long a responder that cannot reach its database may go on saying `good`.
 pub const MAX_STALENESS: Duration = Duration::from_secs(3);
@@ -22,7 +22,7 @@ pub struct RecordedQuery {
     pub received: Duration,
     /// The wall clock when it was sent.
     pub sent_unix: i64,
-    pub answer: Answer,
+    pub answer: OcspAnswer,
 }
 
 /// One download of the full CRL.
@@ -37,7 +37,7 @@ pub struct FetchedCrl {
 /// What one responder said once everything had settled.
 #[derive(Clone)]
 pub struct FinalState {
-    pub answers: BTreeMap<u64, Answer>,
+    pub answers: BTreeMap<u64, OcspAnswer>,
     pub crl: BTreeMap<u64, (i64, u8)>,
 }
 
@@ -111,7 +111,7 @@ impl History {
     fn first_revoked_answers(&self) -> HashMap<(usize, u64), Duration> {
         let mut firsts = HashMap::new();
         for query in &self.queries {
-            if query.answer.said == Said::Revoked {
+            if query.answer.outcome == OcspOutcome::Revoked {
                 let first = firsts
                     .entry((query.responder, query.serial))
                     .or_insert(query.received);
@@ -131,7 +131,7 @@ impl History {
                 let evidence = format!("{query:?}; registered {registered:?}, revoked {revoked:?}");
                 found.push((rule, evidence));
             };
-            if query.answer.said == Said::Good {
+            if query.answer.outcome == OcspOutcome::Good {
                 if revoked.is_some_and(|at| !self.may_be_good(*at, query.sent)) {
                     report(BrokenPromise::LateGood);
                 }
@@ -145,7 +145,12 @@ impl History {
             }
             let must_be_known =
                 registered.is_some_and(|at| at.is_zero() || query.sent > *at + PROPAGATION);
-            if must_be_known && matches!(query.answer.said, Said::Unauthorized | Said::Malformed) {
+            if must_be_known
+                && matches!(
+                    query.answer.outcome,
+                    OcspOutcome::Unauthorized | OcspOutcome::Malformed
+                )
+            {
                 report(BrokenPromise::WrongErrorStatus);
             }
         }
@@ -177,14 +182,16 @@ impl History {
         let judge = |serial: &u64| {
             let answer = state.answers.get(serial);
             let entry = state.crl.get(serial).copied();
-            let rule = match answer.map(|answer| (answer.said, answer.revocation)) {
-                Some((Said::Good, _)) if self.revoked.contains_key(serial) => {
+            let rule = match answer.map(|answer| (answer.outcome, answer.revocation)) {
+                Some((OcspOutcome::Good, _)) if self.revoked.contains_key(serial) => {
                     BrokenPromise::LostRevocation
                 }
-                Some((Said::Good | Said::Revoked, revocation)) if revocation == entry => {
+                Some((OcspOutcome::Good | OcspOutcome::Revoked, revocation))
+                    if revocation == entry =>
+                {
                     return None;
                 }
-                Some((Said::Good | Said::Revoked, _)) => BrokenPromise::Disagreement,
+                Some((OcspOutcome::Good | OcspOutcome::Revoked, _)) => BrokenPromise::Disagreement,
                 _ => BrokenPromise::Unanswered,
             };
             Some((
@@ -201,7 +208,7 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    fn query(serial: u64, millis: u64, said: Said) -> RecordedQuery {
+    fn query(serial: u64, millis: u64, outcome: OcspOutcome) -> RecordedQuery {
         let sent = Duration::from_millis(millis);
         RecordedQuery {
             responder: 0,
@@ -209,16 +216,16 @@ mod tests {
             sent,
             received: sent,
             sent_unix: 100,
-            answer: Answer::saying(said),
+            answer: OcspAnswer::with_outcome(outcome),
         }
     }
 
     /// Serial 1 is revoked at 10 s, and serial 2 registered at 20 s. Everything is at its very
     /// limit.
     fn sound() -> History {
-        let revoked = Answer {
+        let revoked = OcspAnswer {
             revocation: Some((5, 1)),
-            ..Answer::saying(Said::Revoked)
+            ..OcspAnswer::with_outcome(OcspOutcome::Revoked)
         };
         let crl = |responder, number| FetchedCrl {
             responder,
@@ -230,13 +237,17 @@ mod tests {
             revoked: [(1, 10 * SECOND)].into(),
             outages: vec![2 * SECOND..4 * SECOND, 30 * SECOND..31 * SECOND],
             queries: vec![
-                query(1, 11_000, Said::Good),
-                query(1, 15_000, Said::Revoked),
-                query(2, 21_000, Said::Unauthorized),
+                query(1, 11_000, OcspOutcome::Good),
+                query(1, 15_000, OcspOutcome::Revoked),
+                query(2, 21_000, OcspOutcome::Unauthorized),
             ],
             crls: vec![crl(0, 7), crl(0, 8), crl(1, 7)],
             final_states: vec![FinalState {
-                answers: [(1, revoked), (2, Answer::saying(Said::Good))].into(),
+                answers: [
+                    (1, revoked),
+                    (2, OcspAnswer::with_outcome(OcspOutcome::Good)),
+                ]
+                .into(),
                 crl: [(1, (5, 1))].into(),
             }],
         }
@@ -254,28 +265,31 @@ mod tests {
 
     #[test]
     fn the_checker_passes_a_sound_history_and_finds_each_rule_broken() {
-        let asked = |serial, millis, said| {
-            broken(|history| history.queries.push(query(serial, millis, said)))
+        let asked = |serial, millis, outcome| {
+            broken(|history| history.queries.push(query(serial, millis, outcome)))
         };
         let good_in_outage = |millis| {
             broken(|history| {
                 history.outages.push(9 * SECOND..20 * SECOND);
-                history.queries.push(query(1, millis, Said::Good));
+                history.queries.push(query(1, millis, OcspOutcome::Good));
             })
         };
-        let at_the_end = |serial, said| {
+        let at_the_end = |serial, outcome| {
             broken(|history| {
                 _ = history.final_states[0]
                     .answers
-                    .insert(serial, Answer::saying(said))
+                    .insert(serial, OcspAnswer::with_outcome(outcome))
             })
         };
         assert_eq!(broken(|_| {}), []);
-        assert_eq!(asked(1, 11_001, Said::Good), [BrokenPromise::LateGood]);
+        assert_eq!(
+            asked(1, 11_001, OcspOutcome::Good),
+            [BrokenPromise::LateGood]
+        );
         assert_eq!(good_in_outage(13_000), []);
         assert_eq!(good_in_outage(13_001), [BrokenPromise::LateGood]);
         assert_eq!(
-            asked(1, 10_500, Said::Revoked),
+            asked(1, 10_500, OcspOutcome::Revoked),
             [BrokenPromise::GoodAfterRevoked]
         );
         assert_eq!(
@@ -283,11 +297,11 @@ mod tests {
             [BrokenPromise::ExpiredAnswer]
         );
         assert_eq!(
-            asked(2, 21_001, Said::Unauthorized),
+            asked(2, 21_001, OcspOutcome::Unauthorized),
             [BrokenPromise::WrongErrorStatus]
         );
         assert_eq!(
-            asked(1, 1, Said::Unauthorized),
+            asked(1, 1, OcspOutcome::Unauthorized),
             [BrokenPromise::WrongErrorStatus]
         );
         assert_eq!(
@@ -298,8 +312,14 @@ mod tests {
             broken(|history| history.crls[2].responder = 0),
             [BrokenPromise::CrlNumberFell]
         );
-        assert_eq!(at_the_end(1, Said::Good), [BrokenPromise::LostRevocation]);
-        assert_eq!(at_the_end(2, Said::TryLater), [BrokenPromise::Unanswered]);
+        assert_eq!(
+            at_the_end(1, OcspOutcome::Good),
+            [BrokenPromise::LostRevocation]
+        );
+        assert_eq!(
+            at_the_end(2, OcspOutcome::TryLater),
+            [BrokenPromise::Unanswered]
+        );
         for entry in [(1, (6, 1)), (1, (5, 4)), (2, (5, 1))] {
             assert_eq!(
                 broken(|history| history.final_states[0].crl.extend([entry])),

@@ -9,7 +9,7 @@ mod workload;
 
 use std::time::Duration;
 
-use recant_e2e::Said;
+use recant_e2e::OcspOutcome;
 
 use crate::fleet::{Disruption, Fleet, FleetSetup, RESPONDERS};
 use crate::workload::Workload;
@@ -73,18 +73,18 @@ fn the_fleet_keeps_its_promises_while_things_break() {
     });
 
     let history = workload.finish(&mut fleet);
-    let count = |said| {
+    let count = |outcome| {
         history
             .queries
             .iter()
-            .filter(|query| query.answer.said == said)
+            .filter(|query| query.answer.outcome == outcome)
             .count()
     };
     let counts = [
-        Said::Good,
-        Said::Revoked,
-        Said::TryLater,
-        Said::Unauthorized,
+        OcspOutcome::Good,
+        OcspOutcome::Revoked,
+        OcspOutcome::TryLater,
+        OcspOutcome::Unauthorized,
     ]
     .map(count);
     println!(

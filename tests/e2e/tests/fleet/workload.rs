@@ -6,7 +6,9 @@ use std::sync::{Mutex, MutexGuard};
 use std::thread::{Scope, sleep};
 use std::time::{Duration, Instant};
 
-use recant_e2e::{Answer, Asker, Listing, Said, Site, get, post_within, unix_now};
+use recant_e2e::{
+    CrlContents, OcspAnswer, OcspClient, OcspOutcome, Site, get, post_within, unix_now,
+};
 use recant_testkit::Ca;
 
 use crate::checker::{FetchedCrl, FinalState, History, RecordedQuery};
@@ -21,7 +23,7 @@ const RECONNECTION: Duration = Duration::from_secs(2);
 pub struct Workload<'a> {
     site: &'a Site,
     ca: Ca,
-    asker: Asker,
+    ocsp_client: OcspClient,
     addresses: Vec<String>,
     certificates: u64,
     began: Instant,
@@ -49,7 +51,7 @@ impl<'a> Workload<'a> {
         Self {
             site,
             ca,
-            asker: site.asker("ca.pem"),
+            ocsp_client: site.ocsp_client("ca.pem"),
             addresses: fleet.addresses.clone(),
             certificates,
             began: Instant::now(),
@@ -151,12 +153,12 @@ impl<'a> Workload<'a> {
             1 => FIRST_NEW_SERIAL + near,
             _ => near,
         };
-        let request = self.asker.request(serial);
+        let request = self.ocsp_client.request(serial);
         let sent = self.elapsed();
         let sent_unix = unix_now();
         if let Ok(reply) = post_within(timeout, &self.addresses[responder], &request) {
             let received = self.elapsed();
-            let answer = Answer::read(&reply.body);
+            let answer = OcspAnswer::read(&reply.body);
             self.history().queries.push(RecordedQuery {
                 responder,
                 serial,
@@ -173,7 +175,7 @@ impl<'a> Workload<'a> {
             .ok()
             .filter(|reply| reply.status == 200)
         {
-            let number = Listing::read(&reply.body).number;
+            let number = CrlContents::read(&reply.body).number;
             let digest = hasher.hash_one(&reply.body);
             self.history().crls.push(FetchedCrl {
                 responder,
@@ -189,9 +191,9 @@ impl<'a> Workload<'a> {
         let mut history = self.history().clone();
         let state = |address: &String| {
             let ask = |serial| {
-                self.asker
+                self.ocsp_client
                     .ask_at(address, serial)
-                    .unwrap_or(Answer::saying(Said::TryLater))
+                    .unwrap_or(OcspAnswer::with_outcome(OcspOutcome::TryLater))
             };
             FinalState {
                 answers: history
@@ -199,7 +201,7 @@ impl<'a> Workload<'a> {
                     .keys()
                     .map(|serial| (*serial, ask(*serial)))
                     .collect(),
-                crl: Listing::fetch(address)
+                crl: CrlContents::fetch(address)
                     .map(|crl| crl.entries)
                     .unwrap_or_default(),
             }
