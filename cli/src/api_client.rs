@@ -8,7 +8,7 @@ use axum::body::{Body, Bytes};
 use futures_util::{Stream, stream};
 use hyper::header::CONTENT_TYPE;
 use hyper::{Method, Request, StatusCode};
-use recant_api::wire::{Issuer, Issuers, Page};
+use recant_api::wire::{IssuerList, IssuerView, Page};
 use recant_api::{InProcess, Problem};
 use recant_pki::{Certificate, Help};
 use recant_settings::Secret;
@@ -248,8 +248,8 @@ impl ApiClient {
     }
 
     /// The issuer of that name, or with no name, all that are not retired.
-    pub async fn issuers(&self, name: Option<&str>) -> Result<Vec<Issuer>> {
-        let all: Issuers = self.get("/v1/issuers", NO_QUERY).await?;
+    pub async fn issuers(&self, name: Option<&str>) -> Result<Vec<IssuerView>> {
+        let all: IssuerList = self.get("/v1/issuers", NO_QUERY).await?;
         Ok(select_issuers(all.issuers, name)?)
     }
 

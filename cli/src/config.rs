@@ -15,10 +15,10 @@ use crate::exit::usage;
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub database: Option<Secret>,
-    pub responder: recant_responder::Settings,
+    pub responder: recant_responder::ResponderSettings,
     pub refresher: RefresherConfig,
     pub signer: SignerConfig,
-    pub api: recant_api::Settings,
+    pub api: recant_api::ApiSettings,
     #[serde(rename = "issuer", skip_serializing_if = "Vec::is_empty")]
     issuers: Vec<Spanned<IssuerConfig>>,
 }
@@ -34,7 +34,7 @@ impl Config {
     /// Parses the file, and checks what can be checked without opening another.
     pub fn parse(file: &ConfigFile) -> Result<Self> {
         let mut config: Self = file.parse()?;
-        let api_settled = config.api.settle(file.folder());
+        let api_settled = config.api.resolve_and_check(file.folder());
         api_settled.map_err(|error| usage!("[api]: {error}"))?;
         let mut names = HashSet::new();
         let mut crl_paths = HashSet::new();

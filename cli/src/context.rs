@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use recant_pki::{Diagnostic, Help};
 use recant_refresher::supervisor::{SupervisorConfig, connections_needed, register};
-use recant_responder::Location;
+use recant_responder::ConfigLocation;
 use recant_service::Backoff;
 use recant_settings::ConfigFile;
-use recant_store::{Access, Actor, DatabaseUrl, Issuer, Options, Store, StoreError};
+use recant_store::{Access, Actor, DatabaseUrl, Issuer, Store, StoreError, StoreOptions};
 
 use crate::config::Config;
 
 /// The flags that every command takes to find its configuration and its database.
 #[derive(Clone)]
 pub struct GlobalArgs {
-    pub location: Location,
+    pub location: ConfigLocation,
     /// How long to keep trying a database that is not there, or not yet migrated.
     pub wait_for_database: Duration,
 }
@@ -78,7 +78,7 @@ impl Context {
         } else {
             Access::Write
         };
-        let options = Options {
+        let options = StoreOptions {
             connections: connections_needed(),
             ..access.into()
         };
@@ -129,7 +129,7 @@ impl Context {
             if is_final || began.elapsed() >= self.global.wait_for_database {
                 return Err(error);
             }
-            if backoff.is_news() {
+            if backoff.should_log() {
                 tracing::warn!(error = %error.one_line(), "waiting for the database");
             }
             backoff.wait().await;

@@ -40,7 +40,7 @@ impl Exit {
             || error.is::<IssuerKeyError>()
             || error.is::<SignerServerError>()
             || error.is::<recant_api::SetupError>()
-            || error.is::<recant_cfssl::Usage>()
+            || error.is::<recant_cfssl::CfsslUsageError>()
             || error.is::<recant_settings::FileError>()
             || error
                 .downcast_ref()
@@ -56,7 +56,7 @@ impl Exit {
                 .is_some_and(|problem: &recant_api::Problem| problem.status == 400)
             || error
                 .downcast_ref()
-                .is_some_and(|error: &recant_responder::Failure| {
+                .is_some_and(|error: &recant_responder::StartError| {
                     error.exit_code() == Self::Usage as u8
                 });
         if is_usage { Self::Usage } else { Self::Failure }
@@ -131,11 +131,16 @@ fn help_of(error: &(dyn std::error::Error + 'static)) -> Option<String> {
         help_if::<UsageError>,
         help_if::<recant_api::Problem>,
         help_if::<recant_api::SetupError>,
-        help_if::<recant_cfssl::Usage>,
+        help_if::<recant_cfssl::CfsslUsageError>,
         help_if::<recant_pki::CertificateError>,
-        help_if::<recant_responder::Failure>,
+        help_if::<recant_responder::StartError>,
         help_if::<recant_service::http::ListenError>,
         help_if::<recant_settings::FileError>,
+        help_if::<recant_client::CertificateFileError>,
+        help_if::<recant_client::inspect::InspectError>,
+        help_if::<recant_service::tls::TlsError>,
+        help_if::<recant_sources::export::ExportError>,
+        help_if::<recant_sources::TableError>,
         help_if::<recant_sources::PassError>,
     ];
     kinds.iter().find_map(|help| help(error))

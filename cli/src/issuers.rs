@@ -26,7 +26,7 @@ impl NamedIssuer for recant_store::Issuer {
     }
 }
 
-impl NamedIssuer for wire::Issuer {
+impl NamedIssuer for wire::IssuerView {
     fn name(&self) -> &IssuerName {
         &self.name
     }

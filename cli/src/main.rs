@@ -23,7 +23,7 @@ mod terminal;
 use std::process::ExitCode;
 
 use clap::Parser;
-use recant_responder::Location;
+use recant_responder::ConfigLocation;
 use recant_service::logging::LogArgs;
 use recant_settings::Seconds;
 
@@ -44,7 +44,7 @@ struct Cli {
     #[command(subcommand)]
     command: commands::Command,
     #[command(flatten)]
-    location: Location,
+    location: ConfigLocation,
     #[command(flatten)]
     log: LogArgs,
     /// Keep trying for this long if the database is not there, or not yet migrated

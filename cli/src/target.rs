@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
-use recant_api::wire::{self, Issuer};
+use recant_api::wire::{self, IssuerView};
 use recant_pki::{Certificate, IssuerName, Serial, SerialFormat};
 use recant_sources::issuer_among;
 
@@ -42,7 +42,7 @@ pub struct Located {
     /// The certificate itself, if it was given as a file.
     pub certificate: Option<Certificate>,
     /// What the database has for it, if anything.
-    pub record: Option<wire::Certificate>,
+    pub record: Option<wire::CertificateView>,
 }
 
 impl Located {
@@ -69,7 +69,7 @@ impl Target {
     async fn locate_serial(
         &self,
         client: &ApiClient,
-        issuers: &[Issuer],
+        issuers: &[IssuerView],
         text: &str,
         unrecorded: Unrecorded,
     ) -> Result<Located> {
@@ -108,7 +108,11 @@ pub fn read_certificate(path: &Path) -> Result<Certificate> {
 }
 
 /// Finds which of `issuers` signed the certificate in a file. It need not be on record.
-pub async fn locate_file(client: &ApiClient, issuers: &[Issuer], path: &Path) -> Result<Located> {
+pub async fn locate_file(
+    client: &ApiClient,
+    issuers: &[IssuerView],
+    path: &Path,
+) -> Result<Located> {
     let certificate = read_certificate(path)?;
     let mut cas = Vec::new();
     for issuer in issuers {
@@ -144,9 +148,9 @@ fn route(issuer: &IssuerName, serial: Serial) -> String {
 
 async fn find_record(
     client: &ApiClient,
-    issuer: &Issuer,
+    issuer: &IssuerView,
     serial: Serial,
-) -> Result<Option<wire::Certificate>> {
+) -> Result<Option<wire::CertificateView>> {
     let is_not_found = |problem: &Problem| problem.status == 404;
     match client.get(&route(&issuer.name, serial), NO_QUERY).await {
         Ok(record) => Ok(Some(record)),
@@ -158,9 +162,9 @@ async fn find_record(
 /// Those of `issuers` that have this serial on record, and their records.
 async fn find_records(
     client: &ApiClient,
-    issuers: &[Issuer],
+    issuers: &[IssuerView],
     serial: Serial,
-) -> Result<(Vec<Issuer>, Vec<wire::Certificate>)> {
+) -> Result<(Vec<IssuerView>, Vec<wire::CertificateView>)> {
     let mut found = Vec::new();
     for issuer in issuers {
         if let Some(record) = find_record(client, issuer, serial).await? {
@@ -173,7 +177,7 @@ async fn find_records(
 /// The serial that `text` is in decimal, if that one is on record.
 async fn on_record_as_decimal(
     client: &ApiClient,
-    issuers: &[Issuer],
+    issuers: &[IssuerView],
     text: &str,
 ) -> Result<Option<Serial>> {
     let Ok(serial) = Serial::parse(text, SerialFormat::Decimal) else {

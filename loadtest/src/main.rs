@@ -16,6 +16,9 @@ mod seed;
 use std::process::ExitCode;
 
 use clap::Parser;
+use recant_pki::CertificateError;
+use recant_pki::diagnostic::help_if;
+use recant_store::StoreError;
 
 /// Seeds CAs, loads any OCSP responder, and benchmarks Recant against its peers.
 #[derive(Parser)]
@@ -41,6 +44,12 @@ fn main() -> ExitCode {
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
+        let help = error.chain().find_map(|cause| {
+            help_if::<StoreError>(cause).or_else(|| help_if::<CertificateError>(cause))
+        });
+        if let Some(help) = help {
+            eprintln!("  help: {help}");
+        }
         ExitCode::FAILURE
     })
 }

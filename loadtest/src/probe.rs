@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use recant_pki::answer::ParsedResponse;
+use recant_pki::response::ParsedResponse;
 use recant_pki::{CertId, Status, request};
 
 use crate::http::{ParsedReply, PeerState};
@@ -41,8 +41,10 @@ impl Probe {
 
     /// The certificate's status, or `None` unless the answer is `good` or `revoked`.
     pub fn status_of(&mut self, id: &CertId) -> Result<Option<Status>> {
-        Ok(match ParsedResponse::read(self.post_ocsp(id)?.body)? {
-            ParsedResponse::Signed(basic) => basic.about(id).and_then(|single| single.status),
+        Ok(match ParsedResponse::from_der(self.post_ocsp(id)?.body)? {
+            ParsedResponse::Signed(basic) => {
+                basic.about(id).and_then(|single| single.status.known())
+            }
             ParsedResponse::Refused(_) => None,
         })
     }

@@ -40,7 +40,7 @@ pub fn crl_number(number: u64) -> CrlNumber {
 pub fn crl(scope: Scope, number: u64, signed_at: i64) -> CrlHead {
     CrlHead {
         scope,
-        heading: CrlHeader {
+        header: CrlHeader {
             number: crl_number(number),
             this_update: at(signed_at - 60),
             next_update: at(signed_at - 60 + 7 * 86_400),

@@ -10,9 +10,9 @@
 //!   `requests/decision.rs`, and how long a client may cache it in `headers.rs`.
 //!
 //! [`respond`] runs a responder as a process of its own. [`live`] passes the requests that no
-//! stored response fits to a signer. [`foreign`] serves responses that are kept outside Recant.
+//! stored response fits to a signer. [`external`] serves responses that are kept outside Recant.
 
-pub mod foreign;
+pub mod external;
 mod headers;
 pub mod live;
 mod location;
@@ -29,14 +29,14 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use recant_service::{Timeouts, admin, http};
-use recant_store::{Access, DatabaseUrl, Options, Store};
+use recant_store::{Access, DatabaseUrl, Store, StoreOptions};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-pub use location::Location;
-pub use settings::{Overrides, Settings};
+pub use location::ConfigLocation;
+pub use settings::{Overrides, ResponderSettings};
 pub use standalone::{respond, runtime};
-pub use start_error::Failure;
+pub use start_error::StartError;
 
 use headers::CacheControl;
 use state::cache::ResponseCache;
@@ -57,7 +57,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// An OCSP and CRL server for every issuer in one database.
 pub struct Responder {
-    settings: Settings,
+    settings: ResponderSettings,
     store: Store,
     catalog: ArcSwap<Catalog>,
     crls: ServedCrls,
@@ -66,7 +66,7 @@ pub struct Responder {
     lookups: LookupQueue,
     freshness: Freshness,
     cache_control: CacheControl,
-    signer: Option<live::Signer>,
+    signer: Option<live::SignFn>,
 }
 
 impl Responder {
@@ -75,15 +75,15 @@ impl Responder {
     /// Without a `signer`, a request with a nonce gets the stored response.
     pub fn new(
         database: DatabaseUrl,
-        mut settings: Settings,
-        signer: Option<live::Signer>,
+        mut settings: ResponderSettings,
+        signer: Option<live::SignFn>,
     ) -> Arc<Self> {
         metrics::register();
         if settings.memory_limit.0 > 0 {
             // The other half is for CRLs and connections.
             settings.cache_size.0 = settings.memory_limit.0 / 2;
         }
-        let options = Options {
+        let options = StoreOptions {
             access: Access::Read,
             connections: settings.lookup_connections.get() + BACKGROUND_CONNECTIONS,
             timeout: DATABASE_TIMEOUT,
@@ -129,7 +129,7 @@ impl Responder {
             let responder = self.clone();
             async move {
                 let handle = |request| responder.handle(request);
-                http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
+                http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await;
             }
         });
         tokio::join!(draining, serving);

@@ -14,7 +14,7 @@ use recant_settings::{SecretError, bounded};
 use reqwest::{StatusCode, Url};
 use tokio::sync::Semaphore;
 
-use crate::{Settings, lock};
+use crate::{ResponderSettings, lock};
 
 /// How long a request waits for any signer. After this it gets the stored response.
 pub(crate) const SIGNING_TIMEOUT: Duration = Duration::from_millis(750);
@@ -28,7 +28,7 @@ const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_IN_FLIGHT: usize = 256;
 
 /// Signs a response for one request. It gives the DER, or `None` if it fails or declines.
-pub type Signer =
+pub type SignFn =
     Box<dyn Fn(LiveRequest) -> Pin<Box<dyn Future<Output = Option<Bytes>> + Send>> + Send + Sync>;
 
 /// Why `signer`, `signer_token` and `signer_ca` do not make a usable signer.
@@ -77,7 +77,7 @@ struct RemoteSigner {
 }
 
 impl RemoteSigner {
-    fn new(settings: &Settings, folder: &Path) -> Result<Self, SignerSettingsError> {
+    fn new(settings: &ResponderSettings, folder: &Path) -> Result<Self, SignerSettingsError> {
         let url = signing_url(&settings.signer)?;
         let token = settings.signer_token.text(folder);
         let token = token.map_err(SignerSettingsError::Token)?.to_string();
@@ -174,7 +174,10 @@ fn read_roots(file: &str, folder: &Path) -> Result<Vec<reqwest::Certificate>, Si
 }
 
 /// The `recant signer` that the settings name, if they name one. Files are relative to `folder`.
-pub fn remote(settings: &Settings, folder: &Path) -> Result<Option<Signer>, SignerSettingsError> {
+pub fn remote_signer(
+    settings: &ResponderSettings,
+    folder: &Path,
+) -> Result<Option<SignFn>, SignerSettingsError> {
     if settings.signer.is_empty() {
         return Ok(None);
     }

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use recant_settings::{ConfigFile, Secret};
 use recant_store::DatabaseUrl;
 
-use crate::start_error::Failure;
+use crate::start_error::StartError;
 
 const DEFAULT_DATABASE: &str = "sqlite://recant.db";
 
 /// Where the configuration and the database are.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Configuration")]
-pub struct Location {
+pub struct ConfigLocation {
     /// The configuration file [default: ./recant.toml, if there is one]
     #[arg(long, global = true, env = "RECANT_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -28,7 +28,7 @@ pub struct Location {
     pub database: Option<Secret>,
 }
 
-impl Location {
+impl ConfigLocation {
     /// The database: from the flag, or else `configured` in `file`, or else the default.
     ///
     /// A relative path is taken from the working directory if the flag gave it, and otherwise
@@ -37,7 +37,7 @@ impl Location {
         &self,
         file: &ConfigFile,
         configured: Option<&Secret>,
-    ) -> Result<DatabaseUrl, Failure> {
+    ) -> Result<DatabaseUrl, StartError> {
         let folder = match self.database {
             Some(_) => Path::new(""),
             None => file.folder(),

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use recant_responder::{Location, Overrides};
+use recant_responder::{ConfigLocation, Overrides};
 use recant_service::logging::LogArgs;
 
 #[global_allocator]
@@ -16,7 +16,7 @@ struct Args {
     #[command(flatten)]
     responder: Overrides,
     #[command(flatten)]
-    location: Location,
+    location: ConfigLocation,
     #[command(flatten)]
     log: LogArgs,
 }

@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use recant_settings::{Limit, Seconds, Secret, Size};
 
-/// Declares [`Settings`] and [`Overrides`] from one table, so that they cannot drift apart.
+/// Declares [`ResponderSettings`] and [`Overrides`] from one table, so that they always agree.
 ///
 /// A row is `key: Type = "default", "VARIABLE", "VALUE_NAME";`, and its doc comment is the flag's
 /// help.
@@ -15,12 +15,12 @@ macro_rules! settings {
     )*) => {
         /// The `[responder]` table of the configuration file.
         #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-        #[serde(default, deny_unknown_fields)]
-        pub struct Settings {
+        #[serde(default, deny_unknown_fields, expecting = "struct Settings")]
+        pub struct ResponderSettings {
             $(#[doc = $help] pub $key: $type,)*
         }
 
-        impl Default for Settings {
+        impl Default for ResponderSettings {
             fn default() -> Self {
                 Self { $($key: $default.parse().expect("each default is a valid literal"),)* }
             }
@@ -37,7 +37,7 @@ macro_rules! settings {
             )*
         }
 
-        impl Settings {
+        impl ResponderSettings {
             /// These settings, with each override that was given in place of its key.
             pub fn with(self, overrides: Overrides) -> Self {
                 Self { $($key: overrides.$key.unwrap_or(self.$key),)* }

@@ -10,7 +10,7 @@ use recant_store::{Access, DatabaseUrl, Store, StoreError};
 use serde::de::IgnoredAny;
 use tokio::runtime::Runtime;
 
-use crate::{Failure, Location, Overrides, Responder, Settings, live};
+use crate::{ConfigLocation, Overrides, Responder, ResponderSettings, StartError, live};
 
 /// The responder's view of a configuration file that it may share with the other parts.
 #[derive(serde::Deserialize)]
@@ -18,7 +18,7 @@ use crate::{Failure, Location, Overrides, Responder, Settings, live};
 struct SharedConfig {
     database: Option<Secret>,
     #[serde(default)]
-    responder: Settings,
+    responder: ResponderSettings,
     #[serde(rename = "refresher")]
     _refresher: Option<IgnoredAny>,
     #[serde(rename = "signer")]
@@ -42,7 +42,7 @@ pub fn runtime(threads: usize) -> io::Result<Runtime> {
 }
 
 /// Reads the configuration, and runs a responder until SIGTERM or SIGINT.
-pub fn respond(location: &Location, overrides: Overrides) -> Result<(), Failure> {
+pub fn respond(location: &ConfigLocation, overrides: Overrides) -> Result<(), StartError> {
     let file = ConfigFile::find(location.config.as_deref())?;
     let config: SharedConfig = file.parse()?;
     let database = location.database(&file, config.database.as_ref())?;
@@ -53,13 +53,13 @@ pub fn respond(location: &Location, overrides: Overrides) -> Result<(), Failure>
         let _ignored = signals::hangups()?;
         let listener = listen("responder", &settings.listen, "--listen")?;
         let admin_listener = listen("admin", &settings.admin_listen, "--admin-listen")?;
-        let signer = live::remote(&settings, file.folder()).map_err(Failure::Signer)?;
+        let signer = live::remote_signer(&settings, file.folder()).map_err(StartError::Signer)?;
         let responder = Responder::new(database.clone(), settings, signer);
         admin::spawn(admin_listener, vec![responder.clone()], stopping.clone());
         let serving = tokio::spawn(responder.serve(listener, stopping));
         tokio::select! {
             served = serving => Ok(served.map_err(io::Error::other)?),
-            error = schema_too_new(database) => Err(Failure::Schema(error)),
+            error = schema_too_new(database) => Err(StartError::Schema(error)),
         }
     })
 }

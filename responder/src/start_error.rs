@@ -12,7 +12,7 @@ const EXIT_BAD_CONFIGURATION: u8 = 2;
 
 /// Why a responder does not start. A database that is down is no such cause: it is waited for.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum StartError {
     /// The configuration file cannot be read, or is not valid.
     #[error(transparent)]
     File(#[from] FileError),
@@ -36,7 +36,7 @@ pub enum Failure {
     Runtime(#[from] std::io::Error),
 }
 
-impl Help for Failure {
+impl Help for StartError {
     fn help(&self) -> Option<String> {
         match self {
             Self::File(error) => error.help(),
@@ -48,7 +48,7 @@ impl Help for Failure {
     }
 }
 
-impl Failure {
+impl StartError {
     /// The process's exit code: 2 if the configuration must change, and otherwise 1.
     pub fn exit_code(&self) -> u8 {
         match self {

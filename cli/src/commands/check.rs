@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use recant_client::check::{Check, Verdict};
-use recant_client::{read_certificates, read_chain};
+use recant_client::check::{Check, CheckVerdict};
+use recant_client::{ServerChain, read_certificates, read_chain};
 use recant_pki::Certificate;
 use recant_service::fetch::{Fetcher, is_url};
 use recant_settings::Seconds;
@@ -111,11 +111,18 @@ impl<'a> Server<'a> {
 
 pub async fn run(args: Args) -> Result<Exit> {
     let subject = &args.subject;
-    let (mut certificates, staple) = if Path::new(subject).exists() {
-        (read_chain(subject.as_ref())?, None)
+    let ServerChain {
+        mut certificates,
+        staple,
+    } = if Path::new(subject).exists() {
+        ServerChain {
+            certificates: read_chain(subject.as_ref())?,
+            staple: None,
+        }
     } else if let Some(server) = Server::parse(subject) {
         let name = args.server_name.as_deref().unwrap_or(server.host);
-        recant_client::presented(&server.address, name, args.fetch.timeout.duration()).await?
+        recant_client::fetch_server_chain(&server.address, name, args.fetch.timeout.duration())
+            .await?
     } else {
         bail!(usage!(
             "there is no file {subject:?}; a server is HOST:PORT"
@@ -139,10 +146,10 @@ pub async fn run(args: Args) -> Result<Exit> {
     // The exit code must give the verdict even if stdout is closed.
     let _ = say!("{text}");
     Ok(match report.status {
-        Verdict::Good => Exit::Success,
-        Verdict::Unknown if args.soft_fail => Exit::Success,
-        Verdict::Unknown => Exit::NoAnswer,
-        Verdict::Revoked => Exit::Revoked,
+        CheckVerdict::Good => Exit::Success,
+        CheckVerdict::Unknown if args.soft_fail => Exit::Success,
+        CheckVerdict::Unknown => Exit::NoAnswer,
+        CheckVerdict::Revoked => Exit::Revoked,
     })
 }
 

@@ -10,7 +10,7 @@ use recant_refresher::config::{IssuerConfig, SourceConfig};
 use recant_refresher::keys::{CrlKey, Keyring};
 use recant_refresher::supervisor::{OpenedIssuer, OpenedIssuers};
 use recant_settings::{Secret, bounded};
-use recant_sources::{Detected, Format, detect, unavailable_deltas};
+use recant_sources::{Detected, SourceFormat, detect, unavailable_deltas};
 
 use crate::context::Context;
 use crate::exit::{Exit, UsageError, failure, usage};
@@ -100,13 +100,14 @@ fn unreadable_paths(config: &IssuerConfig) -> Vec<Diagnostic> {
 fn wrong_contents(source: &SourceConfig) -> Option<Diagnostic> {
     let path = source.path.display();
     match source.format {
-        Format::Cfssl => {
+        SourceFormat::Cfssl => {
             let file = bounded::read(&source.path).ok()?;
-            let error = recant_sources::cfssl::Location::parse(&file).err()?;
+            let error = recant_sources::cfssl::DbConfig::parse(&file).err()?;
             Some(failure!("{path}: {error}"))
         }
-        Format::OpensslIndex => {
-            let is_index = detect(&source.path).ok()? == Detected::Records(Format::OpensslIndex);
+        SourceFormat::OpensslIndex => {
+            let is_index =
+                detect(&source.path).ok()? == Detected::Records(SourceFormat::OpensslIndex);
             (!is_index).then(|| failure!("{path} is not an index.txt"))
         }
         _ => None,

@@ -3,12 +3,14 @@
 use std::io::{BufWriter, Write};
 
 use anyhow::Result;
+use recant_sources::export::ExportError;
 use recant_sources::{export, index};
 use recant_store::Access;
 
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::issuers::{only_issuer, select_issuers};
+use crate::terminal::check_write;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,10 +37,14 @@ pub async fn run(args: Args, context: Context) -> Result<Exit> {
     } else {
         let issuer = only_issuer(&issuers, "an index is of one issuer")?;
         export::each_record(&store, issuer.id, |exported| {
-            out.write_all(index::line(&exported.record).as_bytes())
+            out.write_all(index::format_line(&exported.record).as_bytes())
         })
         .await
     };
-    crate::terminal::check_write(written.and_then(|()| out.flush()))?;
+    match written {
+        Ok(()) => check_write(out.flush())?,
+        Err(ExportError::Output(error)) => check_write(Err(error))?,
+        Err(error) => return Err(error.into()),
+    }
     Ok(Exit::Success)
 }

@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result, bail};
 use recant_pki::IssuerName;
 use recant_refresher::config::IssuerConfig;
 use recant_refresher::keys::{Keyring, ca_candidates};
-use recant_responder::Location;
+use recant_responder::ConfigLocation;
 use recant_settings::{Secret, bounded};
 use recant_sources::index::certificate_folders;
 
@@ -33,7 +33,7 @@ pub struct Args {
     pub url: String,
 }
 
-pub fn run(args: Args, location: &Location) -> Result<Exit> {
+pub fn run(args: Args, location: &ConfigLocation) -> Result<Exit> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~:/[]%".contains(c);
     let url = &args.url;
     if !url.starts_with("http") || !url.contains("://") || !url.chars().all(is_plain) {

@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use anyhow::{Context as _, Result, bail};
-use recant_client::inspect::explain;
+use recant_client::inspect::{EntriesShown, explain};
 use recant_pki::crl;
 use recant_service::fetch::is_url;
 use recant_settings::bounded;
@@ -22,6 +22,11 @@ pub struct Args {
 }
 
 pub fn run(Args { input, all }: Args) -> Result<Exit> {
+    let entries = if all {
+        EntriesShown::All
+    } else {
+        EntriesShown::FirstFew
+    };
     let opened = if input == "-" {
         bounded::stdin()
     } else {
@@ -31,10 +36,10 @@ pub fn run(Args { input, all }: Args) -> Result<Exit> {
         Ok(file) => {
             let bytes = bounded::read_open(&file, crl::MAX_FILE)
                 .with_context(|| format!("cannot read {input}"))?;
-            explain(&bytes, all).context(input)?
+            explain(&bytes, entries).context(input)?
         }
         // What is no file may be a GET's URL, or a line of a log.
-        Err(open_error) => match explain(input.as_bytes(), all) {
+        Err(open_error) => match explain(input.as_bytes(), entries) {
             Ok(explanation) => explanation,
             Err(_) if is_url(&input) => bail!(
                 failure!("{input} has no OCSP request in it")

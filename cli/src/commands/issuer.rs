@@ -69,7 +69,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
         } => {
             let (store, issuer) = open_issuer(&context, &name).await?;
             store
-                .set_retired(issuer.id, false, &operator(None), now())
+                .reinstate_issuer(issuer.id, &operator(None), now())
                 .await?;
             say!(
                 "{} is back in service; send its refreshers SIGHUP",
@@ -82,7 +82,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
                 confirm_retirement(&store, &issuer).await?;
             }
             store
-                .set_retired(issuer.id, true, &operator(None), now())
+                .retire_issuer(issuer.id, &operator(None), now())
                 .await?;
             say!("{} is retired; its records are kept", issuer.name)?;
         }

@@ -1,7 +1,7 @@
 //! `recant list`.
 
 use anyhow::Result;
-use recant_api::wire::{Certificate, Search, Wanted};
+use recant_api::wire::{CertificateView, SearchQuery, StatusParam};
 use recant_pki::Timestamp;
 use recant_pki::text::printable;
 
@@ -40,20 +40,20 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
-    let search = Search {
+    let search = SearchQuery {
         status: args
             .status
             .clone()
-            .map(|word| serde_json::from_value::<Wanted>(word.into()))
+            .map(|word| serde_json::from_value::<StatusParam>(word.into()))
             .transpose()?,
         name: args.name.clone(),
         subject: args.subject.clone(),
         label: args.label.clone(),
         expires_before: args.expires_before,
         missing_from_source: Some(args.missing_from_source),
-        ..Search::default()
+        ..SearchQuery::default()
     };
-    let print_page = |page: Vec<Certificate>| {
+    let print_page = |page: Vec<CertificateView>| {
         let mut text = String::new();
         for certificate in &page {
             text += &if args.json {
@@ -65,7 +65,7 @@ pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
         }
         print(text)
     };
-    let query = |cursor, limit| Search {
+    let query = |cursor, limit| SearchQuery {
         cursor,
         limit,
         ..search.clone()
@@ -77,9 +77,9 @@ pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
     Ok(Exit::Success)
 }
 
-fn line(certificate: &Certificate) -> String {
-    let Certificate { issuer, serial, .. } = certificate;
-    let status = certificate.standing();
+fn line(certificate: &CertificateView) -> String {
+    let CertificateView { issuer, serial, .. } = certificate;
+    let status = certificate.to_status();
     let expiry = certificate
         .expires_at
         .map_or("-".into(), |expiry| expiry.to_string());

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use recant_api::wire::{AuditEntry, AuditQuery, Page, Remark, Revoke, Written};
-use recant_client::monitor::{Canary, Memory, Monitor, Round};
+use recant_api::wire::{
+    AuditEntry, AuditQuery, CommentRequest, Page, RevokeRequest, WriteResponse,
+};
+use recant_client::monitor::{Canary, CanaryChange, Monitor, MonitorState, MonitorUrls, Round};
 use recant_pki::{Certificate, Reason};
 use recant_service::http::listen;
 use recant_service::{admin, files, signals};
@@ -15,7 +17,7 @@ use recant_store::Access;
 use super::check::FetchArgs;
 use crate::api_client::{ApiClient, NO_QUERY, Payload, ServerArgs};
 use crate::context::GlobalArgs;
-use crate::exit::{Exit, usage};
+use crate::exit::{self, Exit, usage};
 use crate::target::{Located, locate_file, read_certificate};
 use crate::terminal::print;
 
@@ -80,20 +82,16 @@ pub async fn run(args: Args, global: &GlobalArgs) -> Result<Exit> {
     let canary = canary_api.as_ref().zip(certificates.last());
     let canary = canary.map(|((client, path), certificate)| Canary {
         certificate: certificate.clone(),
-        set_hold: async move |is_held| {
-            let located = locate_file(client, &client.issuers(None).await?, path).await?;
-            if is_held {
-                hold(client, &located, path).await
-            } else {
-                release(client, &located).await
-            }
+        make_change: async move |change| {
+            let result = change_canary(client, path, change).await;
+            result.map_err(|error| exit::diagnostic(&error))
         },
-        patience: args.canary_timeout.duration(),
+        timeout: args.canary_timeout.duration(),
         stopping: stop.clone(),
     });
-    let mut state: Memory = match &args.state {
+    let mut state: MonitorState = match &args.state {
         Some(path) if path.exists() => read_json(path, "a monitor's state")?,
-        _ => Memory::default(),
+        _ => MonitorState::default(),
     };
     if args.watch {
         let admin_listener = listen("admin", &args.admin_listen, "--admin-listen")?;
@@ -133,7 +131,10 @@ async fn make_monitor(args: &Args, certificates: Vec<Certificate>) -> Result<Mon
         args.fetch.fetcher()?,
         args.fetch.issuers()?,
         certificates,
-        [args.fetch.ocsp_url.clone(), crl_urls],
+        MonitorUrls {
+            ocsp: args.fetch.ocsp_url.clone(),
+            crl: crl_urls,
+        },
         args.crl_delay.0.into(),
     );
     Ok(monitor.await.map_err(|error| usage!("{error}"))?)
@@ -156,16 +157,24 @@ fn report(round: &Round, args: &Args) -> Result<()> {
     Ok(())
 }
 
+async fn change_canary(client: &ApiClient, path: &Path, change: CanaryChange) -> Result<()> {
+    let canary = locate_file(client, &client.issuers(None).await?, path).await?;
+    match change {
+        CanaryChange::Hold => hold(client, &canary, path).await,
+        CanaryChange::Release => release(client, &canary).await,
+    }
+}
+
 /// Puts the canary on hold. It fails if the canary was revoked already, unless that is the hold of
 /// an earlier round that was cut off.
 async fn hold(client: &ApiClient, canary: &Located, path: &Path) -> Result<()> {
-    let body = Payload::json(Revoke {
+    let body = Payload::json(RevokeRequest {
         reason: Some(Reason::CertificateHold),
         comment: Some(CANARY_COMMENT.into()),
         certificate: canary.certificate.as_ref().map(Certificate::to_pem),
-        ..Revoke::default()
+        ..RevokeRequest::default()
     })?;
-    let written: Written = client
+    let written: WriteResponse = client
         .post(&(canary.route() + "/revoke"), NO_QUERY, body)
         .await?;
     if written.changed {
@@ -190,10 +199,10 @@ async fn hold(client: &ApiClient, canary: &Located, path: &Path) -> Result<()> {
 }
 
 async fn release(client: &ApiClient, canary: &Located) -> Result<()> {
-    let body = Payload::json(Remark {
+    let body = Payload::json(CommentRequest {
         comment: Some(CANARY_COMMENT.into()),
     })?;
-    let _: Written = client
+    let _: WriteResponse = client
         .post(&(canary.route() + "/release"), NO_QUERY, body)
         .await?;
     Ok(())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use recant_api::wire::{Bulk, Paging, Remark, Unmatched};
+use recant_api::wire::{BulkView, CommentRequest, LineProblem, PageQuery};
 use recant_pki::text::printable;
 use recant_pki::{CRL_ONLY, Help};
 
@@ -63,7 +63,7 @@ impl Command {
 pub async fn run(command: &Command, client: &ApiClient) -> Result<Exit> {
     match command {
         Command::List { json, .. } => {
-            let print_page = |page: Vec<Bulk>| {
+            let print_page = |page: Vec<BulkView>| {
                 for bulk in &page {
                     let line = if *json {
                         serde_json::to_string(bulk)?
@@ -101,14 +101,14 @@ async fn confirm_and_run(
     action: &str,
 ) -> Result<Exit> {
     let path = route(args.bulk.id);
-    let mut bulk: Bulk = client.get(&path, NO_QUERY).await?;
+    let mut bulk: BulkView = client.get(&path, NO_QUERY).await?;
     if bulk.state != "running" {
         eprint!("{}\n{}", summary(&bulk), describe_matches(&bulk));
         if !args.yes {
             let certificates = count(bulk.matched, "certificate");
             confirm(&format!("Revoke {certificates} ({})?", bulk.reason))?;
         }
-        let body = Payload::json(Remark::default())?;
+        let body = Payload::json(CommentRequest::default())?;
         bulk = client
             .post(&format!("{path}/{action}"), NO_QUERY, body)
             .await?;
@@ -121,11 +121,11 @@ pub fn route(id: i64) -> String {
     format!("/v1/revocations/{id}")
 }
 
-fn paging(cursor: Option<String>, limit: Option<usize>) -> Paging {
-    Paging { cursor, limit }
+fn paging(cursor: Option<String>, limit: Option<usize>) -> PageQuery {
+    PageQuery { cursor, limit }
 }
 
-fn summary(bulk: &Bulk) -> String {
+fn summary(bulk: &BulkView) -> String {
     format!(
         "{}\t{}\t{}/{}\t{}\t{}\t{}\tby {}",
         bulk.id,
@@ -140,7 +140,7 @@ fn summary(bulk: &Bulk) -> String {
 }
 
 /// A sample of what matched, and the counts, in whole lines.
-pub fn describe_matches(bulk: &Bulk) -> String {
+pub fn describe_matches(bulk: &BulkView) -> String {
     let mut text = String::new();
     for sample in &bulk.sample {
         let subject = printable(sample.subject.as_deref().unwrap_or("-"));
@@ -172,14 +172,14 @@ pub fn describe_matches(bulk: &Bulk) -> String {
 }
 
 /// A record that could not be judged may be one that was meant, so it counts as a failure too.
-pub fn exit_for(bulk: &Bulk) -> Exit {
+pub fn exit_for(bulk: &BulkView) -> Exit {
     Exit::partial_if(bulk.unmatched + bulk.unjudged > 0)
 }
 
 /// Logs each line that named no certificate, after `prefix`.
-pub async fn log_unmatched(client: &ApiClient, bulk: &Bulk, prefix: &str) -> Result<()> {
-    let log_page = |page: Vec<Unmatched>| {
-        for Unmatched { line, problem } in page {
+pub async fn log_unmatched(client: &ApiClient, bulk: &BulkView, prefix: &str) -> Result<()> {
+    let log_page = |page: Vec<LineProblem>| {
+        for LineProblem { line, problem } in page {
             match line {
                 Some(line) => tracing::warn!("{prefix}line {line}: {problem}"),
                 None => tracing::warn!("{prefix}{problem}"),
@@ -193,7 +193,7 @@ pub async fn log_unmatched(client: &ApiClient, bulk: &Bulk, prefix: &str) -> Res
 }
 
 /// Waits for a job that has been started, and prints how it ended.
-pub async fn follow_to_end(client: &ApiClient, bulk: Bulk) -> Result<Exit> {
+pub async fn follow_to_end(client: &ApiClient, bulk: BulkView) -> Result<Exit> {
     let id = bulk.id;
     let bulk = wait_while_running(client, bulk).await.map_err(|error| {
         failure!("{}", exit::diagnostic(&error).one_line()).with_help(format!(
@@ -231,7 +231,7 @@ pub fn approval_help(id: i64) -> String {
 }
 
 /// Shows a job's progress. With no `--server`, this process also does the revoking.
-async fn wait_while_running(client: &ApiClient, mut bulk: Bulk) -> Result<Bulk> {
+async fn wait_while_running(client: &ApiClient, mut bulk: BulkView) -> Result<BulkView> {
     let bar = progress(&format!("bulk revocation {}", bulk.id), Some(bulk.matched));
     let revoking = async {
         let ApiClient::Local(_, store) = client else {

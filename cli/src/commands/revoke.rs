@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
 use recant_api::Problem;
-use recant_api::wire::{Bulk, Order, Remark, Revoke, Wait, Written};
+use recant_api::wire::{
+    BulkRevokeRequest, BulkView, CommentRequest, RevokeRequest, WaitQuery, WriteResponse,
+};
 use recant_pki::{Certificate, Reason, Timestamp};
 use recant_settings::{Secret, bounded};
 
@@ -111,7 +113,7 @@ pub async fn revoke(args: &RevokeArgs, client: &ApiClient) -> Result<Exit> {
     let located = args.target.locate(client, unrecorded).await?;
     if args.dry_run {
         let status = match &located.record {
-            Some(record) => record.standing().to_string(),
+            Some(record) => record.to_status().to_string(),
             None => "not on record".into(),
         };
         say!(
@@ -121,7 +123,7 @@ pub async fn revoke(args: &RevokeArgs, client: &ApiClient) -> Result<Exit> {
         )?;
         return Ok(Exit::Success);
     }
-    let body = Payload::json(Revoke {
+    let body = Payload::json(RevokeRequest {
         reason: Some(args.reason),
         at: args.at,
         comment: args.change.comment.clone(),
@@ -134,12 +136,12 @@ pub async fn revoke(args: &RevokeArgs, client: &ApiClient) -> Result<Exit> {
         .post(client, &(located.route() + "/revoke"), body)
         .await?;
     args.change
-        .report(&written, &written.certificate.standing().to_string())
+        .report(&written, &written.certificate.to_status().to_string())
 }
 
 pub async fn release(args: &ReleaseArgs, client: &ApiClient) -> Result<Exit> {
     let located = args.target.locate(client, Unrecorded::Refuse).await?;
-    let body = Payload::json(Remark {
+    let body = Payload::json(CommentRequest {
         comment: args.change.comment.clone(),
     })?;
     let written = args
@@ -154,8 +156,8 @@ pub async fn release(args: &ReleaseArgs, client: &ApiClient) -> Result<Exit> {
 }
 
 impl ChangeArgs {
-    async fn post(&self, client: &ApiClient, path: &str, body: Payload) -> Result<Written> {
-        let query = Wait {
+    async fn post(&self, client: &ApiClient, path: &str, body: Payload) -> Result<WriteResponse> {
+        let query = WaitQuery {
             wait: Some(self.wait),
         };
         client.post(path, &query, body).await.map_err(|error| {
@@ -173,7 +175,7 @@ impl ChangeArgs {
     }
 
     /// Prints what came of a change to one certificate.
-    fn report(&self, written: &Written, if_changed: &str) -> Result<Exit> {
+    fn report(&self, written: &WriteResponse, if_changed: &str) -> Result<Exit> {
         let certificate = &written.certificate;
         let name = format!("{} {}", certificate.issuer, certificate.serial);
         if written.changed {
@@ -181,7 +183,7 @@ impl ChangeArgs {
         } else {
             say!(
                 "{name}: already {}; nothing changed",
-                certificate.standing()
+                certificate.to_status()
             )?;
         }
         for warning in &written.warnings {
@@ -235,8 +237,8 @@ async fn create_draft(
     args: &RevokeArgs,
     key: Option<&LeakedKey>,
     client: &ApiClient,
-) -> Result<Bulk> {
-    let query = Order {
+) -> Result<BulkView> {
+    let query = BulkRevokeRequest {
         issuer: args.target.issuer.clone(),
         reason: Some(args.reason),
         at: args.at,
@@ -250,7 +252,7 @@ async fn create_draft(
         name: args.name.clone(),
         issued_after: args.issued_after,
         issued_before: args.issued_before,
-        ..Order::default()
+        ..BulkRevokeRequest::default()
     };
     let list = match &args.from_file {
         Some(path) => {
@@ -270,12 +272,12 @@ fn open_list(path: &Path) -> std::io::Result<File> {
     } else {
         File::open(path)?
     };
-    bounded::check_size(&file, recant_api::MAX_LIST)?;
+    bounded::check_size(&file, recant_api::MAX_UPLOAD_BYTES)?;
     Ok(file)
 }
 
 /// Refuses a draft that matches nothing. Only a key is worth blocking before any certificate has it.
-fn require_matches(draft: &Bulk, key: Option<&LeakedKey>) -> Result<()> {
+fn require_matches(draft: &BulkView, key: Option<&LeakedKey>) -> Result<()> {
     match key {
         _ if draft.matched + draft.already_revoked > 0 => Ok(()),
         None => bail!("no certificate matches, and nothing was changed"),

@@ -12,12 +12,12 @@ use recant_refresher::config::{IssuerConfig, SourceConfig};
 use recant_refresher::keys::Keyring;
 use recant_refresher::live::LiveSigner;
 use recant_refresher::supervisor::{OpenedIssuers, Supervisor};
-use recant_responder::{Failure, Overrides, Responder, live};
+use recant_responder::{Overrides, Responder, StartError, live};
 use recant_service::admin::{self, Component};
 use recant_service::http::listen;
 use recant_service::signals;
 use recant_settings::Secret;
-use recant_sources::Format;
+use recant_sources::SourceFormat;
 use recant_sources::index::certificate_folders;
 use recant_store::{Access, Store};
 
@@ -106,12 +106,12 @@ impl Args {
         let mut issuer = IssuerConfig::new(self.name.clone()?, self.ca.clone()?, self.key.clone());
         let sources = &mut issuer.sources;
         if let Some(index) = &self.index {
-            sources.push(SourceConfig::new(Format::OpensslIndex, index.clone()));
+            sources.push(SourceConfig::new(SourceFormat::OpensslIndex, index.clone()));
             let folders = certificate_folders(index).into_iter();
             sources.extend(folders.map(SourceConfig::beside_index));
         }
         if let Some(db_config) = &self.cfssl_db_config {
-            sources.push(SourceConfig::new(Format::Cfssl, db_config.clone()));
+            sources.push(SourceConfig::new(SourceFormat::Cfssl, db_config.clone()));
         }
         issuer.crl.out.clone_from(&self.crl_out);
         Some(issuer)
@@ -235,9 +235,9 @@ async fn require_something_to_serve(context: &Context, opened: &OpenedIssuers) -
 }
 
 /// How the responder gets a live response: from the configured signer, or else from this process.
-fn live_signing(context: &Context, local: Arc<LiveSigner>) -> Result<live::Signer> {
-    let remote = live::remote(&context.config.responder, context.file.folder());
-    if let Some(remote) = remote.map_err(Failure::Signer)? {
+fn live_signing(context: &Context, local: Arc<LiveSigner>) -> Result<live::SignFn> {
+    let remote = live::remote_signer(&context.config.responder, context.file.folder());
+    if let Some(remote) = remote.map_err(StartError::Signer)? {
         return Ok(remote);
     }
     Ok(Box::new(move |request| {

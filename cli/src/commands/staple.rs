@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use recant_client::staple::{self, Keeper, Mode};
+use recant_client::staple::{self, StapleMode, Stapler};
 use recant_pki::text::printable;
 use recant_service::fetch::Fetcher;
 use recant_service::http::listen;
@@ -41,7 +41,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<Exit> {
-    let specs = staple::specs(&args.specs)
+    let specs = staple::list_specs(&args.specs)
         .map_err(|error| usage!("cannot read {}: {error}", args.specs.display()))?;
     let fetcher = Fetcher::new(args.timeout.duration())?;
     if args.watch {
@@ -58,19 +58,21 @@ pub async fn run(args: Args) -> Result<Exit> {
         bail!(usage!("{} has no .toml file in it", args.specs.display()));
     }
     let mode = if args.check {
-        Mode::Check
+        StapleMode::Check
     } else if args.force {
-        Mode::Force
+        StapleMode::Force
     } else {
-        Mode::Renew
+        StapleMode::Renew
     };
     run_once(specs, fetcher, mode).await
 }
 
-async fn run_once(specs: Vec<PathBuf>, fetcher: Fetcher, mode: Mode) -> Result<Exit> {
+async fn run_once(specs: Vec<PathBuf>, fetcher: Fetcher, mode: StapleMode) -> Result<Exit> {
     let mut outcomes = Vec::new();
     for path in specs {
-        let outcome = Keeper::new(path.clone(), fetcher.clone()).once(mode).await;
+        let outcome = Stapler::new(path.clone(), fetcher.clone())
+            .run_once(mode)
+            .await;
         for line in &outcome.lines {
             // The other files are still seen to if stdout is closed.
             let _ = say!("{}", printable(line));
@@ -87,8 +89,8 @@ async fn run_once(specs: Vec<PathBuf>, fetcher: Fetcher, mode: Mode) -> Result<E
     let any_failed = outcomes.iter().any(|outcome| !outcome.failures.is_empty());
     let any_valid = outcomes.iter().any(|outcome| !outcome.lines.is_empty());
     Ok(match mode {
-        Mode::Check if any_revoked => Exit::Revoked,
-        Mode::Check if any_failed => Exit::NoAnswer,
+        StapleMode::Check if any_revoked => Exit::Revoked,
+        StapleMode::Check if any_failed => Exit::NoAnswer,
         _ if !any_valid => bail!("no file is valid"),
         _ => Exit::partial_if(any_failed),
     })

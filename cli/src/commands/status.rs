@@ -1,7 +1,7 @@
 //! `recant status`.
 
 use anyhow::{Result, bail};
-use recant_api::wire::{Counts, Health, when};
+use recant_api::wire::{CountsView, HealthView, when};
 use recant_pki::text::printable;
 use recant_service::now;
 
@@ -26,7 +26,7 @@ pub async fn run(args: &Args, client: &ApiClient) -> Result<Exit> {
         print_certificate(args, client).await?;
         return Ok(Exit::Success);
     }
-    let mut issuers: Vec<Health> = Vec::new();
+    let mut issuers: Vec<HealthView> = Vec::new();
     for issuer in client.issuers(args.target.issuer.as_deref()).await? {
         let path = format!("/v1/issuers/{}", issuer.name);
         issuers.push(client.get(&path, NO_QUERY).await?);
@@ -54,7 +54,12 @@ async fn print_certificate(args: &Args, client: &ApiClient) -> Result<()> {
     if args.json {
         return say!("{}", serde_json::to_string(record)?);
     }
-    say!("{} {}: {}", record.issuer, record.serial, record.standing())?;
+    say!(
+        "{} {}: {}",
+        record.issuer,
+        record.serial,
+        record.to_status()
+    )?;
     if let Some(subject) = &record.subject {
         row("subject", subject)?;
     }
@@ -68,8 +73,8 @@ async fn print_certificate(args: &Args, client: &ApiClient) -> Result<()> {
     row("OCSP answer", record.answer())
 }
 
-fn print_issuer(health: &Health) -> Result<()> {
-    let Counts {
+fn print_issuer(health: &HealthView) -> Result<()> {
+    let CountsView {
         total,
         good,
         revoked,
@@ -99,7 +104,7 @@ fn print_issuer(health: &Health) -> Result<()> {
     print_sources(health)
 }
 
-fn print_responses(health: &Health) -> Result<()> {
+fn print_responses(health: &HealthView) -> Result<()> {
     let revocations = count(health.unsigned_revocations, "revocation");
     let mut backlog = format!("{} to sign, with {revocations}", health.backlog);
     if health.resigning {
@@ -112,7 +117,7 @@ fn print_responses(health: &Health) -> Result<()> {
     Ok(())
 }
 
-fn print_crl(health: &Health) -> Result<()> {
+fn print_crl(health: &HealthView) -> Result<()> {
     let Some(crl) = &health.crl else {
         let reason = health.no_crl.as_deref().unwrap_or("not signed yet");
         return row("CRL", format!("none: {reason}"));
@@ -135,7 +140,7 @@ fn print_crl(health: &Health) -> Result<()> {
     }
 }
 
-fn print_sources(health: &Health) -> Result<()> {
+fn print_sources(health: &HealthView) -> Result<()> {
     for source in &health.sources {
         let read_at = source.read_at.map_or("never".into(), when);
         row("source", format!("{}, read {read_at}", source.name))?;

@@ -16,9 +16,9 @@ use crate::problem::{Problem, Result};
 
 const MIB: usize = 1 << 20;
 /// The most bytes in a body that is read into memory.
-pub const MAX_BODY: usize = MIB;
+pub const MAX_BODY_BYTES: usize = MIB;
 /// The most bytes in an upload: a list of certificates to revoke, or a file to import.
-pub const MAX_LIST: usize = 256 * MIB;
+pub const MAX_UPLOAD_BYTES: usize = 256 * MIB;
 /// serde's messages quote the input, which may be long.
 const MAX_MESSAGE_CHARS: usize = 600;
 const UTF8_BOM: &[u8] = b"\xEF\xBB\xBF";
@@ -84,19 +84,19 @@ pub async fn json<T: DeserializeOwned>(body: Body) -> Result<T> {
     Ok(value)
 }
 
-/// Reads a body of at most [`MAX_BODY`] bytes.
+/// Reads a body of at most [`MAX_BODY_BYTES`] bytes.
 pub async fn bytes(body: Body) -> Result<Bytes> {
-    match read_body(body, MAX_BODY).await {
+    match read_body(body, MAX_BODY_BYTES).await {
         Ok(bytes) => Ok(bytes),
-        Err(BodyError::TooLarge) => Err(too_large(MAX_BODY)),
+        Err(BodyError::TooLarge) => Err(too_large(MAX_BODY_BYTES)),
         Err(_) => Err(truncated()),
     }
 }
 
 /// As [`spool`], but a body that declares a size over the limit is refused before it is read.
 pub async fn spool_body(file: NamedTempFile, body: Body) -> Result<NamedTempFile> {
-    if HttpBody::size_hint(&body).lower() > MAX_LIST as u64 {
-        return Err(too_large(MAX_LIST));
+    if HttpBody::size_hint(&body).lower() > MAX_UPLOAD_BYTES as u64 {
+        return Err(too_large(MAX_UPLOAD_BYTES));
     }
     spool(file, body.into_data_stream()).await
 }
@@ -110,8 +110,8 @@ pub async fn spool<E>(
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|_| truncated())?;
         size += chunk.len();
-        if size > MAX_LIST {
-            return Err(too_large(MAX_LIST));
+        if size > MAX_UPLOAD_BYTES {
+            return Err(too_large(MAX_UPLOAD_BYTES));
         }
         file.write_all(&chunk)?;
     }

@@ -30,9 +30,8 @@ mod v1;
 pub mod wire;
 
 pub use access::new_token;
-pub use extract::MAX_LIST;
+pub use extract::MAX_UPLOAD_BYTES;
 pub use problem::Problem;
 pub use server::{Api, InProcess, SetupError};
-pub use settings::ApiSettings as Settings;
 pub use settings::{ApiSettings, ApiSettingsError, CfsslKeyError};
 pub use v1::openapi;

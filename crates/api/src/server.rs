@@ -49,7 +49,8 @@ impl Help for SetupError {
                  or, behind a proxy that ends TLS, allow_plain_http = true"
                     .into(),
             ),
-            Self::Tls(_) | Self::CfsslKey(_) => None,
+            Self::Tls(error) => error.help(),
+            Self::CfsslKey(_) => None,
         }
     }
 }
@@ -92,18 +93,18 @@ impl Api {
                 };
                 let Some(tls) = tls else {
                     let handler = handler_for(Peer::plain(address));
-                    return http::converse(stream, Timeouts::UPLOADS, handler, stop).await;
+                    return http::serve_connection(stream, Timeouts::UPLOADS, handler, stop).await;
                 };
                 match tls.accept(stream).await {
                     Ok((stream, chain)) => {
                         let handler = handler_for(Peer::tls(address, chain));
-                        http::converse(stream, Timeouts::UPLOADS, handler, stop).await;
+                        http::serve_connection(stream, Timeouts::UPLOADS, handler, stop).await;
                     }
                     Err(error) => log_failed_handshake(address, &error),
                 }
             }
         });
-        let reloading_tls = Tls::follow_any(self.tls.as_deref());
+        let reloading_tls = Tls::reload_on_change(self.tls.as_deref());
         tokio::select! {
             () = serving => {}
             _ = reloading_tls => {}

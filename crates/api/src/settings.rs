@@ -119,7 +119,7 @@ impl Default for ApiSettings {
 
 impl ApiSettings {
     /// Makes the paths relative to `folder`, and checks the keys against each other.
-    pub fn settle(&mut self, folder: &Path) -> Result<(), ApiSettingsError> {
+    pub fn resolve_and_check(&mut self, folder: &Path) -> Result<(), ApiSettingsError> {
         let paths = [&mut self.tls_cert, &mut self.tls_key, &mut self.client_ca];
         for path in paths.into_iter().flatten() {
             *path = folder.join(&path);
@@ -221,7 +221,11 @@ mod tests {
         ];
         for (table, expected) in cases {
             let mut settings: ApiSettings = serde_json::from_value(table.clone()).unwrap();
-            assert_eq!(settings.settle(Path::new("/etc")), expected, "{table}");
+            assert_eq!(
+                settings.resolve_and_check(Path::new("/etc")),
+                expected,
+                "{table}"
+            );
         }
     }
 }

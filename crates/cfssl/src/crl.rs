@@ -9,9 +9,9 @@ use recant_pki::crl::{CrlHeader, CrlLinks, CrlNumber, CrlWriter, Entry};
 use recant_pki::{Help, Reason, Revocation, Serial, SerialFormat, Timestamp};
 use recant_refresher::keys::Signer;
 use recant_service::now;
-use recant_sources::cfssl::{CertDb, CertificateRow, CertificateRowError, PageCursor, RowDetail};
+use recant_sources::cfssl::{CertDb, CfsslRow, CfsslRowError, PageCursor, RowDetail};
 use recant_sources::list::{ListEntry, ListPurpose, ListReader};
-use recant_sources::{SourceOptions, stand_in_issuer};
+use recant_sources::{SourceOptions, TableError, stand_in_issuer};
 
 use crate::flags::{CfsslUsageError, Invocation};
 use crate::issuer::RowIssuer;
@@ -43,7 +43,7 @@ fn print_crl(signer: &Signer, entries: BTreeMap<Serial, Revocation>, validity: i
 /// Whether the row may belong on a CRL that is valid for `validity` seconds.
 ///
 /// An entry must appear on one CRL after its certificate has expired (RFC 5280 §3.3).
-fn may_be_listed(row: &CertificateRow, validity: i64, now: Timestamp) -> bool {
+fn may_be_listed(row: &CfsslRow, validity: i64, now: Timestamp) -> bool {
     !row.is_good()
         && row
             .expires_at()
@@ -52,10 +52,10 @@ fn may_be_listed(row: &CertificateRow, validity: i64, now: Timestamp) -> bool {
 
 /// `None` if the row is another CA's, or is not revoked.
 fn entry_of(
-    row: &CertificateRow,
+    row: &CfsslRow,
     issuer: &RowIssuer,
     now: Timestamp,
-) -> Result<Option<(Serial, Revocation)>, CertificateRowError> {
+) -> Result<Option<(Serial, Revocation)>, CfsslRowError> {
     if !issuer.has_issued(row)? {
         return Ok(None);
     }
@@ -118,9 +118,10 @@ pub fn from_list(invocation: &Invocation) -> Result<()> {
         reason: revocation.reason,
         takes_unrecorded: true,
     };
+    let refused = |error: TableError| error.diagnostic().about(input);
     let mut entries = BTreeMap::new();
-    for item in ListReader::open(&file[..], &issuers, &options, purpose).context(input.clone())? {
-        let (line, entry) = item.context(input.clone())?;
+    for item in ListReader::open(&file[..], &issuers, &options, purpose).map_err(refused)? {
+        let (line, entry) = item.map_err(refused)?;
         match entry {
             ListEntry::Serial { serial, .. } => {
                 entries.insert(serial, revocation);
@@ -155,10 +156,10 @@ mod tests {
             ("damaged", "2031-01-01 00:00:00", true),
             ("good", "2031-01-01 00:00:00", false),
         ] {
-            let row = CertificateRow {
+            let row = CfsslRow {
                 status: status.into(),
                 expiry: expiry.into(),
-                ..CertificateRow::default()
+                ..CfsslRow::default()
             };
             let is_listed = may_be_listed(&row, DEFAULT_VALIDITY, now);
             assert_eq!(is_listed, expected, "{status} {expiry}");

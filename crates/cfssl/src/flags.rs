@@ -1,4 +1,5 @@
-//! Parses a command line as Go's `flag` package does: one dash or two, and `-flag value` or `-flag=value`.
+//! Parses a command line as Go's `flag` package does: one dash or two, and `-flag value` or
+//! `-flag=value`.
 
 use std::collections::HashMap;
 use std::fmt::Display;

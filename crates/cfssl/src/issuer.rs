@@ -1,7 +1,7 @@
 //! Tells which rows of cfssl's table are one CA's. Several CAs may share the table.
 
 use recant_pki::Certificate;
-use recant_sources::cfssl::{CertificateRow, CertificateRowError};
+use recant_sources::cfssl::{CfsslRow, CfsslRowError};
 
 /// The CA whose rows a command is to sign for.
 pub struct RowIssuer<'a> {
@@ -21,7 +21,7 @@ impl<'a> RowIssuer<'a> {
     ///
     /// The database is the CA's own record, so a signature is checked only where the key
     /// identifiers do not settle it.
-    pub fn has_issued(&self, row: &CertificateRow) -> Result<bool, CertificateRowError> {
+    pub fn has_issued(&self, row: &CfsslRow) -> Result<bool, CfsslRowError> {
         let certificate = match row.certificate() {
             Ok(certificate) => certificate,
             Err(error) if row.lacks_key_identifier() => return Err(error),
@@ -61,9 +61,9 @@ mod tests {
             ("damaged, under another", "junk".into(), "00", Some(false)),
             ("damaged, under none", "junk".into(), "", None),
         ] {
-            let mut row = CertificateRow {
+            let mut row = CfsslRow {
                 pem: pem.into(),
-                ..CertificateRow::default()
+                ..CfsslRow::default()
             };
             row.key.serial_number = "7".into();
             row.key.authority_key_identifier = key.into();

@@ -1,4 +1,5 @@
-//! cfssl's revocation commands, with its flags and outputs, on its own tables. No schema is changed.
+//! cfssl's revocation commands, with its flags and outputs, on its own tables. No schema is
+//! changed.
 //!
 //! `flags` parses the command line, and [`run`] hands it to the command's module: `serve`,
 //! `refresh`, `dump`, `sign`, `revoke` or `crl`. They read the tables through
@@ -21,9 +22,6 @@ use anyhow::Result;
 
 use flags::CfsslCommand;
 pub use flags::{CfsslUsageError, Invocation, usage_text};
-
-// The name that other crates still use.
-pub use CfsslUsageError as Usage;
 
 /// Runs a command. Returns how many damaged rows it skipped, each of which is named in the log.
 pub async fn run(invocation: &Invocation) -> Result<usize> {

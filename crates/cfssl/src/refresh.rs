@@ -10,7 +10,7 @@ use recant_pki::policy::OcspPolicy;
 use recant_pki::{Hash, Help, Serial, Timestamp};
 use recant_refresher::ocsp::{BatchSigner, Urgency};
 use recant_service::now;
-use recant_sources::cfssl::{CertDb, CertificateRow, CertificateRowError, PageCursor, RowDetail};
+use recant_sources::cfssl::{CertDb, CfsslRow, CfsslRowError, PageCursor, RowDetail};
 use recant_store::ToSign;
 use tokio::sync::mpsc;
 
@@ -29,10 +29,10 @@ struct SignedPage {
 
 /// What to sign for a row. `None` if it has expired, or is another CA's.
 fn due_response(
-    row: &CertificateRow,
+    row: &CfsslRow,
     issuer: &RowIssuer,
     now: Timestamp,
-) -> Result<Option<(Serial, ToSign)>, CertificateRowError> {
+) -> Result<Option<(Serial, ToSign)>, CfsslRowError> {
     let has_expired = row.expires_at().is_some_and(|expiry| expiry < now);
     if has_expired || !issuer.has_issued(row)? {
         return Ok(None);
@@ -48,11 +48,7 @@ fn due_response(
     Ok(Some((row.serial()?, record)))
 }
 
-fn sign_page(
-    keys: &OcspKeys,
-    policy: &OcspPolicy,
-    rows: Vec<CertificateRow>,
-) -> Result<SignedPage> {
+fn sign_page(keys: &OcspKeys, policy: &OcspPolicy, rows: Vec<CfsslRow>) -> Result<SignedPage> {
     let now = now();
     let issuer = RowIssuer::new(&keys.ca);
     let due: Vec<_> = rows
@@ -158,11 +154,11 @@ mod tests {
             ("revoked", "2031-01-01 00:00:00", "revoked"),
             ("pending", "2031-01-01 00:00:00", "damaged"),
         ] {
-            let mut row = CertificateRow {
+            let mut row = CfsslRow {
                 status: status.into(),
                 expiry: expiry.into(),
                 pem: ca.issue(7).into(),
-                ..CertificateRow::default()
+                ..CfsslRow::default()
             };
             row.key.serial_number = "7".into();
             let outcome = match due_response(&row, &issuer, now) {

@@ -5,7 +5,7 @@ use recant_pki::{
     Change, Owner, RefusedChange, Revocation, Serial, SerialFormat, StatusWithHolds, Timestamp,
 };
 use recant_service::now;
-use recant_sources::cfssl::{CertificateRow, RowDetail, key_identifier};
+use recant_sources::cfssl::{CfsslRow, RowDetail, key_identifier};
 
 use crate::flags::{CfsslUsageError, Invocation};
 use crate::writer::CertDbWriter;
@@ -14,16 +14,17 @@ use crate::writer::CertDbWriter;
 const MAX_ATTEMPTS: usize = 10;
 
 /// Whether the row's key, or its certificate, has this authority key identifier.
-fn has_key_identifier(row: &CertificateRow, identifier: &[u8]) -> bool {
+fn has_key_identifier(row: &CfsslRow, identifier: &[u8]) -> bool {
     row.is_stored_under(identifier)
         || row.certificate().is_ok_and(|certificate| {
             certificate.authority_key_identifier().as_deref() == Some(identifier)
         })
 }
 
-/// The revocation to write, by the same rules as in Recant's own store. `None` if the row has it already.
+/// The revocation to write, by the same rules as in Recant's own store. `None` if the row has it
+/// already.
 fn revocation_to_write(
-    row: &CertificateRow,
+    row: &CfsslRow,
     requested: Revocation,
     now: Timestamp,
 ) -> Result<Option<Revocation>, RefusedChange> {
@@ -97,11 +98,11 @@ mod tests {
             ("revoked", "4", Superseded, None),
             ("revoked", "4", CertificateHold, None),
         ] {
-            let row = CertificateRow {
+            let row = CfsslRow {
                 status: status.into(),
                 reason: code.into(),
                 revoked_at: "2029-01-01 00:00:00".into(),
-                ..CertificateRow::default()
+                ..CfsslRow::default()
             };
             let outcome = revocation_to_write(&row, Revocation::new(now, requested), now);
             let reason = outcome.ok().flatten().map(|revocation| revocation.reason);

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use recant_pki::live::LiveStatus;
-use recant_pki::{CertId, Hash, IssuerHash, RefusedChange, Revocation, Status};
+use recant_pki::{CertId, CertStatus, Hash, IssuerHash, RefusedChange, Revocation, Status};
 use recant_service::now;
 
 use crate::flags::{CfsslUsageError, Invocation};
@@ -16,12 +16,12 @@ pub fn run(invocation: &Invocation) -> Result<()> {
         _ => invocation.parsed("revoked-at")?,
     };
     let status = match invocation.required("status")? {
-        "good" => Some(Status::Good),
+        "good" => CertStatus::Good,
         "revoked" => {
             let reason = invocation.parsed("reason")?;
-            Some(Status::Revoked(Revocation::new(revoked_at, reason)))
+            CertStatus::Revoked(Revocation::new(revoked_at, reason))
         }
-        "unknown" => None,
+        "unknown" => CertStatus::Unknown,
         _ => bail!(CfsslUsageError::NotAllowed {
             flag: "status",
             allowed: "good, revoked or unknown",
@@ -36,6 +36,7 @@ pub fn run(invocation: &Invocation) -> Result<()> {
         .context("the certificate was not issued by this CA")?;
     // thisUpdate is never before the revocation that it reports.
     let earliest_this_update = status
+        .known()
         .and_then(Status::revocation)
         .map(|revocation| revocation.at);
     let window = keys::schedule(invocation.seconds("interval")?)

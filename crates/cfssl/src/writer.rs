@@ -4,8 +4,7 @@ use std::path::Path;
 
 use recant_pki::{Revocation, Timestamp};
 use recant_sources::cfssl::{
-    CertDb, CertDbConnection, CertDbEngine, CertDbError, CertificateRow, DbConfig, QUERY_TIMEOUT,
-    RowKey,
+    CertDb, CertDbConnection, CertDbEngine, CertDbError, CfsslRow, DbConfig, QUERY_TIMEOUT, RowKey,
 };
 use sqlx::{AssertSqlSafe, Executor, PgConnection};
 use tokio::time::timeout;
@@ -48,10 +47,11 @@ impl CertDbWriter {
         &mut self.0
     }
 
-    /// Revokes a row, unless its status or reason has changed since it was read. Returns whether it did.
+    /// Revokes a row, unless its status or reason has changed since it was read. Returns whether it
+    /// did.
     pub async fn revoke(
         &mut self,
-        row: &CertificateRow,
+        row: &CfsslRow,
         revocation: Revocation,
     ) -> Result<bool, CertDbError> {
         let reason = revocation.reason.code();

@@ -1,7 +1,7 @@
 //! Finds a certificate's issuer. This is not path validation: it proves only who signed what.
 
 use recant_pki::{Certificate, VerifyError};
-use recant_service::fetch::{FetchError, Fetcher, shown};
+use recant_service::fetch::{FetchError, Fetcher, redacted};
 
 use crate::download::{WrongContent, fetchable};
 
@@ -21,7 +21,7 @@ pub enum IssuerLookupError {
     #[error("its issuer, {issuer}, is not at hand, and it has no URL for that")]
     NoUrl { issuer: String },
     /// Every URL failed. This is the last.
-    #[error("its issuer, {issuer}, is not at hand, and {}: {cause}", shown(url))]
+    #[error("its issuer, {issuer}, is not at hand, and {}: {cause}", redacted(url))]
     Failed {
         issuer: String,
         url: String,

@@ -28,4 +28,4 @@ mod validity;
 
 pub use certificate_file::{CertificateFileError, read_certificates, read_chain};
 pub use chain::IssuerLookupError;
-pub use tls::{HandshakeError, presented};
+pub use tls::{HandshakeError, ServerChain, fetch_server_chain};

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use recant_pki::answer::{ParsedResponse, ResponseSignerError, refusal_name};
+use recant_pki::response::{ParsedResponse, ResponseSignerError, refusal_name};
 use recant_pki::{
     CertId, Certificate, Hash, IssuerHash, Revocation, Serial, Status, Timestamp, request,
 };
@@ -108,7 +108,7 @@ impl VerifiedResponse {
         serial: Serial,
         now: Timestamp,
     ) -> Result<Self, OcspError> {
-        let response = match ParsedResponse::read(der) {
+        let response = match ParsedResponse::from_der(der) {
             Ok(ParsedResponse::Signed(response)) => response,
             Ok(ParsedResponse::Refused(status)) => return Err(OcspError::Refused(status)),
             Err(_) => return Err(WrongContent::new("an OCSP response", der).into()),
@@ -118,7 +118,7 @@ impl VerifiedResponse {
         let single = Hash::ALL
             .into_iter()
             .filter_map(|hash| response.about(&cert_id(issuer, serial, hash)))
-            .min_by_key(|single| single.status == Some(Status::Good))
+            .min_by_key(|single| single.status.known() == Some(Status::Good))
             .ok_or(OcspError::OtherCertificate)?;
         let mut valid_until = valid_until(single.this_update, single.next_update, now)?;
         if let Some(delegate) = &delegate {
@@ -127,6 +127,7 @@ impl VerifiedResponse {
         Ok(Self {
             status: single
                 .status
+                .known()
                 .map_or(ReportedStatus::Unknown, ReportedStatus::from),
             this_update: single.this_update,
             valid_until,

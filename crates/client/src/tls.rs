@@ -28,6 +28,14 @@ pub enum HandshakeError {
     Certificate(#[from] CertificateError),
 }
 
+/// What a TLS server presented. None of it has been verified.
+pub struct ServerChain {
+    /// The server's own certificate, and then any others.
+    pub certificates: Vec<Certificate>,
+    /// The stapled OCSP response, in DER.
+    pub staple: Option<Vec<u8>>,
+}
+
 /// What a server sent in its handshake, in DER.
 #[derive(Debug)]
 struct RecordedHandshake {
@@ -83,13 +91,12 @@ impl ServerCertVerifier for RecordingVerifier {
     }
 }
 
-/// Returns the chain that the server at `address` (`HOST:PORT`) presents for `name`, and its
-/// stapled OCSP response, if it has one. Neither has been verified.
-pub async fn presented(
+/// Connects to `address`, which is `HOST:PORT`, and returns what it presents for the host `name`.
+pub async fn fetch_server_chain(
     address: &str,
     name: &str,
     timeout: Duration,
-) -> Result<(Vec<Certificate>, Option<Vec<u8>>), HandshakeError> {
+) -> Result<ServerChain, HandshakeError> {
     let provider = crypto::aws_lc_rs::default_provider();
     let verifier = Arc::new(RecordingVerifier {
         algorithms: provider.signature_verification_algorithms,
@@ -124,7 +131,10 @@ pub async fn presented(
         return Err(HandshakeError::Failed { address, source });
     };
     let chain = recorded.chain.iter().map(|der| Certificate::from_der(der));
-    let chain = chain.collect::<Result<_, _>>()?;
+    let certificates = chain.collect::<Result<_, _>>()?;
     let staple = (!recorded.staple.is_empty()).then(|| recorded.staple.clone());
-    Ok((chain, staple))
+    Ok(ServerChain {
+        certificates,
+        staple,
+    })
 }

@@ -5,7 +5,7 @@
 //! promise "never guess, never drop".
 
 use crate::time::CLOCK_SKEW;
-use crate::{Change, Reason, ReasonError, Revocation, Timestamp};
+use crate::{Change, Profile, Reason, ReasonError, Revocation, Timestamp};
 
 /// Time zones span 26 hours, so a date up to this far ahead may be the present, in local time.
 const MAX_TIME_ZONE_LEAD: i64 = 26 * 3600;
@@ -122,11 +122,11 @@ impl Field<ClaimedReason> {
 }
 
 impl Claim {
-    /// Decides what the claim means. `is_webpki` is whether its issuer is under that profile.
+    /// Decides what the claim means for an issuer under `profile`.
     ///
     /// A claim that a certificate is revoked counts, whatever else in it cannot be read. Nothing
     /// else revokes, and what may be a hold is never made permanent.
-    pub fn settle(self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
+    pub fn settle(self, now: Timestamp, profile: Profile) -> Result<ClaimOutcome, ClaimError> {
         let is_removal = self.reason == Field::Value(ClaimedReason::RemoveFromCrl);
         let has_date = self.date != Field::Absent;
         let has_reason = !matches!(
@@ -136,8 +136,8 @@ impl Claim {
         let change = match self.status {
             _ if is_removal && self.convention != Convention::Plain => Some(Change::Release),
             ClaimedStatus::Good if is_removal => Some(Change::Release),
-            ClaimedStatus::Revoked | ClaimedStatus::Held => return self.revoke(now, is_webpki),
-            ClaimedStatus::Unstated if has_date => return self.revoke(now, is_webpki),
+            ClaimedStatus::Revoked | ClaimedStatus::Held => return self.revoke(now, profile),
+            ClaimedStatus::Unstated if has_date => return self.revoke(now, profile),
             ClaimedStatus::Good if has_date => return Err(ClaimError::GoodWithDate),
             _ if has_reason => return Err(ClaimError::ReasonAlone),
             ClaimedStatus::Good => Some(Change::Release),
@@ -153,7 +153,7 @@ impl Claim {
         })
     }
 
-    fn revoke(&self, now: Timestamp, is_webpki: bool) -> Result<ClaimOutcome, ClaimError> {
+    fn revoke(&self, now: Timestamp, profile: Profile) -> Result<ClaimOutcome, ClaimError> {
         let mut warnings: Vec<_> = self
             .flaws
             .iter()
@@ -161,7 +161,7 @@ impl Claim {
             .collect();
         let revocation = Revocation {
             at: self.revocation_time(now, &mut warnings)?,
-            reason: self.revocation_reason(is_webpki, &mut warnings)?,
+            reason: self.revocation_reason(profile, &mut warnings)?,
             invalid_since: self.invalidity_date(&mut warnings),
         };
         Ok(ClaimOutcome {
@@ -197,12 +197,12 @@ impl Claim {
 
     fn revocation_reason(
         &self,
-        is_webpki: bool,
+        profile: Profile,
         warnings: &mut Vec<String>,
     ) -> Result<Reason, ClaimError> {
         // Elsewhere removeFromCRL becomes a hold. The webpki profile makes a source's hold
         // permanent, and the source may have meant a release.
-        if is_webpki && self.reason == Field::Value(ClaimedReason::RemoveFromCrl) {
+        if profile == Profile::Webpki && self.reason == Field::Value(ClaimedReason::RemoveFromCrl) {
             return Err(ClaimError::RemovalUnderWebpki);
         }
         if self.status == ClaimedStatus::Held {
@@ -246,9 +246,9 @@ impl Claim {
         }
     }
 
-    /// The change as a relying party takes it: under no profile, and without warnings.
+    /// The change as a relying party takes it: with no rules of public trust, and without warnings.
     pub fn change(self, now: Timestamp) -> Option<Change> {
-        self.settle(now, false).ok()?.change
+        self.settle(now, Profile::Private).ok()?.change
     }
 }
 
@@ -347,7 +347,7 @@ mod tests {
                 1,
             ),
         ] {
-            let settled = claim.clone().settle(now(), false).unwrap();
+            let settled = claim.clone().settle(now(), Profile::Private).unwrap();
             assert_eq!(
                 (settled.change, settled.warnings.len()),
                 (change, warnings),
@@ -382,7 +382,9 @@ mod tests {
             (claim(Unstated, Field::Absent, Some(0)), Ok(None)),
         ] {
             assert_eq!(
-                claim.settle(now(), false).map(|settled| settled.change),
+                claim
+                    .settle(now(), Profile::Private)
+                    .map(|settled| settled.change),
                 outcome
             );
         }
@@ -390,22 +392,30 @@ mod tests {
 
     #[test]
     fn remove_from_crl_is_a_release_or_a_hold_and_never_permanent() {
-        for (convention, is_webpki, outcome) in [
+        for (convention, profile, outcome) in [
             (
                 Convention::Plain,
-                false,
+                Profile::Private,
                 Ok(revoked(-HOUR, Reason::CertificateHold)),
             ),
-            (Convention::Plain, true, Err(ClaimError::RemovalUnderWebpki)),
-            (Convention::DeltaCrl, false, Ok(Some(Change::Release))),
-            (Convention::AdCs, true, Ok(Some(Change::Release))),
+            (
+                Convention::Plain,
+                Profile::Webpki,
+                Err(ClaimError::RemovalUnderWebpki),
+            ),
+            (
+                Convention::DeltaCrl,
+                Profile::Private,
+                Ok(Some(Change::Release)),
+            ),
+            (Convention::AdCs, Profile::Webpki, Ok(Some(Change::Release))),
         ] {
             let claim = Claim {
                 convention,
                 ..claim(Revoked, at(-HOUR), Some(8))
             };
             assert_eq!(
-                claim.settle(now(), is_webpki).map(|settled| settled.change),
+                claim.settle(now(), profile).map(|settled| settled.change),
                 outcome
             );
         }
@@ -423,7 +433,7 @@ mod tests {
         );
         let later = 26 * HOUR + 1;
         assert_eq!(
-            settle(later).settle(now(), false),
+            settle(later).settle(now(), Profile::Private),
             Err(ClaimError::Scheduled(now() + later))
         );
     }

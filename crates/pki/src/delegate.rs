@@ -145,9 +145,3 @@ impl DelegateRequest<'_> {
 fn x509_time(time: Timestamp) -> der::Result<Time> {
     SystemTime::from(time).try_into()
 }
-
-impl From<IssueDelegateError<String>> for String {
-    fn from(error: IssueDelegateError<String>) -> Self {
-        error.to_string()
-    }
-}

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use crate::nonce::Nonce;
 use crate::policy::ValidityWindow;
 use crate::response::{self, ResponderId};
-use crate::{CertId, Certificate, Serial, SignatureAlgorithm, Status, Timestamp, rasn_values};
+use crate::{CertId, CertStatus, Certificate, Serial, SignatureAlgorithm, Timestamp, rasn_values};
 
 /// The most certificates that one request may ask about and still be answered.
 pub const MAX_CERTIFICATES: usize = 16;
@@ -77,7 +77,7 @@ pub struct LiveRequest {
 
 /// What a signer says about one certificate.
 pub struct LiveStatus {
-    pub status: Option<Status>,
+    pub status: CertStatus,
     pub window: ValidityWindow,
     /// Certificates that expired after this are still answered for (RFC 6960 §4.4.4).
     pub archive_cutoff: Option<Timestamp>,
@@ -108,10 +108,11 @@ impl LiveRequest {
     /// Returns the signed part of the response, for [`response::assemble`].
     ///
     /// `statuses` has one for each certificate, in order. `sign` is given the DER ResponseData.
-    pub fn answer<E>(
+    pub fn sign<E>(
         &self,
         statuses: &[LiveStatus],
-        (responder, algorithm): (ResponderId, SignatureAlgorithm),
+        responder: ResponderId,
+        algorithm: SignatureAlgorithm,
         now: Timestamp,
         sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
@@ -119,7 +120,7 @@ impl LiveRequest {
         for ((issuer, serial), live) in self.certificates.iter().zip(statuses) {
             singles.push(response::single_response(
                 issuer.to_cert_id(serial),
-                live.status.map_or(crate::CertStatus::Unknown, Into::into),
+                live.status,
                 live.window,
                 live.archive_cutoff,
             ));

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
-use crate::request::{self, Malformation, ParsedRequest, Rejection};
+use crate::request::{Malformation, ParsedRequest, Rejection};
 
 /// Takes base64 with or without its padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -83,22 +83,18 @@ fn to_standard_alphabet(base64: &mut [u8]) {
     }
 }
 
-/// Decodes the request in the path of a GET: the first of [`candidates`] that is well formed.
-pub fn read(path: &str) -> ParsedRequest {
-    let mut first_malformation = None;
-    for der in candidates(path) {
-        let request = request::read(&der);
-        let Err(Rejection::Malformed(malformation)) = request.id else {
-            return request;
-        };
-        first_malformation.get_or_insert(malformation);
-    }
-    match first_malformation {
-        Some(text) => ParsedRequest {
-            id: Err(Rejection::Malformed(text)),
-            question: None,
-        },
-        None => ParsedRequest::malformed(Malformation::NotInPath),
+impl ParsedRequest {
+    /// Decodes the request in the path of a GET: the first of [`candidates`] that is well formed.
+    pub fn from_get_path(path: &str) -> Self {
+        let mut first_malformation = None;
+        for der in candidates(path) {
+            let request = Self::from_der(&der);
+            let Err(Rejection::Malformed(malformation)) = request.id else {
+                return request;
+            };
+            first_malformation.get_or_insert(malformation);
+        }
+        Self::malformed(first_malformation.unwrap_or(Malformation::NotInPath))
     }
 }
 
@@ -109,10 +105,10 @@ mod tests {
     use recant_testkit::{Ca, seeded};
 
     use super::*;
-    use crate::{Certificate, Hash, IssuerHash, Serial};
+    use crate::{Certificate, Hash, IssuerHash, Serial, request};
 
     fn decode(path: &str) -> Result<crate::CertId, Rejection> {
-        read(path).id
+        ParsedRequest::from_get_path(path).id
     }
 
     #[test]

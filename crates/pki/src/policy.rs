@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::crl::Scope;
 pub use crate::time::CLOCK_SKEW;
-use crate::{Hash, IssuerName, Timestamp};
+use crate::{Hash, IssuerName, Profile, Timestamp};
 
 const MINUTE: i64 = 60;
 const HOUR: i64 = 60 * MINUTE;
@@ -33,6 +33,15 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// The profile that [`Self::webpki`] stands for.
+    pub fn profile(&self) -> Profile {
+        if self.webpki {
+            Profile::Webpki
+        } else {
+            Profile::Private
+        }
+    }
+
     /// The earliest thisUpdate for a CRL. `previous` is the thisUpdate of the one before it, and
     /// `last_change` is the latest revocation or release that it reports.
     ///

@@ -141,8 +141,8 @@ mod tests {
     #[test]
     fn the_usual_parameters_are_the_bytes_that_the_baseline_requirements_list() {
         // BR §7.1.3.2.1
-        let expected = "304106092a864886f70d01010a3034a00f300d06096086480165030402010500a11c301a0609\
-                        2a864886f70d010108300d06096086480165030402010500a203020120";
+        let expected = "304106092a864886f70d01010a3034a00f300d06096086480165030402010500a11c301a\
+                        06092a864886f70d010108300d06096086480165030402010500a203020120";
         assert_eq!(
             hex::encode(Pss::usual(PssHash::Sha256).identifier()),
             expected

@@ -177,7 +177,7 @@ impl Status {
     }
 
     /// `good` or `revoked`.
-    pub fn word(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Good => "good",
             Self::Revoked(_) => "revoked",

@@ -46,7 +46,7 @@ pub fn spawn(
         move |request: Request<_>| std::future::ready(server.respond(request.uri().path()));
     let never = CancellationToken::new();
     let serving = http::serve(listener, MAX_CONNECTIONS, never, move |stream, _, stop| {
-        http::converse(stream, Timeouts::PUBLIC, handle.clone(), stop)
+        http::serve_connection(stream, Timeouts::PUBLIC, handle.clone(), stop)
     });
     tokio::spawn(serving);
 }

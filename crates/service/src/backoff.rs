@@ -30,7 +30,7 @@ impl Backoff {
 
     /// Whether this failure is worth a log line: the first of a run is, and then ever fewer. Ask
     /// before [`Self::wait`].
-    pub fn is_news(&self) -> bool {
+    pub fn should_log(&self) -> bool {
         self.failures == 0 || (self.failures >= FIRST_REMINDER && self.failures.is_power_of_two())
     }
 
@@ -67,7 +67,7 @@ mod tests {
         let mut backoff = Backoff::up_to(Duration::from_secs(1));
         let mut logged = Vec::new();
         for failure in 0..100 {
-            if backoff.is_news() {
+            if backoff.should_log() {
                 logged.push(failure);
             }
             backoff.next_delay();

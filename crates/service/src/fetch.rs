@@ -49,7 +49,7 @@ impl From<reqwest::Error> for FetchError {
 
 /// A response's body, with the ETag that lets the server say later that it has not changed.
 #[derive(Clone, Default)]
-pub struct Fetched {
+pub struct FetchedBody {
     /// All of it, and so no more than the fetch's limit.
     pub body: Vec<u8>,
     etag: Option<HeaderValue>,
@@ -63,7 +63,7 @@ pub fn is_url(text: &str) -> bool {
 }
 
 /// A URL for messages and logs: without its user, password and query, which may be secret.
-pub fn shown(url: &str) -> String {
+pub fn redacted(url: &str) -> String {
     let Ok(url) = Url::parse(url) else {
         return "an invalid URL".into();
     };
@@ -101,8 +101,8 @@ impl Fetcher {
         &self,
         url: &str,
         limit: usize,
-        previous: Option<Fetched>,
-    ) -> Result<Fetched, FetchError> {
+        previous: Option<FetchedBody>,
+    ) -> Result<FetchedBody, FetchError> {
         let mut request = self.0.get(url);
         if let Some(previous) = &previous
             && let Some(etag) = &previous.etag
@@ -129,7 +129,7 @@ impl Fetcher {
     }
 }
 
-async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<Fetched, FetchError> {
+async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<FetchedBody, FetchError> {
     if !is_url(url) {
         return Err(FetchError::Scheme);
     }
@@ -147,7 +147,7 @@ async fn send(url: &str, request: RequestBuilder, limit: usize) -> Result<Fetche
         }
         body.extend_from_slice(&chunk);
     }
-    Ok(Fetched {
+    Ok(FetchedBody {
         body,
         etag: response.headers().get(ETAG).cloned(),
     })
@@ -178,7 +178,7 @@ mod tests {
             ("ldap://me:secret@a.example/x", "ldap:/x"),
             ("secret", "an invalid URL"),
         ] {
-            assert_eq!(shown(url), expected);
+            assert_eq!(redacted(url), expected);
         }
     }
 }

@@ -39,7 +39,7 @@ pub fn stamp(path: &Path) -> Option<[u8; 8]> {
 /// What is not given is kept from the file that is replaced. A new file is readable by all,
 /// whatever the umask, since the servers that read it drop their privileges.
 #[derive(Clone, Copy, Default)]
-pub struct Access {
+pub struct FileAccess {
     /// As for `chmod`.
     pub mode: Option<u32>,
     /// A uid.
@@ -48,7 +48,7 @@ pub struct Access {
     pub group: Option<u32>,
 }
 
-impl Access {
+impl FileAccess {
     /// Whether the file exists, and already has all that is given.
     pub fn is_met_by(&self, path: &Path) -> bool {
         let Ok(file) = fs::metadata(path) else {
@@ -87,7 +87,7 @@ impl Access {
 /// the new one, which is durable when this returns.
 ///
 /// Through a symbolic link, the file that it points to is replaced and the link is kept.
-pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: Access) -> io::Result<()> {
+pub fn replace(path: &Path, contents: &[impl AsRef<[u8]>], access: FileAccess) -> io::Result<()> {
     if is_untrusted_link(path) {
         return Err(io::Error::other(
             "it is another user's link, to a file that is not theirs",
@@ -152,10 +152,10 @@ pub fn is_named_der(path: &Path) -> bool {
 mod tests {
     use super::*;
 
-    fn with_mode(mode: u32) -> Access {
-        Access {
+    fn with_mode(mode: u32) -> FileAccess {
+        FileAccess {
             mode: Some(mode),
-            ..Access::default()
+            ..FileAccess::default()
         }
     }
 
@@ -164,14 +164,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("file");
         let link = folder.path().join("link");
-        replace(&file, &["new"], Access::default()).unwrap();
+        replace(&file, &["new"], FileAccess::default()).unwrap();
         assert!(with_mode(0o644).is_met_by(&file));
         replace(&file, &["private"], with_mode(0o600)).unwrap();
         assert!(!with_mode(0o644).is_met_by(&file));
 
         let before = stamp(&file);
         std::os::unix::fs::symlink(&file, &link).unwrap();
-        replace(&link, &["two ", "parts"], Access::default()).unwrap();
+        replace(&link, &["two ", "parts"], FileAccess::default()).unwrap();
         assert_eq!(fs::read_to_string(&file).unwrap(), "two parts");
         assert!(with_mode(0o600).is_met_by(&file));
         assert!(link.is_symlink());

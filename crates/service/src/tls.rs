@@ -161,7 +161,7 @@ impl Tls {
     /// Reloads the files whenever they change, and never returns. With no `tls` it only waits.
     ///
     /// While the new files do not fit together, the old ones stay in use.
-    pub async fn follow_any(tls: Option<&Self>) -> Infallible {
+    pub async fn reload_on_change(tls: Option<&Self>) -> Infallible {
         let Some(tls) = tls else {
             return std::future::pending().await;
         };

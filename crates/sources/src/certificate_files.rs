@@ -1,4 +1,5 @@
-//! Finds the certificates in PEM or DER files, bundles and folders, among whatever lies beside them.
+//! Finds the certificates in PEM or DER files, bundles and folders, among whatever lies beside
+//! them.
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -21,7 +22,8 @@ const DER_SEQUENCE: u8 = 0x30;
 /// A certificate, with its line if the file is text; or why part of the file cannot be read.
 pub type ScanResult = Result<(Option<usize>, Certificate), SourceProblem>;
 
-/// The files at or under `path`. Hidden ones are skipped: they are editors' and Kubernetes's copies.
+/// The files at or under `path`. Hidden ones are skipped: they are editors' and Kubernetes's
+/// copies.
 pub fn files(path: &Path) -> impl Iterator<Item = Result<PathBuf, walkdir::Error>> {
     let is_hidden = |entry: &DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
     WalkDir::new(path)

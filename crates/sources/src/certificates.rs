@@ -74,7 +74,8 @@ impl CertificateReader<'_> {
                 let mut report = StatusReport::of(certificate);
                 if details_only {
                     report.register = false;
-                    // An expiry that contradicted the index's would hold back the index's revocations.
+                    // An expiry that contradicted the index's would hold back the index's
+                    // revocations.
                     report.expires_at = None;
                 }
                 let item = FeedItem::new(issuer.id, path, line, report);

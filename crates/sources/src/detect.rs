@@ -21,7 +21,7 @@ pub enum Detected {
     /// A source of this format.
     Records(SourceFormat),
     /// A key, a request or JSON: what a shell pattern picks up beside certificates.
-    Bystander,
+    Unrelated,
     /// A binary file of no format that Recant reads.
     Binary,
     /// An empty file, or text of no format that Recant reads.
@@ -85,7 +85,7 @@ fn classify(path: &Path, start: &[u8]) -> Detected {
     } else if file.is_crl() {
         Detected::Records(SourceFormat::Crl)
     } else if !file.blocks.is_empty() || file.has_extension(&["json", "key", "csr", "req"]) {
-        Detected::Bystander
+        Detected::Unrelated
     } else if is_named_as_certificate {
         // It is damaged, and the reader will say how.
         Detected::Records(SourceFormat::Certificates)
@@ -113,7 +113,8 @@ impl FileStart<'_> {
         } else if self.text.contains("\"data_source\"") && self.text.contains("\"driver\"") {
             Some(SourceFormat::Cfssl)
         } else if self.is_table_with_header() {
-            // Before the index, since rows with a status first and TABs between look like its lines.
+            // Before the index, since rows with a status first and TABs between look like its
+            // lines.
             Some(SourceFormat::Csv)
         } else if self.is_index() {
             Some(SourceFormat::OpensslIndex)
@@ -196,7 +197,7 @@ impl FileStart<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::Detected::{Binary, Bystander, Records, Unknown};
+    use super::Detected::{Binary, Records, Unknown, Unrelated};
     use super::SourceFormat::{Certificates, Cfssl, Csv, JsonLines, OpensslIndex, Recant};
     use super::*;
 
@@ -217,7 +218,7 @@ mod tests {
                 r#"{"driver":"","data_source":""}"#,
                 Records(Cfssl),
             ),
-            ("a.json", r#"{"CN":"a"}"#, Bystander),
+            ("a.json", r#"{"CN":"a"}"#, Unrelated),
             ("a.crt", "damaged", Records(Certificates)),
             ("a.csv", "", Unknown),
             ("a", "%PDF-1.4", Binary),

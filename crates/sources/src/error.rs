@@ -12,10 +12,18 @@ pub(crate) const SERIAL_FORMAT_HELP: &str =
 /// Why a pass stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum PassError {
-    #[error("cannot read {0}: {1}")]
-    Unreadable(String, SourceError),
-    #[error("{0} waits for confirmation: {1}")]
-    Doubtful(String, ConfirmationReason),
+    /// `location` is the source's path or URL.
+    #[error("cannot read {location}: {cause}")]
+    Unreadable {
+        location: String,
+        cause: SourceError,
+    },
+    /// Nothing was applied. A pass in the mode `Confirmed` goes ahead.
+    #[error("{location} waits for confirmation: {reason}")]
+    NeedsConfirmation {
+        location: String,
+        reason: ConfirmationReason,
+    },
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -23,9 +31,9 @@ pub enum PassError {
 impl Help for PassError {
     fn help(&self) -> Option<String> {
         match self {
-            Self::Unreadable(_, cause) => cause.help(),
+            Self::Unreadable { cause, .. } => cause.help(),
             // How to confirm depends on the caller: a flag, a question, or a query parameter.
-            Self::Doubtful(..) => None,
+            Self::NeedsConfirmation { .. } => None,
             Self::Store(error) => error.help(),
         }
     }
@@ -85,7 +93,8 @@ pub enum ConfirmationReason {
     },
     #[error("it would revoke {revocations}, and the limit is {limit}")]
     TooManyRevocations { revocations: u64, limit: u64 },
-    /// A CRL source no longer brings a scope that it used to. This describes the first that it does bring.
+    /// A CRL source no longer brings a scope that it used to. This describes the first that it does
+    /// bring.
     #[error("its scope has changed, to {0}")]
     ScopeChanged(String),
 }

@@ -90,8 +90,8 @@ pub struct FeedChunk {
     pub problems: Vec<SourceProblem>,
     /// How many records were skipped because an earlier pass applied them.
     pub unchanged: usize,
-    /// For the pieces of the source that this chunk completes, which later passes may skip. A reader
-    /// that gives none is read in full every time.
+    /// For the pieces of the source that this chunk completes, which later passes may skip. A
+    /// reader that gives none is read in full every time.
     pub digests: Vec<Digest>,
     /// How many bytes of the source have been read, for a progress bar.
     pub bytes_read: u64,
@@ -148,8 +148,10 @@ impl Feed {
         help: fn(&ClaimError) -> Option<&'static str>,
     ) {
         let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
-        let is_webpki = issuer.is_some_and(|issuer| issuer.policy.webpki);
-        let mut outcome = match claim.settle(self.now, is_webpki) {
+        let profile = issuer
+            .map(|issuer| issuer.policy.profile())
+            .unwrap_or_default();
+        let mut outcome = match claim.settle(self.now, profile) {
             Ok(outcome) => outcome,
             Err(error) => {
                 chunk.problems.push(match help(&error) {
@@ -187,7 +189,8 @@ impl Feed {
         self.problems_sent.get() + unsent.problems.len()
     }
 
-    /// Hands a chunk to the pass, and blocks while the pass is behind. It fails if the pass has stopped.
+    /// Hands a chunk to the pass, and blocks while the pass is behind. It fails if the pass has
+    /// stopped.
     pub fn send(&self, chunk: FeedChunk) -> Result<(), SourceError> {
         self.problems_sent.set(self.problems_with(&chunk));
         Ok((self.sink)(chunk)?)

@@ -48,7 +48,8 @@ impl SourceFormat {
         matches!(self, Self::Csv | Self::JsonLines)
     }
 
-    /// By how many seconds an expiry in it may differ from the one on record without contradicting it.
+    /// By how many seconds an expiry in it may differ from the one on record without contradicting
+    /// it.
     pub(crate) fn expiry_tolerance(self) -> i64 {
         match self {
             // A table may give only the day, or a local time.

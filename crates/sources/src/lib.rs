@@ -40,7 +40,7 @@ mod sniff;
 mod source;
 mod table;
 
-pub use crl::{kind_in as crl_kind_in, unavailable_deltas};
+pub use crl::{CrlKind, crl_kind_in, unavailable_deltas};
 pub use dates::{DateOrder, DateOrderError};
 pub use detect::{Detected, detect, has_statuses};
 pub use error::{ConfirmationReason, PassError, SourceError};
@@ -52,9 +52,3 @@ pub use pass::{PassCounts, PassMode, PassObserver};
 pub use problem::SourceProblem;
 pub use source::Source;
 pub use table::{TableError, list};
-
-// The names that other crates still use.
-pub use {
-    PassCounts as Tally, PassMode as Consent, PassObserver as Observer, SiblingSource as Sibling,
-    SourceFormat as Format, SourceOptions as Options, SourceProblem as Problem,
-};

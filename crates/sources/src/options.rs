@@ -31,7 +31,8 @@ pub struct SourceOptions {
     /// For a CRL: whether Recant made it, so that its holds are the operators'. With `None`, its
     /// CRL number decides.
     pub is_own: Option<bool>,
-    /// For a CRL: the issuer's other CRL sources. A delta that one of them brings is not fetched again.
+    /// For a CRL: the issuer's other CRL sources. A delta that one of them brings is not fetched
+    /// again.
     pub siblings: Vec<SiblingSource>,
 }
 
@@ -46,6 +47,6 @@ impl SourceOptions {
 #[derive(Clone, Debug)]
 pub struct SiblingSource {
     pub name: String,
-    /// Its path or its URL, as `Source::place` gives it.
-    pub place: String,
+    /// Its path or its URL, as `Source::location` gives it.
+    pub location: String,
 }

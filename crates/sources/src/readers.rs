@@ -40,7 +40,7 @@ impl Source {
 
     /// For fuzzing: runs the reader of a one-file format over `bytes`, with no store. Returns how
     /// many records it gave. A record that names no issuer is the first issuer's.
-    pub fn parse(
+    pub fn count_records(
         format: SourceFormat,
         bytes: &[u8],
         issuers: &[Issuer],

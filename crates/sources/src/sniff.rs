@@ -28,7 +28,8 @@ fn is_control(c: char) -> bool {
     c < ' ' && !matches!(c, '\t'..='\r' | '\u{1a}' | '\u{1b}')
 }
 
-/// Whether a file is anything but plain text. Read as text, some of its bytes would pass for serials.
+/// Whether a file is anything but plain text. Read as text, some of its bytes would pass for
+/// serials.
 pub fn is_binary(start: &[u8]) -> bool {
     let start = &start[..start.len().min(START_BYTES)];
     let text = recant_pki::text::decode(start).to_lowercase();

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use recant_service::fetch::{self, Fetched};
+use recant_service::fetch::{self, FetchedBody};
 use recant_store::{Issuer, IssuerId, SourceState, Store, StoreError};
 
 use crate::error::{PassError, SourceError};
@@ -22,7 +22,7 @@ pub struct Source {
     pub issuer: Option<IssuerId>,
     pub options: SourceOptions,
     /// The last reply from its URL, for a conditional request.
-    pub(crate) fetched: Option<Fetched>,
+    pub(crate) fetched: Option<FetchedBody>,
     /// Whether its last CRL linked to a delta, which may change while the source does not.
     pub(crate) has_linked_delta: bool,
 }
@@ -53,7 +53,7 @@ impl Source {
         issuer: Option<IssuerId>,
     ) -> Self {
         let name = name.unwrap_or_else(|| match as_url(&path) {
-            Some(url) => fetch::shown(url),
+            Some(url) => fetch::redacted(url),
             None => full_path(&path).to_string_lossy().into_owned(),
         });
         Self {
@@ -73,9 +73,9 @@ impl Source {
     }
 
     /// Its path, or its URL without any secret, for messages.
-    pub fn place(&self) -> String {
+    pub fn location(&self) -> String {
         match self.url() {
-            Some(url) => fetch::shown(url),
+            Some(url) => fetch::redacted(url),
             None => self.path.display().to_string(),
         }
     }
@@ -92,11 +92,14 @@ impl Source {
 
     /// A message about the source as a whole.
     pub(crate) fn problem(&self, message: impl ToString) -> SourceProblem {
-        SourceProblem::new(self.place().as_ref(), None, message)
+        SourceProblem::new(self.location().as_ref(), None, message)
     }
 
     pub(crate) fn unreadable(&self, cause: impl Into<SourceError>) -> PassError {
-        PassError::Unreadable(self.place(), cause.into())
+        PassError::Unreadable {
+            location: self.location(),
+            cause: cause.into(),
+        }
     }
 
     /// Its state in the store, which is blank before its first pass.

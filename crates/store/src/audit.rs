@@ -179,7 +179,11 @@ impl AuditFilter {
 
 impl Store {
     /// Up to `limit` of the audit records that match the filter, in order of id.
-    pub async fn audit(&self, filter: &AuditFilter, limit: usize) -> Result<Vec<AuditRecord>> {
+    pub async fn audit_records(
+        &self,
+        filter: &AuditFilter,
+        limit: usize,
+    ) -> Result<Vec<AuditRecord>> {
         let conditions = filter.conditions();
         let direction = if filter.newest_first { "DESC" } else { "ASC" };
         let sql = format!(

@@ -15,6 +15,15 @@ use crate::{BATCH, IssuerId, Result, Store, StoreError};
 /// An entry of a CRL, and its certificate's expiry if that is known.
 pub type StoredCrlEntry = (Entry, Option<Timestamp>);
 
+/// What [`Store::count_beyond_shards`] found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct BeyondShards {
+    /// How many certificates name a higher shard.
+    pub known: u64,
+    /// How many are not on record in full, and so may name any.
+    pub possible: u64,
+}
+
 /// How many entries of a full CRL are read at once.
 const ENTRIES_PAGE: usize = 4000;
 
@@ -211,20 +220,23 @@ impl Store {
 
     /// Counts the unexpired certificates that would have no CRL at their URL if there were only
     /// `shards` shards. It reads every record.
-    pub async fn beyond_shards(
+    pub async fn count_beyond_shards(
         &self,
         issuer: IssuerId,
         shards: u16,
         now: Timestamp,
-    ) -> Result<(u64, u64)> {
+    ) -> Result<BeyondShards> {
         let sql = format!(
-            "SELECT count(*) FILTER (WHERE place > $2) AS beyond,
-                    count(*) FILTER (WHERE detail < {DETAIL_PRECERTIFICATE}) AS not_in_full
+            "SELECT count(*) FILTER (WHERE place > $2) AS known,
+                    count(*) FILTER (WHERE detail < {DETAIL_PRECERTIFICATE}) AS possible
              FROM certificates
              WHERE issuer_id = $1 AND coalesce(expires_at, $3) >= $3"
         );
         let args = args![issuer, i64::from(shards), now];
         let row = self.db.fetch_one(TxMode::Scan, &sql, args).await?;
-        Ok((row.get("beyond")?, row.get("not_in_full")?))
+        Ok(BeyondShards {
+            known: row.get("known")?,
+            possible: row.get("possible")?,
+        })
     }
 }

@@ -20,7 +20,7 @@ pub struct CrlHead {
     /// Whether it is the full CRL, the delta or a shard.
     pub scope: Scope,
     /// Its number, thisUpdate and nextUpdate.
-    pub heading: CrlHeader,
+    pub header: CrlHeader,
     /// When it is due to be replaced, even if nothing has changed.
     pub refresh_at: Timestamp,
     /// How many certificates it lists.
@@ -49,7 +49,7 @@ pub(crate) fn read_head(row: &DbRow) -> Result<Option<CrlHead>> {
         return Ok(None);
     };
     Ok(Some(CrlHead {
-        heading: CrlHeader {
+        header: CrlHeader {
             number,
             this_update: row.get("this_update")?,
             next_update: row.get("next_update")?,
@@ -82,7 +82,7 @@ impl CrlState {
     /// The highest number of any current CRL. An issuer's CRLs share one sequence (RFC 5280
     /// §5.2.3).
     pub fn last_number(&self) -> Option<&CrlNumber> {
-        self.current.values().map(|head| &head.heading.number).max()
+        self.current.values().map(|head| &head.header.number).max()
     }
 }
 
@@ -140,7 +140,7 @@ impl Store {
         let mut tx = self.db.write().await?;
         tx.lock_exclusive(&format!("recant crl {issuer}")).await?;
         let is_still_last = read_last_number(&mut tx, issuer).await?.as_ref() == last_number;
-        let is_higher = last_number.is_none_or(|last| head.heading.number > *last);
+        let is_higher = last_number.is_none_or(|last| head.header.number > *last);
         let publishes = is_still_last && is_higher;
         if publishes {
             replace_crl(&mut tx, issuer, head, der).await?;
@@ -162,7 +162,7 @@ impl Store {
             UPDATE crls SET as_of = $2 FROM b
             WHERE crls.issuer_id = $1 AND crls.number = b.number AND crls.as_of < $2";
         for heads in unchanged.chunks(BATCH) {
-            let rows = heads.iter().map(|head| [(&head.heading.number).into()]);
+            let rows = heads.iter().map(|head| [(&head.header.number).into()]);
             let table = BatchTable::new("number", rows);
             self.db
                 .execute_batch(table, sql, args![issuer, as_of])
@@ -199,7 +199,7 @@ impl Store {
             SELECT bytes FROM crl_parts
             WHERE issuer_id = $1 AND scope = $2 AND number = $3 AND part = $4";
         for part in 0..size.div_ceil(PART_SIZE) {
-            let args = args![issuer, head.scope, &head.heading.number, part];
+            let args = args![issuer, head.scope, &head.header.number, part];
             let row = self.db.fetch_optional(sql, args).await?;
             der.extend_from_slice(row.ok_or(StoreError::Conflict)?.get("bytes")?);
         }
@@ -234,9 +234,9 @@ async fn replace_crl(tx: &mut Tx<'_>, issuer: IssuerId, head: &CrlHead, der: &[u
     let args = args![
         issuer,
         head.scope,
-        &head.heading.number,
-        head.heading.this_update,
-        head.heading.next_update,
+        &head.header.number,
+        head.header.this_update,
+        head.header.next_update,
         head.refresh_at,
         head.entries,
         der.len(),
@@ -247,7 +247,7 @@ async fn replace_crl(tx: &mut Tx<'_>, issuer: IssuerId, head: &CrlHead, der: &[u
 
     let sql = "INSERT INTO crl_parts VALUES ($1, $2, $3, $4, $5)";
     for (part, bytes) in der.chunks(PART_SIZE).enumerate() {
-        let args = args![issuer, head.scope, &head.heading.number, part, bytes];
+        let args = args![issuer, head.scope, &head.header.number, part, bytes];
         tx.execute(sql, args).await?;
     }
     Ok(())

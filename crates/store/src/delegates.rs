@@ -60,7 +60,7 @@ impl Store {
     }
 
     /// Whether the delegate has been retired. An unknown one has not.
-    pub async fn is_retired(&self, id: DelegateId) -> Result<bool> {
+    pub async fn is_delegate_retired(&self, id: DelegateId) -> Result<bool> {
         self.db.exists(IS_RETIRED, args![id]).await
     }
 

@@ -27,7 +27,7 @@ impl FromDbRow for ExportedRecord {
 
 impl Store {
     /// The next [`BATCH`] of the issuer's records, in serial order.
-    pub async fn whole_records(
+    pub async fn export_records(
         &self,
         issuer: IssuerId,
         after: Option<&Serial>,

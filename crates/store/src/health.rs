@@ -11,7 +11,7 @@ const MAX_OVERDUE: usize = 1_000_000;
 
 /// Whether signing is keeping up for an issuer.
 #[derive(Clone, Debug)]
-pub struct Health {
+pub struct IssuerHealth {
     /// How many certificates wait to be signed. Overdue responses are counted up to a million.
     pub backlog: u64,
     /// How many changes of status wait to be signed.
@@ -26,16 +26,33 @@ pub struct Health {
     pub refresh: RefreshOutcome,
     /// Whether a sweep, which signs every response again, has certificates left to queue.
     pub sweeping: bool,
-    /// Each followed source, and whether its last read met a problem.
-    pub sources: Vec<(String, bool)>,
+    /// The sources that have a trust limit or a problem.
+    pub sources: Vec<SourceHealth>,
     /// The full CRL, if one has been published.
     pub crl: Option<CrlHead>,
+}
+
+/// Whether a source is being read.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SourceHealth {
+    pub name: String,
+    /// Whether its last read met a problem.
+    pub has_problem: bool,
+}
+
+impl FromDbRow for SourceHealth {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        Ok(Self {
+            name: row.get("name")?,
+            has_problem: row.get("has_problem")?,
+        })
+    }
 }
 
 /// How many of an issuer's certificates are in each state. `good`, `revoked` and `expired` add up
 /// to `total`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Counts {
+pub struct CertificateCounts {
     pub total: u64,
     /// Unexpired and not revoked.
     pub good: u64,
@@ -49,7 +66,7 @@ pub struct Counts {
     pub missing_from_source: u64,
 }
 
-impl FromDbRow for Counts {
+impl FromDbRow for CertificateCounts {
     fn from_row(row: &DbRow) -> Result<Self> {
         let total = row.get("total")?;
         let expired = row.get("expired")?;
@@ -104,7 +121,7 @@ impl Store {
     }
 
     /// The issuer's health. It reads along indexes only, so every responder can ask often.
-    pub async fn health(&self, issuer: IssuerId, now: Timestamp) -> Result<Health> {
+    pub async fn health(&self, issuer: IssuerId, now: Timestamp) -> Result<IssuerHealth> {
         let few = JobKind::Revoked.code();
         let many = JobKind::ManyRevoked.code();
         // Jobs of due responses are left out of the first count, because the second has them.
@@ -135,7 +152,7 @@ impl Store {
             WHERE issuer_id = $1 AND (problem IS NOT NULL OR trusted_until IS NOT NULL)";
         let sources = tx.fetch_all(sql, args![issuer]).await?;
         tx.commit().await?;
-        Ok(Health {
+        Ok(IssuerHealth {
             backlog: row.get("backlog")?,
             unsigned_revocations: row.get("unsigned_revocations")?,
             oldest_unsigned_revocation: row.get_optional("oldest_unsigned")?,
@@ -145,14 +162,14 @@ impl Store {
             sweeping: row.get("sweeping")?,
             sources: sources
                 .iter()
-                .map(|row| Ok((row.get("name")?, row.get("has_problem")?)))
+                .map(SourceHealth::from_row)
                 .collect::<Result<_>>()?,
             crl: crls::read_head(&row)?,
         })
     }
 
     /// Counts the issuer's certificates. It reads every record, so it is slow for a large issuer.
-    pub async fn counts(&self, issuer: IssuerId, now: Timestamp) -> Result<Counts> {
+    pub async fn counts(&self, issuer: IssuerId, now: Timestamp) -> Result<CertificateCounts> {
         // Reason 6 is certificateHold. A certificate whose expiry is unknown has not expired.
         let sql = "
             SELECT count(*) AS total,
@@ -167,6 +184,6 @@ impl Store {
             .db
             .fetch_one(TxMode::Scan, sql, args![issuer, now])
             .await?;
-        Counts::from_row(&row)
+        CertificateCounts::from_row(&row)
     }
 }

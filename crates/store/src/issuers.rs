@@ -46,6 +46,12 @@ impl Issuer {
     }
 }
 
+#[derive(PartialEq)]
+enum IssuerState {
+    Active,
+    Retired,
+}
+
 impl FromDbRow for Issuer {
     fn from_row(row: &DbRow) -> Result<Self> {
         let former_names: &str = row.get_optional("former_names")?.unwrap_or_default();
@@ -154,15 +160,38 @@ impl Store {
         tx.commit().await
     }
 
-    /// Retires or reinstates an issuer.
-    pub async fn set_retired(
+    /// Stops anything being signed or served for the issuer. Its records are kept.
+    pub async fn retire_issuer(
         &self,
         issuer: IssuerId,
-        retired: bool,
+        actor: &Actor,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.set_state(issuer, IssuerState::Retired, actor, now)
+            .await
+    }
+
+    /// Undoes [`Self::retire_issuer`].
+    pub async fn reinstate_issuer(
+        &self,
+        issuer: IssuerId,
+        actor: &Actor,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.set_state(issuer, IssuerState::Active, actor, now)
+            .await
+    }
+
+    /// It audits and logs only an actual change.
+    async fn set_state(
+        &self,
+        issuer: IssuerId,
+        state: IssuerState,
         actor: &Actor,
         now: Timestamp,
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
+        let retired = state == IssuerState::Retired;
         let sql = "UPDATE issuers SET retired = $2 WHERE id = $1 AND retired <> $2";
         if tx.execute(sql, args![issuer, retired]).await? > 0 {
             let action = if retired { "retire" } else { "reinstate" };

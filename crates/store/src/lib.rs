@@ -63,14 +63,14 @@ mod updates;
 use std::sync::Arc;
 
 pub use audit::{Actor, AuditFilter, AuditRecord};
-pub use bulks::{Bulk, BulkMatches, BulkRequest, BulkState, UnmatchedLine};
+pub use bulks::{BulkMatches, BulkRequest, BulkRevocation, BulkState, UnmatchedLine};
 pub use changes::{Event, EventKind, LogPosition, LogRead};
-pub use crl_entries::StoredCrlEntry;
+pub use crl_entries::{BeyondShards, StoredCrlEntry};
 pub use crls::{CrlHead, CrlState};
-pub use db::{Access, DatabaseUrl, Options, PostgresUrlError, UrlError};
+pub use db::{Access, DatabaseUrl, PostgresUrlError, StoreOptions, UrlError};
 pub use error::{ConnectFailure, StoreError};
 pub use export::ExportedRecord;
-pub use health::{Counts, Health, TimeColumn};
+pub use health::{CertificateCounts, IssuerHealth, SourceHealth, TimeColumn};
 pub use ids::{DelegateId, IssuerId};
 pub use issuers::Issuer;
 pub use jobs::{Job, JobKind};
@@ -78,7 +78,7 @@ pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
 pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
-pub use signing::{Adoption, RefreshOutcome};
+pub use signing::{ConfigOffer, OfferOutcome, RefreshOutcome};
 pub use source_crls::SourceCrl;
 pub use sources::{SourceState, TrustLimit};
 pub use tokens::{Role, Token, UnknownRole};
@@ -98,7 +98,7 @@ pub struct Store {
 
 impl Store {
     /// Makes a handle. It connects on first use, so a process can start before its database does.
-    pub fn new(url: DatabaseUrl, options: impl Into<Options>) -> Self {
+    pub fn new(url: DatabaseUrl, options: impl Into<StoreOptions>) -> Self {
         Self {
             db: Arc::new(db::Pool::new(url, options.into())),
         }
@@ -110,7 +110,7 @@ impl Store {
     }
 
     /// How many large writes are worth making at once. SQLite has one writer at a time.
-    pub fn writers(&self) -> usize {
+    pub fn write_concurrency(&self) -> usize {
         match self.db.dialect() {
             db::Dialect::Postgres => 3,
             db::Dialect::Sqlite => 1,

@@ -6,9 +6,22 @@ use recant_pki::policy::Policy;
 use crate::db::{DbRow, FromDbRow, args};
 use crate::{IssuerId, Result, Store, issuers, jobs};
 
+/// A signing configuration that a refresher is running with.
+#[derive(Clone, Copy, Debug)]
+pub struct ConfigOffer<'a> {
+    /// It differs whenever responses would be signed differently.
+    pub fingerprint: &'a str,
+    /// The policy that comes into force with it.
+    pub policy: &'a Policy,
+    /// The refresher's name.
+    pub refresher: &'a str,
+    /// Until when it counts as in use, unless it is offered again.
+    pub live_until: Timestamp,
+}
+
 /// What became of a configuration that a refresher offered.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Adoption {
+pub enum OfferOutcome {
     /// It was in force already, or is the issuer's first.
     InForce,
     /// It replaced another configuration, and every response is to be signed again.
@@ -69,11 +82,15 @@ impl Store {
     pub async fn offer_config(
         &self,
         issuer: IssuerId,
-        (fingerprint, policy): (&str, &Policy),
-        refresher: &str,
-        live_until: Timestamp,
+        offer: ConfigOffer<'_>,
         now: Timestamp,
-    ) -> Result<Adoption> {
+    ) -> Result<OfferOutcome> {
+        let ConfigOffer {
+            fingerprint,
+            policy,
+            refresher,
+            live_until,
+        } = offer;
         let mut tx = self.db.write().await?;
         let sql = format!(
             "SELECT config FROM signing WHERE issuer_id = $1 {}",
@@ -86,16 +103,16 @@ impl Store {
             SELECT refresher, live_until FROM signing_configs
             WHERE issuer_id = $1 AND config = $2";
         let is_new = !tx.exists(sql, args![issuer, fingerprint]).await?;
-        let adoption = match tx.fetch_optional(sql, args![issuer, in_force]).await? {
+        let outcome = match tx.fetch_optional(sql, args![issuer, in_force]).await? {
             Some(row) if in_force != Some(fingerprint) => {
                 let rival = ConfigUse::from_row(&row)?;
                 if !is_new && rival.outranks(refresher, now) {
-                    Adoption::Outranked(rival.refresher)
+                    OfferOutcome::Outranked(rival.refresher)
                 } else {
-                    Adoption::Replaced
+                    OfferOutcome::Replaced
                 }
             }
-            _ => Adoption::InForce,
+            _ => OfferOutcome::InForce,
         };
 
         let sql = "
@@ -103,16 +120,16 @@ impl Store {
             ON CONFLICT (issuer_id, config) DO UPDATE SET refresher = $3, live_until = $4";
         tx.execute(sql, args![issuer, fingerprint, refresher, live_until])
             .await?;
-        if !matches!(adoption, Adoption::Outranked(_)) {
+        if !matches!(outcome, OfferOutcome::Outranked(_)) {
             let sql = "UPDATE signing SET config = $2 WHERE issuer_id = $1";
             tx.execute(sql, args![issuer, fingerprint]).await?;
             issuers::write_policy(&mut tx, issuer, policy, now).await?;
         }
-        if adoption == Adoption::Replaced {
+        if outcome == OfferOutcome::Replaced {
             jobs::start_sweep(&mut tx, issuer).await?;
         }
         tx.commit().await?;
-        Ok(adoption)
+        Ok(outcome)
     }
 
     /// Records how a refresh went, for `recant status` and for the responders' metrics.
@@ -144,7 +161,7 @@ impl Store {
     /// clock. This finds one whose clock was ahead.
     ///
     /// A response is taken to have been signed `validity` seconds before its nextUpdate.
-    pub async fn signed_after(
+    pub async fn has_signed_after(
         &self,
         issuer: IssuerId,
         latest: Timestamp,

@@ -53,7 +53,7 @@ impl Store {
     }
 
     /// Records that a CRL has been applied, unless a newer one of its coverage and kind has.
-    pub async fn note_source_crl(&self, issuer: IssuerId, crl: &SourceCrl) -> Result<()> {
+    pub async fn record_source_crl(&self, issuer: IssuerId, crl: &SourceCrl) -> Result<()> {
         let sql = "
             INSERT INTO source_crls VALUES ($1, $2, $3, $4, $5, $6)
             ON CONFLICT (issuer_id, coverage, is_delta) DO UPDATE

@@ -88,7 +88,7 @@ impl Store {
     }
 
     /// The strictest limit of any of the issuer's sources, since any could revoke any certificate.
-    pub async fn trust(&self, issuer: IssuerId) -> Result<TrustLimit> {
+    pub async fn trust_limit(&self, issuer: IssuerId) -> Result<TrustLimit> {
         let sql = "
             SELECT min(trusted_until) AS trusted_until, min(good_until) AS good_until
             FROM sources
@@ -100,7 +100,7 @@ impl Store {
     ///
     /// Such a source is also deleted if it has a problem or was never read to its end. Each change
     /// is a transaction of its own.
-    pub async fn keep_sources(
+    pub async fn forget_sources_except(
         &self,
         issuer: IssuerId,
         configured: &[&str],

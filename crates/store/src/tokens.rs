@@ -152,12 +152,12 @@ impl Store {
     }
 
     /// The token with this secret, if it is in force. Nothing caches the answer.
-    pub async fn token(&self, secret: &str, now: Timestamp) -> Result<Option<Token>> {
+    pub async fn token_by_secret(&self, secret: &str, now: Timestamp) -> Result<Option<Token>> {
         self.token_in_force("hash = $1", secret, now).await
     }
 
     /// The token that opened the session with this secret, if both are in force.
-    pub async fn session(&self, secret: &str, now: Timestamp) -> Result<Option<Token>> {
+    pub async fn token_by_session(&self, secret: &str, now: Timestamp) -> Result<Option<Token>> {
         let condition =
             "id = (SELECT token_id FROM sessions s WHERE s.hash = $1 AND s.expires_at > $2)";
         self.token_in_force(condition, secret, now).await

@@ -10,7 +10,7 @@ use super::figures::Figure;
 /// the one that the browser prefers.
 const STYLE: &str = "
 text { font: 14px system-ui, 'Segoe UI', Helvetica, Arial, sans-serif; fill: #1f2328 }
-.heading { font-weight: 600 }
+.header { font-weight: 600 }
 .background { fill: #ffffff; stroke: #d1d9e0 }
 .recant { fill: #0969da }
 .peer { fill: #8c959f }
@@ -64,7 +64,7 @@ pub fn draw(scenario: Scenario, figures: &[Figure]) -> Result<Option<BarChart>> 
     for name in names {
         let mut named = figures.iter().filter(|one| one.name == *name).peekable();
         ensure!(named.peek().is_some(), "the results lack {name:?}");
-        rows.push(html! { text.heading x=(MARGIN) y="19" { (name) } });
+        rows.push(html! { text.header x=(MARGIN) y="19" { (name) } });
         rows.extend(named.map(|figure| bar(figure, largest)));
     }
     let description = format!("Bar chart: {}", names.join("; "));

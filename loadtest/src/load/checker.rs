@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use recant_pki::answer::ParsedResponse;
+use recant_pki::response::ParsedResponse;
 use recant_pki::{CertId, Certificate, IssuerHash, Status, Timestamp};
 
 use super::args::Args;
@@ -61,7 +61,7 @@ impl ReplyChecker {
         }
         // This is parsed even if it is not judged, so that the client's cost is the same for every
         // server that it compares.
-        let basic = match ParsedResponse::read(reply.body) {
+        let basic = match ParsedResponse::from_der(reply.body) {
             _ if self.accepts_any_body => return ReplyVerdict::Right,
             Ok(ParsedResponse::Signed(basic)) => basic,
             Ok(ParsedResponse::Refused(status)) => return check_error_status(sent, status),
@@ -74,13 +74,13 @@ impl ReplyChecker {
         let Some(single) = basic.about(&id) else {
             return wrong(sent, "an answer about another certificate");
         };
-        let answered = match single.status {
+        let answered = match single.status.known() {
             Some(Status::Good) => TrueStatus::Good,
             Some(Status::Revoked(_)) => TrueStatus::Revoked,
             None => TrueStatus::NeverIssued,
         };
         if answered != sent.expected {
-            return wrong(sent, single.status.map_or("unknown", Status::word));
+            return wrong(sent, single.status.known().map_or("unknown", Status::name));
         }
         if single.next_update.is_some_and(|time| time < now) {
             return wrong(sent, "an expired answer");

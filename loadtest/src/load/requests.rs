@@ -43,7 +43,7 @@ impl IssuedCertificates {
     pub fn read(args: &Args) -> Result<Self> {
         let issued = match &args.index {
             Some(index) => Self::Listed(
-                recant_sources::index::statuses(index, now())
+                recant_sources::index::unexpired_statuses(index, now())
                     .map_err(|problem| anyhow!("{problem}"))?,
             ),
             None => {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use recant_pki::policy::{CrlPolicy, OcspPolicy, Policy, Schedule};
-use recant_pki::{Hash, IssuerName};
+use recant_pki::{Hash, IssuerName, Profile};
 use recant_settings::{Seconds, Secret};
 use recant_sources::Source;
 use serde::{Deserialize, Serialize};
@@ -46,17 +46,6 @@ pub struct IssuerConfig {
     /// The configuration file's folder, which secrets' files and commands are relative to.
     #[serde(skip)]
     pub folder: PathBuf,
-}
-
-/// The rules that an issuer is held to.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Profile {
-    /// RFC 5280 and RFC 6960 alone.
-    #[default]
-    Private,
-    /// The CA/Browser Forum's Baseline Requirements too.
-    Webpki,
 }
 
 /// An `[issuer.ocsp]` table.

@@ -7,7 +7,7 @@ mod rules;
 mod servers;
 mod source;
 
-pub use issuer::{CrlConfig, DelegateMode, IssuerConfig, OcspConfig, Profile, S3Config};
+pub use issuer::{CrlConfig, DelegateMode, IssuerConfig, OcspConfig, S3Config};
 pub use rules::ConfigError;
 pub use servers::{RefresherConfig, SignerConfig};
 pub use source::SourceConfig;

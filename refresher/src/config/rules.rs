@@ -1,11 +1,12 @@
 //! Checks an issuer's settings against each other, without opening any file.
 
+use recant_pki::Profile;
 use recant_pki::policy::ScheduleError;
 use recant_pki::webpki::Violation;
 use recant_settings::Seconds;
-use recant_sources::Format;
+use recant_sources::SourceFormat;
 
-use super::issuer::{CrlConfig, IssuerConfig, Profile};
+use super::issuer::{CrlConfig, IssuerConfig};
 use super::source::SourceConfig;
 
 const MAX_SHARDS: u16 = 10_000;
@@ -122,7 +123,10 @@ impl IssuerConfig {
         let has_delegate = ocsp.delegate.is_some() || ocsp.signer_cert.is_some();
         refuse_if(ocsp.live && !has_delegate, LiveWithoutDelegate)?;
         if ocsp.assume_good {
-            let follows_a_crl = self.sources.iter().any(|one| one.format == Format::Crl);
+            let follows_a_crl = self
+                .sources
+                .iter()
+                .any(|one| one.format == SourceFormat::Crl);
             refuse_if(!ocsp.live, AssumeGoodWithoutLive)?;
             refuse_if(!follows_a_crl, AssumeGoodWithoutCrl)?;
         }
@@ -162,13 +166,13 @@ fn check_source(source: &SourceConfig) -> Result<(), ConfigError> {
     use ConfigError::*;
     let format = source.format;
     refuse_if(
-        source.details_only && format != Format::Certificates,
+        source.details_only && format != SourceFormat::Certificates,
         DetailsOnly,
     )?;
-    refuse_if(format == Format::Recant, FollowedExport)?;
+    refuse_if(format == SourceFormat::Recant, FollowedExport)?;
     if source.is_url() {
         let lapses_between_fetches = source.max_age.0.is_some_and(|age| age <= source.interval);
-        refuse_if(format != Format::Crl, SourceUrl)?;
+        refuse_if(format != SourceFormat::Crl, SourceUrl)?;
         refuse_if(lapses_between_fetches, MaxAgeWithinInterval)?;
     }
     Ok(())

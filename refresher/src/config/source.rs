@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use recant_pki::SerialFormat;
 use recant_settings::{Limit, Seconds};
-use recant_sources::{DateOrder, Format, Options, Sibling, Source};
+use recant_sources::{DateOrder, SiblingSource, Source, SourceFormat, SourceOptions};
 use serde::{Deserialize, Serialize};
 
 /// Where some of a CA's own records are, and how to read them.
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub struct SourceConfig {
     /// The kind of records.
     #[serde(rename = "type")]
-    pub format: Format,
+    pub format: SourceFormat,
     /// A file, a folder, or for a CRL a URL.
     #[serde(alias = "url", alias = "db_config")]
     pub path: PathBuf,
@@ -43,7 +43,7 @@ fn a_minute() -> Seconds {
 
 impl SourceConfig {
     /// A source given by a flag, with every default.
-    pub fn new(format: Format, path: PathBuf) -> Self {
+    pub fn new(format: SourceFormat, path: PathBuf) -> Self {
         Self {
             format,
             path,
@@ -64,7 +64,7 @@ impl SourceConfig {
     pub fn beside_index(folder: PathBuf) -> Self {
         Self {
             details_only: true,
-            ..Self::new(Format::Certificates, folder)
+            ..Self::new(SourceFormat::Certificates, folder)
         }
     }
 
@@ -77,7 +77,7 @@ impl SourceConfig {
 
     fn to_source(&self) -> Source {
         let mut source = Source::new(self.name.clone(), self.format, self.path.clone(), None);
-        source.options = Options {
+        source.options = SourceOptions {
             columns: self.columns.clone(),
             sheet: self.sheet.clone(),
             date_order: self.date_order,
@@ -99,14 +99,14 @@ pub(super) fn to_sources(configs: &[SourceConfig]) -> Vec<Source> {
     let mut sources: Vec<_> = configs.iter().map(SourceConfig::to_source).collect();
     let crls: Vec<_> = sources
         .iter()
-        .filter(|source| source.format == Format::Crl)
-        .map(|source| Sibling {
+        .filter(|source| source.format == SourceFormat::Crl)
+        .map(|source| SiblingSource {
             name: source.name.clone(),
-            place: source.place(),
+            location: source.location(),
         })
         .collect();
     for source in &mut sources {
-        if source.format == Format::Crl {
+        if source.format == SourceFormat::Crl {
             let others = crls.iter().filter(|other| other.name != source.name);
             source.options.siblings = others.cloned().collect();
         }
@@ -116,7 +116,10 @@ pub(super) fn to_sources(configs: &[SourceConfig]) -> Vec<Source> {
 
 /// Has the first CRL among the sources served as the issuer's own, for an issuer with no key here.
 pub(super) fn mirror_first_crl(sources: &mut [Source]) {
-    if let Some(first) = sources.iter_mut().find(|one| one.format == Format::Crl) {
+    if let Some(first) = sources
+        .iter_mut()
+        .find(|one| one.format == SourceFormat::Crl)
+    {
         first.options.mirrors = true;
     }
 }

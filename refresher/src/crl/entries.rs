@@ -50,7 +50,7 @@ impl CrlBody {
                 let Some(entries) = changes_since(context, state, base).await? else {
                     return Ok(None);
                 };
-                body.links.base = Some(base.heading.number.clone());
+                body.links.base = Some(base.header.number.clone());
                 for entry in entries {
                     body.push(entry)?;
                 }
@@ -76,7 +76,7 @@ impl CrlBody {
             .current
             .values()
             .filter(|head| matches!(head.scope, Scope::Shard(_)))
-            .map(|head| head.heading.this_update)
+            .map(|head| head.header.this_update)
             .fold(now() - policy.crl.schedule.backdate, Ord::min);
         let expired_before = oldest_this_update - policy.ocsp.retention;
 

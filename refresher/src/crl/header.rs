@@ -31,7 +31,7 @@ impl HeaderInput<'_> {
         let base = self
             .binding(Scope::Full)
             .filter(|_| self.scope == Scope::Delta);
-        let this_update_of = |head: &CrlHead| head.heading.this_update;
+        let this_update_of = |head: &CrlHead| head.header.this_update;
         let floor = policy.crl_floor(
             previous.map(this_update_of).max(base.map(this_update_of)),
             self.last_revocation.max(state.last_release),
@@ -42,7 +42,7 @@ impl HeaderInput<'_> {
             .ok_or(BuildError::CaExpired(self.ca_expiry))?;
 
         // nextUpdate does not fall, even when the validity is shortened (RFC 5280 §5.1.2.5).
-        let mut promised = previous.map_or(Timestamp::MIN, |head| head.heading.next_update);
+        let mut promised = previous.map_or(Timestamp::MIN, |head| head.header.next_update);
         if policy.webpki {
             promised = promised.min(window.this_update + WEBPKI_MAX_VALIDITY - 1);
         }
@@ -62,7 +62,7 @@ impl HeaderInput<'_> {
 
 /// Whether a CRL was signed by a clock that was ahead, and has since stepped back.
 pub(super) fn is_from_a_fast_clock(head: &CrlHead, now: Timestamp) -> bool {
-    head.heading.this_update > now + CLOCK_SKEW
+    head.header.this_update > now + CLOCK_SKEW
 }
 
 #[cfg(test)]
@@ -115,7 +115,7 @@ mod tests {
                 ..Policy::default()
             };
             let mut previous = crl(Scope::Full, 1, -DAY);
-            previous.heading.next_update = at(30 * DAY);
+            previous.header.next_update = at(30 * DAY);
             let state = crl_state([previous]);
             let input = HeaderInput {
                 ca_expiry: at(ca_expiry),

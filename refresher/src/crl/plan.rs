@@ -68,8 +68,7 @@ impl Planner<'_> {
             },
             Scope::Delta => {
                 let full = self.state.current.get(&Scope::Full);
-                let has_old_base =
-                    full.is_some_and(|full| full.heading.number > head.heading.number);
+                let has_old_base = full.is_some_and(|full| full.header.number > head.header.number);
                 has_old_base || self.state.last_change > head.as_of
             }
         }
@@ -78,8 +77,8 @@ impl Planner<'_> {
     /// Whether a CRL must be replaced although no status has changed.
     fn is_outdated(&self, head: &CrlHead) -> bool {
         let seed = self.state.seed.as_ref();
-        let is_numbered_too_low = seed.is_some_and(|seed| *seed > head.heading.number);
-        let is_dated_ahead = head.heading.this_update > self.now + FUTURE_TOLERANCE;
+        let is_numbered_too_low = seed.is_some_and(|seed| *seed > head.header.number);
+        let is_dated_ahead = head.header.this_update > self.now + FUTURE_TOLERANCE;
         let has_other_config = self.reconfigure_to.is_some_and(|ours| head.config != ours);
         is_numbered_too_low || is_dated_ahead || has_other_config
     }

@@ -213,7 +213,7 @@ impl CrlTask {
             blocking(move || signer.sign_crl(body.writer, &signed_header, &body.links)).await?;
         let head = CrlHead {
             scope,
-            heading: header,
+            header,
             refresh_at: signed_at + context.policy.crl.schedule_of(scope).refresh,
             entries,
             size: der.len() as u64,
@@ -230,7 +230,7 @@ impl CrlTask {
         }
         self.announce(&head, began);
         store
-            .delist(context.id(), &body.expired, head.heading.this_update)
+            .delist(context.id(), &body.expired, head.header.this_update)
             .await?;
         Ok(Some(head))
     }
@@ -242,7 +242,7 @@ impl CrlTask {
         tracing::info!(
             issuer = %self.context.name(),
             scope = %head.scope,
-            number = %head.heading.number,
+            number = %head.header.number,
             entries = head.entries,
             millis = began.elapsed().as_millis() as u64,
             "signed a CRL"

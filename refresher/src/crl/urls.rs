@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use recant_pki::crl::Scope;
 use recant_service::now;
-use recant_store::{Issuer, Store, StoreError};
+use recant_store::{BeyondShards, Issuer, Store, StoreError};
 
 /// Which of an issuer's CRL URLs to list.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,7 +52,12 @@ pub async fn urls_in_certificates(
     }
 
     let policy = &issuer.policy.crl;
-    let (beyond, unknown) = store.beyond_shards(issuer.id, policy.shards, now()).await?;
+    let BeyondShards {
+        known: beyond,
+        possible: unknown,
+    } = store
+        .count_beyond_shards(issuer.id, policy.shards, now())
+        .await?;
     if beyond > 0 {
         tracing::warn!("{beyond} certificates name a shard that is not served; raise `shards`");
     }

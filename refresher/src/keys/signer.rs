@@ -154,8 +154,10 @@ impl Signer {
         statuses: &[LiveStatus],
         now: Timestamp,
     ) -> Result<Vec<u8>, SignError> {
-        let responder = (ResponderId::of(self.certificate.key()), self.algorithm());
-        let signed_part = request.answer(statuses, responder, now, |data| self.sign(data))?;
+        let responder = ResponderId::of(self.certificate.key());
+        let signed_part = request.sign(statuses, responder, self.algorithm(), now, |data| {
+            self.sign(data)
+        })?;
         Ok(self.assemble(&signed_part))
     }
 

@@ -7,7 +7,7 @@ use arc_swap::ArcSwapOption;
 use recant_pki::crl::Coverage;
 use recant_pki::live::{IssuerDigests, LiveRequest, LiveStatus};
 use recant_pki::policy::OcspPolicy;
-use recant_pki::{Status, Timestamp};
+use recant_pki::{CertStatus, Status, Timestamp};
 use recant_service::now;
 use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign, TrustLimit};
 
@@ -85,7 +85,7 @@ impl LiveIssuer {
         }
         let limits = GoodLimits {
             covered_until: self.covered_until(store).await?,
-            trust: store.trust(self.id()).await?,
+            trust: store.trust_limit(self.id()).await?,
         };
         *lock(&self.cached_limits) = Some((Instant::now(), limits));
         Ok(limits)
@@ -99,7 +99,7 @@ impl LiveIssuer {
         crls.retain(|crl| !crl.is_delta && crl.next_update > Some(now()));
         let coverages: Vec<_> = crls.iter().map(|crl| &crl.coverage).collect();
         let may_issue_cas = self.issuer.certificate.may_issue_cas();
-        if !Coverage::is_whole(&coverages, self.policy.assume_good_shards, may_issue_cas) {
+        if !Coverage::is_complete(&coverages, self.policy.assume_good_shards, may_issue_cas) {
             return Ok(Timestamp::MIN);
         }
         let first_to_lapse = crls.iter().filter_map(|crl| crl.next_update).min();
@@ -122,12 +122,12 @@ pub(super) fn live_status(
     } = limits;
     let (status, valid_until) = match record.map(|record| record.status) {
         Some(Status::Good) if trust.has_lapsed(now) => return None,
-        Some(Status::Good) => (Some(Status::Good), trust.limit()),
-        Some(revoked) => (Some(revoked), Timestamp::MAX),
+        Some(Status::Good) => (CertStatus::Good, trust.limit()),
+        Some(revoked) => (revoked.into(), Timestamp::MAX),
         None if covered_until > now && !trust.has_lapsed(now) => {
-            (Some(Status::Good), covered_until.min(trust.limit()))
+            (CertStatus::Good, covered_until.min(trust.limit()))
         }
-        None => (None, Timestamp::MAX),
+        None => (CertStatus::Unknown, Timestamp::MAX),
     };
     let floor = record.and_then(earliest_this_update);
     let expiry = signer_expiry.min(valid_until);
@@ -166,7 +166,7 @@ mod tests {
             let record = on_record.map(record);
             let policy = OcspPolicy::default();
             let found = live_status(record.as_ref(), &policy, limits, at(SIGNER_EXPIRY), at(0));
-            let found = found.map(|live| (live.status, live.window.next_update - at(0)));
+            let found = found.map(|live| (live.status.known(), live.window.next_update - at(0)));
             assert_eq!(found, expected, "{on_record:?}, {trusted_until}");
         }
     }

@@ -62,7 +62,11 @@ pub enum SignerServerError {
 
 impl Help for SignerServerError {
     fn help(&self) -> Option<String> {
-        matches!(self, Self::NeedsTls).then(|| "set tls_cert and tls_key in [signer]".into())
+        match self {
+            Self::NeedsTls => Some("set tls_cert and tls_key in [signer]".into()),
+            Self::Tls(error) => error.help(),
+            _ => None,
+        }
     }
 }
 
@@ -218,10 +222,10 @@ impl SignerServer {
             async move {
                 let handle = |request| handle(request, signer.clone(), authorization);
                 match tls {
-                    None => http::converse(stream, Timeouts::PUBLIC, handle, stop).await,
+                    None => http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await,
                     Some(tls) => {
                         if let Ok((stream, _)) = tls.accept(stream).await {
-                            http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
+                            http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await;
                         }
                     }
                 }
@@ -230,7 +234,7 @@ impl SignerServer {
         tokio::select! {
             () = serving => {}
             () = reopening => {}
-            _ = Tls::follow_any(self.tls.as_deref()) => {}
+            _ = Tls::reload_on_change(self.tls.as_deref()) => {}
         }
     }
 

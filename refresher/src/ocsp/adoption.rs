@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use recant_pki::Timestamp;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_service::now;
-use recant_store::{Adoption, StoreError};
+use recant_store::{ConfigOffer, OfferOutcome, StoreError};
 use tokio::sync::watch;
 
 use crate::context::IssuerContext;
@@ -30,7 +30,7 @@ pub(crate) enum ConfigState {
 }
 
 /// This refresher's offer of a configuration for one issuer, which it keeps renewing.
-pub(super) struct ConfigOffer {
+pub(super) struct OfferedConfig {
     context: Arc<IssuerContext>,
     fingerprint: String,
     /// Names this refresher to the others.
@@ -40,7 +40,7 @@ pub(super) struct ConfigOffer {
     last_clock_sweep: Mutex<Option<Instant>>,
 }
 
-impl ConfigOffer {
+impl OfferedConfig {
     pub fn new(
         context: Arc<IssuerContext>,
         fingerprint: String,
@@ -73,16 +73,19 @@ impl ConfigOffer {
             policy,
             ..
         } = &*self.context;
-        let offer = (&*self.fingerprint, policy);
-        let adoption = store
-            .offer_config(issuer.id, offer, &self.identity, in_use_until, now())
-            .await?;
-        let state = match adoption {
-            Adoption::InForce | Adoption::Replaced => ConfigState::InForce,
-            Adoption::Outranked(_) => ConfigState::Outranked,
+        let offer = ConfigOffer {
+            fingerprint: &self.fingerprint,
+            policy,
+            refresher: &self.identity,
+            live_until: in_use_until,
+        };
+        let outcome = store.offer_config(issuer.id, offer, now()).await?;
+        let state = match outcome {
+            OfferOutcome::InForce | OfferOutcome::Replaced => ConfigState::InForce,
+            OfferOutcome::Outranked(_) => ConfigState::Outranked,
         };
         let previous = self.state.send_replace(state);
-        self.announce(&adoption, previous);
+        self.announce(&outcome, previous);
         if state == ConfigState::InForce {
             self.repair_clock_step().await?;
         }
@@ -90,7 +93,7 @@ impl ConfigOffer {
     }
 
     /// Sets the gauges, and logs what has changed since the last offer.
-    fn announce(&self, adoption: &Adoption, previous: ConfigState) {
+    fn announce(&self, outcome: &OfferOutcome, previous: ConfigState) {
         let issuer = self.context.name();
         let expiry = self.signer_expiry;
         let is_capped = expiry < now() + self.context.policy.ocsp.schedule.validity;
@@ -105,11 +108,11 @@ impl ConfigOffer {
                 "the signer expires within the validity, so nextUpdate is capped; renew it"
             );
         }
-        match adoption {
-            Adoption::Replaced => {
+        match outcome {
+            OfferOutcome::Replaced => {
                 tracing::info!(%issuer, "the signing configuration changed; re-signing everything");
             }
-            Adoption::Outranked(other) if previous != ConfigState::Outranked => tracing::warn!(
+            OfferOutcome::Outranked(other) if previous != ConfigState::Outranked => tracing::warn!(
                 %issuer,
                 other,
                 "another refresher's configuration differs from this one's and is in force; \
@@ -136,7 +139,7 @@ impl ConfigOffer {
             return Ok(());
         }
         let has_future_responses = store
-            .signed_after(issuer.id, now() + CLOCK_SKEW, policy.ocsp.schedule.validity)
+            .has_signed_after(issuer.id, now() + CLOCK_SKEW, policy.ocsp.schedule.validity)
             .await?;
         // A shortened validity looks the same, and has started a sweep already.
         if has_future_responses && !store.is_sweeping(issuer.id).await? {

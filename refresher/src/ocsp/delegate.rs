@@ -202,7 +202,7 @@ impl CurrentSigner {
 
     async fn is_retired(&self, signer: &Signer) -> Result<bool, StoreError> {
         match signer.delegate_id() {
-            Some(id) => self.context.store.is_retired(id).await,
+            Some(id) => self.context.store.is_delegate_retired(id).await,
             None => Ok(false),
         }
     }
@@ -212,7 +212,7 @@ impl CurrentSigner {
 fn save(delegate: &NewDelegate, file: &Path) -> io::Result<()> {
     let certificate = delegate.signer.certificate().to_pem();
     let key = Zeroizing::new(pem::encode("PRIVATE KEY", &delegate.pkcs8));
-    let owner_only = files::Access {
+    let owner_only = files::FileAccess {
         mode: Some(0o600),
         ..Default::default()
     };

@@ -10,7 +10,7 @@ use recant_service::now;
 use recant_store::{IssuerId, Job, JobKind, JobOutput, StoreError, ToSign, TrustLimit};
 use tokio::sync::watch;
 
-use super::adoption::{ConfigOffer, ConfigState};
+use super::adoption::{ConfigState, OfferedConfig};
 use super::batch::{BatchSigner, SigningError, Urgency};
 use super::delegate::{AutoDelegate, CurrentSigner, NoSigner};
 use super::triage::{Treatment, treatment};
@@ -59,7 +59,7 @@ impl From<NoSigner> for JobError {
 pub(crate) struct OcspTask {
     context: Arc<IssuerContext>,
     signer: CurrentSigner,
-    offer: ConfigOffer,
+    offer: OfferedConfig,
     hook: Arc<Hook>,
     /// Whether responses may be due that have not been cut into jobs.
     needs_planning: AtomicBool,
@@ -80,7 +80,7 @@ impl OcspTask {
         let fingerprint = fingerprint::of_ocsp(&context.policy, &configured, auto.is_some());
         let expiry = configured.expiry();
         Self {
-            offer: ConfigOffer::new(context.clone(), fingerprint, identity.into(), expiry),
+            offer: OfferedConfig::new(context.clone(), fingerprint, identity.into(), expiry),
             signer: CurrentSigner::new(context.clone(), configured, auto, identity.into()),
             context,
             hook,
@@ -158,10 +158,9 @@ impl OcspTask {
             return Ok(false);
         }
         let horizon = as_of + self.context.policy.ocsp.schedule.lead();
-        let may_sweep = least_urgent == JobKind::Sweep;
         let store = &self.context.store;
         let has_more = store
-            .plan_jobs(self.issuer(), horizon, may_sweep, now())
+            .plan_jobs(self.issuer(), horizon, least_urgent, now())
             .await?;
         if has_more {
             self.request_planning();
@@ -188,7 +187,7 @@ impl OcspTask {
 
     async fn sign_job(&self, job: &Job) -> Result<(), JobError> {
         let store = &self.context.store;
-        let trust = store.trust(job.issuer).await?;
+        let trust = store.trust_limit(job.issuer).await?;
         let records = store.read_job(job).await?;
         let read_at = now();
         let (to_sign, mut output) = self.sort_records(records, &trust, read_at);

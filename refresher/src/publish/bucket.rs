@@ -150,12 +150,12 @@ impl Bucket {
             }
             for name in &names {
                 let key = self.key(*scope, name);
-                if published.get(&key) == Some(&head.heading.number) {
+                if published.get(&key) == Some(&head.header.number) {
                     continue;
                 }
                 match self.put(takeover, &key, head).await {
                     Ok(Delivery::Done) => {
-                        published.insert(key, head.heading.number.clone());
+                        published.insert(key, head.header.number.clone());
                     }
                     Ok(Delivery::Pending) => delivery = Delivery::Pending,
                     Err(cause) => {
@@ -194,7 +194,7 @@ impl Bucket {
         let options = PutOptions {
             mode,
             attributes: Attributes::from_iter([
-                (NUMBER, hex::encode(head.heading.number.to_bytes())),
+                (NUMBER, hex::encode(head.header.number.to_bytes())),
                 (Attribute::ContentType, "application/pkix-crl".into()),
                 (Attribute::CacheControl, cache_control),
             ]),
@@ -237,7 +237,7 @@ impl Bucket {
             && takeover.is_known_crl(&number, &url, &state)
         {
             return Ok(match successor {
-                Some(head) if number < head.heading.number => replaceable,
+                Some(head) if number < head.header.number => replaceable,
                 _ => ObjectState::Current,
             });
         }

@@ -119,7 +119,7 @@ impl CrlFile {
             .iter()
             .filter_map(|owner| Some((owner, stored.get(&(owner.context.id(), self.scope))?)))
             .collect();
-        let numbers = heads.iter().map(|(_, head)| head.heading.number.clone());
+        let numbers = heads.iter().map(|(_, head)| head.header.number.clone());
         let wanted = LastWrite {
             numbers: numbers.collect(),
             stamp: stamp(&self.path),
@@ -230,7 +230,7 @@ impl CrlFile {
         let ours = crls.into_iter().map(|(_, der)| der);
         let contents = encode(ours.chain(kept).collect(), &old.bytes, &path);
         if !contents.iter().flatten().eq(&old.bytes) {
-            files::replace(&path, &contents, files::Access::default())?;
+            files::replace(&path, &contents, files::FileAccess::default())?;
             for owner in &self.owners {
                 owner.hook.crl_written(self.scope);
                 owner.takeover.note_published(&location);

@@ -95,7 +95,7 @@ pub async fn check_overwrite(
             }
             let should_be_listed = is_behind && !known.removed && owner.id == issuer.id;
             if should_be_listed
-                && !expired_by(store, issuer, serial, head.heading.this_update).await?
+                && !expired_by(store, issuer, serial, head.header.this_update).await?
             {
                 return Err(OverwriteError::StoredCrlIsBehind { path, serial });
             }

@@ -144,9 +144,9 @@ impl Supervisor {
         progress: SourceProgress,
     ) -> Result<(), StoreError> {
         for follower in &mut self.followers {
-            let mut show = progress(&follower.source().place());
-            match follower.read(&mut |tally| show(tally.records)).await {
-                Ok(tally) => self.has_source_problems |= tally.problems > 0,
+            let mut show = progress(&follower.source().location());
+            match follower.read(&mut |counts| show(counts.records)).await {
+                Ok(counts) => self.has_source_problems |= counts.problems > 0,
                 Err(PassError::Store(error)) => return Err(error),
                 // The follower has logged it, and has recorded it for `recant status`.
                 Err(_) => self.has_source_problems = true,
@@ -198,7 +198,9 @@ async fn make_followers(
     // A process with neither sources nor a key has no say in which sources the issuer has.
     if !sources.is_empty() || opened.keys.ocsp.is_some() {
         let names: Vec<_> = sources.iter().map(|source| source.name.as_str()).collect();
-        store.keep_sources(issuer.id, &names, now()).await?;
+        store
+            .forget_sources_except(issuer.id, &names, now())
+            .await?;
     }
     let follow = |source| Follower::new(source, issuer.clone(), store.clone(), host.into());
     Ok(sources.into_iter().map(follow).collect())

@@ -60,7 +60,7 @@ async fn sign_queued_jobs(refresher: &Refresher) -> Result<(), StoreError> {
     loop {
         routine.start_jobs(began).await?;
         if routine.is_idle() && urgent.is_idle() {
-            let claimed_by_others = refresher.store.job_range(&routine.claimable()).await?;
+            let claimed_by_others = refresher.store.job_id_range(&routine.claimable()).await?;
             let Some((oldest, newest)) = claimed_by_others else {
                 return Ok(());
             };

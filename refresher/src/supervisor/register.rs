@@ -28,13 +28,13 @@ pub(super) async fn register_ca(
 
     let old = &issuer.policy.crl;
     if let Some(kept) = shards_kept(old, &policy.crl) {
-        let (beyond, unknown) = store.beyond_shards(issuer.id, kept, now()).await?;
+        let stranded = store.count_beyond_shards(issuer.id, kept, now()).await?;
         // A certificate from before there were shards cannot name one.
-        let unknown = if old.shards > 0 { unknown } else { 0 };
-        if beyond + unknown > 0 {
+        let unknown = if old.shards > 0 { stranded.possible } else { 0 };
+        if stranded.known + unknown > 0 {
             return Err(RegisterError::StrandsCertificates {
                 issuer: name,
-                beyond,
+                beyond: stranded.known,
                 unknown,
                 old_shards: old.shards,
             });

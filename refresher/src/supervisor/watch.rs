@@ -240,7 +240,7 @@ async fn keep_publishing(task: &IssuerTask, publisher: &Publisher, stop: &Cancel
 
 async fn back_off(backoff: &mut Backoff, activity: &str, error: &StoreError) {
     recant_service::metrics::count_error("", "database");
-    if backoff.is_news() {
+    if backoff.should_log() {
         tracing::warn!(
             error = %error.one_line(),
             "trouble with the database while {activity}; trying again"

@@ -6,7 +6,6 @@ use hyper::header::{ALLOW, HeaderMap, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 use recant_pki::request::ParsedRequest;
-use recant_pki::{path, request};
 use recant_service::http::{BodyError, HttpResponse, plain, read_body};
 
 const MAX_BODY: usize = 64 * 1024;
@@ -28,8 +27,8 @@ impl AdmittedRequest<'_> {
     /// The OCSP request that it carries (RFC 6960 §A.1).
     pub fn decode_ocsp(&self) -> ParsedRequest {
         match self {
-            Self::Get { path, .. } => path::read(path),
-            Self::Post { body } => request::read(body),
+            Self::Get { path, .. } => ParsedRequest::from_get_path(path),
+            Self::Post { body } => ParsedRequest::from_der(body),
         }
     }
 
@@ -61,7 +60,7 @@ impl AdmissionError {
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "an OCSP request may be 64 KiB at most\n",
             ),
-            Self::Body(BodyError::CutShort) => plain(
+            Self::Body(BodyError::Truncated) => plain(
                 StatusCode::REQUEST_TIMEOUT,
                 "the request did not arrive whole\n",
             ),

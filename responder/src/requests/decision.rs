@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use recant_pki::live::{LiveRequest, MAX_CERTIFICATES};
-use recant_pki::request::{ParsedRequest, Rejection};
+use recant_pki::request::{Malformation, ParsedRequest, Rejection};
 use recant_pki::response::ErrorStatus;
 use recant_pki::{CertId, Hash, Timestamp};
 
@@ -88,15 +88,13 @@ pub enum OcspRoute {
 impl OcspRoute {
     /// `can_sign_live` says whether there is a signer that may answer for the request's issuer.
     pub fn new(parsed: ParsedRequest, can_sign_live: impl FnOnce(&LiveRequest) -> bool) -> Self {
-        if let Some(request) = parsed.question
+        if let Some(request) = parsed.live
             && can_sign_live(&request)
         {
             // RFC 9654 §2.1. A nonce that is not going to be echoed is not checked.
             let nonce = request.nonce.as_ref();
             if nonce.is_some_and(|nonce| !nonce.is_valid()) {
-                return Self::Reject(Rejection::Malformed(
-                    "the nonce is empty, or longer than 128 bytes",
-                ));
+                return Self::Reject(Rejection::Malformed(Malformation::NonceLength));
             }
             if request.certificates.len() <= MAX_CERTIFICATES {
                 let fallback = parsed.id.ok();
@@ -324,7 +322,7 @@ mod tests {
         let is_plain = count == 1 && nonce_len.is_none();
         ParsedRequest {
             id: (count == 1).then_some(id).ok_or(Rejection::Several),
-            question: (!is_plain).then(|| Box::new(live)),
+            live: (!is_plain).then(|| Box::new(live)),
         }
     }
 

@@ -58,8 +58,8 @@ impl Responder {
         };
         let now = now.timestamp();
         let window = ValidityWindow {
-            this_update: crl.head.heading.this_update,
-            next_update: crl.head.heading.next_update,
+            this_update: crl.head.header.this_update,
+            next_update: crl.head.header.next_update,
         };
         let mut response = self.cache_control.expiring(
             crl.encoded(encoding).await,

@@ -25,7 +25,7 @@ impl Responder {
                 if let Err(error) = self.load_crls_of(issuer).await {
                     any_failed = true;
                     count_error(issuer.name.as_str(), "crl_load");
-                    if backoff.is_news() {
+                    if backoff.should_log() {
                         tracing::warn!(
                             issuer = %issuer.name,
                             error = %error.one_line(),
@@ -55,7 +55,7 @@ impl Responder {
         for head in state.current.into_values().rev() {
             // After a restore the database's CRL is older than the one in memory, which lists more.
             let served = self.crls.get(issuer, head.scope);
-            if served.is_some_and(|served| served.head.heading.number >= head.heading.number) {
+            if served.is_some_and(|served| served.head.header.number >= head.header.number) {
                 continue;
             }
             let der = self.store.crl_bytes(issuer.id, &head).await?;

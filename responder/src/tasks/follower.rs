@@ -112,7 +112,7 @@ impl Responder {
                 Err(error) => {
                     self.freshness.mark_database_down();
                     count_error("", "database");
-                    if backoff.is_news() {
+                    if backoff.should_log() {
                         tracing::warn!(
                             error = %error.one_line(),
                             "the database is away; serving what is held, and trying again"

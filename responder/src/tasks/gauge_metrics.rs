@@ -9,7 +9,7 @@ use prometheus::{Gauge, GaugeVec};
 use recant_pki::crl::Scope;
 use recant_pki::{Help, Timestamp};
 use recant_service::metrics::{NO_LABELS, count_error, gauge};
-use recant_store::{CrlHead, Health, Issuer};
+use recant_store::{CrlHead, Issuer, IssuerHealth};
 
 use crate::Responder;
 
@@ -46,8 +46,8 @@ fn unix_seconds(time: Timestamp) -> f64 {
     time.unix() as f64
 }
 
-fn health_gauges() -> Vec<IssuerGauge<Health>> {
-    let gauge = IssuerGauge::<Health>::new;
+fn health_gauges() -> Vec<IssuerGauge<IssuerHealth>> {
+    let gauge = IssuerGauge::<IssuerHealth>::new;
     vec![
         gauge(
             "recant_backlog",
@@ -94,7 +94,7 @@ fn health_gauges() -> Vec<IssuerGauge<Health>> {
             "recant_failing_sources",
             "Sources whose last read met a problem.",
             |health, _| {
-                let failing = health.sources.iter().filter(|(_, is_failing)| *is_failing);
+                let failing = health.sources.iter().filter(|source| source.has_problem);
                 Some(failing.count() as f64)
             },
         ),
@@ -107,15 +107,15 @@ fn crl_gauges() -> Vec<IssuerGauge<CrlHead>> {
         gauge(
             "recant_crl_age_seconds",
             "Time since the served CRL's thisUpdate.",
-            |crl, now| Some((now - crl.heading.this_update) as f64),
+            |crl, now| Some((now - crl.header.this_update) as f64),
         ),
         gauge(
             "recant_crl_next_update_timestamp_seconds",
             "When it runs out.",
-            |crl, _| Some(unix_seconds(crl.heading.next_update)),
+            |crl, _| Some(unix_seconds(crl.header.next_update)),
         ),
         gauge("recant_crl_overdue", "1 if it has run out.", |crl, now| {
-            Some(f64::from(now >= crl.heading.next_update))
+            Some(f64::from(now >= crl.header.next_update))
         }),
         gauge("recant_crl_size_bytes", "Its size in DER.", |crl, _| {
             Some(crl.size as f64)
@@ -126,7 +126,7 @@ fn crl_gauges() -> Vec<IssuerGauge<CrlHead>> {
             |crl, _| Some(crl.entries as f64),
         ),
         gauge("recant_crl_number", "Its CRL number.", |crl, _| {
-            Some(crl.heading.number.to_f64())
+            Some(crl.header.number.to_f64())
         }),
     ]
 }
@@ -137,7 +137,7 @@ struct ResponderGauges {
     change_log_lag: Gauge,
     database_up: Gauge,
     source_failing: GaugeVec,
-    health: Vec<IssuerGauge<Health>>,
+    health: Vec<IssuerGauge<IssuerHealth>>,
     crl: Vec<IssuerGauge<CrlHead>>,
 }
 
@@ -186,8 +186,8 @@ impl Responder {
         let mut summary = self.crls.get(issuer, Scope::Full)?.head.clone();
         for number in 1..=issuer.policy.crl.shards {
             if let Some(shard) = self.crls.get(issuer, Scope::Shard(number)) {
-                let soonest = &mut summary.heading.next_update;
-                *soonest = shard.head.heading.next_update.min(*soonest);
+                let soonest = &mut summary.header.next_update;
+                *soonest = shard.head.header.next_update.min(*soonest);
             }
         }
         Some(summary)
@@ -216,7 +216,7 @@ impl Responder {
     }
 
     /// The health of each issuer for which it can be read, by name.
-    async fn read_health<'a>(&self, issuers: &'a [Issuer]) -> Vec<(&'a str, Health)> {
+    async fn read_health<'a>(&self, issuers: &'a [Issuer]) -> Vec<(&'a str, IssuerHealth)> {
         let mut reports = Vec::new();
         for issuer in issuers {
             if self.freshness.is_database_down() {
@@ -235,14 +235,16 @@ impl Responder {
     }
 }
 
-fn export_health_reports(reports: &[(&str, Health)]) {
+fn export_health_reports(reports: &[(&str, IssuerHealth)]) {
     // This drops the sources that are no longer configured.
     GAUGES.source_failing.reset();
     for (issuer, health) in reports {
         export(&GAUGES.health, issuer, Some(health));
-        for (source, is_failing) in &health.sources {
-            let failing = GAUGES.source_failing.with_label_values(&[*issuer, source]);
-            failing.set(f64::from(*is_failing));
+        for source in &health.sources {
+            let failing = GAUGES
+                .source_failing
+                .with_label_values(&[*issuer, &source.name]);
+            failing.set(f64::from(source.has_problem));
         }
     }
 }

@@ -5,12 +5,13 @@
 
 use std::sync::LazyLock;
 
-use recant_pki::answer::ParsedResponse;
 use recant_pki::crl::{self, Crl};
-use recant_pki::{Certificate, Reason, path, request};
-use recant_sources::cfssl::Location;
-use recant_sources::list::{List, Purpose};
-use recant_sources::{Format, Options, Source, stand_in_issuer};
+use recant_pki::request::{self, ParsedRequest, RequestContents};
+use recant_pki::response::ParsedResponse;
+use recant_pki::{Certificate, Reason};
+use recant_sources::cfssl::DbConfig;
+use recant_sources::list::{ListPurpose, ListReader};
+use recant_sources::{Source, SourceFormat, SourceOptions, stand_in_issuer};
 use recant_store::Issuer;
 use recant_testkit::Workbook;
 
@@ -22,8 +23,11 @@ static ISSUERS: LazyLock<[Issuer; 1]> = LazyLock::new(|| {
 
 /// The path of an OCSP GET. A request that is understood must survive being written again.
 pub fn get_path(bytes: &[u8]) {
-    if let Ok(id) = path::read(&String::from_utf8_lossy(bytes)).id {
-        assert_eq!(path::read(&request::get_path(&id)).id, Ok(id));
+    if let Ok(id) = ParsedRequest::from_get_path(&String::from_utf8_lossy(bytes)).id {
+        assert_eq!(
+            ParsedRequest::from_get_path(&request::get_path(&id)).id,
+            Ok(id)
+        );
     }
 }
 
@@ -37,14 +41,14 @@ pub fn der(bytes: &[u8]) {
 }
 
 fn as_request(bytes: &[u8]) {
-    let _ = request::contents(bytes);
-    if let Ok(id) = request::read(bytes).id {
-        assert_eq!(request::read(&request::encode(&id)).id, Ok(id));
+    let _ = RequestContents::from_der(bytes);
+    if let Ok(id) = ParsedRequest::from_der(bytes).id {
+        assert_eq!(ParsedRequest::from_der(&request::encode(&id)).id, Ok(id));
     }
 }
 
 fn as_response(bytes: &[u8]) {
-    let Ok(ParsedResponse::Signed(response)) = ParsedResponse::read(bytes) else {
+    let Ok(ParsedResponse::Signed(response)) = ParsedResponse::from_der(bytes) else {
         return;
     };
     response.singles().for_each(drop);
@@ -84,10 +88,14 @@ fn as_public_keys(bytes: &[u8]) {
 
 /// Indexes, JSON lines, exports and cfssl's db-config.
 pub fn records(bytes: &[u8]) {
-    for format in [Format::OpensslIndex, Format::JsonLines, Format::Recant] {
-        let _ = Source::parse(format, bytes, &*ISSUERS);
+    for format in [
+        SourceFormat::OpensslIndex,
+        SourceFormat::JsonLines,
+        SourceFormat::Recant,
+    ] {
+        let _ = Source::count_records(format, bytes, &*ISSUERS);
     }
-    let _ = Location::parse(bytes);
+    let _ = DbConfig::parse(bytes);
 }
 
 /// CSV, .xlsx and .ods, each read as a table to import and as a list to revoke.
@@ -99,10 +107,11 @@ pub fn tables(bytes: &[u8]) {
         Some("<office") => &Workbook::ods_from_xml(text.into_owned()),
         _ => bytes,
     };
-    let _ = Source::parse(Format::Csv, bytes, &*ISSUERS);
-    let purpose = Purpose {
+    let _ = Source::count_records(SourceFormat::Csv, bytes, &*ISSUERS);
+    let purpose = ListPurpose {
         reason: Reason::Unspecified,
         takes_unrecorded: true,
     };
-    let _ = List::open(bytes, &*ISSUERS, &Options::default(), purpose).map(Iterator::count);
+    let _ =
+        ListReader::open(bytes, &*ISSUERS, &SourceOptions::default(), purpose).map(Iterator::count);
 }

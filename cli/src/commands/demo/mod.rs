@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
-use recant_responder::Location;
+use recant_responder::ConfigLocation;
 use recant_service::now;
 use recant_store::{Role, Store};
 
@@ -57,7 +57,7 @@ pub fn run(args: Args, global: &GlobalArgs) -> Result<Exit> {
     }
     let global = GlobalArgs {
         // The demo never touches a database that the environment names.
-        location: Location {
+        location: ConfigLocation {
             config: Some(config),
             database: None,
         },

@@ -14,7 +14,7 @@ use rcgen::{
     DnType, IsCa, KeyPair, KeyUsagePurpose, SanType,
 };
 use recant_service::now;
-use recant_sources::index::digits;
+use recant_sources::index::format_time;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{AccessDescription, AuthorityInfoAccessSyntax};
 
@@ -45,11 +45,11 @@ pub fn create(dir: &Path) -> Result<()> {
         .open(dir.join(KEY))?
         .write_all(key.serialize_pem().as_bytes())?;
 
-    let expiry = digits((not_before + DAY * LEAF_DAYS).into());
+    let expiry = format_time((not_before + DAY * LEAF_DAYS).into());
     let mut index = String::new();
     for (serial, name) in LEAVES {
         let (status, revocation) = match name {
-            "revoked" => ("R", format!("{},keyCompromise", digits(now() - 3600))),
+            "revoked" => ("R", format!("{},keyCompromise", format_time(now() - 3600))),
             _ => ("V", String::new()),
         };
         index +=

@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use recant_pki::IssuerName;
-use recant_sources::{Detected, Format, Source, crl_kind_in, detect};
+use recant_sources::{CrlKind, Detected, Source, SourceFormat, crl_kind_in, detect};
 
 use crate::context::Context;
 
 /// What the flags say about the files.
 pub struct Hints<'a> {
     pub issuer: Option<&'a str>,
-    pub format: Option<Format>,
+    pub format: Option<SourceFormat>,
     pub source_name: Option<&'a str>,
 }
 
@@ -47,14 +47,15 @@ impl Inputs {
         }
         // By format, and a delta after its base.
         inputs.sources.sort_by_cached_key(|Input { source, .. }| {
-            let is_delta = source.format == Format::Crl && crl_kind_in(&source.path) == Some(true);
+            let is_delta = source.format == SourceFormat::Crl
+                && crl_kind_in(&source.path) == Some(CrlKind::Delta);
             (source.format, is_delta)
         });
         // Certificates sort last, so here there is nothing else.
         if inputs
             .sources
             .first()
-            .is_some_and(|first| first.source.format == Format::Certificates)
+            .is_some_and(|first| first.source.format == SourceFormat::Certificates)
         {
             warn_of_forgotten_indexes(files);
         }
@@ -69,16 +70,16 @@ impl Inputs {
         let problem = match detected {
             Ok(Detected::Records(format)) => {
                 // A bundle of certificates may have CRLs in it too.
-                if format == Format::Certificates
+                if format == SourceFormat::Certificates
                     && hints.format.is_none()
                     && crl_kind_in(path).is_some()
                 {
-                    self.add(Source::new(None, Format::Crl, path.into(), None));
+                    self.add(Source::new(None, SourceFormat::Crl, path.into(), None));
                 }
                 let name = hints.source_name.map(str::to_owned);
                 return self.add(Source::new(name, format, path.into(), None));
             }
-            Ok(Detected::Bystander) => return,
+            Ok(Detected::Unrelated) => return,
             Ok(Detected::Binary) => "it is a binary file of no kind that Recant reads".into(),
             Ok(Detected::Unknown) => {
                 "it is empty, or its format cannot be told; say which with --format".into()
@@ -122,7 +123,7 @@ fn configured_sources(context: &Context, hints: &Hints) -> Vec<Input> {
 
 /// The name that a source at `path` gets, which is the same however the path is spelt.
 fn default_name(path: &Path) -> String {
-    Source::new(None, Format::Crl, path.into(), None).name
+    Source::new(None, SourceFormat::Crl, path.into(), None).name
 }
 
 fn warn_of_forgotten_indexes(folders: &[PathBuf]) {

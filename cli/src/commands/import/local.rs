@@ -3,7 +3,9 @@
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_pki::{Help, IssuerName, Serial, Status};
-use recant_sources::{Consent, Format, Observer, PassError, Problem, Source, Tally};
+use recant_sources::{
+    PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
+};
 use recant_store::{Issuer, Store};
 
 use super::inputs::Input;
@@ -20,20 +22,20 @@ pub async fn import(
     context: &Context,
     inputs: Vec<Input>,
     issuer_flag: Option<&str>,
-    consent: Consent,
-) -> Result<Tally> {
+    mode: PassMode,
+) -> Result<PassCounts> {
     // An export brings its own issuers, so it can go into a new database.
     let has_export = inputs
         .iter()
-        .any(|input| input.source.format == Format::Recant);
-    let migrate = if has_export && consent != Consent::DryRun {
+        .any(|input| input.source.format == SourceFormat::Recant);
+    let migrate = if has_export && mode != PassMode::DryRun {
         Migrate::Always
     } else {
         Migrate::OnlySqlite
     };
     let store = context.open_or_create(migrate).await?;
     let is_only_source = inputs.len() == 1;
-    let mut total = Tally::default();
+    let mut total = PassCounts::default();
     for Input {
         mut source,
         configured_for,
@@ -44,17 +46,17 @@ pub async fn import(
             .map(IssuerName::as_str)
             .or(issuer_flag);
         assign_issuer(&mut source, issuer_name, context, &store).await?;
-        let mut result = read(&mut source, &store, consent).await;
-        while let Err(doubt @ PassError::Doubtful(..)) = &result {
+        let mut result = read(&mut source, &store, mode).await;
+        while let Err(doubt @ PassError::NeedsConfirmation { .. }) = &result {
             if !terminal::is_interactive() {
                 let help = "--dry-run shows what would change, and --yes goes ahead";
                 bail!(usage!("{doubt}").with_help(help));
             }
             confirm(&format!("{doubt}. Go ahead?"))?;
-            result = read(&mut source, &store, Consent::Confirmed).await;
+            result = read(&mut source, &store, PassMode::Confirmed).await;
         }
         match result {
-            Ok(tally) => total = total + tally,
+            Ok(counts) => total = total + counts,
             Err(PassError::Store(error)) => bail!(error),
             Err(error) if is_only_source => bail!(error.diagnostic()),
             Err(error) => {
@@ -76,12 +78,12 @@ async fn assign_issuer(
     store: &Store,
 ) -> Result<()> {
     let known = context.register_missing_issuers(store).await?;
-    if source.format == Format::Recant && name.is_none() {
+    if source.format == SourceFormat::Recant && name.is_none() {
         return Ok(());
     }
     let issuers = select_issuers(known, name)?;
-    let needs_issuer = source.format == Format::OpensslIndex || name.is_some();
-    let has_one_choice = issuers.len() == 1 && source.format != Format::Certificates;
+    let needs_issuer = source.format == SourceFormat::OpensslIndex || name.is_some();
+    let has_one_choice = issuers.len() == 1 && source.format != SourceFormat::Certificates;
     if needs_issuer || has_one_choice {
         let issuer = only_issuer(&issuers, "an index does not say who its issuer is")?;
         let is_followed = source.options.interval.is_some();
@@ -104,16 +106,16 @@ fn has_no_crl_of_its_own(issuer: &Issuer, context: &Context) -> bool {
     })
 }
 
-async fn read(source: &mut Source, store: &Store, consent: Consent) -> Result<Tally, PassError> {
+async fn read(source: &mut Source, store: &Store, mode: PassMode) -> Result<PassCounts, PassError> {
     // Only an index reports how far into the file it is.
-    let size = (source.format == Format::OpensslIndex)
+    let size = (source.format == SourceFormat::OpensslIndex)
         .then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
     let mut observer = TerminalObserver {
-        bar: progress(&source.place(), size),
+        bar: progress(&source.location(), size),
         changes: 0,
     };
     source
-        .import(store, &operator(None), consent, &mut observer)
+        .import(store, &operator(None), mode, &mut observer)
         .await
 }
 
@@ -123,12 +125,12 @@ struct TerminalObserver {
     changes: usize,
 }
 
-impl Observer for TerminalObserver {
-    fn problem(&mut self, problem: &Problem) {
+impl PassObserver for TerminalObserver {
+    fn problem(&mut self, problem: &SourceProblem) {
         self.bar.suspend(|| tracing::warn!("{problem}"));
     }
 
-    fn warning(&mut self, warning: &Problem) {
+    fn warning(&mut self, warning: &SourceProblem) {
         self.problem(warning);
     }
 
@@ -141,8 +143,8 @@ impl Observer for TerminalObserver {
         }
     }
 
-    fn progress(&mut self, tally: &Tally, bytes: u64) {
+    fn progress(&mut self, counts: &PassCounts, bytes: u64) {
         self.bar.set_position(bytes);
-        self.bar.set_message(count(tally.records, "record"));
+        self.bar.set_message(count(counts.records, "record"));
     }
 }

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use recant_pki::SerialFormat;
-use recant_sources::{Consent, DateOrder, Format, Options, Tally};
+use recant_sources::{DateOrder, PassCounts, PassMode, SourceFormat, SourceOptions};
 use recant_store::Access;
 
 use crate::api_client::ServerArgs;
@@ -30,7 +30,7 @@ pub struct Args {
     issuer: Option<String>,
     /// openssl-index, certificates, crl, csv, xlsx, ods, jsonl, cfssl or recant [default: detected]
     #[arg(long)]
-    format: Option<Format>,
+    format: Option<SourceFormat>,
     /// The name under which it owns its holds [default: its full path]
     #[arg(long, value_name = "NAME")]
     source: Option<String>,
@@ -72,7 +72,7 @@ impl Args {
     }
 
     /// A flag overrides what the configuration says of a source.
-    fn override_options(&self, options: &mut Options) {
+    fn override_options(&self, options: &mut SourceOptions) {
         options.columns.extend(self.table.column.iter().cloned());
         options.sheet = self.table.sheet.clone().or(options.sheet.take());
         options.date_order = self.date_order.or(options.date_order);
@@ -100,39 +100,39 @@ pub async fn run(args: Args, global: &GlobalArgs) -> Result<Exit> {
     let may_be_empty = inputs
         .sources
         .iter()
-        .any(|input| input.source.format != Format::Certificates);
+        .any(|input| input.source.format != SourceFormat::Certificates);
     let issuer = args.issuer.as_deref();
-    let consent = Consent::of(args.dry_run, args.yes);
-    let mut tally = match &context {
-        Some(context) => local::import(context, inputs.sources, issuer, consent).await?,
+    let mode = PassMode::from_flags(args.dry_run, args.yes);
+    let mut counts = match &context {
+        Some(context) => local::import(context, inputs.sources, issuer, mode).await?,
         None => {
             let client = args.remote.connect(global, Access::Write).await?;
             let sources = inputs.sources.into_iter().map(|input| input.source);
-            upload::import(&client, sources.collect(), issuer, consent).await?
+            upload::import(&client, sources.collect(), issuer, mode).await?
         }
     };
-    tally.problems += inputs.unrecognised;
-    if tally.records == 0 && tally.problems > 0 {
+    counts.problems += inputs.unrecognised;
+    if counts.records == 0 && counts.problems > 0 {
         bail!("nothing was imported");
     }
-    if tally.records == 0 && !may_be_empty {
+    if counts.records == 0 && !may_be_empty {
         bail!("nothing was imported: no certificate was found");
     }
-    say!("{}", describe(&tally, consent))?;
-    Ok(Exit::partial_if(tally.problems > 0))
+    say!("{}", describe(&counts, mode))?;
+    Ok(Exit::partial_if(counts.problems > 0))
 }
 
-fn describe(tally: &Tally, consent: Consent) -> String {
+fn describe(counts: &PassCounts, mode: PassMode) -> String {
     let mut line = format!(
         "{}: {} new, {} revoked or released",
-        count(tally.records, "record"),
-        tally.registered,
-        tally.changed
+        count(counts.records, "record"),
+        counts.registered,
+        counts.changed
     );
-    if tally.problems > 0 {
-        line += &format!("; {} not taken", tally.problems);
+    if counts.problems > 0 {
+        line += &format!("; {} not taken", counts.problems);
     }
-    if consent == Consent::DryRun {
+    if mode == PassMode::DryRun {
         line += ". A dry run changes nothing.";
     }
     line

@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use recant_api::wire::{Import, Imported, Unmatched};
+use recant_api::wire::{ImportQuery, ImportResponse, LineProblem};
 use recant_pki::Certificate;
 use recant_settings::bounded;
 use recant_sources::certificate_files::{files, scan};
 use recant_sources::index::next_crl_number;
-use recant_sources::{Consent, Format, Problem, Source, Tally};
+use recant_sources::{PassCounts, PassMode, Source, SourceFormat, SourceProblem};
 use tokio::sync::mpsc;
 
 use crate::api_client::{ApiClient, Payload};
@@ -24,19 +24,19 @@ pub async fn import(
     client: &ApiClient,
     sources: Vec<Source>,
     issuer: Option<&str>,
-    consent: Consent,
-) -> Result<Tally> {
+    mode: PassMode,
+) -> Result<PassCounts> {
     let (certificates, others): (Vec<_>, Vec<_>) = sources
         .into_iter()
-        .partition(|source| source.format == Format::Certificates);
-    let base_query = || Import {
+        .partition(|source| source.format == SourceFormat::Certificates);
+    let base_query = || ImportQuery {
         issuer: issuer.map(str::to_owned),
-        dry_run: Some(consent == Consent::DryRun),
-        confirmed: Some(consent == Consent::Confirmed),
-        ..Import::default()
+        dry_run: Some(mode == PassMode::DryRun),
+        confirmed: Some(mode == PassMode::Confirmed),
+        ..ImportQuery::default()
     };
     let bar = progress("sending", None);
-    let mut total = Tally::default();
+    let mut total = PassCounts::default();
     for source in &others {
         total = total + send_file(client, source, base_query()).await?;
     }
@@ -57,23 +57,27 @@ pub async fn import(
 }
 
 /// Sends a source that is not certificates, as it is.
-async fn send_file(client: &ApiClient, source: &Source, base_query: Import) -> Result<Tally> {
+async fn send_file(
+    client: &ApiClient,
+    source: &Source,
+    base_query: ImportQuery,
+) -> Result<PassCounts> {
     ensure!(
         source.url().is_none(),
         "with --server, fetch the CRL first, and import the file"
     );
     ensure!(
-        source.format != Format::Cfssl,
+        source.format != SourceFormat::Cfssl,
         "cfssl's database is imported without --server"
     );
     let mut crl_number = None;
-    if source.format == Format::OpensslIndex {
+    if source.format == SourceFormat::OpensslIndex {
         let issuers = client.issuers(base_query.issuer.as_deref()).await?;
         only_issuer(&issuers, "an index does not say who its issuer is")?;
         crl_number = next_crl_number(&source.path).map_err(|problem| anyhow!("{problem}"))?;
     }
     let options = &source.options;
-    let query = Import {
+    let query = ImportQuery {
         format: Some(source.format),
         source: Some(source.name.clone()),
         crl_number: crl_number.map(|number| hex::encode(number.to_bytes())),
@@ -86,25 +90,25 @@ async fn send_file(client: &ApiClient, source: &Source, base_query: Import) -> R
         ..base_query
     };
     let file = std::fs::File::open(&source.path)
-        .and_then(|file| bounded::check_size(&file, recant_api::MAX_LIST).map(|_| file))
+        .and_then(|file| bounded::check_size(&file, recant_api::MAX_UPLOAD_BYTES).map(|_| file))
         .with_context(|| format!("cannot read {}", source.path.display()))?;
     let imported = client
         .post("/v1/imports", &query, Payload::File(file))
         .await?;
-    Ok(report(imported, |Unmatched { line, problem }| {
-        Problem::new(&source.path, line.map(|line| line as usize), problem)
+    Ok(report(imported, |LineProblem { line, problem }| {
+        SourceProblem::new(&source.path, line.map(|line| line as usize), problem)
     }))
 }
 
 /// Logs an import's warnings and problems, and returns its counts. `locate` names a problem's file.
-fn report(imported: Imported, locate: impl Fn(Unmatched) -> Problem) -> Tally {
+fn report(imported: ImportResponse, locate: impl Fn(LineProblem) -> SourceProblem) -> PassCounts {
     for warning in &imported.warnings {
         tracing::warn!("{warning}");
     }
     for unmatched in imported.problems {
         tracing::warn!("{}", locate(unmatched));
     }
-    Tally {
+    PassCounts {
         records: imported.records,
         registered: imported.registered,
         changed: imported.changed,
@@ -143,10 +147,10 @@ impl Bundle {
 }
 
 /// Turns a problem at a line of a bundle into one at a line of the operator's file.
-fn trace_back(unmatched: Unmatched, origins: &[Origin]) -> Problem {
+fn trace_back(unmatched: LineProblem, origins: &[Origin]) -> SourceProblem {
     let started = origins.partition_point(|origin| Some(origin.bundle_line) <= unmatched.line);
     let origin = &origins[started.saturating_sub(1)];
-    Problem::new(&origin.path, origin.file_line, unmatched.problem)
+    SourceProblem::new(&origin.path, origin.file_line, unmatched.problem)
 }
 
 /// Scans the sources and sends their certificates on. Returns how many files or blocks could not be

@@ -144,7 +144,7 @@ impl Visitor {
     pub async fn identify_by_token(&self, secret: &str) -> Result<Caller> {
         self.authenticator.throttle.wait_turn(self.address).await;
         self.check_client_chain().await?;
-        let token = self.store().token(secret.trim(), now()).await;
+        let token = self.store().token_by_secret(secret.trim(), now()).await;
         match token.map_err(hide_store_error)? {
             Some(token) => Ok(self.holder_of(token)),
             None => Err(self.deny(Denial::UnknownToken)),
@@ -154,7 +154,7 @@ impl Visitor {
     /// Returns `None` if there is no such session, or it has ended.
     pub async fn identify_by_session(&self, secret: &str) -> Result<Option<Caller>> {
         self.check_client_chain().await?;
-        let token = self.store().session(secret, now()).await;
+        let token = self.store().token_by_session(secret, now()).await;
         let token = token.map_err(hide_store_error)?;
         Ok(token.map(|token| self.holder_of(token)))
     }
@@ -220,8 +220,11 @@ impl Visitor {
             };
             let record = self.store().record(issuer.id, &certificate.serial()).await;
             let record = record.map_err(hide_store_error)?;
-            credential::check_unrevoked(certificate, record.map(|record| record.standing.status))
-                .map_err(|denial| self.deny(denial))?;
+            credential::check_unrevoked(
+                certificate,
+                record.map(|record| record.status_with_holds.status),
+            )
+            .map_err(|denial| self.deny(denial))?;
             // A client need not send an intermediate that is trusted directly, so add it here.
             if !followed.contains(&issuer.id) {
                 followed.push(issuer.id);

@@ -226,7 +226,10 @@ async fn certadd(request: Request) -> Result<Json<Value>> {
     }
     if !body.ca_label.is_empty() {
         let labels = Labels::from([("ca_label".into(), excerpt(&body.ca_label))]);
-        caller.store.label(issuer.id, &[(serial, &labels)]).await?;
+        caller
+            .store
+            .set_labels(issuer.id, &[(serial, &labels)])
+            .await?;
     }
     Ok(success(json!({})))
 }

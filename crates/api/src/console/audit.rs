@@ -63,7 +63,7 @@ pub async fn page(session: Session, uri: Uri) -> Result<Markup> {
     actions.extend(AuditEntry::ACTIONS.map(|action| (action, action)));
     let export_url = format!("/console/audit.csv?{}", fields.without("cursor").encode());
     let content = html! {
-        div.heading {
+        div.header {
             h1 { "Audit trail" }
             a.button href=(export_url) { "Download CSV" }
         }

@@ -11,7 +11,7 @@ use super::fields::FormFields;
 use super::layout::ConsoleSection;
 use super::session::Session;
 use super::widgets::{comment_input, issuer_select, reason_select, select};
-use crate::extract::{self, MAX_BODY, MAX_LIST};
+use crate::extract::{self, MAX_BODY_BYTES, MAX_UPLOAD_BYTES};
 use crate::problem::{Problem, Result};
 use crate::v1::bulks::create::create_draft;
 
@@ -82,7 +82,7 @@ pub fn form(session: &Session, issuers: &[Issuer]) -> Markup {
 /// Drafts what the form asks for, and redirects to the draft's page.
 pub async fn submit(session: Session, mut request: Request) -> Result<Redirect> {
     session.caller.require(Role::Revoker)?;
-    DefaultBodyLimit::max(MAX_LIST + MAX_BODY).apply(&mut request);
+    DefaultBodyLimit::max(MAX_UPLOAD_BYTES + MAX_BODY_BYTES).apply(&mut request);
     let parts = Multipart::from_request(request, &()).await;
     let mut parts = parts.map_err(|error| Problem::invalid("body", error))?;
 

@@ -80,7 +80,7 @@ pub async fn page(
     let title = format!("{} {}", SECTION.name(), bulk.id);
     let sample = bulk.sample.iter().map(sample_row);
     let content = html! {
-        div.heading { h1 { (title) } (state_pill(&bulk)) }
+        div.header { h1 { (title) } (state_pill(&bulk)) }
         section.card {
             (progress(&bulk))
             (request_facts(&bulk))

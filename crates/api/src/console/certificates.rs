@@ -139,7 +139,7 @@ pub async fn page(
     let title = text(&name);
     let is_crl_only = certificate.is_some_and(|own| !own.is_covered_by_ocsp(&issuer.certificate));
     let content = html! {
-        div.heading { h1 { (title) } (status_pill(&record)) }
+        div.header { h1 { (title) } (status_pill(&record)) }
         @if is_crl_only { p.notice.warn { (sentence(CRL_ONLY)) } }
         section.card { (all_facts(&record, certificate)) }
         @if caller.has_role(Role::Revoker) { (action_forms(&session, &record)) }

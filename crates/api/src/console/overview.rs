@@ -34,7 +34,7 @@ pub async fn page(session: Session) -> Result<Markup> {
     let mut awaiting = caller.store.bulks(state, i64::MAX, MAX_AWAITING).await?;
     awaiting.retain(|bulk| v1::bulks::jobs::is_visible(caller, bulk));
     let content = html! {
-        div.heading {
+        div.header {
             h1 { "Overview" }
             form.inline role="search" action="/console/search" {
                 input type="search" name="q" aria-label="Name, subject or serial"
@@ -45,7 +45,7 @@ pub async fn page(session: Session) -> Result<Markup> {
         @for bulk in &awaiting {
             p.notice.warn {
                 a href={ "/console/revocations/" (bulk.id) } { "Bulk revocation " (bulk.id) }
-                " by " (bulk.order.actor.name) " is waiting for a second operator."
+                " by " (bulk.request.actor.name) " is waiting for a second operator."
             }
         }
         @if cards.is_empty() { p.card.empty { "No issuer is in service." } }
@@ -65,7 +65,7 @@ async fn issuer_card(caller: &Caller, issuer: &Issuer) -> Result<Markup> {
     let search_url = format!("/console/search?issuer={}", issuer.name);
     Ok(html! {
         section.card {
-            div.heading {
+            div.header {
                 div {
                     h2 { a href=(search_url) { (issuer.name) } }
                     p.muted { (text(&health.subject)) }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io;
 
 use recant_pki::{Certificate, Serial, SerialFormat};
-use recant_sources::list::{Entry, List, Purpose};
-use recant_sources::{Options, issuer_of};
+use recant_sources::list::{ListEntry, ListPurpose, ListReader};
+use recant_sources::{SourceOptions, TableError, issuer_of};
 use recant_store::{BATCH, Issuer, IssuerId, StatusReport, UnmatchedLine};
 use tempfile::NamedTempFile;
 
@@ -26,7 +26,8 @@ pub enum SubmittedList {
 }
 
 /// A list's entries, each with its line number.
-type NumberedEntries<'a> = Box<dyn Iterator<Item = io::Result<(usize, Entry)>> + Send + 'a>;
+type NumberedEntries<'a> =
+    Box<dyn Iterator<Item = Result<(usize, ListEntry), TableError>> + Send + 'a>;
 
 /// What one line of a list names.
 enum LineMeaning<'a> {
@@ -41,8 +42,8 @@ impl<'a> BulkDraft<'a> {
     pub async fn add_list(
         &mut self,
         list: SubmittedList,
-        options: &Options,
-        purpose: Purpose,
+        options: &SourceOptions,
+        purpose: ListPurpose,
     ) -> Result<()> {
         let mut entries = open(list, self.issuers, options, purpose)?.peekable();
         while entries.peek().is_some() {
@@ -54,7 +55,7 @@ impl<'a> BulkDraft<'a> {
                 let (line, entry) = numbered.map_err(list_problem)?;
                 let line = Some(line as u64);
                 window_lines += match &entry {
-                    Entry::Certificate(certificate) => certificate.der().len() / BYTES_PER_LINE,
+                    ListEntry::Certificate(certificate) => certificate.der().len() / BYTES_PER_LINE,
                     _ => 1,
                 };
                 match self.interpret(line, entry, purpose).await? {
@@ -87,11 +88,11 @@ impl<'a> BulkDraft<'a> {
     async fn interpret(
         &self,
         line: Option<u64>,
-        entry: Entry,
-        purpose: Purpose,
+        entry: ListEntry,
+        purpose: ListPurpose,
     ) -> Result<LineMeaning<'a>> {
         Ok(match entry {
-            Entry::Serial {
+            ListEntry::Serial {
                 serial,
                 written,
                 issuer,
@@ -111,17 +112,17 @@ impl<'a> BulkDraft<'a> {
                 };
                 LineMeaning::Certificate(issuer, candidate)
             }
-            Entry::Certificate(certificate) => {
+            ListEntry::Certificate(certificate) => {
                 interpret_certificate(line, *certificate, self.issuers)
             }
-            Entry::Title { text, serials } => match self.first_on_record(&serials).await? {
+            ListEntry::Title { text, serials } => match self.first_on_record(&serials).await? {
                 Some(serial) => LineMeaning::Unmatched(format!(
                     "{text:?} was taken for a title, but has {serial} in it, which is on record; \
                      if that is meant, give it a line of its own"
                 )),
                 None => LineMeaning::Title,
             },
-            Entry::Bad(problem) => LineMeaning::Unmatched(problem),
+            ListEntry::Bad(problem) => LineMeaning::Unmatched(problem),
         })
     }
 
@@ -164,12 +165,12 @@ fn interpret_certificate(
 fn open<'a>(
     list: SubmittedList,
     issuers: &'a [Issuer],
-    options: &'a Options,
-    purpose: Purpose,
+    options: &'a SourceOptions,
+    purpose: ListPurpose,
 ) -> Result<NumberedEntries<'a>> {
     match list {
         SubmittedList::File(file) => {
-            let entries = List::open(file.reopen()?, issuers, options, purpose);
+            let entries = ListReader::open(file.reopen()?, issuers, options, purpose);
             Ok(Box::new(entries.map_err(list_problem)?))
         }
         SubmittedList::Serials(serials) => {
@@ -182,22 +183,25 @@ fn open<'a>(
     }
 }
 
-fn serial_entry(written: String, format: SerialFormat) -> Entry {
+fn serial_entry(written: String, format: SerialFormat) -> ListEntry {
     match Serial::parse(&written, format) {
-        Ok(serial) => Entry::Serial {
+        Ok(serial) => ListEntry::Serial {
             serial,
             written,
             issuer: None,
         },
-        Err(error) => Entry::Bad(error.to_string()),
+        Err(error) => ListEntry::Bad(error.to_string()),
     }
 }
 
-/// A list that is refused as a whole is the caller's mistake.
-/// Any other error is the temporary file's.
-fn list_problem(error: io::Error) -> Problem {
-    match error.kind() {
-        io::ErrorKind::InvalidData | io::ErrorKind::FileTooLarge => Problem::invalid("list", error),
-        _ => error.into(),
+/// A list that is refused as a whole is the caller's mistake. Any other error is the temporary
+/// file's.
+fn list_problem(error: TableError) -> Problem {
+    use io::ErrorKind::{FileTooLarge, InvalidData};
+    match error {
+        TableError::Io(error) if !matches!(error.kind(), InvalidData | FileTooLarge) => {
+            error.into()
+        }
+        _ => Problem::invalid_with_help("list", &error),
     }
 }

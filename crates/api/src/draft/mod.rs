@@ -168,7 +168,7 @@ impl<'a> BulkDraft<'a> {
                 }
                 after = page.last().map(|record| record.serial);
             }
-            self.matches.unjudged += store.unjudged(issuer.id, filter, now()).await?;
+            self.matches.unjudged += store.count_unjudged(issuer.id, filter, now()).await?;
         }
         Ok(())
     }
@@ -184,7 +184,7 @@ impl<'a> BulkDraft<'a> {
         let Some(record) = self.store.record(issuer.id, &serial).await? else {
             return Ok(());
         };
-        let revocation = record.standing.status.revocation();
+        let revocation = record.status_with_holds.status.revocation();
         let is_revocable = revocation.is_none_or(|revocation| revocation.is_hold());
         let is_unexpired = record.expires_at.is_none_or(|expiry| expiry >= now());
         if is_revocable
@@ -350,7 +350,7 @@ impl<'a> BulkDraft<'a> {
         if !lines.is_empty() {
             lines.sort_by_key(|unmatched| unmatched.line);
             self.matches.unmatched += lines.len() as u64;
-            self.store.add_misses(self.id, &lines).await?;
+            self.store.add_unmatched_lines(self.id, &lines).await?;
         }
         Ok(())
     }

@@ -41,7 +41,10 @@ pub async fn read(
         newest_first: query.oldest_first != Some(true),
         after: pager.cursor,
     };
-    let records = caller.store.audit(&filter, pager.rows_to_fetch()).await?;
+    let records = caller
+        .store
+        .audit_records(&filter, pager.rows_to_fetch())
+        .await?;
     Ok(Json(pager.page(records, |record| record.id, to_entry)))
 }
 

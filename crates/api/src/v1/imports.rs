@@ -7,7 +7,9 @@ use axum::Json;
 use axum::body::Body;
 use recant_pki::Help;
 use recant_pki::crl::CrlNumber;
-use recant_sources::{Consent, Format, Observer, Options, PassError, Source, has_statuses};
+use recant_sources::{
+    PassError, PassMode, PassObserver, Source, SourceFormat, SourceOptions, has_statuses,
+};
 use recant_store::{IssuerId, Role};
 use tempfile::NamedTempFile;
 
@@ -39,8 +41,8 @@ pub async fn import(
 ) -> Result<Json<ImportResponse>> {
     let format = match (query.format, &query.source) {
         (Some(format), _) => format,
-        (None, Some(_)) => Format::OpensslIndex,
-        (None, None) => Format::Certificates,
+        (None, Some(_)) => SourceFormat::OpensslIndex,
+        (None, None) => SourceFormat::Certificates,
     };
     check_format(&caller, format)?;
     let issuer = issuer_of_upload(&caller, query.issuer.as_deref(), format).await?;
@@ -55,7 +57,7 @@ pub async fn import(
     // An index's reader looks for a `crlnumber` file beside it, so the upload gets its own folder.
     let folder = tempfile::tempdir()?;
     let file = extract::spool_body(NamedTempFile::with_suffix_in(".pem", &folder)?, body).await?;
-    if format == Format::Certificates && query.format.is_none() {
+    if format == SourceFormat::Certificates && query.format.is_none() {
         check_has_only_certificates(file.path().into()).await?;
     }
     if let Some(number) = crl_number {
@@ -66,16 +68,16 @@ pub async fn import(
     }
 
     let mut source = Source::new(Some(name), format, file.path().into(), issuer);
-    source.options = Options {
+    source.options = SourceOptions {
         columns: parse_columns(query.columns.as_deref())?,
         sheet: query.sheet,
         date_order: query.date_order,
         serial_format: query.serial_format,
         max_revocations: query.max_revocations,
         is_own: query.own,
-        ..Options::default()
+        ..SourceOptions::default()
     };
-    let consent = Consent::of(query.dry_run == Some(true), query.confirmed == Some(true));
+    let consent = PassMode::from_flags(query.dry_run == Some(true), query.confirmed == Some(true));
     let actor = caller.actor(None)?;
     let mut response = ImportResponse::default();
     let tally = source
@@ -92,14 +94,14 @@ pub async fn import(
 }
 
 /// Checks that the caller may import this format through the API.
-fn check_format(caller: &Caller, format: Format) -> Result<()> {
-    if format == Format::Certificates {
+fn check_format(caller: &Caller, format: SourceFormat) -> Result<()> {
+    if format == SourceFormat::Certificates {
         return caller.require(Role::Registrar);
     }
     // Every other format revokes and releases, as well as registers.
     caller.require(Role::Admin)?;
     // `Cfssl` would have the server connect to wherever a caller says. `Recant` would add issuers.
-    if matches!(format, Format::Cfssl | Format::Recant) {
+    if matches!(format, SourceFormat::Cfssl | SourceFormat::Recant) {
         let why = "this one is imported on the database, and not through the API";
         return Err(Problem::invalid("format", why));
     }
@@ -110,10 +112,10 @@ fn check_format(caller: &Caller, format: Format) -> Result<()> {
 async fn issuer_of_upload(
     caller: &Caller,
     name: Option<&str>,
-    format: Format,
+    format: SourceFormat,
 ) -> Result<Option<IssuerId>> {
     let issuers = caller.named_or_active_issuers(name).await?;
-    let records_name_issuers = format != Format::OpensslIndex;
+    let records_name_issuers = format != SourceFormat::OpensslIndex;
     let may_act_for_any = caller.permissions.issuers == IssuerScope::All;
     if records_name_issuers && may_act_for_any && issuers.len() != 1 {
         return Ok(None);
@@ -148,15 +150,15 @@ fn import_problem(error: PassError) -> Problem {
     let help = error.help();
     match error {
         PassError::Store(error) => Problem::from(error),
-        PassError::Unreadable(_, cause) => Problem::invalid("body", cause).with_help(help),
-        PassError::Doubtful(_, doubt) => {
-            Problem::conflict(format!("it waits for confirmation: {doubt}")).with_help(help)
+        PassError::Unreadable { cause, .. } => Problem::invalid("body", cause).with_help(help),
+        PassError::NeedsConfirmation { reason, .. } => {
+            Problem::conflict(format!("it waits for confirmation: {reason}")).with_help(help)
         }
     }
 }
 
-impl Observer for ImportResponse {
-    fn problem(&mut self, problem: &recant_sources::Problem) {
+impl PassObserver for ImportResponse {
+    fn problem(&mut self, problem: &recant_sources::SourceProblem) {
         if self.problems.len() < MAX_LISTED {
             self.problems.push(LineProblem {
                 line: problem.line.map(|line| line as u64),
@@ -165,7 +167,7 @@ impl Observer for ImportResponse {
         }
     }
 
-    fn warning(&mut self, warning: &recant_sources::Problem) {
+    fn warning(&mut self, warning: &recant_sources::SourceProblem) {
         if self.warnings.len() < MAX_LISTED {
             self.warnings.push(match warning.line {
                 Some(line) => format!("line {line}: {}", warning.message),

@@ -68,9 +68,9 @@ pub async fn health(
         refreshed_at: health.refreshed_at,
         problem: health.refresh.problem,
         crl: health.crl.map(|crl| CrlView {
-            number: crl.heading.number.to_string(),
-            this_update: crl.heading.this_update,
-            next_update: crl.heading.next_update,
+            number: crl.header.number.to_string(),
+            this_update: crl.header.this_update,
+            next_update: crl.header.next_update,
             entries: crl.entries,
             size: crl.size,
         }),

@@ -39,13 +39,13 @@ pub struct CertificateView {
 
 impl CertificateView {
     pub(crate) fn new(issuer: &IssuerName, record: Record) -> Self {
-        let status = record.standing.status;
+        let status = record.status_with_holds.status;
         let revocation = status.revocation();
-        let holders = record.standing.holders.iter();
+        let holders = record.status_with_holds.holders.iter();
         Self {
             issuer: issuer.clone(),
             serial: record.serial,
-            status: status.word().into(),
+            status: status.name().into(),
             reason: revocation.map(|revocation| revocation.reason),
             revoked_at: revocation.map(|revocation| revocation.at),
             expires_at: record.expires_at,
@@ -57,7 +57,7 @@ impl CertificateView {
     }
 
     /// Its status, with the date and the reason of any revocation.
-    pub fn standing(&self) -> Status {
+    pub fn to_status(&self) -> Status {
         match (self.revoked_at, self.reason) {
             (Some(at), Some(reason)) => Status::Revoked(Revocation::new(at, reason)),
             _ => Status::Good,

@@ -16,7 +16,7 @@ pub struct ImportQuery {
     /// All but the first need the role admin.
     /// The default is the first, or with `source` the second.
     #[param(value_type = Option<String>)]
-    pub format: Option<recant_sources::Format>,
+    pub format: Option<recant_sources::SourceFormat>,
     /// The name under which an index or a table owns its holds.
     pub source: Option<String>,
     /// Only say what would change.

@@ -19,16 +19,6 @@ pub use issuers::*;
 pub use schema::*;
 pub use time::{distance, when};
 
-// The former names, until the command line has moved to the new ones.
-pub use self::{
-    BulkRevokeRequest as Order, BulkView as Bulk, CertificateView as Certificate,
-    CommentRequest as Remark, CountsView as Counts, CrlView as Crl, HealthView as Health,
-    ImportQuery as Import, ImportResponse as Imported, IssuerList as Issuers, IssuerView as Issuer,
-    LineProblem as Unmatched, PageQuery as Paging, RevokeRequest as Revoke,
-    SampledCertificate as Sample, SearchQuery as Search, SourceView as Source,
-    StatusParam as Wanted, WaitQuery as Wait, WriteResponse as Written,
-};
-
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 

@@ -1,4 +1,5 @@
-//! Serves responses straight from cfssl's database. Nothing is cached, so a revocation shows at once.
+//! Serves responses straight from cfssl's database. Nothing is cached, so a revocation shows at
+//! once.
 
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -8,9 +9,9 @@ use bytes::Bytes;
 use recant_pki::policy::ValidityWindow;
 use recant_pki::response::ErrorStatus;
 use recant_pki::{CertId, Timestamp};
-use recant_responder::foreign::Responses;
+use recant_responder::external::ResponseSource;
 use recant_service::now;
-use recant_sources::cfssl::{CertDb, CertDbError, CertificateRow, RowDetail};
+use recant_sources::cfssl::{CertDb, CertDbError, CfsslRow, RowDetail};
 use tokio::sync::Semaphore;
 
 use crate::response::CfsslResponse;
@@ -37,10 +38,11 @@ impl DatabaseResponses {
         })
     }
 
-    async fn rows(&self, id: CertId) -> Result<Vec<CertificateRow>, CertDbError> {
+    async fn rows(&self, id: CertId) -> Result<Vec<CfsslRow>, CertDbError> {
         let _permit = self.permits.acquire().await;
         let idle = self.idle.lock().ok().and_then(|mut idle| idle.pop());
-        // The server may have closed an idle connection, so a failure there is retried on a new one.
+        // The server may have closed an idle connection, so a failure there is retried on a new
+        // one.
         if let Some(database) = idle
             && let Ok(rows) = self.select_and_keep(database, id).await
         {
@@ -55,7 +57,7 @@ impl DatabaseResponses {
         &self,
         mut database: CertDb,
         id: CertId,
-    ) -> Result<Vec<CertificateRow>, CertDbError> {
+    ) -> Result<Vec<CfsslRow>, CertDbError> {
         let rows = database
             .rows_with_serial(id.serial, RowDetail::WithCertificateAndResponse)
             .await?;
@@ -66,7 +68,7 @@ impl DatabaseResponses {
     }
 }
 
-impl Responses for DatabaseResponses {
+impl ResponseSource for DatabaseResponses {
     async fn find(&self, id: CertId) -> Result<(Bytes, ValidityWindow), ErrorStatus> {
         let lookup = tokio::time::timeout(LOOKUP_TIMEOUT, self.rows(id)).await;
         let rows = lookup
@@ -86,7 +88,7 @@ impl Responses for DatabaseResponses {
 /// It is `tryLater` where `ocsprefresh` has yet to sign the right one.
 fn choose_response(
     id: CertId,
-    rows: &[CertificateRow],
+    rows: &[CfsslRow],
     now: Timestamp,
 ) -> Result<CfsslResponse, ErrorStatus> {
     let mut refusal = ErrorStatus::Unauthorized;

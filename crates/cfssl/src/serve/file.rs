@@ -12,7 +12,7 @@ use bytes::Bytes;
 use recant_pki::CertId;
 use recant_pki::policy::ValidityWindow;
 use recant_pki::response::ErrorStatus;
-use recant_responder::foreign::Responses;
+use recant_responder::external::ResponseSource;
 use recant_service::files::stamp;
 
 use crate::response::CfsslResponse;
@@ -63,7 +63,7 @@ impl FileResponses {
     }
 }
 
-impl Responses for FileResponses {
+impl ResponseSource for FileResponses {
     async fn find(&self, id: CertId) -> Result<(Bytes, ValidityWindow), ErrorStatus> {
         let responses = self.0.load();
         let response = responses.get(&id).ok_or(ErrorStatus::Unauthorized)?;

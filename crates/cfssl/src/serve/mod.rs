@@ -6,7 +6,7 @@ mod file;
 use std::net::Ipv6Addr;
 
 use anyhow::{Result, bail};
-use recant_responder::foreign;
+use recant_responder::external;
 use recant_service::{http, signals};
 
 use crate::flags::{CfsslUsageError, Invocation};
@@ -29,10 +29,10 @@ pub async fn run(invocation: &Invocation) -> Result<()> {
     let _hangups = signals::hangups()?;
     if let Some(path) = invocation.optional("responses") {
         let responses = FileResponses::follow(path.into())?;
-        foreign::serve(responses, prefix, listen()?, stop).await;
+        external::serve(responses, prefix, listen()?, stop).await;
     } else if let Some(db_config) = invocation.optional("db-config") {
         let responses = DatabaseResponses::open(db_config.into()).await?;
-        foreign::serve(responses, prefix, listen()?, stop).await;
+        external::serve(responses, prefix, listen()?, stop).await;
     } else {
         bail!(CfsslUsageError::NothingToServe);
     }

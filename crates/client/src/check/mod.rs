@@ -14,7 +14,6 @@ use recant_service::now;
 
 pub use report::CheckReport;
 pub use verdict::CheckVerdict;
-pub use verdict::CheckVerdict as Verdict;
 
 use crate::chain::{self, IssuerLookupError, UnsupportedIssuer};
 use crate::download::fetchable;

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 
 use recant_pki::text::printable;
 use recant_pki::{Certificate, Reason, Serial, Timestamp};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use serde::Serialize;
 
 use super::verdict::{CheckVerdict, conclude};
@@ -75,7 +75,7 @@ impl Evidence {
     pub fn note_success(&mut self, kind: StepKind, url: Option<&str>, detail: String) {
         self.steps.push(CheckStep {
             source: kind.name(),
-            url: url.map(shown),
+            url: url.map(redacted),
             ok: true,
             detail,
         });
@@ -84,7 +84,7 @@ impl Evidence {
     pub fn note_failure(&mut self, kind: StepKind, url: Option<&str>, error: impl Display) {
         self.steps.push(CheckStep {
             source: kind.name(),
-            url: url.map(shown),
+            url: url.map(redacted),
             ok: false,
             detail: error.to_string(),
         });

@@ -131,7 +131,7 @@ impl ValidCrl {
             let names = certificate.crl_point_names();
             names.iter().any(|name| self.point_names.contains(name))
         };
-        if (!self.is_shard() || names_this_shard()) && self.coverage.takes(certificate.is_ca()) {
+        if (!self.is_shard() || names_this_shard()) && self.coverage.includes(certificate.is_ca()) {
             Ok(())
         } else {
             Err(CrlRejection::OutOfScope(self.coverage.clone()))

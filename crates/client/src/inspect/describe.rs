@@ -1,9 +1,10 @@
 //! Puts a certificate, a CRL, or an OCSP request or response into words.
 
-use recant_pki::answer::{ParsedResponse, UnverifiedResponse, refusal_name};
 use recant_pki::crl::{Crl, RawEntry};
+use recant_pki::request::RequestContents;
+use recant_pki::response::{ParsedResponse, UnverifiedResponse, refusal_name};
 use recant_pki::text::printable;
-use recant_pki::{Certificate, Serial, Status, Timestamp, request};
+use recant_pki::{Certificate, Profile, Serial, Status, Timestamp};
 use recant_service::now;
 use recant_settings::bounded;
 
@@ -12,6 +13,7 @@ const FIRST_FEW_ENTRIES: usize = 20;
 /// How many of a CRL's entries are shown.
 #[derive(Clone, Copy)]
 pub enum EntriesShown {
+    /// The first 20, and a count of the rest.
     FirstFew,
     All,
 }
@@ -84,7 +86,7 @@ pub fn describe_der(der: &[u8], shown: EntriesShown) -> Option<String> {
     if let Some(description) = describe_request(der) {
         return Some(description);
     }
-    Some(match ParsedResponse::read(der).ok()? {
+    Some(match ParsedResponse::from_der(der).ok()? {
         ParsedResponse::Signed(response) => describe_response(&response),
         ParsedResponse::Refused(status) => {
             format!(
@@ -151,8 +153,7 @@ fn describe_crl(crl: &Crl, shown: EntriesShown) -> String {
 
 /// An entry as Recant would take it, followed by anything that is odd about it.
 fn describe_entry(raw: RawEntry, this_update: Timestamp) -> String {
-    let is_webpki = false;
-    let settled = raw.claim.clone().settle(Timestamp::MAX, is_webpki);
+    let settled = raw.claim.clone().settle(Timestamp::MAX, Profile::Private);
     let mut text = match raw.entry(this_update) {
         None => "unreadable: its serial is too long".into(),
         Some(entry) if entry.removed => format!("{} released from its hold", entry.serial),
@@ -171,9 +172,12 @@ fn describe_entry(raw: RawEntry, this_update: Timestamp) -> String {
 }
 
 fn describe_request(der: &[u8]) -> Option<String> {
-    let (cert_ids, nonce) = request::contents(der).ok()?;
+    let RequestContents {
+        certificates,
+        nonce,
+    } = RequestContents::from_der(der).ok()?;
     let mut out = Description::titled("OCSP request");
-    for cert_id in cert_ids {
+    for cert_id in certificates {
         let [of_name, of_key] = &cert_id.digests;
         out.serial_in_both_bases(cert_id.serial);
         out.issuer_hashes(&cert_id.hash, of_name, of_key);
@@ -196,7 +200,7 @@ fn describe_response(response: &UnverifiedResponse) -> String {
     }
     for single in response.singles() {
         out.row("serial", single.serial);
-        match single.status {
+        match single.status.known() {
             Some(status) => out.row("status", status),
             None => out.row("status", "unknown"),
         }

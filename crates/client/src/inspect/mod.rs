@@ -42,12 +42,7 @@ impl Help for InspectError {
 }
 
 /// Explains what is in `file`: PEM, DER, base64, hex, or text with OCSP GET URLs in it.
-pub fn explain(file: &[u8], all: bool) -> Result<String, InspectError> {
-    let shown = if all {
-        EntriesShown::All
-    } else {
-        EntriesShown::FirstFew
-    };
+pub fn explain(file: &[u8], shown: EntriesShown) -> Result<String, InspectError> {
     let blocks = pem::blocks(file);
     if !blocks.is_empty() {
         return explain_pem(blocks, shown);

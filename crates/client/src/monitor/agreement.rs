@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use recant_pki::crl::Coverage;
 use recant_pki::{Certificate, Reason, Revocation, Serial, Status, Timestamp};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use serde::{Deserialize, Serialize};
 
 use super::round::{MonitorRule, Round};
@@ -180,8 +180,8 @@ pub fn compare_delta(
     };
     let breach = format!(
         "{serial} is revoked by {}, and not by {} with its newest delta",
-        shown(&delta.url),
-        shown(&base.url)
+        redacted(&delta.url),
+        redacted(&base.url)
     );
     round.fail(MonitorRule::Agreement, breach);
 }
@@ -190,8 +190,8 @@ pub fn compare_delta(
 pub fn conflict(serial: Serial, revoked_url: &str, good_url: &str) -> String {
     format!(
         "{serial} is revoked by {}, and good by {}",
-        shown(revoked_url),
-        shown(good_url)
+        redacted(revoked_url),
+        redacted(good_url)
     )
 }
 

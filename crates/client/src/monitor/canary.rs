@@ -1,10 +1,9 @@
 //! Holds and releases a certificate that is kept for the purpose, and times how long each takes to
 //! show.
 
-use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use recant_pki::{Certificate, Serial};
+use recant_pki::{Certificate, Diagnostic, Help, Serial};
 use tokio_util::sync::CancellationToken;
 
 use super::Monitor;
@@ -19,10 +18,10 @@ const MIN_WAIT: Duration = Duration::from_secs(1);
 /// A certificate that nothing relies on, and the means to change its status.
 pub struct Canary<F> {
     pub certificate: Certificate,
-    /// Places the hold, or with false releases it.
-    pub set_hold: F,
+    /// An async function that makes a [`CanaryChange`].
+    pub make_change: F,
     /// How long each change may take to show.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// Ends the waiting, so that the release is made at once.
     pub stopping: CancellationToken,
 }
@@ -71,21 +70,21 @@ impl Monitor {
     ///
     /// The release is made even if the hold never showed. It is not made if the hold failed, since
     /// the certificate may then be on someone else's hold.
-    pub async fn try_canary<E: Display>(
+    pub async fn try_canary(
         &self,
-        canary: &Canary<impl AsyncFn(bool) -> Result<(), E>>,
+        canary: &Canary<impl AsyncFn(CanaryChange) -> Result<(), Diagnostic>>,
         round: &mut Round,
     ) {
         let serial = canary.certificate.serial();
         let sources = self.canary_sources(&canary.certificate, &round.delta_urls);
         for change in [CanaryChange::Hold, CanaryChange::Release] {
             let started = Instant::now();
-            if let Err(error) = (canary.set_hold)(change == CanaryChange::Hold).await {
-                let breach = format!("the {} failed: {error:#}", change.name());
+            if let Err(error) = (canary.make_change)(change).await {
+                let breach = format!("the {} failed: {}", change.name(), error.one_line());
                 return round.fail(MonitorRule::Canary, breach);
             }
             for source in &sources {
-                let time_left = canary.patience.saturating_sub(started.elapsed());
+                let time_left = canary.timeout.saturating_sub(started.elapsed());
                 let polling = self.poll_until_shown(source, serial, change, started);
                 let waiting = tokio::time::timeout(time_left.max(MIN_WAIT), polling);
                 let Some(outcome) = canary.stopping.run_until_cancelled(waiting).await else {

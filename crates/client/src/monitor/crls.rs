@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use recant_pki::{Certificate, Serial, Timestamp};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use recant_service::now;
 
 use super::history::{CrlSnapshot, Departure};
@@ -13,7 +13,7 @@ use super::{Monitor, MonitorState, SAMPLE_SIZE, agreement};
 use crate::crl::{CrlAtUrl, DeltaOutcome, FetchedCrls, apply_newest_delta};
 
 fn fail_crl(round: &mut Round, url: &str, why: impl Display) {
-    round.fail(MonitorRule::Crl, format!("{}: {why}", shown(url)));
+    round.fail(MonitorRule::Crl, format!("{}: {why}", redacted(url)));
 }
 
 impl Monitor {
@@ -97,7 +97,7 @@ impl Monitor {
         let key = hex::encode(recant_pki::sha256(served.url.as_bytes()));
         let mut snapshot = CrlSnapshot::of(&served.crl);
         if let Some(previous) = state.crls.get(&key) {
-            let url = shown(&served.url);
+            let url = redacted(&served.url);
             round.pass(MonitorRule::CrlNumber);
             if let Err(breach) = snapshot.check_follows(previous) {
                 round.fail(MonitorRule::CrlNumber, format!("{url}: {breach}"));

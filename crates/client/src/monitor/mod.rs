@@ -23,7 +23,6 @@ use recant_service::fetch::Fetcher;
 use recant_service::now;
 use serde::{Deserialize, Serialize};
 
-pub use self::MonitorState as Memory;
 pub use canary::{Canary, CanaryChange};
 pub use round::Round;
 
@@ -47,6 +46,14 @@ pub struct Monitor {
     crl_urls: Vec<String>,
     /// How many seconds a CRL may take to follow a change.
     crl_delay: i64,
+}
+
+/// The URLs to watch. For a list that is empty, the certificates' own URLs are used.
+pub struct MonitorUrls {
+    /// Of responders.
+    pub ocsp: Vec<String>,
+    /// Of complete CRLs and deltas.
+    pub crl: Vec<String>,
 }
 
 /// What a monitor remembers from one round to the next. Its JSON is the `--state` file.
@@ -81,7 +88,7 @@ impl Monitor {
         fetcher: Fetcher,
         issuers: Vec<Certificate>,
         certificates: Vec<Certificate>,
-        [ocsp_urls, crl_urls]: [Vec<String>; 2],
+        urls: MonitorUrls,
         crl_delay: i64,
     ) -> Result<Self, MonitorSetupError> {
         let issuer = find_issuer(&fetcher, &issuers, certificates.first()).await?;
@@ -94,8 +101,8 @@ impl Monitor {
                 });
             }
         }
-        let ocsp_urls = given_or_own(ocsp_urls, &certificates, Certificate::ocsp_urls);
-        let crl_urls = given_or_own(crl_urls, &certificates, Certificate::crl_urls);
+        let ocsp_urls = given_or_own(urls.ocsp, &certificates, Certificate::ocsp_urls);
+        let crl_urls = given_or_own(urls.crl, &certificates, Certificate::crl_urls);
         if ocsp_urls.is_empty() && crl_urls.is_empty() {
             return Err(MonitorSetupError::NoUrl);
         }

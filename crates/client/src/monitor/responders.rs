@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use recant_pki::{Certificate, Serial, Status};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use recant_service::now;
 
 use super::agreement::{self, CrlLags};
@@ -118,7 +118,7 @@ impl ResponderCheck<'_> {
     }
 
     fn fail(&mut self, rule: MonitorRule, about: impl Display, why: impl Display) {
-        let breach = format!("{}, about {about}: {why}", shown(self.url));
+        let breach = format!("{}, about {about}: {why}", redacted(self.url));
         self.round.fail(rule, breach);
     }
 
@@ -141,7 +141,11 @@ impl ResponderCheck<'_> {
             .observe(serial, "ocsp", self.url, response.status);
         for served in agreement::authoritative_crls(certificate, self.crls, now()) {
             if let Some(breach) = self.compare(serial, &response, served.crl.status(serial)) {
-                let breach = format!("{breach} ({} and {})", shown(self.url), shown(&served.url));
+                let breach = format!(
+                    "{breach} ({} and {})",
+                    redacted(self.url),
+                    redacted(&served.url)
+                );
                 self.round.fail(MonitorRule::Agreement, breach);
             }
         }

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 
 use recant_pki::text::printable;
 use recant_pki::{Reason, Serial, Timestamp};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use recant_service::metrics::NO_LABELS;
 use recant_service::now;
 use serde::Serialize;
@@ -113,7 +113,7 @@ impl Round {
         self.statuses.push(ObservedStatus {
             serial,
             source,
-            url: shown(url),
+            url: redacted(url),
             status: status.name(),
             reason: revocation.map(|revocation| revocation.reason),
             revoked_at: revocation.map(|revocation| revocation.at),

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 
 use super::round::{MonitorRule, Round};
 use crate::crl::{CrlAtUrl, ValidCrl};
@@ -19,7 +19,7 @@ fn check_shards(shards: &[&CrlAtUrl], round: &mut Round) {
     for shard in shards {
         round.pass(MonitorRule::ShardUrl);
         round.pass(MonitorRule::ShardOverlap);
-        let url = shown(&shard.url);
+        let url = redacted(&shard.url);
         if !shard.crl.links.own.contains(&shard.url) {
             let breach = format!("{url} says that it is for {}", shard.crl.coverage);
             round.fail(MonitorRule::ShardUrl, breach);
@@ -27,7 +27,7 @@ fn check_shards(shards: &[&CrlAtUrl], round: &mut Round) {
         for serial in shard.crl.entries.keys() {
             let first = first_shard_of.entry(serial).or_insert(shard);
             if first.crl.coverage != shard.crl.coverage {
-                let breach = format!("{serial} is on both {} and {url}", shown(&first.url));
+                let breach = format!("{serial} is on both {} and {url}", redacted(&first.url));
                 round.fail(MonitorRule::ShardOverlap, breach);
             }
         }
@@ -49,8 +49,8 @@ fn check_mirrors(unsharded: &[&CrlAtUrl], crl_delay: i64, round: &mut Round) {
         {
             let breach = format!(
                 "{} and {} list different certificates, and neither names its URL",
-                shown(&first.url),
-                shown(&other.url)
+                redacted(&first.url),
+                redacted(&other.url)
             );
             round.fail(MonitorRule::ShardUrl, breach);
         }

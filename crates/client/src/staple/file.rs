@@ -6,7 +6,7 @@ use std::path::Path;
 
 use recant_pki::crl::{self, Coverage, CrlNumber, to_pem};
 use recant_pki::{Status, Timestamp, pem};
-use recant_service::files::{self, Access};
+use recant_service::files::{self, FileAccess};
 use recant_settings::bounded;
 
 use super::schedule::FileLifetime;
@@ -113,7 +113,7 @@ impl ValidStaple {
     ///
     /// An OCSP response is written in DER. A CRL keeps the old file's encoding, or in a new file,
     /// takes the one that the file's name suggests.
-    pub fn write(&self, path: &Path, access: Access) -> Result<(), StapleWriteError> {
+    pub fn write(&self, path: &Path, access: FileAccess) -> Result<(), StapleWriteError> {
         let old = match bounded::read_up_to(path, crl::MAX_FILE) {
             Ok(old) => old,
             Err(error) if error.kind() == io::ErrorKind::FileTooLarge => return Err(error.into()),

@@ -12,8 +12,7 @@ mod stapler;
 mod subject;
 mod watch;
 
-pub use self::{StapleMode as Mode, Stapler as Keeper};
 pub use schedule::StapleMode;
-pub use spec::specs;
+pub use spec::list_specs;
 pub use stapler::{StapleOutcome, Stapler};
 pub use watch::watch;

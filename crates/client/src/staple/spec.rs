@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use recant_service::files::Access;
+use recant_service::files::FileAccess;
 use recant_settings::{ConfigFile, FileError};
 use serde::Deserialize;
 
@@ -11,7 +11,7 @@ use super::file::StapleKind;
 use super::reload::{Reload, ReloadError};
 
 /// Lists the specs at `path`: a folder's `.toml` files that are not hidden, or the one file named.
-pub fn specs(path: &Path) -> io::Result<Vec<PathBuf>> {
+pub fn list_specs(path: &Path) -> io::Result<Vec<PathBuf>> {
     if path.is_file() {
         return Ok(vec![path.into()]);
     }
@@ -124,10 +124,10 @@ impl Spec {
     }
 
     /// The mode and the owner that the kept files are to have.
-    pub fn access(&self) -> Result<Access, SpecError> {
+    pub fn access(&self) -> Result<FileAccess, SpecError> {
         let owner = self.owner.as_deref().unwrap_or_default();
         let (user, group) = owner.split_once(':').unwrap_or((owner, ""));
-        Ok(Access {
+        Ok(FileAccess {
             mode: self.mode.as_deref().map(parse_mode).transpose()?,
             user: numeric_id(user, |name| Some(uzers::get_user_by_name(name)?.uid()))?,
             group: numeric_id(group, |name| Some(uzers::get_group_by_name(name)?.gid()))?,

@@ -94,7 +94,7 @@ impl Stapler {
     }
 
     /// Makes one pass. Whatever goes wrong is in the outcome.
-    pub async fn once(&mut self, mode: StapleMode) -> StapleOutcome {
+    pub async fn run_once(&mut self, mode: StapleMode) -> StapleOutcome {
         let mut outcome = StapleOutcome::default();
         if let Err(error) = self.pass(mode, &mut outcome).await {
             outcome.failures.push(match error {

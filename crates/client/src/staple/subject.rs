@@ -5,7 +5,7 @@ use std::path::Path;
 
 use recant_pki::crl::{self, Coverage, Crl};
 use recant_pki::{Certificate, Status};
-use recant_service::fetch::{Fetcher, shown};
+use recant_service::fetch::{Fetcher, redacted};
 use recant_service::now;
 use recant_settings::bounded;
 
@@ -60,7 +60,7 @@ pub enum StapleFetchError {
     #[error("there is no HTTP URL to fetch from; set {kind}_url")]
     NoUrl { kind: &'static str },
     /// Every URL failed. This is the last.
-    #[error("{}: {cause}", shown(url))]
+    #[error("{}: {cause}", redacted(url))]
     Failed {
         url: String,
         cause: Box<StapleRejection>,

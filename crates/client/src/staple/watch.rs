@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::file::StapleKind;
 use super::schedule::{FileLifetime, StapleMode, next_renewal, next_retry};
-use super::spec::specs;
+use super::spec::list_specs;
 use super::stapler::{StapleOutcome, Stapler};
 use crate::metrics::METRICS;
 
@@ -31,7 +31,7 @@ struct SpecTask {
 pub async fn watch(path: &Path, fetcher: Fetcher) -> Infallible {
     let mut tasks = HashMap::<PathBuf, SpecTask>::new();
     loop {
-        if let Ok(spec_paths) = specs(path) {
+        if let Ok(spec_paths) = list_specs(path) {
             for (_, task) in tasks.extract_if(|spec_path, _| !spec_paths.contains(spec_path)) {
                 remove_gauges(&task.name);
             }
@@ -60,7 +60,7 @@ async fn keep_fresh(mut stapler: Stapler) -> Infallible {
             .iter()
             .map(|path| (path.clone(), stamp(path)))
             .collect();
-        let outcome = stapler.once(StapleMode::Renew).await;
+        let outcome = stapler.run_once(StapleMode::Renew).await;
         log(&outcome);
         // A pass that failed before it reached the files leaves them as they were.
         if !outcome.files.is_empty() {

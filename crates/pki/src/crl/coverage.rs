@@ -22,7 +22,7 @@ pub struct Coverage {
 
 impl Coverage {
     /// Whether the CRL lists certificates of this kind: CAs', or end entities'.
-    pub fn takes(&self, is_ca: bool) -> bool {
+    pub fn includes(&self, is_ca: bool) -> bool {
         if is_ca {
             !self.only_leaves
         } else {
@@ -43,7 +43,7 @@ impl Coverage {
     ///
     /// A shard does not say how many others there are, so the caller gives that as `shards`. With
     /// 0, shards count for nothing.
-    pub fn is_whole(crls: &[&Self], shards: u16, may_issue_cas: bool) -> bool {
+    pub fn is_complete(crls: &[&Self], shards: u16, may_issue_cas: bool) -> bool {
         let of_leaves = crls.iter().copied().filter(|crl| !crl.only_cas);
         let of_cas = crls.iter().copied().filter(|crl| !crl.only_leaves);
         // A CA that lists CA certificates apart has one CRL for them, however it shards the rest.
@@ -122,7 +122,7 @@ mod tests {
         ] {
             let crls: Vec<_> = crls.iter().collect();
             assert_eq!(
-                Coverage::is_whole(&crls, shards, true),
+                Coverage::is_complete(&crls, shards, true),
                 expected,
                 "{crls:?} of {shards}"
             );
@@ -146,7 +146,7 @@ mod tests {
             (vec![&cas], true, false),
         ] {
             assert_eq!(
-                Coverage::is_whole(&crls, 0, may_issue_cas),
+                Coverage::is_complete(&crls, 0, may_issue_cas),
                 expected,
                 "{crls:?}"
             );

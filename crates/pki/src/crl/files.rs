@@ -126,9 +126,3 @@ fn existing_in_pem(file: &[u8]) -> Result<Vec<Vec<u8>>, ExistingCrlError> {
         .map(|block| block.der.map_err(damaged))
         .collect()
 }
-
-impl From<CrlFileError> for String {
-    fn from(error: CrlFileError) -> Self {
-        error.to_string()
-    }
-}

@@ -7,6 +7,6 @@ mod reader;
 mod validity;
 mod writer;
 
-pub use reader::{AnyCertId, ParsedRequest, Rejection, contents, decode, read};
+pub use reader::{AnyCertId, ParsedRequest, Rejection, RequestContents};
 pub use validity::Malformation;
 pub use writer::{encode, encode_with_nonce, get_path};

@@ -13,7 +13,7 @@ use crate::{CertId, Hash, IssuerHash, Serial, asn1, rasn_values};
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Rejection {
     #[error("malformed: {0}")]
-    Malformed(&'static str),
+    Malformed(Malformation),
     #[error("it asks about several certificates")]
     Several,
     #[error("its CertID uses a hash other than SHA-1 and SHA-256")]
@@ -42,37 +42,33 @@ pub struct ParsedRequest {
     pub id: Result<CertId, Rejection>,
     /// What to ask a live signer. `None` if the stored response fits and there is no nonce, or if
     /// not even a signer could answer.
-    pub question: Option<Box<LiveRequest>>,
+    pub live: Option<Box<LiveRequest>>,
 }
 
 impl ParsedRequest {
+    /// Decodes a request, such as the body of a POST. The requestor's name and signature are
+    /// ignored (RFC 5019 §2.1.2).
+    pub fn from_der(der: &[u8]) -> Self {
+        let request = match decode_well_formed(der) {
+            Ok(request) => request,
+            Err(malformation) => return Self::malformed(malformation),
+        };
+        let id = only_cert_id(&request);
+        let nonce = nonce_of(&request);
+        let live = if nonce.is_some() || id.is_err() {
+            live_request(&request, nonce).map(Box::new)
+        } else {
+            None
+        };
+        Self { id, live }
+    }
+
     pub(crate) fn malformed(malformation: Malformation) -> Self {
         Self {
-            id: Err(Rejection::Malformed(malformation.text())),
-            question: None,
+            id: Err(Rejection::Malformed(malformation)),
+            live: None,
         }
     }
-}
-
-/// Decodes the body of a POST. The requestor's name and signature are ignored (RFC 5019 §2.1.2).
-pub fn read(der: &[u8]) -> ParsedRequest {
-    let request = match decode_well_formed(der) {
-        Ok(request) => request,
-        Err(malformation) => return ParsedRequest::malformed(malformation),
-    };
-    let id = only_cert_id(&request);
-    let nonce = nonce_of(&request);
-    let question = if nonce.is_some() || id.is_err() {
-        live_request(&request, nonce).map(Box::new)
-    } else {
-        None
-    };
-    ParsedRequest { id, question }
-}
-
-/// The certificate that a request asks about.
-pub fn decode(der: &[u8]) -> Result<CertId, Rejection> {
-    read(der).id
 }
 
 fn only_cert_id(request: &TbsRequest) -> Result<CertId, Rejection> {
@@ -137,13 +133,25 @@ impl AnyCertId {
     }
 }
 
-/// For showing a request: what it asks about, and its nonce.
-pub fn contents(der: &[u8]) -> Result<(Vec<AnyCertId>, Option<Nonce>), Rejection> {
-    let request = decode_well_formed(der).map_err(|error| Rejection::Malformed(error.text()))?;
-    let certificates = request
-        .request_list
-        .iter()
-        .map(|single| AnyCertId::from_rasn(&single.req_cert))
-        .collect::<Result<_, _>>()?;
-    Ok((certificates, nonce_of(&request)))
+/// All that a request asks, for display.
+pub struct RequestContents {
+    pub certificates: Vec<AnyCertId>,
+    pub nonce: Option<Nonce>,
+}
+
+impl RequestContents {
+    /// Decodes a request. Unlike [`ParsedRequest::from_der`], this takes any hash and any number of
+    /// certificates.
+    pub fn from_der(der: &[u8]) -> Result<Self, Rejection> {
+        let request = decode_well_formed(der).map_err(Rejection::Malformed)?;
+        let certificates = request
+            .request_list
+            .iter()
+            .map(|single| AnyCertId::from_rasn(&single.req_cert))
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            certificates,
+            nonce: nonce_of(&request),
+        })
+    }
 }

@@ -23,35 +23,27 @@ const REQUEST_EXTENSIONS: Tag = asn1::field_tag(2);
 const SINGLE_REQUEST_EXTENSIONS: Tag = asn1::field_tag(0);
 
 /// Why a request is answered with `malformedRequest`.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Malformation {
+    #[error("the path holds no base64 request")]
     NotInPath,
+    #[error("not a DER OCSPRequest")]
     NotDer,
+    #[error("bytes follow the request")]
     TrailingBytes,
+    #[error("a list ends in a broken element")]
     BrokenList,
+    #[error("the version is not 1")]
     Version,
+    #[error("an unknown extension is critical")]
     UnknownCriticalExtension,
+    #[error("an extension is repeated")]
     RepeatedExtension,
+    #[error("it asks about no certificate")]
     NoCertificate,
     /// The responder checks this, and only where it would sign live. Elsewhere a nonce is ignored.
+    #[error("the nonce is empty, or longer than 128 bytes")]
     NonceLength,
-}
-
-impl Malformation {
-    /// The message.
-    pub fn text(self) -> &'static str {
-        match self {
-            Self::NotInPath => "the path holds no base64 request",
-            Self::NotDer => "not a DER OCSPRequest",
-            Self::TrailingBytes => "bytes follow the request",
-            Self::BrokenList => "a list ends in a broken element",
-            Self::Version => "the version is not 1",
-            Self::UnknownCriticalExtension => "an unknown extension is critical",
-            Self::RepeatedExtension => "an extension is repeated",
-            Self::NoCertificate => "it asks about no certificate",
-            Self::NonceLength => "the nonce is empty, or longer than 128 bytes",
-        }
-    }
 }
 
 /// Decodes a request that is well formed. Its signature, if it has one, is decoded and then

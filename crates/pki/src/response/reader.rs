@@ -11,7 +11,7 @@ use crate::rasn_values::{self, timestamp};
 use crate::signature::SignedParts;
 use crate::{
     CertId, CertStatus, Certificate, DelegateError, Hash, IssuerHash, Reason, Revocation, Serial,
-    Status, Timestamp, VerifyError, nonce,
+    Timestamp, VerifyError, nonce,
 };
 
 /// An OCSPResponse that has been decoded.
@@ -36,7 +36,7 @@ pub struct SingleStatus {
     /// `None` for a hash other than SHA-1 and SHA-256.
     pub issuer: Option<IssuerHash>,
     pub serial: Serial,
-    pub status: Option<Status>,
+    pub status: CertStatus,
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
 }
@@ -57,7 +57,7 @@ const CERTS: der::Tag = asn1::field_tag(0);
 
 impl ParsedResponse {
     /// Decodes an OCSPResponse. A successful one must be of the basic type.
-    pub fn read(der: &[u8]) -> der::Result<Self> {
+    pub fn from_der(der: &[u8]) -> der::Result<Self> {
         let response: OcspResponse = decode_exactly(der)?;
         if response.status != OcspResponseStatus::Successful {
             return Ok(Self::Refused(response.status as u8));
@@ -122,7 +122,7 @@ impl UnverifiedResponse {
     pub fn about(&self, id: &CertId) -> Option<SingleStatus> {
         self.singles()
             .filter(|single| single.issuer == Some(id.issuer) && single.serial == id.serial)
-            .min_by_key(|single| single.status == Some(Status::Good))
+            .min_by_key(|single| single.status == CertStatus::Good)
     }
 
     /// The ResponderID, for display. `None` if it is a name that cannot be read.
@@ -194,7 +194,7 @@ fn single_status(response: &SingleResponse) -> Option<SingleStatus> {
     Some(SingleStatus {
         issuer,
         serial: rasn_values::serial(id).ok()?,
-        status: cert_status(&response.cert_status).known(),
+        status: cert_status(&response.cert_status),
         this_update: timestamp(&response.this_update),
         next_update: response.next_update.as_ref().map(timestamp),
     })

@@ -2,9 +2,10 @@
 
 use recant_pki::live::{IssuerDigests, LiveRequest, LiveStatus, MAX_CERTIFICATES, Nonce};
 use recant_pki::policy::ValidityWindow;
+use recant_pki::request::ParsedRequest;
 use recant_pki::response::{ParsedResponse, ResponderId, assemble};
 use recant_pki::{
-    CertId, Hash, IssuerHash, Reason, Revocation, SignatureAlgorithm, Status, request,
+    CertId, CertStatus, Hash, IssuerHash, Reason, Revocation, SignatureAlgorithm, request,
 };
 
 use crate::{ca, time};
@@ -16,14 +17,14 @@ fn only_a_request_with_a_nonce_goes_to_the_signer_and_in_unchanged_json() {
         issuer: IssuerHash::of(&issuer, Hash::Sha1),
         serial: 10.into(),
     };
-    assert_eq!(request::read(&request::encode(&id)).question, None);
+    assert_eq!(ParsedRequest::from_der(&request::encode(&id)).live, None);
 
-    let parsed = request::read(&request::encode_with_nonce(&id, &[0xAB]));
+    let parsed = ParsedRequest::from_der(&request::encode_with_nonce(&id, &[0xAB]));
     let expected = serde_json::json!({
         "certificates": [[hex::encode(id.issuer.digests().concat()), "0A"]],
         "nonce": "0401ab",
     });
-    assert_eq!(serde_json::to_value(parsed.question).unwrap(), expected);
+    assert_eq!(serde_json::to_value(parsed.live).unwrap(), expected);
 }
 
 #[test]
@@ -59,7 +60,11 @@ fn a_live_response_gives_each_status_in_order_and_repeats_the_nonce() {
         nonce: Some(Nonce(b"bare".to_vec())),
     };
     let revocation = Revocation::new(now, Reason::KeyCompromise);
-    let expected = [Some(Status::Good), Some(Status::Revoked(revocation)), None];
+    let expected = [
+        CertStatus::Good,
+        CertStatus::Revoked(revocation),
+        CertStatus::Unknown,
+    ];
     let statuses = expected.map(|status| LiveStatus {
         status,
         window: ValidityWindow {
@@ -71,12 +76,13 @@ fn a_live_response_gives_each_status_in_order_and_repeats_the_nonce() {
     let responder = ResponderId::of(issuer.key());
     let algorithm = SignatureAlgorithm::EcdsaSha256;
     let signed_part = request
-        .answer(&statuses, (responder, algorithm), now, |data| {
+        .sign(&statuses, responder, algorithm, now, |data| {
             signer.sign(data)
         })
         .unwrap();
 
-    let Ok(ParsedResponse::Signed(response)) = ParsedResponse::read(&assemble(&signed_part, None))
+    let Ok(ParsedResponse::Signed(response)) =
+        ParsedResponse::from_der(&assemble(&signed_part, None))
     else {
         panic!("it does not read back")
     };

@@ -4,9 +4,8 @@ use proptest::prelude::*;
 use rasn::types::{ObjectIdentifier, OctetString};
 use rasn_ocsp::{BasicOcspResponse, CertStatus, OcspRequest, OcspResponse};
 use rasn_pkix::Extension;
-use recant_pki::answer::ParsedResponse;
-use recant_pki::request::{self, Rejection};
-use recant_pki::response::{ResponderId, ResponseContent, assemble};
+use recant_pki::request::{self, ParsedRequest, Rejection};
+use recant_pki::response::{ParsedResponse, ResponderId, ResponseContent, assemble};
 use recant_pki::{
     CertId, Hash, IssuerHash, Reason, Revocation, SignatureAlgorithm, Status, Timestamp,
 };
@@ -43,8 +42,12 @@ fn with_extensions(id: &CertId, extensions: Vec<Extension>) -> Vec<u8> {
     })
 }
 
+fn cert_id_in(der: &[u8]) -> Result<CertId, Rejection> {
+    ParsedRequest::from_der(der).id
+}
+
 fn is_malformed(der: &[u8]) -> bool {
-    matches!(request::decode(der), Err(Rejection::Malformed(_)))
+    matches!(cert_id_in(der), Err(Rejection::Malformed(_)))
 }
 
 #[test]
@@ -73,7 +76,7 @@ fn a_request_decodes_to_its_certificate_whatever_its_nonce() {
                     request.request_list[0].req_cert.hash_algorithm.parameters = None
                 }),
             ];
-            assert_eq!(spellings.map(|der| request::decode(&der)), [Ok(id); 4]);
+            assert_eq!(spellings.map(|der| cert_id_in(&der)), [Ok(id); 4]);
         },
     );
 }
@@ -88,7 +91,7 @@ fn a_damaged_request_never_panics_and_a_cut_one_is_malformed() {
     seeded((edits, 0..der.len()), |(edits, cut)| {
         let mut damaged = der.clone();
         edits.into_iter().for_each(|(at, byte)| damaged[at] = byte);
-        let _ = request::decode(&damaged);
+        let _ = cert_id_in(&damaged);
         assert!(is_malformed(&der[..cut]));
     });
 }
@@ -112,7 +115,7 @@ fn requests_that_break_the_rfc_are_malformed() {
         vec![extension(99, true, b"")]
     )));
     let known = vec![extension(99, false, b""), extension(4, true, b"")];
-    assert_eq!(request::decode(&with_extensions(&id, known)), Ok(id));
+    assert_eq!(cert_id_in(&with_extensions(&id, known)), Ok(id));
 }
 
 #[test]
@@ -128,7 +131,7 @@ fn a_broken_last_element_is_not_silently_dropped() {
 
 #[test]
 fn well_formed_requests_that_no_stored_answer_fits_are_told_apart() {
-    let decode = |change: fn(&mut rasn_ocsp::TbsRequest)| request::decode(&altered(&id(), change));
+    let decode = |change: fn(&mut rasn_ocsp::TbsRequest)| cert_id_in(&altered(&id(), change));
     assert_eq!(
         decode(|tbs| tbs.request_list.push(tbs.request_list[0].clone())),
         Err(Rejection::Several)
@@ -167,17 +170,14 @@ fn a_response_is_the_der_that_rasn_would_write() {
         let part = content.sign(algorithm, |data| signer.sign(data)).unwrap();
         let der = assemble(&part, delegated.then(|| issuer.der()));
 
-        let Ok(ParsedResponse::Signed(ours)) = ParsedResponse::read(&der) else {
+        let Ok(ParsedResponse::Signed(ours)) = ParsedResponse::from_der(&der) else {
             panic!("it does not read back")
         };
         let expected = revocation.map(|revocation| Revocation {
             invalid_since: None,
             ..revocation
         });
-        assert_eq!(
-            ours.about(&id).unwrap().status.unwrap().revocation(),
-            expected
-        );
+        assert_eq!(ours.about(&id).unwrap().status.revocation(), expected);
         assert!(ours.verify(&issuer, now).is_ok() && ours.verify(&stranger, now).is_err());
 
         let response: OcspResponse = rasn::der::decode(&der).unwrap();
@@ -246,7 +246,7 @@ fn revoked_response(
 #[test]
 fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
     let der = revoked_response(&ca().0, id(), |_| {});
-    assert!(ParsedResponse::read(&der).is_ok());
+    assert!(ParsedResponse::from_der(&der).is_ok());
     // The response, its bytes, the basic response, its data, the list, the single,
     // the CertID and its algorithm.
     let mut sequences = Vec::new();
@@ -269,7 +269,7 @@ fn a_response_with_a_set_in_place_of_any_sequence_is_not_read() {
     for at in sequences {
         let mut altered = der.clone();
         altered[at] = 0x31;
-        assert!(ParsedResponse::read(&altered).is_err(), "byte {at}");
+        assert!(ParsedResponse::from_der(&altered).is_err(), "byte {at}");
     }
 }
 
@@ -284,7 +284,7 @@ fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
                 .unwrap();
             part[at + 4] = code;
         });
-        let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::read(&der) else {
+        let Ok(ParsedResponse::Signed(basic)) = ParsedResponse::from_der(&der) else {
             panic!("{code} is not read")
         };
         assert_eq!(
@@ -292,7 +292,6 @@ fn a_reason_that_is_not_defined_leaves_an_answer_revoked() {
                 .about(&id)
                 .unwrap()
                 .status
-                .unwrap()
                 .revocation()
                 .unwrap()
                 .reason,
@@ -345,7 +344,7 @@ const NOON: &[u8] = b"\x18\x0f20300101120000Z";
 #[test]
 fn a_response_is_read_only_if_each_tag_is_primitive_or_constructed_as_it_should_be() {
     let is_read = |fields: &[&[u8]], after_list: &[u8]| {
-        ParsedResponse::read(&response_with(fields, after_list)).is_ok()
+        ParsedResponse::from_der(&response_with(fields, after_list)).is_ok()
     };
     assert!(is_read(&[&[0x80, 0], NOON, &[0xA0, 17], NOON], &[]));
     assert!(!is_read(&[&[0xA0, 0], NOON], &[]));
@@ -357,12 +356,12 @@ fn a_response_is_read_only_if_each_tag_is_primitive_or_constructed_as_it_should_
 fn an_empty_list_of_extensions_loses_no_revocation() {
     let none = [0xA1, 2, 0x30, 0];
     let Ok(ParsedResponse::Signed(basic)) =
-        ParsedResponse::read(&response_with(&[&[0xA1, 17], NOON, NOON, &none], &none))
+        ParsedResponse::from_der(&response_with(&[&[0xA1, 17], NOON, NOON, &none], &none))
     else {
         panic!("it was not read")
     };
     assert!(matches!(
         basic.singles().next().unwrap().status,
-        Some(Status::Revoked(_))
+        recant_pki::CertStatus::Revoked(_)
     ));
 }

@@ -15,7 +15,7 @@ pub enum BodyError {
     /// It is over the limit, or says that it will be.
     TooLarge,
     /// The connection ended or timed out before the body did, or its chunks are malformed.
-    CutShort,
+    Truncated,
 }
 
 /// Reads a body of up to `limit` bytes.
@@ -31,7 +31,7 @@ pub async fn read_body(
     }
     let mut received = Vec::new();
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| BodyError::CutShort)?;
+        let frame = frame.map_err(|_| BodyError::Truncated)?;
         // Trailers are ignored.
         let piece = frame.into_data().unwrap_or_default();
         if received.len() + piece.len() > limit {

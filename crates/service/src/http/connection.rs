@@ -18,7 +18,7 @@ const MAX_BUFFER: usize = 32 * 1024;
 /// Answers each request on a connection with `handle`, until the peer closes it or times out.
 ///
 /// When `stop` is cancelled, a request in flight is still answered, and then the connection closes.
-pub async fn converse<S, F, B>(
+pub async fn serve_connection<S, F, B>(
     stream: S,
     timeouts: Timeouts,
     handle: impl Fn(Request<Incoming>) -> F,
@@ -79,7 +79,7 @@ mod tests {
             }
         };
         let (client, server) = tokio::io::duplex(4096);
-        tokio::spawn(converse(server, Timeouts::PUBLIC, echo, stop));
+        tokio::spawn(serve_connection(server, Timeouts::PUBLIC, echo, stop));
         client
     }
 
@@ -97,11 +97,11 @@ mod tests {
         let chunked = "Transfer-Encoding: chunked";
         for (header, body, expected) in [
             ("Content-Length: 8", "12345678", "12345678"),
-            ("Content-Length: 8", "1234", "CutShort"),
+            ("Content-Length: 8", "1234", "Truncated"),
             ("Content-Length: 9", "", "TooLarge"),
             (chunked, "4\r\n1234\r\n4\r\n5678\r\n0\r\n\r\n", "12345678"),
             (chunked, "4\r\n1234\r\n5\r\n56789\r\n0\r\n\r\n", "TooLarge"),
-            (chunked, "4\r\n1234\r\n", "CutShort"),
+            (chunked, "4\r\n1234\r\n", "Truncated"),
         ] {
             let mut client = connect(CancellationToken::new());
             let request = format!("POST / HTTP/1.1\r\n{header}\r\n\r\n{body}");

@@ -1,7 +1,7 @@
 //! Serving HTTP/1, with bounded connections and a graceful end.
 //!
-//! A server calls [`listen`], gives the listener to [`serve`], and calls [`converse`] on each
-//! connection that it accepts, after a TLS handshake if it wants one.
+//! A server calls [`listen`], gives the listener to [`serve`], and calls [`serve_connection`] on
+//! each connection that it accepts, after a TLS handshake if it wants one.
 
 mod body;
 mod connection;
@@ -9,5 +9,5 @@ mod listener;
 pub(crate) mod timeouts;
 
 pub use body::{BodyError, HttpResponse, plain, read_body};
-pub use connection::converse;
+pub use connection::serve_connection;
 pub use listener::{ListenError, listen, serve};

@@ -7,7 +7,7 @@ use recant_service::files::stamp;
 
 use super::connection::{CertDbConnection, CertDbEngine, CertDbError, NamedColumns};
 use super::db_config::DbConfig;
-use super::row::{CertificateRow, RowKey};
+use super::row::{CfsslRow, RowKey};
 use crate::digest::{Digest, digest};
 
 /// Each page is a statement of its own, so that on SQLite no lock keeps cfssl waiting.
@@ -25,7 +25,7 @@ const NEWEST_RESPONSE: &str = "(
                 AND o.authority_key_identifier = r.authority_key_identifier))
     ORDER BY r.expiry DESC LIMIT 1)";
 
-/// How much of a [`CertificateRow`] to select. The rest is left empty.
+/// How much of a [`CfsslRow`] to select. The rest is left empty.
 #[derive(Clone, Copy, PartialEq)]
 pub enum RowDetail {
     /// Everything but the certificate and its OCSP response.
@@ -83,7 +83,7 @@ impl CertDb {
         &mut self,
         cursor: &mut PageCursor,
         detail: RowDetail,
-    ) -> Result<Option<Vec<CertificateRow>>, CertDbError> {
+    ) -> Result<Option<Vec<CfsslRow>>, CertDbError> {
         let rows = if self.engine() == CertDbEngine::Sqlite {
             let after = cursor.rowid.unwrap_or(-i64::MAX);
             let condition = format!("c.rowid > {after} ORDER BY c.rowid LIMIT {PAGE_ROWS}");
@@ -113,7 +113,7 @@ impl CertDb {
         &mut self,
         serial: Serial,
         detail: RowDetail,
-    ) -> Result<Vec<CertificateRow>, CertDbError> {
+    ) -> Result<Vec<CfsslRow>, CertDbError> {
         let decimal = serial.to_decimal();
         self.rows_where("c.serial_number = ?", &[decimal.as_bytes()], detail)
             .await
@@ -125,7 +125,7 @@ impl CertDb {
         condition: &str,
         args: &[&[u8]],
         detail: RowDetail,
-    ) -> Result<Vec<CertificateRow>, CertDbError> {
+    ) -> Result<Vec<CfsslRow>, CertDbError> {
         let engine = self.engine();
         let reason = engine.as_text("c.reason");
         let revoked_at = engine.time_as_text("c.revoked_at");
@@ -156,11 +156,12 @@ impl CertDb {
             FROM certificates c WHERE {condition}"
         );
         self.connection
-            .select(&sql, args, CertificateRow::from_columns)
+            .select(&sql, args, CfsslRow::from_columns)
             .await
     }
 
-    /// A value that changes whenever a row of `certificates` does, and costs far less than reading them.
+    /// A value that changes whenever a row of `certificates` does, and costs far less than reading
+    /// them.
     pub(crate) async fn fingerprint(&mut self) -> Result<Digest, CertDbError> {
         let sql = match &self.connection {
             CertDbConnection::Sqlite(_, path) => return Ok(sqlite_fingerprint(path)),

@@ -19,7 +19,8 @@ pub enum DbConfig {
     MySql(Box<MySqlConnectOptions>),
 }
 
-/// Why a `db-config` file is of no use. No message quotes the data source, which may hold a password.
+/// Why a `db-config` file is of no use. No message quotes the data source, which may hold a
+/// password.
 #[derive(Debug, thiserror::Error)]
 pub enum DbConfigError {
     #[error(transparent)]

@@ -14,7 +14,4 @@ pub use connection::{CertDbConnection, CertDbEngine, CertDbError, QUERY_TIMEOUT}
 pub use database::{CertDb, PageCursor, RowDetail};
 pub use db_config::{DbConfig, DbConfigError};
 pub(crate) use reader::read;
-pub use row::{CertificateRow, CertificateRowError, RowKey, key_identifier};
-
-// The name that other crates still use.
-pub use DbConfig as Location;
+pub use row::{CfsslRow, CfsslRowError, RowKey, key_identifier};

@@ -13,7 +13,7 @@ use recant_store::{Issuer, StatusReport};
 use tokio::runtime::Handle;
 
 use super::database::{CertDb, PageCursor, RowDetail};
-use super::row::{CertificateRow, CertificateRowError};
+use super::row::{CfsslRow, CfsslRowError};
 use crate::digest::Digest;
 use crate::error::SourceError;
 use crate::feed::{Feed, FeedChunk, FeedItem};
@@ -36,7 +36,7 @@ struct RowGroup {
 }
 
 impl RowGroup {
-    fn index_of(row: &CertificateRow) -> usize {
+    fn index_of(row: &CfsslRow) -> usize {
         hash(&row.key.serial_number) as usize % GROUPS
     }
 
@@ -55,7 +55,7 @@ fn hash(value: impl Hash) -> u64 {
 #[derive(Debug, thiserror::Error)]
 enum RejectedRow {
     #[error(transparent)]
-    Damaged(#[from] CertificateRowError),
+    Damaged(#[from] CfsslRowError),
     #[error(transparent)]
     IssuerUnsure(IssuerMatchError),
 }
@@ -142,7 +142,7 @@ pub fn read(source: &Source, feed: &Feed) -> Result<(), SourceError> {
 fn scan(
     database: &mut CertDb,
     detail: RowDetail,
-    mut visit: impl FnMut(CertificateRow) -> Result<(), SourceError>,
+    mut visit: impl FnMut(CfsslRow) -> Result<(), SourceError>,
 ) -> Result<(), SourceError> {
     let runtime = Handle::current();
     let mut cursor = PageCursor::default();
@@ -157,7 +157,7 @@ fn scan(
 
 impl CertDbReader<'_> {
     /// A chunk for one row, whose problems name the row.
-    fn chunk_of(&self, row: &CertificateRow, parsed: ParsedRow) -> FeedChunk {
+    fn chunk_of(&self, row: &CfsslRow, parsed: ParsedRow) -> FeedChunk {
         let mut chunk = FeedChunk::default();
         match parsed {
             Ok(None) => {}
@@ -176,7 +176,7 @@ impl CertDbReader<'_> {
         chunk
     }
 
-    fn parse(&self, row: &CertificateRow) -> ParsedRow {
+    fn parse(&self, row: &CfsslRow) -> ParsedRow {
         let error = match row.certificate() {
             Ok(certificate) => return self.parse_with_certificate(row, certificate),
             Err(error) => error,
@@ -188,7 +188,7 @@ impl CertDbReader<'_> {
         }
     }
 
-    fn parse_with_certificate(&self, row: &CertificateRow, certificate: Certificate) -> ParsedRow {
+    fn parse_with_certificate(&self, row: &CfsslRow, certificate: Certificate) -> ParsedRow {
         let is_named = |issuer: &&Issuer| certificate.names_issuer(&issuer.certificate);
         if !self.issuers.iter().any(is_named) {
             return Ok(None);
@@ -224,11 +224,11 @@ impl CertDbReader<'_> {
     /// For a row that a key identifier shows to be ours, though its certificate has this flaw.
     fn parse_without_certificate(
         &self,
-        row: &CertificateRow,
+        row: &CfsslRow,
         issuer: &Issuer,
         flaw: String,
     ) -> ParsedRow {
-        let serial = row.serial().map_err(CertificateRowError::from)?;
+        let serial = row.serial().map_err(CfsslRowError::from)?;
         let report = StatusReport {
             expires_at: row.expires_at(),
             ..StatusReport::bare(serial)

@@ -7,8 +7,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use recant_pki::claim::{Claim, ClaimError, ClaimedStatus, Field};
 use recant_pki::text::{excerpt, printable};
 use recant_pki::{
-    Certificate, CertificateError, Change, Help, Reason, Serial, SerialError, SerialFormat, Status,
-    Timestamp,
+    Certificate, CertificateError, Change, Help, Profile, Reason, Serial, SerialError,
+    SerialFormat, Status, Timestamp,
 };
 use recant_store::Labels;
 
@@ -25,7 +25,7 @@ pub struct RowKey {
 
 /// A row of `certificates`, as it is stored. A column that is NULL, or was not selected, is empty.
 #[derive(Default)]
-pub struct CertificateRow {
+pub struct CfsslRow {
     pub key: RowKey,
     /// `good` or `revoked`, unless the row is damaged.
     pub status: Vec<u8>,
@@ -45,7 +45,7 @@ pub struct CertificateRow {
 
 /// What is wrong with one row.
 #[derive(Debug, thiserror::Error)]
-pub enum CertificateRowError {
+pub enum CfsslRowError {
     #[error(transparent)]
     Serial(#[from] SerialError),
     #[error("its status is {0:?}, neither good nor revoked")]
@@ -58,7 +58,7 @@ pub enum CertificateRowError {
     PemOfOtherSerial,
 }
 
-impl Help for CertificateRowError {
+impl Help for CfsslRowError {
     fn help(&self) -> Option<String> {
         match self {
             Self::Pem(error) => error.help(),
@@ -89,7 +89,7 @@ fn parse_time(bytes: &[u8]) -> Option<Timestamp> {
     (time.unix() > 0).then_some(time)
 }
 
-impl CertificateRow {
+impl CfsslRow {
     pub(super) fn from_columns(row: &dyn NamedColumns) -> sqlx::Result<Self> {
         Ok(Self {
             key: RowKey {
@@ -140,7 +140,7 @@ impl CertificateRow {
     }
 
     /// cfssl leaves whatever was in the time and the reason of a good row, so those are not read.
-    pub(super) fn claim(&self) -> Result<Claim, CertificateRowError> {
+    pub(super) fn claim(&self) -> Result<Claim, CfsslRowError> {
         match &self.status[..] {
             b"good" => Ok(Claim {
                 status: ClaimedStatus::Good,
@@ -155,24 +155,23 @@ impl CertificateRow {
                 reason: Field::of_reason(Reason::from_code(self.reason_code())),
                 ..Claim::default()
             }),
-            other => Err(CertificateRowError::UnknownStatus(excerpt(&text(other)))),
+            other => Err(CfsslRowError::UnknownStatus(excerpt(&text(other)))),
         }
     }
 
     /// The status to sign, for cfssl's own commands, which sign straight from its table.
-    pub fn status_at(&self, now: Timestamp) -> Result<Status, CertificateRowError> {
-        let is_webpki = false;
-        match self.claim()?.settle(now, is_webpki)?.change {
+    pub fn status_at(&self, now: Timestamp) -> Result<Status, CfsslRowError> {
+        match self.claim()?.settle(now, Profile::Private)?.change {
             Some(Change::Revoke(revocation)) => Ok(Status::Revoked(revocation)),
             _ => Ok(Status::Good),
         }
     }
 
     /// The certificate in the column `pem`, which must have the row's serial.
-    pub fn certificate(&self) -> Result<Certificate, CertificateRowError> {
-        let certificate = Certificate::first_in(&self.pem).map_err(CertificateRowError::Pem)?;
+    pub fn certificate(&self) -> Result<Certificate, CfsslRowError> {
+        let certificate = Certificate::first_in(&self.pem).map_err(CfsslRowError::Pem)?;
         if self.serial()? != certificate.serial() {
-            return Err(CertificateRowError::PemOfOtherSerial);
+            return Err(CfsslRowError::PemOfOtherSerial);
         }
         Ok(certificate)
     }
@@ -218,7 +217,7 @@ impl CertificateRow {
 }
 
 /// Names the row as cfssl knows it, by its serial in decimal.
-impl fmt::Display for CertificateRow {
+impl fmt::Display for CfsslRow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let serial = excerpt(&text(&self.key.serial_number));
         write!(f, "the row of serial {}", printable(&serial))

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use recant_pki::crl::CrlFileError;
 use recant_pki::crl::{CrlNumber, ReadError};
 use recant_pki::{Help, Timestamp};
 use recant_service::fetch::FetchError;
@@ -15,9 +16,9 @@ pub enum CrlSourceError {
     Io(#[from] io::Error),
     #[error(transparent)]
     Fetch(#[from] FetchError),
-    /// The file cannot be split into CRLs, for this reason.
-    #[error("{0}")]
-    File(String),
+    /// The file cannot be split into CRLs.
+    #[error(transparent)]
+    File(#[from] CrlFileError),
     #[error(transparent)]
     Invalid(#[from] ReadError),
     /// `position` is from 1.

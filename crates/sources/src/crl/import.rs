@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use recant_pki::{Help, Owner};
-use recant_service::fetch::shown;
+use recant_service::fetch::redacted;
 use recant_service::now;
 use recant_store::{
     Actor, BATCH, Issuer, IssuerId, RecordFilter, SourceCrl, SourceState, StatusFilter, Store,
@@ -27,8 +27,8 @@ use crate::source::Source;
 enum CrlAuthor {
     /// The CA's own software.
     Ca,
-    /// Recant, whose CRL is being read back, as after a restore. It is no part of the CA's sequence,
-    /// and releases nothing, since a hold may be newer than it.
+    /// Recant, whose CRL is being read back, as after a restore. It is no part of the CA's
+    /// sequence, and releases nothing, since a hold may be newer than it.
     Recant,
 }
 
@@ -44,7 +44,8 @@ struct CrlImport<'a> {
     counts: PassCounts,
     /// For what the next reading need not apply again.
     digests: Vec<Digest>,
-    /// What a dry run would have recorded as applied, newest first, so that it can go on to a delta.
+    /// What a dry run would have recorded as applied, newest first, so that it can go on to a
+    /// delta.
     previewed: Vec<(IssuerId, SourceCrl)>,
 }
 
@@ -76,9 +77,12 @@ impl Source {
             .map(|crl| digest(crl.summary.coverage.to_string().as_bytes()))
             .collect();
         let scopes_before = digests_in(&state.accepted);
-        if mode == PassMode::Usual && scopes_before.iter().any(|scope| !scopes.contains(scope)) {
+        if mode == PassMode::Normal && scopes_before.iter().any(|scope| !scopes.contains(scope)) {
             let reason = ConfirmationReason::ScopeChanged(crls[0].summary.coverage.to_string());
-            return Err(PassError::Doubtful(self.place(), reason));
+            return Err(PassError::NeedsConfirmation {
+                location: self.location(),
+                reason,
+            });
         }
         self.has_linked_delta = !linked_delta::bases_lacking_delta(&crls).is_empty();
 
@@ -111,7 +115,7 @@ impl CrlImport<'_> {
         let mut from_ca = Vec::new();
         for crl in crls {
             let author = self.author_of(crl).await?;
-            self.apply(crl, &self.source.place(), author).await?;
+            self.apply(crl, &self.source.location(), author).await?;
             if crl.summary.is_delta {
                 self.digests.push(linked_delta::delta_marker(crl));
             }
@@ -165,9 +169,13 @@ impl CrlImport<'_> {
         }
         let recency = match author {
             CrlAuthor::Recant => Recency::Latest,
-            CrlAuthor::Ca => crl
-                .recency(&self.applied_crls(crl.issuer).await?)
-                .map_err(|error| PassError::Unreadable(location.into(), error.into()))?,
+            CrlAuthor::Ca => {
+                crl.recency(&self.applied_crls(crl.issuer).await?)
+                    .map_err(|error| PassError::Unreadable {
+                        location: location.into(),
+                        cause: error.into(),
+                    })?
+            }
         };
         let owner = match author {
             CrlAuthor::Recant => Owner::Operators,
@@ -213,12 +221,15 @@ impl CrlImport<'_> {
         }
         // An entry that the store refused must not pass for one that the CRL lacks.
         if author == CrlAuthor::Ca && !pass.has_refusals {
-            self.store.note_source_crl(crl.issuer, &crl.summary).await?;
+            self.store
+                .record_source_crl(crl.issuer, &crl.summary)
+                .await?;
         }
         Ok(())
     }
 
-    /// Fetches and applies the delta of a CRL that has been applied. Only the store can make this fail.
+    /// Fetches and applies the delta of a CRL that has been applied. Only the store can make this
+    /// fail.
     async fn apply_linked_delta(&mut self, base: &VerifiedCrl) -> Result<(), PassError> {
         let issuers = self.issuers.clone();
         let Some(issuer) = issuers.iter().find(|issuer| issuer.id == base.issuer) else {
@@ -230,7 +241,7 @@ impl CrlImport<'_> {
         // A file that is imported once, or uploaded, may not make Recant fetch anything.
         if !self.source.options.is_followed() && self.source.url().is_none() {
             let at = match base.links.delta.first() {
-                Some(url) => format!(", at {}", shown(url)),
+                Some(url) => format!(", at {}", redacted(url)),
                 None => String::new(),
             };
             self.warn(format!(
@@ -268,7 +279,7 @@ async fn release_holds(
         while let Some(last) = page.last() {
             let owned = page
                 .iter()
-                .filter(|record| record.standing.holders.contains(owner));
+                .filter(|record| record.status_with_holds.holders.contains(owner));
             pass.release_later(crl.issuer, owned.map(|record| record.serial));
             page = store
                 .records(crl.issuer, &on_hold, Some(&last.serial), BATCH)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use recant_pki::{Certificate, Help, crl};
-use recant_service::fetch::{FetchError, Fetcher, is_url, shown};
+use recant_service::fetch::{FetchError, Fetcher, is_url, redacted};
 use recant_service::now;
 use recant_store::{IssuerId, Store, StoreError};
 
@@ -49,7 +49,7 @@ pub async fn fetch_newest(
 ) -> Result<(String, VerifiedCrl), DeltaError> {
     let links = &base.links.delta;
     let mut last_error = match links.first() {
-        Some(url) => DeltaError::NotHttp(shown(url)),
+        Some(url) => DeltaError::NotHttp(redacted(url)),
         None => DeltaError::NoUrl,
     };
     let urls: Vec<_> = links
@@ -63,7 +63,7 @@ pub async fn fetch_newest(
             Ok(delta) => delta,
             Err(cause) => {
                 last_error = DeltaError::Unusable {
-                    url: shown(url),
+                    url: redacted(url),
                     cause,
                 };
                 continue;
@@ -75,7 +75,7 @@ pub async fn fetch_newest(
             .as_ref()
             .is_none_or(|(_, other)| other.summary.is_older_than(&delta.summary));
         if is_newest {
-            newest = Some((shown(url), delta));
+            newest = Some((redacted(url), delta));
         }
         if !is_stale {
             break;
@@ -99,9 +99,9 @@ async fn fetch_from(
 
 /// Whether another of the issuer's sources has the URL that `base` links to.
 fn has_sibling_at_link(source: &Source, base: &VerifiedCrl) -> bool {
-    let is_linked = |location: &str| base.links.delta.iter().any(|url| shown(url) == location);
+    let is_linked = |location: &str| base.links.delta.iter().any(|url| redacted(url) == location);
     let siblings = &source.options.siblings;
-    siblings.iter().any(|sibling| is_linked(&sibling.place))
+    siblings.iter().any(|sibling| is_linked(&sibling.location))
 }
 
 /// Whether another of the issuer's sources brings this delta, to judge by its URL or its last pass.

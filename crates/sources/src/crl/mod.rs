@@ -14,4 +14,4 @@ mod takeover;
 mod verified;
 
 pub use linked_delta::unavailable_deltas;
-pub use load::kind_in;
+pub use load::{CrlKind, crl_kind_in};

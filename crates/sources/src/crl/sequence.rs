@@ -16,7 +16,8 @@ pub enum Recency {
 }
 
 impl VerifiedCrl {
-    /// Fails if the CRL must not be applied at all. In `applied`, the first of each scope and kind counts.
+    /// Fails if the CRL must not be applied at all. In `applied`, the first of each scope and kind
+    /// counts.
     pub fn recency(&self, applied: &[SourceCrl]) -> Result<Recency, CrlSourceError> {
         let own = &self.summary;
         let in_scope = || {

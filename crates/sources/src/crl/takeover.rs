@@ -37,7 +37,7 @@ impl VerifiedCrl {
         let this_update = self.summary.this_update;
         let state = store.crl_state(&[self.issuer]).await?;
         let served = state.current.get(&Scope::Full);
-        let is_later = served.is_none_or(|served| served.heading.this_update < this_update);
+        let is_later = served.is_none_or(|served| served.header.this_update < this_update);
         let number = match &self.summary.number {
             Some(number) => Some(number.clone()),
             // The store orders CRLs by number, so one that has none is given one from its date.
@@ -52,7 +52,7 @@ impl VerifiedCrl {
         let next_update = self.summary.next_update.unwrap_or(Timestamp::MAX);
         let head = CrlHead {
             scope: Scope::Full,
-            heading: CrlHeader {
+            header: CrlHeader {
                 number,
                 this_update,
                 next_update,

@@ -22,7 +22,8 @@ pub struct VerifiedCrl {
     pub entry_count: u64,
 }
 
-/// The CRLs in a file that are of one of `issuers`, in the order to apply them. There is at least one.
+/// The CRLs in a file that are of one of `issuers`, in the order to apply them. There is at least
+/// one.
 ///
 /// A large CRL takes seconds, so the work is done on a thread that may block.
 pub async fn verify_file(
@@ -40,7 +41,7 @@ fn verify_all(
 ) -> Result<Vec<VerifiedCrl>, CrlSourceError> {
     let mut verified = Vec::new();
     let mut unknown_issuers = Vec::new();
-    for der in crl::all_in(file).map_err(|error| CrlSourceError::File(error.to_string()))? {
+    for der in crl::all_in(file)? {
         let issuer_name = Crl::unverified(&der)?.issuer_name();
         let Some((issuer, crl)) = verify_under_any(&der, issuers)? else {
             unknown_issuers.push(issuer_name);

@@ -66,7 +66,8 @@ pub struct AppliedCrlLine {
     pub next_update: Option<Timestamp>,
 }
 
-/// One record. Its reason and times are read as text, so that an odd one cannot lose its revocation.
+/// One record. Its reason and times are read as text, so that an odd one cannot lose its
+/// revocation.
 #[derive(Serialize, Deserialize)]
 pub struct CertificateLine {
     pub issuer: IssuerName,
@@ -131,7 +132,8 @@ impl<R: Read> ExportParser<R> {
         Ok(Self(TextLines::new(file)?.with_limit(MAX_LINE)))
     }
 
-    /// The next line that is not blank. It fails if the file cannot be read, or is of a newer version.
+    /// The next line that is not blank. It fails if the file cannot be read, or is of a newer
+    /// version.
     pub fn next_line(&mut self) -> Result<Option<NumberedLine>, SourceError> {
         for line in &mut self.0 {
             let TextLine { number, text } = line?;

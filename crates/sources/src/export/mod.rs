@@ -10,4 +10,4 @@ mod writer;
 
 pub(crate) use reader::read;
 pub(crate) use restore::restore_issuers;
-pub use writer::{each_record, write};
+pub use writer::{ExportError, each_record, write};

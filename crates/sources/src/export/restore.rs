@@ -64,7 +64,8 @@ impl Restorer<'_> {
         Certificate::first_in(pem.as_bytes()).map_err(|error| self.bad_line(error))
     }
 
-    /// `None` if the import is limited to another issuer. An issuer that is already here keeps its name.
+    /// `None` if the import is limited to another issuer. An issuer that is already here keeps its
+    /// name.
     async fn restore_issuer(&self, line: IssuerLine) -> Result<Option<IssuerId>, PassError> {
         let certificate = self.parse_certificate(&line.certificate)?;
         let issuers = self.store.issuers().await?;
@@ -88,7 +89,7 @@ impl Restorer<'_> {
         }
         if line.retired {
             self.store
-                .set_retired(issuer.id, line.retired, self.actor, now())
+                .retire_issuer(issuer.id, self.actor, now())
                 .await?;
         }
         let next_crl_number =
@@ -147,7 +148,7 @@ impl Restorer<'_> {
                     // So it orders later CRLs, but vouches for nothing: its entries are not in yet.
                     next_update: None,
                 };
-                store.note_source_crl(issuer, &crl).await?;
+                store.record_source_crl(issuer, &crl).await?;
             }
             _ => {}
         }

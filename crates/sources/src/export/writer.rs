@@ -30,14 +30,15 @@ impl Help for ExportError {
 }
 
 /// Writes the issuers and all their records. They are not one snapshot.
-pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> io::Result<()> {
+pub async fn write(
+    store: &Store,
+    issuers: &[Issuer],
+    out: &mut impl Write,
+) -> Result<(), ExportError> {
     let mut write_line = |line: ExportLine| writeln!(out, "{}", serde_json::to_string(&line)?);
     write_line(ExportLine::RecantExport { version: VERSION })?;
     for issuer in issuers {
-        for line in issuer_lines(store, issuer)
-            .await
-            .map_err(io::Error::other)?
-        {
+        for line in issuer_lines(store, issuer).await? {
             write_line(line)?;
         }
     }
@@ -51,18 +52,16 @@ pub async fn write(store: &Store, issuers: &[Issuer], out: &mut impl Write) -> i
     Ok(())
 }
 
-/// Visits an issuer's records in serial order. They are read a page at a time, and are not one snapshot.
+/// Visits an issuer's records in serial order. They are read a page at a time, and are not one
+/// snapshot.
 pub async fn each_record(
     store: &Store,
     issuer: IssuerId,
     mut visit: impl FnMut(ExportedRecord) -> io::Result<()>,
-) -> io::Result<()> {
+) -> Result<(), ExportError> {
     let mut after = None;
     loop {
-        let page = store
-            .whole_records(issuer, after.as_ref())
-            .await
-            .map_err(io::Error::other)?;
+        let page = store.export_records(issuer, after.as_ref()).await?;
         let Some(last) = page.last() else {
             return Ok(());
         };
@@ -114,17 +113,17 @@ async fn issuer_lines(store: &Store, issuer: &Issuer) -> Result<Vec<ExportLine>,
 
 fn certificate_line(issuer: &Issuer, exported: ExportedRecord) -> ExportLine {
     let record = exported.record;
-    let revocation = record.standing.status.revocation();
+    let revocation = record.status_with_holds.status.revocation();
     let invalid_since = revocation.and_then(|revocation| revocation.invalid_since);
     ExportLine::Certificate(CertificateLine {
         issuer: issuer.name.clone(),
         serial: record.serial,
-        status: record.standing.status.word().into(),
+        status: record.status_with_holds.status.name().into(),
         reason: revocation.map(|revocation| revocation.reason.to_string()),
         revoked_at: revocation.map(|revocation| revocation.at.to_string()),
         expires_at: record.expires_at.map(|expiry| expiry.to_string()),
         invalid_since: invalid_since.map(|since| since.to_string()),
-        held_by: record.standing.holders,
+        held_by: record.status_with_holds.holders,
         in_source: exported.in_source,
         subject: record.subject,
         labels: record.labels,

@@ -1,4 +1,5 @@
-//! Follows a configured source: reads it again whenever it changes, and keeps its state in the store.
+//! Follows a configured source: reads it again whenever it changes, and keeps its state in the
+//! store.
 
 mod log;
 mod schedule;
@@ -89,7 +90,8 @@ impl Follower {
             let began = Instant::now();
             let fingerprint = self.fingerprint().await;
             let took = began.elapsed();
-            // The shorter of two, since one slow turn on a busy machine must not delay a revocation.
+            // The shorter of two, since one slow turn on a busy machine must not delay a
+            // revocation.
             let pause = POLL_INTERVAL.max(took.min(last_fingerprint_took) * PAUSE_PER_FINGERPRINT);
             last_fingerprint_took = took;
 
@@ -106,7 +108,7 @@ impl Follower {
             };
             // `read` has logged and recorded any other error.
             if let Err(PassError::Store(error)) = result {
-                if backoff.is_news() {
+                if backoff.should_log() {
                     tracing::warn!(
                         issuer = %self.issuer.name,
                         error = %error.one_line(),
@@ -148,7 +150,7 @@ impl Follower {
                 &self.store,
                 &self.actor,
                 &mut state,
-                PassMode::Usual,
+                PassMode::Normal,
                 &mut log,
             )
             .await;
@@ -157,7 +159,8 @@ impl Follower {
             Err(PassError::Store(_)) => return result,
             Err(error) => {
                 let problem = self.log_failure(error, last.as_ref());
-                // An operator may have confirmed the source meanwhile, and that must not be overwritten.
+                // An operator may have confirmed the source meanwhile, and that must not be
+                // overwritten.
                 state = self.source.stored_state(&self.store).await?;
                 state.problem = Some(problem.clone());
                 PassOutcome::Failed(problem)
@@ -201,7 +204,7 @@ impl Follower {
         digests_before: Vec<u8>,
         state: &mut SourceState,
     ) -> PassOutcome {
-        let location = self.source.place();
+        let location = self.source.location();
         if counts.registered + counts.changed > 0 {
             tracing::info!(
                 issuer = %self.issuer.name,
@@ -234,9 +237,9 @@ impl Follower {
     /// Logs the error, unless it stopped the last pass too. Returns it on one line, with its help.
     fn log_failure(&self, error: &PassError, last: Option<&LastPass>) -> String {
         let problem = match error {
-            PassError::Doubtful(..) => format!(
+            PassError::NeedsConfirmation { .. } => format!(
                 "{error}; see `recant import {} --dry-run`, and confirm with --yes",
-                self.source.place()
+                self.source.location()
             ),
             _ => error.one_line(),
         };

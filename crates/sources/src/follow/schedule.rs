@@ -1,6 +1,7 @@
 //! Decides when a followed source is read again.
 //!
-//! Most waits grow with the time that a pass takes, so that a large source does not keep a core busy.
+//! Most waits grow with the time that a pass takes, so that a large source does not keep a core
+//! busy.
 
 use std::time::{Duration, Instant};
 
@@ -38,7 +39,8 @@ pub struct LastPass {
     /// How long the source had had that fingerprint by then.
     pub unchanged_for: Duration,
     pub took: Duration,
-    /// The shorter of this pass and the one before. One long pass, such as the first, says little of the next.
+    /// The shorter of this pass and the one before. One long pass, such as the first, says little
+    /// of the next.
     pub usually_takes: Duration,
     pub outcome: PassOutcome,
 }

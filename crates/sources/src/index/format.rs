@@ -9,7 +9,7 @@ fn generalized_time(time: Timestamp) -> String {
 }
 
 /// A time as an index has it: UTCTime through 2049, and then GeneralizedTime (RFC 5280 §4.1.2.5).
-pub fn digits(time: Timestamp) -> String {
+pub fn format_time(time: Timestamp) -> String {
     let generalized = generalized_time(time);
     if generalized.as_str() < "2050" {
         generalized[2..].into()
@@ -19,12 +19,12 @@ pub fn digits(time: Timestamp) -> String {
 }
 
 /// A record's line, with its line ending. An unknown expiry is written as the year 9999.
-pub fn line(record: &Record) -> String {
-    let (status, revocation) = match record.standing.status.revocation() {
+pub fn format_line(record: &Record) -> String {
+    let (status, revocation) = match record.status_with_holds.status.revocation() {
         Some(revocation) => ('R', revocation_field(revocation)),
         None => ('V', String::new()),
     };
-    let expiry = digits(record.expires_at.unwrap_or(Timestamp::MAX));
+    let expiry = format_time(record.expires_at.unwrap_or(Timestamp::MAX));
     let serial = record.serial;
     let subject = match record.subject.as_deref() {
         None | Some("") => format!("/CN={serial}"),
@@ -35,7 +35,7 @@ pub fn line(record: &Record) -> String {
 
 /// OpenSSL knows neither privilegeWithdrawn nor aACompromise, so those reasons are left out.
 fn revocation_field(revocation: Revocation) -> String {
-    let at = digits(revocation.at);
+    let at = format_time(revocation.at);
     let invalid_since = revocation.invalid_since.map(generalized_time);
     match (revocation.reason, invalid_since) {
         (Reason::KeyCompromise, Some(since)) => format!("{at},keyTime,{since}"),
@@ -45,7 +45,8 @@ fn revocation_field(revocation: Revocation) -> String {
     }
 }
 
-/// A subject as `/O=Corp/CN=a`, from that form, from RFC 4514's `CN=a,O=Corp`, or from a common name.
+/// A subject as `/O=Corp/CN=a`, from that form, from RFC 4514's `CN=a,O=Corp`, or from a common
+/// name.
 fn slash_form(subject: &str) -> String {
     if subject.starts_with('/') {
         return subject.into();

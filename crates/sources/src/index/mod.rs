@@ -20,7 +20,7 @@ use crate::feed::{Feed, FeedChunk, FeedItem};
 use crate::lines::{self, TextLine, TextLines};
 use crate::problem::SourceProblem;
 use crate::source::Source;
-pub use format::{digits, line};
+pub use format::{format_line, format_time};
 use parse::{IndexLineError, is_blank, parse_and_settle, parse_line};
 
 /// A run of lines ends at this size, if it has not reached a batch of lines first.
@@ -98,7 +98,8 @@ pub(crate) fn read(file: impl Read, source: &Source, feed: &Feed) -> Result<(), 
     }
 }
 
-/// The next run's lines that are not blank, and the bytes of all its lines, to make its digest from.
+/// The next run's lines that are not blank, and the bytes of all its lines, to make its digest
+/// from.
 fn next_run(lines: &mut TextLines<impl Read>) -> io::Result<(Vec<TextLine>, Vec<u8>)> {
     let mut run = Vec::new();
     let mut bytes = Vec::new();
@@ -121,7 +122,10 @@ fn next_run(lines: &mut TextLines<impl Read>) -> io::Result<(Vec<TextLine>, Vec<
 /// The serial of each unexpired certificate in an index, and whether it is revoked.
 ///
 /// This needs no store, and fails at the first bad line.
-pub fn statuses(path: &Path, now: Timestamp) -> Result<Vec<(Serial, bool)>, SourceProblem> {
+pub fn unexpired_statuses(
+    path: &Path,
+    now: Timestamp,
+) -> Result<Vec<(Serial, bool)>, SourceProblem> {
     let unreadable = |error| SourceProblem::new(path, None, error);
     let mut statuses = Vec::new();
     for line in File::open(path)

@@ -1,11 +1,12 @@
 //! Parses one line of an OpenSSL index.
 //!
 //! A line has six fields: the status, the expiry, the revocation, the serial, a file name and the
-//! subject. One that is damaged is still taken if its serial is sure, so that no revocation is lost.
+//! subject. One that is damaged is still taken if its serial is sure, so that no revocation is
+//! lost.
 
 use recant_pki::claim::{Claim, ClaimError, ClaimedReason, ClaimedStatus, Field};
 use recant_pki::text::excerpt;
-use recant_pki::{Reason, SerialError, TimeError, Timestamp};
+use recant_pki::{Profile, Reason, SerialError, TimeError, Timestamp};
 use recant_store::{CertificateDetails, StatusReport};
 
 use crate::dates::resembles_date;
@@ -44,8 +45,7 @@ pub fn is_blank(line: &str) -> bool {
 /// A line's report, with the change that it comes to, for use outside a pass.
 pub fn parse_and_settle(line: &str, now: Timestamp) -> Result<StatusReport, IndexLineError> {
     let (mut report, claim) = parse_line(line)?;
-    let is_webpki = false;
-    report.change = claim.settle(now, is_webpki)?.change;
+    report.change = claim.settle(now, Profile::Private)?.change;
     Ok(report)
 }
 

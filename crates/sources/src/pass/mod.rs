@@ -127,7 +127,10 @@ impl<'a> Pass<'a> {
             return Ok(());
         };
         match self.mode {
-            PassMode::Usual => Err(PassError::Doubtful(self.source.place(), reason)),
+            PassMode::Normal => Err(PassError::NeedsConfirmation {
+                location: self.source.location(),
+                reason,
+            }),
             PassMode::Confirmed => Ok(()),
             PassMode::DryRun => {
                 let warning = format!("it would wait for confirmation: {reason}");

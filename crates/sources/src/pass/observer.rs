@@ -38,7 +38,8 @@ pub trait PassObserver: Send {
     /// The source was taken, but the operator should know this about it.
     fn warning(&mut self, warning: &SourceProblem);
 
-    /// A record was taken, but not as it was written. `changed_store` is false if that changed nothing.
+    /// A record was taken, but not as it was written. `changed_store` is false if that changed
+    /// nothing.
     fn record_warning(&mut self, warning: &SourceProblem, _changed_store: bool) {
         self.warning(warning);
     }

@@ -6,20 +6,20 @@ pub enum PassMode {
     /// Report what would change, and write nothing.
     DryRun,
     /// Apply the source, unless it looks like the wrong file.
-    Usual,
+    Normal,
     /// Apply the source, even if it looks like the wrong file.
     Confirmed,
 }
 
 impl PassMode {
     /// From `--dry-run` and `--yes`. A dry run wins.
-    pub fn of(dry_run: bool, confirmed: bool) -> Self {
+    pub fn from_flags(dry_run: bool, confirmed: bool) -> Self {
         if dry_run {
             Self::DryRun
         } else if confirmed {
             Self::Confirmed
         } else {
-            Self::Usual
+            Self::Normal
         }
     }
 }
@@ -31,7 +31,8 @@ pub enum TrialPolicy {
     Skip,
 }
 
-/// What a pass is doing. It is in one phase throughout, except that `Trial` leads to `ApplyAfterTrial`.
+/// What a pass is doing. It is in one phase throughout, except that `Trial` leads to
+/// `ApplyAfterTrial`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// A preview of the changes, for the operator.
@@ -56,7 +57,8 @@ impl Phase {
         matches!(self, Self::DryRun | Self::Trial)
     }
 
-    /// Whether the source is being read for the first time in this pass. Bad lines are reported then.
+    /// Whether the source is being read for the first time in this pass. Bad lines are reported
+    /// then.
     pub fn is_first(self) -> bool {
         self != Self::ApplyAfterTrial
     }

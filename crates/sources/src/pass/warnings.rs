@@ -9,7 +9,8 @@ use recant_store::{AppliedReport, StoreError, UpdateOutcome};
 use super::Pass;
 use crate::feed::FeedItem;
 
-/// A CA writes a certificate just before its line of the index, so a newer file is no cause for a warning.
+/// A CA writes a certificate just before its line of the index, so a newer file is no cause for a
+/// warning.
 const UNLISTED_GRACE: Duration = Duration::from_secs(10);
 
 impl Pass<'_> {
@@ -19,7 +20,8 @@ impl Pass<'_> {
         items: &[&FeedItem],
         results: &[AppliedReport],
     ) -> Result<(), StoreError> {
-        // For these, only a certificate that is already in the store can show whether OCSP covers it.
+        // For these, only a certificate that is already in the store can show whether OCSP covers
+        // it.
         let mut to_look_up = BTreeMap::new();
         for (item, applied) in items.iter().zip(results) {
             let is_changed = applied.outcome == UpdateOutcome::Changed;

@@ -101,7 +101,7 @@ impl Pass<'_> {
             .chunk_by(|one, next| batch_key(&items[*one]) == batch_key(&items[*next]))
             .flat_map(|same_key| same_key.chunks(BATCH))
             .collect();
-        for concurrent in batches.chunks(self.store.writers()) {
+        for concurrent in batches.chunks(self.store.write_concurrency()) {
             let mut writes = Vec::new();
             for indexes in concurrent {
                 writes.push(self.batch_of(items, indexes).write(self.store, self.phase));
@@ -122,7 +122,8 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// The batch for the items at `indexes`, without their releases, which wait for the end of the pass.
+    /// The batch for the items at `indexes`, without their releases, which wait for the end of the
+    /// pass.
     fn batch_of(&self, items: &mut [FeedItem], indexes: &[usize]) -> Batch {
         let (issuer, owner) = batch_key(&items[indexes[0]]);
         let actor = Actor {
@@ -132,7 +133,8 @@ impl Pass<'_> {
         let mut reports = Vec::with_capacity(indexes.len());
         for index in indexes {
             let report = &mut items[*index].report;
-            // A certificate is moved, not copied. A preview needs none, and leaves it for the write.
+            // A certificate is moved, not copied. A preview needs none, and leaves it for the
+            // write.
             let details = report.details.take_if(|_| !self.phase.is_preview());
             reports.push(StatusReport {
                 details,
@@ -176,7 +178,7 @@ impl Pass<'_> {
             }
         }
         if !labels.is_empty() && !self.phase.is_preview() {
-            self.store.label(items[0].issuer, &labels).await?;
+            self.store.set_labels(items[0].issuer, &labels).await?;
         }
         Ok(())
     }
@@ -212,7 +214,7 @@ impl Pass<'_> {
         self.count_change(serial, applied);
         if self.phase.is_last()
             && item.report.change == Some(Change::Release)
-            && applied.standing.status != Status::Good
+            && applied.status_with_holds.status != Status::Good
         {
             self.release_later(item.issuer, [serial]);
         }
@@ -246,7 +248,8 @@ impl Pass<'_> {
         if applied.outcome == UpdateOutcome::Changed {
             self.counts.changed += 1;
             if self.phase == Phase::DryRun {
-                self.observer.change(serial, applied.standing.status);
+                self.observer
+                    .change(serial, applied.status_with_holds.status);
             }
         }
     }

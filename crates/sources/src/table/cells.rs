@@ -216,7 +216,8 @@ fn time(
     }
 }
 
-/// A certificate is good to the end of its last day, and so its revocation must be listed until then.
+/// A certificate is good to the end of its last day, and so its revocation must be listed until
+/// then.
 pub fn expiry(cell: &str, order: Option<DateOrder>) -> Result<Field<Timestamp>, TableError> {
     time(
         cell,

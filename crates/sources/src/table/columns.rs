@@ -1,6 +1,7 @@
 //! The columns that Recant knows, and the names that they go by in other programs' exports.
 //!
-//! A *key* is a column's name in lower case, without spaces, punctuation and words that add nothing.
+//! A *key* is a column's name in lower case, without spaces, punctuation and words that add
+//! nothing.
 
 use recant_pki::Serial;
 
@@ -10,7 +11,7 @@ use crate::options::SourceOptions;
 
 /// What a column can be.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Column {
+pub enum TableColumn {
     Serial,
     Expiry,
     Status,
@@ -27,7 +28,7 @@ pub enum Column {
     Revoke,
 }
 
-impl Column {
+impl TableColumn {
     /// In the order of the variants, so that `column as usize` is an index into it.
     pub const ALL: [Self; 10] = [
         Self::Serial,
@@ -150,7 +151,7 @@ pub fn key_of(name: &str) -> String {
         without_zone.strip_prefix("cert"),
         without_request,
     ];
-    let is_known = |key: &&str| Column::ALL.iter().any(|column| column.has_key(key));
+    let is_known = |key: &&str| TableColumn::ALL.iter().any(|column| column.has_key(key));
     shorter
         .into_iter()
         .flatten()
@@ -180,7 +181,7 @@ pub fn mentions_serial(name: &str) -> bool {
 
 /// Fails if `--column` maps a field that Recant does not have.
 pub fn check_fields(options: &SourceOptions) -> Result<(), TableError> {
-    let known = Column::ALL.map(Column::field);
+    let known = TableColumn::ALL.map(TableColumn::field);
     match options
         .columns
         .keys()

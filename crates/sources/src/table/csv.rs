@@ -1,4 +1,5 @@
-//! Cuts text into rows by RFC 4180, in which a quoted cell may hold delimiters and go on over lines.
+//! Cuts text into rows by RFC 4180, in which a quoted cell may hold delimiters and go on over
+//! lines.
 
 use std::io;
 

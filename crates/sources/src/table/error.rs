@@ -127,7 +127,8 @@ impl Help for TableError {
             }
             Self::NoStatusColumn => "name it with --column status=NAME",
             Self::UnsureDateColumn { column } => &format!(
-                "if it is, give --column date={column}; or name the status with --column status=NAME"
+                "if it is, give --column date={column}; \
+                 or name the status with --column status=NAME"
             ),
             Self::ColumnsDisagree { field, columns, .. } => &format!(
                 "say which it is with --column {field}={} or --column {field}={} \

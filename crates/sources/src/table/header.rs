@@ -8,12 +8,13 @@ use recant_pki::claim::Convention;
 use recant_pki::text::excerpt;
 
 use super::cells::{self, fold};
-use super::columns::{AD_CS_KEYS, Column, OTHER_SERIAL_WORDS, key_of, mentions_serial};
+use super::columns::{AD_CS_KEYS, OTHER_SERIAL_WORDS, TableColumn, key_of, mentions_serial};
 use super::error::TableError;
 use super::raw_row::RawRow;
 use crate::options::SourceOptions;
 
-/// How well a row does as a header. The fields are compared in order, and the greater is the better.
+/// How well a row does as a header. The fields are compared in order, and the greater is the
+/// better.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HeaderFit {
     /// Whether its serial column has one of the usual names, or the one that `--column` gives.
@@ -28,8 +29,9 @@ pub struct TableHeader {
     /// As they were written.
     pub names: Vec<String>,
     keys: Vec<String>,
-    /// For each of [`Column::ALL`], the indexes of the columns that could be it, the likeliest first.
-    candidates: [Vec<usize>; Column::ALL.len()],
+    /// For each of [`TableColumn::ALL`], the indexes of the columns that could be it, the likeliest
+    /// first.
+    candidates: [Vec<usize>; TableColumn::ALL.len()],
     /// The columns that `--column` picks, of those that could be a status by their names.
     chosen_statuses: Vec<usize>,
     pub convention: Convention,
@@ -74,8 +76,8 @@ impl TableHeader {
         let keys: Vec<_> = names.iter().map(|name| key_of(name)).collect();
         let with_key = |wanted: &str| indexes_where(&keys, |key| key == wanted);
         let mut candidates: [Vec<usize>; _] =
-            Column::ALL.map(|column| column.keys().flat_map(with_key).collect());
-        let serials = &mut candidates[Column::Serial as usize];
+            TableColumn::ALL.map(|column| column.keys().flat_map(with_key).collect());
+        let serials = &mut candidates[TableColumn::Serial as usize];
         for index in indexes_where(names, mentions_serial) {
             if !serials.contains(&index) {
                 serials.push(index);
@@ -84,13 +86,13 @@ impl TableHeader {
         // Among Recant's own names, "Date" is the revocation's. Among others it may be any date.
         let is_own_name = |name: &String| {
             name.is_empty()
-                || Column::ALL
+                || TableColumn::ALL
                     .iter()
                     .any(|column| column.field() == fold(name))
         };
         let mut unsure_date = with_key("date").first().copied();
         if names.iter().all(is_own_name) {
-            candidates[Column::Date as usize].extend(unsure_date.take());
+            candidates[TableColumn::Date as usize].extend(unsure_date.take());
         }
         let convention = if keys.iter().any(|key| AD_CS_KEYS.contains(&key.as_str())) {
             Convention::AdCs
@@ -109,7 +111,7 @@ impl TableHeader {
 
     /// A column that `--column` names is that field's only candidate, and no other field's.
     fn apply_mapping(&mut self, options: &SourceOptions) {
-        let mapping = Column::ALL.map(|column| {
+        let mapping = TableColumn::ALL.map(|column| {
             let mapped = options.columns.get(column.field())?;
             Some(mapped_indexes(&self.names, mapped))
         });
@@ -126,7 +128,7 @@ impl TableHeader {
                 None => candidates.retain(|index| !is_mapped(index)),
             }
         }
-        let has_date = mapping[Column::Date as usize].is_some() || self.has(Column::Date);
+        let has_date = mapping[TableColumn::Date as usize].is_some() || self.has(TableColumn::Date);
         self.unsure_date = self
             .unsure_date
             .filter(|index| !has_date && !is_mapped(index));
@@ -135,16 +137,16 @@ impl TableHeader {
     /// The row as a header, if it names a serial column, and is neither a comment nor a sentence.
     pub fn recognise(raw: &RawRow, options: &SourceOptions) -> Option<(Self, HeaderFit)> {
         let header = Self::new(&raw.cells, options);
-        let serial = *header.candidates(Column::Serial).first()?;
+        let serial = *header.candidates(TableColumn::Serial).first()?;
         let has_usual_serial_name = match options.columns.get("serial") {
             // A position does not say which row is the header, so the names alone must.
             Some(mapped) if mapped.starts_with('#') && !raw.cells.contains(mapped) => {
                 let by_names = Self::by_names(&raw.cells);
-                let serial = *by_names.candidates(Column::Serial).first()?;
-                Column::Serial.has_key(by_names.key(serial))
+                let serial = *by_names.candidates(TableColumn::Serial).first()?;
+                TableColumn::Serial.has_key(by_names.key(serial))
             }
             Some(_) => true,
-            None => Column::Serial.has_key(header.key(serial)),
+            None => TableColumn::Serial.has_key(header.key(serial)),
         };
         let is_comment =
             raw.text.starts_with('#') && (!has_usual_serial_name || raw.sole_cell().is_some());
@@ -157,7 +159,7 @@ impl TableHeader {
         }
         let fit = HeaderFit {
             has_usual_serial_name,
-            known_columns: Column::ALL
+            known_columns: TableColumn::ALL
                 .iter()
                 .filter(|column| header.has(**column))
                 .count(),
@@ -167,23 +169,25 @@ impl TableHeader {
     }
 
     /// The indexes of the columns that could be this one, the likeliest first.
-    pub fn candidates(&self, column: Column) -> &[usize] {
+    pub fn candidates(&self, column: TableColumn) -> &[usize] {
         &self.candidates[column as usize]
     }
 
-    pub fn has(&self, column: Column) -> bool {
+    pub fn has(&self, column: TableColumn) -> bool {
         !self.candidates(column).is_empty()
     }
 
-    /// The candidates for [`Column::Status`], and then those for [`Column::Revoked`].
+    /// The candidates for [`TableColumn::Status`], and then those for [`TableColumn::Revoked`].
     pub fn status_candidates(&self) -> impl Iterator<Item = usize> {
-        let statuses = self.candidates(Column::Status).iter();
-        statuses.chain(self.candidates(Column::Revoked)).copied()
+        let statuses = self.candidates(TableColumn::Status).iter();
+        statuses
+            .chain(self.candidates(TableColumn::Revoked))
+            .copied()
     }
 
     /// The likeliest serial column. The header must have one, as any from [`Self::recognise`] has.
     pub fn serial_index(&self) -> usize {
-        self.candidates(Column::Serial)[0]
+        self.candidates(TableColumn::Serial)[0]
     }
 
     /// Whether `--column` picked this column, of those that could be a status by their names.
@@ -191,12 +195,12 @@ impl TableHeader {
         self.chosen_statuses.contains(&index)
     }
 
-    /// Whether a yes in this [`Column::Revoke`] means that the row is not to be revoked.
+    /// Whether a yes in this [`TableColumn::Revoke`] means that the row is not to be revoked.
     pub fn is_exemption(&self, index: usize) -> bool {
         matches!(self.key(index), "keep" | "donotrevoke" | "exclude")
     }
 
-    /// Whether this [`Column::Issuer`] has the issuer's key identifier, and not its name.
+    /// Whether this [`TableColumn::Issuer`] has the issuer's key identifier, and not its name.
     pub fn is_key_identifier(&self, index: usize) -> bool {
         matches!(
             self.key(index),
@@ -216,7 +220,8 @@ impl TableHeader {
         &self.keys[index]
     }
 
-    /// A column as `--column` would name it: by its name if that is unique, or else by its position.
+    /// A column as `--column` would name it: by its name if that is unique, or else by its
+    /// position.
     pub fn flag_value(&self, index: usize) -> String {
         let name = &self.names[index];
         let is_unique = self.names.iter().filter(|other| *other == name).count() == 1;
@@ -243,7 +248,7 @@ impl TableHeader {
 
     /// Whether the row fits under this header, with a serial in the serial's column.
     pub fn has_serial_in(&self, raw: &RawRow) -> bool {
-        let index = self.candidates(Column::Serial).first();
+        let index = self.candidates(TableColumn::Serial).first();
         let cell = index.and_then(|index| raw.cells.get(*index));
         !raw.is_wider_than(self.names.len())
             && cell.is_some_and(|cell| cells::serial(cell, SerialFormat::Hex).is_ok())
@@ -262,7 +267,10 @@ impl TableHeader {
 
     /// Fails if no column says whether a row is revoked.
     pub fn check_status_column(&self) -> Result<(), TableError> {
-        if self.has(Column::Status) || self.has(Column::Revoked) || self.has(Column::Date) {
+        if self.has(TableColumn::Status)
+            || self.has(TableColumn::Revoked)
+            || self.has(TableColumn::Date)
+        {
             return Ok(());
         }
         Err(match self.unsure_date {
@@ -275,7 +283,7 @@ impl TableHeader {
 
     /// Fails if `--column` names a column that is not there.
     pub fn check_mapped_columns(&self, options: &SourceOptions) -> Result<(), TableError> {
-        for column in Column::ALL {
+        for column in TableColumn::ALL {
             if let Some(mapped) = options.columns.get(column.field())
                 && !mapped.is_empty()
                 && !self.has(column)
@@ -293,7 +301,7 @@ impl TableHeader {
                 .iter()
                 .any(|word| self.key(*index).contains(word))
         };
-        let serials = self.candidates(Column::Serial);
+        let serials = self.candidates(TableColumn::Serial);
         if let Some(first) = serials.first()
             && serials.iter().all(is_unsure)
             && !options.columns.contains_key("serial")

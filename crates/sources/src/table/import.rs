@@ -8,7 +8,7 @@ use recant_pki::claim::{Claim, ClaimError, Field};
 use recant_pki::{Help, Serial, SerialFormat, VerifyError};
 use recant_store::{CertificateDetails, Issuer, StatusReport};
 
-use super::columns::{self, Column};
+use super::columns::{self, TableColumn};
 use super::error::{RowError, RowFailure, TableError};
 use super::header::TableHeader;
 use super::issuers::IssuerMatcher;
@@ -62,7 +62,8 @@ pub fn read_json_lines(file: impl Read, source: &Source, feed: &Feed) -> Result<
     reader.finish()
 }
 
-/// Checks an object's names as a header's are checked. A name that it lacks is that row's fault alone.
+/// Checks an object's names as a header's are checked. A name that it lacks is that row's fault
+/// alone.
 fn check_members(
     header: &TableHeader,
     row: &JsonRow,
@@ -71,7 +72,7 @@ fn check_members(
     if let Some(error) = &row.raw.error {
         return Err(RowError::Unreadable(error.clone()).into());
     }
-    if !header.has(Column::Serial) {
+    if !header.has(TableColumn::Serial) {
         return Err(RowError::MissingMember(TableError::NoSerialColumn).into());
     }
     header.check_serial_column(options)?;
@@ -180,7 +181,7 @@ fn report_of(
     claim: &mut Claim,
 ) -> Result<StatusReport, RowFailure> {
     let mut report = StatusReport::bare(serial);
-    if let Some(subject) = row.value(Column::Subject) {
+    if let Some(subject) = row.value(TableColumn::Subject) {
         report.details = Some(CertificateDetails::Subject(subject.into()));
     }
     match row.expiry()? {

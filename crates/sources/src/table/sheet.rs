@@ -1,4 +1,5 @@
-//! Opens a list or a table by its contents, whatever it is named, and finds its delimiter and header.
+//! Opens a list or a table by its contents, whatever it is named, and finds its delimiter and
+//! header.
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor, Read};
@@ -64,7 +65,8 @@ fn find_header(rows: &[RawRow], options: &SourceOptions) -> Option<FoundHeader> 
     best
 }
 
-/// How well a delimiter suits a file. The fields are compared in order, and the greater is the better.
+/// How well a delimiter suits a file. The fields are compared in order, and the greater is the
+/// better.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct DelimiterScore {
     has_usual_serial_name: bool,

@@ -2,7 +2,7 @@
 
 use recant_pki::Timestamp;
 
-use super::{Bulk, BulkState, SELECT_BULKS};
+use super::{BulkRevocation, BulkState, SELECT_BULKS};
 use crate::audit::{self, AuditNote};
 use crate::blocked_keys::{self, KeyBlock};
 use crate::db::{FromDbRow, Tx, args};
@@ -30,7 +30,15 @@ impl Store {
             return earlier.get("id");
         }
         let state = charge_author(&mut tx, &bulk, now).await?;
-        change_state(&mut tx, &bulk, state, "bulk_start", &bulk.order.actor, now).await?;
+        change_state(
+            &mut tx,
+            &bulk,
+            state,
+            "bulk_start",
+            &bulk.request.actor,
+            now,
+        )
+        .await?;
         tx.commit().await?;
         Ok(id)
     }
@@ -41,7 +49,7 @@ impl Store {
     pub async fn approve_bulk(&self, id: i64, approver: &Actor, now: Timestamp) -> Result<()> {
         let mut tx = self.db.write().await?;
         let bulk = read_locked(&mut tx, id).await?;
-        if bulk.state == BulkState::AwaitingApproval && bulk.order.actor.name != approver.name {
+        if bulk.state == BulkState::AwaitingApproval && bulk.request.actor.name != approver.name {
             let sql = "UPDATE bulks SET approved_by = $2 WHERE id = $1";
             tx.execute(sql, args![id, &approver.name]).await?;
             let state = BulkState::Running;
@@ -63,15 +71,19 @@ impl Store {
     }
 }
 
-async fn read_locked(tx: &mut Tx<'_>, id: i64) -> Result<Bulk> {
+async fn read_locked(tx: &mut Tx<'_>, id: i64) -> Result<BulkRevocation> {
     let sql = format!("{SELECT_BULKS} WHERE id = $1 {}", tx.for_update());
-    Bulk::from_row(&tx.fetch_one(&sql, args![id]).await?)
+    BulkRevocation::from_row(&tx.fetch_one(&sql, args![id]).await?)
 }
 
 /// Counts a draft against its author's limit with each issuer, and returns the state to go on to.
 /// If it is over any of the limits it awaits approval, and is counted against none.
-async fn charge_author(tx: &mut Tx<'_>, bulk: &Bulk, now: Timestamp) -> Result<BulkState> {
-    let request = &bulk.order;
+async fn charge_author(
+    tx: &mut Tx<'_>,
+    bulk: &BulkRevocation,
+    now: Timestamp,
+) -> Result<BulkState> {
+    let request = &bulk.request;
     let issuers = IssuerId::sql_list(&request.issuers);
     // A revocation by key also takes the certificates that have been registered since its draft, so
     // the larger of two counts is charged. Reason 6 is certificateHold.
@@ -109,13 +121,13 @@ async fn charge_author(tx: &mut Tx<'_>, bulk: &Bulk, now: Timestamp) -> Result<B
 /// Stores the new state, and audits the change as `action` under each of the issuers.
 async fn change_state(
     tx: &mut Tx<'_>,
-    bulk: &Bulk,
+    bulk: &BulkRevocation,
     state: BulkState,
     action: &'static str,
     actor: &Actor,
     now: Timestamp,
 ) -> Result<()> {
-    let request = &bulk.order;
+    let request = &bulk.request;
     let sql = "UPDATE bulks SET state = $2 WHERE id = $1";
     tx.execute(sql, args![bulk.id, state.name()]).await?;
     if state == BulkState::Running {
@@ -133,7 +145,7 @@ async fn change_state(
         "{}: bulk revocation {}, of {} by {}",
         state.name(),
         bulk.id,
-        bulk.findings.matched,
+        bulk.matches.matched,
         request.what
     );
     let mut notes = Vec::new();

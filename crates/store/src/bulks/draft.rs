@@ -91,7 +91,7 @@ impl Store {
     }
 
     /// Adds to a draft's lines that named no certificate to revoke.
-    pub async fn add_misses(&self, bulk: i64, lines: &[UnmatchedLine]) -> Result<()> {
+    pub async fn add_unmatched_lines(&self, bulk: i64, lines: &[UnmatchedLine]) -> Result<()> {
         let mut tx = self.db.write().await?;
         insert_unmatched(&mut tx, bulk, lines).await?;
         tx.commit().await
@@ -120,7 +120,7 @@ impl Store {
     /// Up to `limit` of a bulk revocation's unmatched lines, in order, each with its id.
     ///
     /// `after` is the last id of the page before, or 0 for the first page.
-    pub async fn misses(
+    pub async fn unmatched_lines(
         &self,
         bulk: i64,
         after: i64,

@@ -116,14 +116,14 @@ pub struct BulkMatches {
 
 /// A bulk revocation, and its progress.
 #[derive(Clone, Debug)]
-pub struct Bulk {
+pub struct BulkRevocation {
     pub id: i64,
     pub state: BulkState,
-    pub order: BulkRequest,
+    pub request: BulkRequest,
     pub created_at: Timestamp,
     /// The second operator, if it needed one and has been approved.
     pub approved_by: Option<String>,
-    pub findings: BulkMatches,
+    pub matches: BulkMatches,
     /// How many of the matched certificates it has dealt with.
     pub processed: u64,
     /// How many certificates it has changed the status of.
@@ -135,16 +135,16 @@ const SELECT_BULKS: &str = "
            created_at, approved_by, findings, processed, revoked
     FROM bulks";
 
-impl FromDbRow for Bulk {
+impl FromDbRow for BulkRevocation {
     fn from_row(row: &DbRow) -> Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             state: row.get("state")?,
-            order: BulkRequest::from_row(row)?,
+            request: BulkRequest::from_row(row)?,
             created_at: row.get("created_at")?,
             approved_by: row.get_optional("approved_by")?,
             // These figures are only shown, so a revocation goes on without them.
-            findings: serde_json::from_str(row.get("findings")?).unwrap_or_default(),
+            matches: serde_json::from_str(row.get("findings")?).unwrap_or_default(),
             processed: row.get("processed")?,
             revoked: row.get("revoked")?,
         })
@@ -153,7 +153,7 @@ impl FromDbRow for Bulk {
 
 impl Store {
     /// The bulk revocation with this id, in any state.
-    pub async fn bulk(&self, id: i64) -> Result<Option<Bulk>> {
+    pub async fn bulk(&self, id: i64) -> Result<Option<BulkRevocation>> {
         let sql = format!("{SELECT_BULKS} WHERE id = $1");
         self.db.fetch_optional_as(&sql, args![id]).await
     }
@@ -166,7 +166,7 @@ impl Store {
         state: Option<BulkState>,
         before: i64,
         limit: usize,
-    ) -> Result<Vec<Bulk>> {
+    ) -> Result<Vec<BulkRevocation>> {
         let has_state = match state {
             Some(state) => format!("state = '{}'", state.name()),
             None => "state <> 'matching'".into(),

@@ -11,7 +11,7 @@ use futures_util::future::try_join_all;
 use recant_pki::{Certificate, Change, Help, Revocation, Timestamp};
 
 use super::draft::{UnmatchedLine, insert_unmatched};
-use super::{Bulk, BulkState};
+use super::{BulkRevocation, BulkState};
 use crate::blocked_keys::KEYS_LOCK;
 use crate::db::{DbRow, Dialect, FromDbRow, Serials, Tx, TxMode, args};
 use crate::updates::apply_in_tx;
@@ -41,7 +41,7 @@ struct BulkPart {
     issuer: IssuerId,
     /// One for each certificate. They do not yet have the revocation.
     reports: Vec<StatusReport>,
-    /// How much it adds to [`Bulk::processed`].
+    /// How much it adds to [`BulkRevocation::processed`].
     size: i64,
 }
 
@@ -70,7 +70,7 @@ impl Store {
     /// Each part is a transaction of its own. Another process may still be working on the last
     /// ones.
     pub async fn finish_bulks(&self) -> Result<()> {
-        try_join_all((0..self.writers()).map(|_| self.revoke_parts())).await?;
+        try_join_all((0..self.write_concurrency()).map(|_| self.revoke_parts())).await?;
         for bulk in self.running_bulks().await? {
             self.conclude(&bulk).await?;
         }
@@ -98,7 +98,7 @@ impl Store {
         }
     }
 
-    async fn running_bulks(&self) -> Result<Vec<Bulk>> {
+    async fn running_bulks(&self) -> Result<Vec<BulkRevocation>> {
         self.bulks(Some(BulkState::Running), i64::MAX, BATCH).await
     }
 
@@ -123,7 +123,7 @@ impl Store {
     }
 
     /// Returns whether it revoked a part.
-    async fn revoke_next_part(&self, bulk: &Bulk) -> Result<bool> {
+    async fn revoke_next_part(&self, bulk: &BulkRevocation) -> Result<bool> {
         let mut tx = self.db.write().await?;
         tx.lock_shared(KEYS_LOCK).await?;
         let skip_locked = tx.dialect().skip_locked();
@@ -141,12 +141,12 @@ impl Store {
     }
 
     /// Marks a bulk revocation as done, if it has no parts left.
-    async fn conclude(&self, bulk: &Bulk) -> Result<()> {
+    async fn conclude(&self, bulk: &BulkRevocation) -> Result<()> {
         let sql = "SELECT 1 FROM bulk_parts WHERE bulk_id = $1 LIMIT 1";
         if self.db.exists(sql, args![bulk.id]).await? {
             return Ok(());
         }
-        if let Some(key_hash) = &bulk.order.key_hash {
+        if let Some(key_hash) = &bulk.request.key_hash {
             self.revoke_rest_with_key(bulk, key_hash).await?;
         }
         let sql = "UPDATE bulks SET state = 'done' WHERE id = $1 AND state = 'running'";
@@ -156,8 +156,8 @@ impl Store {
 
     /// Revokes the certificates with this key that were registered after the draft was made, and
     /// before the key was blocked.
-    async fn revoke_rest_with_key(&self, bulk: &Bulk, key_hash: &[u8]) -> Result<()> {
-        let issuers = &bulk.order.issuers;
+    async fn revoke_rest_with_key(&self, bulk: &BulkRevocation, key_hash: &[u8]) -> Result<()> {
+        let issuers = &bulk.request.issuers;
         let Some(key) = self.key_with_hash(issuers, key_hash).await? else {
             return Ok(());
         };
@@ -221,10 +221,14 @@ impl Store {
 
 /// Revokes a part and returns true. If the bulk revocation has been cancelled meanwhile, it rolls
 /// back and returns false.
-async fn revoke_and_commit(mut tx: Tx<'_>, bulk: &Bulk, mut part: BulkPart) -> Result<bool> {
-    let at = bulk.order.at.unwrap_or(bulk.created_at);
+async fn revoke_and_commit(
+    mut tx: Tx<'_>,
+    bulk: &BulkRevocation,
+    mut part: BulkPart,
+) -> Result<bool> {
+    let at = bulk.request.at.unwrap_or(bulk.created_at);
     for report in &mut part.reports {
-        report.change = Some(Change::Revoke(Revocation::new(at, bulk.order.reason)));
+        report.change = Some(Change::Revoke(Revocation::new(at, bulk.request.reason)));
     }
     // The machine that started it may have a clock ahead of this one's.
     let now = now().max(at);
@@ -258,8 +262,8 @@ async fn revoke_and_commit(mut tx: Tx<'_>, bulk: &Bulk, mut part: BulkPart) -> R
 }
 
 /// Who the audit trail says revoked each certificate: the author, by this bulk revocation.
-fn actor_of(bulk: &Bulk) -> Actor {
-    let author = &bulk.order.actor;
+fn actor_of(bulk: &BulkRevocation) -> Actor {
+    let author = &bulk.request.actor;
     let mut comment = format!("bulk revocation {}", bulk.id);
     if let Some(approver) = &bulk.approved_by {
         comment += &format!(", approved by {approver}");

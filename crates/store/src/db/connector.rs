@@ -10,7 +10,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, Executor, PgConnection, Row, SqliteConnection};
 
 use super::connection::DbConnection;
-use super::options::{Access, Options};
+use super::options::{Access, StoreOptions};
 use super::url::{DatabaseLocation, DatabaseUrl, PostgresHosts, TargetSessionAttrs, host_name};
 use crate::{BATCH, ConnectFailure, Result, StoreError};
 
@@ -21,13 +21,13 @@ const BUSY_PAUSE_MILLIS: Range<u64> = 5..50;
 /// Opens connections, and remembers which Postgres host last worked.
 pub(super) struct Connector {
     pub url: DatabaseUrl,
-    pub options: Options,
+    pub options: StoreOptions,
     /// The index of the host to try first, modulo the number of hosts.
     preferred_host: AtomicUsize,
 }
 
 impl Connector {
-    pub fn new(url: DatabaseUrl, options: Options) -> Self {
+    pub fn new(url: DatabaseUrl, options: StoreOptions) -> Self {
         Self {
             url,
             options,

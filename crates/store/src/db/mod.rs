@@ -21,7 +21,7 @@ pub(crate) use arguments::{Arg, BatchTable, args};
 pub(crate) use conditions::{Conditions, like_escaped};
 pub(crate) use connection::{DbConnection, TxMode};
 pub(crate) use dialect::Dialect;
-pub use options::{Access, Options};
+pub use options::{Access, StoreOptions};
 pub(crate) use pool::Pool;
 pub(crate) use row::{DbRow, FromColumn, FromDbRow};
 pub(crate) use serials::{Serials, start_after};

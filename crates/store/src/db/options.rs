@@ -15,7 +15,7 @@ pub enum Access {
 
 /// The settings of a [`crate::Store`]. An [`Access`] converts into the defaults.
 #[derive(Clone, Copy, Debug)]
-pub struct Options {
+pub struct StoreOptions {
     pub access: Access,
     /// The most connections that are open at once.
     pub connections: usize,
@@ -24,7 +24,7 @@ pub struct Options {
     pub timeout: Duration,
 }
 
-impl From<Access> for Options {
+impl From<Access> for StoreOptions {
     fn from(access: Access) -> Self {
         Self {
             access,

@@ -13,7 +13,7 @@ use super::arguments::{Arg, BatchTable};
 use super::connection::{DbConnection, IdleConnections, TxMode};
 use super::connector::Connector;
 use super::dialect::Dialect;
-use super::options::Options;
+use super::options::StoreOptions;
 use super::row::{DbRow, FromDbRow};
 use super::tx::Tx;
 use super::url::DatabaseUrl;
@@ -41,7 +41,7 @@ async fn acquire(semaphore: &Semaphore) -> SemaphorePermit<'_> {
 }
 
 impl Pool {
-    pub fn new(url: DatabaseUrl, options: Options) -> Self {
+    pub fn new(url: DatabaseUrl, options: StoreOptions) -> Self {
         Self {
             connector: Connector::new(url, options),
             idle: IdleConnections::default(),

@@ -121,7 +121,7 @@ impl Store {
     /// The ids of the oldest and the newest wanted job, leased or not, or `None` if there is none.
     ///
     /// `wanted` is as for [`Self::claim_job`].
-    pub async fn job_range(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<(i64, i64)>> {
+    pub async fn job_id_range(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<(i64, i64)>> {
         let is_wanted = is_wanted_sql(wanted);
         let sql =
             format!("SELECT min(id) AS oldest, max(id) AS newest FROM jobs WHERE {is_wanted}");

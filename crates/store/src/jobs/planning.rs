@@ -12,16 +12,17 @@ const MAX_UNCLAIMED: i64 = 4;
 impl Store {
     /// Queues the next few jobs of routine work, and returns whether there may be more to queue.
     ///
-    /// They are for the responses that are due by `horizon`. If `sweeps`, they
-    /// are also for the next part of a sweep that is under way. Refreshers that call it at once
-    /// never queue the same work twice.
+    /// They are for the responses that are due by `horizon`. `least_urgent` is the last kind of job
+    /// that the caller takes; if it is [`JobKind::Sweep`], the next part of any sweep is queued
+    /// too. Refreshers that call it at once never queue the same work twice.
     pub async fn plan_jobs(
         &self,
         issuer: IssuerId,
         horizon: Timestamp,
-        sweeps: bool,
+        least_urgent: JobKind,
         now: Timestamp,
     ) -> Result<bool> {
+        let sweeps = least_urgent == JobKind::Sweep;
         // Look first: an idle refresher should take no write lock.
         let sql = "
             SELECT (SELECT min(refresh_at) FROM responses WHERE issuer_id = $1) AS first_due,

@@ -29,7 +29,7 @@ pub struct Record {
     pub labels: Labels,
     pub serial: Serial,
     /// Its status, and who owns its hold if it has one.
-    pub standing: StatusWithHolds,
+    pub status_with_holds: StatusWithHolds,
     /// `None` if no report has given it.
     pub expires_at: Option<Timestamp>,
     /// `None` if no report has given it.
@@ -93,7 +93,7 @@ impl FromDbRow for Record {
             expires_at: row.get_optional("expires_at")?,
             subject: row.get_optional("subject")?,
             signed_until: row.get_optional("signed_until")?,
-            standing: StatusWithHolds::from_row(row)?,
+            status_with_holds: StatusWithHolds::from_row(row)?,
         })
     }
 }
@@ -131,7 +131,7 @@ impl Store {
 
     /// Counts the certificates that the filter does not match, but might if they were on record in
     /// full. Only those that are unexpired, and good or on hold, are counted.
-    pub async fn unjudged(
+    pub async fn count_unjudged(
         &self,
         issuer: IssuerId,
         filter: &RecordFilter,
@@ -183,7 +183,7 @@ impl Store {
 
     /// Replaces the labels of up to [`BATCH`] certificates. One whose subject is not on record is
     /// passed over.
-    pub async fn label(&self, issuer: IssuerId, labels: &[(Serial, &Labels)]) -> Result<()> {
+    pub async fn set_labels(&self, issuer: IssuerId, labels: &[(Serial, &Labels)]) -> Result<()> {
         let rows = labels.iter().map(|(serial, labels)| {
             let json = serde_json::to_string(labels).expect("labels are plain data");
             [issuer.into(), serial.into(), json.into()]

@@ -114,9 +114,9 @@ impl<'a> UpdatePlan<'a> {
         let row = &mut record.planned;
         let note = |action| AuditNote::about(self.issuer, action).serial(serial);
         let change_status = |row: &mut CertificateRow, next: StatusWithHolds| {
-            let mut note = note(audit_action(&row.standing, &next)).after(next.status);
+            let mut note = note(audit_action(&row.status_with_holds, &next)).after(next.status);
             if !registers {
-                note = note.before(row.standing.status);
+                note = note.before(row.status_with_holds.status);
             }
             row.set_status(next, self.now);
             note
@@ -125,7 +125,7 @@ impl<'a> UpdatePlan<'a> {
         let mut outcome = UpdateOutcome::Unchanged;
         match next {
             Some(Err(refusal)) => outcome = UpdateOutcome::Refused(refusal),
-            Some(Ok(next)) if next != row.standing => {
+            Some(Ok(next)) if next != row.status_with_holds => {
                 self.revoked += u64::from(report.change != Some(Change::Release));
                 self.notes.push(change_status(row, next));
                 outcome = UpdateOutcome::Changed;
@@ -144,7 +144,7 @@ impl<'a> UpdatePlan<'a> {
         AppliedReport {
             outcome,
             registered: registers,
-            standing: row.standing.clone(),
+            status_with_holds: row.status_with_holds.clone(),
             expires_at: record.stored.as_ref().and_then(|stored| stored.expires_at),
         }
     }
@@ -157,7 +157,7 @@ impl<'a> UpdatePlan<'a> {
         certificate: Option<&Certificate>,
     ) -> Result<StatusWithHolds, RefusedChange> {
         let good = StatusWithHolds::default();
-        let before = current.map_or(&good, |row| &row.standing);
+        let before = current.map_or(&good, |row| &row.status_with_holds);
         let next = before.after(change, self.owner, self.now)?;
         let Change::Revoke(revocation) = change else {
             return Ok(next);
@@ -233,7 +233,7 @@ impl<'a> PlannedRecord<'a> {
         // Of two expiries the later is the safe one: it keeps a revocation on the CRL for longer.
         if report.expires_at > row.expires_at {
             row.expires_at = report.expires_at;
-            row.on_crl = row.standing.status != Status::Good;
+            row.on_crl = row.status_with_holds.status != Status::Good;
         }
         if let Some(details) = &report.details
             && details.level() > row.detail
@@ -279,8 +279,11 @@ fn revocation_by_key(
 ) -> Option<(StatusWithHolds, String)> {
     let block = key_blocks.on_key_of(report.certificate()?)?;
     let change = Change::Revoke(Revocation::new(now, block.reason));
-    let next = row.standing.after(change, &Owner::Operators, now).ok()?;
-    if next == row.standing {
+    let next = row
+        .status_with_holds
+        .after(change, &Owner::Operators, now)
+        .ok()?;
+    if next == row.status_with_holds {
         return None;
     }
     let comment = format!("its key was revoked by bulk revocation {}", block.bulk_id);
@@ -316,7 +319,7 @@ mod tests {
     fn plan_with_record(owner: &Owner, status: Status) -> UpdatePlan<'_> {
         let mut row = CertificateRow::new(&1.into());
         row.expires_at = Some(now());
-        row.standing.status = status;
+        row.status_with_holds.status = status;
         let mut plan = empty_plan(owner);
         plan.add_stored(1.into(), row);
         plan
@@ -338,7 +341,7 @@ mod tests {
     }
 
     fn reason_of(applied: &AppliedReport) -> Option<Reason> {
-        Some(applied.standing.status.revocation()?.reason)
+        Some(applied.status_with_holds.status.revocation()?.reason)
     }
 
     #[test]

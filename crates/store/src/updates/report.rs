@@ -103,7 +103,7 @@ pub struct AppliedReport {
     /// Whether this report put the certificate on record.
     pub registered: bool,
     /// Its status after the report. It means nothing if there is no record that can be read.
-    pub standing: StatusWithHolds,
+    pub status_with_holds: StatusWithHolds,
     /// Its expiry as it was on record before the batch.
     pub expires_at: Option<Timestamp>,
 }
@@ -114,7 +114,7 @@ impl AppliedReport {
         Self {
             outcome,
             registered: false,
-            standing: StatusWithHolds::default(),
+            status_with_holds: StatusWithHolds::default(),
             expires_at: None,
         }
     }

@@ -25,7 +25,7 @@ pub(super) struct CertificateRow {
     pub shard_key: ShardKey,
     /// It is false until the certificate is on record in full.
     pub is_ca: bool,
-    pub standing: StatusWithHolds,
+    pub status_with_holds: StatusWithHolds,
 }
 
 impl FromDbRow for CertificateRow {
@@ -37,7 +37,7 @@ impl FromDbRow for CertificateRow {
             released_at: row.get_optional("released_at")?,
             on_crl: row.get("on_crl")?,
             in_source: row.get("in_source")?,
-            standing: StatusWithHolds::from_row(row)?,
+            status_with_holds: StatusWithHolds::from_row(row)?,
             shard_key: row.get("place")?,
             is_ca: row.get("is_ca")?,
         })
@@ -66,18 +66,18 @@ impl CertificateRow {
 
     /// Sets the status. A change only to who owns a hold leaves the version as it is.
     pub fn set_status(&mut self, next: StatusWithHolds, now: Timestamp) {
-        if next.status != self.standing.status {
+        if next.status != self.status_with_holds.status {
             self.version += 1;
             self.on_crl = next.status != Status::Good;
             if next.status == Status::Good {
                 self.released_at = Some(now);
             }
         }
-        self.standing = next;
+        self.status_with_holds = next;
     }
 
     pub fn values<'a>(&self, issuer: IssuerId, serial: &'a Serial) -> [Arg<'a>; 14] {
-        let StatusWithHolds { status, holders } = &self.standing;
+        let StatusWithHolds { status, holders } = &self.status_with_holds;
         let revocation = status.revocation();
         let holders = (!holders.is_empty())
             .then(|| serde_json::to_string(holders).expect("owners are plain data"));

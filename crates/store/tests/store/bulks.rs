@@ -56,7 +56,7 @@ async fn a_bulk_revocation_revokes_its_parts_and_a_retry_joins_it(f: &Fixture) {
         line: Some(7),
         problem: "not a serial".into(),
     };
-    f.store.add_misses(id, &[unmatched]).await.unwrap();
+    f.store.add_unmatched_lines(id, &[unmatched]).await.unwrap();
     assert_eq!(f.store.start_bulk(id, f.now).await.unwrap(), id);
     let retry = draft(f, &request(f), &[1, 2]).await;
     assert_eq!(f.store.start_bulk(retry, f.now).await.unwrap(), id);
@@ -65,17 +65,26 @@ async fn a_bulk_revocation_revokes_its_parts_and_a_retry_joins_it(f: &Fixture) {
     let bulk = f.store.bulk(id).await.unwrap().unwrap();
     assert_eq!(bulk.state, BulkState::Done);
     assert_eq!((bulk.processed, bulk.revoked), (2, 1));
-    assert_eq!((bulk.findings.matched, bulk.created_at), (2, f.now));
-    assert_eq!(bulk.order.issuers, [f.id]);
-    assert_eq!((&*bulk.order.what, bulk.order.at), ("a list", Some(f.now)));
-    let actor = bulk.order.actor;
+    assert_eq!((bulk.matches.matched, bulk.created_at), (2, f.now));
+    assert_eq!(bulk.request.issuers, [f.id]);
+    assert_eq!(
+        (&*bulk.request.what, bulk.request.at),
+        ("a list", Some(f.now))
+    );
+    let actor = bulk.request.actor;
     assert_eq!((&*actor.name, &*actor.origin), ("tester", "here"));
     assert_eq!(actor.comment.unwrap(), "a leak");
     assert!(f.lookup(1).await.unwrap().revoked && !f.lookup(3).await.unwrap().revoked);
 
-    let (cursor, line) = f.store.misses(id, 0, 9).await.unwrap().remove(0);
+    let (cursor, line) = f.store.unmatched_lines(id, 0, 9).await.unwrap().remove(0);
     assert_eq!((line.line, &*line.problem), (Some(7), "not a serial"));
-    assert!(f.store.misses(id, cursor, 9).await.unwrap().is_empty());
+    assert!(
+        f.store
+            .unmatched_lines(id, cursor, 9)
+            .await
+            .unwrap()
+            .is_empty()
+    );
     let listed = f.store.bulks(None, i64::MAX, 9).await.unwrap();
     let ids: Vec<_> = listed.iter().map(|bulk| bulk.id).collect();
     assert_eq!(ids, [retry, id]);
@@ -162,7 +171,7 @@ async fn a_blocked_key_is_revoked_wherever_it_turns_up(f: &Fixture) {
     assert!(
         records
             .iter()
-            .all(|record| record.standing.status != Status::Good)
+            .all(|record| record.status_with_holds.status != Status::Good)
     );
 
     f.store

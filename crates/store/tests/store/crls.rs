@@ -2,7 +2,7 @@
 
 use recant_pki::crl::{CrlHeader, CrlNumber, Entry, Scope, ShardKey};
 use recant_pki::{Change, Reason, Revocation};
-use recant_store::{CrlHead, StatusReport};
+use recant_store::{BeyondShards, CrlHead, StatusReport};
 use recant_testkit::on_both_databases;
 
 use crate::Fixture;
@@ -19,14 +19,14 @@ async fn of_two_racing_crls_only_one_is_published(f: &Fixture) {
     let publish = async |replaces: Option<u8>, new: u8| {
         let der = vec![new; 2_500_000];
         let now = f.now;
-        let heading = CrlHeader {
+        let header = CrlHeader {
             number: number(new),
             this_update: now,
             next_update: now + 9,
         };
         let head = CrlHead {
             scope: Scope::Full,
-            heading,
+            header,
             refresh_at: now,
             entries: 0,
             size: 2_500_000,
@@ -116,7 +116,13 @@ async fn changes_reach_deltas_and_shards(f: &Fixture) {
     assert_eq!(shard, [revoked]);
     let full = f.store.crl_entries(f.id, None).await.unwrap();
     assert_eq!(full, [(revoked, Some(f.now + 100))]);
-    assert_eq!(f.store.beyond_shards(f.id, 2, f.now).await.unwrap(), (0, 3));
+    assert_eq!(
+        f.store.count_beyond_shards(f.id, 2, f.now).await.unwrap(),
+        BeyondShards {
+            known: 0,
+            possible: 3
+        }
+    );
 
     f.store.prune_log(f.now + 1).await.unwrap();
     assert_eq!(
@@ -128,7 +134,7 @@ async fn changes_reach_deltas_and_shards(f: &Fixture) {
 async fn a_crl_is_read_back_until_it_is_withdrawn(f: &Fixture) {
     let mut head = CrlHead {
         scope: Scope::Full,
-        heading: CrlHeader {
+        header: CrlHeader {
             number: CrlNumber::from_bytes(&[1]).unwrap(),
             this_update: f.now,
             next_update: f.now + 9,

@@ -144,7 +144,7 @@ impl Fixture {
                 },
                 refresh_at: self.now + 100,
                 delegate: None,
-                parts: [Some(record.status.word().into()), None],
+                parts: [Some(record.status.name().into()), None],
             };
             (serial, signed)
         };

@@ -35,8 +35,12 @@ async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
     f.apply(&[StatusReport::change(1.into(), Change::Revoke(earlier))])
         .await;
     let record = f.store.record(f.id, &1.into()).await.unwrap().unwrap();
-    assert_eq!(record.standing.status, Status::Revoked(earlier));
-    let audit = f.store.audit(&AuditFilter::default(), 10).await.unwrap();
+    assert_eq!(record.status_with_holds.status, Status::Revoked(earlier));
+    let audit = f
+        .store
+        .audit_records(&AuditFilter::default(), 10)
+        .await
+        .unwrap();
     let [first, second] = &audit[..] else {
         panic!("{audit:?}")
     };
@@ -71,7 +75,7 @@ async fn registering_again_never_lowers_a_status(f: &Fixture) {
     f.apply(&[StatusReport::of(certificate.clone())]).await;
     let record = f.store.record(f.id, &1.into()).await.unwrap().unwrap();
     assert_eq!(
-        (record.standing.status.word(), record.expires_at),
+        (record.status_with_holds.status.name(), record.expires_at),
         ("revoked", Some(certificate.not_after()))
     );
     assert_eq!(record.subject.as_deref(), Some("CN=host-1.example"));
@@ -96,7 +100,7 @@ async fn writers_that_race_record_each_revocation_once(f: &Fixture) {
         (
             changed,
             f.store
-                .audit(&AuditFilter::default(), 1000)
+                .audit_records(&AuditFilter::default(), 1000)
                 .await
                 .unwrap()
                 .len()
@@ -188,7 +192,10 @@ async fn records_are_found_by_name_and_by_label(f: &Fixture) {
     f.register([3], 100).await;
     f.sign_everything().await;
     let labels = Labels::from([("team".into(), "web".into())]);
-    f.store.label(f.id, &[(1.into(), &labels)]).await.unwrap();
+    f.store
+        .set_labels(f.id, &[(1.into(), &labels)])
+        .await
+        .unwrap();
 
     let named = |kind, name: &str| RecordFilter {
         names: vec![(kind, name.into())],
@@ -214,9 +221,12 @@ async fn records_are_found_by_name_and_by_label(f: &Fixture) {
         assert_eq!(f.matching(&filter).await, serials, "{filter:?}");
     }
     let filter = named(None, "till.example");
-    assert_eq!(f.store.unjudged(f.id, &filter, f.now).await.unwrap(), 1);
+    assert_eq!(
+        f.store.count_unjudged(f.id, &filter, f.now).await.unwrap(),
+        1
+    );
 
-    let exported = f.store.whole_records(f.id, None).await.unwrap().remove(0);
+    let exported = f.store.export_records(f.id, None).await.unwrap().remove(0);
     assert_eq!(exported.der.unwrap(), certificate.der());
     assert_eq!(exported.record.labels, labels);
     assert_eq!(exported.record.signed_until, Some(f.now + 1000));
@@ -245,17 +255,21 @@ async fn an_issuer_keeps_its_former_name_and_can_be_reinstated(f: &Fixture) {
         .await
         .unwrap();
     f.store
-        .set_retired(f.id, true, &operator(), f.now)
+        .retire_issuer(f.id, &operator(), f.now)
         .await
         .unwrap();
     let issuer = f.store.issuers().await.unwrap().remove(0);
     assert!(issuer.retired && issuer.name == name && issuer.answers_to("ca"));
     f.store
-        .set_retired(f.id, false, &operator(), f.now)
+        .reinstate_issuer(f.id, &operator(), f.now)
         .await
         .unwrap();
     assert!(!f.store.issuers().await.unwrap()[0].retired);
-    let audit = f.store.audit(&AuditFilter::default(), 9).await.unwrap();
+    let audit = f
+        .store
+        .audit_records(&AuditFilter::default(), 9)
+        .await
+        .unwrap();
     let actions: Vec<_> = audit.iter().map(|record| &*record.action).collect();
     assert_eq!(actions, ["rename", "retire", "reinstate"]);
     assert_eq!(audit[0].issuer, Some(name));

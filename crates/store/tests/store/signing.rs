@@ -2,8 +2,8 @@
 
 use recant_pki::{Certificate, Change, Reason};
 use recant_store::{
-    Adoption, DelegateId, JobKind, JobOutput, RefreshOutcome, StatusReport, StoreError,
-    StoredResponse, TimeColumn,
+    ConfigOffer, DelegateId, JobKind, JobOutput, OfferOutcome, RefreshOutcome, StatusReport,
+    StoreError, StoredResponse, TimeColumn,
 };
 use recant_testkit::{Postgres, on_both_databases};
 
@@ -94,13 +94,13 @@ async fn due_responses_are_queued_once_and_expired_ones_purged(f: &Fixture) {
     f.register([2], 5000).await;
     f.sign_everything().await;
     f.store
-        .plan_jobs(f.id, f.now + 99, true, f.now)
+        .plan_jobs(f.id, f.now + 99, JobKind::Sweep, f.now)
         .await
         .unwrap();
     assert!(f.claim().await.is_none());
     for _ in 0..2 {
         f.store
-            .plan_jobs(f.id, f.now + 100, true, f.now)
+            .plan_jobs(f.id, f.now + 100, JobKind::Sweep, f.now)
             .await
             .unwrap();
     }
@@ -127,7 +127,10 @@ async fn an_unreadable_row_fails_alone(f: &Fixture) {
     .exits(0);
     f.register([2], 100).await;
     f.store.start_sweep(f.id).await.unwrap();
-    f.store.plan_jobs(f.id, f.now, true, f.now).await.unwrap();
+    f.store
+        .plan_jobs(f.id, f.now, JobKind::Sweep, f.now)
+        .await
+        .unwrap();
     let mut sweep = None;
     while let Some(job) = f.claim().await.filter(|_| sweep.is_none()) {
         sweep = Some(job).filter(|job| job.kind == JobKind::Sweep);
@@ -143,20 +146,23 @@ async fn an_unreadable_row_fails_alone(f: &Fixture) {
 
 async fn differing_configurations_settle_on_the_newer(f: &Fixture) {
     let offer = async |config, refresher, at| {
-        f.store
-            .offer_config(f.id, (config, &f.issuer.policy), refresher, at + 30, at)
-            .await
-            .unwrap()
+        let offer = ConfigOffer {
+            fingerprint: config,
+            policy: &f.issuer.policy,
+            refresher,
+            live_until: at + 30,
+        };
+        f.store.offer_config(f.id, offer, at).await.unwrap()
     };
-    assert_eq!(offer("old", "a", f.now).await, Adoption::InForce);
-    assert_eq!(offer("new", "b", f.now).await, Adoption::Replaced);
+    assert_eq!(offer("old", "a", f.now).await, OfferOutcome::InForce);
+    assert_eq!(offer("new", "b", f.now).await, OfferOutcome::Replaced);
     assert!(f.store.is_sweeping(f.id).await.unwrap());
     assert_eq!(
         offer("old", "a", f.now + 5).await,
-        Adoption::Outranked("b".into())
+        OfferOutcome::Outranked("b".into())
     );
-    assert_eq!(offer("new", "b", f.now + 5).await, Adoption::InForce);
-    assert_eq!(offer("old", "a", f.now + 60).await, Adoption::Replaced);
+    assert_eq!(offer("new", "b", f.now + 5).await, OfferOutcome::InForce);
+    assert_eq!(offer("old", "a", f.now + 60).await, OfferOutcome::Replaced);
 }
 
 async fn a_lease_has_one_holder(f: &Fixture) {
@@ -173,11 +179,11 @@ async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
     assert_eq!((queued.backlog, queued.unsigned_revocations), (4, 1));
     assert_eq!(queued.oldest_unsigned_revocation, Some(f.now));
     let wanted = [(f.id, JobKind::Sweep)];
-    let (oldest, newest) = f.store.job_range(&wanted).await.unwrap().unwrap();
+    let (oldest, newest) = f.store.job_id_range(&wanted).await.unwrap().unwrap();
     assert!(oldest < newest);
 
     f.sign_everything().await;
-    assert_eq!(f.store.job_range(&wanted).await.unwrap(), None);
+    assert_eq!(f.store.job_id_range(&wanted).await.unwrap(), None);
     let outcome = RefreshOutcome {
         problem: Some("a problem".into()),
         signer_expiry: Some(f.now + 7),
@@ -191,8 +197,13 @@ async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
     assert_eq!((signed.backlog, signed.refreshed_at), (0, Some(f.now + 1)));
     assert_eq!(signed.refresh, outcome);
     assert_eq!(signed.soonest_next_update, Some(f.now + 1000));
-    assert!(f.store.signed_after(f.id, f.now, 1000).await.unwrap());
-    assert!(!f.store.signed_after(f.id, f.now + 1, 1000).await.unwrap());
+    assert!(f.store.has_signed_after(f.id, f.now, 1000).await.unwrap());
+    assert!(
+        !f.store
+            .has_signed_after(f.id, f.now + 1, 1000)
+            .await
+            .unwrap()
+    );
 
     let histogram = async |of| f.store.histogram(f.id, of, f.now, 600, 3).await.unwrap();
     assert_eq!(histogram(TimeColumn::Revocation).await, [1, 0, 0]);
@@ -266,7 +277,7 @@ async fn nothing_is_signed_or_stored_for_a_retired_delegate(f: &Fixture) {
         .retire_delegate(f.id, &certificate, &operator(), f.now)
         .await
         .unwrap();
-    assert!(f.store.is_retired(delegate).await.unwrap());
+    assert!(f.store.is_delegate_retired(delegate).await.unwrap());
     assert_eq!(f.store.delegate(delegate).await.unwrap(), None);
     assert_eq!(f.store.delegates(f.id).await.unwrap()[0].1, Some(f.now));
     let live = f.store.read_live(&keys, &[delegate]).await;
@@ -281,7 +292,12 @@ async fn a_sweep_passes_over_long_expired_certificates(f: &Fixture) {
         .await;
     f.register([1002], 100).await;
     f.store.start_sweep(f.id).await.unwrap();
-    assert!(!f.store.plan_jobs(f.id, f.now, true, f.now).await.unwrap());
+    assert!(
+        !f.store
+            .plan_jobs(f.id, f.now, JobKind::Sweep, f.now)
+            .await
+            .unwrap()
+    );
     let mut sizes = Vec::new();
     while let Some(job) = f.claim().await {
         if job.kind == JobKind::Sweep {

@@ -33,16 +33,27 @@ async fn the_least_trusted_source_sets_the_limit_until_it_is_removed(f: &Fixture
         f.store.put_source(f.id, state, f.now).await.unwrap();
     }
     assert_eq!(f.store.sources(f.id).await.unwrap(), both);
-    assert_eq!(f.store.trust(f.id).await.unwrap(), source("", 10, 30).trust);
+    assert_eq!(
+        f.store.trust_limit(f.id).await.unwrap(),
+        source("", 10, 30).trust
+    );
     let mut health = f.store.health(f.id, f.now).await.unwrap();
-    health.sources.sort();
-    assert_eq!(health.sources, [("a".into(), true), ("b".into(), false)]);
+    health.sources.sort_by_key(|source| source.name.clone());
+    let problems: Vec<_> = health
+        .sources
+        .iter()
+        .map(|source| (&*source.name, source.has_problem))
+        .collect();
+    assert_eq!(problems, [("a", true), ("b", false)]);
     assert!(!health.sweeping);
 
     let shortened = source("b", 20, 25);
     f.store.put_source(f.id, &shortened, f.now).await.unwrap();
     assert!(f.store.health(f.id, f.now).await.unwrap().sweeping);
-    f.store.keep_sources(f.id, &["b"], f.now).await.unwrap();
+    f.store
+        .forget_sources_except(f.id, &["b"], f.now)
+        .await
+        .unwrap();
     assert_eq!(f.store.sources(f.id).await.unwrap(), [shortened]);
 }
 
@@ -55,7 +66,7 @@ async fn an_older_crl_does_not_replace_a_newer(f: &Fixture) {
         next_update: Some(f.now + 9),
     };
     for number in [4, 6, 5] {
-        f.store.note_source_crl(f.id, &crl(number)).await.unwrap();
+        f.store.record_source_crl(f.id, &crl(number)).await.unwrap();
     }
     assert_eq!(f.store.source_crls(f.id).await.unwrap(), [crl(6)]);
 }
@@ -90,10 +101,16 @@ async fn a_revocation_that_no_source_reports_is_found(f: &Fixture) {
     assert_eq!(f.matching(&filter).await, ["02"]);
     let counts = f.store.counts(f.id, f.now).await.unwrap();
     assert_eq!(counts.missing_from_source, 1);
-    let exported = f.store.whole_records(f.id, None).await.unwrap();
+    let exported = f.store.export_records(f.id, None).await.unwrap();
     assert_eq!(
         (exported[0].in_source, exported[1].in_source),
         (true, false)
     );
-    assert!(exported[0].record.standing.holders.contains(&source.owner));
+    assert!(
+        exported[0]
+            .record
+            .status_with_holds
+            .holders
+            .contains(&source.owner)
+    );
 }

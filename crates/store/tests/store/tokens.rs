@@ -28,11 +28,28 @@ async fn a_session_ends_with_its_token(f: &Fixture) {
             .await
             .unwrap()
     );
-    let found = f.store.token("one", f.now).await.unwrap().unwrap();
+    let found = f
+        .store
+        .token_by_secret("one", f.now)
+        .await
+        .unwrap()
+        .unwrap();
     assert_eq!(format!("{found:?}"), format!("{token:?}"));
-    assert!(f.store.token("one", f.now + 100).await.unwrap().is_none());
+    assert!(
+        f.store
+            .token_by_secret("one", f.now + 100)
+            .await
+            .unwrap()
+            .is_none()
+    );
 
-    let is_open = async |session, at| f.store.session(session, at).await.unwrap().is_some();
+    let is_open = async |session, at| {
+        f.store
+            .token_by_session(session, at)
+            .await
+            .unwrap()
+            .is_some()
+    };
     for session in ["kept", "closed"] {
         f.store
             .open_session(session, "one", f.now + 50, f.now)
@@ -60,7 +77,7 @@ async fn a_session_ends_with_its_token(f: &Fixture) {
         newest_first: true,
         ..AuditFilter::default()
     };
-    let last = f.store.audit(&filter, 1).await.unwrap().remove(0);
+    let last = f.store.audit_records(&filter, 1).await.unwrap().remove(0);
     assert_eq!((&*last.action, last.at), ("token_revoke", f.now + 1));
     assert_eq!((last.issuer, &*last.origin), (None, "here"));
 }

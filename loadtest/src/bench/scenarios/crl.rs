@@ -73,7 +73,7 @@ fn make_crl_due(ca: &SeededCa) -> Result<u64> {
         let (store, issuer) = ca.open_store().await?;
         let head = store.crl_head(issuer, Scope::Full).await?;
         let head = head.context("there is no CRL")?;
-        let next = CrlNumber::next(Some(&head.heading.number), None, 0)?;
+        let next = CrlNumber::next(Some(&head.header.number), None, 0)?;
         store.raise_crl_seed(issuer, &next).await?;
         Ok(head.size)
     })

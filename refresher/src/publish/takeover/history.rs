@@ -26,7 +26,7 @@ pub(super) struct CrlHistory {
 impl CrlHistory {
     pub fn start_from(&mut self, state: &CrlState) {
         let heads = state.current.values();
-        self.stored_at_start = heads.map(|head| head.heading.number.clone()).collect();
+        self.stored_at_start = heads.map(|head| head.header.number.clone()).collect();
     }
 
     /// Notes that `location` holds a CRL made from this database.
@@ -40,8 +40,7 @@ impl CrlHistory {
     /// destination is out of reach, and that still holds one from before, with more entries.
     pub fn is_known(&mut self, number: &CrlNumber, location: &str, state: &CrlState) -> bool {
         let mut stored = state.current.values();
-        if self.stored_at_start.contains(number)
-            || stored.any(|head| head.heading.number == *number)
+        if self.stored_at_start.contains(number) || stored.any(|head| head.header.number == *number)
         {
             self.clear(location);
         }

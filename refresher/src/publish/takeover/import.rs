@@ -84,7 +84,7 @@ fn revoking_entries(
     for raw in crl.entries() {
         let raw = raw?;
         let serial = raw.serial?;
-        match raw.claim.settle(now(), context.policy.webpki) {
+        match raw.claim.settle(now(), context.policy.profile()) {
             Ok(outcome) => {
                 for warning in outcome.warnings {
                     let issuer = context.name();
@@ -159,7 +159,9 @@ async fn apply(
     let mut forbidden = Vec::new();
     for (report, applied) in reports.into_iter().zip(results) {
         match applied.outcome {
-            UpdateOutcome::Changed if applied.standing.holders.is_empty() => counts.revoked += 1,
+            UpdateOutcome::Changed if applied.status_with_holds.holders.is_empty() => {
+                counts.revoked += 1
+            }
             UpdateOutcome::Changed => counts.held += 1,
             UpdateOutcome::Refused(RefusedChange::Forbidden(_)) => forbidden.push(report),
             UpdateOutcome::Unreadable(error) => return Err(StoreError::Corrupt(error)),

@@ -81,7 +81,7 @@ impl Takeover {
         // This is read after `old` was, so that another refresher's new CRL is in it.
         let state = store.crl_state(&self.context.listed_issuers()).await?;
         if self.only_mirrors(&state) || self.is_ours(&found, location, &state) {
-            return Ok(successor.is_some_and(|head| number <= Some(&head.heading.number)));
+            return Ok(successor.is_some_and(|head| number <= Some(&head.header.number)));
         }
 
         let imported_as_of = self.import_once(old, location, &state).await?;
@@ -90,7 +90,7 @@ impl Takeover {
         // would otherwise wait for up to `full_interval`.
         let stale_full_number = stale_successor
             .filter(|head| head.scope == Scope::Full)
-            .map(|head| &head.heading.number);
+            .map(|head| &head.header.number);
         if let Some(highest) = number.max(stale_full_number)
             && let Ok(seed) = CrlNumber::next(Some(highest), None, 0)
         {
@@ -99,7 +99,7 @@ impl Takeover {
         if let Some(builder) = &self.crl_builder {
             builder.notify_one();
         }
-        let is_newer = successor.is_some_and(|head| number < Some(&head.heading.number));
+        let is_newer = successor.is_some_and(|head| number < Some(&head.header.number));
         Ok(is_newer && stale_successor.is_none())
     }
 
@@ -128,7 +128,7 @@ impl Takeover {
     fn is_ours(&self, found: &Crl, location: &str, state: &CrlState) -> bool {
         let mut stored = state.current.values();
         is_numbered_by_recant(found)
-            && stored.any(|head| head.heading.this_update >= found.this_update)
+            && stored.any(|head| head.header.this_update >= found.this_update)
             && (found.number.as_ref())
                 .is_some_and(|number| self.is_known_crl(number, location, state))
     }

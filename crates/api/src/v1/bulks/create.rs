@@ -8,8 +8,8 @@ use hyper::StatusCode;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use recant_pki::Certificate;
 use recant_service::now;
-use recant_sources::Options;
-use recant_sources::list::Purpose;
+use recant_sources::SourceOptions;
+use recant_sources::list::ListPurpose;
 use recant_store::{BulkRequest, Role};
 use serde_json::{Map, Value};
 use tempfile::NamedTempFile;
@@ -71,7 +71,7 @@ async fn read_request(
     } else {
         let file = extract::spool_body(NamedTempFile::new()?, body).await?;
         // One byte over the limit, so that JSON that is too large is refused and not cut short.
-        let limit = extract::MAX_BODY as u64 + 1;
+        let limit = extract::MAX_BODY_BYTES as u64 + 1;
         let mut start = Vec::new();
         file.reopen()?.take(limit).read_to_end(&mut start)?;
         // `curl -d` labels JSON as a form. Read as a list, its `dry_run` would be missed.
@@ -210,13 +210,13 @@ async fn add_list(
     list: SubmittedList,
     request: &BulkRevokeRequest,
 ) -> Result<()> {
-    let options = Options {
+    let options = SourceOptions {
         columns: parse_columns(request.columns.as_deref())?,
         sheet: request.sheet.clone(),
         serial_format: request.serial_format,
-        ..Options::default()
+        ..SourceOptions::default()
     };
-    let purpose = Purpose {
+    let purpose = ListPurpose {
         reason: request.reason.unwrap_or_default(),
         takes_unrecorded: request.unrecorded == Some(true),
     };

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::body::Body;
 use recant_service::now;
-use recant_store::{Bulk, BulkState, Issuer, Role};
+use recant_store::{BulkRevocation, BulkState, Issuer, Role};
 
 use crate::access::{Caller, Denial};
 use crate::extract::{self, PathParams, QueryParams};
@@ -80,7 +80,7 @@ pub async fn unmatched(
     let after = pager.cursor.unwrap_or(0);
     let rows = caller
         .store
-        .misses(bulk.id, after, pager.rows_to_fetch())
+        .unmatched_lines(bulk.id, after, pager.rows_to_fetch())
         .await?;
     Ok(Json(pager.page(
         rows,
@@ -107,7 +107,7 @@ pub async fn start(
     let draft = find(&caller, path.id).await?;
     caller
         .permissions
-        .check_may_start(&draft.order.actor.name)?;
+        .check_may_start(&draft.request.actor.name)?;
     if matches!(draft.state, BulkState::Matching | BulkState::Cancelled) {
         return Err(Problem::conflict(format!("it is {}", draft.state.name())));
     }
@@ -136,7 +136,7 @@ pub async fn approve(
     let before = find(&caller, path.id).await?;
     caller
         .permissions
-        .check_may_approve(&before.order.actor.name)?;
+        .check_may_approve(&before.request.actor.name)?;
     caller.store.approve_bulk(path.id, &actor, now()).await?;
 
     // The store approves only one that is waiting, so the state afterwards says what happened.
@@ -176,12 +176,12 @@ pub async fn cancel(
 }
 
 /// Whether the caller may act for every issuer of the bulk revocation.
-pub fn is_visible(caller: &Caller, bulk: &Bulk) -> bool {
-    caller.permissions.covers_all(&bulk.order.issuers)
+pub fn is_visible(caller: &Caller, bulk: &BulkRevocation) -> bool {
+    caller.permissions.covers_all(&bulk.request.issuers)
 }
 
 /// The bulk revocation with this id, if the caller may see it.
-async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
+async fn find(caller: &Caller, id: i64) -> Result<BulkRevocation> {
     let Some(bulk) = caller.store.bulk(id).await? else {
         return Err(Problem::not_found(
             "id",
@@ -195,14 +195,14 @@ async fn find(caller: &Caller, id: i64) -> Result<Bulk> {
     Ok(bulk)
 }
 
-async fn respond_with(caller: &Caller, bulk: Bulk) -> Result<Json<BulkView>> {
+async fn respond_with(caller: &Caller, bulk: BulkRevocation) -> Result<Json<BulkView>> {
     Ok(Json(bulk_view(bulk, &caller.issuers().await?)))
 }
 
 /// `issuers` supplies the names for the bulk revocation's issuer ids.
-fn bulk_view(bulk: Bulk, issuers: &[Issuer]) -> BulkView {
-    let request = bulk.order;
-    let matches = bulk.findings;
+fn bulk_view(bulk: BulkRevocation, issuers: &[Issuer]) -> BulkView {
+    let request = bulk.request;
+    let matches = bulk.matches;
     BulkView {
         id: bulk.id,
         state: bulk.state.name().into(),

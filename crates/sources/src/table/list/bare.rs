@@ -30,7 +30,8 @@ enum ListPart {
 
 pub struct BareList {
     part: ListPart,
-    /// Whether some line has several values. Then a line with one value and blanks may lack its serial.
+    /// Whether some line has several values. Then a line with one value and blanks may lack its
+    /// serial.
     has_columns: bool,
     certificates: pem::Scanner,
     has_serials: bool,
@@ -160,7 +161,8 @@ impl BareList {
         }
     }
 
-    /// Whether the row is a line of a certificate's PEM or description, which may follow a header too.
+    /// Whether the row is a line of a certificate's PEM or description, which may follow a header
+    /// too.
     pub fn is_part_of_certificate(&self, raw: &RawRow) -> bool {
         let begins_one = match &raw.cells[..] {
             [only] => only.starts_with("-----BEGIN ") || only == "Certificate:",

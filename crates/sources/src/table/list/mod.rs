@@ -11,7 +11,7 @@ use recant_pki::{Certificate, Reason, Serial};
 use recant_store::{Issuer, IssuerId};
 
 use super::cells;
-use super::columns::Column;
+use super::columns::TableColumn;
 use super::error::{RowError, RowFailure, TableError};
 use super::issuers::IssuerMatcher;
 use super::raw_row::RawRow;
@@ -40,7 +40,8 @@ pub enum ListEntry {
         /// The words in it that could be serials.
         serials: Vec<Serial>,
     },
-    /// A line that names no certificate. This says why, on one line, with any help after a semicolon.
+    /// A line that names no certificate. This says why, on one line, with any help after a
+    /// semicolon.
     Bad(String),
 }
 
@@ -52,7 +53,8 @@ type NumberedEntry = (usize, ListEntry);
 pub struct ListPurpose {
     /// What its certificates are to be revoked for.
     pub reason: Reason,
-    /// Whether a serial that is not on record is revoked too, so that no record catches a misreading.
+    /// Whether a serial that is not on record is revoked too, so that no record catches a
+    /// misreading.
     pub takes_unrecorded: bool,
 }
 
@@ -78,10 +80,10 @@ impl<'a> ListReader<'a> {
         issuers: &'a [Issuer],
         options: &'a SourceOptions,
         purpose: ListPurpose,
-    ) -> std::io::Result<Self> {
-        let sheet = Sheet::open(file, options).map_err(as_io)?;
+    ) -> Result<Self, TableError> {
+        let sheet = Sheet::open(file, options)?;
         if sheet.has_hidden_rows {
-            return Err(as_io(TableError::HiddenRows));
+            return Err(TableError::HiddenRows);
         }
         Ok(Self {
             bare: BareList::new(sheet.lookahead.iter()),
@@ -147,13 +149,13 @@ impl<'a> ListReader<'a> {
 }
 
 impl Iterator for ListReader<'_> {
-    type Item = std::io::Result<(usize, ListEntry)>;
+    type Item = Result<(usize, ListEntry), TableError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         if self.has_ended {
             return None;
         }
-        let next = self.next_entry().map_err(as_io);
+        let next = self.next_entry();
         self.has_ended |= next.is_err();
         next.transpose()
     }
@@ -188,9 +190,10 @@ fn entry_of(
     })
 }
 
-/// Fails if a column such as "Revoke?" or "Keep" does not plainly say that the row is to be revoked.
+/// Fails if a column such as "Revoke?" or "Keep" does not plainly say that the row is to be
+/// revoked.
 fn check_is_marked(row: &TableRow) -> Result<(), RowError> {
-    for &index in row.header.candidates(Column::Revoke) {
+    for &index in row.header.candidates(TableColumn::Revoke) {
         let cell = row.raw.cells.get(index).map_or("", String::as_str);
         let is_marked = if row.header.is_exemption(index) {
             cells::is_absent(cell) || cells::boolean(cell) == Some(false)
@@ -210,16 +213,3 @@ fn check_is_marked(row: &TableRow) -> Result<(), RowError> {
 
 #[cfg(test)]
 mod tests;
-
-// The names and the error type that other crates still use.
-pub use {ListEntry as Entry, ListPurpose as Purpose, ListReader as List};
-
-fn as_io(error: TableError) -> std::io::Error {
-    match error {
-        TableError::Io(error) => error,
-        _ => std::io::Error::new(
-            std::io::ErrorKind::InvalidData,
-            recant_pki::Help::one_line(&error),
-        ),
-    }
-}

@@ -1,5 +1,6 @@
 //! Tests of lists, as people really save them.
 
+use recant_pki::Help;
 use recant_testkit::{Ca, Cell, Workbook};
 
 use super::*;
@@ -31,9 +32,9 @@ fn read_with(
         in_titles: Vec::new(),
     };
     for item in
-        ListReader::open(file, &issuers, options, purpose).map_err(|error| error.to_string())?
+        ListReader::open(file, &issuers, options, purpose).map_err(|error| error.one_line())?
     {
-        match item.map_err(|error| error.to_string())? {
+        match item.map_err(|error| error.one_line())? {
             (_, ListEntry::Serial { serial, .. }) => reading.serials.push(serial.to_string()),
             (_, ListEntry::Certificate(certificate)) => {
                 reading.serials.push(certificate.serial().to_string())
@@ -303,4 +304,20 @@ fn a_formula_that_was_never_calculated_is_named() {
         serials == ["01"] && matches!(&bad[..], [(3, why)] if why.contains("UNCALCULATED")),
         "{bad:?}"
     );
+}
+
+#[test]
+fn the_help_for_a_refused_file_is_apart_from_its_message_as_far_as_the_pass() {
+    let file = b"serial,id\n0A,1\nid,serial\n2,0B\n";
+    let options = SourceOptions::default();
+    let mut list = ListReader::open(&file[..], &[], &options, PLAIN).unwrap();
+    let error = crate::PassError::Unreadable {
+        location: "a.csv".into(),
+        cause: list.find_map(Result::err).unwrap().into(),
+    };
+    assert_eq!(
+        error.to_string(),
+        "cannot read a.csv: line 3: a second header, with other columns, begins here"
+    );
+    assert_eq!(error.help().unwrap(), "give each table a file of its own");
 }

@@ -7,7 +7,7 @@ use recant_pki::text::excerpt;
 use super::TableRow;
 use crate::dates::resembles_date;
 use crate::table::cells::{self, CellStatus, ReasonCell, ReasonForm};
-use crate::table::columns::Column;
+use crate::table::columns::TableColumn;
 use crate::table::error::{RowError, RowFailure, TableError};
 
 /// What one status column says.
@@ -56,29 +56,31 @@ impl TableRow<'_> {
                 .iter()
                 .all(|index| self.reaches(*index))
         };
-        if self.header.has(Column::Status) || self.header.has(Column::Revoked) {
-            reaches(Column::Status) && reaches(Column::Revoked)
+        if self.header.has(TableColumn::Status) || self.header.has(TableColumn::Revoked) {
+            reaches(TableColumn::Status) && reaches(TableColumn::Revoked)
         } else {
-            reaches(Column::Date) && reaches(Column::Reason)
+            reaches(TableColumn::Date) && reaches(TableColumn::Reason)
         }
     }
 
     /// Whether a status column says that it is on hold.
     pub fn has_hold_status(&self) -> bool {
-        self.values(Column::Status)
+        self.values(TableColumn::Status)
             .any(|(_, cell)| cells::status(cell) == Some(CellStatus::Held))
     }
 
     fn is_revoked_column(&self, index: usize) -> bool {
-        self.header.candidates(Column::Revoked).contains(&index)
+        self.header
+            .candidates(TableColumn::Revoked)
+            .contains(&index)
     }
 
     /// What each status column says. One that cannot be read goes in `flaws`.
     fn statuses(&self, flaws: &mut Vec<RowError>) -> Vec<StatusAt> {
         let mut statuses = Vec::new();
         for (index, cell) in self
-            .values(Column::Status)
-            .chain(self.values(Column::Revoked))
+            .values(TableColumn::Status)
+            .chain(self.values(TableColumn::Revoked))
         {
             let key = self.header.key(index);
             let status = if self.is_revoked_column(index) || key.contains("revo") {
@@ -90,14 +92,16 @@ impl TableRow<'_> {
                 Some(status) => statuses.push(StatusAt { status, index }),
                 None if self.is_revoked_column(index) && resembles_date(cell) => {}
                 // Beside another status, "State" may be a part of an address.
-                None if key == "state" && self.header.candidates(Column::Status).len() > 1 => {}
+                None if key == "state" && self.header.candidates(TableColumn::Status).len() > 1 => {
+                }
                 None => flaws.push(RowError::UnknownStatus(excerpt(cell))),
             }
         }
         statuses
     }
 
-    /// A status that cannot be read is an error, unless another column says revoked. Then it is a flaw.
+    /// A status that cannot be read is an error, unless another column says revoked. Then it is a
+    /// flaw.
     fn status(&self, flaws: &mut Vec<RowError>) -> Result<ClaimedStatus, RowFailure> {
         let statuses = self.statuses(flaws);
         match self.reconcile(&statuses)? {
@@ -109,7 +113,8 @@ impl TableRow<'_> {
         }
     }
 
-    /// The strongest status. If another column says good, `--column` must have chosen one of the two.
+    /// The strongest status. If another column says good, `--column` must have chosen one of the
+    /// two.
     fn reconcile(&self, statuses: &[StatusAt]) -> Result<Option<CellStatus>, TableError> {
         let Some(strongest) = statuses.iter().max() else {
             return Ok(None);
@@ -127,7 +132,7 @@ impl TableRow<'_> {
         match (is_chosen(good), is_chosen(strongest)) {
             (true, false) => Ok(Some(good.status)),
             (false, true) => Ok(Some(strongest.status)),
-            _ => Err(self.disagreement(Column::Status, good.index, strongest.index)),
+            _ => Err(self.disagreement(TableColumn::Status, good.index, strongest.index)),
         }
     }
 
@@ -136,7 +141,7 @@ impl TableRow<'_> {
     /// Two columns of equal rank must agree on whether it is a hold.
     pub fn reason(&self) -> Result<ReasonCell, TableError> {
         let mut reasons = Vec::new();
-        for (index, text) in self.values(Column::Reason) {
+        for (index, text) in self.values(TableColumn::Reason) {
             let cell = cells::reason(text);
             let is_known = matches!(cell.reason, Field::Value(_));
             let is_coded = cell.form != ReasonForm::Name
@@ -150,7 +155,7 @@ impl TableRow<'_> {
         }
         reasons.sort_by_key(|reason| (!reason.is_coded, !reason.is_known));
         let Some(best) = reasons.first() else {
-            let mut statuses = self.values(Column::Status);
+            let mut statuses = self.values(TableColumn::Status);
             let in_status = statuses.find_map(|(_, cell)| cells::reason_in_status(cell));
             return Ok(ReasonCell {
                 reason: in_status.map(ClaimedReason::Reason).into(),
@@ -164,19 +169,20 @@ impl TableRow<'_> {
                     != cells::is_about_hold(&best.cell.reason)
         };
         match reasons.iter().find(contradicts_best) {
-            Some(other) => Err(self.disagreement(Column::Reason, best.index, other.index)),
+            Some(other) => Err(self.disagreement(TableColumn::Reason, best.index, other.index)),
             None => Ok(best.cell.clone()),
         }
     }
 
-    /// The first date that can be read, from a date column or from a "Revoked" column that holds one.
+    /// The first date that can be read, from a date column or from a "Revoked" column that holds
+    /// one.
     fn revocation_date(&self, status: ClaimedStatus) -> Result<Field<Timestamp>, RowFailure> {
         let is_revoked = matches!(status, ClaimedStatus::Revoked | ClaimedStatus::Held);
         let in_revoked_column = self
-            .values(Column::Revoked)
+            .values(TableColumn::Revoked)
             .filter(|(_, cell)| resembles_date(cell));
         let mut unreadable = None;
-        for (_, cell) in self.values(Column::Date).chain(in_revoked_column) {
+        for (_, cell) in self.values(TableColumn::Date).chain(in_revoked_column) {
             match cells::revocation_date(cell, self.options.date_order)? {
                 Field::Absent => {}
                 Field::Value(at) => return Ok(Field::Value(at)),
@@ -196,7 +202,7 @@ impl TableRow<'_> {
                 "it has no revocation date; if that is in the column {0}, give --column date={0}",
                 self.header.flag_value(index)
             )),
-            None if self.header.has(Column::Date) => {
+            None if self.header.has(TableColumn::Date) => {
                 Field::Unreadable("it has no revocation date".into())
             }
             None => Field::Absent,

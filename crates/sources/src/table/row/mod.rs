@@ -11,7 +11,7 @@ use recant_pki::{Certificate, CertificateError, Serial, SerialFormat, Timestamp}
 use recant_store::Issuer;
 
 use super::cells::{self, fold, has_digit, is_spreadsheet_error};
-use super::columns::Column;
+use super::columns::TableColumn;
 use super::error::{RowError, RowFailure, TableError};
 use super::header::TableHeader;
 use super::issuers::IssuerMatcher;
@@ -99,18 +99,19 @@ impl<'a> TableRow<'a> {
         (!cells::is_absent(cell)).then_some(cell)
     }
 
-    /// The index and the value of each candidate for this column that has a value, the likeliest first.
-    fn values(&self, column: Column) -> impl Iterator<Item = (usize, &'a str)> {
+    /// The index and the value of each candidate for this column that has a value, the likeliest
+    /// first.
+    fn values(&self, column: TableColumn) -> impl Iterator<Item = (usize, &'a str)> {
         let candidates = self.header.candidates(column).iter();
         candidates.filter_map(|index| Some((*index, self.value_at(*index)?)))
     }
 
     /// The value in the likeliest candidate for this column that has one.
-    pub fn value(&self, column: Column) -> Option<&'a str> {
+    pub fn value(&self, column: TableColumn) -> Option<&'a str> {
         self.values(column).next().map(|(_, cell)| cell)
     }
 
-    fn disagreement(&self, column: Column, one: usize, other: usize) -> TableError {
+    fn disagreement(&self, column: TableColumn, one: usize, other: usize) -> TableError {
         let value = |index| excerpt(self.value_at(index).unwrap_or_default());
         TableError::ColumnsDisagree {
             field: column.field(),
@@ -131,7 +132,7 @@ impl<'a> TableRow<'a> {
         let written = cells::unguarded(self.value_at(index).unwrap_or_default());
         let format = self.stated_format().unwrap_or_default();
         let serial = Serial::parse(written, format);
-        for (other_index, cell) in self.values(Column::Serial) {
+        for (other_index, cell) in self.values(TableColumn::Serial) {
             if other_index == index {
                 continue;
             }
@@ -140,7 +141,9 @@ impl<'a> TableRow<'a> {
             // "SN" is also a surname.
             let is_no_serial = other.is_none() && !has_digit(cell) && !is_spreadsheet_error(cell);
             if other.as_ref() != serial.as_ref().ok() && !is_no_serial {
-                return Err(self.disagreement(Column::Serial, index, other_index).into());
+                return Err(self
+                    .disagreement(TableColumn::Serial, index, other_index)
+                    .into());
             }
         }
         self.check_not_a_count(index, written)?;
@@ -160,7 +163,7 @@ impl<'a> TableRow<'a> {
         if may_be_row_number {
             for (other, cell) in other_cells() {
                 if cells::looks_like_serial(cell) && self.header.is_unknown(other) {
-                    return Err(self.disagreement(Column::Serial, index, other).into());
+                    return Err(self.disagreement(TableColumn::Serial, index, other).into());
                 }
             }
         }
@@ -186,7 +189,7 @@ impl<'a> TableRow<'a> {
     ) -> Result<Option<&'i Issuer>, RowFailure> {
         // A column named "CA" may instead say whether the certificate is one.
         let mut names = self
-            .values(Column::Issuer)
+            .values(TableColumn::Issuer)
             .filter(|(_, cell)| cells::boolean(cell).is_none());
         let Some((index, name)) = names.next() else {
             issuers.check_unnamed()?;
@@ -197,14 +200,14 @@ impl<'a> TableRow<'a> {
         if !self.header.is_key_identifier(index)
             && let Some((other, _)) = names.find(|(_, name)| !issuers.is_named_by(issuer, name))
         {
-            return Err(self.disagreement(Column::Issuer, index, other).into());
+            return Err(self.disagreement(TableColumn::Issuer, index, other).into());
         }
         Ok(Some(issuer))
     }
 
     /// The certificate in the row. It is an error if that has another serial than `serial`.
     pub fn certificate(&self, serial: Serial) -> Result<CertificateCell, RowError> {
-        let cell = self.value(Column::Certificate);
+        let cell = self.value(TableColumn::Certificate);
         let Some(pem) = cell.filter(|text| text.contains("-----BEGIN")) else {
             return Ok(CertificateCell::Absent);
         };
@@ -221,7 +224,7 @@ impl<'a> TableRow<'a> {
     }
 
     pub fn expiry(&self) -> Result<Field<Timestamp>, TableError> {
-        match self.value(Column::Expiry) {
+        match self.value(TableColumn::Expiry) {
             Some(cell) => cells::expiry(cell, self.options.date_order),
             None => Ok(Field::Absent),
         }

@@ -1,6 +1,7 @@
 //! Cuts one sheet of an .xlsx or .ods file into rows.
 //!
-//! `survey` looks over the file's XML first. calamine then reads the cells, and `grid` makes rows of them.
+//! `survey` looks over the file's XML first. calamine then reads the cells, and `grid` makes rows
+//! of them.
 
 mod grid;
 mod survey;
@@ -17,7 +18,8 @@ pub use grid::MAX_BYTES;
 use grid::{CellPosition, Grid, MergedCell, cell_text, check_size, unmerge};
 use survey::{Survey, WorkbookKind};
 
-/// Stands for a formula's missing result. Like a spreadsheet's own errors, it is no serial, status or date.
+/// Stands for a formula's missing result. Like a spreadsheet's own errors, it is no serial, status
+/// or date.
 const UNCALCULATED: &str = "#UNCALCULATED-FORMULA!";
 
 pub struct Worksheet {

@@ -16,14 +16,14 @@ use recant_service::http::{self, HttpResponse, plain};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::Settings;
+use crate::ResponderSettings;
 use crate::headers::{
     CacheControl, CacheLifetime, OCSP_RESPONSE, Representation, uncacheable_ocsp,
 };
 use crate::requests::admission::admit;
 
 /// Where the responses are kept.
-pub trait Responses: Send + Sync + 'static {
+pub trait ResponseSource: Send + Sync + 'static {
     /// The DER response for a certificate and its validity, or else the error to answer with.
     ///
     /// It need not check the time: a response that has reached its nextUpdate is not served.
@@ -39,7 +39,7 @@ struct ExternalResponder<R> {
     cache_control: CacheControl,
 }
 
-impl<R: Responses> ExternalResponder<R> {
+impl<R: ResponseSource> ExternalResponder<R> {
     async fn handle(&self, request: Request<Incoming>) -> HttpResponse {
         let (head, body) = request.into_parts();
         let request = match admit(&head, body).await {
@@ -86,12 +86,12 @@ fn http_response(
 ///
 /// As from cfssl, a malformed request gets HTTP 400.
 pub async fn serve(
-    responses: impl Responses,
+    responses: impl ResponseSource,
     path_prefix: String,
     listener: TcpListener,
     stop: CancellationToken,
 ) {
-    let defaults = Settings::default();
+    let defaults = ResponderSettings::default();
     let responder = Arc::new(ExternalResponder {
         responses,
         path_prefix,
@@ -102,7 +102,7 @@ pub async fn serve(
         let responder = responder.clone();
         async move {
             let handle = |request| responder.handle(request);
-            http::converse(stream, Timeouts::PUBLIC, handle, stop).await;
+            http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await;
         }
     });
     serving.await;
