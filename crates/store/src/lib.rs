@@ -49,6 +49,7 @@ mod issuers;
 mod jobs;
 mod keys;
 mod leases;
+mod migrations;
 mod notifications;
 mod records;
 mod responses;

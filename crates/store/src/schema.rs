@@ -4,6 +4,7 @@ use sqlx::migrate::Migrator;
 use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Row, SqliteConnection};
 
 use crate::db::{DbConnection, DbRow, Dialect, FromDbRow, Tx, TxMode};
+use crate::migrations::{NEWEST_VERSION, migrations};
 use crate::{Result, RolePrefix, Store, StoreError};
 
 impl Store {
@@ -33,9 +34,7 @@ impl Store {
         let schema = read_schema_info(&mut tx).await?;
         tx.commit().await?;
         let schema = schema.ok_or_else(|| StoreError::NotMigrated(self.url().to_string()))?;
-        let migrator = migrator(self.db.dialect());
-        let newest = migrator.iter().map(|migration| migration.version).max();
-        schema.check(newest.unwrap_or(0))
+        schema.check(NEWEST_VERSION)
     }
 }
 
@@ -90,10 +89,7 @@ async fn read_schema_info(tx: &mut Tx<'_>) -> Result<Option<SchemaInfo>> {
 }
 
 fn migrator(dialect: Dialect) -> Migrator {
-    let mut migrator = match dialect {
-        Dialect::Postgres => sqlx::migrate!("../../migrations/postgres"),
-        Dialect::Sqlite => sqlx::migrate!("../../migrations/sqlite"),
-    };
+    let mut migrator = Migrator::with_migrations(migrations(dialect));
     // After a rollback the database has migrations that this binary lacks; schema_info decides.
     migrator.set_ignore_missing(true);
     // sqlx's lock belongs to the session, which a pooler may lend to someone else.
