@@ -60,6 +60,15 @@ impl Config {
         Ok(config)
     }
 
+    /// Checks the issuers again, after a flag has changed the responder's `max_age`.
+    pub fn check_max_age(&self) -> Result<()> {
+        for issuer in self.issuers() {
+            let checked = issuer.check(self.responder.max_age);
+            checked.map_err(|error| usage!("issuer \"{}\": {error}", issuer.name))?;
+        }
+        Ok(())
+    }
+
     pub fn issuers(&self) -> impl Iterator<Item = &IssuerConfig> {
         self.issuers.iter().map(Spanned::get_ref)
     }

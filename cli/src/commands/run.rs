@@ -95,6 +95,7 @@ impl Args {
             .responder
             .clone()
             .with(self.listeners.responder.clone());
+        config.check_max_age()?;
         if let Some(address) = &self.listeners.api_listen {
             config.api.listen.clone_from(address);
         }

@@ -6,7 +6,7 @@
 use der::oid::db::{rfc5280 as oid, rfc6960};
 
 use crate::policy::{Policy, Schedule};
-use crate::{Certificate, KeyKind, Reason, Serial};
+use crate::{Certificate, KeyKind, Pss, PssRestriction, Reason, Serial};
 
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
@@ -48,6 +48,8 @@ pub enum Violation {
     PublicationDelay,
     #[error("a signing key must be RSA, P-256, P-384 or P-521 (BR §7.1.3)")]
     SignerKey,
+    #[error("an RSA-PSS key must allow a salt as long as its hash (BR §7.1.3.2.1)")]
+    PssSalt,
     #[error("the delegate's serial must be positive, of 8 to 20 bytes (BR §7.1.2.8)")]
     DelegateSerial,
     #[error("the delegate needs an authority key identifier (BR §7.1.2.8.2)")]
@@ -65,6 +67,10 @@ pub enum Violation {
          URL (BR §7.1.2.8.2)"
     )]
     DelegateExtensions,
+    #[error("the delegate must not have a path length constraint (BR §7.1.2.8.4)")]
+    DelegatePathLength,
+    #[error("the delegate must not have a unique identifier (BR §7.1.2.8)")]
+    DelegateUniqueId,
     #[error("a certificate must not be put on hold (BR §4.9.13)")]
     Hold,
     #[error("a CA's certificate must be revoked with a reason (BR §7.2.2, §7.3)")]
@@ -118,6 +124,12 @@ pub fn check_signer(signer: &Certificate, is_delegate: bool) -> Result<(), Viola
         KeyKind::Rsa { .. } | KeyKind::P256 | KeyKind::P384 | KeyKind::P521
     );
     require(is_allowed_key, Violation::SignerKey)?;
+    if let PssRestriction::Only(least) = signer.key().pss_restriction() {
+        require(
+            least.salt <= Pss::usual(least.hash).salt,
+            Violation::PssSalt,
+        )?;
+    }
     if is_delegate {
         check_delegate(signer)?;
     }
@@ -161,7 +173,15 @@ fn check_delegate(delegate: &Certificate) -> Result<(), Violation> {
         || has(oid::ID_CE_SUBJECT_ALT_NAME)
         || has(oid::ID_CE_NAME_CONSTRAINTS)
         || has(oid::ID_CE_CRL_DISTRIBUTION_POINTS);
-    require(!has_forbidden_extension, Violation::DelegateExtensions)
+    require(!has_forbidden_extension, Violation::DelegateExtensions)?;
+    require(
+        delegate.path_length().is_none(),
+        Violation::DelegatePathLength,
+    )?;
+    require(
+        !delegate.has_unique_identifier(),
+        Violation::DelegateUniqueId,
+    )
 }
 
 fn is_allowed_serial(serial: Serial) -> bool {

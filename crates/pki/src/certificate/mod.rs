@@ -330,9 +330,20 @@ impl Certificate {
 
     /// Whether its path length constraint, if it has one, allows a CA below it.
     pub fn may_issue_cas(&self) -> bool {
+        self.path_length() != Some(0)
+    }
+
+    /// Its pathLenConstraint (RFC 5280 §4.2.1.9).
+    pub(crate) fn path_length(&self) -> Option<u8> {
         self.extension::<BasicConstraints>()
-            .value()
-            .is_none_or(|constraints| constraints.path_len_constraint != Some(0))
+            .value()?
+            .path_len_constraint
+    }
+
+    /// Whether it has an issuerUniqueID or a subjectUniqueID (RFC 5280 §4.1.2.8).
+    pub(crate) fn has_unique_identifier(&self) -> bool {
+        let fields = self.parsed.tbs_certificate();
+        fields.issuer_unique_id().is_some() || fields.subject_unique_id().is_some()
     }
 
     /// Whether it carries the poison extension (RFC 6962 §3.1).

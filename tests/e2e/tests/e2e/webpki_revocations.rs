@@ -220,3 +220,13 @@ fn the_profile_cannot_be_chosen_while_a_certificate_is_on_hold() {
     configure(&site, "");
     site.sh("recant refresh").exits(2).says("BR §4.9.13");
 }
+
+/// BR §4.9.5, for a `max_age` that is a flag and not in the file.
+#[test]
+fn a_cache_lifetime_past_the_revocation_deadline_is_refused_as_a_flag_too() {
+    let site = Site::on_sqlite();
+    signed(&site, 1);
+    site.sh("timeout 20 recant run --max-age 2d")
+        .exits(2)
+        .says("BR §4.9.5");
+}

@@ -203,3 +203,52 @@ fn an_automatic_delegate_is_backdated_by_a_day_at_most_whatever_its_answers_are(
     issue_automatic_delegate(&site, "backdate = '2d'");
     assert!(certificate_date(&site, "state/ca.pem", "-startdate") >= started - 86_400);
 }
+
+/// BR §7.1.2.8.4.
+#[test]
+fn a_delegate_with_a_path_length_is_refused() {
+    let site = Site::on_sqlite();
+    site.ca("ca");
+    let extensions = format!("{DELEGATE_PROFILE}basicConstraints = critical, CA:FALSE, pathlen:0");
+    check_delegate(&site, "ca", DELEGATE_SERIAL, &extensions)
+        .exits(2)
+        .says("§7.1.2.8");
+}
+
+/// BR §7.1.2.8. OpenSSL cannot write a unique identifier, so one is put in afterwards.
+#[test]
+fn a_delegate_with_a_unique_identifier_is_refused() {
+    use der::asn1::BitString;
+    use der::{Any, Decode, Encode};
+
+    let site = Site::on_sqlite();
+    let ca = site.ca("ca");
+    check_delegate(&site, "ca", DELEGATE_SERIAL, DELEGATE_PROFILE).exits(0);
+    site.ok("openssl x509 -in ocsp.pem -outform DER -out ocsp.der");
+    let any = |der: &[u8]| Any::from_der(der).unwrap();
+    let mut delegate = Vec::<Any>::from_der(&site.read("ocsp.der")).unwrap();
+    let mut fields: Vec<Any> = delegate[0].decode_as().unwrap();
+    let subject_unique_id = any(&[0x82, 2, 0, 1]);
+    fields.insert(fields.len() - 1, subject_unique_id);
+    let to_be_signed = fields.to_der().unwrap();
+    let signature = BitString::from_bytes(&ca.sign(&to_be_signed).unwrap()).unwrap();
+    delegate[0] = any(&to_be_signed);
+    delegate[2] = any(&signature.to_der().unwrap());
+    site.write("ocsp.der", delegate.to_der().unwrap());
+    site.ok("openssl x509 -inform DER -in ocsp.der -out ocsp.pem");
+    site.ok("openssl verify -CAfile ca.pem ocsp.pem");
+    site.sh("recant config check").exits(2).says("§7.1.2.8");
+}
+
+/// BR §7.1.3.2.1 allows only a salt as long as the hash.
+#[test]
+fn a_key_that_is_restricted_to_another_salt_length_is_refused() {
+    let site = Site::on_sqlite();
+    configure(&site, "");
+    site.ok(
+        "openssl genpkey -algorithm RSA-PSS -pkeyopt rsa_pss_keygen_md:sha256 -out ca-key.pem \
+            -pkeyopt rsa_pss_keygen_mgf1_md:sha256 -pkeyopt rsa_pss_keygen_saltlen:40
+        openssl req -x509 -key ca-key.pem -subj /CN=ca -out ca.pem",
+    );
+    site.sh("recant config check").exits(2).says("§7.1.3");
+}
