@@ -6,7 +6,7 @@ use recant_store::{
     Actor, BulkMatches, BulkRequest, BulkState, RecordFilter, StatusReport, StoreError,
     UnmatchedLine, UpdateOutcome,
 };
-use recant_testkit::{Postgres, new_key, on_both_databases};
+use recant_testkit::{new_key, on_both_databases};
 
 use crate::{Fixture, operator};
 
@@ -194,8 +194,7 @@ async fn the_parts_of_a_cancelled_bulk_revocation_are_pruned(f: &Fixture) {
     let store = f.store.clone();
     let worker = tokio::spawn(async move { store.keep_finishing_bulks().await });
     let pruned = async {
-        let sql = "SELECT 'parts: ' || count(*) FROM bulk_parts";
-        while !Postgres::sql(&f.url, sql).stdout.contains("parts: 0") {
+        while f.sql("SELECT 1 FROM bulk_parts").await.unwrap() > 0 {
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
         }
     };

@@ -2,7 +2,7 @@
 
 use recant_pki::Reason;
 use recant_store::EventKind;
-use recant_testkit::{Postgres, on_both_databases};
+use recant_testkit::on_both_databases;
 
 use crate::Fixture;
 
@@ -73,7 +73,7 @@ async fn a_reader_behind_the_pruned_log_is_told_so(f: &Fixture) {
 
 async fn a_reader_of_a_log_that_was_rewritten_is_told_so(f: &Fixture) {
     let before = f.store.read_log(None, 1).await.unwrap().head;
-    Postgres::sql(&f.url, "UPDATE changes SET nonce = 1").exits(0);
+    f.sql("UPDATE changes SET nonce = 1").await.unwrap();
     f.register([1], 100).await;
     assert!(
         f.store

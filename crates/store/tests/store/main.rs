@@ -20,6 +20,7 @@ use recant_store::{
     RecordFilter, SignedResponses, StatusReport, Store, StoredResponse,
 };
 use recant_testkit::{Ca, Postgres};
+use sqlx::{Connection, Executor, PgConnection, SqliteConnection};
 
 /// A migrated database with one issuer.
 struct Fixture {
@@ -29,6 +30,19 @@ struct Fixture {
     issuer: Issuer,
     id: IssuerId,
     now: Timestamp,
+}
+
+impl Fixture {
+    /// Runs a statement behind the store's back, and returns how many rows it gave.
+    async fn sql(&self, sql: &'static str) -> sqlx::Result<usize> {
+        if self.store.url().is_sqlite() {
+            let mut connection = SqliteConnection::connect(&self.url).await?;
+            Ok(connection.fetch_all(sql).await?.len())
+        } else {
+            let mut connection = PgConnection::connect(&self.url).await?;
+            Ok(connection.fetch_all(sql).await?.len())
+        }
+    }
 }
 
 fn open(url: &str) -> Store {

@@ -4,7 +4,7 @@ use recant_pki::{Certificate, Change, Reason, RefusedChange, Revocation, Status}
 use recant_store::{
     AuditFilter, CertificateDetails, Labels, RecordFilter, StatusReport, StoreError, UpdateOutcome,
 };
-use recant_testkit::{Ca, Postgres, on_both_databases};
+use recant_testkit::{Ca, on_both_databases};
 
 use crate::{Fixture, open, operator};
 
@@ -171,12 +171,13 @@ async fn an_issuer_is_its_name_and_key(f: &Fixture) {
 async fn raw_sql_cannot_undo_a_revocation_or_its_audit_record(f: &Fixture) {
     f.register([1], 100).await;
     f.revoke(1, Reason::Superseded).await;
-    Postgres::sql(
-        &f.url,
-        "UPDATE certificates SET reason = NULL, revoked_at = NULL, version = 9",
-    )
-    .says("cannot be undone");
-    Postgres::sql(&f.url, "DELETE FROM audit").says("cannot be changed");
+    let refusal = f
+        .sql("UPDATE certificates SET reason = NULL, revoked_at = NULL, version = 9")
+        .await
+        .unwrap_err();
+    assert!(refusal.to_string().contains("cannot be undone"));
+    let refusal = f.sql("DELETE FROM audit").await.unwrap_err();
+    assert!(refusal.to_string().contains("cannot be changed"));
 }
 
 async fn records_are_found_by_name_and_by_label(f: &Fixture) {

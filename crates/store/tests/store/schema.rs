@@ -11,13 +11,11 @@ on_both_databases!(crate::run:
 );
 
 async fn a_newer_schema_is_used_until_it_says_not_to(f: &Fixture) {
-    Postgres::sql(&f.url, "UPDATE schema_info SET version = 900").exits(0);
+    f.sql("UPDATE schema_info SET version = 900").await.unwrap();
     f.store.migrate().await.unwrap();
-    Postgres::sql(
-        &f.url,
-        "UPDATE schema_info SET oldest_version = 900, oldest_release = '9.1.0'",
-    )
-    .exits(0);
+    f.sql("UPDATE schema_info SET oldest_version = 900, oldest_release = '9.1.0'")
+        .await
+        .unwrap();
     let error = f.store.migrate().await.unwrap_err().to_string();
     assert!(
         error.contains("schema 900, which needs Recant 9.1.0"),

@@ -5,7 +5,7 @@ use recant_store::{
     ConfigOffer, DelegateId, JobKind, JobOutput, OfferOutcome, RefreshOutcome, StatusReport,
     StoreError, StoredResponse, TimeColumn,
 };
-use recant_testkit::{Postgres, on_both_databases};
+use recant_testkit::on_both_databases;
 
 use crate::{Fixture, operator};
 
@@ -70,7 +70,7 @@ async fn a_revocation_goes_before_a_backlog(f: &Fixture) {
 async fn a_lapsed_job_is_taken_over_and_its_first_owner_writes_nothing(f: &Fixture) {
     f.register([1], 100).await;
     let frozen = f.claim().await.unwrap();
-    Postgres::sql(&f.url, "UPDATE jobs SET leased_until = 1").exits(0);
+    f.sql("UPDATE jobs SET leased_until = 1").await.unwrap();
     let heir = f.claim().await.unwrap();
     assert!(!f.store.renew_job(&frozen).await.unwrap());
     assert_eq!(
@@ -120,11 +120,9 @@ async fn due_responses_are_queued_once_and_expired_ones_purged(f: &Fixture) {
 
 async fn an_unreadable_row_fails_alone(f: &Fixture) {
     f.register([1], 100).await;
-    Postgres::sql(
-        &f.url,
-        "UPDATE certificates SET expires_at = 999999999999999",
-    )
-    .exits(0);
+    f.sql("UPDATE certificates SET expires_at = 999999999999999")
+        .await
+        .unwrap();
     f.register([2], 100).await;
     f.store.start_sweep(f.id).await.unwrap();
     f.store
