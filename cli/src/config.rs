@@ -60,8 +60,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Checks the issuers again, after a flag has changed the responder's `max_age`.
-    pub fn check_max_age(&self) -> Result<()> {
+    /// Checks the issuers again, after flags such as `--max-age` and `--live` have changed them.
+    pub fn check_after_flags(&self) -> Result<()> {
         for issuer in self.issuers() {
             let checked = issuer.check(self.responder.max_age);
             checked.map_err(|error| usage!("issuer \"{}\": {error}", issuer.name))?;

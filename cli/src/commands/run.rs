@@ -95,7 +95,7 @@ impl Args {
             .responder
             .clone()
             .with(self.listeners.responder.clone());
-        config.check_max_age()?;
+        config.check_after_flags()?;
         if let Some(address) = &self.listeners.api_listen {
             config.api.listen.clone_from(address);
         }

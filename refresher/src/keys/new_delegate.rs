@@ -34,7 +34,7 @@ pub(crate) enum IssueError {
 impl Help for IssueError {
     fn help(&self) -> Option<String> {
         match self {
-            Self::Key(error) => error.help(),
+            Self::Key(error) | Self::Certificate(IssueDelegateError::Sign(error)) => error.help(),
             Self::Unusable(error) => error.help(),
             Self::Serial(_) | Self::Certificate(_) => None,
         }

@@ -143,7 +143,8 @@ impl Signer {
         header: &CrlHeader,
         links: &CrlLinks,
     ) -> Result<Vec<u8>, WriteError> {
-        let sign = |data: &[u8]| self.sign(data);
+        // The writer keeps only the error's text, so that must have the help in it.
+        let sign = |data: &[u8]| self.sign(data).map_err(|error| error.one_line());
         entries.finish(&self.certificate, header, links, self.algorithm(), sign)
     }
 
