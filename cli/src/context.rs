@@ -91,8 +91,8 @@ impl Context {
         Ok(store)
     }
 
-    /// Registers the configured issuers that the database lacks, and returns all of its issuers. One
-    /// that cannot be registered is logged, unless that leaves the database with none.
+    /// Registers the configured issuers that the database lacks, and returns all of its issuers.
+    /// One that cannot be registered is logged, unless that leaves the database with none.
     pub async fn register_missing_issuers(&self, store: &Store) -> Result<Vec<Issuer>> {
         let known = store.issuers().await?;
         let mut errors = Vec::new();

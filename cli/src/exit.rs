@@ -7,7 +7,7 @@ use recant_refresher::keys::{IssuerKeyError, KeyError, SignError, SignerError};
 use recant_refresher::live::SignerServerError;
 use recant_refresher::ocsp::SigningError;
 use recant_refresher::publish::OverwriteError;
-use recant_refresher::supervisor::{RegisterError, StartError};
+use recant_refresher::supervisor::{RegisterError, SupervisorError};
 use recant_store::StoreError;
 
 /// The exit codes. Scripts rely on them, so they never change.
@@ -47,7 +47,7 @@ impl Exit {
                 .is_some_and(RegisterError::is_configuration)
             || error
                 .downcast_ref()
-                .is_some_and(StartError::is_configuration)
+                .is_some_and(SupervisorError::is_configuration)
             || error
                 .downcast_ref()
                 .is_some_and(StoreError::is_configuration)
@@ -126,7 +126,7 @@ fn help_of(error: &(dyn std::error::Error + 'static)) -> Option<String> {
         help_if::<SignerError>,
         help_if::<SignerServerError>,
         help_if::<SigningError>,
-        help_if::<StartError>,
+        help_if::<SupervisorError>,
         help_if::<StoreError>,
         help_if::<UsageError>,
         help_if::<recant_api::Problem>,

@@ -3,8 +3,8 @@
 //! Each command has a module in `commands`. One that works on the database starts from a `context`,
 //! which has the `config`. One that an operator runs, such as `revoke`, goes through `api_client`,
 //! so that it takes the API's routes whether or not `--server` is given. `target`, `issuers`,
-//! `leaked_key` and `table_flags` interpret arguments that several commands share. `terminal` prints,
-//! and `exit` turns an outcome into an exit code.
+//! `leaked_key` and `table_flags` interpret arguments that several commands share. `terminal`
+//! prints, and `exit` turns an outcome into an exit code.
 
 mod api_client;
 mod commands;

@@ -51,7 +51,8 @@ fn the_command_reference_is_the_programs_own_help() {
          This page is generated from `recant --help`. A command prints its results on stdout, and \
          its logs, questions and progress on stderr.\n\n\
          {}\n\n\
-         `recant-responder` takes the arguments of `recant respond`. Every command takes these:\n{}",
+         `recant-responder` takes the arguments of `recant respond`. \
+         Every command takes these:\n{}",
         cli.get_after_help().unwrap(),
         table(cli.get_arguments().filter(|arg| arg.is_global_set()))
     );

@@ -14,7 +14,9 @@ pub struct OutputClosed;
 
 /// `println!` that returns an error where that would panic.
 macro_rules! say {
-    ($($format:tt)*) => { $crate::terminal::print(format_args!("{}\n", format_args!($($format)*))) };
+    ($($format:tt)*) => {
+        $crate::terminal::print(format_args!("{}\n", format_args!($($format)*)))
+    };
 }
 pub(crate) use say;
 
@@ -60,7 +62,8 @@ pub fn confirm(question: &str) -> Result<()> {
     Ok(())
 }
 
-/// A bar if `total` is known, and a counter if not. It shows only on a terminal, and goes when dropped.
+/// A bar if `total` is known, and a counter if not. It shows only on a terminal, and goes when
+/// dropped.
 pub fn progress(label: &str, total: Option<u64>) -> ProgressBar {
     let template = match total {
         Some(_) => "{prefix} [{bar:30}] {percent}% {msg} ({eta} left)",

@@ -1,4 +1,5 @@
-//! Checks the hand-written pages of the manual against the code, and their links against each other.
+//! Checks the hand-written pages of the manual against the code, and their links against each
+//! other.
 #![allow(clippy::unwrap_used)]
 
 use std::collections::BTreeSet;
@@ -48,7 +49,8 @@ fn the_configuration_page_has_every_key_and_its_example_is_valid() {
 
 #[test]
 fn the_metrics_page_names_exactly_the_metrics_in_the_code() {
-    let script = r#"grep -rhoE '"recant_[a-z_]+",' --include='*metrics.rs' --include=admin.rs */src crates/*/src"#;
+    let script = r#"grep -rhoE '"recant_[a-z_]+",' \
+        --include='*metrics.rs' --include=admin.rs */src crates/*/src"#;
     let found = Command::new("sh")
         .args(["-c", script])
         .current_dir(repository())

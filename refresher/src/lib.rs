@@ -1,6 +1,7 @@
 //! The only holder of keys. It signs the OCSP responses and CRLs that are due, and stores them.
 //!
-//! Any number of refreshers may work on one database. They share the work by leases, with no leader.
+//! Any number of refreshers may work on one database. They share the work by leases, with no
+//! leader.
 //!
 //! | module | its job |
 //! |---|---|
@@ -12,12 +13,12 @@
 //! | [`live`] | Signs responses as they are asked for |
 //! | [`supervisor`] | Makes those parts from the configuration, runs them, and reloads them |
 //!
-//! Each part owns its state, and its decisions are functions that do no I/O. An issuer's parts share
-//! only its fixed facts (`context`), its log of `problems`, and its hook.
+//! Each part owns its state, and its decisions are functions that do no I/O. An issuer's parts
+//! share only its fixed facts (`context`), its log of `problems`, and its hook.
 //!
 //! A revocation arrives as a job and an entry in the change log, both written in the revocation's
-//! own transaction. The supervisor's `watch` sees the entry and wakes `ocsp` and `crl`. Storing what
-//! they sign writes another entry, which tells the responders.
+//! own transaction. The supervisor's `watch` sees the entry and wakes `ocsp` and `crl`. Storing
+//! what they sign writes another entry, which tells the responders.
 
 pub mod config;
 mod context;

@@ -81,14 +81,14 @@ impl FetchArgs {
 }
 
 /// A TLS server to check.
-struct Server<'a> {
+struct TlsServer<'a> {
     /// `HOST:PORT`.
     address: String,
     /// The host alone, with no brackets.
     host: &'a str,
 }
 
-impl<'a> Server<'a> {
+impl<'a> TlsServer<'a> {
     /// Reads `HOST:PORT`, or an `https://` URL.
     fn parse(text: &'a str) -> Option<Self> {
         let (authority, default_port) = match text.strip_prefix("https://") {
@@ -119,7 +119,7 @@ pub async fn run(args: Args) -> Result<Exit> {
             certificates: read_chain(subject.as_ref())?,
             staple: None,
         }
-    } else if let Some(server) = Server::parse(subject) {
+    } else if let Some(server) = TlsServer::parse(subject) {
         let name = args.server_name.as_deref().unwrap_or(server.host);
         recant_client::fetch_server_chain(&server.address, name, args.fetch.timeout.duration())
             .await?
@@ -155,7 +155,7 @@ pub async fn run(args: Args) -> Result<Exit> {
 
 #[cfg(test)]
 mod tests {
-    use super::Server;
+    use super::TlsServer;
 
     #[test]
     fn a_server_needs_a_port_unless_it_is_a_url() {
@@ -169,7 +169,7 @@ mod tests {
             ("https://[::1]", Some(("[::1]:443", "::1"))),
             ("cert.pem", None),
         ] {
-            let server = Server::parse(text);
+            let server = TlsServer::parse(text);
             let found = server
                 .as_ref()
                 .map(|server| (&*server.address, server.host));

@@ -276,7 +276,8 @@ fn open_list(path: &Path) -> std::io::Result<File> {
     Ok(file)
 }
 
-/// Refuses a draft that matches nothing. Only a key is worth blocking before any certificate has it.
+/// Refuses a draft that matches nothing. Only a key is worth blocking before any certificate has
+/// it.
 fn require_matches(draft: &BulkView, key: Option<&LeakedKey>) -> Result<()> {
     match key {
         _ if draft.matched + draft.already_revoked > 0 => Ok(()),

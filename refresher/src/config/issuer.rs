@@ -10,7 +10,6 @@ use recant_sources::Source;
 use serde::{Deserialize, Serialize};
 
 use super::source::{self, SourceConfig};
-use crate::ocsp::AutoDelegate;
 
 /// One CA: its certificate and keys, its policy, and where its records come from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -136,6 +135,16 @@ pub struct S3Config {
 pub enum DelegateMode {
     /// Recant issues and renews delegates with the CA's key.
     Auto,
+}
+
+/// The settings of `delegate = "auto"`.
+#[derive(Clone)]
+pub(crate) struct AutoDelegate {
+    /// How long each delegate's certificate lasts, in seconds. A delegate is replaced once less is
+    /// left of this than a response's validity.
+    pub lifetime: i64,
+    /// Where the current delegate and its key are saved, if anywhere.
+    pub file: Option<PathBuf>,
 }
 
 fn seconds(count: i64) -> Seconds {

@@ -7,6 +7,7 @@ mod rules;
 mod servers;
 mod source;
 
+pub(crate) use issuer::AutoDelegate;
 pub use issuer::{CrlConfig, DelegateMode, IssuerConfig, OcspConfig, S3Config};
 pub use rules::ConfigError;
 pub use servers::{RefresherConfig, SignerConfig};

@@ -74,7 +74,8 @@ fn refuse_if(is_broken: bool, rule: ConfigError) -> Result<(), ConfigError> {
 }
 
 impl IssuerConfig {
-    /// Returns the first rule that is broken. `max_age` is how long HTTP caches may keep a response.
+    /// Returns the first rule that is broken. `max_age` is how long HTTP caches may keep a
+    /// response.
     pub fn check(&self, max_age: Seconds) -> Result<(), ConfigError> {
         let policy = self.policy();
         let ocsp_schedule = policy.ocsp.schedule.check();

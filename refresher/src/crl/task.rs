@@ -183,7 +183,8 @@ impl CrlTask {
         Ok(())
     }
 
-    /// Signs and stores one CRL. Returns `None` if another refresher has changed the CRLs meanwhile.
+    /// Signs and stores one CRL. Returns `None` if another refresher has changed the CRLs
+    /// meanwhile.
     async fn build_one(
         &self,
         state: &CrlState,

@@ -1,4 +1,4 @@
-//! Password-based encryption: PBES2 (RFC 8018), and the older schemes of PKCS#12 (RFC 7292 appendix C).
+//! Password-based encryption: PBES2 (RFC 8018), and PKCS#12's older schemes (RFC 7292 appendix C).
 
 use cbc::cipher::block_padding::Pkcs7;
 use cbc::cipher::{BlockCipherDecrypt, BlockModeDecrypt, InnerIvInit, KeyInit};

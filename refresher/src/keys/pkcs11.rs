@@ -50,8 +50,8 @@ pub struct HsmKey {
     pin: Zeroizing<String>,
 }
 
-/// Ends the sessions of every PKCS#11 library that is not signing at this moment, for a process that
-/// is about to exit. Returns whether any library has been loaded.
+/// Ends the sessions of every PKCS#11 library that is not signing at this moment, for a process
+/// that is about to exit. Returns whether any library has been loaded.
 pub fn close_hsm_sessions() -> bool {
     let modules = lock(&MODULES);
     for module in modules.values() {

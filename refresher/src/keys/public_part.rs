@@ -1,4 +1,4 @@
-//! The public key that is written inside a private one, for kinds of key that Recant cannot sign with.
+//! Reads the public key inside a private one, for types of key that Recant cannot sign with.
 
 use der::asn1::{AnyRef, BitStringRef, OctetStringRef, UintRef};
 use der::oid::db::rfc5912::ID_EC_PUBLIC_KEY;

@@ -1,13 +1,10 @@
 //! The HTTP server of `recant signer`, which signs live for responders on other machines.
-//!
-//! It opens only delegates' keys, never a CA's.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
 use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::{Method, Request, StatusCode};
@@ -15,16 +12,16 @@ use recant_pki::{Help, IssuerName};
 use recant_service::Timeouts;
 use recant_service::http::{self, HttpResponse, plain, read_body};
 use recant_service::tls::{Tls, TlsError, TlsFiles};
-use recant_settings::{Secret, SecretError};
-use recant_store::{Store, StoreError};
+use recant_settings::SecretError;
+use recant_store::Store;
 use tokio::net::TcpListener;
 use tokio::signal::unix::Signal;
 use tokio_util::sync::CancellationToken;
 
-use super::issuer::LiveIssuer;
+use super::delegate::ConfiguredDelegate;
 use super::signer::{Declined, LiveSigner};
 use crate::config::{IssuerConfig, SignerConfig};
-use crate::keys::{FileWatcher, IssuerKeyError, Keyring, OpenError, choose_ca, open_delegate};
+use crate::keys::{FileWatcher, Keyring};
 
 const MIN_TOKEN_LENGTH: usize = 16;
 const MAX_BODY: usize = 8192;
@@ -70,81 +67,6 @@ impl Help for SignerServerError {
     }
 }
 
-/// Why one issuer cannot be answered for.
-#[derive(Debug, thiserror::Error)]
-enum LiveIssuerError {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Ca(#[from] IssuerKeyError),
-    #[error(transparent)]
-    Delegate(#[from] OpenError),
-    #[error("its signer is the CA itself, which never signs live")]
-    SignerIsCa,
-    #[error("it is not in service in the database")]
-    NotInService,
-}
-
-impl Help for LiveIssuerError {
-    fn help(&self) -> Option<String> {
-        match self {
-            Self::Store(error) => error.help(),
-            Self::Ca(error) => error.help(),
-            Self::Delegate(error) => error.help(),
-            Self::SignerIsCa | Self::NotInService => None,
-        }
-    }
-}
-
-/// An issuer with `live = true`, and where its delegate is.
-struct ConfiguredDelegate {
-    config: IssuerConfig,
-    certificate: PathBuf,
-    key: Secret,
-}
-
-impl ConfiguredDelegate {
-    /// An automatic delegate is in the file where a refresher saves it.
-    fn of(config: &IssuerConfig) -> Result<Self, SignerServerError> {
-        let saved = config.auto_delegate().and_then(|auto| auto.file);
-        let saved = saved.and_then(|file| std::path::absolute(file).ok());
-        let (certificate, key) = match (&config.ocsp.signer_cert, &config.ocsp.signer_key, saved) {
-            (Some(certificate), Some(key), _) => (certificate.clone(), key.clone()),
-            (_, _, Some(file)) => (file.clone(), Secret::File(file)),
-            _ => return Err(SignerServerError::NoDelegate(config.name.clone())),
-        };
-        Ok(Self {
-            config: config.clone(),
-            certificate,
-            key,
-        })
-    }
-
-    async fn open(
-        &self,
-        store: &Store,
-        keyring: &mut Keyring,
-    ) -> Result<Arc<LiveIssuer>, LiveIssuerError> {
-        let config = &self.config;
-        let known = store.issuers().await?;
-        let ca = choose_ca(config, keyring, &known)?;
-        let signer = open_delegate(config, keyring, &ca, &self.certificate, &self.key)?;
-        if !signer.is_delegate() {
-            return Err(LiveIssuerError::SignerIsCa);
-        }
-        let issuer = known
-            .into_iter()
-            .find(|issuer| issuer.certificate.is_same_issuer(&ca) && !issuer.retired)
-            .ok_or(LiveIssuerError::NotInService)?;
-        Ok(LiveIssuer::new(
-            issuer,
-            config.policy().ocsp,
-            config.ocsp.live_validity.0.into(),
-            Arc::new(ArcSwapOption::from_pointee(signer)),
-        ))
-    }
-}
-
 /// A checked `[signer]` configuration, ready to serve.
 pub struct SignerServer {
     delegates: Vec<ConfiguredDelegate>,
@@ -175,7 +97,10 @@ impl SignerServer {
             })?)),
             _ => None,
         };
-        let delegates = issuers.into_iter().map(ConfiguredDelegate::of);
+        let delegates = issuers.into_iter().map(|issuer| {
+            ConfiguredDelegate::of(issuer)
+                .ok_or_else(|| SignerServerError::NoDelegate(issuer.name.clone()))
+        });
         Ok(Self {
             delegates: delegates.collect::<Result<_, _>>()?,
             authorization: recant_pki::sha256(format!("Bearer {}", *token).as_bytes()),

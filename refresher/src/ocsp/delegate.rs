@@ -1,7 +1,7 @@
 //! Finds the signer for an issuer's responses, and issues it when delegates are automatic.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -10,20 +10,11 @@ use recant_service::{files, now};
 use recant_store::{Actor, StoreError};
 use zeroize::Zeroizing;
 
+use crate::config::AutoDelegate;
 use crate::context::IssuerContext;
 use crate::keys::{IssueError, Key, NewDelegate, Signer};
 use crate::problems::Cause;
 use crate::tasks::blocking;
-
-/// The settings of `delegate = "auto"`.
-#[derive(Clone)]
-pub struct AutoDelegate {
-    /// How long each delegate's certificate lasts, in seconds. A delegate is replaced once less is
-    /// left of this than a response's validity.
-    pub lifetime: i64,
-    /// Where the current delegate and its key are saved, if anywhere.
-    pub file: Option<PathBuf>,
-}
 
 /// Why an issuer has nothing to sign its responses with just now.
 #[derive(Debug, thiserror::Error)]

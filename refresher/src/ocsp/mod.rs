@@ -15,6 +15,5 @@ mod triage;
 pub(crate) use adoption::ConfigState;
 pub(crate) use batch::earliest_this_update;
 pub use batch::{BatchSigner, SigningError, Urgency};
-pub use delegate::AutoDelegate;
 pub(crate) use jobs::{JobClass, JobRunner, max_jobs_in_flight};
 pub(crate) use task::OcspTask;

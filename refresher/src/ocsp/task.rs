@@ -12,8 +12,9 @@ use tokio::sync::watch;
 
 use super::adoption::{ConfigState, OfferedConfig};
 use super::batch::{BatchSigner, SigningError, Urgency};
-use super::delegate::{AutoDelegate, CurrentSigner, NoSigner};
+use super::delegate::{CurrentSigner, NoSigner};
 use super::triage::{Treatment, treatment};
+use crate::config::AutoDelegate;
 use crate::context::IssuerContext;
 use crate::keys::Signer;
 use crate::problems::Cause;

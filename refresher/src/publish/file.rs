@@ -30,7 +30,7 @@ const DER_SEQUENCE: u8 = 0x30;
 type Stamp = Option<[u8; 8]>;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum CrlFileError {
+pub(super) enum PublishFileError {
     #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
     #[error("cannot write the CRL to {}: {}", .0.display(), .1)]
@@ -39,7 +39,7 @@ pub(super) enum CrlFileError {
     Store(#[from] StoreError),
 }
 
-impl Help for CrlFileError {
+impl Help for PublishFileError {
     fn help(&self) -> Option<String> {
         match self {
             Self::Io(..) => None,
@@ -112,7 +112,10 @@ impl CrlFile {
     }
 
     /// Puts the owners' stored CRLs in the file, unless it has them.
-    pub async fn update(self: &Arc<Self>, stored: &StoredCrls) -> Result<Delivery, CrlFileError> {
+    pub async fn update(
+        self: &Arc<Self>,
+        stored: &StoredCrls,
+    ) -> Result<Delivery, PublishFileError> {
         let mut last_write = self.last_write.lock().await;
         let heads: Vec<_> = self
             .owners
@@ -140,7 +143,7 @@ impl CrlFile {
         }
         let this = self.clone();
         let replaced = blocking(move || this.replace(old, crls)).await;
-        let new_stamp = replaced.map_err(|error| CrlFileError::Io(self.path.clone(), error))?;
+        let new_stamp = replaced.map_err(|error| PublishFileError::Io(self.path.clone(), error))?;
         *last_write = new_stamp.map(|stamp| LastWrite { stamp, ..wanted });
         Ok(match *last_write {
             Some(_) => Delivery::Done,
@@ -153,11 +156,11 @@ impl CrlFile {
     async fn take_over(
         self: &Arc<Self>,
         stored: &StoredCrls,
-    ) -> Result<Option<OldContents>, CrlFileError> {
+    ) -> Result<Option<OldContents>, PublishFileError> {
         let this = self.clone();
         let old = blocking(move || this.read())
             .await
-            .map_err(|error| CrlFileError::Io(self.path.clone(), error))?;
+            .map_err(|error| PublishFileError::Io(self.path.clone(), error))?;
         let location = self.path.display().to_string();
         let mut is_replaceable = true;
         for crl in &old.crls {
@@ -173,7 +176,7 @@ impl CrlFile {
                 .takeover
                 .may_replace(&crl.der, &location, successor)
                 .await
-                .map_err(|error| CrlFileError::Takeover(self.path.clone(), error))?;
+                .map_err(|error| PublishFileError::Takeover(self.path.clone(), error))?;
             is_replaceable &= may_replace || successor.is_none();
         }
         Ok(is_replaceable.then_some(old))

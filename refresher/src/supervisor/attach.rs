@@ -8,7 +8,7 @@ use recant_service::now;
 use recant_sources::{Follower, PassError};
 use recant_store::{Issuer, IssuerId, Store, StoreError};
 
-use super::error::{RegisterError, StartError};
+use super::error::{RegisterError, SupervisorError};
 use super::issuer_task::{IssuerSetup, IssuerSummary};
 use super::opened::{OpenedIssuer, OpenedIssuers, record_problems};
 use super::refresher::Refresher;
@@ -55,7 +55,7 @@ impl Supervisor {
         opened: OpenedIssuers,
         config: &SupervisorConfig,
         store: &Store,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, SupervisorError> {
         let mut supervisor = Self::attach(opened, config, store).await?;
         supervisor.read_sources(config.progress).await?;
         Ok(supervisor)
@@ -82,7 +82,7 @@ impl Supervisor {
         opened: OpenedIssuers,
         config: &SupervisorConfig,
         store: &Store,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, SupervisorError> {
         let mut problems = opened.problems;
         let mut failed_issuers: BTreeSet<_> =
             problems.iter().map(|one| one.issuer.clone()).collect();

@@ -63,7 +63,7 @@ impl Help for RegisterError {
 
 /// Why a refresher cannot start at all. A problem with only some issuers is logged instead.
 #[derive(Debug, thiserror::Error)]
-pub enum StartError {
+pub enum SupervisorError {
     /// No issuer has a key that works. This is the last one's problem.
     #[error(transparent)]
     NoUsableKey(Diagnostic),
@@ -81,7 +81,7 @@ pub enum StartError {
     Io(#[from] std::io::Error),
 }
 
-impl StartError {
+impl SupervisorError {
     /// Whether the configuration is at fault, so that trying again is of no use.
     pub fn is_configuration(&self) -> bool {
         match self {
@@ -93,7 +93,7 @@ impl StartError {
     }
 }
 
-impl Help for StartError {
+impl Help for SupervisorError {
     fn help(&self) -> Option<String> {
         match self {
             Self::NoUsableKey(error) | Self::HsmUnavailable(error) => error.help(),

@@ -7,7 +7,7 @@ use recant_pki::{Diagnostic, Help, IssuerName};
 use recant_service::{metrics, now};
 use recant_store::{RefreshOutcome, Store, StoreError};
 
-use super::error::StartError;
+use super::error::SupervisorError;
 use crate::config::IssuerConfig;
 use crate::keys::{IssuerKeyError, IssuerKeys, Keyring, choose_ca};
 
@@ -76,7 +76,7 @@ impl OpenedIssuers {
     }
 
     /// Logs the problems. If they leave nothing that can sign, the last is returned instead.
-    pub fn require_usable(&self) -> Result<(), StartError> {
+    pub fn require_usable(&self) -> Result<(), SupervisorError> {
         let can_sign = self.issuers.iter().any(|issuer| issuer.keys.can_sign());
         let (fatal, logged) = match self.problems.split_last() {
             Some((last, others)) if !can_sign => (Some(last.diagnostic.clone()), others),
@@ -88,8 +88,8 @@ impl OpenedIssuers {
         }
         match fatal {
             None => Ok(()),
-            Some(problem) if self.hsm_failed => Err(StartError::HsmUnavailable(problem)),
-            Some(problem) => Err(StartError::NoUsableKey(problem)),
+            Some(problem) if self.hsm_failed => Err(SupervisorError::HsmUnavailable(problem)),
+            Some(problem) => Err(SupervisorError::NoUsableKey(problem)),
         }
     }
 

@@ -11,7 +11,8 @@ use crate::live::LiveIssuer;
 use crate::ocsp::{JobClass, JobRunner, OcspTask, max_jobs_in_flight};
 use crate::publish::Publisher;
 
-/// How many seconds the change log is kept for. A responder that is further behind empties its cache.
+/// How many seconds the change log is kept for. A responder that is further behind empties its
+/// cache.
 const LOG_RETENTION: i64 = 3600;
 /// How many issuers' CRLs are built at once.
 const CRL_BUILD_SLOTS: usize = 2;

@@ -11,7 +11,7 @@ use tokio::task::{JoinError, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use super::attach::{Supervisor, SupervisorConfig};
-use super::error::StartError;
+use super::error::SupervisorError;
 use super::opened::OpenedIssuers;
 use super::watch::watch;
 use crate::keys::Keyring;
@@ -30,7 +30,7 @@ enum Trigger {
 
 /// Why the old configuration stays.
 #[derive(Debug, thiserror::Error)]
-enum ReloadError {
+enum ConfigReloadError {
     #[error(transparent)]
     Config(Diagnostic),
     #[error("the new one has no issuer")]
@@ -40,10 +40,10 @@ enum ReloadError {
     #[error("the issuer \"{0}\" could not be registered")]
     NotRegistered(IssuerName),
     #[error(transparent)]
-    Start(#[from] StartError),
+    Start(#[from] SupervisorError),
 }
 
-impl Help for ReloadError {
+impl Help for ConfigReloadError {
     fn help(&self) -> Option<String> {
         match self {
             Self::Config(error) | Self::Keys(error) => error.help(),
@@ -126,25 +126,25 @@ async fn reload(
     keyring: &mut Keyring,
     already_failed: &BTreeSet<IssuerName>,
     trigger: Trigger,
-) -> Result<Supervisor, ReloadError> {
-    let config = load_config().map_err(ReloadError::Config)?;
+) -> Result<Supervisor, ConfigReloadError> {
+    let config = load_config().map_err(ConfigReloadError::Config)?;
     if config.issuers.is_empty() {
-        return Err(ReloadError::NoIssuer);
+        return Err(ConfigReloadError::NoIssuer);
     }
     let opened = OpenedIssuers::open(&config.issuers, keyring);
     // A retry while the HSM is still away would restart everything, and gain nothing.
     let is_pointless = trigger == Trigger::Retry && opened.hsm_failed;
     for problem in &opened.problems {
         if is_pointless || !already_failed.contains(&problem.issuer) {
-            return Err(ReloadError::Keys(problem.diagnostic.clone()));
+            return Err(ConfigReloadError::Keys(problem.diagnostic.clone()));
         }
     }
     opened.require_usable()?;
     let mut successor = Supervisor::attach(opened, &config, store).await?;
     if let Some(issuer) = successor.failed_issuers.difference(already_failed).next() {
-        return Err(ReloadError::NotRegistered(issuer.clone()));
+        return Err(ConfigReloadError::NotRegistered(issuer.clone()));
     }
     let read = successor.read_sources(config.progress).await;
-    read.map_err(StartError::Store)?;
+    read.map_err(SupervisorError::Store)?;
     Ok(successor)
 }

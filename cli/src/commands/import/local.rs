@@ -69,8 +69,8 @@ pub async fn import(
     Ok(total)
 }
 
-/// Gives a source its issuer, if it needs one or only one is possible. Otherwise each of its records
-/// must say whose it is.
+/// Gives a source its issuer, if it needs one or only one is possible. Otherwise each of its
+/// records must say whose it is.
 async fn assign_issuer(
     source: &mut Source,
     name: Option<&str>,

@@ -1,4 +1,5 @@
-//! Sends sources to the API. Of a folder only the certificates are sent, never the keys beside them.
+//! Sends sources to the API. Of a folder only the certificates are sent, never the keys beside
+//! them.
 
 use std::path::Path;
 use std::sync::Arc;
