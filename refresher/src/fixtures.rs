@@ -58,7 +58,7 @@ pub fn crl_state(heads: impl IntoIterator<Item = CrlHead>) -> CrlState {
     CrlState {
         current: heads.into_iter().map(|head| (head.scope, head)).collect(),
         seed: None,
-        head: 10,
+        log_head: 10,
         last_change: 10,
         last_release: None,
     }

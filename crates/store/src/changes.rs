@@ -46,7 +46,7 @@ pub enum EventKind {
     /// An issuer was added or changed.
     Issuers,
     /// Anything cached may be wrong: a delegate was retired, or this binary cannot read the entry.
-    Unknown,
+    Reset,
 }
 
 impl EventKind {
@@ -58,7 +58,7 @@ impl EventKind {
             Self::Signed => "signed",
             Self::Crl => "crl",
             Self::Issuers => "issuers",
-            Self::Unknown => "reset",
+            Self::Reset => "reset",
         }
     }
 
@@ -69,7 +69,7 @@ impl EventKind {
             "signed" => Self::Signed,
             "crl" => Self::Crl,
             "issuers" => Self::Issuers,
-            _ => Self::Unknown,
+            _ => Self::Reset,
         }
     }
 }
@@ -88,13 +88,13 @@ impl FromDbRow for Event {
     fn from_row(row: &DbRow) -> Result<Self> {
         let mut event = Self {
             position: LogPosition::from_row(row)?,
-            kind: EventKind::Unknown,
+            kind: EventKind::Reset,
             issuer: row.get("issuer_id")?,
             serials: Vec::new(),
         };
         // An entry that cannot be read must not stop the reader, nor be taken for harmless.
         let kind = EventKind::from_name(row.get("kind")?);
-        if kind != EventKind::Unknown
+        if kind != EventKind::Reset
             && let Ok(Serials(serials)) = row.get("serials")
         {
             event.kind = kind;
@@ -217,13 +217,13 @@ async fn events_after(
 
 #[cfg(test)]
 mod tests {
-    use super::EventKind::{self, Crl, Issuers, Registered, Signed, Status, Unknown};
+    use super::EventKind::{self, Crl, Issuers, Registered, Reset, Signed, Status};
 
     #[test]
     fn a_kind_from_a_newer_release_is_not_taken_for_harmless() {
-        for kind in [Status, Registered, Signed, Crl, Issuers, Unknown] {
+        for kind in [Status, Registered, Signed, Crl, Issuers, Reset] {
             assert_eq!(EventKind::from_name(kind.name()), kind);
         }
-        assert_eq!(EventKind::from_name("something new"), Unknown);
+        assert_eq!(EventKind::from_name("something new"), Reset);
     }
 }

@@ -71,7 +71,7 @@ pub struct CrlState {
     /// The least number that a new CRL may have, as set by [`Store::raise_crl_seed`].
     pub seed: Option<CrlNumber>,
     /// The newest entry of the change log.
-    pub head: u64,
+    pub log_head: u64,
     /// The newest entry that changed a status, or 0 if none has.
     pub last_change: u64,
     /// When a hold was last released.
@@ -93,6 +93,7 @@ impl Store {
     /// [`CrlState::last_change`].
     pub async fn crl_state(&self, issuers: &[IssuerId]) -> Result<CrlState> {
         let all_issuers = IssuerId::sql_list(issuers);
+        // A trigger on `changes` keeps `status_marks`: see `0001_core.sql`.
         let sql = format!(
             "SELECT i.crl_seed,
                     (SELECT seq FROM change_head) AS log_head,
@@ -112,7 +113,7 @@ impl Store {
         let mut state = CrlState {
             current: BTreeMap::new(),
             seed: first.get_optional("crl_seed")?,
-            head: first.get("log_head")?,
+            log_head: first.get("log_head")?,
             last_change: first.get("last_change")?,
             last_release: first.get_or_none("last_release"),
         };
@@ -129,7 +130,7 @@ impl Store {
     /// It does so only if `last_number` is still the issuer's [`CrlState::last_number`], and the
     /// new number is higher. When refreshers race, that is what makes one number name one CRL, and
     /// a delta fit its base.
-    pub async fn publish_crl(
+    pub async fn store_crl(
         &self,
         issuer: IssuerId,
         last_number: Option<&CrlNumber>,

@@ -98,7 +98,7 @@ impl Store {
             let note = audit_note(issuer, certificate, "delegate_retire");
             audit::write(&mut tx, actor, &[note], now).await?;
             jobs::start_sweep(&mut tx, issuer).await?;
-            changes::log(&mut tx, EventKind::Unknown, issuer, &[], now).await?;
+            changes::log(&mut tx, EventKind::Reset, issuer, &[], now).await?;
         }
         tx.commit().await
     }

@@ -122,8 +122,8 @@ impl Store {
 
     /// The issuer's health. It reads along indexes only, so every responder can ask often.
     pub async fn health(&self, issuer: IssuerId, now: Timestamp) -> Result<IssuerHealth> {
-        let few = JobKind::Revoked.code();
-        let many = JobKind::ManyRevoked.code();
+        let few = JobKind::StatusChanged.code();
+        let many = JobKind::ManyStatusChanged.code();
         // Jobs of due responses are left out of the first count, because the second has them.
         let sql = format!(
             "SELECT (SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM jobs

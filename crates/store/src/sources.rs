@@ -43,7 +43,7 @@ impl FromDbRow for SourceState {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct TrustLimit {
     /// From this time on, no `good` is signed.
-    pub until: Option<Timestamp>,
+    pub trusted_until: Option<Timestamp>,
     /// No `good` has a nextUpdate beyond this. For a CRL, it is that CRL's nextUpdate.
     pub good_until: Option<Timestamp>,
 }
@@ -51,7 +51,7 @@ pub struct TrustLimit {
 impl FromDbRow for TrustLimit {
     fn from_row(row: &DbRow) -> Result<Self> {
         Ok(Self {
-            until: row.get_optional("trusted_until")?,
+            trusted_until: row.get_optional("trusted_until")?,
             good_until: row.get_optional("good_until")?,
         })
     }
@@ -61,7 +61,7 @@ impl TrustLimit {
     /// Whether either time has come, so that no `good` may be signed.
     pub fn has_lapsed(&self, now: Timestamp) -> bool {
         let has_come = |end: Option<Timestamp>| end.is_some_and(|end| end <= now);
-        has_come(self.until) || has_come(self.good_until)
+        has_come(self.trusted_until) || has_come(self.good_until)
     }
 
     /// The latest nextUpdate that a `good` may have.
@@ -159,7 +159,7 @@ impl Store {
             state.problem.as_deref(),
             &state.digests[..],
             &state.accepted[..],
-            state.trust.until,
+            state.trust.trusted_until,
             state.trust.good_until,
         ];
         tx.execute(sql, args).await?;
@@ -175,7 +175,7 @@ mod tests {
     fn everything_is_signed_again_only_when_trust_returns_or_good_must_end_sooner() {
         let now = Timestamp::from_unix(1000).unwrap();
         let limit = |until, good_until| TrustLimit {
-            until: Some(now + until),
+            trusted_until: Some(now + until),
             good_until: Some(now + good_until),
         };
         let cases = [

@@ -58,14 +58,14 @@ async fn stale_shards(
         for head in group {
             if touched.includes(head.scope) {
                 stale.insert(head.scope);
-            } else if head.as_of < state.head {
+            } else if head.as_of < state.log_head {
                 unchanged.push(*head);
             }
         }
     }
     let store = &context.store;
     store
-        .confirm_crls(context.id(), &unchanged, state.head)
+        .confirm_crls(context.id(), &unchanged, state.log_head)
         .await?;
     Ok(stale)
 }
@@ -114,9 +114,9 @@ async fn full_crl_changes(
     let policy = &context.policy.crl;
     if state.last_change <= full.as_of {
         // A delta is made from the log since its base, so its base is kept near the log's end.
-        if policy.delta.is_some() && full.as_of < state.head {
+        if policy.delta.is_some() && full.as_of < state.log_head {
             store
-                .confirm_crls(context.id(), &[full], state.head)
+                .confirm_crls(context.id(), &[full], state.log_head)
                 .await?;
         }
         return Ok(FullCrlChanges::None);

@@ -218,12 +218,12 @@ impl CrlTask {
             refresh_at: signed_at + context.policy.crl.schedule_of(scope).refresh,
             entries,
             size: der.len() as u64,
-            as_of: state.head,
+            as_of: state.log_head,
             config: self.fingerprint.clone(),
         };
         let store = &context.store;
         let is_stored = store
-            .publish_crl(context.id(), state.last_number(), &head, &der, now())
+            .store_crl(context.id(), state.last_number(), &head, &der, now())
             .await?;
         drop(der);
         if !is_stored {

@@ -158,7 +158,7 @@ mod tests {
         ] {
             let limits = GoodLimits {
                 trust: TrustLimit {
-                    until: Some(at(trusted_until)),
+                    trusted_until: Some(at(trusted_until)),
                     good_until: None,
                 },
                 covered_until: at(covered_until),

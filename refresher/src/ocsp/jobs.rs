@@ -132,9 +132,9 @@ mod tests {
             (Any, InForce, JobKind::Sweep, true),
             (Any, Outranked, JobKind::Sweep, false),
             (Any, Outranked, JobKind::Due, true),
-            (Any, NotOffered, JobKind::Revoked, false),
-            (Urgent, Outranked, JobKind::Revoked, true),
-            (Urgent, InForce, JobKind::ManyRevoked, false),
+            (Any, NotOffered, JobKind::StatusChanged, false),
+            (Urgent, Outranked, JobKind::StatusChanged, true),
+            (Urgent, InForce, JobKind::ManyStatusChanged, false),
         ] {
             let least_urgent = class.least_urgent_kind(state);
             assert_eq!(

@@ -198,7 +198,7 @@ impl OcspTask {
             let signer = self.signer.get().await?;
             let context = self.context.clone();
             let urgency = match job.kind {
-                JobKind::Revoked | JobKind::Registered => Urgency::Urgent,
+                JobKind::StatusChanged | JobKind::Registered => Urgency::Urgent,
                 _ => Urgency::Routine,
             };
             output.signed = blocking(move || {
@@ -214,7 +214,10 @@ impl OcspTask {
             self.signed.fetch_add(stored, SeqCst);
             self.purged.fetch_add(output.expired.len() as u64, SeqCst);
             self.context.problems.resolve(Cause::Signing);
-            if matches!(job.kind, JobKind::Revoked | JobKind::ManyRevoked) {
+            if matches!(
+                job.kind,
+                JobKind::StatusChanged | JobKind::ManyStatusChanged
+            ) {
                 self.hook.responses_changed(&job.serials);
             }
         }

@@ -71,7 +71,7 @@ mod tests {
             (revoked(-10), 0, Sign),
         ] {
             let trust = TrustLimit {
-                until: Some(at(trusted_until)),
+                trusted_until: Some(at(trusted_until)),
                 good_until: None,
             };
             assert_eq!(treatment(&record(status), 0, &trust, at(0)), expected);

@@ -37,11 +37,11 @@ pub(super) async fn run_once(
     }
     let (signed, ()) = tokio::join!(
         sign_queued_jobs(refresher),
-        build_and_publish_crls(refresher, renewal)
+        build_and_store_crls(refresher, renewal)
     );
     signed?;
     // Revocations may have come in during a long pass.
-    build_and_publish_crls(refresher, Renewal::Due).await;
+    build_and_store_crls(refresher, Renewal::Due).await;
     refresher.prune_log().await?;
     for (task, publisher) in &refresher.issuers {
         publisher.report_lost_entries().await?;
@@ -76,7 +76,7 @@ async fn sign_queued_jobs(refresher: &Refresher) -> Result<(), StoreError> {
     }
 }
 
-async fn build_and_publish_crls(refresher: &Refresher, mut renewal: Renewal) {
+async fn build_and_store_crls(refresher: &Refresher, mut renewal: Renewal) {
     let mut deliveries = Vec::new();
     for _ in 0..CRL_ROUNDS {
         join_all(refresher.tasks().map(|task| build_crls(task, renewal))).await;

@@ -169,14 +169,14 @@ fn wake_for(event: &Event, task: Option<&IssuerTask>, wakeups: &Wakeups) {
         }
         EventKind::Status | EventKind::Registered => wakeups.any_jobs.notify_one(),
         // A delegate may have been retired, which the heartbeat checks.
-        EventKind::Unknown => wakeups.heartbeat.notify_one(),
+        EventKind::Reset => wakeups.heartbeat.notify_one(),
         _ => {}
     }
     let Some(task) = task else { return };
     match event.kind {
         EventKind::Status => task.crl_may_be_due.notify_one(),
         EventKind::Crl => task.crl_was_stored.notify_one(),
-        EventKind::Unknown => task.hook.everything_changed(),
+        EventKind::Reset => task.hook.everything_changed(),
         _ => {}
     }
 }

@@ -48,7 +48,7 @@ impl Responder {
         let applied = self.cache.cursor().seq;
         let state = self.store.crl_state(&[issuer.id]).await?;
         // This connection may be to a replica that is behind the one that announced a new CRL.
-        if state.head < applied {
+        if state.log_head < applied {
             return Err(StoreError::Conflict);
         }
         // The smallest CRLs go first, since they are the first to list a revocation.

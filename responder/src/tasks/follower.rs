@@ -73,7 +73,7 @@ impl Continuity {
             };
         };
         let is_far_behind = head.saturating_sub(applied) > MAX_ENTRIES_BEHIND;
-        let may_affect_anything = kinds.into_iter().any(|kind| kind == EventKind::Unknown);
+        let may_affect_anything = kinds.into_iter().any(|kind| kind == EventKind::Reset);
         if is_far_behind || may_affect_anything {
             Self::Broken
         } else {
@@ -232,7 +232,7 @@ mod tests {
 
     #[test]
     fn the_cache_is_kept_only_if_every_change_since_can_be_applied() {
-        use EventKind::{Signed, Status, Unknown};
+        use EventKind::{Reset, Signed, Status};
         let primary = None;
         let lagging = Some(Duration::from_secs(3));
         let caught_up = Some(Duration::ZERO);
@@ -251,7 +251,7 @@ mod tests {
             (
                 "unknown kind",
                 102,
-                Some(vec![Status, Unknown]),
+                Some(vec![Status, Reset]),
                 primary,
                 Broken,
             ),

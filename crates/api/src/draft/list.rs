@@ -106,7 +106,7 @@ impl<'a> BulkDraft<'a> {
                     line,
                     report: StatusReport {
                         register: purpose.takes_unrecorded,
-                        ..StatusReport::bare(serial)
+                        ..StatusReport::registering(serial)
                     },
                     as_decimal: as_decimal.filter(|decimal| *decimal != serial),
                 };

@@ -158,7 +158,7 @@ impl<'a> BulkDraft<'a> {
                 for records in page.chunks(BATCH) {
                     let candidates: Vec<_> = records
                         .iter()
-                        .map(|record| Candidate::unlisted(StatusReport::bare(record.serial)))
+                        .map(|record| Candidate::unlisted(StatusReport::registering(record.serial)))
                         .collect();
                     self.add_batch(issuer, &candidates).await?;
                     self.store_unmatched().await?;
@@ -298,7 +298,7 @@ impl<'a> BulkDraft<'a> {
         let releases: Vec<_> = serials
             .iter()
             .flatten()
-            .map(|serial| StatusReport::change(*serial, Change::Release))
+            .map(|serial| StatusReport::if_on_record(*serial, Change::Release))
             .collect();
         let previews = self.preview(issuer, &releases).await?;
         let mut recorded = HashSet::new();

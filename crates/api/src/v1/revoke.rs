@@ -79,7 +79,7 @@ fn revocation_report(
         }
         None => StatusReport {
             register: request.unrecorded,
-            ..StatusReport::bare(serial)
+            ..StatusReport::registering(serial)
         },
     };
     let at = request.at.unwrap_or(now);
@@ -127,7 +127,7 @@ pub async fn release_hold(
 ) -> WriteResult {
     caller.require(Role::Revoker)?;
     let (issuer, serial) = path.resolve(caller).await?;
-    let report = StatusReport::change(serial, Change::Release);
+    let report = StatusReport::if_on_record(serial, Change::Release);
     let actor = caller.actor(request.comment)?;
     write_status(caller, &issuer, &report, &actor, wait).await
 }

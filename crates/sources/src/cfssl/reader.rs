@@ -231,7 +231,7 @@ impl CertDbReader<'_> {
         let serial = row.serial().map_err(CfsslRowError::from)?;
         let report = StatusReport {
             expires_at: row.expires_at(),
-            ..StatusReport::bare(serial)
+            ..StatusReport::registering(serial)
         };
         let mut claim = row.claim()?;
         claim.flaws.push(flaw);

@@ -41,7 +41,7 @@ pub fn read(
         match entry.serial {
             Ok(_) if is_skipped => chunk.unchanged += 1,
             Ok(serial) => {
-                let mut report = StatusReport::bare(serial);
+                let mut report = StatusReport::registering(serial);
                 // A delta's removal says nothing of a certificate that is not on record.
                 report.register = !(is_removal && crl.summary.is_delta);
                 let item = FeedItem::new(crl.issuer, path, None, report);

@@ -64,7 +64,7 @@ impl VerifiedCrl {
             config: CrlHead::MIRRORED.into(),
         };
         store
-            .publish_crl(self.issuer, state.last_number(), &head, &self.der, now())
+            .store_crl(self.issuer, state.last_number(), &head, &self.der, now())
             .await?;
         Ok(())
     }

@@ -130,7 +130,7 @@ fn claim_of(line: &CertificateLine) -> Result<Claim, ExportLineError> {
 
 /// An expiry or a certificate that cannot be used is left out, and noted in `flaws`.
 fn report_of(line: &CertificateLine, issuer: &Issuer, flaws: &mut Vec<String>) -> StatusReport {
-    let mut report = StatusReport::bare(line.serial);
+    let mut report = StatusReport::registering(line.serial);
     report.details = line.subject.clone().map(CertificateDetails::Subject);
     match time_field(line.expires_at.as_deref()) {
         Field::Absent => {}

@@ -186,8 +186,8 @@ impl Follower {
     /// as unread, which holds back every `good`, and the issuer's first CRL.
     async fn state_with_trust_limit(&self) -> Result<SourceState, StoreError> {
         let mut state = self.source.stored_state(&self.store).await?;
-        if state.revokes && state.trust.until.is_none() {
-            state.trust.until = match (state.read_at, self.source.options.max_age) {
+        if state.revokes && state.trust.trusted_until.is_none() {
+            state.trust.trusted_until = match (state.read_at, self.source.options.max_age) {
                 (Some(imported_at), Some(max_age)) => Some(imported_at + max_age),
                 _ => Some(now()),
             };
@@ -287,6 +287,6 @@ impl Follower {
             None => Timestamp::MAX,
         };
         state.read_at = Some(now());
-        state.trust.until = state.revokes.then_some(trusted_until);
+        state.trust.trusted_until = state.revokes.then_some(trusted_until);
     }
 }

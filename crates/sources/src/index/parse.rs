@@ -89,7 +89,7 @@ pub fn parse_line(line: &str) -> Result<(StatusReport, Claim), IndexLineError> {
     let report = StatusReport {
         expires_at,
         details: subject.map(CertificateDetails::Subject),
-        ..StatusReport::bare(serial.parse()?)
+        ..StatusReport::registering(serial.parse()?)
     };
     Ok((report, claim))
 }

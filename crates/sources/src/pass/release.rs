@@ -21,7 +21,8 @@ impl Pass<'_> {
         for (issuer, mut serials) in std::mem::take(&mut self.to_release) {
             serials.retain(|serial| !self.on_hold.contains(&(issuer, *serial)));
             for serials in serials.chunks(BATCH) {
-                let release = |serial: &Serial| StatusReport::change(*serial, Change::Release);
+                let release =
+                    |serial: &Serial| StatusReport::if_on_record(*serial, Change::Release);
                 let batch = Batch {
                     issuer,
                     reports: serials.iter().map(release).collect(),

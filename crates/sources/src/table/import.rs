@@ -180,7 +180,7 @@ fn report_of(
     issuer: &Issuer,
     claim: &mut Claim,
 ) -> Result<StatusReport, RowFailure> {
-    let mut report = StatusReport::bare(serial);
+    let mut report = StatusReport::registering(serial);
     if let Some(subject) = row.value(TableColumn::Subject) {
         report.details = Some(CertificateDetails::Subject(subject.into()));
     }

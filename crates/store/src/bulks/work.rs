@@ -48,7 +48,7 @@ struct BulkPart {
 impl FromDbRow for BulkPart {
     fn from_row(row: &DbRow) -> Result<Self> {
         let Serials(serials) = row.get("serials")?;
-        let mut reports: Vec<_> = serials.into_iter().map(StatusReport::bare).collect();
+        let mut reports: Vec<_> = serials.into_iter().map(StatusReport::registering).collect();
         let pem: &str = row.get("certificates")?;
         if !pem.is_empty() {
             let certificates =
@@ -175,7 +175,9 @@ impl Store {
         for &issuer in issuers {
             let mut page = self.records(issuer, &filter, None, BATCH).await?;
             while let Some(last) = page.last() {
-                let reports = page.iter().map(|record| StatusReport::bare(record.serial));
+                let reports = page
+                    .iter()
+                    .map(|record| StatusReport::registering(record.serial));
                 let part = BulkPart {
                     issuer,
                     reports: reports.collect(),

@@ -17,11 +17,11 @@ use crate::{IssuerId, Result, Store, leases};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum JobKind {
     /// The status of a few certificates has changed.
-    Revoked = 10,
+    StatusChanged = 10,
     /// A few certificates are new.
     Registered = 20,
     /// The status of more than [`Self::FEW`] has changed.
-    ManyRevoked = 30,
+    ManyStatusChanged = 30,
     /// Their responses are due for routine re-signing.
     Due = 40,
     /// More than [`Self::FEW`] are new.
@@ -35,9 +35,9 @@ impl JobKind {
     pub const FEW: usize = 16;
 
     const ALL: [Self; 6] = [
-        Self::Revoked,
+        Self::StatusChanged,
         Self::Registered,
-        Self::ManyRevoked,
+        Self::ManyStatusChanged,
         Self::Due,
         Self::ManyRegistered,
         Self::Sweep,
@@ -237,7 +237,7 @@ mod tests {
     #[test]
     fn a_kind_from_a_newer_release_is_still_signed() {
         let cases = [
-            (10, JobKind::Revoked),
+            (10, JobKind::StatusChanged),
             (15, JobKind::Registered),
             (40, JobKind::Due),
             (99, JobKind::Sweep),

@@ -329,14 +329,14 @@ mod tests {
     fn revocation(at: Timestamp, reason: Reason) -> StatusReport {
         StatusReport {
             change: Some(Change::Revoke(Revocation::new(at, reason))),
-            ..StatusReport::bare(1.into())
+            ..StatusReport::registering(1.into())
         }
     }
 
     fn expiry(expires_at: Timestamp) -> StatusReport {
         StatusReport {
             expires_at: Some(expires_at),
-            ..StatusReport::bare(1.into())
+            ..StatusReport::registering(1.into())
         }
     }
 
@@ -371,7 +371,7 @@ mod tests {
     fn each_change_in_a_batch_raises_the_version_and_is_audited_once() {
         let reports = [
             revocation(now(), Reason::CertificateHold),
-            StatusReport::change(1.into(), Change::Release),
+            StatusReport::if_on_record(1.into(), Change::Release),
             revocation(now(), Reason::Superseded),
             revocation(now(), Reason::Superseded),
         ];

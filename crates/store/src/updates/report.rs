@@ -19,8 +19,8 @@ pub struct StatusReport {
 }
 
 impl StatusReport {
-    /// Says that a certificate with this serial exists, and nothing else.
-    pub fn bare(serial: Serial) -> Self {
+    /// Says that a certificate with this serial exists, which puts it on record.
+    pub fn registering(serial: Serial) -> Self {
         Self {
             serial,
             expires_at: None,
@@ -42,11 +42,11 @@ impl StatusReport {
     }
 
     /// Changes the status of a certificate that is on record. It registers none.
-    pub fn change(serial: Serial, change: Change) -> Self {
+    pub fn if_on_record(serial: Serial, change: Change) -> Self {
         Self {
             change: Some(change),
             register: false,
-            ..Self::bare(serial)
+            ..Self::registering(serial)
         }
     }
 

@@ -125,9 +125,9 @@ async fn announce(tx: &mut Tx<'_>, plan: &UpdatePlan<'_>) -> Result<()> {
     if !effects.status_changed.is_empty() {
         let serials = &effects.status_changed;
         let kind = if is_few(serials) {
-            JobKind::Revoked
+            JobKind::StatusChanged
         } else {
-            JobKind::ManyRevoked
+            JobKind::ManyStatusChanged
         };
         jobs::add(tx, issuer, kind, serials, now).await?;
         changes::log(tx, EventKind::Status, issuer, serials, now).await?;

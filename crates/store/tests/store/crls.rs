@@ -34,7 +34,7 @@ async fn of_two_racing_crls_only_one_is_published(f: &Fixture) {
             config: "".into(),
         };
         f.store
-            .publish_crl(f.id, replaces.map(number).as_ref(), &head, &der, now)
+            .store_crl(f.id, replaces.map(number).as_ref(), &head, &der, now)
             .await
             .unwrap()
     };
@@ -83,20 +83,20 @@ async fn changes_reach_deltas_and_shards(f: &Fixture) {
     assert_eq!((before.last_change, before.last_release), (0, None));
     f.revoke(1, Reason::Superseded).await;
     f.revoke(2, Reason::CertificateHold).await;
-    f.apply(&[StatusReport::change(2.into(), Change::Release)])
+    f.apply(&[StatusReport::if_on_record(2.into(), Change::Release)])
         .await;
     let seed = CrlNumber::from_bytes(&[9]).unwrap();
     f.store.raise_crl_seed(f.id, &seed).await.unwrap();
     let after = f.store.crl_state(&[f.id]).await.unwrap();
     assert_eq!(
-        (after.head, after.last_change),
-        (before.head + 3, after.head)
+        (after.log_head, after.last_change),
+        (before.log_head + 3, after.log_head)
     );
     assert_eq!((after.seed, after.last_release), (Some(seed), Some(f.now)));
 
     let changed = f
         .store
-        .changed_since(&[f.id], before.head)
+        .changed_since(&[f.id], before.log_head)
         .await
         .unwrap()
         .unwrap();
@@ -126,7 +126,10 @@ async fn changes_reach_deltas_and_shards(f: &Fixture) {
 
     f.store.prune_log(f.now + 1).await.unwrap();
     assert_eq!(
-        f.store.changed_since(&[f.id], before.head).await.unwrap(),
+        f.store
+            .changed_since(&[f.id], before.log_head)
+            .await
+            .unwrap(),
         None
     );
 }
@@ -147,7 +150,7 @@ async fn a_crl_is_read_back_until_it_is_withdrawn(f: &Fixture) {
     };
     assert!(
         f.store
-            .publish_crl(f.id, None, &head, b"der", f.now)
+            .store_crl(f.id, None, &head, b"der", f.now)
             .await
             .unwrap()
     );

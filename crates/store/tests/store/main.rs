@@ -114,7 +114,7 @@ impl Fixture {
     }
 
     fn revocation(&self, serial: u64, reason: Reason) -> StatusReport {
-        StatusReport::change(
+        StatusReport::if_on_record(
             serial.into(),
             Change::Revoke(Revocation::new(self.now, reason)),
         )

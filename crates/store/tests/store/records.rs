@@ -32,8 +32,11 @@ async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
         UpdateOutcome::Unchanged
     );
     let earlier = Revocation::new(f.now - 500, Reason::KeyCompromise);
-    f.apply(&[StatusReport::change(1.into(), Change::Revoke(earlier))])
-        .await;
+    f.apply(&[StatusReport::if_on_record(
+        1.into(),
+        Change::Revoke(earlier),
+    )])
+    .await;
     let record = f.store.record(f.id, &1.into()).await.unwrap().unwrap();
     assert_eq!(record.status_with_holds.status, Status::Revoked(earlier));
     let audit = f
@@ -50,7 +53,7 @@ async fn a_repeat_changes_nothing_and_an_upgrade_is_audited(f: &Fixture) {
     );
     assert_eq!(second.before, first.after);
     let released = f
-        .apply(&[StatusReport::change(1.into(), Change::Release)])
+        .apply(&[StatusReport::if_on_record(1.into(), Change::Release)])
         .await
         .remove(0);
     assert_eq!(
@@ -186,7 +189,7 @@ async fn records_are_found_by_name_and_by_label(f: &Fixture) {
         details: Some(CertificateDetails::Subject(
             "/O=Shop/CN=till.example".into(),
         )),
-        ..StatusReport::bare(2.into())
+        ..StatusReport::registering(2.into())
     };
     f.apply(&[StatusReport::of(certificate.clone()), subject_only])
         .await;

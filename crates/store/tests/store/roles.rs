@@ -17,7 +17,7 @@ fn a_responders_role_reads_and_cannot_write() {
         let user = prefix.name(role);
         let responder = open(&format!("{}{separator}user={user}&password=it%27s", f.url));
         responder.health(f.id, f.now).await.unwrap();
-        let reports = [StatusReport::bare(1.into())];
+        let reports = [StatusReport::registering(1.into())];
         let written = responder.apply(f.id, &reports, &operator(), f.now).await;
         assert!(matches!(written, Err(StoreError::Denied(_))), "{written:?}");
     };

@@ -50,7 +50,7 @@ async fn a_revocation_withholds_the_stored_good_at_once(f: &Fixture) {
             .unsigned_revocations,
         1
     );
-    f.apply(&[StatusReport::change(1.into(), Change::Release)])
+    f.apply(&[StatusReport::if_on_record(1.into(), Change::Release)])
         .await;
     assert_eq!(f.answer(1).await, None);
     f.sign_everything().await;
@@ -63,7 +63,7 @@ async fn a_revocation_goes_before_a_backlog(f: &Fixture) {
     let job = f.claim().await.unwrap();
     assert_eq!(
         (job.kind, job.serials),
-        (JobKind::Revoked, vec![500.into()])
+        (JobKind::StatusChanged, vec![500.into()])
     );
 }
 

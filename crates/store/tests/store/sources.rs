@@ -24,7 +24,7 @@ async fn the_least_trusted_source_sets_the_limit_until_it_is_removed(f: &Fixture
         digests: vec![1],
         accepted: vec![2],
         trust: TrustLimit {
-            until: Some(f.now + until),
+            trusted_until: Some(f.now + until),
             good_until: Some(f.now + good_until),
         },
     };
@@ -82,7 +82,7 @@ async fn a_revocation_that_no_source_reports_is_found(f: &Fixture) {
             register: true,
             ..f.revocation(1, Reason::CertificateHold)
         },
-        StatusReport::bare(2.into()),
+        StatusReport::registering(2.into()),
     ];
     let preview = f
         .store

@@ -90,7 +90,7 @@ async fn time_revocation(
         ensure!(is_good, "{} was not good to begin with", id.serial);
     }
     let revocation = Revocation::new(now(), Reason::KeyCompromise);
-    let report = StatusReport::change(id.serial, Change::Revoke(revocation));
+    let report = StatusReport::if_on_record(id.serial, Change::Revoke(revocation));
     store.apply(issuer, &[report], &actor(), now()).await?;
     let committed = Instant::now();
     for probe in probes {

@@ -151,7 +151,7 @@ async fn on_record(
 ) -> Result<BTreeSet<Serial>, StoreError> {
     let lookup = |entry: &Entry| StatusReport {
         register: false,
-        ..StatusReport::bare(entry.serial)
+        ..StatusReport::registering(entry.serial)
     };
     let lookups: Vec<_> = entries.iter().map(lookup).collect();
     let results = store

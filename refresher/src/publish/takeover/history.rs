@@ -54,7 +54,7 @@ impl CrlHistory {
     /// When a CRL was imported. `None` if it never was, or the database has been restored since.
     pub fn imported_as_of(&self, digest: &[u8; 32], state: &CrlState) -> Option<u64> {
         let as_of = *self.imported.get(digest)?;
-        (as_of <= state.head).then_some(as_of)
+        (as_of <= state.log_head).then_some(as_of)
     }
 }
 
@@ -91,7 +91,7 @@ mod tests {
         let mut state = crl_state([]);
         assert_eq!(history.imported_as_of(&[1; 32], &state), Some(10));
         assert_eq!(history.imported_as_of(&[2; 32], &state), None);
-        state.head = 9;
+        state.log_head = 9;
         assert_eq!(history.imported_as_of(&[1; 32], &state), None);
     }
 }

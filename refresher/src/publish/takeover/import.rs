@@ -118,7 +118,7 @@ async fn record(
         if !is_settled_hold(&entry.revocation, recorded.get(&entry.serial), listed_at) {
             reports.push(StatusReport {
                 change: Some(Change::Revoke(entry.revocation)),
-                ..StatusReport::bare(entry.serial)
+                ..StatusReport::registering(entry.serial)
             });
         }
     }
