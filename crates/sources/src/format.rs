@@ -35,9 +35,22 @@ impl std::str::FromStr for SourceFormat {
     }
 }
 
-/// The last arm of each method is right for a CA's own list of statuses, so a new format of that
-/// kind needs no change here.
+/// What each method says of a format that it does not name is right for one CA's own list of
+/// statuses, so a new format of that kind needs no change here.
 impl SourceFormat {
+    /// Whether its records never name their issuer, so that the source must be given one.
+    pub fn needs_issuer(self) -> bool {
+        !matches!(
+            self,
+            Self::Recant
+                | Self::Crl
+                | Self::Cfssl
+                | Self::Csv
+                | Self::JsonLines
+                | Self::Certificates
+        )
+    }
+
     /// Whether it can say that a certificate is revoked.
     pub(crate) fn can_revoke(self) -> bool {
         self != Self::Certificates

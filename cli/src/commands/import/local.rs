@@ -82,7 +82,7 @@ async fn assign_issuer(
         return Ok(());
     }
     let issuers = select_issuers(known, name)?;
-    let needs_issuer = source.format == SourceFormat::OpensslIndex || name.is_some();
+    let needs_issuer = source.format.needs_issuer() || name.is_some();
     let has_one_choice = issuers.len() == 1 && source.format != SourceFormat::Certificates;
     if needs_issuer || has_one_choice {
         let issuer = only_issuer(&issuers, "an index does not say who its issuer is")?;

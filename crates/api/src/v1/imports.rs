@@ -115,7 +115,7 @@ async fn issuer_of_upload(
     format: SourceFormat,
 ) -> Result<Option<IssuerId>> {
     let issuers = caller.named_or_active_issuers(name).await?;
-    let records_name_issuers = format != SourceFormat::OpensslIndex;
+    let records_name_issuers = !format.needs_issuer();
     let may_act_for_any = caller.permissions.issuers == IssuerScope::All;
     if records_name_issuers && may_act_for_any && issuers.len() != 1 {
         return Ok(None);

@@ -206,6 +206,10 @@ impl Pass<'_> {
                 refusal @ (RefusedChange::InTheFuture(_) | RefusedChange::Forbidden(_)),
             ) => return self.note_refusal(item, refusal),
             UpdateOutcome::Unreadable(error) => return self.note_refusal(item, error),
+            // Only a reader that forgot to register its records gets here.
+            UpdateOutcome::NotOnRecord if matches!(item.report.change, Some(Change::Revoke(_))) => {
+                return self.note_refusal(item, &"it is revoked, but was not put on record");
+            }
             _ => {}
         }
         let serial = item.report.serial;
