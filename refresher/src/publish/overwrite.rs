@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use recant_pki::crl::{self, Crl, Entry, ExistingCrlError, ReadError, Scope};
-use recant_pki::{Help, Serial, Timestamp};
+use recant_pki::{Help, Serial, Timestamp, pem};
 use recant_settings::bounded;
 use recant_store::{CrlHead, Issuer, Store, StoreError};
 
@@ -13,9 +13,9 @@ use crate::context::with_same_subject;
 /// Why a file must not be replaced by an exported CRL.
 #[derive(Debug, thiserror::Error)]
 pub enum OverwriteError {
-    /// The file has a CRL that cannot be read.
+    /// The file has a CRL that cannot be read, or is not a file of CRLs.
     #[error("{}: {error}", path.display())]
-    Damaged {
+    NotReplaceable {
         path: PathBuf,
         error: ExistingCrlError,
     },
@@ -50,7 +50,7 @@ impl Help for OverwriteError {
                 Some(format!("`recant import {}` takes them in", path.display()))
             }
             Self::Store(error) => error.help(),
-            Self::Damaged { .. } | Self::StoredCrl(_) => None,
+            Self::NotReplaceable { .. } | Self::StoredCrl(_) => None,
         }
     }
 }
@@ -111,15 +111,27 @@ pub async fn check_overwrite(
 /// The CRLs in a file, each in DER.
 fn crls_in(path: &Path) -> Result<Vec<Vec<u8>>, OverwriteError> {
     let file = bounded::read_up_to(path, crl::MAX_FILE).unwrap_or_default();
-    match crl::existing_in(&file) {
-        Ok(crls) => Ok(crls),
-        // Such a file may have CRLs among other things, as a PKCS#7 bundle does.
-        Err(ExistingCrlError::NotCrls) => Ok(crl::all_in(file).unwrap_or_default()),
-        Err(error) => Err(OverwriteError::Damaged {
-            path: path.to_owned(),
-            error,
-        }),
+    let error = match crl::existing_in(&file) {
+        Ok(crls) => return Ok(crls),
+        Err(error) => error,
+    };
+    // A PKCS#7 bundle has CRLs among other things. Any other such file may be a mistyped name, and
+    // hold a key or the CA's index.
+    if matches!(error, ExistingCrlError::NotCrls) && !holds_private_key(&file) {
+        let crls = crl::all_in(file).unwrap_or_default();
+        if crls.iter().any(|der| Crl::unverified(der).is_ok()) {
+            return Ok(crls);
+        }
     }
+    let path = path.to_owned();
+    Err(OverwriteError::NotReplaceable { path, error })
+}
+
+fn holds_private_key(file: &[u8]) -> bool {
+    let blocks = pem::blocks(file);
+    blocks
+        .iter()
+        .any(|block| block.label.ends_with("PRIVATE KEY"))
 }
 
 /// Every entry of a CRL that revokes or holds.

@@ -343,3 +343,21 @@ fn a_hard_link_and_a_bind_mount_are_explained() {
     .says("is itself a mount point")
     .says("mount its folder instead");
 }
+
+#[test]
+fn an_export_to_a_mistyped_name_destroys_no_key_certificate_or_index() {
+    let site = Site::on_sqlite();
+    site.configured(2, "");
+    site.ok(
+        "recant refresh; recant crl export > both.pem; cat ca-key.pem >> both.pem
+        openssl pkey -in ca-key.pem -outform DER -out key.der; touch empty.pem",
+    );
+    for name in ["ca-key.pem", "key.der", "both.pem", "ca.pem", "index.txt"] {
+        let before = site.read(name);
+        site.sh(&format!("recant crl export --out {name}"))
+            .exits(1)
+            .says("left alone");
+        assert_eq!(site.read(name), before, "{name}");
+    }
+    site.ok("recant crl export --out empty.pem; openssl crl -in empty.pem -noout");
+}
