@@ -1,6 +1,6 @@
 //! Builds and signs CRLs: the full one, its shards and its delta.
 //!
-//! An issuer's [`CrlTask`] reads from the database what has changed (`changes`), lets `plan` decide
+//! An issuer's `CrlTask` reads from the database what has changed (`changes`), lets `plan` decide
 //! which CRLs are due, and takes a lease. For each one, `entries` gathers the revocations and
 //! `header` decides the dates and the number. The signed CRL is stored, and responders serve it
 //! from there; the module `publish` copies it to files and buckets.

@@ -151,12 +151,12 @@ fn explain(
         SignerError::OtherKey { .. } => OpenError::OtherKey {
             name: key_name(key, &config.folder),
             certificate,
-            difference: error,
+            difference: Box::new(error),
         },
         _ => OpenError::CannotSign {
             role,
             certificate,
-            error,
+            error: Box::new(error),
         },
     }
 }

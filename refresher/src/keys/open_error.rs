@@ -99,14 +99,14 @@ pub enum OpenError {
     OtherKey {
         name: String,
         certificate: PathBuf,
-        difference: SignerError,
+        difference: Box<SignerError>,
     },
     /// The certificate may not sign.
     #[error("the {role} certificate {} cannot sign: {error}", certificate.display())]
     CannotSign {
         role: CertificateRole,
         certificate: PathBuf,
-        error: SignerError,
+        error: Box<SignerError>,
     },
     /// The certificate breaks this rule of the Baseline Requirements.
     #[error("under the webpki profile, {0}")]
@@ -134,7 +134,7 @@ impl Help for OpenError {
                 None => UNSUPPORTED_CA_HELP.into(),
             }),
             Self::OtherKey { difference, .. } => Some(difference.to_string()),
-            Self::CannotSign { error, .. } => match error {
+            Self::CannotSign { error, .. } => match &**error {
                 SignerError::Expired(_) => Some("renew it".into()),
                 SignerError::Delegate(DelegateError::Unverifiable(
                     VerifyError::UnsupportedKey(_),

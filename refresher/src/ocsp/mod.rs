@@ -1,7 +1,7 @@
 //! Signs OCSP responses ahead of time.
 //!
-//! The database holds the work as jobs, each a batch of serials. A [`JobRunner`] claims them and
-//! hands each to its issuer's [`OcspTask`], which reads the records, has `triage` say what each one
+//! The database holds the work as jobs, each a batch of serials. A `JobRunner` claims them and
+//! hands each to its issuer's `OcspTask`, which reads the records, has `triage` say what each one
 //! needs, gets the signer from `delegate`, signs with a [`BatchSigner`], and stores the result.
 //! `adoption` settles whose configuration is in force when refreshers differ.
 

@@ -1,7 +1,7 @@
 //! Copies the stored CRLs to files and buckets, and then runs the operator's hook.
 //!
-//! Each issuer has a [`Publisher`], which brings its `file`s and its `bucket` up to date and tells
-//! the [`Hook`] what has changed. A destination may already hold a CRL with revocations that the
+//! Each issuer has a `Publisher`, which brings its `file`s and its `bucket` up to date and tells
+//! the `Hook` what has changed. A destination may already hold a CRL with revocations that the
 //! database lacks, so `takeover` records those before it is replaced. `overwrite` is the same guard
 //! for `recant crl export`, which records nothing and refuses instead.
 

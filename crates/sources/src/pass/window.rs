@@ -208,7 +208,7 @@ impl Pass<'_> {
             UpdateOutcome::Unreadable(error) => return self.note_refusal(item, error),
             // Only a reader that forgot to register its records gets here.
             UpdateOutcome::NotOnRecord if matches!(item.report.change, Some(Change::Revoke(_))) => {
-                return self.note_refusal(item, &"it is revoked, but was not put on record");
+                return self.note_refusal(item, "it is revoked, but was not put on record");
             }
             _ => {}
         }
