@@ -62,6 +62,9 @@ mod tokens;
 mod updates;
 
 use std::sync::Arc;
+use std::time::Instant;
+
+use recant_pki::Timestamp;
 
 pub use audit::{Actor, AuditFilter, AuditRecord};
 pub use bulks::{BulkMatches, BulkRequest, BulkRevocation, BulkState, UnmatchedLine};
@@ -108,6 +111,19 @@ impl Store {
     /// Where the database is.
     pub fn url(&self) -> &DatabaseUrl {
         self.db.url()
+    }
+
+    /// The time by the database's clock, which every process of a fleet goes by. It does no I/O.
+    ///
+    /// A jump in that clock counts only once it has lasted five seconds. Until this handle has
+    /// first reached the database, it gives this host's time.
+    pub fn now(&self) -> Timestamp {
+        Timestamp::saturating_from_unix(self.now_millis() / 1000)
+    }
+
+    /// [`Self::now`] in Unix milliseconds.
+    pub fn now_millis(&self) -> i64 {
+        self.db.clock.unix_millis(Instant::now())
     }
 
     /// How many large writes are worth making at once. SQLite has one writer at a time.

@@ -17,7 +17,7 @@ struct SchemaChange {
 }
 
 /// In order, numbered from 1.
-const CHANGES: [SchemaChange; 3] = [
+const CHANGES: [SchemaChange; 4] = [
     SchemaChange {
         description: "core",
         postgres: include_str!("../../../migrations/postgres/0001_core.sql"),
@@ -32,6 +32,11 @@ const CHANGES: [SchemaChange; 3] = [
         description: "sources",
         postgres: include_str!("../../../migrations/postgres/0003_sources.sql"),
         sqlite: include_str!("../../../migrations/sqlite/0003_sources.sql"),
+    },
+    SchemaChange {
+        description: "self check",
+        postgres: include_str!("../../../migrations/postgres/0004_self_check.sql"),
+        sqlite: include_str!("../../../migrations/sqlite/0004_self_check.sql"),
     },
 ];
 

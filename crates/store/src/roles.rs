@@ -26,6 +26,7 @@ const SERVE: &[&str] = &[
     "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, \
      crls, crl_parts",
     "SELECT ON changes, change_head, status_marks, jobs, signing, sources, source_crls",
+    "SELECT ON refreshers, checks, unserved, crl_faults",
 ];
 
 /// What it takes to register, revoke and release.
@@ -41,6 +42,9 @@ const RECORD: &[&str] = &[
     "SELECT ON blocked_keys",
     "INSERT, UPDATE ON sources, source_crls",
     "UPDATE (crl_seed) ON issuers",
+    // Revoking a delegate for keyCompromise retires it.
+    "UPDATE (retired_at) ON delegates",
+    "UPDATE (sweep_after) ON signing",
     "SELECT, UPDATE (state, processed, revoked), DELETE ON bulks",
     "SELECT, UPDATE (size), DELETE ON bulk_parts",
     "SELECT, INSERT, DELETE ON bulk_misses",
@@ -55,6 +59,8 @@ const SIGN: &[&str] = &[
     "UPDATE (attempt, leased_until), DELETE ON jobs",
     "DELETE ON changes",
     "SELECT, INSERT, UPDATE, DELETE ON signing_configs, leases",
+    "UPDATE (serial, expires_at) ON delegates",
+    "INSERT, UPDATE, DELETE ON refreshers, checks, unserved, crl_faults",
 ];
 
 /// What the API and the console need beyond that: sign-ins, the audit trail and drafts.

@@ -3,9 +3,11 @@
 //! `url` says where the database is, and `connector` opens a `connection` to it. The `pool` lends
 //! each connection to one transaction (`tx`) at a time. A statement's values go in as `arguments`,
 //! and each `row` that comes back is read by its columns' names. `dialect` has the few pieces of
-//! SQL that differ between the two, and `conditions` builds the WHERE clause of a search.
+//! SQL that differ between the two, and `conditions` builds the WHERE clause of a search. The pool
+//! also keeps the database's `clock`.
 
 mod arguments;
+mod clock;
 mod conditions;
 mod connection;
 mod connector;

@@ -4,12 +4,13 @@
 //! returned, which holds the slot for as long as a hung server stays silent. Here a connection
 //! comes back only from a committed transaction; on any other path it is closed.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sqlx::postgres::PgConnectOptions;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::arguments::{Arg, BatchTable};
+use super::clock::Clock;
 use super::connection::{DbConnection, IdleConnections, TxMode};
 use super::connector::Connector;
 use super::dialect::Dialect;
@@ -27,6 +28,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Pool {
     connector: Connector,
+    pub clock: Clock,
     idle: IdleConnections,
     connections: Semaphore,
     /// SQLite's waiting writers poll, and can starve. Those of one process queue here instead.
@@ -44,6 +46,7 @@ impl Pool {
     pub fn new(url: DatabaseUrl, options: StoreOptions) -> Self {
         Self {
             connector: Connector::new(url, options),
+            clock: Clock::default(),
             idle: IdleConnections::default(),
             connections: Semaphore::new(options.connections),
             sqlite_writer: Semaphore::new(1),
@@ -87,14 +90,26 @@ impl Pool {
             TxMode::Read | TxMode::Write => self.connector.options.timeout,
             TxMode::Scan | TxMode::Search | TxMode::Migrate => SCAN_TIMEOUT,
         };
-        Ok(Tx {
+        let mut tx = Tx {
             connection: self.begin_on_any_connection(mode).await?,
             mode,
             timeout,
             idle: &self.idle,
             _connection_permit: connection_permit,
             _queue_permit: queue_permit,
-        })
+        };
+        if self.clock.needs_reading(Instant::now()) {
+            self.read_clock(&mut tx).await?;
+        }
+        Ok(tx)
+    }
+
+    async fn read_clock(&self, tx: &mut Tx<'_>) -> Result<()> {
+        let sql = format!("SELECT {} AS millis", self.dialect().clock_millis());
+        let asked = Instant::now();
+        let millis = tx.fetch_one(&sql, &[]).await?.get("millis")?;
+        self.clock.record(millis, asked, Instant::now());
+        Ok(())
     }
 
     /// Tries an idle connection, and then a new one.
