@@ -2,6 +2,7 @@
 //!
 //! Exporting the issuers' health here lets alerts work when the refresher runs from cron.
 
+use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use prometheus::{Gauge, GaugeVec};
 use recant_pki::crl::Scope;
 use recant_pki::{Help, Timestamp};
 use recant_service::metrics::{NO_LABELS, count_error, gauge};
-use recant_store::{CrlHead, Issuer, IssuerHealth};
+use recant_store::{CrlHead, Issuer, IssuerHealth, StoreError};
 
 use crate::Responder;
 
@@ -32,8 +33,7 @@ impl<T> IssuerGauge<T> {
 }
 
 /// Sets an issuer's value in each gauge, or with no `subject`, removes it.
-fn export<T>(gauges: &[IssuerGauge<T>], issuer: &str, subject: Option<&T>) {
-    let now = recant_service::now();
+fn export<T>(gauges: &[IssuerGauge<T>], issuer: &str, subject: Option<&T>, now: Timestamp) {
     for gauge in gauges {
         match subject.and_then(|subject| (gauge.read)(subject, now)) {
             Some(value) => gauge.values.with_label_values(&[issuer]).set(value),
@@ -97,6 +97,21 @@ fn health_gauges() -> Vec<IssuerGauge<IssuerHealth>> {
                 let failing = health.sources.iter().filter(|source| source.has_problem);
                 Some(failing.count() as f64)
             },
+        ),
+        gauge(
+            "recant_unserved_certificates",
+            "Unexpired certificates that the self-check found with no answer to serve.",
+            |health, _| Some(health.unserved as f64),
+        ),
+        gauge(
+            "recant_unlisted_revocations",
+            "Revocations that the self-check found missing from a current CRL.",
+            |health, _| Some(health.unlisted as f64),
+        ),
+        gauge(
+            "recant_last_check_timestamp_seconds",
+            "When the self-check last finished a walk of the certificates.",
+            |health, _| health.checked_at.map(unix_seconds),
         ),
     ]
 }
@@ -174,9 +189,10 @@ impl Responder {
         GAUGES.change_log_lag.set(staleness.as_secs_f64());
         let is_up = self.freshness.was_ever_confirmed() && !self.freshness.is_database_down();
         GAUGES.database_up.set(f64::from(is_up));
+        let now = self.store.now();
         for issuer in &self.catalog.load().issuers {
             let crl = self.crl_summary(issuer);
-            export(&GAUGES.crl, issuer.name.as_str(), crl.as_ref());
+            export(&GAUGES.crl, issuer.name.as_str(), crl.as_ref(), now);
         }
     }
 
@@ -195,17 +211,23 @@ impl Responder {
 
     /// Keeps the gauges that are read from the database up to date.
     pub(super) async fn export_health(self: Arc<Self>) {
-        let mut exported: Vec<String> = Vec::new();
+        let mut exported = HashSet::<String>::new();
         loop {
             let catalog = self.catalog.load_full();
             let issuers = &catalog.issuers;
-            let names: Vec<_> = issuers.iter().map(|one| one.name.to_string()).collect();
-            for gone in exported.iter().filter(|name| !names.contains(name)) {
-                export(&GAUGES.health, gone, None);
-                export(&GAUGES.crl, gone, None);
+            let now = self.store.now();
+            let names: HashSet<_> = issuers.iter().map(|one| one.name.to_string()).collect();
+            for gone in exported.difference(&names) {
+                export(&GAUGES.health, gone, None, now);
+                export(&GAUGES.crl, gone, None, now);
             }
             exported = names;
-            export_health_reports(&self.read_health(issuers).await);
+            if !issuers.is_empty() && !self.freshness.is_database_down() {
+                match self.read_health(issuers, now).await {
+                    Ok(reports) => export_health_reports(&reports, now),
+                    Err(error) => count_unread_health("", &error),
+                }
+            }
             let interval = if issuers.is_empty() {
                 NO_ISSUERS_INTERVAL
             } else {
@@ -216,30 +238,37 @@ impl Responder {
     }
 
     /// The health of each issuer for which it can be read, by name.
-    async fn read_health<'a>(&self, issuers: &'a [Issuer]) -> Vec<(&'a str, IssuerHealth)> {
+    async fn read_health<'a>(
+        &self,
+        issuers: &'a [Issuer],
+        now: Timestamp,
+    ) -> Result<Vec<(&'a str, IssuerHealth)>, StoreError> {
+        let ids: Vec<_> = issuers.iter().map(|issuer| issuer.id).collect();
+        let mut health = self.store.health_of(&ids, now).await?;
         let mut reports = Vec::new();
         for issuer in issuers {
-            if self.freshness.is_database_down() {
-                continue;
-            }
             let name = issuer.name.as_str();
-            match self.store.health(issuer.id, recant_service::now()).await {
-                Ok(health) => reports.push((name, health)),
-                Err(error) => {
-                    count_error(name, "database");
-                    tracing::debug!(error = %error.one_line(), "cannot read an issuer's health");
-                }
+            match health.remove(&issuer.id) {
+                Some(Ok(health)) => reports.push((name, health)),
+                Some(Err(error)) => count_unread_health(name, &error),
+                None => {}
             }
         }
-        reports
+        Ok(reports)
     }
 }
 
-fn export_health_reports(reports: &[(&str, IssuerHealth)]) {
+/// `issuer` is empty if no issuer's health could be read.
+fn count_unread_health(issuer: &str, error: &StoreError) {
+    count_error(issuer, "database");
+    tracing::debug!(issuer, error = %error.one_line(), "cannot read an issuer's health");
+}
+
+fn export_health_reports(reports: &[(&str, IssuerHealth)], now: Timestamp) {
     // This drops the sources that are no longer configured.
     GAUGES.source_failing.reset();
     for (issuer, health) in reports {
-        export(&GAUGES.health, issuer, Some(health));
+        export(&GAUGES.health, issuer, Some(health), now);
         for source in &health.sources {
             let failing = GAUGES
                 .source_failing
