@@ -90,3 +90,8 @@ CREATE TABLE crl_faults (
     unlisted  BIGINT NOT NULL,
     PRIMARY KEY (issuer_id, scope)
 );
+
+-- One row, which a watching refresher updates twice a second. A replica is as old as its copy.
+-- Milliseconds, or NULL until the first beat.
+CREATE TABLE heartbeat (beat_at BIGINT);
+INSERT INTO heartbeat VALUES (NULL);

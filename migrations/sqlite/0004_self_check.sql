@@ -57,3 +57,7 @@ CREATE TABLE crl_faults (
     unlisted  INTEGER NOT NULL,
     PRIMARY KEY (issuer_id, scope)
 ) STRICT;
+
+-- SQLite has no replicas, so nothing writes to this.
+CREATE TABLE heartbeat (beat_at INTEGER) STRICT;
+INSERT INTO heartbeat VALUES (NULL);

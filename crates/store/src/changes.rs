@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use recant_pki::{Serial, Timestamp};
 
-use crate::db::{DbRow, Dialect, FromDbRow, Serials, Tx, args};
-use crate::{IssuerId, Result, Store};
+use crate::db::{DbRow, Dialect, FromDbRow, Serials, TimelineOrder, Tx, args};
+use crate::{IssuerId, Result, Store, replica_lag};
 
 /// The most entries that one call of [`Store::prune_log`] deletes.
 const MAX_PRUNED: usize = 5000;
@@ -114,6 +114,12 @@ pub struct LogRead {
     pub head: LogPosition,
     /// For a replica, how far it may be behind its primary.
     pub replica_lag: Option<Duration>,
+    /// Whether another listed host has been seen on a later timeline. If so, this log may be that
+    /// of an old primary.
+    pub may_be_superseded: bool,
+    /// What the database's clock said, in Unix milliseconds, whether or not [`Store::now`] believes
+    /// it yet.
+    pub clock_millis: i64,
 }
 
 /// Adds an entry, which readers see when `tx` commits.
@@ -133,40 +139,32 @@ pub(crate) async fn log(
     Ok(())
 }
 
-/// How far a Postgres replica is behind, in milliseconds. It is NULL on a primary.
-///
-/// A replica that is connected and has replayed all it knows of is current, however long the
-/// primary has been idle. Any other is as old as the last transaction it replayed. The columns of
-/// pg_stat_wal_receiver are NULL without pg_read_all_stats, but its row is there for everyone.
-const REPLICA_LAG: &str = "CASE
-    WHEN NOT pg_is_in_recovery() THEN NULL
-    WHEN EXISTS (
-        SELECT 1 FROM pg_stat_wal_receiver
-        WHERE greatest(latest_end_lsn, pg_last_wal_receive_lsn()) <= pg_last_wal_replay_lsn()
-    ) THEN 0
-    ELSE greatest(
-        0,
-        extract(epoch FROM now() - coalesce(pg_last_xact_replay_timestamp(), 'epoch')) * 1000
-    )::BIGINT
-    END";
-
 impl Store {
     /// Reads up to `limit` entries that follow `after`.
     ///
     /// With no `after` it reads none, and gives only the head, from which a new reader starts.
     pub async fn read_log(&self, after: Option<LogPosition>, limit: usize) -> Result<LogRead> {
         let mut tx = self.db.read().await?;
-        let lag = match tx.dialect() {
-            Dialect::Postgres => REPLICA_LAG,
-            Dialect::Sqlite => "NULL",
+        let is_replica = match tx.dialect() {
+            Dialect::Postgres => "pg_is_in_recovery()",
+            Dialect::Sqlite => "FALSE",
         };
+        let clock = tx.dialect().clock_millis();
         let sql = format!(
-            "SELECT seq, nonce, {lag} AS lag_millis FROM changes
+            "SELECT seq, nonce, {is_replica} AS is_replica, {clock} AS clock_millis FROM changes
              WHERE seq = (SELECT seq FROM change_head)"
         );
-        let row = tx.fetch_one(&sql, &[]).await?;
+        let mut row = tx.fetch_one(&sql, &[]).await?;
+        let mut replica_lag = None;
+        if row.get("is_replica")? {
+            replica_lag = Some(replica_lag::read(&mut tx, &self.db.last_beat).await?);
+            // The lag vouches only for a head that was read after it.
+            row = tx.fetch_one(&sql, &[]).await?;
+        } else {
+            self.db.note_primary(&mut tx.connection).await;
+        }
         let head = LogPosition::from_row(&row)?;
-        let replica_lag = row.get_optional("lag_millis")?.map(Duration::from_millis);
+        let may_be_superseded = self.db.timeline_order(&tx.connection) != TimelineOrder::Latest;
         let events = match after {
             None => None,
             Some(after) if after == head => Some(Vec::new()),
@@ -177,6 +175,8 @@ impl Store {
             events,
             head,
             replica_lag,
+            may_be_superseded,
+            clock_millis: row.get("clock_millis")?,
         })
     }
 

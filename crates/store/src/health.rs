@@ -1,6 +1,7 @@
 //! Figures about an issuer, for `recant status`, the console and metrics.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use recant_pki::Timestamp;
 
@@ -11,6 +12,8 @@ use crate::{CrlHead, IssuerId, JobKind, RefreshOutcome, Result, Store, StoreErro
 /// Overdue responses and unserved certificates are counted up to this many, which bounds the cost
 /// of asking.
 const MAX_COUNTED: usize = 1_000_000;
+/// Several issuers may each have that many, and their figures matter most just then.
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Whether signing is keeping up for an issuer.
 #[derive(Clone, Debug)]
@@ -245,7 +248,7 @@ impl Store {
         now: Timestamp,
     ) -> Result<BTreeMap<IssuerId, Result<IssuerHealth>>> {
         let ids = IssuerId::sql_list(issuers);
-        let mut tx = self.db.read().await?;
+        let mut tx = self.db.read_for(HEALTH_TIMEOUT).await?;
         let rows = tx.fetch_all(&issuers_sql(&ids), args![now]).await?;
         // Jobs are read second, so that a sweep that has just queued its last is not missed.
         let jobs = by_issuer(tx.fetch_all(&jobs_sql(&ids), &[]).await?)?;

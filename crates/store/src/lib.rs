@@ -24,6 +24,8 @@
 //! | `sources`, `source_crls` | How far the CA's own records have been read |
 //! | `tokens` | API tokens and console sessions |
 //! | `leases` | Which refresher is doing a piece of work |
+//! | `heartbeat`, `replica_lag` | How far behind a Postgres replica is |
+//! | `serving`, `database_report` | Nothing: they read for responders, and for `recant doctor` |
 //! | `schema`, `roles` | Migrations, and Postgres's privileges |
 //!
 //! # What every method promises
@@ -39,11 +41,13 @@ mod bulks;
 mod changes;
 mod crl_entries;
 mod crls;
+mod database_report;
 mod db;
 mod delegates;
 mod error;
 mod export;
 mod health;
+mod heartbeat;
 mod ids;
 mod issuers;
 mod jobs;
@@ -52,9 +56,11 @@ mod leases;
 mod migrations;
 mod notifications;
 mod records;
+mod replica_lag;
 mod responses;
 mod roles;
 mod schema;
+mod serving;
 mod signing;
 mod source_crls;
 mod sources;
@@ -62,7 +68,6 @@ mod tokens;
 mod updates;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use recant_pki::Timestamp;
 
@@ -71,6 +76,7 @@ pub use bulks::{BulkMatches, BulkRequest, BulkRevocation, BulkState, UnmatchedLi
 pub use changes::{Event, EventKind, LogPosition, LogRead};
 pub use crl_entries::{BeyondShards, StoredCrlEntry};
 pub use crls::{CrlHead, CrlState};
+pub use database_report::{DatabaseFinding, Severity};
 pub use db::{Access, DatabaseUrl, PostgresUrlError, StoreOptions, UrlError};
 pub use error::{ConnectFailure, StoreError};
 pub use export::ExportedRecord;
@@ -82,6 +88,7 @@ pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
 pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
+pub use serving::CrlHeads;
 pub use signing::{ConfigOffer, OfferOutcome, RefreshOutcome};
 pub use source_crls::SourceCrl;
 pub use sources::{SourceState, TrustLimit};
@@ -123,7 +130,7 @@ impl Store {
 
     /// [`Self::now`] in Unix milliseconds.
     pub fn now_millis(&self) -> i64 {
-        self.db.clock.unix_millis(Instant::now())
+        self.db.clock.unix_millis(db::moment())
     }
 
     /// How many large writes are worth making at once. SQLite has one writer at a time.

@@ -25,6 +25,7 @@ pub enum DatabaseRole {
 const SERVE: &[&str] = &[
     "SELECT ON schema_info, issuers, issuer_names, certificates, responses, delegates, \
      crls, crl_parts",
+    "SELECT ON heartbeat",
     "SELECT ON changes, change_head, status_marks, jobs, signing, sources, source_crls",
     "SELECT ON refreshers, checks, unserved, crl_faults",
 ];
@@ -58,6 +59,7 @@ const SIGN: &[&str] = &[
     "INSERT ON issuer_names, delegates",
     "UPDATE (attempt, leased_until), DELETE ON jobs",
     "DELETE ON changes",
+    "UPDATE ON heartbeat",
     "SELECT, INSERT, UPDATE, DELETE ON signing_configs, leases",
     "UPDATE (serial, expires_at) ON delegates",
     "INSERT, UPDATE, DELETE ON refreshers, checks, unserved, crl_faults",

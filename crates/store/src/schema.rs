@@ -1,9 +1,9 @@
 //! Creates and upgrades the schema, and refuses one that this binary cannot use.
 
 use sqlx::migrate::Migrator;
-use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Row, SqliteConnection};
+use sqlx::{AssertSqlSafe, Connection, Executor, Row, SqliteConnection};
 
-use crate::db::{DbConnection, DbRow, Dialect, FromDbRow, Tx, TxMode};
+use crate::db::{DbConnection, DbRow, Dialect, FromDbRow, PostgresConnection, Tx, TxMode};
 use crate::migrations::{NEWEST_VERSION, migrations};
 use crate::{Result, RolePrefix, Store, StoreError};
 
@@ -97,8 +97,10 @@ fn migrator(dialect: Dialect) -> Migrator {
     migrator
 }
 
-async fn migrate_postgres(connection: &mut PgConnection) -> Result<()> {
-    let mut tx = connection.begin().await?;
+async fn migrate_postgres(connection: &mut PostgresConnection) -> Result<()> {
+    let settings = connection.migration_settings_sql();
+    let mut tx = connection.inner.begin().await?;
+    tx.execute(AssertSqlSafe(settings)).await?;
     tx.execute("SELECT pg_advisory_xact_lock(hashtext('recant migrate'))")
         .await?;
     migrator(Dialect::Postgres)

@@ -89,6 +89,7 @@ impl Supervisor {
                     biased;
                     () = stop.cancelled() => break None,
                     never = self.store.keep_finishing_bulks() => match never {},
+                    never = self.store.keep_heartbeat() => match never {},
                     Some(Err(panic)) = tasks.join_next() => return Err(panic),
                     () = self.key_files.changed_or(&mut hangups) => Trigger::Operator,
                     () = tokio::time::sleep(RETRY_INTERVAL), if should_retry => Trigger::Retry,

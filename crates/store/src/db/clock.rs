@@ -1,6 +1,6 @@
 //! The database's clock, as this process knows it.
 //!
-//! The pool reads that clock about once a second, and the monotonic clock carries it on between
+//! The pool reads that clock about once a second, and a steady clock carries it on between
 //! readings. So a step in this host's wall clock changes nothing. SQLite's clock is this host's,
 //! and any clock can be set wrong for a moment, so a jump is believed only once it has lasted.
 
@@ -15,6 +15,27 @@ const MAX_ROUND_TRIP: Duration = Duration::from_millis(500);
 const MAX_DRIFT_MILLIS: u64 = 2000;
 /// How long a jump must last to be believed.
 const JUMP_SETTLES_AFTER: Duration = Duration::from_secs(5);
+
+/// The present, by a steady clock that counts the time for which this machine was suspended.
+#[cfg(target_os = "linux")]
+pub(crate) fn moment() -> Instant {
+    use std::sync::LazyLock;
+
+    use rustix::time::{ClockId, clock_gettime};
+
+    fn since_boot() -> Duration {
+        Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default()
+    }
+    static START: LazyLock<(Instant, Duration)> = LazyLock::new(|| (Instant::now(), since_boot()));
+    let (start, start_since_boot) = *START;
+    start + since_boot().saturating_sub(start_since_boot)
+}
+
+/// The present, by a steady clock. The time for which this machine was suspended looks like a jump.
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn moment() -> Instant {
+    Instant::now()
+}
 
 /// What the database's clock said at one moment.
 #[derive(Clone, Copy)]

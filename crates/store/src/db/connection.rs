@@ -1,12 +1,14 @@
 //! An open connection to either database.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use sqlx::{AssertSqlSafe, Either, Executor, PgConnection, SqliteConnection};
+use sqlx::{AssertSqlSafe, Either, Executor, SqliteConnection};
 
 use super::arguments::{self, Arg, BatchTable};
 use super::dialect::Dialect;
+use super::postgres::PostgresConnection;
 use super::row::DbRow;
 use crate::{BATCH, Result};
 
@@ -21,35 +23,14 @@ pub(crate) enum TxMode {
     Search,
     /// Reads and writes by key or along an index.
     Write,
+    /// Writes the heartbeat, on a connection beyond the pool's share.
+    Heartbeat,
     /// Only lends the connection. The caller begins and commits for itself.
     Migrate,
 }
 
-/// Begins a Postgres transaction whose statements all go by an index.
-///
-/// Every Postgres statement runs in a transaction and every setting is local to it, which is what
-/// PgBouncer's transaction mode needs.
-///
-/// The timeouts free the row locks of a process that froze in mid-transaction. The planner
-/// settings keep batches on their indexes when the statistics lag behind a large import.
-macro_rules! by_index {
-    ($begin:literal) => {
-        concat!(
-            $begin,
-            "; SET LOCAL idle_in_transaction_session_timeout = '5s'",
-            "; SET LOCAL statement_timeout = '25s'",
-            "; SET LOCAL jit = off",
-            "; SET LOCAL enable_seqscan = off",
-            "; SET LOCAL enable_bitmapscan = off",
-            "; SET LOCAL enable_sort = off",
-            "; SET LOCAL enable_hashjoin = off",
-            "; SET LOCAL enable_mergejoin = off",
-        )
-    };
-}
-
 pub(crate) enum DbConnection {
-    Postgres(PgConnection),
+    Postgres(PostgresConnection),
     Sqlite(SqliteConnection),
 }
 
@@ -68,28 +49,30 @@ impl DbConnection {
         }
     }
 
-    pub(super) async fn begin(&mut self, mode: TxMode) -> Result<()> {
-        let sql = match (self.dialect(), mode) {
-            (Dialect::Postgres, TxMode::Read) => by_index!("BEGIN READ ONLY"),
-            (Dialect::Postgres, TxMode::Write) => by_index!("BEGIN ISOLATION LEVEL READ COMMITTED"),
-            (Dialect::Postgres, TxMode::Scan) => "BEGIN READ ONLY; SET LOCAL jit = off",
-            (Dialect::Postgres, TxMode::Search) => {
-                "BEGIN READ ONLY; SET LOCAL jit = off; SET LOCAL enable_mergejoin = off"
-            }
-            (Dialect::Sqlite, TxMode::Read | TxMode::Scan | TxMode::Search) => "BEGIN",
-            (Dialect::Sqlite, TxMode::Write) => "BEGIN IMMEDIATE",
-            (_, TxMode::Migrate) => return Ok(()),
-        };
-        self.script(sql).await
+    /// The SQL that begins a transaction in which the client waits `timeout` for each statement.
+    pub(super) fn begin_sql(&self, mode: TxMode, timeout: Duration) -> String {
+        match (self, mode) {
+            (Self::Postgres(connection), _) => connection.begin_sql(mode, timeout),
+            (Self::Sqlite(_), TxMode::Read | TxMode::Scan | TxMode::Search) => "BEGIN".into(),
+            (Self::Sqlite(_), _) => "BEGIN IMMEDIATE".into(),
+        }
     }
 
-    /// Runs statements that take no arguments.
-    pub(super) async fn script(&mut self, sql: impl sqlx::SqlSafeStr) -> Result<()> {
-        match self {
-            Self::Postgres(connection) => connection.execute(sql.into_sql_str()).await.map(drop)?,
-            Self::Sqlite(connection) => connection.execute(sql.into_sql_str()).await.map(drop)?,
+    pub(super) async fn begin(&mut self, mode: TxMode, timeout: Duration) -> Result<()> {
+        if mode != TxMode::Migrate {
+            let sql = self.begin_sql(mode, timeout);
+            self.script(AssertSqlSafe(sql)).await?;
         }
         Ok(())
+    }
+
+    /// Runs statements that take no arguments, and returns the number of rows changed.
+    pub(super) async fn script(&mut self, sql: impl sqlx::SqlSafeStr) -> sqlx::Result<u64> {
+        let sql = sql.into_sql_str();
+        Ok(match self {
+            Self::Postgres(connection) => connection.inner.execute(sql).await?.rows_affected(),
+            Self::Sqlite(connection) => connection.execute(sql).await?.rows_affected(),
+        })
     }
 
     /// Runs one statement.
@@ -105,7 +88,7 @@ impl DbConnection {
                 let (sql, args) =
                     arguments::for_postgres(table, sql, args).map_err(sqlx::Error::Encode)?;
                 let query = sqlx::query_with(AssertSqlSafe(sql), args).persistent(false);
-                let mut results = connection.fetch_many(query);
+                let mut results = connection.inner.fetch_many(query);
                 while let Some(result) = results.try_next().await? {
                     match result {
                         Either::Left(done) => output.rows_changed += done.rows_affected(),
@@ -137,7 +120,7 @@ impl DbConnection {
 
     pub(super) async fn close(self) -> sqlx::Result<()> {
         match self {
-            Self::Postgres(connection) => sqlx::Connection::close(connection).await,
+            Self::Postgres(connection) => sqlx::Connection::close(connection.inner).await,
             Self::Sqlite(connection) => sqlx::Connection::close(connection).await,
         }
     }

@@ -19,8 +19,8 @@ pub struct StoreOptions {
     pub access: Access,
     /// The most connections that are open at once.
     pub connections: usize,
-    /// How long a statement may go unanswered before its connection is closed. Searches and counts,
-    /// which may read a whole table, get an hour.
+    /// How long a statement may go unanswered before its connection is closed. Postgres is told to
+    /// give up a little sooner. Searches and counts, which may read a whole table, get an hour.
     pub timeout: Duration,
 }
 

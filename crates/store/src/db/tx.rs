@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use sqlx::AssertSqlSafe;
 use tokio::sync::SemaphorePermit;
 
 use super::arguments::{Arg, BatchTable};
@@ -9,6 +10,26 @@ use super::connection::{DbConnection, IdleConnections, QueryOutput, TxMode};
 use super::dialect::Dialect;
 use super::row::DbRow;
 use crate::{Result, StoreError};
+
+// Postgres's SQLSTATE codes for its statement_timeout and its lock_timeout.
+const QUERY_CANCELED: &str = "57014";
+const LOCK_NOT_AVAILABLE: &str = "55P03";
+
+/// Waits up to `timeout` for a statement. It is the same error whichever end gives up first.
+async fn within<T>(
+    timeout: Duration,
+    statement: impl Future<Output = sqlx::Result<T>>,
+) -> Result<T> {
+    let has_timed_out = |error: &sqlx::Error| {
+        let code = error.as_database_error().and_then(|error| error.code());
+        matches!(code.as_deref(), Some(QUERY_CANCELED | LOCK_NOT_AVAILABLE))
+    };
+    match tokio::time::timeout(timeout, statement).await {
+        Ok(Ok(output)) => Ok(output),
+        Ok(Err(error)) if !has_timed_out(&error) => Err(error.into()),
+        Ok(Err(_)) | Err(_) => Err(StoreError::Timeout(timeout)),
+    }
+}
 
 /// An open transaction.
 ///
@@ -75,10 +96,7 @@ impl Tx<'_> {
             return Ok(QueryOutput::default());
         }
         let query = Box::pin(self.connection.query(table, sql, args));
-        match tokio::time::timeout(self.timeout, query).await {
-            Ok(output) => Ok(output?),
-            Err(_) => Err(StoreError::Timeout(self.timeout)),
-        }
+        within(self.timeout, query).await
     }
 
     pub async fn fetch_all(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<DbRow>> {
@@ -94,6 +112,20 @@ impl Tx<'_> {
     pub async fn fetch_one(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<DbRow> {
         let row = self.fetch_optional(sql, args).await?;
         row.ok_or(StoreError::Query(sqlx::Error::RowNotFound))
+    }
+
+    /// As [`Self::fetch_one`], for a statement that a managed Postgres may refuse. Then it gives
+    /// `None`, and the transaction goes on.
+    pub async fn fetch_if_allowed(&mut self, sql: &str) -> Result<Option<DbRow>> {
+        self.script("SAVEPOINT trial").await?;
+        match self.fetch_one(sql, &[]).await {
+            Ok(row) => Ok(Some(row)),
+            Err(StoreError::Denied(_) | StoreError::Query(sqlx::Error::Database(_))) => {
+                self.script("ROLLBACK TO trial").await?;
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Whether the statement returns a row.
@@ -131,9 +163,16 @@ impl Tx<'_> {
     /// Runs statements that take no arguments.
     pub async fn script(&mut self, sql: impl sqlx::SqlSafeStr) -> Result<()> {
         let script = Box::pin(self.connection.script(sql));
-        tokio::time::timeout(self.timeout, script)
-            .await
-            .map_err(|_| StoreError::Timeout(self.timeout))?
+        within(self.timeout, script).await.map(drop)
+    }
+
+    /// Commits, begins another transaction, and runs `first` in it. Returns the rows it changed.
+    ///
+    /// The three go in one message, so the server does them all even if this process dies.
+    pub async fn commit_and_chain(&mut self, first: &str) -> Result<u64> {
+        let begin = self.connection.begin_sql(self.mode, self.timeout);
+        let sql = AssertSqlSafe(format!("COMMIT; {begin}; {first}"));
+        within(self.timeout, Box::pin(self.connection.script(sql))).await
     }
 
     /// Commits, and gives the connection back to the pool.

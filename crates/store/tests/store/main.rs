@@ -3,6 +3,7 @@
 
 mod bulks;
 mod crls;
+mod database;
 mod health;
 mod log;
 mod records;
