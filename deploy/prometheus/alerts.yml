@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The CRL of {{ $labels.issuer }} is overdue, and runs out within 3 days"
+      - alert: RecantDeltaOrShardOverdue
+        expr: max by (issuer) (recant_crl_delta_overdue + recant_crl_shards_overdue) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The delta CRL or a shard of {{ $labels.issuer }} is missing, or has run out"
       - alert: RecantBacklogGrowing
         expr: max by (issuer) (recant_backlog > 1000 and deriv(recant_backlog[10m]) > 0)
         for: 15m

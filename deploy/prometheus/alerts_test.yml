@@ -35,6 +35,34 @@ tests:
         exp_alerts: []
   - interval: 1m
     input_series:
+      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 1+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantDeltaOrShardOverdue
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "The delta CRL or a shard of ca is missing, or has run out" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 0+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 2+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantDeltaOrShardOverdue
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "The delta CRL or a shard of ca is missing, or has run out" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 0+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 0+0x22 2000+0x7 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantDeltaOrShardOverdue
+        exp_alerts: []
+  - interval: 1m
+    input_series:
       - { series: 'recant_backlog{issuer="ca"}', values: 2000+500x30 }
     alert_rule_test:
       - eval_time: 25m

@@ -98,11 +98,11 @@ pub async fn serve(
         cache_control: CacheControl::new(defaults.max_age),
     });
     let limit = defaults.max_connections.get();
-    let serving = http::serve(listener, limit, stop, |stream, _, stop| {
+    let serving = http::serve(listener, limit, stop, |stream, _, slot| {
         let responder = responder.clone();
         async move {
             let handle = |request| responder.handle(request);
-            http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await;
+            http::serve_connection(stream, Timeouts::PUBLIC, handle, slot).await;
         }
     });
     serving.await;

@@ -43,6 +43,7 @@ use state::cache::ResponseCache;
 use state::catalog::Catalog;
 use state::crls::ServedCrls;
 use state::delegates::DelegateCache;
+use state::downloads::Downloads;
 use state::freshness::Freshness;
 use state::lookup_queue::LookupQueue;
 
@@ -61,6 +62,7 @@ pub struct Responder {
     store: Store,
     catalog: ArcSwap<Catalog>,
     crls: ServedCrls,
+    downloads: Downloads,
     cache: ResponseCache,
     delegates: DelegateCache,
     lookups: LookupQueue,
@@ -92,6 +94,7 @@ impl Responder {
             store: Store::new(database, options),
             catalog: ArcSwap::default(),
             crls: ServedCrls::default(),
+            downloads: Downloads::default(),
             cache: ResponseCache::new(settings.cache_size.0),
             delegates: DelegateCache::default(),
             lookups: LookupQueue::default(),
@@ -125,11 +128,11 @@ impl Responder {
             drained.cancel();
         };
         let limit = self.settings.max_connections.get();
-        let serving = http::serve(listener, limit, drained.clone(), |stream, _, stop| {
+        let serving = http::serve(listener, limit, drained.clone(), |stream, _, slot| {
             let responder = self.clone();
             async move {
                 let handle = |request| responder.handle(request);
-                http::serve_connection(stream, Timeouts::PUBLIC, handle, stop).await;
+                http::serve_connection(stream, Timeouts::PUBLIC, handle, slot).await;
             }
         });
         tokio::join!(draining, serving);

@@ -81,7 +81,7 @@ impl Api {
             .merge(cfssl::router())
             .layer(middleware);
 
-        let serving = http::serve(listener, MAX_CONNECTIONS, stop, |stream, address, stop| {
+        let serving = http::serve(listener, MAX_CONNECTIONS, stop, |stream, address, slot| {
             let router = router.clone();
             let tls = self.tls.clone();
             async move {
@@ -93,12 +93,12 @@ impl Api {
                 };
                 let Some(tls) = tls else {
                     let handler = handler_for(Peer::plain(address));
-                    return http::serve_connection(stream, Timeouts::UPLOADS, handler, stop).await;
+                    return http::serve_connection(stream, Timeouts::UPLOADS, handler, slot).await;
                 };
                 match tls.accept(stream).await {
                     Ok((stream, chain)) => {
                         let handler = handler_for(Peer::tls(address, chain));
-                        http::serve_connection(stream, Timeouts::UPLOADS, handler, stop).await;
+                        http::serve_connection(stream, Timeouts::UPLOADS, handler, slot).await;
                     }
                     Err(error) => log_failed_handshake(address, &error),
                 }

@@ -45,9 +45,10 @@ pub fn spawn(
     let handle =
         move |request: Request<_>| std::future::ready(server.respond(request.uri().path()));
     let never = CancellationToken::new();
-    let serving = http::serve(listener, MAX_CONNECTIONS, never, move |stream, _, stop| {
-        http::serve_connection(stream, Timeouts::PUBLIC, handle.clone(), stop)
-    });
+    let serving =
+        http::serve_uncounted(listener, MAX_CONNECTIONS, never, move |stream, _, slot| {
+            http::serve_connection(stream, Timeouts::PUBLIC, handle.clone(), slot)
+        });
     tokio::spawn(serving);
 }
 

@@ -5,7 +5,7 @@
 use std::sync::LazyLock;
 
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts};
+use prometheus::{Gauge, GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts};
 
 fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("metric names and labels are literals, and valid");
@@ -33,6 +33,15 @@ pub fn histogram(name: &str, help: &str, buckets: &[f64]) -> Histogram {
 
 /// For [`GaugeVec::with_label_values`] on a metric that has no labels.
 pub const NO_LABELS: &[&str] = &[];
+
+pub(crate) static OPEN_CONNECTIONS: LazyLock<Gauge> = LazyLock::new(|| {
+    let open = gauge(
+        "recant_open_connections",
+        "Client connections that are open, other than the admin listener's.",
+        &[],
+    );
+    open.with_label_values(NO_LABELS)
+});
 
 static ERRORS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counter(

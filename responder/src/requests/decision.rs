@@ -166,7 +166,7 @@ pub fn for_certificate(
 pub enum CrlSearch<C> {
     Found(C),
     Missing,
-    /// The first load of the CRLs has not finished.
+    /// The issuer's CRLs are being read.
     StillLoading,
 }
 

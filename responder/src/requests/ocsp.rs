@@ -12,7 +12,7 @@ use super::decision::{self, OcspRoute, Refusal, Reply};
 use crate::headers::uncacheable_ocsp;
 use crate::metrics::{self, CacheLabel, MethodLabel, OutcomeLabel};
 use crate::state::cache::{CacheKey, Cached};
-use crate::state::freshness::ClockReading;
+use crate::state::clock::ClockReading;
 use crate::state::lookup_queue::LookupError;
 use crate::{Responder, live};
 
@@ -80,6 +80,11 @@ impl Responder {
             None => {
                 let looked_up = Box::pin(self.look_up(key)).await;
                 now = self.freshness.wait_for_follower(self.freshness.now()).await;
+                // After a reset during those waits, the same id may be another issuer's.
+                let issuer_now = self.catalog.load().by_hash(&id.issuer);
+                if issuer_now.is_none_or(|found| found.id != issuer.id) {
+                    return Reply::Refused(Refusal::Unconfirmed);
+                }
                 // The cache comes first. It has any revocation that arrived during those waits,
                 // and it still has the old response if a recheck failed.
                 match (self.cache.get(&key), looked_up) {
@@ -99,7 +104,7 @@ impl Responder {
             metrics::count_cache_request(CacheLabel::Miss);
             return None;
         };
-        if cached.is_due_for_recheck(now.timestamp()) && !self.freshness.is_database_down() {
+        if cached.is_due_for_recheck(now) && !self.freshness.is_database_down() {
             metrics::count_cache_request(CacheLabel::Recheck);
             return None;
         }

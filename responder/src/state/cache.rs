@@ -12,10 +12,11 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use foldhash::quality::RandomState;
 use moka::policy::EvictionPolicy;
-use recant_pki::{Serial, Timestamp};
+use recant_pki::Serial;
 use recant_store::IssuerId;
 use tokio::sync::Notify;
 
+use super::clock::ClockReading;
 use super::entry::CacheEntry;
 use crate::lock;
 
@@ -40,7 +41,7 @@ pub enum Cached {
 
 impl Cached {
     /// Whether the database should be asked again. An unknown serial expires instead.
-    pub fn is_due_for_recheck(&self, now: Timestamp) -> bool {
+    pub fn is_due_for_recheck(&self, now: ClockReading) -> bool {
         match self {
             Self::Known(entry) => entry.is_due_for_recheck(now),
             Self::UnknownSerial => false,
@@ -239,7 +240,7 @@ impl ResponseCache {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::state::entry::samples::{at, entry, good, revoked};
+    use crate::state::entry::samples::{entry, good, reading, revoked};
 
     fn key(serial: u64) -> CacheKey {
         (IssuerId::default(), serial.into())
@@ -335,13 +336,13 @@ mod tests {
             .unwrap();
         cache.fill(began, 0, key(3), &cached_good()).unwrap();
         assert_eq!(describe(cache.get(&key(2))), "unknown");
-        assert!(!cache.get(&key(3)).unwrap().is_due_for_recheck(at(0)));
+        assert!(!cache.get(&key(3)).unwrap().is_due_for_recheck(reading(0)));
 
         cache.apply_change(1, [key(1), key(2)], Invalidation::Remove);
         cache.apply_change(2, [key(3)], Invalidation::Recheck);
         assert_eq!(describe(cache.get(&key(1))), "miss");
         assert_eq!(describe(cache.get(&key(2))), "miss");
-        assert!(cache.get(&key(3)).unwrap().is_due_for_recheck(at(0)));
+        assert!(cache.get(&key(3)).unwrap().is_due_for_recheck(reading(0)));
     }
 
     #[test]

@@ -21,6 +21,8 @@ const PKIX_CERT: HeaderValue = HeaderValue::from_static("application/pkix-cert")
 #[derive(Default)]
 pub struct Catalog {
     pub issuers: Vec<Issuer>,
+    /// Indexes into `issuers`.
+    by_id: HashMap<IssuerId, usize>,
     /// Only the hashes that each issuer's policy enables.
     by_hash: HashMap<IssuerHash, OcspIssuer>,
     by_path: HashMap<String, Resource>,
@@ -54,7 +56,8 @@ impl Catalog {
         for issuer in &issuers {
             catalog.add_configured_crl_paths(issuer);
         }
-        for issuer in &issuers {
+        for (index, issuer) in issuers.iter().enumerate() {
+            catalog.by_id.insert(issuer.id, index);
             catalog.add_hashes(issuer);
             catalog.add_standard_crl_paths(issuer);
             catalog.add_certificate_paths(issuer);
@@ -118,7 +121,7 @@ impl Catalog {
     }
 
     pub fn by_id(&self, id: IssuerId) -> Option<&Issuer> {
-        self.issuers.iter().find(|issuer| issuer.id == id)
+        self.by_id.get(&id).map(|index| &self.issuers[*index])
     }
 
     pub fn by_hash(&self, hash: &IssuerHash) -> Option<OcspIssuer> {

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use recant_pki::{Hash, Timestamp, response};
 use recant_store::{SignedResponses, StoredResponse};
 
+use super::clock::ClockReading;
 use crate::headers::{
     self, CacheLifetime, ETAG_LEN, HTTP_DATE_LEN, OCSP_RESPONSE, Representation, header_value,
 };
 
 /// What moka and the allocator spend on an entry beyond its responses, in bytes.
-const OVERHEAD: usize = 540;
+const OVERHEAD: usize = 548;
 
 const LAST_MODIFIED: Range<usize> = 0..HTTP_DATE_LEN;
 const EXPIRES: Range<usize> = HTTP_DATE_LEN..2 * HTTP_DATE_LEN;
@@ -23,8 +24,10 @@ pub struct CacheEntry {
     /// The certificate's notAfter, if it is known.
     pub expires_at: Option<Timestamp>,
     responses: Option<PackedResponses>,
-    /// When to ask the database again, in Unix seconds. If that fails, this entry is still served.
-    recheck_at: AtomicI64,
+    /// When to ask the database again. If that fails, this entry is still served.
+    recheck_at: Timestamp,
+    /// The same on the monotonic clock, so that a time that was wrong postpones nothing.
+    recheck_at_monotonic_ms: AtomicI64,
 }
 
 /// A pre-signed OCSP response and its HTTP headers. They share the cache entry's bytes.
@@ -86,7 +89,13 @@ impl PackedResponses {
 impl CacheEntry {
     /// `delegate` is the certificate to embed in the responses. `lead` is how many seconds before
     /// its refresh time the issuer's responses are re-signed.
-    pub fn new(stored: StoredResponse, delegate: Option<&[u8]>, lead: i64, now: Timestamp) -> Self {
+    pub fn new(
+        stored: StoredResponse,
+        delegate: Option<&[u8]>,
+        lead: i64,
+        read_at: ClockReading,
+    ) -> Self {
+        let now = read_at.timestamp();
         let responses = stored
             .signed
             .map(|signed| PackedResponses::new(signed, delegate));
@@ -101,7 +110,10 @@ impl CacheEntry {
             revoked: stored.revoked,
             expires_at: stored.expires_at,
             responses,
-            recheck_at: AtomicI64::new(recheck_at.unix()),
+            recheck_at,
+            recheck_at_monotonic_ms: AtomicI64::new(
+                read_at.monotonic_ms + (recheck_at - now) * 1000,
+            ),
         }
     }
 
@@ -111,12 +123,13 @@ impl CacheEntry {
         (OVERHEAD + responses.map_or(0, |responses| responses.buffer.len())) as u32
     }
 
-    pub fn is_due_for_recheck(&self, now: Timestamp) -> bool {
-        now.unix() >= self.recheck_at.load(Relaxed)
+    pub fn is_due_for_recheck(&self, now: ClockReading) -> bool {
+        now.monotonic_ms >= self.recheck_at_monotonic_ms.load(Relaxed)
+            || now.timestamp() >= self.recheck_at
     }
 
     pub fn recheck_on_next_request(&self) {
-        self.recheck_at.store(i64::MIN, Relaxed);
+        self.recheck_at_monotonic_ms.store(i64::MIN, Relaxed);
     }
 
     /// The response for a CertID that uses `hash`; `None` if there is none, or it has reached its
@@ -154,11 +167,17 @@ pub mod samples {
     use recant_pki::policy::ValidityWindow;
 
     use super::*;
+    use crate::state::clock::samples::clocks;
 
     pub const LEAD: i64 = 300;
 
     pub fn at(unix: i64) -> Timestamp {
         Timestamp::saturating_from_unix(unix)
+    }
+
+    /// A reading at which every clock says `seconds`.
+    pub fn reading(seconds: i64) -> ClockReading {
+        clocks(seconds * 1000, seconds * 1000)
     }
 
     pub fn good() -> StoredResponse {
@@ -194,7 +213,7 @@ pub mod samples {
     }
 
     pub fn entry(stored: StoredResponse) -> Arc<CacheEntry> {
-        Arc::new(CacheEntry::new(stored, None, LEAD, at(0)))
+        Arc::new(CacheEntry::new(stored, None, LEAD, reading(0)))
     }
 }
 
@@ -228,9 +247,26 @@ mod tests {
             ("past nextUpdate", good(), 20_000, 20_001),
             ("not signed", unsigned(), 0, 1),
         ] {
-            let entry = CacheEntry::new(stored, None, LEAD, at(read_at));
-            assert!(!entry.is_due_for_recheck(at(expected - 1)), "{case}");
-            assert!(entry.is_due_for_recheck(at(expected)), "{case}");
+            let entry = CacheEntry::new(stored, None, LEAD, reading(read_at));
+            assert!(!entry.is_due_for_recheck(reading(expected - 1)), "{case}");
+            assert!(entry.is_due_for_recheck(reading(expected)), "{case}");
+        }
+    }
+
+    #[test]
+    fn a_clock_that_is_corrected_postpones_no_recheck() {
+        use crate::state::clock::samples::clocks;
+        const MONTH_MS: i64 = 30 * 86_400_000;
+        for (case, read_at, now) in [
+            ("it was ahead", clocks(0, MONTH_MS), clocks(1000, 1000)),
+            (
+                "it was behind",
+                clocks(0, -MONTH_MS),
+                clocks(1000, 4_850_000),
+            ),
+        ] {
+            let entry = CacheEntry::new(good(), None, LEAD, read_at);
+            assert!(entry.is_due_for_recheck(now), "{case}");
         }
     }
 }

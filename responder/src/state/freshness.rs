@@ -4,11 +4,12 @@
 //! ask what that allows them to say.
 
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
-use recant_pki::Timestamp;
 use recant_settings::Limit;
 use tokio::sync::Notify;
+
+use super::clock::{Clock, ClockReading};
 
 /// A revocation must show within a second, so once the last read of the log is older than this,
 /// requests wait for the next.
@@ -17,35 +18,12 @@ const MAX_READ_AGE_MS: i64 = 900;
 const MAX_CURRENT_STALENESS_MS: i64 = 2 * MAX_READ_AGE_MS;
 /// How long a request waits for an overdue read before the database counts as down.
 const FOLLOWER_TIMEOUT: Duration = Duration::from_millis(750);
+/// The same for the first read, and the first after a reset, which also read the issuers.
+const FIRST_READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// A timer that fires later than this shows that the process was not running.
 const MAX_TIMER_DELAY: Duration = Duration::from_millis(100);
 /// Long ago, but not so long that an age overflows.
 const NEVER: i64 = i64::MIN / 2;
-
-/// One reading of both the monotonic clock and the wall clock.
-#[derive(Clone, Copy)]
-pub struct ClockReading {
-    pub instant: Instant,
-    /// Since the responder started.
-    monotonic_ms: i64,
-    /// Since the Unix epoch.
-    wall_ms: i64,
-}
-
-impl ClockReading {
-    /// The wall clock's time.
-    pub fn timestamp(&self) -> Timestamp {
-        Timestamp::saturating_from_unix(self.wall_ms / 1000)
-    }
-
-    fn earlier_by(self, millis: i64) -> Self {
-        Self {
-            monotonic_ms: self.monotonic_ms - millis,
-            wall_ms: self.wall_ms - millis,
-            ..self
-        }
-    }
-}
 
 /// A past [`ClockReading`] that threads share.
 struct AtomicReading {
@@ -65,9 +43,11 @@ impl AtomicReading {
         self.monotonic_ms.load(SeqCst) != NEVER
     }
 
-    fn set(&self, reading: ClockReading) {
-        self.monotonic_ms.store(reading.monotonic_ms, SeqCst);
-        self.wall_ms.store(reading.wall_ms, SeqCst);
+    /// Sets it to `earlier_ms` before `reading`.
+    fn set(&self, reading: ClockReading, earlier_ms: i64) {
+        self.monotonic_ms
+            .store(reading.monotonic_ms - earlier_ms, SeqCst);
+        self.wall_ms.store(reading.wall_ms - earlier_ms, SeqCst);
     }
 
     /// The greater age by either clock: the wall clock can step back, and the monotonic one stands
@@ -90,13 +70,15 @@ pub struct Confidence {
 
 /// When the database last confirmed what the responder has in memory.
 pub struct Freshness {
-    started: Instant,
+    pub clock: Clock,
     max_staleness_ms: i64,
     /// When the log was last read to its end.
     last_read: AtomicReading,
     /// The same, less a replica's lag: every change made before this has been applied.
     confirmed: AtomicReading,
     database_down: AtomicBool,
+    /// From the start, and from a reset, until the next confirmation. The issuers may be missing.
+    awaits_first_read: AtomicBool,
     /// On the monotonic clock, since when the database has seemed to have another history.
     diverged_since_ms: AtomicI64,
     /// Wakes the requests that are waiting for the follower.
@@ -110,11 +92,12 @@ impl Freshness {
             None => i64::MAX,
         };
         Self {
-            started: Instant::now(),
+            clock: Clock::default(),
             max_staleness_ms,
             last_read: AtomicReading::never(),
             confirmed: AtomicReading::never(),
             database_down: AtomicBool::new(false),
+            awaits_first_read: AtomicBool::new(true),
             diverged_since_ms: AtomicI64::new(NEVER),
             follower_reported: Notify::new(),
         }
@@ -122,26 +105,31 @@ impl Freshness {
 
     /// Reads the clocks.
     pub fn now(&self) -> ClockReading {
-        let instant = Instant::now();
-        let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-        ClockReading {
-            instant,
-            monotonic_ms: (instant - self.started).as_millis() as i64,
-            wall_ms: since_epoch.unwrap_or_default().as_millis() as i64,
-        }
+        self.clock.now()
     }
 
     /// Records that the log was read to its end, in a read that began at `began`.
     pub fn confirm(&self, began: ClockReading, replica_lag: Duration) {
-        self.last_read.set(began);
+        self.last_read.set(began, 0);
         let lag_ms = replica_lag.as_millis() as i64;
         // A lagging replica takes nothing away from what an earlier read confirmed.
         if lag_ms <= self.confirmed.age_ms(began).max(0) {
-            self.confirmed.set(began.earlier_by(lag_ms));
+            self.confirmed.set(began, lag_ms);
         }
         self.diverged_since_ms.store(NEVER, SeqCst);
+        self.awaits_first_read.store(false, SeqCst);
         self.database_down.store(false, SeqCst);
         self.follower_reported.notify_waiters();
+    }
+
+    /// Records that what is in memory is about to be forgotten. Until the next [`Self::confirm`],
+    /// requests wait.
+    pub fn mark_reset(&self) {
+        self.awaits_first_read.store(true, SeqCst);
+    }
+
+    pub fn awaits_first_read(&self) -> bool {
+        self.awaits_first_read.load(SeqCst)
     }
 
     /// Until the next [`Self::confirm`], requests are answered from memory, with no waiting.
@@ -170,7 +158,7 @@ impl Freshness {
     }
 
     pub fn confidence(&self, now: ClockReading) -> Confidence {
-        let is_up = !self.is_database_down();
+        let is_up = !self.is_database_down() && !self.awaits_first_read();
         let staleness_ms = self.confirmed.age_ms(now);
         let has_diverged = self.diverged_since_ms.load(SeqCst) != NEVER;
         Confidence {
@@ -191,7 +179,8 @@ impl Freshness {
 
     /// Whether the database may well be up, and yet its log has not been read lately.
     fn is_read_overdue(&self, now: ClockReading) -> bool {
-        !self.is_database_down() && self.last_read.age_ms(now) > MAX_READ_AGE_MS
+        let is_due = self.awaits_first_read() || self.last_read.age_ms(now) > MAX_READ_AGE_MS;
+        is_due && !self.is_database_down()
     }
 
     /// Waits if a read of the log is overdue, and returns the time afterwards.
@@ -210,12 +199,17 @@ impl Freshness {
     async fn wait_for_overdue_read(&self) {
         loop {
             let began = Instant::now();
-            let waited = tokio::time::timeout(FOLLOWER_TIMEOUT, self.follower_has_reported());
+            let timeout = if self.awaits_first_read() {
+                FIRST_READ_TIMEOUT
+            } else {
+                FOLLOWER_TIMEOUT
+            };
+            let waited = tokio::time::timeout(timeout, self.follower_has_reported());
             if waited.await.is_ok() {
                 return;
             }
             // If this process was stopped again, the database is not to blame, and gets more time.
-            let was_stopped = began.elapsed() > FOLLOWER_TIMEOUT + MAX_TIMER_DELAY;
+            let was_stopped = began.elapsed() > timeout + MAX_TIMER_DELAY;
             if !was_stopped {
                 self.mark_database_down();
             }
@@ -239,16 +233,9 @@ mod tests {
     use recant_settings::Seconds;
 
     use super::*;
+    use crate::state::clock::samples::clocks;
 
     const A_MINUTE: Limit = Limit(Some(Seconds(60)));
-
-    fn clocks(monotonic_ms: i64, wall_ms: i64) -> ClockReading {
-        ClockReading {
-            instant: Instant::now(),
-            monotonic_ms,
-            wall_ms,
-        }
-    }
 
     fn at(millis: i64) -> ClockReading {
         clocks(millis, millis)
@@ -289,6 +276,17 @@ mod tests {
         assert!(!freshness.confidence(at(5)).is_current);
         assert!(!freshness.confidence(at(5)).is_within_max_staleness);
         assert_eq!(freshness.staleness(at(5)), Duration::from_millis(5));
+    }
+
+    #[test]
+    fn after_a_reset_requests_wait_and_nothing_is_denied() {
+        let freshness = confirmed_at_zero(A_MINUTE);
+        freshness.mark_reset();
+        assert!(freshness.is_read_overdue(at(1)));
+        assert!(!freshness.confidence(at(1)).is_current);
+        freshness.confirm(at(2), Duration::ZERO);
+        assert!(!freshness.is_read_overdue(at(3)));
+        assert!(freshness.confidence(at(3)).is_current);
     }
 
     #[test]

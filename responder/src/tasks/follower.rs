@@ -11,6 +11,8 @@ use tokio::sync::Notify;
 
 use crate::state::cache::Invalidation;
 use crate::state::catalog::Catalog;
+use crate::state::clock;
+use crate::state::crls::Reload;
 use crate::{Responder, metrics};
 
 const ENTRIES_PER_READ: usize = 64;
@@ -21,6 +23,8 @@ const MIN_READ_INTERVAL: Duration = Duration::from_millis(5);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// When a replica leaves the responder staler than this, the next Postgres host is tried.
 const MAX_STALENESS_ON_ONE_HOST: Duration = Duration::from_secs(10);
+/// A replica that lags by no more than this has caught up. A heartbeat always has some age.
+const MAX_CAUGHT_UP_LAG: Duration = Duration::from_millis(1500);
 /// How long a replica may seem to have another history before that is believed.
 const DIVERGENCE_GRACE: Duration = Duration::from_secs(10);
 
@@ -30,6 +34,8 @@ enum FollowError {
     Store(#[from] StoreError),
     #[error("this replica has not yet reached changes that were already seen")]
     ReplicaBehind,
+    #[error("this host's log is another than the one that was followed, and its timeline is older")]
+    OlderTimeline,
 }
 
 impl Help for FollowError {
@@ -37,6 +43,7 @@ impl Help for FollowError {
         match self {
             Self::Store(error) => error.help(),
             Self::ReplicaBehind => None,
+            Self::OlderTimeline => Some("have the replica follow the new primary".into()),
         }
     }
 }
@@ -51,6 +58,8 @@ enum Continuity {
     /// A replica lacks entries that were applied, and yet claims no lag. Its primary may have been
     /// restored, and have revocations of its own.
     ReplicaDiverged,
+    /// It lacks the last entry applied, and may be that of a primary from before a failover.
+    OlderTimeline,
     /// It cannot be applied entry by entry, or that is not worth doing. So it is with the first
     /// read, and after pruning or a restore.
     Broken,
@@ -64,10 +73,12 @@ impl Continuity {
         head: u64,
         next_entries: Option<impl IntoIterator<Item = EventKind>>,
         replica_lag: Option<Duration>,
+        may_be_superseded: bool,
     ) -> Self {
         let Some(kinds) = next_entries else {
             return match replica_lag {
-                Some(Duration::ZERO) if head < applied => Self::ReplicaDiverged,
+                _ if may_be_superseded => Self::OlderTimeline,
+                Some(lag) if head < applied && lag <= MAX_CAUGHT_UP_LAG => Self::ReplicaDiverged,
                 Some(_) if head < applied => Self::ReplicaLagging,
                 _ => Self::Broken,
             };
@@ -132,6 +143,7 @@ impl Responder {
         loop {
             let began = self.freshness.now();
             let read = self.store.read_log(*position, ENTRIES_PER_READ).await?;
+            self.set_clock(&read);
             self.advance(position, &read).await?;
             if position.is_some_and(|position| position.seq >= read.head.seq) {
                 let replica_lag = read.replica_lag.unwrap_or_default();
@@ -144,6 +156,16 @@ impl Responder {
         }
     }
 
+    fn set_clock(&self, read: &LogRead) {
+        let now = self.freshness.now();
+        let mut time = self.store.now_millis();
+        // SQLite's clock is this host's, and so is no second witness.
+        if !self.store.url().is_sqlite() {
+            time = clock::corroborated(time, read.clock_millis, now.wall_ms);
+        }
+        self.freshness.clock.set(time, now);
+    }
+
     /// Acts on one read of the log. `position` is right even if this fails halfway.
     async fn advance(
         &self,
@@ -153,10 +175,24 @@ impl Responder {
         let applied = position.map_or(0, |position| position.seq);
         let events = read.events.as_ref();
         let kinds = events.map(|events| events.iter().map(|event| event.kind));
-        match Continuity::of(applied, read.head.seq, kinds, read.replica_lag) {
+        // With nothing applied, there is no later history to protect.
+        let may_be_superseded = read.may_be_superseded && position.is_some();
+        match Continuity::of(
+            applied,
+            read.head.seq,
+            kinds,
+            read.replica_lag,
+            may_be_superseded,
+        ) {
             Continuity::Continuous => {
+                let mut has_read_issuers = false;
                 for event in events.into_iter().flatten() {
-                    self.apply(event).await?;
+                    // One read of the issuers covers every entry that was read before it.
+                    if event.kind == EventKind::Issuers && !has_read_issuers {
+                        self.load_issuers().await?;
+                        has_read_issuers = true;
+                    }
+                    self.apply(event);
                     *position = Some(event.position);
                 }
                 Ok(())
@@ -169,6 +205,10 @@ impl Responder {
                 }
                 Ok(self.start_over(position, read.head).await?)
             }
+            Continuity::OlderTimeline => {
+                self.store.prefer_next_host();
+                Err(FollowError::OlderTimeline)
+            }
             Continuity::Broken => Ok(self.start_over(position, read.head).await?),
         }
     }
@@ -178,10 +218,7 @@ impl Responder {
         FollowError::ReplicaBehind
     }
 
-    async fn apply(&self, event: &Event) -> Result<(), StoreError> {
-        if event.kind == EventKind::Issuers {
-            self.load_issuers().await?;
-        }
+    fn apply(&self, event: &Event) {
         let invalidation = match event.kind {
             EventKind::Signed => Invalidation::Recheck,
             _ => Invalidation::Remove,
@@ -190,9 +227,9 @@ impl Responder {
         self.cache
             .apply_change(event.position.seq, keys, invalidation);
         if event.kind == EventKind::Crl {
-            self.crls.needs_reload.notify_one();
+            let reload = Reload::UpTo(event.position.seq);
+            self.crls.reload([event.issuer], reload);
         }
-        Ok(())
     }
 
     /// Forgets the issuers and the cached responses, and follows the log from `head`.
@@ -207,8 +244,8 @@ impl Responder {
             );
             metrics::count_cache_reset();
         }
-        // In another database the same id may be another issuer, so nothing is answered meanwhile.
-        self.freshness.mark_database_down();
+        // In another database the same id may be another issuer, so requests wait meanwhile.
+        self.freshness.mark_reset();
         self.catalog.store(Arc::default());
         self.cache.reset(head.seq);
         self.load_issuers().await?;
@@ -219,8 +256,10 @@ impl Responder {
 
     async fn load_issuers(&self) -> Result<(), StoreError> {
         let issuers = self.store.issuers().await?;
-        self.catalog.store(Arc::new(Catalog::new(issuers)));
-        self.crls.needs_reload.notify_one();
+        let catalog = Arc::new(Catalog::new(issuers));
+        self.catalog.store(catalog.clone());
+        let ids = catalog.issuers.iter().map(|issuer| issuer.id);
+        self.crls.reload(ids, Reload::All);
         Ok(())
     }
 }
@@ -235,7 +274,7 @@ mod tests {
         use EventKind::{Reset, Signed, Status};
         let primary = None;
         let lagging = Some(Duration::from_secs(3));
-        let caught_up = Some(Duration::ZERO);
+        let caught_up = Some(Duration::from_millis(500));
         let applied = 100;
         for (case, head, next_entries, replica_lag, expected) in [
             ("idle", 100, Some(vec![]), primary, Continuous),
@@ -262,8 +301,20 @@ mod tests {
             ("a slow replica", 90, None, lagging, ReplicaLagging),
             ("a restored replica", 90, None, caught_up, ReplicaDiverged),
         ] {
-            let continuity = Continuity::of(applied, head, next_entries, replica_lag);
+            let continuity = Continuity::of(applied, head, next_entries, replica_lag, false);
             assert_eq!(continuity, expected, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_host_on_an_older_timeline_is_followed_only_if_it_has_what_was_applied() {
+        let lag = Some(Duration::ZERO);
+        for (head, next_entries, expected) in [
+            (100, Some([]), Continuous),
+            (90, None, Continuity::OlderTimeline),
+            (110, None, Continuity::OlderTimeline),
+        ] {
+            assert_eq!(Continuity::of(100, head, next_entries, lag, true), expected);
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use prometheus::{Gauge, GaugeVec};
 use recant_pki::crl::Scope;
+use recant_pki::policy::CrlPolicy;
 use recant_pki::{Help, Timestamp};
 use recant_service::metrics::{NO_LABELS, count_error, gauge};
 use recant_store::{CrlHead, Issuer, IssuerHealth, StoreError};
@@ -15,8 +16,8 @@ use recant_store::{CrlHead, Issuer, IssuerHealth, StoreError};
 use crate::Responder;
 
 const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
-/// Until there are issuers, so that their gauges appear soon after the start.
-const NO_ISSUERS_INTERVAL: Duration = Duration::from_millis(200);
+/// Until there are issuers and a database, so that the gauges appear soon after those do.
+const WAITING_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A gauge with a value for each issuer, which is read from a `T`.
 struct IssuerGauge<T> {
@@ -146,6 +147,48 @@ fn crl_gauges() -> Vec<IssuerGauge<CrlHead>> {
     ]
 }
 
+/// How many of an issuer's shards and deltas are missing, or past their nextUpdate.
+#[derive(Debug, Default, PartialEq)]
+struct OverdueCrls {
+    shards: u32,
+    deltas: u32,
+}
+
+impl OverdueCrls {
+    fn count(
+        policy: &CrlPolicy,
+        next_update_of: impl Fn(Scope) -> Option<Timestamp>,
+        now: Timestamp,
+    ) -> Self {
+        let mut overdue = Self::default();
+        for scope in policy.scopes() {
+            let is_overdue = next_update_of(scope).is_none_or(|next_update| now >= next_update);
+            match scope {
+                Scope::Shard(_) => overdue.shards += u32::from(is_overdue),
+                Scope::Delta => overdue.deltas += u32::from(is_overdue),
+                Scope::Full => {}
+            }
+        }
+        overdue
+    }
+}
+
+fn overdue_gauges() -> Vec<IssuerGauge<OverdueCrls>> {
+    let gauge = IssuerGauge::<OverdueCrls>::new;
+    vec![
+        gauge(
+            "recant_crl_shards_overdue",
+            "Shards that are missing or have run out.",
+            |overdue, _| Some(overdue.shards.into()),
+        ),
+        gauge(
+            "recant_crl_delta_overdue",
+            "1 if the delta CRL is missing or has run out.",
+            |overdue, _| Some(overdue.deltas.into()),
+        ),
+    ]
+}
+
 struct ResponderGauges {
     cache_entries: Gauge,
     cache_bytes: Gauge,
@@ -154,6 +197,7 @@ struct ResponderGauges {
     source_failing: GaugeVec,
     health: Vec<IssuerGauge<IssuerHealth>>,
     crl: Vec<IssuerGauge<CrlHead>>,
+    overdue: Vec<IssuerGauge<OverdueCrls>>,
 }
 
 static GAUGES: LazyLock<ResponderGauges> = LazyLock::new(|| {
@@ -176,6 +220,7 @@ static GAUGES: LazyLock<ResponderGauges> = LazyLock::new(|| {
         ),
         health: health_gauges(),
         crl: crl_gauges(),
+        overdue: overdue_gauges(),
     }
 });
 
@@ -189,11 +234,22 @@ impl Responder {
         GAUGES.change_log_lag.set(staleness.as_secs_f64());
         let is_up = self.freshness.was_ever_confirmed() && !self.freshness.is_database_down();
         GAUGES.database_up.set(f64::from(is_up));
-        let now = self.store.now();
+        let now = self.freshness.now().timestamp();
         for issuer in &self.catalog.load().issuers {
             let crl = self.crl_summary(issuer);
             export(&GAUGES.crl, issuer.name.as_str(), crl.as_ref(), now);
+            let overdue = self.overdue_crls(issuer, now);
+            export(&GAUGES.overdue, issuer.name.as_str(), overdue.as_ref(), now);
         }
+    }
+
+    /// `None` for an issuer that has only a full CRL, and before the CRLs have first been read.
+    fn overdue_crls(&self, issuer: &Issuer, now: Timestamp) -> Option<OverdueCrls> {
+        let policy = &issuer.policy.crl;
+        let has_parts = policy.shards > 0 || policy.delta.is_some();
+        let next_update_of = |scope| Some(self.crls.get(issuer, scope)?.head.header.next_update);
+        (has_parts && self.crls.is_loaded())
+            .then(|| OverdueCrls::count(policy, next_update_of, now))
     }
 
     /// The full CRL's head, with the soonest nextUpdate of it and the shards. A shard that runs out
@@ -215,23 +271,25 @@ impl Responder {
         loop {
             let catalog = self.catalog.load_full();
             let issuers = &catalog.issuers;
-            let now = self.store.now();
+            let now = self.freshness.now().timestamp();
             let names: HashSet<_> = issuers.iter().map(|one| one.name.to_string()).collect();
             for gone in exported.difference(&names) {
                 export(&GAUGES.health, gone, None, now);
                 export(&GAUGES.crl, gone, None, now);
+                export(&GAUGES.overdue, gone, None, now);
             }
             exported = names;
-            if !issuers.is_empty() && !self.freshness.is_database_down() {
+            let can_read = !issuers.is_empty() && !self.freshness.is_database_down();
+            if can_read {
                 match self.read_health(issuers, now).await {
                     Ok(reports) => export_health_reports(&reports, now),
                     Err(error) => count_unread_health("", &error),
                 }
             }
-            let interval = if issuers.is_empty() {
-                NO_ISSUERS_INTERVAL
-            } else {
+            let interval = if can_read {
                 HEALTH_INTERVAL
+            } else {
+                WAITING_INTERVAL
             };
             tokio::time::sleep(interval).await;
         }
@@ -274,6 +332,35 @@ fn export_health_reports(reports: &[(&str, IssuerHealth)], now: Timestamp) {
                 .source_failing
                 .with_label_values(&[*issuer, &source.name]);
             failing.set(f64::from(source.has_problem));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shard_or_a_delta_is_overdue_if_it_is_missing_or_has_run_out() {
+        let at = Timestamp::saturating_from_unix;
+        let next_update_of = |scope| match scope {
+            Scope::Shard(1) => Some(at(200)),
+            Scope::Delta => Some(at(100)),
+            Scope::Shard(_) | Scope::Full => None,
+        };
+        for (configured_shards, delta, now, shards, deltas) in [
+            (1, Some(60), 99, 0, 0),
+            (1, Some(60), 100, 0, 1),
+            (1, None, 200, 1, 0),
+            (3, None, 0, 2, 0),
+        ] {
+            let policy = CrlPolicy {
+                shards: configured_shards,
+                delta,
+                ..CrlPolicy::default()
+            };
+            let overdue = OverdueCrls::count(&policy, next_update_of, at(now));
+            assert_eq!(overdue, OverdueCrls { shards, deltas });
         }
     }
 }

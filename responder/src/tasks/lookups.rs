@@ -57,7 +57,7 @@ impl Responder {
             let issuer = catalog.by_id(id);
             issuer.map_or(0, |issuer| issuer.policy.ocsp.schedule.lead())
         };
-        let now = recant_service::now();
+        let now = self.freshness.now();
         let mut batch = LoadedBatch {
             filled: Vec::with_capacity(keys.len()),
             stale: Vec::new(),

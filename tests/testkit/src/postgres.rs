@@ -109,8 +109,13 @@ impl Postgres {
 
     /// A streaming replica of this server, running. Its `application_name` is `replica`.
     pub fn replica(&self) -> Self {
+        self.replica_through(self.port)
+    }
+
+    /// As [`Self::replica`], but it streams through a relay on this port.
+    pub fn replica_through(&self, port: u16) -> Self {
         let replica = Self::empty();
-        let source = format!("{}?application_name=replica", self.url("postgres"));
+        let source = format!("postgres://postgres@127.0.0.1:{port}/?application_name=replica");
         let mut backup = unprivileged(program("pg_basebackup"));
         backup
             .args([
@@ -177,6 +182,27 @@ impl Postgres {
     /// Makes a replica a primary.
     pub fn promote(&self) {
         self.pg_ctl(&["promote"]).exits(0);
+    }
+
+    /// Replaces this server's data with a copy of `backup`'s, and starts it. Both must be stopped.
+    pub fn restore_from(&self, backup: &Self) {
+        fs::remove_dir_all(self.data()).unwrap();
+        let mut copy = unprivileged("cp");
+        copy.arg("-a").arg(backup.data()).arg(self.data()).ok();
+        self.configure("");
+        self.resume();
+    }
+
+    /// All that the server has logged.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.join("log")).unwrap()).into_owned()
+    }
+
+    /// `url`, with this server in place of its hosts.
+    pub fn same_database(&self, url: &str) -> String {
+        let (user, _) = url.split_once('@').unwrap();
+        let (_, database) = url.rsplit_once('/').unwrap();
+        format!("{user}@127.0.0.1:{}/{database}", self.port)
     }
 
     /// The superuser's URL for a database on this server.

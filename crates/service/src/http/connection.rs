@@ -4,12 +4,13 @@ use std::convert::Infallible;
 use std::pin::pin;
 
 use hyper::body::{Body, Incoming};
+use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::sync::CancellationToken;
 
+use super::open_connections::ConnectionSlot;
 use super::timeouts::{TimeoutStream, Timeouts};
 
 /// The most that hyper buffers for a connection, and so the limit on a request's headers.
@@ -17,20 +18,31 @@ const MAX_BUFFER: usize = 32 * 1024;
 
 /// Answers each request on a connection with `handle`, until the peer closes it or times out.
 ///
-/// When `stop` is cancelled, a request in flight is still answered, and then the connection closes.
+/// When the listener stops, or wants `slot` for another client, a request in flight is still
+/// answered, and then the connection closes.
 pub async fn serve_connection<S, F, B>(
     stream: S,
     timeouts: Timeouts,
     handle: impl Fn(Request<Incoming>) -> F,
-    stop: CancellationToken,
+    slot: ConnectionSlot,
 ) where
     S: AsyncRead + AsyncWrite + Unpin,
     F: Future<Output = Response<B>>,
     B: Body<Error: Into<Box<dyn std::error::Error + Send + Sync>>> + 'static,
 {
+    let slot = &slot;
     let service = hyper::service::service_fn(move |request| {
+        slot.mark_busy();
         let response = handle(request);
-        async { Ok::<_, Infallible>(response.await) }
+        async move {
+            let mut response = response.await;
+            slot.mark_idle();
+            if slot.is_wanted() {
+                let close = HeaderValue::from_static("close");
+                response.headers_mut().insert(CONNECTION, close);
+            }
+            Ok::<_, Infallible>(response)
+        }
     });
     let mut builder = http1::Builder::new();
     builder
@@ -50,7 +62,7 @@ pub async fn serve_connection<S, F, B>(
         // The connection goes first, so that a request that has already arrived is read.
         biased;
         result = &mut connection => result,
-        () = stop.cancelled() => {
+        () = slot.closing() => {
             connection.as_mut().graceful_shutdown();
             connection.await
         }
@@ -66,9 +78,11 @@ mod tests {
 
     use hyper::StatusCode;
     use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+    use tokio_util::sync::CancellationToken;
 
     use super::*;
     use crate::http::body::{plain, read_body};
+    use crate::http::open_connections::OpenConnections;
 
     /// Connects to a server that echoes a body of up to 8 bytes, or else names the error.
     fn connect(stop: CancellationToken) -> DuplexStream {
@@ -79,7 +93,10 @@ mod tests {
             }
         };
         let (client, server) = tokio::io::duplex(4096);
-        tokio::spawn(serve_connection(server, Timeouts::PUBLIC, echo, stop));
+        tokio::spawn(async move {
+            let slot = OpenConnections::new(1, None).admit(stop).await;
+            serve_connection(server, Timeouts::PUBLIC, echo, slot).await;
+        });
         client
     }
 

@@ -2,15 +2,17 @@
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus::Gauge;
 use recant_pki::Help;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+use super::open_connections::{ConnectionSlot, OpenConnections};
+use crate::metrics::OPEN_CONNECTIONS;
 
 const BACKLOG: u32 = 4096;
 /// How long requests in flight get to finish at shutdown.
@@ -79,26 +81,44 @@ fn bind(name: &'static str, address: &str) -> io::Result<TcpListener> {
 
 /// Accepts connections until `stop` is cancelled, and runs `on_connection` for each, in a task.
 ///
-/// At most `limit` are open at once, or fewer if file descriptors are short; more wait in the
-/// kernel's backlog. After `stop`, those that are open get five seconds to finish.
+/// At most `limit` are served at once, or fewer if file descriptors are short. More wait, and idle
+/// ones are closed to make room. After `stop`, those that are open get five seconds to finish.
 pub async fn serve<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     limit: usize,
     stop: CancellationToken,
-    on_connection: impl Fn(TcpStream, SocketAddr, CancellationToken) -> F,
+    on_connection: impl Fn(TcpStream, SocketAddr, ConnectionSlot) -> F,
+) {
+    let gauge = Some(OPEN_CONNECTIONS.clone());
+    accept_until(listener, limit, gauge, stop, on_connection).await;
+}
+
+/// As [`serve`], but its connections are left out of `recant_open_connections`.
+pub(crate) async fn serve_uncounted<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    limit: usize,
+    stop: CancellationToken,
+    on_connection: impl Fn(TcpStream, SocketAddr, ConnectionSlot) -> F,
+) {
+    accept_until(listener, limit, None, stop, on_connection).await;
+}
+
+async fn accept_until<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    limit: usize,
+    gauge: Option<Gauge>,
+    stop: CancellationToken,
+    on_connection: impl Fn(TcpStream, SocketAddr, ConnectionSlot) -> F,
 ) {
     let descriptors = descriptors_for_clients(raise_descriptor_limit());
-    let permits = Arc::new(Semaphore::new(limit.min(descriptors)));
+    let open = OpenConnections::new(limit.min(descriptors), gauge);
     let tasks = TaskTracker::new();
     let accepting = async {
-        while let Ok(permit) = permits.clone().acquire_owned().await {
+        loop {
             match listener.accept().await {
                 Ok((stream, peer)) => {
-                    let connection = on_connection(stream, peer, stop.child_token());
-                    tasks.spawn(async move {
-                        connection.await;
-                        drop(permit);
-                    });
+                    let slot = open.admit(stop.child_token()).await;
+                    tasks.spawn(on_connection(stream, peer, slot));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {

@@ -6,8 +6,11 @@
 mod body;
 mod connection;
 mod listener;
+mod open_connections;
 pub(crate) mod timeouts;
 
 pub use body::{BodyError, HttpResponse, plain, read_body};
 pub use connection::serve_connection;
+pub(crate) use listener::serve_uncounted;
 pub use listener::{ListenError, listen, serve};
+pub use open_connections::ConnectionSlot;
