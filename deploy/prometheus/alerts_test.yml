@@ -37,22 +37,16 @@ tests:
     input_series:
       - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 1+0x30 }
       - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 0+0x30 }
+      - { series: 'recant_crl_delta_overdue{issuer="web"}', values: 0+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="web"}', values: 2+0x30 }
     alert_rule_test:
       - eval_time: 25m
         alertname: RecantDeltaOrShardOverdue
         exp_alerts:
           - exp_labels: { severity: critical, issuer: ca }
             exp_annotations: { summary: "The delta CRL or a shard of ca is missing, or has run out" }
-  - interval: 1m
-    input_series:
-      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 0+0x30 }
-      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 2+0x30 }
-    alert_rule_test:
-      - eval_time: 25m
-        alertname: RecantDeltaOrShardOverdue
-        exp_alerts:
-          - exp_labels: { severity: critical, issuer: ca }
-            exp_annotations: { summary: "The delta CRL or a shard of ca is missing, or has run out" }
+          - exp_labels: { severity: critical, issuer: web }
+            exp_annotations: { summary: "The delta CRL or a shard of web is missing, or has run out" }
   - interval: 1m
     input_series:
       - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 0+0x30 }

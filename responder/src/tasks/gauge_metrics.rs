@@ -243,13 +243,11 @@ impl Responder {
         }
     }
 
-    /// `None` for an issuer that has only a full CRL, and before the CRLs have first been read.
+    /// `None` until the CRLs have first been read.
     fn overdue_crls(&self, issuer: &Issuer, now: Timestamp) -> Option<OverdueCrls> {
-        let policy = &issuer.policy.crl;
-        let has_parts = policy.shards > 0 || policy.delta.is_some();
         let next_update_of = |scope| Some(self.crls.get(issuer, scope)?.head.header.next_update);
-        (has_parts && self.crls.is_loaded())
-            .then(|| OverdueCrls::count(policy, next_update_of, now))
+        let count = || OverdueCrls::count(&issuer.policy.crl, next_update_of, now);
+        self.crls.is_loaded().then(count)
     }
 
     /// The full CRL's head, with the soonest nextUpdate of it and the shards. A shard that runs out
