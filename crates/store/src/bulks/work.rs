@@ -24,17 +24,13 @@ use crate::{
 const DRAFT_LIFETIME: i64 = 86_400;
 
 /// The pause between two rounds of looking for work.
-const ROUND_PAUSE_MILLIS: Range<u64> = 400..600;
+const ROUND_PAUSE_MILLIS: Range<u64> = 800..1200;
 
 /// Old drafts are deleted once in this many rounds, which is about five minutes.
-const ROUNDS_BETWEEN_PRUNING: u64 = 600;
+const ROUNDS_BETWEEN_PRUNING: u64 = 300;
 
 /// Other processes only poll for SQLite's write lock, and need a gap in which to find it free.
 const SQLITE_PAUSE_BETWEEN_PARTS: Duration = Duration::from_millis(10);
-
-fn now() -> Timestamp {
-    std::time::SystemTime::now().into()
-}
 
 /// Certificates that are revoked in one transaction.
 struct BulkPart {
@@ -70,6 +66,9 @@ impl Store {
     /// Each part is a transaction of its own. Another process may still be working on the last
     /// ones.
     pub async fn finish_bulks(&self) -> Result<()> {
+        if self.running_bulks().await?.is_empty() {
+            return Ok(());
+        }
         try_join_all((0..self.write_concurrency()).map(|_| self.revoke_parts())).await?;
         for bulk in self.running_bulks().await? {
             self.conclude(&bulk).await?;
@@ -77,7 +76,7 @@ impl Store {
         Ok(())
     }
 
-    /// Calls [`Self::finish_bulks`] twice a second, and deletes old drafts. It never returns.
+    /// Calls [`Self::finish_bulks`] once a second, and deletes old drafts. It never returns.
     ///
     /// It logs the first failure of each run of them, and keeps trying.
     pub async fn keep_finishing_bulks(&self) -> Infallible {
@@ -137,7 +136,7 @@ impl Store {
             tx.commit().await?;
             return Ok(false);
         };
-        revoke_and_commit(tx, bulk, BulkPart::from_row(&row)?).await
+        revoke_and_commit(tx, bulk, BulkPart::from_row(&row)?, self.now()).await
     }
 
     /// Marks a bulk revocation as done, if it has no parts left.
@@ -169,7 +168,7 @@ impl Store {
         let filter = RecordFilter {
             key_hashes,
             status: Some(StatusFilter::Revocable),
-            expires_from: Some(now()),
+            expires_from: Some(self.now()),
             ..RecordFilter::default()
         };
         for &issuer in issuers {
@@ -184,7 +183,7 @@ impl Store {
                     // The draft did not count these.
                     size: 0,
                 };
-                revoke_and_commit(self.db.write().await?, bulk, part).await?;
+                revoke_and_commit(self.db.write().await?, bulk, part, self.now()).await?;
                 page = self
                     .records(issuer, &filter, Some(&last.serial), BATCH)
                     .await?;
@@ -197,7 +196,9 @@ impl Store {
     async fn prune_bulks(&self) -> Result<()> {
         // The drafts go first, so that none can be started with its parts half gone.
         let sql = "DELETE FROM bulks WHERE state IN ('matching', 'draft') AND created_at < $1";
-        self.db.execute(sql, args![now() - DRAFT_LIFETIME]).await?;
+        self.db
+            .execute(sql, args![self.now() - DRAFT_LIFETIME])
+            .await?;
         self.delete_orphans("bulk_parts", "state <> 'cancelled'")
             .await?;
         self.delete_orphans("bulk_misses", "TRUE").await
@@ -227,13 +228,14 @@ async fn revoke_and_commit(
     mut tx: Tx<'_>,
     bulk: &BulkRevocation,
     mut part: BulkPart,
+    now: Timestamp,
 ) -> Result<bool> {
     let at = bulk.request.at.unwrap_or(bulk.created_at);
     for report in &mut part.reports {
         report.change = Some(Change::Revoke(Revocation::new(at, bulk.request.reason)));
     }
-    // The machine that started it may have a clock ahead of this one's.
-    let now = now().max(at);
+    // The release before dated it by its own host's clock, which may be ahead.
+    let now = now.max(at);
     let actor = actor_of(bulk);
     let results = apply_in_tx(&mut tx, part.issuer, &part.reports, &actor, now).await?;
 
