@@ -1,5 +1,6 @@
 //! What most commands start from: the configuration, the database, and who is running them.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -95,14 +96,15 @@ impl Context {
     /// One that cannot be registered is logged, unless that leaves the database with none.
     pub async fn register_missing_issuers(&self, store: &Store) -> Result<Vec<Issuer>> {
         let known = store.issuers().await?;
+        let names: BTreeSet<_> = known.iter().flat_map(Issuer::names).collect();
+        let mut missing: Vec<_> = self.config.issuers().collect();
+        missing.retain(|config| !names.contains(&config.name));
+        if missing.is_empty() {
+            return Ok(known);
+        }
         let mut errors = Vec::new();
-        for config in self.config.issuers() {
-            if !known
-                .iter()
-                .any(|issuer| issuer.answers_to(config.name.as_str()))
-            {
-                errors.extend(register(store, config).await.err());
-            }
+        for config in missing {
+            errors.extend(register(store, config).await.err());
         }
         let issuers = store.issuers().await?;
         if let Some(error) = errors.pop_if(|_| issuers.is_empty()) {

@@ -12,7 +12,7 @@ use crate::certificate_files::{files, scan};
 use crate::digest::digest;
 use crate::error::SourceError;
 use crate::feed::{Feed, FeedChunk, FeedItem};
-use crate::issuer_match::{IssuerMatchError, issuer_of};
+use crate::issuer_match::IssuerMatchError;
 use crate::problem::SourceProblem;
 use crate::source::Source;
 
@@ -68,7 +68,7 @@ impl CertificateReader<'_> {
 
     fn add(&mut self, path: &Arc<Path>, line: Option<usize>, certificate: Certificate) {
         let details_only = self.source.options.details_only;
-        let message = match issuer_of(&certificate, &self.feed.issuers) {
+        let message = match self.feed.issuers.issuer_of(&certificate) {
             Ok(issuer) if issuer.certificate.is_same_issuer(&certificate) => return,
             Ok(issuer) if self.source.covers(issuer) => {
                 let mut report = StatusReport::of(certificate);

@@ -12,10 +12,11 @@ use std::sync::Arc;
 
 use recant_pki::claim::{Claim, ClaimError, ClaimOutcome};
 use recant_pki::{CRL_ONLY, Change, Owner, Serial, Timestamp};
-use recant_store::{BATCH, Issuer, IssuerId, Labels, StatusReport};
+use recant_store::{BATCH, IssuerId, Labels, StatusReport};
 
 use crate::digest::{Digest, digests_in};
 use crate::error::SourceError;
+use crate::known_issuers::KnownIssuers;
 use crate::problem::SourceProblem;
 
 /// A reader, bound to its source. It runs on a thread that may block, and a pass may run it twice.
@@ -108,7 +109,7 @@ impl FeedChunk {
 /// A reader's end of a pass.
 pub struct Feed {
     /// Every issuer in the store.
-    pub issuers: Arc<[Issuer]>,
+    pub issuers: Arc<KnownIssuers>,
     now: Timestamp,
     applied: HashSet<Digest>,
     sink: Box<dyn Fn(FeedChunk) -> io::Result<()> + Send>,
@@ -119,7 +120,7 @@ impl Feed {
     /// `applied` is the digests that the last pass stored.
     pub fn new(
         now: Timestamp,
-        issuers: Arc<[Issuer]>,
+        issuers: Arc<KnownIssuers>,
         applied: &[u8],
         sink: impl Fn(FeedChunk) -> io::Result<()> + Send + 'static,
     ) -> Self {
@@ -147,7 +148,7 @@ impl Feed {
         claim: Claim,
         help: fn(&ClaimError) -> Option<&'static str>,
     ) {
-        let issuer = self.issuers.iter().find(|issuer| issuer.id == item.issuer);
+        let issuer = self.issuers.by_id(item.issuer);
         let profile = issuer
             .map(|issuer| issuer.policy.profile())
             .unwrap_or_default();

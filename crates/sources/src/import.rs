@@ -2,11 +2,11 @@
 
 use recant_pki::Owner;
 use recant_service::files::stamp;
-use recant_service::now;
-use recant_store::{Actor, Issuer, RecordFilter, SourceState, Store, StoreError};
+use recant_store::{Actor, SourceState, Store};
 
 use crate::error::PassError;
 use crate::format::SourceFormat;
+use crate::known_issuers::IssuerCache;
 use crate::pass::{Pass, PassCounts, PassMode, PassObserver, TrialPolicy};
 use crate::source::Source;
 use crate::{export, index};
@@ -22,13 +22,37 @@ impl Source {
         mode: PassMode,
         observer: &mut dyn PassObserver,
     ) -> Result<PassCounts, PassError> {
+        let issuers = IssuerCache::new(store);
+        self.import_with(store, &issuers, actor, mode, observer)
+            .await
+    }
+
+    /// [`Self::import`], for one of many sources, which then need not each read all the issuers.
+    pub async fn import_with(
+        &mut self,
+        store: &Store,
+        issuers: &IssuerCache,
+        actor: &Actor,
+        mode: PassMode,
+        observer: &mut dyn PassObserver,
+    ) -> Result<PassCounts, PassError> {
         let actor = Actor {
             comment: Some(format!("import of {}", self.name)),
             ..actor.clone()
         };
-        let mut state = self.stored_state(store).await?;
+        let keeps_state = match self.format {
+            SourceFormat::Recant | SourceFormat::Certificates => false,
+            SourceFormat::Crl => self.options.is_followed(),
+            _ => true,
+        };
+        let mut state = match self.issuer {
+            Some(_) => self.stored_state(store).await?,
+            None => SourceState::default(),
+        };
         state.digests.clear();
-        let counts = self.pass(store, &actor, &mut state, mode, observer).await?;
+        let counts = self
+            .pass(store, issuers, &actor, &mut state, mode, observer)
+            .await?;
         // An upload that has lost its line endings is all header. A followed table may just be new.
         if self.format == SourceFormat::Csv
             && counts == PassCounts::default()
@@ -36,17 +60,12 @@ impl Source {
         {
             observer.warning(&self.problem("it has a header and no rows"));
         }
-        let keeps_state = match self.format {
-            SourceFormat::Recant | SourceFormat::Certificates => false,
-            SourceFormat::Crl => self.options.is_followed(),
-            _ => true,
-        };
         if let Some(issuer) = self.issuer
             && keeps_state
             && mode != PassMode::DryRun
         {
-            state.read_at = Some(now());
-            store.put_source(issuer, &state, now()).await?;
+            state.read_at = Some(store.now());
+            store.put_source(issuer, &state, store.now()).await?;
         }
         Ok(counts)
     }
@@ -57,20 +76,25 @@ impl Source {
     pub(crate) async fn pass(
         &mut self,
         store: &Store,
+        issuers: &IssuerCache,
         actor: &Actor,
         state: &mut SourceState,
         mode: PassMode,
         observer: &mut dyn PassObserver,
     ) -> Result<PassCounts, PassError> {
         if self.format == SourceFormat::Crl {
-            return self.read_crls(store, actor, state, mode, observer).await;
+            return self
+                .read_crls(store, issuers, actor, state, mode, observer)
+                .await;
         }
         if self.format == SourceFormat::Recant && mode != PassMode::DryRun {
-            export::restore_issuers(self, store, actor).await?;
+            let restored = export::restore_issuers(self, store, actor).await;
+            issuers.clear().await;
+            restored?;
         }
         let stamp_at_start = stamp(&self.path);
-        let issuers = store.issuers().await?;
-        let has_records = self.has_records(store, &issuers).await?;
+        let issuers = issuers.get().await?;
+        let has_records = store.has_records(self.issuer).await?;
         let mut counts = PassCounts::default();
         let mut next_crl_number = None;
         if self.format == SourceFormat::OpensslIndex {
@@ -94,7 +118,7 @@ impl Source {
         } else {
             TrialPolicy::Skip
         };
-        let mut pass = Pass::new(self, store, issuers.into(), actor, mode, observer);
+        let mut pass = Pass::new(self, store, issuers, actor, mode, observer);
         pass.run(&self.reader(), state, trial).await?;
         if let Some(next) = &next_crl_number
             && let Some(issuer) = self.issuer
@@ -107,18 +131,8 @@ impl Source {
             pass.release_holds().await?;
             state.digests = pass.digests.concat();
         }
-        Ok(counts + pass.counts)
-    }
-
-    /// Whether any issuer that the source covers has a certificate on record.
-    async fn has_records(&self, store: &Store, issuers: &[Issuer]) -> Result<bool, StoreError> {
-        let any_record = RecordFilter::default();
-        for issuer in issuers.iter().filter(|issuer| self.covers(issuer)) {
-            let first = store.records(issuer.id, &any_record, None, 1).await?;
-            if !first.is_empty() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        let counts = counts + pass.counts;
+        self.has_unlisted = pass.has_unlisted;
+        Ok(counts)
     }
 }

@@ -1,8 +1,8 @@
 //! Reads other CAs' records into Recant's store. Nothing here writes to what it reads.
 //!
 //! A [`Source`] is a file, folder, URL or database of some [`SourceFormat`]. Reading it once is a
-//! *pass*. [`Source::import`] makes one pass, and a [`Follower`] makes one whenever the source
-//! changes.
+//! *pass*. [`Source::import`] makes one pass, and [`Followers`] make one whenever a configured
+//! source changes.
 //!
 //! ```text
 //! import, follow ──► readers ──► index, table, cfssl, ... ──► feed ──► pass ──► the store
@@ -31,6 +31,7 @@ mod format;
 mod import;
 pub mod index;
 mod issuer_match;
+mod known_issuers;
 mod lines;
 mod options;
 mod pass;
@@ -44,9 +45,10 @@ pub use crl::{CrlKind, crl_kind_in, unavailable_deltas};
 pub use dates::{DateOrder, DateOrderError};
 pub use detect::{Detected, detect, has_statuses};
 pub use error::{ConfirmationReason, PassError, SourceError};
-pub use follow::Follower;
+pub use follow::{Followers, SourceProgress};
 pub use format::SourceFormat;
 pub use issuer_match::{IssuerMatchError, issuer_among, issuer_of, stand_in_issuer};
+pub use known_issuers::{IssuerCache, KnownIssuers};
 pub use options::{SiblingSource, SourceOptions};
 pub use pass::{PassCounts, PassMode, PassObserver};
 pub use problem::SourceProblem;

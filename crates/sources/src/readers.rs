@@ -10,6 +10,7 @@ use recant_store::Issuer;
 use crate::error::SourceError;
 use crate::feed::{Feed, ReadFn};
 use crate::format::SourceFormat;
+use crate::known_issuers::KnownIssuers;
 use crate::source::Source;
 use crate::{certificates, cfssl, export, index, table};
 
@@ -46,7 +47,8 @@ impl Source {
         issuers: &[Issuer],
     ) -> Result<usize, SourceError> {
         let (sender, counts) = mpsc::channel();
-        let feed = Feed::new(now(), issuers.into(), &[], move |chunk| {
+        let known = Arc::new(KnownIssuers::new(issuers.to_vec()));
+        let feed = Feed::new(now(), known, &[], move |chunk| {
             sender.send(chunk.items.len()).map_err(io::Error::other)
         });
         let issuer = match format {

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use recant_pki::Timestamp;
 use recant_service::fetch::{self, FetchedBody};
 use recant_store::{Issuer, IssuerId, SourceState, Store, StoreError};
 
@@ -25,6 +26,10 @@ pub struct Source {
     pub(crate) fetched: Option<FetchedBody>,
     /// Whether its last CRL linked to a delta, which may change while the source does not.
     pub(crate) has_linked_delta: bool,
+    /// The latest thisUpdate among the CRLs that it had at its last pass.
+    pub(crate) newest_crl: Option<Timestamp>,
+    /// Whether its last pass left a certificate for another source to register first.
+    pub(crate) has_unlisted: bool,
 }
 
 /// The absolute path, with the symbolic links of its folder resolved.
@@ -64,6 +69,8 @@ impl Source {
             options: SourceOptions::default(),
             fetched: None,
             has_linked_delta: false,
+            newest_crl: None,
+            has_unlisted: false,
         }
     }
 

@@ -84,7 +84,7 @@ pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
 pub use signing::{ConfigOffer, OfferOutcome, RefreshOutcome};
 pub use source_crls::SourceCrl;
-pub use sources::{SourceState, TrustLimit};
+pub use sources::{SourceRenewal, SourceState, StoredSource, TrustLimit};
 pub use tokens::{Role, Token, UnknownRole};
 pub use updates::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 

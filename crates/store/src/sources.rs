@@ -3,9 +3,13 @@
 //! A source is a CA's own record of its certificates, such as an OpenSSL index or a CRL.
 
 use recant_pki::Timestamp;
+use recant_pki::crl::CrlNumber;
 
-use crate::db::{DbRow, FromDbRow, TxMode, args};
-use crate::{IssuerId, Result, Store, jobs};
+use crate::db::{BatchTable, DbRow, FromDbRow, TxMode, args};
+use crate::{BATCH, IssuerId, Result, Store, jobs};
+
+/// Held while many sources are renewed, so that two refreshers do not deadlock on their rows.
+const RENEWAL_LOCK: &str = "recant source renewals";
 
 /// What is remembered about a source between reads of it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,6 +41,36 @@ impl FromDbRow for SourceState {
             trust: TrustLimit::from_row(row)?,
         })
     }
+}
+
+/// A source's state, with what else shows whether reading it again could change anything.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoredSource {
+    pub issuer: IssuerId,
+    pub state: SourceState,
+    /// The least number that the issuer's next CRL may have.
+    pub crl_seed: Option<CrlNumber>,
+    /// The latest thisUpdate among the CRLs that have been applied for the issuer, from any source.
+    pub newest_crl: Option<Timestamp>,
+}
+
+impl FromDbRow for StoredSource {
+    fn from_row(row: &DbRow) -> Result<Self> {
+        Ok(Self {
+            issuer: row.get("issuer_id")?,
+            state: SourceState::from_row(row)?,
+            crl_seed: row.get_optional("crl_seed")?,
+            newest_crl: row.get_optional("newest_crl")?,
+        })
+    }
+}
+
+/// Says that a source is unchanged since it was last read.
+pub struct SourceRenewal<'a> {
+    pub issuer: IssuerId,
+    pub name: &'a str,
+    /// Its new [`TrustLimit::trusted_until`].
+    pub trusted_until: Option<Timestamp>,
 }
 
 /// For how long `good` may be signed without reading a source again. The default has no limit.
@@ -85,6 +119,60 @@ impl Store {
             WHERE issuer_id = $1
             ORDER BY name";
         self.db.fetch_all_as(TxMode::Read, sql, args![issuer]).await
+    }
+
+    /// Every source of these issuers, in no order.
+    pub async fn sources_of(&self, issuers: &[IssuerId]) -> Result<Vec<StoredSource>> {
+        let sql = format!(
+            "SELECT s.issuer_id, s.name, s.revokes, s.read_at, s.problem, s.digests, s.accepted,
+                    s.trusted_until, s.good_until,
+                    (SELECT crl_seed FROM issuers WHERE id = s.issuer_id) AS crl_seed,
+                    (SELECT max(this_update) FROM source_crls WHERE issuer_id = s.issuer_id)
+                        AS newest_crl
+             FROM sources s
+             WHERE s.issuer_id IN {}",
+            IssuerId::sql_list(issuers)
+        );
+        self.db.fetch_all_as(TxMode::Read, &sql, &[]).await
+    }
+
+    /// Records that these sources count as read at `now`, and changes nothing else about them.
+    ///
+    /// It passes over a source whose trust has lapsed, since only [`Self::put_source`] has the
+    /// withheld responses signed.
+    pub async fn renew_sources(
+        &self,
+        renewals: &[SourceRenewal<'_>],
+        now: Timestamp,
+    ) -> Result<()> {
+        if renewals.is_empty() {
+            return Ok(());
+        }
+        let sql = "
+            UPDATE sources AS s SET read_at = $1, trusted_until = b.trusted_until
+            FROM b
+            WHERE s.issuer_id = b.issuer_id AND s.name = b.name
+              AND (s.trusted_until IS NULL OR s.trusted_until > $1)";
+        let mut tx = self.db.write().await?;
+        tx.lock_exclusive(RENEWAL_LOCK).await?;
+        for renewals in renewals.chunks(BATCH) {
+            let rows = renewals
+                .iter()
+                .map(|one| [one.issuer.into(), one.name.into(), one.trusted_until.into()]);
+            let table = BatchTable::new("issuer_id, name, trusted_until", rows);
+            tx.execute_batch(table, sql, args![now]).await?;
+        }
+        tx.commit().await
+    }
+
+    /// Whether the issuer has a certificate on record. With `None`, whether any issuer has.
+    pub async fn has_records(&self, issuer: Option<IssuerId>) -> Result<bool> {
+        let Some(issuer) = issuer else {
+            let sql = "SELECT 1 FROM certificates LIMIT 1";
+            return self.db.exists(sql, &[]).await;
+        };
+        let sql = "SELECT 1 FROM certificates WHERE issuer_id = $1 LIMIT 1";
+        self.db.exists(sql, args![issuer]).await
     }
 
     /// The strictest limit of any of the issuer's sources, since any could revoke any certificate.

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use recant_pki::{Help, IssuerName};
-use recant_service::now;
-use recant_sources::{Follower, PassError};
+use recant_sources::Followers;
+pub use recant_sources::SourceProgress;
 use recant_store::{Issuer, IssuerId, Store, StoreError};
 
 use super::error::{RegisterError, SupervisorError};
@@ -18,10 +18,6 @@ use crate::context::with_same_subject;
 use crate::crl::Renewal;
 use crate::keys::{CrlKey, FileWatcher, IssuerKeys};
 use crate::publish::{Bucket, CrlDestinations};
-
-/// Shows how the reading of a source is going. It is given the source's path or URL, and returns a
-/// function that is given each new count of records, and is dropped at the end.
-pub type SourceProgress = fn(&str) -> Box<dyn FnMut(usize) + Send>;
 
 /// What a supervisor needs from the configuration and the command line.
 pub struct SupervisorConfig {
@@ -41,7 +37,7 @@ pub struct SupervisorConfig {
 pub struct Supervisor {
     pub(super) store: Store,
     pub(super) refresher: Refresher,
-    pub(super) followers: Vec<Follower>,
+    pub(super) followers: Followers,
     pub(super) key_files: FileWatcher,
     /// The issuers that could not be opened in full, or could not be registered.
     pub(super) failed_issuers: BTreeSet<IssuerName>,
@@ -88,7 +84,7 @@ impl Supervisor {
             problems.iter().map(|one| one.issuer.clone()).collect();
         let mut refusals = Vec::new();
         let mut setups = Vec::new();
-        let mut followers = Vec::new();
+        let mut followers = Followers::new(store, &config.host);
         for opened in opened.issuers {
             match register_opened(store, &opened, &setups).await {
                 Ok(issuer) if issuer.retired => tracing::warn!(
@@ -97,7 +93,7 @@ impl Supervisor {
                 ),
                 Ok(issuer) => {
                     warn_of_missing_keys(&issuer, &opened.keys);
-                    followers.extend(make_followers(store, &issuer, &opened, &config.host).await?);
+                    add_followers(&mut followers, &issuer, &opened);
                     setups.push(make_setup(issuer, opened, config.max_age));
                 }
                 Err(error) if error.is_configuration() => {
@@ -125,7 +121,6 @@ impl Supervisor {
         });
         record_problems(store, &problems).await?;
 
-        followers.sort_by_key(|follower| follower.source().format);
         let key_files = setups.iter().flat_map(|setup| setup.config.signer_files());
         let file = std::path::absolute(config.file.as_deref().unwrap_or(Path::new(".")))?;
         let identity = format!("{}:{}", config.host, file.display());
@@ -143,15 +138,7 @@ impl Supervisor {
         &mut self,
         progress: SourceProgress,
     ) -> Result<(), StoreError> {
-        for follower in &mut self.followers {
-            let mut show = progress(&follower.source().location());
-            match follower.read(&mut |counts| show(counts.records)).await {
-                Ok(counts) => self.has_source_problems |= counts.problems > 0,
-                Err(PassError::Store(error)) => return Err(error),
-                // The follower has logged it, and has recorded it for `recant status`.
-                Err(_) => self.has_source_problems = true,
-            }
-        }
+        self.has_source_problems |= !self.followers.read_all(progress).await?;
         Ok(())
     }
 }
@@ -187,23 +174,13 @@ fn warn_of_missing_keys(issuer: &Issuer, keys: &IssuerKeys) {
     }
 }
 
-/// Makes a follower for each source, and has the database forget the sources that are gone.
-async fn make_followers(
-    store: &Store,
-    issuer: &Issuer,
-    opened: &OpenedIssuer,
-    host: &str,
-) -> Result<Vec<Follower>, StoreError> {
+/// Follows the issuer's sources, in place of any that it had before.
+fn add_followers(followers: &mut Followers, issuer: &Issuer, opened: &OpenedIssuer) {
     let sources = opened.config.followed_sources();
     // A process with neither sources nor a key has no say in which sources the issuer has.
     if !sources.is_empty() || opened.keys.ocsp.is_some() {
-        let names: Vec<_> = sources.iter().map(|source| source.name.as_str()).collect();
-        store
-            .forget_sources_except(issuer.id, &names, now())
-            .await?;
+        followers.add(issuer, sources);
     }
-    let follow = |source| Follower::new(source, issuer.clone(), store.clone(), host.into());
-    Ok(sources.into_iter().map(follow).collect())
 }
 
 /// A bucket that cannot be set up is a problem, and leaves the other destinations working.

@@ -74,12 +74,10 @@ impl Supervisor {
             }
             let stop_these = stop.child_token();
             let mut tasks = JoinSet::new();
-            for follower in self.followers {
-                let stop = stop_these.clone();
-                tasks.spawn(async move {
-                    stop.run_until_cancelled(follower.follow()).await;
-                });
-            }
+            let following = stop_these
+                .clone()
+                .run_until_cancelled_owned(self.followers.follow());
+            tasks.spawn(async move { following.await.unwrap_or_default() });
             tasks.spawn(watch(self.refresher, stop_these.clone()));
 
             let mut should_retry = keyring.hsm_failed;

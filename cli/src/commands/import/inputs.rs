@@ -1,5 +1,6 @@
 //! Tells what kind of source each file is, and puts them in the order to read them.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use recant_pki::IssuerName;
@@ -33,16 +34,16 @@ pub struct Inputs {
 impl Inputs {
     /// A file that is a configured source is read as that source, with its name and its options.
     pub fn identify(files: &[PathBuf], hints: &Hints, context: Option<&Context>) -> Self {
-        let configured = context.map_or(Vec::new(), |context| configured_sources(context, hints));
+        let mut configured: HashMap<_, Vec<_>> = HashMap::new();
+        for input in context.map_or(Vec::new(), |context| configured_sources(context, hints)) {
+            let name = default_name(&input.source.path);
+            configured.entry(name).or_default().push(input);
+        }
         let mut inputs = Self::default();
         for path in files {
-            let is_this_file =
-                |input: &&Input| default_name(&input.source.path) == default_name(path);
-            let same: Vec<_> = configured.iter().filter(is_this_file).cloned().collect();
-            if same.is_empty() {
-                inputs.add_unconfigured(path, hints);
-            } else {
-                inputs.sources.extend(same);
+            match configured.get(&default_name(path)) {
+                Some(same) => inputs.sources.extend_from_slice(same),
+                None => inputs.add_unconfigured(path, hints),
             }
         }
         // By format, and a delta after its base.

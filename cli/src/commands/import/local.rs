@@ -4,14 +4,14 @@ use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_pki::{Help, IssuerName, Serial, Status};
 use recant_sources::{
-    PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
+    IssuerCache, PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
 };
 use recant_store::{Issuer, Store};
 
 use super::inputs::Input;
 use crate::context::{Context, Migrate, operator};
 use crate::exit::usage;
-use crate::issuers::{only_issuer, select_issuers};
+use crate::issuers::{NamedIssuer, only_issuer, select_issuers};
 use crate::terminal::{self, confirm, count, progress, say};
 
 /// How many changes a dry run lists.
@@ -34,6 +34,10 @@ pub async fn import(
         Migrate::OnlySqlite
     };
     let store = context.open_or_create(migrate).await?;
+    if !inputs.is_empty() {
+        context.register_missing_issuers(&store).await?;
+    }
+    let issuers = IssuerCache::new(&store);
     let is_only_source = inputs.len() == 1;
     let mut total = PassCounts::default();
     for Input {
@@ -45,15 +49,15 @@ pub async fn import(
             .as_ref()
             .map(IssuerName::as_str)
             .or(issuer_flag);
-        assign_issuer(&mut source, issuer_name, context, &store).await?;
-        let mut result = read(&mut source, &store, mode).await;
+        assign_issuer(&mut source, issuer_name, context, &issuers.get().await?)?;
+        let mut result = read(&mut source, &store, &issuers, mode).await;
         while let Err(doubt @ PassError::NeedsConfirmation { .. }) = &result {
             if !terminal::is_interactive() {
                 let help = "--dry-run shows what would change, and --yes goes ahead";
                 bail!(usage!("{doubt}").with_help(help));
             }
             confirm(&format!("{doubt}. Go ahead?"))?;
-            result = read(&mut source, &store, PassMode::Confirmed).await;
+            result = read(&mut source, &store, &issuers, PassMode::Confirmed).await;
         }
         match result {
             Ok(counts) => total = total + counts,
@@ -69,19 +73,32 @@ pub async fn import(
     Ok(total)
 }
 
+impl NamedIssuer for &Issuer {
+    fn name(&self) -> &IssuerName {
+        &self.name
+    }
+
+    fn former_names(&self) -> &[IssuerName] {
+        &self.former_names
+    }
+
+    fn is_retired(&self) -> bool {
+        self.retired
+    }
+}
+
 /// Gives a source its issuer, if it needs one or only one is possible. Otherwise each of its
 /// records must say whose it is.
-async fn assign_issuer(
+fn assign_issuer(
     source: &mut Source,
     name: Option<&str>,
     context: &Context,
-    store: &Store,
+    known: &[Issuer],
 ) -> Result<()> {
-    let known = context.register_missing_issuers(store).await?;
     if source.format == SourceFormat::Recant && name.is_none() {
         return Ok(());
     }
-    let issuers = select_issuers(known, name)?;
+    let issuers = select_issuers(known.iter().collect(), name)?;
     let needs_issuer = source.format.needs_issuer() || name.is_some();
     let has_one_choice = issuers.len() == 1 && source.format != SourceFormat::Certificates;
     if needs_issuer || has_one_choice {
@@ -106,7 +123,12 @@ fn has_no_crl_of_its_own(issuer: &Issuer, context: &Context) -> bool {
     })
 }
 
-async fn read(source: &mut Source, store: &Store, mode: PassMode) -> Result<PassCounts, PassError> {
+async fn read(
+    source: &mut Source,
+    store: &Store,
+    issuers: &IssuerCache,
+    mode: PassMode,
+) -> Result<PassCounts, PassError> {
     // Only an index reports how far into the file it is.
     let size = (source.format == SourceFormat::OpensslIndex)
         .then(|| std::fs::metadata(&source.path).map_or(0, |file| file.len()));
@@ -115,7 +137,7 @@ async fn read(source: &mut Source, store: &Store, mode: PassMode) -> Result<Pass
         changes: 0,
     };
     source
-        .import(store, &operator(None), mode, &mut observer)
+        .import_with(store, issuers, &operator(None), mode, &mut observer)
         .await
 }
 

@@ -17,7 +17,7 @@ use super::row::{CfsslRow, CfsslRowError};
 use crate::digest::Digest;
 use crate::error::SourceError;
 use crate::feed::{Feed, FeedChunk, FeedItem};
-use crate::issuer_match::{IssuerMatchError, issuer_of};
+use crate::issuer_match::IssuerMatchError;
 use crate::problem::SourceProblem;
 use crate::source::Source;
 
@@ -193,7 +193,7 @@ impl CertDbReader<'_> {
         if !self.issuers.iter().any(is_named) {
             return Ok(None);
         }
-        let error = match issuer_of(&certificate, &self.feed.issuers) {
+        let error = match self.feed.issuers.issuer_of(&certificate) {
             Ok(issuer) => {
                 let is_wanted = self.issuers.iter().any(|wanted| wanted.id == issuer.id);
                 if !is_wanted || issuer.certificate.is_same_issuer(&certificate) {

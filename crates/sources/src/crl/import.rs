@@ -6,18 +6,17 @@ use std::sync::Arc;
 
 use recant_pki::{Help, Owner};
 use recant_service::fetch::redacted;
-use recant_service::now;
 use recant_store::{
-    Actor, BATCH, Issuer, IssuerId, RecordFilter, SourceCrl, SourceState, StatusFilter, Store,
-    StoreError,
+    Actor, BATCH, IssuerId, RecordFilter, SourceCrl, SourceState, StatusFilter, Store, StoreError,
 };
 
 use super::sequence::Recency;
-use super::verified::{VerifiedCrl, verify_file};
+use super::verified::{CrlSigners, VerifiedCrl, verify_file};
 use super::{entries, linked_delta};
 use crate::digest::{Digest, digest, digests_in};
 use crate::error::{ConfirmationReason, PassError};
 use crate::feed::{Feed, ReadFn};
+use crate::known_issuers::{IssuerCache, KnownIssuers};
 use crate::pass::{Pass, PassCounts, PassMode, PassObserver, TrialPolicy};
 use crate::problem::SourceProblem;
 use crate::source::Source;
@@ -36,7 +35,7 @@ enum CrlAuthor {
 struct CrlImport<'a> {
     source: &'a Source,
     store: &'a Store,
-    issuers: Arc<[Issuer]>,
+    issuers: Arc<KnownIssuers>,
     actor: &'a Actor,
     mode: PassMode,
     observer: &'a mut dyn PassObserver,
@@ -54,6 +53,7 @@ impl Source {
     pub(crate) async fn read_crls(
         &mut self,
         store: &Store,
+        issuer_cache: &IssuerCache,
         actor: &Actor,
         state: &mut SourceState,
         mode: PassMode,
@@ -61,13 +61,13 @@ impl Source {
     ) -> Result<PassCounts, PassError> {
         let file = self.load_crl_file().await;
         let file = file.map_err(|error| self.unreadable(error))?;
-        let issuers: Arc<[Issuer]> = store.issuers().await?.into();
-        let candidates = issuers
-            .iter()
-            .filter(|issuer| self.covers(issuer))
-            .map(|issuer| (issuer.id, issuer.certificate.clone()))
-            .collect();
-        let crls = verify_file(file, candidates).await;
+        let issuers = issuer_cache.get().await?;
+        let signers = match self.issuer.and_then(|id| issuers.by_id(id)) {
+            Some(issuer) => CrlSigners::only(issuer.id, &issuer.certificate),
+            None if self.issuer.is_some() => CrlSigners::AnyOf(Arc::default()),
+            None => CrlSigners::AnyOf(issuers.clone()),
+        };
+        let crls = verify_file(file, signers, store.now()).await;
         let crls = crls.map_err(|error| self.unreadable(error))?;
         let crls: Vec<_> = crls.into_iter().map(Arc::new).collect();
 
@@ -85,6 +85,7 @@ impl Source {
             });
         }
         self.has_linked_delta = !linked_delta::bases_lacking_delta(&crls).is_empty();
+        self.newest_crl = crls.iter().map(|crl| crl.summary.this_update).max();
 
         let mut import = CrlImport {
             source: self,
@@ -163,7 +164,7 @@ impl CrlImport<'_> {
         author: CrlAuthor,
     ) -> Result<(), PassError> {
         let path = Arc::from(Path::new(location));
-        if let Err(warning) = crl.check_unexpired(now()) {
+        if let Err(warning) = crl.check_unexpired(self.store.now()) {
             self.observer
                 .warning(&SourceProblem::new(&path, None, warning));
         }
@@ -232,7 +233,7 @@ impl CrlImport<'_> {
     /// fail.
     async fn apply_linked_delta(&mut self, base: &VerifiedCrl) -> Result<(), PassError> {
         let issuers = self.issuers.clone();
-        let Some(issuer) = issuers.iter().find(|issuer| issuer.id == base.issuer) else {
+        let Some(issuer) = issuers.by_id(base.issuer) else {
             return Ok(());
         };
         if linked_delta::is_brought_by_sibling(self.source, base, self.store).await? {
@@ -249,14 +250,16 @@ impl CrlImport<'_> {
             ));
             return Ok(());
         }
-        let cause = match linked_delta::fetch_newest(base, &issuer.certificate).await {
-            Ok((url, delta)) => match self.apply(&Arc::new(delta), &url, CrlAuthor::Ca).await {
-                Ok(()) => return Ok(()),
-                Err(error @ PassError::Store(_)) => return Err(error),
+        let store = self.store;
+        let cause =
+            match linked_delta::fetch_newest(base, &issuer.certificate, || store.now()).await {
+                Ok((url, delta)) => match self.apply(&Arc::new(delta), &url, CrlAuthor::Ca).await {
+                    Ok(()) => return Ok(()),
+                    Err(error @ PassError::Store(_)) => return Err(error),
+                    Err(error) => error.one_line(),
+                },
                 Err(error) => error.one_line(),
-            },
-            Err(error) => error.one_line(),
-        };
+            };
         self.warn(linked_delta::unavailable_warning(&cause));
         Ok(())
     }

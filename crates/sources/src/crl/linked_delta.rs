@@ -5,13 +5,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use recant_pki::{Certificate, Help, crl};
+use recant_pki::{Certificate, Help, Timestamp, crl};
 use recant_service::fetch::{FetchError, Fetcher, is_url, redacted};
 use recant_service::now;
 use recant_store::{IssuerId, Store, StoreError};
 
 use super::error::{CrlSourceError, DeltaError};
-use super::verified::{VerifiedCrl, verify_file};
+use super::verified::{CrlSigners, VerifiedCrl, verify_file};
 use crate::digest::{Digest, digest, digests_in};
 use crate::format::SourceFormat;
 use crate::problem::SourceProblem;
@@ -46,6 +46,7 @@ pub fn unavailable_warning(cause: &str) -> String {
 pub async fn fetch_newest(
     base: &VerifiedCrl,
     issuer: &Certificate,
+    clock: impl Fn() -> Timestamp,
 ) -> Result<(String, VerifiedCrl), DeltaError> {
     let links = &base.links.delta;
     let mut last_error = match links.first() {
@@ -59,7 +60,7 @@ pub async fn fetch_newest(
         .collect();
     let mut newest: Option<(String, VerifiedCrl)> = None;
     for url in urls {
-        let delta = match fetch_from(url, base, issuer).await {
+        let delta = match fetch_from(url, base, issuer, &clock).await {
             Ok(delta) => delta,
             Err(cause) => {
                 last_error = DeltaError::Unusable {
@@ -70,7 +71,7 @@ pub async fn fetch_newest(
             }
         };
         let is_stale =
-            delta.summary.is_older_than(&base.summary) || delta.check_unexpired(now()).is_err();
+            delta.summary.is_older_than(&base.summary) || delta.check_unexpired(clock()).is_err();
         let is_newest = newest
             .as_ref()
             .is_none_or(|(_, other)| other.summary.is_older_than(&delta.summary));
@@ -88,11 +89,12 @@ async fn fetch_from(
     url: &str,
     base: &VerifiedCrl,
     issuer: &Certificate,
+    clock: impl Fn() -> Timestamp,
 ) -> Result<VerifiedCrl, CrlSourceError> {
     let fetched = Fetcher::new(FETCH_TIMEOUT)?
         .get(url, crl::MAX_FILE, None)
         .await?;
-    let crls = verify_file(fetched.body, vec![(base.issuer, issuer.clone())]).await?;
+    let crls = verify_file(fetched.body, CrlSigners::only(base.issuer, issuer), clock()).await?;
     let delta = crls.into_iter().rfind(|crl| crl.is_delta_of(base));
     delta.ok_or(CrlSourceError::NotItsDelta)
 }
@@ -160,13 +162,13 @@ async fn load_and_verify(
 ) -> Result<Vec<Arc<VerifiedCrl>>, CrlSourceError> {
     let loading = tokio::time::timeout(FETCH_TIMEOUT, source.load_crl_file());
     let file = loading.await.map_err(|_| FetchError::Timeout)??;
-    let crls = verify_file(file, vec![(IssuerId::default(), issuer.clone())]).await?;
+    let crls = verify_file(file, CrlSigners::only(IssuerId::default(), issuer), now()).await?;
     Ok(crls.into_iter().map(Arc::new).collect())
 }
 
 /// Checks that the delta of `base` can be fetched, follows on from it, and has not expired.
 async fn check_delta(base: &VerifiedCrl, issuer: &Certificate) -> Result<(), DeltaError> {
-    let (url, delta) = fetch_newest(base, issuer).await?;
+    let (url, delta) = fetch_newest(base, issuer, now).await?;
     delta
         .recency(std::slice::from_ref(&base.summary))
         .and_then(|_| delta.check_unexpired(now()))

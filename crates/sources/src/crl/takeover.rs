@@ -2,7 +2,6 @@
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
-use recant_service::now;
 use recant_store::{CrlHead, Store, StoreError};
 
 use super::verified::VerifiedCrl;
@@ -64,7 +63,13 @@ impl VerifiedCrl {
             config: CrlHead::MIRRORED.into(),
         };
         store
-            .store_crl(self.issuer, state.last_number(), &head, &self.der, now())
+            .store_crl(
+                self.issuer,
+                state.last_number(),
+                &head,
+                &self.der,
+                store.now(),
+            )
             .await?;
         Ok(())
     }

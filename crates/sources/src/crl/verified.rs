@@ -1,14 +1,15 @@
 //! Verifies the CRLs in a file against the issuers.
 
 use std::io;
+use std::sync::Arc;
 
 use recant_pki::crl::{self, Crl, CrlLinks, ReadError};
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Certificate, Timestamp};
-use recant_service::now;
-use recant_store::{IssuerId, SourceCrl};
+use recant_store::{Issuer, IssuerId, SourceCrl};
 
 use super::error::CrlSourceError;
+use crate::known_issuers::KnownIssuers;
 
 /// A CRL whose signature and every entry have been checked.
 pub struct VerifiedCrl {
@@ -22,28 +23,64 @@ pub struct VerifiedCrl {
     pub entry_count: u64,
 }
 
-/// The CRLs in a file that are of one of `issuers`, in the order to apply them. There is at least
+/// Whose CRLs are taken from a file.
+pub enum CrlSigners {
+    Only(IssuerId, Box<Certificate>),
+    AnyOf(Arc<KnownIssuers>),
+}
+
+impl CrlSigners {
+    pub fn only(issuer: IssuerId, certificate: &Certificate) -> Self {
+        Self::Only(issuer, Box::new(certificate.clone()))
+    }
+
+    /// [`verify_under_any`], for a CRL that gives `issuer_name` as its issuer.
+    fn verify<'a>(
+        &self,
+        der: &'a [u8],
+        issuer_name: &str,
+    ) -> Result<Option<(IssuerId, Crl<'a>)>, ReadError> {
+        fn candidate(issuer: &Issuer) -> (IssuerId, &Certificate) {
+            (issuer.id, &issuer.certificate)
+        }
+        match self {
+            Self::Only(id, certificate) => {
+                verify_under_any(der, [(*id, &**certificate)].into_iter())
+            }
+            Self::AnyOf(issuers) => {
+                match verify_under_any(der, issuers.with_subject(issuer_name).map(candidate)) {
+                    found @ Ok(Some(_)) => found,
+                    // The CRL may spell its issuer's name in another way.
+                    _ => verify_under_any(der, issuers.iter().map(candidate)),
+                }
+            }
+        }
+    }
+}
+
+/// The CRLs in a file that are of one of `signers`, in the order to apply them. There is at least
 /// one.
 ///
 /// A large CRL takes seconds, so the work is done on a thread that may block.
 pub async fn verify_file(
     file: Vec<u8>,
-    issuers: Vec<(IssuerId, Certificate)>,
+    signers: CrlSigners,
+    now: Timestamp,
 ) -> Result<Vec<VerifiedCrl>, CrlSourceError> {
-    let task = tokio::task::spawn_blocking(move || verify_all(file, &issuers, now()));
+    let task = tokio::task::spawn_blocking(move || verify_all(file, &signers, now));
     task.await.map_err(io::Error::other)?
 }
 
 fn verify_all(
     file: Vec<u8>,
-    issuers: &[(IssuerId, Certificate)],
+    signers: &CrlSigners,
     now: Timestamp,
 ) -> Result<Vec<VerifiedCrl>, CrlSourceError> {
     let mut verified = Vec::new();
     let mut unknown_issuers = Vec::new();
     for der in crl::all_in(file)? {
         let issuer_name = Crl::unverified(&der)?.issuer_name();
-        let Some((issuer, crl)) = verify_under_any(&der, issuers)? else {
+        let Some((issuer, crl)) = signers.verify(&der, &issuer_name)? else {
             unknown_issuers.push(issuer_name);
             continue;
         };
@@ -87,15 +124,15 @@ fn verify_all(
 }
 
 /// The CRL, and the issuer that signed it. `None` if no issuer has its issuer's name.
-fn verify_under_any<'a>(
+fn verify_under_any<'a, 'i>(
     der: &'a [u8],
-    issuers: &[(IssuerId, Certificate)],
+    issuers: impl DoubleEndedIterator<Item = (IssuerId, &'i Certificate)>,
 ) -> Result<Option<(IssuerId, Crl<'a>)>, ReadError> {
     // A CA may have two keys under one name. A bad signature counts only if it is bad under both.
     let mut bad_signature = None;
-    for (id, certificate) in issuers.iter().rev() {
+    for (id, certificate) in issuers.rev() {
         match Crl::verified(der, certificate) {
-            Ok(crl) => return Ok(Some((*id, crl))),
+            Ok(crl) => return Ok(Some((id, crl))),
             Err(ReadError::OtherIssuer) => {}
             Err(error @ ReadError::Signature(_)) => bad_signature = bad_signature.or(Some(error)),
             Err(error) => return Err(error),

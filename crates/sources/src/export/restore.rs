@@ -4,7 +4,6 @@ use std::fs::File;
 
 use recant_pki::crl::CrlNumber;
 use recant_pki::{Certificate, Help, IssuerName};
-use recant_service::now;
 use recant_store::{Actor, Issuer, IssuerId, SourceCrl, Store, StoreError};
 
 use super::line::{ExportLine, ExportLineError, ExportParser, IssuerLine};
@@ -12,6 +11,8 @@ use crate::error::{PassError, SourceError};
 use crate::source::Source;
 
 struct Restorer<'a> {
+    /// The store's issuers, with those that have been restored so far.
+    known: Vec<Issuer>,
     source: &'a Source,
     store: &'a Store,
     actor: &'a Actor,
@@ -25,7 +26,8 @@ pub async fn restore_issuers(
     store: &Store,
     actor: &Actor,
 ) -> Result<(), PassError> {
-    let restorer = Restorer {
+    let mut restorer = Restorer {
+        known: store.issuers().await?,
         source,
         store,
         actor,
@@ -66,10 +68,10 @@ impl Restorer<'_> {
 
     /// `None` if the import is limited to another issuer. An issuer that is already here keeps its
     /// name.
-    async fn restore_issuer(&self, line: IssuerLine) -> Result<Option<IssuerId>, PassError> {
+    async fn restore_issuer(&mut self, line: IssuerLine) -> Result<Option<IssuerId>, PassError> {
         let certificate = self.parse_certificate(&line.certificate)?;
-        let issuers = self.store.issuers().await?;
-        let known = issuers
+        let known = self
+            .known
             .iter()
             .find(|known| known.certificate.is_same_issuer(&certificate));
         let name = match known {
@@ -80,8 +82,11 @@ impl Restorer<'_> {
         let name = name.ok_or_else(|| self.bad_line(ExportLineError::NamelessIssuer))?;
         let issuer = self
             .store
-            .register_issuer(name, &certificate, &line.policy, now())
+            .register_issuer(name, &certificate, &line.policy, self.store.now())
             .await?;
+        if known.is_none() {
+            self.known.push(issuer.clone());
+        }
         for name in &line.names {
             if !issuer.answers_to(name.as_str()) {
                 self.add_former_name(&issuer, name).await?;
@@ -89,7 +94,7 @@ impl Restorer<'_> {
         }
         if line.retired {
             self.store
-                .retire_issuer(issuer.id, self.actor, now())
+                .retire_issuer(issuer.id, self.actor, self.store.now())
                 .await?;
         }
         let next_crl_number =
@@ -111,10 +116,10 @@ impl Restorer<'_> {
             ..issuer.clone()
         };
         self.store
-            .rename_issuer(issuer, former, self.actor, now())
+            .rename_issuer(issuer, former, self.actor, self.store.now())
             .await?;
         self.store
-            .rename_issuer(&renamed, &issuer.name, self.actor, now())
+            .rename_issuer(&renamed, &issuer.name, self.actor, self.store.now())
             .await?;
         Ok(())
     }
@@ -132,10 +137,10 @@ impl Restorer<'_> {
             ExportLine::RetiredDelegate { certificate, .. } => {
                 let delegate = self.parse_certificate(&certificate)?;
                 store
-                    .register_delegate(issuer, &delegate, actor, now())
+                    .register_delegate(issuer, &delegate, actor, store.now())
                     .await?;
                 store
-                    .retire_delegate(issuer, &delegate, actor, now())
+                    .retire_delegate(issuer, &delegate, actor, store.now())
                     .await?;
             }
             ExportLine::AppliedCrl(line) => {

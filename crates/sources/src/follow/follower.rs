@@ -1,61 +1,49 @@
-//! Follows a configured source: reads it again whenever it changes, and keeps its state in the
-//! store.
+//! Follows one source: reads it again whenever it changes, and keeps its state in the store.
 
-mod log;
-mod schedule;
-
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use recant_pki::{Help, Timestamp};
-use recant_service::files::stamp;
-use recant_service::{Backoff, now};
+use recant_pki::Help;
+use recant_service::Backoff;
 use recant_store::{Actor, Issuer, SourceState, Store, StoreError};
 
+use super::fingerprint::{FileContents, fingerprint_of_files};
+use super::log::PassLog;
+use super::renewal::{PendingRenewal, RenewalQueue, Unchanged, Verdict, trusted_until};
+use super::schedule::{LastPass, POLL_INTERVAL, PassOutcome, RETRY_INTERVAL, renewal_interval};
+use super::settled;
 use crate::cfssl::CertDb;
-use crate::digest::Digest;
+use crate::digest::{Digest, digest};
 use crate::error::PassError;
 use crate::format::SourceFormat;
+use crate::known_issuers::IssuerCache;
 use crate::pass::{PassCounts, PassMode};
 use crate::source::Source;
-use crate::{certificate_files, index};
-use log::PassLog;
-use schedule::{LastPass, POLL_INTERVAL, PassOutcome, RETRY_INTERVAL};
 
-/// The most seconds between two renewals of the trust in an unchanged source.
-const MAX_RENEWAL_SECONDS: i64 = 60;
 /// The pause between two fingerprints is at least so many times as long as one takes.
 const PAUSE_PER_FINGERPRINT: u32 = 15;
 
 /// Keeps one issuer's records up to date with one source.
 pub struct Follower {
-    source: Source,
+    pub source: Source,
     issuer: Issuer,
     store: Store,
+    issuers: Arc<IssuerCache>,
     actor: Actor,
     /// For a cfssl source: the connection on which its fingerprint is taken.
     database: Option<CertDb>,
     last_pass: Option<LastPass>,
 }
 
-/// A value that changes whenever a file of the source is changed, added or removed.
-fn fingerprint_of_files(format: SourceFormat, path: &Path) -> Digest {
-    let files: Box<dyn Iterator<Item = PathBuf>> = match format {
-        SourceFormat::OpensslIndex => {
-            Box::new([index::crl_number_file(path), path.to_owned()].into_iter())
-        }
-        _ => Box::new(certificate_files::files(path).flatten()),
-    };
-    // A sum does not depend on the order in which a folder is listed.
-    let stamps = files
-        .filter_map(|file| stamp(&file))
-        .map(u64::from_le_bytes);
-    stamps.fold(0, u64::wrapping_add).to_le_bytes()
-}
-
 impl Follower {
     /// `origin` is this process's host, for the audit trail.
-    pub fn new(mut source: Source, issuer: Issuer, store: Store, origin: String) -> Self {
+    pub fn new(
+        mut source: Source,
+        issuer: Issuer,
+        store: Store,
+        issuers: Arc<IssuerCache>,
+        origin: String,
+    ) -> Self {
         source.issuer = Some(issuer.id);
         let actor = Actor {
             metered: false,
@@ -65,25 +53,19 @@ impl Follower {
             source,
             issuer,
             store,
+            issuers,
             actor,
             database: None,
             last_pass: None,
         }
     }
 
-    /// The source that it follows.
-    pub fn source(&self) -> &Source {
-        &self.source
-    }
-
-    /// Reads the source whenever a pass is due. It never returns.
-    pub async fn follow(mut self) {
-        let renewal_seconds = match self.source.options.max_age {
-            Some(max_age) => (max_age / 3).min(MAX_RENEWAL_SECONDS),
-            None => MAX_RENEWAL_SECONDS,
-        };
-        let renewal_interval = Duration::from_secs(renewal_seconds.unsigned_abs());
+    /// Reads the source whenever a pass is due, and has its trust renewed in between. It never
+    /// returns.
+    pub async fn follow(mut self, renewals: RenewalQueue) {
+        let renewal_interval = renewal_interval(&self.source);
         let mut renewed_at = Instant::now();
+        let mut renewal: Option<PendingRenewal> = None;
         let mut backoff = Backoff::up_to(RETRY_INTERVAL);
         let mut last_fingerprint_took = Duration::ZERO;
         loop {
@@ -95,17 +77,25 @@ impl Follower {
             let pause = POLL_INTERVAL.max(took.min(last_fingerprint_took) * PAUSE_PER_FINGERPRINT);
             last_fingerprint_took = took;
 
+            let verdict = renewal.as_mut().and_then(PendingRenewal::verdict);
+            if verdict.is_some() {
+                renewal = None;
+            }
+            if verdict == Some(Verdict::Renewed) {
+                renewed_at = Instant::now();
+            }
             let last_pass = self.last_pass.as_ref();
             let is_due = last_pass
                 .is_none_or(|last| last.is_next_due(&self.source, fingerprint, Instant::now()));
-            let result = if is_due {
-                self.read(&mut |_| {}).await.map(drop)
-            } else if renewed_at.elapsed() >= renewal_interval {
-                renewed_at = Instant::now();
-                self.renew_trust(fingerprint).await.map_err(PassError::from)
-            } else {
-                Ok(())
-            };
+            let mut result = Ok(());
+            if is_due || verdict == Some(Verdict::NeedsPass) {
+                result = self.read(&mut |_| {}).await.map(drop);
+            } else if renewal.is_none()
+                && renewed_at.elapsed() >= renewal_interval
+                && let Some(unchanged) = self.unchanged_since_last_pass(fingerprint).await
+            {
+                renewal = Some(renewals.ask(unchanged));
+            }
             // `read` has logged and recorded any other error.
             if let Err(PassError::Store(error)) = result {
                 if backoff.should_log() {
@@ -130,9 +120,11 @@ impl Follower {
     ) -> Result<PassCounts, PassError> {
         let began = Instant::now();
         let fingerprint = self.fingerprint().await;
-        let mut state = self.state_with_trust_limit().await?;
-        let digests_before = state.digests.clone();
+        let contents = self.contents().await;
+        // If the store fails, the next pass is due at once.
         let last = self.last_pass.take();
+        let mut state = self.state_for_pass().await?;
+        let digests_before = state.digests.clone();
         let unchanged_since = last.as_ref().filter(|last| last.fingerprint == fingerprint);
         let unchanged_for = match unchanged_since {
             Some(last) => last.unchanged_for + last.ended.elapsed(),
@@ -148,6 +140,7 @@ impl Follower {
             .source
             .pass(
                 &self.store,
+                &self.issuers,
                 &self.actor,
                 &mut state,
                 PassMode::Normal,
@@ -166,10 +159,18 @@ impl Follower {
                 PassOutcome::Failed(problem)
             }
         };
+        let mut is_settled = false;
         if outcome == PassOutcome::Read {
             self.mark_as_read(&mut state);
+            let has_records = result.as_ref().is_ok_and(|counts| counts.records > 0);
+            let contents = contents
+                .filter(|contents| settled::can_settle(self.source.format, contents, has_records));
+            is_settled =
+                self.fingerprint().await == fingerprint && self.settle(contents, &mut state).await;
         }
-        self.store.put_source(self.issuer.id, &state, now()).await?;
+        self.store
+            .put_source(self.issuer.id, &state, self.store.now())
+            .await?;
         let took = began.elapsed();
         self.last_pass = Some(LastPass {
             fingerprint,
@@ -178,20 +179,29 @@ impl Follower {
             took,
             usually_takes: last.map_or(Duration::ZERO, |last| last.took.min(took)),
             outcome,
+            is_settled,
         });
         result
     }
 
-    /// The source's stored state. A source that can revoke and was never followed is first recorded
-    /// as unread, which holds back every `good`, and the issuer's first CRL.
-    async fn state_with_trust_limit(&self) -> Result<SourceState, StoreError> {
+    /// The source's stored state, with two changes that are stored before the pass begins.
+    ///
+    /// Its seal is removed, since the pass may be cut short. And a source that can revoke and was
+    /// never followed is recorded as unread, which holds back every `good`, and the issuer's first
+    /// CRL.
+    async fn state_for_pass(&self) -> Result<SourceState, StoreError> {
         let mut state = self.source.stored_state(&self.store).await?;
-        if state.revokes && state.trust.trusted_until.is_none() {
+        let now = self.store.now();
+        let was_sealed = settled::unseal(&mut state);
+        let is_new = state.revokes && state.trust.trusted_until.is_none();
+        if is_new {
             state.trust.trusted_until = match (state.read_at, self.source.options.max_age) {
                 (Some(imported_at), Some(max_age)) => Some(imported_at + max_age),
-                _ => Some(now()),
+                _ => Some(now),
             };
-            self.store.put_source(self.issuer.id, &state, now()).await?;
+        }
+        if was_sealed || is_new {
+            self.store.put_source(self.issuer.id, &state, now).await?;
         }
         Ok(state)
     }
@@ -269,24 +279,90 @@ impl Follower {
         Some(fingerprint)
     }
 
-    /// Counts a source as read if its fingerprint shows that it has not changed.
-    async fn renew_trust(&self, fingerprint: Option<Digest>) -> Result<(), StoreError> {
-        let last_pass = self.last_pass.as_ref();
-        if last_pass.is_some_and(|last| last.is_still_current(&self.source, fingerprint)) {
-            let mut state = self.source.stored_state(&self.store).await?;
-            self.mark_as_read(&mut state);
-            self.store.put_source(self.issuer.id, &state, now()).await?;
+    /// What to ask a renewal with, if the fingerprint shows that the source has not changed.
+    async fn unchanged_since_last_pass(&self, fingerprint: Option<Digest>) -> Option<Unchanged> {
+        let last = self.last_pass.as_ref()?;
+        if !last.is_still_current(&self.source, fingerprint) {
+            return None;
         }
-        Ok(())
+        let mut unchanged = self.unchanged();
+        if last.is_settled {
+            // A file that cannot be read now matches no seal, so it gets a pass.
+            unchanged.contents = Some(self.contents().await.unwrap_or_default());
+        }
+        Some(unchanged)
+    }
+
+    /// A request for a renewal, without the contents to compare.
+    pub fn unchanged(&self) -> Unchanged {
+        Unchanged {
+            issuer: self.issuer.id,
+            name: self.source.name.clone(),
+            format: self.source.format,
+            max_age: self.source.options.max_age,
+            settings: self.settings(),
+            contents: None,
+        }
+    }
+
+    /// Takes note that the store has the source settled, as it was with this fingerprint.
+    pub fn skip_pass(&mut self, fingerprint: Digest) {
+        self.last_pass = Some(LastPass {
+            fingerprint: Some(fingerprint),
+            ended: Instant::now(),
+            unchanged_for: Duration::ZERO,
+            took: Duration::ZERO,
+            usually_takes: Duration::ZERO,
+            outcome: PassOutcome::Read,
+            is_settled: true,
+        });
+    }
+
+    /// A digest of all but the source's contents that decides what a pass makes of it.
+    fn settings(&self) -> Digest {
+        let Source {
+            format,
+            path,
+            options,
+            ..
+        } = &self.source;
+        let settings = (
+            env!("CARGO_PKG_VERSION"),
+            format,
+            path,
+            options,
+            self.issuer.name.as_str(),
+            self.issuer.policy.profile(),
+        );
+        digest(format!("{settings:?}").as_bytes())
+    }
+
+    async fn contents(&self) -> Option<FileContents> {
+        let format = self.source.format;
+        let path = self.source.path.clone();
+        let task = tokio::task::spawn_blocking(move || FileContents::read(format, &path));
+        task.await.ok().flatten()
+    }
+
+    /// Seals `state` if the pass that has just ended took all of `contents`, so that another could
+    /// change nothing. Returns whether it did.
+    async fn settle(&self, contents: Option<FileContents>, state: &mut SourceState) -> bool {
+        let is_all_taken =
+            state.problem.is_none() && !self.source.has_unlisted && !self.source.has_linked_delta;
+        match contents {
+            Some(contents) if is_all_taken && self.contents().await.as_ref() == Some(&contents) => {
+                settled::seal(state, self.settings(), &contents, self.source.newest_crl);
+                true
+            }
+            _ => false,
+        }
     }
 
     /// Lets `good` be signed for another `max_age`.
     fn mark_as_read(&self, state: &mut SourceState) {
-        let trusted_until = match self.source.options.max_age {
-            Some(max_age) => now() + max_age,
-            None => Timestamp::MAX,
-        };
-        state.read_at = Some(now());
-        state.trust.trusted_until = state.revokes.then_some(trusted_until);
+        let now = self.store.now();
+        state.read_at = Some(now);
+        state.trust.trusted_until =
+            trusted_until(self.source.format, self.source.options.max_age, now);
     }
 }

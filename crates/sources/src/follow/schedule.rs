@@ -14,11 +14,22 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 /// The most time before a URL that could not be read is tried again.
 const URL_RETRY_INTERVAL: Duration = Duration::from_secs(15);
-/// An unchanged source is still read this often, if that is quick: a refused line may have become
-/// acceptable, or the database may have been restored.
+/// An unchanged source that is not settled is still read this often, if that is quick: a refused
+/// line may have become acceptable, or the database may have been restored.
 const REREAD_INTERVAL: Duration = Duration::from_secs(60);
 /// A source whose passes take less than this is read as soon as it changes.
 const QUICK_PASS: Duration = Duration::from_secs(1);
+/// The most seconds between two renewals of the trust in an unchanged source.
+const MAX_RENEWAL_SECONDS: i64 = 60;
+
+/// How often the trust in an unchanged source is renewed.
+pub fn renewal_interval(source: &Source) -> Duration {
+    let seconds = match source.options.max_age {
+        Some(max_age) => (max_age / 3).min(MAX_RENEWAL_SECONDS),
+        None => MAX_RENEWAL_SECONDS,
+    };
+    Duration::from_secs(seconds.unsigned_abs())
+}
 
 /// How a pass ended.
 #[derive(Debug, PartialEq)]
@@ -43,6 +54,8 @@ pub struct LastPass {
     /// of the next.
     pub usually_takes: Duration,
     pub outcome: PassOutcome,
+    /// Whether it left the source settled. Each renewal then checks that it still is.
+    pub is_settled: bool,
 }
 
 impl LastPass {
@@ -64,6 +77,7 @@ impl LastPass {
             _ if has_changed || fingerprint.is_none() => {
                 self.usually_takes.saturating_sub(QUICK_PASS)
             }
+            _ if self.is_settled => Duration::MAX,
             // A new certificate may be read a moment before its line of the index, so it is tried
             // again, at doubling intervals.
             _ if source.options.details_only && self.unchanged_for < REREAD_INTERVAL => {
@@ -109,6 +123,7 @@ mod tests {
             took: Duration::from_millis(took_millis),
             usually_takes: Duration::from_millis(took_millis),
             outcome,
+            is_settled: false,
         }
     }
 
@@ -130,6 +145,16 @@ mod tests {
             let wait = last_pass(outcome, took_millis).wait(&source(path), fingerprint);
             assert_eq!(wait, Duration::from_secs(seconds), "{case}");
         }
+    }
+
+    #[test]
+    fn a_settled_source_waits_for_a_change() {
+        let settled = LastPass {
+            is_settled: true,
+            ..last_pass(Read, 10)
+        };
+        assert_eq!(settled.wait(&source(FILE), SAME), Duration::MAX);
+        assert_eq!(settled.wait(&source(FILE), CHANGED), Duration::ZERO);
     }
 
     #[test]

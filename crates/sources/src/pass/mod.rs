@@ -17,13 +17,13 @@ use std::io;
 use std::sync::Arc;
 
 use recant_pki::Serial;
-use recant_service::now;
-use recant_store::{Actor, Issuer, IssuerId, SourceState, Store};
+use recant_store::{Actor, IssuerId, SourceState, Store};
 use tokio::sync::mpsc;
 
 use crate::digest::Digest;
 use crate::error::{PassError, SourceError};
 use crate::feed::{Feed, FeedChunk, ReadFn};
+use crate::known_issuers::KnownIssuers;
 use crate::source::Source;
 pub use observer::{PassCounts, PassObserver};
 use phase::Phase;
@@ -38,7 +38,7 @@ const CHUNKS_IN_FLIGHT: usize = 2;
 pub(crate) struct Pass<'a> {
     source: &'a Source,
     store: &'a Store,
-    issuers: Arc<[Issuer]>,
+    issuers: Arc<KnownIssuers>,
     actor: Actor,
     mode: PassMode,
     observer: &'a mut dyn PassObserver,
@@ -51,6 +51,8 @@ pub(crate) struct Pass<'a> {
     pub counts: PassCounts,
     /// Whether the store has refused any record.
     pub has_refusals: bool,
+    /// Whether a certificate of a `details_only` source was not on record yet.
+    pub has_unlisted: bool,
     /// For the pieces of the source that have been applied.
     pub digests: Vec<Digest>,
 }
@@ -59,7 +61,7 @@ impl<'a> Pass<'a> {
     pub fn new(
         source: &'a Source,
         store: &'a Store,
-        issuers: Arc<[Issuer]>,
+        issuers: Arc<KnownIssuers>,
         actor: Actor,
         mode: PassMode,
         observer: &'a mut dyn PassObserver,
@@ -77,6 +79,7 @@ impl<'a> Pass<'a> {
             on_hold: HashSet::new(),
             counts: PassCounts::default(),
             has_refusals: false,
+            has_unlisted: false,
             digests: Vec::new(),
         }
     }
@@ -143,10 +146,15 @@ impl<'a> Pass<'a> {
     /// Runs the reader, and applies each window as it fills. Returns the last window, unapplied.
     async fn read(&mut self, reader: &ReadFn, applied: &[u8]) -> Result<Window, PassError> {
         let (sender, mut chunks) = mpsc::channel(CHUNKS_IN_FLIGHT);
-        let feed = Feed::new(now(), self.issuers.clone(), applied, move |chunk| {
-            let sent = sender.blocking_send(chunk);
-            sent.map_err(|_| io::ErrorKind::BrokenPipe.into())
-        });
+        let feed = Feed::new(
+            self.store.now(),
+            self.issuers.clone(),
+            applied,
+            move |chunk| {
+                let sent = sender.blocking_send(chunk);
+                sent.map_err(|_| io::ErrorKind::BrokenPipe.into())
+            },
+        );
         let reader = reader.clone();
         let reading = tokio::task::spawn_blocking(move || reader(&feed));
         let mut window = Window::first();

@@ -2,7 +2,6 @@
 
 use futures_util::future::try_join_all;
 use recant_pki::{Change, Owner, RefusedChange, Serial, Status};
-use recant_service::now;
 use recant_store::{
     Actor, AppliedReport, BATCH, IssuerId, StatusReport, Store, StoreError, UpdateOutcome,
 };
@@ -77,11 +76,11 @@ impl Batch {
     ) -> Result<Vec<AppliedReport>, StoreError> {
         if phase.is_preview() {
             store
-                .preview(self.issuer, &self.reports, &self.actor.owner, now())
+                .preview(self.issuer, &self.reports, &self.actor.owner, store.now())
                 .await
         } else {
             store
-                .apply(self.issuer, &self.reports, &self.actor, now())
+                .apply(self.issuer, &self.reports, &self.actor, store.now())
                 .await
         }
     }
@@ -114,6 +113,7 @@ impl Pass<'_> {
             }
             self.observer.progress(&self.counts, window.bytes_read);
         }
+        self.has_unlisted |= has_unlisted;
         // What the store did not take must be offered again, so the next pass may not skip it.
         let is_all_taken = self.counts.problems == problems_before && !has_unlisted;
         if is_all_taken && !self.phase.is_preview() {

@@ -2,13 +2,16 @@
 
 use recant_pki::crl::{Coverage, CrlNumber};
 use recant_pki::{Owner, Reason};
-use recant_store::{Actor, RecordFilter, SourceCrl, SourceState, StatusReport, TrustLimit};
+use recant_store::{
+    Actor, RecordFilter, SourceCrl, SourceRenewal, SourceState, StatusReport, TrustLimit,
+};
 use recant_testkit::on_both_databases;
 
 use crate::{Fixture, operator};
 
 on_both_databases!(crate::run:
     the_least_trusted_source_sets_the_limit_until_it_is_removed,
+    a_renewal_extends_trust_that_has_not_lapsed_and_changes_nothing_else,
     an_older_crl_does_not_replace_a_newer,
     a_revocation_that_no_source_reports_is_found,
 );
@@ -55,6 +58,41 @@ async fn the_least_trusted_source_sets_the_limit_until_it_is_removed(f: &Fixture
         .await
         .unwrap();
     assert_eq!(f.store.sources(f.id).await.unwrap(), [shortened]);
+}
+
+async fn a_renewal_extends_trust_that_has_not_lapsed_and_changes_nothing_else(f: &Fixture) {
+    let source = |name: &str, read_at, until| SourceState {
+        name: name.into(),
+        revokes: true,
+        read_at: Some(f.now + read_at),
+        digests: vec![1],
+        trust: TrustLimit {
+            trusted_until: Some(f.now + until),
+            good_until: Some(f.now + 99),
+        },
+        ..SourceState::default()
+    };
+    for state in [
+        source("lapsed", -9, 0),
+        source("other", -9, 1),
+        source("trusted", -9, 1),
+    ] {
+        f.store.put_source(f.id, &state, f.now).await.unwrap();
+    }
+    let renewals = ["lapsed", "trusted"].map(|name| SourceRenewal {
+        issuer: f.id,
+        name,
+        trusted_until: Some(f.now + 50),
+    });
+    f.store.renew_sources(&renewals, f.now).await.unwrap();
+    assert_eq!(
+        f.store.sources(f.id).await.unwrap(),
+        [
+            source("lapsed", -9, 0),
+            source("other", -9, 1),
+            source("trusted", 0, 50)
+        ]
+    );
 }
 
 async fn an_older_crl_does_not_replace_a_newer(f: &Fixture) {

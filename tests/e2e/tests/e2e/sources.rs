@@ -1,14 +1,77 @@
 //! Importing and following a CA's records.
 
-use recant_testkit::{Ca, on_both_databases};
+use recant_testkit::{Ca, on_both_databases, until};
 
-use recant_e2e::{CrlContents, OcspOutcome, Site};
+use recant_e2e::{CrlContents, ForeignCrl, OcspOutcome, Site};
 
 on_both_databases!(recant_e2e::run:
     a_bad_line_is_named_and_importing_twice_changes_nothing,
     a_broken_index_forgets_nothing_and_releases_only_its_own_holds,
     certificates_find_their_issuer_by_signature,
+    an_unchanged_source_is_renewed_without_being_applied_again,
+    an_unchanged_source_is_applied_again_after_a_restore,
 );
+
+/// Configures the issuer `ca` with an index, a table and a CRL, which revoke 1, 2 and 3.
+fn with_three_kinds_of_source(site: &Site, options: &str) {
+    let ca = site.ca("ca");
+    site.write("index.txt", Site::index_line(1, "200101000000Z"));
+    site.write("table.csv", "serial,status\n02,revoked\n");
+    site.write("ca.crl", ForeignCrl::numbered(1, &[(3, 1)]).signed_by(&ca));
+    let sources = [
+        ("openssl-index", "index.txt"),
+        ("csv", "table.csv"),
+        ("crl", "ca.crl"),
+    ]
+    .map(|(kind, path)| {
+        format!("[[issuer.source]]\ntype = '{kind}'\npath = '{path}'\n{options}\n")
+    });
+    site.write("recant.toml", Site::issuer_table("ca") + &sources.concat());
+    site.ok("recant migrate");
+}
+
+fn an_unchanged_source_is_renewed_without_being_applied_again(site: Site) {
+    with_three_kinds_of_source(&site, "");
+    site.ok("recant refresh");
+    // A pass would set this again.
+    site.sql("UPDATE certificates SET in_source = FALSE");
+    site.sql("UPDATE sources SET read_at = 1, trusted_until = trusted_until - 1000");
+    site.ok("touch index.txt table.csv ca.crl; recant refresh");
+    let in_source = "SELECT count(*) FROM certificates WHERE in_source";
+    assert_eq!(site.sql(in_source), "0");
+    let renewed = "SELECT count(*) FROM sources WHERE trusted_until = read_at + 86400";
+    assert_eq!(site.sql(renewed), "3");
+
+    site.write("table.csv", "serial,status\n02,revoked\n04,revoked\n");
+    site.ok("recant refresh");
+    assert_eq!(site.revoked(), "01 02 03 04");
+    assert_eq!(site.sql(in_source), "2");
+}
+
+fn an_unchanged_source_is_applied_again_after_a_restore(site: Site) {
+    with_three_kinds_of_source(&site, "max_age = '6s'\ninterval = '1s'");
+    let (back_up, restore) = if site.database.starts_with("sqlite") {
+        (
+            "sqlite3 recant.db '.backup backup'",
+            "sqlite3 recant.db '.timeout 30000' '.restore backup'",
+        )
+    } else {
+        (
+            "pg_dump --clean $RECANT_DATABASE > backup",
+            "psql -q --single-transaction -v ON_ERROR_STOP=1 -f backup $RECANT_DATABASE",
+        )
+    };
+    site.ok("recant refresh");
+    // Trust that had lapsed would call for a pass by itself.
+    site.sql("UPDATE sources SET trusted_until = trusted_until + 1000");
+    site.ok(back_up);
+    site.write("table.csv", "serial,status\n02,revoked\n04,revoked\n");
+    let _refresher = site.serve("recant refresh --watch");
+    until("4 is revoked", || site.revoked() == "01 02 03 04");
+    // The refresher may make a restore deadlock.
+    until("it is restored", || site.sh(restore).code == Some(0));
+    until("4 is revoked", || site.revoked() == "01 02 03 04");
+}
 
 fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
     site.configured(0, "");
