@@ -15,6 +15,9 @@ const ON_CONFLICT_REPLACE: &str = "ON CONFLICT (serial_number, authority_key_ide
     DO UPDATE SET body = excluded.body, expiry = excluded.expiry";
 const ON_CONFLICT_REPLACE_MYSQL: &str =
     "ON DUPLICATE KEY UPDATE body = VALUES(body), expiry = VALUES(expiry)";
+/// Ends a Postgres statement whose commit must survive a crash, even with synchronous_commit off.
+const COMMIT_DURABLY: &str = "RETURNING set_config('synchronous_commit',
+    coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), TRUE)";
 /// On SQLite and MySQL, where each value is a parameter.
 const RESPONSES_PER_STATEMENT: usize = 500;
 
@@ -57,10 +60,15 @@ impl CertDbWriter {
         let reason = revocation.reason.code();
         let revoked_at = time_literal(self.0.engine(), revocation.at);
         let old_reason = row.reason_code();
+        let commit_durably = match self.0.engine() {
+            CertDbEngine::Postgres => COMMIT_DURABLY,
+            CertDbEngine::Sqlite | CertDbEngine::MySql => "",
+        };
         let sql = format!(
             "UPDATE certificates SET status = ?, reason = {reason}, revoked_at = {revoked_at}
             WHERE serial_number = ? AND authority_key_identifier = ?
-                AND status = ? AND coalesce(reason, 0) = {old_reason}"
+                AND status = ? AND coalesce(reason, 0) = {old_reason}
+            {commit_durably}"
         );
         let args: [&[u8]; 4] = [
             b"revoked",

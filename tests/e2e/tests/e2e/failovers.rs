@@ -1,6 +1,6 @@
 //! A primary that crashes, or that comes back after its replica has taken over.
 
-use recant_e2e::{CrlContents, OcspOutcome, Site};
+use recant_e2e::{Cfssl, CrlContents, Engine, OcspOutcome, Site};
 use recant_testkit::{Postgres, until};
 
 const IS_REVOKED: &str = "SELECT count(*) FROM certificates WHERE revoked_at IS NOT NULL";
@@ -116,4 +116,27 @@ fn a_crash_loses_no_revocation_and_no_crl_with_synchronous_commit_off() {
         postgres.resume();
         assert_eq!(site.sql(sql), "1", "{command}");
     }
+}
+
+#[test]
+fn a_revocation_in_cfssl_s_tables_raises_synchronous_commit_too() {
+    let site = Site::on_sqlite();
+    let cfssl = Cfssl::new(&site, Engine::Postgres);
+    let bad = cfssl.sign("ca", "bad");
+    cfssl.sql(
+        "CREATE TABLE seen (setting TEXT);
+         CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             INSERT INTO seen VALUES (current_setting('synchronous_commit'));
+             RETURN NULL;
+         END $$;
+         CREATE CONSTRAINT TRIGGER spy AFTER UPDATE ON certificates
+             DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spy();
+         DO $$ BEGIN
+             EXECUTE format('ALTER DATABASE %I SET synchronous_commit = off', current_database());
+         END $$",
+    );
+    site.ok(&format!(
+        "recant cfssl revoke -db-config db.json {bad} -reason 1"
+    ));
+    assert_eq!(cfssl.sql("SELECT setting FROM seen"), "on");
 }
