@@ -103,8 +103,9 @@ impl Context {
             return Ok(known);
         }
         let mut errors = Vec::new();
+        let mut known = known.clone();
         for config in missing {
-            errors.extend(register(store, config).await.err());
+            errors.extend(register(store, &mut known, config).await.err());
         }
         let issuers = store.issuers().await?;
         if let Some(error) = errors.pop_if(|_| issuers.is_empty()) {

@@ -7,7 +7,7 @@ UPDATE schema_info SET version = 4;
 -- An issuer's configuration is its row of `issuers`, and `config`, `crl_signer` and `also_lists`
 -- here. Triggers raise the version, so that it rises whichever release changes them.
 ALTER TABLE signing ADD COLUMN config_version BIGINT NOT NULL DEFAULT 1;
--- A digest of the certificate and the algorithm that sign CRLs.
+-- A digest of the certificate and the algorithm that sign CRLs, and of `also_lists`.
 ALTER TABLE signing ADD COLUMN crl_signer TEXT;
 -- Issuers' ids with spaces between.
 ALTER TABLE signing ADD COLUMN also_lists TEXT NOT NULL DEFAULT '';
@@ -34,7 +34,7 @@ CREATE TRIGGER config_version_rises AFTER UPDATE ON issuers FOR EACH ROW
 -- A row for each running refresher and each issuer that it is configured for.
 CREATE TABLE refreshers (
     issuer_id  BIGINT NOT NULL,
-    -- Random, and new at each start and reload.
+    -- Random, and new at each start.
     process    BIGINT NOT NULL,
     -- Its host and its configuration file.
     name       TEXT NOT NULL,
@@ -57,6 +57,7 @@ CREATE TRIGGER retirement_is_permanent BEFORE UPDATE ON delegates FOR EACH ROW
     EXECUTE FUNCTION refuse('a retired delegate cannot come back');
 
 CREATE INDEX crls_by_number ON crls (issuer_id, number);
+CREATE INDEX issuer_names_by_issuer ON issuer_names (issuer_id);
 
 -- How far the self-check has walked each issuer.
 CREATE TABLE checks (

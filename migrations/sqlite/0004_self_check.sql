@@ -34,6 +34,7 @@ CREATE INDEX delegates_by_serial ON delegates (issuer_id, serial);
 CREATE INDEX delegates_by_expiry ON delegates (expires_at);
 
 CREATE INDEX crls_by_number ON crls (issuer_id, number);
+CREATE INDEX issuer_names_by_issuer ON issuer_names (issuer_id);
 
 CREATE TABLE checks (
     issuer_id    INTEGER PRIMARY KEY,

@@ -1,21 +1,31 @@
 //! What the parts that work for one issuer have in common.
 
-use recant_pki::policy::Policy;
-use recant_store::{Issuer, IssuerId, Store};
+use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
+use recant_pki::policy::Policy;
+use recant_store::{Actor, ConfigInForce, Issuer, IssuerId, Store};
+use tokio::sync::Notify;
+
+use crate::crl::CrlSetup;
 use crate::problems::ProblemLog;
 
-/// One issuer's fixed facts, and the place to report its problems.
+/// One issuer's facts, its configuration in force, and the place to report its problems.
 ///
-/// Nothing that a part decides by changes in here. Each part keeps its own state, and a reload
-/// builds all of them afresh.
+/// Each part keeps its own state, and a reload builds all of them afresh.
 pub(crate) struct IssuerContext {
     pub store: Store,
     pub issuer: Issuer,
-    /// This refresher's policy, which may differ from the one in force in the database.
+    /// Names this refresher in the audit trail.
+    pub refresher: String,
+    /// This refresher's own policy. Nothing is signed by it unless it is the one in force.
     pub policy: Policy,
-    /// Other issuers whose revocations the full CRL and the delta list too.
+    /// This refresher's own `also_lists`.
     pub also_lists: Vec<IssuerId>,
+    /// As the last heartbeat read it. It is empty until the first, so nothing is signed before then.
+    pub in_force: ArcSwapOption<ConfigInForce>,
+    /// Brings the next heartbeat forward, when a write has been refused for its configuration.
+    pub config_is_stale: Arc<Notify>,
     pub problems: ProblemLog,
 }
 
@@ -28,7 +38,24 @@ impl IssuerContext {
         self.issuer.name.as_str()
     }
 
-    /// The issuers whose revocations the full CRL lists, with this one first.
+    pub fn actor(&self) -> Actor {
+        Actor::operator("refresher".into(), self.refresher.clone(), None)
+    }
+
+    /// The configuration to sign under, or `None` if nothing is to be signed.
+    pub fn in_force(&self) -> Option<Arc<ConfigInForce>> {
+        self.in_force.load_full().filter(|config| !config.retired)
+    }
+
+    /// What the CRLs are to be under [`Self::in_force`].
+    pub fn crl_setup(&self) -> Option<CrlSetup> {
+        let config = self.in_force()?;
+        let store = self.store.clone();
+        Some(CrlSetup::new(store, self.id(), config, &self.also_lists))
+    }
+
+    /// The issuers whose revocations this refresher would have the full CRL list, with this one
+    /// first.
     pub fn listed_issuers(&self) -> Vec<IssuerId> {
         let mut issuers = vec![self.id()];
         issuers.extend(&self.also_lists);

@@ -7,8 +7,9 @@
 use std::fmt::Display;
 
 use recant_pki::policy::{Policy, Schedule};
+use recant_store::IssuerId;
 
-use crate::context::IssuerContext;
+use crate::crl::CrlSetup;
 use crate::keys::Signer;
 
 /// The fingerprint of an issuer's OCSP responses. With `has_auto_delegate`, `signer` is the CA.
@@ -20,10 +21,16 @@ pub(crate) fn of_ocsp(policy: &Policy, signer: &Signer, has_auto_delegate: bool)
 }
 
 /// The fingerprint of an issuer's CRLs.
-pub(crate) fn of_crls(context: &IssuerContext, signer: &Signer) -> String {
-    let name_count = context.issuer.names().count();
-    let settings = crl_settings(&context.policy, &context.also_lists, name_count);
-    digest(context.policy.crl.schedule, &settings, signer)
+pub(crate) fn of_crls(setup: &CrlSetup, signer: &Signer) -> String {
+    let name_count = setup.config.names().count();
+    let settings = crl_settings(setup.policy(), &setup.also_lists, name_count);
+    digest(setup.policy().crl.schedule, &settings, signer)
+}
+
+/// The fingerprint of what shapes an issuer's CRLs and is not in its policy.
+pub(crate) fn of_crl_signer(signer: &Signer, also_lists: &[IssuerId]) -> String {
+    let ids: String = also_lists.iter().map(|id| format!("{id} ")).collect();
+    digest_with_signer(ids, signer)
 }
 
 fn crl_settings(policy: &Policy, also_lists: &[impl Display], name_count: usize) -> String {
@@ -54,7 +61,14 @@ fn digest(schedule: Schedule, settings: &str, signer: &Signer) -> String {
         refresh,
         backdate,
     } = schedule;
-    let mut bytes = format!("{validity} {refresh} {backdate} {settings} ").into_bytes();
+    digest_with_signer(
+        format!("{validity} {refresh} {backdate} {settings} "),
+        signer,
+    )
+}
+
+fn digest_with_signer(text: String, signer: &Signer) -> String {
+    let mut bytes = text.into_bytes();
     bytes.extend_from_slice(signer.certificate().der());
     bytes.extend_from_slice(&signer.algorithm().identifier());
     hex::encode(&recant_pki::sha256(&bytes)[..12])

@@ -57,9 +57,8 @@ pub fn crl(scope: Scope, number: u64, signed_at: i64) -> CrlHead {
 pub fn crl_state(heads: impl IntoIterator<Item = CrlHead>) -> CrlState {
     CrlState {
         current: heads.into_iter().map(|head| (head.scope, head)).collect(),
-        seed: None,
         log_head: 10,
         last_change: 10,
-        last_release: None,
+        ..CrlState::default()
     }
 }

@@ -17,6 +17,10 @@ const LIFETIME: Duration = Duration::from_secs(120);
 /// The kind of a problem. An issuer has at most one problem of each kind at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cause {
+    /// The self-check could not read a row.
+    Check,
+    /// Another configuration than this refresher's is in force.
+    Config,
     /// A CRL could not be built.
     Crl,
     /// An entry of a CRL that is being replaced could not be recorded.
@@ -27,8 +31,12 @@ pub(crate) enum Cause {
     Delegate,
     /// The operator's hook failed.
     Hook,
+    /// An HSM has stopped answering.
+    HungKey,
     /// A certificate's row could not be read.
     Record,
+    /// A delegate's certificate is revoked or on hold.
+    RevokedDelegate,
     /// A CRL could not be put in the bucket.
     S3,
     /// OCSP responses could not be signed.
@@ -41,12 +49,16 @@ impl Cause {
     /// The `cause` label of the error counter.
     fn label(self) -> &'static str {
         match self {
+            Self::Check => "check",
+            Self::Config => "config",
             Self::Crl => "crl",
             Self::CrlEntry => "crl_entry",
             Self::CrlFile => "crl_file",
             Self::Delegate => "delegate",
             Self::Hook => "hook",
+            Self::HungKey => "hung_key",
             Self::Record => "record",
+            Self::RevokedDelegate => "revoked_delegate",
             Self::S3 => "s3",
             Self::Signing => "signing",
             Self::Withheld => "withheld",

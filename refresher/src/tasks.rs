@@ -9,15 +9,19 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Does `work` while renewing its lease. Returns `None` if another refresher has taken the lease.
+/// Does `work`, and renews its lease for as long as `is_progressing` says yes. Returns `None` if
+/// another refresher has taken the lease.
 pub(crate) async fn while_leased<T, R: Future<Output = Result<bool, StoreError>>>(
     work: impl Future<Output = T>,
+    mut is_progressing: impl FnMut() -> bool,
     renew: impl Fn() -> R,
 ) -> Option<T> {
     let until_lost = async {
         loop {
             tokio::time::sleep(LEASE / 3).await;
-            if let Ok(false) = renew().await {
+            if is_progressing()
+                && let Ok(false) = renew().await
+            {
                 // The work may have just ended the lease itself, so it gets time to return.
                 return tokio::time::sleep(LEASE / 3).await;
             }

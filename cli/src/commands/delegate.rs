@@ -9,8 +9,7 @@ use rcgen::{
     CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, KeyUsagePurpose,
 };
 use recant_pki::text::printable;
-use recant_pki::{Certificate, Serial};
-use recant_service::now;
+use recant_pki::{Certificate, Reason, Serial, Timestamp};
 use recant_store::{Access, Issuer, Store};
 
 use crate::context::{Context, operator};
@@ -58,7 +57,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
         Command::List { issuer } => {
             let store = context.open(Access::Read).await?;
             for delegate in delegates(&store, issuer.as_deref()).await? {
-                show(&delegate)?;
+                show(&delegate, store.now())?;
             }
         }
         Command::Retire {
@@ -96,31 +95,40 @@ struct ListedDelegate {
     issuer: Issuer,
     certificate: Certificate,
     is_retired: bool,
+    revoked_for: Option<Reason>,
 }
 
 async fn delegates(store: &Store, issuer_name: Option<&str>) -> Result<Vec<ListedDelegate>> {
     let mut all = Vec::new();
     for issuer in select_issuers(store.issuers().await?, issuer_name)? {
-        for (certificate, retired_at) in store.delegates(issuer.id).await? {
+        let delegates = store.delegates(issuer.id).await?;
+        let asked: Vec<_> = delegates.iter().map(|(one, _)| (issuer.id, one)).collect();
+        let states = store.delegate_states(&asked).await?;
+        for ((certificate, _), state) in delegates.into_iter().zip(states) {
             all.push(ListedDelegate {
                 issuer: issuer.clone(),
                 certificate,
-                is_retired: retired_at.is_some(),
+                is_retired: state.is_retired,
+                revoked_for: state.revoked_for,
             });
         }
     }
     Ok(all)
 }
 
-fn show(delegate: &ListedDelegate) -> Result<()> {
+fn show(delegate: &ListedDelegate, now: Timestamp) -> Result<()> {
     let issuer = &delegate.issuer.name;
     let serial = delegate.certificate.serial();
     let expiry = delegate.certificate.not_after();
     let subject = delegate.certificate.subject();
     let state = if delegate.is_retired {
         "retired"
-    } else if expiry < now() {
+    } else if expiry < now {
         "expired"
+    } else if delegate.revoked_for == Some(Reason::CertificateHold) {
+        "held"
+    } else if delegate.revoked_for.is_some() {
+        "revoked"
     } else {
         "valid"
     };
@@ -146,7 +154,12 @@ async fn retire(
     };
     let issuer = &delegate.issuer;
     store
-        .retire_delegate(issuer.id, &delegate.certificate, &operator(comment), now())
+        .retire_delegate(
+            issuer.id,
+            &delegate.certificate,
+            &operator(comment),
+            store.now(),
+        )
         .await?;
     say!(
         "{} {serial} is retired; its answers are tryLater until a refresher has signed them again",

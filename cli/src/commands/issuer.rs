@@ -3,7 +3,6 @@
 use anyhow::Result;
 use recant_pki::IssuerName;
 use recant_pki::text::printable;
-use recant_service::now;
 use recant_store::{Access, Issuer, Store};
 
 use crate::context::{Context, operator};
@@ -57,7 +56,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
         Command::Rename { name, new_name } => {
             let (store, issuer) = open_issuer(&context, &name).await?;
             store
-                .rename_issuer(&issuer, &new_name, &operator(None), now())
+                .rename_issuer(&issuer, &new_name, &operator(None), store.now())
                 .await?;
             say!(
                 "{} is now {new_name}; its old URLs keep working",
@@ -69,7 +68,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
         } => {
             let (store, issuer) = open_issuer(&context, &name).await?;
             store
-                .reinstate_issuer(issuer.id, &operator(None), now())
+                .reinstate_issuer(issuer.id, &operator(None), store.now())
                 .await?;
             say!(
                 "{} is back in service; send its refreshers SIGHUP",
@@ -82,7 +81,7 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
                 confirm_retirement(&store, &issuer).await?;
             }
             store
-                .retire_issuer(issuer.id, &operator(None), now())
+                .retire_issuer(issuer.id, &operator(None), store.now())
                 .await?;
             say!("{} is retired; its records are kept", issuer.name)?;
         }
@@ -98,7 +97,7 @@ async fn open_issuer(context: &Context, name: &str) -> Result<(Store, Issuer)> {
 
 /// Asks first, if the issuer has certificates that are still in use.
 async fn confirm_retirement(store: &Store, issuer: &Issuer) -> Result<()> {
-    let counts = store.counts(issuer.id, now()).await?;
+    let counts = store.counts(issuer.id, store.now()).await?;
     if counts.total <= counts.expired {
         return Ok(());
     }

@@ -4,7 +4,6 @@ use anyhow::Result;
 use recant_pki::Help;
 use recant_pki::text::printable;
 use recant_refresher::supervisor::register;
-use recant_service::now;
 
 use crate::context::{Context, Migrate};
 use crate::exit::Exit;
@@ -15,10 +14,21 @@ pub async fn run(context: Context) -> Result<Exit> {
     say!("{}: the schema is up to date", store.url())?;
     let mut is_any_registered = false;
     let mut errors = Vec::new();
+    let mut known = store.issuers().await?;
     for config in context.config.issuers() {
-        match register(&store, config).await {
+        match register(&store, &mut known, config).await {
             Ok(issuer) => {
-                store.set_policy(issuer.id, &config.policy(), now()).await?;
+                let policy = config.policy();
+                if issuer.policy != policy
+                    && let Some(other) = store.set_policy(issuer.id, &policy, store.now()).await?
+                {
+                    tracing::warn!(
+                        issuer = %issuer.name,
+                        other,
+                        "a running refresher holds another policy in force; this one comes into \
+                         force when a refresher is started or reloaded with it"
+                    );
+                }
                 say!(
                     "{}: {}",
                     issuer.name,

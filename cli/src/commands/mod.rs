@@ -8,6 +8,7 @@ mod config;
 mod crl;
 mod delegate;
 mod demo;
+mod doctor;
 mod export;
 mod generate;
 mod import;
@@ -72,6 +73,8 @@ pub enum Command {
     Revocation(revocation::Command),
     /// Show a certificate's status, or each issuer's health
     Status(status::Args),
+    /// Check everything now, and say what is wrong and what to do
+    Doctor(doctor::Args),
     /// List certificates
     List(list::Args),
     /// Show who changed what, oldest first
@@ -132,6 +135,7 @@ impl Command {
                 with_api(&command, command.remote(), global, Write, revocation::run)
             }
             Self::Status(args) => with_api(&args, &args.remote, global, Read, status::run),
+            Self::Doctor(args) => block_on(doctor::run(args, context()?)),
             Self::List(args) => with_api(&args, &args.remote, global, Read, list::run),
             Self::Audit(args) => with_api(&args, &args.remote, global, Read, audit::run),
             Self::Token(command) => block_on(token::run(command, context()?)),

@@ -8,7 +8,7 @@ use recant_refresher::crl::Renewal;
 use recant_refresher::keys::Keyring;
 use recant_refresher::supervisor::{IssuerSummary, OpenedIssuers, Supervisor};
 use recant_service::http::listen;
-use recant_service::{admin, now, signals};
+use recant_service::{admin, signals};
 use recant_store::{Access, Store};
 
 use super::import;
@@ -128,9 +128,9 @@ async fn show_progress(supervisor: &Supervisor, store: &Store, renewal: Renewal)
 async fn left_to_sign(store: &Store, renewal: Renewal) -> Result<u64> {
     let mut total = 0;
     for issuer in store.issuers().await? {
-        let health = store.health(issuer.id, now()).await?;
+        let health = store.health(issuer.id, store.now()).await?;
         if renewal == Renewal::All || health.sweeping {
-            let counts = store.counts(issuer.id, now()).await?;
+            let counts = store.counts(issuer.id, store.now()).await?;
             total += counts.good + counts.revoked;
         } else {
             total += health.backlog;

@@ -101,7 +101,32 @@ fn print_issuer(health: &HealthView) -> Result<()> {
     if let Some(problem) = &health.problem {
         row("PROBLEM", problem)?;
     }
+    print_check(health)?;
     print_sources(health)
+}
+
+fn print_check(health: &HealthView) -> Result<()> {
+    if let Some(time) = health.checked_at {
+        row("last check", when(time))?;
+    }
+    for (number, noun, what) in [
+        (
+            health.unserved_certificates,
+            "certificate",
+            "with no answer fit to serve",
+        ),
+        (
+            health.unlisted_revocations,
+            "revocation",
+            "missing from a CRL",
+        ),
+    ] {
+        if number > 0 {
+            let found = count(number, noun);
+            row("PROBLEM", format!("{found} {what}; run `recant doctor`"))?;
+        }
+    }
+    Ok(())
 }
 
 fn print_responses(health: &HealthView) -> Result<()> {

@@ -1,7 +1,7 @@
 //! `recant token`.
 
 use anyhow::{Result, bail};
-use recant_service::now;
+use recant_pki::Timestamp;
 use recant_settings::Seconds;
 use recant_store::{Access, Issuer, Role, Store, Token};
 
@@ -52,9 +52,13 @@ pub async fn run(command: Command, context: Context) -> Result<Exit> {
         }
         Command::List { json } => {
             let issuers = store.issuers().await?;
-            let show = if json { to_json } else { to_line };
             for token in store.tokens().await? {
-                say!("{}", show(&token, &issuers))?;
+                let line = if json {
+                    to_json(&token, &issuers)
+                } else {
+                    to_line(&token, &issuers, store.now())
+                };
+                say!("{line}")?;
             }
         }
         Command::Revoke { name } => revoke(&store, &name).await?,
@@ -86,8 +90,8 @@ pub async fn create(
         name: name.into(),
         role,
         issuers: (!issuers.is_empty()).then_some(issuers),
-        created_at: now(),
-        expires_at: lifetime.map(|seconds| now() + i64::from(seconds.0)),
+        created_at: store.now(),
+        expires_at: lifetime.map(|seconds| store.now() + i64::from(seconds.0)),
         revoked_at: None,
     };
     let secret = recant_api::new_token();
@@ -100,7 +104,9 @@ pub async fn create(
 
 /// Revoking a token twice is no error.
 async fn revoke(store: &Store, name: &str) -> Result<()> {
-    let was_in_force = store.revoke_token(name, &operator(None), now()).await?;
+    let was_in_force = store
+        .revoke_token(name, &operator(None), store.now())
+        .await?;
     if !was_in_force && !store.tokens().await?.iter().any(|token| token.name == name) {
         bail!(
             failure!("there is no token named {name:?}")
@@ -129,11 +135,11 @@ fn to_json(token: &Token, issuers: &[Issuer]) -> String {
     object.to_string()
 }
 
-fn to_line(token: &Token, issuers: &[Issuer]) -> String {
+fn to_line(token: &Token, issuers: &[Issuer], now: Timestamp) -> String {
     let scope = issuer_names(token, issuers).map_or("all issuers".into(), |names| names.join(","));
     let state = match (token.revoked_at, token.expires_at) {
         (Some(at), _) => format!("revoked at {at}"),
-        (None, Some(at)) if at > now() => format!("expires at {at}"),
+        (None, Some(at)) if at > now => format!("expires at {at}"),
         (None, Some(at)) => format!("expired at {at}"),
         (None, None) => "in force".into(),
     };

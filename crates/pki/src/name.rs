@@ -1,6 +1,8 @@
 //! Distinguished names: reading their text, and comparing them as RFC 5280 §7.1 does, by their
 //! prepared text and not by their bytes.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use der::oid::db::rfc4519::CN;
 use der::{AnyRef, Decode, Tag, Tagged};
 use stringprep::tables;
@@ -16,7 +18,7 @@ struct NameAttribute<'a> {
 }
 
 /// An attribute, in a form that is equal whenever two attributes match.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum PreparedAttribute<'a> {
     Text {
         oid: &'a [u8],
@@ -34,6 +36,16 @@ pub(crate) fn is_same(one: &[u8], other: &[u8]) -> bool {
     match (prepare_name(one), prepare_name(other)) {
         (Ok(one), Ok(other)) => one == other,
         _ => false,
+    }
+}
+
+/// A hash that is equal for names that are the same, so that many can be grouped without comparing
+/// each with every other.
+pub(crate) fn hash_of(name: &[u8]) -> u64 {
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    match prepare_name(name) {
+        Ok(prepared) => hasher.hash_one(prepared),
+        Err(_) => hasher.hash_one(name),
     }
 }
 

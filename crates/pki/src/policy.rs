@@ -145,6 +145,15 @@ impl CrlPolicy {
             .chain(self.delta.map(|_| Scope::Delta))
     }
 
+    /// Whether this CRL is one of [`Self::scopes`].
+    pub fn has(&self, scope: Scope) -> bool {
+        match scope {
+            Scope::Full => true,
+            Scope::Delta => self.delta.is_some(),
+            Scope::Shard(number) => (1..=self.shards).contains(&number),
+        }
+    }
+
     /// The schedule of one CRL. Only a delta has one of its own.
     pub fn schedule_of(&self, scope: Scope) -> Schedule {
         match (scope, self.delta) {

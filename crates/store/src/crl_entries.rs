@@ -25,7 +25,7 @@ pub struct BeyondShards {
 }
 
 /// How many entries of a full CRL are read at once.
-const ENTRIES_PAGE: usize = 4000;
+pub const CRL_ENTRIES_PAGE: usize = 4000;
 
 /// How many entries of the change log are read at once.
 const CHANGES_PAGE: usize = 100;
@@ -56,8 +56,8 @@ fn read_delta_entry(row: &DbRow) -> Result<Option<Entry>> {
 }
 
 impl Store {
-    /// The next page of entries for the issuer's full CRL, in serial order. An empty page is the
-    /// end.
+    /// The next page of entries for the issuer's full CRL, in serial order. A page of fewer than
+    /// [`CRL_ENTRIES_PAGE`] is the last.
     pub async fn crl_entries(
         &self,
         issuer: IssuerId,
@@ -70,7 +70,7 @@ impl Store {
         let sql = format!(
             "SELECT c.serial, c.expires_at, {STATUS_COLUMNS} FROM certificates c {index_hint}
              WHERE c.issuer_id = $1 AND c.on_crl AND c.serial > $2 AND c.revoked_at IS NOT NULL
-             ORDER BY c.serial LIMIT {ENTRIES_PAGE}"
+             ORDER BY c.serial LIMIT {CRL_ENTRIES_PAGE}"
         );
         let args = args![issuer, start_after(after)];
         let rows = self.db.fetch_all(TxMode::Read, &sql, args).await?;

@@ -1,12 +1,14 @@
 //! The CRLs that Recant publishes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 
 use crate::db::{BatchTable, DbRow, Tx, TxMode, args};
-use crate::{BATCH, EventKind, IssuerId, Result, Store, StoreError, changes};
+use crate::{
+    BATCH, ConfigVersion, EventKind, IssuerId, Result, Store, StoreError, changes, configs,
+};
 
 /// A CRL is stored in parts of this many bytes, so that no statement carries all of a large one.
 const PART_SIZE: usize = 1 << 20;
@@ -64,10 +66,12 @@ pub(crate) fn read_head(row: &DbRow) -> Result<Option<CrlHead>> {
 }
 
 /// What decides whether new CRLs are due for an issuer, and what they must respect.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct CrlState {
     /// The CRLs that are being served.
     pub current: BTreeMap<Scope, CrlHead>,
+    /// Those of them in which the self-check has found a fault.
+    pub faulty: BTreeSet<Scope>,
     /// The least number that a new CRL may have, as set by [`Store::raise_crl_seed`].
     pub seed: Option<CrlNumber>,
     /// The newest entry of the change log.
@@ -92,37 +96,47 @@ impl Store {
     /// The others are issuers whose revocations those CRLs list too. They count only towards
     /// [`CrlState::last_change`].
     pub async fn crl_state(&self, issuers: &[IssuerId]) -> Result<CrlState> {
-        let all_issuers = IssuerId::sql_list(issuers);
-        // A trigger on `changes` keeps `status_marks`: see `0001_core.sql`.
+        let mut states = self.crl_states(issuers).await?;
+        let last_change = states.values().map(|state| state.last_change).max();
+        let state = issuers.first().and_then(|issuer| states.remove(issuer));
+        let state = state.ok_or_else(|| StoreError::Corrupt("an issuer's CRLs".into()))?;
+        Ok(CrlState {
+            last_change: last_change.unwrap_or(0),
+            ..state
+        })
+    }
+
+    /// The state of each of these issuers' CRLs, in one snapshot. An issuer with a row that cannot
+    /// be read is left out.
+    pub async fn crl_states(&self, issuers: &[IssuerId]) -> Result<HashMap<IssuerId, CrlState>> {
+        // A trigger on `changes` keeps `status_marks`: see `0001_core.sql`. The issuers are worked
+        // out first, so that their subqueries do not run for each shard.
         let sql = format!(
-            "SELECT i.crl_seed,
-                    (SELECT seq FROM change_head) AS log_head,
-                    (SELECT coalesce(max(seq), 0) FROM status_marks
-                     WHERE issuer_id IN {all_issuers}) AS last_change,
-                    (SELECT max(released_at) FROM certificates
-                     WHERE issuer_id = $1 AND released_at IS NOT NULL) AS last_release,
-                    {CRL_HEAD_COLUMNS}
-             FROM issuers i LEFT JOIN crls l ON l.issuer_id = i.id
-             WHERE i.id = $1"
+            "WITH i AS MATERIALIZED (
+                 SELECT id, crl_seed,
+                        (SELECT seq FROM change_head) AS log_head,
+                        coalesce((SELECT seq FROM status_marks WHERE issuer_id = id), 0)
+                            AS last_change,
+                        (SELECT max(released_at) FROM certificates
+                         WHERE issuer_id = id AND released_at IS NOT NULL) AS last_release
+                 FROM issuers WHERE id IN {})
+             SELECT i.*, f.scope IS NOT NULL AS is_faulty, {CRL_HEAD_COLUMNS}
+             FROM i
+             LEFT JOIN crls l ON l.issuer_id = i.id
+             LEFT JOIN crl_faults f
+                 ON f.issuer_id = l.issuer_id AND f.scope = l.scope AND f.number = l.number",
+            IssuerId::sql_list(issuers)
         );
-        let issuer = issuers.first().copied();
-        let rows = self.db.fetch_all(TxMode::Read, &sql, args![issuer]).await?;
-        let Some(first) = rows.first() else {
-            return Err(StoreError::Corrupt("an issuer has disappeared".into()));
-        };
-        let mut state = CrlState {
-            current: BTreeMap::new(),
-            seed: first.get_optional("crl_seed")?,
-            log_head: first.get("log_head")?,
-            last_change: first.get("last_change")?,
-            last_release: first.get_or_none("last_release"),
-        };
-        for row in &rows {
-            if let Some(head) = read_head(row)? {
-                state.current.insert(head.scope, head);
+        let mut states = HashMap::new();
+        let mut unreadable = Vec::new();
+        for row in self.db.fetch_all(TxMode::Read, &sql, &[]).await? {
+            let issuer = row.get("id")?;
+            if add_row(&mut states, issuer, &row).is_err() {
+                unreadable.push(issuer);
             }
         }
-        Ok(state)
+        states.retain(|issuer, _| !unreadable.contains(issuer));
+        Ok(states)
     }
 
     /// Makes a CRL the current one of its scope, and tells the responders. Returns whether it did.
@@ -130,15 +144,19 @@ impl Store {
     /// It does so only if `last_number` is still the issuer's [`CrlState::last_number`], and the
     /// new number is higher. When refreshers race, that is what makes one number name one CRL, and
     /// a delta fit its base.
+    ///
+    /// It fails with [`StoreError::ConfigChanged`] if `config` is no longer in force. A CRL that the
+    /// CA signed itself has no configuration.
     pub async fn store_crl(
         &self,
         issuer: IssuerId,
         last_number: Option<&CrlNumber>,
         head: &CrlHead,
         der: &[u8],
+        config: Option<ConfigVersion>,
         now: Timestamp,
     ) -> Result<bool> {
-        let mut tx = self.db.write().await?;
+        let mut tx = self.write_crls(issuer, config).await?;
         tx.lock_exclusive(&format!("recant crl {issuer}")).await?;
         let is_still_last = read_last_number(&mut tx, issuer).await?.as_ref() == last_number;
         let is_higher = last_number.is_none_or(|last| head.header.number > *last);
@@ -158,6 +176,7 @@ impl Store {
         issuer: IssuerId,
         unchanged: &[&CrlHead],
         as_of: u64,
+        config: ConfigVersion,
     ) -> Result<()> {
         let sql = "
             UPDATE crls SET as_of = $2 FROM b
@@ -165,23 +184,55 @@ impl Store {
         for heads in unchanged.chunks(BATCH) {
             let rows = heads.iter().map(|head| [(&head.header.number).into()]);
             let table = BatchTable::new("number", rows);
-            self.db
-                .execute_batch(table, sql, args![issuer, as_of])
-                .await?;
+            let mut tx = self.write_crls(issuer, Some(config)).await?;
+            tx.execute_batch(table, sql, args![issuer, as_of]).await?;
+            tx.commit().await?;
         }
+        Ok(())
+    }
+
+    /// Does the same for every CRL of these issuers that was built after its issuer's last change of
+    /// status. None of them may list another issuer's revocations.
+    pub async fn confirm_unchanged_crls(&self, issuers: &[IssuerId]) -> Result<()> {
+        let sql = format!(
+            "UPDATE crls SET as_of = (SELECT seq FROM change_head)
+             WHERE issuer_id IN {} AND config <> $1 AND as_of < (SELECT seq FROM change_head)
+               AND as_of >= coalesce((SELECT m.seq FROM status_marks m
+                                      WHERE m.issuer_id = crls.issuer_id), 0)",
+            IssuerId::sql_list(issuers)
+        );
+        self.db.execute(&sql, args![CrlHead::MIRRORED]).await?;
         Ok(())
     }
 
     /// Deletes the CRL of a shard or a delta that is no longer configured, and tells the
     /// responders.
-    pub async fn withdraw_crl(&self, issuer: IssuerId, scope: Scope, now: Timestamp) -> Result<()> {
-        let mut tx = self.db.write().await?;
+    pub async fn withdraw_crl(
+        &self,
+        issuer: IssuerId,
+        scope: Scope,
+        config: ConfigVersion,
+        now: Timestamp,
+    ) -> Result<()> {
+        let mut tx = self.write_crls(issuer, Some(config)).await?;
         let sql = "DELETE FROM crls WHERE issuer_id = $1 AND scope = $2";
         tx.execute(sql, args![issuer, scope]).await?;
         let sql = "DELETE FROM crl_parts WHERE issuer_id = $1 AND scope = $2";
         tx.execute(sql, args![issuer, scope]).await?;
         changes::log(&mut tx, EventKind::Crl, issuer, &[], now).await?;
         tx.commit().await
+    }
+
+    /// Begins a write that depends on the issuer's configuration.
+    async fn write_crls(&self, issuer: IssuerId, config: Option<ConfigVersion>) -> Result<Tx<'_>> {
+        let mut tx = self.db.write().await?;
+        if let Some(config) = config
+            && !configs::is_current(&mut tx, issuer, config).await?
+        {
+            tx.commit().await?;
+            return Err(StoreError::ConfigChanged);
+        }
+        Ok(tx)
     }
 
     /// The current CRL of this scope, without its DER, if there is one.
@@ -208,13 +259,28 @@ impl Store {
     }
 }
 
-async fn read_last_number(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<Option<CrlNumber>> {
-    let sql = "SELECT number FROM crls WHERE issuer_id = $1";
-    let mut last = None;
-    for row in tx.fetch_all(sql, args![issuer]).await? {
-        last = last.max(Some(row.get("number")?));
+fn add_row(states: &mut HashMap<IssuerId, CrlState>, issuer: IssuerId, row: &DbRow) -> Result<()> {
+    let state = states.entry(issuer).or_insert(CrlState {
+        current: BTreeMap::new(),
+        faulty: BTreeSet::new(),
+        seed: row.get_optional("crl_seed")?,
+        log_head: row.get("log_head")?,
+        last_change: row.get("last_change")?,
+        last_release: row.get_or_none("last_release"),
+    });
+    if let Some(head) = read_head(row)? {
+        if row.get("is_faulty")? {
+            state.faulty.insert(head.scope);
+        }
+        state.current.insert(head.scope, head);
     }
-    Ok(last)
+    Ok(())
+}
+
+async fn read_last_number(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<Option<CrlNumber>> {
+    let sql = "SELECT number FROM crls WHERE issuer_id = $1 ORDER BY number DESC LIMIT 1";
+    let row = tx.fetch_optional(sql, args![issuer]).await?;
+    row.map(|row| row.get("number")).transpose()
 }
 
 async fn replace_crl(tx: &mut Tx<'_>, issuer: IssuerId, head: &CrlHead, der: &[u8]) -> Result<()> {
@@ -222,7 +288,8 @@ async fn replace_crl(tx: &mut Tx<'_>, issuer: IssuerId, head: &CrlHead, der: &[u
     let sql = "
         DELETE FROM crl_parts
         WHERE issuer_id = $1 AND scope = $2
-          AND number < (SELECT number FROM crls WHERE issuer_id = $1 AND scope = $2)";
+          AND number IS DISTINCT FROM (SELECT number FROM crls
+                                       WHERE issuer_id = $1 AND scope = $2)";
     tx.execute(sql, args![issuer, head.scope]).await?;
 
     let sql = "

@@ -50,6 +50,9 @@ pub enum StoreError {
     /// The delegate that signed, or was about to, has been retired.
     #[error("the OCSP delegate has been retired")]
     Retired,
+    /// What was signed is not stored, because another configuration has come into force since.
+    #[error("the issuer's configuration changed during the signing")]
+    ConfigChanged,
     /// Any other failure of a statement or a connection.
     #[error("database error: {0}")]
     Query(sqlx::Error),
@@ -119,6 +122,7 @@ impl Help for StoreError {
             Self::Timeout(_)
             | Self::Migration(_)
             | Self::Conflict
+            | Self::ConfigChanged
             | Self::NeedsApproval { .. }
             | Self::Query(_)
             | Self::Corrupt(_) => return None,

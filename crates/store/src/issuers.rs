@@ -52,14 +52,25 @@ enum IssuerState {
     Retired,
 }
 
+/// The column that [`read_former_names`] reads, for the issuer `i`.
+pub(crate) const FORMER_NAMES: &str = "
+    (SELECT string_agg(n.name, ' ') FROM issuer_names n
+     WHERE n.issuer_id = i.id AND n.name <> i.name) AS former_names";
+
+pub(crate) fn read_former_names(row: &DbRow) -> Result<Vec<IssuerName>> {
+    let names: &str = row.get_optional("former_names")?.unwrap_or_default();
+    Ok(names
+        .split(' ')
+        .filter_map(|name| name.parse().ok())
+        .collect())
+}
+
 impl FromDbRow for Issuer {
     fn from_row(row: &DbRow) -> Result<Self> {
-        let former_names: &str = row.get_optional("former_names")?.unwrap_or_default();
-        let former_names = former_names.split(' ').filter_map(|name| name.parse().ok());
         Ok(Self {
             id: row.get("id")?,
             name: row.get("name")?,
-            former_names: former_names.collect(),
+            former_names: read_former_names(row)?,
             certificate: row.get_certificate("certificate")?,
             policy: row.get_json("policy")?,
             retired: row.get("retired")?,
@@ -72,7 +83,7 @@ impl Store {
     /// out.
     pub async fn issuers(&self) -> Result<Vec<Issuer>> {
         let mut tx = self.db.read().await?;
-        let issuers = read_all(&mut tx).await?;
+        let issuers = read_where(&mut tx, "TRUE").await?;
         tx.commit().await?;
         Ok(issuers)
     }
@@ -89,45 +100,63 @@ impl Store {
         policy: &Policy,
         now: Timestamp,
     ) -> Result<Issuer> {
+        let mut known = self.issuers().await?;
+        self.register_issuer_among(&mut known, name, certificate, policy, now)
+            .await
+    }
+
+    /// [`Self::register_issuer`], for a caller that registers many. `known` starts as what
+    /// [`Self::issuers`] returned, and is kept up to date.
+    pub async fn register_issuer_among(
+        &self,
+        known: &mut Vec<Issuer>,
+        name: &IssuerName,
+        certificate: &Certificate,
+        policy: &Policy,
+        now: Timestamp,
+    ) -> Result<Issuer> {
         let is_up_to_date =
             |known: &Issuer| known.certificate.not_after() >= certificate.not_after();
-        let known = identify(self.issuers().await?, name, certificate)?;
-        if let Some(known) = known.filter(is_up_to_date) {
-            return Ok(known);
+        if let Some(issuer) = identify(known, name, certificate)?
+            && is_up_to_date(issuer)
+        {
+            return Ok(issuer.clone());
         }
         let mut tx = self.db.write().await?;
         tx.lock_exclusive(ISSUERS_LOCK).await?;
-        let id = match identify(read_all(&mut tx).await?, name, certificate)? {
-            Some(known) if is_up_to_date(&known) => {
-                tx.commit().await?;
-                return Ok(known);
+        let sql = "SELECT count(*) AS names FROM issuer_names";
+        let names: usize = tx.fetch_one(sql, &[]).await?.get("names")?;
+        if names
+            != known
+                .iter()
+                .map(|issuer| issuer.names().count())
+                .sum::<usize>()
+        {
+            *known = read_where(&mut tx, "TRUE").await?;
+        }
+        let id = match identify(known, name, certificate)? {
+            Some(issuer) => {
+                let stored = read_where(&mut tx, &format!("id = {}", issuer.id)).await?;
+                if !stored.iter().any(is_up_to_date) {
+                    let sql = "UPDATE issuers SET certificate = $2 WHERE id = $1";
+                    tx.execute(sql, args![issuer.id, certificate.der()]).await?;
+                    changes::log(&mut tx, EventKind::Issuers, issuer.id, &[], now).await?;
+                }
+                issuer.id
             }
-            Some(known) => {
-                let sql = "UPDATE issuers SET certificate = $2 WHERE id = $1";
-                tx.execute(sql, args![known.id, certificate.der()]).await?;
-                known.id
+            None => {
+                let id = insert(&mut tx, name, certificate, policy).await?;
+                changes::log(&mut tx, EventKind::Issuers, id, &[], now).await?;
+                id
             }
-            None => insert(&mut tx, name, certificate, policy).await?,
         };
-        changes::log(&mut tx, EventKind::Issuers, id, &[], now).await?;
-        let issuers = read_all(&mut tx).await?;
-        let Some(issuer) = issuers.into_iter().find(|issuer| issuer.id == id) else {
+        let Some(issuer) = read_where(&mut tx, &format!("id = {id}")).await?.pop() else {
             return Err(StoreError::Corrupt(format!("the issuer \"{name}\"")));
         };
         tx.commit().await?;
+        known.retain(|other| other.id != id);
+        known.push(issuer.clone());
         Ok(issuer)
-    }
-
-    /// Replaces the issuer's policy, and tells the responders if it differs. Nothing is re-signed.
-    pub async fn set_policy(
-        &self,
-        issuer: IssuerId,
-        policy: &Policy,
-        now: Timestamp,
-    ) -> Result<()> {
-        let mut tx = self.db.write().await?;
-        write_policy(&mut tx, issuer, policy, now).await?;
-        tx.commit().await
     }
 
     /// Gives an issuer a new name. The old one goes on naming it, and can never name another.
@@ -142,7 +171,7 @@ impl Store {
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
         tx.lock_exclusive(ISSUERS_LOCK).await?;
-        for other in read_all(&mut tx).await? {
+        for other in read_where(&mut tx, "TRUE").await? {
             if other.id != issuer.id && other.answers_to(name.as_str()) {
                 return Err(other.name_taken(name));
             }
@@ -236,11 +265,14 @@ pub(crate) async fn write_policy(
     let sql = "UPDATE issuers SET policy = $2 WHERE id = $1 AND policy <> $2";
     if tx.execute(sql, args![issuer, policy_json(policy)]).await? > 0 {
         changes::log(tx, EventKind::Issuers, issuer, &[], now).await?;
+        // They may be of shards that the issuer no longer has.
+        let sql = "DELETE FROM crl_faults WHERE issuer_id = $1";
+        tx.execute(sql, args![issuer]).await?;
     }
     Ok(())
 }
 
-fn policy_json(policy: &Policy) -> String {
+pub(crate) fn policy_json(policy: &Policy) -> String {
     serde_json::to_string(policy).expect("a policy is plain data")
 }
 
@@ -268,11 +300,11 @@ async fn insert(
 
 /// Finds the issuer that has this name, and this certificate's subject and key. It is an error for
 /// an issuer to have one without the other.
-fn identify(
-    known: Vec<Issuer>,
+fn identify<'a>(
+    known: &'a [Issuer],
     name: &IssuerName,
     certificate: &Certificate,
-) -> Result<Option<Issuer>> {
+) -> Result<Option<&'a Issuer>> {
     for issuer in known {
         let same_name = issuer.answers_to(name.as_str());
         let same_ca = issuer.certificate.is_same_issuer(certificate);
@@ -285,22 +317,22 @@ fn identify(
         if same_ca {
             return Err(StoreError::AlreadyNamed {
                 given: name.clone(),
-                known: issuer.name,
+                known: issuer.name.clone(),
             });
         }
     }
     Ok(None)
 }
 
-async fn read_all(tx: &mut Tx<'_>) -> Result<Vec<Issuer>> {
-    let sql = "
-        SELECT id, name, certificate, policy, retired,
-               (SELECT string_agg(n.name, ' ') FROM issuer_names n
-                WHERE n.issuer_id = i.id AND n.name <> i.name) AS former_names
-        FROM issuers i
-        ORDER BY name";
+async fn read_where(tx: &mut Tx<'_>, condition: &str) -> Result<Vec<Issuer>> {
+    let sql = format!(
+        "SELECT id, name, certificate, policy, retired, {FORMER_NAMES}
+         FROM issuers i
+         WHERE {condition}
+         ORDER BY name"
+    );
     let mut issuers = Vec::new();
-    for row in tx.fetch_all(sql, &[]).await? {
+    for row in tx.fetch_all(&sql, &[]).await? {
         let name: &str = row.get("name")?;
         match Issuer::from_row(&row) {
             Ok(issuer) => issuers.push(issuer),

@@ -18,7 +18,9 @@
 //!
 //! | modules | what they keep |
 //! |---|---|
-//! | `issuers`, `delegates`, `signing` | Each CA, its OCSP delegates, and how it is signed for |
+//! | `issuers`, `delegates` | Each CA, and its OCSP delegates |
+//! | `configs`, `signing` | The configuration in force for each issuer, and how its last refresh went |
+//! | `checks` | How far the self-check has come, and what it has found |
 //! | `records`, `keys`, `health`, `export` | Nothing: they search, count and copy the records |
 //! | `bulks`, `blocked_keys`, `approval_limit` | Large revocations, and the limits on operators |
 //! | `sources`, `source_crls` | How far the CA's own records have been read |
@@ -39,6 +41,8 @@ mod audit;
 mod blocked_keys;
 mod bulks;
 mod changes;
+mod checks;
+mod configs;
 mod crl_entries;
 mod crls;
 mod database_report;
@@ -74,22 +78,27 @@ use recant_pki::Timestamp;
 pub use audit::{Actor, AuditFilter, AuditRecord};
 pub use bulks::{BulkMatches, BulkRequest, BulkRevocation, BulkState, UnmatchedLine};
 pub use changes::{Event, EventKind, LogPosition, LogRead};
-pub use crl_entries::{BeyondShards, StoredCrlEntry};
+pub use checks::{CheckProgress, CheckedPage, ExpectedSigner, ResponseCheck, ResponseFault};
+pub use configs::{
+    ConfigInForce, ConfigOffer, ConfigVersion, OfferOutcome, OfferedCrls, RefresherId,
+};
+pub use crl_entries::{BeyondShards, CRL_ENTRIES_PAGE, StoredCrlEntry};
 pub use crls::{CrlHead, CrlState};
 pub use database_report::{DatabaseFinding, Severity};
 pub use db::{Access, DatabaseUrl, PostgresUrlError, StoreOptions, UrlError};
+pub use delegates::{DelegateState, RevokedDelegate};
 pub use error::{ConnectFailure, StoreError};
 pub use export::ExportedRecord;
 pub use health::{CertificateCounts, IssuerHealth, SourceHealth, TimeColumn};
 pub use ids::{DelegateId, IssuerId};
 pub use issuers::Issuer;
-pub use jobs::{Job, JobKind};
+pub use jobs::{Job, JobKind, WaitingWork};
 pub use leases::{LEASE, Lease};
 pub use records::{Labels, Record, RecordFilter, StatusFilter};
 pub use responses::{JobOutput, Lookup, SignedResponses, StoredResponse, ToSign};
 pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
 pub use serving::CrlHeads;
-pub use signing::{ConfigOffer, OfferOutcome, RefreshOutcome};
+pub use signing::RefreshOutcome;
 pub use source_crls::SourceCrl;
 pub use sources::{SourceRenewal, SourceState, StoredSource, TrustLimit};
 pub use tokens::{Role, Token, UnknownRole};

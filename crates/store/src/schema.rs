@@ -23,7 +23,8 @@ impl Store {
             DbConnection::Sqlite(connection) => migrate_sqlite(connection).await?,
         }
         tx.commit().await?;
-        self.check_schema().await
+        self.check_schema().await?;
+        self.index_delegates().await
     }
 
     /// Checks that the database answers, and that this binary can use its schema.

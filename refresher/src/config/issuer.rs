@@ -301,6 +301,11 @@ impl IssuerConfig {
         Some(AutoDelegate { lifetime, file })
     }
 
+    /// Whether a key that would sign OCSP responses is configured.
+    pub(crate) fn has_ocsp_key(&self) -> bool {
+        self.key.is_some() || self.ocsp.signer_key.is_some()
+    }
+
     pub(crate) fn signer_password(&self) -> Option<&Secret> {
         let own = self.ocsp.signer_key_password.as_ref();
         own.or(self.key_password.as_ref())

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use recant_pki::crl::Scope;
 use recant_store::{CrlState, StoreError};
 
-use crate::context::IssuerContext;
+use super::CrlSetup;
 
 /// What has changed since an issuer's CRLs were built.
 #[derive(Debug, Default)]
@@ -31,30 +31,53 @@ pub(super) enum FullCrlChanges {
 }
 
 impl Changes {
-    pub async fn read(context: &IssuerContext, state: &CrlState) -> Result<Self, StoreError> {
+    /// `fingerprint` is the `config` of a CRL that is built under `setup`.
+    pub async fn read(
+        setup: &CrlSetup,
+        fingerprint: &str,
+        state: &CrlState,
+    ) -> Result<Self, StoreError> {
         Ok(Self {
-            stale_shards: stale_shards(context, state).await?,
-            full: full_crl_changes(context, state).await?,
+            stale_shards: stale_shards(setup, fingerprint, state).await?,
+            full: full_crl_changes(setup, state).await?,
         })
+    }
+
+    /// What [`Self::read`] would find, if it last called for no CRL and no status has changed since.
+    pub fn when_settled(state: &CrlState) -> Self {
+        let full = match state.current.get(&Scope::Full) {
+            Some(full) if full.as_of < state.last_change => FullCrlChanges::CarriedElsewhere,
+            _ => FullCrlChanges::None,
+        };
+        Self {
+            stale_shards: BTreeSet::new(),
+            full,
+        }
     }
 }
 
 async fn stale_shards(
-    context: &IssuerContext,
+    setup: &CrlSetup,
+    fingerprint: &str,
     state: &CrlState,
 ) -> Result<BTreeSet<Scope>, StoreError> {
-    let mut shards: Vec<_> = state
+    let (mut shards, of_other_configs): (Vec<_>, Vec<_>) = state
         .current
         .values()
         .filter(|head| matches!(head.scope, Scope::Shard(_)))
-        .collect();
+        .partition(|head| head.config == fingerprint);
     shards.sort_by_key(|head| head.as_of);
 
-    let mut stale = BTreeSet::new();
+    // Which certificates belong on those is not known, so any change may touch them.
+    let mut stale: BTreeSet<_> = of_other_configs
+        .iter()
+        .filter(|head| head.as_of < state.last_change)
+        .map(|head| head.scope)
+        .collect();
     let mut unchanged = Vec::new();
     // Shards that are current as of the same entry of the log share one read of it.
     for group in shards.chunk_by(|a, b| a.as_of == b.as_of) {
-        let touched = shards_touched_since(context, state, group[0].as_of).await?;
+        let touched = shards_touched_since(setup, state, group[0].as_of).await?;
         for head in group {
             if touched.includes(head.scope) {
                 stale.insert(head.scope);
@@ -63,9 +86,14 @@ async fn stale_shards(
             }
         }
     }
-    let store = &context.store;
+    let store = &setup.store;
     store
-        .confirm_crls(context.id(), &unchanged, state.log_head)
+        .confirm_crls(
+            setup.issuer,
+            &unchanged,
+            state.log_head,
+            setup.config.version,
+        )
         .await?;
     Ok(stale)
 }
@@ -86,47 +114,46 @@ impl TouchedShards {
 }
 
 async fn shards_touched_since(
-    context: &IssuerContext,
+    setup: &CrlSetup,
     state: &CrlState,
     as_of: u64,
 ) -> Result<TouchedShards, StoreError> {
     if state.last_change <= as_of {
         return Ok(TouchedShards::These(BTreeSet::new()));
     }
-    let Some(serials) = context.store.changed_since(&[context.id()], as_of).await? else {
+    let Some(serials) = setup.store.changed_since(&[setup.issuer], as_of).await? else {
         return Ok(TouchedShards::Unknown);
     };
-    let entries = context.store.delta_entries(context.id(), &serials).await?;
+    let entries = setup.store.delta_entries(setup.issuer, &serials).await?;
     let shards = entries
         .iter()
-        .map(|(_, key)| Scope::Shard(key.shard(context.policy.crl.shards)));
+        .map(|(_, key)| Scope::Shard(key.shard(setup.policy().crl.shards)));
     Ok(TouchedShards::These(shards.collect()))
 }
 
 async fn full_crl_changes(
-    context: &IssuerContext,
+    setup: &CrlSetup,
     state: &CrlState,
 ) -> Result<FullCrlChanges, StoreError> {
     let Some(full) = state.current.get(&Scope::Full) else {
         return Ok(FullCrlChanges::None);
     };
-    let store = &context.store;
-    let policy = &context.policy.crl;
+    let store = &setup.store;
+    let policy = &setup.policy().crl;
     if state.last_change <= full.as_of {
         // A delta is made from the log since its base, so its base is kept near the log's end.
         if policy.delta.is_some() && full.as_of < state.log_head {
             store
-                .confirm_crls(context.id(), &[full], state.log_head)
+                .confirm_crls(setup.issuer, &[full], state.log_head, setup.config.version)
                 .await?;
         }
         return Ok(FullCrlChanges::None);
     }
     let is_carried = if policy.delta.is_some() {
-        let issuers = context.listed_issuers();
+        let issuers = setup.listed_issuers();
         store.changed_since(&issuers, full.as_of).await?.is_some()
     } else {
-        // A shard lists only its own issuer's certificates.
-        policy.shards > 0 && context.also_lists.is_empty()
+        setup.has_quicker_crls()
     };
     Ok(if is_carried {
         FullCrlChanges::CarriedElsewhere

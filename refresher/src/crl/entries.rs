@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 
 use recant_pki::Timestamp;
 use recant_pki::crl::{CrlLinks, CrlWriter, Entry, Scope, WriteError};
-use recant_service::now;
 use recant_store::{CrlHead, CrlState, IssuerId, Store, StoreError, StoredCrlEntry};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::CrlSetup;
 use super::error::BuildError;
-use crate::context::IssuerContext;
 
 /// All of a CRL but its header and signature.
 pub(super) struct CrlBody {
@@ -28,7 +27,7 @@ pub(super) struct CrlBody {
 impl CrlBody {
     /// Reads the body of one CRL. Returns `None` for a delta that has no base to be made from.
     pub async fn gather(
-        context: &IssuerContext,
+        setup: &CrlSetup,
         state: &CrlState,
         scope: Scope,
     ) -> Result<Option<Self>, BuildError> {
@@ -38,16 +37,16 @@ impl CrlBody {
             links: CrlLinks::default(),
             last_revocation: None,
             expired: Vec::new(),
-            omits_invalidity_date: context.policy.webpki,
+            omits_invalidity_date: setup.policy().webpki,
         };
         match scope {
-            Scope::Full => body.gather_full(context, state).await?,
-            Scope::Shard(shard) => body.gather_shard(context, shard).await?,
+            Scope::Full => body.gather_full(setup, state).await?,
+            Scope::Shard(shard) => body.gather_shard(setup, shard).await?,
             Scope::Delta => {
                 let Some(base) = state.current.get(&Scope::Full) else {
                     return Ok(None);
                 };
-                let Some(entries) = changes_since(context, state, base).await? else {
+                let Some(entries) = changes_since(setup, state, base).await? else {
                     return Ok(None);
                 };
                 body.links.base = Some(base.header.number.clone());
@@ -61,28 +60,24 @@ impl CrlBody {
 
     /// Merges the listed issuers' entries in serial order. Where two issuers have the same serial,
     /// the entry of the first is taken.
-    async fn gather_full(
-        &mut self,
-        context: &IssuerContext,
-        state: &CrlState,
-    ) -> Result<(), BuildError> {
-        let policy = &context.policy;
+    async fn gather_full(&mut self, setup: &CrlSetup, state: &CrlState) -> Result<(), BuildError> {
+        let policy = setup.policy();
         if policy.crl.delta.is_some() {
-            let url = policy.crl.url(&context.issuer.name, Scope::Delta);
+            let url = policy.crl.url(&setup.config.name, Scope::Delta);
             self.links.delta.push(url);
         }
         // An entry is dropped only once its shard, too, has been issued after its expiry.
         let oldest_this_update = state
             .current
             .values()
-            .filter(|head| matches!(head.scope, Scope::Shard(_)))
+            .filter(|head| matches!(head.scope, Scope::Shard(_)) && policy.crl.has(head.scope))
             .map(|head| head.header.this_update)
-            .fold(now() - policy.crl.schedule.backdate, Ord::min);
+            .fold(setup.store.now() - policy.crl.schedule.backdate, Ord::min);
         let expired_before = oldest_this_update - policy.ocsp.retention;
 
         let mut cursors = Vec::new();
-        for issuer in context.listed_issuers() {
-            cursors.push(EntryCursor::open(context.store.clone(), issuer).await?);
+        for issuer in setup.listed_issuers() {
+            cursors.push(EntryCursor::open(setup.store.clone(), issuer).await?);
         }
         while let Some((index, (entry, expires_at))) = lowest_serial(&cursors) {
             self.push(entry)?;
@@ -100,19 +95,15 @@ impl CrlBody {
         Ok(())
     }
 
-    async fn gather_shard(
-        &mut self,
-        context: &IssuerContext,
-        shard: u16,
-    ) -> Result<(), BuildError> {
-        let policy = &context.policy.crl;
+    async fn gather_shard(&mut self, setup: &CrlSetup, shard: u16) -> Result<(), BuildError> {
+        let policy = &setup.policy().crl;
         // A certificate's URL has the name that the issuer had then, so the shard names them all.
-        let names = context.issuer.names();
+        let names = setup.config.names();
         self.links.own = names
             .map(|name| policy.url(name, Scope::Shard(shard)))
             .collect();
-        let store = &context.store;
-        let entries = store.shard_entries(context.id(), shard, policy.shards);
+        let store = &setup.store;
+        let entries = store.shard_entries(setup.issuer, shard, policy.shards);
         for entry in entries.await? {
             self.push(entry)?;
         }
@@ -130,20 +121,20 @@ impl CrlBody {
 
 /// A delta's entries, in serial order. `None` if the log no longer reaches back to its base.
 async fn changes_since(
-    context: &IssuerContext,
+    setup: &CrlSetup,
     state: &CrlState,
     base: &CrlHead,
 ) -> Result<Option<Vec<Entry>>, StoreError> {
     if state.last_change <= base.as_of {
         return Ok(Some(Vec::new()));
     }
-    let issuers = context.listed_issuers();
-    let Some(serials) = context.store.changed_since(&issuers, base.as_of).await? else {
+    let issuers = setup.listed_issuers();
+    let Some(serials) = setup.store.changed_since(&issuers, base.as_of).await? else {
         return Ok(None);
     };
     let mut entries = BTreeMap::new();
     for issuer in issuers {
-        for (entry, _) in context.store.delta_entries(issuer, &serials).await? {
+        for (entry, _) in setup.store.delta_entries(issuer, &serials).await? {
             // One issuer's release must not hide another's revocation of the same serial.
             let chosen = entries.entry(entry.serial).or_insert(entry);
             if chosen.removed {

@@ -4,6 +4,8 @@ use recant_pki::crl::{CrlNumberError, WriteError};
 use recant_pki::{Help, Timestamp};
 use recant_store::StoreError;
 
+use crate::keys::SignError;
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BuildError {
     #[error("no new CRL: {0}")]
@@ -12,6 +14,8 @@ pub(crate) enum BuildError {
     Write(#[from] WriteError),
     #[error("no new CRL: {0}")]
     Number(#[from] CrlNumberError),
+    #[error("no new CRL: {0}")]
+    Key(#[from] SignError),
     #[error("no new CRL: the CA's certificate expired at {0}")]
     CaExpired(Timestamp),
     #[error(
@@ -25,6 +29,7 @@ impl Help for BuildError {
     fn help(&self) -> Option<String> {
         match self {
             Self::Store(error) => error.help(),
+            Self::Key(error) => error.help(),
             _ => None,
         }
     }

@@ -46,8 +46,9 @@ impl HeaderInput<'_> {
         if policy.webpki {
             promised = promised.min(window.this_update + WEBPKI_MAX_VALIDITY - 1);
         }
+        let least = CrlNumber::next(state.last_number(), state.seed.as_ref(), self.now_millis)?;
         Ok(CrlHeader {
-            number: CrlNumber::next(state.last_number(), state.seed.as_ref(), self.now_millis)?,
+            number: least.ending_in_time(self.now_millis)?,
             this_update: window.this_update,
             next_update: window.next_update.max(promised).min(self.ca_expiry),
         })

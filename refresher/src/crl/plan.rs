@@ -14,10 +14,18 @@ const FUTURE_TOLERANCE: i64 = 5;
 /// The CRLs to build now, and when to look again.
 #[derive(Debug, PartialEq)]
 pub(super) struct Plan {
-    /// In the order to build them.
-    pub due: Vec<Scope>,
+    /// Those that lack a change or are at fault, in the order to build them.
+    pub urgent: Vec<Scope>,
+    /// Those that are due for any other reason. They come after, and can be interrupted.
+    pub routine: Vec<Scope>,
     /// When the first of the others falls due, unless something changes.
     pub next_due: Timestamp,
+}
+
+impl Plan {
+    pub fn is_empty(&self) -> bool {
+        self.urgent.is_empty() && self.routine.is_empty()
+    }
 }
 
 /// Everything that a plan is made from.
@@ -33,20 +41,32 @@ pub(super) struct Planner<'a> {
 impl Planner<'_> {
     pub fn plan(&self, renewal: Renewal) -> Plan {
         let mut plan = Plan {
-            due: Vec::new(),
+            urgent: Vec::new(),
+            routine: Vec::new(),
             next_due: Timestamp::MAX,
         };
         for scope in self.policy.scopes() {
-            let due_at = match self.state.current.get(&scope) {
-                Some(head) if !self.lacks_changes(head) && !self.is_outdated(head) => {
+            let head = self.state.current.get(&scope);
+            let due_at = match head {
+                Some(head) if !self.is_outdated(head) => {
                     head.refresh_at - self.policy.schedule_of(scope).lead()
                 }
                 _ => self.now,
             };
-            let gets_new_base = scope == Scope::Delta && plan.due.contains(&Scope::Full);
-            if renewal == Renewal::All || due_at <= self.now || gets_new_base {
-                plan.due.push(scope);
-            } else {
+            let is_urgent = renewal == Renewal::All
+                || self.state.faulty.contains(&scope)
+                || head.is_some_and(|head| self.lacks_changes(head));
+            let follows = |built: &[Scope]| scope == Scope::Delta && built.contains(&Scope::Full);
+            let lacks_base =
+                scope == Scope::Delta && !self.state.current.contains_key(&Scope::Full);
+            if (is_urgent && !lacks_base) || follows(&plan.urgent) {
+                plan.urgent.push(scope);
+            }
+            // A delta that is urgent is built again after a base that is not.
+            let is_planned = plan.urgent.last() == Some(&scope);
+            if follows(&plan.routine) || (due_at <= self.now && !is_planned) {
+                plan.routine.push(scope);
+            } else if !is_planned {
                 plan.next_due = plan.next_due.min(due_at);
             }
         }
@@ -79,6 +99,9 @@ impl Planner<'_> {
         let seed = self.state.seed.as_ref();
         let is_numbered_too_low = seed.is_some_and(|seed| *seed > head.header.number);
         let is_dated_ahead = head.header.this_update > self.now + FUTURE_TOLERANCE;
+        let schedule = self.policy.schedule_of(head.scope);
+        let latest_refresh = self.now + schedule.refresh + schedule.backdate + FUTURE_TOLERANCE;
+        let is_dated_ahead = is_dated_ahead || head.refresh_at > latest_refresh;
         let has_other_config = self.reconfigure_to.is_some_and(|ours| head.config != ours);
         is_numbered_too_low || is_dated_ahead || has_other_config
     }
@@ -107,7 +130,8 @@ mod tests {
     }
 
     fn due(policy: &CrlPolicy, state: &CrlState, changes: &Changes) -> Vec<Scope> {
-        planner(policy, state, changes).plan(Renewal::Due).due
+        let plan = planner(policy, state, changes).plan(Renewal::Due);
+        [plan.urgent, plan.routine].concat()
     }
 
     fn with(shards: u16, delta: Option<i64>) -> CrlPolicy {
@@ -135,7 +159,7 @@ mod tests {
         ] {
             let state = crl_state([crl(Full, 1, signed_at)]);
             let plan = planner(&with(0, None), &state, &Changes::default()).plan(Renewal::Due);
-            assert_eq!(plan.due, expected_due, "signed at {signed_at}");
+            assert_eq!(plan.routine, expected_due, "signed at {signed_at}");
             assert_eq!(plan.next_due, expected_next, "signed at {signed_at}");
         }
     }
@@ -158,6 +182,21 @@ mod tests {
             };
             assert_eq!(due(&with(2, None), &state, &changes), expected);
         }
+    }
+
+    #[test]
+    fn a_revocation_and_a_fault_go_before_routine_renewal() {
+        let scopes = [Shard(1), Shard(2), Shard(3), Full, Delta];
+        let mut state = crl_state(scopes.map(|scope| crl(scope, 1, -DAY)));
+        state.faulty.insert(Shard(2));
+        state.last_change = 11;
+        let changes = Changes {
+            stale_shards: [Shard(3)].into(),
+            ..Changes::default()
+        };
+        let plan = planner(&with(3, Some(600)), &state, &changes).plan(Renewal::Due);
+        assert_eq!(plan.urgent, [Shard(2), Shard(3), Delta]);
+        assert_eq!(plan.routine, [Shard(1), Full, Delta]);
     }
 
     #[test]
@@ -195,7 +234,7 @@ mod tests {
                 reconfigure_to,
                 ..planner(&policy, &state, &changes)
             };
-            assert_eq!(planner.plan(renewal).due == [Full], is_due);
+            assert_eq!(!planner.plan(renewal).is_empty(), is_due);
         }
     }
 }

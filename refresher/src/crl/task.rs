@@ -1,35 +1,39 @@
 //! Keeps one issuer's stored CRLs current.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use recant_pki::Timestamp;
-use recant_pki::crl::Scope;
-use recant_service::now;
-use recant_store::{CrlHead, CrlState, StoreError};
-use tokio::sync::{Semaphore, watch};
+use recant_pki::crl::{CrlNumber, Scope};
+use recant_store::{CrlHead, CrlState, OfferedCrls, StoreError};
+use tokio::sync::Semaphore;
 
-use super::Renewal;
 use super::changes::Changes;
 use super::entries::CrlBody;
 use super::error::BuildError;
 use super::header::{HeaderInput, is_from_a_fast_clock};
 use super::plan::{Plan, Planner};
+use super::{CrlSetup, CrlStates, Renewal};
 use crate::context::IssuerContext;
-use crate::keys::Signer;
-use crate::ocsp::ConfigState;
+use crate::keys::{Responsiveness, Signer};
 use crate::publish::Hook;
-use crate::tasks::{blocking, while_leased};
+use crate::tasks::{blocking, lock, while_leased};
 use crate::{fingerprint, metrics};
+
+/// How long routine renewal goes on before it is planned again, so that a revocation never waits
+/// behind thousands of shards.
+const ROUTINE_SLICE: Duration = Duration::from_secs(1);
 
 /// What came of looking at an issuer's CRLs.
 pub(crate) enum CrlOutcome {
     /// None is due before this time, unless something changes.
     CurrentUntil(Timestamp),
-    /// Some were built, with so many entries in all.
+    /// All that were due were built, with so many entries in all.
     Built { entries: u64 },
-    /// Another refresher is building them.
+    /// Some were built, and more are due.
+    PartlyBuilt,
+    /// Another refresher is building them, or has changed the configuration.
     Busy,
 }
 
@@ -37,16 +41,25 @@ pub(crate) enum CrlOutcome {
 pub(crate) struct CrlTask {
     context: Arc<IssuerContext>,
     signer: Arc<Signer>,
-    fingerprint: String,
+    offered: OfferedCrls,
     hook: Arc<Hook>,
     /// Shared by all issuers. A CRL is built in memory, so this bounds the memory for them.
     build_slots: Arc<Semaphore>,
-    /// Whether this refresher's OCSP configuration is in force, if it signs OCSP.
-    config_state: Option<watch::Receiver<ConfigState>>,
-    /// A refresher brings the CRLs to its own configuration only once, so that two that differ do
-    /// not take turns.
-    has_applied_config: AtomicBool,
+    /// The last change of status that a plan has found no CRL to be due for.
+    settled_change: AtomicU64,
+    /// The full CRL whose dropped entries have been brought back.
+    relisted_after: Mutex<Option<CrlNumber>>,
     built: AtomicU64,
+}
+
+/// A [`CrlSetup`], and what follows from it for this refresher's key.
+struct SigningSetup {
+    setup: CrlSetup,
+    /// What a CRL that is signed now has as its `config`.
+    fingerprint: String,
+    /// Whether this key is the one in force, so that CRLs with another `config` are replaced. A
+    /// refresher with another certificate for the CA builds only those that are due anyway.
+    reconfigures: bool,
 }
 
 impl CrlTask {
@@ -55,18 +68,29 @@ impl CrlTask {
         signer: Arc<Signer>,
         hook: Arc<Hook>,
         build_slots: Arc<Semaphore>,
-        config_state: Option<watch::Receiver<ConfigState>>,
     ) -> Self {
         Self {
-            fingerprint: fingerprint::of_crls(&context, &signer),
+            offered: OfferedCrls {
+                fingerprint: fingerprint::of_crl_signer(&signer, &context.also_lists),
+                also_lists: context.also_lists.clone(),
+            },
             context,
             signer,
             hook,
             build_slots,
-            config_state,
-            has_applied_config: AtomicBool::new(false),
+            settled_change: AtomicU64::new(0),
+            relisted_after: Mutex::default(),
             built: AtomicU64::new(0),
         }
+    }
+
+    /// Its part of the configuration that this refresher offers.
+    pub fn offered(&self) -> &OfferedCrls {
+        &self.offered
+    }
+
+    pub fn signer(&self) -> &Arc<Signer> {
+        &self.signer
     }
 
     /// How many CRLs it has signed and stored.
@@ -74,78 +98,144 @@ impl CrlTask {
         self.built.load(SeqCst)
     }
 
+    fn signing_setup(&self) -> Option<SigningSetup> {
+        let setup = self.context.crl_setup()?;
+        let in_force = setup.config.crls.as_ref();
+        Some(SigningSetup {
+            fingerprint: fingerprint::of_crls(&setup, &self.signer),
+            reconfigures: in_force.is_none_or(|crls| *crls == self.offered),
+            setup,
+        })
+    }
+
+    /// Whether [`Self::refresh`] could find anything to do. It does no I/O, so that the states of
+    /// all issuers can be read at once.
+    pub fn may_have_work(&self, states: &CrlStates) -> bool {
+        let Some(signing) = self.signing_setup() else {
+            return false;
+        };
+        let Some(state) = signing.setup.state_among(states) else {
+            return true;
+        };
+        let lacks_a_change = |head: &CrlHead| head.as_of < state.last_change;
+        let is_settled = state.last_change == self.settled_change.load(SeqCst);
+        if !is_settled && state.current.values().any(lacks_a_change) {
+            return true;
+        }
+        let changes = Changes::when_settled(&state);
+        let plan = self.planner(&signing, &state, &changes).plan(Renewal::Due);
+        !plan.is_empty()
+    }
+
     /// Builds and stores the CRLs that `renewal` asks for, under a lease.
     pub async fn refresh(&self, renewal: Renewal) -> Result<CrlOutcome, BuildError> {
-        let (_, plan) = self.plan(renewal).await?;
-        if plan.due.is_empty() {
+        let Some(signing) = self.signing_setup() else {
+            return Ok(CrlOutcome::CurrentUntil(Timestamp::MAX));
+        };
+        match self.refresh_under(&signing, renewal).await {
+            Err(BuildError::Store(StoreError::ConfigChanged)) => {
+                self.context.config_is_stale.notify_one();
+                Ok(CrlOutcome::Busy)
+            }
+            other => other,
+        }
+    }
+
+    async fn refresh_under(
+        &self,
+        signing: &SigningSetup,
+        renewal: Renewal,
+    ) -> Result<CrlOutcome, BuildError> {
+        let (_, plan) = self.plan(signing, renewal).await?;
+        if plan.is_empty() {
             return Ok(CrlOutcome::CurrentUntil(plan.next_due));
         }
-        let _slot = self.build_slots.acquire().await;
+        let slot = self.build_slots.acquire().await;
+        // Taking the lease now would only keep it from a refresher that can sign.
+        self.signer.require_answering()?;
         let store = &self.context.store;
         let lease_name = format!("crl {}", self.context.id());
         let Some(lease) = store.take_lease(lease_name).await? else {
             return Ok(CrlOutcome::Busy);
         };
-        let built = while_leased(self.build_due(renewal), || store.renew_lease(&lease)).await;
+        let mut slot = Some(slot);
+        let is_progressing = || {
+            let is_answering = self.signer.responsiveness() == Responsiveness::Answering;
+            // Other issuers must not wait for a stalled key either.
+            slot.take_if(|_| !is_answering);
+            is_answering
+        };
+        let building = self.build_due(signing, renewal);
+        let built = while_leased(building, is_progressing, || store.renew_lease(&lease)).await;
         let lease_ended = store.end_lease(lease).await;
         let outcome = built.unwrap_or(Ok(CrlOutcome::Busy))?;
         lease_ended?;
         Ok(outcome)
     }
 
-    async fn plan(&self, renewal: Renewal) -> Result<(CrlState, Plan), StoreError> {
-        let context = &*self.context;
-        let state = context.store.crl_state(&context.listed_issuers()).await?;
-        let now = now();
-        let has_our_config = |scope| {
-            let head = state.current.get(&scope);
-            head.is_some_and(|head| head.config == self.fingerprint)
-        };
-        if context.policy.crl.scopes().all(has_our_config) {
-            self.has_applied_config.store(true, SeqCst);
+    async fn plan(
+        &self,
+        signing: &SigningSetup,
+        renewal: Renewal,
+    ) -> Result<(CrlState, Plan), StoreError> {
+        let setup = &signing.setup;
+        let state = setup.store.crl_state(&setup.listed_issuers()).await?;
+        let changes = Changes::read(setup, &signing.fingerprint, &state).await?;
+        let plan = self.planner(signing, &state, &changes).plan(renewal);
+        if plan.is_empty() {
+            self.settled_change.store(state.last_change, SeqCst);
         }
-        let changes = Changes::read(context, &state).await?;
-        let planner = Planner {
-            policy: &context.policy.crl,
-            state: &state,
-            changes: &changes,
-            reconfigure_to: self.may_reconfigure().then_some(&self.fingerprint),
-            now,
-        };
-        let plan = planner.plan(renewal);
         Ok((state, plan))
     }
 
-    /// Whether this refresher is to bring the CRLs to its own configuration.
-    fn may_reconfigure(&self) -> bool {
-        let state = self.config_state.as_ref().map(|state| *state.borrow());
-        !self.has_applied_config.load(SeqCst) && state != Some(ConfigState::Outranked)
+    fn planner<'a>(
+        &self,
+        signing: &'a SigningSetup,
+        state: &'a CrlState,
+        changes: &'a Changes,
+    ) -> Planner<'a> {
+        Planner {
+            policy: &signing.setup.policy().crl,
+            state,
+            changes,
+            reconfigure_to: signing.reconfigures.then_some(&signing.fingerprint),
+            now: self.context.store.now(),
+        }
     }
 
     /// The state is read before the entries are. A change that lands in between is then newer than
     /// the CRL's `as_of`, and so brings another build.
-    async fn build_due(&self, renewal: Renewal) -> Result<CrlOutcome, BuildError> {
+    async fn build_due(
+        &self,
+        signing: &SigningSetup,
+        renewal: Renewal,
+    ) -> Result<CrlOutcome, BuildError> {
         // Plan again, since whoever had the lease may just have built them.
-        let (mut state, plan) = self.plan(renewal).await?;
-        if plan.due.is_empty() {
+        let (mut state, plan) = self.plan(signing, renewal).await?;
+        if plan.is_empty() {
             return Ok(CrlOutcome::CurrentUntil(plan.next_due));
         }
         match state.current.get(&Scope::Full) {
             None => self.require_sources_read().await?,
-            Some(full) => self.relist_dropped_entries(full).await?,
+            Some(full) => self.relist_dropped_entries(signing, full).await?,
         }
         let mut entries = 0;
-        for scope in plan.due {
-            let Some(head) = self.build_one(&state, scope).await? else {
+        let mut routine_began = None;
+        for (index, &scope) in plan.urgent.iter().chain(&plan.routine).enumerate() {
+            if index >= plan.urgent.len()
+                && routine_began.get_or_insert_with(Instant::now).elapsed() > ROUTINE_SLICE
+            {
+                return Ok(CrlOutcome::PartlyBuilt);
+            }
+            let Some(head) = self.build_one(signing, &state, scope).await? else {
                 return Ok(CrlOutcome::Busy);
             };
             entries += head.entries;
             state.current.insert(scope, head);
         }
-        if self.may_reconfigure() {
-            self.withdraw_unconfigured(&state).await?;
+        if signing.reconfigures {
+            withdraw_unconfigured(&signing.setup, &state).await?;
         }
-        self.has_applied_config.store(true, SeqCst);
         Ok(CrlOutcome::Built { entries })
     }
 
@@ -161,24 +251,19 @@ impl CrlTask {
 
     /// Brings back entries that were dropped as expired, if they only seemed so to a clock that was
     /// ahead, or if the retention may have grown.
-    async fn relist_dropped_entries(&self, full: &CrlHead) -> Result<(), StoreError> {
-        let policy = &self.context.policy;
-        let may_keep_longer = full.config != self.fingerprint && policy.ocsp.retention > 0;
-        if may_keep_longer || is_from_a_fast_clock(full, now()) {
-            let expiring_after = now() - policy.ocsp.retention - policy.crl.schedule.validity;
-            let store = &self.context.store;
+    async fn relist_dropped_entries(
+        &self,
+        signing: &SigningSetup,
+        full: &CrlHead,
+    ) -> Result<(), StoreError> {
+        let store = &self.context.store;
+        let policy = signing.setup.policy();
+        let may_keep_longer = full.config != signing.fingerprint && policy.ocsp.retention > 0;
+        let is_done = lock(&self.relisted_after).as_ref() == Some(&full.header.number);
+        if !is_done && (may_keep_longer || is_from_a_fast_clock(full, store.now())) {
+            let expiring_after = store.now() - policy.ocsp.retention - policy.crl.schedule.validity;
             store.relist(self.context.id(), expiring_after).await?;
-        }
-        Ok(())
-    }
-
-    /// Withdraws the shards and the delta that the configuration no longer has.
-    async fn withdraw_unconfigured(&self, state: &CrlState) -> Result<(), StoreError> {
-        let IssuerContext { store, policy, .. } = &*self.context;
-        for &scope in state.current.keys() {
-            if !policy.crl.scopes().any(|configured| configured == scope) {
-                store.withdraw_crl(self.context.id(), scope, now()).await?;
-            }
+            *lock(&self.relisted_after) = Some(full.header.number.clone());
         }
         Ok(())
     }
@@ -187,23 +272,25 @@ impl CrlTask {
     /// meanwhile.
     async fn build_one(
         &self,
+        signing: &SigningSetup,
         state: &CrlState,
         scope: Scope,
     ) -> Result<Option<CrlHead>, BuildError> {
         let began = Instant::now();
-        let context = &*self.context;
-        let Some(body) = CrlBody::gather(context, state, scope).await? else {
+        let setup = &signing.setup;
+        let store = &setup.store;
+        let Some(body) = CrlBody::gather(setup, state, scope).await? else {
             return Ok(None);
         };
-        let signed_at = now();
+        let signed_at = store.now();
         let header = HeaderInput {
-            policy: &context.policy,
+            policy: setup.policy(),
             state,
             scope,
             last_revocation: body.last_revocation,
             ca_expiry: self.signer.expiry(),
             now: signed_at,
-            now_millis: unix_millis(),
+            now_millis: store.now_millis().max(0).unsigned_abs(),
         }
         .header()?;
 
@@ -215,15 +302,16 @@ impl CrlTask {
         let head = CrlHead {
             scope,
             header,
-            refresh_at: signed_at + context.policy.crl.schedule_of(scope).refresh,
+            refresh_at: signed_at + setup.policy().crl.schedule_of(scope).refresh,
             entries,
             size: der.len() as u64,
             as_of: state.log_head,
-            config: self.fingerprint.clone(),
+            config: signing.fingerprint.clone(),
         };
-        let store = &context.store;
+        let version = Some(setup.config.version);
+        let last_number = state.last_number();
         let is_stored = store
-            .store_crl(context.id(), state.last_number(), &head, &der, now())
+            .store_crl(setup.issuer, last_number, &head, &der, version, store.now())
             .await?;
         drop(der);
         if !is_stored {
@@ -231,7 +319,7 @@ impl CrlTask {
         }
         self.announce(&head, began);
         store
-            .delist(context.id(), &body.expired, head.header.this_update)
+            .delist(setup.issuer, &body.expired, head.header.this_update)
             .await?;
         Ok(Some(head))
     }
@@ -251,7 +339,15 @@ impl CrlTask {
     }
 }
 
-fn unix_millis() -> u64 {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    since_epoch.map_or(0, |elapsed| elapsed.as_millis() as u64)
+/// Withdraws the shards and the delta that the configuration no longer has.
+async fn withdraw_unconfigured(setup: &CrlSetup, state: &CrlState) -> Result<(), StoreError> {
+    let store = &setup.store;
+    for &scope in state.current.keys() {
+        if !setup.policy().crl.has(scope) {
+            store
+                .withdraw_crl(setup.issuer, scope, setup.config.version, store.now())
+                .await?;
+        }
+    }
+    Ok(())
 }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use recant_pki::crl::Scope;
-use recant_service::now;
 use recant_store::{BeyondShards, Issuer, Store, StoreError};
 
 /// Which of an issuer's CRL URLs to list.
@@ -44,7 +43,7 @@ pub async fn urls_in_certificates(
     while let Some(last) = page.last() {
         let found = page
             .iter()
-            .filter(|certificate| certificate.not_after() >= now())
+            .filter(|certificate| certificate.not_after() >= store.now())
             .flat_map(|certificate| certificate.crl_urls())
             .filter(|url| url.starts_with("http://") && UrlKind::of_url(url) == kind);
         urls.extend(found);
@@ -56,7 +55,7 @@ pub async fn urls_in_certificates(
         known: beyond,
         possible: unknown,
     } = store
-        .count_beyond_shards(issuer.id, policy.shards, now())
+        .count_beyond_shards(issuer.id, policy.shards, store.now())
         .await?;
     if beyond > 0 {
         tracing::warn!("{beyond} certificates name a shard that is not served; raise `shards`");

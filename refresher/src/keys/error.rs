@@ -119,6 +119,12 @@ pub enum HsmError {
     /// Recant does not sign with ML-DSA through PKCS#11.
     #[error("an ML-DSA key is used only from a file")]
     MlDsa,
+    /// The library could not be restarted, because a call with another key has not returned.
+    #[error("its library is busy with another key")]
+    Busy,
+    /// A call into the library has not returned.
+    #[error("the token has not answered within {} s", super::deadline::DEADLINE.as_secs())]
+    Hung,
     /// A call into the library failed.
     #[error(transparent)]
     Library(#[from] cryptoki::error::Error),
@@ -130,6 +136,7 @@ impl Help for HsmError {
             Self::NoLibrary => "add ?module-path=/path/to/module.so",
             Self::SeveralTokens => "name one with token= or serial=",
             Self::Locked => "log in once with the token's own tool",
+            Self::Hung => "check the HSM and the network to it; Recant keeps trying it",
             Self::SeveralKeys => "name one with object= or id=",
             _ => return None,
         };

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use recant_pki::Certificate;
+use recant_pki::{Certificate, Diagnostic, Help};
 use recant_service::now;
 use recant_settings::Secret;
 
@@ -13,6 +13,7 @@ use super::signer::{Signer, SignerError, pair_up};
 use crate::config::IssuerConfig;
 
 /// Whether an issuer's CRLs can be signed here.
+#[derive(Clone)]
 pub enum CrlKey {
     /// They can, with the CA's key.
     Usable(Arc<Signer>),
@@ -41,6 +42,7 @@ pub enum NoCrlReason {
 }
 
 /// What an issuer can sign with. If one of its two keys fails, the other still works.
+#[derive(Clone)]
 pub struct IssuerKeys {
     /// The CA's certificate.
     pub ca: Certificate,
@@ -49,7 +51,7 @@ pub struct IssuerKeys {
     /// What signs CRLs.
     pub crl: CrlKey,
     /// What is configured and could not be opened.
-    pub errors: Vec<IssuerKeyError>,
+    pub errors: Vec<Diagnostic>,
 }
 
 impl IssuerKeys {
@@ -58,7 +60,7 @@ impl IssuerKeys {
         let mut keep = |opened: Result<Signer, OpenError>| match opened {
             Ok(signer) => Some(Arc::new(signer)),
             Err(error) => {
-                errors.push(IssuerKeyError::new(&config.name, error));
+                errors.push(IssuerKeyError::new(&config.name, error).diagnostic());
                 None
             }
         };

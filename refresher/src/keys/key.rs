@@ -1,5 +1,7 @@
 //! A private key of any supported type, and signing with it.
 
+use std::sync::Arc;
+
 use aws_lc_rs::encoding::{AsDer, PublicKeyX509Der};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
@@ -10,6 +12,7 @@ use recant_pki::{
 };
 use zeroize::Zeroizing;
 
+use super::deadline::Responsiveness;
 use super::error::{HsmError, KeyError, SignError};
 use super::pkcs11::HsmKey;
 use super::public_part;
@@ -26,7 +29,7 @@ enum Pair {
     Ecdsa(EcdsaKeyPair),
     Ed25519(Ed25519KeyPair),
     MlDsa(PqdsaKeyPair),
-    Hsm(HsmKey),
+    Hsm(Arc<HsmKey>),
 }
 
 fn ml_dsa(set: MlDsa) -> &'static aws::PqdsaSigningAlgorithm {
@@ -201,6 +204,14 @@ impl Key {
         Ok(verified.is_ok())
     }
 
+    /// Whether the key is answering, or `None` for one in memory, which always does.
+    pub(super) fn hsm_responsiveness(&self) -> Option<Responsiveness> {
+        match &self.pair {
+            Pair::Hsm(key) => Some(key.responsiveness()),
+            _ => None,
+        }
+    }
+
     pub(super) fn kind(&self) -> KeyKind {
         self.kind
     }
@@ -209,7 +220,7 @@ impl Key {
         self.algorithm
     }
 
-    /// Signs a message. It blocks, and on an HSM it may take long.
+    /// Signs a message. It blocks, and on an HSM for up to ten seconds.
     pub(super) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, SignError> {
         match &self.pair {
             Pair::Rsa(pair) => self.sign_with_rsa(pair, message),

@@ -3,9 +3,11 @@
 //! A [`Key`] comes from a `file` or from an HSM (`pkcs11`), and a [`Signer`] is a key that has been
 //! checked against its certificate. The [`Keyring`] opens what the configuration names, asking for
 //! passwords where it must. On top of it, `ca_choice` picks the CA out of a chain and `issuer_keys`
-//! opens all that one issuer signs with. The other modules each read one format of key file.
+//! opens all that one issuer signs with. `deadline` keeps a hung HSM from hanging its caller. The
+//! other modules each read one format of key file.
 
 mod ca_choice;
+mod deadline;
 mod dek_info;
 mod error;
 mod file;
@@ -23,6 +25,7 @@ mod watcher;
 
 pub use ca_choice::ca_candidates;
 pub(crate) use ca_choice::choose_ca;
+pub(crate) use deadline::Responsiveness;
 pub use error::{HsmError, KeyError, SignError};
 pub use file::public_keys_in;
 pub(crate) use issuer_keys::open_delegate;

@@ -1,7 +1,8 @@
 //! Keys on an HSM, reached through PKCS#11 and named by an RFC 7512 URI.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
 
 use aws_lc_rs::digest;
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
@@ -13,11 +14,17 @@ use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::AuthPin;
+use parking_lot::RwLock;
 use recant_pki::{KeyKind, Pss, PssHash, SignatureAlgorithm};
 use zeroize::Zeroizing;
 
+use super::deadline::{Responsiveness, Watchdog};
 use super::error::{HsmError, KeyError, URI_ATTRIBUTES};
 use crate::tasks::lock;
+
+/// How long a restart of the library waits for the calls in hand. New calls wait behind it, so a
+/// call that never returns would otherwise stop every key in the library.
+const RESTART_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A library is initialised once in a process, however many keys use it.
 static MODULES: LazyLock<Mutex<HashMap<std::path::PathBuf, Arc<Module>>>> =
@@ -31,6 +38,8 @@ struct Module {
     library: RwLock<Option<Pkcs11>>,
     /// For each key. A session is not `Sync`, so a thread takes one out for each signature.
     idle_sessions: Mutex<HashMap<UriAttributes, Vec<(Session, ObjectHandle)>>>,
+    /// For each key. They are kept here so that a reload does not forget a hung one.
+    watchdogs: Mutex<HashMap<UriAttributes, Arc<Watchdog>>>,
     /// Digests of a token's serial with a PIN that it has refused. Such a PIN is not tried again,
     /// since each try is a step towards locking the token.
     refused_pins: Mutex<HashSet<[u8; 32]>>,
@@ -44,6 +53,7 @@ type UriAttributes = BTreeMap<String, Vec<u8>>;
 /// A private key on an HSM. It logs in again by itself after the HSM has been away.
 pub struct HsmKey {
     module: Arc<Module>,
+    watchdog: Arc<Watchdog>,
     /// Those that select the token and the key.
     attributes: UriAttributes,
     library_path: String,
@@ -55,7 +65,7 @@ pub struct HsmKey {
 pub fn close_hsm_sessions() -> bool {
     let modules = lock(&MODULES);
     for module in modules.values() {
-        let Ok(library) = module.library.try_write() else {
+        let Some(library) = module.library.try_write() else {
             continue;
         };
         lock(&module.idle_sessions).clear();
@@ -81,6 +91,20 @@ fn parse_uri(uri: &str) -> Result<UriAttributes, HsmError> {
     Ok(attributes)
 }
 
+fn mechanism_for(algorithm: SignatureAlgorithm) -> Result<Mechanism<'static>, KeyError> {
+    Ok(match algorithm {
+        SignatureAlgorithm::RsaSha256 => Mechanism::Sha256RsaPkcs,
+        SignatureAlgorithm::RsaPss(pss) => pss_mechanism(pss),
+        SignatureAlgorithm::EcdsaSha256
+        | SignatureAlgorithm::EcdsaSha384
+        | SignatureAlgorithm::EcdsaSha512 => Mechanism::Ecdsa,
+        SignatureAlgorithm::Ed25519 => {
+            Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure))
+        }
+        SignatureAlgorithm::MlDsa(set) => return Err(KeyError::Unsupported(KeyKind::MlDsa(set))),
+    })
+}
+
 fn pss_mechanism(Pss { hash, salt }: Pss) -> Mechanism<'static> {
     let parameters = |hash_alg, mgf| PkcsPssParams {
         hash_alg,
@@ -102,7 +126,7 @@ fn pss_mechanism(Pss { hash, salt }: Pss) -> Mechanism<'static> {
 
 impl HsmKey {
     /// Logs in and finds the key. A PIN in the URI comes before `pin`.
-    pub fn open(uri: &str, pin: Option<&str>) -> Result<Self, KeyError> {
+    pub fn open(uri: &str, pin: Option<&str>) -> Result<Arc<Self>, KeyError> {
         let mut attributes = parse_uri(uri)?;
         let mut take = |name: &str| {
             let value = attributes.remove(name)?;
@@ -118,14 +142,24 @@ impl HsmKey {
             .or(pin.map(str::to_owned));
         let real_path = std::fs::canonicalize(&library_path).unwrap_or(library_path.clone().into());
         let module = lock(&MODULES).entry(real_path).or_default().clone();
-        let key = Self {
+        let mut watchdogs = lock(&module.watchdogs);
+        let watchdog = watchdogs.entry(attributes.clone()).or_default().clone();
+        drop(watchdogs);
+        let key = Arc::new(Self {
             module,
+            watchdog,
             attributes,
             library_path,
             pin: pin.ok_or(KeyError::NeedsPassword)?.into(),
-        };
-        key.with_session(|_, _| Ok(()))?;
+        });
+        let same_key = key.clone();
+        key.watchdog
+            .run(move || same_key.with_session(|_, _| Ok(())))??;
         Ok(key)
+    }
+
+    pub(super) fn responsiveness(&self) -> Responsiveness {
+        self.watchdog.responsiveness()
     }
 
     /// Runs `work` on a session. If the HSM fails, the library is restarted and it is tried once
@@ -135,10 +169,11 @@ impl HsmKey {
         work: impl Fn(&Session, ObjectHandle) -> Result<T, Error>,
     ) -> Result<T, KeyError> {
         match self.try_with_session(&work) {
-            Err(KeyError::Hsm(_)) => {
-                self.restart_library()?;
-                self.try_with_session(&work)
-            }
+            Err(KeyError::Hsm(first)) => match self.restart_library() {
+                Ok(()) => self.try_with_session(&work),
+                Err(HsmError::Busy) => Err(first.into()),
+                Err(error) => Err(error.into()),
+            },
             result => result,
         }
     }
@@ -148,7 +183,6 @@ impl HsmKey {
         work: &impl Fn(&Session, ObjectHandle) -> Result<T, Error>,
     ) -> Result<T, KeyError> {
         let library = self.module.library.read();
-        let library = library.unwrap_or_else(PoisonError::into_inner);
         let library = library.as_ref().ok_or(HsmError::NotLoaded)?;
         let idle = lock(&self.module.idle_sessions)
             .get_mut(&self.attributes)
@@ -166,8 +200,8 @@ impl HsmKey {
     }
 
     fn restart_library(&self) -> Result<(), HsmError> {
-        let library = self.module.library.write();
-        let mut library = library.unwrap_or_else(PoisonError::into_inner);
+        let library = self.module.library.try_write_for(RESTART_TIMEOUT);
+        let mut library = library.ok_or(HsmError::Busy)?;
         lock(&self.module.idle_sessions).clear();
         let _ = library.take().map(Pkcs11::finalize);
         let loaded = Pkcs11::new(&self.library_path)
@@ -253,31 +287,29 @@ impl HsmKey {
         }
     }
 
-    /// Returns the signature in the form that X.509 has.
-    pub fn sign(&self, algorithm: SignatureAlgorithm, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+    /// Returns the signature in the form that X.509 has. It blocks, but not beyond the deadline.
+    pub fn sign(
+        self: &Arc<Self>,
+        algorithm: SignatureAlgorithm,
+        message: &[u8],
+    ) -> Result<Vec<u8>, KeyError> {
         // Bare ECDSA over our own digest is the one form that every token has.
-        let (mechanism, hash) = match algorithm {
-            SignatureAlgorithm::RsaSha256 => (Mechanism::Sha256RsaPkcs, None),
-            SignatureAlgorithm::RsaPss(pss) => (pss_mechanism(pss), None),
-            SignatureAlgorithm::EcdsaSha256 => (Mechanism::Ecdsa, Some(&digest::SHA256)),
-            SignatureAlgorithm::EcdsaSha384 => (Mechanism::Ecdsa, Some(&digest::SHA384)),
-            SignatureAlgorithm::EcdsaSha512 => (Mechanism::Ecdsa, Some(&digest::SHA512)),
-            SignatureAlgorithm::Ed25519 => (
-                Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)),
-                None,
-            ),
-            SignatureAlgorithm::MlDsa(set) => {
-                return Err(KeyError::Unsupported(KeyKind::MlDsa(set)));
-            }
+        let hash = match algorithm {
+            SignatureAlgorithm::EcdsaSha256 => Some(&digest::SHA256),
+            SignatureAlgorithm::EcdsaSha384 => Some(&digest::SHA384),
+            SignatureAlgorithm::EcdsaSha512 => Some(&digest::SHA512),
+            _ => None,
         };
-        let digest = hash.map(|hash| digest::digest(hash, message));
-        let signature = self.with_session(|session, key| {
-            session.sign(
-                &mechanism,
-                key,
-                digest.as_ref().map_or(message, AsRef::as_ref),
-            )
-        })?;
+        // The call may outlive this function, so it has its own copy.
+        let input = match hash {
+            Some(hash) => digest::digest(hash, message).as_ref().to_vec(),
+            None => message.to_vec(),
+        };
+        let key = self.clone();
+        let signature = self.watchdog.run(move || {
+            let mechanism = mechanism_for(algorithm)?;
+            key.with_session(|session, key| session.sign(&mechanism, key, &input))
+        })??;
         Ok(if hash.is_some() {
             recant_pki::ecdsa_from_halves(&signature)
         } else {

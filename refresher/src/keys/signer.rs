@@ -6,9 +6,10 @@ use recant_pki::response::{ResponderId, assemble};
 use recant_pki::{
     Certificate, DelegateError, Help, KeyKind, PssRestriction, SignatureAlgorithm, Timestamp,
 };
-use recant_store::DelegateId;
+use recant_store::{DelegateId, ExpectedSigner};
 
-use super::error::SignError;
+use super::deadline::Responsiveness;
+use super::error::{HsmError, SignError};
 use super::key::Key;
 
 /// A CA or an OCSP delegate that can sign: its key is known to belong to its certificate.
@@ -166,12 +167,43 @@ impl Signer {
         self.key.sign(message)
     }
 
+    pub(crate) fn is_on_hsm(&self) -> bool {
+        self.key.hsm_responsiveness().is_some()
+    }
+
+    pub(crate) fn responsiveness(&self) -> Responsiveness {
+        let of_hsm = self.key.hsm_responsiveness();
+        of_hsm.unwrap_or(Responsiveness::Answering)
+    }
+
+    /// Fails if the key is hung, without calling it.
+    pub(crate) fn require_answering(&self) -> Result<(), SignError> {
+        match self.responsiveness() {
+            Responsiveness::Hung => Err(SignError::Key(HsmError::Hung.into())),
+            Responsiveness::Answering | Responsiveness::Stalled => Ok(()),
+        }
+    }
+
+    /// Makes a trial signature, by which a hung key is found to answer again. It blocks.
+    pub(crate) fn probe(&self) {
+        let _ = self.key.signs_for(self.certificate.key());
+    }
+
     pub(crate) fn algorithm(&self) -> SignatureAlgorithm {
         self.key.algorithm()
     }
 
     pub(crate) fn delegate_id(&self) -> Option<DelegateId> {
         self.is_delegate.then(|| DelegateId::of(&self.certificate))
+    }
+
+    /// Who signs responses when this is the configured signer.
+    pub(crate) fn expected(&self, issues_delegates: bool) -> ExpectedSigner {
+        match self.delegate_id() {
+            _ if issues_delegates => ExpectedSigner::AnyDelegate,
+            Some(id) => ExpectedSigner::Delegate(id),
+            None => ExpectedSigner::Ca,
+        }
     }
 
     pub(super) fn key_kind(&self) -> KeyKind {

@@ -8,7 +8,6 @@ use recant_pki::crl::Coverage;
 use recant_pki::live::{IssuerDigests, LiveRequest, LiveStatus};
 use recant_pki::policy::OcspPolicy;
 use recant_pki::{CertStatus, Status, Timestamp};
-use recant_service::now;
 use recant_store::{Issuer, IssuerId, Store, StoreError, ToSign, TrustLimit};
 
 use crate::keys::Signer;
@@ -96,7 +95,7 @@ impl LiveIssuer {
             return Ok(Timestamp::MIN);
         }
         let mut crls = store.source_crls(self.id()).await?;
-        crls.retain(|crl| !crl.is_delta && crl.next_update > Some(now()));
+        crls.retain(|crl| !crl.is_delta && crl.next_update > Some(store.now()));
         let coverages: Vec<_> = crls.iter().map(|crl| &crl.coverage).collect();
         let may_issue_cas = self.issuer.certificate.may_issue_cas();
         if !Coverage::is_complete(&coverages, self.policy.assume_good_shards, may_issue_cas) {

@@ -7,13 +7,12 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use recant_pki::live::LiveRequest;
 use recant_pki::{Help, Timestamp};
-use recant_service::now;
 use recant_store::{Store, StoreError, ToSign};
 use tokio::sync::{mpsc, oneshot};
 
 use super::issuer::{GoodLimits, LiveIssuer, live_status};
 use super::rate::RateLimit;
-use crate::keys::Signer;
+use crate::keys::{Responsiveness, Signer};
 use crate::metrics;
 use crate::tasks::{blocking, cores, lock, signing_pool};
 
@@ -92,6 +91,9 @@ impl LiveSigner {
         let issuer = issuers.iter().find(|issuer| issuer.is_asked_by(&request));
         let issuer = issuer.ok_or(Declined::NotOurs)?.clone();
         let delegate = issuer.delegate().ok_or(Declined::NoStatus)?;
+        if delegate.responsiveness() == Responsiveness::Stalled {
+            return Err(Declined::Failed);
+        }
         if !lock(&self.rate).admit(Instant::now()) {
             return Err(Declined::Busy);
         }
@@ -141,7 +143,7 @@ async fn answer_one_issuer(store: &Store, requests: Vec<QueuedRequest>) {
             return;
         }
     };
-    let now = now();
+    let now = store.now();
     metrics::count_live(issuer.name(), requests.len());
     let mut records = records.into_iter();
     let sign_each = move |scope: &rayon::Scope| {

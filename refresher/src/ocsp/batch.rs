@@ -43,7 +43,7 @@ impl Help for SigningError {
 pub enum Urgency {
     /// The calling thread, so that the batch never waits behind a backlog.
     Urgent,
-    /// The shared pool, which has a thread for each core.
+    /// The shared pool, which has a thread for each core, unless the key is on an HSM.
     Routine,
 }
 
@@ -100,11 +100,12 @@ impl<'a> BatchSigner<'a> {
             Ok((*serial, self.sign_one(*serial, record, spread)?))
         };
         match urgency {
-            Urgency::Urgent => records.iter().enumerate().map(sign).collect(),
-            Urgency::Routine => POOL.install(|| {
+            // A thread that waits for an HSM would be lost to every other issuer.
+            Urgency::Routine if !self.signer.is_on_hsm() => POOL.install(|| {
                 let records = records.par_iter().with_max_len(NEIGHBOURS);
                 records.enumerate().map(sign).collect()
             }),
+            _ => records.iter().enumerate().map(sign).collect(),
         }
     }
 

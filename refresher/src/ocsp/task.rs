@@ -5,18 +5,19 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
+use recant_pki::policy::{OcspPolicy, Policy};
 use recant_pki::{Diagnostic, Help, Serial, Timestamp};
-use recant_service::now;
-use recant_store::{IssuerId, Job, JobKind, JobOutput, StoreError, ToSign, TrustLimit};
-use tokio::sync::watch;
+use recant_store::{
+    ConfigInForce, DelegateState, ExpectedSigner, IssuerId, Job, JobKind, JobOutput, StoreError,
+    ToSign, TrustLimit,
+};
 
-use super::adoption::{ConfigState, OfferedConfig};
 use super::batch::{BatchSigner, SigningError, Urgency};
 use super::delegate::{CurrentSigner, NoSigner};
 use super::triage::{Treatment, treatment};
 use crate::config::AutoDelegate;
 use crate::context::IssuerContext;
-use crate::keys::Signer;
+use crate::keys::{Responsiveness, Signer};
 use crate::problems::Cause;
 use crate::publish::Hook;
 use crate::tasks::{blocking, lock, while_leased};
@@ -58,13 +59,14 @@ impl From<NoSigner> for JobError {
 
 /// Signs the OCSP responses of an issuer for which this refresher has a key.
 pub(crate) struct OcspTask {
-    context: Arc<IssuerContext>,
-    signer: CurrentSigner,
-    offer: OfferedConfig,
+    pub(super) context: Arc<IssuerContext>,
+    pub(super) signer: CurrentSigner,
+    /// The configuration in force, if its signer is this one. Otherwise no job is taken.
+    config: ArcSwapOption<ConfigInForce>,
+    awaits_config: AtomicBool,
     hook: Arc<Hook>,
-    /// Whether responses may be due that have not been cut into jobs.
-    needs_planning: AtomicBool,
     paused_until: Mutex<Option<Instant>>,
+    pub(super) last_delegate_sweep: Mutex<Option<Instant>>,
     signed: AtomicU64,
     purged: AtomicU64,
 }
@@ -76,17 +78,15 @@ impl OcspTask {
         configured: Arc<Signer>,
         auto: Option<AutoDelegate>,
         hook: Arc<Hook>,
-        identity: &str,
     ) -> Self {
-        let fingerprint = fingerprint::of_ocsp(&context.policy, &configured, auto.is_some());
-        let expiry = configured.expiry();
         Self {
-            offer: OfferedConfig::new(context.clone(), fingerprint, identity.into(), expiry),
-            signer: CurrentSigner::new(context.clone(), configured, auto, identity.into()),
+            signer: CurrentSigner::new(context.clone(), configured, auto),
             context,
+            config: ArcSwapOption::empty(),
+            awaits_config: AtomicBool::new(false),
             hook,
-            needs_planning: AtomicBool::new(true),
             paused_until: Mutex::default(),
+            last_delegate_sweep: Mutex::default(),
             signed: AtomicU64::new(0),
             purged: AtomicU64::new(0),
         }
@@ -96,13 +96,34 @@ impl OcspTask {
         self.context.id()
     }
 
-    pub fn config_state(&self) -> ConfigState {
-        self.offer.state()
+    /// The fingerprint of responses that its signer signs under this policy.
+    pub fn fingerprint(&self, policy: &Policy) -> String {
+        fingerprint::of_ocsp(policy, self.configured_signer(), self.signer.is_automatic())
     }
 
-    /// Lets another part follow [`Self::config_state`].
-    pub fn watch_config_state(&self) -> watch::Receiver<ConfigState> {
-        self.offer.subscribe()
+    /// Takes up the configuration in force. It signs under any policy, but only as the signer in
+    /// force.
+    pub fn follow(&self, config: Option<Arc<ConfigInForce>>) {
+        let has_our_signer = |config: &Arc<ConfigInForce>| {
+            config.ocsp_fingerprint == Some(self.fingerprint(&config.policy))
+        };
+        self.config.store(config.filter(has_our_signer));
+        self.awaits_config.store(false, SeqCst);
+    }
+
+    /// Whether a write has been refused, and the configuration in force has not been read since.
+    pub fn awaits_config(&self) -> bool {
+        self.awaits_config.load(SeqCst)
+    }
+
+    /// Who must have signed the issuer's responses, as far as this refresher can tell.
+    pub fn expected_signer(&self) -> ExpectedSigner {
+        match *self.config.load() {
+            Some(_) => self
+                .configured_signer()
+                .expected(self.signer.is_automatic()),
+            None => ExpectedSigner::Unknown,
+        }
     }
 
     /// Lets the live signer follow the delegate as it is renewed.
@@ -110,9 +131,9 @@ impl OcspTask {
         self.signer.shared()
     }
 
-    /// When the configured certificate expires. With automatic delegates, that is the CA's.
-    pub fn signer_expiry(&self) -> Timestamp {
-        self.signer.configured().expiry()
+    /// The signer in the configuration. With automatic delegates, that is the CA.
+    pub fn configured_signer(&self) -> &Arc<Signer> {
+        self.signer.configured()
     }
 
     /// How many certificates it has signed for.
@@ -125,92 +146,113 @@ impl OcspTask {
         self.purged.load(SeqCst)
     }
 
-    /// Checks the signer, and offers the configuration as in use until `in_use_until`. No job is
-    /// taken before the first call.
-    pub async fn offer_config(&self, in_use_until: Timestamp) -> Result<(), StoreError> {
+    /// The signer whose state a heartbeat is to read, if any.
+    pub fn signer_to_check(&self) -> Option<Arc<Signer>> {
         // An automatic delegate is issued only when a job needs it. But a live request can come at
         // any time, and must find one waiting.
-        if self.context.policy.ocsp.live || !self.signer.is_automatic() {
-            match self.signer.get().await {
-                Ok(_) => {}
-                Err(NoSigner::Store(error)) => return Err(error),
-                Err(error) => self.context.problems.report(Cause::Signing, &error),
-            }
+        let is_needed = self.context.policy.ocsp.live || !self.signer.is_automatic();
+        is_needed.then(|| self.signer.next_key())
+    }
+
+    /// Takes in the state of [`Self::signer_to_check`]. Returns whether all is well with it; if
+    /// not, [`Self::prepare_signer`] is to be called.
+    pub fn confirm_signer(&self, signer: &Arc<Signer>, state: DelegateState) -> bool {
+        self.signer.confirm(signer, state)
+    }
+
+    /// Registers or issues the delegate, or reports why there is none.
+    pub async fn prepare_signer(&self) -> Result<(), StoreError> {
+        match self.signer.get().await {
+            Ok(_) => {}
+            Err(NoSigner::Store(error)) => return Err(error),
+            Err(error) => self.context.problems.report(Cause::Signing, &error),
         }
-        self.offer.renew(in_use_until).await
+        Ok(())
     }
 
-    /// Has the next [`Self::plan_jobs`] look for responses that have fallen due.
-    pub fn request_planning(&self) {
-        self.needs_planning.store(true, SeqCst);
+    /// Whether its key has been asked, and is not answering.
+    pub(super) fn is_stalled(&self) -> bool {
+        self.signer.next_key().responsiveness() != Responsiveness::Answering
     }
 
-    pub(super) fn is_paused(&self) -> bool {
-        lock(&self.paused_until).is_some_and(|until| until > Instant::now())
+    /// Whether its signer works, as far as is known. A refresher offers only such a signer, so that
+    /// one that has failed never keeps a sound one out of force.
+    pub fn can_sign(&self) -> bool {
+        let is_paused = lock(&self.paused_until).is_some_and(|until| until > Instant::now());
+        let is_hung = self.signer.next_key().responsiveness() == Responsiveness::Hung;
+        let has_expired = self.configured_signer().expiry() <= self.context.store.now();
+        !(is_paused || is_hung || has_expired || self.signer.is_retired())
     }
 
-    /// Cuts some of what is due at `as_of` into jobs. Returns whether there may be more.
-    pub(super) async fn plan_jobs(
-        &self,
-        least_urgent: JobKind,
-        as_of: Timestamp,
-    ) -> Result<bool, StoreError> {
-        if !self.needs_planning.swap(false, SeqCst) {
-            return Ok(false);
-        }
-        let horizon = as_of + self.context.policy.ocsp.schedule.lead();
+    pub(super) fn takes_jobs(&self) -> bool {
+        let has_config = self.config.load().is_some() && !self.awaits_config();
+        has_config && self.can_sign() && !self.is_stalled()
+    }
+
+    /// Responses that are due by this time are signed now. `None` if it takes no jobs.
+    pub(super) fn horizon(&self, now: Timestamp) -> Option<Timestamp> {
+        let lead = self.config.load().as_ref()?.policy.ocsp.schedule.lead();
+        self.takes_jobs().then_some(now + lead)
+    }
+
+    /// Signs a claimed job. One that fails is left for any refresher to claim again.
+    pub(super) async fn run_job(&self, job: Job) -> Result<(), StoreError> {
         let store = &self.context.store;
-        let has_more = store
-            .plan_jobs(self.issuer(), horizon, least_urgent, now())
-            .await?;
-        if has_more {
-            self.request_planning();
-        }
-        Ok(has_more)
-    }
-
-    /// Signs a claimed job. One that fails is claimed again when its lease runs out.
-    pub(super) async fn run_job(self: Arc<Self>, job: Job) -> Result<(), StoreError> {
-        let renew = || self.context.store.renew_job(&job);
-        let Some(Err(error)) = while_leased(self.sign_job(&job), renew).await else {
+        let is_progressing = || !self.is_stalled();
+        let signed = while_leased(self.sign_job(&job), is_progressing, || {
+            store.renew_job(&job)
+        });
+        let Some(Err(error)) = signed.await else {
             return Ok(());
         };
         match error {
-            JobError::Store(StoreError::Conflict | StoreError::Retired) => Ok(()),
-            JobError::Store(error) => Err(error),
+            JobError::Store(StoreError::Conflict | StoreError::Retired) => {}
+            JobError::Store(error @ StoreError::ConfigChanged) => {
+                tracing::debug!(issuer = %self.context.name(), "{error}");
+                self.context.config_is_stale.notify_one();
+            }
+            JobError::Store(error) => return Err(error),
             JobError::Signing(_) | JobError::NoSigner(_) => {
                 self.context.problems.report(Cause::Signing, &error);
                 *lock(&self.paused_until) = Some(Instant::now() + PAUSE);
-                Ok(())
             }
         }
+        store.release_job(&job).await
     }
 
     async fn sign_job(&self, job: &Job) -> Result<(), JobError> {
         let store = &self.context.store;
+        let config = self.config.load_full().ok_or(StoreError::ConfigChanged)?;
         let trust = store.trust_limit(job.issuer).await?;
         let records = store.read_job(job).await?;
-        let read_at = now();
-        let (to_sign, mut output) = self.sort_records(records, &trust, read_at);
+        let read_at = store.now();
+        let (to_sign, mut output) =
+            self.sort_records(records, &config.policy.ocsp, &trust, read_at);
         self.report_withholding(&trust, read_at);
 
         if !to_sign.is_empty() {
             let signer = self.signer.get().await?;
             let context = self.context.clone();
+            let config = config.clone();
             let urgency = match job.kind {
                 JobKind::StatusChanged | JobKind::Registered => Urgency::Urgent,
                 _ => Urgency::Routine,
             };
             output.signed = blocking(move || {
                 let ca = &context.issuer.certificate;
-                BatchSigner::new(ca, &signer, &context.policy.ocsp, trust.limit(), read_at)
+                BatchSigner::new(ca, &signer, &config.policy.ocsp, trust.limit(), read_at)
                     .sign_all(&to_sign, urgency)
             })
             .await?;
         }
         metrics::count_signed(self.context.name(), output.signed.len());
 
-        if let Some(stored) = store.finish_job(job, &output, now()).await? {
+        let finished = store.finish_job(job, &output, config.version, store.now());
+        let finished = finished.await;
+        if matches!(finished, Err(StoreError::ConfigChanged)) {
+            self.awaits_config.store(true, SeqCst);
+        }
+        if let Some(stored) = finished? {
             self.signed.fetch_add(stored, SeqCst);
             self.purged.fetch_add(output.expired.len() as u64, SeqCst);
             self.context.problems.resolve(Cause::Signing);
@@ -228,16 +270,13 @@ impl OcspTask {
     fn sort_records(
         &self,
         records: Vec<(Serial, Result<ToSign, StoreError>)>,
+        policy: &OcspPolicy,
         trust: &TrustLimit,
         now: Timestamp,
     ) -> (Vec<(Serial, ToSign)>, JobOutput) {
-        let policy = &self.context.policy.ocsp;
         let retry_at = now + RETRY_AFTER + policy.schedule.lead();
         let mut to_sign = Vec::with_capacity(records.len());
-        let mut output = JobOutput {
-            provisional: self.config_state() != ConfigState::InForce,
-            ..JobOutput::default()
-        };
+        let mut output = JobOutput::default();
         for (serial, record) in records {
             match record {
                 Ok(record) => match treatment(&record, policy.retention, trust, now) {

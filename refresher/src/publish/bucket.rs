@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::{
@@ -12,12 +12,13 @@ use object_store::{
 use recant_pki::crl::{self, Crl, CrlNumber, ExistingCrlError, Scope};
 use recant_pki::{Help, IssuerName};
 use recant_settings::{Secret, SecretError, bounded};
-use recant_store::{CrlHead, StoreError};
+use recant_store::{CrlHead, Issuer, StoreError};
 use tokio::sync::Mutex;
 
+use super::Delivery;
 use super::takeover::{Takeover, TakeoverError};
-use super::{Delivery, StoredCrls};
 use crate::config::S3Config;
+use crate::crl::CrlStates;
 
 /// The metadata in which Recant notes a CRL's number, so that it need not download its own CRLs.
 const NUMBER: Attribute = Attribute::Metadata(Cow::Borrowed("crl-number"));
@@ -85,8 +86,23 @@ pub(crate) struct Bucket {
     prefix: String,
     /// The longest that a cache may keep a CRL, in seconds.
     max_age: u32,
-    /// For each key, the number of the CRL that is known to be there.
-    published: Mutex<HashMap<String, CrlNumber>>,
+    published: Mutex<PublishedObjects>,
+}
+
+/// For each key, the number of the CRL that was seen there, and when.
+#[derive(Default)]
+struct PublishedObjects(HashMap<String, (CrlNumber, Instant)>);
+
+impl PublishedObjects {
+    /// Whether `key` was seen to have this CRL lately. Something else may delete or replace an
+    /// object, so each is looked at again: every minute, or as seldom as keeps a bucket with many
+    /// shards to a request every few seconds.
+    fn has(&self, key: &str, head: &CrlHead) -> bool {
+        let lifetime = Duration::from_secs(5 * self.0.len().max(12) as u64);
+        self.0.get(key).is_some_and(|(number, seen_at)| {
+            *number == head.header.number && seen_at.elapsed() < lifetime
+        })
+    }
 }
 
 impl Bucket {
@@ -138,24 +154,26 @@ impl Bucket {
     pub(super) async fn update(
         &self,
         takeover: &Takeover,
-        stored: &StoredCrls,
+        stored: &CrlStates,
     ) -> Result<Delivery, BucketError> {
         let mut published = self.published.lock().await;
         let issuer = &takeover.context().issuer;
         let names: Vec<_> = issuer.names().collect();
         let mut delivery = Delivery::Done;
-        for ((id, scope), head) in stored {
-            if *id != issuer.id {
-                continue;
-            }
+        for (scope, head) in stored
+            .get(&issuer.id)
+            .iter()
+            .flat_map(|state| &state.current)
+        {
             for name in &names {
                 let key = self.key(*scope, name);
-                if published.get(&key) == Some(&head.header.number) {
+                if published.has(&key, head) {
                     continue;
                 }
                 match self.put(takeover, &key, head).await {
                     Ok(Delivery::Done) => {
-                        published.insert(key, head.header.number.clone());
+                        let seen = (head.header.number.clone(), Instant::now());
+                        published.0.insert(key, seen);
                     }
                     Ok(Delivery::Pending) => delivery = Delivery::Pending,
                     Err(cause) => {
@@ -166,6 +184,37 @@ impl Bucket {
             }
         }
         Ok(delivery)
+    }
+
+    /// Whether [`Self::update`] would contact the bucket. It is false while an update is under way.
+    pub(super) fn is_behind(&self, issuer: &Issuer, stored: &CrlStates) -> bool {
+        let (Ok(published), Some(state)) = (self.published.try_lock(), stored.get(&issuer.id))
+        else {
+            return false;
+        };
+        state.current.values().any(|head| {
+            let mut keys = issuer.names().map(|name| self.key(head.scope, name));
+            keys.any(|key| !published.has(&key, head))
+        })
+    }
+
+    /// Downloads what is published for one CRL, with its URL. It is `None` if nothing is there.
+    pub(crate) async fn fetch(
+        &self,
+        scope: Scope,
+        name: &IssuerName,
+    ) -> (String, Result<Option<Vec<u8>>, object_store::Error>) {
+        let key = self.key(scope, name);
+        let object = self
+            .client
+            .get_opts(&key.as_str().into(), GetOptions::default())
+            .await;
+        let bytes = match object {
+            Ok(object) => object.bytes().await.map(|bytes| Some(bytes.into())),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(error),
+        };
+        (self.url_of(&key), bytes)
     }
 
     fn key(&self, scope: Scope, name: &IssuerName) -> String {
@@ -189,7 +238,8 @@ impl Bucket {
             ObjectState::Ahead => return Ok(Delivery::Pending),
             ObjectState::Replaceable(mode) => mode,
         };
-        let max_age = (head.refresh_at - recant_service::now()).clamp(0, self.max_age.into());
+        let max_age =
+            (head.refresh_at - takeover.context().store.now()).clamp(0, self.max_age.into());
         let cache_control = format!("max-age={max_age}, public, must-revalidate");
         let options = PutOptions {
             mode,

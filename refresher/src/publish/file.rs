@@ -12,13 +12,14 @@ use recant_pki::Help;
 use recant_pki::crl::{self, Crl, CrlNumber, Scope};
 use recant_service::files::{self, stamp};
 use recant_settings::bounded;
-use recant_store::{IssuerId, StoreError};
+use recant_store::{CrlHead, IssuerId, StoreError};
 use tokio::sync::Mutex;
 
+use super::Delivery;
 use super::hook::Hook;
 use super::takeover::{Takeover, TakeoverError};
-use super::{Delivery, StoredCrls};
 use crate::context::IssuerContext;
+use crate::crl::CrlStates;
 use crate::tasks::blocking;
 
 /// How long to wait for another process's lock on the folder.
@@ -107,26 +108,43 @@ impl CrlFile {
     }
 
     /// Records the revocations that the file has and the database lacks, and writes nothing.
-    pub async fn import_existing(self: &Arc<Self>) {
-        let _ = self.take_over(&StoredCrls::new()).await;
+    pub async fn import_existing(self: &Arc<Self>, stored: &CrlStates) {
+        let _ = self.take_over(stored).await;
+    }
+
+    /// Whether [`Self::update`] would read the file. It is false while an update is under way.
+    pub fn is_behind(&self, stored: &CrlStates) -> bool {
+        let heads = self.heads(stored);
+        let differs = |last: &Option<LastWrite>| last.as_ref() != Some(&self.wanted(&heads));
+        !heads.is_empty() && self.last_write.try_lock().is_ok_and(|last| differs(&last))
+    }
+
+    fn head_of<'s>(&self, owner: &FileOwner, stored: &'s CrlStates) -> Option<&'s CrlHead> {
+        stored.get(&owner.context.id())?.current.get(&self.scope)
+    }
+
+    /// The owners that have a CRL for the file, each with that CRL.
+    fn heads<'s>(&self, stored: &'s CrlStates) -> Vec<(&FileOwner, &'s CrlHead)> {
+        let with_head = |owner| Some((owner, self.head_of(owner, stored)?));
+        self.owners.iter().filter_map(with_head).collect()
+    }
+
+    fn wanted(&self, heads: &[(&FileOwner, &CrlHead)]) -> LastWrite {
+        let numbers = heads.iter().map(|(_, head)| head.header.number.clone());
+        LastWrite {
+            numbers: numbers.collect(),
+            stamp: stamp(&self.path),
+        }
     }
 
     /// Puts the owners' stored CRLs in the file, unless it has them.
     pub async fn update(
         self: &Arc<Self>,
-        stored: &StoredCrls,
+        stored: &CrlStates,
     ) -> Result<Delivery, PublishFileError> {
         let mut last_write = self.last_write.lock().await;
-        let heads: Vec<_> = self
-            .owners
-            .iter()
-            .filter_map(|owner| Some((owner, stored.get(&(owner.context.id(), self.scope))?)))
-            .collect();
-        let numbers = heads.iter().map(|(_, head)| head.header.number.clone());
-        let wanted = LastWrite {
-            numbers: numbers.collect(),
-            stamp: stamp(&self.path),
-        };
+        let heads = self.heads(stored);
+        let wanted = self.wanted(&heads);
         if heads.is_empty() || last_write.as_ref() == Some(&wanted) {
             return Ok(Delivery::Done);
         }
@@ -155,7 +173,7 @@ impl CrlFile {
     /// if each CRL that has a successor in `stored` may be replaced by that.
     async fn take_over(
         self: &Arc<Self>,
-        stored: &StoredCrls,
+        stored: &CrlStates,
     ) -> Result<Option<OldContents>, PublishFileError> {
         let this = self.clone();
         let old = blocking(move || this.read())
@@ -168,7 +186,7 @@ impl CrlFile {
             let Some(owner) = self.owners.iter().find(is_signer) else {
                 continue;
             };
-            let successor = stored.get(&(owner.context.id(), self.scope));
+            let successor = self.head_of(owner, stored);
             if successor.is_none() && !owner.takeover.signs_crls() {
                 continue;
             }

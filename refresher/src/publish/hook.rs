@@ -79,6 +79,12 @@ impl Hook {
         lock(&self.pending).everything = true;
     }
 
+    pub(super) fn has_events(&self) -> bool {
+        let pending = lock(&self.pending);
+        let has_crls = !pending.signed_crls.is_empty() || !pending.written_crls.is_empty();
+        has_crls || !pending.responses.is_empty() || pending.everything
+    }
+
     /// The CRLs that have been signed so far. They are to be published, and given to [`Self::run`].
     pub(super) fn take_signed_crls(&self) -> BTreeSet<Scope> {
         take(&mut lock(&self.pending).signed_crls)

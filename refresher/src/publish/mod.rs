@@ -12,18 +12,10 @@ mod overwrite;
 mod publisher;
 mod takeover;
 
-use std::collections::HashMap;
-
-use recant_pki::crl::Scope;
-use recant_store::{CrlHead, IssuerId};
-
 pub(crate) use bucket::Bucket;
 pub(crate) use hook::{Hook, HookCommand};
 pub use overwrite::{OverwriteError, check_overwrite};
 pub(crate) use publisher::{CrlDestinations, Publisher, PublisherSetup};
-
-/// The stored CRLs that are to be published, less their bytes.
-type StoredCrls = HashMap<(IssuerId, Scope), CrlHead>;
 
 /// How a destination stands after an attempt to update it. Of several, the greatest counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

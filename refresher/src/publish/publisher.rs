@@ -1,20 +1,23 @@
 //! Brings all of one issuer's destinations up to date.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use recant_pki::crl::Scope;
-use recant_store::StoreError;
+use recant_pki::policy::CrlPolicy;
+use recant_store::{Issuer, StoreError};
 use tokio::sync::Notify;
 
+use super::Delivery;
 use super::bucket::Bucket;
 use super::file::{CrlFile, FileOwner};
 use super::hook::Hook;
 use super::takeover::Takeover;
-use super::{Delivery, StoredCrls};
 use crate::context::IssuerContext;
+use crate::crl::CrlStates;
 use crate::problems::Cause;
 
 /// Where an issuer's CRLs are copied to. Responders serve them from the database in any case.
@@ -24,6 +27,25 @@ pub(crate) struct CrlDestinations {
     /// A folder for every CRL, under the paths that a responder serves them at.
     pub folder: Option<PathBuf>,
     pub bucket: Option<Bucket>,
+}
+
+impl CrlDestinations {
+    /// Each file that an issuer's CRLs go to, with the CRL that it is to hold.
+    pub fn files_for(&self, issuer: &Issuer, policy: &CrlPolicy) -> Vec<(PathBuf, Scope)> {
+        let mut files = Vec::new();
+        for path in &self.files {
+            files.push((path.clone(), Scope::Full));
+        }
+        if let Some(folder) = &self.folder {
+            for name in issuer.names() {
+                for scope in policy.scopes() {
+                    let url_path = scope.path(name);
+                    files.push((folder.join(url_path.trim_start_matches('/')), scope));
+                }
+            }
+        }
+        files
+    }
 }
 
 /// What a [`Publisher`] is made from.
@@ -52,7 +74,10 @@ impl Publisher {
         let mut owners = BTreeMap::<_, Vec<_>>::new();
         for setup in setups {
             let takeover = Arc::new(Takeover::new(setup.context.clone(), setup.crl_builder));
-            for file in files_of(&setup.context, &setup.destinations) {
+            for file in setup
+                .destinations
+                .files_for(&setup.context.issuer, &setup.context.policy.crl)
+            {
                 owners.entry(file).or_default().push(FileOwner {
                     context: setup.context.clone(),
                     takeover: takeover.clone(),
@@ -83,14 +108,16 @@ impl Publisher {
     /// is signed, so that no response and no CRL of ours calls good what those have revoked.
     ///
     /// A failure is ignored here: [`Self::publish`] meets it again, and reports it.
-    pub async fn import_existing_crls(publishers: &[&Self]) {
+    pub async fn import_existing_crls(publishers: &[&Self], states: &CrlStates) {
         let mut files = BTreeMap::new();
         for publisher in publishers {
-            publisher.takeover.note_stored_crls().await;
+            if let Some(state) = states.get(&publisher.context.id()) {
+                publisher.takeover.note_stored_crls(state);
+            }
             files.extend(publisher.files.iter().map(|file| (file.key(), file)));
         }
         for file in files.values() {
-            file.import_existing().await;
+            file.import_existing(states).await;
         }
         let buckets = publishers.iter().map(|publisher| async {
             if let Some(bucket) = &publisher.bucket
@@ -103,14 +130,27 @@ impl Publisher {
     }
 
     /// Updates every destination and runs the hook. Failures go to the issuer's problem log.
-    pub async fn publish(&self) -> Delivery {
+    ///
+    /// The CRLs' states are read unless they are `known`, which must be since the last was signed.
+    pub async fn publish(&self, known: Option<&CrlStates>) -> Delivery {
         // These are taken before the CRLs are read, so the hook hears of none that is not yet out.
         let signed = self.hook.take_signed_crls();
-        let delivery = self.update_destinations().await.unwrap_or_else(|error| {
-            self.context.problems.report(Cause::CrlFile, &error);
-            Delivery::Pending
-        });
+        let delivery = self
+            .update_destinations(known)
+            .await
+            .unwrap_or_else(|error| {
+                self.context.problems.report(Cause::CrlFile, &error);
+                Delivery::Pending
+            });
         delivery.max(self.hook.run(signed, delivery).await)
+    }
+
+    /// Whether a destination lacks one of these CRLs, or the hook has events waiting.
+    pub fn has_work(&self, states: &CrlStates) -> bool {
+        let bucket_is_behind = |bucket: &Bucket| bucket.is_behind(&self.context.issuer, states);
+        self.hook.has_events()
+            || self.files.iter().any(|file| file.is_behind(states))
+            || self.bucket.as_ref().is_some_and(bucket_is_behind)
     }
 
     /// Reports the revocations that a replaced CRL listed, and that no issuer has on record.
@@ -118,9 +158,12 @@ impl Publisher {
         self.takeover.report_lost_entries().await
     }
 
-    async fn update_destinations(&self) -> Result<Delivery, StoreError> {
+    async fn update_destinations(&self, known: Option<&CrlStates>) -> Result<Delivery, StoreError> {
         let problems = &self.context.problems;
-        let stored = self.stored_crls().await?;
+        let stored = match known {
+            Some(states) => Cow::Borrowed(states),
+            None => Cow::Owned(self.stored_crls().await?),
+        };
         let mut delivery = Delivery::Done;
         for file in &self.files {
             let of_file = file.update(&stored).await.unwrap_or_else(|error| {
@@ -148,34 +191,15 @@ impl Publisher {
     }
 
     /// The CRLs that the destinations are to hold, with those of issuers that share a file.
-    async fn stored_crls(&self) -> Result<StoredCrls, StoreError> {
+    async fn stored_crls(&self) -> Result<CrlStates, StoreError> {
         let mut issuers: BTreeSet<_> = self.files.iter().flat_map(|file| file.issuers()).collect();
         if self.bucket.is_some() {
             issuers.insert(self.context.id());
         }
-        let mut stored = StoredCrls::new();
-        for issuer in issuers {
-            for (scope, head) in self.context.store.crl_state(&[issuer]).await?.current {
-                stored.insert((issuer, scope), head);
-            }
+        if issuers.is_empty() {
+            return Ok(CrlStates::new());
         }
-        Ok(stored)
+        let issuers: Vec<_> = issuers.into_iter().collect();
+        self.context.store.crl_states(&issuers).await
     }
-}
-
-/// Each file that an issuer's CRLs go to, with the CRL that it is to hold.
-fn files_of(context: &IssuerContext, destinations: &CrlDestinations) -> Vec<(PathBuf, Scope)> {
-    let mut files = Vec::new();
-    for path in &destinations.files {
-        files.push((path.clone(), Scope::Full));
-    }
-    if let Some(folder) = &destinations.folder {
-        for name in context.issuer.names() {
-            for scope in context.policy.crl.scopes() {
-                let url_path = scope.path(name);
-                files.push((folder.join(url_path.trim_start_matches('/')), scope));
-            }
-        }
-    }
-    files
 }

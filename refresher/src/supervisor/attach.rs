@@ -1,6 +1,6 @@
 //! Joins the opened issuers to the database, to their sources and to their destinations.
 
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use recant_pki::{Help, IssuerName};
@@ -10,11 +10,13 @@ use recant_store::{Issuer, IssuerId, Store, StoreError};
 
 use super::error::{RegisterError, SupervisorError};
 use super::issuer_task::{IssuerSetup, IssuerSummary};
-use super::opened::{OpenedIssuer, OpenedIssuers, record_problems};
+use super::opened::{
+    FailedConfig, IssuersInUse, OpenedIssuer, OpenedIssuers, SetupProblem, kept_old_config,
+    record_problems,
+};
 use super::refresher::Refresher;
-use super::register::{register, register_ca};
+use super::register::register_opened;
 use crate::config::IssuerConfig;
-use crate::context::with_same_subject;
 use crate::crl::Renewal;
 use crate::keys::{CrlKey, FileWatcher, IssuerKeys};
 use crate::publish::{Bucket, CrlDestinations};
@@ -39,8 +41,7 @@ pub struct Supervisor {
     pub(super) refresher: Refresher,
     pub(super) followers: Followers,
     pub(super) key_files: FileWatcher,
-    /// The issuers that could not be opened in full, or could not be registered.
-    pub(super) failed_issuers: BTreeSet<IssuerName>,
+    pub(super) in_use: IssuersInUse,
     has_source_problems: bool,
 }
 
@@ -52,7 +53,7 @@ impl Supervisor {
         config: &SupervisorConfig,
         store: &Store,
     ) -> Result<Self, SupervisorError> {
-        let mut supervisor = Self::attach(opened, config, store).await?;
+        let mut supervisor = Self::attach(opened, config, store, &IssuersInUse::default()).await?;
         supervisor.read_sources(config.progress).await?;
         Ok(supervisor)
     }
@@ -71,65 +72,76 @@ impl Supervisor {
 
     /// Whether an issuer was left out or lacks a key, or a source could not be read in full.
     pub fn had_problems_starting(&self) -> bool {
-        !self.failed_issuers.is_empty() || self.has_source_problems
+        self.in_use.has_failures() || self.has_source_problems
     }
 
+    /// An issuer whose configuration is refused goes on as it is in `previous`, if it is there.
     pub(super) async fn attach(
         opened: OpenedIssuers,
         config: &SupervisorConfig,
         store: &Store,
+        previous: &IssuersInUse,
     ) -> Result<Self, SupervisorError> {
-        let mut problems = opened.problems;
-        let mut failed_issuers: BTreeSet<_> =
-            problems.iter().map(|one| one.issuer.clone()).collect();
-        let mut refusals = Vec::new();
-        let mut setups = Vec::new();
-        let mut followers = Followers::new(store, &config.host);
+        let mut registration = Registration {
+            store,
+            known: store.issuers().await?,
+            registered: Vec::new(),
+            in_use: IssuersInUse {
+                failed: opened.failed,
+                ..IssuersInUse::default()
+            },
+            problems: opened.problems,
+            refusals: Vec::new(),
+        };
         for opened in opened.issuers {
-            match register_opened(store, &opened, &setups).await {
-                Ok(issuer) if issuer.retired => tracing::warn!(
-                    issuer = %issuer.name,
-                    "this issuer is retired, so nothing is signed for it"
-                ),
-                Ok(issuer) => {
-                    warn_of_missing_keys(&issuer, &opened.keys);
-                    add_followers(&mut followers, &issuer, &opened);
-                    setups.push(make_setup(issuer, opened, config.max_age));
-                }
-                Err(error) if error.is_configuration() => {
-                    failed_issuers.insert(opened.config.name);
-                    refusals.push(error);
-                }
-                Err(error) => return Err(error.into()),
-            }
+            registration.add(opened, previous).await?;
         }
-        let known = store.issuers().await?;
-        for setup in &mut setups {
-            resolve_also_lists(setup, &known);
-        }
-        let fatal = refusals.pop_if(|_| setups.is_empty());
+        let Registration {
+            known,
+            registered,
+            in_use,
+            mut problems,
+            mut refusals,
+            ..
+        } = registration;
+        let fatal = refusals.pop_if(|_| registered.is_empty());
         for refusal in refusals {
             tracing::error!("{}", refusal.one_line());
         }
         if let Some(error) = fatal {
             return Err(error.into());
         }
-        // An issuer that has a setup reports its own problems as it runs.
-        problems.retain(|problem| {
-            let name = problem.issuer.as_str();
-            !setups.iter().any(|setup| setup.issuer.answers_to(name))
-        });
+
+        let mut by_subject = HashMap::<_, Vec<_>>::new();
+        for issuer in &known {
+            let hash = issuer.certificate.subject_hash();
+            by_subject.entry(hash).or_default().push(issuer);
+        }
+        let mut setups = Vec::new();
+        let mut followers = Followers::new(store, &config.host);
+        for (issuer, opened) in registered {
+            warn_of_missing_keys(&issuer, &opened.keys);
+            add_followers(&mut followers, &issuer, &opened);
+            // An issuer that has a setup reports its own problems as it runs.
+            let own = problems.extract_if(.., |problem| problem.issuer == opened.config.name);
+            let own = own.map(|problem| problem.diagnostic.one_line()).collect();
+            let similar = by_subject.get(&issuer.certificate.subject_hash());
+            let mut setup = make_setup(issuer, opened, own, config.max_age);
+            resolve_also_lists(&mut setup, similar.map_or(&[], Vec::as_slice));
+            setups.push(setup);
+        }
         record_problems(store, &problems).await?;
 
-        let key_files = setups.iter().flat_map(|setup| setup.config.signer_files());
+        // Those of the issuers that failed are watched too, since they may be put right.
+        let key_files = config.issuers.iter().flat_map(IssuerConfig::signer_files);
         let file = std::path::absolute(config.file.as_deref().unwrap_or(Path::new(".")))?;
-        let identity = format!("{}:{}", config.host, file.display());
+        let name = format!("{}:{}", config.host, file.display());
         Ok(Self {
             store: store.clone(),
             key_files: FileWatcher::new(key_files.collect()),
-            refresher: Refresher::new(store.clone(), setups, &identity),
+            refresher: Refresher::new(store.clone(), setups, name),
             followers,
-            failed_issuers,
+            in_use,
             has_source_problems: false,
         })
     }
@@ -143,21 +155,71 @@ impl Supervisor {
     }
 }
 
-async fn register_opened(
-    store: &Store,
-    OpenedIssuer { config, keys }: &OpenedIssuer,
-    earlier: &[IssuerSetup],
-) -> Result<Issuer, RegisterError> {
-    // With no key to go by, the database may know better which CA of a chain is meant.
-    let issuer = if config.key.is_none() && config.ocsp.signer_cert.is_none() {
-        register(store, config).await?
-    } else {
-        register_ca(store, config, &keys.ca).await?
-    };
-    if earlier.iter().any(|setup| setup.issuer.id == issuer.id) {
-        return Err(RegisterError::ConfiguredTwice(issuer.name));
+/// The opened issuers, as they are put in the database one by one.
+struct Registration<'a> {
+    store: &'a Store,
+    known: Vec<Issuer>,
+    /// Those that are to be signed for.
+    registered: Vec<(Issuer, OpenedIssuer)>,
+    in_use: IssuersInUse,
+    problems: Vec<SetupProblem>,
+    /// Why each of those that are left out was refused.
+    refusals: Vec<RegisterError>,
+}
+
+impl Registration<'_> {
+    /// Fails only if the database does.
+    async fn add(
+        &mut self,
+        opened: OpenedIssuer,
+        previous: &IssuersInUse,
+    ) -> Result<(), RegisterError> {
+        let name = opened.config.name.clone();
+        let refusal = match self.try_add(&opened).await {
+            Err(error) if error.is_configuration() => error,
+            other => return other,
+        };
+        let failed = FailedConfig {
+            problems: opened.keys.errors.len() + 1,
+            config: opened.config,
+        };
+        self.in_use.failed.entry(name.clone()).or_insert(failed);
+        let mut diagnostic = refusal.diagnostic();
+        match previous.opened.get(&name) {
+            Some(old) if self.try_add(old).await.is_ok() => {
+                diagnostic = kept_old_config(diagnostic);
+                tracing::error!("{}", diagnostic.one_line());
+            }
+            _ => self.refusals.push(refusal),
+        }
+        self.problems.push(SetupProblem {
+            issuer: name,
+            diagnostic,
+        });
+        Ok(())
     }
-    Ok(issuer)
+
+    async fn try_add(&mut self, opened: &OpenedIssuer) -> Result<(), RegisterError> {
+        let issuer = register_opened(self.store, &mut self.known, opened).await?;
+        if self
+            .registered
+            .iter()
+            .any(|(other, _)| other.id == issuer.id)
+        {
+            return Err(RegisterError::ConfiguredTwice(issuer.name));
+        }
+        if issuer.retired {
+            tracing::warn!(
+                issuer = %issuer.name,
+                "this issuer is retired, so nothing is signed for it"
+            );
+            return Ok(());
+        }
+        let name = opened.config.name.clone();
+        self.in_use.opened.insert(name, opened.clone());
+        self.registered.push((issuer, opened.clone()));
+        Ok(())
+    }
 }
 
 fn warn_of_missing_keys(issuer: &Issuer, keys: &IssuerKeys) {
@@ -184,9 +246,13 @@ fn add_followers(followers: &mut Followers, issuer: &Issuer, opened: &OpenedIssu
 }
 
 /// A bucket that cannot be set up is a problem, and leaves the other destinations working.
-fn make_setup(issuer: Issuer, opened: OpenedIssuer, max_age: u32) -> IssuerSetup {
+fn make_setup(
+    issuer: Issuer,
+    opened: OpenedIssuer,
+    mut problems: Vec<String>,
+    max_age: u32,
+) -> IssuerSetup {
     let OpenedIssuer { config, keys } = opened;
-    let mut problems: Vec<_> = keys.errors.iter().map(Help::one_line).collect();
     let mut bucket = None;
     if let Some(s3) = &config.crl.s3 {
         match Bucket::new(s3, &config.folder, max_age) {
@@ -213,10 +279,14 @@ fn make_setup(issuer: Issuer, opened: OpenedIssuer, max_age: u32) -> IssuerSetup
 }
 
 /// Finds the issuers that `also_lists` names, and warns of any that it should perhaps name.
-fn resolve_also_lists(setup: &mut IssuerSetup, known: &[Issuer]) {
+/// `similar` has every issuer whose subject may be the same.
+fn resolve_also_lists(setup: &mut IssuerSetup, similar: &[&Issuer]) {
     let issuer = &setup.issuer.name;
     let names = &setup.config.crl.also_lists;
-    let same_subject = with_same_subject(&setup.issuer, known.to_vec());
+    let is_another_key = |other: &&&Issuer| {
+        other.id != setup.issuer.id && other.certificate.has_subject_of(&setup.issuer.certificate)
+    };
+    let same_subject: Vec<_> = similar.iter().filter(is_another_key).collect();
     for other in &same_subject {
         if !other.retired && !other.names().any(|name| names.contains(name)) {
             tracing::warn!(

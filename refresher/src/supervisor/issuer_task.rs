@@ -1,20 +1,35 @@
 //! The parts that work for one issuer, and the report of how they are doing.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use recant_pki::IssuerName;
-use recant_service::now;
-use recant_store::{Issuer, IssuerId, RefreshOutcome, Store, StoreError};
+use arc_swap::ArcSwapOption;
+use recant_pki::{Diagnostic, Help, IssuerName};
+use recant_store::{
+    ConfigInForce, ConfigOffer, Issuer, IssuerId, OfferOutcome, RefreshOutcome, Store,
+};
 use tokio::sync::{Notify, Semaphore};
 
+use crate::check::CheckedIssuer;
 use crate::config::IssuerConfig;
 use crate::context::IssuerContext;
 use crate::crl::CrlTask;
-use crate::keys::{CrlKey, IssuerKeys, NoCrlReason};
+use crate::keys::{CrlKey, IssuerKeys, NoCrlReason, Responsiveness, Signer};
 use crate::live::LiveIssuer;
-use crate::ocsp::OcspTask;
-use crate::problems::ProblemLog;
+use crate::metrics;
+use crate::ocsp::{OcspTask, SigningError};
+use crate::problems::{Cause, ProblemLog};
 use crate::publish::{CrlDestinations, Hook, HookCommand, PublisherSetup};
+use crate::tasks::lock;
+
+/// What all of a refresher's issuers are given.
+pub(super) struct SharedByIssuers {
+    pub store: Store,
+    /// The refresher's name.
+    pub refresher: String,
+    pub crl_slots: Arc<Semaphore>,
+    /// Brings the next heartbeat forward.
+    pub heartbeat: Arc<Notify>,
+}
 
 /// A registered issuer, with everything that its parts are made from.
 pub(super) struct IssuerSetup {
@@ -59,23 +74,27 @@ pub(super) struct IssuerTask {
     pub crl_may_be_due: Arc<Notify>,
     /// Wakes the loop that publishes them.
     pub crl_was_stored: Notify,
+    /// This refresher's configuration, if it has an OCSP signer.
+    offer: Option<ConfigOffer>,
+    /// The refresher that kept another configuration in force at the last offer, if one did.
+    outranked_by: Mutex<Option<String>>,
+    /// Whether a key for OCSP is configured, even if it could not be opened.
+    has_ocsp_key: bool,
 }
 
 impl IssuerTask {
     /// Also returns what the issuer's publisher is to be made from.
-    pub fn new(
-        setup: IssuerSetup,
-        store: &Store,
-        identity: &str,
-        crl_build_slots: &Arc<Semaphore>,
-    ) -> (Self, PublisherSetup) {
+    pub fn new(setup: IssuerSetup, shared: &SharedByIssuers) -> (Self, PublisherSetup) {
         let IssuerSetup { config, keys, .. } = setup;
         let context = Arc::new(IssuerContext {
-            store: store.clone(),
+            store: shared.store.clone(),
+            refresher: shared.refresher.clone(),
             problems: ProblemLog::new(setup.issuer.name.clone(), setup.problems),
             issuer: setup.issuer,
             policy: config.policy(),
             also_lists: setup.also_lists,
+            in_force: ArcSwapOption::empty(),
+            config_is_stale: shared.heartbeat.clone(),
         });
         let command = config.hook.clone().map(|script| HookCommand {
             script,
@@ -84,13 +103,7 @@ impl IssuerTask {
         let hook = Arc::new(Hook::new(context.clone(), command));
         let ocsp = keys.ocsp.map(|signer| {
             let auto = config.auto_delegate();
-            Arc::new(OcspTask::new(
-                context.clone(),
-                signer,
-                auto,
-                hook.clone(),
-                identity,
-            ))
+            Arc::new(OcspTask::new(context.clone(), signer, auto, hook.clone()))
         });
         let live = ocsp.as_ref().filter(|_| config.ocsp.live).map(|ocsp| {
             LiveIssuer::new(
@@ -105,11 +118,19 @@ impl IssuerTask {
                 context.clone(),
                 signer,
                 hook.clone(),
-                crl_build_slots.clone(),
-                ocsp.as_ref().map(|ocsp| ocsp.watch_config_state()),
+                shared.crl_slots.clone(),
             )),
             CrlKey::Unavailable(reason) => CrlPart::Absent(reason),
         };
+        let offer = ocsp.as_ref().map(|ocsp| ConfigOffer {
+            issuer: context.id(),
+            ocsp_fingerprint: ocsp.fingerprint(&context.policy),
+            policy: context.policy.clone(),
+            crls: match &crl {
+                CrlPart::Builds(task) => Some(task.offered().clone()),
+                CrlPart::Absent(_) => None,
+            },
+        });
         let task = Self {
             context: context.clone(),
             ocsp,
@@ -118,7 +139,11 @@ impl IssuerTask {
             hook: hook.clone(),
             crl_may_be_due: Arc::default(),
             crl_was_stored: Notify::new(),
+            offer,
+            outranked_by: Mutex::default(),
+            has_ocsp_key: config.has_ocsp_key(),
         };
+        task.warn_if_capped();
         let publisher = PublisherSetup {
             context,
             destinations: setup.destinations,
@@ -145,24 +170,130 @@ impl IssuerTask {
         }
     }
 
-    /// Records how the issuer is doing, for `recant status` and the responders' metrics.
-    pub async fn record_outcome(&self) -> Result<(), StoreError> {
-        let problems = self.context.problems.current();
-        // An issuer for which this refresher has no key is another refresher's to report on.
-        if self.ocsp.is_none() && problems.is_empty() {
-            return Ok(());
+    pub fn to_check(&self) -> CheckedIssuer {
+        CheckedIssuer {
+            context: self.context.clone(),
+            ocsp: self.ocsp.clone(),
+            checks_responses: self.has_ocsp_key,
+            checks_crls: matches!(
+                self.crl,
+                CrlPart::Builds(_) | CrlPart::Absent(NoCrlReason::KeyFailed)
+            ),
         }
-        let outcome = RefreshOutcome {
+    }
+
+    /// The configuration to offer, unless this refresher cannot sign with it just now.
+    pub fn offer(&self) -> Option<&ConfigOffer> {
+        self.ocsp.as_ref().filter(|ocsp| ocsp.can_sign())?;
+        self.offer.as_ref()
+    }
+
+    pub fn note_outcome_of_offer(&self, outcome: OfferOutcome) {
+        let holder = match outcome {
+            OfferOutcome::Outranked(holder) => Some(holder),
+            OfferOutcome::InForce | OfferOutcome::Replaced => None,
+        };
+        let mut outranked_by = lock(&self.outranked_by);
+        if let (Some(other), None) = (&holder, &*outranked_by) {
+            tracing::warn!(
+                issuer = %self.context.name(),
+                other,
+                "another refresher's configuration differs from this one's and is in force; \
+                 make them the same"
+            );
+        }
+        metrics::set_config_conflict(self.context.name(), holder.is_some());
+        *outranked_by = holder;
+    }
+
+    /// For a pass that was asked to sign everything as its own configuration says.
+    pub fn report_if_outranked(&self) {
+        if let Some(other) = &*lock(&self.outranked_by) {
+            let problem = Diagnostic::new(format!(
+                "this configuration was not applied, because the refresher {other} is running \
+                 with another"
+            ))
+            .with_help("give that refresher this configuration, or stop it");
+            self.context.problems.report(Cause::Config, &problem);
+        }
+    }
+
+    /// Has the issuer's parts sign under this configuration. With none, they sign nothing.
+    pub fn follow(&self, config: Option<Arc<ConfigInForce>>) {
+        self.context.in_force.store(config);
+        if let Some(ocsp) = &self.ocsp {
+            ocsp.follow(self.context.in_force());
+        }
+    }
+
+    /// The configured keys. One that signs both OCSP and CRLs comes twice.
+    fn signers(&self) -> impl Iterator<Item = &Arc<Signer>> {
+        let of_ocsp = self.ocsp.as_ref().map(|ocsp| ocsp.configured_signer());
+        of_ocsp
+            .into_iter()
+            .chain(self.crl_task().map(CrlTask::signer))
+    }
+
+    /// Tries each hung key again, in the background. Nothing else calls one.
+    pub fn probe_hung_keys(&self) {
+        for signer in self.signers() {
+            if signer.responsiveness() == Responsiveness::Hung {
+                let signer = signer.clone();
+                tokio::task::spawn_blocking(move || signer.probe());
+            }
+        }
+    }
+
+    fn is_capped(&self, signer: &Signer) -> bool {
+        signer.expiry() < self.context.store.now() + self.context.policy.ocsp.schedule.validity
+    }
+
+    fn warn_if_capped(&self) {
+        let signer = self.ocsp.as_ref().map(|ocsp| ocsp.configured_signer());
+        if let Some(signer) = signer.filter(|signer| self.is_capped(signer)) {
+            tracing::warn!(
+                issuer = %self.context.name(),
+                expiry = %signer.expiry(),
+                "the signer expires within the validity, so nextUpdate is capped; renew it"
+            );
+        }
+    }
+
+    /// Reports the keys that have hung or expired. They are given no work, so nothing else would.
+    pub fn report_on_keys(&self) {
+        let problems = &self.context.problems;
+        match self.signers().try_for_each(|one| one.require_answering()) {
+            Ok(()) => problems.resolve(Cause::HungKey),
+            Err(error) => problems.report(Cause::HungKey, &error.diagnostic()),
+        }
+        let Some(ocsp) = &self.ocsp else { return };
+        let signer = ocsp.configured_signer();
+        if signer.expiry() <= self.context.store.now() {
+            let error = SigningError::Expired {
+                subject: signer.certificate().subject(),
+                at: signer.expiry(),
+            };
+            problems.report(Cause::Signing, &error);
+        }
+        // Counting nothing makes the series exist before the first signature.
+        metrics::count_signed(self.context.name(), 0);
+        metrics::set_next_update_capped(self.context.name(), self.is_capped(signer));
+    }
+
+    /// How the issuer is doing. `None` if that is for another refresher, which has a key, to say.
+    pub fn outcome(&self) -> Option<RefreshOutcome> {
+        let problems = self.context.problems.current();
+        if self.ocsp.is_none() && problems.is_empty() {
+            return None;
+        }
+        let signer = self.ocsp.as_ref().map(|ocsp| ocsp.configured_signer());
+        Some(RefreshOutcome {
             problem: (!problems.is_empty()).then(|| problems.join("; ")),
-            signer_expiry: self.ocsp.as_ref().map(|ocsp| ocsp.signer_expiry()),
+            signer_expiry: signer.map(|signer| signer.expiry()),
             no_crl: match &self.crl {
                 CrlPart::Builds(_) => None,
                 CrlPart::Absent(reason) => Some(reason.to_string()),
             },
-        };
-        let store = &self.context.store;
-        store
-            .record_refresh(self.context.id(), &outcome, now())
-            .await
+        })
     }
 }

@@ -4,10 +4,11 @@
 //! [`Supervisor::start`] registers the issuers (`register`), makes an `issuer_task` of each
 //! (`attach`), and reads every source once. Then [`Supervisor::run_once`] makes one pass (`once`),
 //! or [`Supervisor::run_until`] keeps on (`watch`) and starts over when the configuration changes
-//! (`reload`).
+//! (`reload`). Either way, a `heartbeat` settles whose configuration is in force.
 
 mod attach;
 mod error;
+mod heartbeat;
 mod issuer_task;
 mod once;
 mod opened;

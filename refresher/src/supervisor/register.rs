@@ -2,33 +2,62 @@
 
 use recant_pki::Certificate;
 use recant_pki::policy::CrlPolicy;
-use recant_service::now;
 use recant_store::{Issuer, Store};
 
 use super::error::RegisterError;
+use super::opened::OpenedIssuer;
 use crate::config::IssuerConfig;
 use crate::keys::{Keyring, choose_ca};
 
 /// Registers an issuer, or finds it if it is there. It opens a key only to tell which CA of a chain
-/// is meant.
-pub async fn register(store: &Store, config: &IssuerConfig) -> Result<Issuer, RegisterError> {
-    let ca = choose_ca(config, &mut Keyring::new(), &store.issuers().await?)?;
-    register_ca(store, config, &ca).await
+/// is meant. `known` starts as the database's issuers, and is kept up to date.
+pub async fn register(
+    store: &Store,
+    known: &mut Vec<Issuer>,
+    config: &IssuerConfig,
+) -> Result<Issuer, RegisterError> {
+    let ca = choose_ca(config, &mut Keyring::new(), known)?;
+    register_ca(store, known, config, &ca).await
 }
 
-/// The same, for a caller that has chosen the CA already.
-pub(super) async fn register_ca(
+/// The same, for an issuer whose keys have been opened.
+pub(super) async fn register_opened(
     store: &Store,
+    known: &mut Vec<Issuer>,
+    OpenedIssuer { config, keys }: &OpenedIssuer,
+) -> Result<Issuer, RegisterError> {
+    // With no key to go by, the database may know better which CA of a chain is meant.
+    if config.key.is_none() && config.ocsp.signer_cert.is_none() {
+        register(store, known, config).await
+    } else {
+        register_ca(store, known, config, &keys.ca).await
+    }
+}
+
+/// Whether an issuer that was refused can be registered now.
+pub(super) async fn check_registration(
+    store: &Store,
+    opened: &OpenedIssuer,
+) -> Result<Issuer, RegisterError> {
+    register_opened(store, &mut store.issuers().await?, opened).await
+}
+
+async fn register_ca(
+    store: &Store,
+    known: &mut Vec<Issuer>,
     config: &IssuerConfig,
     ca: &Certificate,
 ) -> Result<Issuer, RegisterError> {
     let policy = config.policy();
     let name = config.name.clone();
-    let issuer = store.register_issuer(&name, ca, &policy, now()).await?;
+    let now = store.now();
+    let issuer = store
+        .register_issuer_among(known, &name, ca, &policy, now)
+        .await?;
 
     let old = &issuer.policy.crl;
     if let Some(kept) = shards_kept(old, &policy.crl) {
-        let stranded = store.count_beyond_shards(issuer.id, kept, now()).await?;
+        let stranded = store.count_beyond_shards(issuer.id, kept, now).await?;
         // A certificate from before there were shards cannot name one.
         let unknown = if old.shards > 0 { stranded.possible } else { 0 };
         if stranded.known + unknown > 0 {
@@ -41,7 +70,7 @@ pub(super) async fn register_ca(
         }
     }
     let becomes_webpki = policy.webpki && !issuer.policy.webpki;
-    if becomes_webpki && store.counts(issuer.id, now()).await?.held > 0 {
+    if becomes_webpki && store.counts(issuer.id, now).await?.held > 0 {
         return Err(RegisterError::HoldsUnderWebpki(name));
     }
     Ok(issuer)

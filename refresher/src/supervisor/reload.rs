@@ -1,9 +1,8 @@
 //! Keeps the sources and the refresher running, and replaces them when the configuration changes.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use recant_pki::{Diagnostic, Help, IssuerName};
+use recant_pki::{Diagnostic, Help};
 use recant_service::metrics;
 use recant_store::Store;
 use tokio::signal::unix::Signal;
@@ -12,12 +11,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::attach::{Supervisor, SupervisorConfig};
 use super::error::SupervisorError;
-use super::opened::OpenedIssuers;
+use super::heartbeat::withdraw_offers;
+use super::opened::{IssuersInUse, OpenedIssuers};
+use super::register::check_registration;
 use super::watch::watch;
 use crate::keys::Keyring;
 use crate::live::LiveSigner;
 
-/// How often a failed reload is tried again. An HSM may come back, and a renewed delegate may
+/// How often what failed to load is tried again. An HSM may come back, and a renewed delegate may
 /// become valid, with no file changing.
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -28,7 +29,7 @@ enum Trigger {
     Retry,
 }
 
-/// Why the old configuration stays.
+/// Why the old configuration stays for every issuer.
 #[derive(Debug, thiserror::Error)]
 enum ConfigReloadError {
     #[error(transparent)]
@@ -36,19 +37,15 @@ enum ConfigReloadError {
     #[error("the new one has no issuer")]
     NoIssuer,
     #[error(transparent)]
-    Keys(Diagnostic),
-    #[error("the issuer \"{0}\" could not be registered")]
-    NotRegistered(IssuerName),
-    #[error(transparent)]
     Start(#[from] SupervisorError),
 }
 
 impl Help for ConfigReloadError {
     fn help(&self) -> Option<String> {
         match self {
-            Self::Config(error) | Self::Keys(error) => error.help(),
+            Self::Config(error) => error.help(),
             Self::Start(error) => error.help(),
-            Self::NoIssuer | Self::NotRegistered(_) => None,
+            Self::NoIssuer => None,
         }
     }
 }
@@ -57,8 +54,9 @@ impl Supervisor {
     /// Follows the sources and signs until `stop`. It fails only if one of its tasks panics.
     ///
     /// At each of `hangups`, and when a certificate or a delegate's key changes, it calls
-    /// `load_config` and starts over. If that would break anything that works, the old
-    /// configuration stays. `live`, if given, is kept answering for the issuers in use.
+    /// `load_config` and starts over. An issuer that would lose anything by that keeps its old
+    /// configuration, and the others take their new ones. `live`, if given, is kept answering for
+    /// the issuers in use.
     pub async fn run_until(
         mut self,
         stop: CancellationToken,
@@ -68,6 +66,7 @@ impl Supervisor {
         live: Option<&LiveSigner>,
     ) -> Result<(), JoinError> {
         keyring.stop_prompting();
+        let id = self.refresher.id.clone();
         loop {
             if let Some(live) = live {
                 live.set_issuers(self.refresher.live_issuers());
@@ -80,9 +79,9 @@ impl Supervisor {
             tasks.spawn(async move { following.await.unwrap_or_default() });
             tasks.spawn(watch(self.refresher, stop_these.clone()));
 
-            let mut should_retry = keyring.hsm_failed;
-            let mut last_failure = String::new();
+            let mut last_failure = None;
             let successor = loop {
+                let should_retry = last_failure.is_some() || self.in_use.has_failures();
                 let trigger = tokio::select! {
                     biased;
                     () = stop.cancelled() => break None,
@@ -92,57 +91,69 @@ impl Supervisor {
                     () = self.key_files.changed_or(&mut hangups) => Trigger::Operator,
                     () = tokio::time::sleep(RETRY_INTERVAL), if should_retry => Trigger::Retry,
                 };
-                let failed = &self.failed_issuers;
-                match reload(&load_config, &self.store, &mut keyring, failed, trigger).await {
+                let in_use = &self.in_use;
+                if trigger == Trigger::Retry
+                    && last_failure.is_none()
+                    && !has_any_recovered(in_use, &self.store, &mut keyring).await
+                {
+                    continue;
+                }
+                match reload(&load_config, &self.store, &mut keyring, in_use).await {
                     Ok(successor) => break Some(successor),
                     Err(error) => {
                         metrics::count_error("", "reload");
                         let failure = error.one_line();
-                        if trigger == Trigger::Operator || failure != last_failure {
+                        if trigger == Trigger::Operator || last_failure.as_ref() != Some(&failure) {
                             tracing::error!("keeping the old configuration: {failure}");
                         }
-                        last_failure = failure;
-                        should_retry = true;
+                        last_failure = Some(failure);
                     }
                 }
             };
             stop_these.cancel();
             tasks.join_all().await;
-            match successor {
-                Some(successor) => self = successor,
-                None => return Ok(()),
-            }
+            let Some(successor) = successor else {
+                withdraw_offers(&self.store, &id).await;
+                return Ok(());
+            };
+            self = successor;
+            // Its offers hold through the reload, or a stale refresher could slip in between.
+            self.refresher.id = id.clone();
+            id.note_reload();
             tracing::info!("reloaded the issuers and their keys");
         }
     }
 }
 
-/// Makes a supervisor from the configuration as it is now. Only the issuers in `already_failed` may
-/// have problems in it.
+/// Tries only the issuers that failed, so that one that stays broken never restarts the others.
+async fn has_any_recovered(in_use: &IssuersInUse, store: &Store, keyring: &mut Keyring) -> bool {
+    for failed in in_use.failed() {
+        let opened = OpenedIssuers::open_one(&failed.config, keyring);
+        if let Ok(opened) = opened
+            && opened.keys.errors.len() < failed.problems
+            && check_registration(store, &opened).await.is_ok()
+        {
+            return true;
+        }
+    }
+    false
+}
+
+/// Makes a supervisor from the configuration as it is now.
 async fn reload(
     load_config: impl Fn() -> Result<SupervisorConfig, Diagnostic>,
     store: &Store,
     keyring: &mut Keyring,
-    already_failed: &BTreeSet<IssuerName>,
-    trigger: Trigger,
+    in_use: &IssuersInUse,
 ) -> Result<Supervisor, ConfigReloadError> {
     let config = load_config().map_err(ConfigReloadError::Config)?;
     if config.issuers.is_empty() {
         return Err(ConfigReloadError::NoIssuer);
     }
-    let opened = OpenedIssuers::open(&config.issuers, keyring);
-    // A retry while the HSM is still away would restart everything, and gain nothing.
-    let is_pointless = trigger == Trigger::Retry && opened.hsm_failed;
-    for problem in &opened.problems {
-        if is_pointless || !already_failed.contains(&problem.issuer) {
-            return Err(ConfigReloadError::Keys(problem.diagnostic.clone()));
-        }
-    }
+    let mut opened = OpenedIssuers::open(&config.issuers, keyring);
+    opened.fall_back_on(in_use);
     opened.require_usable()?;
-    let mut successor = Supervisor::attach(opened, &config, store).await?;
-    if let Some(issuer) = successor.failed_issuers.difference(already_failed).next() {
-        return Err(ConfigReloadError::NotRegistered(issuer.clone()));
-    }
+    let mut successor = Supervisor::attach(opened, &config, store, in_use).await?;
     let read = successor.read_sources(config.progress).await;
     read.map_err(SupervisorError::Store)?;
     Ok(successor)

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use recant_responder::ConfigLocation;
-use recant_service::now;
 use recant_store::{Role, Store};
 
 use super::run::{self, Endpoints};
@@ -88,7 +87,9 @@ async fn announce(dir: &Path, endpoints: &Endpoints, store: &Store) -> Result<()
     };
     wait_until_signed(store).await?;
     // Only a token's hash is stored, so each run replaces the last run's token.
-    store.revoke_token("demo", &operator(None), now()).await?;
+    store
+        .revoke_token("demo", &operator(None), store.now())
+        .await?;
     let token = token::create(store, "demo", Role::Admin, &[], None).await?;
     say!(
         include_str!("steps.txt"),
@@ -105,7 +106,7 @@ async fn announce(dir: &Path, endpoints: &Endpoints, store: &Store) -> Result<()
 async fn wait_until_signed(store: &Store) -> Result<()> {
     for issuer in store.issuers().await? {
         loop {
-            let health = store.health(issuer.id, now()).await?;
+            let health = store.health(issuer.id, store.now()).await?;
             if health.backlog == 0 && health.crl.is_some() {
                 break;
             }

@@ -8,7 +8,6 @@ use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HeaderMap};
 use hyper::http::request::Parts;
 use recant_pki::{Certificate, Help};
-use recant_service::now;
 use recant_store::{Store, StoreError, Token};
 
 use super::caller::Caller;
@@ -144,7 +143,10 @@ impl Visitor {
     pub async fn identify_by_token(&self, secret: &str) -> Result<Caller> {
         self.authenticator.throttle.wait_turn(self.address).await;
         self.check_client_chain().await?;
-        let token = self.store().token_by_secret(secret.trim(), now()).await;
+        let token = self
+            .store()
+            .token_by_secret(secret.trim(), self.store().now())
+            .await;
         match token.map_err(hide_store_error)? {
             Some(token) => Ok(self.holder_of(token)),
             None => Err(self.deny(Denial::UnknownToken)),
@@ -154,7 +156,10 @@ impl Visitor {
     /// Returns `None` if there is no such session, or it has ended.
     pub async fn identify_by_session(&self, secret: &str) -> Result<Option<Caller>> {
         self.check_client_chain().await?;
-        let token = self.store().token_by_session(secret, now()).await;
+        let token = self
+            .store()
+            .token_by_session(secret, self.store().now())
+            .await;
         let token = token.map_err(hide_store_error)?;
         Ok(token.map(|token| self.holder_of(token)))
     }
@@ -209,7 +214,8 @@ impl Visitor {
         let Some(leaf) = self.chain.first() else {
             return Ok(());
         };
-        credential::check_unexpired(leaf, now()).map_err(|denial| self.deny(denial))?;
+        credential::check_unexpired(leaf, self.store().now())
+            .map_err(|denial| self.deny(denial))?;
 
         let issuers = self.store().issuers().await.map_err(hide_store_error)?;
         let mut unchecked: Vec<_> = self.chain.iter().collect();

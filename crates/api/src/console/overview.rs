@@ -4,7 +4,6 @@ use axum::Json;
 use maud::{Markup, html};
 use recant_pki::Timestamp;
 use recant_pki::policy::Schedule;
-use recant_service::now;
 use recant_store::{BulkState, Issuer, Store, TimeColumn};
 
 use super::format::{number, relative_time, sentence, text};
@@ -57,7 +56,7 @@ pub async fn page(session: Session) -> Result<Markup> {
 async fn issuer_card(caller: &Caller, issuer: &Issuer) -> Result<Markup> {
     let name = PathParams(issuer.name.to_string());
     let Json(health) = v1::issuers::health(caller.clone(), name).await?;
-    let now = now();
+    let now = caller.store.now();
     let revocations = revocations_plot(&caller.store, issuer, now).await?;
     let expiries = expiries_plot(&caller.store, issuer, now).await?;
     let warnings = warnings(&health, issuer, now);
@@ -163,6 +162,14 @@ fn warnings(health: &HealthView, issuer: &Issuer, now: Timestamp) -> Vec<String>
     if health.unsigned_revocations > 0 {
         let count = number(health.unsigned_revocations);
         warnings.push(format!("changes of status not yet signed: {count}"));
+    }
+    if health.unserved_certificates > 0 {
+        let count = number(health.unserved_certificates);
+        warnings.push(format!("certificates with no answer fit to serve: {count}"));
+    }
+    if health.unlisted_revocations > 0 {
+        let count = number(health.unlisted_revocations);
+        warnings.push(format!("revocations missing from a CRL: {count}"));
     }
     if let Some(next_update) = health.soonest_next_update
         && is_overdue(next_update, ocsp, now)

@@ -9,7 +9,6 @@ use hyper::header::{COOKIE, HeaderMap, SET_COOKIE};
 use hyper::http::request::Parts;
 use maud::{Markup, html};
 use recant_pki::Help;
-use recant_service::now;
 
 use super::fields::FormFields;
 use super::format::sentence;
@@ -163,10 +162,10 @@ pub async fn sign_in(visitor: Visitor, body: Body) -> Result<Response> {
         return Ok((problem.status_code(), form).into_response());
     }
     let secret = new_secret();
-    let expiry = now() + LIFETIME_SECONDS;
+    let expiry = visitor.store().now() + LIFETIME_SECONDS;
     visitor
         .store()
-        .open_session(&secret, token, expiry, now())
+        .open_session(&secret, token, expiry, visitor.store().now())
         .await?;
     Ok(redirect_with_cookie(
         &visitor,

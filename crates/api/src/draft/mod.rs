@@ -10,7 +10,6 @@ use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
 use recant_pki::{Certificate, Change, Owner, Reason, Revocation, Serial};
-use recant_service::now;
 use recant_store::{
     Actor, AppliedReport, BATCH, BulkMatches, BulkRequest, Issuer, RecordFilter, StatusReport,
     Store, UnmatchedLine, UpdateOutcome,
@@ -106,9 +105,9 @@ pub async fn submit_for_approval(
 ) -> Result<i64> {
     let revocation = match report.change {
         Some(Change::Revoke(revocation)) => revocation,
-        _ => Revocation::new(now(), Reason::Unspecified),
+        _ => Revocation::new(store.now(), Reason::Unspecified),
     };
-    let is_backdated = now() - revocation.at > RECENT_SECONDS;
+    let is_backdated = store.now() - revocation.at > RECENT_SECONDS;
     let request = BulkRequest {
         issuers: vec![issuer.id],
         what: format!("the serial {}", report.serial),
@@ -122,7 +121,7 @@ pub async fn submit_for_approval(
     let candidate = Candidate::unlisted(report.clone());
     draft.add_batch(issuer, &[candidate]).await?;
     let id = draft.seal().await?;
-    Ok(store.start_bulk(id, now()).await?)
+    Ok(store.start_bulk(id, store.now()).await?)
 }
 
 impl<'a> BulkDraft<'a> {
@@ -131,8 +130,8 @@ impl<'a> BulkDraft<'a> {
         issuers: &'a [Issuer],
         request: BulkRequest,
     ) -> Result<Self> {
-        let id = store.open_bulk(&request, now()).await?;
-        let revocation = Revocation::new(request.at.unwrap_or_else(now), request.reason);
+        let id = store.open_bulk(&request, store.now()).await?;
+        let revocation = Revocation::new(request.at.unwrap_or(store.now()), request.reason);
         Ok(Self {
             store,
             issuers,
@@ -168,7 +167,7 @@ impl<'a> BulkDraft<'a> {
                 }
                 after = page.last().map(|record| record.serial);
             }
-            self.matches.unjudged += store.count_unjudged(issuer.id, filter, now()).await?;
+            self.matches.unjudged += store.count_unjudged(issuer.id, filter, store.now()).await?;
         }
         Ok(())
     }
@@ -186,7 +185,9 @@ impl<'a> BulkDraft<'a> {
         };
         let revocation = record.status_with_holds.status.revocation();
         let is_revocable = revocation.is_none_or(|revocation| revocation.is_hold());
-        let is_unexpired = record.expires_at.is_none_or(|expiry| expiry >= now());
+        let is_unexpired = record
+            .expires_at
+            .is_none_or(|expiry| expiry >= self.store.now());
         if is_revocable
             && is_unexpired
             && self.store.certificate(issuer.id, &serial).await?.is_none()
@@ -318,7 +319,7 @@ impl<'a> BulkDraft<'a> {
         let owner = Owner::Operators;
         Ok(self
             .store
-            .preview(issuer.id, reports, &owner, now())
+            .preview(issuer.id, reports, &owner, self.store.now())
             .await?)
     }
 

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use recant_pki::Serial;
-use recant_service::now;
 use recant_store::{Issuer, RecordFilter, SourceState, Store};
 
 use crate::access::Caller;
@@ -40,9 +39,9 @@ pub async fn health(
 ) -> Result<Json<HealthView>> {
     let issuer = caller.issuer(&issuer).await?;
     let store = &caller.store;
-    let health = store.health(issuer.id, now()).await?;
+    let health = store.health(issuer.id, store.now()).await?;
     let sources = store.sources(issuer.id).await?;
-    let mut counts = store.counts(issuer.id, now()).await?;
+    let mut counts = store.counts(issuer.id, store.now()).await?;
     // A revocation can be missing only from a source that reports revocations.
     if !sources.iter().any(|source| source.revokes) {
         counts.missing_from_source = 0;
@@ -63,6 +62,9 @@ pub async fn health(
         backlog: health.backlog,
         resigning: health.sweeping,
         unsigned_revocations: health.unsigned_revocations,
+        unserved_certificates: health.unserved,
+        unlisted_revocations: health.unlisted,
+        checked_at: health.checked_at,
         soonest_next_update: health.soonest_next_update,
         signer_expires_at: health.refresh.signer_expiry,
         refreshed_at: health.refreshed_at,

@@ -14,7 +14,6 @@
 
 use axum::body::Body;
 use recant_pki::{Change, Revocation, Serial, Timestamp};
-use recant_service::now;
 use recant_store::{Issuer, Role, StatusReport};
 
 use super::certificates::CertificatePath;
@@ -55,7 +54,7 @@ pub async fn revoke_certificate(
 ) -> WriteResult {
     caller.require(Role::Revoker)?;
     let (issuer, serial) = path.resolve(caller).await?;
-    let report = revocation_report(&issuer, serial, &request, now())?;
+    let report = revocation_report(&issuer, serial, &request, caller.store.now())?;
     let actor = caller.actor(request.comment)?;
     write_status(caller, &issuer, &report, &actor, wait).await
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use hyper::StatusCode;
 use recant_pki::CRL_ONLY;
-use recant_service::now;
+use recant_pki::Timestamp;
 use recant_store::{Actor, AppliedReport, Issuer, StatusReport, Store, StoreError, UpdateOutcome};
 
 use super::certificates::look_up;
@@ -35,7 +35,7 @@ pub async fn write_status(
     if must_wait {
         certificate = wait_until_signed(caller, issuer, certificate).await;
     }
-    let status = if must_wait && awaits_signing(&certificate) {
+    let status = if must_wait && awaits_signing(&certificate, caller.store.now()) {
         StatusCode::ACCEPTED
     } else if report.change.is_none() && applied.registered {
         StatusCode::CREATED
@@ -71,7 +71,7 @@ async fn commit(
 ) -> Result<AppliedReport> {
     let serial = report.serial;
     let reports = std::slice::from_ref(report);
-    let applied = match store.apply(issuer.id, reports, actor, now()).await {
+    let applied = match store.apply(issuer.id, reports, actor, store.now()).await {
         Ok(mut one_for_each_report) => one_for_each_report.swap_remove(0),
         Err(limit @ StoreError::NeedsApproval { .. }) => {
             let id = draft::submit_for_approval(store, issuer, report, actor).await?;
@@ -99,8 +99,8 @@ async fn commit(
 }
 
 /// An expired certificate gets no OCSP response, so there is nothing to wait for.
-fn awaits_signing(certificate: &CertificateView) -> bool {
-    certificate.signed_until.is_none() && !certificate.has_expired(now())
+fn awaits_signing(certificate: &CertificateView, now: Timestamp) -> bool {
+    certificate.signed_until.is_none() && !certificate.has_expired(now)
 }
 
 /// Returns the certificate as it is once it is signed, or after [`MAX_WAIT`].
@@ -110,7 +110,7 @@ async fn wait_until_signed(
     mut certificate: CertificateView,
 ) -> CertificateView {
     let started = Instant::now();
-    while awaits_signing(&certificate) && started.elapsed() < MAX_WAIT {
+    while awaits_signing(&certificate, caller.store.now()) && started.elapsed() < MAX_WAIT {
         tokio::time::sleep(POLL_INTERVAL).await;
         // The write is committed, so a failure to read must not be reported as its failure.
         if let Ok(latest) = look_up(caller, issuer, certificate.serial).await {

@@ -46,6 +46,15 @@ pub struct HealthView {
     pub resigning: bool,
     /// Changes of status that have no signed OCSP response yet.
     pub unsigned_revocations: u64,
+    /// Unexpired certificates that the self-check found with no response fit to serve.
+    #[serde(default)]
+    pub unserved_certificates: u64,
+    /// Revocations that the self-check found missing from a CRL.
+    #[serde(default)]
+    pub unlisted_revocations: u64,
+    /// When the self-check last finished a walk of the certificates.
+    #[schema(value_type = Option<TimeText>)]
+    pub checked_at: Option<Timestamp>,
     /// When the first of the stored OCSP responses expires.
     #[schema(value_type = Option<TimeText>)]
     pub soonest_next_update: Option<Timestamp>,

@@ -381,6 +381,11 @@ impl Certificate {
         name::is_same(&self.subject_der, &other.subject_der)
     }
 
+    /// A hash that is equal whenever [`Self::has_subject_of`] is true. It is not for storing.
+    pub fn subject_hash(&self) -> u64 {
+        name::hash_of(&self.subject_der)
+    }
+
     /// Whether this certificate gives `issuer`'s subject as its issuer, however each spells it.
     pub fn names_issuer(&self, issuer: &Self) -> bool {
         name::is_same(&self.issuer_der, &issuer.subject_der)

@@ -8,6 +8,11 @@ const MAX_BYTES: usize = 20;
 /// DER needs the top bit for the sign.
 const MAX_BITS: u64 = 8 * MAX_BYTES as u64 - 1;
 
+/// The time in milliseconds has 13 digits, until the year 2286.
+const TIME_MODULUS: u64 = 10_000_000_000_000;
+/// By how much the last digits of a number may be ahead of the time: a day.
+const MAX_LEAD_MILLIS: u64 = 86_400_000;
+
 /// The number of a CRL: a non-negative integer that fits in 20 bytes of DER.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CrlNumber(BigUint);
@@ -48,6 +53,22 @@ impl CrlNumber {
             next = next.max(seed.0.clone());
         }
         Self::new(next)
+    }
+
+    /// The least number from this one up whose last 13 digits are the time in milliseconds.
+    ///
+    /// Numbers that were seeded above the clock would otherwise rise by one, and a database that
+    /// lost its last CRL in a failover would give that number to another. A number that is only a
+    /// little ahead, as after a small step of the clock, is left for the time to catch up with.
+    pub fn ending_in_time(self, unix_millis: u64) -> Result<Self, CrlNumberError> {
+        let timed = &self.0 - &self.0 % TIME_MODULUS + unix_millis % TIME_MODULUS;
+        if timed >= self.0 {
+            Self::new(timed)
+        } else if &self.0 - &timed <= MAX_LEAD_MILLIS.into() {
+            Ok(self)
+        } else {
+            Self::new(timed + TIME_MODULUS)
+        }
     }
 
     /// Reads the text of OpenSSL's `crlnumber` file.

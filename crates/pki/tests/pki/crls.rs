@@ -182,3 +182,19 @@ fn a_crl_or_an_entry_with_another_tag_is_not_read() {
         );
     }
 }
+
+#[test]
+fn a_number_that_was_seeded_above_the_clock_still_rises_with_it() {
+    const NOW: u64 = 1_800_000_000_000;
+    let number = |value: u64| CrlNumber::from_bytes(&value.to_be_bytes()).unwrap();
+    for (least, expected) in [
+        (NOW, NOW),
+        (NOW + 5, NOW + 5),
+        (NOW + 86_400_001, 11_800_000_000_000),
+        (20_261_224_120_000, 21_800_000_000_000),
+        (21_799_999_999_000, 21_800_000_000_000),
+        (25_000_000_000_000, 31_800_000_000_000),
+    ] {
+        assert_eq!(number(least).ending_in_time(NOW), Ok(number(expected)));
+    }
+}

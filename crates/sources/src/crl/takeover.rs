@@ -68,6 +68,7 @@ impl VerifiedCrl {
                 state.last_number(),
                 &head,
                 &self.der,
+                None,
                 store.now(),
             )
             .await?;

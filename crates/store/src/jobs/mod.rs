@@ -8,6 +8,8 @@
 
 mod planning;
 
+pub use planning::WaitingWork;
+
 use recant_pki::{Serial, Timestamp};
 
 use crate::db::{DbRow, FromDbRow, Serials, Tx, TxMode, args};
@@ -22,11 +24,13 @@ pub enum JobKind {
     Registered = 20,
     /// The status of more than [`Self::FEW`] has changed.
     ManyStatusChanged = 30,
+    /// The self-check found them without a response fit to serve.
+    Repair = 35,
     /// Their responses are due for routine re-signing.
     Due = 40,
     /// More than [`Self::FEW`] are new.
     ManyRegistered = 50,
-    /// Part of re-signing everything. Only a refresher with the configuration in force takes it.
+    /// Part of re-signing everything.
     Sweep = 60,
 }
 
@@ -34,10 +38,11 @@ impl JobKind {
     /// A job up to this size is quick with any key, and someone is likely to be waiting for it.
     pub const FEW: usize = 16;
 
-    const ALL: [Self; 6] = [
+    const ALL: [Self; 7] = [
         Self::StatusChanged,
         Self::Registered,
         Self::ManyStatusChanged,
+        Self::Repair,
         Self::Due,
         Self::ManyRegistered,
         Self::Sweep,
@@ -82,12 +87,16 @@ impl FromDbRow for Job {
 impl Store {
     /// Leases the most urgent of the jobs that are wanted and that nobody holds, if there is one.
     ///
-    /// `wanted` gives each issuer with the least urgent kind to take for it. The lease lasts
+    /// A job is wanted if it is for one of `issuers`, down to `least_urgent`. The lease lasts
     /// [`crate::LEASE`], and then another refresher may take the job, unless [`Self::renew_job`]
     /// has extended it or [`Self::finish_job`] has ended it.
-    pub async fn claim_job(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<Job>> {
+    pub async fn claim_job(
+        &self,
+        issuers: &[IssuerId],
+        least_urgent: JobKind,
+    ) -> Result<Option<Job>> {
         let dialect = self.db.dialect();
-        let is_wanted = is_wanted_sql(wanted);
+        let is_wanted = is_wanted_sql(issuers, least_urgent);
         let is_free = leases::is_over_sql(dialect, "leased_until");
         let next = format!(
             "SELECT id FROM jobs WHERE {is_wanted} AND {is_free} ORDER BY kind, id LIMIT 1"
@@ -105,9 +114,15 @@ impl Store {
         );
         let mut tx = self.db.write().await?;
         let row = tx.fetch_optional(&sql, &[]).await?;
-        // The lease is kept even if the row is unreadable, so that the jobs behind it get a turn.
+        let job = row.as_ref().map(Job::from_row).transpose();
+        // A job that cannot be read would wait for ever. The self-check finds its certificates.
+        if let (Some(row), Err(_)) = (&row, &job) {
+            let id: i64 = row.get("id")?;
+            tx.execute("DELETE FROM jobs WHERE id = $1", args![id])
+                .await?;
+        }
         tx.commit().await?;
-        row.as_ref().map(Job::from_row).transpose()
+        job
     }
 
     /// Extends a job's lease. Returns false if another refresher has taken the job over.
@@ -118,11 +133,22 @@ impl Store {
         Ok(self.db.execute(&sql, args![job.id, job.attempt]).await? > 0)
     }
 
+    /// Ends the lease on a job that is not done, so that another refresher can take it at once.
+    pub async fn release_job(&self, job: &Job) -> Result<()> {
+        let sql = "UPDATE jobs SET leased_until = 0 WHERE id = $1 AND attempt = $2";
+        self.db.execute(sql, args![job.id, job.attempt]).await?;
+        Ok(())
+    }
+
     /// The ids of the oldest and the newest wanted job, leased or not, or `None` if there is none.
     ///
-    /// `wanted` is as for [`Self::claim_job`].
-    pub async fn job_id_range(&self, wanted: &[(IssuerId, JobKind)]) -> Result<Option<(i64, i64)>> {
-        let is_wanted = is_wanted_sql(wanted);
+    /// Jobs are wanted as by [`Self::claim_job`].
+    pub async fn job_id_range(
+        &self,
+        issuers: &[IssuerId],
+        least_urgent: JobKind,
+    ) -> Result<Option<(i64, i64)>> {
+        let is_wanted = is_wanted_sql(issuers, least_urgent);
         let sql =
             format!("SELECT min(id) AS oldest, max(id) AS newest FROM jobs WHERE {is_wanted}");
         let row = self.db.fetch_one(TxMode::Read, &sql, &[]).await?;
@@ -133,14 +159,10 @@ impl Store {
 
     /// Whether a sweep of the issuer has anything left to queue or to sign.
     pub async fn is_sweeping(&self, issuer: IssuerId) -> Result<bool> {
-        let sql = "
-            SELECT 1 FROM signing
-            WHERE issuer_id = $1
-              AND (sweep_after IS NOT NULL
-                   OR EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND issuer_id = $1))";
-        self.db
-            .exists(sql, args![issuer, JobKind::Sweep.code()])
-            .await
+        let mut tx = self.db.read().await?;
+        let is_sweeping = is_sweeping(&mut tx, issuer).await?;
+        tx.commit().await?;
+        Ok(is_sweeping)
     }
 
     /// Starts a sweep, in which refreshers sign every unexpired certificate of the issuer again.
@@ -153,10 +175,25 @@ impl Store {
     }
 }
 
+/// [`Store::is_sweeping`], within a transaction.
+pub(crate) async fn is_sweeping(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<bool> {
+    let sql = "
+        SELECT 1 FROM signing
+        WHERE issuer_id = $1
+          AND (sweep_after IS NOT NULL
+               OR EXISTS (SELECT 1 FROM jobs WHERE kind = $2 AND issuer_id = $1))";
+    tx.exists(sql, args![issuer, JobKind::Sweep.code()]).await
+}
+
+/// Starts a sweep, and leaves the jobs of any earlier one to be done as well.
+pub(crate) async fn rewind_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()> {
+    // Every serial comes after the empty key.
+    set_sweep_position(tx, issuer, Some(&[])).await
+}
+
 /// [`Store::start_sweep`], within a transaction.
 pub(crate) async fn start_sweep(tx: &mut Tx<'_>, issuer: IssuerId) -> Result<()> {
-    // Every serial comes after the empty key.
-    set_sweep_position(tx, issuer, Some(&[])).await?;
+    rewind_sweep(tx, issuer).await?;
     let sql = "DELETE FROM jobs WHERE kind = $2 AND issuer_id = $1 AND attempt = 0";
     tx.execute(sql, args![issuer, JobKind::Sweep.code()])
         .await?;
@@ -185,6 +222,20 @@ pub(crate) async fn add(
     now: Timestamp,
 ) -> Result<()> {
     insert(tx, issuer, kind, serials, None, now).await
+}
+
+/// Queues a repair of these serials, which are in order. The job notes the last of them.
+pub(crate) async fn add_repair(
+    tx: &mut Tx<'_>,
+    issuer: IssuerId,
+    serials: &[Serial],
+    now: Timestamp,
+) -> Result<()> {
+    let last = serials.last().map(|last| DuePosition {
+        refresh_at: 0,
+        serial: last.key().to_vec(),
+    });
+    insert(tx, issuer, JobKind::Repair, serials, last.as_ref(), now).await
 }
 
 /// `last_due` is where a job of due responses ends, and so where the next one starts.
@@ -218,16 +269,10 @@ pub(crate) async fn delete(tx: &mut Tx<'_>, job: &Job) -> Result<bool> {
     Ok(tx.execute(sql, args![job.id, job.attempt]).await? > 0)
 }
 
-/// SQL for whether a job is one of an issuer in `wanted`, and no less urgent than its kind there.
-fn is_wanted_sql(wanted: &[(IssuerId, JobKind)]) -> String {
-    let mut cases = String::new();
-    let mut least_urgent = 0;
-    for (issuer, kind) in wanted {
-        cases += &format!(" WHEN {issuer} THEN {}", kind.code());
-        least_urgent = least_urgent.max(kind.code());
-    }
-    // The first test bounds the scan of the index. `WHEN 0` keeps an empty list valid.
-    format!("kind <= {least_urgent} AND kind <= CASE issuer_id WHEN 0 THEN 0{cases} ELSE 0 END")
+/// SQL for whether a job is for one of `issuers`, and no less urgent than `least_urgent`.
+fn is_wanted_sql(issuers: &[IssuerId], least_urgent: JobKind) -> String {
+    let issuers = IssuerId::sql_list(issuers);
+    format!("kind <= {} AND issuer_id IN {issuers}", least_urgent.code())
 }
 
 #[cfg(test)]

@@ -3,42 +3,58 @@
 use recant_pki::{Serial, Timestamp};
 
 use super::{DuePosition, JobKind};
-use crate::db::{Tx, args};
+use crate::db::{BatchTable, Tx, args};
 use crate::{BATCH, IssuerId, Result, Store, issuers};
 
 /// The most jobs of one routine kind that wait unclaimed for an issuer.
 const MAX_UNCLAIMED: i64 = 4;
 
+/// What [`Store::waiting_work`] found.
+#[derive(Debug, Default, PartialEq)]
+pub struct WaitingWork {
+    /// The issuers for which [`Store::plan_jobs`] has something to queue.
+    pub to_plan: Vec<IssuerId>,
+    /// Whether there is any job, for any issuer, claimed or not.
+    pub has_jobs: bool,
+}
+
 impl Store {
+    /// Looks for work with no write lock, in one transaction however many issuers there are. Each
+    /// issuer comes with the time by which a response must be due.
+    pub async fn waiting_work(&self, horizons: &[(IssuerId, Timestamp)]) -> Result<WaitingWork> {
+        let sql = "
+            SELECT b.issuer_id FROM b CROSS JOIN signing s
+            WHERE s.issuer_id = b.issuer_id
+              AND (s.sweep_after IS NOT NULL
+                   OR (SELECT min(refresh_at) FROM responses r
+                       WHERE r.issuer_id = b.issuer_id) <= b.horizon)";
+        let mut tx = self.db.read().await?;
+        let mut to_plan = Vec::new();
+        for horizons in horizons.chunks(BATCH) {
+            let rows = horizons
+                .iter()
+                .map(|&(issuer, horizon)| [issuer.into(), horizon.into()]);
+            let table = BatchTable::new("issuer_id, horizon", rows);
+            for row in tx.fetch_batch(table, sql, &[]).await? {
+                to_plan.push(row.get("issuer_id")?);
+            }
+        }
+        let sql = "SELECT 1 FROM jobs ORDER BY kind, id LIMIT 1";
+        let has_jobs = tx.exists(sql, &[]).await?;
+        tx.commit().await?;
+        Ok(WaitingWork { to_plan, has_jobs })
+    }
+
     /// Queues the next few jobs of routine work, and returns whether there may be more to queue.
     ///
-    /// They are for the responses that are due by `horizon`. `least_urgent` is the last kind of job
-    /// that the caller takes; if it is [`JobKind::Sweep`], the next part of any sweep is queued
-    /// too. Refreshers that call it at once never queue the same work twice.
+    /// They are for the responses that are due by `horizon`, and the next part of any sweep.
+    /// Refreshers that call it at once never queue the same work twice.
     pub async fn plan_jobs(
         &self,
         issuer: IssuerId,
         horizon: Timestamp,
-        least_urgent: JobKind,
         now: Timestamp,
     ) -> Result<bool> {
-        let sweeps = least_urgent == JobKind::Sweep;
-        // Look first: an idle refresher should take no write lock.
-        let sql = "
-            SELECT (SELECT min(refresh_at) FROM responses WHERE issuer_id = $1) AS first_due,
-                   sweep_after IS NOT NULL AS sweeping
-            FROM signing
-            WHERE issuer_id = $1";
-        let Some(row) = self.db.fetch_optional(sql, args![issuer]).await? else {
-            return Ok(false);
-        };
-        let first_due: Option<i64> = row.get_optional("first_due")?;
-        let any_due = first_due.is_some_and(|first| first <= horizon.unix());
-        let any_to_sweep = sweeps && row.get("sweeping")?;
-        if !any_due && !any_to_sweep {
-            return Ok(false);
-        }
-
         let mut tx = self.db.write().await?;
         // The lock on this row makes planners take turns, so that no two queue the same range.
         let sql = format!(
@@ -47,11 +63,8 @@ impl Store {
         );
         let row = tx.fetch_one(&sql, args![issuer]).await?;
         let sweep_position = row.get_optional("sweep_after")?;
-        let mut more = false;
-        if any_due {
-            more |= plan_due(&mut tx, issuer, horizon, now).await?;
-        }
-        if sweeps && let Some(after) = sweep_position {
+        let mut more = plan_due(&mut tx, issuer, horizon, now).await?;
+        if let Some(after) = sweep_position {
             more |= plan_sweep(&mut tx, issuer, after, now).await?;
         }
         tx.commit().await?;

@@ -5,7 +5,8 @@ use recant_pki::{Serial, Timestamp};
 use super::SignedResponses;
 use crate::db::{BatchTable, Tx, args};
 use crate::{
-    EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, delegates, jobs,
+    ConfigVersion, EventKind, IssuerId, Job, JobKind, Result, Store, StoreError, changes, checks,
+    configs, delegates, jobs,
 };
 
 /// What came of a job's certificates.
@@ -17,15 +18,14 @@ pub struct JobOutput {
     pub expired: Vec<Serial>,
     /// Certificates that could not be signed, and when to try again. Their responses are kept.
     pub failed: Vec<(Serial, Timestamp)>,
-    /// Whether the signer's configuration is not the one in force, so that the job is queued again.
-    pub provisional: bool,
 }
 
 impl Store {
     /// Stores a job's results and ends it. Returns how many certificates' responses were stored.
     ///
-    /// Nothing is written if another refresher has taken the job over, which returns `None`, or if
-    /// the delegate that signed has been retired, which is [`StoreError::Retired`].
+    /// Nothing is written if another refresher has taken the job over, which returns `None`; if the
+    /// delegate that signed has been retired, which is [`StoreError::Retired`]; or if `config` is no
+    /// longer in force, which is [`StoreError::ConfigChanged`].
     ///
     /// A response is stored for the version that was signed, and never over a later version's.
     /// Without that, a slow refresher could put `good` back over `revoked`.
@@ -33,9 +33,15 @@ impl Store {
         &self,
         job: &Job,
         output: &JobOutput,
+        config: ConfigVersion,
         now: Timestamp,
     ) -> Result<Option<u64>> {
         let mut tx = self.db.write().await?;
+        if !configs::is_current(&mut tx, job.issuer, config).await? {
+            tx.commit().await?;
+            return Err(StoreError::ConfigChanged);
+        }
+        checks::lock_unserved_shared(&mut tx, job.issuer).await?;
         if !jobs::delete(&mut tx, job).await? {
             tx.commit().await?;
             return Ok(None);
@@ -49,9 +55,8 @@ impl Store {
         let stored = store_signed(&mut tx, job, &output.signed).await?;
         delete_expired(&mut tx, job.issuer, &output.expired, now).await?;
         schedule_retries(&mut tx, job.issuer, &output.failed).await?;
-        if stored > 0 && output.provisional {
-            jobs::add(&mut tx, job.issuer, JobKind::Sweep, &job.serials, now).await?;
-        }
+        let signed = output.signed.iter().map(|(serial, _)| serial);
+        checks::forget_unserved(&mut tx, job.issuer, signed.chain(&output.expired)).await?;
         // Responders expect a routine re-signing, and come back for it by themselves.
         if stored > 0 && job.kind != JobKind::Due {
             changes::log(&mut tx, EventKind::Signed, job.issuer, &job.serials, now).await?;

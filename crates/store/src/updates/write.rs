@@ -1,13 +1,14 @@
 //! Writes a plan: the records, their details, the audit trail, the jobs and the change log.
 
-use recant_pki::{AltName, Certificate, Serial};
+use recant_pki::{AltName, Certificate, Reason, Serial};
 
 use super::plan::UpdatePlan;
 use super::report::CertificateDetails;
 use super::row::CertificateRow;
 use crate::db::{BatchTable, Tx};
 use crate::{
-    Actor, BATCH, EventKind, JobKind, Result, StoreError, approval_limit, audit, changes, jobs,
+    Actor, BATCH, EventKind, JobKind, Result, StoreError, approval_limit, audit, changes,
+    delegates, jobs,
 };
 
 /// A name is cut to this many characters, so that it fits in an index.
@@ -26,7 +27,24 @@ pub(super) async fn write_plan(
     update_records(tx, plan).await?;
     write_details(tx, plan).await?;
     audit::write(tx, actor, &plan.notes, plan.now).await?;
-    announce(tx, plan).await
+    announce(tx, plan).await?;
+    retire_compromised_delegates(tx, plan, actor).await
+}
+
+/// Whoever has a delegate's key can sign `good` for anything, so its responses must go at once.
+async fn retire_compromised_delegates(
+    tx: &mut Tx<'_>,
+    plan: &UpdatePlan<'_>,
+    actor: &Actor,
+) -> Result<()> {
+    let mut serials = Vec::new();
+    for (serial, record) in plan.changed() {
+        let revocation = record.planned.status_with_holds.status.revocation();
+        if revocation.is_some_and(|revocation| revocation.reason == Reason::KeyCompromise) {
+            serials.push(*serial);
+        }
+    }
+    delegates::retire_by_serial(tx, plan.issuer, &serials, actor, plan.now).await
 }
 
 async fn insert_records(tx: &mut Tx<'_>, plan: &UpdatePlan<'_>) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Published CRLs, and the entries that go on them.
 
-use recant_pki::crl::{CrlHeader, CrlNumber, Entry, Scope, ShardKey};
+use recant_pki::crl::{CrlNumber, Entry, Scope, ShardKey};
 use recant_pki::{Change, Reason, Revocation};
 use recant_store::{BeyondShards, CrlHead, StatusReport};
 use recant_testkit::on_both_databases;
@@ -19,22 +19,12 @@ async fn of_two_racing_crls_only_one_is_published(f: &Fixture) {
     let publish = async |replaces: Option<u8>, new: u8| {
         let der = vec![new; 2_500_000];
         let now = f.now;
-        let header = CrlHeader {
-            number: number(new),
-            this_update: now,
-            next_update: now + 9,
-        };
         let head = CrlHead {
-            scope: Scope::Full,
-            header,
-            refresh_at: now,
-            entries: 0,
             size: 2_500_000,
-            as_of: 0,
-            config: "".into(),
+            ..f.crl_head(new)
         };
         f.store
-            .store_crl(f.id, replaces.map(number).as_ref(), &head, &der, now)
+            .store_crl(f.id, replaces.map(number).as_ref(), &head, &der, None, now)
             .await
             .unwrap()
     };
@@ -135,26 +125,18 @@ async fn changes_reach_deltas_and_shards(f: &Fixture) {
 }
 
 async fn a_crl_is_read_back_until_it_is_withdrawn(f: &Fixture) {
-    let mut head = CrlHead {
-        scope: Scope::Full,
-        header: CrlHeader {
-            number: CrlNumber::from_bytes(&[1]).unwrap(),
-            this_update: f.now,
-            next_update: f.now + 9,
-        },
-        refresh_at: f.now + 5,
-        entries: 2,
-        size: 3,
-        as_of: 4,
-        config: "config".into(),
-    };
+    let mut head = f.crl_head(1);
+    let version = f.version().await;
     assert!(
         f.store
-            .store_crl(f.id, None, &head, b"der", f.now)
+            .store_crl(f.id, None, &head, b"der", Some(version), f.now)
             .await
             .unwrap()
     );
-    f.store.confirm_crls(f.id, &[&head], 8).await.unwrap();
+    f.store
+        .confirm_crls(f.id, &[&head], 8, version)
+        .await
+        .unwrap();
     head.as_of = 8;
     assert_eq!(
         f.store.crl_head(f.id, Scope::Full).await.unwrap().unwrap(),
@@ -165,7 +147,7 @@ async fn a_crl_is_read_back_until_it_is_withdrawn(f: &Fixture) {
         head
     );
     f.store
-        .withdraw_crl(f.id, Scope::Full, f.now)
+        .withdraw_crl(f.id, Scope::Full, version, f.now)
         .await
         .unwrap();
     assert_eq!(f.store.crl_head(f.id, Scope::Full).await.unwrap(), None);

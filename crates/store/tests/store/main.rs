@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bulks;
+mod configs;
 mod crls;
 mod database;
 mod health;
@@ -15,11 +16,12 @@ mod tokens;
 
 use std::path::Path;
 
+use recant_pki::crl::{CrlHeader, CrlNumber, Scope};
 use recant_pki::policy::{Policy, ValidityWindow};
 use recant_pki::{Certificate, Change, Reason, Revocation, Timestamp};
 use recant_store::{
-    Access, Actor, AppliedReport, DatabaseUrl, Issuer, IssuerId, Job, JobKind, JobOutput,
-    RecordFilter, SignedResponses, StatusReport, Store, StoredResponse,
+    Access, Actor, AppliedReport, ConfigVersion, CrlHead, DatabaseUrl, Issuer, IssuerId, Job,
+    JobKind, JobOutput, RecordFilter, SignedResponses, StatusReport, Store, StoredResponse,
 };
 use recant_testkit::{Ca, Postgres};
 use sqlx::{Connection, Executor, PgConnection, SqliteConnection};
@@ -143,7 +145,7 @@ impl Fixture {
 
     async fn claim(&self) -> Option<Job> {
         self.store
-            .claim_job(&[(self.id, JobKind::Sweep)])
+            .claim_job(&[self.id], JobKind::Sweep)
             .await
             .unwrap()
     }
@@ -177,10 +179,35 @@ impl Fixture {
         }
     }
 
+    async fn version(&self) -> ConfigVersion {
+        self.store.configs_in_force().await.unwrap()[&self.id].version
+    }
+
+    async fn finish(&self, job: &Job, output: &JobOutput) -> recant_store::Result<Option<u64>> {
+        let version = self.version().await;
+        self.store.finish_job(job, output, version, self.now).await
+    }
+
+    /// The head of a full CRL of three bytes.
+    fn crl_head(&self, number: u8) -> CrlHead {
+        CrlHead {
+            scope: Scope::Full,
+            header: CrlHeader {
+                number: CrlNumber::from_bytes(&[number]).unwrap(),
+                this_update: self.now,
+                next_update: self.now + 9,
+            },
+            refresh_at: self.now + 5,
+            entries: 2,
+            size: 3,
+            as_of: 4,
+            config: "config".into(),
+        }
+    }
+
     async fn sign_everything(&self) {
         while let Some(job) = self.claim().await {
-            self.store
-                .finish_job(&job, &self.sign(&job).await, self.now)
+            self.finish(&job, &self.sign(&job).await)
                 .await
                 .unwrap()
                 .unwrap();

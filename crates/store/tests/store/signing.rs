@@ -2,8 +2,8 @@
 
 use recant_pki::{Certificate, Change, Reason};
 use recant_store::{
-    ConfigOffer, DelegateId, JobKind, JobOutput, OfferOutcome, RefreshOutcome, StatusReport,
-    StoreError, StoredResponse, TimeColumn,
+    DelegateId, JobKind, JobOutput, RefreshOutcome, RefresherId, StatusReport, StoreError,
+    StoredResponse, TimeColumn,
 };
 use recant_testkit::on_both_databases;
 
@@ -16,7 +16,6 @@ on_both_databases!(crate::run:
     a_lapsed_job_is_taken_over_and_its_first_owner_writes_nothing,
     due_responses_are_queued_once_and_expired_ones_purged,
     an_unreadable_row_fails_alone,
-    differing_configurations_settle_on_the_newer,
     a_lease_has_one_holder,
     health_follows_the_queue_and_the_last_refresh,
     a_lookup_returns_what_was_stored_in_the_order_asked_for,
@@ -30,7 +29,7 @@ async fn a_slow_refresher_cannot_undo_a_revocation(f: &Fixture) {
     let good = f.sign(&slow).await;
     f.revoke(1, Reason::KeyCompromise).await;
     f.sign_everything().await;
-    f.store.finish_job(&slow, &good, f.now).await.unwrap();
+    f.finish(&slow, &good).await.unwrap();
     assert_eq!(
         [f.answer(1).await.unwrap(), f.answer(2).await.unwrap()],
         ["revoked", "good"]
@@ -74,17 +73,11 @@ async fn a_lapsed_job_is_taken_over_and_its_first_owner_writes_nothing(f: &Fixtu
     let heir = f.claim().await.unwrap();
     assert!(!f.store.renew_job(&frozen).await.unwrap());
     assert_eq!(
-        f.store
-            .finish_job(&frozen, &f.sign(&frozen).await, f.now)
-            .await
-            .unwrap(),
+        f.finish(&frozen, &f.sign(&frozen).await).await.unwrap(),
         None
     );
     assert_eq!(
-        f.store
-            .finish_job(&heir, &f.sign(&heir).await, f.now)
-            .await
-            .unwrap(),
+        f.finish(&heir, &f.sign(&heir).await).await.unwrap(),
         Some(1)
     );
 }
@@ -93,16 +86,10 @@ async fn due_responses_are_queued_once_and_expired_ones_purged(f: &Fixture) {
     f.register([1], 50).await;
     f.register([2], 5000).await;
     f.sign_everything().await;
-    f.store
-        .plan_jobs(f.id, f.now + 99, JobKind::Sweep, f.now)
-        .await
-        .unwrap();
+    f.store.plan_jobs(f.id, f.now + 99, f.now).await.unwrap();
     assert!(f.claim().await.is_none());
     for _ in 0..2 {
-        f.store
-            .plan_jobs(f.id, f.now + 100, JobKind::Sweep, f.now)
-            .await
-            .unwrap();
+        f.store.plan_jobs(f.id, f.now + 100, f.now).await.unwrap();
     }
     let job = f.claim().await.unwrap();
     assert_eq!((job.kind, job.serials.len()), (JobKind::Due, 2));
@@ -110,7 +97,10 @@ async fn due_responses_are_queued_once_and_expired_ones_purged(f: &Fixture) {
         expired: job.serials.clone(),
         ..JobOutput::default()
     };
-    f.store.finish_job(&job, &batch, f.now + 100).await.unwrap();
+    f.store
+        .finish_job(&job, &batch, f.version().await, f.now + 100)
+        .await
+        .unwrap();
     assert!(f.claim().await.is_none());
     assert_eq!(
         (f.lookup(1).await.unwrap().signed, f.answer(2).await),
@@ -125,10 +115,7 @@ async fn an_unreadable_row_fails_alone(f: &Fixture) {
         .unwrap();
     f.register([2], 100).await;
     f.store.start_sweep(f.id).await.unwrap();
-    f.store
-        .plan_jobs(f.id, f.now, JobKind::Sweep, f.now)
-        .await
-        .unwrap();
+    f.store.plan_jobs(f.id, f.now, f.now).await.unwrap();
     let mut sweep = None;
     while let Some(job) = f.claim().await.filter(|_| sweep.is_none()) {
         sweep = Some(job).filter(|job| job.kind == JobKind::Sweep);
@@ -140,27 +127,6 @@ async fn an_unreadable_row_fails_alone(f: &Fixture) {
             .collect::<Vec<_>>(),
         [false, true]
     );
-}
-
-async fn differing_configurations_settle_on_the_newer(f: &Fixture) {
-    let offer = async |config, refresher, at| {
-        let offer = ConfigOffer {
-            fingerprint: config,
-            policy: &f.issuer.policy,
-            refresher,
-            live_until: at + 30,
-        };
-        f.store.offer_config(f.id, offer, at).await.unwrap()
-    };
-    assert_eq!(offer("old", "a", f.now).await, OfferOutcome::InForce);
-    assert_eq!(offer("new", "b", f.now).await, OfferOutcome::Replaced);
-    assert!(f.store.is_sweeping(f.id).await.unwrap());
-    assert_eq!(
-        offer("old", "a", f.now + 5).await,
-        OfferOutcome::Outranked("b".into())
-    );
-    assert_eq!(offer("new", "b", f.now + 5).await, OfferOutcome::InForce);
-    assert_eq!(offer("old", "a", f.now + 60).await, OfferOutcome::Replaced);
 }
 
 async fn a_lease_has_one_holder(f: &Fixture) {
@@ -176,32 +142,40 @@ async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
     let queued = f.store.health(f.id, f.now).await.unwrap();
     assert_eq!((queued.backlog, queued.unsigned_revocations), (4, 1));
     assert_eq!(queued.oldest_unsigned_revocation, Some(f.now));
-    let wanted = [(f.id, JobKind::Sweep)];
-    let (oldest, newest) = f.store.job_id_range(&wanted).await.unwrap().unwrap();
+    let issuers = [f.id];
+    let (oldest, newest) = f
+        .store
+        .job_id_range(&issuers, JobKind::Sweep)
+        .await
+        .unwrap()
+        .unwrap();
     assert!(oldest < newest);
 
     f.sign_everything().await;
-    assert_eq!(f.store.job_id_range(&wanted).await.unwrap(), None);
+    assert_eq!(
+        f.store
+            .job_id_range(&issuers, JobKind::Sweep)
+            .await
+            .unwrap(),
+        None
+    );
     let outcome = RefreshOutcome {
         problem: Some("a problem".into()),
         signer_expiry: Some(f.now + 7),
         no_crl: Some("no key".into()),
     };
     f.store
-        .record_refresh(f.id, &outcome, f.now + 1)
+        .record_refreshes(
+            &RefresherId::new("a".into()),
+            &[(f.id, outcome.clone())],
+            f.now + 1,
+        )
         .await
         .unwrap();
     let signed = f.store.health(f.id, f.now).await.unwrap();
     assert_eq!((signed.backlog, signed.refreshed_at), (0, Some(f.now + 1)));
     assert_eq!(signed.refresh, outcome);
     assert_eq!(signed.soonest_next_update, Some(f.now + 1000));
-    assert!(f.store.has_signed_after(f.id, f.now, 1000).await.unwrap());
-    assert!(
-        !f.store
-            .has_signed_after(f.id, f.now + 1, 1000)
-            .await
-            .unwrap()
-    );
 
     let histogram = async |of| f.store.histogram(f.id, of, f.now, 600, 3).await.unwrap();
     assert_eq!(histogram(TimeColumn::Revocation).await, [1, 0, 0]);
@@ -217,8 +191,7 @@ async fn a_lookup_returns_what_was_stored_in_the_order_asked_for(f: &Fixture) {
     output.signed.retain(|(serial, _)| *serial == 1.into());
     output.signed[0].1.parts[1] = Some(b"sha256".to_vec());
     output.failed = vec![(2.into(), f.now + 5)];
-    output.provisional = true;
-    f.store.finish_job(&job, &output, f.now).await.unwrap();
+    f.finish(&job, &output).await.unwrap();
 
     let keys = [(f.id, 9.into()), (f.id, 2.into()), (f.id, 1.into())];
     let lookup = f.store.lookup(&keys).await.unwrap();
@@ -237,9 +210,8 @@ async fn a_lookup_returns_what_was_stored_in_the_order_asked_for(f: &Fixture) {
         f.store.read_log(None, 1).await.unwrap().head.seq
     );
 
-    // What was signed provisionally is queued again.
+    f.revoke(1, Reason::Superseded).await;
     let again = f.claim().await.unwrap();
-    assert_eq!(again.kind, JobKind::Sweep);
     let first = f.store.read_job(&again).await.unwrap().remove(0).1.unwrap();
     assert_eq!(
         (first.this_update, first.refresh_at),
@@ -275,12 +247,13 @@ async fn nothing_is_signed_or_stored_for_a_retired_delegate(f: &Fixture) {
         .retire_delegate(f.id, &certificate, &operator(), f.now)
         .await
         .unwrap();
-    assert!(f.store.is_delegate_retired(delegate).await.unwrap());
+    let states = f.store.delegate_states(&[(f.id, &certificate)]).await;
+    assert!(states.unwrap()[0].is_retired);
     assert_eq!(f.store.delegate(delegate).await.unwrap(), None);
     assert_eq!(f.store.delegates(f.id).await.unwrap()[0].1, Some(f.now));
     let live = f.store.read_live(&keys, &[delegate]).await;
     assert!(matches!(live, Err(StoreError::Retired)));
-    let stored = f.store.finish_job(&job, &output, f.now).await;
+    let stored = f.finish(&job, &output).await;
     assert!(matches!(stored, Err(StoreError::Retired)));
 }
 
@@ -290,21 +263,13 @@ async fn a_sweep_passes_over_long_expired_certificates(f: &Fixture) {
         .await;
     f.register([1002], 100).await;
     f.store.start_sweep(f.id).await.unwrap();
-    assert!(
-        !f.store
-            .plan_jobs(f.id, f.now, JobKind::Sweep, f.now)
-            .await
-            .unwrap()
-    );
+    assert!(!f.store.plan_jobs(f.id, f.now, f.now).await.unwrap());
     let mut sizes = Vec::new();
     while let Some(job) = f.claim().await {
         if job.kind == JobKind::Sweep {
             sizes.push(job.serials.len());
         }
-        f.store
-            .finish_job(&job, &JobOutput::default(), f.now)
-            .await
-            .unwrap();
+        f.finish(&job, &JobOutput::default()).await.unwrap();
     }
     assert_eq!(sizes, [1000, 1]);
     assert!(!f.store.is_sweeping(f.id).await.unwrap());

@@ -8,7 +8,6 @@ use std::sync::Mutex;
 
 use recant_pki::crl::{Crl, Entry};
 use recant_pki::{Diagnostic, Owner, Serial};
-use recant_service::now;
 use recant_store::{Issuer, IssuerId, StatusReport, Store, StoreError, UpdateOutcome};
 
 use super::history::is_numbered_by_recant;
@@ -155,7 +154,7 @@ async fn on_record(
     };
     let lookups: Vec<_> = entries.iter().map(lookup).collect();
     let results = store
-        .preview(issuer, &lookups, &Owner::Operators, now())
+        .preview(issuer, &lookups, &Owner::Operators, store.now())
         .await?;
     let known = entries
         .iter()

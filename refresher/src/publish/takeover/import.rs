@@ -4,7 +4,6 @@ use recant_pki::crl::{Crl, Entry, ReadError};
 use recant_pki::{
     Change, Diagnostic, Help, Owner, RefusedChange, Revocation, SerialError, Timestamp,
 };
-use recant_service::now;
 use recant_store::{Actor, BATCH, StatusReport, StoreError, UpdateOutcome};
 
 use super::also_lists::{LostEntries, OtherKeys, recorded_changes};
@@ -84,7 +83,10 @@ fn revoking_entries(
     for raw in crl.entries() {
         let raw = raw?;
         let serial = raw.serial?;
-        match raw.claim.settle(now(), context.policy.profile()) {
+        match raw
+            .claim
+            .settle(context.store.now(), context.policy.profile())
+        {
             Ok(outcome) => {
                 for warning in outcome.warnings {
                     let issuer = context.name();
@@ -155,7 +157,9 @@ async fn apply(
         return Ok(Vec::new());
     }
     let store = &context.store;
-    let results = store.apply(context.id(), &reports, actor, now()).await?;
+    let results = store
+        .apply(context.id(), &reports, actor, store.now())
+        .await?;
     let mut forbidden = Vec::new();
     for (report, applied) in reports.into_iter().zip(results) {
         match applied.outcome {

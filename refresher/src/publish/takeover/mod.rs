@@ -48,12 +48,9 @@ impl Takeover {
         self.crl_builder.is_some()
     }
 
-    /// Notes which CRLs are stored, before this process signs any. If that fails, each CRL that is
-    /// found is imported, which is only slower.
-    pub async fn note_stored_crls(&self) {
-        if let Ok(state) = self.context.store.crl_state(&[self.context.id()]).await {
-            lock(&self.history).start_from(&state);
-        }
+    /// Notes which CRLs are stored, before this process signs any.
+    pub fn note_stored_crls(&self, state: &CrlState) {
+        lock(&self.history).start_from(state);
     }
 
     /// Notes that one of our CRLs is now at `location`.
@@ -77,6 +74,16 @@ impl Takeover {
     ) -> Result<bool, TakeoverError> {
         let found = Crl::unverified(old)?;
         let number = found.number.as_ref();
+        // Nearly always it is the successor or one of ours before it, which takes no query to tell.
+        if let Some(head) = successor {
+            let state = CrlState {
+                current: [(head.scope, head.clone())].into(),
+                ..CrlState::default()
+            };
+            if self.is_ours(&found, location, &state) {
+                return Ok(true);
+            }
+        }
         let store = &self.context.store;
         // This is read after `old` was, so that another refresher's new CRL is in it.
         let state = store.crl_state(&self.context.listed_issuers()).await?;

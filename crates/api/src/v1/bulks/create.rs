@@ -7,7 +7,6 @@ use axum::body::Body;
 use hyper::StatusCode;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use recant_pki::Certificate;
-use recant_service::now;
 use recant_sources::SourceOptions;
 use recant_sources::list::ListPurpose;
 use recant_store::{BulkRequest, Role};
@@ -119,13 +118,13 @@ pub async fn create_draft(
         .named_or_active_issuers(request.issuer.as_deref())
         .await?;
     let issuer_ids: Vec<_> = issuers.iter().map(|issuer| issuer.id).collect();
-    check_not_in_future(request.at, now())?;
+    check_not_in_future(request.at, caller.store.now())?;
     let actor = caller.actor(request.comment.take())?;
     let key = match &request.key {
         Some(given) => Some(KeyHashes::look_up(&caller.store, &issuer_ids, given).await?),
         None => None,
     };
-    let selection = BulkSelection::of(&request, key.as_ref(), now())?;
+    let selection = BulkSelection::of(&request, key.as_ref(), caller.store.now())?;
     let target = BulkTarget::only_one(selection, take_lists(&mut request, upload)?)?;
 
     let stored = BulkRequest {

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::body::Body;
-use recant_service::now;
 use recant_store::{BulkRevocation, BulkState, Issuer, Role};
 
 use crate::access::{Caller, Denial};
@@ -112,7 +111,10 @@ pub async fn start(
         return Err(Problem::conflict(format!("it is {}", draft.state.name())));
     }
     // If this draft is a retry, the id is that of the earlier bulk revocation.
-    let id = caller.store.start_bulk(draft.id, now()).await?;
+    let id = caller
+        .store
+        .start_bulk(draft.id, caller.store.now())
+        .await?;
     let started = find(&caller, id).await?;
     respond_with(&caller, started).await
 }
@@ -137,7 +139,10 @@ pub async fn approve(
     caller
         .permissions
         .check_may_approve(&before.request.actor.name)?;
-    caller.store.approve_bulk(path.id, &actor, now()).await?;
+    caller
+        .store
+        .approve_bulk(path.id, &actor, caller.store.now())
+        .await?;
 
     // The store approves only one that is waiting, so the state afterwards says what happened.
     let after = find(&caller, path.id).await?;
@@ -166,7 +171,10 @@ pub async fn cancel(
     let request: CommentRequest = extract::json(body).await?;
     let actor = caller.actor(request.comment)?;
     let before = find(&caller, path.id).await?;
-    caller.store.cancel_bulk(before.id, &actor, now()).await?;
+    caller
+        .store
+        .cancel_bulk(before.id, &actor, caller.store.now())
+        .await?;
 
     let after = find(&caller, path.id).await?;
     if after.state == BulkState::Done {

@@ -1,0 +1,169 @@
+//! Reads back each file and each object that an issuer's CRLs are published to.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use recant_pki::crl::{self, Crl, Scope};
+use recant_pki::{Certificate, Diagnostic, IssuerName};
+use recant_settings::bounded;
+use recant_store::{CrlHead, StoreError};
+
+use super::results::{describe_scope, with_others};
+use super::{Area, Examination};
+use crate::publish::{Bucket, CrlDestinations};
+
+/// Where one CRL should be.
+enum CopyLocation<'a> {
+    File(PathBuf),
+    Object(&'a Bucket, &'a IssuerName),
+}
+
+/// What is wrong with one published copy.
+struct CopyFault {
+    scope: Scope,
+    message: String,
+    /// Whether the place could not be read, as opposed to holding the wrong thing.
+    is_unreachable: bool,
+}
+
+impl Examination<'_> {
+    pub(super) async fn examine_destinations(&mut self) -> Result<(), StoreError> {
+        let Some(own) = self.own else { return Ok(()) };
+        let destinations = CrlDestinations {
+            files: own.crl.out.clone(),
+            folder: own.crl.folder.clone(),
+            bucket: None,
+        };
+        let files = destinations.files_for(self.issuer, &self.setup.policy().crl);
+        let files = files.into_iter();
+        let files = files.map(|(path, scope)| (scope, CopyLocation::File(path)));
+        self.examine_copies(files.collect()).await?;
+
+        let Some(s3) = &own.crl.s3 else { return Ok(()) };
+        let bucket = match Bucket::new(s3, &own.folder, 0) {
+            Ok(bucket) => bucket,
+            Err(error) => {
+                let problem = Diagnostic::new(error).about("[issuer.crl.s3]");
+                self.problem(Area::Publishing, problem);
+                return Ok(());
+            }
+        };
+        let mut objects = Vec::new();
+        for name in self.issuer.names() {
+            let scopes = self.setup.policy().crl.scopes();
+            objects.extend(scopes.map(|scope| (scope, CopyLocation::Object(&bucket, name))));
+        }
+        self.examine_copies(objects).await
+    }
+
+    async fn examine_copies(
+        &mut self,
+        copies: Vec<(Scope, CopyLocation<'_>)>,
+    ) -> Result<(), StoreError> {
+        if copies.is_empty() {
+            return Ok(());
+        }
+        self.report.copies += copies.len() as u64;
+        // A copy is held to the CRL as it was before any waiting, since a busy issuer's moves on.
+        let state = self.store().crl_state(&[self.issuer.id]).await?;
+        let mut has_waited = false;
+        let mut faults = Vec::new();
+        for (scope, location) in &copies {
+            let Some(head) = state.current.get(scope) else {
+                continue;
+            };
+            let mut fault = self.copy_fault(head, location).await?;
+            if fault.is_some() && !has_waited && self.let_refresher_catch_up().await {
+                has_waited = true;
+                fault = self.copy_fault(head, location).await?;
+            }
+            let Some(fault) = fault else { continue };
+            let is_bucket_down = fault.is_unreachable && !matches!(location, CopyLocation::File(_));
+            // A new CRL is published everywhere again.
+            if self.repair && !fault.is_unreachable && self.has_crl_key() {
+                let number = Some(&head.header.number);
+                self.store()
+                    .record_crl_fault(self.issuer.id, fault.scope, number, 0)
+                    .await?;
+            }
+            faults.push(fault);
+            if is_bucket_down {
+                break;
+            }
+        }
+        if let Some(first) = faults.first() {
+            let help = if first.is_unreachable {
+                "check the path or the bucket, and the permissions"
+            } else {
+                self.how_to_mend()
+            };
+            let problem = with_others(first.message.clone(), faults.len()).with_help(help);
+            self.problem(Area::Publishing, problem);
+        }
+        Ok(())
+    }
+
+    async fn copy_fault(
+        &self,
+        head: &CrlHead,
+        location: &CopyLocation<'_>,
+    ) -> Result<Option<CopyFault>, StoreError> {
+        let (place, contents) = match location {
+            CopyLocation::File(path) => {
+                let contents = match bounded::read_up_to(path, crl::MAX_FILE) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                    other => other.map(Some).map_err(|error| error.to_string()),
+                };
+                (path.display().to_string(), contents)
+            }
+            CopyLocation::Object(bucket, name) => {
+                let (url, contents) = bucket.fetch(head.scope, name).await;
+                (url, contents.map_err(|error| error.to_string()))
+            }
+        };
+        let crl = describe_scope(head.scope);
+        let wrong = match &contents {
+            Err(error) => format!("cannot be read: {error}"),
+            Ok(None) => format!("does not exist, and should have {crl}"),
+            Ok(Some(bytes)) => match judge_copy(bytes, &self.issuer.certificate, head) {
+                CopyState::Current => return Ok(None),
+                CopyState::Newer(number) => {
+                    let latest = self.store().crl_head(self.issuer.id, head.scope).await?;
+                    if latest.is_some_and(|latest| latest.header.number >= number) {
+                        return Ok(None);
+                    }
+                    format!("has CRL number {number}, which is newer than any in the database")
+                }
+                CopyState::Older => format!("has an older CRL than {crl} in the database"),
+                CopyState::NotOurs => format!("should have {crl}, and has no CRL of this issuer"),
+            },
+        };
+        Ok(Some(CopyFault {
+            scope: head.scope,
+            message: format!("{place} {wrong}"),
+            is_unreachable: contents.is_err(),
+        }))
+    }
+}
+
+/// How the contents of a file or an object stand to the stored CRL.
+enum CopyState {
+    Current,
+    Older,
+    Newer(crl::CrlNumber),
+    NotOurs,
+}
+
+fn judge_copy(bytes: &[u8], ca: &Certificate, head: &CrlHead) -> CopyState {
+    let crls = crl::existing_in(bytes).unwrap_or_default();
+    let Some(found) = crls.iter().find_map(|der| Crl::verified(der, ca).ok()) else {
+        return CopyState::NotOurs;
+    };
+    match found.number {
+        Some(number) if number > head.header.number => CopyState::Newer(number),
+        Some(number) if number == head.header.number => CopyState::Current,
+        // A CA's own CRL, which Recant only serves, may have no number.
+        None if found.this_update == head.header.this_update => CopyState::Current,
+        _ => CopyState::Older,
+    }
+}
