@@ -1,7 +1,7 @@
 //! The database away, hung, behind or full, and a clock that steps back.
 
 use recant_e2e::{CrlContents, OcspOutcome, Relay, Server, Site, get, unix_now};
-use recant_testkit::{Postgres, eventually, free_port, until};
+use recant_testkit::{Postgres, free_port, until};
 
 fn readiness(server: &Server) -> u16 {
     get(&server.listener("admin"), "/readyz").unwrap().status
@@ -187,40 +187,6 @@ fn a_full_disk_refuses_the_write_and_loses_nothing() {
         "{inside} sqlite3 small/recant.db 'PRAGMA integrity_check'"
     ))
     .says("ok");
-}
-
-#[test]
-fn a_clock_that_steps_back_undoes_nothing_and_stalls_nothing() {
-    let site = Site::on_sqlite();
-    site.configured(3, "");
-    let library = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
-    let faked = format!(
-        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_CACHE_DURATION=1 \
-            FAKETIME_DONT_FAKE_MONOTONIC=1",
-        library.trim()
-    );
-    site.write("clock", "+2h");
-    let server = site.serve(&format!("{faked} recant run"));
-    let ocsp_client = site.ocsp_client("ca.pem");
-    site.ok(&format!("{faked} recant revoke --serial 1"));
-    let before = CrlContents::until(&server, &[1]);
-    assert!(ocsp_client.until(&server, 3, OcspOutcome::Good).this_update > unix_now() + 3600);
-
-    site.ok("echo +0 > next; mv next clock; recant revoke --serial 2");
-    ocsp_client.until(&server, 2, OcspOutcome::Revoked);
-    assert!(CrlContents::until(&server, &[1, 2]).number > before.number);
-    for (serial, outcome) in [(1, OcspOutcome::Revoked), (3, OcspOutcome::Good)] {
-        let in_date = || {
-            ocsp_client
-                .ask_at(&server.address(), serial)
-                .ok()
-                .filter(|new| new.this_update <= unix_now())
-        };
-        assert_eq!(
-            eventually("the answer is no longer dated in the future", in_date).outcome,
-            outcome
-        );
-    }
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn refreshers_that_differ_say_so_and_do_not_take_turns() {
     });
 
     let signed = || [&older, &newer].map(|one| one.metric("recant_signed_certificates_total"));
-    let beats = || site.sql("SELECT min(live_until) FROM signing_configs");
+    let beats = || site.sql("SELECT min(live_until) FROM refreshers");
     let before = signed();
     let beat = beats();
     until("both have offered their configurations again", || {
