@@ -40,7 +40,8 @@ impl Store {
             if let Err(error) = &result
                 && !is_failing
             {
-                tracing::warn!(error = %error.one_line(), "cannot write the heartbeat; trying again");
+                let error = error.one_line();
+                tracing::warn!(%error, "cannot write the heartbeat; trying again");
             }
             is_failing = result.is_err();
             tokio::time::sleep(TAKEOVER_INTERVAL).await;
