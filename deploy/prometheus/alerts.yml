@@ -20,6 +20,30 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The delta CRL or a shard of {{ $labels.issuer }} is missing, or has run out"
+      - alert: RecantCertificatesUnserved
+        expr: max by (issuer) (recant_unserved_certificates) > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Unexpired certificates of {{ $labels.issuer }} have no OCSP answer fit to serve"
+      - alert: RecantRevocationsUnlisted
+        expr: max by (issuer) (recant_unlisted_revocations) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Revocations of {{ $labels.issuer }} are missing from a CRL"
+      - alert: RecantSelfCheckStalled
+        expr: time() - max by (issuer) (recant_last_check_timestamp_seconds) > 2 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The self-check has not finished a walk of {{ $labels.issuer }} in 2 days"
+      - alert: RecantConfigConflict
+        expr: max by (issuer) (recant_config_conflict) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Refreshers have different configurations for {{ $labels.issuer }}"
       - alert: RecantBacklogGrowing
         expr: max by (issuer) (recant_backlog > 1000 and deriv(recant_backlog[10m]) > 0)
         for: 15m

@@ -253,3 +253,67 @@ tests:
       - eval_time: 25m
         alertname: RecantMonitorStalled
         exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unserved_certificates{issuer="ca"}', values: 3+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantCertificatesUnserved
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "Unexpired certificates of ca have no OCSP answer fit to serve" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unserved_certificates{issuer="ca"}', values: 3 3 3 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantCertificatesUnserved
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unlisted_revocations{issuer="ca"}', values: 1+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantRevocationsUnlisted
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "Revocations of ca are missing from a CRL" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unlisted_revocations{issuer="ca"}', values: 1 1 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantRevocationsUnlisted
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_last_check_timestamp_seconds{issuer="ca"}', values: -200000+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantSelfCheckStalled
+        exp_alerts:
+          - exp_labels: { severity: warning, issuer: ca }
+            exp_annotations: { summary: "The self-check has not finished a walk of ca in 2 days" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_last_check_timestamp_seconds{issuer="ca"}', values: 0+60x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantSelfCheckStalled
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_config_conflict{issuer="ca"}', values: 1+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantConfigConflict
+        exp_alerts:
+          - exp_labels: { severity: warning, issuer: ca }
+            exp_annotations: { summary: "Refreshers have different configurations for ca" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_config_conflict{issuer="ca"}', values: 1 1 1 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantConfigConflict
+        exp_alerts: []
