@@ -63,17 +63,7 @@ impl Store {
         issuer: IssuerId,
         after: Option<&Serial>,
     ) -> Result<Vec<StoredCrlEntry>> {
-        let index_hint = match self.db.dialect() {
-            Dialect::Postgres => "",
-            Dialect::Sqlite => "INDEXED BY certificates_on_crl",
-        };
-        let sql = format!(
-            "SELECT c.serial, c.expires_at, {STATUS_COLUMNS} FROM certificates c {index_hint}
-             WHERE c.issuer_id = $1 AND c.on_crl AND c.serial > $2 AND c.revoked_at IS NOT NULL
-             ORDER BY c.serial LIMIT {CRL_ENTRIES_PAGE}"
-        );
-        let args = args![issuer, start_after(after)];
-        let rows = self.db.fetch_all(TxMode::Read, &sql, args).await?;
+        let rows = self.entry_rows(issuer, "c.expires_at", after).await?;
         rows.iter()
             .map(|row| Ok((read_entry(row)?, row.get_or_none("expires_at"))))
             .collect()
@@ -86,6 +76,15 @@ impl Store {
         shard: u16,
         shards: u16,
     ) -> Result<Vec<Entry>> {
+        let keys: Vec<_> = ShardKey::all_on(shard, shards).collect();
+        // With few shards each has thousands of keys, and most issuers have fewer entries than that.
+        if keys.len() > BATCH
+            && let Some(entries) = self.all_entries_if_few(issuer).await?
+        {
+            let is_on_shard = |(_, key): &(Entry, ShardKey)| key.shard(shards) == shard;
+            let entries = entries.into_iter().filter(is_on_shard);
+            return Ok(entries.map(|(entry, _)| entry).collect());
+        }
         // Left to itself, the planner may read all of the issuer's entries for each shard key.
         let certificates = match self.db.dialect() {
             Dialect::Postgres => {
@@ -99,7 +98,6 @@ impl Store {
             "SELECT c.serial, {STATUS_COLUMNS} FROM b CROSS JOIN {certificates}
              WHERE c.issuer_id = $1 AND c.place = b.place AND c.revoked_at IS NOT NULL AND c.on_crl"
         );
-        let keys: Vec<_> = ShardKey::all_on(shard, shards).collect();
         let mut entries = Vec::new();
         for keys in keys.chunks(BATCH) {
             let table = BatchTable::new("place", keys.iter().map(|key| [(*key).into()]));
@@ -109,6 +107,36 @@ impl Store {
         }
         entries.sort_unstable_by_key(|entry| entry.serial);
         Ok(entries)
+    }
+
+    /// The issuer's entries in serial order with their shard keys, if they are less than a page.
+    async fn all_entries_if_few(&self, issuer: IssuerId) -> Result<Option<Vec<(Entry, ShardKey)>>> {
+        let rows = self.entry_rows(issuer, "c.place", None).await?;
+        if rows.len() == CRL_ENTRIES_PAGE {
+            return Ok(None);
+        }
+        let read = |row: &DbRow| Ok((read_entry(row)?, row.get("place")?));
+        rows.iter().map(read).collect::<Result<_>>().map(Some)
+    }
+
+    /// A page of the issuer's entries, each with one more `column`.
+    async fn entry_rows(
+        &self,
+        issuer: IssuerId,
+        column: &str,
+        after: Option<&Serial>,
+    ) -> Result<Vec<DbRow>> {
+        let index_hint = match self.db.dialect() {
+            Dialect::Postgres => "",
+            Dialect::Sqlite => "INDEXED BY certificates_on_crl",
+        };
+        let sql = format!(
+            "SELECT c.serial, {column}, {STATUS_COLUMNS} FROM certificates c {index_hint}
+             WHERE c.issuer_id = $1 AND c.on_crl AND c.serial > $2 AND c.revoked_at IS NOT NULL
+             ORDER BY c.serial LIMIT {CRL_ENTRIES_PAGE}"
+        );
+        let args = args![issuer, start_after(after)];
+        self.db.fetch_all(TxMode::Read, &sql, args).await
     }
 
     /// The serials whose status has changed, in any of these issuers, since the log's entry

@@ -8,6 +8,8 @@ const MIN_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_TURN: Duration = Duration::from_millis(500);
 /// A pause is so many times as long as the step before it, if that is longer.
 const PAUSE_PER_STEP: u32 = 20;
+/// A step may be slow because the database was in trouble, which is when the check is needed.
+const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// A pass checks so many full pages of certificates, or the like in small issuers and CRLs.
 const PAGES_PER_PASS: u32 = 30;
 /// A full page costs so many times as much as a step that reads little.
@@ -49,7 +51,7 @@ impl Pace {
     pub(super) fn after_step(&mut self, step: Step, took: Duration) -> Duration {
         match (self, step) {
             (Self::Continuous, Step::Repair) => took,
-            (Self::Continuous, _) => (took * PAUSE_PER_STEP).max(MIN_PAUSE),
+            (Self::Continuous, _) => (took * PAUSE_PER_STEP).clamp(MIN_PAUSE, MAX_PAUSE),
             (Self::Slice { steps_left }, _) => {
                 let cost = match step {
                     Step::FullPage => SMALL_STEPS_PER_PAGE,
@@ -79,6 +81,7 @@ mod tests {
         for (step, took, pause) in [
             (Step::Small, 1, 250),
             (Step::FullPage, 100, 2000),
+            (Step::FullPage, 30_000, 5000),
             (Step::Repair, 100, 100),
         ] {
             let found = Pace::Continuous.after_step(step, Duration::from_millis(took));

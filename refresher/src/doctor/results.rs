@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use recant_pki::crl::Scope;
 use recant_pki::policy::CLOCK_SKEW;
 use recant_pki::{Diagnostic, Serial};
-use recant_store::{CheckedPage, CrlState, ResponseCheck, ResponseFault, StoreError};
+use recant_store::{CheckedPage, CrlHead, CrlState, ResponseCheck, ResponseFault, StoreError};
 
 use super::finding::counted;
 use super::{Area, Examination};
@@ -163,6 +163,7 @@ impl Examination<'_> {
         let state = self.store().crl_state(&self.setup.listed_issuers()).await?;
         self.examine_crl_dates(&state);
         if !self.has_crl_key() {
+            self.warn_of_abandoned_crl(&state);
             return Ok(());
         }
         let check = CrlCheck {
@@ -200,6 +201,22 @@ impl Examination<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A CRL that Recant signed is still served after the CA's key has been taken away.
+    fn warn_of_abandoned_crl(&mut self, state: &CrlState) {
+        let full = state.current.get(&Scope::Full);
+        let is_ours = |head: &&CrlHead| head.config != CrlHead::MIRRORED;
+        if full
+            .filter(is_ours)
+            .is_some_and(|head| head.as_of < state.last_change)
+        {
+            let warning = Diagnostic::new(
+                "its CRL is from before the last revocation, and Recant has no key to sign another",
+            );
+            let help = "set `key`, or add the CA's own CRL as a source";
+            self.warning(Area::Crls, warning.with_help(help));
+        }
     }
 
     /// These are checked with or without a key, since a CRL that is stored is served.
