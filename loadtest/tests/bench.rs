@@ -7,7 +7,8 @@ use recant_testkit::{Run, repository};
 #[test]
 fn every_scenario_runs_and_is_reported_in_all_three_forms() {
     let out = tempfile::tempdir().unwrap();
-    let flags = "bench --certificates 1000 --large 1000 --rounds 1 --seconds 1 --out";
+    let flags = "bench --certificates 1000 --large 1000 --rounds 1 --seconds 1 \
+        --issuers 3 --idle-seconds 1 --shards 8 --out";
     Command::new(env!("CARGO_BIN_EXE_recant-loadtest"))
         .args(flags.split(' '))
         .arg(out.path())
@@ -28,7 +29,7 @@ fn every_scenario_runs_and_is_reported_in_all_three_forms() {
             read("results.md").matches("\n### ").count(),
             page.matches("<h2>").count()
         ],
-        [13, 13]
+        [15, 15]
     );
     assert!(page.contains("<polyline") && !page.contains("NaN") && !page.contains("http"));
 

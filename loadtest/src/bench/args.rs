@@ -21,6 +21,10 @@ pub enum Scenario {
     Live,
     /// `ocsprefresh` beside cfssl's, and how soon a change in its database shows
     Cfssl,
+    /// Many issuers: importing, a refresh with nothing due, and an idle fleet
+    Issuers,
+    /// A revocation's way to its shard, while every shard is being renewed
+    ShardRenewal,
     /// Importing a large index.txt
     Import,
     /// What following a large cfssl database costs
@@ -58,6 +62,15 @@ pub struct Args {
     /// The size of the CA in the others
     #[arg(long, default_value = "1000000", value_parser = clap::value_parser!(u64).range(1000..))]
     pub large: u64,
+    /// How many issuers there are in `issuers`
+    #[arg(long, default_value = "1000", value_parser = clap::value_parser!(u64).range(1..=5000))]
+    pub issuers: u64,
+    /// For how long the fleet in `issuers` idles. Some of its work comes only once a minute
+    #[arg(long, default_value = "120", value_parser = clap::value_parser!(u64).range(1..=3600))]
+    pub idle_seconds: u64,
+    /// How many shards there are in `shard-renewal`
+    #[arg(long, default_value = "2000", value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    pub shards: u16,
     /// How many times each server takes its turn under load
     #[arg(long, default_value = "3", value_parser = clap::value_parser!(u64).range(1..=100))]
     pub rounds: u64,

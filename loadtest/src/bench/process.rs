@@ -11,6 +11,7 @@ use recant_testkit::free_port;
 use super::host::{kibibytes_to_megabytes, on_client_core};
 use super::seeded_ca::SeededCa;
 use crate::load::LoadSummary;
+use crate::probe::Probe;
 
 /// A responder's command line, for [`BenchServer::start_warm`].
 pub const RESPONDER: &str = "recant-responder --listen 127.0.0.1:PORT";
@@ -60,6 +61,16 @@ impl BackgroundProcess {
     /// Waits until the log has `text`, which means `what`.
     pub fn wait_for_log(&mut self, what: &str, text: &str) -> Result<()> {
         self.wait_until(what, |log| log.contains(text))
+    }
+
+    /// Waits until one of Recant's servers says that it is ready, at `/readyz`.
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let is_ready = |log: &str| {
+            let (_, rest) = log.split_once("listener=\"admin\" address=")?;
+            let mut probe = Probe::connect(rest.lines().next()?.parse().ok()?).ok()?;
+            Some(probe.get("/readyz").ok()?.status == 200)
+        };
+        self.wait_until("it is ready", |log| is_ready(log) == Some(true))
     }
 
     fn read_proc(&self, file: &str) -> Result<String> {

@@ -105,6 +105,21 @@ impl SeededCa {
         Ok(())
     }
 
+    /// Sets this database's clock so many hours ahead, for sessions that start from now on.
+    ///
+    /// A function of the same name hides the one by which Recant reads the time, so Postgres needs
+    /// no restart, and keeps its buffers.
+    pub fn set_clock_ahead(&self, hours: usize) -> Result<()> {
+        let name = self.sql("SELECT current_database()")?;
+        self.sql(&format!(
+            "CREATE OR REPLACE FUNCTION public.statement_timestamp() RETURNS timestamptz
+             LANGUAGE sql STABLE
+             AS $$ SELECT pg_catalog.statement_timestamp() + interval '{hours} hours' $$;
+             ALTER DATABASE {name} SET search_path = public, pg_catalog"
+        ))?;
+        Ok(())
+    }
+
     /// Opens the database for writing, and finds the CA's issuer in it.
     pub async fn open_store(&self) -> Result<(Store, IssuerId)> {
         let url = DatabaseUrl::parse(&self.database, self.dir())?;

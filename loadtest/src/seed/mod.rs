@@ -17,6 +17,8 @@ use recant_pki::PublicKey;
 use recant_pki::response::ResponderId;
 use recant_store::DatabaseUrl;
 
+pub use index::write as write_index;
+
 use crate::population::{POPULATION_FILE, Population, parse_share};
 use cfssl::CfsslDatabase;
 
@@ -85,7 +87,7 @@ pub fn run(args: &Args) -> Result<()> {
     for format in &args.formats {
         match format {
             RecordFormat::Recant => recant::write(dir, url.clone(), population)?,
-            RecordFormat::Index => index::write(dir, population)?,
+            RecordFormat::Index => write_index(dir, population)?,
             RecordFormat::Cfssl => {
                 let database = match &args.cfssl_database {
                     Some(url) => CfsslDatabase::postgres(url),
@@ -100,7 +102,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 /// Writes a new file that only its owner can read, for a key or a database's password.
-fn write_private(path: &Path, text: &str) -> Result<()> {
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
     let mut file = File::options()
         .write(true)
         .create_new(true)

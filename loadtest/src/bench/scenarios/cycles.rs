@@ -52,8 +52,9 @@ fn measure_growth(ca: &SeededCa, figures: &mut FigureRecorder) -> Result<()> {
     for cycle in 1..=CYCLES {
         // Autovacuum would have done this in the day that is skipped.
         ca.vacuum()?;
-        let wal_before = ca.sql("SELECT pg_current_wal_lsn()")?;
         let hours = HOURS_PER_CYCLE * cycle;
+        ca.set_clock_ahead(hours)?;
+        let wal_before = ca.sql("SELECT pg_current_wal_lsn()")?;
         let usage = ca.run(&format!("faketime -m -f +{hours}h recant refresh"))?;
         let report = ca.last_stdout()?;
         ensure!(

@@ -7,6 +7,7 @@ mod cfssl;
 mod crl;
 mod cycles;
 mod imports;
+mod issuers;
 mod live;
 mod lookups;
 mod mass;
@@ -29,6 +30,8 @@ pub fn measure(scenario: Scenario, testbed: &Testbed, figures: &mut FigureRecord
         Scenario::Cycles => cycles::measure(testbed, figures),
         Scenario::Live => live::measure(testbed, figures),
         Scenario::Cfssl => cfssl::measure_ocsprefresh(testbed, figures),
+        Scenario::Issuers => issuers::measure(testbed, figures),
+        Scenario::ShardRenewal => shards::measure_during_renewal(testbed, figures),
         Scenario::Import => imports::measure_large_index(testbed, figures),
         Scenario::Following => cfssl::measure_following(testbed, figures),
         Scenario::Lookups => lookups::measure(testbed, figures),
