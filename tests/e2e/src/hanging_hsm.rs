@@ -76,12 +76,15 @@ impl HangingHsm {
         std::fs::write(self.folder.join("hang"), "").unwrap();
     }
 
+    /// Whether a call has blocked since [`Self::hang`].
+    pub fn has_hung(&self) -> bool {
+        self.folder.join("hung").exists()
+    }
+
     /// Waits until a call has blocked since [`Self::hang`].
     #[track_caller]
     pub fn until_hung(&self) {
-        until("a call of C_Sign hangs", || {
-            self.folder.join("hung").exists()
-        });
+        until("a call of C_Sign hangs", || self.has_hung());
     }
 
     /// Lets the blocked calls finish, and later ones pass.

@@ -12,6 +12,8 @@ use recant_e2e::{OcspAnswer, OcspOutcome};
 pub const MAX_STALENESS: Duration = Duration::from_secs(3);
 /// How long a responder that can reach its database may take to learn of a change.
 const PROPAGATION: Duration = Duration::from_secs(1);
+/// By how many seconds two right clocks may differ, once each is rounded.
+const CLOCK_SLACK: i64 = 2;
 
 /// One OCSP request, and its answer.
 #[derive(Clone, Copy, Debug)]
@@ -25,35 +27,36 @@ pub struct RecordedQuery {
     pub answer: OcspAnswer,
 }
 
-/// One download of the full CRL.
+/// One download of a CRL.
 #[derive(Clone, Copy, Debug)]
 pub struct FetchedCrl {
     pub responder: usize,
+    pub path: &'static str,
     pub number: u128,
     /// A hash of its bytes.
     pub digest: u64,
 }
 
-/// What one responder said once everything had settled.
-#[derive(Clone)]
-pub struct FinalState {
-    pub answers: BTreeMap<u64, OcspAnswer>,
-    pub crl: BTreeMap<u64, (i64, u8)>,
-}
-
 /// All that the clients did and saw.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct History {
+    /// The wall clock when the run began.
+    pub began_unix: i64,
     /// By serial, when each registration was acknowledged. It is zero for those before the run.
     pub registered: BTreeMap<u64, Duration>,
     /// By serial, when each revocation was acknowledged. Every revocation is permanent.
     pub revoked: BTreeMap<u64, Duration>,
     /// When a responder may have been unable to reach the database.
     pub outages: Vec<Range<Duration>>,
+    /// The responder that reads a replica for which no commit waits.
+    pub lagging_responder: Option<usize>,
+    /// When that replica received nothing.
+    pub silent_links: Vec<Range<Duration>>,
+    /// When a configuration may have been in force that refuses the clients' hash.
+    pub misconfigurations: Vec<Range<Duration>>,
     pub queries: Vec<RecordedQuery>,
     /// Each responder's are in the order they were fetched.
     pub crls: Vec<FetchedCrl>,
-    pub final_states: Vec<FinalState>,
 }
 
 /// A way to break a promise.
@@ -64,6 +67,8 @@ pub enum BrokenPromise {
     /// `good` from a responder that had already said `revoked`.
     GoodAfterRevoked,
     ExpiredAnswer,
+    /// A time in an answer came from a wrong clock.
+    Misdated,
     /// `unauthorized` or `malformedRequest` for a certificate that is on record.
     WrongErrorStatus,
     /// Two different CRLs with one number.
@@ -74,6 +79,14 @@ pub enum BrokenPromise {
     LostRevocation,
     /// In the end, a certificate has no signed answer.
     Unanswered,
+    /// In the end, an answer is signed by a delegate that has been replaced.
+    SignerNotInForce,
+    /// In the end, an answer follows a configuration that no refresher has.
+    PolicyNotInForce,
+    /// In the end, a client can get no usable CRL.
+    NoCrl,
+    /// In the end, a revocation is missing from this CRL.
+    Unlisted(&'static str),
     /// In the end, OCSP and the CRL differ.
     Disagreement,
 }
@@ -81,30 +94,56 @@ pub enum BrokenPromise {
 /// A broken rule, with the evidence.
 pub type Violation = (BrokenPromise, String);
 
+fn overlaps(periods: &[Range<Duration>], from: Duration, to: Duration) -> bool {
+    periods
+        .iter()
+        .any(|period| period.start <= to && period.end >= from)
+}
+
 impl History {
     pub fn violations(&self) -> Vec<Violation> {
-        let final_states = self
-            .final_states
-            .iter()
-            .flat_map(|state| self.judge_final_state(state));
-        self.judge_queries()
-            .into_iter()
-            .chain(self.judge_crls())
-            .chain(final_states)
-            .collect()
+        [self.judge_queries(), self.judge_crls()].concat()
     }
 
-    fn may_be_good(&self, revoked: Duration, asked: Duration) -> bool {
-        let was_cut_off = self
-            .outages
-            .iter()
-            .any(|outage| outage.start <= asked && outage.end >= revoked);
-        let allowed_delay = if was_cut_off {
+    fn may_be_good(&self, revoked: Duration, query: &RecordedQuery) -> bool {
+        let allowed_delay = if self.lagging_responder == Some(query.responder) {
+            // Its replica may get the last word from the primary a moment late.
+            MAX_STALENESS + PROPAGATION
+        } else if overlaps(&self.outages, revoked, query.sent) {
             MAX_STALENESS
         } else {
             PROPAGATION
         };
-        asked <= revoked + allowed_delay
+        query.sent <= revoked + allowed_delay
+    }
+
+    /// Whether a responder must know by now of a certificate that was registered at this time.
+    fn must_be_known(&self, registered: Duration, query: &RecordedQuery) -> bool {
+        if overlaps(&self.misconfigurations, query.sent, query.received) {
+            return false;
+        }
+        if registered.is_zero() {
+            return true;
+        }
+        if self.lagging_responder != Some(query.responder) {
+            return query.sent > registered + PROPAGATION;
+        }
+        // P2 counts from when the registration is in the responder's own database.
+        let silence = self
+            .silent_links
+            .iter()
+            .find(|silence| silence.start <= registered + PROPAGATION && registered <= silence.end);
+        let replicated = silence.map_or(registered, |silence| silence.end) + MAX_STALENESS;
+        query.sent > replicated + PROPAGATION
+    }
+
+    /// Whether an answer has a time in it that is still to come, or a revocation before the run.
+    fn is_misdated(&self, query: &RecordedQuery) -> bool {
+        let latest = query.sent_unix + (query.received - query.sent).as_secs() as i64 + CLOCK_SLACK;
+        let possible = self.began_unix - CLOCK_SLACK..=latest;
+        let revocation = query.answer.revocation;
+        query.answer.this_update > latest
+            || revocation.is_some_and(|(at, _)| !possible.contains(&at))
     }
 
     /// By responder and serial, when the first `revoked` was received.
@@ -132,7 +171,7 @@ impl History {
                 found.push((rule, evidence));
             };
             if query.answer.outcome == OcspOutcome::Good {
-                if revoked.is_some_and(|at| !self.may_be_good(*at, query.sent)) {
+                if revoked.is_some_and(|at| !self.may_be_good(*at, query)) {
                     report(BrokenPromise::LateGood);
                 }
                 let first_revoked = first_revoked_answers.get(&(query.responder, query.serial));
@@ -143,8 +182,10 @@ impl History {
             if query.answer.next_update <= query.sent_unix {
                 report(BrokenPromise::ExpiredAnswer);
             }
-            let must_be_known =
-                registered.is_some_and(|at| at.is_zero() || query.sent > *at + PROPAGATION);
+            if self.is_misdated(query) {
+                report(BrokenPromise::Misdated);
+            }
+            let must_be_known = registered.is_some_and(|at| self.must_be_known(*at, query));
             if must_be_known
                 && matches!(
                     query.answer.outcome,
@@ -162,11 +203,11 @@ impl History {
         let mut latest = HashMap::new();
         let mut found = Vec::new();
         for crl in &self.crls {
-            if *digests.entry(crl.number).or_insert(crl.digest) != crl.digest {
+            if *digests.entry((crl.path, crl.number)).or_insert(crl.digest) != crl.digest {
                 found.push((BrokenPromise::CrlNumberReused, format!("{crl:?}")));
             }
             if let Some(before) = latest
-                .insert(crl.responder, crl.number)
+                .insert((crl.responder, crl.path), crl.number)
                 .filter(|before| *before > crl.number)
             {
                 found.push((
@@ -176,30 +217,6 @@ impl History {
             }
         }
         found
-    }
-
-    pub fn judge_final_state(&self, state: &FinalState) -> Vec<Violation> {
-        let judge = |serial: &u64| {
-            let answer = state.answers.get(serial);
-            let entry = state.crl.get(serial).copied();
-            let rule = match answer.map(|answer| (answer.outcome, answer.revocation)) {
-                Some((OcspOutcome::Good, _)) if self.revoked.contains_key(serial) => {
-                    BrokenPromise::LostRevocation
-                }
-                Some((OcspOutcome::Good | OcspOutcome::Revoked, revocation))
-                    if revocation == entry =>
-                {
-                    return None;
-                }
-                Some((OcspOutcome::Good | OcspOutcome::Revoked, _)) => BrokenPromise::Disagreement,
-                _ => BrokenPromise::Unanswered,
-            };
-            Some((
-                rule,
-                format!("serial {serial}: {answer:?}; on the CRL {entry:?}"),
-            ))
-        };
-        self.registered.keys().filter_map(judge).collect()
     }
 }
 
@@ -223,16 +240,14 @@ mod tests {
     /// Serial 1 is revoked at 10 s, and serial 2 registered at 20 s. Everything is at its very
     /// limit.
     fn sound() -> History {
-        let revoked = OcspAnswer {
-            revocation: Some((5, 1)),
-            ..OcspAnswer::with_outcome(OcspOutcome::Revoked)
-        };
         let crl = |responder, number| FetchedCrl {
             responder,
+            path: "/crl/ca.crl",
             number,
             digest: number as u64,
         };
         History {
+            began_unix: 80,
             registered: [(1, Duration::ZERO), (2, 20 * SECOND)].into(),
             revoked: [(1, 10 * SECOND)].into(),
             outages: vec![2 * SECOND..4 * SECOND, 30 * SECOND..31 * SECOND],
@@ -242,14 +257,7 @@ mod tests {
                 query(2, 21_000, OcspOutcome::Unauthorized),
             ],
             crls: vec![crl(0, 7), crl(0, 8), crl(1, 7)],
-            final_states: vec![FinalState {
-                answers: [
-                    (1, revoked),
-                    (2, OcspAnswer::with_outcome(OcspOutcome::Good)),
-                ]
-                .into(),
-                crl: [(1, (5, 1))].into(),
-            }],
+            ..History::default()
         }
     }
 
@@ -272,13 +280,6 @@ mod tests {
             broken(|history| {
                 history.outages.push(9 * SECOND..20 * SECOND);
                 history.queries.push(query(1, millis, OcspOutcome::Good));
-            })
-        };
-        let at_the_end = |serial, outcome| {
-            broken(|history| {
-                _ = history.final_states[0]
-                    .answers
-                    .insert(serial, OcspAnswer::with_outcome(outcome))
             })
         };
         assert_eq!(broken(|_| {}), []);
@@ -312,23 +313,54 @@ mod tests {
             broken(|history| history.crls[2].responder = 0),
             [BrokenPromise::CrlNumberFell]
         );
+    }
+
+    #[test]
+    fn a_time_that_only_a_wrong_clock_could_give_is_found() {
+        let revoked_at =
+            |at| broken(|history| history.queries[1].answer.revocation = Some((at, 1)));
+        assert_eq!(revoked_at(78), []);
+        assert_eq!(revoked_at(77), [BrokenPromise::Misdated]);
+        assert_eq!(revoked_at(102), []);
+        assert_eq!(revoked_at(103), [BrokenPromise::Misdated]);
         assert_eq!(
-            at_the_end(1, OcspOutcome::Good),
-            [BrokenPromise::LostRevocation]
+            broken(|history| history.queries[0].answer.this_update = 103),
+            [BrokenPromise::Misdated]
         );
+    }
+
+    #[test]
+    fn a_silent_link_excuses_not_knowing_a_certificate_but_never_a_stale_good() {
+        let on_replica = |serial, millis, outcome| {
+            broken(|history| {
+                history.lagging_responder = Some(0);
+                history.silent_links.push(9 * SECOND..25 * SECOND);
+                history.queries.push(query(serial, millis, outcome));
+            })
+        };
+        assert_eq!(on_replica(1, 14_000, OcspOutcome::Good), []);
         assert_eq!(
-            at_the_end(2, OcspOutcome::TryLater),
-            [BrokenPromise::Unanswered]
+            on_replica(1, 14_001, OcspOutcome::Good),
+            [BrokenPromise::LateGood]
         );
-        for entry in [(1, (6, 1)), (1, (5, 4)), (2, (5, 1))] {
-            assert_eq!(
-                broken(|history| history.final_states[0].crl.extend([entry])),
-                [BrokenPromise::Disagreement]
-            );
-        }
+        assert_eq!(on_replica(2, 29_000, OcspOutcome::Unauthorized), []);
         assert_eq!(
-            broken(|history| history.final_states[0].crl.clear()),
-            [BrokenPromise::Disagreement]
+            on_replica(2, 29_001, OcspOutcome::Unauthorized),
+            [BrokenPromise::WrongErrorStatus]
         );
+    }
+
+    #[test]
+    fn a_misconfiguration_excuses_refusals_only_while_it_lasts() {
+        let refused = |millis| {
+            broken(|history| {
+                history.misconfigurations.push(5 * SECOND..6 * SECOND);
+                history
+                    .queries
+                    .push(query(1, millis, OcspOutcome::Unauthorized));
+            })
+        };
+        assert_eq!(refused(6000), []);
+        assert_eq!(refused(6001), [BrokenPromise::WrongErrorStatus]);
     }
 }

@@ -1,136 +1,99 @@
-//! The processes of the fleet, and what is done to them.
+//! The running responders and refreshers.
 
 use std::time::{Duration, Instant};
 
 use recant_e2e::{Server, Site};
-use recant_testkit::{Ca, Postgres, free_port, until};
+use recant_testkit::free_port;
 use rustix::process::Signal;
 
 use crate::checker::MAX_STALENESS;
 
 pub const RESPONDERS: usize = 3;
-const REFRESHERS: usize = 2;
+pub const REFRESHERS: usize = 2;
 
-/// Something that is done to the fleet while it is under load.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Disruption {
-    KillResponder,
-    FreezeResponder,
-    KillRefresher,
-    FreezeRefresher,
-    CutConnections,
-    CrashPostgres,
-    /// The primary crashes for good, and its replica takes over.
-    Promotion,
+/// A place in the fleet, which one process after another fills.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Member {
+    Responder(usize),
+    Refresher(usize),
 }
 
-impl Disruption {
-    /// All but the promotion, which uses up the replica.
-    pub const REPEATABLE: [Self; 6] = [
-        Self::KillResponder,
-        Self::FreezeResponder,
-        Self::KillRefresher,
-        Self::FreezeRefresher,
-        Self::CutConnections,
-        Self::CrashPostgres,
-    ];
-
-    pub fn touches_the_database(self) -> bool {
-        matches!(
-            self,
-            Self::CutConnections | Self::CrashPostgres | Self::Promotion
-        )
+impl Member {
+    /// The folder, within the site's, that stands for its host.
+    pub fn folder(self) -> String {
+        match self {
+            Self::Responder(number) => format!("responder-{number}"),
+            Self::Refresher(number) => format!("refresher-{number}"),
+        }
     }
 }
 
-/// What a fleet is started on.
-pub struct FleetSetup {
-    pub site: Site,
-    pub ca: Ca,
-    pub primary: Postgres,
-    pub replica: Postgres,
+struct Process {
+    member: Member,
+    command: String,
+    server: Server,
 }
 
-/// Makes a signed database with the runtime roles, on a primary with a synchronous replica. Answers
-/// are brief, so that routine re-signing goes on throughout.
-pub fn set_up(certificates: u64) -> FleetSetup {
-    let primary = Postgres::start(
-        "fsync = off\nsynchronous_commit = remote_apply\nwal_retrieve_retry_interval = 200",
-    );
-    let mut site = Site::on(primary.new_database());
-    let brief = "validity = '20s'\nrefresh = '10s'\nbackdate = '1s'";
-    let ca = site.configured(
-        certificates,
-        &format!("[issuer.ocsp]\n{brief}\n[issuer.crl]\n{brief}"),
-    );
-    site.with_roles();
-    site.ok("recant refresh");
-    let replica = primary.replica();
-    site.sql("ALTER SYSTEM SET synchronous_standby_names = 'replica'");
-    site.sql("SELECT pg_reload_conf()");
-    until("the replica is synchronous", || {
-        site.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
-    });
-    let first = format!(":{}", primary.port);
-    site.database = site
-        .database
-        .replace(&first, &format!("{first},127.0.0.1:{}", replica.port));
-    FleetSetup {
-        site,
-        ca,
-        primary,
-        replica,
-    }
-}
-
-/// The running processes and databases.
+/// The processes, each with the command that starts it again.
 pub struct Fleet<'a> {
     site: &'a Site,
-    primary: Postgres,
-    replica: Option<Postgres>,
     /// Where the responders listen.
     pub addresses: Vec<String>,
-    /// The responders, then the refreshers, each with the command that starts it.
-    processes: Vec<(String, Server)>,
+    processes: Vec<Process>,
 }
 
 impl<'a> Fleet<'a> {
-    pub fn start(site: &'a Site, primary: Postgres, replica: Postgres) -> Self {
-        let addresses: Vec<_> = (0..RESPONDERS)
-            .map(|_| format!("127.0.0.1:{}", free_port()))
-            .collect();
-        // One reads the replica, and one has a cache too small to hold everything.
-        let variations = [
-            "",
-            "?target_session_attrs=prefer-standby",
-            " --cache-size 64KiB",
-        ];
-        let responders = addresses
-            .iter()
-            .zip(variations)
-            .map(|(address, variation)| {
-                let limit = MAX_STALENESS.as_secs();
-                let url = site.as_role("responder");
-                format!(
-                    "recant-responder --listen {address} --max-staleness {limit}s \
-                 --database {url}{variation}"
-                )
-            });
-        let refresher = format!(
-            "recant refresh --watch --database {}",
-            site.as_role("refresher")
-        );
-        let commands = responders.chain(vec![refresher; REFRESHERS]);
-        let processes = commands
-            .map(|command| (command.clone(), site.serve(&command)))
-            .collect();
+    /// A fleet in which nothing runs yet.
+    pub fn new(site: &'a Site) -> Self {
+        let address = |_| format!("127.0.0.1:{}", free_port());
         Self {
             site,
-            primary,
-            replica: Some(replica),
-            addresses,
-            processes,
+            addresses: (0..RESPONDERS).map(address).collect(),
+            processes: Vec::new(),
         }
+    }
+
+    /// The flags of a responder. The first has a cache too small to hold everything.
+    pub fn responder_flags(&self, number: usize, database: &str) -> String {
+        let cache = if number == 0 {
+            "--cache-size 64KiB"
+        } else {
+            ""
+        };
+        format!(
+            "--listen {} --max-staleness {}s --database '{database}' {cache}",
+            self.addresses[number],
+            MAX_STALENESS.as_secs()
+        )
+    }
+
+    /// Starts a member that is not running, and waits until it is ready.
+    pub fn start(&mut self, member: Member, command: String) {
+        let server = self.site.serve(&command);
+        self.processes.push(Process {
+            member,
+            command,
+            server,
+        });
+    }
+
+    /// Sends a member `signal`, and waits for it to end. Returns the command that started it.
+    pub fn stop(&mut self, member: Member, signal: Signal) -> String {
+        let position = self.processes.iter().position(|one| one.member == member);
+        let mut process = self.processes.remove(position.unwrap());
+        process.server.signal(signal);
+        process.server.exit_code();
+        assert!(!process.server.log().contains("panicked"));
+        process.command
+    }
+
+    pub fn server(&self, member: Member) -> &Server {
+        let found = self.processes.iter().find(|one| one.member == member);
+        &found.unwrap().server
+    }
+
+    pub fn responders(&self) -> impl Iterator<Item = &Server> {
+        (0..RESPONDERS).map(|number| self.server(Member::Responder(number)))
     }
 
     /// Lets the fleet run. As systemd would, it restarts a refresher that found no database at its
@@ -138,55 +101,25 @@ impl<'a> Fleet<'a> {
     pub fn supervise(&mut self, length: Duration) {
         let end = Instant::now() + length;
         while Instant::now() < end {
-            for (command, server) in &mut self.processes {
-                if server.has_ended() {
-                    assert!(
-                        command.contains("refresh") && !server.log().contains("panicked"),
-                        "{command} ended"
-                    );
-                    *server = self.site.start(command);
+            for process in &mut self.processes {
+                if process.server.has_ended() {
+                    let is_refresher = matches!(process.member, Member::Refresher(_));
+                    let has_panicked = process.server.log().contains("panicked");
+                    assert!(is_refresher && !has_panicked, "{} ended", process.command);
+                    process.server = self.site.start(&process.command);
                 }
             }
             std::thread::sleep(Duration::from_millis(100));
         }
     }
 
-    /// Disrupts the fleet, and returns when that is over.
-    pub fn disrupt(&mut self, disruption: Disruption, random: &mut fastrand::Rng) {
-        let index = match disruption {
-            Disruption::KillResponder | Disruption::FreezeResponder => random.usize(..RESPONDERS),
-            _ => RESPONDERS + random.usize(..REFRESHERS),
-        };
-        let length = Duration::from_millis(random.u64(1500..6000));
-        match disruption {
-            Disruption::KillResponder | Disruption::KillRefresher => {
-                let (command, server) = &mut self.processes[index];
-                server.signal(Signal::KILL);
-                server.exit_code();
-                *server = self.site.start(command);
-            }
-            Disruption::FreezeResponder | Disruption::FreezeRefresher => {
-                self.processes[index].1.signal(Signal::STOP);
-                self.supervise(length);
-                self.processes[index].1.signal(Signal::CONT);
-            }
-            Disruption::CutConnections => {
-                let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
-                    WHERE application_name = 'recant'";
-                for server in [&self.primary].into_iter().chain(&self.replica) {
-                    Postgres::sql(&server.url("postgres"), cut).exits(0);
-                }
-            }
-            Disruption::CrashPostgres => {
-                self.primary.crash();
-                self.supervise(length);
-                self.primary.resume();
-            }
-            Disruption::Promotion => {
-                self.primary.crash();
-                self.primary = self.replica.take().unwrap();
-                self.primary.promote();
-            }
-        }
+    /// Kills a member and starts it again, without waiting for it to be ready.
+    pub fn crash(&mut self, member: Member) {
+        let command = self.stop(member, Signal::KILL);
+        self.processes.push(Process {
+            member,
+            server: self.site.start(&command),
+            command,
+        });
     }
 }
