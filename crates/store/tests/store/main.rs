@@ -3,6 +3,8 @@
 
 mod bulks;
 mod crls;
+mod database;
+mod health;
 mod log;
 mod records;
 mod roles;
