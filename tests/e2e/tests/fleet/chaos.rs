@@ -22,6 +22,13 @@ fn round(has_promotion: bool, random: &mut fastrand::Rng) -> Vec<Disruption> {
         round.insert(round.len() - 2, Disruption::Promotion);
     }
     round.push(Disruption::DeleteAnswers);
+    if let Ok(only) = std::env::var("RECANT_FLEET_ONLY") {
+        round.retain(|disruption| {
+            only.split(',')
+                .any(|name| name == format!("{disruption:?}"))
+        });
+        assert!(!round.is_empty(), "RECANT_FLEET_ONLY names no disruption");
+    }
     round
 }
 

@@ -69,8 +69,9 @@ impl Disruption {
 pub struct Deployment<'a> {
     site: &'a Site,
     issuers: &'a Issuers<'a>,
-    cluster: Cluster,
+    /// It comes before `cluster`, so that its logs do not end with the loss of the database.
     pub fleet: Fleet<'a>,
+    cluster: Cluster,
     /// One for each refresher.
     hsms: [HangingHsm; REFRESHERS],
     /// What is meant to be in force.

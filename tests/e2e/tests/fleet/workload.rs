@@ -192,7 +192,10 @@ impl<'a> Workload<'a> {
 
     /// Revokes one certificate and registers another.
     fn operate(&self, random: &mut fastrand::Rng) {
-        let programs = self.programs.lock().unwrap();
+        // A check that fails poisons the lock, and that failure is the one to show.
+        let Ok(programs) = self.programs.lock() else {
+            return;
+        };
         let turn = self.turn.fetch_add(1, SeqCst);
         let serial = self.serial_to_revoke(turn);
         let issuer = IssuerKind::of(serial).name();
