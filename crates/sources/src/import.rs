@@ -2,11 +2,11 @@
 
 use recant_pki::Owner;
 use recant_service::files::stamp;
-use recant_store::{Actor, SourceState, Store};
+use recant_store::{Actor, SourceNote, SourceState, Store};
 
 use crate::error::PassError;
 use crate::format::SourceFormat;
-use crate::known_issuers::IssuerCache;
+use crate::importer::Importer;
 use crate::pass::{Pass, PassCounts, PassMode, PassObserver, TrialPolicy};
 use crate::source::Source;
 use crate::{export, index};
@@ -22,16 +22,17 @@ impl Source {
         mode: PassMode,
         observer: &mut dyn PassObserver,
     ) -> Result<PassCounts, PassError> {
-        let issuers = IssuerCache::new(store);
-        self.import_with(store, &issuers, actor, mode, observer)
-            .await
+        let mut importer = Importer::new(store);
+        let result = self.import_with(&mut importer, actor, mode, observer).await;
+        importer.flush().await?;
+        result
     }
 
-    /// [`Self::import`], for one of many sources, which then need not each read all the issuers.
+    /// [`Self::import`], for one of many sources. Whether it succeeds or not, the caller must
+    /// flush `importer` before it ends or waits.
     pub async fn import_with(
         &mut self,
-        store: &Store,
-        issuers: &IssuerCache,
+        importer: &mut Importer,
         actor: &Actor,
         mode: PassMode,
         observer: &mut dyn PassObserver,
@@ -45,13 +46,15 @@ impl Source {
             SourceFormat::Crl => self.options.is_followed(),
             _ => true,
         };
-        let mut state = match self.issuer {
-            Some(_) => self.stored_state(store).await?,
-            None => SourceState::default(),
-        };
+        importer.flush_before(self).await?;
+        let mut state = SourceState::default();
+        if let Some(issuer) = self.issuer {
+            importer.flush_for(issuer).await?;
+            state = self.stored_state(&importer.store).await?;
+        }
         state.digests.clear();
         let counts = self
-            .pass(store, issuers, &actor, &mut state, mode, observer)
+            .pass(importer, &actor, &mut state, mode, observer)
             .await?;
         // An upload that has lost its line endings is all header. A followed table may just be new.
         if self.format == SourceFormat::Csv
@@ -64,8 +67,8 @@ impl Source {
             && keeps_state
             && mode != PassMode::DryRun
         {
-            state.read_at = Some(store.now());
-            store.put_source(issuer, &state, store.now()).await?;
+            state.read_at = Some(importer.store.now());
+            importer.note(issuer, SourceNote::State(state));
         }
         Ok(counts)
     }
@@ -75,25 +78,23 @@ impl Source {
     /// `state` says what earlier passes applied. It is updated, and the caller stores it.
     pub(crate) async fn pass(
         &mut self,
-        store: &Store,
-        issuers: &IssuerCache,
+        importer: &mut Importer,
         actor: &Actor,
         state: &mut SourceState,
         mode: PassMode,
         observer: &mut dyn PassObserver,
     ) -> Result<PassCounts, PassError> {
         if self.format == SourceFormat::Crl {
-            return self
-                .read_crls(store, issuers, actor, state, mode, observer)
-                .await;
+            return self.read_crls(importer, actor, state, mode, observer).await;
         }
+        let store = &importer.store.clone();
         if self.format == SourceFormat::Recant && mode != PassMode::DryRun {
             let restored = export::restore_issuers(self, store, actor).await;
-            issuers.clear().await;
+            importer.issuer_cache.clear().await;
             restored?;
         }
         let stamp_at_start = stamp(&self.path);
-        let issuers = issuers.get().await?;
+        let issuers = importer.issuers().await?;
         let has_records = store.has_records(self.issuer).await?;
         let mut counts = PassCounts::default();
         let mut next_crl_number = None;
@@ -120,11 +121,11 @@ impl Source {
         };
         let mut pass = Pass::new(self, store, issuers, actor, mode, observer);
         pass.run(&self.reader(), state, trial).await?;
-        if let Some(next) = &next_crl_number
+        if let Some(next) = next_crl_number
             && let Some(issuer) = self.issuer
             && mode != PassMode::DryRun
         {
-            store.raise_crl_seed(issuer, next).await?;
+            importer.note(issuer, SourceNote::CrlSeed(next));
         }
         // A file that changed during the pass may have been read half old and half new.
         if stamp(&self.path) == stamp_at_start {

@@ -203,13 +203,15 @@ impl Store {
 
     /// Makes sure that the issuer's CRL numbers are `next` or more from now on.
     pub async fn raise_crl_seed(&self, issuer: IssuerId, next: &CrlNumber) -> Result<()> {
-        let sql = "
-            UPDATE issuers SET crl_seed = $2
-            WHERE id = $1 AND (crl_seed IS NULL OR crl_seed < $2)";
-        self.db.execute(sql, args![issuer, next]).await?;
+        self.db.execute(RAISE_CRL_SEED, args![issuer, next]).await?;
         Ok(())
     }
 }
+
+/// [`Store::raise_crl_seed`], for a transaction. It takes the issuer and the number.
+pub(crate) const RAISE_CRL_SEED: &str = "
+    UPDATE issuers SET crl_seed = $2
+    WHERE id = $1 AND (crl_seed IS NULL OR crl_seed < $2)";
 
 /// The part of an issuer that a write needs, which is cheaper to read than an [`Issuer`].
 pub(crate) struct NamedPolicy {

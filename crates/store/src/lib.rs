@@ -91,7 +91,7 @@ pub use roles::{DatabaseRole, InvalidRolePrefix, RolePrefix};
 pub use serving::CrlHeads;
 pub use signing::{ConfigOffer, OfferOutcome, RefreshOutcome};
 pub use source_crls::SourceCrl;
-pub use sources::{SourceRenewal, SourceState, StoredSource, TrustLimit};
+pub use sources::{SourceNote, SourceRenewal, SourceState, StoredSource, TrustLimit};
 pub use tokens::{Role, Token, UnknownRole};
 pub use updates::{AppliedReport, CertificateDetails, StatusReport, UpdateOutcome};
 

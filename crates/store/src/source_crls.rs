@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use recant_pki::Timestamp;
 use recant_pki::crl::{Coverage, CrlNumber};
 
-use crate::db::{DbRow, FromDbRow, TxMode, args};
+use crate::db::{DbRow, FromDbRow, Tx, TxMode, args};
 use crate::{IssuerId, Result, Store};
 
 /// A CRL of the CA's own that has been applied.
@@ -54,24 +54,31 @@ impl Store {
 
     /// Records that a CRL has been applied, unless a newer one of its coverage and kind has.
     pub async fn record_source_crl(&self, issuer: IssuerId, crl: &SourceCrl) -> Result<()> {
-        let sql = "
-            INSERT INTO source_crls VALUES ($1, $2, $3, $4, $5, $6)
-            ON CONFLICT (issuer_id, coverage, is_delta) DO UPDATE
-            SET number = $4, this_update = $5, next_update = $6
-            WHERE source_crls.number < $4
-               OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update <= $5)";
-        let coverage = serde_json::to_string(&crl.coverage).expect("a coverage is plain data");
-        let args = args![
-            issuer,
-            coverage,
-            crl.is_delta,
-            crl.number.as_ref(),
-            crl.this_update,
-            crl.next_update,
-        ];
-        self.db.execute(sql, args).await?;
-        Ok(())
+        let mut tx = self.db.write().await?;
+        record(&mut tx, issuer, crl).await?;
+        tx.commit().await
     }
+}
+
+/// [`Store::record_source_crl`], within a transaction.
+pub(crate) async fn record(tx: &mut Tx<'_>, issuer: IssuerId, crl: &SourceCrl) -> Result<()> {
+    let sql = "
+        INSERT INTO source_crls VALUES ($1, $2, $3, $4, $5, $6)
+        ON CONFLICT (issuer_id, coverage, is_delta) DO UPDATE
+        SET number = $4, this_update = $5, next_update = $6
+        WHERE source_crls.number < $4
+           OR (coalesce(source_crls.number = $4, TRUE) AND source_crls.this_update <= $5)";
+    let coverage = serde_json::to_string(&crl.coverage).expect("a coverage is plain data");
+    let args = args![
+        issuer,
+        coverage,
+        crl.is_delta,
+        crl.number.as_ref(),
+        crl.this_update,
+        crl.next_update,
+    ];
+    tx.execute(sql, args).await?;
+    Ok(())
 }
 
 #[cfg(test)]

@@ -5,11 +5,12 @@
 use recant_pki::Timestamp;
 use recant_pki::crl::CrlNumber;
 
-use crate::db::{BatchTable, DbRow, FromDbRow, TxMode, args};
-use crate::{BATCH, IssuerId, Result, Store, jobs};
+use crate::db::{BatchTable, DbRow, FromDbRow, Tx, TxMode, args};
+use crate::issuers::RAISE_CRL_SEED;
+use crate::{BATCH, IssuerId, Result, SourceCrl, Store, jobs, source_crls};
 
-/// Held while many sources are renewed, so that two refreshers do not deadlock on their rows.
-const RENEWAL_LOCK: &str = "recant source renewals";
+/// Held while many sources are written, so that two processes do not deadlock on their rows.
+const SOURCES_LOCK: &str = "recant sources";
 
 /// What is remembered about a source between reads of it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -63,6 +64,16 @@ impl FromDbRow for StoredSource {
             newest_crl: row.get_optional("newest_crl")?,
         })
     }
+}
+
+/// What a pass leaves behind, besides its records.
+pub enum SourceNote {
+    /// As for [`Store::put_source`].
+    State(SourceState),
+    /// As for [`Store::record_source_crl`].
+    AppliedCrl(SourceCrl),
+    /// As for [`Store::raise_crl_seed`].
+    CrlSeed(CrlNumber),
 }
 
 /// Says that a source is unchanged since it was last read.
@@ -154,7 +165,7 @@ impl Store {
             WHERE s.issuer_id = b.issuer_id AND s.name = b.name
               AND (s.trusted_until IS NULL OR s.trusted_until > $1)";
         let mut tx = self.db.write().await?;
-        tx.lock_exclusive(RENEWAL_LOCK).await?;
+        tx.lock_exclusive(SOURCES_LOCK).await?;
         for renewals in renewals.chunks(BATCH) {
             let rows = renewals
                 .iter()
@@ -221,38 +232,74 @@ impl Store {
         now: Timestamp,
     ) -> Result<()> {
         let mut tx = self.db.write().await?;
-        // An issuer with no responses has nothing to sign again.
-        let sql = "
-            SELECT trusted_until, good_until FROM sources
-            WHERE issuer_id = $1 AND name = $2
-              AND EXISTS (SELECT 1 FROM responses WHERE issuer_id = $1)";
-        if let Some(row) = tx.fetch_optional(sql, args![issuer, &state.name]).await? {
-            let old = TrustLimit::from_row(&row)?;
-            if state.trust.needs_sweep_after(&old, now) {
-                jobs::start_sweep(&mut tx, issuer).await?;
-            }
-        }
-        let sql = "
-            INSERT INTO sources (issuer_id, name, revokes, read_at, problem, digests, accepted,
-                                 trusted_until, good_until)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
-            ON CONFLICT (issuer_id, name) DO UPDATE
-            SET revokes = $3, read_at = $4, problem = $5, digests = $6, accepted = $7,
-                trusted_until = $8, good_until = $9";
-        let args = args![
-            issuer,
-            &state.name,
-            state.revokes,
-            state.read_at,
-            state.problem.as_deref(),
-            &state.digests[..],
-            &state.accepted[..],
-            state.trust.trusted_until,
-            state.trust.good_until,
-        ];
-        tx.execute(sql, args).await?;
+        put_state(&mut tx, issuer, state, now).await?;
         tx.commit().await
     }
+
+    /// Stores what any number of passes have noted, in one transaction. Each issuer's notes are
+    /// stored in order.
+    pub async fn put_source_notes(
+        &self,
+        mut notes: Vec<(IssuerId, SourceNote)>,
+        now: Timestamp,
+    ) -> Result<()> {
+        if notes.is_empty() {
+            return Ok(());
+        }
+        // Writers that lock issuers' rows in one order do not deadlock.
+        notes.sort_by_key(|(issuer, _)| *issuer);
+        let mut tx = self.db.write().await?;
+        tx.lock_exclusive(SOURCES_LOCK).await?;
+        for (issuer, note) in notes {
+            match note {
+                SourceNote::State(state) => put_state(&mut tx, issuer, &state, now).await?,
+                SourceNote::AppliedCrl(crl) => source_crls::record(&mut tx, issuer, &crl).await?,
+                SourceNote::CrlSeed(next) => {
+                    _ = tx.execute(RAISE_CRL_SEED, args![issuer, &next]).await?
+                }
+            }
+        }
+        tx.commit().await
+    }
+}
+
+async fn put_state(
+    tx: &mut Tx<'_>,
+    issuer: IssuerId,
+    state: &SourceState,
+    now: Timestamp,
+) -> Result<()> {
+    // An issuer with no responses has nothing to sign again.
+    let sql = "
+        SELECT trusted_until, good_until FROM sources
+        WHERE issuer_id = $1 AND name = $2
+          AND EXISTS (SELECT 1 FROM responses WHERE issuer_id = $1)";
+    if let Some(row) = tx.fetch_optional(sql, args![issuer, &state.name]).await? {
+        let old = TrustLimit::from_row(&row)?;
+        if state.trust.needs_sweep_after(&old, now) {
+            jobs::start_sweep(tx, issuer).await?;
+        }
+    }
+    let sql = "
+        INSERT INTO sources (issuer_id, name, revokes, read_at, problem, digests, accepted,
+                             trusted_until, good_until)
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+        ON CONFLICT (issuer_id, name) DO UPDATE
+        SET revokes = $3, read_at = $4, problem = $5, digests = $6, accepted = $7,
+            trusted_until = $8, good_until = $9";
+    let args = args![
+        issuer,
+        &state.name,
+        state.revokes,
+        state.read_at,
+        state.problem.as_deref(),
+        &state.digests[..],
+        &state.accepted[..],
+        state.trust.trusted_until,
+        state.trust.good_until,
+    ];
+    tx.execute(sql, args).await?;
+    Ok(())
 }
 
 #[cfg(test)]

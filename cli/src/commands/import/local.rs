@@ -4,9 +4,9 @@ use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use recant_pki::{Help, IssuerName, Serial, Status};
 use recant_sources::{
-    IssuerCache, PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
+    Importer, PassCounts, PassError, PassMode, PassObserver, Source, SourceFormat, SourceProblem,
 };
-use recant_store::{Issuer, Store};
+use recant_store::Issuer;
 
 use super::inputs::Input;
 use crate::context::{Context, Migrate, operator};
@@ -37,7 +37,22 @@ pub async fn import(
     if !inputs.is_empty() {
         context.register_missing_issuers(&store).await?;
     }
-    let issuers = IssuerCache::new(&store);
+    let mut importer = Importer::new(&store);
+    let result = import_each(&mut importer, context, inputs, issuer_flag, mode).await;
+    let flushed = importer.flush().await;
+    store.close().await;
+    let total = result?;
+    flushed?;
+    Ok(total)
+}
+
+async fn import_each(
+    importer: &mut Importer,
+    context: &Context,
+    inputs: Vec<Input>,
+    issuer_flag: Option<&str>,
+    mode: PassMode,
+) -> Result<PassCounts> {
     let is_only_source = inputs.len() == 1;
     let mut total = PassCounts::default();
     for Input {
@@ -49,15 +64,21 @@ pub async fn import(
             .as_ref()
             .map(IssuerName::as_str)
             .or(issuer_flag);
-        assign_issuer(&mut source, issuer_name, context, &issuers.get().await?)?;
-        let mut result = read(&mut source, &store, &issuers, mode).await;
+        assign_issuer(
+            &mut source,
+            issuer_name,
+            context,
+            &importer.issuers().await?,
+        )?;
+        let mut result = read(&mut source, importer, mode).await;
         while let Err(doubt @ PassError::NeedsConfirmation { .. }) = &result {
             if !terminal::is_interactive() {
                 let help = "--dry-run shows what would change, and --yes goes ahead";
                 bail!(usage!("{doubt}").with_help(help));
             }
+            importer.flush().await?;
             confirm(&format!("{doubt}. Go ahead?"))?;
-            result = read(&mut source, &store, &issuers, PassMode::Confirmed).await;
+            result = read(&mut source, importer, PassMode::Confirmed).await;
         }
         match result {
             Ok(counts) => total = total + counts,
@@ -69,7 +90,6 @@ pub async fn import(
             }
         }
     }
-    store.close().await;
     Ok(total)
 }
 
@@ -125,8 +145,7 @@ fn has_no_crl_of_its_own(issuer: &Issuer, context: &Context) -> bool {
 
 async fn read(
     source: &mut Source,
-    store: &Store,
-    issuers: &IssuerCache,
+    importer: &mut Importer,
     mode: PassMode,
 ) -> Result<PassCounts, PassError> {
     // Only an index reports how far into the file it is.
@@ -137,7 +156,7 @@ async fn read(
         changes: 0,
     };
     source
-        .import_with(store, issuers, &operator(None), mode, &mut observer)
+        .import_with(importer, &operator(None), mode, &mut observer)
         .await
 }
 

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use recant_pki::{Help, Owner};
 use recant_service::fetch::redacted;
 use recant_store::{
-    Actor, BATCH, IssuerId, RecordFilter, SourceCrl, SourceState, StatusFilter, Store, StoreError,
+    Actor, BATCH, IssuerId, RecordFilter, SourceCrl, SourceNote, SourceState, StatusFilter, Store,
+    StoreError,
 };
 
 use super::sequence::Recency;
@@ -16,7 +17,8 @@ use super::{entries, linked_delta};
 use crate::digest::{Digest, digest, digests_in};
 use crate::error::{ConfirmationReason, PassError};
 use crate::feed::{Feed, ReadFn};
-use crate::known_issuers::{IssuerCache, KnownIssuers};
+use crate::importer::Importer;
+use crate::known_issuers::KnownIssuers;
 use crate::pass::{Pass, PassCounts, PassMode, PassObserver, TrialPolicy};
 use crate::problem::SourceProblem;
 use crate::source::Source;
@@ -35,6 +37,7 @@ enum CrlAuthor {
 struct CrlImport<'a> {
     source: &'a Source,
     store: &'a Store,
+    importer: &'a mut Importer,
     issuers: Arc<KnownIssuers>,
     actor: &'a Actor,
     mode: PassMode,
@@ -52,8 +55,7 @@ impl Source {
     /// [`Source::pass`], for a source of CRLs.
     pub(crate) async fn read_crls(
         &mut self,
-        store: &Store,
-        issuer_cache: &IssuerCache,
+        importer: &mut Importer,
         actor: &Actor,
         state: &mut SourceState,
         mode: PassMode,
@@ -61,7 +63,8 @@ impl Source {
     ) -> Result<PassCounts, PassError> {
         let file = self.load_crl_file().await;
         let file = file.map_err(|error| self.unreadable(error))?;
-        let issuers = issuer_cache.get().await?;
+        let store = &importer.store.clone();
+        let issuers = importer.issuers().await?;
         let signers = match self.issuer.and_then(|id| issuers.by_id(id)) {
             Some(issuer) => CrlSigners::only(issuer.id, &issuer.certificate),
             None if self.issuer.is_some() => CrlSigners::AnyOf(Arc::default()),
@@ -90,6 +93,7 @@ impl Source {
         let mut import = CrlImport {
             source: self,
             store,
+            importer,
             issuers,
             actor,
             mode,
@@ -152,6 +156,7 @@ impl CrlImport<'_> {
     async fn applied_crls(&mut self, issuer: IssuerId) -> Result<Vec<SourceCrl>, StoreError> {
         let previewed = self.previewed.iter().filter(|(id, _)| *id == issuer);
         let mut applied: Vec<_> = previewed.map(|(_, crl)| crl.clone()).collect();
+        self.importer.flush_for(issuer).await?;
         applied.extend(self.store.source_crls(issuer).await?);
         Ok(applied)
     }
@@ -217,14 +222,13 @@ impl CrlImport<'_> {
         }
         if self.source.options.mirrors && !crl.summary.is_delta {
             crl.mirror(self.store).await?;
-        } else {
-            crl.raise_crl_numbers(self.store).await?;
+        } else if let Some(next) = crl.next_number() {
+            self.importer.note(crl.issuer, SourceNote::CrlSeed(next));
         }
         // An entry that the store refused must not pass for one that the CRL lacks.
         if author == CrlAuthor::Ca && !pass.has_refusals {
-            self.store
-                .record_source_crl(crl.issuer, &crl.summary)
-                .await?;
+            self.importer
+                .note(crl.issuer, SourceNote::AppliedCrl(crl.summary.clone()));
         }
         Ok(())
     }
@@ -236,6 +240,7 @@ impl CrlImport<'_> {
         let Some(issuer) = issuers.by_id(base.issuer) else {
             return Ok(());
         };
+        self.importer.flush().await?;
         if linked_delta::is_brought_by_sibling(self.source, base, self.store).await? {
             return Ok(());
         }

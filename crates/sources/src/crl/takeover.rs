@@ -21,14 +21,9 @@ impl VerifiedCrl {
         Ok(we_sign_crls && (0.0..MAX_NUMBER_LEAD).contains(&lead))
     }
 
-    /// Makes sure that the CRLs that Recant signs are numbered above this one.
-    pub async fn raise_crl_numbers(&self, store: &Store) -> Result<(), StoreError> {
-        if let Some(number) = &self.summary.number
-            && let Ok(next) = CrlNumber::next(Some(number), None, 0)
-        {
-            store.raise_crl_seed(self.issuer, &next).await?;
-        }
-        Ok(())
+    /// The least number for the CRLs that Recant signs, so that they follow this one.
+    pub fn next_number(&self) -> Option<CrlNumber> {
+        CrlNumber::next(Some(self.summary.number.as_ref()?), None, 0).ok()
     }
 
     /// Has the responders serve it as the issuer's CRL, unless the one that they serve is newer.

@@ -16,6 +16,7 @@ use crate::cfssl::CertDb;
 use crate::digest::{Digest, digest};
 use crate::error::PassError;
 use crate::format::SourceFormat;
+use crate::importer::Importer;
 use crate::known_issuers::IssuerCache;
 use crate::pass::{PassCounts, PassMode};
 use crate::source::Source;
@@ -28,7 +29,7 @@ pub struct Follower {
     pub source: Source,
     issuer: Issuer,
     store: Store,
-    issuers: Arc<IssuerCache>,
+    importer: Importer,
     actor: Actor,
     /// For a cfssl source: the connection on which its fingerprint is taken.
     database: Option<CertDb>,
@@ -52,8 +53,8 @@ impl Follower {
         Self {
             source,
             issuer,
+            importer: Importer::sharing(&store, issuers),
             store,
-            issuers,
             actor,
             database: None,
             last_pass: None,
@@ -139,14 +140,14 @@ impl Follower {
         let result = self
             .source
             .pass(
-                &self.store,
-                &self.issuers,
+                &mut self.importer,
                 &self.actor,
                 &mut state,
                 PassMode::Normal,
                 &mut log,
             )
             .await;
+        self.importer.flush().await?;
         let outcome = match &result {
             Ok(counts) => self.note_counts(*counts, log.first_problem, digests_before, &mut state),
             Err(PassError::Store(_)) => return result,

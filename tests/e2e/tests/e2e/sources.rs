@@ -10,6 +10,7 @@ on_both_databases!(recant_e2e::run:
     certificates_find_their_issuer_by_signature,
     an_unchanged_source_is_renewed_without_being_applied_again,
     an_unchanged_source_is_applied_again_after_a_restore,
+    each_file_of_an_import_sees_what_the_earlier_ones_left,
 );
 
 /// Configures the issuer `ca` with an index, a table and a CRL, which revoke 1, 2 and 3.
@@ -71,6 +72,37 @@ fn an_unchanged_source_is_applied_again_after_a_restore(site: Site) {
     // The refresher may make a restore deadlock.
     until("it is restored", || site.sh(restore).code == Some(0));
     until("4 is revoked", || site.revoked() == "01 02 03 04");
+}
+
+fn each_file_of_an_import_sees_what_the_earlier_ones_left(site: Site) {
+    const HOLD: u8 = 6;
+    let [one, two] = ["one", "two"].map(|name| site.ca(name));
+    site.write(
+        "recant.toml",
+        ["one", "two"].map(Site::issuer_table).concat(),
+    );
+    site.write(
+        "new.crl",
+        ForeignCrl::numbered(9, &[(1, HOLD)]).signed_by(&one),
+    );
+    site.write(
+        "other.crl",
+        ForeignCrl::numbered(1, &[(2, HOLD)]).signed_by(&two),
+    );
+    site.write("old.crl", ForeignCrl::numbered(8, &[]).signed_by(&one));
+    site.sh("recant migrate; recant import new.crl other.crl old.crl")
+        .exits(3)
+        .says("old.crl");
+    assert_eq!(site.revoked(), "01 02");
+
+    // What the last file left is stored too.
+    site.write(
+        "newer.crl",
+        ForeignCrl::numbered(2, &[(2, HOLD)]).signed_by(&two),
+    );
+    site.ok("recant import new.crl newer.crl");
+    site.sh("recant import other.crl").exits(1);
+    assert_eq!(site.sql("SELECT count(crl_seed) FROM issuers"), "2");
 }
 
 fn a_bad_line_is_named_and_importing_twice_changes_nothing(site: Site) {
