@@ -63,6 +63,7 @@ impl VerifiedCrl {
                 state.last_number(),
                 &head,
                 &self.der,
+                None,
                 store.now(),
             )
             .await?;
