@@ -35,6 +35,28 @@ tests:
         exp_alerts: []
   - interval: 1m
     input_series:
+      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 1+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 0+0x30 }
+      - { series: 'recant_crl_delta_overdue{issuer="web"}', values: 0+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="web"}', values: 2+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantDeltaOrShardOverdue
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "The delta CRL or a shard of ca is missing, or has run out" }
+          - exp_labels: { severity: critical, issuer: web }
+            exp_annotations: { summary: "The delta CRL or a shard of web is missing, or has run out" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_crl_delta_overdue{issuer="ca"}', values: 0+0x30 }
+      - { series: 'recant_crl_shards_overdue{issuer="ca"}', values: 0+0x22 2000+0x7 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantDeltaOrShardOverdue
+        exp_alerts: []
+  - interval: 1m
+    input_series:
       - { series: 'recant_backlog{issuer="ca"}', values: 2000+500x30 }
     alert_rule_test:
       - eval_time: 25m
@@ -230,4 +252,68 @@ tests:
     alert_rule_test:
       - eval_time: 25m
         alertname: RecantMonitorStalled
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unserved_certificates{issuer="ca"}', values: 3+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantCertificatesUnserved
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "Unexpired certificates of ca have no OCSP answer fit to serve" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unserved_certificates{issuer="ca"}', values: 3 3 3 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantCertificatesUnserved
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unlisted_revocations{issuer="ca"}', values: 1+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantRevocationsUnlisted
+        exp_alerts:
+          - exp_labels: { severity: critical, issuer: ca }
+            exp_annotations: { summary: "Revocations of ca are missing from a CRL" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_unlisted_revocations{issuer="ca"}', values: 1 1 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantRevocationsUnlisted
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_last_check_timestamp_seconds{issuer="ca"}', values: -200000+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantSelfCheckStalled
+        exp_alerts:
+          - exp_labels: { severity: warning, issuer: ca }
+            exp_annotations: { summary: "The self-check has not finished a walk of ca in 2 days" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_last_check_timestamp_seconds{issuer="ca"}', values: 0+60x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantSelfCheckStalled
+        exp_alerts: []
+  - interval: 1m
+    input_series:
+      - { series: 'recant_config_conflict{issuer="ca"}', values: 1+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantConfigConflict
+        exp_alerts:
+          - exp_labels: { severity: warning, issuer: ca }
+            exp_annotations: { summary: "Refreshers have different configurations for ca" }
+  - interval: 1m
+    input_series:
+      - { series: 'recant_config_conflict{issuer="ca"}', values: 1 1 1 0+0x30 }
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: RecantConfigConflict
         exp_alerts: []
