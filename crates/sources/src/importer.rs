@@ -29,7 +29,8 @@ impl Importer {
         Self::sharing(store, Arc::new(IssuerCache::new(store)))
     }
 
-    pub(crate) fn sharing(store: &Store, issuer_cache: Arc<IssuerCache>) -> Self {
+    /// For passes that run beside others, and share their reading of the issuers.
+    pub fn sharing(store: &Store, issuer_cache: Arc<IssuerCache>) -> Self {
         Self {
             store: store.clone(),
             issuer_cache,

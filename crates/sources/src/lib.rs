@@ -50,7 +50,7 @@ pub use follow::{Followers, SourceProgress};
 pub use format::SourceFormat;
 pub use importer::Importer;
 pub use issuer_match::{IssuerMatchError, issuer_among, issuer_of, stand_in_issuer};
-pub use known_issuers::KnownIssuers;
+pub use known_issuers::{IssuerCache, KnownIssuers};
 pub use options::{SiblingSource, SourceOptions};
 pub use pass::{PassCounts, PassMode, PassObserver};
 pub use problem::SourceProblem;

@@ -83,7 +83,7 @@ pub async fn examine(store: &Store, request: DoctorRequest<'_>) -> Result<Report
     let mut in_force = store.configs_in_force().await?;
     let mut running = store.running_refreshers(now).await?;
     let revoked_delegates = store.revoked_delegates(now).await?;
-    let known_issuers = IssuerCache::new(store);
+    let known_issuers = Arc::new(IssuerCache::new(store));
     let mut examinations = Vec::new();
     for issuer in &request.issuers {
         let (Some(config), Some(Ok(health))) =
@@ -130,7 +130,7 @@ struct Examination<'a> {
     /// The running refreshers, each with whether its configuration is in force.
     refreshers: Vec<(String, bool)>,
     revoked_delegates: &'a [RevokedDelegate],
-    known_issuers: &'a IssuerCache,
+    known_issuers: &'a Arc<IssuerCache>,
     repair: bool,
     report: Report,
 }

@@ -1,7 +1,9 @@
 //! Reads an issuer's sources without applying them, to see whether the database has all they say.
 
 use recant_pki::{Diagnostic, Help};
-use recant_sources::{PassCounts, PassError, PassMode, PassObserver, Source, SourceProblem};
+use recant_sources::{
+    Importer, PassCounts, PassError, PassMode, PassObserver, Source, SourceProblem,
+};
 use recant_store::{Actor, StoreError};
 
 use super::finding::counted;
@@ -59,8 +61,9 @@ impl Examination<'_> {
     async fn try_source(&self, source: &mut Source) -> Result<Option<Diagnostic>, StoreError> {
         let actor = Actor::operator("doctor".into(), String::new(), None);
         let mut first = FirstProblem::default();
-        let issuers = self.known_issuers;
-        let read = source.import_with(self.store(), issuers, &actor, PassMode::DryRun, &mut first);
+        // A dry run leaves nothing to flush.
+        let mut importer = Importer::sharing(self.store(), self.known_issuers.clone());
+        let read = source.import_with(&mut importer, &actor, PassMode::DryRun, &mut first);
         Ok(match read.await {
             Ok(counts) => describe(&source.location(), counts, first.0),
             Err(PassError::Store(error)) => return Err(error),
