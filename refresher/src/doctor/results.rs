@@ -27,6 +27,12 @@ impl Tally {
     }
 }
 
+/// A page of certificates, by the key that it follows, and those of them that were at fault.
+struct FaultyPage {
+    after: Vec<u8>,
+    serials: HashSet<Serial>,
+}
+
 fn describe_response_fault(fault: ResponseFault) -> &'static str {
     match fault {
         ResponseFault::Missing => "no OCSP answer is stored, so clients get tryLater",
@@ -113,7 +119,8 @@ impl Examination<'_> {
                 Tally::add(&mut faults, fault, serial);
             }
             if !found.is_empty() && faulty_pages.len() <= MAX_PAGES_RECHECKED {
-                faulty_pages.push((after, found));
+                let serials = found.iter().map(|(serial, _)| *serial).collect();
+                faulty_pages.push(FaultyPage { after, serials });
             }
             next = page.next;
         }
@@ -142,16 +149,15 @@ impl Examination<'_> {
         Ok(())
     }
 
-    /// Of the faults that were found after each of these keys, those that are still there.
+    /// Of the faults that were found on these pages, those that are still there.
     async fn lasting_faults(
         &self,
-        pages: Vec<(Vec<u8>, Vec<(Serial, ResponseFault)>)>,
+        pages: Vec<FaultyPage>,
     ) -> Result<BTreeMap<ResponseFault, Tally>, StoreError> {
         let mut faults = BTreeMap::new();
-        for (after, earlier) in pages {
-            let earlier: HashSet<_> = earlier.into_iter().map(|(serial, _)| serial).collect();
+        for FaultyPage { after, serials } in pages {
             for (serial, fault) in self.check_page(&after).await?.faults() {
-                if earlier.contains(&serial) {
+                if serials.contains(&serial) {
                     Tally::add(&mut faults, fault, serial);
                 }
             }

@@ -8,6 +8,7 @@ use recant_store::Store;
 use tokio::signal::unix::Signal;
 use tokio::task::{JoinError, JoinSet};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::attach::{Supervisor, SupervisorConfig};
 use super::error::SupervisorError;
@@ -67,6 +68,10 @@ impl Supervisor {
     ) -> Result<(), JoinError> {
         keyring.stop_prompting();
         let id = self.refresher.id.clone();
+        // Replicas go by this one, so it beats on through a reload.
+        let store = self.store.clone();
+        let beating = tokio::spawn(async move { store.keep_heartbeat().await });
+        let _beating = AbortOnDropHandle::new(beating);
         loop {
             if let Some(live) = live {
                 live.set_issuers(self.refresher.live_issuers());
@@ -86,7 +91,6 @@ impl Supervisor {
                     biased;
                     () = stop.cancelled() => break None,
                     never = self.store.keep_finishing_bulks() => match never {},
-                    never = self.store.keep_heartbeat() => match never {},
                     Some(Err(panic)) = tasks.join_next() => return Err(panic),
                     () = self.key_files.changed_or(&mut hangups) => Trigger::Operator,
                     () = tokio::time::sleep(RETRY_INTERVAL), if should_retry => Trigger::Retry,

@@ -4,8 +4,8 @@ use recant_pki::policy::ValidityWindow;
 use recant_pki::{Serial, Timestamp};
 
 use super::{SignedResponses, numbered};
-use crate::db::{DbRow, FromDbRow, TxMode, args, start_after};
-use crate::{BATCH, IssuerId, Result, Store};
+use crate::db::{DbRow, FromDbRow};
+use crate::{IssuerId, Result, Store};
 
 /// What a responder needs to answer for a certificate that is on record.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,7 +55,7 @@ pub struct Lookup {
 }
 
 impl Store {
-    /// Reads the responses of up to [`BATCH`] certificates, in one snapshot.
+    /// Reads the responses of up to [`crate::BATCH`] certificates, in one snapshot.
     pub async fn lookup(&self, keys: &[(IssuerId, Serial)]) -> Result<Lookup> {
         let sql = "
             SELECT (SELECT seq FROM change_head) AS as_of, b.n, c.version,
@@ -82,23 +82,5 @@ impl Store {
             }
         }
         Ok(lookup)
-    }
-
-    /// The next [`BATCH`] serials that have a response, in order, for warming a cache.
-    pub async fn signed_serials(
-        &self,
-        issuer: IssuerId,
-        after: Option<&Serial>,
-    ) -> Result<Vec<Serial>> {
-        let sql = "
-            SELECT serial FROM responses
-            WHERE issuer_id = $1 AND serial > $2
-            ORDER BY serial LIMIT $3";
-        let args = args![issuer, start_after(after), BATCH];
-        let rows = self.db.fetch_all(TxMode::Read, sql, args).await?;
-        Ok(rows
-            .iter()
-            .filter_map(|row| row.get_or_none("serial"))
-            .collect())
     }
 }

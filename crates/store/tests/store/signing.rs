@@ -180,8 +180,6 @@ async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
     let histogram = async |of| f.store.histogram(f.id, of, f.now, 600, 3).await.unwrap();
     assert_eq!(histogram(TimeColumn::Revocation).await, [1, 0, 0]);
     assert_eq!(histogram(TimeColumn::NextUpdate).await, [0, 3, 0]);
-    let rest = f.store.signed_serials(f.id, Some(&1.into())).await.unwrap();
-    assert_eq!(rest, [2.into(), 3.into()]);
 }
 
 async fn a_lookup_returns_what_was_stored_in_the_order_asked_for(f: &Fixture) {

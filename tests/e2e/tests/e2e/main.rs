@@ -55,6 +55,7 @@ mod sources;
 mod staple;
 mod takeover;
 mod tutorial;
+mod upgrades;
 mod webpki;
 mod webpki_revocations;
 mod webpki_signers;
