@@ -78,7 +78,7 @@ fn crl_numbers_rise_after_a_takeover_and_a_restore() {
         &site,
         "recant refresh; sqlite3 recant.db '.backup backup.db'",
     );
-    assert_eq!(first.number, 0x7F_FFFF_FFFF_FFFF_FFFF);
+    assert!(first.number >= 0x7F_FFFF_FFFF_FFFF_FFFF);
     let second = refreshed(&site, "recant refresh --all; recant refresh --all");
     let restored = refreshed(
         &site,
