@@ -17,7 +17,7 @@ const LIFETIME: Duration = Duration::from_secs(120);
 /// The kind of a problem. An issuer has at most one problem of each kind at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cause {
-    /// The self-check could not read a row.
+    /// The self-check could not finish the issuer's turn.
     Check,
     /// Another configuration than this refresher's is in force.
     Config,

@@ -159,6 +159,14 @@ impl Store {
         Ok(issuer)
     }
 
+    /// The issuer's policy in force.
+    pub async fn policy(&self, issuer: IssuerId) -> Result<Policy> {
+        let mut tx = self.db.read().await?;
+        let policy = read_policy(&mut tx, issuer).await?.policy;
+        tx.commit().await?;
+        Ok(policy)
+    }
+
     /// Gives an issuer a new name. The old one goes on naming it, and can never name another.
     ///
     /// Fails with [`StoreError::NameTaken`] if another issuer has, or once had, the new name.

@@ -2,7 +2,7 @@
 
 use recant_pki::Timestamp;
 
-use crate::configs::OFFERS_LOCK;
+use crate::configs::{OFFER_LIFETIME, OFFERS_LOCK};
 use crate::db::{BatchTable, DbRow, FromDbRow, args};
 use crate::{BATCH, IssuerId, RefresherId, Result, Store};
 
@@ -31,17 +31,19 @@ impl Store {
     /// Records how a refresh went for each issuer, for `recant status` and the responders' metrics.
     ///
     /// An outcome with no `signer_expiry` leaves the stored one as it is. One with no problem does
-    /// not hide the problem of another refresher that is running.
+    /// not hide the problem of another refresher that is running. `refresher` is `None` for one that
+    /// could not start.
     pub async fn record_refreshes(
         &self,
-        refresher: &RefresherId,
+        refresher: Option<&RefresherId>,
         outcomes: &[(IssuerId, RefreshOutcome)],
         now: Timestamp,
     ) -> Result<()> {
         let of_refresher = "
-            UPDATE refreshers AS r SET problem = b.problem FROM b
-            WHERE r.issuer_id = b.issuer_id AND r.process = $1
-              AND r.problem IS DISTINCT FROM b.problem";
+            INSERT INTO refreshers (issuer_id, problem, process, name, live_until)
+            SELECT issuer_id, problem, $1, $2, $3 FROM b WHERE TRUE
+            ON CONFLICT (issuer_id, process) DO UPDATE SET problem = excluded.problem
+            WHERE refreshers.problem IS DISTINCT FROM excluded.problem";
         let of_issuer = "
             UPDATE signing AS s
             SET refreshed_at = $1, no_crl = b.no_crl,
@@ -53,8 +55,11 @@ impl Store {
         let mut tx = self.db.write().await?;
         tx.lock_exclusive(OFFERS_LOCK).await?;
         for outcomes in outcomes.chunks(BATCH) {
-            tx.execute_batch(table(outcomes), of_refresher, args![refresher.process])
-                .await?;
+            if let Some(refresher) = refresher {
+                let args = args![refresher.process, &refresher.name, now + OFFER_LIFETIME];
+                tx.execute_batch(table(outcomes), of_refresher, args)
+                    .await?;
+            }
             tx.execute_batch(table(outcomes), of_issuer, args![now])
                 .await?;
         }

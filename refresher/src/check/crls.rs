@@ -1,5 +1,7 @@
 //! Reads a stored CRL back, and checks that it has every revocation that it should.
 
+use std::collections::BTreeSet;
+
 use recant_pki::crl::{Crl, CrlNumber, Entry, Scope};
 use recant_pki::{Certificate, Serial, Timestamp};
 use recant_store::{CRL_ENTRIES_PAGE, CrlHead, CrlState, StoreError};
@@ -112,6 +114,11 @@ impl CrlCheck<'_> {
             return Ok(Some((CrlFaultKind::Damaged, differences)));
         };
         differences.apply_delta(entries_of(Some(&delta)));
+        let holds = entries_of(Some(&delta)).filter(|entry| entry.revocation.is_hold());
+        let holds = holds.map(|entry| entry.serial).collect();
+        if self.setup.also_lists.is_empty() {
+            self.add_released(&holds, &mut differences).await?;
+        }
         // Just after a new base, the delta is still that of the base before.
         let full = self.state.current.get(&Scope::Full);
         let newest = full.filter(|full| full.as_of > head.as_of).unwrap_or(head);
@@ -145,7 +152,7 @@ impl CrlCheck<'_> {
             _ => self.setup.listed_issuers(),
         };
         let mut differences = Differences::default();
-        let mut unmatched_holds = Default::default();
+        let mut unmatched_holds = BTreeSet::new();
         for listed in &issuers {
             let whose = if listed == issuer {
                 RevocationsOf::TheIssuer
@@ -177,13 +184,25 @@ impl CrlCheck<'_> {
         }
         // With also_lists, a hold may be any of the issuers'.
         if issuers.len() == 1 {
-            for (entry, _) in store.delta_entries(*issuer, &unmatched_holds).await? {
-                if entry.removed {
-                    differences.add(entry);
-                }
-            }
+            self.add_released(&unmatched_holds, &mut differences)
+                .await?;
         }
         Ok(differences)
+    }
+
+    /// Adds those of a CRL's holds that have been released.
+    async fn add_released(
+        &self,
+        holds: &BTreeSet<Serial>,
+        differences: &mut Differences,
+    ) -> Result<(), StoreError> {
+        let CrlSetup { store, issuer, .. } = self.setup;
+        for (entry, _) in store.delta_entries(*issuer, holds).await? {
+            if entry.removed {
+                differences.add(entry);
+            }
+        }
+        Ok(())
     }
 
     /// The differences that no recent change accounts for. The log is read after the revocations
@@ -199,10 +218,11 @@ impl CrlCheck<'_> {
         }
         let store = &self.setup.store;
         let issuers = self.setup.listed_issuers();
-        let waiting_since = store.first_change_since(&issuers, head.as_of).await?;
-        let is_recent = |at: Timestamp| (store.now() - at).abs() < patience;
-        if waiting_since.is_some_and(is_recent) {
-            match store.changed_since(&issuers, head.as_of).await? {
+        if let Some((seq, at)) = store.first_change_since(&issuers, head.as_of).await?
+            && (store.now() - at).abs() < patience
+        {
+            // Any change that has been pruned is too old to be excused.
+            match store.changed_since(&issuers, seq - 1).await? {
                 Some(changed) => differences.excuse(&changed),
                 None => return Ok(Differences::default()),
             }

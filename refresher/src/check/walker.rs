@@ -79,17 +79,19 @@ impl Walker {
                 pace,
                 has_repaired: false,
             };
-            let problems = &issuer.context.problems;
-            match turn.take(&crl_states(), &self.crl_slots).await {
-                Ok(()) => problems.resolve(Cause::Check),
-                Err(error @ StoreError::Corrupt(_)) => {
-                    problems.report(Cause::Check, &error.diagnostic().about("the self-check"));
-                }
-                Err(error) => return Err(error),
-            }
+            let taken = turn.take(&crl_states(), &self.crl_slots).await;
             has_repaired |= turn.has_repaired;
             turn.progress.stepped_at = self.store.now_millis();
             unsaved.push((issuer.context.id(), turn.progress));
+            match taken {
+                Ok(()) => issuer.context.problems.resolve(Cause::Check),
+                Err(error) => {
+                    // If this fails too, the database is at fault, and not the issuer.
+                    self.store.save_check_progress(&unsaved).await?;
+                    let problem = error.diagnostic().about("the self-check");
+                    issuer.context.problems.report(Cause::Check, &problem);
+                }
+            }
             if saved_at.elapsed() >= SAVE_INTERVAL {
                 self.store.save_check_progress(&unsaved).await?;
                 unsaved.clear();

@@ -61,19 +61,14 @@ async fn stale_shards(
     fingerprint: &str,
     state: &CrlState,
 ) -> Result<BTreeSet<Scope>, StoreError> {
-    let (mut shards, of_other_configs): (Vec<_>, Vec<_>) = state
+    let mut shards: Vec<_> = state
         .current
         .values()
-        .filter(|head| matches!(head.scope, Scope::Shard(_)))
-        .partition(|head| head.config == fingerprint);
+        .filter(|head| matches!(head.scope, Scope::Shard(_)) && setup.policy().crl.has(head.scope))
+        .collect();
     shards.sort_by_key(|head| head.as_of);
 
-    // Which certificates belong on those is not known, so any change may touch them.
-    let mut stale: BTreeSet<_> = of_other_configs
-        .iter()
-        .filter(|head| head.as_of < state.last_change)
-        .map(|head| head.scope)
-        .collect();
+    let mut stale = BTreeSet::new();
     let mut unchanged = Vec::new();
     // Shards that are current as of the same entry of the log share one read of it.
     for group in shards.chunk_by(|a, b| a.as_of == b.as_of) {
@@ -81,7 +76,8 @@ async fn stale_shards(
         for head in group {
             if touched.includes(head.scope) {
                 stale.insert(head.scope);
-            } else if head.as_of < state.log_head {
+            } else if head.as_of < state.log_head && head.config == fingerprint {
+                // Under another configuration, other certificates may belong on it.
                 unchanged.push(*head);
             }
         }

@@ -160,10 +160,10 @@ impl CrlTask {
         };
         let mut slot = Some(slot);
         let is_progressing = || {
-            let is_answering = self.signer.responsiveness() == Responsiveness::Answering;
-            // Other issuers must not wait for a stalled key either.
-            slot.take_if(|_| !is_answering);
-            is_answering
+            let responsiveness = self.signer.responsiveness();
+            // Other issuers must not wait for a key that is only slow, either.
+            slot.take_if(|_| responsiveness != Responsiveness::Answering);
+            responsiveness != Responsiveness::Hung
         };
         let building = self.build_due(signing, renewal);
         let built = while_leased(building, is_progressing, || store.renew_lease(&lease)).await;

@@ -102,7 +102,8 @@ impl Examination<'_> {
         }
         let now = self.store().now();
         let interval = self.setup.policy().ocsp.schedule.refresh;
-        let help = "run `recant refresh --watch`, or `recant refresh` from cron";
+        let help = "run `recant refresh --watch`, or `recant refresh` from cron; \
+                    if it is no longer in use, `recant issuer retire` it";
         match self.health.refreshed_at {
             None if self.refreshers.is_empty() => {
                 let problem = Diagnostic::new("no refresher has run for it");

@@ -26,6 +26,10 @@ use crate::tasks::lock;
 /// call that never returns would otherwise stop every key in the library.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// With so many keys of one token hung, no other is opened. Each would cost a whole deadline, during
+/// which the other issuers would wait.
+const MAX_HUNG_KEYS: usize = 2;
+
 /// A library is initialised once in a process, however many keys use it.
 static MODULES: LazyLock<Mutex<HashMap<std::path::PathBuf, Arc<Module>>>> =
     LazyLock::new(Mutex::default);
@@ -91,6 +95,13 @@ fn parse_uri(uri: &str) -> Result<UriAttributes, HsmError> {
     Ok(attributes)
 }
 
+fn is_same_token(one: &UriAttributes, other: &UriAttributes) -> bool {
+    let selectors = ["token", "serial", "manufacturer", "model", "slot-id"];
+    selectors
+        .iter()
+        .all(|name| one.get(*name) == other.get(*name))
+}
+
 fn mechanism_for(algorithm: SignatureAlgorithm) -> Result<Mechanism<'static>, KeyError> {
     Ok(match algorithm {
         SignatureAlgorithm::RsaSha256 => Mechanism::Sha256RsaPkcs,
@@ -144,6 +155,13 @@ impl HsmKey {
         let module = lock(&MODULES).entry(real_path).or_default().clone();
         let mut watchdogs = lock(&module.watchdogs);
         let watchdog = watchdogs.entry(attributes.clone()).or_default().clone();
+        let is_hung = |watchdog: &Watchdog| watchdog.responsiveness() == Responsiveness::Hung;
+        let hung_on_token = watchdogs
+            .iter()
+            .filter(|(other, watchdog)| is_same_token(other, &attributes) && is_hung(watchdog));
+        if !is_hung(&watchdog) && hung_on_token.count() >= MAX_HUNG_KEYS {
+            return Err(HsmError::Hung.into());
+        }
         drop(watchdogs);
         let key = Arc::new(Self {
             module,

@@ -1,5 +1,7 @@
 //! A key together with its certificate, checked before anything is signed.
 
+use std::sync::Arc;
+
 use recant_pki::crl::{CrlHeader, CrlLinks, CrlWriter, WriteError};
 use recant_pki::live::{LiveRequest, LiveStatus};
 use recant_pki::response::{ResponderId, assemble};
@@ -184,9 +186,12 @@ impl Signer {
         }
     }
 
-    /// Makes a trial signature, by which a hung key is found to answer again. It blocks.
-    pub(crate) fn probe(&self) {
-        let _ = self.key.signs_for(self.certificate.key());
+    /// Makes a trial signature in the background, by which a hung key is found to answer again.
+    pub(crate) fn probe_if_hung(self: &Arc<Self>) {
+        if self.responsiveness() == Responsiveness::Hung {
+            let this = self.clone();
+            tokio::task::spawn_blocking(move || this.key.signs_for(this.certificate.key()));
+        }
     }
 
     pub(crate) fn algorithm(&self) -> SignatureAlgorithm {

@@ -91,7 +91,8 @@ impl LiveIssuer {
     }
 
     async fn covered_until(&self, store: &Store) -> Result<Timestamp, StoreError> {
-        if !self.policy.assume_good {
+        // This process may not have heard that it has been turned off.
+        if !self.policy.assume_good || !store.policy(self.id()).await?.ocsp.assume_good {
             return Ok(Timestamp::MIN);
         }
         let mut crls = store.source_crls(self.id()).await?;

@@ -91,7 +91,9 @@ impl LiveSigner {
         let issuer = issuers.iter().find(|issuer| issuer.is_asked_by(&request));
         let issuer = issuer.ok_or(Declined::NotOurs)?.clone();
         let delegate = issuer.delegate().ok_or(Declined::NoStatus)?;
-        if delegate.responsiveness() == Responsiveness::Stalled {
+        // A thread that waits for this key would be lost to every other issuer.
+        if delegate.responsiveness() != Responsiveness::Answering {
+            delegate.probe_if_hung();
             return Err(Declined::Failed);
         }
         if !lock(&self.rate).admit(Instant::now()) {

@@ -65,6 +65,8 @@ pub(crate) struct OcspTask {
     config: ArcSwapOption<ConfigInForce>,
     awaits_config: AtomicBool,
     hook: Arc<Hook>,
+    /// How many jobs in a row the signer has failed.
+    failures: AtomicU64,
     paused_until: Mutex<Option<Instant>>,
     pub(super) last_delegate_sweep: Mutex<Option<Instant>>,
     signed: AtomicU64,
@@ -85,6 +87,7 @@ impl OcspTask {
             config: ArcSwapOption::empty(),
             awaits_config: AtomicBool::new(false),
             hook,
+            failures: AtomicU64::new(0),
             paused_until: Mutex::default(),
             last_delegate_sweep: Mutex::default(),
             signed: AtomicU64::new(0),
@@ -178,15 +181,22 @@ impl OcspTask {
     /// Whether its signer works, as far as is known. A refresher offers only such a signer, so that
     /// one that has failed never keeps a sound one out of force.
     pub fn can_sign(&self) -> bool {
-        let is_paused = lock(&self.paused_until).is_some_and(|until| until > Instant::now());
-        let is_hung = self.signer.next_key().responsiveness() == Responsiveness::Hung;
+        let keeps_failing = self.is_paused() && self.failures.load(SeqCst) > 1;
         let has_expired = self.configured_signer().expiry() <= self.context.store.now();
-        !(is_paused || is_hung || has_expired || self.signer.is_retired())
+        !(keeps_failing || self.is_hung() || has_expired || self.signer.is_retired())
+    }
+
+    fn is_paused(&self) -> bool {
+        lock(&self.paused_until).is_some_and(|until| until > Instant::now())
+    }
+
+    fn is_hung(&self) -> bool {
+        self.signer.next_key().responsiveness() == Responsiveness::Hung
     }
 
     pub(super) fn takes_jobs(&self) -> bool {
         let has_config = self.config.load().is_some() && !self.awaits_config();
-        has_config && self.can_sign() && !self.is_stalled()
+        has_config && self.can_sign() && !self.is_paused() && !self.is_stalled()
     }
 
     /// Responses that are due by this time are signed now. `None` if it takes no jobs.
@@ -198,7 +208,7 @@ impl OcspTask {
     /// Signs a claimed job. One that fails is left for any refresher to claim again.
     pub(super) async fn run_job(&self, job: Job) -> Result<(), StoreError> {
         let store = &self.context.store;
-        let is_progressing = || !self.is_stalled();
+        let is_progressing = || !self.is_hung();
         let signed = while_leased(self.sign_job(&job), is_progressing, || {
             store.renew_job(&job)
         });
@@ -214,6 +224,9 @@ impl OcspTask {
             JobError::Store(error) => return Err(error),
             JobError::Signing(_) | JobError::NoSigner(_) => {
                 self.context.problems.report(Cause::Signing, &error);
+                if !self.is_paused() {
+                    self.failures.fetch_add(1, SeqCst);
+                }
                 *lock(&self.paused_until) = Some(Instant::now() + PAUSE);
             }
         }
@@ -255,6 +268,7 @@ impl OcspTask {
         if let Some(stored) = finished? {
             self.signed.fetch_add(stored, SeqCst);
             self.purged.fetch_add(output.expired.len() as u64, SeqCst);
+            self.failures.store(0, SeqCst);
             self.context.problems.resolve(Cause::Signing);
             if matches!(
                 job.kind,

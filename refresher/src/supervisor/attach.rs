@@ -12,7 +12,7 @@ use super::error::{RegisterError, SupervisorError};
 use super::issuer_task::{IssuerSetup, IssuerSummary};
 use super::opened::{
     FailedConfig, IssuersInUse, OpenedIssuer, OpenedIssuers, SetupProblem, kept_old_config,
-    record_problems,
+    outcomes_of,
 };
 use super::refresher::Refresher;
 use super::register::register_opened;
@@ -130,7 +130,8 @@ impl Supervisor {
             resolve_also_lists(&mut setup, similar.map_or(&[], Vec::as_slice));
             setups.push(setup);
         }
-        record_problems(store, &problems).await?;
+        let mut left_out = outcomes_of(&problems, &known);
+        left_out.retain(|(id, _)| setups.iter().all(|setup| setup.issuer.id != *id));
 
         // Those of the issuers that failed are watched too, since they may be put right.
         let key_files = config.issuers.iter().flat_map(IssuerConfig::signer_files);
@@ -139,7 +140,7 @@ impl Supervisor {
         Ok(Self {
             store: store.clone(),
             key_files: FileWatcher::new(key_files.collect()),
-            refresher: Refresher::new(store.clone(), setups, name),
+            refresher: Refresher::new(store.clone(), setups, left_out, name),
             followers,
             in_use,
             has_source_problems: false,
@@ -180,7 +181,11 @@ impl Registration<'_> {
             other => return other,
         };
         let failed = FailedConfig {
-            problems: opened.keys.errors.len() + 1,
+            // The second table for one issuer would pass if it were tried alone.
+            problems: match refusal {
+                RegisterError::ConfiguredTwice(_) => 0,
+                _ => opened.keys.errors.len() + 1,
+            },
             config: opened.config,
         };
         self.in_use.failed.entry(name.clone()).or_insert(failed);

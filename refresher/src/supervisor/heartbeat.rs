@@ -22,6 +22,7 @@ impl Refresher {
     /// Nothing is signed before the first heartbeat.
     pub async fn heartbeat(&self) -> Result<(), StoreError> {
         self.check_signers().await?;
+        self.check_takeovers().await?;
         self.offer_configs().await?;
         self.follow_configs().await?;
         self.review_revoked_delegates().await
@@ -53,6 +54,19 @@ impl Refresher {
             Ok(result) => result,
             Err(error) => std::panic::resume_unwind(error.into_panic()),
         })
+    }
+
+    /// A configuration was safe to take up when the refresher started, and may no longer be once
+    /// another has been in force: certificates may now name shards that it lacks.
+    async fn check_takeovers(&self) -> Result<(), StoreError> {
+        let has_begun = self.tasks().any(|task| task.context.in_force().is_some());
+        if has_begun {
+            self.follow_configs().await?;
+        }
+        for task in self.tasks() {
+            task.check_takeover().await?;
+        }
+        Ok(())
     }
 
     async fn offer_configs(&self) -> Result<(), StoreError> {
@@ -104,8 +118,11 @@ impl Refresher {
             task.report_on_keys();
             outcomes.extend(task.outcome().map(|outcome| (task.context.id(), outcome)));
         }
+        outcomes.extend(self.left_out.iter().cloned());
         let now = self.store.now();
-        self.store.record_refreshes(&self.id, &outcomes, now).await
+        self.store
+            .record_refreshes(Some(&self.id), &outcomes, now)
+            .await
     }
 }
 

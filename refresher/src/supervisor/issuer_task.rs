@@ -1,19 +1,23 @@
 //! The parts that work for one issuer, and the report of how they are doing.
 
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use recant_pki::{Diagnostic, Help, IssuerName};
 use recant_store::{
-    ConfigInForce, ConfigOffer, Issuer, IssuerId, OfferOutcome, RefreshOutcome, Store,
+    ConfigInForce, ConfigOffer, ConfigVersion, Issuer, IssuerId, OfferOutcome, RefreshOutcome,
+    Store, StoreError,
 };
 use tokio::sync::{Notify, Semaphore};
 
+use super::error::RegisterError;
+use super::register::check_policy_change;
 use crate::check::CheckedIssuer;
 use crate::config::IssuerConfig;
 use crate::context::IssuerContext;
 use crate::crl::CrlTask;
-use crate::keys::{CrlKey, IssuerKeys, NoCrlReason, Responsiveness, Signer};
+use crate::keys::{CrlKey, IssuerKeys, NoCrlReason, Signer};
 use crate::live::LiveIssuer;
 use crate::metrics;
 use crate::ocsp::{OcspTask, SigningError};
@@ -63,6 +67,17 @@ pub(super) enum CrlPart {
     Absent(NoCrlReason),
 }
 
+/// How long a [`TakeoverCheck`] holds. Making one may read all of an issuer's records.
+const TAKEOVER_CHECK_LIFETIME: Duration = Duration::from_secs(60);
+
+/// Whether a refresher's own policy could safely replace one version of the one in force.
+#[derive(Clone, Copy)]
+struct TakeoverCheck {
+    version: ConfigVersion,
+    made_at: Instant,
+    is_safe: bool,
+}
+
 /// One issuer's signing parts. Which of them it has depends on its keys.
 pub(super) struct IssuerTask {
     pub context: Arc<IssuerContext>,
@@ -78,6 +93,8 @@ pub(super) struct IssuerTask {
     offer: Option<ConfigOffer>,
     /// The refresher that kept another configuration in force at the last offer, if one did.
     outranked_by: Mutex<Option<String>>,
+    /// The last finding on whether this configuration may replace the one in force.
+    takeover: Mutex<Option<TakeoverCheck>>,
     /// Whether a key for OCSP is configured, even if it could not be opened.
     has_ocsp_key: bool,
 }
@@ -141,6 +158,7 @@ impl IssuerTask {
             crl_was_stored: Notify::new(),
             offer,
             outranked_by: Mutex::default(),
+            takeover: Mutex::default(),
             has_ocsp_key: config.has_ocsp_key(),
         };
         task.warn_if_capped();
@@ -185,7 +203,51 @@ impl IssuerTask {
     /// The configuration to offer, unless this refresher cannot sign with it just now.
     pub fn offer(&self) -> Option<&ConfigOffer> {
         self.ocsp.as_ref().filter(|ocsp| ocsp.can_sign())?;
-        self.offer.as_ref()
+        let is_safe = lock(&self.takeover).is_none_or(|check| check.is_safe);
+        self.offer.as_ref().filter(|_| is_safe)
+    }
+
+    /// Finds out whether this refresher's policy would do harm in place of the one in force. If so,
+    /// it is reported, and not offered.
+    pub async fn check_takeover(&self) -> Result<(), StoreError> {
+        let IssuerContext {
+            store,
+            issuer,
+            policy,
+            problems,
+            ..
+        } = &*self.context;
+        let in_force = self.context.in_force();
+        let in_force = in_force.filter(|config| self.offer.is_some() && config.policy != *policy);
+        let Some(in_force) = in_force else {
+            if lock(&self.takeover).take().is_some() {
+                problems.resolve(Cause::Config);
+            }
+            return Ok(());
+        };
+        let still_holds = |check: TakeoverCheck| {
+            check.version == in_force.version && check.made_at.elapsed() < TAKEOVER_CHECK_LIFETIME
+        };
+        if lock(&self.takeover).is_some_and(still_holds) {
+            return Ok(());
+        }
+        let checked = check_policy_change(store, issuer, &in_force.policy, policy).await;
+        let is_safe = checked.is_ok();
+        match checked {
+            Ok(()) => problems.resolve(Cause::Config),
+            Err(RegisterError::Store(error)) => return Err(error),
+            Err(error) => {
+                let about = "this refresher's configuration is not in force, and cannot come back";
+                problems.report(Cause::Config, &error.diagnostic().about(about));
+                metrics::set_config_conflict(self.context.name(), true);
+            }
+        }
+        *lock(&self.takeover) = Some(TakeoverCheck {
+            version: in_force.version,
+            made_at: Instant::now(),
+            is_safe,
+        });
+        Ok(())
     }
 
     pub fn note_outcome_of_offer(&self, outcome: OfferOutcome) {
@@ -236,12 +298,7 @@ impl IssuerTask {
 
     /// Tries each hung key again, in the background. Nothing else calls one.
     pub fn probe_hung_keys(&self) {
-        for signer in self.signers() {
-            if signer.responsiveness() == Responsiveness::Hung {
-                let signer = signer.clone();
-                tokio::task::spawn_blocking(move || signer.probe());
-            }
-        }
+        self.signers().for_each(Signer::probe_if_hung);
     }
 
     fn is_capped(&self, signer: &Signer) -> bool {

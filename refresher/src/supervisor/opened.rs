@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use recant_pki::{Diagnostic, Help, IssuerName};
 use recant_service::metrics;
-use recant_store::{RefreshOutcome, RefresherId, Store, StoreError};
+use recant_store::{Issuer, IssuerId, RefreshOutcome, Store, StoreError};
 
 use super::error::SupervisorError;
 use crate::config::IssuerConfig;
@@ -176,7 +176,8 @@ impl OpenedIssuers {
     /// Puts the problems in the database, where `recant status` and the alerts find them. It is for
     /// a refresher that cannot start: under cron, nobody reads its output.
     pub async fn record_problems(&self, store: &Store) -> Result<(), StoreError> {
-        record_problems(store, &self.problems).await
+        let outcomes = outcomes_of(&self.problems, &store.issuers().await?);
+        store.record_refreshes(None, &outcomes, store.now()).await
     }
 }
 
@@ -186,14 +187,11 @@ pub(super) fn kept_old_config(problem: Diagnostic) -> Diagnostic {
     problem.about("keeping the old configuration")
 }
 
-pub(super) async fn record_problems(
-    store: &Store,
+/// What to record for each of these `issuers` that has a problem.
+pub(super) fn outcomes_of(
     problems: &[SetupProblem],
-) -> Result<(), StoreError> {
-    if problems.is_empty() {
-        return Ok(());
-    }
-    let issuers = store.issuers().await?;
+    issuers: &[Issuer],
+) -> Vec<(IssuerId, RefreshOutcome)> {
     let mut outcomes = BTreeMap::new();
     for problem in problems {
         let name = problem.issuer.as_str();
@@ -205,9 +203,5 @@ pub(super) async fn record_problems(
             outcomes.insert(issuer.id, outcome);
         }
     }
-    let outcomes: Vec<_> = outcomes.into_iter().collect();
-    let nobody = RefresherId::new(String::new());
-    store
-        .record_refreshes(&nobody, &outcomes, store.now())
-        .await
+    outcomes.into_iter().collect()
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use recant_store::{IssuerId, RefresherId, Store, StoreError};
+use recant_store::{IssuerId, RefreshOutcome, RefresherId, Store, StoreError};
 use tokio::sync::{Notify, Semaphore};
 
 use super::issuer_task::{IssuerSetup, IssuerTask, SharedByIssuers};
@@ -30,6 +30,8 @@ pub(super) struct Refresher {
     pub store: Store,
     pub id: Arc<RefresherId>,
     pub issuers: Vec<(IssuerTask, Publisher)>,
+    /// The problems of the configured issuers that could not be set up at all.
+    pub left_out: Vec<(IssuerId, RefreshOutcome)>,
     /// Where each issuer is in `issuers`.
     positions: HashMap<IssuerId, usize>,
     shared: SharedByIssuers,
@@ -37,7 +39,12 @@ pub(super) struct Refresher {
 
 impl Refresher {
     /// `name` names this refresher to others whose configuration differs.
-    pub fn new(store: Store, setups: Vec<IssuerSetup>, name: String) -> Self {
+    pub fn new(
+        store: Store,
+        setups: Vec<IssuerSetup>,
+        left_out: Vec<(IssuerId, RefreshOutcome)>,
+        name: String,
+    ) -> Self {
         let shared = SharedByIssuers {
             store: store.clone(),
             refresher: name.clone(),
@@ -55,6 +62,7 @@ impl Refresher {
             store,
             id: Arc::new(RefresherId::new(name)),
             issuers: tasks.into_iter().zip(publishers).collect(),
+            left_out,
             positions,
             shared,
         }
@@ -138,8 +146,8 @@ impl Refresher {
             if setup.has_quicker_crls() && setup.also_lists.is_empty() {
                 to_confirm.push(setup.issuer);
             }
-            // A delta is made from the changes since its base, so those are kept as well.
-            if policy.delta.is_some() {
+            // The changes since the full CRL are kept as well, for its delta and the self-check.
+            if setup.has_quicker_crls() {
                 oldest_base = policy.full_interval.max(oldest_base);
             }
         }

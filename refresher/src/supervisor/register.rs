@@ -1,7 +1,7 @@
 //! Puts a configured issuer in the database, unless that would harm certificates in use.
 
 use recant_pki::Certificate;
-use recant_pki::policy::CrlPolicy;
+use recant_pki::policy::{CrlPolicy, Policy};
 use recant_store::{Issuer, Store};
 
 use super::error::RegisterError;
@@ -55,25 +55,40 @@ async fn register_ca(
         .register_issuer_among(known, &name, ca, &policy, now)
         .await?;
 
-    let old = &issuer.policy.crl;
-    if let Some(kept) = shards_kept(old, &policy.crl) {
+    check_policy_change(store, &issuer, &issuer.policy, &policy).await?;
+    Ok(issuer)
+}
+
+/// Refuses to replace the policy `old` by one that would harm certificates in use.
+pub(super) async fn check_policy_change(
+    store: &Store,
+    issuer: &Issuer,
+    old: &Policy,
+    new: &Policy,
+) -> Result<(), RegisterError> {
+    let now = store.now();
+    if let Some(kept) = shards_kept(&old.crl, &new.crl) {
         let stranded = store.count_beyond_shards(issuer.id, kept, now).await?;
         // A certificate from before there were shards cannot name one.
-        let unknown = if old.shards > 0 { stranded.possible } else { 0 };
+        let unknown = if old.crl.shards > 0 {
+            stranded.possible
+        } else {
+            0
+        };
         if stranded.known + unknown > 0 {
             return Err(RegisterError::StrandsCertificates {
-                issuer: name,
+                issuer: issuer.name.clone(),
                 beyond: stranded.known,
                 unknown,
-                old_shards: old.shards,
+                old_shards: old.crl.shards,
             });
         }
     }
-    let becomes_webpki = policy.webpki && !issuer.policy.webpki;
+    let becomes_webpki = new.webpki && !old.webpki;
     if becomes_webpki && store.counts(issuer.id, now).await?.held > 0 {
-        return Err(RegisterError::HoldsUnderWebpki(name));
+        return Err(RegisterError::HoldsUnderWebpki(issuer.name.clone()));
     }
-    Ok(issuer)
+    Ok(())
 }
 
 /// If a new policy changes the shards' URLs: how many shards a certificate may name, and still

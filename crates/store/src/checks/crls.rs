@@ -7,21 +7,23 @@ use crate::db::{BatchTable, TxMode, args};
 use crate::{EventKind, IssuerId, Result, Store, changes};
 
 impl Store {
-    /// When a status first changed, in any of these issuers, after the log's entry `as_of`. If the
-    /// log has been pruned since then, it is the first such change that is left.
+    /// The number and the time of the log's first change of status, in any of these issuers, after
+    /// its entry `as_of`. If the log has been pruned since then, it is the first that is left.
     pub async fn first_change_since(
         &self,
         issuers: &[IssuerId],
         as_of: u64,
-    ) -> Result<Option<Timestamp>> {
+    ) -> Result<Option<(u64, Timestamp)>> {
         let sql = format!(
-            "SELECT at FROM changes
+            "SELECT seq, at FROM changes
              WHERE seq > $1 AND kind = 'status' AND issuer_id IN {}
              ORDER BY seq LIMIT 1",
             IssuerId::sql_list(issuers)
         );
         let rows = self.db.fetch_all(TxMode::Read, &sql, args![as_of]).await?;
-        Ok(rows.first().and_then(|row| row.get_or_none("at")))
+        Ok(rows
+            .first()
+            .and_then(|row| row.get_or_none("seq").zip(row.get_or_none("at"))))
     }
 
     /// Records that the CRL of this scope and number is at fault, which has it built again. `number`

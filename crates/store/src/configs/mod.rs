@@ -13,8 +13,8 @@ use std::collections::HashMap;
 use recant_pki::IssuerName;
 use recant_pki::policy::Policy;
 
-pub(crate) use offers::OFFERS_LOCK;
 pub use offers::{ConfigOffer, OfferOutcome, OfferedCrls, RefresherId};
+pub(crate) use offers::{OFFER_LIFETIME, OFFERS_LOCK};
 
 use crate::db::{DbRow, FromDbRow, Tx, TxMode, args};
 use crate::issuers::{FORMER_NAMES, read_former_names};

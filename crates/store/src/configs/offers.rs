@@ -12,13 +12,13 @@ use recant_pki::policy::Policy;
 
 use super::precedence::{Challenge, ConfigDigests, RunningRefresher};
 use super::{ConfigInForce, FINGERPRINT_END, SIGNING_LOCK};
-use crate::db::{BatchTable, Tx, args};
+use crate::db::{BatchTable, DbRow, Tx, args};
 use crate::{BATCH, IssuerId, Result, Store, issuers, jobs};
 
 /// Refreshers take turns to write their rows, so that their many row locks cannot deadlock.
 pub(crate) const OFFERS_LOCK: &str = "recant offers";
 /// For how many seconds a refresher counts as running after its last offer.
-const OFFER_LIFETIME: i64 = 15;
+pub(crate) const OFFER_LIFETIME: i64 = 15;
 /// A row that lasts longer than so many seconds is from a clock that was ahead, or from a cron pass
 /// of the release before. Neither is running.
 const MAX_LIFETIME: i64 = 60;
@@ -207,26 +207,22 @@ impl Store {
     }
 
     /// By issuer, the names of the running refreshers that can sign for it, each with whether its
-    /// configuration is the one in force. Those of the release before are not among them.
+    /// configuration is the one in force. Of those of the release before, it has one at most.
     pub async fn running_refreshers(
         &self,
         now: Timestamp,
     ) -> Result<HashMap<IssuerId, Vec<(String, bool)>>> {
         let mut tx = self.db.read().await?;
         let configs = super::read_all(&mut tx).await?;
-        let sql = "
-            SELECT issuer_id, name, settings, crl_signer FROM refreshers
-            WHERE settings IS NOT NULL AND live_until BETWEEN $1 AND $2";
+        let sql = running_sql("TRUE");
         let mut by_issuer = HashMap::<_, Vec<_>>::new();
-        for row in tx.fetch_all(sql, args![now, now + MAX_LIFETIME]).await? {
+        for row in tx.fetch_all(&sql, args![now, now + MAX_LIFETIME]).await? {
             let issuer = row.get("issuer_id")?;
-            let config = ConfigDigests {
-                settings: row.get("settings")?,
-                crl_signer: row.get_optional("crl_signer")?,
+            let Some(in_force) = configs.get(&issuer).and_then(in_force_digests) else {
+                continue;
             };
-            let in_force = configs.get(&issuer).and_then(in_force_digests);
-            let is_in_force = in_force.is_some_and(|in_force| in_force.fits(&config));
-            let entry = (row.get("name")?, is_in_force);
+            let refresher = read_running(&row, &in_force)?;
+            let entry = (refresher.name, refresher.config.fits(&in_force));
             by_issuer.entry(issuer).or_default().push(entry);
         }
         tx.commit().await?;
@@ -261,35 +257,47 @@ async fn judge(
     })
 }
 
-/// The refreshers that are running for an issuer. One of the release before says only that it has
-/// the OCSP fingerprint in force, and is taken to have the policy too, since it writes that.
+/// SQL for the refreshers that are running, by the times `$1` and `$2`, and meet `condition`. One of
+/// the release before has no `settings`.
+fn running_sql(condition: &str) -> String {
+    format!(
+        "SELECT * FROM (
+             SELECT issuer_id, name, settings, crl_signer, live_until FROM refreshers
+             WHERE settings IS NOT NULL
+             UNION ALL
+             SELECT s.issuer_id, c.refresher, NULL, NULL, c.live_until
+             FROM signing s
+             JOIN signing_configs c ON c.issuer_id = s.issuer_id AND c.config = s.config
+             WHERE c.refresher NOT LIKE '%{PROCESS_MARK}%'
+         ) running
+         WHERE live_until BETWEEN $1 AND $2 AND {condition}"
+    )
+}
+
+/// A refresher of the release before says only that it has the OCSP fingerprint in force. It is
+/// taken to have the policy too, since it writes that.
+fn read_running(row: &DbRow, in_force: &ConfigDigests) -> Result<RunningRefresher> {
+    let settings = row.get_optional("settings")?;
+    Ok(RunningRefresher {
+        name: row.get("name")?,
+        config: ConfigDigests {
+            settings: settings.unwrap_or_else(|| in_force.settings.clone()),
+            crl_signer: row.get_optional("crl_signer")?,
+        },
+    })
+}
+
 async fn running(
     tx: &mut Tx<'_>,
     issuer: IssuerId,
     in_force: &ConfigDigests,
     now: Timestamp,
 ) -> Result<Vec<RunningRefresher>> {
-    let sql = format!(
-        "SELECT name, settings, crl_signer FROM refreshers
-         WHERE issuer_id = $1 AND settings IS NOT NULL AND live_until BETWEEN $2 AND $3
-         UNION ALL
-         SELECT c.refresher, $4, NULL
-         FROM signing s JOIN signing_configs c ON c.issuer_id = s.issuer_id AND c.config = s.config
-         WHERE s.issuer_id = $1 AND c.live_until BETWEEN $2 AND $3
-           AND c.refresher NOT LIKE '%{PROCESS_MARK}%'"
-    );
-    let args = args![issuer, now, now + MAX_LIFETIME, &in_force.settings];
-    let mut running = Vec::new();
-    for row in tx.fetch_all(&sql, args).await? {
-        running.push(RunningRefresher {
-            name: row.get("name")?,
-            config: ConfigDigests {
-                settings: row.get("settings")?,
-                crl_signer: row.get_optional("crl_signer")?,
-            },
-        });
-    }
-    Ok(running)
+    let sql = running_sql("issuer_id = $3");
+    let rows = tx
+        .fetch_all(&sql, args![now, now + MAX_LIFETIME, issuer])
+        .await?;
+    rows.iter().map(|row| read_running(row, in_force)).collect()
 }
 
 /// `replaced` is `None` if the stored configuration cannot be read.

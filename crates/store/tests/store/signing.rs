@@ -166,7 +166,7 @@ async fn health_follows_the_queue_and_the_last_refresh(f: &Fixture) {
     };
     f.store
         .record_refreshes(
-            &RefresherId::new("a".into()),
+            Some(&RefresherId::new("a".into())),
             &[(f.id, outcome.clone())],
             f.now + 1,
         )

@@ -54,13 +54,21 @@ fn a_revocation_reaches_its_shard_while_shards_are_being_turned_on(site: Site) {
     old.until_metric("recant_config_conflict", 1.0);
 
     // Only the refresher that knows nothing of shards is there to act.
-    new.signal(Signal::STOP);
+    new.signal(Signal::KILL);
     site.ok("recant revoke --serial 1; recant revoke --serial 2");
     until("each is on a shard", || {
         let on = |path| CrlContents::fetched(&responder, path, |_| true).entries;
         let listed = on("/crl/ca/1.crl").into_keys();
         listed.chain(on("/crl/ca/2.crl").into_keys()).sum::<u64>() == 3
     });
+
+    // Certificates may now name shards, so the old configuration does not come back by default.
+    site.until_says("recant status", "cannot come back");
+    until("the new refresher no longer counts as running", || {
+        site.sql("SELECT count(settings) FROM refreshers") == "0"
+    });
+    site.ok("recant revoke --serial 3; recant revoke --serial 4");
+    CrlContents::fetched(&responder, "/crl/ca/1.crl", |crl| crl.entries.len() == 2);
 }
 
 fn the_slower_refresher_signs_nothing_with_a_replaced_delegate(site: Site) {
@@ -181,4 +189,16 @@ fn a_refused_change_of_one_issuer_lets_the_others_change() {
     });
     site.ok("recant revoke --issuer ca --serial 1; recant revoke --issuer ca --serial 2");
     CrlContents::fetched(&server, "/crl/ca/2.crl", |crl| crl.entries.len() == 1);
+}
+
+#[test]
+fn a_healthy_refresher_does_not_hide_one_that_could_not_open_an_issuer() {
+    let site = Site::on_sqlite();
+    site.ca("other");
+    site.configured(1, &Site::issuer_table("other"));
+    site.ok("recant refresh; sed s/other.pem/gone.pem/ recant.toml > broken.toml");
+    let _broken = site.serve("recant refresh --watch --config broken.toml");
+    site.until_says("recant status --issuer other", "gone.pem");
+    site.ok("recant refresh; recant status --issuer other")
+        .says("gone.pem");
 }

@@ -184,6 +184,31 @@ fn a_revocation_that_left_the_crl_too_soon_is_listed_again() {
 }
 
 #[test]
+fn a_released_hold_that_only_the_delta_lists_is_found() {
+    let site = Site::on_sqlite();
+    signed_with_shards_and_a_delta(&site, 3);
+    site.ok(
+        "recant revoke --serial 3 --reason certificateHold; recant refresh
+        recant release --serial 3",
+    );
+    site.sql(&format!("{CONFIRM_CRLS} WHERE scope = -1"));
+    site.sh("recant doctor").exits(1).says("CRL is incomplete");
+    site.ok("recant refresh; recant doctor");
+}
+
+#[test]
+fn a_full_crl_that_waits_for_its_interval_is_no_fault_until_that_has_passed() {
+    let site = Site::on_sqlite();
+    let crls = "[issuer.crl]\nbase_url = 'http://crl.example'\nshards = 2\nfull_interval = '6h'";
+    site.configured(2, crls);
+    site.ok("recant refresh; recant revoke --serial 1; recant refresh");
+    site.ok("faketime -f +2h sh -ec 'recant revoke --serial 2; recant refresh; recant doctor'");
+    site.sh("faketime -f +7h recant doctor")
+        .exits(1)
+        .says("the full CRL is incomplete");
+}
+
+#[test]
 fn a_job_that_cannot_be_read_does_not_wait_for_ever() {
     let site = Site::on_sqlite();
     site.configured(2, "");
