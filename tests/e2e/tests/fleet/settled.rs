@@ -85,6 +85,13 @@ impl Served {
         found
     }
 
+    /// The answers in which there is no fault.
+    pub fn sound_answers(&self, expected: &Expected) -> BTreeMap<u64, ServedAnswer> {
+        let mut answers = self.answers.clone();
+        answers.retain(|serial, _| self.judge_certificate(*serial, expected).is_none());
+        answers
+    }
+
     /// Whether P11 allows this, because an alert would tell the operator of it.
     pub fn alerts_of(&self, rule: BrokenPromise) -> bool {
         match rule {

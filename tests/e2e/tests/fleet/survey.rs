@@ -12,18 +12,26 @@ use crate::settled::{Expected, Served, ServedAnswer, ServedCrl};
 /// RFC 5280 §5.2.4.
 const DELTA_CRL_INDICATOR: &str = "2.5.29.27";
 
-/// What a responder serves now for one issuer.
+/// What a responder serves now for one issuer. A certificate that was sound in the `earlier`
+/// survey is not asked about again.
 pub fn survey(
     responder: &Server,
     issuers: &Issuers,
     issuer: IssuerKind,
     expected: &Expected,
+    earlier: Option<&Served>,
 ) -> Served {
     let address = responder.address();
     let crl = |suffix: &str| fetch_crl(&address, issuer, suffix);
     let alert =
         |name: &str| responder.metric(&format!("{name} issuer=\"{}\"", issuer.name())) > 0.0;
+    let sound = earlier
+        .map(|served| served.sound_answers(expected))
+        .unwrap_or_default();
     let ask = |serial: &u64| {
+        if let Some(served) = sound.get(serial) {
+            return Some((*serial, *served));
+        }
         let reply = post(&address, &issuers.request(*serial)).ok()?;
         let served = ServedAnswer {
             answer: OcspAnswer::read(&reply.body),

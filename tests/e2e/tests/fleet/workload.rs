@@ -312,13 +312,20 @@ impl<'a> Workload<'a> {
     }
 
     /// What each responder serves. The clients pause meanwhile, and leave it the processor.
-    fn survey_all(&self, fleet: &Fleet, issuer: IssuerKind, expected: &Expected) -> Vec<Served> {
+    fn survey_all(
+        &self,
+        fleet: &Fleet,
+        issuer: IssuerKind,
+        expected: &Expected,
+        earlier: &[Served],
+    ) -> Vec<Served> {
         self.is_surveying.store(true, SeqCst);
         let served = std::thread::scope(|scope| {
-            let surveys: Vec<_> = fleet
-                .responders()
-                .map(|responder| scope.spawn(|| survey(responder, self.issuers, issuer, expected)))
-                .collect();
+            let start = |(number, responder)| {
+                let earlier = earlier.get::<usize>(number);
+                scope.spawn(move || survey(responder, self.issuers, issuer, expected, earlier))
+            };
+            let surveys: Vec<_> = fleet.responders().enumerate().map(start).collect();
             surveys.into_iter().map(|one| one.join().unwrap()).collect()
         });
         self.is_surveying.store(false, SeqCst);
@@ -339,13 +346,13 @@ impl<'a> Workload<'a> {
         let mut excused = Vec::new();
         for issuer in IssuerKind::ALL {
             let expected = self.expected(issuer, settings, delegates);
+            let mut surveys = Vec::new();
             loop {
                 let is_last_try = began.elapsed() > HEALING;
                 let mut alerted = Vec::new();
                 let mut silent = Vec::new();
-                for (responder, served) in
-                    self.survey_all(fleet, issuer, &expected).iter().enumerate()
-                {
+                surveys = self.survey_all(fleet, issuer, &expected, &surveys);
+                for (responder, served) in surveys.iter().enumerate() {
                     for (rule, evidence) in served.violations(&expected) {
                         let list = if served.alerts_of(rule) {
                             &mut alerted
