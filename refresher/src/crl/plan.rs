@@ -207,7 +207,11 @@ mod tests {
             (3, 10, FullCrlChanges::None, vec![Delta]),
             (1, 10, FullCrlChanges::Unlisted, vec![Full, Delta]),
         ] {
-            let mut state = crl_state([crl(Full, base_number, -10), crl(Delta, 2, -10)]);
+            let delta = CrlHead {
+                refresh_at: at(590),
+                ..crl(Delta, 2, -10)
+            };
+            let mut state = crl_state([crl(Full, base_number, -10), delta]);
             state.last_change = last_change;
             let changes = Changes {
                 full,

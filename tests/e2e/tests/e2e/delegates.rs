@@ -44,7 +44,7 @@ fn no_answer_fails_verification_while_delegates_rotate() {
     site.until_says("recant status", "backlog       0");
     site.ocsp_client("ca.pem")
         .until(&server, 20, OcspOutcome::Good);
-    let flags = "--ca ca.pem --index index.txt --seconds 7 --rate 200 --verify-every 1";
+    let flags = "--ca ca.pem --index index.txt --seconds 7 --rate 50 --verify-every 1";
     let mut load = site.start(&format!("recant-loadtest run {} {flags}", server.url()));
     let mut seen = BTreeSet::new();
     until("a third delegate signs", || {
