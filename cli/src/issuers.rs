@@ -12,6 +12,20 @@ pub trait NamedIssuer {
     fn is_retired(&self) -> bool;
 }
 
+impl<I: NamedIssuer> NamedIssuer for &I {
+    fn name(&self) -> &IssuerName {
+        I::name(self)
+    }
+
+    fn former_names(&self) -> &[IssuerName] {
+        I::former_names(self)
+    }
+
+    fn is_retired(&self) -> bool {
+        I::is_retired(self)
+    }
+}
+
 impl NamedIssuer for recant_store::Issuer {
     fn name(&self) -> &IssuerName {
         &self.name

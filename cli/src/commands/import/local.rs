@@ -11,7 +11,7 @@ use recant_store::Issuer;
 use super::inputs::Input;
 use crate::context::{Context, Migrate, operator};
 use crate::exit::usage;
-use crate::issuers::{NamedIssuer, only_issuer, select_issuers};
+use crate::issuers::{only_issuer, select_issuers};
 use crate::terminal::{self, confirm, count, progress, say};
 
 /// How many changes a dry run lists.
@@ -91,20 +91,6 @@ async fn import_each(
         }
     }
     Ok(total)
-}
-
-impl NamedIssuer for &Issuer {
-    fn name(&self) -> &IssuerName {
-        &self.name
-    }
-
-    fn former_names(&self) -> &[IssuerName] {
-        &self.former_names
-    }
-
-    fn is_retired(&self) -> bool {
-        self.retired
-    }
 }
 
 /// Gives a source its issuer, if it needs one or only one is possible. Otherwise each of its

@@ -19,7 +19,10 @@ pub fn measure(testbed: &Testbed, figures: &mut FigureRecorder) -> Result<()> {
 
     // `--live` brings in a delegate, which signs every stored answer again. The load waits for it.
     let process = &mut server.process;
-    process.wait_for_log("its delegate is in force", "configuration has come into force")?;
+    process.wait_for_log(
+        "its delegate is in force",
+        "configuration has come into force",
+    )?;
     wait_until("all is signed again", Duration::from_millis(200), || {
         Ok(ca.sql("SELECT count(*) FROM responses WHERE delegate_id IS NULL")? == "0")
     })?;
