@@ -27,7 +27,7 @@ const SERVE: &[&str] = &[
      crls, crl_parts",
     "SELECT ON heartbeat",
     "SELECT ON changes, change_head, status_marks, jobs, signing, sources, source_crls",
-    "SELECT ON refreshers, checks, unserved, crl_faults",
+    "SELECT ON refreshers, signing_configs, checks, unserved, crl_faults",
 ];
 
 /// What it takes to register, revoke and release.
