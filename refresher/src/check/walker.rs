@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use recant_pki::Help;
 use recant_pki::crl::Scope;
-use recant_store::{CheckProgress, ExpectedSigner, IssuerId, ResponseCheck, Store, StoreError};
+use recant_store::{
+    CheckProgress, ExpectedSigner, IssuerId, ResponseCheck, ResponseFault, Store, StoreError,
+};
 use tokio::sync::Semaphore;
 
 use super::crls::{CrlCheck, CrlFaultKind, PATIENCE};
@@ -179,6 +181,16 @@ impl Turn<'_> {
                     "the self-check found answers that are not fit to serve; signing them again"
                 );
             }
+        }
+        let is_lost = |(_, fault): &(_, _)| *fault == ResponseFault::LostRevocation;
+        if let Some((example, _)) = page.faults().find(is_lost)
+            && page.has_new_faults()
+        {
+            tracing::error!(
+                issuer = %name,
+                %example,
+                "the self-check found a record that has lost its revocation; revoke it again"
+            );
         }
         if self.issuer.checks_crls && !page.delisted.is_empty() {
             store

@@ -52,6 +52,11 @@ fn describe_response_fault(fault: ResponseFault) -> &'static str {
         ResponseFault::Superseded => {
             "the stored OCSP answer is by a signer or a schedule that is no longer in force"
         }
+        ResponseFault::Damaged => "the stored OCSP answer is damaged",
+        ResponseFault::LostRevocation => {
+            "the record has lost a revocation that was signed, so OCSP clients get tryLater, and \
+             new CRLs leave it out"
+        }
     }
 }
 
@@ -136,7 +141,13 @@ impl Examination<'_> {
                 counted(count, "certificate"),
                 describe_response_fault(fault)
             ));
-            self.problem(Area::Answers, problem.with_help(self.how_to_mend()));
+            let help = match fault {
+                ResponseFault::LostRevocation => {
+                    "revoke each again; `recant audit --serial` shows what was done"
+                }
+                _ => self.how_to_mend(),
+            };
+            self.problem(Area::Answers, problem.with_help(help));
         }
         for Tally { count, first } in delisted.into_values() {
             self.report.unlisted += count;

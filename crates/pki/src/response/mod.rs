@@ -6,13 +6,15 @@
 //!
 //! `writer` encodes with rasn-ocsp. `stored` writes the same bytes by hand, for the responses that
 //! are signed in batches of millions. `reader` decodes with rasn-ocsp, and `leniency` makes it
-//! accept the same responses as OpenSSL.
+//! accept the same responses as OpenSSL. `inspect` looks into a signed part for the self-check.
 
+mod inspect;
 mod leniency;
 mod reader;
 mod stored;
 mod writer;
 
+pub use inspect::{is_well_framed, stated_status};
 pub use reader::{
     ParsedResponse, ResponseSignerError, SingleStatus, UnverifiedResponse, refusal_name,
 };

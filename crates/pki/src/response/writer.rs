@@ -124,7 +124,7 @@ pub fn assemble(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
 
 /// The DER BasicOCSPResponse. rasn's type for it would decode and re-encode the signed part and
 /// the certificate, and what is served must be byte for byte what was signed.
-fn basic_response(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
+pub(super) fn basic_response(signed_part: &[u8], delegate: Option<&[u8]>) -> Vec<u8> {
     let mut fields = signed_part.to_vec();
     if let Some(certificate) = delegate {
         let certs = asn1::encode_small(&[Verbatim(certificate)]);

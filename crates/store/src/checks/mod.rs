@@ -1,9 +1,10 @@
 //! What the self-check reads and records.
 //!
-//! `responses` judges a page of certificates, and queues the mending. The refresher judges CRLs
-//! itself, since that means reading them, and records the faults in `crls`. This module keeps how
+//! `responses` judges a page of certificates, with `contents` for their bytes, and queues the
+//! mending. The refresher judges CRLs itself, and records the faults in `crls`. This module keeps how
 //! far the check has come for each issuer, so that cron passes and restarts go on from there.
 
+mod contents;
 mod crls;
 mod responses;
 

@@ -3,9 +3,10 @@
 use std::collections::HashSet;
 
 use recant_pki::policy::OcspPolicy;
-use recant_pki::{Hash, Serial, Timestamp};
+use recant_pki::{Hash, Reason, Serial, Timestamp};
 
-use crate::db::{BatchTable, Serials, Tx, args};
+use super::contents::StoredResponses;
+use crate::db::{BatchTable, DbRow, Serials, Tx, args};
 use crate::{BATCH, DelegateId, IssuerId, JobKind, Result, Store, jobs};
 
 /// A response that is dated more than so many seconds ahead was signed by a wrong clock.
@@ -14,6 +15,8 @@ const FUTURE_TOLERANCE: i64 = 10;
 const SCHEDULE_TOLERANCE: i64 = 600;
 /// With this many jobs waiting, an unsigned certificate is taken to be in one of them.
 const MAX_JOBS_READ: usize = 20;
+/// The code of `certificateHold`.
+const HOLD: u8 = Reason::CertificateHold as u8;
 /// A key that follows every serial's, whose first byte is a length.
 const AFTER_EVERY_SERIAL: [u8; 1] = [0xFF];
 
@@ -45,11 +48,16 @@ pub enum ResponseFault {
     /// It is served, but its signer or its schedule is not the one in force, and no sweep is
     /// replacing it.
     Superseded,
+    /// Its bytes are cut short or garbled, or do not say that a revoked certificate is revoked.
+    Damaged,
+    /// It was signed for a revocation that the record no longer has, as after a restore of only some
+    /// tables. It is kept, unserved, so that `good` is not signed until an operator has decided.
+    LostRevocation,
 }
 
 impl ResponseFault {
-    /// In the order in which they are tested for.
-    const ALL: [Self; 7] = [
+    /// Those that SQL can tell, in the order in which they are tested for.
+    const IN_SQL: [Self; 7] = [
         Self::Missing,
         Self::OtherStatus,
         Self::MissingHash,
@@ -107,6 +115,7 @@ impl ResponseCheck<'_> {
                     now + schedule.refresh + SCHEDULE_TOLERANCE
                 )
             }
+            ResponseFault::Damaged | ResponseFault::LostRevocation => "FALSE".into(),
         }
     }
 }
@@ -180,6 +189,7 @@ impl Store {
         tx.execute_batch(keys, sql, &[]).await?;
 
         let mut to_sign = page.unserved;
+        to_sign.retain(|one| one.fault != ResponseFault::LostRevocation);
         to_sign.retain(|one| one.is_revoked || !withholds_good);
         drop_responses_from_the_future(&mut tx, issuer, &to_sign).await?;
         to_sign.retain(|one| !one.is_due);
@@ -217,7 +227,6 @@ pub(crate) async fn forget_unserved<'a>(
     Ok(())
 }
 
-/// The database judges the page, and returns only the rows that are of interest.
 async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> Result<CheckedPage> {
     let issuer = check.issuer;
     let sql = "
@@ -232,12 +241,15 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
     };
 
     let tests: String = (0..)
-        .zip(ResponseFault::ALL)
+        .zip(ResponseFault::IN_SQL)
         .map(|(index, fault)| format!(" WHEN {} THEN {index}", check.test_for(fault)))
         .collect();
     let sql = format!(
         "SELECT * FROM (
              SELECT c.serial, c.reason IS NOT NULL AS is_revoked,
+                    coalesce(c.reason = {HOLD}, FALSE) AS is_held,
+                    coalesce(c.expires_at < $4, FALSE) AS is_expired,
+                    r.sha1, r.sha256, coalesce(r.version > c.version, FALSE) AS is_ahead,
                     u.serial IS NOT NULL AS is_recorded,
                     coalesce(r.refresh_at <= $5, FALSE) AS is_due,
                     (c.reason IS NOT NULL AND NOT c.on_crl
@@ -249,13 +261,14 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
              LEFT JOIN unserved u ON u.issuer_id = c.issuer_id AND u.serial = c.serial
              WHERE c.issuer_id = $1 AND c.serial > $2 AND c.serial <= $3
          ) page
-         WHERE fault IS NOT NULL OR is_recorded OR is_delisted"
+         WHERE NOT is_expired OR is_recorded OR is_delisted"
     );
     let upto = page.next.as_deref().unwrap_or(&AFTER_EVERY_SERIAL);
     let answered_from = check.now - check.policy.retention;
     let args = args![issuer, after, upto, answered_from, check.now];
     let rows = tx.fetch_all(&sql, args).await?;
-    let is_sweeping = !rows.is_empty() && jobs::is_sweeping(tx, issuer).await?;
+    let has_fault = |row: &DbRow| row.get_or_none::<usize>("fault").is_some();
+    let is_sweeping = rows.iter().any(has_fault) && jobs::is_sweeping(tx, issuer).await?;
     for row in rows {
         // No request can name a serial that cannot be read.
         let Some(serial) = row.get_or_none("serial") else {
@@ -264,8 +277,7 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
         if row.get("is_delisted")? {
             page.delisted.push(serial);
         }
-        let index: Option<usize> = row.get_optional("fault")?;
-        let fault = index.map(|index| ResponseFault::ALL[index]);
+        let fault = fault_in(&row, serial)?;
         let is_recorded = row.get("is_recorded")?;
         match fault.filter(|fault| !(is_sweeping && *fault == ResponseFault::Superseded)) {
             Some(fault) => page.unserved.push(Unserved {
@@ -281,6 +293,24 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
     }
     page.unserved.sort_unstable_by_key(|one| one.serial);
     Ok(page)
+}
+
+/// The fault that SQL found in a row of a page, or a worse one that its responses' bytes show.
+fn fault_in(row: &DbRow, serial: Serial) -> Result<Option<ResponseFault>> {
+    if row.get("is_expired")? {
+        return Ok(None);
+    }
+    let index: Option<usize> = row.get_optional("fault")?;
+    let responses = StoredResponses::in_row(row, serial)?;
+    Ok(match index.map(|index| ResponseFault::IN_SQL[index]) {
+        Some(ResponseFault::OtherStatus) if responses.show_lost_revocation() => {
+            Some(ResponseFault::LostRevocation)
+        }
+        None | Some(ResponseFault::Superseded) if responses.are_damaged() => {
+            Some(ResponseFault::Damaged)
+        }
+        fault => fault,
+    })
 }
 
 /// Deletes the responses that are for a later version than their record has, as after a restore of
