@@ -18,12 +18,27 @@ enum CopyLocation<'a> {
     Object(&'a Bucket, &'a IssuerName),
 }
 
+impl CopyLocation<'_> {
+    fn is_file(&self) -> bool {
+        matches!(self, Self::File(_))
+    }
+}
+
 /// What is wrong with one published copy.
 struct CopyFault {
     scope: Scope,
     message: String,
-    /// Whether the place could not be read, as opposed to holding the wrong thing.
-    is_unreachable: bool,
+    cause: CopyCause,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum CopyCause {
+    /// The place could not be read.
+    Unreachable,
+    /// A file holds what a refresher does not write over.
+    NotReplaceable,
+    /// Publishing again mends it.
+    Outdated,
 }
 
 impl Examination<'_> {
@@ -78,9 +93,9 @@ impl Examination<'_> {
                 fault = self.copy_fault(head, location).await?;
             }
             let Some(fault) = fault else { continue };
-            let is_bucket_down = fault.is_unreachable && !matches!(location, CopyLocation::File(_));
+            let is_bucket_down = fault.cause == CopyCause::Unreachable && !location.is_file();
             // A new CRL is published everywhere again.
-            if self.repair && !fault.is_unreachable && self.has_crl_key() {
+            if self.repair && fault.cause == CopyCause::Outdated && self.has_crl_key() {
                 let number = Some(&head.header.number);
                 self.store()
                     .record_crl_fault(self.issuer.id, fault.scope, number, 0)
@@ -92,10 +107,12 @@ impl Examination<'_> {
             }
         }
         if let Some(first) = faults.first() {
-            let help = if first.is_unreachable {
-                "check the path or the bucket, and the permissions"
-            } else {
-                self.how_to_mend()
+            let help = match first.cause {
+                CopyCause::Unreachable => "check the path or the bucket, and the permissions",
+                CopyCause::NotReplaceable => {
+                    "Recant does not write over what it cannot read, so move the file away"
+                }
+                CopyCause::Outdated => self.how_to_mend(),
             };
             let problem = with_others(first.message.clone(), faults.len()).with_help(help);
             self.problem(Area::Publishing, problem);
@@ -138,10 +155,17 @@ impl Examination<'_> {
                 CopyState::NotOurs => format!("should have {crl}, and has no CRL of this issuer"),
             },
         };
+        let cause = match &contents {
+            Err(_) => CopyCause::Unreachable,
+            Ok(Some(bytes)) if location.is_file() && crl::existing_in(bytes).is_err() => {
+                CopyCause::NotReplaceable
+            }
+            Ok(_) => CopyCause::Outdated,
+        };
         Ok(Some(CopyFault {
             scope: head.scope,
             message: format!("{place} {wrong}"),
-            is_unreachable: contents.is_err(),
+            cause,
         }))
     }
 }

@@ -1,13 +1,14 @@
 //! Examines what an issuer is signed with: its configuration, its keys and its refreshers.
 
-use recant_pki::Diagnostic;
 use recant_pki::policy::CLOCK_SKEW;
+use recant_pki::{Diagnostic, Help};
 use recant_store::{ExpectedSigner, StoreError};
 
 use super::{Area, Examination};
 use crate::fingerprint;
 use crate::keys::CrlKey;
 use crate::ocsp::describe_revoked;
+use crate::supervisor::{RegisterError, check_policy_change};
 
 /// A signer that expires within so many seconds is warned of, as by the alert.
 const EXPIRY_NOTICE: i64 = 14 * 86_400;
@@ -16,7 +17,9 @@ const REFRESH_TOLERANCE: i64 = 3600;
 
 impl Examination<'_> {
     pub(super) async fn examine_signing(&mut self) -> Result<(), StoreError> {
-        self.examine_configuration();
+        if !self.examine_policy_change().await? {
+            self.examine_configuration();
+        }
         self.examine_refreshers();
         self.examine_signers().await
     }
@@ -51,6 +54,23 @@ impl Examination<'_> {
         self.issuer.certificate.may_sign_crls() && (is_configured || was_in_use)
     }
 
+    /// Returns whether a refresher would refuse this file's settings, and says why.
+    async fn examine_policy_change(&mut self) -> Result<bool, StoreError> {
+        let Some(own) = self.own else {
+            return Ok(false);
+        };
+        let in_force = self.setup.policy();
+        match check_policy_change(self.store(), self.issuer, in_force, &own.policy()).await {
+            Ok(()) => Ok(false),
+            Err(RegisterError::Store(error)) => Err(error),
+            Err(error) => {
+                let about = "a refresher with this file signs nothing for it";
+                self.problem(Area::Configuration, error.diagnostic().about(about));
+                Ok(true)
+            }
+        }
+    }
+
     fn examine_configuration(&mut self) {
         let (Some(own), Some(keys)) = (self.own, &self.keys) else {
             return;
@@ -64,6 +84,10 @@ impl Examination<'_> {
             && !keys.ca.is_same_issuer(&self.issuer.certificate);
         let what = if has_other_ca {
             "CA"
+        } else if own.policy().ocsp != in_force.policy.ocsp {
+            "OCSP settings"
+        } else if own.policy().crl != in_force.policy.crl {
+            "CRL settings"
         } else if own.policy() != in_force.policy {
             "settings"
         } else if has_other_signer {

@@ -4,7 +4,7 @@ use recant_pki::{Diagnostic, Help};
 use recant_sources::{
     Importer, PassCounts, PassError, PassMode, PassObserver, Source, SourceProblem,
 };
-use recant_store::{Actor, StoreError};
+use recant_store::{Actor, StoreError, TrustLimit};
 
 use super::finding::counted;
 use super::{Area, Examination};
@@ -25,7 +25,9 @@ impl Examination<'_> {
     pub(super) async fn examine_sources(&mut self) -> Result<(), StoreError> {
         let mut faulty = Vec::new();
         let sources = self.own.map(|own| own.followed_sources());
-        for mut source in sources.unwrap_or_default() {
+        let sources = sources.unwrap_or_default();
+        let configured: Vec<_> = sources.iter().map(|source| source.name.clone()).collect();
+        for mut source in sources {
             source.issuer = Some(self.issuer.id);
             self.report.sources += 1;
             let mut problem = self.try_source(&mut source).await?;
@@ -42,6 +44,16 @@ impl Examination<'_> {
         let now = self.store().now();
         for state in self.store().sources(self.issuer.id).await? {
             let name = &state.name;
+            let limits_good = state.trust != TrustLimit::default();
+            if self.own.is_some() && limits_good && !configured.contains(name) {
+                let problem = Diagnostic::new(format!(
+                    "`good` is signed only while the source {name} is being read, and this file \
+                     does not have that source"
+                ));
+                let help = "if this file is right, reload the refreshers with it, or run \
+                            `recant refresh`";
+                self.problem(Area::Configuration, problem.with_help(help));
+            }
             if let Some(problem) = state.problem.as_ref().filter(|_| !faulty.contains(name)) {
                 let problem = Diagnostic::new(problem).about("the last read of a source");
                 self.problem(Area::Sources, problem);

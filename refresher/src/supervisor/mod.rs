@@ -22,4 +22,5 @@ pub use error::{RegisterError, SupervisorError};
 pub use issuer_task::IssuerSummary;
 pub use opened::{OpenedIssuer, OpenedIssuers};
 pub use refresher::connections_needed;
+pub(crate) use register::check_policy_change;
 pub use register::register;

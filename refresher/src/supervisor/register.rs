@@ -60,7 +60,7 @@ async fn register_ca(
 }
 
 /// Refuses to replace the policy `old` by one that would harm certificates in use.
-pub(super) async fn check_policy_change(
+pub(crate) async fn check_policy_change(
     store: &Store,
     issuer: &Issuer,
     old: &Policy,

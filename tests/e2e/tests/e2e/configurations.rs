@@ -105,7 +105,7 @@ fn the_next_cron_pass_undoes_one_that_was_rolled_back(site: Site) {
     assert_eq!(with_sha1(), "0");
     site.sh("recant doctor")
         .exits(1)
-        .says("the configuration in force differs from this file in its settings");
+        .says("the configuration in force differs from this file in its OCSP settings");
 
     site.ok("recant refresh --config next.toml")
         .says("signed 3 certificates");

@@ -45,6 +45,15 @@ fn the_doctor_names_each_kind_of_damage_and_a_pass_mends_it(site: Site) {
             "5 certificates, such as 01, no OCSP",
         ),
         ("UPDATE responses SET sha1 = NULL", "one of the hashes"),
+        (
+            "UPDATE responses SET sha1 = substr(sha1, 1, 90)",
+            "5 certificates, such as 01, the stored OCSP answer is damaged",
+        ),
+        (
+            "UPDATE responses SET sha1 = (SELECT sha1 FROM responses ORDER BY serial DESC LIMIT 1) \
+             WHERE version > (SELECT min(version) FROM responses)",
+            "2 certificates, such as 01, the stored OCSP answer is damaged",
+        ),
         ("UPDATE responses SET version = 99", "for another status"),
         ("UPDATE responses SET next_update = 5", "has run out"),
         ("UPDATE responses SET this_update = 4e9", "in the future"),
@@ -218,4 +227,53 @@ fn a_job_that_cannot_be_read_does_not_wait_for_ever() {
     until("both are signed, and the job is gone", || {
         site.sql("SELECT (SELECT count(*) FROM responses), (SELECT count(*) FROM jobs)") == "2|0"
     });
+}
+
+#[test]
+fn a_record_that_has_lost_its_revocation_is_not_signed_good() {
+    let site = Site::on_sqlite();
+    site.configured(3, "");
+    site.ok("recant refresh; recant revoke --serial 2 --reason certificateHold; recant refresh");
+    site.sql("CREATE TABLE backup AS SELECT * FROM certificates");
+    site.ok("recant revoke --serial 1; recant revoke --serial 2; recant refresh");
+    site.sql("INSERT OR REPLACE INTO certificates SELECT * FROM backup");
+
+    site.ok("recant refresh").says("has lost its revocation");
+    site.ok("recant refresh --all");
+    site.sh("recant doctor --repair")
+        .exits(1)
+        .says("2 certificates, such as 01, the record has lost a revocation")
+        .says("revoke each again");
+    site.ok("recant refresh");
+    let responder = site.serve("recant-responder");
+    let ocsp_client = site.ocsp_client("ca.pem");
+    assert_eq!(ocsp_client.ask(&responder, 1), OcspOutcome::TryLater);
+    responder.until_metric("recant_unserved_certificates", 2.0);
+
+    site.ok("recant revoke --serial 1; recant revoke --serial 2; recant refresh; recant doctor");
+    ocsp_client.until(&responder, 1, OcspOutcome::Revoked);
+}
+
+#[test]
+fn the_doctor_names_what_a_mistaken_pass_has_left_behind() {
+    let site = Site::on_sqlite();
+    site.configured(2, "[issuer.crl]\nout = ['ca.crl']");
+    site.ok("recant refresh; cp index.txt copy.txt
+        sed s/index.txt/copy.txt/ recant.toml > source.toml; recant refresh --config source.toml");
+    site.sh("recant doctor")
+        .exits(1)
+        .says("copy.txt is being read, and this file does not have that source");
+    site.ok("recant refresh; recant doctor");
+
+    site.sh("truncate -s 50 ca.crl; recant doctor")
+        .exits(1)
+        .says("move the file away");
+    site.ok("rm ca.crl; recant refresh; recant doctor");
+
+    site.ok(r#"cp recant.toml right.toml
+        printf '\nbase_url = "http://crl.example"\nshards = 2\n' >> recant.toml; recant refresh"#);
+    site.sh("recant doctor --config right.toml")
+        .exits(1)
+        .says("a refresher with this file signs nothing for it")
+        .says("shards");
 }
