@@ -1,6 +1,6 @@
 //! Ways to run work: under a lock, under a lease, or off the async threads.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use recant_store::{LEASE, StoreError};
 
@@ -44,9 +44,11 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     }
 }
 
-/// How many cores this process may use.
+/// How many cores this process may use. Finding out reads several files, so it is done once.
 pub(crate) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
 }
 
 /// Threads for signing. They run at a low priority, so that signing does not slow a responder on
