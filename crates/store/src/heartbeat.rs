@@ -36,7 +36,10 @@ impl Store {
         }
         let mut is_failing = false;
         loop {
-            let result = self.beat_while_writer().await;
+            // A writer that loses its connection tries again at once, since a link that goes silent
+            // before it is back is not noticed.
+            let next_try = tokio::time::sleep(TAKEOVER_INTERVAL);
+            let result = self.beat_while_writer(|| is_failing = false).await;
             if let Err(error) = &result
                 && !is_failing
             {
@@ -44,17 +47,18 @@ impl Store {
                 tracing::warn!(%error, "cannot write the heartbeat; trying again");
             }
             is_failing = result.is_err();
-            tokio::time::sleep(TAKEOVER_INTERVAL).await;
+            next_try.await;
         }
     }
 
     /// Returns when another process is the writer, or this host has been replaced.
-    async fn beat_while_writer(&self) -> Result<()> {
+    async fn beat_while_writer(&self, mut on_beat: impl FnMut()) -> Result<()> {
         let mut tx = self.db.begin(TxMode::Heartbeat).await?;
         let mut is_writer = tx.execute(CLAIM, &[]).await? > 0;
         while is_writer {
             tx.execute(BEAT, &[]).await?;
             is_writer = tx.commit_and_chain(CLAIM).await? > 0;
+            on_beat();
             if is_writer {
                 tokio::time::sleep(BEAT_INTERVAL).await;
             }

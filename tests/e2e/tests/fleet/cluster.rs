@@ -112,6 +112,15 @@ impl Cluster {
         self.link.hang();
     }
 
+    /// Waits until the cascaded replica sees the heartbeat move. `url` is from
+    /// [`Self::new_database`].
+    pub fn until_beating(&self, url: &str) {
+        let url = self.on_cascaded_replica(url);
+        let beat = || Postgres::sql(&url, "SELECT beat_at FROM heartbeat").stdout;
+        let before = beat();
+        until("a heartbeat reaches the replica", || beat() != before);
+    }
+
     pub fn mend_link(&self) {
         self.link.resume();
         // A connection that has lost bytes stays silent, so the replica needs a new one.

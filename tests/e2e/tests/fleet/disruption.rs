@@ -210,6 +210,8 @@ impl<'a> Deployment<'a> {
                 workload.note_outage(began);
             }
             Disruption::SilenceReplica => {
+                // Only a heartbeat shows a silent link, and the last disruption may have stopped it.
+                self.cluster.until_beating(&self.site.database);
                 self.cluster.silence_link();
                 self.fleet.supervise(Duration::from_secs(5) + length / 2);
                 self.cluster.mend_link();
