@@ -23,6 +23,15 @@ fn lock(site: &Site, table: &str) -> Server {
     locker
 }
 
+/// Signs an answer for serial 1, and starts a responder that has it cached.
+fn warm_responder(site: &Site) -> Server {
+    site.configured(1, "");
+    site.ok("recant migrate; recant refresh");
+    let responder = site.serve("recant-responder");
+    responder.until_logged("the cache is warm");
+    responder
+}
+
 fn a_responder_behind_the_pruned_log_drops_its_cache(site: Site) {
     site.configured(2, "");
     site.ok("recant migrate; recant refresh");
@@ -56,11 +65,8 @@ fn the_cache_is_warmed_within_its_size() {
 #[test]
 fn a_flood_of_misses_shares_few_queries_and_connections() {
     let site = Site::on_postgres();
-    site.configured(1, "");
-    site.ok("recant migrate; recant refresh");
-    let responder = site.serve("recant-responder");
+    let responder = warm_responder(&site);
     let ocsp_client = site.ocsp_client("ca.pem");
-    responder.until_logged("the cache is warm");
     let lookups = || responder.metric("recant_database_lookups_total");
     let address = responder.address();
     let before = lookups();
@@ -146,11 +152,8 @@ fn the_first_requests_wait_for_the_first_read(site: Site) {
 #[test]
 fn queries_that_a_responder_gave_up_do_not_pile_up_behind_a_lock() {
     let site = Site::on_postgres();
-    site.configured(1, "");
-    site.ok("recant migrate; recant refresh");
-    let responder = site.serve("recant-responder");
+    let responder = warm_responder(&site);
     let ocsp_client = site.ocsp_client("ca.pem");
-    responder.until_logged("the cache is warm");
     let _lock = lock(&site, "responses");
     let waiting = "SELECT count(*) FROM pg_stat_activity \
         WHERE datname = current_database() AND wait_event_type = 'Lock'";
