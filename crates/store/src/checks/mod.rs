@@ -1,11 +1,13 @@
 //! What the self-check reads and records.
 //!
-//! `responses` judges a page of certificates, with `contents` for their bytes, and queues the
-//! mending. The refresher judges CRLs itself, and records the faults in `crls`. This module keeps how
-//! far the check has come for each issuer, so that cron passes and restarts go on from there.
+//! `responses` reads a page of certificates, and queues the mending. It judges their rows with
+//! `faults`, and their responses' bytes with `contents`. The refresher judges CRLs itself, and
+//! records the faults in `crls`. This module keeps how far the check has come for each issuer, so
+//! that cron passes and restarts go on from there.
 
 mod contents;
 mod crls;
+mod faults;
 mod responses;
 
 use std::collections::HashMap;
@@ -13,7 +15,8 @@ use std::collections::HashMap;
 use recant_pki::Timestamp;
 use recant_pki::crl::Scope;
 
-pub use responses::{CheckedPage, ExpectedSigner, ResponseCheck, ResponseFault};
+pub use faults::{ExpectedSigner, ResponseCheck, ResponseFault};
+pub use responses::CheckedPage;
 pub(crate) use responses::{forget_unserved, lock_unserved_shared};
 
 use crate::db::{BatchTable, DbRow, FromDbRow, TxMode, args};

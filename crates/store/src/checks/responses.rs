@@ -2,123 +2,19 @@
 
 use std::collections::HashSet;
 
-use recant_pki::policy::OcspPolicy;
-use recant_pki::{Hash, Reason, Serial, Timestamp};
+use recant_pki::{Reason, Serial};
 
 use super::contents::StoredResponses;
+use super::faults::{ResponseCheck, ResponseFault};
 use crate::db::{BatchTable, DbRow, Serials, Tx, args};
-use crate::{BATCH, DelegateId, IssuerId, JobKind, Result, Store, jobs};
+use crate::{BATCH, IssuerId, JobKind, Result, Store, jobs};
 
-/// A response that is dated more than so many seconds ahead was signed by a wrong clock.
-const FUTURE_TOLERANCE: i64 = 10;
-/// By how many seconds a response's refresh time may exceed the refresh interval. A retry can.
-const SCHEDULE_TOLERANCE: i64 = 600;
 /// With this many jobs waiting, an unsigned certificate is taken to be in one of them.
 const MAX_JOBS_READ: usize = 20;
 /// The code of `certificateHold`.
 const HOLD: u8 = Reason::CertificateHold as u8;
 /// A key that follows every serial's, whose first byte is a length.
 const AFTER_EVERY_SERIAL: [u8; 1] = [0xFF];
-
-/// Who should have signed an issuer's responses.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ExpectedSigner {
-    Ca,
-    Delegate(DelegateId),
-    /// Each refresher issues its own delegates.
-    AnyDelegate,
-    /// The caller does not have the configuration in force.
-    Unknown,
-}
-
-/// What is wrong with a certificate's stored response.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum ResponseFault {
-    Missing,
-    /// It was signed for another status than the current one.
-    OtherStatus,
-    /// It lacks one of the configured hashes.
-    MissingHash,
-    /// It is past its nextUpdate.
-    Lapsed,
-    /// Its delegate is retired, or not on record.
-    RetiredSigner,
-    /// Its thisUpdate is in the future, so clients refuse it.
-    DatedAhead,
-    /// It is served, but its signer or its schedule is not the one in force, and no sweep is
-    /// replacing it.
-    Superseded,
-    /// Its bytes are cut short or garbled, or do not say that a revoked certificate is revoked.
-    Damaged,
-    /// It was signed for a revocation that the record no longer has, as after a restore of only some
-    /// tables. It is kept, unserved, so that `good` is not signed until an operator has decided.
-    LostRevocation,
-}
-
-impl ResponseFault {
-    /// Those that SQL can tell, in the order in which they are tested for.
-    const IN_SQL: [Self; 7] = [
-        Self::Missing,
-        Self::OtherStatus,
-        Self::MissingHash,
-        Self::Lapsed,
-        Self::RetiredSigner,
-        Self::DatedAhead,
-        Self::Superseded,
-    ];
-}
-
-/// What an issuer's responses are held to.
-#[derive(Clone, Copy)]
-pub struct ResponseCheck<'a> {
-    pub issuer: IssuerId,
-    pub policy: &'a OcspPolicy,
-    pub signer: ExpectedSigner,
-    pub now: Timestamp,
-}
-
-impl ResponseCheck<'_> {
-    /// SQL for whether the certificate `c`, with the response `r` by the delegate `d`, has a fault.
-    fn test_for(&self, fault: ResponseFault) -> String {
-        let now = self.now.unix();
-        let schedule = self.policy.schedule;
-        match fault {
-            ResponseFault::Missing => "r.next_update IS NULL".into(),
-            ResponseFault::OtherStatus => "r.version <> c.version".into(),
-            ResponseFault::MissingHash => {
-                let tests = self.policy.hashes.iter().map(|hash| match hash {
-                    Hash::Sha1 => " OR r.sha1 IS NULL",
-                    Hash::Sha256 => " OR r.sha256 IS NULL",
-                });
-                format!("FALSE{}", tests.collect::<String>())
-            }
-            ResponseFault::Lapsed => format!("r.next_update <= {now}"),
-            ResponseFault::RetiredSigner => {
-                "r.delegate_id IS NOT NULL AND (d.id IS NULL OR d.retired_at IS NOT NULL)".into()
-            }
-            ResponseFault::DatedAhead => format!(
-                "r.this_update IS NULL OR r.this_update > {}",
-                now + FUTURE_TOLERANCE
-            ),
-            ResponseFault::Superseded => {
-                let other_signer = match self.signer {
-                    ExpectedSigner::Ca => "r.delegate_id IS NOT NULL".into(),
-                    ExpectedSigner::Delegate(DelegateId(id)) => {
-                        format!("r.delegate_id IS DISTINCT FROM {id}")
-                    }
-                    ExpectedSigner::AnyDelegate => "r.delegate_id IS NULL".into(),
-                    ExpectedSigner::Unknown => "FALSE".into(),
-                };
-                format!(
-                    "{other_signer} OR r.next_update > r.this_update + {} OR r.refresh_at > {}",
-                    schedule.validity,
-                    now + schedule.refresh + SCHEDULE_TOLERANCE
-                )
-            }
-            ResponseFault::Damaged | ResponseFault::LostRevocation => "FALSE".into(),
-        }
-    }
-}
 
 /// A certificate whose response is at fault.
 #[derive(Clone, Copy, Debug)]
@@ -240,9 +136,10 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
         ..CheckedPage::default()
     };
 
-    let tests: String = (0..)
-        .zip(ResponseFault::IN_SQL)
-        .map(|(index, fault)| format!(" WHEN {} THEN {index}", check.test_for(fault)))
+    let conditions = check.sql_conditions();
+    let cases: String = (0..)
+        .zip(&conditions)
+        .map(|(index, (_, condition))| format!(" WHEN {condition} THEN {index}"))
         .collect();
     let sql = format!(
         "SELECT * FROM (
@@ -252,16 +149,15 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
                     r.sha1, r.sha256, coalesce(r.version > c.version, FALSE) AS is_ahead,
                     u.serial IS NOT NULL AS is_recorded,
                     coalesce(r.refresh_at <= $5, FALSE) AS is_due,
-                    (c.reason IS NOT NULL AND NOT c.on_crl
-                     AND coalesce(c.expires_at, $4) >= $4) AS is_delisted,
-                    CAST(CASE WHEN c.expires_at < $4 THEN NULL{tests} END AS BIGINT) AS fault
+                    (c.reason IS NOT NULL AND NOT c.on_crl) AS is_delisted,
+                    CAST(CASE{cases} END AS BIGINT) AS fault
              FROM certificates c
              LEFT JOIN responses r ON r.issuer_id = c.issuer_id AND r.serial = c.serial
              LEFT JOIN delegates d ON d.id = r.delegate_id
              LEFT JOIN unserved u ON u.issuer_id = c.issuer_id AND u.serial = c.serial
              WHERE c.issuer_id = $1 AND c.serial > $2 AND c.serial <= $3
          ) page
-         WHERE NOT is_expired OR is_recorded OR is_delisted"
+         WHERE NOT is_expired OR is_recorded"
     );
     let upto = page.next.as_deref().unwrap_or(&AFTER_EVERY_SERIAL);
     let answered_from = check.now - check.policy.retention;
@@ -274,10 +170,17 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
         let Some(serial) = row.get_or_none("serial") else {
             continue;
         };
+        // An expired certificate is read only if it is recorded as unserved.
+        if row.get("is_expired")? {
+            page.mended.push(serial);
+            continue;
+        }
         if row.get("is_delisted")? {
             page.delisted.push(serial);
         }
-        let fault = fault_in(&row, serial)?;
+        let index: Option<usize> = row.get_optional("fault")?;
+        let found_by_sql = index.map(|index| conditions[index].0);
+        let fault = StoredResponses::in_row(&row, serial)?.fault(found_by_sql);
         let is_recorded = row.get("is_recorded")?;
         match fault.filter(|fault| !(is_sweeping && *fault == ResponseFault::Superseded)) {
             Some(fault) => page.unserved.push(Unserved {
@@ -293,24 +196,6 @@ async fn read_page(tx: &mut Tx<'_>, check: ResponseCheck<'_>, after: &[u8]) -> R
     }
     page.unserved.sort_unstable_by_key(|one| one.serial);
     Ok(page)
-}
-
-/// The fault that SQL found in a row of a page, or a worse one that its responses' bytes show.
-fn fault_in(row: &DbRow, serial: Serial) -> Result<Option<ResponseFault>> {
-    if row.get("is_expired")? {
-        return Ok(None);
-    }
-    let index: Option<usize> = row.get_optional("fault")?;
-    let responses = StoredResponses::in_row(row, serial)?;
-    Ok(match index.map(|index| ResponseFault::IN_SQL[index]) {
-        Some(ResponseFault::OtherStatus) if responses.show_lost_revocation() => {
-            Some(ResponseFault::LostRevocation)
-        }
-        None | Some(ResponseFault::Superseded) if responses.are_damaged() => {
-            Some(ResponseFault::Damaged)
-        }
-        fault => fault,
-    })
 }
 
 /// Deletes the responses that are for a later version than their record has, as after a restore of
