@@ -19,12 +19,11 @@ checkpoint_timeout = 30min
 wal_buffers = 64MB";
 
 /// Besides cfssl, whose name is a flag.
-const NEEDED_PROGRAMS: [&str; 8] = [
+const NEEDED_PROGRAMS: [&str; 7] = [
     "recant",
     "recant-responder",
     "time",
     "taskset",
-    "faketime",
     "ip",
     "nginx",
     "openssl",

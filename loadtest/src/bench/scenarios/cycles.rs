@@ -52,10 +52,9 @@ fn measure_growth(ca: &SeededCa, figures: &mut FigureRecorder) -> Result<()> {
     for cycle in 1..=CYCLES {
         // Autovacuum would have done this in the day that is skipped.
         ca.vacuum()?;
-        let hours = HOURS_PER_CYCLE * cycle;
-        ca.set_clock_ahead(hours)?;
+        ca.set_clock_ahead(HOURS_PER_CYCLE * cycle)?;
         let wal_before = ca.sql("SELECT pg_current_wal_lsn()")?;
-        let usage = ca.run(&format!("faketime -m -f +{hours}h recant refresh"))?;
+        let usage = ca.run("recant refresh")?;
         let report = ca.last_stdout()?;
         ensure!(
             report.contains(&format!("signed {certificates} ")),
