@@ -91,10 +91,10 @@ impl Site {
     }
 
     /// Has OpenSSL sign a response about `NAME.pem` into the file `out`, with `SIGNER.pem` and
-    /// `SIGNER.key`. `clock` is an offset for faketime.
+    /// `SIGNER.key`. `clock` is an offset for `with-clock`.
     pub fn answer(&self, name: &str, signer: &str, clock: &str, out: &str) {
         self.ok(&format!(
-            "faketime -f {clock} openssl ocsp -index index.txt -CA ca.pem -rsigner {signer}.pem \
+            "with-clock {clock} openssl ocsp -index index.txt -CA ca.pem -rsigner {signer}.pem \
                 -rkey {signer}.key -ndays 1 \
                 -issuer ca.pem -cert {name}.pem -no_nonce -noverify -respout new.tmp; \
                 mv new.tmp {out}"

@@ -137,6 +137,10 @@ impl Drop for Server {
         for worker in workers.into_iter().filter(|_| is_running) {
             let _ = kill_process(worker, Signal::KILL);
         }
+        // libfaketime removes these only at a clean exit.
+        for name in ["faketime_shm", "sem.faketime_sem"] {
+            let _ = std::fs::remove_file(format!("/dev/shm/{name}_{}", self.pid()));
+        }
         if std::thread::panicking() {
             eprintln!("--- a server's log\n{}", self.log());
         }

@@ -83,13 +83,20 @@ impl Site {
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    /// Replaces the offset that `with-clock --file NAME` follows, so that no reader sees half of it.
+    pub fn set_clock(&self, name: &str, offset: &str) {
+        let next = format!("{name}.next");
+        self.write(&next, offset);
+        std::fs::rename(self.path(&next), self.path(name)).unwrap();
+    }
+
     /// Reads a file in the folder.
     pub fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.path(name)).unwrap()
     }
 
-    /// Prepares `script` for Bash, in this folder. The binaries under test are on its path, their
-    /// ports are left to the kernel, and the first command that fails ends it.
+    /// Prepares `script` for Bash, in this folder. The binaries under test and `with-clock` are on
+    /// its path, ports are left to the kernel, and the first command that fails ends it.
     pub fn shell(&self, script: &str) -> Command {
         // A test binary is in `deps`, beside which are the programs.
         let test_binary = std::env::current_exe().unwrap();
@@ -99,8 +106,9 @@ impl Site {
             "the binaries are not built; run scripts/test"
         );
         let path = format!(
-            "{}:{}:{}:/usr/sbin:/usr/share/easy-rsa",
+            "{}:{}:{}:{}:/usr/sbin:/usr/share/easy-rsa",
             binaries.display(),
+            repository().join("tests/e2e/bin").display(),
             repository().join("target/venv/bin").display(),
             std::env::var("PATH").unwrap()
         );

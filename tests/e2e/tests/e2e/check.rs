@@ -173,11 +173,11 @@ fn no_answer_that_breaks_a_rule_is_trusted() {
     let mock = Mock::of(&site);
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
     site.ok(
-        "./issue delegate delegate; faketime -f -40d ./issue lapsed delegate; \
+        "./issue delegate delegate; with-clock -40d ./issue lapsed delegate; \
         echo '<html>Bad gateway' > page
         openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=Test \
             -keyout forger.key -out forger.pem
-        faketime -f -9d openssl ca -config ca.cnf -gencrl -out old.crl
+        with-clock -9d openssl ca -config ca.cnf -gencrl -out old.crl
         openssl ca -config ca.cnf -gencrl -cert forger.pem -keyfile forger.key -out forged.crl
         printf '[shard]\nissuingDistributionPoint = critical, @point\n[point]\n\
         fullname = URI:http://crl.example/2\n' >> ca.cnf

@@ -8,16 +8,8 @@ on_both_databases!(recant_e2e::run:
     a_clock_that_is_corrected_leaves_nothing_dated_in_the_future,
 );
 
-/// What goes before a command to have its wall clock follow the offset in the file `clock`.
-fn with_clock_file(site: &Site, offset: &str) -> String {
-    site.write("clock", offset);
-    let library = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
-    format!(
-        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_NO_CACHE=1 \
-            FAKETIME_DONT_FAKE_MONOTONIC=1",
-        library.trim()
-    )
-}
+/// Runs a command with its wall clock following the file `clock`, and with no delay after a change.
+const WITH_CLOCK_FILE: &str = "env FAKETIME_NO_CACHE=1 with-clock --file clock";
 
 /// The certificates expire in a month, and the first is revoked.
 fn configured_to_expire(site: &Site) {
@@ -30,11 +22,13 @@ fn configured_to_expire(site: &Site) {
 
 fn a_clock_that_is_a_year_ahead_for_two_seconds_purges_nothing(site: Site) {
     configured_to_expire(&site);
-    let faked = with_clock_file(&site, "+0");
-    let refresher = site.serve(&format!("{faked} recant refresh --watch"));
+    site.set_clock("clock", "+0");
+    let refresher = site.serve(&format!("{WITH_CLOCK_FILE} recant refresh --watch"));
     let stored = || site.sql("SELECT count(*), sum(next_update) FROM responses");
     let before = stored();
-    site.ok("echo +1y > next; mv next clock; sleep 2; echo +0 > next; mv next clock");
+    site.set_clock("clock", "+1y");
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    site.set_clock("clock", "+0");
     let since = unix_now();
     until("the refresher has reported since", || {
         let reported: i64 = site
@@ -53,13 +47,13 @@ fn a_clock_that_is_corrected_leaves_nothing_dated_in_the_future(site: Site) {
     configured_to_expire(&site);
     site.write("more.txt", Site::index_line(4, ""));
     site.ok("recant import more.txt");
-    let faked = with_clock_file(&site, "+1y");
-    let server = site.serve(&format!("{faked} recant run"));
+    site.set_clock("clock", "+1y");
+    let server = site.serve(&format!("{WITH_CLOCK_FILE} recant run"));
     until("the new certificate is signed", || {
         site.sql("SELECT count(*) FROM jobs") == "0"
     });
 
-    site.ok("echo +0 > next; mv next clock");
+    site.set_clock("clock", "+0");
     let ocsp_client = site.ocsp_client("ca.pem");
     for (serial, outcome) in [
         (1, OcspOutcome::Revoked),
@@ -82,8 +76,8 @@ fn a_revocation_is_dated_by_the_database_whatever_the_operators_clock_says() {
     site.ok("recant migrate; recant import index.txt");
     let began = unix_now();
     site.ok(
-        "faketime -f +2h recant revoke --serial 1; faketime -f -2h recant revoke --serial 2
-        faketime -f +1y recant refresh",
+        "with-clock +2h recant revoke --serial 1; with-clock -2h recant revoke --serial 2
+        with-clock +1y recant refresh",
     );
     let responder = site.serve("recant-responder");
     for (at, _) in CrlContents::until(&responder, &[1, 2])
@@ -114,4 +108,15 @@ fn a_database_that_has_lost_its_last_crl_does_not_give_that_number_to_another() 
     assert!(lost > 0xFF_FFFF_FFFF_FFFF_FFFF);
     site.ok("sqlite3 recant.db '.restore replica.db'");
     assert!(next_number(2) > lost);
+}
+
+#[test]
+fn a_wrong_clock_works_under_the_id_of_a_process_that_was_killed() {
+    let site = Site::on_sqlite();
+    let began = unix_now();
+    let mut date =
+        site.start("bash -c 'touch /dev/shm/sem.faketime_sem_$$; exec with-clock +1h date +%s'");
+    assert_eq!(date.exit_code(), Some(0));
+    let shown: i64 = date.log().trim().parse().unwrap();
+    assert!((began..=unix_now()).contains(&(shown - 3600)));
 }

@@ -150,7 +150,7 @@ fn an_issuer_that_cannot_be_reloaded_keeps_no_other_from_its_new_delegate() {
     let with_delegate = delegate(&site, "ocsp", "11");
     // It has eight seconds left.
     site.ok(
-        "faketime -f -86392 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+        "with-clock -86392 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
             -subj /CN=brief -days 1 -keyout brief-key.pem -out brief.pem",
     );
     site.configure(&(with_delegate + &Site::issuer_table("brief")));

@@ -50,7 +50,7 @@ fn the_databases_settings_and_its_clock_are_checked_under_a_role_that_only_reads
     site.ok("recant refresh");
     let doctor = format!("recant doctor --database {}", site.as_role("responder"));
     site.ok(&doctor).says("all is well");
-    site.sh(&format!("faketime -f +2h {doctor}"))
+    site.sh(&format!("with-clock +2h {doctor}"))
         .exits(1)
         .says("ahead of the database's");
     site.sql("ALTER SYSTEM SET fsync = off");

@@ -86,7 +86,7 @@ fn a_signer_that_clients_would_refuse_is_refused_first() {
     site.ok("openssl genpkey -algorithm RSA -out ca.key");
     site.openssl_ca();
     site.ca("stranger");
-    site.ok("./issue leaf; faketime -f -40d ./issue old delegate");
+    site.ok("./issue leaf; with-clock -40d ./issue old delegate");
     check(&site, "key = 'leaf.key'")
         .exits(2)
         .says("the key in leaf.key does not belong to the certificate in ca.pem")

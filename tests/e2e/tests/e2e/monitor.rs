@@ -160,7 +160,7 @@ fn either_side_may_lag_by_the_delay_and_no_longer() {
     site.issued(&mock.url("answer"), &mock.url("ca.crl"));
     let monitor = |clock: &str| {
         site.sh(&format!(
-            "faketime -f {clock} recant monitor good.pem --issuer-cert ca.pem --state state \
+            "with-clock {clock} recant monitor good.pem --issuer-cert ca.pem --state state \
                 --crl-delay 1h"
         ))
     };

@@ -161,7 +161,7 @@ fn a_revocation_that_ad_cs_has_scheduled_is_named_and_taken_when_it_is_due() {
         .exits(3)
         .says("line 3: its revocation is scheduled for");
     assert_eq!(site.reasons(), "0A:superseded 0B:good");
-    site.ok("faketime -f +101h recant refresh");
+    site.ok("with-clock +101h recant refresh");
     assert_eq!(site.revoked(), "0A 0B");
 }
 

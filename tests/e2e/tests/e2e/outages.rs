@@ -194,7 +194,7 @@ fn a_clock_that_was_far_ahead_takes_nothing_off_the_crl_for_good() {
     let site = Site::on_sqlite();
     site.configured(2, "");
     site.ok("recant import index.txt; recant revoke --serial 1; \
-        faketime -f +80y recant refresh --all; recant refresh");
+        with-clock +80y recant refresh --all; recant refresh");
     let responder = site.serve("recant-responder");
     let ocsp_client = site.ocsp_client("ca.pem");
     assert!(CrlContents::until(&responder, &[1]).next_update < unix_now() + 8 * 86_400);

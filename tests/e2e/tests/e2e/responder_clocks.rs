@@ -3,19 +3,10 @@
 use recant_e2e::{CrlContents, OcspOutcome, Server, Site, get, unix_now};
 use recant_testkit::{Postgres, until};
 
-/// Starts a responder whose wall clock is off by `offset`, until [`set_clock`] changes it.
+/// Starts a responder whose wall clock is off by `offset`, until the file `clock` changes.
 fn responder_off_by(site: &Site, offset: &str) -> Server {
-    let library = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
-    set_clock(site, offset);
-    site.serve(&format!(
-        "env 'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE=clock FAKETIME_CACHE_DURATION=1 \
-         FAKETIME_DONT_FAKE_MONOTONIC=1 recant-responder",
-        library.trim()
-    ))
-}
-
-fn set_clock(site: &Site, offset: &str) {
-    site.ok(&format!("echo {offset} > next; mv next clock"));
+    site.set_clock("clock", offset);
+    site.serve("with-clock --file clock recant-responder")
 }
 
 #[test]
@@ -28,7 +19,7 @@ fn a_responder_that_started_a_month_ahead_answers_once_it_is_corrected() {
     let ocsp_client = site.ocsp_client("ca.pem");
     responder.until_logged("the cache is warm");
     assert_eq!(ocsp_client.ask(&responder, 1), OcspOutcome::TryLater);
-    set_clock(&site, "+0");
+    site.set_clock("clock", "+0");
     ocsp_client.until(&responder, 1, OcspOutcome::Good);
 }
 

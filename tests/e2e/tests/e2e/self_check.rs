@@ -211,8 +211,9 @@ fn a_full_crl_that_waits_for_its_interval_is_no_fault_until_that_has_passed() {
     let crls = "[issuer.crl]\nbase_url = 'http://crl.example'\nshards = 2\nfull_interval = '6h'";
     site.configured(2, crls);
     site.ok("recant refresh; recant revoke --serial 1; recant refresh");
-    site.ok("faketime -f +2h sh -ec 'recant revoke --serial 2; recant refresh; recant doctor'");
-    site.sh("faketime -f +7h recant doctor")
+    site.ok("with-clock +2h recant revoke --serial 2
+        with-clock +2h recant refresh; with-clock +2h recant doctor");
+    site.sh("with-clock +7h recant doctor")
         .exits(1)
         .says("the full CRL is incomplete");
 }

@@ -32,9 +32,9 @@ fn a_file_is_replaced_only_by_a_newer_valid_one_and_only_then_reloaded() {
     assert_eq!((site.read("staple.der"), reloads()), (first, 1));
 
     site.answer("good", "ca", "+0", "answer");
-    site.ok("faketime -f +8h recant staple specs")
+    site.ok("with-clock +8h recant staple specs")
         .never_says("written");
-    site.sh("touch broken; faketime -f +13h recant staple specs")
+    site.sh("touch broken; with-clock +13h recant staple specs")
         .exits(3)
         .says("written")
         .says("the reload failed");

@@ -199,7 +199,8 @@ fn a_ca_with_no_certificate_left_keeps_publishing_crls_by_http() {
     signed(&site, 0);
     let number_after = |days: u32| {
         site.ok(&format!(
-            "faketime -f +{days}d sh -c 'recant refresh && recant crl export --der --out ca.crl'"
+            "with-clock +{days}d recant refresh
+            with-clock +{days}d recant crl export --der --out ca.crl"
         ));
         CrlContents::read(&site.read("ca.crl")).number
     };

@@ -47,13 +47,12 @@ fn the_fleet_keeps_its_promises_while_things_break() {
     let workload = Workload::new(&site, &issuers, &deployment.fleet, pace);
     workload.note_lagging_responder(ON_CASCADED_REPLICA);
     // Some operators' clocks are wrong.
-    let faked = |offset| {
-        format!(
-            "env 'LD_PRELOAD={}' FAKETIME={offset} FAKETIME_DONT_FAKE_MONOTONIC=1 recant",
-            deployment.faketime
-        )
-    };
-    workload.operate_with(&["recant", "recant", &faked("+2h"), &faked("-2h")]);
+    workload.operate_with(&[
+        "recant",
+        "recant",
+        "with-clock +2h recant",
+        "with-clock -2h recant",
+    ]);
 
     std::thread::scope(|scope| {
         let _stops_on_drop = workload.start(scope, &mut random);

@@ -79,8 +79,6 @@ pub struct Deployment<'a> {
     pub delegates: Delegates,
     /// The highest revision that any configuration has had.
     last_revision: i64,
-    /// The value of `LD_PRELOAD` that loads libfaketime.
-    pub faketime: String,
 }
 
 impl<'a> Deployment<'a> {
@@ -88,7 +86,6 @@ impl<'a> Deployment<'a> {
     pub fn start(site: &'a Site, issuers: &'a Issuers, cluster: Cluster) -> Self {
         let hsm = HangingHsm::with_key(site, "first", "brief-key.pem");
         let second_hsm = hsm.through_another_library(site, "second");
-        let faketime = site.ok("faketime -m -f +0 printenv LD_PRELOAD").stdout;
         let mut deployment = Self {
             site,
             issuers,
@@ -102,7 +99,6 @@ impl<'a> Deployment<'a> {
             },
             delegates: issuers.delegates(0),
             last_revision: 0,
-            faketime: faketime.trim().to_owned(),
         };
         site.with_roles();
         for number in 0..REFRESHERS {
@@ -151,21 +147,14 @@ impl<'a> Deployment<'a> {
     /// Starts a member with a wall clock that [`Self::set_clock`] can step.
     fn start_member(&mut self, member: Member, command: &str) {
         self.set_clock(member, "+0");
-        let environment = format!(
-            "'LD_PRELOAD={}' FAKETIME_TIMESTAMP_FILE={}/clock FAKETIME_CACHE_DURATION=1 \
-             FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1",
-            self.faketime,
-            member.folder()
-        );
-        self.fleet
-            .start(member, format!("env {environment} {command}"));
+        let folder = member.folder();
+        let command = format!("env NO_FAKE_STAT=1 with-clock --file {folder}/clock {command}");
+        self.fleet.start(member, command);
     }
 
     fn set_clock(&self, member: Member, offset: &str) {
-        let folder = member.folder();
-        self.site.write(&format!("{folder}/next-clock"), offset);
-        let path = |name| self.site.path(&folder).join(name);
-        std::fs::rename(path("next-clock"), path("clock")).unwrap();
+        let file = format!("{}/clock", member.folder());
+        self.site.set_clock(&file, offset);
     }
 
     /// A configuration that the database has never seen.

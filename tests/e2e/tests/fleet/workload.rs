@@ -224,7 +224,10 @@ impl<'a> Workload<'a> {
     ) -> Option<Duration> {
         let delay = format!("sleep 0.{:03}", random.u32(5..60));
         let interruption = match random.u32(..16) {
-            0 => Some(format!("{delay}; kill -KILL $! || true")),
+            // A killed libfaketime leaves its files behind.
+            0 => Some(format!(
+                "{delay}; kill -KILL $! || true; rm -f /dev/shm/*faketime_*_$!"
+            )),
             1 => Some(format!(
                 "{delay}; kill -STOP $! && sleep 1 && kill -CONT $! || true"
             )),
