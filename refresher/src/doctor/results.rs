@@ -129,6 +129,10 @@ impl Examination<'_> {
             }
             next = page.next;
         }
+        if self.repair && counts_answers {
+            let store = self.store();
+            store.record_whole_walk(self.issuer.id, store.now()).await?;
+        }
         let may_be_in_hand = (1..=MAX_PAGES_RECHECKED).contains(&faulty_pages.len());
         if may_be_in_hand && !self.repair && self.let_refresher_catch_up().await {
             faults = self.lasting_faults(faulty_pages).await?;

@@ -105,6 +105,18 @@ impl Store {
         Ok(())
     }
 
+    /// Records that all of an issuer's certificates have been checked at once. A walk that is under
+    /// way keeps its place.
+    pub async fn record_whole_walk(&self, issuer: IssuerId, now: Timestamp) -> Result<()> {
+        let sql = "
+            INSERT INTO checks (issuer_id, stepped_at, walked_at, crl_scope, crl_due_at)
+            VALUES ($1, 0, $2, $3, $2)
+            ON CONFLICT (issuer_id) DO UPDATE SET walked_at = excluded.walked_at";
+        let mut tx = self.db.write().await?;
+        tx.execute(sql, args![issuer, now, Scope::Full]).await?;
+        tx.commit().await
+    }
+
     /// Forgets the unserved certificates of issuers that have no OCSP key, and the CRL faults of
     /// those that have no CRL key. What cannot be signed does not count.
     pub async fn forget_findings(

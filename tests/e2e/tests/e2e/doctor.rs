@@ -1,7 +1,9 @@
 //! `recant doctor` on what is around the database: keys, sources, the clock and published files.
 
 use recant_e2e::Site;
-use recant_testkit::{Postgres, free_port};
+use recant_testkit::{Postgres, free_port, on_both_databases};
+
+on_both_databases!(recant_e2e::run: a_repair_counts_as_a_walk_of_the_self_check);
 
 #[test]
 fn each_fault_is_named_with_what_to_do_and_nothing_is_written() {
@@ -39,6 +41,21 @@ fn each_fault_is_named_with_what_to_do_and_nothing_is_written() {
     }
     assert_eq!(dump(), before);
     site.sh("recant doctor --issuer nobody").exits(2);
+}
+
+/// The runbook offers this to those whose cron passes are too few for a whole walk.
+fn a_repair_counts_as_a_walk_of_the_self_check(site: Site) {
+    site.configured(2, "");
+    site.ok("recant migrate; recant refresh");
+    let checked_at = || site.json("recant status --json")["issuers"][0]["checked_at"].clone();
+    for forget in ["UPDATE checks SET walked_at = NULL", "DELETE FROM checks"] {
+        site.sql(forget);
+        // The exit code differs, since the shared Postgres has fsync off.
+        site.sh("recant doctor").says("checked 1 issuer");
+        assert!(checked_at().is_null());
+        site.sh("recant doctor --repair").says("checked 1 issuer");
+        assert!(checked_at().is_string(), "{forget}");
+    }
 }
 
 #[test]
