@@ -38,6 +38,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The self-check has not finished a walk of {{ $labels.issuer }} in 2 days"
+      - alert: RecantSelfCheckNeverFinished
+        expr: group by (issuer) (recant_signer_expiry_timestamp_seconds) unless on (issuer) recant_last_check_timestamp_seconds
+        for: 2d
+        labels: { severity: warning }
+        annotations:
+          summary: "The self-check has never finished a walk of {{ $labels.issuer }}"
       - alert: RecantConfigConflict
         expr: max by (issuer) (recant_config_conflict) > 0
         for: 15m

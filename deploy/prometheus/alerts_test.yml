@@ -301,6 +301,23 @@ tests:
       - eval_time: 25m
         alertname: RecantSelfCheckStalled
         exp_alerts: []
+  - interval: 4m
+    input_series:
+      - { series: 'recant_signer_expiry_timestamp_seconds{issuer="ca"}', values: 9000000+0x750 }
+    alert_rule_test:
+      - eval_time: 49h
+        alertname: RecantSelfCheckNeverFinished
+        exp_alerts:
+          - exp_labels: { severity: warning, issuer: ca }
+            exp_annotations: { summary: "The self-check has never finished a walk of ca" }
+  - interval: 4m
+    input_series:
+      - { series: 'recant_signer_expiry_timestamp_seconds{issuer="ca"}', values: 9000000+0x750 }
+      - { series: 'recant_last_check_timestamp_seconds{issuer="ca"}', values: _x700 168000+240x50 }
+    alert_rule_test:
+      - eval_time: 49h
+        alertname: RecantSelfCheckNeverFinished
+        exp_alerts: []
   - interval: 1m
     input_series:
       - { series: 'recant_config_conflict{issuer="ca"}', values: 1+0x30 }
