@@ -84,7 +84,7 @@ mod tests {
     const SERIAL: u64 = 7;
 
     fn some_time() -> Timestamp {
-        (std::time::UNIX_EPOCH + std::time::Duration::from_secs(1_700_000_000)).into()
+        Timestamp::saturating_from_unix(1_700_000_000)
     }
 
     fn revoked(reason: Reason) -> Status {

@@ -112,9 +112,9 @@ impl Store {
             INSERT INTO checks (issuer_id, stepped_at, walked_at, crl_scope, crl_due_at)
             VALUES ($1, 0, $2, $3, $2)
             ON CONFLICT (issuer_id) DO UPDATE SET walked_at = excluded.walked_at";
-        let mut tx = self.db.write().await?;
-        tx.execute(sql, args![issuer, now, Scope::Full]).await?;
-        tx.commit().await
+        let args = args![issuer, now, Scope::Full];
+        self.db.execute(sql, args).await?;
+        Ok(())
     }
 
     /// Forgets the unserved certificates of issuers that have no OCSP key, and the CRL faults of
